@@ -1,0 +1,35 @@
+"""The error for bad input, and helpers that word such errors."""
+
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """The data, an argument or the model cannot be used. The message says why."""
+
+
+def show(label: object) -> str:
+    """A label as the user would type it: ``3``, not ``np.int64(3)``."""
+    return repr(label.item() if isinstance(label, np.generic) else label)
+
+
+def some(labels: Iterable[object], most: int = 6) -> str:
+    """The first few labels, and how many more there are."""
+    labels = list(labels)
+    shown = ", ".join(map(show, labels[:most]))
+    return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+
+
+def require(module: str, *, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}. Install it with "
+            f'pip install "pyomo_cvarcut[{extra}]", or pip install ".[{extra}]" '
+            "in a checkout."
+        ) from error

@@ -1,0 +1,1 @@
+"""Scenario storage behind one small protocol. Knows nothing of Pyomo."""
