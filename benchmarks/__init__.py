@@ -1,0 +1,1 @@
+"""Benchmarks of pyomo_cvarcut and its peers. Run `python -m benchmarks --help`."""
