@@ -1,1 +1,38 @@
-"""One module per contender, each with `solve(case) -> Answer`."""
+"""The contenders by name. Each is imported only in the process that measures it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from benchmarks.answer import Answer
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    module: str
+    function: str = "solve"
+    arguments: tuple[Any, ...] = ()
+
+    def load(self) -> Callable[[Any], Answer]:
+        function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
+        return lambda case: function(case, *self.arguments)
+
+
+OURS = Contender("cvarcut", "ours")
+OURS_PAPER = Contender('cvarcut, method="paper"', "ours", arguments=("paper",))
+OURS_TWO_STAGE = Contender("cvarcut", "ours", "solve_two_stage")
+OURS_FRONTIER_9 = Contender("cvarcut", "ours", "frontier", (9,))
+OURS_FRONTIER_20 = Contender("cvarcut", "ours", "frontier", (20,))
+PAPER_LOOP = Contender("paper's loop, highspy", "highs_loop")
+REFORMULATION = Contender("reformulation, highspy", "highs_reformulation")
+PYOMO = Contender("reformulation, Pyomo", "pyomo_reformulation")
+PYOMO_TWO_STAGE = Contender(PYOMO.name, "pyomo_reformulation", "solve_two_stage")
+CVXPY = Contender("CVXPY, Clarabel", "peer_cvxpy")
+SKFOLIO = Contender("skfolio", "peer_skfolio")
+CVQP = Contender("CVQP, defaults", "peer_cvqp")
+CVQP_TIGHT = Contender("CVQP, tight", "peer_cvqp", "solve_tight")
+FORTITUDO = Contender("fortitudo.tech", "peer_fortitudo")
+FORTITUDO_FRONTIER_9 = Contender(FORTITUDO.name, "peer_fortitudo", "frontier", (9,))
+ONE_PASS = Contender("one pass over the matrix", "one_pass")

@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 import pyomo_cvarcut as cvarcut
 from benchmarks.answer import MIP_GAP, TOLERANCE, Answer
 from benchmarks.case import Case, Factors
-from benchmarks.contenders.pyomo_portfolio import dot, portfolio, values
+from benchmarks.contenders.pyomo_models import dot, newsvendor, portfolio, values
+from benchmarks.two_stage import Newsvendor
 
 
 def build_model(case: Case) -> pyo.ConcreteModel:
@@ -29,10 +30,18 @@ def build_model(case: Case) -> pyo.ConcreteModel:
 
 def solve(case: Case, method: str = "auto") -> Answer:
     options = {"mip_rel_gap": MIP_GAP} if case.max_names else None
-    return solve_model(build_model(case), method=method, solver_options=options)
+    return _solve(build_model(case), method=method, solver_options=options)
 
 
-def solve_model(m: pyo.ConcreteModel, **options: Any) -> Answer:
+def solve_two_stage(case: Newsvendor) -> Answer:
+    m = newsvendor(case)
+    m.risk = cvarcut.CVaRConstraint(
+        losses=m.cost, return_period=case.return_period, limit=case.limit
+    )
+    return _solve(m)
+
+
+def _solve(m: pyo.ConcreteModel, **options: Any) -> Answer:
     try:
         result = cvarcut.solve(m, tolerance=TOLERANCE, **options)
     except cvarcut.SolveError as error:

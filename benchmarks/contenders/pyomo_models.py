@@ -1,4 +1,4 @@
-"""The part of the Pyomo model that does not depend on how the risk is written."""
+"""The parts of the Pyomo models that do not depend on how the risk is written."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from benchmarks.case import Array, Case
+from benchmarks.two_stage import Newsvendor
 
 
 def portfolio(case: Case) -> pyo.ConcreteModel:
@@ -28,6 +29,30 @@ def portfolio(case: Case) -> pyo.ConcreteModel:
     else:
         m.limit = pyo.Param(initialize=case.limit, mutable=True)
         m.goal = pyo.Objective(expr=dot(case.profit, m.x.values()), sense=pyo.maximize)
+    return m
+
+
+def newsvendor(case: Newsvendor) -> pyo.ConcreteModel:
+    """Orders `x`, the recourse, each scenario's `cost` and the objective."""
+    demand = case.demand.tolist()
+    m = pyo.ConcreteModel()
+    m.scenarios = pyo.RangeSet(0, len(case.demand) - 1)
+    m.products = pyo.RangeSet(0, len(case.price) - 1)
+    m.x = pyo.Var(m.products, domain=pyo.NonNegativeReals)
+    m.rush = pyo.Var(m.scenarios, m.products, domain=pyo.NonNegativeReals)
+    m.demand_met = pyo.Constraint(
+        m.scenarios,
+        m.products,
+        rule=lambda m, s, i: m.x[i] + m.rush[s, i] >= demand[s][i],
+    )
+    m.cost = pyo.Expression(
+        m.scenarios,
+        rule=lambda m, s: (
+            dot(case.price, m.x.values())
+            + dot(case.rush_price, (m.rush[s, i] for i in m.products))
+        ),
+    )
+    m.goal = pyo.Objective(expr=sum(m.cost.values()) / len(m.scenarios))
     return m
 
 

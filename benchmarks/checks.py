@@ -1,0 +1,88 @@
+"""Judge an answer from the data alone, using nothing from the library."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks import highs
+from benchmarks.answer import TOLERANCE, Answer
+from benchmarks.case import Array, Case
+from benchmarks.two_stage import Newsvendor
+
+SPARE_BAND = 100  # scenarios on each side, for positions that are only near-optimal
+
+
+@dataclass(frozen=True)
+class Score:
+    objective: float  # higher is better: a profit, or a negated risk or cost
+    limit_violation: float  # relative to the limit
+    bound_violation: float  # absolute: bounds, budget, and names beyond those allowed
+
+    @property
+    def feasible(self) -> bool:
+        # The margin is for rounding in an answer that uses the whole tolerance.
+        return max(self.limit_violation, self.bound_violation) <= 1.01 * TOLERANCE
+
+    def error(self, optimum: float) -> float:
+        """The relative shortfall; negative if a violation bought more than is due."""
+        return (optimum - self.objective) / (abs(optimum) or 1.0)
+
+
+def score(case: Case | Newsvendor, answer: Answer) -> Score | None:
+    """None for "infeasible". A frontier is scored by its least risk and worst point."""
+    x = answer.positions
+    if x is None:
+        return None
+    if not np.isfinite(x).all():
+        raise ValueError("the positions are not all finite")
+    if isinstance(case, Newsvendor):
+        excess = _excess(case.risk(x), case.limit)
+        return Score(-case.costs(x).mean(), excess, max(0.0, -x.min()))
+    if x.ndim == 2:
+        risks = [case.risk(point) for point in x]
+        limits = risks if answer.limits is None else answer.limits
+        violation = max(_bound_violation(case, point) for point in x)
+        return Score(-min(risks), max(map(_excess, risks, limits)), violation)
+    if case.limit is None:
+        return Score(-case.risk(x), 0.0, _bound_violation(case, x))
+    excess = _excess(case.risk(x), case.limit)
+    return Score(float(case.profit @ x), excess, _bound_violation(case, x))
+
+
+def objective_bound(case: Case, x: Array) -> float:
+    """An objective that no feasible portfolio beats, and the optimum if `x` is optimal.
+
+    It solves a relaxation of the reformulation. Scenarios near the value-at-risk of
+    `x` keep their rows, worse ones are summed, and milder ones are dropped.
+    """
+    order = np.argsort(-(case.losses @ x))
+    # About one scenario ties at the value-at-risk per position off its bounds.
+    free = np.count_nonzero((x > case.lower + TOLERANCE) & (x < case.upper - TOLERANCE))
+    reach = free + SPARE_BAND
+    deep = max(0, int(case.tail_size) - reach)
+    band = case.losses[order[deep : int(case.tail_size) + reach]]
+    linear = case.losses[order[:deep]].sum(axis=0) / case.tail_size - case.income
+
+    unit = abs(case.risk(x)) or 1.0
+    lp = highs.portfolio(case, unit)
+    highs.add_tail(lp, band / unit, case.tail_size, linear / unit, deep)
+    lp.setOptionValue("solver", "ipm")
+    columns = highs.optimum(lp)
+    if columns is None:
+        raise ValueError("no portfolio meets the limit")
+    if case.limit is None:
+        return -unit * float(columns[case.instruments])
+    return float(case.profit @ columns[: case.instruments])
+
+
+def _excess(risk: float, limit: float) -> float:
+    return max(0.0, risk - limit) / (abs(limit) or 1.0)
+
+
+def _bound_violation(case: Case, x: Array) -> float:
+    violations = [0.0, case.lower - x.min(), x.max() - case.upper]
+    if case.budget is not None:
+        violations.append(abs(x.sum() - case.budget))
+    if case.max_names is not None:
+        violations.append(np.sort(np.abs(x))[: -case.max_names].max(initial=0))
+    return float(max(violations))

@@ -1,0 +1,12 @@
+"""The Rockafellar-Uryasev reformulation, handed to HiGHS as one matrix."""
+
+from benchmarks import highs
+from benchmarks.answer import Answer
+from benchmarks.case import Case
+
+
+def solve(case: Case) -> Answer:
+    lp = highs.portfolio(case)
+    highs.add_tail(lp, case.losses, case.tail_size, -case.income)
+    columns = highs.optimum(lp)
+    return Answer(None if columns is None else columns[: case.instruments])

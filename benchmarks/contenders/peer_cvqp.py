@@ -1,0 +1,40 @@
+"""CVQP's operator splitting, at its default tolerances and at ours."""
+
+import cvqp
+import numpy as np
+from scipy import sparse
+
+from benchmarks.answer import TOLERANCE, Answer
+from benchmarks.case import Case
+
+
+def solve(case: Case, settings: cvqp.Settings | None = None) -> Answer:
+    n = case.instruments
+    rows = np.eye(n)
+    lower, upper = np.full(n, case.lower), np.full(n, case.upper)
+    if case.budget is not None:
+        rows = np.vstack([rows, np.ones(n)])
+        lower, upper = np.r_[lower, case.budget], np.r_[upper, case.budget]
+    losses, cost, limit = case.net_losses(), -case.profit, case.limit
+    if limit is None:
+        # Minimise a further variable t, with CVaR(losses - t) <= 0.
+        losses = np.c_[losses, np.full(case.scenarios, -1.0)]
+        rows = np.c_[rows, np.zeros(len(rows))]
+        cost, limit = np.r_[np.zeros(n), 1.0], 0.0
+    result = cvqp.solve(
+        P=None,
+        q=cost,
+        A=losses,
+        B=sparse.csr_matrix(rows),
+        l=lower,
+        u=upper,
+        beta=case.confidence,
+        kappa=limit,
+        settings=settings,
+    )
+    return Answer(result.x[:n], {"iterations": result.iterations})
+
+
+def solve_tight(case: Case) -> Answer:
+    # Its tolerances bound residuals, not the excess risk; the tables show what results.
+    return solve(case, cvqp.Settings(abstol=TOLERANCE / 100, reltol=TOLERANCE / 10))

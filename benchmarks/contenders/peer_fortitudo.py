@@ -1,0 +1,34 @@
+"""fortitudo.tech's Benders method. It minimises CVaR and cannot limit it."""
+
+import numpy as np
+from fortitudo.tech import MeanCVaR
+
+from benchmarks.answer import Answer
+from benchmarks.case import Case
+
+
+def solve(case: Case) -> Answer:
+    if case.limit is not None:
+        raise NotImplementedError("fortitudo.tech takes no CVaR limit")
+    return Answer(_optimiser(case).efficient_portfolio()[:, 0])
+
+
+def frontier(case: Case, points: int) -> Answer:
+    return Answer(_optimiser(case).efficient_frontier(points).T)
+
+
+def _optimiser(case: Case) -> MeanCVaR:
+    if case.budget != 1:
+        raise NotImplementedError("fortitudo.tech's positions sum to one")
+    n = case.instruments
+    rows, sides = -np.eye(n), np.full(n, -case.lower)
+    # Its bounds are rows, so leave out upper ones that the budget implies.
+    if case.upper < case.budget - (n - 1) * case.lower:
+        rows, sides = np.r_[rows, np.eye(n)], np.r_[sides, np.full(n, case.upper)]
+    return MeanCVaR(
+        -case.net_losses(),
+        G=rows,
+        h=sides,
+        alpha=case.confidence,
+        options={"demean": False},  # by default it measures deviation from the mean
+    )

@@ -1,0 +1,104 @@
+"""The benchmark harness at tiny sizes: its data, its checks and its own contenders."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import checks, families
+from benchmarks.answer import Answer
+from benchmarks.case import Case, tail_mean
+from benchmarks.contenders import (
+    PAPER_LOOP,
+    PYOMO,
+    PYOMO_TWO_STAGE,
+    REFORMULATION,
+    Contender,
+)
+from benchmarks.problem import Family, Problem
+from benchmarks.two_stage import newsvendor
+
+TWO_CHUNKS = families.CHUNK_ROWS + 50
+
+
+def test_tail_mean_counts_the_last_loss_fractionally() -> None:
+    assert tail_mean(np.array([1.0, 7, 4, 0]), 1.5) == pytest.approx((7 + 4 / 2) / 1.5)
+
+
+@pytest.mark.parametrize(
+    ("dense", "other"),
+    [
+        (families.paper, families.paper_factors),
+        (families.paper, families.paper_lazy),
+        (families.catastrophe, families.catastrophe_sparse),
+    ],
+)
+def test_storages_of_a_family_agree(dense: Family, other: Family) -> None:
+    if other is families.paper_lazy:
+        pytest.importorskip("dask.array")
+    expected, case = dense(TWO_CHUNKS, 8, 3), other(TWO_CHUNKS, 8, 3)
+    np.testing.assert_allclose(case.losses @ np.eye(8), expected.losses, atol=1e-9)
+    np.testing.assert_allclose(case.profit, expected.profit)
+    assert case.limit == pytest.approx(expected.limit)
+
+
+def test_the_seed_decides_the_data() -> None:
+    first, again, other = (families.long_only(50, 4, seed) for seed in (1, 1, 2))
+    assert np.array_equal(first.losses, again.losses)
+    assert not np.array_equal(first.losses, other.losses)
+
+
+def test_score_reports_each_violation() -> None:
+    case = Case(np.eye(2), np.array([1.0, 2]), 2, 0.5, 0, 1, budget=1)
+    assert checks.score(case, Answer(np.array([0.5, 0.5]))) == checks.Score(1.5, 0, 0)
+    assert checks.score(case, Answer(np.array([0, 1.0]))) == checks.Score(2, 1, 0)
+    assert checks.score(case, Answer(np.array([0.5, 0]))).bound_violation == 0.5
+    one_name = replace(case, max_names=1)
+    assert not checks.score(one_name, Answer(np.array([0.5, 0.5]))).feasible
+
+
+@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, PYOMO])
+@pytest.mark.parametrize(
+    "case",
+    [
+        families.paper(450, 12, 0),
+        families.long_only(450, 15, 0),
+        families.long_short(450, 40, 0),
+        families.catastrophe(450, 30, 0),
+        families.least_cvar(450, 8, 0),
+    ],
+)
+def test_contenders_reach_the_bound(contender: Contender, case: Case) -> None:
+    answer = contender.load()(case)
+    score = checks.score(case, answer)
+    assert score.feasible
+    assert abs(score.error(checks.objective_bound(case, answer.positions))) < 1e-4
+
+
+@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, PYOMO])
+def test_contenders_report_an_unreachable_limit(contender: Contender) -> None:
+    case = replace(families.long_only(100, 5, 0), limit=1e-4)
+    assert contender.load()(case).positions is None
+
+
+def test_the_bound_is_tight_at_the_optimum_and_valid_elsewhere() -> None:
+    case = families.long_only(4_000, 30, 0)  # a tail deeper than the band
+    x = REFORMULATION.load()(case).positions
+    assert checks.objective_bound(case, x) == pytest.approx(case.profit @ x)
+    assert checks.objective_bound(case, np.eye(30)[0]) > case.profit @ x
+
+
+def test_the_two_stage_limit_binds() -> None:
+    case = newsvendor(200, 3, 0)
+    orders = PYOMO_TWO_STAGE.load()(case).positions
+    assert case.risk(orders) == pytest.approx(case.limit)
+
+
+def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
+    pytest.importorskip("psutil")
+    from benchmarks.measure import measure
+
+    small = Problem(families.paper, 200, 5, 0)
+    assert measure(REFORMULATION, small, cap=60).score.feasible
+    hard = Problem(families.long_short, 5_000, 200, 0)
+    assert measure(PAPER_LOOP, hard, cap=0.01).status == "time cap"
