@@ -1,0 +1,156 @@
+"""Reads a table with a row per year, event and contract."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.columns import Columns, expected_names, find_columns
+from pyomo_cvarcut._readers.formats import (
+    FilePath,
+    check_decimal,
+    open_file,
+    open_frame,
+)
+from pyomo_cvarcut._readers.labels import is_plain_integer
+from pyomo_cvarcut._readers.loss_table import LossTable, build_loss_table
+from pyomo_cvarcut._readers.numerals import is_number
+from pyomo_cvarcut._readers.samples import find_samples, loss_rows
+from pyomo_cvarcut._readers.sizes import as_count, check_scenarios_fit
+from pyomo_cvarcut._readers.source import Source
+from pyomo_cvarcut._readers.table import Table
+from pyomo_cvarcut._readers.years import Years, find_years
+
+
+def read_loss_table(
+    path_or_frame: FilePath | pd.DataFrame,
+    *,
+    years: int | None = None,
+    samples: int | None = None,
+    year: Hashable | None = None,
+    event: Hashable | None = None,
+    contract: Hashable | None = None,
+    loss: Hashable | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> LossTable:
+    """Read a year-event loss table, or an Oasis sample or moment period loss table.
+
+    Parameters
+    ----------
+    path_or_frame : str, path-like or pandas.DataFrame
+        A table with a row per year, event (optional) and contract, in a CSV or TSV file
+        (also compressed), an xlsx or Parquet file, or a DataFrame (left unchanged).
+    years : int, optional
+        How many years were simulated, counting those without a loss. Needed unless a
+        ``PeriodWeight`` column leaves only one possibility.
+    samples : int, optional
+        How many samples were drawn, for a table with a ``SampleId`` column. Needed
+        unless each sample up to the highest has a loss in 20 events or more.
+    year, event, contract, loss : str, optional
+        The names of these columns, if they are not called so, or as Oasis calls them.
+        Case, spaces and punctuation do not matter.
+    sheet, decimal, encoding : str, optional
+        As for :func:`read_scenarios`.
+
+    Returns
+    -------
+    LossTable
+        Its ``aggregate()`` and ``occurrence()`` can each be given as ``losses=``. Rows
+        of the same year, event and contract are summed.
+
+    Raises
+    ------
+    InputError
+        If a cell is empty, ambiguous or not a number, or if the number of years or
+        samples is unknown, at odds with the table or too large for the memory.
+    """
+    years, samples = as_count(years, "years"), as_count(samples, "samples")
+    check_scenarios_fit(years or 1, samples or 1)
+    check_decimal(decimal)
+    names = {"year": year, "event": event, "contract": contract, "loss": loss}
+    given = {role: name for role, name in names.items() if name is not None}
+    if isinstance(path_or_frame, pd.DataFrame):
+        source: Source = open_frame(path_or_frame, "The DataFrame")
+    else:
+        source = open_file(path_or_frame, sheet, encoding, expected_names(given))
+    columns = find_columns(source, given)
+    if columns.sample is None and samples not in (None, 1):
+        raise InputError(
+            f"samples={samples} was given, but {source.name} has no SampleId."
+        )
+    numeric_years = _is_mostly_numbers(source.preview(columns.year))
+    table = _load(source, columns, numeric_years, decimal)
+    return _assemble(
+        table, columns, find_years(table, columns, years, numeric_years), samples
+    )
+
+
+def _is_mostly_numbers(cells: list[str]) -> bool:
+    return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def _load(
+    source: Source, columns: Columns, numeric_years: bool, decimal: str | None
+) -> Table:
+    labels, numbers = [columns.contract], [columns.loss]
+    (numbers if numeric_years else labels).append(columns.year)
+    if columns.weight is not None:
+        numbers.append(columns.weight)
+    # Events are many, and far quicker to read as integers if that is what they are.
+    if columns.event is not None and not _are_short_integers(
+        source.preview(columns.event)
+    ):
+        labels.append(columns.event)
+    return source.load(labels=labels, numbers=numbers, decimal=decimal)
+
+
+def _are_short_integers(cells: list[str]) -> bool:
+    """Whether the cells are integers that would survive being read as floats."""
+    return all(is_plain_integer(cell) and len(cell) < 15 for cell in cells)
+
+
+def _assemble(
+    table: Table, columns: Columns, years: Years, samples: int | None
+) -> LossTable:
+    # A contract that has only statistics is still in the book, so these come first.
+    contract, contracts = table.labels(columns.contract)
+    keep = loss_rows(table, columns)
+    table, scenario = table.rows(keep), years.of_row[keep]
+    event_keys = _event_keys(table, columns)
+    scenarios, probabilities = years.labels, years.probabilities
+    if columns.sample is not None:
+        events = event_keys[0] if event_keys else scenario
+        sample, samples = find_samples(table, columns.sample, samples, events)
+        scenarios, probabilities = _sampled_years(years, samples)
+        scenario = scenario * samples + sample
+    return build_loss_table(
+        table.numbers(columns.loss).astype(np.float64, copy=False),
+        scenario=scenario,
+        contract=contract[keep],
+        event_keys=event_keys,
+        scenarios=scenarios,
+        contracts=contracts.rename("contract"),
+        probabilities=probabilities,
+    )
+
+
+def _event_keys(table: Table, columns: Columns) -> list[Indices]:
+    """What tells a year's occurrences apart: the event, and any date it has."""
+    if columns.event is None:
+        return []
+    dates = (table.labels(column)[0] for column in columns.date)
+    return [table.labels(columns.event)[0], *(part for part in dates if part.any())]
+
+
+def _sampled_years(years: Years, samples: int) -> tuple[pd.Index, Vector | None]:
+    """The labels and probabilities of all (year, sample) pairs."""
+    check_scenarios_fit(len(years.labels), samples)
+    numbers = pd.RangeIndex(1, samples + 1, name="sample")
+    labels = pd.MultiIndex.from_product([years.labels, numbers])
+    if years.probabilities is None:
+        return labels, None
+    return labels, np.repeat(years.probabilities / samples, samples)

@@ -1,0 +1,55 @@
+"""Tells Oasis's samples from its statistics, and counts the samples."""
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Indices, Mask
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.columns import Columns
+from pyomo_cvarcut._readers.table import Table
+
+#: Samples are alike, so if each one seen has a loss in this many events, the chance
+#: that another has none at all is about exp(-20).
+_EVENTS_TO_BE_SURE = 20
+
+
+def loss_rows(table: Table, columns: Columns) -> Mask:
+    """The rows to sum: no statistics beside samples, and only one kind of mean."""
+    keep = np.ones(len(table.cells), dtype=bool)
+    if columns.sample_type is not None:
+        kinds = table.integers(columns.sample_type)
+        table.refuse(
+            ~np.isin(kinds, (1, 2)), columns.sample_type, "is neither 1 nor 2."
+        )
+        keep &= kinds == kinds.min()  # The analytical mean, 1, if it is there.
+    if columns.sample is not None:
+        ids = table.integers(columns.sample)
+        table.refuse(ids == 0, columns.sample, "is no sample: they count from 1.")
+        keep &= ids > 0
+        if not keep.any():
+            raise InputError(
+                f"{table.name} has only statistics (negative SampleIds), and no "
+                "samples. For mean losses, read the moment period loss table."
+            )
+    return keep
+
+
+def find_samples(
+    table: Table, column: int, count: int | None, events: Indices
+) -> tuple[Indices, int]:
+    """Each row's sample, from 0, and their number, which ``events`` may reveal."""
+    ids = table.integers(column)
+    count = count or _evident_count(ids, events, table.name)
+    table.refuse(ids > count, column, f"is more than samples={count}.")
+    return ids - 1, count
+
+
+def _evident_count(ids: Indices, events: Indices, name: str) -> int:
+    highest = int(ids.max())
+    events_seen = pd.Series(events).groupby(ids).nunique()
+    if len(events_seen) < highest or events_seen.min() < _EVENTS_TO_BE_SURE:
+        raise InputError(
+            f"{name} does not show how many samples were drawn: at least {highest:,}, "
+            "but a sample without a loss leaves no row. Give samples=."
+        )
+    return highest

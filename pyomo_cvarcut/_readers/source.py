@@ -1,0 +1,104 @@
+"""A table whose header and first rows are known, and whose cells can be loaded."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Mask
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.labels import as_text, tidy
+from pyomo_cvarcut._readers.numerals import evident_decimal_mark
+from pyomo_cvarcut._readers.table import Table, is_empty
+
+#: How many rows are looked at to learn the layout.
+PREVIEW_ROWS = 100
+
+
+class Source(ABC):
+    """What the readers need of any format. Columns go by position."""
+
+    name: str
+    #: A name per column, or "" for none.
+    header: list[Any]
+    #: The header's row number, in formats where it is a row like any other.
+    header_row: int | None = None
+    #: How many leading columns the format itself marks as an index.
+    index_levels: int = 0
+
+    @abstractmethod
+    def preview(self, column: int) -> list[str]:
+        """The column's first cells that are not empty, as text."""
+
+    @abstractmethod
+    def _read(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> tuple[pd.DataFrame, str | None]:
+        """All cells, and the decimal mark if it is settled."""
+
+    def load(
+        self, *, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Table:
+        """The rows that are not empty.
+
+        The columns in ``labels`` are kept as written. Those in ``numbers`` share one
+        decimal mark, which they reveal unless it is given.
+        """
+        cells, decimal = self._read(labels, numbers, decimal)
+        texts = (cells[c] for c in numbers if cells[c].dtype.kind == "O")
+        decimal = decimal or evident_decimal_mark(chain.from_iterable(texts))
+        header = self.header + [""] * (cells.shape[1] - len(self.header))
+        table = Table(self.name, header, cells, decimal, typed=self.header_row is None)
+        table = table.rows(~_empty_rows(cells))
+        if table.cells.empty:
+            raise InputError(f"{self.name} has no rows of data.")
+        if not table.typed:
+            _refuse_overflow(table)
+        return table
+
+
+class FrameSource(Source):
+    """Cells that are in memory already."""
+
+    def __init__(self, name: str, frame: pd.DataFrame, header_row: int | None = None):
+        self.name = name
+        self.header = [tidy(label) for label in frame.columns]
+        self.header_row = header_row
+        self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
+
+    def preview(self, column: int) -> list[str]:
+        cells = self._cells[column].iloc[:PREVIEW_ROWS]
+        return [text for text in map(as_text, cells) if text]
+
+    def _read(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> tuple[pd.DataFrame, str | None]:
+        return self._cells, decimal
+
+
+def _empty_rows(cells: pd.DataFrame) -> Mask:
+    empty = np.ones(len(cells), dtype=bool)
+    # Numeric columns go first: they are quick to test and rule out most rows.
+    for column in np.argsort(
+        [kind.kind == "O" for kind in cells.dtypes], kind="stable"
+    ):
+        empty[empty] = is_empty(cells[column][empty])
+        if not empty.any():
+            break
+    return empty
+
+
+def _refuse_overflow(table: Table) -> None:
+    """Refuse cells to the right of the last named column."""
+    for column in reversed(range(len(table.header))):
+        if table.header[column] != "":
+            break
+        table.refuse(
+            table.filled(column),
+            column,
+            "lies beyond the last named column. Name the column or, if a number or "
+            "label holds the separator, put it in quotes.",
+        )

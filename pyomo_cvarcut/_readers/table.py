@@ -1,0 +1,158 @@
+"""The cells under a header, read column by column as numbers or labels."""
+
+import math
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Indices, Mask
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._readers import numerals
+from pyomo_cvarcut._readers.labels import as_text, integers_if_all, name_key, tidy
+
+_SUMMARY_WORDS = {"total", "totals", "grandtotal", "subtotal", "sum", "summe", "gesamt"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Raw cells that know where they came from. Rows and columns go by position."""
+
+    name: str
+    #: A name per column, or "" for none.
+    header: list[Any]
+    #: Indexed by the rows as the user knows them.
+    cells: pd.DataFrame
+    #: None where nothing shows which mark the numbers use.
+    decimal: str | None
+    #: Whether the format tells the label 7 from the label "7".
+    typed: bool
+
+    def rows(self, keep: Mask) -> "Table":
+        """The table with only some of its rows."""
+        return self if keep.all() else replace(self, cells=self.cells[keep])
+
+    def error(self, row: int, column: int, cause: str) -> InputError:
+        """The error for one cell."""
+        name = self.header[column]
+        return InputError(
+            f"{self.name}, row {show(self.cells.index[row])}, "
+            f"column {column + 1 if name == '' else show(name)}: {cause}"
+        )
+
+    def refuse(self, faulty: Mask, column: int, cause: str) -> None:
+        """Raise for the first faulty row, if any. ``cause`` follows its value."""
+        if faulty.any():
+            row = int(faulty.argmax())
+            cell = tidy(self.cells[column].iloc[row])
+            raise self.error(row, column, f"{show(cell)} {cause}")
+
+    def filled(self, column: int) -> Mask:
+        """Which of the column's cells hold something."""
+        return ~is_empty(self.cells[column])
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column of finite numbers, in its own numeric type if it has one."""
+        cells = self.cells[column]
+        self._refuse_empty(cells.isna().to_numpy(), column)
+        if cells.dtype.kind in "iuf":
+            values = cells.to_numpy(getattr(cells.dtype, "numpy_dtype", None))
+        else:
+            values = self._parse(cells.tolist(), column)
+        self.refuse(~np.isfinite(values), column, "is not a finite number.")
+        return values
+
+    def integers(self, column: int) -> np.ndarray:
+        """A column of whole numbers."""
+        values = self.numbers(column)
+        if values.dtype.kind == "f":
+            self.refuse(values != np.rint(values), column, "is not a whole number.")
+            self.refuse(np.abs(values) > 2**53, column, "is too large to be exact.")
+        return values.astype(np.int64, copy=False)
+
+    def labels(self, column: int) -> tuple[Indices, pd.Index]:
+        """Each row's place among the column's distinct labels, and these in order."""
+        codes, found = pd.factorize(self.cells[column])
+        self._refuse_empty(codes < 0, column)
+        if found.dtype.kind not in "iuM":
+            found = self._tidy_labels(found.tolist())
+            self._refuse_empty(np.asarray(found == "")[codes], column)
+        places, labels = pd.factorize(found, sort=True)
+        return places[codes], labels
+
+    def scenario_labels(self, column: int) -> tuple[Indices, pd.Index]:
+        """As ``labels``, but refusing totals, which would pass for a disaster."""
+        codes, labels = self.labels(column)
+        if labels.dtype.kind == "O":
+            totals = np.array([name_key(label) in _SUMMARY_WORDS for label in labels])
+            self.refuse(totals[codes], column, "marks a row of totals. Remove the row.")
+        return codes, labels
+
+    def _tidy_labels(self, labels: list[Any]) -> pd.Index:
+        if self.typed:
+            return pd.Index([tidy(label) for label in labels], tupleize_cols=False)
+        return pd.Index(integers_if_all([as_text(label) for label in labels]))
+
+    def _refuse_empty(self, empty: Mask, column: int) -> None:
+        if empty.any():
+            raise self.error(int(empty.argmax()), column, "the cell is empty.")
+
+    def _parse(self, cells: list[Any], column: int) -> np.ndarray:
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = _number(cell, self.decimal)
+            except InputError as cause:
+                raise self.error(row, column, str(cause)) from None
+        self._refuse_mixed_currencies(cells, column)
+        return values
+
+    def _refuse_mixed_currencies(self, cells: list[Any], column: int) -> None:
+        text = "".join(cell for cell in cells if isinstance(cell, str))
+        signs = sorted((s for s in numerals.CURRENCY_SIGNS if s in text), key=text.find)
+        if len(signs) > 1:
+            other = np.array([signs[1] in str(cell) for cell in cells])
+            self.refuse(other, column, f"is in a column of amounts in {signs[0]}.")
+
+
+def is_empty(cells: pd.Series) -> Mask:
+    """Which cells hold nothing, or only spaces."""
+    empty = cells.isna().to_numpy(copy=True)
+    if cells.dtype.kind == "O":
+        empty[~empty] = [as_text(cell) == "" for cell in cells[~empty].tolist()]
+    return empty
+
+
+def _number(cell: object, decimal: str | None) -> float:
+    if isinstance(cell, str):
+        number = numerals.parse(cell, decimal) if decimal else None
+        return _only_reading(cell.strip(), decimal) if number is None else number
+    if isinstance(cell, bool) or not isinstance(cell, Real | Decimal):
+        raise InputError(f"{show(cell)} is not a number.")
+    try:
+        return float(cell)
+    except OverflowError:
+        return math.inf
+
+
+def _only_reading(text: str, decimal: str | None) -> float:
+    """The number that ``text`` is under either decimal mark, or else an error."""
+    numbers = numerals.readings(text)
+    if not text:
+        raise InputError("the cell is empty.")
+    if not numbers:
+        raise InputError(f"{text!r} is not a number.")
+    if decimal:
+        raise InputError(
+            f"{text!r} is not a number where the decimal mark is {decimal!r}. Write "
+            "all numbers alike, and give decimal= if that mark is wrong."
+        )
+    if numbers["."] != numbers[","]:
+        raise InputError(
+            f"{text!r} is ambiguous. Give decimal='.' if it means "
+            f"{tidy(numbers['.'])}, or decimal=',' if it means {tidy(numbers[','])}."
+        )
+    return numbers["."]

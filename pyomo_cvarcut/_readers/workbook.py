@@ -1,0 +1,60 @@
+"""Excel workbooks."""
+
+from collections.abc import Collection
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomo_cvarcut._errors import InputError, require, some
+from pyomo_cvarcut._readers.header import find_header
+from pyomo_cvarcut._readers.labels import as_text
+from pyomo_cvarcut._readers.numerals import is_number
+from pyomo_cvarcut._readers.source import PREVIEW_ROWS, FrameSource
+
+
+def open_workbook(
+    path: Path, sheet: str | None, expected: Collection[str]
+) -> FrameSource:
+    """The named sheet, or else the only one that holds a table."""
+    openpyxl = require("openpyxl", extra="excel", purpose="Reading an Excel workbook")
+    with (
+        path.open("rb") as stream,
+        closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
+    ):
+        sheets = {page.title: page for page in book.worksheets}
+        for page in sheets.values():
+            page.reset_dimensions()  # Some programs record too small a size.
+        sheet = _choose(sheets, sheet, path)
+        name = f"{path}, sheet {sheet!r}"
+        place = find_header(_first_rows(sheets[sheet]), name, expected)
+        rows = pd.DataFrame(list(sheets[sheet].values), dtype=object)
+    rows.index += 1
+    header = [as_text(cell) for cell in rows.iloc[place]]
+    cells = rows.iloc[place + 1 :].set_axis(header, axis="columns")
+    return FrameSource(name, cells, header_row=place + 1)
+
+
+def _choose(sheets: dict[str, Any], wanted: str | None, path: Path) -> str:
+    if wanted is not None:
+        if wanted not in sheets:
+            raise InputError(f"{path} has no sheet {wanted!r}, only {some(sheets)}.")
+        return wanted
+    tables = [title for title, page in sheets.items() if _holds_table(page)]
+    if len(tables) > 1:
+        raise InputError(
+            f"{path} has numbers on the sheets {some(tables)}. Choose one with sheet=."
+        )
+    return (tables or list(sheets))[0]
+
+
+def _first_rows(page: Any) -> list[list[str]]:
+    return [list(map(as_text, row)) for row in islice(page.values, PREVIEW_ROWS)]
+
+
+def _holds_table(page: Any) -> bool:
+    """Whether at least half of the first rows hold a number, as notes seldom do."""
+    numeric = [any(map(is_number, row)) for row in _first_rows(page) if any(row)]
+    return len(numeric) > 1 and 2 * sum(numeric) >= len(numeric)
