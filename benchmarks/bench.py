@@ -26,7 +26,7 @@ class Bench:
         """The problem on the first seed, shrunk in a quick run."""
         if self.quick:
             scenarios = max(scenarios // 50, min(scenarios, 200))
-            instruments = max(instruments // 10, min(instruments, 50))
+            instruments = max(instruments // 5, min(instruments, 100))
         return Problem(family, scenarios, instruments, self.seeds[0])
 
     def wants(self, row: object) -> bool:

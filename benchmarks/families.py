@@ -75,6 +75,11 @@ def cardinality(scenarios: int, instruments: int, seed: int) -> Case:
     return replace(long_only(scenarios, instruments, seed), max_names=10)
 
 
+def few_names(scenarios: int, instruments: int, seed: int) -> Case:
+    """`long_only` with at most six names, which binds where ten may not."""
+    return replace(long_only(scenarios, instruments, seed), max_names=6)
+
+
 def catastrophe(scenarios: int, instruments: int, seed: int) -> Case:
     """Reinsurance layers on 40 zones; about 1% of cells are non-zero. Stored dense."""
     case = catastrophe_sparse(scenarios, instruments, seed)
@@ -94,7 +99,7 @@ def catastrophe_sparse(scenarios: int, instruments: int, seed: int) -> Case:
     def layers(rng: np.random.Generator, years: int) -> sparse.csr_array:
         hit = rng.random((years, ZONES)) < 0.1
         severity = rng.pareto(1.5, (years, ZONES))
-        year, contract = np.nonzero(hit[:, zone])
+        year, contract = np.divmod(np.flatnonzero(hit.take(zone, axis=1)), instruments)
         damage = severity[year, zone[contract]] * rng.lognormal(0, 0.6, len(year))
         paid = 1e6 * np.clip(damage - attachment[contract], 0, width[contract])
         cells = np.array([year, contract], dtype=np.int32)[:, paid > 0]

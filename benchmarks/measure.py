@@ -1,10 +1,12 @@
 """Time one contender on one problem, in a process of its own, under a time cap."""
 
+import ctypes
 import gc
 import multiprocessing
 import os
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from multiprocessing.connection import Connection
 from statistics import median
@@ -112,8 +114,9 @@ def _run(
 ) -> Measurement:
     """Tell `_watch` the resident memory as the first run starts, and as it ends."""
     solve = contender.load()
-    solve(problem.warm_up().build())
+    (contender.stand_in or contender).load()(problem.warm_up().build())
     case = problem.build()
+    _release_free_memory()
     process = psutil.Process()
     times: list[float] = []
     while len(times) < REPEATS and sum(times) < REPEAT_SECONDS:
@@ -131,6 +134,13 @@ def _run(
     return Measurement(
         "finished", median(times), score=score, bound=bound, counts=answer.counts
     )
+
+
+def _release_free_memory() -> None:
+    """What generating the data left on the heap would hide a contender's own use."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):  # only glibc has this
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _bytes(matrix: Any) -> int:

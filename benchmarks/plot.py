@@ -50,6 +50,9 @@ def save_plot(runs: dict[tuple[Problem, Contender], Measurement], path: Path) ->
         axes.set_xlabel("seconds")
     handles = [Patch(label=label, **style) for label, style in STYLES.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    figure.supxlabel(
+        "No bar: capped at a smaller size, or cannot state the problem.", fontsize=9
+    )
     figure.savefig(path, dpi=120)
 
 

@@ -11,7 +11,9 @@ OBJECTIVE_SLACK = 10 * TOLERANCE
 def verdict(ours: Measurement, reached: bool) -> str:
     if not ours.finished:
         return "missed"
-    if ours.score and not ours.score.feasible:
+    if not ours.score:
+        return "undecided (infeasible)"
+    if not ours.score.feasible:
         return "missed (violation)"
     if ours.bound is not None and ours.score.error(ours.bound) > OBJECTIVE_SLACK:
         return "missed (objective)"
@@ -25,6 +27,8 @@ def against(
     if ours.finished and not other.finished:
         decided = reached and other.status == "time cap"
         return verdict(ours, True) if decided else "undecided"
+    if ours.finished and not ours.score and not other.score:
+        return "met" if reached else "missed"  # both find the limit unreachable
     if ours.finished and other.score and other.score.feasible:
         if not ours.score or ours.score.error(other.score.objective) > slack:
             return "missed (objective)"

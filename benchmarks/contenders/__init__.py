@@ -14,6 +14,7 @@ class Contender:
     module: str
     function: str = "solve"
     arguments: tuple[Any, ...] = ()
+    stand_in: "Contender | None" = None  # for the warm-up, if even a tiny solve is slow
 
     def load(self) -> Callable[[Any], Answer]:
         function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
@@ -32,7 +33,7 @@ PYOMO_TWO_STAGE = Contender(PYOMO.name, "pyomo_reformulation", "solve_two_stage"
 CVXPY = Contender("CVXPY, Clarabel", "peer_cvxpy")
 SKFOLIO = Contender("skfolio", "peer_skfolio")
 CVQP = Contender("CVQP, defaults", "peer_cvqp")
-CVQP_TIGHT = Contender("CVQP, tight", "peer_cvqp", "solve_tight")
+CVQP_TIGHT = Contender("CVQP, tight", "peer_cvqp", "solve_tight", stand_in=CVQP)
 FORTITUDO = Contender("fortitudo.tech", "peer_fortitudo")
 FORTITUDO_FRONTIER_9 = Contender(FORTITUDO.name, "peer_fortitudo", "frontier", (9,))
 ONE_PASS = Contender("one pass over the matrix", "one_pass")

@@ -36,5 +36,5 @@ def solve(case: Case, settings: cvqp.Settings | None = None) -> Answer:
 
 
 def solve_tight(case: Case) -> Answer:
-    # Its tolerances bound residuals, not the excess risk; the tables show what results.
-    return solve(case, cvqp.Settings(abstol=TOLERANCE / 100, reltol=TOLERANCE / 10))
+    # Its tolerances bound residuals. These leave an excess risk near ours, or above.
+    return solve(case, cvqp.Settings(abstol=TOLERANCE / 10, reltol=TOLERANCE))

@@ -10,8 +10,9 @@ from benchmarks.families import catastrophe, least_cvar, long_only, long_short, 
 from benchmarks.measure import Measurement
 from benchmarks.problem import Family, Problem
 
-CAP = 12
-SIZES = ((1_000, 50), (10_000, 200), (100_000, 200))
+CAP = 10
+# Below about 100 instruments the long-short limit is out of reach on some seeds.
+SIZES = ((1_000, 100), (10_000, 200), (100_000, 200))
 PEERS = (c.PAPER_LOOP, c.REFORMULATION, c.CVXPY, c.SKFOLIO, c.CVQP, c.CVQP_TIGHT)
 FIELD = {
     paper: PEERS,

@@ -31,7 +31,7 @@ def run(bench: Bench) -> None:
             report.memory(run.peak_bytes),
             report.violation(run),
             target,
-            verdicts.verdict(run, reached and run.score is not None),
+            verdicts.verdict(run, reached),
         )
 
     if bench.wants(problem := bench.problem(paper_factors, SCENARIOS, 10_000)):

@@ -10,6 +10,7 @@ from benchmarks.bench import Bench
 from benchmarks.families import (
     cardinality,
     catastrophe,
+    few_names,
     least_cvar,
     long_only,
     long_short,
@@ -21,7 +22,7 @@ from benchmarks.two_stage import newsvendor
 
 OUR_CAP = 120
 FAMILIES = (paper, long_only, long_short, catastrophe)
-SMALL_SIZES = ((250, 20), (500, 50), (2_000, 20))
+SMALL_SIZES = ((250, 20), (250, 50), (1_000, 50))
 ALLOWANCE = 0.05  # seconds that a small problem may lose to the reformulation
 
 # Our run; then the cells Ours, Comparator, Result, Target and Verdict.
@@ -66,7 +67,8 @@ def _targets(bench: Bench) -> Iterator[Target]:
         more, fewer = at(family, 100_000, 200), at(family, 10_000, 200)
         yield _within(more, c.OURS, fewer, c.OURS, 12)
     yield _within(largest, c.OURS, at(paper, 100_000, 1_000), c.OURS, 12)
-    yield _faster(at(cardinality, 10_000, 50), c.PYOMO, 5, cap=120, slack=2 * MIP_GAP)
+    for family in cardinality, few_names:
+        yield _faster(at(family, 10_000, 50), c.PYOMO, 5, cap=90, slack=2 * MIP_GAP)
     yield _faster(at(newsvendor, 2_000, 10), c.PYOMO_TWO_STAGE, 1, c.OURS_TWO_STAGE)
     swept = at(paper, 100_000, 500)
     yield _within(swept, c.OURS_FRONTIER_20, swept, c.OURS, 5)
@@ -122,7 +124,8 @@ def _within(
             verdict if other.finished else "undecided",
         )
 
-    return f"{_label(problem, contender)}, scaling", evaluate
+    scaling = "" if base == problem else ", scaling"
+    return _label(problem, contender) + scaling, evaluate
 
 
 def _label(problem: Problem, contender: c.Contender) -> str:
