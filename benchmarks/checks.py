@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks import highs
 from benchmarks.answer import TOLERANCE, Answer
@@ -10,6 +11,7 @@ from benchmarks.case import Array, Case
 from benchmarks.two_stage import Newsvendor
 
 SPARE_BAND = 100  # scenarios on each side, for positions that are only near-optimal
+WIDENINGS = (1, 3, 9)
 
 
 @dataclass(frozen=True)
@@ -50,29 +52,35 @@ def score(case: Case | Newsvendor, answer: Answer) -> Score | None:
 
 
 def objective_bound(case: Case, x: Array) -> float:
-    """An objective that no feasible portfolio beats, and the optimum if `x` is optimal.
+    """An objective that no feasible portfolio beats: the optimum, if `x` is near it.
 
     It solves a relaxation of the reformulation. Scenarios near the value-at-risk of
     `x` keep their rows, worse ones are summed, and milder ones are dropped.
     """
     order = np.argsort(-(case.losses @ x))
+    unit = abs(case.risk(x)) or 1.0
     # About one scenario ties at the value-at-risk per position off its bounds.
     free = np.count_nonzero((x > case.lower + TOLERANCE) & (x < case.upper - TOLERANCE))
-    reach = free + SPARE_BAND
-    deep = max(0, int(case.tail_size) - reach)
-    band = case.losses[order[deep : int(case.tail_size) + reach]]
-    linear = case.losses[order[:deep]].sum(axis=0) / case.tail_size - case.income
+    for widening in WIDENINGS:
+        best, risk = _relaxation(case, order, widening * (free + SPARE_BAND), unit)
+        if _excess(case.risk(best), risk) < TOLERANCE / 100:
+            break  # the relaxation's answer is feasible, so the bound is tight
+    return -risk if case.limit is None else float(case.profit @ best)
 
-    unit = abs(case.risk(x)) or 1.0
+
+def _relaxation(
+    case: Case, worst_first: NDArray[np.intp], reach: int, unit: float
+) -> tuple[Array, float]:
+    deep = max(0, int(case.tail_size) - reach)
+    band = case.losses[worst_first[deep : int(case.tail_size) + reach]]
+    linear = case.losses[worst_first[:deep]].sum(axis=0) / case.tail_size - case.income
     lp = highs.portfolio(case, unit)
     highs.add_tail(lp, band / unit, case.tail_size, linear / unit, deep)
     lp.setOptionValue("solver", "ipm")
     columns = highs.optimum(lp)
     if columns is None:
         raise ValueError("no portfolio meets the limit")
-    if case.limit is None:
-        return -unit * float(columns[case.instruments])
-    return float(case.profit @ columns[: case.instruments])
+    return columns[: case.instruments], unit * float(columns[case.instruments])
 
 
 def _excess(risk: float, limit: float) -> float:

@@ -85,7 +85,7 @@ def test_the_bound_is_tight_at_the_optimum_and_valid_elsewhere() -> None:
     case = families.long_only(4_000, 30, 0)  # a tail deeper than the band
     x = REFORMULATION.load()(case).positions
     assert checks.objective_bound(case, x) == pytest.approx(case.profit @ x)
-    assert checks.objective_bound(case, np.eye(30)[0]) > case.profit @ x
+    assert checks.objective_bound(case, np.eye(30)[0]) > case.profit @ x - 1e-12
 
 
 def test_the_two_stage_limit_binds() -> None:
