@@ -1,5 +1,30 @@
-"""Fast, checked CVaR constraints for Pyomo models."""
+"""Fast, checked CVaR constraints for Pyomo models.
 
+Importing this package registers ``SolverFactory("cvarcut")`` and
+``TransformationFactory("cvarcut.reformulate")``.
+"""
+
+from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
+from pyomo_cvarcut._component.block import CVaRConstraint
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._measures import cvar
+from pyomo_cvarcut._scenarios.factors import FactorScenarios
+from pyomo_cvarcut._solving import plugin as _plugin  # noqa: F401
+from pyomo_cvarcut._solving.api import solve
+from pyomo_cvarcut._solving.certificate import Certificate
+from pyomo_cvarcut._solving.monitor import Progress
+from pyomo_cvarcut._solving.result import Result, SolveError
+from pyomo_cvarcut._solving.status import Status
 
-__all__ = ["InputError"]
+__all__ = [
+    "CVaRConstraint",
+    "Certificate",
+    "FactorScenarios",
+    "InputError",
+    "Progress",
+    "Result",
+    "SolveError",
+    "Status",
+    "cvar",
+    "solve",
+]

@@ -1,10 +1,11 @@
-"""Names for the array types used throughout, and the machine's memory size."""
+"""Names for the array types used throughout, and small helpers for them."""
 
 import os
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -19,3 +20,30 @@ def physical_memory() -> int:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
         return 16 * 2**30
+
+
+def dense(matrix: Matrix) -> Vector:
+    """The matrix as a NumPy array."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def stored_cells(matrix: Matrix) -> int:
+    """How many numbers the matrix holds in memory."""
+    return int(matrix.nnz if sparse.issparse(matrix) else matrix.size)
+
+
+def power_of_two(size: Any) -> Any:
+    """The nearest power of two. Scaling by one rounds nothing."""
+    return np.exp2(np.round(np.log2(size)))
+
+
+def ranges(starts: Indices, stops: Indices) -> Indices:
+    """``range(start, stop)`` for each pair, end to end."""
+    counts = stops - starts
+    return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """A CSR matrix with empty columns added on the right."""
+    shape = (matrix.shape[0], width)
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)

@@ -1,0 +1,1 @@
+"""The Pyomo block, its guard and its reformulation."""

@@ -1,0 +1,80 @@
+"""The keywords of a block as the user gave them, and their value at each index."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core.base.initializer import Initializer
+
+from pyomo_cvarcut._component.linear import is_indexed
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._scenarios.intake import open_scenarios
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+
+#: These take one value a block, so an indexed component can only mean "by index".
+SCALAR_KEYWORDS = {"limit", "confidence", "return_period", "offset"}
+
+
+class Arguments:
+    """Holds the keywords until the block is built. Copies share the matrices."""
+
+    def __init__(self, keywords: dict[str, Any]) -> None:
+        self._keywords = keywords
+        self._opened: dict[int, tuple[Any, LabelledScenarios]] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
+        for name in ("profits", "losses"):
+            given = self._keywords[name]
+            for item in given.values() if isinstance(given, dict) else [given]:
+                if _is_matrix(item):
+                    memo[id(item)] = item
+        return Arguments(deepcopy(self._keywords, memo))
+
+    def at(self, block: Any) -> dict[str, Any]:
+        """The keywords for one member of the component."""
+        return {n: _select(n, given, block) for n, given in self._keywords.items()}
+
+    def open(self, data: Any, name: str) -> LabelledScenarios:
+        """Open a matrix once, however many members use it."""
+        if id(data) not in self._opened:
+            self._opened[id(data)] = (data, open_scenarios(data, name))
+        return self._opened[id(data)][1]
+
+
+def _is_matrix(item: Any) -> bool:
+    if isinstance(item, np.ndarray | pd.Series) and item.ndim == 1:
+        return False  # It may hold expressions, which a copy has to point elsewhere.
+    return not (hasattr(item, "is_indexed") or isinstance(item, list | tuple))
+
+
+def _select(name: str, given: Any, block: Any) -> Any:
+    component, index = block.parent_component(), block.index()
+    if callable(given) and not hasattr(given, "is_indexed"):
+        return Initializer(given)(block.parent_block(), index)
+    if not component.is_indexed() or not _is_by_index(name, given, component):
+        return given
+    if index not in given:
+        raise InputError(f"{name} has no entry for the index {show(index)}.")
+    return given[index]
+
+
+def _is_by_index(name: str, given: Any, component: Any) -> bool:
+    indices = component.index_set()
+    if name in SCALAR_KEYWORDS:
+        if not (is_indexed(given) or isinstance(given, Mapping | pd.Series)):
+            return False
+        keys = set(given.keys())
+        # A limit has no other use for keys. A mix and a per-scenario offset do.
+        return name == "limit" or (bool(keys) and all(k in indices for k in keys))
+    return isinstance(given, Mapping) and any(
+        key in indices and _holds_many(given[key]) for key in given
+    )
+
+
+def _holds_many(item: Any) -> bool:
+    """Whether this can be all of a block's positions, scenarios or weights."""
+    if hasattr(item, "is_indexed"):
+        return bool(item.is_indexed())
+    return not np.isscalar(item)

@@ -1,0 +1,217 @@
+"""What one block says: a risk of some positions, and a limit on it."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Vector, power_of_two
+from pyomo_cvarcut._component.linear import (
+    Columns,
+    as_linear,
+    current_value,
+    dot,
+    is_indexed,
+    is_pyomo_number,
+)
+from pyomo_cvarcut._component.positions import match_positions, read_expressions
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._measures import make_measure, make_probabilities, scenario_vector
+from pyomo_cvarcut._risk import Cut, RiskFunction
+from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+
+MEASURE_KEYWORDS = ("confidence", "return_period", "spectrum")
+
+
+class Snapshot(NamedTuple):
+    """A definition at the current values of its Params and fixed variables."""
+
+    risk: RiskFunction
+    positions: list
+    #: Differs between snapshots whose cuts do not carry over.
+    identity: bytes = b""
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """``measure(losses) + total weight * shift <= limit``.
+
+    A block keeps the user's components in here, because assigning one to an attribute
+    of the block itself would move it there.
+    """
+
+    #: The matrix, or None where each scenario has an expression.
+    table: LabelledScenarios | None
+    #: The positions, or the scenarios' expressions.
+    terms: list
+    term_labels: pd.Index
+    #: 1 for losses and -1 for profits.
+    sign: float
+    limit: Any
+    #: The offset as a loss, if it is the same in all scenarios.
+    shift: Any
+    #: The measure, probabilities and per-scenario offset as given. They may hold Params.
+    numbers: dict[str, Any]
+    #: The risk function, if nothing in it can change.
+    constant_risk: RiskFunction | None = None
+
+    @property
+    def scenario_labels(self) -> pd.Index | None:
+        return self.term_labels if self.table is None else self.table.index
+
+    def snapshot(self) -> Snapshot:
+        if self.table is not None:
+            return Snapshot(self.constant_risk or self._risk(self.table), self.terms)
+        columns = Columns()
+        matrix, constants = columns.compile(self.terms, self._scenario_name)
+        risk = self._risk(LabelledScenarios(SparseScenarios(matrix)), constants)
+        identity = hashlib.sha256(np.array(list(map(id, columns.variables))).tobytes())
+        for part in (matrix.data, matrix.indices, matrix.indptr):
+            identity.update(part.tobytes())
+        return Snapshot(risk, columns.variables, identity.digest())
+
+    def row(self, cut: Cut, risk: RiskFunction) -> Any:
+        """The cut as a Pyomo inequality, scaled so that solvers keep its terms."""
+        size = abs(cut.gradient).max(initial=0.0)
+        scale = 1 / float(power_of_two(size)) if size else 1.0
+        if self.table is None:
+            # Built from the expressions themselves, it follows their Params.
+            terms = [self.terms[row] for row in cut.rows.tolist()]
+            body = dot(scale * self.sign * cut.weights, terms)
+            offsets = self.scenario_offsets()
+            constant = 0.0 if offsets is None else cut.weights @ offsets[cut.rows]
+        else:
+            body, constant = dot(scale * cut.gradient, self.terms), cut.constant
+        allowance = (
+            self.limit - risk.measure.total_weight * self.shift - float(constant)
+        )
+        return body - scale * allowance <= 0
+
+    def with_scenarios(
+        self, keywords: dict[str, Any], open_matrix: Any
+    ) -> "Definition":
+        """The same positions and measure on other scenarios."""
+        if self.table is None:
+            raise InputError(
+                "Other scenarios need a block with positions and a matrix."
+            )
+        if keywords["offset"] is None and self.numbers["offset"] is not None:
+            raise InputError(
+                "This block has an offset per scenario, so the new scenarios need an "
+                "offset too. Give offset=0 for none."
+            )
+        inherited = {name: self.numbers[name] for name in MEASURE_KEYWORDS}
+        inherited["positions"] = dict(zip(self.term_labels, self.terms, strict=True))
+        other = define({**keywords, **inherited, "limit": self.limit}, open_matrix)
+        return replace(other, shift=self.shift) if keywords["offset"] is None else other
+
+    def _scenario_name(self, place: int) -> str:
+        return f"The expression for scenario {show(self.term_labels[place])}"
+
+    @property
+    def scenario_count(self) -> int:
+        if self.table is None:
+            return len(self.terms)
+        starts = self.table.starts
+        return self.table.source.shape[0] if starts is None else len(starts) - 1
+
+    def scenario_offsets(self) -> Vector | None:
+        """The offset as losses, if it is one number per scenario."""
+        if self.numbers["offset"] is None:
+            return None
+        given = _evaluate(self.numbers["offset"], "offset")
+        return self.sign * scenario_vector(
+            given, "offset", self.scenario_labels, self.scenario_count
+        )
+
+    def _risk(
+        self, table: LabelledScenarios, constants: Vector | None = None
+    ) -> RiskFunction:
+        count = self.scenario_count
+        keywords = {n: _evaluate(self.numbers[n], n) for n in MEASURE_KEYWORDS}
+        given = _evaluate(self.numbers["probabilities"], "probabilities")
+        probabilities = make_probabilities(
+            table.probabilities if given is None else given, self.scenario_labels, count
+        )
+        offsets = self.scenario_offsets()
+        if offsets is not None and table.starts is not None:
+            offsets = np.repeat(offsets, np.diff(table.starts))
+        if constants is not None and constants.any():
+            offsets = self.sign * constants + (0.0 if offsets is None else offsets)
+        measure = make_measure(count, **keywords)
+        return RiskFunction(
+            table.source, measure, probabilities, self.sign, offsets, table.starts
+        )
+
+
+def define(
+    keywords: dict[str, Any], open_matrix: Callable[[Any, str], LabelledScenarios]
+) -> Definition:
+    """Check the keywords of one block."""
+    if (keywords["profits"] is None) == (keywords["losses"] is None):
+        raise InputError("Give exactly one of profits and losses.")
+    if keywords["limit"] is None:
+        raise InputError("Give a limit: a number, Param, Var or linear expression.")
+    name, sign = ("profits", -1.0) if keywords["losses"] is None else ("losses", 1.0)
+    limit = as_linear(keywords["limit"], lambda: "limit")
+    numbers = {n: keywords[n] for n in (*MEASURE_KEYWORDS, "probabilities", "offset")}
+    shift = 0.0
+    if numbers["offset"] is not None and not _is_collection(numbers["offset"]):
+        shift = sign * as_linear(numbers["offset"], lambda: "offset")
+        numbers["offset"] = None
+
+    table = None
+    if keywords["positions"] is not None:
+        table = open_matrix(keywords[name], name)
+        terms, labels = match_positions(keywords["positions"], table, name)
+    elif len(getattr(keywords[name], "shape", ())) > 1 or hasattr(
+        keywords[name], "columns"
+    ):
+        raise InputError(f"{name} is a matrix, so give positions: one for each column.")
+    else:
+        terms, labels = read_expressions(
+            keywords[name], name, "The expression for scenario"
+        )
+        labels = pd.RangeIndex(len(terms)) if labels is None else labels
+
+    definition = Definition(table, terms, labels, sign, limit, shift, numbers)
+    # Bad numbers are reported now, even where each solve will read them again.
+    risk = definition._risk(
+        table or LabelledScenarios(SparseScenarios((len(terms), 1)))
+    )
+    if table is None or any(map(_holds_components, numbers.values())):
+        return definition
+    return replace(definition, constant_risk=risk)
+
+
+def _is_collection(given: Any) -> bool:
+    if hasattr(given, "is_indexed"):
+        return bool(given.is_indexed())
+    return isinstance(given, Mapping | list | tuple | range) or np.ndim(given) > 0
+
+
+def _holds_components(given: Any) -> bool:
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    items = given if isinstance(given, list | tuple) else [given]
+    return any(hasattr(item, "is_indexed") for item in items)
+
+
+def _evaluate(given: Any, name: str) -> Any:
+    """``given``, with each Param replaced by its current value."""
+    if not _holds_components(given):
+        return given
+    if is_indexed(given):
+        given = {index: given[index] for index in given.index_set()}
+        given = list(given.values()) if name == "spectrum" else given
+    if isinstance(given, Mapping):
+        return {key: _evaluate(item, name) for key, item in given.items()}
+    if isinstance(given, list | tuple):
+        return [_evaluate(item, name) for item in given]
+    if not is_pyomo_number(given) or not given.is_fixed():
+        raise InputError(f"{name} holds {given}; expected numbers or Params.")
+    return current_value(given, name)

@@ -1,0 +1,71 @@
+"""Keeps a plain solver or file writer from ignoring a CVaR limit.
+
+Pyomo's solvers pass over a block they do not know, so they would solve the model
+without its limit and call that optimal. But all of them read every active constraint,
+and reading this one raises an error that says what to do.
+"""
+
+import sys
+from typing import Any
+
+from pyomo.core.base.constraint import ScalarConstraint
+from pyomo.environ import Constraint
+
+from pyomo_cvarcut._errors import InputError
+
+
+class Guard(ScalarConstraint):
+    """An always-true constraint that cannot be read while it is active."""
+
+    def __init__(self) -> None:
+        super().__init__(expr=Constraint.Feasible)
+
+    @property
+    def expr(self) -> Any:
+        self._refuse_if_active()
+        return super().expr
+
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
+        self._refuse_if_active()
+        return super().to_bounded_expression(evaluate_bounds)
+
+    def _pprint(self) -> Any:
+        return (
+            [("Guard of a CVaR limit", "on" if self.active else "off")],
+            None,
+            None,
+            None,
+        )
+
+    def display(self, prefix: str = "", ostream: Any = None) -> None:
+        self.pprint(ostream=ostream or sys.stdout, prefix=prefix)
+
+    def _refuse_if_active(self) -> None:
+        component = self
+        while component is not None:
+            if not component.active:
+                return
+            component = component.parent_block()
+        block = self.parent_block()
+        refuse_disjunct(block)
+        raise InputError(
+            f"The CVaRConstraint {block.name} is enforced only by cvarcut; this solver, "
+            "writer or tool would ignore its limit. Solve with pyomo_cvarcut.solve(model) "
+            'or SolverFactory("cvarcut"). For another solver, a file or a transformation, '
+            'first apply TransformationFactory("cvarcut.reformulate"). For diagnostic '
+            f"tools or a loop of your own, work inside 'with model.{block.name}.relaxed():'."
+        )
+
+
+def refuse_disjunct(block: Any) -> None:
+    """Refuse a block that holds only when a Disjunct does."""
+    parent = block.parent_block()
+    while parent is not None:
+        # A transformed Disjunct has the ctype Block, but keeps its class.
+        if hasattr(parent, "indicator_var") and hasattr(parent, "binary_indicator_var"):
+            raise InputError(
+                f"The CVaRConstraint {block.name} is inside the Disjunct {parent.name}, "
+                "which cvarcut does not support. Put the block outside, give it a Var as "
+                "its limit, and bound that Var inside the Disjunct."
+            )
+        parent = parent.parent_block()

@@ -1,0 +1,157 @@
+"""Converts between linear Pyomo expressions and matrices."""
+
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.environ import value
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Matrix, Vector
+from pyomo_cvarcut._errors import InputError, show
+
+
+class Affine(NamedTuple):
+    """``matrix @ z + constants``, with a CSR matrix."""
+
+    matrix: Matrix
+    constants: Vector
+
+
+class Columns:
+    """Numbers the unfixed variables in the order in which they are met."""
+
+    def __init__(self) -> None:
+        self.variables: list[VarData] = []
+        self._numbers: dict[int, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __contains__(self, variable: VarData) -> bool:
+        return id(variable) in self._numbers
+
+    def number(self, variable: VarData) -> int:
+        number = self._numbers.setdefault(id(variable), len(self.variables))
+        if number == len(self.variables):
+            self.variables.append(variable)
+        return number
+
+    def compile(self, expressions: Iterable[Any], name: Callable[[int], str]) -> Affine:
+        """The expressions at the current values of Params and fixed variables.
+
+        ``name(i)`` says what to call the i-th expression in an error.
+        """
+        rows = []
+        for i, expression in enumerate(expressions):
+            row = linear_terms(expression, lambda i=i: name(i))  # type: ignore[misc]
+            if row is None:
+                raise InputError(f"{name(i)} is not linear.")
+            rows.append(row)
+        return self.assemble(rows, name)
+
+    def assemble(self, rows: Sequence["Terms"], name: Callable[[int], str]) -> Affine:
+        """Like :meth:`compile`, from what :func:`linear_terms` gave."""
+        number = self.number
+        indices = [number(variable) for row in rows for variable in row.variables]
+        data = np.array([c for row in rows for c in row.coefficients], dtype=float)
+        pointers = np.cumsum([0, *(len(row.variables) for row in rows)])
+        constants = np.array([row.constant for row in rows], dtype=float)
+        owners = np.searchsorted(pointers, np.flatnonzero(~np.isfinite(data)), "right")
+        for i in [*owners - 1, *np.flatnonzero(~np.isfinite(constants))][:1]:
+            raise InputError(
+                f"{name(i)} holds NaN or infinity; expected finite numbers."
+            )
+        matrix = sparse.csr_array((data, indices, pointers), (len(rows), len(self)))
+        # In canonical form, SciPy never reorders the arrays that other matrices share.
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return Affine(matrix, constants)
+
+
+class Terms(NamedTuple):
+    """``constant + sum(coefficients * variables)``"""
+
+    variables: Sequence[VarData]
+    coefficients: Sequence[float]
+    constant: float
+
+
+def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
+    """The terms of the expression, or None if it is not linear."""
+    if isinstance(expression, VarData) and not expression.fixed:
+        return Terms((expression,), (1.0,), 0.0)
+    form = standard_form(expression, name, quadratic=False)
+    if form.nonlinear_expr is not None:
+        return None
+    return Terms(form.linear_vars, form.linear_coefs, form.constant)
+
+
+def standard_form(expression: Any, name: Callable[[], str], *, quadratic: bool) -> Any:
+    """Pyomo's standard representation, with an error that names the expression."""
+    try:
+        form = generate_standard_repn(expression, quadratic=quadratic)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise InputError(f"{name()} cannot be evaluated: {error}") from error
+    if form.constant is None:
+        raise InputError(f"{name()} uses a fixed variable that has no value.")
+    return form
+
+
+def as_linear(item: Any, name: Callable[[], str]) -> Any:
+    """``item``, once it is known to be a finite number or one linear expression."""
+    if isinstance(item, np.ndarray) and item.ndim == 0:
+        item = item.item()
+    if isinstance(item, Real) and not isinstance(item, bool):
+        if not np.isfinite(float(item)):
+            raise InputError(f"{name()} is {show(item)}; expected a finite number.")
+        return float(item)
+    if not is_pyomo_number(item) or item.is_indexed():
+        found = f"the indexed {item.name}" if is_indexed(item) else show(item)[:60]
+        raise InputError(
+            f"{name()} is {found}; expected a number, Param, Var or linear expression."
+        )
+    if not isinstance(item, VarData) and item.polynomial_degree() not in (0, 1):
+        raise InputError(f"{name()} is not linear.")
+    return item
+
+
+def is_pyomo_number(item: Any) -> bool:
+    """Whether this is a scalar Param, Var or numeric expression."""
+    return hasattr(item, "polynomial_degree") and item.is_numeric_type()
+
+
+def is_indexed(item: Any) -> bool:
+    """Whether this is an indexed Pyomo component."""
+    return hasattr(item, "is_indexed") and item.is_indexed()
+
+
+def current_value(expression: Any, block_name: str) -> float:
+    """The value of the expression now."""
+    number = expression.value if isinstance(expression, VarData) else None
+    if number is None:
+        number = value(expression, exception=False)
+    if number is None or not np.isfinite(number):
+        raise InputError(
+            f"{block_name} needs a value for {expression}, which has none yet. Solve the "
+            "model or set its variables first."
+        )
+    return float(number)
+
+
+def dot(coefficients: Vector, terms: Sequence[Any]) -> Any:
+    """``coefficients @ terms`` as a Pyomo expression, without the zero terms."""
+    pairs = [(c, t) for c, t in zip(coefficients.tolist(), terms, strict=True) if c]
+    if all(isinstance(term, VarData) for _, term in pairs):
+        return LinearExpression(list(map(MonomialTermExpression, pairs)))
+    return sum(coefficient * term for coefficient, term in pairs)
+
+
+def row_dot(matrix: Matrix, row: int, terms: Sequence[Any]) -> Any:
+    """One row of a CSR matrix times ``terms``."""
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return dot(matrix.data[span], [terms[j] for j in matrix.indices[span].tolist()])

@@ -1,0 +1,82 @@
+"""Lines up the user's positions with the columns of the scenario matrix."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+from pyomo.core.base.var import VarData
+
+from pyomo_cvarcut._component.linear import as_linear, is_indexed, is_pyomo_number
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+
+
+def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index | None]:
+    """The linear expressions in a collection, and their labels if it has any."""
+    labels = None
+    if is_indexed(given):
+        labels, items = (
+            as_index(given.index_set()),
+            [given[i] for i in given.index_set()],
+        )
+    elif isinstance(given, Mapping):
+        labels, items = as_index(given), list(given.values())
+    elif isinstance(given, pd.Series):
+        labels, items = given.index, list(given)
+    elif is_pyomo_number(given):
+        items = [given]
+    elif isinstance(given, Iterable) and not isinstance(given, str | set | frozenset):
+        items = list(given)
+    else:
+        raise InputError(
+            f"{name} is of type {type(given).__name__}; expected an indexed component, a "
+            "sequence or a mapping of linear expressions."
+        )
+    if not items:
+        raise InputError(f"{name} is empty.")
+
+    def check(place: int, item: Any) -> Any:
+        return as_linear(
+            item, lambda: f"{each} {show(place if labels is None else labels[place])}"
+        )
+
+    return [check(place, item) for place, item in enumerate(items)], labels
+
+
+def match_positions(
+    given: Any, table: LabelledScenarios, name: str
+) -> tuple[list, pd.Index]:
+    """One position for each column, in the order of the columns, and their labels."""
+    positions, labels = read_expressions(given, "positions", "The position")
+    shape, columns = table.source.shape, table.columns
+    if labels is None:
+        labels = _labels_of_variables(positions, columns)
+    if columns is None and labels is not None and are_places(labels, shape[1]):
+        columns = pd.RangeIndex(shape[1])
+    by_label = labels is not None and columns is not None
+    looks_transposed = len(positions) == shape[0] != shape[1]
+    if len(positions) != shape[1] and (looks_transposed or not by_label):
+        raise InputError(
+            f"{name} has shape {shape}, but positions has shape ({len(positions)},); "
+            f"expected a row per scenario and {len(positions)} columns."
+            + (" Is the matrix transposed?" if looks_transposed else "")
+        )
+    if by_label:
+        order = order_of(columns, f"columns of {name}", labels, "positions")
+        positions = [positions[i] for i in order]
+    for known in (columns, labels):
+        if known is not None:
+            return positions, known
+    return positions, pd.RangeIndex(shape[1])
+
+
+def _labels_of_variables(positions: list, columns: pd.Index | None) -> pd.Index | None:
+    """The variables' own indices, where these are the columns' labels in some order."""
+    if columns is None or isinstance(columns, pd.RangeIndex):
+        return None
+    if not all(isinstance(position, VarData) for position in positions):
+        return None
+    indices = [position.index() for position in positions]
+    is_match = len(indices) == len(columns) and set(indices) == set(columns)
+    return as_index(indices) if is_match else None

@@ -1,0 +1,82 @@
+"""The protocol that every kind of scenario storage follows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
+
+#: Cells handled at a time where a temporary copy is needed. They stay in cache.
+BLOCK_CELLS = 2**17
+SAMPLE_CELLS = 2**19
+
+
+def row_blocks(rows: int, columns: int, cells: int = BLOCK_CELLS) -> Iterator[slice]:
+    """Slices that cover ``rows`` rows, about ``cells`` cells at a time."""
+    step = max(1, cells // max(1, columns))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+class Scenarios(ABC):
+    """A read-only matrix with a row per scenario. All results are float64."""
+
+    shape: tuple[int, int]
+    #: Whether a read has to load or compute the matrix first.
+    lazy = False
+
+    @abstractmethod
+    def product(self, x: Vector) -> Vector:
+        """The matrix times ``x``."""
+
+    @abstractmethod
+    def rows(self, indices: Indices) -> Matrix:
+        """A copy of the given rows."""
+
+    @abstractmethod
+    def subset(self, indices: Indices) -> "Scenarios":
+        """The given rows, held in memory in the form that is fastest to read."""
+
+    def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        """``weights @ rows(indices)``, without holding all those rows at once."""
+        total = np.zeros(self.shape[1])
+        for block in row_blocks(len(indices), self.shape[1]):
+            total += weights[block] @ self.rows(indices[block])
+        return total
+
+    def scan(
+        self, x: Vector, offsets: Vector | None, keep: int
+    ) -> tuple[Vector, "Scenarios"]:
+        """``product(x) + offsets``, and a source for its ``keep`` largest rows.
+
+        A lazy source sets those rows aside during the read, which saves a second one.
+        """
+        values = self.product(x)
+        if offsets is not None:
+            values += offsets
+        return values, self
+
+    @property
+    def cells(self) -> int:
+        """How many stored numbers one product reads."""
+        return self.shape[0] * self.shape[1]
+
+    def sample(self) -> tuple[Indices, Matrix]:
+        """Some rows that are cheap to read, always the same, and their indices."""
+        return self._spread_rows(self.cells / self.shape[0])
+
+    def _spread_rows(self, cells_per_row: float) -> tuple[Indices, Matrix]:
+        count = max(64, int(SAMPLE_CELLS / max(1.0, cells_per_row)))
+        indices = np.arange(0, self.shape[0], -(-self.shape[0] // count))
+        return indices, self.rows(indices)
+
+    def first_bad_cell(self) -> tuple[int, int, float] | None:
+        """Row, column and value of the first cell that is NaN or infinite."""
+        # NaN and infinity survive a sum, so one product finds the rows to look at.
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = self.product(np.full(self.shape[1], 2.0**-40))
+            for row in np.flatnonzero(~np.isfinite(sums))[:1]:
+                values = dense(self.rows(np.array([row])))[0]
+                column = int(np.argmin(np.isfinite(values)))
+                return int(row), column, float(values[column])
+        return None

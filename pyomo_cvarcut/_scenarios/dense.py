@@ -1,0 +1,116 @@
+"""Scenarios in NumPy arrays of any numeric type, memory maps included."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._scenarios.base import BLOCK_CELLS, Scenarios, row_blocks
+from pyomo_cvarcut._scenarios.meter import current_meter
+from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+
+#: Cells per BLAS call: large enough to run at full speed, yet let Ctrl-C through.
+CELLS_PER_CALL = 2**25
+#: Below this share of non-zeros, large sets of rows are faster to use as CSR.
+SPARSE_BELOW = 0.12
+
+
+def compact(rows: Matrix) -> Matrix:
+    """The same rows, as CSR if they are many and mostly zero."""
+    if sparse.issparse(rows) or rows.size < 2**17:
+        return rows
+    probe = rows[:: max(1, len(rows) // 64)]
+    if np.count_nonzero(probe) > SPARSE_BELOW * probe.size:
+        return rows
+    return to_csr(rows)
+
+
+def to_csr(rows: Matrix) -> Matrix:
+    """``csr_array(rows)``, several times faster than SciPy's route through COO."""
+    if sparse.issparse(rows):
+        return sparse.csr_array(rows)
+    height, width = rows.shape
+    kept = np.flatnonzero(rows != 0)
+    pointers = np.searchsorted(kept, np.arange(height + 1) * width)
+    return sparse.csr_array((rows.ravel()[kept], kept % width, pointers), rows.shape)
+
+
+def in_memory(rows: Matrix) -> Scenarios:
+    """A source for rows that were fetched from another one."""
+    rows = compact(rows)
+    return SparseScenarios(rows) if sparse.issparse(rows) else DenseScenarios(rows)
+
+
+class DenseScenarios(Scenarios):
+    """Reads the array in place. Other types than float64 are widened block by block."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._matrix = np.asarray(matrix)
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def product(self, x: Vector) -> Vector:
+        matrix, meter = self._matrix, current_meter()
+        values = np.empty(self.shape[0])
+        blas_reads_it = (
+            matrix.dtype == np.float64
+            and matrix.itemsize in matrix.strides
+            and min(matrix.strides) > 0
+        )
+        if blas_reads_it:
+            blocks = row_blocks(*self.shape, CELLS_PER_CALL)
+        else:
+            blocks = row_blocks(*self.shape)
+        for block in blocks:
+            part = matrix[block] if blas_reads_it else matrix[block].astype(np.float64)
+            np.matmul(part, x, out=values[block])
+            meter.report(block.stop, self.shape[0])
+        return values
+
+    def rows(self, indices: Indices) -> Matrix:
+        if self._matrix.flags.f_contiguous:  # As in most DataFrames.
+            return self._matrix.T.take(indices, axis=1).T.astype(np.float64, copy=False)
+        if self._matrix.dtype == np.float64:
+            return self._matrix[indices]
+        rows = np.empty((len(indices), self.shape[1]))
+        for block in row_blocks(*rows.shape):
+            rows[block] = self._matrix[indices[block]]
+        return rows
+
+    def subset(self, indices: Indices) -> Scenarios:
+        return in_memory(self.rows(indices))
+
+    def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        if not self._matrix.flags.f_contiguous or self.cells <= 8 * BLOCK_CELLS:
+            return super().weighted_sum(indices, weights)
+        columns = self._matrix.T
+        blocks = row_blocks(len(columns), len(indices))
+        return np.concatenate([columns[b].take(indices, 1) @ weights for b in blocks])
+
+
+class ColumnScenarios(Scenarios):
+    """A DataFrame whose columns lie apart in memory. Joining them would copy it."""
+
+    def __init__(self, columns: Sequence[np.ndarray]) -> None:
+        self._columns = list(columns)
+        self.shape = (len(columns[0]), len(columns))
+
+    def product(self, x: Vector) -> Vector:
+        values = np.zeros(self.shape[0])
+        for block in row_blocks(self.shape[0], 1, 2**15):
+            for column, position in zip(self._columns, x, strict=True):
+                values[block] += np.multiply(column[block], position, dtype=np.float64)
+            current_meter().report(block.stop, self.shape[0])
+        return values
+
+    def rows(self, indices: Indices) -> Matrix:
+        transposed = np.empty((self.shape[1], len(indices)))
+        for target, column in zip(transposed, self._columns, strict=True):
+            target[:] = column[indices]
+        return transposed.T
+
+    def subset(self, indices: Indices) -> Scenarios:
+        return in_memory(self.rows(indices))
+
+    def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        return np.array([weights @ column[indices] for column in self._columns])

@@ -1,0 +1,29 @@
+"""Turns whatever the user gave as ``profits`` or ``losses`` into a source."""
+
+from typing import Any
+
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._scenarios.factors import FactorScenarios
+from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios, open_table
+from pyomo_cvarcut._scenarios.view import LossView
+
+
+def open_scenarios(data: Any, name: str) -> LabelledScenarios:
+    """The checked source for ``data``, which was given under the keyword ``name``."""
+    if isinstance(data, FactorScenarios):
+        return data._table
+    if isinstance(data, LossView):
+        if name != "losses":
+            raise InputError(
+                f"A loss table holds losses: give it as losses, not {name}."
+            )
+        source = SparseScenarios(data.matrix)
+        return LabelledScenarios(
+            source, data.index, data.columns, data.probabilities, data.starts
+        )
+    if hasattr(data, "occurrence") and hasattr(data, "contracts"):
+        raise InputError(
+            "Give the loss table's .aggregate() or .occurrence() as losses."
+        )
+    return open_table(data, name)

@@ -1,0 +1,31 @@
+"""Scenarios in a SciPy sparse matrix, which is never made dense."""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._scenarios.base import Scenarios
+
+
+class SparseScenarios(Scenarios):
+    """Shares a float64 CSR matrix. Other formats are converted once."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = sparse.csr_array(matrix, dtype=np.float64)
+        self.shape = self._matrix.shape
+
+    @property
+    def cells(self) -> int:
+        return int(self._matrix.nnz)
+
+    def product(self, x: Vector) -> Vector:
+        return self._matrix @ x
+
+    def rows(self, indices: Indices) -> Matrix:
+        return self._matrix[indices]
+
+    def subset(self, indices: Indices) -> Scenarios:
+        return SparseScenarios(self.rows(indices))
+
+    def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        return weights @ self.rows(indices)

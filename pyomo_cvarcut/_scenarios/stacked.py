@@ -1,0 +1,54 @@
+"""Several sources, one below the other."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.dense import in_memory
+
+
+class StackedScenarios(Scenarios):
+    """Lets a set of rows grow without copying those it has."""
+
+    def __init__(self, parts: Sequence[Scenarios]) -> None:
+        self._parts: list[Scenarios] = []
+        for part in parts:
+            self._parts += part._parts if isinstance(part, StackedScenarios) else [part]
+        self._starts = np.cumsum([0, *(part.shape[0] for part in self._parts)])
+        self.shape = (int(self._starts[-1]), parts[0].shape[1])
+
+    @property
+    def cells(self) -> int:
+        return sum(part.cells for part in self._parts)
+
+    def product(self, x: Vector) -> Vector:
+        return np.concatenate([part.product(x) for part in self._parts])
+
+    def rows(self, indices: Indices) -> Matrix:
+        found = [
+            (places, part.rows(rows)) for part, places, rows in self._split(indices)
+        ]
+        places, blocks = zip(*found, strict=True)
+        if any(map(sparse.issparse, blocks)):
+            rows = sparse.vstack([sparse.csr_array(b) for b in blocks], format="csr")
+        else:
+            rows = np.vstack(blocks)
+        return rows[np.argsort(np.concatenate(places))]
+
+    def subset(self, indices: Indices) -> Scenarios:
+        return in_memory(self.rows(indices))
+
+    def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        total = np.zeros(self.shape[1])
+        for part, places, rows in self._split(indices):
+            total += part.weighted_sum(rows, weights[places])
+        return total
+
+    def _split(self, indices: Indices) -> Iterator[tuple[Scenarios, Indices, Indices]]:
+        """Each part, the places in ``indices`` that lie in it, and its rows there."""
+        for part, start in zip(self._parts, self._starts, strict=False):
+            inside = (indices >= start) & (indices < start + part.shape[0])
+            yield part, np.flatnonzero(inside), indices[inside] - start

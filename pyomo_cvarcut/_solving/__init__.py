@@ -1,0 +1,1 @@
+"""The cut loop and everything beside it."""

@@ -1,0 +1,1 @@
+"""The exact finish and the guess that it starts from."""

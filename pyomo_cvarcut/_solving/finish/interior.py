@@ -1,0 +1,361 @@
+"""A primal-dual interior-point method for a program with sums of hinges.
+
+It minimises the program's objective subject to its constraints and, for each group::
+
+    linear @ y + sum_h weights_h * max(0, matrix_h @ y + constants_h) <= upper
+
+Each hinge is a variable u with ``u >= matrix @ y + constants`` and ``u >= 0``. These are
+eliminated from the Newton system, which leaves one dense system of the size of y however
+many hinges there are. A general solver cannot do that, because the sum ties all of them
+together. The steps are Mehrotra's predictor and corrector.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._scenarios.base import row_blocks
+from pyomo_cvarcut._solving.problem import Program
+from pyomo_cvarcut._solving.status import Clock
+
+MOST_ITERATIONS = 100
+REGULARISATION = 1e-12
+#: Steps stop this far along the way to the boundary.
+STEP_SHARE = 0.995
+
+
+@dataclass(frozen=True, eq=False)
+class HingeSum:
+    """One group. ``matrix`` is over the given ``columns`` of y, ``linear`` over all."""
+
+    columns: Indices
+    matrix: Matrix
+    constants: Vector
+    weights: Vector
+    linear: Vector
+    upper: float
+
+    # NumPy and SciPy each bring a BLAS, and the threads of the one in waiting slow the
+    # other down. The factorisation needs SciPy's, so everything here uses that one.
+
+    def times(self, y: Vector) -> Vector:
+        if sparse.issparse(self.matrix):
+            return self.matrix @ y[self.columns]
+        return blas.dgemv(1.0, self.matrix.T, y[self.columns], trans=1)
+
+    def transposed_times(self, values: Vector) -> Vector:
+        total = np.zeros(len(self.linear))
+        if sparse.issparse(self.matrix):
+            total[self.columns] = values @ self.matrix
+        else:
+            total[self.columns] = blas.dgemv(1.0, self.matrix.T, values)
+        return total
+
+
+def gram(matrix: Matrix, weights: Vector) -> Vector:
+    """``matrix.T @ diag(weights) @ matrix``, dense."""
+    if sparse.issparse(matrix):
+        scaled = matrix.copy()
+        scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
+        return (matrix.T @ scaled).toarray()
+    width, roots = matrix.shape[1], np.sqrt(weights)
+    upper = np.zeros((width, width), order="F")
+    for block in row_blocks(*matrix.shape, max(2**17, 512 * width)):
+        scaled = matrix[block] * roots[block, None]
+        upper = blas.dsyrk(1.0, scaled.T, beta=1.0, c=upper, overwrite_c=True)
+    full = upper + upper.T
+    full.flat[:: width + 1] /= 2
+    return full
+
+
+class Point(NamedTuple):
+    """An iterate, or a step from one.
+
+    Slacks and duals hold, in order: the program's inequalities, the hinges' rows, the
+    hinges themselves, and the groups' sums.
+    """
+
+    y: Vector
+    equality_duals: Vector
+    slacks: Vector
+    duals: Vector
+
+
+class Residuals(NamedTuple):
+    on_y: Vector
+    on_hinges: Vector
+    equalities: Vector
+    inequalities: Vector
+
+
+def minimise(
+    program: Program,
+    groups: list[HingeSum],
+    start: Vector,
+    accuracy: float,
+    clock: Clock,
+) -> Vector | None:
+    """A point within the relative ``accuracy`` of the optimum, or the nearest reached.
+
+    Returns None if the method gets nowhere near, as when there is no optimum.
+    """
+    system = _System(program, groups)
+    point = system.starting_point(start)
+    path = point.slacks * point.duals
+    path /= path.sum()
+    best, least_error = point.y, np.inf
+    with np.errstate(all="ignore"):
+        for iteration in range(MOST_ITERATIONS):
+            clock.remaining()
+            residuals = system.residuals(point)
+            error = system.error(point, residuals)
+            if error < least_error:
+                best, least_error = point.y, error
+            if error <= accuracy or not error < 1e3 * least_error:
+                break
+            point = _advance(system, point, residuals, path)
+    STATS.append((iteration, len(point.slacks) // 2, least_error))
+    return best if least_error < max(1e-2, accuracy) else None
+
+
+STATS = []
+
+
+def _advance(
+    system: "_System", point: Point, residuals: Residuals, path: Vector
+) -> Point:
+    newton = _Newton(system, point, residuals)
+    products = point.slacks * point.duals
+    step = newton.step(-products)
+    primal, dual = _step_lengths(point, step, system.is_linear)
+    reachable = (point.slacks + primal * step.slacks) * (
+        point.duals + dual * step.duals
+    )
+    target = products.sum() * (reachable.sum() / products.sum()) ** 3
+    step = newton.step(target * path - products - step.slacks * step.duals)
+    primal, dual = (
+        STEP_SHARE * t for t in _step_lengths(point, step, system.is_linear)
+    )
+    return Point(
+        point.y + primal * step.y,
+        point.equality_duals + dual * step.equality_duals,
+        point.slacks + primal * step.slacks,
+        point.duals + dual * step.duals,
+    )
+
+
+def _step_lengths(point: Point, step: Point, may_differ: bool) -> tuple[float, float]:
+    primal = 1 / max(1.0, -(step.slacks / point.slacks).min())
+    dual = 1 / max(1.0, -(step.duals / point.duals).min())
+    return (primal, dual) if may_differ else (min(primal, dual),) * 2
+
+
+class _System:
+    """The problem as ``equalities @ y = targets`` and ``inequalities @ y <= caps``."""
+
+    def __init__(self, program: Program, groups: list[HingeSum]) -> None:
+        self.program, self.groups = program, groups
+        self.is_linear = program.hessian is None
+        rows = sparse.vstack(
+            [program.matrix, sparse.identity(program.width)], format="csr"
+        )
+        lower = np.append(program.row_lower, program.lower)
+        upper = np.append(program.row_upper, program.upper)
+        is_equal = lower == upper
+        has_lower, has_upper = (
+            np.isfinite(lower) & ~is_equal,
+            np.isfinite(upper) & ~is_equal,
+        )
+        self.equalities, self.targets = (
+            sparse.csr_array(rows[is_equal]),
+            upper[is_equal],
+        )
+        self.inequalities = sparse.csr_array(
+            sparse.vstack([rows[has_upper], -rows[has_lower]])
+        )
+        self.caps = np.append(upper[has_upper], -lower[has_lower])
+        self.equalities_t = self.equalities.T.tocsr()
+        self.inequalities_t = self.inequalities.T.tocsr()
+        lengths = np.diff(self.inequalities.indptr)
+        self._single = np.flatnonzero(lengths == 1)
+        self._single_rows = self.inequalities[self._single]
+        self._longer = np.flatnonzero(lengths > 1)
+        longer = self.inequalities[self._longer]
+        is_dense = longer.nnz > 0.03 * longer.shape[0] * longer.shape[1]
+        self._longer_rows = longer.toarray() if is_dense else longer
+
+        counts = [len(group.weights) for group in groups]
+        ends = np.cumsum([0, *counts])
+        self.spans = [slice(*ends[i : i + 2]) for i in range(len(groups))]
+        marks = np.cumsum([0, len(self.caps), ends[-1], ends[-1], len(groups)])
+        self.plain, self.rows, self.hinges, self.sums = (
+            slice(*marks[i : i + 2]) for i in range(4)
+        )
+        self.counts = np.array(counts)
+        self.weights = np.concatenate([group.weights for group in groups])
+        self.constants = np.concatenate([group.constants for group in groups])
+        self.linear = np.array([group.linear for group in groups])
+        self.uppers = np.array([group.upper for group in groups])
+
+    def times(self, y: Vector) -> Vector:
+        return np.concatenate([group.times(y) for group in self.groups])
+
+    def transposed_times(self, values: Vector) -> Vector:
+        """A row per group."""
+        pairs = zip(self.groups, self.spans, strict=True)
+        return np.array([group.transposed_times(values[span]) for group, span in pairs])
+
+    def by_group(self, values: Vector) -> Vector:
+        return np.array([values[span].sum() for span in self.spans])
+
+    def by_hinge(self, values: Vector) -> Vector:
+        """Each group's value times the weights of its hinges."""
+        return np.repeat(values, self.counts) * self.weights
+
+    def curvature(self, plain: Vector, hinges: Vector) -> Vector:
+        width, single = self.program.width, self._single_rows
+        total = np.diag(
+            np.bincount(single.indices, plain[self._single] * single.data**2, width)
+        )
+        total = total.astype(float, copy=False)
+        if len(self._longer):
+            total += gram(self._longer_rows, plain[self._longer])
+        if self.program.hessian is not None:
+            total += self.program.hessian.toarray()
+        for group, span in zip(self.groups, self.spans, strict=True):
+            total[np.ix_(group.columns, group.columns)] += gram(
+                group.matrix, hinges[span]
+            )
+        return total
+
+    def starting_point(self, y: Vector) -> Point:
+        program = self.program
+        pieces = self.times(y) + self.constants
+        spread = np.repeat(self.by_group(abs(pieces)) / self.counts + 1e-3, self.counts)
+        above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
+        # Prices at which the groups' gradients would balance the objective's.
+        cost = abs(program.gradient(y))[: -len(self.groups)]
+        slopes = abs(self.linear + self.transposed_times(self.weights * (pieces > 0)))
+        slopes = slopes[:, : len(cost)]
+        prices = (
+            (cost.sum() + 1e-2)
+            / (slopes[:, cost > 0].sum(axis=1) + 1e-2)
+            / len(self.groups)
+        )
+        prices = np.minimum(prices, 1e2)
+        shares = self.by_hinge(prices) / (above + below)
+        room = self.caps - self.inequalities @ y
+        typical = np.mean(abs(y[: len(cost)])) + 1e-3
+        plain = np.maximum(room, 0) + typical
+        force = np.mean(cost + prices @ slopes) + 1e-3
+        sums = self.by_group(self.weights * spread) + 1e-3
+        return Point(
+            y,
+            np.zeros(len(self.targets)),
+            np.concatenate([plain, below, above, sums]),
+            np.concatenate(
+                [force * typical / plain, shares * above, shares * below, prices]
+            ),
+        )
+
+    def residuals(self, point: Point) -> Residuals:
+        y, slacks, duals = point.y, point.slacks, point.duals
+        hinges, prices = slacks[self.hinges], duals[self.sums]
+        on_y = (
+            self.program.gradient(y)
+            + self.inequalities_t @ duals[self.plain]
+            + self.equalities_t @ point.equality_duals
+            + self.transposed_times(duals[self.rows]).sum(axis=0)
+            + (prices[:, None] * self.linear).sum(axis=0)
+        )
+        values = (
+            self.inequalities @ y - self.caps,
+            self.times(y) + self.constants - hinges,
+            -hinges,
+            (self.linear * y).sum(axis=1)
+            + self.by_group(self.weights * hinges)
+            - self.uppers,
+        )
+        return Residuals(
+            on_y,
+            self.by_hinge(prices) - duals[self.rows] - duals[self.hinges],
+            self.equalities @ y - self.targets,
+            np.concatenate(values) + slacks,
+        )
+
+    def error(self, point: Point, residuals: Residuals) -> float:
+        """The duality gap and what the residuals could add, relative to the objective."""
+        gap = (point.duals * (point.slacks + abs(residuals.inequalities))).sum()
+        gap += abs(point.equality_duals * residuals.equalities).sum()
+        gap += abs(residuals.on_y * point.y).sum()
+        gap += abs(residuals.on_hinges * point.slacks[self.hinges]).sum()
+        size = abs(self.program.gradient(point.y) * point.y).sum()
+        return float(gap / (size + 1e-3))
+
+
+class _Newton:
+    """The Newton system at one point, factorised once for both steps."""
+
+    def __init__(self, system: _System, point: Point, residuals: Residuals) -> None:
+        self._system, self._point, self._residuals = system, point, residuals
+        self._ratios = ratios = point.duals / point.slacks
+        self._both = ratios[system.rows] + ratios[system.hinges]
+        self._share = ratios[system.rows] / self._both
+        border = np.vstack(
+            [
+                system.linear + system.transposed_times(self._share * system.weights),
+                system.equalities.toarray(),
+            ]
+        )
+        width = system.program.width
+        size = width + len(border)
+        matrix = np.zeros((size, size))
+        matrix[:width, :width] = system.curvature(
+            ratios[system.plain], self._share * ratios[system.hinges]
+        )
+        matrix[width:, :width], matrix[:width, width:] = border, border.T
+        diagonal = np.full(size, -REGULARISATION)
+        diagonal[:width] *= -1
+        diagonal[width : width + len(system.groups)] -= (
+            system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums]
+        )
+        matrix.flat[:: size + 1] += diagonal
+        self._factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
+
+    def step(self, change: Vector) -> Point:
+        """The step that changes the products of slacks and duals by ``change``."""
+        system, residuals, ratios = self._system, self._residuals, self._ratios
+        plain, rows, hinges, sums = (
+            system.plain,
+            system.rows,
+            system.hinges,
+            system.sums,
+        )
+        free = change / self._point.slacks
+        pushed = free + ratios * residuals.inequalities
+        drift = (pushed[rows] + pushed[hinges] - residuals.on_hinges) / self._both
+        on_y = (
+            residuals.on_y
+            + system.inequalities_t @ pushed[plain]
+            + system.transposed_times(pushed[rows] - ratios[rows] * drift).sum(axis=0)
+        )
+        on_sums = pushed[sums] / ratios[sums] + system.by_group(system.weights * drift)
+        right = -np.concatenate([on_y, on_sums, residuals.equalities])
+        solved = lapack.dgetrs(*self._factors, right)[0]
+        y, prices, equality_duals = np.split(
+            solved, np.cumsum([len(on_y), len(on_sums)])
+        )
+
+        pieces = system.times(y)
+        slacks = np.empty(len(change))
+        slacks[plain] = -residuals.inequalities[plain] - system.inequalities @ y
+        slacks[hinges] = (
+            drift + self._share * pieces - system.by_hinge(prices) / self._both
+        )
+        slacks[rows] = slacks[hinges] - pieces - residuals.inequalities[rows]
+        slacks[sums] = (free[sums] - prices) / ratios[sums]
+        return Point(y, equality_duals, slacks, free - ratios * slacks)

@@ -1,0 +1,190 @@
+"""The cut loop: solve the master, check the limits, add what the point violates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._risk import Cut
+from pyomo_cvarcut._solving import effort
+from pyomo_cvarcut._solving.box import Box
+from pyomo_cvarcut._solving.finish.start import (
+    explicit_finish,
+    finish_cost,
+    start_finish,
+)
+from pyomo_cvarcut._solving.incumbent import Incumbent
+from pyomo_cvarcut._solving.master.backend import Solution
+from pyomo_cvarcut._solving.master.master import IDLE_SOLVES, Master, Multipliers
+from pyomo_cvarcut._solving.master.solvers import Solver
+from pyomo_cvarcut._solving.monitor import Monitor
+from pyomo_cvarcut._solving.pace import Pace
+from pyomo_cvarcut._solving.problem import Problem
+from pyomo_cvarcut._solving.separator import Check, Separator
+from pyomo_cvarcut._solving.status import Status, Stop
+from pyomo_cvarcut._solving.working_set import WorkingSet
+
+#: The master may return the same violating point this often before the solve fails.
+MOST_STALLS = 4
+#: A direction must gain this much, in scaled units, to show that a model is unbounded.
+LEAST_SLOPE = 1e-9
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to solve."""
+
+    solver: Solver
+    #: False for the published loop: no working set, stabiliser, pruning or finish.
+    accelerate: bool
+    working_memory: float
+
+
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """What a solve learnt about one limit that holds whatever the rest of the model."""
+
+    #: Each with the scale at which it was made.
+    cuts: dict[Cut, float]
+    working_set: WorkingSet
+    needed_finish: bool
+
+
+class Loop:
+    """Solves a problem with its integers relaxed, or fixed by their bounds."""
+
+    def __init__(self, problem: Problem, method: Method, monitor: Monitor) -> None:
+        self.problem, self.method, self.monitor = problem, method, monitor
+        program, limits = problem.program, problem.limits
+        self.master = Master(program, method.solver.backend(program), monitor.clock)
+        self.box = Box(self.master, self._has_ray)
+        self.incumbent = Incumbent(problem)
+        #: No feasible point is better than this.
+        self.bound = -np.inf
+        budget = method.accelerate * method.working_memory / max(1, len(limits))
+        self.separators = [
+            Separator(limit, WorkingSet(limit.risk, budget), method.accelerate)
+            for limit in limits
+        ]
+        self._pace: Pace | None = None
+        self._warm_start: Vector | None = None
+        self._last_point, self._stalls = np.zeros(0), 0
+        if method.accelerate and limits:
+            self._pace = Pace(finish_cost(problem), limits[0].tolerance)
+            for separator in self.separators:
+                if separator.limit.explicit:
+                    separator.finish = explicit_finish(self.master, separator.limit)
+
+    def run(self, phase: str | None = None) -> Solution:
+        """If the solution is optimal, every limit holds there on all scenarios."""
+        while True:
+            solution = self.solve_master()
+            if solution.status is not Status.optimal:
+                return solution
+            checks = self.check(solution, phase)
+            if not all(check.holds for check in checks):
+                self.tighten(solution, checks)
+            elif self.box.matters(self.point(solution)):
+                self.box.lift()
+            else:
+                return solution
+
+    def solve_master(self) -> Solution:
+        self.monitor.allow_round()
+        solution = self.master.solve()
+        while self.box.recover(solution.status):
+            solution = self.master.solve()
+        return solution
+
+    def check(self, solution: Solution, phase: str | None) -> list[Check]:
+        """Check on the working sets and, if all limits hold there, on all scenarios."""
+        z = self.point(solution)
+        checks = [separator.check(z) for separator in self.separators]
+        if all(check.holds for check in checks):
+            checks = [
+                separator.check(z, complete=True) for separator in self.separators
+            ]
+        self.incumbent.note(z, solution.objective, checks)
+        if phase != "fixed" and not self.box.matters(z):
+            self.bound = max(self.bound, solution.bound)
+        is_finishing = any(separator.finish for separator in self.separators)
+        phase = phase or ("finish" if is_finishing else "cuts")
+        self.monitor.report(phase, z, solution.objective, checks, len(self.master.cuts))
+        return checks
+
+    def tighten(self, solution: Solution, checks: list[Check]) -> None:
+        """Make the master a closer relaxation, by cuts or by moving to the finish."""
+        self._count_stalls(self.point(solution), checks)
+        if self._is_finish_due(checks):
+            self._start_finish()
+            return
+        if self.method.accelerate and not self.master.is_integer:
+            self.master.prune(solution)
+        for separator, check in zip(self.separators, checks, strict=True):
+            separator.tighten(self.master, solution, check, self._stalls)
+
+    def point(self, solution: Solution) -> Vector:
+        """The solution's values of the program's own columns."""
+        assert solution.values is not None
+        return solution.values[: self.problem.program.width]
+
+    def beside(self, problem: Problem) -> "Loop":
+        """A loop for a side question. It shares the time limit and reports nothing."""
+        return Loop(problem, self.method, Monitor(self.monitor.clock))
+
+    def learn(self, lessons: list[Lessons | None], last_point: Vector | None) -> None:
+        """Start from what an earlier solve learnt."""
+        for separator, learnt in zip(self.separators, lessons, strict=True):
+            if learnt is None or separator.finish or not self.method.accelerate:
+                continue
+            for cut, scale in learnt.cuts.items():
+                self.master.add_cut(separator.limit, cut, scale)
+            separator.working_set.take_over(learnt.working_set)
+            if learnt.needed_finish:
+                self._warm_start = last_point
+
+    def lessons(self, limit: int, multipliers: Multipliers | None) -> Lessons:
+        """What a later solve can start from, for one of the limits."""
+        separator = self.separators[limit]
+        held = [held for held in self.master.cuts if held.limit is separator.limit]
+        # A pool that only grew would make each solve slower than the one before.
+        cuts = {entry.cut: entry.scale for entry in held if entry.idle < IDLE_SOLVES}
+        for _, cut in multipliers or []:
+            if cut is not None:
+                cuts.setdefault(cut, np.inf)
+        return Lessons(cuts, separator.working_set, separator.finish is not None)
+
+    def _count_stalls(self, z: Vector, checks: list[Check]) -> None:
+        self._stalls = self._stalls + 1 if np.array_equal(z, self._last_point) else 0
+        self._last_point = z
+        if self._stalls > MOST_STALLS:
+            worst = int(np.argmax([check.violation for check in checks]))
+            raise Stop(
+                Status.error,
+                f"The solver keeps returning a point that exceeds the limit of "
+                f"{self.problem.limits[worst].name} by {checks[worst].violation:.1e} "
+                "(relative). It cannot work to this tolerance; try a larger one.",
+            )
+
+    def _is_finish_due(self, checks: list[Check]) -> bool:
+        if self._pace is None or self.master.is_integer:
+            return False
+        master = self.master
+        cost = effort.ROUND + master.backend.overhead
+        cost += effort.MASTER_CELL * len(master.cuts) * master.width
+        cost += sum(effort.evaluation(s.working_set.risk) for s in self.separators)
+        violation = max(check.violation for check in checks)
+        return self._warm_start is not None or self._pace.is_too_slow(violation, cost)
+
+    def _start_finish(self) -> None:
+        self._pace, is_close = None, self._warm_start is not None
+        start = self.incumbent.average if self._warm_start is None else self._warm_start
+        finishes = start_finish(self.master, self.problem, start, is_close)
+        for separator, finish in zip(self.separators, finishes, strict=True):
+            separator.finish = finish
+            separator.working_set = WorkingSet(separator.limit.risk, 0)
+
+    def _has_ray(self) -> bool:
+        if self.problem.program.nonlinear is not None:
+            return False
+        return self.beside(self.problem.recession()).run().objective < -LEAST_SLOPE

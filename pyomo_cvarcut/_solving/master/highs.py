@@ -1,0 +1,265 @@
+"""The master in the HiGHS instance of Pyomo's ``appsi_highs`` or ``highs`` interface.
+
+Those interfaces take rows only as expressions, which costs several times HiGHS's own
+time, and they take no basis. So this hands arrays to the instance that they hold.
+Reaching it is the package's one use of a solver's private attribute; where it fails,
+the public route in ``generic`` takes over.
+"""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import highspy
+import numpy as np
+from pyomo.environ import ConcreteModel
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.master.backend import Backend, Solution
+from pyomo_cvarcut._solving.problem import Program
+from pyomo_cvarcut._solving.status import Status
+
+Model, Basis = highspy.HighsModelStatus, highspy.HighsBasisStatus
+
+DEFAULTS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "mip_improving_solution_save": True,
+}
+STATUSES = {
+    Model.kOptimal: Status.optimal,
+    Model.kInfeasible: Status.infeasible,
+    Model.kUnbounded: Status.unbounded,
+    Model.kUnboundedOrInfeasible: None,
+    Model.kTimeLimit: Status.time_limit,
+    Model.kIterationLimit: Status.iteration_limit,
+    Model.kSolutionLimit: Status.iteration_limit,
+}
+#: What to try, in turn and from cold, after a solve that ends without an answer.
+RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"presolve": "off", "simplex_strategy": 4},
+    {
+        "solver": "ipm",
+        "primal_feasibility_tolerance": 1e-7,
+        "dual_feasibility_tolerance": 1e-7,
+    },
+)
+#: Smaller programs are solved too soon for Ctrl-C to need a way in.
+INTERRUPTIBLE_NONZEROS = 200_000
+
+
+def instance_in(interface: Any) -> highspy.Highs | None:
+    """A fresh HiGHS instance held by the interface, if it can be reached."""
+    interface.set_instance(ConcreteModel())
+    instance = getattr(interface, "_solver_model", None)
+    return instance if isinstance(instance, highspy.Highs) else None
+
+
+class HighsBackend(Backend):
+    overhead = 2e-4
+
+    def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
+        self._highs = highs
+        for name, value in {**DEFAULTS, **options}.items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        if "threads" in options:  # The process's first solve would otherwise fix it.
+            highs.resetGlobalScheduler(True)
+        self._own_time_limit = self._option("time_limit")
+        self._absolute_gap = options.get("mip_abs_gap")
+
+    def load(self, program: Program) -> None:
+        highs, width = self._highs, program.width
+        self._program, self._is_integer = program, False
+        highs.clearModel()
+        self._lower, self._upper = program.lower.copy(), program.upper.copy()
+        self._row_lower, self._row_upper = np.zeros(0), np.zeros(0)
+        _check(highs.addVars(width, program.lower, program.upper))
+        highs.changeObjectiveOffset(program.constant)
+        self._set_objective(program.cost, program.hessian)
+        self._add_rows(program.matrix, program.row_lower, program.row_upper)
+        if self._absolute_gap is not None:
+            gap = float(self._absolute_gap) / program.objective_unit
+            highs.setOptionValue("mip_abs_gap", gap)
+
+    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+        self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
+
+    def delete_rows(self, rows: Indices) -> None:
+        _check(self._highs.deleteRows(len(rows), rows))
+        self._row_lower = np.delete(self._row_lower, rows)
+        self._row_upper = np.delete(self._row_upper, rows)
+
+    def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
+        count = len(lower)
+        upper, entries = np.full(count, np.inf), (np.arange(count), np.full(count, row))
+        _check(
+            self._highs.addCols(
+                count, np.zeros(count), lower, upper, count, *entries, coefficients
+            )
+        )
+        self._lower = np.append(self._lower, lower)
+        self._upper = np.append(self._upper, upper)
+
+    def set_bounds(self, lower: Vector, upper: Vector) -> None:
+        width = len(lower)
+        self._highs.changeColsBounds(width, np.arange(width), lower, upper)
+        self._lower[:width], self._upper[:width] = lower, upper
+
+    def set_integer(self, integer: Mask) -> None:
+        width, self._is_integer = len(integer), bool(integer.any())
+        self._highs.changeColsIntegrality(
+            width, np.arange(width), integer.astype(np.uint8)
+        )
+
+    def suggest(self, values: Vector) -> None:
+        start = highspy.HighsSolution()
+        start.col_value, start.value_valid = values, True
+        self._highs.setSolution(start)
+        if not self._is_integer and self._program.hessian is None:
+            self._set_basis_near(values, np.array(self._highs.getSolution().row_value))
+
+    def allowed_gap(self, objective: float) -> float:
+        return max(
+            self._option("mip_abs_gap"), self._option("mip_rel_gap") * abs(objective)
+        )
+
+    def solve(self, seconds: float | None, *, any_point: bool = False) -> Solution:
+        if any_point:
+            self._set_objective(0 * self._program.cost, None)
+        status = self._run(seconds, {})
+        for options in RETRIES:
+            if status in STATUSES:
+                break
+            self._highs.clearSolver()
+            status = self._run(seconds, options)
+        solution = self._solution(status)
+        if any_point:
+            self._set_objective(self._program.cost, self._program.hessian)
+        return solution
+
+    def _option(self, name: str) -> Any:
+        return self._highs.getOptionValue(name)[1]
+
+    def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+        entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        _check(self._highs.addRows(len(upper), lower, upper, *entries))
+        self._row_lower = np.append(self._row_lower, lower)
+        self._row_upper = np.append(self._row_upper, upper)
+
+    def _set_objective(self, cost: Vector, hessian: Matrix | None) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+        if self._program.hessian is not None:
+            width = self._highs.getNumCol()
+            half = sparse.csc_array(
+                (width, width) if hessian is None else sparse.tril(hessian)
+            )
+            half.resize((width, width))
+            triangular = int(highspy.HessianFormat.kTriangular)
+            entries = half.indptr, half.indices, half.data
+            _check(self._highs.passHessian(width, half.nnz, triangular, *entries))
+
+    def _set_basis_near(self, values: Vector, activities: Vector) -> None:
+        """Make basic the columns and rows that lie furthest from their bounds."""
+        both = np.append(values, activities)
+        above = both - np.append(self._lower, self._row_lower)
+        below = np.append(self._upper, self._row_upper) - both
+        kinds = np.where(above <= below, 0, 1)
+        kinds[np.isinf(above) & np.isinf(below)] = 2
+        kinds[
+            np.argsort(-np.minimum(above, below), kind="stable")[: len(activities)]
+        ] = 3
+        names = (Basis.kLower, Basis.kUpper, Basis.kZero, Basis.kBasic)
+        statuses = [names[kind] for kind in kinds.tolist()]
+        basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = (
+            statuses[: len(values)],
+            statuses[len(values) :],
+        )
+        basis.alien = True  # HiGHS repairs such a basis if it is singular.
+        self._highs.setBasis(basis)
+
+    def _run(self, seconds: float | None, options: dict[str, Any]) -> Any:
+        highs = self._highs
+        limit = min(self._own_time_limit, np.inf if seconds is None else seconds)
+        # The clock of an LP runs on from one solve to the next. That of a MIP restarts.
+        already = 0.0 if self._is_integer else highs.getRunTime()
+        highs.setOptionValue("time_limit", limit + already)
+        before = {name: self._option(name) for name in options}
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
+            with _interruptible(highs):
+                highs.run()
+        else:
+            highs.run()
+        for name, value in before.items():
+            highs.setOptionValue(name, value)
+        return highs.getModelStatus()
+
+    def _solution(self, status: Any) -> Solution:
+        highs = self._highs
+        message = f"HiGHS ended with: {highs.modelStatusToString(status)}."
+        solution = Solution(STATUSES.get(status, Status.error), message)
+        info = highs.getInfo()
+        if self._is_integer and solution.status is not Status.error:
+            solution.bound = info.mip_dual_bound
+        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if status != Model.kOptimal and not (self._is_integer and is_feasible):
+            return solution
+        found = highs.getSolution()
+        solution.values = np.array(found.col_value)
+        solution.activities = np.array(found.row_value)
+        solution.objective = info.objective_function_value
+        if self._is_integer:
+            saved = highs.getSavedMipSolutions()[-2::-1]
+            solution.others = [np.array(other.col_value) for other in saved]
+        else:
+            solution.bound, solution.duals = (
+                solution.objective,
+                np.array(found.row_dual),
+            )
+        return solution
+
+
+def _check(status: Any) -> None:
+    """HiGHS skips a change that it dislikes, and solves on without it."""
+    if status == highspy.HighsStatus.kError:
+        raise RuntimeError(
+            "HiGHS refused part of the model; its numbers span too wide."
+        )
+
+
+@contextmanager
+def _interruptible(highs: highspy.Highs) -> Iterator[None]:
+    """Let Ctrl-C end a run. Python sees a signal only when HiGHS calls back."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+    pressed = []
+
+    def poll(event: Any) -> None:
+        event.interrupt(bool(pressed))
+
+    hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt
+    signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        for hook in hooks:
+            hook.subscribe(poll)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        for hook in hooks:
+            hook.unsubscribe(poll)
+    if pressed:
+        raise KeyboardInterrupt

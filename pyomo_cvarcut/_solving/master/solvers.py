@@ -1,0 +1,105 @@
+"""Finds the solver that the user asked for and the backend that suits it."""
+
+from typing import Any
+
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.appsi import base as appsi
+from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.solvers.highs import Highs
+from pyomo.environ import SolverFactory
+
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.master.backend import Backend
+from pyomo_cvarcut._solving.master.generic import GenericBackend
+from pyomo_cvarcut._solving.master.highs import HighsBackend, instance_in
+from pyomo_cvarcut._solving.master.interfaces import Interface, options_of
+from pyomo_cvarcut._solving.problem import Program
+
+#: A subclass with a ``solve`` of its own has to be called through it.
+STOCK_SOLVE = (
+    AppsiHighs.solve,
+    Highs.solve,
+    appsi.LegacySolverInterface.solve,
+    LegacySolverWrapper.solve,
+)
+HOW_TO_INSTALL = {
+    "scip": 'pip install "pyomo_cvarcut[scip]" provides solver="scip_direct".',
+    "glpk": "It needs the program glpsol on the PATH.",
+    "cbc": "It needs the program cbc on the PATH.",
+}
+
+
+class Solver:
+    """The user's choice of solver and options, as a maker of backends."""
+
+    def __init__(self, solver: Any, options: dict[str, Any] | None) -> None:
+        self._solver = _available(solver)
+        self._options = dict(options or {})
+
+    def check(self, program: Program) -> None:
+        """Refuse what HiGHS cannot solve, in words that say what can."""
+        if not isinstance(self._solver, AppsiHighs | Highs):
+            return
+        if program.nonlinear is not None:
+            fault = (
+                f"{program.nonlinear.culprit} is neither a linear constraint nor a convex "
+                "quadratic objective"
+            )
+        elif program.hessian is not None and program.integer.any():
+            fault = "The model has integer variables and a quadratic objective"
+        else:
+            return
+        raise InputError(
+            f"{fault}, so HiGHS cannot solve it. Choose a solver that can, such as "
+            'solver="scip_direct".'
+        )
+
+    def backend(self, program: Program) -> Backend:
+        solver, options = self._solver, self._options
+        if isinstance(solver, AppsiHighs | Highs):
+            options = {**_settings_of(solver), **options_of(solver), **options}
+            if isinstance(solver, AppsiHighs) and program.hessian is not None:
+                solver = _available("highs")  # appsi_highs takes no quadratics.
+            if getattr(solver.solve, "__func__", None) in STOCK_SOLVE and (
+                highs := instance_in(solver)
+            ):
+                return HighsBackend(highs, options)
+        return GenericBackend(Interface(solver, options))
+
+
+def _available(solver: Any) -> Any:
+    name = solver if isinstance(solver, str) else type(solver).__name__
+    if name in ("cvarcut", "CVaRCutSolver"):
+        raise InputError("solver names the solver of the master problem, not cvarcut.")
+    if isinstance(solver, str):
+        with LoggingIntercept(module="pyomo"):  # It logs a traceback for unknown names.
+            solver = SolverFactory(name)
+    elif not hasattr(type(solver), "solve"):
+        raise InputError(f"solver is a {name}; expected a Pyomo solver or its name.")
+    try:
+        with LoggingIntercept(module="pyomo"):
+            if not hasattr(solver, "available") or solver.available():
+                return solver
+    except Exception:  # Each interface has its own error for a missing program.
+        pass
+    hint = next((text for key, text in HOW_TO_INSTALL.items() if key in name), "")
+    raise InputError(
+        f"The solver {name!r} is not available: Pyomo does not know it or cannot find "
+        f"it. {hint}".strip()
+    )
+
+
+def _settings_of(solver: Any) -> dict[str, Any]:
+    """The HiGHS options that stand for the interface's own settings."""
+    names = {
+        "mip_gap": "mip_rel_gap",
+        "rel_gap": "mip_rel_gap",
+        "abs_gap": "mip_abs_gap",
+        "threads": "threads",
+        "time_limit": "time_limit",
+    }
+    given = {
+        option: getattr(solver.config, name, None) for name, option in names.items()
+    }
+    return {option: value for option, value in given.items() if value is not None}

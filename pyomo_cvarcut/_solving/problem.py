@@ -1,0 +1,223 @@
+"""The model as arrays: scaled, minimising, and apart from the user's components."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, power_of_two, widened
+from pyomo_cvarcut._risk import Cut, RiskFunction, Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Everything but the CVaR limits.
+
+    Minimise ``constant + cost @ z + z @ hessian @ z / 2`` subject to
+    ``row_lower <= matrix @ z <= row_upper`` and ``lower <= z <= upper``.
+    """
+
+    cost: Vector
+    constant: float
+    hessian: Matrix | None
+    matrix: Matrix
+    row_lower: Vector
+    row_upper: Vector
+    lower: Vector
+    upper: Vector
+    integer: Mask
+    #: The size of one unit of the objective, in the user's units.
+    objective_unit: float = 1.0
+    #: The parts of the model that arrays cannot hold, if any. See ``Nonlinear``.
+    nonlinear: Any = None
+
+    @property
+    def width(self) -> int:
+        return len(self.cost)
+
+    def objective(self, z: Vector) -> float:
+        curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
+        return float(self.constant + (self.cost * z).sum() + curved)
+
+    def gradient(self, z: Vector) -> Vector:
+        return self.cost if self.hessian is None else self.cost + self.hessian @ z
+
+    def violation(self, z: Vector) -> float:
+        """By how much z breaks its worst row, bound or integrality, relatively."""
+        rows, sizes = self.matrix @ z, np.maximum(1, abs(self.matrix) @ abs(z))
+        breaches = (
+            np.maximum(self.row_lower - rows, rows - self.row_upper) / sizes,
+            np.maximum(self.lower - z, z - self.upper) / np.maximum(1, abs(z)),
+            abs(z - np.round(z))[self.integer],
+        )
+        return float(max(breach.max(initial=0.0) for breach in breaches))
+
+    def with_cost(self, cost: Vector) -> "Program":
+        """The same constraints under a linear objective. Added columns are free."""
+        added = len(cost) - self.width
+        return replace(
+            self,
+            cost=cost,
+            constant=0.0,
+            hessian=None,
+            matrix=widened(self.matrix, len(cost)),
+            lower=np.append(self.lower, np.full(added, -np.inf)),
+            upper=np.append(self.upper, np.full(added, np.inf)),
+            integer=np.append(self.integer, np.zeros(added, bool)),
+            nonlinear=self.nonlinear and self.nonlinear.without_objective(),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """``coefficients @ z + constant``"""
+
+    coefficients: Vector
+    constant: float
+
+    def at(self, z: Vector) -> float:
+        return float((self.coefficients * z).sum()) + self.constant
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One block: ``risk(mapping @ z + base) + total weight * shift(z) <= cap(z)``.
+
+    Risks, positions and cuts are in the user's units. Only z is scaled.
+    """
+
+    name: str
+    risk: RiskFunction
+    survey: Survey
+    mapping: Matrix
+    base: Vector
+    cap: Form
+    shift: Form
+    tolerance: float
+    #: Whether rows for all scenarios suit it better than cuts.
+    explicit: bool = False
+
+    @cached_property
+    def room(self) -> Form:
+        """What the cap leaves for the risk of the positions."""
+        weight = self.risk.measure.total_weight
+        return Form(
+            self.cap.coefficients - weight * self.shift.coefficients,
+            self.cap.constant - weight * self.shift.constant,
+        )
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The columns that the positions depend on, in the order of the positions."""
+        _, first = np.unique(self.mapping.indices, return_index=True)
+        return self.mapping.indices[np.sort(first)].astype(np.intp)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.mapping.T.tocsr()
+
+    def positions(self, z: Vector) -> Vector:
+        return self.mapping @ z + self.base
+
+    def scale(self, z: Vector, x: Vector) -> float:
+        """What the tolerance is relative to at z, whose positions are x."""
+        return self.survey.scale(x, self.shift.at(z), self.cap.at(z))
+
+    def excess(self, cut: Cut) -> Form:
+        """By how much the cut exceeds the room, as a function of z."""
+        return Form(
+            self._transposed @ cut.gradient - self.room.coefficients,
+            cut.at(self.base) - self.room.constant,
+        )
+
+    def on_columns(self, rows: Matrix) -> Matrix:
+        """Rows over the positions as rows over :attr:`columns`."""
+        mapping = self.mapping
+        one_each = (
+            mapping.nnz == len(self.columns) and (np.diff(mapping.indptr) == 1).all()
+        )
+        if one_each and not sparse.issparse(rows):
+            return rows * mapping.data
+        return rows @ mapping[:, self.columns]
+
+    def row_unit(self, largest: float, scale: float) -> float:
+        """What to divide a row by, given its largest coefficient.
+
+        Solvers ignore violations below about 1e-7, so the unit shrinks with the
+        violation that we allow. It stops before the coefficients get too large.
+        """
+        wanted = 1e6 * self.tolerance * scale
+        if not largest:
+            return float(power_of_two(max(wanted, 1e-200)))
+        return float(power_of_two(min(max(wanted, 1e-6 * largest), largest)))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A program under some CVaR limits."""
+
+    program: Program
+    limits: tuple[Limit, ...]
+
+    def feasibility(self) -> "Problem":
+        """Any point that satisfies everything."""
+        return replace(self, program=self.program.with_cost(0 * self.program.cost))
+
+    def recession(self) -> "Problem":
+        """The steepest direction, of length at most 1, that stays feasible for ever."""
+        program = self.program
+
+        def at_infinity(bounds: Vector, infinite: float) -> Vector:
+            return np.where(np.isfinite(bounds), 0.0, infinite)
+
+        flat = program.matrix[:0] if program.hessian is None else program.hessian
+        zeros = np.zeros(flat.shape[0])
+        cone = replace(
+            program.with_cost(program.cost),
+            matrix=sparse.vstack([program.matrix, flat], format="csr"),
+            row_lower=np.append(at_infinity(program.row_lower, -np.inf), zeros),
+            row_upper=np.append(at_infinity(program.row_upper, np.inf), zeros),
+            lower=at_infinity(program.lower, -1.0),
+            upper=at_infinity(program.upper, 1.0),
+            integer=np.zeros(program.width, bool),
+        )
+        limits = tuple(
+            replace(
+                limit,
+                risk=replace(limit.risk, offsets=None),
+                survey=limit.survey._replace(offset_size=0.0),
+                base=0 * limit.base,
+                cap=replace(limit.cap, constant=0.0),
+                shift=replace(limit.shift, constant=0.0),
+            )
+            for limit in self.limits
+        )
+        return Problem(cone, limits)
+
+    def least_excess(self, target: Limit, keep: tuple[Limit, ...]) -> "Problem":
+        """Raise the target's cap as little as possible, under the limits to ``keep``.
+
+        The rise is a new last column.
+        """
+        width = self.program.width + 1
+        sizes = np.append(
+            target.survey.column_sizes @ abs(target.mapping),
+            abs(target.room.coefficients),
+        )
+        unit = sizes.max(initial=0.0) or abs(target.room.constant) or 1.0
+
+        def widen(limit: Limit) -> Limit:
+            rise = unit if limit is target else 0.0
+            return replace(
+                limit,
+                mapping=widened(limit.mapping, width),
+                cap=Form(np.append(limit.cap.coefficients, rise), limit.cap.constant),
+                shift=Form(
+                    np.append(limit.shift.coefficients, 0), limit.shift.constant
+                ),
+            )
+
+        program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))
+        return Problem(program, tuple(map(widen, (target, *keep))))

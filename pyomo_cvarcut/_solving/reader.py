@@ -1,0 +1,215 @@
+"""Reads a Pyomo model into arrays, in the user's units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr import identify_variables
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
+from pyomo_cvarcut._component.block import CVaRConstraintData, active_blocks
+from pyomo_cvarcut._component.definition import Snapshot
+from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._component.linear import (
+    Affine,
+    Columns,
+    Terms,
+    linear_terms,
+    standard_form,
+)
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.scaling import INFINITE
+
+UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
+#: Above this many variables, the convexity of a quadratic is left to the solver.
+LARGEST_CHECKED_HESSIAN = 3000
+
+
+@dataclass(eq=False)
+class BlockArrays:
+    """One block: its positions, and the two rows of its cap and its shift."""
+
+    block: CVaRConstraintData
+    snapshot: Snapshot
+    positions: Affine
+    sides: Affine
+
+
+class ModelArrays:
+    """The active parts of a model. Fixed variables and Params count as constants."""
+
+    def __init__(self, model: Any) -> None:
+        _check_model(model)
+        self._columns = Columns()
+        self.variables = self._columns.variables
+        #: Constraints that only the solver can read: nonlinear ones and SOS.
+        self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
+        self.blocks = [self._read_block(block) for block in active_blocks(model)]
+        self._read_constraints(model)
+        self._read_objective(model)
+        self._add_unnumbered_variables(model)
+        self._read_variables()
+
+        width = len(self.variables)
+        self.matrix = widened(self.matrix, width)
+        self.cost = widened(self._cost, width).toarray()[0]
+        self.hessian = self._hessian(width)
+
+    def _read_block(self, block: CVaRConstraintData) -> BlockArrays:
+        definition = block._definition
+        try:
+            snapshot = definition.snapshot()
+            positions = self._columns.compile(
+                snapshot.positions, lambda i: "A position"
+            )
+            sides = self._columns.compile(
+                [definition.limit, definition.shift], ["limit", "offset"].__getitem__
+            )
+        except InputError as error:
+            raise InputError(f"CVaRConstraint {block.name}: {error}") from None
+        return BlockArrays(block, snapshot, positions, sides)
+
+    def _read_constraints(self, model: Any) -> None:
+        # The blocks' own rows say nothing that their limits do not.
+        own = {id(arrays.block.cuts) for arrays in self.blocks}
+        self.constraints: list[Any] = []
+        rows, bounds = [], []
+        for component in model.component_objects(pyo.Constraint, active=True):
+            if isinstance(component, Guard) or id(component) in own:
+                continue
+            for constraint in component.values():
+                if not constraint.active:
+                    continue
+                lower, body, upper = _sides(constraint)
+                terms = linear_terms(body, constraint.__str__)
+                if terms is None:
+                    self.opaque.append(constraint)
+                    continue
+                self.constraints.append(constraint)
+                rows.append(terms)
+                bounds.append((lower, upper))
+        self.matrix, constants = self._columns.assemble(
+            rows, lambda i: f"The constraint {self.constraints[i].name}"
+        )
+        lower, upper = _as_bounds(bounds, self.constraints)
+        self.row_lower, self.row_upper = lower - constants, upper - constants
+
+    def _read_objective(self, model: Any) -> None:
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) > 1:
+            names = ", ".join(objective.name for objective in objectives)
+            raise InputError(f"The model has several active objectives: {names}.")
+        self.objective = objectives[0] if objectives else None
+        self.sense = float(objectives[0].sense) if objectives else 1.0
+        expression = objectives[0].expr if objectives else 0.0
+        form = standard_form(expression, lambda: "The objective", quadratic=True)
+        self.is_objective_opaque = form.nonlinear_expr is not None
+        terms = Terms(form.linear_vars, form.linear_coefs, form.constant)
+        self._cost, (self.constant,) = self._columns.assemble(
+            [terms], lambda i: "The objective"
+        )
+        number = self._columns.number
+        self._pairs = [(number(a), number(b)) for a, b in form.quadratic_vars]
+        self._curvatures = np.array(form.quadratic_coefs, dtype=float)
+        if not np.isfinite(self._curvatures).all():
+            raise InputError("The objective holds NaN or infinity.")
+
+    def _hessian(self, width: int) -> Matrix | None:
+        if not self._curvatures.any():
+            return None
+        half = sparse.csr_array(
+            (self._curvatures, np.transpose(self._pairs)), (width, width)
+        )
+        hessian = sparse.csr_array(half + half.T)
+        used = np.unique(hessian.indices)
+        if len(used) <= LARGEST_CHECKED_HESSIAN:
+            roots = np.linalg.eigvalsh(self.sense * hessian[used][:, used].toarray())
+            self.is_objective_opaque |= bool(roots[0] < -1e-9 * abs(roots).max())
+        return hessian
+
+    def _add_unnumbered_variables(self, model: Any) -> None:
+        """Those in opaque parts, and those whose coefficients are all zero."""
+        parts = list(self.opaque)
+        if self.is_objective_opaque:
+            parts.append(self.objective)
+        used = [v for part in parts for v in _variables_in(part)]
+        if any(
+            variable.value is None and variable not in self._columns
+            for variable in model.component_data_objects(pyo.Var, active=True)
+        ):
+            parts = [*self.constraints, *filter(_is_given, [self.objective])]
+            for arrays in self.blocks:
+                definition = arrays.block._definition
+                parts += [*definition.terms, definition.limit, definition.shift]
+            used += [
+                v for part in parts for v in _variables_in(part) if v.value is None
+            ]
+        for variable in used:
+            if not variable.fixed:
+                self._columns.number(variable)
+
+    def _read_variables(self) -> None:
+        bounds = [variable.bounds for variable in self.variables]
+        self.lower, self.upper = _as_bounds(bounds, self.variables)
+        integer = {}
+        for variable in self.variables:
+            if id(variable.domain) not in integer:
+                if not (variable.is_integer() or variable.is_continuous()):
+                    raise InputError(
+                        f"{variable.name} has the domain {variable.domain}; expected an "
+                        "interval of real numbers or of integers."
+                    )
+                integer[id(variable.domain)] = variable.is_integer()
+        self.integer: Mask = np.array(
+            [integer[id(v.domain)] for v in self.variables], bool
+        )
+        self.lower[self.integer] = np.ceil(self.lower[self.integer] - 1e-9)
+        self.upper[self.integer] = np.floor(self.upper[self.integer] + 1e-9)
+
+
+def _check_model(model: Any) -> None:
+    if not hasattr(model, "collect_ctypes"):
+        raise InputError(f"Expected a Pyomo model, not a {type(model).__name__}.")
+    if not model.is_constructed():
+        raise InputError(
+            "The model is abstract. Solve model.create_instance() instead."
+        )
+    for ctype in model.collect_ctypes(active=True) - UNDERSTOOD:
+        if issubclass(ctype, ActiveComponent):
+            for component in model.component_data_objects(ctype, active=True):
+                raise InputError(
+                    f"{component.name} is an active {ctype.__name__}, which solvers do "
+                    "not take. Transform the model first, as with gdp.bigm for a "
+                    "Disjunction."
+                )
+
+
+def _sides(constraint: Any) -> tuple[Any, Any, Any]:
+    try:
+        return constraint.to_bounded_expression(evaluate_bounds=True)
+    except ValueError as error:
+        raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
+
+
+def _as_bounds(
+    pairs: list[tuple[Any, Any]], owners: list[Any]
+) -> tuple[Vector, Vector]:
+    lower = np.array([-np.inf if low is None else low for low, _ in pairs], float)
+    upper = np.array([np.inf if high is None else high for _, high in pairs], float)
+    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
+        raise InputError(f"{owners[i].name} has NaN as a bound.")
+    lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+    return lower, upper
+
+
+def _is_given(part: Any) -> bool:
+    return part is not None
+
+
+def _variables_in(part: Any) -> Any:
+    if hasattr(part, "get_variables"):
+        return part.get_variables()
+    return identify_variables(getattr(part, "expr", part), include_fixed=False)

@@ -1,0 +1,95 @@
+"""What a solve returns or raises."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any, Literal
+
+import pandas as pd
+
+from pyomo_cvarcut._solving.certificate import Certificate
+from pyomo_cvarcut._solving.status import Status
+
+VARIABLES = {
+    "optimal": "hold the optimum",
+    "feasible": "hold the best point known to satisfy everything",
+    "unchanged": "keep their earlier values",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """How a solve ended.
+
+    Attributes
+    ----------
+    status : Status
+        ``optimal`` only if every limit was checked on all scenarios.
+    message : str
+        The same in words, with the cause where there is one.
+    variables : {"optimal", "feasible", "unchanged"}
+        What the model's variables hold: the optimum, the best point known to satisfy
+        everything, or their values from before the solve.
+    objective : float or None
+        At that point. None if the variables are unchanged.
+    bound : float or None
+        No feasible point is better than this. None if no bound is known.
+    iterations : int
+        Rounds of the loop.
+    passes : int
+        Reads of a whole scenario matrix.
+    seconds : float
+        The time that the solve took.
+    history : DataFrame
+        A row per round, with the attributes of :class:`Progress` as its columns.
+    certificate : Certificate or None
+        With ``verify=True``, if the variables changed.
+    """
+
+    status: Status
+    message: str
+    variables: Literal["optimal", "feasible", "unchanged"]
+    objective: float | None
+    bound: float | None
+    iterations: int
+    passes: int
+    seconds: float
+    history: pd.DataFrame
+    certificate: Certificate | None
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name + ':':<13}{text}" for name, text in self._lines())
+
+    def _repr_html_(self) -> str:
+        # A notebook would set text between dollar signs as mathematics.
+        rows = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left">{escape(text)}</td></tr>'
+            for name, text in self._lines()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+
+    def _lines(self) -> list[tuple[str, str]]:
+        lines = [("status", str(self.status)), ("message", self.message)]
+        for name in ("objective", "bound"):
+            if (number := getattr(self, name)) is not None:
+                lines.append((name, f"{number:,.10g}"))
+        work = (
+            f"{self.iterations} iterations, {self.passes} passes, {self.seconds:.2f} s"
+        )
+        lines.append(("work", work))
+        if found := self.certificate:
+            text = f"bound {found.bound:,.10g}, gap {found.gap:.1e}"
+            lines.append(("certificate", f"{text}, violation {found.violation:.1e}"))
+        return lines
+
+
+class SolveError(RuntimeError):
+    """A solve ended without an optimum. ``result`` says how."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(
+            f"The solve ended with status {result.status}. {result.message}"
+        )
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SolveError, (self.result,)

@@ -1,0 +1,48 @@
+"""How a solve can end."""
+
+import time
+from enum import Enum
+
+
+class Status(str, Enum):
+    """How a solve ended. Members equal their names: ``status == "optimal"``."""
+
+    optimal = "optimal"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    time_limit = "time_limit"
+    iteration_limit = "iteration_limit"
+    interrupted = "interrupted"
+    error = "error"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Stop(Exception):
+    """Ends a solve from wherever it is."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+class Clock:
+    """The time since a solve began, and its limit."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self._limit, self._start = limit, time.monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    def remaining(self) -> float | None:
+        """The seconds left, if there is a limit. Stops the solve if none are."""
+        if self._limit is None:
+            return None
+        if (left := self._limit - self.elapsed) <= 0:
+            raise Stop(
+                Status.time_limit, f"The time limit of {self._limit:g} s ran out."
+            )
+        return left
