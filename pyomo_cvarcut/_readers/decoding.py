@@ -39,6 +39,7 @@ def open_text(path: Path, encoding: str, errors: str = "strict") -> IO[str]:
 
 def find_encoding(path: Path, given: str | None) -> str:
     """The encoding that the file marks, else the one given, else one that is safe."""
+    _check_encoding(given)
     with _open_bytes(path) as stream:
         start = stream.read(4)
     marked = (name for mark, name in _MARKED_ENCODINGS.items() if re.match(mark, start))
@@ -46,8 +47,6 @@ def find_encoding(path: Path, given: str | None) -> str:
     encoding = declared or "utf-8"
     try:
         has_nul = any("\0" in block for block in _blocks(path, encoding))
-    except LookupError:
-        raise InputError(f"encoding={given!r} is not a known text encoding.") from None
     except UnicodeError:
         if declared is None and _is_western(path):
             return _WESTERN
@@ -55,6 +54,13 @@ def find_encoding(path: Path, given: str | None) -> str:
     if has_nul:  # pandas would silently end the cell there.
         raise _unreadable(path, encoding)
     return encoding
+
+
+def _check_encoding(name: str | None) -> None:
+    try:
+        "text".encode(name or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(f"encoding={name!r} is not a known text encoding.") from None
 
 
 def _open_bytes(path: Path) -> IO[bytes]:

@@ -75,11 +75,10 @@ def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
     if index.name is None and index.equals(pd.RangeIndex(len(index))):
         return FrameSource(name, frame)
     names = ["" if n is None or n in frame.columns else n for n in index.names]
-    levels = index.to_frame(index=False, allow_duplicates=True).set_axis(names, axis=1)
+    levels = index.set_names(range(index.nlevels)).to_frame(index=False)
+    levels.columns = names
     joined = pd.concat([levels, frame.reset_index(drop=True)], axis="columns")
-    source = FrameSource(name, joined.set_axis(index))
-    source.index_levels = index.nlevels
-    return source
+    return FrameSource(name, joined.set_axis(index), index_levels=index.nlevels)
 
 
 def _read_array(path: Path) -> pd.DataFrame:

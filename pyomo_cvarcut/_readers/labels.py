@@ -32,6 +32,8 @@ def tidy(label: Any) -> Any:
 
 def as_text(cell: object) -> str:
     """The cell as a text file would hold it."""
+    if isinstance(cell, str) and cell.isascii():  # The common case, quickly.
+        return cell.strip()
     return "" if pd.isna(cell) is True else str(tidy(cell))
 
 

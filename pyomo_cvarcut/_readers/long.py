@@ -15,7 +15,7 @@ from pyomo_cvarcut._readers.formats import (
     open_frame,
 )
 from pyomo_cvarcut._readers.labels import is_plain_integer
-from pyomo_cvarcut._readers.loss_table import LossTable, build_loss_table
+from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.samples import find_samples, loss_rows
 from pyomo_cvarcut._readers.sizes import as_count, check_scenarios_fit
@@ -127,15 +127,10 @@ def _assemble(
         sample, samples = find_samples(table, columns.sample, samples, events)
         scenarios, probabilities = _sampled_years(years, samples)
         scenario = scenario * samples + sample
-    return build_loss_table(
-        table.numbers(columns.loss).astype(np.float64, copy=False),
-        scenario=scenario,
-        contract=contract[keep],
-        event_keys=event_keys,
-        scenarios=scenarios,
-        contracts=contracts.rename("contract"),
-        probabilities=probabilities,
-    )
+    # A copy, so that later changes to the user's DataFrame do not reach the table.
+    losses = table.numbers(columns.loss).astype(np.float64)
+    rows = LossRows(losses, scenario, contract[keep], event_keys)
+    return LossTable(rows, scenarios, contracts.rename("contract"), probabilities)
 
 
 def _event_keys(table: Table, columns: Columns) -> list[Indices]:

@@ -1,6 +1,7 @@
 """A loss table in memory, as sparse annual and per-event losses."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,23 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.view import LossView
 
 
+@dataclass(frozen=True, eq=False)
+class LossRows:
+    """A long table's rows, with each label replaced by its place among its kind."""
+
+    loss: Vector
+    scenario: Indices
+    contract: Indices
+    #: Rows of a scenario are one occurrence if they agree in all of these.
+    event_keys: list[Indices]
+
+    def summed(self, into: Indices, shape: tuple[int, int]) -> Matrix:
+        """The losses by contract, each added to the row that ``into`` gives for it."""
+        matrix = sparse.csr_array((self.loss, (into, self.contract)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
 class LossTable:
     """Simulated losses by year, event and contract, from :func:`read_loss_table`.
 
@@ -18,9 +36,16 @@ class LossTable:
     without a loss count like any other.
     """
 
-    def __init__(self, aggregate: LossView, occurrence: LossView | None) -> None:
-        self._aggregate = aggregate
-        self._occurrence = occurrence
+    def __init__(
+        self,
+        rows: LossRows,
+        scenarios: pd.Index,
+        contracts: pd.Index,
+        probabilities: Vector | None,
+    ) -> None:
+        self._rows = rows
+        annual = rows.summed(rows.scenario, (len(scenarios), len(contracts)))
+        self._aggregate = LossView(annual, contracts, scenarios, probabilities)
 
     @property
     def contracts(self) -> pd.Index:
@@ -50,7 +75,7 @@ class LossTable:
         InputError
             If the table has no event column.
         """
-        if self._occurrence is None:
+        if not self._rows.event_keys:
             raise InputError(
                 "Occurrence losses need events, and this table has no event column. "
                 "Name one with read_loss_table(..., event=...)."
@@ -72,57 +97,32 @@ class LossTable:
             means = view.probabilities @ view.matrix
         return pd.Series(means, index=self.contracts, name="expected_loss")
 
+    @cached_property
+    def _occurrence(self) -> LossView:
+        places, starts = _occurrence_rows(self._rows, len(self._aggregate.index))
+        matrix = self._rows.summed(places, (int(starts[-1]), len(self.contracts)))
+        return replace(self._aggregate, matrix=matrix, starts=starts)
+
     def __repr__(self) -> str:
-        events = "without" if self._occurrence is None else "with"
-        return (
-            f"<LossTable: {len(self._aggregate.index):,} scenarios, "
-            f"{len(self.contracts):,} contracts, {events} events>"
-        )
+        scenarios = _counted(len(self._aggregate.index), "scenario")
+        contracts = _counted(len(self.contracts), "contract")
+        events = "with" if self._rows.event_keys else "without"
+        return f"<LossTable: {scenarios}, {contracts}, {events} events>"
 
 
-def build_loss_table(
-    losses: Vector,
-    *,
-    scenario: Indices,
-    contract: Indices,
-    event_keys: list[Indices],
-    scenarios: pd.Index,
-    contracts: pd.Index,
-    probabilities: Vector | None,
-) -> LossTable:
-    """Sum rows of losses into a table.
-
-    ``scenario`` and ``contract`` give each row's place among those labels. Rows of a
-    scenario are one occurrence if they agree in all ``event_keys``, which count from 0.
-    """
-    annual = _summed(losses, scenario, contract, (len(scenarios), len(contracts)))
-    aggregate = LossView(annual, contracts, scenarios, probabilities)
-    if not event_keys:
-        return LossTable(aggregate, None)
-    rows, starts = _occurrence_rows(scenario, event_keys, len(scenarios))
-    by_event = _summed(losses, rows, contract, (int(starts[-1]), len(contracts)))
-    return LossTable(aggregate, replace(aggregate, matrix=by_event, starts=starts))
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _summed(
-    losses: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]
-) -> Matrix:
-    matrix = sparse.csr_array((losses, (rows, columns)), shape=shape, dtype=np.float64)
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _occurrence_rows(
-    scenario: Indices, event_keys: list[Indices], scenario_count: int
-) -> tuple[Indices, Indices]:
+def _occurrence_rows(rows: LossRows, scenario_count: int) -> tuple[Indices, Indices]:
     """Each loss's row in the occurrence matrix, and each scenario's first row."""
-    occurrence = scenario
-    for key in event_keys:
+    occurrence = rows.scenario
+    for key in rows.event_keys:
         # Renumbering after each key keeps the order, and the product within 64 bits.
         combined = occurrence * (key.max() + 1) + key
         occurrence = np.unique(combined, return_inverse=True)[1]
     owner = np.empty(occurrence.max() + 1, dtype=np.intp)
-    owner[occurrence] = scenario
+    owner[occurrence] = rows.scenario
     # Each scenario ends with an empty row, so that its largest loss is at least 0.
     row_counts = np.bincount(owner, minlength=scenario_count) + 1
-    return occurrence + scenario, np.concatenate([[0], np.cumsum(row_counts)])
+    return occurrence + rows.scenario, np.concatenate([[0], np.cumsum(row_counts)])

@@ -63,10 +63,18 @@ class Source(ABC):
 class FrameSource(Source):
     """Cells that are in memory already."""
 
-    def __init__(self, name: str, frame: pd.DataFrame, header_row: int | None = None):
+    def __init__(
+        self,
+        name: str,
+        frame: pd.DataFrame,
+        *,
+        header_row: int | None = None,
+        index_levels: int = 0,
+    ) -> None:
         self.name = name
         self.header = [tidy(label) for label in frame.columns]
         self.header_row = header_row
+        self.index_levels = index_levels
         self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
 
     def preview(self, column: int) -> list[str]:

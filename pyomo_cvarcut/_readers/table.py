@@ -1,6 +1,7 @@
 """The cells under a header, read column by column as numbers or labels."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -14,7 +15,7 @@ from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._readers import numerals
 from pyomo_cvarcut._readers.labels import as_text, integers_if_all, name_key, tidy
 
-_SUMMARY_WORDS = {"total", "totals", "grandtotal", "subtotal", "sum", "summe", "gesamt"}
+_SUMMARY = re.compile(r"(grand|sub)?totals?\d*|sum|summe|gesamt|average|mean")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class Table:
         """Each row's place among the column's distinct labels, and these in order."""
         codes, found = pd.factorize(self.cells[column])
         self._refuse_empty(codes < 0, column)
-        if found.dtype.kind not in "iuM":
+        if found.dtype.kind != "M" and found.dtype != np.int64:
             found = self._tidy_labels(found.tolist())
             self._refuse_empty(np.asarray(found == "")[codes], column)
         places, labels = pd.factorize(found, sort=True)
@@ -87,8 +88,8 @@ class Table:
         """As ``labels``, but refusing totals, which would pass for a disaster."""
         codes, labels = self.labels(column)
         if labels.dtype.kind == "O":
-            totals = np.array([name_key(label) in _SUMMARY_WORDS for label in labels])
-            self.refuse(totals[codes], column, "marks a row of totals. Remove the row.")
+            totals = np.array([bool(_SUMMARY.fullmatch(name_key(x))) for x in labels])
+            self.refuse(totals[codes], column, "marks a summary row. Remove the row.")
         return codes, labels
 
     def _tidy_labels(self, labels: list[Any]) -> pd.Index:

@@ -15,7 +15,6 @@ from pyomo_cvarcut._readers.labels import (
     dates_if_certain,
     integers_if_all,
     is_date,
-    is_plain_integer,
     name_key,
 )
 from pyomo_cvarcut._readers.numerals import is_number
@@ -121,16 +120,19 @@ def _is_leading_index(source: Source, column: int, first: int) -> bool:
     if column < source.index_levels or _names_an_index(name):
         return True
     if _COUNTER_NAME.fullmatch(name_key(name)):
-        return all(is_plain_integer(cell) or not is_number(cell) for cell in cells)
+        return all(cell.isdigit() or not is_number(cell) for cell in cells)
     if cells and all(map(is_date, cells)):
         return True
-    # Cells that repeat, or hold no letter, are more likely numbers gone wrong.
-    are_names = 1 < len(cells) == len(set(cells)) and all(map(_is_name, cells))
-    return column == first and (name == "" or are_names)
+    return column == first and (name == "" or _are_names(cells))
 
 
-def _is_name(text: str) -> bool:
-    return not is_number(text) and bool(re.match(r"[^\W\d]|\d{4}\W?[QMW-]\d\d?$", text))
+def _are_names(cells: list[str]) -> bool:
+    """Whether the cells name scenarios, and are not numbers gone wrong."""
+    if len(set(cells)) < max(len(cells), 2):
+        return False
+    if any(is_number(cell) or re.search(r"\d[.,]\d", cell) for cell in cells):
+        return False
+    return any(re.match(r"[^\W\d]|\d{4}\W?[QMW-]\d\d?$", cell) for cell in cells)
 
 
 def _refuse_unnamed_columns(table: Table, labels: list[int]) -> None:

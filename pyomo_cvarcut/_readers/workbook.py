@@ -30,8 +30,7 @@ def open_workbook(
         sheet = _choose(sheets, sheet, path)
         name = f"{path}, sheet {sheet!r}"
         place = find_header(_first_rows(sheets[sheet]), name, expected)
-        rows = pd.DataFrame(list(sheets[sheet].values), dtype=object)
-    rows.index += 1
+        rows = _all_rows(sheets[sheet])
     header = [as_text(cell) for cell in rows.iloc[place]]
     cells = rows.iloc[place + 1 :].set_axis(header, axis="columns")
     return FrameSource(name, cells, header_row=place + 1)
@@ -52,6 +51,13 @@ def _choose(sheets: dict[str, Any], wanted: str | None, path: Path) -> str:
 
 def _first_rows(page: Any) -> list[list[str]]:
     return [list(map(as_text, row)) for row in islice(page.values, PREVIEW_ROWS)]
+
+
+def _all_rows(page: Any) -> pd.DataFrame:
+    rows = list(page.values)
+    width = max(map(len, rows))
+    padded = [[*row, *[None] * (width - len(row))] for row in rows]
+    return pd.DataFrame(padded, index=range(1, len(rows) + 1), dtype=object)
 
 
 def _holds_table(page: Any) -> bool:
