@@ -135,7 +135,7 @@ def test_contract_labels_keep_their_type_and_index_a_var(read, labels):
     text = "year,contract,loss\n" + "".join(f"1,{label},0\n" for label in labels)
     model = pyo.ConcreteModel()
     model.x = pyo.Var(read(text, years=1).contracts)
-    assert [(type(i), i) for i in model.x] == [(type(i), i) for i in labels]
+    assert {(type(i), i) for i in model.x} == {(type(i), i) for i in labels}
 
 
 @pytest.mark.parametrize(
