@@ -8,6 +8,7 @@ from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F4
 from pyomo_cvarcut._component.block import CVaRConstraint
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._measures import cvar
+from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
 from pyomo_cvarcut._scenarios.factors import FactorScenarios
 from pyomo_cvarcut._solving import plugin as _plugin  # noqa: F401
 from pyomo_cvarcut._solving.api import solve
@@ -21,10 +22,13 @@ __all__ = [
     "Certificate",
     "FactorScenarios",
     "InputError",
+    "LossTable",
     "Progress",
     "Result",
     "SolveError",
     "Status",
     "cvar",
+    "read_loss_table",
+    "read_scenarios",
     "solve",
 ]

@@ -5,8 +5,10 @@ is the probability of the tail. That covers the general spectrum too: it steps d
 ``weight_k / k`` after the k-th worst loss.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -23,10 +25,12 @@ LEVEL_ROUNDING = 1e-9
 #: Losses that differ by less than this share of the tail's size count as tied.
 TIE_ROUNDING = 1e-11
 PROBABILITY_SUM_TOLERANCE = 1e-4
+#: Up to this many levels, selecting for each is quicker than sorting the tail.
+FEW_LEVELS = 4
 
 
 class Tail(NamedTuple):
-    """The scenarios that make up a risk, worst first, with their weights."""
+    """The scenarios that make up a risk, with their weights."""
 
     scenarios: Indices
     weights: Vector
@@ -47,17 +51,20 @@ class Measure:
 
     def tail(self, losses: Vector, probabilities: Vector) -> Tail:
         """The risk, and weights on the worst losses that add up to it."""
-        order, mass = worst_first(losses, probabilities, self.levels[-1])
-        weights = self._weights_in_order(mass)
-        kept = weights > 0
-        order, weights = order[kept], weights[kept]
+        if is_uniform(probabilities) and len(self.levels) <= FEW_LEVELS:
+            weights, steps = _uniform_weights(self, probabilities[0], len(losses))
+            order = _worst_between(losses, steps)
+        else:
+            order, mass = worst_first(losses, probabilities, self.levels[-1])
+            weights = self._weights_in_order(mass)
+            order, weights = order[weights > 0], weights[weights > 0]
         return Tail(order, weights, float((weights * losses[order]).sum()))
 
     def shared_tail(self, losses: Vector, probabilities: Vector) -> Tail:
-        """Like :meth:`tail`, but tied losses share their weight by probability."""
+        """Like :meth:`tail`, but worst first, and ties share weight by probability."""
         tail = self.tail(losses, probabilities)
         gap = TIE_ROUNDING * np.average(abs(losses[tail.scenarios]), None, tail.weights)
-        reach = losses[tail.scenarios[-1]] - gap
+        reach = losses[tail.scenarios].min() - gap
         order = np.flatnonzero((losses >= reach) & (probabilities > 0))
         order = order[np.argsort(-losses[order], kind="stable")]
         chances = probabilities[order]
@@ -88,6 +95,32 @@ class Measure:
         return weights
 
 
+def is_uniform(probabilities: Vector) -> bool:
+    """Equal probabilities are stored as one number, broadcast."""
+    return probabilities.strides == (0,)
+
+
+@lru_cache(maxsize=16)
+def _uniform_weights(
+    measure: Measure, chance: float, total: int
+) -> tuple[Vector, list[int]]:
+    """The weights by rank, and the ranks between which they stay the same."""
+    count = min(total, int(measure.levels[-1] / chance) + 2)
+    weights = measure._weights_in_order(chance * np.arange(1, count + 1))
+    weights = weights[weights > 0]
+    ends = np.floor(measure.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
+    steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))
+    return weights, steps.tolist()
+
+
+def _worst_between(losses: Vector, steps: list[int]) -> Indices:
+    """The worst scenarios, ordered only so that each step's come before the rest."""
+    order = np.argpartition(losses, -steps[-1])[-steps[-1] :]
+    for count, step in itertools.pairwise(reversed(steps)):
+        order[-count:] = order[-count:][np.argpartition(losses[order[-count:]], -step)]
+    return order[::-1].copy()
+
+
 def worst_first(
     losses: Vector, probabilities: Vector, mass: float, spare: int = 1
 ) -> tuple[Indices, Vector]:
@@ -97,7 +130,8 @@ def worst_first(
     Scenarios that cannot happen are left out.
     """
     total = len(losses)
-    count = int(mass / max(probabilities[0], 1 / total)) + spare + 2
+    typical = probabilities[0] if is_uniform(probabilities) else probabilities.mean()
+    count = int(mass / typical) + spare + 2
     while True:
         if count < total:
             order = np.argpartition(losses, total - count)[total - count :]
@@ -202,10 +236,15 @@ def scenario_vector(
     return vector
 
 
+def uniform(chance: float, scenarios: int) -> Vector:
+    """Equal probabilities."""
+    return np.broadcast_to(chance, scenarios)
+
+
 def make_probabilities(values: Any, index: pd.Index | None, scenarios: int) -> Vector:
     """Checked probabilities that sum to 1. ``None`` means equally likely."""
     if values is None:
-        return np.broadcast_to(1 / scenarios, scenarios)
+        return uniform(1 / scenarios, scenarios)
     vector = scenario_vector(values, "probabilities", index, scenarios)
     for row in np.flatnonzero(vector < 0)[:1]:
         raise InputError(

@@ -1,6 +1,7 @@
 """Risk as a convex function of the positions, and the cuts that support it."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, ranges
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._measures import Measure, Tail
+from pyomo_cvarcut._measures import Measure, Tail, is_uniform, uniform
 from pyomo_cvarcut._scenarios.base import Scenarios
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
@@ -68,6 +69,10 @@ class RiskFunction:
     @property
     def scenario_count(self) -> int:
         return len(self.probabilities)
+
+    @property
+    def rows_per_scenario(self) -> float:
+        return self.source.shape[0] / self.scenario_count
 
     @cached_property
     def tail_count(self) -> int:
@@ -154,7 +159,9 @@ class RiskFunction:
         return replace(
             self,
             source=self.source.subset(rows),
-            probabilities=self.probabilities[scenarios],
+            probabilities=self._chances(
+                len(scenarios), lambda: self.probabilities[scenarios]
+            ),
             offsets=None if self.offsets is None else self.offsets[rows],
             starts=starts,
             origin=rows if self.origin is None else self.origin[rows],
@@ -173,11 +180,30 @@ class RiskFunction:
         return replace(
             self,
             source=StackedScenarios([self.source, other.source]),
-            probabilities=both("probabilities"),
+            probabilities=self._chances(
+                self.scenario_count + other.scenario_count,
+                lambda: both("probabilities"),
+            ),
             offsets=both("offsets"),
             starts=starts,
             origin=both("origin"),
         )
+
+    def thinned(self, stride: int) -> "RiskFunction":
+        """An estimate of this function from every ``stride``-th scenario."""
+        sample = self.subset(np.flatnonzero(self.probabilities)[::stride])
+        count, chances = sample.scenario_count, sample.probabilities
+        return replace(
+            sample,
+            probabilities=uniform(1 / count, count)
+            if is_uniform(chances)
+            else chances / chances.sum(),
+        )
+
+    def _chances(self, count: int, otherwise: Callable[[], Vector]) -> Vector:
+        """Probabilities for some of the scenarios. Equal ones stay one number."""
+        chances = self.probabilities
+        return uniform(chances[0], count) if is_uniform(chances) else otherwise()
 
     def survey(self) -> "Survey":
         """Look at a sample of the rows."""
@@ -192,7 +218,7 @@ class RiskFunction:
         probe = self.source.product(probe) if is_quick else rows @ probe
         for part in (probe, self.measure.levels, self.measure.weights, self.offsets):
             digest.update(b"" if part is None else part.tobytes())
-        if self.probabilities.strides != (0,):
+        if not is_uniform(self.probabilities):
             digest.update(self.probabilities.tobytes())
         sizes = chances @ abs(rows) / (chances.sum() or 1.0)
         if not sizes.any() and len(indices) < self.source.shape[0]:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
@@ -172,8 +173,9 @@ class CVaRConstraintData(BlockData):
 
     def _replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
         self._clear_cuts()
-        for cut in cuts:
-            self._add_cut(cut, risk)
+        with PauseGC():
+            for cut in cuts:
+                self._add_cut(cut, risk)
         self._scratch.cuts_written = len(cuts)
 
     def _clear_cuts(self) -> None:

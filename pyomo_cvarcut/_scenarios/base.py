@@ -61,12 +61,14 @@ class Scenarios(ABC):
         """How many stored numbers one product reads."""
         return self.shape[0] * self.shape[1]
 
+    @property
+    def row_cells(self) -> float:
+        """How many numbers a fetched row holds, on average."""
+        return self.shape[1]
+
     def sample(self) -> tuple[Indices, Matrix]:
         """Some rows that are cheap to read, always the same, and their indices."""
-        return self._spread_rows(self.cells / self.shape[0])
-
-    def _spread_rows(self, cells_per_row: float) -> tuple[Indices, Matrix]:
-        count = max(64, int(SAMPLE_CELLS / max(1.0, cells_per_row)))
+        count = max(64, int(SAMPLE_CELLS / max(1.0, self.row_cells)))
         indices = np.arange(0, self.shape[0], -(-self.shape[0] // count))
         return indices, self.rows(indices)
 

@@ -71,6 +71,3 @@ class _Product(Scenarios):
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return self._factors.weighted_sum(indices, weights) @ self._loadings
-
-    def sample(self) -> tuple[Indices, Matrix]:
-        return self._spread_rows(self.shape[1])

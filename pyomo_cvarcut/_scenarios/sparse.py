@@ -18,6 +18,10 @@ class SparseScenarios(Scenarios):
     def cells(self) -> int:
         return int(self._matrix.nnz)
 
+    @property
+    def row_cells(self) -> float:
+        return self.cells / self.shape[0]
+
     def product(self, x: Vector) -> Vector:
         return self._matrix @ x
 

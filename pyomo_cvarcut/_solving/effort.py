@@ -13,9 +13,12 @@ LAZY_CELL = 3e-9
 RANK_SCENARIO = 1e-8
 #: One solve of the master, per coefficient of its cuts.
 MASTER_CELL = 1e-7
-MULTIPLY_ADD = 2e-11
+MULTIPLY_ADD = 1e-11
 #: Interior-point steps that a guess takes, over all its stages.
-GUESS_STEPS = 50
+GUESS_STEPS = 45
+#: What its passes, and its sorting of scenarios into bands, cost in evaluations.
+GUESS_EVALUATIONS = 10
+FETCH_CELL = 2e-8
 
 
 def evaluation(risk: RiskFunction) -> float:
@@ -30,4 +33,5 @@ def guess(risk: RiskFunction, positions: int, system_size: int) -> float:
     band = min(band, risk.scenario_count * len(risk.measure.levels))
     products = MULTIPLY_ADD * (band * positions**2 + system_size**3 / 2)
     step = ROUND + products + band * (10 * READ_CELL * positions + 10 * RANK_SCENARIO)
-    return GUESS_STEPS * step + 4 * evaluation(risk)
+    fetching = FETCH_CELL * band * risk.source.row_cells
+    return GUESS_STEPS * step + fetching + GUESS_EVALUATIONS * evaluation(risk)

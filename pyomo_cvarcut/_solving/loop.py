@@ -8,17 +8,12 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk import Cut
 from pyomo_cvarcut._solving import effort
 from pyomo_cvarcut._solving.box import Box
-from pyomo_cvarcut._solving.finish.start import (
-    explicit_finish,
-    finish_cost,
-    start_finish,
-)
+from pyomo_cvarcut._solving.finish.start import Switch, explicit_finish
 from pyomo_cvarcut._solving.incumbent import Incumbent
 from pyomo_cvarcut._solving.master.backend import Solution
 from pyomo_cvarcut._solving.master.master import IDLE_SOLVES, Master, Multipliers
 from pyomo_cvarcut._solving.master.solvers import Solver
 from pyomo_cvarcut._solving.monitor import Monitor
-from pyomo_cvarcut._solving.pace import Pace
 from pyomo_cvarcut._solving.problem import Problem
 from pyomo_cvarcut._solving.separator import Check, Separator
 from pyomo_cvarcut._solving.status import Status, Stop
@@ -66,14 +61,13 @@ class Loop:
             Separator(limit, WorkingSet(limit.risk, budget), method.accelerate)
             for limit in limits
         ]
-        self._pace: Pace | None = None
-        self._warm_start: Vector | None = None
         self._last_point, self._stalls = np.zeros(0), 0
-        if method.accelerate and limits:
-            self._pace = Pace(finish_cost(problem), limits[0].tolerance)
-            for separator in self.separators:
-                if separator.limit.explicit:
-                    separator.finish = explicit_finish(self.master, separator.limit)
+        self._switch: Switch | None = None
+        if method.accelerate and Switch.is_possible(problem):
+            self._switch = Switch(problem, self.master, method.working_memory)
+        for separator in self.separators:
+            if method.accelerate and separator.limit.explicit:
+                separator.finish = explicit_finish(self.master, separator.limit)
 
     def run(self, phase: str | None = None) -> Solution:
         """If the solution is optimal, every limit holds there on all scenarios."""
@@ -115,8 +109,7 @@ class Loop:
     def tighten(self, solution: Solution, checks: list[Check]) -> None:
         """Make the master a closer relaxation, by cuts or by moving to the finish."""
         self._count_stalls(self.point(solution), checks)
-        if self._is_finish_due(checks):
-            self._start_finish()
+        if self._move_to_finish(solution, checks):
             return
         if self.method.accelerate and not self.master.is_integer:
             self.master.prune(solution)
@@ -140,8 +133,8 @@ class Loop:
             for cut, scale in learnt.cuts.items():
                 self.master.add_cut(separator.limit, cut, scale)
             separator.working_set.take_over(learnt.working_set)
-            if learnt.needed_finish:
-                self._warm_start = last_point
+            if learnt.needed_finish and self._switch:
+                self._switch.warm_start = last_point
 
     def lessons(self, limit: int, multipliers: Multipliers | None) -> Lessons:
         """What a later solve can start from, for one of the limits."""
@@ -166,23 +159,21 @@ class Loop:
                 "(relative). It cannot work to this tolerance; try a larger one.",
             )
 
-    def _is_finish_due(self, checks: list[Check]) -> bool:
-        if self._pace is None or self.master.is_integer:
+    def _move_to_finish(self, solution: Solution, checks: list[Check]) -> bool:
+        """Start the finish if it is due, and say so."""
+        if self._switch is None or self.master.is_integer:
             return False
-        master = self.master
-        cost = effort.ROUND + master.backend.overhead
-        cost += effort.MASTER_CELL * len(master.cuts) * master.width
-        cost += sum(effort.evaluation(s.working_set.risk) for s in self.separators)
+        z, average = self.point(solution), self.incumbent.average
+        checking = sum(effort.evaluation(s.working_set.risk) for s in self.separators)
         violation = max(check.violation for check in checks)
-        return self._warm_start is not None or self._pace.is_too_slow(violation, cost)
-
-    def _start_finish(self) -> None:
-        self._pace, is_close = None, self._warm_start is not None
-        start = self.incumbent.average if self._warm_start is None else self._warm_start
-        finishes = start_finish(self.master, self.problem, start, is_close)
+        if not self._switch.is_due(z, average, violation, checking):
+            return False
+        for separator in self.separators:
+            separator.working_set = WorkingSet(separator.limit.risk, 0)
+        finishes, self._switch = self._switch.start(solution, z, average), None
         for separator, finish in zip(self.separators, finishes, strict=True):
             separator.finish = finish
-            separator.working_set = WorkingSet(separator.limit.risk, 0)
+        return True
 
     def _has_ray(self) -> bool:
         if self.problem.program.nonlinear is not None:

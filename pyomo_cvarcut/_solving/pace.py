@@ -5,27 +5,38 @@ import math
 #: Progress is judged over this many rounds.
 WINDOW = 6
 #: Early progress is erratic, so cuts get at least this share of the finish's cost.
-TRIAL_SHARE = 0.1
+TRIAL_SHARE = 0.03
+#: Cuts slow down as they go, so they take this much longer than their rate suggests.
+SLOWING = 2.0
+#: A violation that jumps by this factor comes from new scenarios: progress starts anew.
+SETBACK = 100.0
 
 
 class Pace:
     """Costs are those of ``effort``."""
 
-    def __init__(self, finish_cost: float, tolerance: float) -> None:
-        self._finish_cost, self._tolerance = finish_cost, tolerance
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._least_violations: list[float] = []
-        self._spent = 0.0
+        self._spent, self._rounds = 0.0, 0
 
-    def is_too_slow(self, violation: float, cost: float) -> bool:
+    @property
+    def least_violation(self) -> float:
+        return self._least_violations[-1]
+
+    def is_too_slow(self, violation: float, cost: float, finish_cost: float) -> bool:
         """Note a round. Would the remaining ones, at this rate, outlast the finish?"""
         least = self._least_violations
+        if least and violation > SETBACK * least[-1]:
+            least.clear()
         least.append(min([max(violation, self._tolerance), *least[-1:]]))
         self._spent += cost
-        if len(least) <= WINDOW or self._spent < TRIAL_SHARE * self._finish_cost:
-            return False
-        if self._spent > self._finish_cost:
+        self._rounds += 1
+        if self._rounds > WINDOW and self._spent > finish_cost:
             return True
+        if len(least) <= WINDOW or self._spent < TRIAL_SHARE * finish_cost:
+            return False
         window = max(WINDOW, len(least) // 2)
         gained_per_round = math.log(least[-window - 1] / least[-1]) / window
         to_gain = math.log(least[-1] / self._tolerance)
-        return to_gain * cost > gained_per_round * self._finish_cost
+        return SLOWING * to_gain * cost > gained_per_round * finish_cost

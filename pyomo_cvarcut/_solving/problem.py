@@ -132,15 +132,20 @@ class Limit:
             cut.at(self.base) - self.room.constant,
         )
 
-    def on_columns(self, rows: Matrix) -> Matrix:
-        """Rows over the positions as rows over :attr:`columns`."""
+    def loss_size(self, cut: Cut) -> float:
+        """The most loss that one unit of a column brings, in the cut or on average."""
+        sizes = np.maximum(abs(cut.gradient), self.survey.column_sizes)
+        return float((abs(self._transposed) @ sizes).max(initial=0.0))
+
+    def on_columns(self, rows: Matrix, factor: float) -> Matrix:
+        """Rows over the positions as rows over :attr:`columns`, times a factor."""
         mapping = self.mapping
         one_each = (
             mapping.nnz == len(self.columns) and (np.diff(mapping.indptr) == 1).all()
         )
         if one_each and not sparse.issparse(rows):
-            return rows * mapping.data
-        return rows @ mapping[:, self.columns]
+            return rows * (factor * mapping.data)
+        return rows @ (factor * mapping[:, self.columns])
 
     def row_unit(self, largest: float, scale: float) -> float:
         """What to divide a row by, given its largest coefficient.

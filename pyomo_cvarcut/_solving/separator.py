@@ -89,8 +89,8 @@ class Separator:
 
     def multipliers(self, master: Master, solution: Solution) -> Multipliers:
         """The cuts that carry the limit's dual, each with its share."""
-        found = master.multipliers(solution, self.limit)
-        return found + (self.finish.multipliers(solution) if self.finish else [])
+        of_finish = self.finish.multipliers(solution) if self.finish else []
+        return [*master.multipliers(solution, self.limit), *of_finish]
 
     def _stable_cut(self, check: Check, evaluation: Evaluation) -> Cut | None:
         """The cut at the running average, if it cuts off the point too."""

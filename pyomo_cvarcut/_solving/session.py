@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
@@ -65,7 +66,8 @@ class Session:
 
     def _read_model(self) -> None:
         self._loop = None
-        translation = Translation(self._model, self._options.tolerance)
+        with PauseGC():
+            translation = Translation(self._model, self._options.tolerance)
         self._translation = self._reporter.translation = translation
         self._earlier.note(translation.arrays.variables)
         self._method.solver.check(translation.problem.program)

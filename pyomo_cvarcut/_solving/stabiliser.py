@@ -8,7 +8,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk import Evaluation, RiskFunction
 
 #: The weight of the newest iterate.
-STEP = 0.2
+STEP = 0.25
 
 
 def blend(average: Vector, newest: Vector) -> Vector:

@@ -15,6 +15,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._measures import worst_first
 from pyomo_cvarcut._risk import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._scenarios.dense import compact
 
 
 class Hinges(NamedTuple):
@@ -78,7 +79,7 @@ class Band:
         lost[self.hinged] = 0.0
         lost *= self._rates[:, None]
         lost *= self.risk.probabilities
-        return lost
+        return np.maximum(lost, 0.0, out=lost)
 
     def admit(self, chosen: Mask) -> Hinges:
         """Give hinges to those of the chosen that lack one."""
@@ -98,6 +99,7 @@ class Band:
         ones = np.repeat([1.0, -1.0], [(~is_zero).sum(), is_above.sum()])
         signs = sparse.csr_array((ones, (pieces, places)), (len(rows), len(used)))
         matrix, constants = self.risk.fetch(used)
+        matrix = compact(matrix)
         return Hinges(
             matrix=signs @ matrix,
             constants=signs @ constants,

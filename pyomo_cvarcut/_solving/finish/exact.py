@@ -31,8 +31,7 @@ class Finish:
         self._base, on_thresholds = band.base()
         hinges = band.admit(chosen)
         excess = limit.excess(self._base)
-        typical = limit.survey.column_sizes @ abs(limit.mapping)
-        size = np.maximum(abs(excess.coefficients), typical).max(initial=0.0)
+        size = abs(excess.coefficients).max(initial=limit.loss_size(self._base))
         self._unit = unit = limit.row_unit(size, scale)
         (self._row,) = master.add_rows(
             to_csr(excess.coefficients[None] / unit),
@@ -93,9 +92,9 @@ class Finish:
         )
         count = len(hinges.owners)
         shape, pieces = (count, master.width), np.arange(count)
-        on_z = to_csr(limit.on_columns(hinges.matrix))
+        on_z = to_csr(limit.on_columns(hinges.matrix, 1 / unit))
         matrix = sparse.csr_array(
-            (on_z.data / unit, limit.columns[on_z.indices], on_z.indptr), shape
+            (on_z.data, limit.columns[on_z.indices], on_z.indptr), shape
         )
         own = np.append(self._thresholds[hinges.levels], columns[hinges.owners])
         matrix -= sparse.csr_array(

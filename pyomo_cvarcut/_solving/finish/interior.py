@@ -10,12 +10,15 @@ many hinges there are. A general solver cannot do that, because the sum ties all
 together. The steps are Mehrotra's predictor and corrector.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._scenarios.base import row_blocks
@@ -24,8 +27,11 @@ from pyomo_cvarcut._solving.status import Clock
 
 MOST_ITERATIONS = 100
 REGULARISATION = 1e-12
-#: Steps stop this far along the way to the boundary.
-STEP_SHARE = 0.995
+LARGEST_UNTHREADED = 300
+#: Below this share of non-zeros, sparse products beat dense ones.
+SPARSE_BELOW = 0.015
+#: The least and the most of the way to the boundary that a step goes.
+STEP_SHARES = (0.9, 0.9995)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +45,12 @@ class HingeSum:
     linear: Vector
     upper: float
 
-    # NumPy and SciPy each bring a BLAS, and the threads of the one in waiting slow the
-    # other down. The factorisation needs SciPy's, so everything here uses that one.
-
     def times(self, y: Vector) -> Vector:
-        if sparse.issparse(self.matrix):
-            return self.matrix @ y[self.columns]
-        return blas.dgemv(1.0, self.matrix.T, y[self.columns], trans=1)
+        return self.matrix @ y[self.columns].astype(self.matrix.dtype)
 
     def transposed_times(self, values: Vector) -> Vector:
         total = np.zeros(len(self.linear))
-        if sparse.issparse(self.matrix):
-            total[self.columns] = values @ self.matrix
-        else:
-            total[self.columns] = blas.dgemv(1.0, self.matrix.T, values)
+        total[self.columns] = values.astype(self.matrix.dtype) @ self.matrix
         return total
 
 
@@ -62,14 +60,14 @@ def gram(matrix: Matrix, weights: Vector) -> Vector:
         scaled = matrix.copy()
         scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
         return (matrix.T @ scaled).toarray()
-    width, roots = matrix.shape[1], np.sqrt(weights)
-    upper = np.zeros((width, width), order="F")
-    for block in row_blocks(*matrix.shape, max(2**17, 512 * width)):
+    width, roots = matrix.shape[1], np.sqrt(weights).astype(matrix.dtype)
+    total = np.zeros((width, width))
+    for block in row_blocks(*matrix.shape, max(2**19, 4096 * width)):
         scaled = matrix[block] * roots[block, None]
-        upper = blas.dsyrk(1.0, scaled.T, beta=1.0, c=upper, overwrite_c=True)
-    full = upper + upper.T
-    full.flat[:: width + 1] /= 2
-    return full
+        total += scaled.T @ scaled
+    # The excess on the diagonal outweighs rounding, which could make it indefinite.
+    total.flat[:: width + 1] *= 1 + 8 * np.finfo(matrix.dtype).eps
+    return total
 
 
 class Point(NamedTuple):
@@ -85,6 +83,15 @@ class Point(NamedTuple):
     duals: Vector
 
 
+class Answer(NamedTuple):
+    y: Vector
+    #: d objective / d right-hand side, for the program's rows.
+    row_duals: Vector
+    #: For each group: the dual of its sum, and those of its hinges' rows.
+    prices: Vector
+    hinge_duals: list[Vector]
+
+
 class Residuals(NamedTuple):
     on_y: Vector
     on_hinges: Vector
@@ -98,36 +105,37 @@ def minimise(
     start: Vector,
     accuracy: float,
     clock: Clock,
-) -> Vector | None:
+) -> Answer | None:
     """A point within the relative ``accuracy`` of the optimum, or the nearest reached.
 
     Returns None if the method gets nowhere near, as when there is no optimum.
     """
     system = _System(program, groups)
     point = system.starting_point(start)
-    path = point.slacks * point.duals
-    path /= path.sum()
-    best, least_error = point.y, np.inf
-    with np.errstate(all="ignore"):
+    best, least_error = point, np.inf
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for iteration in range(MOST_ITERATIONS):
             clock.remaining()
             residuals = system.residuals(point)
             error = system.error(point, residuals)
             if error < least_error:
-                best, least_error = point.y, error
-            if error <= accuracy or not error < 1e3 * least_error:
+                best, least_error = point, error
+            # Near the optimum, rounding ends all progress sooner or later.
+            if (
+                error <= accuracy
+                or np.isnan(error)
+                or 1e3 * least_error < min(1, error)
+            ):
                 break
-            point = _advance(system, point, residuals, path)
+            point = _advance(system, point, residuals)
     STATS.append((iteration, len(point.slacks) // 2, least_error))
-    return best if least_error < max(1e-2, accuracy) else None
+    return system.answer(best) if least_error < max(1e-2, accuracy) else None
 
 
 STATS = []
 
 
-def _advance(
-    system: "_System", point: Point, residuals: Residuals, path: Vector
-) -> Point:
+def _advance(system: "_System", point: Point, residuals: Residuals) -> Point:
     newton = _Newton(system, point, residuals)
     products = point.slacks * point.duals
     step = newton.step(-products)
@@ -135,11 +143,12 @@ def _advance(
     reachable = (point.slacks + primal * step.slacks) * (
         point.duals + dual * step.duals
     )
-    target = products.sum() * (reachable.sum() / products.sum()) ** 3
-    step = newton.step(target * path - products - step.slacks * step.duals)
-    primal, dual = (
-        STEP_SHARE * t for t in _step_lengths(point, step, system.is_linear)
-    )
+    target = products.mean() * (reachable.sum() / products.sum()) ** 3
+    step = newton.step(target - products - step.slacks * step.duals)
+    primal, dual = _step_lengths(point, step, system.is_linear)
+    # After a short step, stay further from the boundary, so that the next can be long.
+    share = np.clip(min(primal, dual), *STEP_SHARES)
+    primal, dual = share * primal, share * dual
     return Point(
         point.y + primal * step.y,
         point.equality_duals + dual * step.equality_duals,
@@ -165,11 +174,10 @@ class _System:
         )
         lower = np.append(program.row_lower, program.lower)
         upper = np.append(program.row_upper, program.upper)
-        is_equal = lower == upper
-        has_lower, has_upper = (
-            np.isfinite(lower) & ~is_equal,
-            np.isfinite(upper) & ~is_equal,
-        )
+        is_used = np.diff(rows.indptr) > 0
+        is_equal, is_range = is_used & (lower == upper), is_used & (lower < upper)
+        has_lower, has_upper = is_range & (lower > -np.inf), is_range & (upper < np.inf)
+        self._sides = is_equal, has_upper, has_lower
         self.equalities, self.targets = (
             sparse.csr_array(rows[is_equal]),
             upper[is_equal],
@@ -185,7 +193,7 @@ class _System:
         self._single_rows = self.inequalities[self._single]
         self._longer = np.flatnonzero(lengths > 1)
         longer = self.inequalities[self._longer]
-        is_dense = longer.nnz > 0.03 * longer.shape[0] * longer.shape[1]
+        is_dense = longer.nnz > SPARSE_BELOW * longer.shape[0] * longer.shape[1]
         self._longer_rows = longer.toarray() if is_dense else longer
 
         counts = [len(group.weights) for group in groups]
@@ -200,6 +208,17 @@ class _System:
         self.constants = np.concatenate([group.constants for group in groups])
         self.linear = np.array([group.linear for group in groups])
         self.uppers = np.array([group.upper for group in groups])
+
+    def answer(self, point: Point) -> Answer:
+        is_equal, has_upper, has_lower = self._sides
+        on_upper, on_lower = np.split(point.duals[self.plain], [has_upper.sum()])
+        duals = np.zeros(len(is_equal))
+        duals[is_equal] = -point.equality_duals
+        duals[has_upper] -= on_upper
+        duals[has_lower] += on_lower
+        hinge_duals = [point.duals[self.rows][span] for span in self.spans]
+        rows = self.program.matrix.shape[0]
+        return Answer(point.y, duals[:rows], point.duals[self.sums], hinge_duals)
 
     def times(self, y: Vector) -> Vector:
         return np.concatenate([group.times(y) for group in self.groups])
@@ -233,32 +252,36 @@ class _System:
         return total
 
     def starting_point(self, y: Vector) -> Point:
-        program = self.program
+        """Duals that balance the objective at y, and slacks well away from zero."""
         pieces = self.times(y) + self.constants
-        spread = np.repeat(self.by_group(abs(pieces)) / self.counts + 1e-3, self.counts)
+        spread = np.repeat(self.by_group(abs(pieces)) / self.counts + 1e-6, self.counts)
         above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
-        # Prices at which the groups' gradients would balance the objective's.
-        cost = abs(program.gradient(y))[: -len(self.groups)]
-        slopes = abs(self.linear + self.transposed_times(self.weights * (pieces > 0)))
-        slopes = slopes[:, : len(cost)]
-        prices = (
-            (cost.sum() + 1e-2)
-            / (slopes[:, cost > 0].sum(axis=1) + 1e-2)
-            / len(self.groups)
+        shares = self.weights * above / (above + below)
+        slopes = self.linear + self.transposed_times(shares)
+        gradient, own = self.program.gradient(y), slice(None, -len(self.groups))
+        cost = abs(gradient[own])
+        prices = (cost.sum() + 1e-2) / (
+            abs(slopes[:, own])[:, cost > 0].sum(axis=1) + 1e-2
         )
-        prices = np.minimum(prices, 1e2)
-        shares = self.by_hinge(prices) / (above + below)
-        room = self.caps - self.inequalities @ y
-        typical = np.mean(abs(y[: len(cost)])) + 1e-3
-        plain = np.maximum(room, 0) + typical
-        force = np.mean(cost + prices @ slopes) + 1e-3
-        sums = self.by_group(self.weights * spread) + 1e-3
+        prices = np.minimum(prices / len(prices), 1e2)
+
+        force = np.mean(cost + prices @ abs(slopes[:, own])) + 1e-3
+        push = np.zeros(len(self.caps))
+        push[self._single] = -(self._single_rows @ (gradient + prices @ slopes))
+        plain_duals = force + np.maximum(push, 0)
+        typical = np.mean(abs(y[own])) + 1e-3
+        room = np.maximum(self.caps - self.inequalities @ y, 0)
+        plain = room + typical * force / plain_duals
+        plain_duals = np.minimum(
+            plain_duals, 10 * typical * force / plain + np.maximum(push, 0)
+        )
+        rates = np.repeat(prices, self.counts)
         return Point(
             y,
             np.zeros(len(self.targets)),
-            np.concatenate([plain, below, above, sums]),
+            np.concatenate([plain, below, above, self.by_group(self.weights * spread)]),
             np.concatenate(
-                [force * typical / plain, shares * above, shares * below, prices]
+                [plain_duals, rates * shares, rates * (self.weights - shares), prices]
             ),
         )
 
@@ -293,8 +316,18 @@ class _System:
         gap += abs(point.equality_duals * residuals.equalities).sum()
         gap += abs(residuals.on_y * point.y).sum()
         gap += abs(residuals.on_hinges * point.slacks[self.hinges]).sum()
-        size = abs(self.program.gradient(point.y) * point.y).sum()
+        size = abs(self.program.gradient(point.y) * point.y)[: -len(self.groups)].sum()
         return float(gap / (size + 1e-3))
+
+
+def _solver(matrix: Vector) -> Callable[[Vector], Vector]:
+    """Solves with a symmetric matrix."""
+    if len(matrix) > LARGEST_UNTHREADED:
+        # NumPy and SciPy each bring a BLAS whose waiting threads slow the other's down.
+        # That costs more than factorising twice in NumPy, which keeps no factors.
+        return partial(np.linalg.solve, matrix)
+    factors = lapack.dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)[:2]
+    return lambda right: lapack.dsytrs(*factors, right)[0]
 
 
 class _Newton:
@@ -324,7 +357,7 @@ class _Newton:
             system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums]
         )
         matrix.flat[:: size + 1] += diagonal
-        self._factors = lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
+        self._solve = _solver(matrix)
 
     def step(self, change: Vector) -> Point:
         """The step that changes the products of slacks and duals by ``change``."""
@@ -345,7 +378,7 @@ class _Newton:
         )
         on_sums = pushed[sums] / ratios[sums] + system.by_group(system.weights * drift)
         right = -np.concatenate([on_y, on_sums, residuals.equalities])
-        solved = lapack.dgetrs(*self._factors, right)[0]
+        solved = self._solve(right)
         y, prices, equality_duals = np.split(
             solved, np.cumsum([len(on_y), len(on_sums)])
         )

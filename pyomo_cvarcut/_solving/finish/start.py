@@ -1,4 +1,4 @@
-"""Moves the master from cuts to the exact finish."""
+"""When and how the master moves from cuts to the exact finish."""
 
 from dataclasses import replace
 
@@ -8,9 +8,12 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk import Evaluation
 from pyomo_cvarcut._solving import effort
 from pyomo_cvarcut._solving.finish.band import Band
+from pyomo_cvarcut._solving.finish.core import SPARE, Core, moving
 from pyomo_cvarcut._solving.finish.exact import Finish
-from pyomo_cvarcut._solving.finish.guess import Guess, guess, system_size
+from pyomo_cvarcut._solving.finish.guess import CLOSE, Guess, Guesser, system_size
+from pyomo_cvarcut._solving.master.backend import Solution
 from pyomo_cvarcut._solving.master.master import Master
+from pyomo_cvarcut._solving.pace import Pace
 from pyomo_cvarcut._solving.problem import Limit, Problem
 
 #: The band's masks have a cell per level and scenario. Past this, cuts carry on alone.
@@ -21,66 +24,80 @@ MARGIN = 10
 TIE = 1e-5
 
 
-def finish_cost(problem: Problem) -> float:
-    """In the terms of ``effort``. It is infinite where there can be no finish."""
-    limits = [limit for limit in problem.limits if not limit.explicit]
-    masks = [
-        len(limit.risk.measure.levels) * limit.risk.scenario_count for limit in limits
-    ]
-    if not limits or max(masks) > LARGEST_MASK:
-        return np.inf
-    size = min(system_size(problem), max(len(limit.columns) for limit in limits) * 4)
-    return sum(effort.guess(limit.risk, len(limit.columns), size) for limit in limits)
-
-
 def explicit_finish(master: Master, limit: Limit) -> Finish:
     """A hinge for every scenario: the whole reformulation."""
     band = Band(limit.risk, None)
-    scale = abs(limit.cap.constant) or np.inf
-    return Finish(master, limit, band, ~band.hinged, scale)
+    return Finish(master, limit, band, ~band.hinged, abs(limit.cap.constant) or np.inf)
 
 
-def start_finish(
-    master: Master, problem: Problem, start: Vector, is_close: bool
-) -> list[Finish]:
-    """Reload the master with a band for each limit, around a guess or else ``start``."""
-    boxed = replace(problem.program, lower=master.lower, upper=master.upper)
-    guessed = guess(replace(problem, program=boxed), start, is_close, master.clock)
-    point, evaluations, thresholds = guessed or Guess.at(problem, start)
-    master.restart()
-    finishes = []
-    for limit, evaluation, levels in zip(
-        problem.limits, evaluations, thresholds, strict=True
-    ):
-        if limit.explicit:
-            finishes.append(explicit_finish(master, limit))
-            continue
-        width = len(limit.columns)
-        if guessed:
-            width = min(width, _ties(evaluation, levels))
-        band = Band(limit.risk, evaluation)
-        scale = limit.scale(point, limit.positions(point))
-        finishes.append(
-            Finish(master, limit, band, band.near(evaluation, width + MARGIN), scale)
+class Switch:
+    """Watches the rounds of cuts, and starts the finish when it is due."""
+
+    def __init__(self, problem: Problem, master: Master, memory: float) -> None:
+        self._problem, self._master, self._memory = problem, master, memory
+        self._pace = Pace(problem.limits[0].tolerance)
+        #: The optimum of an earlier solve that needed the finish, to start from at once.
+        self.warm_start: Vector | None = None
+
+    @staticmethod
+    def is_possible(problem: Problem) -> bool:
+        """Whether any limit is left to finish, and all have a band of bearable size."""
+        risks = [limit.risk for limit in problem.limits if not limit.explicit]
+        masks = [len(risk.measure.levels) * risk.scenario_count for risk in risks]
+        return bool(masks) and max(masks) <= LARGEST_MASK
+
+    def is_due(self, z: Vector, average: Vector, violation: float, checking: float) -> bool:
+        """Note a round at z, whose checks cost ``checking`` in the terms of ``effort``."""
+        master, problem = self._master, self._problem
+        cost = checking + effort.ROUND + master.backend.overhead
+        cost += effort.MASTER_CELL * len(master.cuts) * master.width
+        free = min(len(z), int(1.5 * moving(problem.program, z, average).sum()) + SPARE)
+        size = system_size(problem, free)
+        finish_cost = sum(
+            effort.guess(limit.risk, min(free, len(limit.columns)), size)
+            for limit in problem.limits
         )
-    if guessed:
-        values = np.append(point, np.zeros(master.width - len(point)))
-        for finish, evaluation, levels in zip(
-            finishes, evaluations, thresholds, strict=True
-        ):
-            finish.complete(values, evaluation, levels)
-        master.backend.suggest(values)
-    return finishes
+        is_slow = self._pace.is_too_slow(violation, cost, finish_cost)
+        return is_slow or self.warm_start is not None
+
+    def start(self, solution: Solution, z: Vector, average: Vector) -> list[Finish]:
+        """Reload the master with a band for each limit, around a guess if there is one."""
+        master, limits = self._master, self._problem.limits
+        program = replace(master.program, lower=master.lower, upper=master.upper)
+        problem = Problem(program, limits)
+        start = average if self.warm_start is None else self.warm_start
+        start = np.clip(start, program.lower, program.upper)
+        core = Core.around(program, z, start, master.reduced_costs(solution))
+        guesser = Guesser(problem, core, self._memory, master.clock)
+        error = self._pace.least_violation if self.warm_start is None else CLOSE
+        guessed = guesser.guess(start, error)
+        (point, thresholds), evaluations = guessed or Guess.at(problem, start)
+
+        master.restart()
+        finishes = []
+        for limit, evaluation, levels in zip(limits, evaluations, thresholds, strict=True):
+            width = int(core.free[limit.columns].sum())
+            if guessed:
+                width = min(len(limit.columns), _ties(evaluation, levels))
+            finishes.append(self._finish(limit, point, evaluation, width + MARGIN))
+        if guessed:
+            values = np.append(point, np.zeros(master.width - len(point)))
+            for finish, *at_point in zip(finishes, evaluations, thresholds, strict=True):
+                finish.complete(values, *at_point)
+            master.backend.suggest(values)
+        return finishes
+
+    def _finish(self, limit: Limit, z: Vector, evaluation: Evaluation, width: int) -> Finish:
+        if limit.explicit:
+            return explicit_finish(self._master, limit)
+        band, scale = Band(limit.risk, evaluation), limit.scale(z, limit.positions(z))
+        return Finish(self._master, limit, band, band.near(evaluation, width), scale)
 
 
 def _ties(evaluation: Evaluation, thresholds: Vector) -> int:
     """The most scenarios that lie at any one threshold."""
     losses, tail = evaluation.losses, evaluation.tail
-    gap = TIE * np.average(
-        abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights
-    )
-    near = np.sort(
-        losses[(losses >= thresholds.min() - gap) & (losses <= thresholds.max() + gap)]
-    )
-    counts = np.searchsorted(near, thresholds + gap, "right")
-    return int((counts - np.searchsorted(near, thresholds - gap)).max())
+    spread = np.average(abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights)
+    lows, highs = thresholds - TIE * spread, thresholds + TIE * spread
+    near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
+    return int((np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)).max())

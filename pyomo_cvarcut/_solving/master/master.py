@@ -15,7 +15,7 @@ from pyomo_cvarcut._solving.status import Clock, Status, Stop
 #: A row with more room than this, in its own unit, is slack.
 SLACK = 1e-7
 #: Cuts are dropped once they have been slack for this many solves, a batch at a time.
-IDLE_SOLVES = 8
+IDLE_SOLVES = 15
 BATCH = 4
 
 #: Cuts, each with the rate at which the objective would fall if it were loosened.
@@ -126,12 +126,24 @@ class Master:
         gone = set(cuts)
         self.cuts = [held for held in self.cuts if held not in gone]
 
-    def multipliers(self, solution: Solution, limit: Limit) -> Multipliers:
+    def multipliers(self, solution: Solution, limit: Limit) -> list[tuple[float, Cut]]:
         """The limit's cuts that have a dual."""
         assert solution.duals is not None
         cuts = [held for held in self.cuts if held.limit is limit]
         duals = solution.duals[self.places(np.array([c.row for c in cuts], np.intp))]
         return [(-d / c.unit, c.cut) for d, c in zip(duals, cuts, strict=True) if d < 0]
+
+    def reduced_costs(self, solution: Solution) -> Vector | None:
+        """Of the program's columns, counting its own rows and the cuts."""
+        if solution.duals is None or solution.values is None:
+            return None
+        matrix = self.program.matrix
+        costs = self.program.gradient(solution.values[: self.program.width])
+        costs = costs - solution.duals[: matrix.shape[0]] @ matrix
+        for limit in dict.fromkeys(held.limit for held in self.cuts):
+            for multiplier, cut in self.multipliers(solution, limit):
+                costs += multiplier * limit.excess(cut).coefficients
+        return costs
 
     def _load(self) -> None:
         self.backend.load(self.program)

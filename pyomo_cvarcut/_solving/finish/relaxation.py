@@ -1,0 +1,117 @@
+"""States a problem on its bands in the form that the interior-point method takes.
+
+Its variables are the core's, then each limit's thresholds, then an overrun for each
+limit. An overrun is dear but allowed, because a sample may be unable to meet a limit.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
+from pyomo_cvarcut._solving.finish.band import Band
+from pyomo_cvarcut._solving.finish.core import Core
+from pyomo_cvarcut._solving.finish.interior import SPARSE_BELOW, HingeSum, minimise
+from pyomo_cvarcut._solving.problem import Limit, Problem, Program
+from pyomo_cvarcut._solving.status import Clock
+
+OVERRUN_PRICE = 1e4
+#: For rough answers single precision will do, and it halves the time.
+SINGLE_PRECISION_FROM = 1e-3
+
+
+class Estimate(NamedTuple):
+    """A point of the whole program, with each limit's thresholds."""
+
+    point: Vector
+    thresholds: list[Vector]
+
+
+def solve_on_bands(
+    problem: Problem,
+    core: Core,
+    bands: list[tuple[Band, Mask]],
+    start: Estimate,
+    accuracy: float,
+    clock: Clock,
+) -> tuple[Estimate, Vector] | None:
+    """Give each band's chosen scenarios hinges, and improve on the start.
+
+    Also returns the reduced costs of all columns.
+    """
+    small = core.restrict(problem)
+    firsts = small.program.width + np.cumsum([0, *map(len, start.thresholds)])
+    parts = [
+        _Part(limit, *band, np.arange(firsts[i], firsts[i + 1]))
+        for i, (limit, band) in enumerate(zip(small.limits, bands, strict=True))
+    ]
+    width = firsts[-1] + len(parts)
+    precision = np.float32 if accuracy >= SINGLE_PRECISION_FROM else np.float64
+    groups = [part.group(firsts[-1] + i, width, precision) for i, part in enumerate(parts)]
+    scaled = (v / part.unit for v, part in zip(start.thresholds, parts, strict=True))
+    y = np.concatenate([start.point[core.free], *scaled, np.zeros(len(parts))])
+    answer = minimise(_extended(small.program, width, len(parts)), groups, y, accuracy, clock)
+    if answer is None:
+        return None
+
+    point = core.whole(answer.y[: small.program.width])
+    costs = problem.program.gradient(point) - answer.row_duals @ problem.program.matrix
+    for limit, part, price, duals in zip(
+        problem.limits, parts, answer.prices, answer.hinge_duals, strict=True
+    ):
+        gradient = part.base.gradient + (duals / price) @ part.hinges.matrix
+        excess = limit.excess(replace(part.base, gradient=gradient))
+        costs += price / part.unit * excess.coefficients
+    return Estimate(point, [part.unit * answer.y[part.own] for part in parts]), costs
+
+
+def _extended(program: Program, width: int, overruns: int) -> Program:
+    cost = np.append(program.cost, np.zeros(width - program.width))
+    cost[-overruns:] = OVERRUN_PRICE
+    extended = program.with_cost(cost)
+    extended.lower[-overruns:] = 0.0
+    if program.hessian is None:
+        return extended
+    hessian = program.hessian.copy()
+    hessian.resize((width, width))
+    return replace(extended, hessian=hessian)
+
+
+class _Part:
+    """One limit. Its thresholds are the columns ``own``, measured in ``unit``."""
+
+    def __init__(self, limit: Limit, band: Band, chosen: Mask, own: Indices) -> None:
+        self._limit, self.own = limit, own
+        self.base, self._on_thresholds = band.base()
+        self.hinges = band.admit(chosen)
+        self.unit = limit.loss_size(self.base) or 1.0
+
+    def group(self, overrun: int, width: int, precision: type) -> HingeSum:
+        """Each piece becomes a hinge of its own.
+
+        That overstates the risk only where two rows of one scenario both exceed the
+        threshold, which is rare.
+        """
+        limit, hinges, unit = self._limit, self.hinges, self.unit
+        on_z, count = limit.on_columns(hinges.matrix, 1 / unit), len(hinges.owners)
+        on_v = sparse.csr_array(
+            (-hinges.slopes, hinges.levels, np.arange(count + 1)), (count, len(self.own))
+        )
+        if sparse.issparse(on_z) and on_z.nnz < SPARSE_BELOW * count * on_z.shape[1]:
+            matrix = sparse.hstack([on_z, on_v], format="csr")
+        else:
+            matrix = np.empty((count, on_z.shape[1] + len(self.own)), precision)
+            np.concatenate([dense(on_z), on_v.toarray()], axis=1, out=matrix)
+        excess, linear = limit.excess(self.base), np.zeros(width)
+        linear[: len(excess.coefficients)] = excess.coefficients / unit
+        linear[self.own], linear[overrun] = self._on_thresholds, -1.0
+        return HingeSum(
+            columns=np.append(limit.columns, self.own),
+            matrix=matrix,
+            constants=(hinges.matrix @ limit.base + hinges.constants) / unit,
+            weights=hinges.weights[hinges.owners],
+            linear=linear,
+            upper=-excess.constant / unit,
+        )
