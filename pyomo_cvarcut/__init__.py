@@ -4,6 +4,12 @@ Importing this package registers ``SolverFactory("cvarcut")`` and
 ``TransformationFactory("cvarcut.reformulate")``.
 """
 
+from pyomo_cvarcut._analysis.frontier import Frontier, frontier
+from pyomo_cvarcut._analysis.plots import (
+    plot_contributions,
+    plot_convergence,
+    plot_exceedance,
+)
 from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
 from pyomo_cvarcut._component.block import CVaRConstraint
 from pyomo_cvarcut._errors import InputError
@@ -21,6 +27,7 @@ __all__ = [
     "CVaRConstraint",
     "Certificate",
     "FactorScenarios",
+    "Frontier",
     "InputError",
     "LossTable",
     "Progress",
@@ -28,6 +35,10 @@ __all__ = [
     "SolveError",
     "Status",
     "cvar",
+    "frontier",
+    "plot_contributions",
+    "plot_convergence",
+    "plot_exceedance",
     "read_loss_table",
     "read_scenarios",
     "solve",

@@ -63,6 +63,12 @@ class Definition:
     def scenario_labels(self) -> pd.Index | None:
         return self.term_labels if self.table is None else self.table.index
 
+    def position_labels(self, positions: list) -> pd.Index:
+        """Labels for a snapshot's positions. Without a matrix, those are variables."""
+        if self.table is None:
+            return pd.Index([variable.name for variable in positions])
+        return self.term_labels
+
     def snapshot(self) -> Snapshot:
         if self.table is not None:
             return Snapshot(self.constant_risk or self._risk(self.table), self.terms)

@@ -48,9 +48,8 @@ class Reading:
     def contributions(self) -> pd.Series:
         definition = self._definition
         cut = self.risk.cut(self._evaluation._replace(tail=self._shared_tail()))
-        amounts, labels = cut.gradient * self._x + 0.0, definition.term_labels
-        if definition.table is None:
-            labels = pd.Index([variable.name for variable in self._positions])
+        amounts = cut.gradient * self._x + 0.0
+        labels = definition.position_labels(self._positions)
         has_shift = not (isinstance(definition.shift, float) and definition.shift == 0)
         if has_shift or self.risk.offsets is not None:
             offset = cut.constant + self.risk.measure.total_weight * self._shift

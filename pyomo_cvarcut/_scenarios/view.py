@@ -23,7 +23,4 @@ class LossView:
 
     def __repr__(self) -> str:
         kind = "aggregate" if self.starts is None else "occurrence"
-        return (
-            f"<{kind} losses: {len(self.index):,} scenarios, "
-            f"{len(self.columns):,} contracts>"
-        )
+        return f"<{kind} losses of shape ({len(self.index)}, {len(self.columns)})>"

@@ -3,12 +3,17 @@
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._solving.master.backend import Backend
 from pyomo_cvarcut._solving.problem import Limit, Problem
-from pyomo_cvarcut._solving.separator import Check, judge
+from pyomo_cvarcut._solving.separator import Check, check_all, judge
 from pyomo_cvarcut._solving.stabiliser import blend
+from pyomo_cvarcut._solving.status import Status, Stop
 
-#: How far a point may break the program's rows, bounds and integrality.
+#: How far a point may break the program's rows and bounds, and its integrality.
 FEASIBILITY = 1e-6
+WHOLE = 1e-9
+#: Objectives this close, relatively, are equal.
+ROUNDING = 1e-9
 
 
 class Incumbent:
@@ -28,6 +33,25 @@ class Incumbent:
         is_verified = all(check.holds and check.is_complete for check in checks)
         if is_verified and objective < self.objective and self._fits(z):
             self.point, self.objective, self.checks = z, objective, checks
+
+    def cutoff(self, backend: Backend) -> float:
+        """A bound from here on leaves no more than the gap that the user allows."""
+        if self.point is None:
+            return np.inf
+        gap = max(ROUNDING * abs(self.objective), backend.allowed_gap(self.objective))
+        return self.objective - gap
+
+    def settle_for(self, z: Vector, objective: float) -> None:
+        """Take an integer solver's answer that meets the rows only to its own tolerance."""
+        z = np.where(self._problem.program.integer, np.round(z), z)
+        checks = [check_all(limit, z) for limit in self._problem.limits]
+        if not all(check.holds for check in checks):
+            raise Stop(
+                Status.error,
+                "The solver's answer meets the CVaR limits only while its integers are "
+                "not quite whole. Tighten the solver's integrality tolerance.",
+            )
+        self.point, self.objective, self.checks = z, objective, checks
 
     def last_look(self, earlier: Vector | None) -> None:
         """Try the latest point, the average and the variables' earlier values.
@@ -49,8 +73,7 @@ class Incumbent:
             return
         checks = []
         for limit in self._problem.limits:
-            x = limit.positions(z)
-            checks.append(judge(limit, z, x, limit.risk.evaluate(x)))
+            checks.append(check_all(limit, z))
             if may_raise_caps and not checks[-1].holds:
                 _raise_cap(limit, z, checks[-1])
         checks = [
@@ -67,7 +90,10 @@ class Incumbent:
             self.point, self.objective, self.checks = z, program.objective(z), checks
 
     def _fits(self, z: Vector) -> bool:
-        return self._problem.program.violation(z) <= FEASIBILITY
+        program = self._problem.program
+        inside = np.clip(z, program.lower, program.upper)
+        is_whole = (abs(inside - np.round(z))[program.integer] <= WHOLE).all()
+        return bool(is_whole) and program.violation(z) <= FEASIBILITY
 
 
 def _raise_cap(limit: Limit, z: Vector, check: Check) -> None:

@@ -99,7 +99,7 @@ class Loop:
                 separator.check(z, complete=True) for separator in self.separators
             ]
         self.incumbent.note(z, solution.objective, checks)
-        if phase != "fixed" and not self.box.matters(z):
+        if phase not in ("branch", "fixed") and not self.box.matters(z):
             self.bound = max(self.bound, solution.bound)
         is_finishing = any(separator.finish for separator in self.separators)
         phase = phase or ("finish" if is_finishing else "cuts")

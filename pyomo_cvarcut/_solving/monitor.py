@@ -36,7 +36,8 @@ class Progress:
     iteration : int
         Counted from 1.
     phase : str
-        ``cuts`` or ``finish``; with integers ``relaxation``, ``integer`` or ``fixed``.
+        ``cuts`` or ``finish``; with integers ``relaxation``, then ``branch``,
+        ``integer`` or ``fixed``.
     objective : float
         At this round's point, which need not be feasible.
     risk, limit : float

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._solving.integer import solve_integers
+from pyomo_cvarcut._solving.integer.outer import solve_integers
 from pyomo_cvarcut._solving.loop import Loop
 from pyomo_cvarcut._solving.master.master import Multipliers
 from pyomo_cvarcut._solving.problem import Problem

@@ -46,6 +46,12 @@ def judge(
     return Check(x, evaluation, is_complete, risk, cap, scale, holds)
 
 
+def check_all(limit: Limit, z: Vector) -> Check:
+    """Check a limit on all scenarios."""
+    x = limit.positions(z)
+    return judge(limit, z, x, limit.risk.evaluate(x))
+
+
 class Separator:
     """Uses the finish once it has one, and until then the working set and stabiliser."""
 

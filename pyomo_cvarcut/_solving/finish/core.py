@@ -20,7 +20,9 @@ SPARE = 30
 def moving(program: Program, latest: Vector, average: Vector) -> Mask:
     """The columns that the master has not been holding at one bound."""
     span = program.upper - program.lower
-    gaps = abs(latest - average) + np.minimum(latest - program.lower, program.upper - latest)
+    gaps = abs(latest - average) + np.minimum(
+        latest - program.lower, program.upper - latest
+    )
     return (span > 0) & (gaps > MOVED * np.minimum(span, 1.0))
 
 
@@ -47,7 +49,9 @@ class Core:
     def gains(self, costs: Vector) -> Vector:
         """For each held column, the gain per unit of moving it off its bound."""
         gains = np.where(self.held == self.program.upper, costs, -costs)
-        return np.where(self.free | (self.program.lower == self.program.upper), -np.inf, gains)
+        return np.where(
+            self.free | (self.program.lower == self.program.upper), -np.inf, gains
+        )
 
     def grown(self, reluctance: Vector, count: int) -> "Core":
         """With the least reluctant held columns set free, or all if few would be left."""
@@ -55,7 +59,9 @@ class Core:
         waiting = np.flatnonzero(movable & ~self.free)
         free = self.free.copy()
         free[waiting[np.argsort(reluctance[waiting])[: count + SPARE]]] = True
-        return replace(self, free=movable if free.sum() > 0.75 * movable.sum() else free)
+        return replace(
+            self, free=movable if free.sum() > 0.75 * movable.sum() else free
+        )
 
     def whole(self, values: Vector) -> Vector:
         """A point of the program, from the values of the free columns."""

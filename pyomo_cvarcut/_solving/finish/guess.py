@@ -68,7 +68,9 @@ SAMPLE_ACCURACY = 5e-2
 class Guesser:
     """The core grows as the stages find columns that should move."""
 
-    def __init__(self, problem: Problem, core: Core, memory: float, clock: Clock) -> None:
+    def __init__(
+        self, problem: Problem, core: Core, memory: float, clock: Clock
+    ) -> None:
         self._problem, self._core = problem, core
         self._memory, self._clock = memory, clock
 
@@ -113,15 +115,18 @@ class Guesser:
             found = Guess(solved[0], _evaluate(problem, solved[0].point))
             wrong = _misplaced(bands, found)
             count = sum(map(np.count_nonzero, wrong))
-            from .interior import STATS; STATS.append(("misplaced", bands[0][0].risk.scenario_count, int(count), "core", int(self._core.free.sum()), int((self._core.gains(solved[1])>0).sum())))
             size = sum(np.count_nonzero(chosen) for _, chosen in bands)
             if stage.width is not COLD.width and count > size:
-                growth *= 2  # Too narrow a band lets the point run off. The last was better.
+                growth *= (
+                    2  # Too narrow a band lets the point run off. The last was better.
+                )
                 continue
             best, allowed = found, stage.misplaced * (self._core.free.sum() + 100)
             if count + 5 * self._grow_core(solved[1]) <= allowed:
                 break
-            kept = [c | largest(w, size) for (_, c), w in zip(bands, wrong, strict=True)]
+            kept = [
+                c | largest(w, size) for (_, c), w in zip(bands, wrong, strict=True)
+            ]
         return best
 
     def _band(

@@ -114,7 +114,7 @@ def minimise(
     point = system.starting_point(start)
     best, least_error = point, np.inf
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for iteration in range(MOST_ITERATIONS):
+        for _ in range(MOST_ITERATIONS):
             clock.remaining()
             residuals = system.residuals(point)
             error = system.error(point, residuals)
@@ -128,11 +128,7 @@ def minimise(
             ):
                 break
             point = _advance(system, point, residuals)
-    STATS.append((iteration, len(point.slacks) // 2, least_error))
     return system.answer(best) if least_error < max(1e-2, accuracy) else None
-
-
-STATS = []
 
 
 def _advance(system: "_System", point: Point, residuals: Residuals) -> Point:

@@ -49,10 +49,14 @@ def solve_on_bands(
     ]
     width = firsts[-1] + len(parts)
     precision = np.float32 if accuracy >= SINGLE_PRECISION_FROM else np.float64
-    groups = [part.group(firsts[-1] + i, width, precision) for i, part in enumerate(parts)]
+    groups = [
+        part.group(firsts[-1] + i, width, precision) for i, part in enumerate(parts)
+    ]
     scaled = (v / part.unit for v, part in zip(start.thresholds, parts, strict=True))
     y = np.concatenate([start.point[core.free], *scaled, np.zeros(len(parts))])
-    answer = minimise(_extended(small.program, width, len(parts)), groups, y, accuracy, clock)
+    answer = minimise(
+        _extended(small.program, width, len(parts)), groups, y, accuracy, clock
+    )
     if answer is None:
         return None
 
@@ -97,7 +101,8 @@ class _Part:
         limit, hinges, unit = self._limit, self.hinges, self.unit
         on_z, count = limit.on_columns(hinges.matrix, 1 / unit), len(hinges.owners)
         on_v = sparse.csr_array(
-            (-hinges.slopes, hinges.levels, np.arange(count + 1)), (count, len(self.own))
+            (-hinges.slopes, hinges.levels, np.arange(count + 1)),
+            (count, len(self.own)),
         )
         if sparse.issparse(on_z) and on_z.nnz < SPARSE_BELOW * count * on_z.shape[1]:
             matrix = sparse.hstack([on_z, on_v], format="csr")

@@ -46,7 +46,9 @@ class Switch:
         masks = [len(risk.measure.levels) * risk.scenario_count for risk in risks]
         return bool(masks) and max(masks) <= LARGEST_MASK
 
-    def is_due(self, z: Vector, average: Vector, violation: float, checking: float) -> bool:
+    def is_due(
+        self, z: Vector, average: Vector, violation: float, checking: float
+    ) -> bool:
         """Note a round at z, whose checks cost ``checking`` in the terms of ``effort``."""
         master, problem = self._master, self._problem
         cost = checking + effort.ROUND + master.backend.overhead
@@ -75,19 +77,25 @@ class Switch:
 
         master.restart()
         finishes = []
-        for limit, evaluation, levels in zip(limits, evaluations, thresholds, strict=True):
+        for limit, evaluation, levels in zip(
+            limits, evaluations, thresholds, strict=True
+        ):
             width = int(core.free[limit.columns].sum())
             if guessed:
                 width = min(len(limit.columns), _ties(evaluation, levels))
             finishes.append(self._finish(limit, point, evaluation, width + MARGIN))
         if guessed:
             values = np.append(point, np.zeros(master.width - len(point)))
-            for finish, *at_point in zip(finishes, evaluations, thresholds, strict=True):
+            for finish, *at_point in zip(
+                finishes, evaluations, thresholds, strict=True
+            ):
                 finish.complete(values, *at_point)
             master.backend.suggest(values)
         return finishes
 
-    def _finish(self, limit: Limit, z: Vector, evaluation: Evaluation, width: int) -> Finish:
+    def _finish(
+        self, limit: Limit, z: Vector, evaluation: Evaluation, width: int
+    ) -> Finish:
         if limit.explicit:
             return explicit_finish(self._master, limit)
         band, scale = Band(limit.risk, evaluation), limit.scale(z, limit.positions(z))
@@ -97,7 +105,11 @@ class Switch:
 def _ties(evaluation: Evaluation, thresholds: Vector) -> int:
     """The most scenarios that lie at any one threshold."""
     losses, tail = evaluation.losses, evaluation.tail
-    spread = np.average(abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights)
+    spread = np.average(
+        abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights
+    )
     lows, highs = thresholds - TIE * spread, thresholds + TIE * spread
     near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
-    return int((np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)).max())
+    return int(
+        (np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)).max()
+    )

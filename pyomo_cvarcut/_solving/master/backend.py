@@ -34,6 +34,10 @@ class Backend(ABC):
 
     #: What one solve costs even for a tiny program, roughly, in seconds.
     overhead: float
+    #: Whether a solve is known to start from the basis of the one before.
+    is_warm = False
+    #: A linear program with no point better than this may be reported as infeasible.
+    cutoff = np.inf
 
     @abstractmethod
     def load(self, program: Program) -> None:

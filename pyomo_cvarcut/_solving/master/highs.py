@@ -35,6 +35,7 @@ DEFAULTS = {
 STATUSES = {
     Model.kOptimal: Status.optimal,
     Model.kInfeasible: Status.infeasible,
+    Model.kObjectiveBound: Status.infeasible,
     Model.kUnbounded: Status.unbounded,
     Model.kUnboundedOrInfeasible: None,
     Model.kTimeLimit: Status.time_limit,
@@ -64,6 +65,7 @@ def instance_in(interface: Any) -> highspy.Highs | None:
 
 class HighsBackend(Backend):
     overhead = 2e-4
+    is_warm = True
 
     def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
         self._highs = highs
@@ -120,10 +122,15 @@ class HighsBackend(Backend):
         )
 
     def suggest(self, values: Vector) -> None:
+        if self._is_integer:  # HiGHS works out the columns that are left out.
+            self._highs.setSolution(
+                len(values), np.arange(len(values), dtype=np.int32), values
+            )
+            return
         start = highspy.HighsSolution()
         start.col_value, start.value_valid = values, True
         self._highs.setSolution(start)
-        if not self._is_integer and self._program.hessian is None:
+        if self._program.hessian is None:
             self._set_basis_near(values, np.array(self._highs.getSolution().row_value))
 
     def allowed_gap(self, objective: float) -> float:
@@ -155,6 +162,7 @@ class HighsBackend(Backend):
         self._row_upper = np.append(self._row_upper, upper)
 
     def _set_objective(self, cost: Vector, hessian: Matrix | None) -> None:
+        self._cost = cost
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
         if self._program.hessian is not None:
             width = self._highs.getNumCol()
@@ -186,12 +194,26 @@ class HighsBackend(Backend):
         basis.alien = True  # HiGHS repairs such a basis if it is singular.
         self._highs.setBasis(basis)
 
+    def _objective_bound(self) -> float:
+        """Where the dual simplex method may stop and call the program infeasible.
+
+        Left to prove that by itself, it can lose its way on dense rows.
+        """
+        program, cost = self._program, self._cost
+        if self._is_integer or program.hessian is not None:
+            return np.inf
+        used = np.flatnonzero(cost)
+        ends = np.where(cost[used] > 0, self._upper[used], self._lower[used])
+        terms = cost[used] * ends
+        return min(self.cutoff, program.constant + terms.sum() + abs(terms).sum() + 1)
+
     def _run(self, seconds: float | None, options: dict[str, Any]) -> Any:
         highs = self._highs
         limit = min(self._own_time_limit, np.inf if seconds is None else seconds)
         # The clock of an LP runs on from one solve to the next. That of a MIP restarts.
         already = 0.0 if self._is_integer else highs.getRunTime()
         highs.setOptionValue("time_limit", limit + already)
+        highs.setOptionValue("objective_bound", self._objective_bound())
         before = {name: self._option(name) for name in options}
         for name, value in options.items():
             highs.setOptionValue(name, value)

@@ -1,0 +1,1 @@
+"""What to ask after a solve: the efficient frontier, and pictures."""

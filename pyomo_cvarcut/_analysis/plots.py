@@ -1,0 +1,149 @@
+"""Pictures. Each function takes a matplotlib Axes, or makes one, and returns it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._component.block import CVaRConstraintData
+from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._errors import InputError, require
+from pyomo_cvarcut._solving.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Keeps matplotlib from reading a label such as "$1m xs $2m" as mathematics.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+CURVE_POINTS = 2000
+REST = "0.75"
+
+
+def plot_frontier(
+    table: pd.DataFrame,
+    current: tuple[float, float] | None,
+    name: str,
+    ax: "Axes | None",
+) -> "Axes":
+    ax = _axes(ax)
+    solved = table.dropna(subset="objective").sort_values("limit")
+    ax.plot(solved["limit"], solved["objective"], "o-", markersize=4, label="frontier")
+    if current is not None:
+        ax.plot(*current, "*", color="C3", markersize=13, label="current portfolio")
+    ax.legend()
+    return _labelled(ax, f"CVaR limit of {name}", "objective")
+
+
+def plot_composition(
+    table: pd.DataFrame, positions: pd.DataFrame, name: str, top: int, ax: "Axes | None"
+) -> "Axes":
+    ax = _axes(ax)
+    limits = table.dropna(subset="objective")["limit"].sort_values()
+    values = positions.loc[limits.index].to_numpy()
+    sizes = abs(values).sum(axis=0)
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    shown, rest = order[:top], order[top:]
+    labels = [str(positions.columns[j]) for j in shown]
+    colors = [_color(i) for i in range(len(shown))]
+    if len(rest):
+        labels, colors = [*labels, f"{len(rest):,} others"], [*colors, REST]
+    for side in (np.minimum, np.maximum) if labels else ():  # Shorts stack downwards.
+        part = side(values, 0.0)
+        layers = [*part.T[shown], part[:, rest].sum(axis=1)][: len(labels)]
+        handles = ax.stackplot(limits, layers, colors=colors, linewidth=0)
+    if labels:
+        # Set afterwards, because a legend skips labels that begin with an underscore.
+        legend = ax.legend(
+            handles[::-1],
+            [" "] * len(labels),
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+        )
+        for text, label in zip(legend.get_texts(), reversed(labels), strict=True):
+            text.set(text=label, **AS_TYPED)
+    ax.margins(x=0)
+    return _labelled(ax, f"CVaR limit of {name}", "position")
+
+
+def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axes":
+    """The chance of each loss or a worse one, with value-at-risk, CVaR and limit."""
+    reading, ax = _member(block)._read(), _axes(ax)
+    losses, chances = reading.losses().to_numpy(), reading.risk.probabilities
+    order = np.argsort(-losses)
+    order = order[chances[order] > 0]
+    # Even steps on the logarithmic axis keep every scenario of the far tail.
+    ranks = np.unique(np.geomspace(1, len(order), CURVE_POINTS).round().astype(int)) - 1
+    ax.step(losses[order[ranks]], np.cumsum(chances[order])[ranks], where="post")
+    for label, level, color, style in (
+        ("value-at-risk", reading.value_at_risk(), "C2", ":"),
+        ("CVaR", reading.cvar(), "C1", "-"),
+        ("limit", current_value(block.limit, block.name), "C3", "--"),
+    ):
+        ax.axvline(level, color=color, linestyle=style, label=f"{label} {level:,.4g}")
+    ax.set_yscale("log")
+    ax.legend()
+    return _labelled(ax, f"loss of {block.name}", "probability of this loss or worse")
+
+
+def plot_contributions(
+    block: CVaRConstraintData, ax: "Axes | None" = None, *, top: int = 20
+) -> "Axes":
+    """The ``top`` largest contributions to the risk, and the sum of the rest."""
+    contributions, ax = _member(block).contributions(), _axes(ax)
+    order = np.argsort(-abs(contributions.to_numpy()), kind="stable")
+    shown = contributions.iloc[order[:top]].sort_values(ascending=False)
+    labels = [str(label) for label in shown.index]
+    ax.barh(range(len(shown)), shown, color=np.where(shown >= 0, "C0", "C2"))
+    if len(rest := contributions.iloc[order[top:]]):
+        labels.append(f"{len(rest):,} others")
+        # With many positions the sum dwarfs each bar, so it is given as text.
+        ax.annotate(
+            f"together {rest.sum():,.4g}", (0, len(shown)), (4, 0),
+            textcoords="offset points", va="center",
+        )  # fmt: skip
+    ax.set_yticks(range(len(labels)), labels, **AS_TYPED)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    return _labelled(ax, f"contribution to the CVaR of {block.name}", "")
+
+
+def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """The relative violation of the limits, round by round."""
+    history, ax = result.history, _axes(ax)
+    violations = history["violation"].astype(float).clip(lower=np.finfo(float).eps)
+    ax.plot(history["iteration"], violations, color=REST, linewidth=1)
+    for phase, rounds in history.groupby("phase", sort=False):
+        ax.plot(rounds["iteration"], violations[rounds.index], ".", label=phase)
+    if len(history):
+        ax.set_yscale("log")
+        ax.legend()
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _labelled(ax, "round", "relative violation")
+
+
+def _member(block: Any) -> CVaRConstraintData:
+    if not isinstance(block, CVaRConstraintData):
+        raise InputError("Expected a CVaRConstraint, or one member of an indexed one.")
+    return block
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    pyplot = require("matplotlib.pyplot", extra="plot", purpose="Plotting")
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _color(place: int) -> Any:
+    """Distinct colours, the strong ones first. Grey is kept for the rest."""
+    palette = require("matplotlib", extra="plot", purpose="Plotting").colormaps["tab20"]
+    usable = [i for i in (*range(0, 20, 2), *range(1, 20, 2)) if i not in (14, 15)]
+    return palette(usable[place % len(usable)])
+
+
+def _labelled(ax: "Axes", x: str, y: str) -> "Axes":
+    ax.set_xlabel(x, **AS_TYPED)
+    ax.set_ylabel(y, **AS_TYPED)
+    ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
+    return ax
