@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from pyomo_cvarcut import InputError
-from pyomo_cvarcut._readers import read_loss_table
+from pyomo_cvarcut import InputError, read_loss_table
 
 CLEAN = "year,event,contract,loss\n3,7,B,5\n1,7,A,1000.5\n1,8,B,30\n1,7,B,2\n1,7,B,1\n"
 ANNUAL = [[1000.5, 33], [0, 0], [0, 5], [0, 0]]

@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pyomo_cvarcut import InputError
-from pyomo_cvarcut._readers import read_scenarios
+from pyomo_cvarcut import InputError, read_scenarios
 
 CLEAN = "Date,Zürich,Gold\n2024-01-02,0.011,1234.5\n2024-01-15,-0.25,-20000\n"
 EXPECTED = pd.DataFrame(

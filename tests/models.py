@@ -1,0 +1,219 @@
+"""Small seeded models, each with its optimum from the oracle."""
+
+import tracemalloc
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import oracle
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cvarcut import CVaRConstraint, solve
+
+METHODS = ["auto", "paper"]
+
+
+def close(expected, rel=1e-5):
+    """Equal to within what a solve at the default tolerance allows."""
+    return pytest.approx(expected, rel=rel, abs=0)
+
+
+def dot(coefficients, variables):
+    pairs = zip(coefficients, variables.values(), strict=True)
+    return sum(float(coefficient) * variable for coefficient, variable in pairs)
+
+
+def values(variables):
+    return np.array([variable.value for variable in variables.values()], float)
+
+
+def assign(variables, numbers):
+    numbers = np.broadcast_to(numbers, len(variables))
+    for variable, number in zip(variables.values(), numbers, strict=True):
+        variable.value = float(number)
+
+
+def attempt(model, **keywords):
+    """Solve, and return the result however the solve ends."""
+    return solve(model, raise_exception_on_nonoptimal_result=False, **keywords)
+
+
+def need(solver):
+    """The solver's name. Skips the test if it is not installed."""
+    if not pyo.SolverFactory(solver).available(exception_flag=False):
+        pytest.skip(f"{solver} is not installed")
+    return solver
+
+
+def held(positions, limit=1e12, **keywords):
+    """A model whose variables hold the given positions: a dict, or a list."""
+    if not isinstance(positions, dict):
+        positions = dict(enumerate(positions))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(list(positions), initialize=positions)
+    m.risk = CVaRConstraint(positions=m.x, limit=limit, **keywords)
+    return m
+
+
+def single(losses, bounds, **keywords):
+    """Maximise one position."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=bounds)
+    column = np.array(losses, float)[:, None]
+    m.risk = CVaRConstraint(positions=[m.x], losses=column, **keywords)
+    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    return m
+
+
+def state(model):
+    """All that a solve has to leave as it was."""
+    variables = [
+        (v.name, v.bounds, v.fixed, str(v.domain))
+        for v in model.component_data_objects(pyo.Var)
+    ]
+    parts = [
+        (part.name, part.active)
+        for part in model.component_data_objects((pyo.Constraint, pyo.Block))
+        if ".cuts[" not in part.name
+    ]
+    objectives = [
+        (o.name, o.active, o.sense, str(o.expr))
+        for o in model.component_data_objects(pyo.Objective)
+    ]
+    params = [(p.name, p.extract_values()) for p in model.component_objects(pyo.Param)]
+    return variables, parts, objectives, params
+
+
+@contextmanager
+def allocations():
+    """Afterwards, ``.peak`` is the most bytes that the context had allocated."""
+    found = SimpleNamespace()
+    tracemalloc.start()
+    try:
+        yield found
+        found.peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@dataclass
+class Book:
+    """Maximise ``gain @ x``, fully invested, within bounds and a CVaR limit."""
+
+    profits: np.ndarray
+    gain: np.ndarray
+    limit: float
+    lower: float = 0.0
+    upper: float = 1.0
+    tail: float = 0.1
+
+    @property
+    def width(self):
+        return len(self.gain)
+
+    def bare(self, labels=None):
+        """The model without its block. ``m.cap`` is the limit."""
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(labels or range(self.width), bounds=(self.lower, self.upper))
+        m.cap = pyo.Param(initialize=self.limit, mutable=True)
+        m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
+        m.gain = pyo.Objective(expr=dot(self.gain, m.x), sense=pyo.maximize)
+        return m
+
+    def block(self, m, **keywords):
+        defaults = {"positions": m.x, "limit": m.cap}
+        if "losses" not in keywords:
+            defaults["profits"] = self.profits
+        if not keywords.keys() & {"return_period", "spectrum"}:
+            defaults["confidence"] = 1 - self.tail
+        return CVaRConstraint(**defaults | keywords)
+
+    def model(self, labels=None, **keywords):
+        m = self.bare(labels)
+        m.risk = self.block(m, **keywords)
+        return m
+
+    def by_hand(self):
+        """The model with the Rockafellar-Uryasev rows in place of the block."""
+        m, count = self.bare(), len(self.profits)
+        m.v = pyo.Var()
+        m.u = pyo.Var(range(count), bounds=(0, None))
+        m.hinge = pyo.Constraint(
+            range(count), rule=lambda m, j: m.u[j] >= dot(-self.profits[j], m.x) - m.v
+        )
+        total = m.v + sum(m.u.values()) / (count * self.tail)
+        m.limit = pyo.Constraint(expr=total <= m.cap)
+        return m
+
+    def risk(self, **keywords):
+        defaults = {
+            "losses": -self.profits,
+            "tails": {self.tail: 1},
+            "limit": self.limit,
+        }
+        return oracle.Risk(**defaults | keywords)
+
+    def optimum(self, *risks, rows=(), **keywords):
+        bounds = {"lower": self.lower, "upper": self.upper} | keywords
+        risks = risks or [self.risk()]
+        return oracle.maximise(self.gain, risks, rows=[(1, 1, 1), *rows], **bounds)
+
+    def best(self, **keywords):
+        """The optimal objective, with these keywords of the risk changed."""
+        return self.optimum(self.risk(**keywords)).objective
+
+    def least_risk(self, *others):
+        """The other risks are over the positions and one more variable."""
+        free = np.eye(self.width + 1)[-1]
+        risk = self.risk(losses=padded(-self.profits), limit=0, limit_terms=free)
+        lower = np.where(free, -np.inf, self.lower)
+        upper = np.where(free, np.inf, self.upper)
+        rows = [(1, 1 - free, 1)]
+        return oracle.minimise(free, [risk, *others], lower, upper, rows).objective
+
+    def is_feasible(self, m):
+        x = values(m.x)
+        return (
+            abs(x.sum() - 1) < 1e-6
+            and self.lower - 1e-7 <= x.min() <= x.max() <= self.upper + 1e-7
+            and self.risk().value(x) <= pyo.value(m.cap) * (1 + 2e-6)
+        )
+
+
+def padded(matrix, columns=1):
+    """The matrix with columns of zeros for variables that are not positions."""
+    return np.pad(matrix, [(0, 0), (0, columns)])
+
+
+def long_only(scenarios=200, assets=6, seed=0, tail=0.1):
+    """Riskier assets gain more, and the limit is the risk of equal weights."""
+    rng = np.random.default_rng(seed)
+    size = np.linspace(0.01, 0.03, assets)
+    shocks = rng.standard_t(5, (scenarios, assets)) + rng.normal(0, 0.5, (scenarios, 1))
+    gain = size * rng.uniform(0.08, 0.12, assets)
+    profits = size * shocks + gain
+    limit = oracle.tail_mean(-profits.mean(axis=1), {tail: 1})
+    return Book(profits, gain, float(limit), tail=tail)
+
+
+def long_short(scenarios=600, assets=30, seed=0):
+    """Many positions end between their bounds, which is where cuts are slow."""
+    book = long_only(scenarios, assets, seed)
+    book.lower, book.upper = -0.5, 0.5
+    return book
+
+
+def cardinality(book, most):
+    """The book's model with at most this many names, and its optimum."""
+    m, n = book.model(), book.width
+    m.on = pyo.Var(range(n), domain=pyo.Binary)
+    m.link = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= m.on[i])
+    m.names = pyo.Constraint(expr=sum(m.on.values()) <= most)
+    is_switch = np.repeat([0, 1], n)
+    rows = [(1, 1 - is_switch, 1), (0, is_switch, most)]
+    rows += [(-np.inf, row, 0) for row in np.hstack([np.eye(n), -np.eye(n)])]
+    risk = book.risk(losses=padded(-book.profits, n))
+    gain = np.append(book.gain, np.zeros(n))
+    return m, oracle.maximise(gain, [risk], 0, 1, rows, is_switch)
