@@ -1,0 +1,64 @@
+"""Rebalancing under the constraints of Krokhmal, Palmquist and Uryasev.
+
+Transaction costs, value caps and liquidity caps are ordinary Pyomo constraints. The
+positions are numbers of shares, and the loss is today's wealth less next month's.
+"""
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from pyomo_cvarcut import CVaRConstraint, solve
+
+book = pd.DataFrame(
+    {
+        "price": [100.0, 42.0, 18.0, 75.0, 230.0],
+        "held": [1000.0, 4000.0, 15000.0, 3000.0, 1000.0],
+        "most_held": [4000.0, 8000.0, 20000.0, 5000.0, 1200.0],
+        "most_traded": [1500.0, 3000.0, 6000.0, 1000.0, 400.0],
+        "cost_rate": [0.0005, 0.002, 0.004, 0.002, 0.001],
+        "drift": [0.002, 0.007, 0.010, 0.006, 0.014],
+        "volatility": [0.005, 0.03, 0.07, 0.04, 0.05],
+    },
+    index=["treasury", "utility", "miner", "bank", "software"],
+)
+LARGEST_SHARE = 0.3
+wealth = book.price @ book.held
+
+rng = np.random.default_rng(0)
+shocks = 0.6 * rng.standard_t(5, (10_000, 1)) + 0.8 * rng.normal(size=(10_000, 5))
+growth = 1 + pd.DataFrame(shocks, columns=book.index) * book.volatility + book.drift
+future_prices = growth * book.price
+
+m = pyo.ConcreteModel()
+m.assets = pyo.Set(initialize=list(book.index))
+m.x = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_held[i]))
+m.buy = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_traded[i]))
+m.sell = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_traded[i]))
+m.invested = pyo.Expression(expr=sum(book.price[i] * m.x[i] for i in m.assets))
+m.costs = pyo.Expression(
+    expr=sum(book.cost_rate[i] * book.price[i] * (m.buy[i] + m.sell[i]) for i in m.x)
+)
+
+m.trades = pyo.Constraint(
+    m.assets, rule=lambda m, i: m.x[i] - book.held[i] == m.buy[i] - m.sell[i]
+)
+m.balance = pyo.Constraint(expr=m.costs + m.invested == wealth)
+m.value_cap = pyo.Constraint(
+    m.assets, rule=lambda m, i: book.price[i] * m.x[i] <= LARGEST_SHARE * m.invested
+)
+m.risk = CVaRConstraint(
+    positions=m.x,
+    profits=future_prices,
+    offset=-wealth,
+    confidence=0.95,
+    limit=0.065 * wealth,
+)
+expected = future_prices.mean()
+m.future_wealth = pyo.Objective(
+    expr=sum(expected[i] * m.x[i] for i in m.assets), sense=pyo.maximize
+)
+result = solve(m)
+
+print(pd.DataFrame({"before": book.held, "after": m.x.extract_values()}).round())
+print(f"costs {m.costs():,.0f}, CVaR {m.risk.cvar():,.0f}, of {wealth:,.0f}")

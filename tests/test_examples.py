@@ -1,0 +1,177 @@
+"""Runs every example, and checks what it computes without the library's help."""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    """Runs an example in an empty directory, and returns its global variables."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        path = str(EXAMPLES / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [path, *arguments])
+        return SimpleNamespace(**runpy.run_path(path, run_name="__main__"))
+
+    return run
+
+
+def tail_mean(losses, share):
+    worst_first = np.sort(np.asarray(losses))[::-1]
+    weights = np.clip(share * len(worst_first) - np.arange(len(worst_first)), 0, 1)
+    return np.average(worst_first, weights=weights)
+
+
+def values(variable):
+    return pd.Series(variable.extract_values())
+
+
+def near(number, rel=1e-5):
+    return pytest.approx(number, rel=rel)
+
+
+def reformulated_optimum(model):
+    plain = pyo.TransformationFactory("cvarcut.reformulate").create_using(model)
+    pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(plain))
+    return next(plain.component_data_objects(pyo.Objective))()
+
+
+def test_every_example_has_a_test_and_a_line_in_the_index():
+    index = (EXAMPLES / "README.md").read_text(encoding="utf-8")
+    for path in EXAMPLES.glob("*.py"):
+        assert f"test_{path.stem}" in globals()
+        assert f"({path.name})" in index
+
+
+def test_quickstart(run, capsys):
+    e = run("quickstart")
+    x = values(e.m.x)
+    assert x.sum() == near(1)
+    assert tail_mean(-e.returns @ x, 0.05) == near(0.015)
+    assert e.report["risk"].sum() == near(0.015)
+    assert e.result.objective == near(e.mean @ x)
+    assert "CVaR 1.500%" in capsys.readouterr().out
+
+
+def test_reinsurance(run, capsys):
+    size = "--scenarios", "10000", "--contracts", "200"
+    e = run("reinsurance", *size)
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()[-4:]]
+    assert [words[0] for words in lines] == ["before", "risk", "limit", "profit"]
+    for x in (np.ones(200), values(e.m.share).to_numpy()):
+        losses = -e.profits @ x
+        assert (tail_mean(losses, 0.01) + tail_mean(losses, 0.001)) / 2 == near(e.limit)
+    assert e.after[2] > 1.01 * e.before[2]
+    assert e.result.certificate.gap < 1e-6
+    assert run("reinsurance", *size, "--method", "paper").after == near(e.after)
+
+
+def test_rebalancing(run):
+    e = run("rebalancing")
+    book, x = e.book, values(e.m.x)
+    traded = abs(x - book.held)
+    costs = (book.cost_rate * book.price) @ traded
+    assert costs > 0
+    assert costs + book.price @ x == near(e.wealth, 1e-8)
+    assert (book.price * x).max() <= 0.3 * (book.price @ x) + 1e-3
+    assert (traded / book.most_traded).max() <= 1 + 1e-8
+    assert (x / book.most_held).max() == near(1)
+    assert tail_mean(e.wealth - e.future_prices @ x, 0.05) == near(0.065 * e.wealth)
+
+
+def test_least_cvar(run):
+    pytest.importorskip("skfolio")
+    e = run("least_cvar")
+    assert e.result.objective == near(tail_mean(-e.past @ e.weights, 0.05))
+    assert e.result.objective == near(reformulated_optimum(e.m))
+    assert e.m.risk.cvar(profits=e.later) == near(tail_mean(-e.later @ e.weights, 0.05))
+
+
+def test_efficient_frontier(run, tmp_path):
+    pytest.importorskip("skfolio")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    e = run("efficient_frontier")
+    pyplot.close(e.figure)
+    table, positions = e.curve.table, e.curve.positions
+    assert list(table["status"]) == ["optimal"] * 25
+    risks = [tail_mean(-e.returns @ x, 0.05) for _, x in positions.iterrows()]
+    assert risks == near(list(table["limit"]))
+    gains = np.diff(positions @ e.yearly)
+    assert (gains > 0).all()
+    assert (np.diff(gains) < 0).all()
+    assert table["objective"].iloc[-1] == near(e.yearly.nlargest(4).mean())
+    assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_existing_model(run):
+    e = run("existing_model")
+    before, after = e.models["before"], e.models["after"]
+    assert after.gain() == near(before.gain())
+    assert after.nvariables() == e.ASSETS
+    assert tail_mean(-e.returns @ values(after.x), 0.05) == near(e.LIMIT)
+
+
+def test_cardinality(run):
+    e = run("cardinality")
+    held = e.weights[e.weights > 1e-6]
+    assert len(held) == 5
+    assert held.between(0.1 - 1e-6, 0.4 + 1e-6).all()
+    assert held.sum() == near(1)
+    assert tail_mean(-e.returns @ e.weights, 0.05) <= 0.02 * (1 + 1e-5)
+    assert e.result.bound == near(e.mean @ e.weights, 2e-4)
+
+
+def test_two_stage(run):
+    e = run("two_stage")
+    free, limited = e.plans["no budget"], e.plans["on budget"]
+    unserved = np.maximum(e.demand - limited["wind"] * e.availability["wind"], 0)
+    burnt = np.minimum(unserved, limited["gas"])
+    costs = 14 * limited["wind"] + 30 * limited["gas"] + 45 * burnt
+    costs += 250 * (unserved - burnt)
+    assert costs.mean() == near(limited["expected cost"])
+    assert tail_mean(costs, 0.1) == near(e.BUDGET)
+    assert free["CVaR"] > e.BUDGET
+    assert free["expected cost"] < limited["expected cost"]
+
+
+def test_best_ratio(run):
+    e = run("best_ratio")
+
+    def ratio(x):
+        return e.mean @ x / tail_mean(-e.returns @ x, 0.05)
+
+    assert e.weights.sum() == near(1)
+    assert e.weights.max() == near(0.25)
+    assert ratio(e.weights) == near(e.result.objective)
+    others = np.random.default_rng(0).dirichlet(np.full(8, 5), 200)
+    for other in others[others.max(axis=1) <= 0.25]:
+        assert ratio(0.9 * e.weights + 0.1 * other) < e.result.objective
+
+
+def test_custom_loop(run):
+    e = run("custom_loop")
+    assert len(e.m.risk.cuts) == e.number - 1 > 0
+    assert tail_mean(-e.returns @ values(e.m.x), 0.05) == near(0.06, 2e-5)
+    assert e.m.gain() == near(reformulated_optimum(e.m))
+
+
+def test_treaty_book(run):
+    e = run("treaty_book")
+    share = values(e.m.share)
+    ours = e.rows["loss"] * e.rows["contract"].map(share)
+    by_year = ours.groupby([e.rows["year"], e.rows["event"]]).sum().groupby("year")
+    years = range(1, e.YEARS + 1)
+    net = by_year.sum().reindex(years, fill_value=0) - e.premium @ share
+    assert tail_mean(net, 1 / 100) == near(60)
+    assert tail_mean(by_year.max().reindex(years, fill_value=0), 1 / 250) == near(45)
+    assert e.result.objective == near(-net.mean())
