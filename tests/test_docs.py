@@ -1,0 +1,89 @@
+"""The manual's code runs, its links lead somewhere, and its reference is complete."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import pyomo_cvarcut
+
+ROOT = Path(__file__).parents[1]
+DOCS = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *DOCS]
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", PYTHON_BLOCK.sub("", read(page)), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
+
+
+def reference():
+    """The text of each entry in the API reference, by name."""
+    entry = re.compile(r"^### `(\w+)`\n(.*?)(?=^#|\Z)", re.MULTILINE | re.DOTALL)
+    return dict(entry.findall(read(ROOT / "docs" / "api.md")))
+
+
+def own_members(cls):
+    """The public names that this package gives a class, as opposed to Pyomo."""
+    classes = [*cls.__mro__, getattr(cls, "_ComponentDataClass", object)]
+    ours = [c for c in classes if c.__module__.startswith("pyomo_cvarcut")]
+    names = {name for c in ours for name in vars(c)}
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)}
+    pyomo_hooks = {"construct", "add", "activate", "deactivate", "pprint"}
+    return {name for name in names - pyomo_hooks if not name.startswith("_")}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if PYTHON_BLOCK.search(read(page))], ids=name_of
+)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = read(page), {"__name__": "__main__"}
+    for block in PYTHON_BLOCK.finditer(text):
+        # The padding makes a traceback give the line in the page.
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)(.*?)\)", PYTHON_BLOCK.sub("", read(page))):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_readme_lists_every_page():
+    readme = read(ROOT / "README.md")
+    assert not [page for page in DOCS if f"({name_of(page)})" not in readme]
+
+
+def test_reference_and_exports_agree():
+    assert sorted(reference()) == sorted(pyomo_cvarcut.__all__)
+
+
+@pytest.mark.parametrize("name", pyomo_cvarcut.__all__)
+def test_reference_names_every_member_and_argument(name):
+    exported = getattr(pyomo_cvarcut, name)
+    wanted = set()
+    if inspect.isclass(exported):
+        wanted |= own_members(exported)
+    if name in ("CVaRConstraint", "FactorScenarios"):
+        wanted |= inspect.signature(exported.__init__).parameters.keys() - {"self"}
+    if inspect.isfunction(exported):
+        wanted |= inspect.signature(exported).parameters.keys()
+    code = " ".join(re.findall(r"`(.*?)`", reference()[name]))
+    assert not wanted - set(re.findall(r"\w+", code))
