@@ -59,7 +59,7 @@ def test_cuts_hold_wherever_the_limit_does(method):
         assert min(row.uslack() for row in m.risk.cuts.values()) > -1e-9
 
 
-@pytest.mark.parametrize("book", [BOOK, long_short()], ids=["cuts", "finish"])
+@pytest.mark.parametrize("book", [BOOK, long_short()], ids=["long", "long-short"])
 def test_cuts_alone_give_the_same_objective(book):
     m = book.model()
     result = solve(m)
