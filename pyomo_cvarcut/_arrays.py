@@ -37,6 +37,11 @@ def power_of_two(size: Any) -> Any:
     return np.exp2(np.round(np.log2(size)))
 
 
+def sum_by(places: Indices, values: Vector, length: int = 0) -> Vector:
+    """The sum of the values at each place."""
+    return np.bincount(places, values, length).astype(np.float64, copy=False)
+
+
 def ranges(starts: Indices, stops: Indices) -> Indices:
     """``range(start, stop)`` for each pair, end to end."""
     counts = stops - starts

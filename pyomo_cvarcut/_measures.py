@@ -106,7 +106,7 @@ def _uniform_weights(
 ) -> tuple[Vector, list[int]]:
     """The weights by rank, and the ranks between which they stay the same."""
     count = min(total, int(measure.levels[-1] / chance) + 2)
-    weights = measure._weights_in_order(chance * np.arange(1, count + 1))
+    weights = measure._weights_in_order(chance * np.arange(1.0, count + 1))
     weights = weights[weights > 0]
     ends = np.floor(measure.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
     steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))

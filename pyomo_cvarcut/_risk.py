@@ -18,7 +18,6 @@ from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
 #: Up to this size a fingerprint covers the whole matrix, and above it a sample.
 FINGERPRINT_CELLS = 2**24
-SCALE_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,11 +242,16 @@ class Survey(NamedTuple):
     #: Changes when the measure, probabilities, offsets or sampled rows do.
     fingerprint: bytes
 
-    def scale(self, x: Vector, shift: float, limit: float) -> float:
-        """What a tolerance is relative to: the limit, unless that is close to zero.
+    def gross(self, x: Vector) -> float:
+        """The typical size of a loss at x if none of its terms cancelled."""
+        return float((self.column_sizes * abs(x)).sum()) + self.offset_size
 
-        The floor follows the size of the terms that cancel in such a risk.
-        """
-        gross = self.column_sizes @ abs(x) + self.offset_size + abs(shift)
-        dust = SCALE_FLOOR**2 * self.column_sizes.max(initial=0.0)
-        return float(max(abs(limit), SCALE_FLOOR * gross, dust, np.finfo(float).tiny))
+
+def tolerance_scale(limit: float, gross: float, unit: float) -> float:
+    """What a tolerance is relative to: the limit, unless that is as good as zero.
+
+    Then it is a small share of the ``gross`` size of the terms that cancel in the risk.
+    Where those vanish too, it is a far smaller share of the loss on one ``unit``.
+    """
+    floor = max(1e-4 * gross, 1e-8 * unit, 1e-200)
+    return abs(limit) if abs(limit) >= 1e-2 * floor else floor

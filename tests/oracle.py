@@ -40,6 +40,10 @@ class Risk:
         return self.limit + float(np.sum(self.limit_terms * z))
 
 
+class OracleFailed(Exception):
+    pass
+
+
 class Optimum(NamedTuple):
     status: str
     objective: Any = None
@@ -75,8 +79,10 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     for risk in risks:
         total, count = -padded(risk.limit_terms), len(risk.owners)
         for tail, weight in risk.tails.items():
+            # The mean leaves v free to fall, which a dropped tiny weight would reward.
+            floor = -1e4 if tail == 1 else -np.inf
             end = v + 1 + len(risk.probabilities)
-            low[v], total[v] = -np.inf, weight
+            low[v], total[v] = floor, weight
             total[v + 1 : end] = weight * np.asarray(risk.probabilities) / tail
             hinges = sparse.coo_array(risk.losses)
             hinges.resize((count, width))
@@ -103,7 +109,8 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     if relaxed.status != 0:
         return Optimum("unbounded")
     found = run(cost, integer) if np.any(integer) else relaxed
-    assert found.status == 0, found.message
+    if found.status != 0:
+        raise OracleFailed(found.message)
     return Optimum("optimal", found.fun, found.x[:n])
 
 

@@ -58,7 +58,7 @@ class Frontier:
         return plots.plot_frontier(self.table, self.current, self.name, ax)
 
     def plot_composition(self, ax: "Axes | None" = None, *, top: int = 10) -> "Axes":
-        """The ``top`` largest positions along the frontier, and the sum of the rest."""
+        """The ``top`` positions by size and movement, and the sum of the rest."""
         return plots.plot_composition(self.table, self.positions, self.name, top, ax)
 
     def __repr__(self) -> str:
@@ -123,7 +123,8 @@ def frontier(
     translation = Translation(model, tolerance)
     sweep = Sweep(translation, block, options)
     levels = _levels(sweep, limits, points, upper, tolerance)
-    earlier, found = EarlierValues(), []
+    found: list[Point] = []
+    earlier = EarlierValues()
     earlier.note(translation.arrays.variables)
     try:
         for level in levels:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 CURVE_POINTS = 2000
 REST = "0.75"
+#: The rest of the positions is left out if it is more than this, and would hide the top.
+HIDING_SHARE = 0.8
 
 
 def plot_frontier(
@@ -31,7 +33,7 @@ def plot_frontier(
     if current is not None:
         ax.plot(*current, "*", color="C3", markersize=13, label="current portfolio")
     ax.legend()
-    return _labelled(ax, f"CVaR limit of {name}", "objective")
+    return _labelled(ax, f"CVaR limit ({name})", "objective")
 
 
 def plot_composition(
@@ -40,12 +42,16 @@ def plot_composition(
     ax = _axes(ax)
     limits = table.dropna(subset="objective")["limit"].sort_values()
     values = positions.loc[limits.index].to_numpy()
-    sizes = abs(values).sum(axis=0)
+    # Positions that move along the frontier say more than those that stay put.
+    sizes = abs(values).sum(axis=0) + abs(values - values[:1]).sum(axis=0)
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     shown, rest = order[:top], order[top:]
     labels = [str(positions.columns[j]) for j in shown]
     colors = [_color(i) for i in range(len(shown))]
-    if len(rest):
+    title = None
+    if sizes[rest].sum() > HIDING_SHARE * sizes.sum():
+        title = f"{len(rest):,} others not shown"
+    elif len(rest):
         labels, colors = [*labels, f"{len(rest):,} others"], [*colors, REST]
     for side in (np.minimum, np.maximum) if labels else ():  # Shorts stack downwards.
         part = side(values, 0.0)
@@ -58,11 +64,12 @@ def plot_composition(
             [" "] * len(labels),
             loc="center left",
             bbox_to_anchor=(1, 0.5),
+            title=title,
         )
         for text, label in zip(legend.get_texts(), reversed(labels), strict=True):
             text.set(text=label, **AS_TYPED)
     ax.margins(x=0)
-    return _labelled(ax, f"CVaR limit of {name}", "position")
+    return _labelled(ax, f"CVaR limit ({name})", "position")
 
 
 def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axes":
@@ -82,7 +89,7 @@ def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axe
         ax.axvline(level, color=color, linestyle=style, label=f"{label} {level:,.4g}")
     ax.set_yscale("log")
     ax.legend()
-    return _labelled(ax, f"loss of {block.name}", "probability of this loss or worse")
+    return _labelled(ax, f"loss ({block.name})", "probability of this loss or worse")
 
 
 def plot_contributions(
@@ -104,7 +111,7 @@ def plot_contributions(
     ax.set_yticks(range(len(labels)), labels, **AS_TYPED)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    return _labelled(ax, f"contribution to the CVaR of {block.name}", "")
+    return _labelled(ax, f"contribution to CVaR ({block.name})", "")
 
 
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":

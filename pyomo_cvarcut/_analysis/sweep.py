@@ -162,9 +162,7 @@ class Sweep:
                 "A callback of frontier() may not change the model."
             ) from None
         for i, limit in enumerate(problem.limits):
-            self._lessons[limit.name] = loop.lessons(
-                i, outcome.duals and outcome.duals.cuts[i]
-            )
+            self._lessons[limit.name] = loop.lessons(i, outcome.multipliers(i))
         if outcome.point is not None:
             self._last_point = outcome.point[: self._problem.program.width]
         return outcome

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
+from pyomo.environ import Reference
 
 from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._errors import InputError, show
@@ -21,7 +23,7 @@ class Arguments:
     """Holds the keywords until the block is built. Copies share the matrices."""
 
     def __init__(self, keywords: dict[str, Any]) -> None:
-        self._keywords = keywords
+        self._keywords = {name: _unsliced(given) for name, given in keywords.items()}
         self._opened: dict[int, tuple[Any, LabelledScenarios]] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
@@ -52,12 +54,17 @@ def _is_matrix(item: Any) -> bool:
 def _select(name: str, given: Any, block: Any) -> Any:
     component, index = block.parent_component(), block.index()
     if callable(given) and not hasattr(given, "is_indexed"):
-        return Initializer(given)(block.parent_block(), index)
+        return _unsliced(Initializer(given)(block.parent_block(), index))
     if not component.is_indexed() or not _is_by_index(name, given, component):
         return given
     if index not in given:
         raise InputError(f"{name} has no entry for the index {show(index)}.")
-    return given[index]
+    return _unsliced(given[index])
+
+
+def _unsliced(given: Any) -> Any:
+    """A slice such as ``m.x[t, :]`` as a component, indexed by its wildcards."""
+    return Reference(given) if isinstance(given, IndexedComponent_slice) else given
 
 
 def _is_by_index(name: str, given: Any, component: Any) -> bool:
@@ -75,6 +82,7 @@ def _is_by_index(name: str, given: Any, component: Any) -> bool:
 
 def _holds_many(item: Any) -> bool:
     """Whether this can be all of a block's positions, scenarios or weights."""
+    item = _unsliced(item)
     if hasattr(item, "is_indexed"):
         return bool(item.is_indexed())
     return not np.isscalar(item)

@@ -12,6 +12,7 @@ to find: it weights the worst losses. The block finds these cuts on demand.
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,13 @@ class CVaRConstraintData(BlockData):
     def limit(self) -> Any:
         """The limit as given. To change it between solves, give a mutable Param."""
         return self._definition.limit
+
+    @limit.setter
+    def limit(self, new: Any) -> None:
+        raise AttributeError(
+            f"The limit of {self.name} cannot be replaced. Give the block a mutable "
+            "Param as its limit, and change the value of that."
+        )
 
     def cvar(
         self,
@@ -154,13 +162,14 @@ class CVaRConstraintData(BlockData):
         The limit is not enforced within this context. It is for diagnostics, and for a
         loop or callback of your own that calls :meth:`separate`.
         """
-        was_active = self.guard.active
-        self.guard.deactivate()
-        try:
+        with self.guard.suspended():
             yield
-        finally:
-            if was_active and not self._reformulated:
-                self.guard.activate()
+
+    def display(
+        self, filename: Any = None, ostream: Any = None, prefix: str = ""
+    ) -> None:
+        """Print the risk and the limit at the variables' current values."""
+        _display([self], filename, ostream, prefix)
 
     def _read(self) -> Reading:
         return Reading(self._definition, self.name)
@@ -280,6 +289,11 @@ class CVaRConstraint(Block):
             raise
         self._arguments = None  # Rules may be lambdas, which do not pickle.
 
+    def _skip(self, member: CVaRConstraintData) -> None:
+        if not self.is_indexed():
+            raise InputError("only a member of an indexed block can be skipped.")
+        del self[member.index()]
+
     def _pprint(self) -> Any:
         return (
             [
@@ -296,32 +310,34 @@ class CVaRConstraint(Block):
         self, filename: Any = None, ostream: Any = None, prefix: str = ""
     ) -> None:
         """Print each member's risk and limit at the variables' current values."""
-        if filename is not None:
-            with open(filename, "w") as stream:
-                return self.display(ostream=stream, prefix=prefix)
-        for member in self.values():
-            try:
-                risk = f"{member.cvar():.8g}"
-            except InputError:
-                risk = "None"
-            limit = value(member.limit, exception=False)
-            (ostream or sys.stdout).write(
-                f"{prefix}{member.name} : CVaR={risk}, Limit={limit}\n"
-            )
+        _display(self.values(), filename, ostream, prefix)
 
 
 class ScalarCVaRConstraint(CVaRConstraintData, CVaRConstraint):
     def __init__(self, *index_sets: Any, **keywords: Any) -> None:
-        CVaRConstraintData.__init__(self, component=self)
+        BlockData.__init__(self, component=self)
         CVaRConstraint.__init__(self, *index_sets, **keywords)
         self._data[None] = self
         self._index = UnindexedComponent_index
 
-    display = CVaRConstraint.display
-
 
 class IndexedCVaRConstraint(CVaRConstraint):
     pass
+
+
+def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:
+    lines = []
+    for member in members:
+        try:
+            risk = f"{member.cvar():.8g}"
+        except InputError:
+            risk = "None"
+        limit = value(member.limit, exception=False)
+        lines.append(f"{prefix}{member.name} : CVaR={risk}, Limit={limit}\n")
+    if filename is None:
+        (ostream or sys.stdout).writelines(lines)
+    else:
+        Path(filename).write_text("".join(lines), encoding="utf-8")
 
 
 def _build_member(member: CVaRConstraintData, *index: Any) -> None:
@@ -329,7 +345,11 @@ def _build_member(member: CVaRConstraintData, *index: Any) -> None:
     if arguments is None:
         raise InputError(f"{member.name} cannot be added after its block was built.")
     try:
-        member._build(define(arguments.at(member), arguments.open))
+        keywords = arguments.at(member)
+        if any(given is Constraint.Skip for given in keywords.values()):
+            member.parent_component()._skip(member)
+        else:
+            member._build(define(keywords, arguments.open))
     except InputError as error:
         raise InputError(f"CVaRConstraint {member.name}: {error}") from None
 

@@ -6,6 +6,8 @@ and reading this one raises an error that says what to do.
 """
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.core.base.constraint import ScalarConstraint
@@ -19,6 +21,32 @@ class Guard(ScalarConstraint):
 
     def __init__(self) -> None:
         super().__init__(expr=Constraint.Feasible)
+        self._is_suspended = False
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        if self._is_suspended:  # No context will end for a clone or pickle made in one.
+            self._active, self._is_suspended = True, False
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Deactivate within the context."""
+        if not self.active:
+            yield
+            return
+        self.deactivate()
+        self._is_suspended = True
+        try:
+            yield
+        finally:
+            if self._is_suspended:
+                self._is_suspended = False
+                self.activate()
+
+    def retire(self) -> None:
+        """Deactivate for good, once something else enforces the limit."""
+        self._is_suspended = False
+        self.deactivate()
 
     @property
     def expr(self) -> Any:

@@ -16,10 +16,9 @@ def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index |
     """The linear expressions in a collection, and their labels if it has any."""
     labels = None
     if is_indexed(given):
-        labels, items = (
-            as_index(given.index_set()),
-            [given[i] for i in given.index_set()],
-        )
+        # A Var declared with dense=False has only the members that were used so far.
+        keys = given.index_set() if given.index_set().isfinite() else given.keys()
+        labels, items = as_index(keys), [given[key] for key in keys]
     elif isinstance(given, Mapping):
         labels, items = as_index(given), list(given.values())
     elif isinstance(given, pd.Series):

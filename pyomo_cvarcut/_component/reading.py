@@ -6,7 +6,7 @@ import pandas as pd
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._measures import Tail
-from pyomo_cvarcut._risk import Cut
+from pyomo_cvarcut._risk import Cut, tolerance_scale
 
 
 class Reading:
@@ -32,7 +32,9 @@ class Reading:
 
     def scale(self, limit: float) -> float:
         """What a relative tolerance on ``limit`` is relative to."""
-        return self.risk.survey().scale(self._x, self._shift, limit)
+        survey = self.risk.survey()
+        unit = min(survey.column_sizes[survey.column_sizes > 0], default=0.0)
+        return tolerance_scale(limit, survey.gross(self._x) + abs(self._shift), unit)
 
     def losses(self) -> pd.Series:
         losses = self._evaluation.losses + self._shift

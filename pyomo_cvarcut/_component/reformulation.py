@@ -36,14 +36,15 @@ class Reformulate(Transformation):
         _check_size(snapshots)
         # Build all first, so that a failure leaves the model as it was.
         built = [_reformulate(*pair) for pair in zip(blocks, snapshots, strict=True)]
-        for block, reformulation in zip(blocks, built, strict=True):
+        for block, (reformulation, unit) in zip(blocks, built, strict=True):
             block.reformulation = reformulation
             block._clear_cuts()
-            block.guard.deactivate()
+            block.guard.retire()
             block._reformulated = True
             block._price = (
                 "it has been reformulated, so read the dual of "
                 f"{reformulation.limit.name} from your solver"
+                + ("" if unit == 1 else f", and divide it by {unit!r}")
             )
 
 
@@ -62,7 +63,8 @@ def _check_size(snapshots: list[Snapshot]) -> None:
         )
 
 
-def _reformulate(block: CVaRConstraintData, snapshot: Snapshot) -> Any:
+def _reformulate(block: CVaRConstraintData, snapshot: Snapshot) -> tuple[Any, float]:
+    """The sub-block, and the unit of its rows."""
     definition, risk = block._definition, snapshot.risk
     measure = risk.measure
     # Thresholds and excesses are in this unit, so that solvers keep every coefficient.
@@ -85,7 +87,7 @@ def _reformulate(block: CVaRConstraintData, snapshot: Snapshot) -> Any:
     total += dot(weights.ravel(), list(form.excess.values()))
     shift = measure.total_weight * definition.shift
     form.limit = pyo.Constraint(expr=total + (shift - definition.limit) / unit <= 0)
-    return form
+    return form, unit
 
 
 def _losses(

@@ -136,7 +136,7 @@ def _client() -> Any:
 
 def _source(chunk: Any) -> Scenarios:
     if np.ma.isMaskedArray(chunk):
-        chunk = chunk.astype(np.float64).filled(np.nan)
+        chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
     is_dense = isinstance(chunk, np.ndarray)
     return DenseScenarios(chunk) if is_dense else SparseScenarios(chunk)
 

@@ -42,6 +42,7 @@ class Lessons:
     #: Each with the scale at which it was made.
     cuts: dict[Cut, float]
     working_set: WorkingSet
+    #: Whether cuts were of so little use that the next solve should skip them.
     needed_finish: bool
 
 
@@ -63,6 +64,7 @@ class Loop:
         ]
         self._last_point, self._stalls = np.zeros(0), 0
         self._switch: Switch | None = None
+        self._needed_finish = False
         if method.accelerate and Switch.is_possible(problem):
             self._switch = Switch(problem, self.master, method.working_memory)
         for separator in self.separators:
@@ -136,16 +138,16 @@ class Loop:
             if learnt.needed_finish and self._switch:
                 self._switch.warm_start = last_point
 
-    def lessons(self, limit: int, multipliers: Multipliers | None) -> Lessons:
+    def lessons(self, limit: int, multipliers: Multipliers) -> Lessons:
         """What a later solve can start from, for one of the limits."""
         separator = self.separators[limit]
         held = [held for held in self.master.cuts if held.limit is separator.limit]
         # A pool that only grew would make each solve slower than the one before.
         cuts = {entry.cut: entry.scale for entry in held if entry.idle < IDLE_SOLVES}
-        for _, cut in multipliers or []:
+        for _, cut in multipliers:
             if cut is not None:
                 cuts.setdefault(cut, np.inf)
-        return Lessons(cuts, separator.working_set, separator.finish is not None)
+        return Lessons(cuts, separator.working_set, self._needed_finish)
 
     def _count_stalls(self, z: Vector, checks: list[Check]) -> None:
         self._stalls = self._stalls + 1 if np.array_equal(z, self._last_point) else 0
@@ -168,8 +170,7 @@ class Loop:
         violation = max(check.violation for check in checks)
         if not self._switch.is_due(z, average, violation, checking):
             return False
-        for separator in self.separators:
-            separator.working_set = WorkingSet(separator.limit.risk, 0)
+        self._needed_finish = not self._switch.were_cuts_nearly_done
         finishes, self._switch = self._switch.start(solution, z, average), None
         for separator, finish in zip(self.separators, finishes, strict=True):
             separator.finish = finish

@@ -41,8 +41,10 @@ class Nonlinear:
                 rewritten = replace_expressions(constraint.expr, scaled)
                 rows.append(target.nonlinear.add(rewritten))
                 continue
-            members, weights = zip(*constraint.get_items(), strict=True)
-            members = [columns[place[id(v)]] if id(v) in place else v for v in members]
+            originals, weights = zip(*constraint.get_items(), strict=True)
+            members = [
+                columns[place[id(v)]] if id(v) in place else v for v in originals
+            ]
             sos = pyo.SOSConstraint(
                 rule=lambda _, pair=(members, list(weights)): pair, sos=constraint.level
             )

@@ -30,7 +30,7 @@ class Options:
 
     def __post_init__(self) -> None:
         self._expect("method", self.method in ("auto", "paper"), '"auto" or "paper"')
-        is_share = isinstance(self.tolerance, Real) and 0 < self.tolerance < 1
+        is_share = isinstance(self.tolerance, Real) and 0 < float(self.tolerance) < 1
         self._expect("tolerance", is_share, "a number between 0 and 1, such as 1e-6")
         for name, kind, expected in (
             ("time_limit", Real, "a number of seconds"),
@@ -38,7 +38,7 @@ class Options:
             ("working_memory", Real, "a number of bytes"),
         ):
             given = getattr(self, name)
-            is_valid = given is None or (isinstance(given, kind) and given >= 0)
+            is_valid = given is None or (isinstance(given, kind) and float(given) >= 0)
             self._expect(name, is_valid, f"{expected}, at least 0, or None")
         self._expect(
             "callback", self.callback is None or callable(self.callback), "a function"

@@ -36,6 +36,9 @@ class Outcome:
     checks: list[Check] = field(default_factory=list)
     duals: Duals | None = None
 
+    def multipliers(self, limit: int) -> Multipliers:
+        return self.duals.cuts[limit] if self.duals else []
+
     @classmethod
     def of_incumbent(cls, status: Status, loop: Loop, duals: Duals | None) -> "Outcome":
         best = loop.incumbent

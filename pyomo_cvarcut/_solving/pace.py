@@ -10,6 +10,8 @@ TRIAL_SHARE = 0.03
 SLOWING = 2.0
 #: A violation that jumps by this factor comes from new scenarios: progress starts anew.
 SETBACK = 100.0
+#: This near the tolerance, the rate is too uneven to go by, and cuts get their full share.
+NEARLY_DONE = 100.0
 
 
 class Pace:
@@ -24,6 +26,10 @@ class Pace:
     def least_violation(self) -> float:
         return self._least_violations[-1]
 
+    @property
+    def is_nearly_done(self) -> bool:
+        return self.least_violation < NEARLY_DONE * self._tolerance
+
     def is_too_slow(self, violation: float, cost: float, finish_cost: float) -> bool:
         """Note a round. Would the remaining ones, at this rate, outlast the finish?"""
         least = self._least_violations
@@ -34,7 +40,8 @@ class Pace:
         self._rounds += 1
         if self._rounds > WINDOW and self._spent > finish_cost:
             return True
-        if len(least) <= WINDOW or self._spent < TRIAL_SHARE * finish_cost:
+        is_early = len(least) <= WINDOW or self._spent < TRIAL_SHARE * finish_cost
+        if is_early or self.is_nearly_done:
             return False
         window = max(WINDOW, len(least) // 2)
         gained_per_round = math.log(least[-window - 1] / least[-1]) / window

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, power_of_two, widened
-from pyomo_cvarcut._risk import Cut, RiskFunction, Survey
+from pyomo_cvarcut._risk import Cut, RiskFunction, Survey, tolerance_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +98,8 @@ class Limit:
     tolerance: float
     #: Whether rows for all scenarios suit it better than cuts.
     explicit: bool = False
+    #: Extra room in the master, less than the tolerance, for a limit barely in reach.
+    give: float = 0.0
 
     @cached_property
     def room(self) -> Form:
@@ -105,7 +107,7 @@ class Limit:
         weight = self.risk.measure.total_weight
         return Form(
             self.cap.coefficients - weight * self.shift.coefficients,
-            self.cap.constant - weight * self.shift.constant,
+            self.cap.constant - weight * self.shift.constant + self.give,
         )
 
     @cached_property
@@ -118,12 +120,22 @@ class Limit:
     def _transposed(self) -> Matrix:
         return self.mapping.T.tocsr()
 
+    @cached_property
+    def unit(self) -> float:
+        """The most that one unit of a column adds to a typical loss or to the room."""
+        losses = abs(self._transposed) @ self.survey.column_sizes
+        return float(np.maximum(losses, abs(self.room.coefficients)).max(initial=0.0))
+
     def positions(self, z: Vector) -> Vector:
         return self.mapping @ z + self.base
 
     def scale(self, z: Vector, x: Vector) -> float:
         """What the tolerance is relative to at z, whose positions are x."""
-        return self.survey.scale(x, self.shift.at(z), self.cap.at(z))
+        of_room = (abs(self.room.coefficients) * abs(z)).sum() + abs(
+            self.shift.constant
+        )
+        gross = self.survey.gross(x) + float(of_room)
+        return tolerance_scale(self.cap.at(z), gross, self.unit)
 
     def excess(self, cut: Cut) -> Form:
         """By how much the cut exceeds the room, as a function of z."""
@@ -155,7 +167,7 @@ class Limit:
         """
         wanted = 1e6 * self.tolerance * scale
         if not largest:
-            return float(power_of_two(max(wanted, 1e-200)))
+            return float(power_of_two(wanted))
         return float(power_of_two(min(max(wanted, 1e-6 * largest), largest)))
 
 
@@ -194,6 +206,7 @@ class Problem:
                 risk=replace(limit.risk, offsets=None),
                 survey=limit.survey._replace(offset_size=0.0),
                 base=0 * limit.base,
+                give=0.0,
                 cap=replace(limit.cap, constant=0.0),
                 shift=replace(limit.shift, constant=0.0),
             )
@@ -207,11 +220,7 @@ class Problem:
         The rise is a new last column.
         """
         width = self.program.width + 1
-        sizes = np.append(
-            target.survey.column_sizes @ abs(target.mapping),
-            abs(target.room.coefficients),
-        )
-        unit = sizes.max(initial=0.0) or abs(target.room.constant) or 1.0
+        unit = target.unit or abs(target.room.constant) or 1.0
 
         def widen(limit: Limit) -> Limit:
             rise = unit if limit is target else 0.0

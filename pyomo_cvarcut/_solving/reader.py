@@ -43,6 +43,7 @@ class ModelArrays:
 
     def __init__(self, model: Any) -> None:
         _check_model(model)
+        self.matrix: Matrix
         self._columns = Columns()
         self.variables = self._columns.variables
         #: Constraints that only the solver can read: nonlinear ones and SOS.
@@ -51,6 +52,10 @@ class ModelArrays:
         self._read_constraints(model)
         self._read_objective(model)
         self._add_unnumbered_variables(model)
+        if not self.variables:  # Solvers will not judge the rows of an empty model.
+            placeholder = pyo.Var(bounds=(0, 0))
+            placeholder.construct()
+            self._columns.number(placeholder)
         self._read_variables()
 
         width = len(self.variables)

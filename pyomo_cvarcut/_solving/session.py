@@ -9,11 +9,12 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.certificate import certify
-from pyomo_cvarcut._solving.diagnosis import why_infeasible
+from pyomo_cvarcut._solving.diagnosis import diagnose
 from pyomo_cvarcut._solving.loop import Loop
 from pyomo_cvarcut._solving.monitor import ModelChanged, Reporter
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.outcome import Outcome, optimise
+from pyomo_cvarcut._solving.problem import Problem
 from pyomo_cvarcut._solving.result import VARIABLES, Result
 from pyomo_cvarcut._solving.status import Clock, Status, Stop
 from pyomo_cvarcut._solving.translation import Translation
@@ -51,31 +52,39 @@ class Session:
     def _search(self) -> tuple[Outcome, str]:
         try:
             while True:
-                self._read_model()
-                assert self._loop is not None
                 try:
-                    outcome = optimise(self._loop)
-                    break
+                    return self._optimise(self._read_model())
                 except ModelChanged:
+                    assert self._loop is not None
                     writeback.remember(self._translation, self._loop, None)
         except Stop as stop:
             return self._cut_short(stop.status), stop.message
         except KeyboardInterrupt:
             return self._cut_short(Status.interrupted), "The solve was interrupted."
-        return outcome, MESSAGES.get(outcome.status) or why_infeasible(self._loop)
 
-    def _read_model(self) -> None:
+    def _optimise(self, problem: Problem) -> tuple[Outcome, str]:
+        translation, loop = (
+            self._translation,
+            Loop(problem, self._method, self._reporter),
+        )
+        loop.learn(
+            writeback.recall(translation), translation.point(self._earlier.values)
+        )
+        self._loop = loop
+        outcome = optimise(loop)
+        verdict = MESSAGES.get(outcome.status) or diagnose(loop)
+        return (
+            (outcome, verdict) if isinstance(verdict, str) else self._optimise(verdict)
+        )
+
+    def _read_model(self) -> Problem:
         self._loop = None
         with PauseGC():
             translation = Translation(self._model, self._options.tolerance)
         self._translation = self._reporter.translation = translation
         self._earlier.note(translation.arrays.variables)
         self._method.solver.check(translation.problem.program)
-        loop = Loop(translation.problem, self._method, self._reporter)
-        loop.learn(
-            writeback.recall(translation), translation.point(self._earlier.values)
-        )
-        self._loop = loop
+        return translation.problem
 
     def _cut_short(self, status: Status) -> Outcome:
         with suppress(

@@ -21,7 +21,7 @@ class Stabiliser:
 
     def __init__(self) -> None:
         self.positions: Vector | None = None
-        self._risk: RiskFunction | None = None
+        self._risk: RiskFunction
         self._row_losses: Vector
 
     def advance(self, risk: RiskFunction, x: Vector, at_x: Evaluation) -> Evaluation:

@@ -3,6 +3,9 @@
 import time
 from enum import Enum
 
+#: Seconds. Solvers refuse time limits that are much longer, such as infinity.
+A_LIFETIME = 2e9
+
 
 class Status(str, Enum):
     """How a solve ended. Members equal their names: ``status == "optimal"``."""
@@ -39,7 +42,7 @@ class Clock:
 
     def remaining(self) -> float | None:
         """The seconds left, if there is a limit. Stops the solve if none are."""
-        if self._limit is None:
+        if self._limit is None or self._limit > A_LIFETIME:
             return None
         if (left := self._limit - self.elapsed) <= 0:
             raise Stop(

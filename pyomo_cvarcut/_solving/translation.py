@@ -85,7 +85,8 @@ class Translation:
 
     def reduced_costs(self, scaled: Vector) -> list[tuple[Any, float]]:
         costs = self.objective(1.0) * scaled / self._units + 0.0
-        return list(zip(self.arrays.variables, costs.tolist(), strict=True))
+        pairs = zip(self.arrays.variables, costs.tolist(), strict=True)
+        return [pair for pair in pairs if pair[0].parent_block() is not None]
 
     def is_current(self) -> bool:
         """Whether the model still says what it said when it was read."""

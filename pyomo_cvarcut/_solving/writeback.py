@@ -39,19 +39,19 @@ def recall(translation: Translation) -> list[Lessons | None]:
     return [lessons if old == key else None for (old, lessons), key in pairs]
 
 
-def remember(translation: Translation, loop: Loop, duals: Duals | None) -> None:
+def remember(translation: Translation, loop: Loop, outcome: Outcome | None) -> None:
     """Leave on each block what the next solve can start from."""
     for i, block in enumerate(translation.blocks):
         block._scratch.content = (
             translation.keys[i],
-            loop.lessons(i, duals and duals.cuts[i]),
+            loop.lessons(i, outcome.multipliers(i) if outcome else []),
         )
         block._scratch.cuts_written = 0
 
 
 def publish(translation: Translation, loop: Loop, outcome: Outcome) -> None:
     """Write the outcome to the model."""
-    remember(translation, loop, outcome.duals)
+    remember(translation, loop, outcome)
     reason = why_no_prices(translation, outcome)
     for i, block in enumerate(translation.blocks):
         block._replace_cuts(
@@ -85,9 +85,7 @@ def _cuts_to_show(loop: Loop, outcome: Outcome, i: int) -> list[Cut]:
     if not loop.method.accelerate:
         return [entry.cut for entry in held]
     cuts = [entry.cut for entry in held if not entry.idle]
-    if outcome.duals is not None:
-        cuts += [cut for _, cut in outcome.duals.cuts[i] if cut and cut not in cuts]
-    return cuts
+    return cuts + [cut for _, cut in outcome.multipliers(i) if cut and cut not in cuts]
 
 
 def _write_suffixes(translation: Translation, duals: Duals | None) -> None:

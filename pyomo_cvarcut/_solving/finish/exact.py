@@ -8,7 +8,7 @@ the master is exact there.
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._risk import Evaluation
 from pyomo_cvarcut._scenarios.dense import to_csr
 from pyomo_cvarcut._solving.finish.band import Band, Hinges, largest
@@ -78,7 +78,7 @@ class Finish:
             weights.append(
                 np.clip(shares, 0, hinges.weights[hinges.owners]) @ hinges.signs
             )
-        total = np.bincount(np.concatenate(rows), np.concatenate(weights))
+        total = sum_by(np.concatenate(rows), np.concatenate(weights))
         risk = self._band.risk
         if abs(total.sum() / risk.measure.total_weight - 1) > 1e-7:
             return [(price / self._unit, None)]

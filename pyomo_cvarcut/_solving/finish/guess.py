@@ -99,7 +99,8 @@ class Guesser:
 
     def _refine(self, problem: Problem, best: Guess, stage: Stage) -> Guess | None:
         """Solve on growing bands until few scenarios and columns are misplaced."""
-        growth, kept = 1, [np.False_] * len(problem.limits)
+        growth = 1
+        kept: list[Any] = [False] * len(problem.limits)
         for _ in range(MOST_ATTEMPTS):
             bands = [
                 self._band(*each, stage, growth)
@@ -115,7 +116,7 @@ class Guesser:
             found = Guess(solved[0], _evaluate(problem, solved[0].point))
             wrong = _misplaced(bands, found)
             count = sum(map(np.count_nonzero, wrong))
-            size = sum(np.count_nonzero(chosen) for _, chosen in bands)
+            size = sum(int(chosen.sum()) for _, chosen in bands)
             if stage.width is not COLD.width and count > size:
                 growth *= (
                     2  # Too narrow a band lets the point run off. The last was better.
@@ -139,10 +140,10 @@ class Guesser:
     def _grow_core(self, costs: Vector) -> int:
         """Free the held columns that would gain by moving. Says how many there were."""
         gains = self._core.gains(costs)
-        count = np.count_nonzero(gains > 1e-9)
+        count, free = int((gains > 1e-9).sum()), int(self._core.free.sum())
         if count:
-            self._core = self._core.grown(-gains, min(2 * count, self._core.free.sum()))
-        return int(count)
+            self._core = self._core.grown(-gains, min(2 * count, free))
+        return count
 
     def _positions(self, limit: Limit) -> int:
         return int(self._core.free[limit.columns].sum())
@@ -184,4 +185,4 @@ def _evaluate(problem: Problem, point: Vector) -> list[Evaluation]:
 
 def _misplaced(bands: list[tuple[Band, Mask]], found: Guess) -> list[Vector]:
     triples = zip(bands, found.evaluations, found.estimate.thresholds, strict=True)
-    return [band.misplaced(*rest) for (band, _), *rest in triples]
+    return [band.misplaced(losses, levels) for (band, _), losses, levels in triples]

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
 from pyomo_cvarcut._scenarios.base import row_blocks
 from pyomo_cvarcut._solving.problem import Program
 from pyomo_cvarcut._solving.status import Clock
@@ -60,9 +60,9 @@ def gram(matrix: Matrix, weights: Vector) -> Vector:
         scaled = matrix.copy()
         scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
         return (matrix.T @ scaled).toarray()
-    width, roots = matrix.shape[1], np.sqrt(weights).astype(matrix.dtype)
+    (height, width), roots = matrix.shape, np.sqrt(weights).astype(matrix.dtype)
     total = np.zeros((width, width))
-    for block in row_blocks(*matrix.shape, max(2**19, 4096 * width)):
+    for block in row_blocks(height, width, max(2**19, 4096 * width)):
         scaled = matrix[block] * roots[block, None]
         total += scaled.T @ scaled
     # The excess on the diagonal outweighs rounding, which could make it indefinite.
@@ -234,9 +234,8 @@ class _System:
     def curvature(self, plain: Vector, hinges: Vector) -> Vector:
         width, single = self.program.width, self._single_rows
         total = np.diag(
-            np.bincount(single.indices, plain[self._single] * single.data**2, width)
+            sum_by(single.indices, plain[self._single] * single.data**2, width)
         )
-        total = total.astype(float, copy=False)
         if len(self._longer):
             total += gram(self._longer_rows, plain[self._longer])
         if self.program.hessian is not None:

@@ -46,6 +46,10 @@ class Switch:
         masks = [len(risk.measure.levels) * risk.scenario_count for risk in risks]
         return bool(masks) and max(masks) <= LARGEST_MASK
 
+    @property
+    def were_cuts_nearly_done(self) -> bool:
+        return self.warm_start is None and self._pace.is_nearly_done
+
     def is_due(
         self, z: Vector, average: Vector, violation: float, checking: float
     ) -> bool:
@@ -86,10 +90,10 @@ class Switch:
             finishes.append(self._finish(limit, point, evaluation, width + MARGIN))
         if guessed:
             values = np.append(point, np.zeros(master.width - len(point)))
-            for finish, *at_point in zip(
+            for finish, losses, levels in zip(
                 finishes, evaluations, thresholds, strict=True
             ):
-                finish.complete(values, *at_point)
+                finish.complete(values, losses, levels)
             master.backend.suggest(values)
         return finishes
 

@@ -69,7 +69,12 @@ class HighsBackend(Backend):
 
     def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
         self._highs = highs
-        for name, value in {**DEFAULTS, **options}.items():
+        to_file = (
+            {"output_flag": True, "log_to_console": False}
+            if "log_file" in options
+            else {}
+        )
+        for name, value in (DEFAULTS | to_file | options).items():
             if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
         if "threads" in options:  # The process's first solve would otherwise fix it.
@@ -268,7 +273,7 @@ def _interruptible(highs: highspy.Highs) -> Iterator[None]:
     ):
         yield
         return
-    pressed = []
+    pressed: list[bool] = []
 
     def poll(event: Any) -> None:
         event.interrupt(bool(pressed))

@@ -45,6 +45,8 @@ class Master:
         self.lower, self.upper = program.lower, program.upper
         self.cuts: list[HeldCut] = []
         self.is_integer = False
+        self._rows: Indices
+        self._next_row: int
         self._load()
 
     def restart(self) -> None:
@@ -157,7 +159,9 @@ class Master:
         try:
             return self.backend.solve(seconds, any_point=any_point)
         except Exception as error:
-            message = f"The solver failed: {type(error).__name__}: {error}"
+            message = (
+                f"The solver failed: {type(error).__name__}: {error}".rstrip(".") + "."
+            )
             raise Stop(Status.error, message) from error
 
     def _settle(self, unclear: Solution) -> Solution:

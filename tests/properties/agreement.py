@@ -1,0 +1,77 @@
+"""What it means for a solve to agree with the oracle."""
+
+import os
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import HealthCheck, settings
+from recipes import forcing
+
+from pyomo_cvarcut import solve
+
+#: Covers our tolerance and the oracle's, on data whose size is about 1.
+MARGIN = 1e-5
+
+
+def seeded(examples):
+    """CVARCUT_EXAMPLES=20000 makes a long search with fresh seeds instead."""
+    longer = int(os.environ.get("CVARCUT_EXAMPLES", 0))
+    return settings(
+        max_examples=longer or examples,
+        derandomize=not longer,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+
+
+def assert_agrees(instance, **options):
+    recipe, model = instance.recipe, instance.model
+    before = [variable.value for variable in model.x.values()]
+    with forcing(recipe.forced):
+        result = solve(
+            model,
+            method=recipe.method,
+            verify=True,
+            max_iterations=5000,
+            raise_exception_on_nonoptimal_result=False,
+            **options,
+        )
+    expected = instance.optimum()
+    if result.status != expected.status:
+        # Only a limit on the very edge of reach may go either way.
+        edge = {instance.optimum(slack).status for slack in (-MARGIN, MARGIN)}
+        assert result.status in edge, result
+    if result.status != "optimal":
+        assert [variable.value for variable in model.x.values()] == before
+    elif expected.status == "optimal":
+        _assert_optimal(instance, result, expected.objective)
+
+
+def _assert_optimal(instance, result, best):
+    z, unit = instance.point(), instance.recipe.unit
+    slack = MARGIN * max(1.0, abs(z).max())
+    assert (z >= instance.lower - 1e-7).all()
+    assert (z <= instance.upper + 1e-7).all()
+    assert (z == np.round(z))[instance.integer].all()
+    for low, row, high in instance.rows:
+        assert low - slack <= row @ z <= high + slack
+    for risk in instance.active_risks():
+        assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + slack / 100
+
+    def as_cost(objective):
+        return instance.sense * objective / unit - instance.constant
+
+    gap = 1e-4 * abs(best + instance.constant) if instance.integer.any() else 0.0
+    slack += MARGIN * abs(best)
+    assert instance.cost @ z <= best + gap + slack
+    assert as_cost(result.objective) == pytest.approx(instance.cost @ z, abs=slack)
+    assert result.objective == pytest.approx(
+        pyo.value(instance.model.goal), abs=unit * slack
+    )
+    assert as_cost(result.bound) <= best + slack
+    assert as_cost(result.certificate.bound) <= best + slack
+    assert result.certificate.violation <= 1e-6
+    if not instance.integer.any():
+        assert as_cost(result.certificate.bound) >= instance.cost @ z - slack

@@ -1,0 +1,319 @@
+"""Small random models across all features, each as Pyomo and as the oracle's arrays."""
+
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from unittest.mock import patch
+
+import numpy as np
+import oracle
+import pandas as pd
+import pyomo.environ as pyo
+from hypothesis import reject
+from hypothesis import strategies as st
+from scipy import sparse
+
+from pyomo_cvarcut import CVaRConstraint, FactorScenarios, read_loss_table
+
+SOLVING = "pyomo_cvarcut._solving."
+SMALL_SETS = {
+    "working_set.SMALLEST_WORTHWHILE_CELLS": 0,
+    "working_set.INCREMENTAL_CELLS": 0,
+    "working_set.SPARE_SCENARIOS": 1,
+    "master.master.IDLE_SOLVES": 1,
+    "master.master.BATCH": 1,
+}
+EARLY_FINISH = {
+    "pace.Pace.is_too_slow": lambda self, *costs: self._least_violations.append(1) or 1,
+    "finish.start.MARGIN": 0,
+    "finish.core.SPARE": 0,
+    "finish.exact.FEWEST_ADMITTED": 1,
+}
+#: Thresholds that make each accelerator run on a model of any size.
+FORCED = {
+    "as shipped": {},
+    "working set": SMALL_SETS,
+    "finish": SMALL_SETS | EARLY_FINISH,
+    "finish without a guess": EARLY_FINISH | {"finish.guess.LARGEST_SYSTEM": 0},
+    "no tree": {"integer.outer.NODES_ON_CUTS": 0, "integer.outer.NODES_ON_BANDS": 0},
+    "short tree": EARLY_FINISH | {"integer.outer.NODES_ON_BANDS": 2},
+}
+
+
+@contextmanager
+def forcing(name):
+    with ExitStack() as stack:
+        for target, value in FORCED[name].items():
+            stack.enter_context(patch(SOLVING + target, value))
+        yield
+
+
+@dataclass(frozen=True)
+class BlockRecipe:
+    source: str = "array"
+    data: str = "normal"
+    measure: str = "confidence"
+    probabilities: str = "equal"
+    offset: str = "none"
+    limit: str = "number"
+    as_profits: bool = False
+    scenarios: int = 20
+
+
+@dataclass(frozen=True)
+class Recipe:
+    seed: int = 0
+    variables: tuple = ("bounded",)
+    blocks: tuple = (BlockRecipe(),)
+    budget: bool = False
+    maximise: bool = False
+    unit: float = 1.0
+    method: str = "auto"
+    forced: str = "as shipped"
+
+
+def one_of(text):
+    return st.sampled_from(text.split())
+
+
+block_recipes = st.builds(
+    BlockRecipe,
+    source=one_of(
+        "array frame columns float32 sparse factors dask expressions aggregate occurrence"
+    ),
+    data=one_of("normal heavy two-valued capped rare collinear"),
+    measure=one_of("confidence return_period mix spectrum"),
+    probabilities=one_of("equal random zeros concentrated"),
+    offset=one_of("none number vector expression"),
+    limit=one_of("number param var expression zero slack"),
+    as_profits=st.booleans(),
+    scenarios=st.sampled_from([1, 2, 7, 20, 60, 150]),
+)
+recipes = st.builds(
+    Recipe,
+    seed=st.integers(0, 10**6),
+    variables=st.lists(
+        one_of("bounded bounded bounded short positive free fixed integer binary"),
+        min_size=1,
+        max_size=7,
+    ).map(tuple),
+    blocks=st.lists(block_recipes, min_size=1, max_size=3).map(tuple),
+    budget=st.booleans(),
+    maximise=st.booleans(),
+    unit=st.sampled_from([1.0, 1e-8, 1e-4, 1e6, 1e12]),
+    method=one_of("auto auto auto paper"),
+    forced=st.sampled_from(list(FORCED)),
+)
+
+BOUNDS = {
+    "bounded": (0, 2),
+    "short": (-1, 1),
+    "positive": (0, np.inf),
+    "free": (-np.inf, np.inf),
+    "fixed": (0.5, 0.5),
+    "integer": (-2, 4),
+    "binary": (0, 1),
+}
+
+
+class Instance:
+    """`model` is in the recipe's unit, and the oracle's arrays are in a unit of 1.
+
+    The oracle's variables are the positions, then a level for each block, which is
+    fixed at 0 unless that block's limit is a variable.
+    """
+
+    def __init__(self, recipe):
+        self.recipe, self.rng = recipe, np.random.default_rng(recipe.seed)
+        self.n = n = len(recipe.variables)
+        self.width = n + len(recipe.blocks)
+        self.lower, self.upper = np.zeros((2, self.width))
+        self.lower[:n], self.upper[:n] = np.array(
+            [BOUNDS[v] for v in recipe.variables]
+        ).T
+        self.integer = np.zeros(self.width, bool)
+        self.integer[:n] = np.isin(recipe.variables, ["integer", "binary"])
+        self.cost = self.padded(self.rng.normal(-0.3, 0.5, n))
+        self.constant = self.rng.normal()
+        self.inside = np.clip(0.5, self.lower, self.upper)
+
+        self.model = m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(n))
+        m.level = pyo.Var(range(len(recipe.blocks)))
+        for j, kind in enumerate(recipe.variables):
+            m.x[j].bounds = BOUNDS[kind] if kind != "fixed" else (0, 1)
+            m.x[j].domain = pyo.Integers if self.integer[j] else pyo.Reals
+            if kind == "fixed":
+                m.x[j].fix(0.5)
+        self.rows = []
+        if recipe.budget:
+            self.rows.append((1.0, self.padded(np.ones(n)), max(1.0, n / 2)))
+            m.budget = pyo.Constraint(expr=(1, sum(m.x.values()), max(1.0, n / 2)))
+        self.risks = [self._add_block(*pair) for pair in enumerate(recipe.blocks)]
+        m.goal = pyo.Objective(expr=0)
+        self.write_objective()
+
+    @property
+    def sense(self):
+        return -1 if self.recipe.maximise else 1
+
+    def padded(self, values):
+        return np.append(values, np.zeros(self.width - len(values)))
+
+    def write_objective(self):
+        m, unit = self.model, self.recipe.unit
+        levels = sum(c * m.level[i] for i, c in enumerate(self.cost[self.n :]) if c)
+        total = unit * (self._dot(self.cost) + self.constant) + levels
+        m.goal.set_value(self.sense * total)
+        m.goal.sense = pyo.maximize if self.recipe.maximise else pyo.minimize
+
+    def point(self):
+        """The model's values, as the oracle's variables."""
+        levels = [
+            (v.value or 0.0) / self.recipe.unit for v in self.model.level.values()
+        ]
+        return np.array([v.value for v in self.model.x.values()] + levels, float)
+
+    def optimum(self, slack=0.0):
+        """The oracle's answer, with every limit raised by `slack`."""
+        risks = [
+            oracle.Risk(**{**vars(risk), "limit": risk.limit + slack})
+            for risk in self.active_risks()
+        ]
+        try:
+            return oracle.minimise(
+                self.cost, risks, self.lower, self.upper, self.rows, self.integer
+            )
+        except oracle.OracleFailed:
+            reject()
+
+    def active_risks(self):
+        blocks = (self.model.component(f"risk{i}") for i in range(len(self.risks)))
+        return [r for r, block in zip(self.risks, blocks, strict=True) if block.active]
+
+    def _dot(self, coefficients):
+        return sum(
+            c * x for c, x in zip(coefficients, self.model.x.values(), strict=False)
+        )
+
+    def _add_block(self, i, recipe):
+        rng, unit, count = self.rng, self.recipe.unit, recipe.scenarios
+        is_table = recipe.source in ("aggregate", "occurrence")
+        sign = -1 if recipe.as_profits and not is_table else 1
+        owners = np.repeat(np.arange(count), 2 if is_table else 1)
+        losses = _draw_losses(rng, recipe.data, len(owners), self.n)
+        losses = abs(losses) if is_table else losses
+        if recipe.source == "float32":
+            losses = (losses * unit).astype(np.float32).astype(float) / unit
+        keywords = self._source(recipe.source, sign * unit * losses, sign)
+        if recipe.source == "aggregate":
+            losses, owners = losses[::2] + losses[1::2], np.arange(count)
+        if recipe.source == "occurrence":  # A year's largest loss is at least 0.
+            losses = np.vstack([losses, np.zeros((count, self.n))])
+            owners = np.append(owners, np.arange(count))
+        risk = oracle.Risk(
+            np.hstack([losses, np.zeros((len(losses), self.width - self.n))]),
+            tails=_draw_measure(rng, recipe.measure, count, keywords),
+            probabilities=_draw_probabilities(
+                rng, recipe.probabilities, count, keywords
+            ),
+            owners=owners,
+        )
+        self._add_offset(recipe.offset, risk, sign * unit, keywords)
+        self._add_limit(i, recipe.limit, risk, keywords)
+        self.model.add_component(f"risk{i}", CVaRConstraint(**keywords))
+        return risk
+
+    def _source(self, kind, matrix, sign):
+        name, order = "losses" if sign > 0 else "profits", self.rng.permutation(self.n)
+        if kind == "expressions":
+            return {name: [self._dot(row) for row in matrix]}
+        if kind == "frame":
+            matrix = pd.DataFrame(matrix[:, order], columns=order)
+        elif kind == "columns":
+            matrix = pd.concat([pd.Series(matrix[:, j], name=j) for j in order], axis=1)
+        elif kind == "float32":
+            matrix = np.asfortranarray(matrix, np.float32)
+        elif kind == "sparse":
+            matrix = sparse.coo_array(matrix)
+        elif kind == "factors":
+            matrix = FactorScenarios(matrix[:, order], np.eye(self.n)[order])
+        elif kind == "dask":
+            import dask.array
+
+            matrix = dask.array.from_array(matrix, chunks=(70, 4))
+        elif kind in ("aggregate", "occurrence"):
+            events, contracts = np.indices(matrix.shape).reshape(2, -1)
+            columns = {"year": events // 2 + 1, "event": events, "contract": contracts}
+            frame = pd.DataFrame(columns | {"loss": matrix.ravel()})
+            matrix = getattr(read_loss_table(frame, years=len(matrix) // 2), kind)()
+        return {"positions": self.model.x, name: matrix}
+
+    def _add_offset(self, kind, risk, factor, keywords):
+        if kind == "number":
+            risk.offsets = self.rng.normal()
+            keywords["offset"] = factor * risk.offsets
+        elif kind == "vector":
+            offsets = self.rng.normal(size=len(risk.probabilities))
+            risk.offsets, keywords["offset"] = offsets[risk.owners], factor * offsets
+        elif kind == "expression":
+            premium = self.padded(-self.rng.uniform(0, 0.5, self.n))
+            risk.losses, risk.offsets = risk.losses + premium, 0.25
+            keywords["offset"] = factor * (self._dot(premium) + 0.25)
+
+    def _add_limit(self, i, kind, risk, keywords):
+        m, unit = self.model, self.recipe.unit
+        risk.limit = risk.value(self.inside) + self.rng.normal(0.3, 0.5)
+        risk.limit = {"zero": 0.0, "var": 0.0, "slack": 1e3}.get(kind, risk.limit)
+        keywords["limit"] = unit * risk.limit
+        if kind == "param":
+            keywords["limit"] = pyo.Param(initialize=unit * risk.limit, mutable=True)
+            m.add_component(f"limit{i}", keywords["limit"])
+        elif kind == "var":
+            j = self.n + i
+            self.lower[j], self.upper[j], self.cost[j] = -np.inf, np.inf, 0.7
+            risk.limit_terms, keywords["limit"] = np.eye(self.width)[j], m.level[i]
+        elif kind == "expression":
+            risk.limit_terms = self.padded(self.rng.uniform(0, 0.2, self.n))
+            keywords["limit"] += unit * self._dot(risk.limit_terms)
+
+
+def _draw_losses(rng, kind, rows, n):
+    normal = rng.normal(size=(rows, n))
+    return {
+        "normal": normal,
+        "heavy": rng.standard_t(1.5, (rows, n)).clip(-300, 300),
+        "two-valued": np.where(normal > 0.8, 2.0, -0.25),
+        "capped": normal.clip(-1, 0.5),
+        "rare": normal * (rng.random((rows, 1)) < 0.15),
+        "collinear": normal[:, :1] + 1e-3 * normal,
+    }[kind]
+
+
+def _draw_measure(rng, kind, count, keywords):
+    """Fills in the keyword, and returns each tail's probability with its weight."""
+    periods = rng.choice([1, 1.5, 2, 4, 7.3, 10, 20, 100], 2, replace=False).tolist()
+    if kind == "confidence":
+        keywords["confidence"] = 1 - 1 / periods[0]
+    elif kind == "return_period":
+        keywords["return_period"] = periods[0]
+    elif kind == "mix":
+        keywords["return_period"] = {periods[0]: 0.3, periods[1]: 0.9}
+        return {1 / periods[0]: 0.3, 1 / periods[1]: 0.9}
+    else:
+        weights = np.sort(rng.random(min(count, 6)))[::-1] / 3
+        keywords["spectrum"] = weights
+        steps = weights - np.append(weights[1:], 0)
+        return {(k + 1) / count: (k + 1) * step for k, step in enumerate(steps)}
+    return {1 / periods[0]: 1.0}
+
+
+def _draw_probabilities(rng, kind, count, keywords):
+    if kind == "equal":
+        return None
+    weights = rng.random(count) + 0.05
+    if kind == "zeros":
+        weights[1:] *= rng.random(count - 1) < 0.6
+    elif kind == "concentrated":
+        weights = 10 ** rng.uniform(-12, 0, count)
+    keywords["probabilities"] = weights / weights.sum()
+    return keywords["probabilities"]
