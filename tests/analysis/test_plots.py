@@ -2,6 +2,7 @@
 
 import io
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -68,8 +69,9 @@ def test_takes_and_returns_axes_and_prints_labels_as_typed(case, plot, texts):
     ax = pyplot.subplots()[1]
     assert plot(*case)(ax) is ax
     assert len(pyplot.get_fignums()) == 1
-    picture = rendered(ax)
-    assert [text for text in texts if f"{text}</text>" not in picture] == []
+    drawn = ElementTree.fromstring(rendered(ax)).findall(".//{*}text")
+    words = " ".join(element.text or "" for element in drawn)
+    assert [text for text in texts if text not in words] == []
 
 
 def test_frontier_is_sorted_and_marks_the_current_portfolio(case):
@@ -108,7 +110,12 @@ def test_a_thousand_instruments_are_summed_up():
 
     table = pd.DataFrame({"limit": [1.0, 2, 3], "objective": [1.0, 2, 3]})
     positions = pd.DataFrame(rng.normal(size=(3, 1000)))
-    ax = Frontier(table, positions, None, None, "risk").plot_composition(top=5)
+    found = Frontier(table, positions, None, None, "risk")
+    ax = found.plot_composition(top=5)
+    assert len(ax.get_legend().get_texts()) == 5
+    assert "995 others not shown" in rendered(ax)
+    positions.iloc[:, :5] *= 200
+    ax = found.plot_composition(top=5)
     assert len(ax.get_legend().get_texts()) == 6 and "995 others" in rendered(ax)
     stacked = positions.clip(upper=0).sum(axis=1).min()
     assert ax.dataLim.y0 == close(stacked)

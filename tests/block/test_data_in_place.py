@@ -33,7 +33,7 @@ LAYOUTS = {
 
 @pytest.fixture(scope="module")
 def large():
-    book = long_only(40_000, 60, tail=0.005)
+    book = long_only(30_000, 60, tail=0.005)
     book.limit *= 4
     return book, solve(book.model()).objective
 

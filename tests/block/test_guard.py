@@ -118,18 +118,29 @@ def test_our_solve_enforces_a_relaxed_block():
         fbbt,
         log_infeasible_constraints,
         build_model_size_report,
-        pyo.TransformationFactory("core.add_slack_variables").create_using,
+        pyo.TransformationFactory("core.add_slack_variables").apply_to,
     ],
 )
 def test_diagnostic_tool_works_or_is_told_how(tool, caplog):
     caplog.set_level(logging.INFO, "pyomo")
     m = solved(BOOK.model())
     try:
-        tool(m)
+        tool(m.clone())
     except InputError as error:
         assert "with model.risk.relaxed():" in str(error)
     with m.risk.relaxed():
         tool(m)
+
+
+@pytest.mark.parametrize("name", ["core.add_slack_variables", "core.scale_model"])
+def test_advice_for_a_tool_that_clones_can_be_followed(name):
+    m, tool = BOOK.model(), pyo.TransformationFactory(name).create_using
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    try:
+        with m.risk.relaxed():
+            tool(m)
+    except InputError as error:
+        assert "copy" in str(error) or "clone" in str(error)
 
 
 def test_diagnostics_see_the_cuts(caplog):

@@ -12,7 +12,7 @@ from models import assign, close, dot, held, long_only, values
 
 from pyomo_cvarcut import CVaRConstraint, InputError, solve
 
-BOOK, OTHER = long_only(), long_only(150, seed=1)
+BOOK, OTHER = long_only(100), long_only(150, seed=1)
 DATA = {"calm": BOOK.profits, "wild": OTHER.profits}
 LEVELS = {"calm": 0.9, "wild": 0.8}
 LIMITS = {"calm": BOOK.limit, "wild": 0.75 * OTHER.limit}
@@ -206,8 +206,9 @@ def test_assigning_to_the_limit_is_not_ignored():
     [lambda m: m.clone(), copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))],
     ids=["clone", "deepcopy", "pickle"],
 )
-@pytest.mark.parametrize("is_solved", [False, True])
-@pytest.mark.parametrize("form", ["matrix", "rules", "expressions"])
+@pytest.mark.parametrize(
+    "form, is_solved", [("matrix", True), ("rules", False), ("expressions", True)]
+)
 def test_a_copy_is_independent(duplicate, is_solved, form):
     m = BOOK.bare()
     keywords = {

@@ -7,7 +7,7 @@ from models import METHODS, assign, close, dot, held, long_only, long_short, nee
 
 from pyomo_cvarcut import solve
 
-BOOK = long_only()
+BOOK = long_only(60, 4)
 
 
 @pytest.mark.parametrize("solver", ["appsi_highs", "highs", "glpk"])
@@ -26,7 +26,7 @@ def test_own_loop_reaches_the_optimum(solver, as_expressions):
 
 def test_new_row_cuts_off_the_point_and_follows_the_limit():
     m = BOOK.model(offset=0.001)
-    assign(m.x, np.eye(6)[5])
+    assign(m.x, np.eye(4)[3])
     (row,) = m.risk.separate()
     assert row.parent_component() is m.risk.cuts
     assert row.uslack() < 0
@@ -53,7 +53,7 @@ def test_cuts_hold_wherever_the_limit_does(method):
     m = BOOK.model()
     solve(m, method=method)
     assert len(m.risk.cuts)
-    for x in np.random.default_rng(0).normal(size=(10, 6)):
+    for x in np.random.default_rng(0).normal(size=(10, 4)):
         assign(m.x, x)
         m.cap = m.risk.cvar()
         assert min(row.uslack() for row in m.risk.cuts.values()) > -1e-9
@@ -70,6 +70,6 @@ def test_cuts_alone_give_the_same_objective(book):
 
 def test_solve_after_separate():
     m = BOOK.model()
-    assign(m.x, np.eye(6)[5])
+    assign(m.x, np.eye(4)[3])
     m.risk.separate()
     assert solve(m).objective == close(BOOK.best())

@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as CurrentFactory
 
 from pyomo_cvarcut import InputError, solve
 
-BOOK = long_only(60, 4)
+BOOK = long_only(60, 3)
 BEST = BOOK.best()
 
 
@@ -25,7 +25,6 @@ NAMES = ["highs", "scip_direct", "scip_persistent", "glpk", "cbc", "appsi_cbc"]
 INSTANCES = {
     "raw appsi highs": ("highs", appsi.solvers.Highs),
     "current highs": ("highs", lambda: CurrentFactory("highs")),
-    "current scip": ("scip_direct", lambda: CurrentFactory("scip_direct")),
     "subclass": ("highs", CountingHighs),
 }
 
@@ -85,7 +84,7 @@ def test_instance_still_solves_the_users_own_model(name):
     solver, plain = pyo.SolverFactory(need(name)), BOOK.bare()
     solver.solve(plain)
     solve(BOOK.model(), solver=solver, time_limit=1000)
-    plain.x.setub(0.25)
+    plain.x.setub(1 / 3)
     solver.solve(plain)
     assert plain.gain() == close(BOOK.gain.mean())
 

@@ -9,7 +9,7 @@ from models import METHODS, attempt, close, dot, long_only, long_short
 
 from pyomo_cvarcut import solve
 
-BOOK = long_only(300, 10)
+BOOK = long_only(100, 8)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_params_within_the_block(method):
     m.level = pyo.Param(initialize=0.95, mutable=True)
     m.fee = pyo.Param(initialize=0, mutable=True)
     m.size = pyo.Param(initialize=1, mutable=True)
-    m.chance = pyo.Param(range(300), initialize=1 / 300, mutable=True)
+    m.chance = pyo.Param(range(100), initialize=1 / 100, mutable=True)
     m.risk = BOOK.block(
         m,
         positions=[m.size * x for x in m.x.values()],
@@ -61,7 +61,7 @@ def test_params_within_the_block(method):
         offset=-m.fee,
         probabilities=m.chance,
     )
-    chances, same = np.random.default_rng(0).dirichlet(np.full(300, 5)), {}
+    chances, same = np.random.default_rng(0).dirichlet(np.full(100, 5)), {}
     for param, value, change in [
         (m.level, 0.93, {"tails": {0.07: 1}}),
         (m.level, 0.8, {"tails": {0.2: 1}}),

@@ -81,7 +81,7 @@ def test_limit_out_of_reach(is_fixed, method):
         m.x.fix(1)
     result = attempt(m, method=method)
     assert result.status is Status.infeasible
-    assert "limit of risk" in result.message
+    assert "risk is out of reach" in result.message
     assert least_risk_in(result.message) == 10
 
 

@@ -23,6 +23,8 @@ def client():
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
+        # Both at once, and not as part of a task whose duration Dask would remember.
+        client.run(exec, "import pyomo_cvarcut")
         yield client
 
 
@@ -37,8 +39,13 @@ def case():
 
 
 def bytes_sent(client):
-    sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
-    return sum(sent.values())
+    """To the client. What the workers send each other is up to Dask."""
+
+    def balance(dask_worker):
+        received = sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+        return dask_worker.transfer_outgoing_bytes_total - received
+
+    return sum(client.run(balance).values())
 
 
 @pytest.mark.parametrize("tee", [False, True])
