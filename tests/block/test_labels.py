@@ -111,3 +111,40 @@ def test_a_long_mismatch_is_cut_short():
     with pytest.raises(InputError, match="494 more") as error:
         held([1] * 500, losses=frame, confidence=0.5)
     assert len(str(error.value)) < 400
+
+
+@pytest.mark.parametrize("kind", [pd.Index, set])
+def test_an_array_is_never_matched_to_an_arbitrary_order(kind):
+    # Pyomo keeps the order of neither.
+    labels = [f"asset {i}" for i in range(12)]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(kind(labels), initialize=1)
+    try:
+        m.risk = CVaRConstraint(
+            positions=m.x, losses=np.arange(12.0)[None], confidence=0, limit=1
+        )
+    except InputError as error:
+        assert "order" in str(error)
+    else:
+        assert m.risk.contributions()[labels].tolist() == list(range(12))
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_row_numbers_are_labels_of_an_array(kind):
+    chances = kind({1: 0.1, 2: 0.4, 0: 0.5})
+    m = held([1], losses=[[1], [3], [2]], confidence=0.8, probabilities=chances)
+    assert m.risk.cvar() == close(2.5, 1e-12)
+
+
+@pytest.mark.parametrize("mutable", [False, True])
+def test_a_param_as_the_matrix_works_or_says_what_does(mutable):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(["A", "B"], initialize={"A": 1, "B": 0})
+    cells = FRAME.stack().to_dict()
+    m.loss = pyo.Param(list("pqr"), ["B", "A"], initialize=cells, mutable=mutable)
+    try:
+        m.risk = CVaRConstraint(positions=m.x, losses=m.loss, spectrum=[1], limit=9)
+    except InputError as error:
+        assert "DataFrame" in str(error)
+    else:
+        assert m.risk.cvar() == 3

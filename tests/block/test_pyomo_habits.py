@@ -260,3 +260,11 @@ def test_printing_an_indexed_block_and_a_member():
     assert "calm" in printed(m.pprint) and "risk[wild]" in printed(m.display)
     assert "wild" in printed(m.risk["wild"].pprint)
     assert "risk[wild] : CVaR=" in printed(m.risk["wild"].display)
+
+
+def test_question_to_a_block_that_is_not_built():
+    m = pyo.AbstractModel()
+    m.x, m.cap = pyo.Var(range(6)), pyo.Param()
+    m.risk = BOOK.block(m)
+    with pytest.raises((InputError, RuntimeError), match=r"construct|create_instance"):
+        m.risk.cvar()

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from models import METHODS, assign, close, dot, held, long_only, long_short, need
 
-from pyomo_cvarcut import solve
+from pyomo_cvarcut import InputError, solve
 
 BOOK = long_only(60, 4)
 
@@ -73,3 +73,27 @@ def test_solve_after_separate():
     assign(m.x, np.eye(4)[3])
     m.risk.separate()
     assert solve(m).objective == close(BOOK.best())
+
+
+def test_own_loop_is_not_bound_by_cuts_of_an_earlier_measure():
+    m, solver = BOOK.bare(), pyo.SolverFactory("highs")
+    m.level = pyo.Param(initialize=0.9, mutable=True)
+    m.risk = BOOK.block(m, confidence=m.level)
+    solve(m)
+    m.level = 0.7
+    with m.risk.relaxed():
+        solver.solve(m)
+        while m.risk.separate():
+            solver.solve(m)
+    assert m.gain() == close(BOOK.best(tails={0.3: 1}))
+
+
+def test_a_users_row_among_the_cuts_is_not_dropped_in_silence():
+    m = BOOK.model()
+    try:
+        m.risk.cuts.add(m.x[3] <= 0.1)
+        solve(m)
+    except InputError as error:
+        assert "cuts" in str(error)
+    else:
+        assert m.x[3].value == close(0.1)

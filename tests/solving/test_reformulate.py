@@ -115,3 +115,22 @@ def test_too_large_is_refused_with_its_size():
     with pytest.raises(InputError, match=r"1,000,100 rows.* GB"):
         REFORMULATE.apply_to(m)
     assert m.risk.component("reformulation") is None
+
+
+@pytest.mark.parametrize("keyword", ["confidence", "offset"])
+def test_params_changed_afterwards_are_followed_or_refused(keyword):
+    m = BOOK.bare()
+    m.level = pyo.Param(initialize=0.9, mutable=True)
+    m.extra = pyo.Param(range(100), initialize=0, mutable=True)
+    m.risk = BOOK.block(m, confidence=m.level, offset=m.extra)
+    try:
+        REFORMULATE.apply_to(m)
+        if keyword == "confidence":
+            m.level = 0.91
+        else:
+            m.extra[:] = -0.001
+        solve(m)
+    except InputError as error:
+        assert "reformulat" in str(error)
+    else:
+        assert m.risk.cvar() == close(BOOK.limit)
