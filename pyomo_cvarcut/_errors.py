@@ -30,6 +30,6 @@ def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"{purpose} needs {module.partition('.')[0]}. Install it with "
-            f'pip install "pyomo_cvarcut[{extra}]", or in a checkout with '
-            f'pip install ".[{extra}]".'
+            f'pip install ".[{extra}]" in a checkout, or, where the package is '
+            f'already installed, pip install "pyomo_cvarcut[{extra}]".'
         ) from error

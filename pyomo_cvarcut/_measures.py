@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._arrays import Indices, Vector, sum_by
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
 from pyomo_cvarcut._scenarios.tables import as_vector
@@ -48,6 +48,14 @@ class Measure:
     def total_weight(self) -> float:
         """By how much the risk rises when every loss rises by one."""
         return float(self.weights.sum())
+
+    def coarsened(self, most: int) -> "Measure":
+        """A like measure with at most this many levels."""
+        # Groups of equal weight, whose merged level keeps the slope of the worst losses.
+        before = (np.cumsum(self.weights) - self.weights) / self.total_weight
+        groups = np.unique((most * before).astype(int), return_inverse=True)[1]
+        weights = sum_by(groups, self.weights)
+        return Measure(weights / sum_by(groups, self.weights / self.levels), weights)
 
     def tail(self, losses: Vector, probabilities: Vector) -> Tail:
         """The risk, and weights on the worst losses that add up to it."""
@@ -225,6 +233,14 @@ def scenario_vector(
         values = pd.Series(list(values.values()), as_index(values), dtype=object)
         if index is None and are_places(values.index, scenarios):
             index = pd.RangeIndex(scenarios)
+    elif isinstance(values, pd.Series) and index is None:
+        labels = values.index
+        if are_places(labels, scenarios) and not labels.is_monotonic_increasing:
+            raise InputError(
+                f"The labels of {name} are the row numbers in another order, and the "
+                "scenarios have no labels. Give .sort_index() to go by label, or "
+                ".to_numpy() to go by place."
+            )
     vector = as_vector(values, name)
     if isinstance(values, pd.Series) and index is not None:
         return vector[order_of(index, "scenarios", values.index, name)]

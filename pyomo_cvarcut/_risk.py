@@ -87,11 +87,7 @@ class RiskFunction:
         if self.origin is None:
             current_meter().begin()
         row_losses, source = self.source.scan(self.sign * x, self.offsets, keep)
-        if not np.isfinite(row_losses.sum()):
-            raise InputError(
-                "Some losses are not finite. Were the scenarios changed in place after "
-                "the block was made?"
-            )
+        _check_finite(row_losses)
         ready = self if source is self.source else replace(self, source=source)
         return self.summarise(row_losses), ready
 
@@ -220,6 +216,7 @@ class RiskFunction:
         if not is_uniform(self.probabilities):
             digest.update(self.probabilities.tobytes())
         sizes = chances @ abs(rows) / (chances.sum() or 1.0)
+        _check_finite(sizes)
         if not sizes.any() and len(indices) < self.source.shape[0]:
             # Losses are so rare that the sample has none.
             spread = np.full(len(sizes), 1 / len(sizes))
@@ -230,6 +227,14 @@ class RiskFunction:
             offset_size = (self.probabilities * abs(self.offsets[first_rows])).sum()
         filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)
         return Survey(sizes, float(offset_size), filled / len(indices), digest.digest())
+
+
+def _check_finite(losses: Vector) -> None:
+    if not np.isfinite(losses.sum()):
+        raise InputError(
+            "Some losses are not finite. Were the scenarios changed in place after "
+            "the block was made?"
+        )
 
 
 class Survey(NamedTuple):

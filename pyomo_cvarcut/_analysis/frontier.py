@@ -110,7 +110,7 @@ def frontier(
     upper : float, optional
         By default, where the limit stops binding.
     progress : bool
-        Show a progress bar on standard error.
+        Show a progress bar on standard error, unless ``tee`` prints the rounds.
     solver, method, tolerance, time_limit, max_iterations, callback, tee
         As for :func:`solve`, at each point. The callback may not change the model.
     solver_options, working_memory
@@ -120,6 +120,7 @@ def frontier(
         solver, method, tolerance, time_limit, max_iterations, callback, tee,
         solver_options=solver_options, working_memory=working_memory,
     )  # fmt: skip
+    progress = progress and not tee
     translation = Translation(model, tolerance)
     sweep = Sweep(translation, block, options)
     levels = _levels(sweep, limits, points, upper, tolerance)

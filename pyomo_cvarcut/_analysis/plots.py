@@ -116,6 +116,8 @@ def plot_contributions(
 
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     """The relative violation of the limits, round by round."""
+    if not isinstance(result, Result):
+        raise InputError("Expected a Result, as solve() returns.")
     history, ax = result.history, _axes(ax)
     violations = history["violation"].astype(float).clip(lower=np.finfo(float).eps)
     ax.plot(history["iteration"], violations, color=REST, linewidth=1)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
-from pyomo.environ import Reference
+from pyomo.environ import Param, Reference
 
 from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._errors import InputError, show
@@ -41,8 +41,25 @@ class Arguments:
     def open(self, data: Any, name: str) -> LabelledScenarios:
         """Open a matrix once, however many members use it."""
         if id(data) not in self._opened:
-            self._opened[id(data)] = (data, open_scenarios(data, name))
+            self._opened[id(data)] = (
+                data,
+                open_scenarios(_as_matrix(data, name), name),
+            )
         return self._opened[id(data)][1]
+
+
+def _as_matrix(data: Any, name: str) -> Any:
+    """A Param indexed by scenario and position as a DataFrame, and the rest as it is."""
+    if not is_indexed(data):
+        return data
+    if data.ctype is not Param or data.dim() != 2 or data.mutable:
+        raise InputError(
+            f"With positions, {name} is a matrix of numbers: an array, a DataFrame, or "
+            "a Param by scenario and position that is not mutable. For expressions, "
+            "give one per scenario and no positions."
+        )
+    cells = pd.Series({index: data[index] for index in data.index_set()})
+    return cells.unstack(sort=False)
 
 
 def _is_matrix(item: Any) -> bool:

@@ -11,7 +11,7 @@ to find: it weights the worst losses. The block finds these cuts on demand.
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from pyomo.environ import Constraint, ConstraintList, value
 
 from pyomo_cvarcut._component.arguments import Arguments
 from pyomo_cvarcut._component.definition import Definition, define
-from pyomo_cvarcut._component.guard import Guard, refuse_disjunct
+from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.reading import Reading
 from pyomo_cvarcut._errors import InputError
@@ -38,7 +38,6 @@ class Scratch:
 
     def __init__(self) -> None:
         self.content: Any = None
-        self.cuts_written = 0
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Scratch, ()
@@ -54,14 +53,26 @@ class CVaRConstraintData(BlockData):
         Clearing it makes the next solve start cold.
     """
 
-    _definition: Definition
+    _built: Definition | None = None
+
+    @property
+    def _definition(self) -> Definition:
+        if self._built is None:
+            raise InputError(
+                f"{self.name} is not built yet. Add it to a ConcreteModel, or use the "
+                "block of model.create_instance()."
+            )
+        return self._built
 
     def _build(self, definition: Definition) -> None:
         refuse_disjunct(self)
-        self._definition = definition
+        self._built = definition
         self._scratch = Scratch()
         self._price: float | str = "the model has not been solved with cvarcut yet"
         self._reformulated = False
+        #: The indices in ``cuts`` of the block's own rows, and what they were made for.
+        self._own_rows: set[int] = set()
+        self._digest = definition.numbers_digest()
         self.guard = Guard()
         self.cuts = ConstraintList()
 
@@ -137,9 +148,11 @@ class CVaRConstraintData(BlockData):
         InputError
             If that solve gave none. The message says why.
         """
-        if isinstance(self._price, str):
-            raise InputError(f"{self.name} has no shadow price: {self._price}.")
-        return self._price
+        is_in_use = self._definition and is_active(self)
+        price = self._price if is_in_use else "it is not active"
+        if isinstance(price, str):
+            raise InputError(f"{self.name} has no shadow price: {price}.")
+        return price
 
     def separate(self, tolerance: float = 1e-6) -> list[Any]:
         """Add to :attr:`cuts` the cut that the variables' current values violate most.
@@ -150,6 +163,7 @@ class CVaRConstraintData(BlockData):
             The new rows. It is empty if the limit holds to the relative ``tolerance``.
         """
         reading = self._read()
+        self._clear_outdated_cuts()
         limit = current_value(self.limit, self.name)
         if reading.cvar() - limit <= tolerance * reading.scale(limit):
             return []
@@ -162,7 +176,8 @@ class CVaRConstraintData(BlockData):
         The limit is not enforced within this context. It is for diagnostics, and for a
         loop or callback of your own that calls :meth:`separate`.
         """
-        with self.guard.suspended():
+        self._clear_outdated_cuts()
+        with nullcontext() if self._reformulated else self.guard.suspended():
             yield
 
     def display(
@@ -178,23 +193,31 @@ class CVaRConstraintData(BlockData):
         row = self._definition.row(cut, risk)
         if isinstance(row, bool | np.bool_):
             row = Constraint.Feasible if row else Constraint.Infeasible
-        return self.cuts.add(row)
+        added = self.cuts.add(row)
+        self._own_rows.add(added.index())
+        return added
 
     def _replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
         self._clear_cuts()
         with PauseGC():
             for cut in cuts:
                 self._add_cut(cut, risk)
-        self._scratch.cuts_written = len(cuts)
 
     def _clear_cuts(self) -> None:
-        self.cuts.clear()
-        self.cuts.index_set().clear()
+        """Rows that the user added stay."""
+        for index in self._own_rows.intersection(self.cuts):
+            del self.cuts[index]
+        if not len(self.cuts):
+            self.cuts.index_set().clear()
+        self._own_rows, self._digest = set(), self._definition.numbers_digest()
+
+    def _clear_outdated_cuts(self) -> None:
+        if not self._reformulated and self._digest != self._definition.numbers_digest():
+            self._clear_cuts()
 
     def _recall(self) -> Any:
         """What the last solve left, unless the user has since removed its cuts."""
-        is_intact = len(self.cuts) >= self._scratch.cuts_written
-        return self._scratch.content if is_intact else None
+        return self._scratch.content if self._own_rows.issubset(self.cuts) else None
 
     def _summary(self) -> list[Any]:
         definition = self._definition
@@ -356,11 +379,14 @@ def _build_member(member: CVaRConstraintData, *index: Any) -> None:
 
 def active_blocks(model: Any) -> list[CVaRConstraintData]:
     """The model's active CVaR limits that have not been reformulated."""
-    blocks = [
-        block
-        for block in model.block_data_objects(active=True)
-        if isinstance(block, CVaRConstraintData) and not block._reformulated
-    ]
-    for block in blocks:
+    blocks = model.block_data_objects(active=True)
+    limits = [block for block in blocks if isinstance(block, CVaRConstraintData)]
+    for block in limits:
         refuse_disjunct(block)
-    return blocks
+        if block._reformulated and block._digest != block._definition.numbers_digest():
+            raise InputError(
+                f"A Param in the measure, probabilities or offsets of {block.name} has "
+                "changed since it was reformulated, and the rows hold the old values. "
+                "Reformulate a fresh copy of the model, with create_using."
+            )
+    return [block for block in limits if not block._reformulated]

@@ -17,10 +17,15 @@ from pyomo_cvarcut._component.linear import (
     is_indexed,
     is_pyomo_number,
 )
-from pyomo_cvarcut._component.positions import match_positions, read_expressions
+from pyomo_cvarcut._component.positions import (
+    match_positions,
+    read_expressions,
+    require_order,
+)
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._measures import make_measure, make_probabilities, scenario_vector
 from pyomo_cvarcut._risk import Cut, RiskFunction
+from pyomo_cvarcut._scenarios.labels import are_places, as_index
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 
@@ -46,9 +51,9 @@ class Definition:
 
     #: The matrix, or None where each scenario has an expression.
     table: LabelledScenarios | None
-    #: The positions, or the scenarios' expressions.
+    #: The positions, or the scenarios' expressions, and their labels if they have any.
     terms: list
-    term_labels: pd.Index
+    term_labels: pd.Index | None
     #: 1 for losses and -1 for profits.
     sign: float
     limit: Any
@@ -67,7 +72,15 @@ class Definition:
         """Labels for a snapshot's positions. Without a matrix, those are variables."""
         if self.table is None:
             return pd.Index([variable.name for variable in positions])
-        return self.term_labels
+        labels = self.term_labels
+        return pd.RangeIndex(len(positions)) if labels is None else labels
+
+    def numbers_digest(self) -> bytes:
+        """Changes when a Param in the measure, probabilities or offsets does."""
+        live = [
+            _evaluate(v, n) for n, v in self.numbers.items() if _holds_components(v)
+        ]
+        return hashlib.sha256(repr(live).encode()).digest()
 
     def snapshot(self) -> Snapshot:
         if self.table is not None:
@@ -111,12 +124,17 @@ class Definition:
                 "offset too. Give offset=0 for none."
             )
         inherited = {name: self.numbers[name] for name in MEASURE_KEYWORDS}
-        inherited["positions"] = dict(zip(self.term_labels, self.terms, strict=True))
+        inherited["positions"] = self.terms
+        if self.term_labels is not None:
+            inherited["positions"] = dict(
+                zip(self.term_labels, self.terms, strict=True)
+            )
         other = define({**keywords, **inherited, "limit": self.limit}, open_matrix)
         return replace(other, shift=self.shift) if keywords["offset"] is None else other
 
     def _scenario_name(self, place: int) -> str:
-        return f"The expression for scenario {show(self.term_labels[place])}"
+        label = place if self.term_labels is None else self.term_labels[place]
+        return f"The expression for scenario {show(label)}"
 
     @property
     def scenario_count(self) -> int:
@@ -173,6 +191,8 @@ def define(
     table = None
     if keywords["positions"] is not None:
         table = open_matrix(keywords[name], name)
+        if table.index is None:
+            _check_by_place(numbers, table.source.shape[0])
         terms, labels = match_positions(keywords["positions"], table, name)
     elif len(getattr(keywords[name], "shape", ())) > 1 or hasattr(
         keywords[name], "columns"
@@ -182,8 +202,14 @@ def define(
         terms, labels = read_expressions(
             keywords[name], name, "The expression for scenario"
         )
-        labels = pd.RangeIndex(len(terms)) if labels is None else labels
+        if labels is None:
+            _check_by_place(numbers, len(terms))
+        else:
+            for other in ("probabilities", "offset"):
+                if isinstance(numbers[other], list | tuple | np.ndarray):
+                    require_order(keywords[name], other)
 
+    require_order(numbers["spectrum"], "the ranks of the losses")
     definition = Definition(table, terms, labels, sign, limit, shift, numbers)
     # Bad numbers are reported now, even where each solve will read them again.
     risk = definition._risk(
@@ -192,6 +218,13 @@ def define(
     if table is None or any(map(_holds_components, numbers.values())):
         return definition
     return replace(definition, constant_risk=risk)
+
+
+def _check_by_place(numbers: dict[str, Any], scenarios: int) -> None:
+    """For Params that have to be paired with unlabelled scenarios."""
+    for given in (numbers["probabilities"], numbers["offset"]):
+        if is_indexed(given) and not are_places(as_index(given.index_set()), scenarios):
+            require_order(given, "unlabelled scenarios")
 
 
 def _is_collection(given: Any) -> bool:

@@ -21,11 +21,13 @@ class Guard(ScalarConstraint):
 
     def __init__(self) -> None:
         super().__init__(expr=Constraint.Feasible)
-        self._is_suspended = False
+        self._is_suspended = self._is_rearmed_copy = False
 
     def __setstate__(self, state: Any) -> None:
         super().__setstate__(state)
-        if self._is_suspended:  # No context will end for a clone or pickle made in one.
+        # No context will end for a clone or pickle that was made inside one.
+        self._is_rearmed_copy = self._is_suspended
+        if self._is_suspended:
             self._active, self._is_suspended = True, False
 
     @contextmanager
@@ -39,14 +41,8 @@ class Guard(ScalarConstraint):
         try:
             yield
         finally:
-            if self._is_suspended:
-                self._is_suspended = False
-                self.activate()
-
-    def retire(self) -> None:
-        """Deactivate for good, once something else enforces the limit."""
-        self._is_suspended = False
-        self.deactivate()
+            self._is_suspended = False
+            self.activate()
 
     @property
     def expr(self) -> Any:
@@ -69,20 +65,31 @@ class Guard(ScalarConstraint):
         self.pprint(ostream=ostream or sys.stdout, prefix=prefix)
 
     def _refuse_if_active(self) -> None:
-        component = self
-        while component is not None:
-            if not component.active:
-                return
-            component = component.parent_block()
+        if not is_active(self):
+            return
         block = self.parent_block()
         refuse_disjunct(block)
         raise InputError(
-            f"The CVaRConstraint {block.name} is enforced only by cvarcut; this solver, "
-            "writer or tool would ignore its limit. Solve with pyomo_cvarcut.solve(model) "
-            'or SolverFactory("cvarcut"). For another solver, a file or a transformation, '
-            'first apply TransformationFactory("cvarcut.reformulate"). For diagnostic '
-            f"tools or a loop of your own, work inside 'with model.{block.name}.relaxed():'."
+            f"The CVaRConstraint {block.name} is enforced only by cvarcut; this "
+            "solver, writer or tool would ignore its limit. Solve with "
+            'pyomo_cvarcut.solve(model) or SolverFactory("cvarcut"). For another '
+            "solver, a file, or a tool that copies or rewrites the model, first apply "
+            'TransformationFactory("cvarcut.reformulate"). '
+            + (
+                "This model is a copy made inside relaxed(), which does not extend to "
+                "copies: clone first, and relax the clone."
+                if self._is_rearmed_copy
+                else "For diagnostic tools or a loop of your own, work inside "
+                f"'with model.{block.name}.relaxed():'."
+            )
         )
+
+
+def is_active(component: Any) -> bool:
+    """Whether the component and all the blocks around it are active."""
+    return component is None or (
+        component.active and is_active(component.parent_block())
+    )
 
 
 def refuse_disjunct(block: Any) -> None:

@@ -45,7 +45,7 @@ def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index |
 
 def match_positions(
     given: Any, table: LabelledScenarios, name: str
-) -> tuple[list, pd.Index]:
+) -> tuple[list, pd.Index | None]:
     """One position for each column, in the order of the columns, and their labels."""
     positions, labels = read_expressions(given, "positions", "The position")
     shape, columns = table.source.shape, table.columns
@@ -61,13 +61,21 @@ def match_positions(
             f"expected a row per scenario and {len(positions)} columns."
             + (" Is the matrix transposed?" if looks_transposed else "")
         )
-    if by_label:
+    if not by_label:
+        require_order(given, f"the columns of {name}")
+    else:
         order = order_of(columns, f"columns of {name}", labels, "positions")
         positions = [positions[i] for i in order]
-    for known in (columns, labels):
-        if known is not None:
-            return positions, known
-    return positions, pd.RangeIndex(shape[1])
+    return positions, labels if columns is None else columns
+
+
+def require_order(given: Any, partner: str) -> None:
+    """Refuse to pair a component by place if its set has no order."""
+    if is_indexed(given) and not given.index_set().isordered():
+        raise InputError(
+            f"{given.name} is indexed by a set without an order, so it cannot be paired "
+            f"by place with {partner}. Index it by a list, or label both."
+        )
 
 
 def _labels_of_variables(positions: list, columns: pd.Index | None) -> pd.Index | None:

@@ -56,7 +56,10 @@ class Reading:
         if has_shift or self.risk.offsets is not None:
             offset = cut.constant + self.risk.measure.total_weight * self._shift
             amounts = np.append(amounts, offset)
-            labels = pd.Index([*labels, "offset"], dtype=object, tupleize_cols=False)
+            name = "offset"
+            while name in labels:
+                name += "_"
+            labels = pd.Index([*labels, name], dtype=object, tupleize_cols=False)
         return pd.Series(amounts, labels, name="contribution")
 
     def _shared_tail(self) -> Tail:

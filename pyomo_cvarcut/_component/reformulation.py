@@ -39,7 +39,7 @@ class Reformulate(Transformation):
         for block, (reformulation, unit) in zip(blocks, built, strict=True):
             block.reformulation = reformulation
             block._clear_cuts()
-            block.guard.retire()
+            block.del_component(block.guard)
             block._reformulated = True
             block._price = (
                 "it has been reformulated, so read the dual of "

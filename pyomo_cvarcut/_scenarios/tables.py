@@ -36,8 +36,7 @@ class LabelledScenarios:
 def open_table(data: Any, name: str) -> LabelledScenarios:
     """The source for ``data``, after one pass to check that all cells are finite."""
     if hasattr(data, "to_dask_array"):
-        columns = getattr(data, "columns", None)
-        table = LabelledScenarios(_chunked(data.to_dask_array(), name), None, columns)
+        table = _dask_frame(data, name)
     elif hasattr(data, "__dask_graph__"):
         table = LabelledScenarios(_chunked(data, name))
     elif isinstance(data, pd.DataFrame):
@@ -123,6 +122,15 @@ def _frame(frame: pd.DataFrame, name: str) -> Scenarios:
         if np.may_share_memory(first_row, first_column):
             return DenseScenarios(frame.to_numpy())
     return ColumnScenarios([as_numbers(c, name, label) for label, c in frame.items()])
+
+
+def _dask_frame(frame: Any, name: str) -> LabelledScenarios:
+    _check_shape((1,) * frame.ndim, name)
+    for label, dtype in frame.dtypes.items():
+        _check_type(dtype, f"Column {show(label)} of {name}")
+    if not all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        frame = frame.astype(np.float64)
+    return LabelledScenarios(_chunked(frame.to_dask_array(), name), None, frame.columns)
 
 
 def _chunked(array: Any, name: str) -> Scenarios:

@@ -21,6 +21,11 @@ class LossView:
     probabilities: Vector | None = None
     starts: Indices | None = None
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(scenarios, contracts)"""
+        return len(self.index), len(self.columns)
+
     def __repr__(self) -> str:
         kind = "aggregate" if self.starts is None else "occurrence"
-        return f"<{kind} losses of shape ({len(self.index)}, {len(self.columns)})>"
+        return f"<{kind} losses of shape {self.shape}>"

@@ -29,7 +29,11 @@ def evaluation(risk: RiskFunction) -> float:
 
 def guess(risk: RiskFunction, positions: int, system_size: int) -> float:
     """Guessing the optimum and finishing there, for one limit."""
-    band = 4 * (risk.tail_count * (positions + 10)) ** 0.5 * len(risk.measure.levels)
+    band = (
+        4
+        * (risk.tail_count * (positions + 10)) ** 0.5
+        * len(risk.measure.levels) ** 0.5
+    )
     band = min(band, risk.scenario_count * len(risk.measure.levels))
     products = MULTIPLY_ADD * (band * positions**2 + system_size**3 / 2)
     step = ROUND + products + band * (10 * READ_CELL * positions + 10 * RANK_SCENARIO)

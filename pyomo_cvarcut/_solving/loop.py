@@ -172,9 +172,9 @@ class Loop:
             return False
         self._needed_finish = not self._switch.were_cuts_nearly_done
         finishes, self._switch = self._switch.start(solution, z, average), None
-        for separator, finish in zip(self.separators, finishes, strict=True):
+        for separator, finish in zip(self.separators, finishes, strict=False):
             separator.finish = finish
-        return True
+        return bool(finishes)
 
     def _has_ray(self) -> bool:
         if self.problem.program.nonlinear is not None:

@@ -79,14 +79,14 @@ class ModelArrays:
 
     def _read_constraints(self, model: Any) -> None:
         # The blocks' own rows say nothing that their limits do not.
-        own = {id(arrays.block.cuts) for arrays in self.blocks}
+        own = {id(each.block.cuts): each.block._own_rows for each in self.blocks}
         self.constraints: list[Any] = []
         rows, bounds = [], []
         for component in model.component_objects(pyo.Constraint, active=True):
-            if isinstance(component, Guard) or id(component) in own:
+            if isinstance(component, Guard):
                 continue
-            for constraint in component.values():
-                if not constraint.active:
+            for index, constraint in component.items():
+                if not constraint.active or index in own.get(id(component), ()):
                     continue
                 lower, body, upper = _sides(constraint)
                 terms = linear_terms(body, constraint.__str__)

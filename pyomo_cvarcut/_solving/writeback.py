@@ -46,7 +46,6 @@ def remember(translation: Translation, loop: Loop, outcome: Outcome | None) -> N
             translation.keys[i],
             loop.lessons(i, outcome.multipliers(i) if outcome else []),
         )
-        block._scratch.cuts_written = 0
 
 
 def publish(translation: Translation, loop: Loop, outcome: Outcome) -> None:
@@ -98,7 +97,7 @@ def _write_suffixes(translation: Translation, duals: Duals | None) -> None:
         for block in translation.blocks:
             # The guard stands for the limit, which makes the cuts redundant.
             dual[block.guard] = block._price
-            dual.update((row, 0.0) for row in block.cuts.values())
+            dual.update((block.cuts[index], 0.0) for index in block._own_rows)
     if (
         duals is not None
         and reduced is not None

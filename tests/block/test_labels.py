@@ -129,9 +129,14 @@ def test_an_array_is_never_matched_to_an_arbitrary_order(kind):
         assert m.risk.contributions()[labels].tolist() == list(range(12))
 
 
-@pytest.mark.parametrize("kind", [dict, pd.Series])
-def test_row_numbers_are_labels_of_an_array(kind):
-    chances = kind({1: 0.1, 2: 0.4, 0: 0.5})
+def test_a_shuffled_series_beside_an_array_is_ambiguous():
+    chances = pd.Series({1: 0.1, 2: 0.4, 0: 0.5})
+    with pytest.raises(InputError, match="sort_index"):
+        held([1], losses=[[1], [3], [2]], confidence=0.8, probabilities=chances)
+
+
+def test_row_numbers_are_labels_of_an_array():
+    chances = {1: 0.1, 2: 0.4, 0: 0.5}
     m = held([1], losses=[[1], [3], [2]], confidence=0.8, probabilities=chances)
     assert m.risk.cvar() == close(2.5, 1e-12)
 

@@ -61,12 +61,13 @@ class Band:
         cut = self.risk.combine(self._assumed_rows[scenarios], weights.sum(axis=0))
         return cut, self.risk.measure.weights - weights.sum(axis=1)
 
-    def near(self, evaluation: Evaluation, width: int) -> Mask:
-        """The scenarios within ``width`` ranks of each level's value-at-risk."""
-        order, ranks = self._ranked(evaluation, width)
+    def near(self, evaluation: Evaluation, widths: Indices | int) -> Mask:
+        """The scenarios within so many ranks of each level's value-at-risk."""
+        order, ranks = self._ranked(evaluation, int(np.max(widths)))
         chosen = np.zeros_like(self.above)
-        for level, rank in zip(chosen, ranks, strict=True):
-            level[order[max(0, rank - width) : rank + width + 1]] = True
+        firsts, lasts = np.maximum(0, ranks - widths), ranks + widths
+        for level, first, last in zip(chosen, firsts, lasts, strict=True):
+            level[order[first : last + 1]] = True
         return chosen
 
     def misplaced(self, evaluation: Evaluation, thresholds: Vector) -> Vector:

@@ -23,6 +23,8 @@ from pyomo_cvarcut._solving.status import Clock
 #: The dense system of the interior-point method has at most this many rows.
 LARGEST_SYSTEM = 4000
 THINNING = 4
+#: The rough stages merge the levels of a spectrum into this many.
+FEW = 8
 MOST_ATTEMPTS = 12
 #: A start this close is better than the optimum of a sample would be.
 CLOSE = 1e-2
@@ -35,9 +37,11 @@ class Guess(NamedTuple):
     evaluations: list[Evaluation]
 
     @classmethod
-    def at(cls, problem: Problem, point: Vector) -> "Guess":
+    def at(
+        cls, problem: Problem, point: Vector, known: list[Evaluation] | None = None
+    ) -> "Guess":
         """Any point, with its values-at-risk as the thresholds."""
-        evaluations = _evaluate(problem, point)
+        evaluations = known or _evaluate(problem, point)
         thresholds = [
             limit.risk.measure.values_at_risk(each.losses, limit.risk.probabilities)
             for limit, each in zip(problem.limits, evaluations, strict=True)
@@ -79,7 +83,7 @@ class Guesser:
 
         Returns None if the problem is too large for the method, or the method fails.
         """
-        problem, is_close = self._problem, error <= CLOSE
+        problem, is_close = _coarsened(self._problem), error <= CLOSE
         if problem.program.nonlinear is not None or not self._is_small_enough():
             return None
         start = self._core.whole(start[self._core.free])
@@ -95,7 +99,12 @@ class Guesser:
             if found is None:
                 return None
             start, is_close = found.estimate.point, True
-        return found and (self._refine(problem, found, FINE) or found)
+        if is_spectral := problem.limits != self._problem.limits:
+            problem, found = self._problem, Guess.at(self._problem, start)
+        # A simplex method soon mends a few misplaced scenarios. A quadratic one may not.
+        fine = FINE if problem.program.hessian is None else FINE._replace(misplaced=0)
+        refined = found and self._refine(problem, found, fine)
+        return refined if is_spectral or fine is not FINE else refined or found
 
     def _refine(self, problem: Problem, best: Guess, stage: Stage) -> Guess | None:
         """Solve on growing bands until few scenarios and columns are misplaced."""
@@ -106,7 +115,7 @@ class Guesser:
                 self._band(*each, stage, growth)
                 for each in zip(problem.limits, best.evaluations, kept, strict=True)
             ]
-            if not self._is_small_enough() or not self._fits_in_memory(bands):
+            if not (self._is_small_enough() and self._fits_in_memory(bands)):
                 return None
             solved = solve_on_bands(
                 problem, self._core, bands, best.estimate, stage.accuracy, self._clock
@@ -114,13 +123,11 @@ class Guesser:
             if solved is None:
                 return None
             found = Guess(solved[0], _evaluate(problem, solved[0].point))
-            wrong = _misplaced(bands, found)
+            wrong = _misplaced(problem, bands, found)
             count = sum(map(np.count_nonzero, wrong))
             size = sum(int(chosen.sum()) for _, chosen in bands)
             if stage.width is not COLD.width and count > size:
-                growth *= (
-                    2  # Too narrow a band lets the point run off. The last was better.
-                )
+                growth *= 2  # So narrow a band let the point run off.
                 continue
             best, allowed = found, stage.misplaced * (self._core.free.sum() + 100)
             if count + 5 * self._grow_core(solved[1]) <= allowed:
@@ -135,7 +142,9 @@ class Guesser:
     ) -> tuple[Band, Mask]:
         band = Band(limit.risk, evaluation)
         width = growth * stage.width(limit.risk.tail_count, self._positions(limit))
-        return band, band.near(evaluation, int(width)) | kept
+        # The bands of many levels overlap, and each holds the point for the others.
+        width *= min(1.0, (FEW / len(band.above)) ** 0.67)
+        return band, band.near(evaluation, int(width) + 1) | kept
 
     def _grow_core(self, costs: Vector) -> int:
         """Free the held columns that would gain by moving. Says how many there were."""
@@ -171,6 +180,18 @@ def system_size(problem: Problem, free_columns: int) -> int:
     return free_columns + int((program.row_lower == program.row_upper).sum()) + levels
 
 
+def _coarsened(problem: Problem) -> Problem:
+    limits = (
+        replace(
+            limit, risk=replace(limit.risk, measure=limit.risk.measure.coarsened(FEW))
+        )
+        if len(limit.risk.measure.levels) > FEW
+        else limit
+        for limit in problem.limits
+    )
+    return replace(problem, limits=tuple(limits))
+
+
 def _thinned(problem: Problem, depths: list[int]) -> Problem:
     limits = (
         replace(limit, risk=limit.risk.thinned(THINNING**depth)) if depth else limit
@@ -183,6 +204,13 @@ def _evaluate(problem: Problem, point: Vector) -> list[Evaluation]:
     return [limit.risk.evaluate(limit.positions(point)) for limit in problem.limits]
 
 
-def _misplaced(bands: list[tuple[Band, Mask]], found: Guess) -> list[Vector]:
-    triples = zip(bands, found.evaluations, found.estimate.thresholds, strict=True)
-    return [band.misplaced(losses, levels) for (band, _), losses, levels in triples]
+def _misplaced(
+    problem: Problem, bands: list[tuple[Band, Mask]], found: Guess
+) -> list[Vector]:
+    """The risk that each band loses, or nothing if that is well within the tolerance."""
+    (point, thresholds), losses = found.estimate, []
+    for i, limit in enumerate(problem.limits):
+        lost = bands[i][0].misplaced(found.evaluations[i], thresholds[i])
+        allowed = limit.tolerance * limit.scale(point, limit.positions(point))
+        losses.append(lost if lost.sum() > allowed / 2 else 0 * lost)
+    return losses

@@ -1,73 +1,27 @@
 """A primal-dual interior-point method for a program with sums of hinges.
 
-It minimises the program's objective subject to its constraints and, for each group::
-
-    linear @ y + sum_h weights_h * max(0, matrix_h @ y + constants_h) <= upper
-
 Each hinge is a variable u with ``u >= matrix @ y + constants`` and ``u >= 0``. These are
 eliminated from the Newton system, which leaves one dense system of the size of y however
 many hinges there are. A general solver cannot do that, because the sum ties all of them
 together. The steps are Mehrotra's predictor and corrector.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
-from pyomo_cvarcut._scenarios.base import row_blocks
+from pyomo_cvarcut._arrays import Vector, sum_by
+from pyomo_cvarcut._solving.finish.hinge_sum import SPARSE_BELOW, HingeSum, gram
+from pyomo_cvarcut._solving.finish.symmetric import symmetric_solver
 from pyomo_cvarcut._solving.problem import Program
 from pyomo_cvarcut._solving.status import Clock
 
 MOST_ITERATIONS = 100
 REGULARISATION = 1e-12
-LARGEST_UNTHREADED = 300
-#: Below this share of non-zeros, sparse products beat dense ones.
-SPARSE_BELOW = 0.015
 #: The least and the most of the way to the boundary that a step goes.
 STEP_SHARES = (0.9, 0.9995)
-
-
-@dataclass(frozen=True, eq=False)
-class HingeSum:
-    """One group. ``matrix`` is over the given ``columns`` of y, ``linear`` over all."""
-
-    columns: Indices
-    matrix: Matrix
-    constants: Vector
-    weights: Vector
-    linear: Vector
-    upper: float
-
-    def times(self, y: Vector) -> Vector:
-        return self.matrix @ y[self.columns].astype(self.matrix.dtype)
-
-    def transposed_times(self, values: Vector) -> Vector:
-        total = np.zeros(len(self.linear))
-        total[self.columns] = values.astype(self.matrix.dtype) @ self.matrix
-        return total
-
-
-def gram(matrix: Matrix, weights: Vector) -> Vector:
-    """``matrix.T @ diag(weights) @ matrix``, dense."""
-    if sparse.issparse(matrix):
-        scaled = matrix.copy()
-        scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
-        return (matrix.T @ scaled).toarray()
-    (height, width), roots = matrix.shape, np.sqrt(weights).astype(matrix.dtype)
-    total = np.zeros((width, width))
-    for block in row_blocks(height, width, max(2**19, 4096 * width)):
-        scaled = matrix[block] * roots[block, None]
-        total += scaled.T @ scaled
-    # The excess on the diagonal outweighs rounding, which could make it indefinite.
-    total.flat[:: width + 1] *= 1 + 8 * np.finfo(matrix.dtype).eps
-    return total
 
 
 class Point(NamedTuple):
@@ -199,6 +153,7 @@ class _System:
         self.plain, self.rows, self.hinges, self.sums = (
             slice(*marks[i : i + 2]) for i in range(4)
         )
+        self.thresholds = np.unique(np.concatenate([g.thresholds for g in groups]))
         self.counts = np.array(counts)
         self.weights = np.concatenate([group.weights for group in groups])
         self.constants = np.concatenate([group.constants for group in groups])
@@ -231,20 +186,17 @@ class _System:
         """Each group's value times the weights of its hinges."""
         return np.repeat(values, self.counts) * self.weights
 
-    def curvature(self, plain: Vector, hinges: Vector) -> Vector:
+    def add_curvature(self, total: Vector, plain: Vector, hinges: Vector) -> None:
         width, single = self.program.width, self._single_rows
-        total = np.diag(
-            sum_by(single.indices, plain[self._single] * single.data**2, width)
+        total[np.diag_indices(width)] += sum_by(
+            single.indices, plain[self._single] * single.data**2, width
         )
         if len(self._longer):
             total += gram(self._longer_rows, plain[self._longer])
         if self.program.hessian is not None:
             total += self.program.hessian.toarray()
         for group, span in zip(self.groups, self.spans, strict=True):
-            total[np.ix_(group.columns, group.columns)] += gram(
-                group.matrix, hinges[span]
-            )
-        return total
+            group.add_curvature(total, hinges[span])
 
     def starting_point(self, y: Vector) -> Point:
         """Duals that balance the objective at y, and slacks well away from zero."""
@@ -315,16 +267,6 @@ class _System:
         return float(gap / (size + 1e-3))
 
 
-def _solver(matrix: Vector) -> Callable[[Vector], Vector]:
-    """Solves with a symmetric matrix."""
-    if len(matrix) > LARGEST_UNTHREADED:
-        # NumPy and SciPy each bring a BLAS whose waiting threads slow the other's down.
-        # That costs more than factorising twice in NumPy, which keeps no factors.
-        return partial(np.linalg.solve, matrix)
-    factors = lapack.dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)[:2]
-    return lambda right: lapack.dsytrs(*factors, right)[0]
-
-
 class _Newton:
     """The Newton system at one point, factorised once for both steps."""
 
@@ -342,8 +284,10 @@ class _Newton:
         width = system.program.width
         size = width + len(border)
         matrix = np.zeros((size, size))
-        matrix[:width, :width] = system.curvature(
-            ratios[system.plain], self._share * ratios[system.hinges]
+        system.add_curvature(
+            matrix[:width, :width],
+            ratios[system.plain],
+            self._share * ratios[system.hinges],
         )
         matrix[width:, :width], matrix[:width, width:] = border, border.T
         diagonal = np.full(size, -REGULARISATION)
@@ -352,7 +296,7 @@ class _Newton:
             system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums]
         )
         matrix.flat[:: size + 1] += diagonal
-        self._solve = _solver(matrix)
+        self._solve = symmetric_solver(matrix, system.thresholds)
 
     def step(self, change: Vector) -> Point:
         """The step that changes the products of slacks and duals by ``change``."""

@@ -13,7 +13,8 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
 from pyomo_cvarcut._solving.finish.band import Band
 from pyomo_cvarcut._solving.finish.core import Core
-from pyomo_cvarcut._solving.finish.interior import SPARSE_BELOW, HingeSum, minimise
+from pyomo_cvarcut._solving.finish.hinge_sum import SPARSE_BELOW, HingeSum
+from pyomo_cvarcut._solving.finish.interior import minimise
 from pyomo_cvarcut._solving.problem import Limit, Problem, Program
 from pyomo_cvarcut._solving.status import Clock
 
@@ -100,21 +101,16 @@ class _Part:
         """
         limit, hinges, unit = self._limit, self.hinges, self.unit
         on_z, count = limit.on_columns(hinges.matrix, 1 / unit), len(hinges.owners)
-        on_v = sparse.csr_array(
-            (-hinges.slopes, hinges.levels, np.arange(count + 1)),
-            (count, len(self.own)),
-        )
-        if sparse.issparse(on_z) and on_z.nnz < SPARSE_BELOW * count * on_z.shape[1]:
-            matrix = sparse.hstack([on_z, on_v], format="csr")
-        else:
-            matrix = np.empty((count, on_z.shape[1] + len(self.own)), precision)
-            np.concatenate([dense(on_z), on_v.toarray()], axis=1, out=matrix)
+        if not sparse.issparse(on_z) or on_z.nnz > SPARSE_BELOW * count * on_z.shape[1]:
+            on_z = np.ascontiguousarray(dense(on_z), precision)
         excess, linear = limit.excess(self.base), np.zeros(width)
         linear[: len(excess.coefficients)] = excess.coefficients / unit
         linear[self.own], linear[overrun] = self._on_thresholds, -1.0
         return HingeSum(
-            columns=np.append(limit.columns, self.own),
-            matrix=matrix,
+            columns=limit.columns,
+            matrix=on_z,
+            thresholds=self.own[hinges.levels],
+            slopes=hinges.slopes,
             constants=(hinges.matrix @ limit.base + hinges.constants) / unit,
             weights=hinges.weights[hinges.owners],
             linear=linear,

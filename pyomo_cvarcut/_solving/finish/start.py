@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk import Evaluation
 from pyomo_cvarcut._solving import effort
 from pyomo_cvarcut._solving.finish.band import Band
 from pyomo_cvarcut._solving.finish.core import SPARE, Core, moving
 from pyomo_cvarcut._solving.finish.exact import Finish
-from pyomo_cvarcut._solving.finish.guess import CLOSE, Guess, Guesser, system_size
+from pyomo_cvarcut._solving.finish.guess import CLOSE, FEW, Guess, Guesser, system_size
 from pyomo_cvarcut._solving.master.backend import Solution
 from pyomo_cvarcut._solving.master.master import Master
 from pyomo_cvarcut._solving.pace import Pace
@@ -67,7 +67,10 @@ class Switch:
         return is_slow or self.warm_start is not None
 
     def start(self, solution: Solution, z: Vector, average: Vector) -> list[Finish]:
-        """Reload the master with a band for each limit, around a guess if there is one."""
+        """Reload the master with a band for each limit, around a guess if there is one.
+
+        Returns none if the cuts had better carry on.
+        """
         master, limits = self._master, self._problem.limits
         program = replace(master.program, lower=master.lower, upper=master.upper)
         problem = Problem(program, limits)
@@ -77,17 +80,31 @@ class Switch:
         guesser = Guesser(problem, core, self._memory, master.clock)
         error = self._pace.least_violation if self.warm_start is None else CLOSE
         guessed = guesser.guess(start, error)
-        (point, thresholds), evaluations = guessed or Guess.at(problem, start)
+        # From a poor start, only the simplex method on a few bands beats the cuts.
+        has_many = any(len(limit.risk.measure.levels) > FEW for limit in limits)
+        if not guessed and (has_many or program.hessian is not None):
+            return []
+        # Each threshold moves onto a loss, where a vertex has it.
+        settled = (
+            Guess.at(problem, guessed.estimate.point, guessed.evaluations)
+            if guessed
+            else Guess.at(problem, start)
+        )
+        (point, thresholds), evaluations = settled
 
         master.restart()
         finishes = []
         for limit, evaluation, levels in zip(
             limits, evaluations, thresholds, strict=True
         ):
-            width = int(core.free[limit.columns].sum())
             if guessed:
-                width = min(len(limit.columns), _ties(evaluation, levels))
-            finishes.append(self._finish(limit, point, evaluation, width + MARGIN))
+                widths = np.minimum(len(limit.columns), _ties(evaluation, levels))
+            else:
+                widths = np.full(
+                    len(levels), core.free[limit.columns].sum() // len(levels)
+                )
+            widths += MARGIN // len(levels)
+            finishes.append(self._finish(limit, point, evaluation, widths))
         if guessed:
             values = np.append(point, np.zeros(master.width - len(point)))
             for finish, losses, levels in zip(
@@ -98,22 +115,20 @@ class Switch:
         return finishes
 
     def _finish(
-        self, limit: Limit, z: Vector, evaluation: Evaluation, width: int
+        self, limit: Limit, z: Vector, evaluation: Evaluation, widths: Indices
     ) -> Finish:
         if limit.explicit:
             return explicit_finish(self._master, limit)
         band, scale = Band(limit.risk, evaluation), limit.scale(z, limit.positions(z))
-        return Finish(self._master, limit, band, band.near(evaluation, width), scale)
+        return Finish(self._master, limit, band, band.near(evaluation, widths), scale)
 
 
-def _ties(evaluation: Evaluation, thresholds: Vector) -> int:
-    """The most scenarios that lie at any one threshold."""
+def _ties(evaluation: Evaluation, thresholds: Vector) -> Indices:
+    """How many scenarios lie at each threshold."""
     losses, tail = evaluation.losses, evaluation.tail
     spread = np.average(
         abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights
     )
     lows, highs = thresholds - TIE * spread, thresholds + TIE * spread
     near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
-    return int(
-        (np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)).max()
-    )
+    return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)

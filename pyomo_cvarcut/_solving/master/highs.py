@@ -6,10 +6,7 @@ Reaching it is the package's one use of a solver's private attribute; where it f
 the public route in ``generic`` takes over.
 """
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -20,10 +17,12 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.master.backend import Backend, Solution
+from pyomo_cvarcut._solving.master.highs_basis import basis_near
+from pyomo_cvarcut._solving.master.highs_signals import interruptible
 from pyomo_cvarcut._solving.problem import Program
 from pyomo_cvarcut._solving.status import Status
 
-Model, Basis = highspy.HighsModelStatus, highspy.HighsBasisStatus
+Model = highspy.HighsModelStatus
 
 DEFAULTS = {
     "output_flag": False,
@@ -54,6 +53,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
 )
 #: Smaller programs are solved too soon for Ctrl-C to need a way in.
 INTERRUPTIBLE_NONZEROS = 200_000
+#: The violation and the relative gap at which a suggested point counts as optimal.
+CONFIRMED = 1e-7
 
 
 def instance_in(interface: Any) -> highspy.Highs | None:
@@ -69,6 +70,8 @@ class HighsBackend(Backend):
 
     def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
         self._highs = highs
+        #: For a quadratic program, a point to confirm. A new row ends that.
+        self._suggestion: Vector | None = None
         to_file = (
             {"output_flag": True, "log_to_console": False}
             if "log_file" in options
@@ -131,12 +134,10 @@ class HighsBackend(Backend):
             self._highs.setSolution(
                 len(values), np.arange(len(values), dtype=np.int32), values
             )
-            return
-        start = highspy.HighsSolution()
-        start.col_value, start.value_valid = values, True
-        self._highs.setSolution(start)
-        if self._program.hessian is None:
-            self._set_basis_near(values, np.array(self._highs.getSolution().row_value))
+        elif self._program.hessian is None:
+            self._start_from(values)
+        else:
+            self._suggestion = values
 
     def allowed_gap(self, objective: float) -> float:
         return max(
@@ -146,6 +147,10 @@ class HighsBackend(Backend):
     def solve(self, seconds: float | None, *, any_point: bool = False) -> Solution:
         if any_point:
             self._set_objective(0 * self._program.cost, None)
+        elif self._suggestion is not None:
+            if confirmed := self._confirm(self._suggestion, seconds):
+                return confirmed
+            self._suggestion = None
         status = self._run(seconds, {})
         for options in RETRIES:
             if status in STATUSES:
@@ -161,6 +166,7 @@ class HighsBackend(Backend):
         return self._highs.getOptionValue(name)[1]
 
     def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+        self._suggestion = None
         entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         _check(self._highs.addRows(len(upper), lower, upper, *entries))
         self._row_lower = np.append(self._row_lower, lower)
@@ -179,25 +185,43 @@ class HighsBackend(Backend):
             entries = half.indptr, half.indices, half.data
             _check(self._highs.passHessian(width, half.nnz, triangular, *entries))
 
-    def _set_basis_near(self, values: Vector, activities: Vector) -> None:
-        """Make basic the columns and rows that lie furthest from their bounds."""
+    def _start_from(self, values: Vector) -> tuple[Vector, float]:
+        """Set a basis near the point. Returns its rows' values and worst violation."""
+        start = highspy.HighsSolution()
+        start.col_value, start.value_valid = values, True
+        self._highs.setSolution(start)
+        activities = np.array(self._highs.getSolution().row_value)
         both = np.append(values, activities)
         above = both - np.append(self._lower, self._row_lower)
         below = np.append(self._upper, self._row_upper) - both
-        kinds = np.where(above <= below, 0, 1)
-        kinds[np.isinf(above) & np.isinf(below)] = 2
-        kinds[
-            np.argsort(-np.minimum(above, below), kind="stable")[: len(activities)]
-        ] = 3
-        names = (Basis.kLower, Basis.kUpper, Basis.kZero, Basis.kBasic)
-        statuses = [names[kind] for kind in kinds.tolist()]
-        basis = highspy.HighsBasis()
-        basis.col_status, basis.row_status = (
-            statuses[: len(values)],
-            statuses[len(values) :],
+        self._highs.setBasis(basis_near(above, below, len(activities)))
+        return activities, -min(above.min(), below.min())
+
+    def _confirm(self, values: Vector, seconds: float | None) -> Solution | None:
+        """Accept a point as the optimum of a quadratic program, if its tangent does.
+
+        HiGHS's quadratic solver can cycle on a band's ties. Its simplex method does
+        not, and a convex objective lies above its tangent, so that proves as much.
+        """
+        program, z = self._program, values[: self._program.width]
+        slope = program.gradient(z)
+        self._set_objective(slope, None)
+        activities, violation = self._start_from(values)
+        tangent = self._solution(self._run(seconds, {}))
+        self._set_objective(program.cost, program.hessian)
+        if tangent.values is None or violation > CONFIRMED:
+            return None
+        gap = max(0.0, float(slope @ (z - tangent.values[: len(z)])))
+        if gap > CONFIRMED * (abs(slope) @ abs(z) + abs(program.cost) @ abs(z)):
+            return None
+        objective = program.objective(z)
+        return replace(
+            tangent,
+            values=values,
+            activities=activities,
+            objective=objective,
+            bound=objective - gap,
         )
-        basis.alien = True  # HiGHS repairs such a basis if it is singular.
-        self._highs.setBasis(basis)
 
     def _objective_bound(self) -> float:
         """Where the dual simplex method may stop and call the program infeasible.
@@ -223,7 +247,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with _interruptible(highs):
+            with interruptible(highs):
                 highs.run()
         else:
             highs.run()
@@ -262,31 +286,3 @@ def _check(status: Any) -> None:
         raise RuntimeError(
             "HiGHS refused part of the model; its numbers span too wide."
         )
-
-
-@contextmanager
-def _interruptible(highs: highspy.Highs) -> Iterator[None]:
-    """Let Ctrl-C end a run. Python sees a signal only when HiGHS calls back."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    pressed: list[bool] = []
-
-    def poll(event: Any) -> None:
-        event.interrupt(bool(pressed))
-
-    hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt
-    signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
-    try:
-        for hook in hooks:
-            hook.subscribe(poll)
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        for hook in hooks:
-            hook.unsubscribe(poll)
-    if pressed:
-        raise KeyboardInterrupt
