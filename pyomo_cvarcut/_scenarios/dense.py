@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
 from pyomo_cvarcut._scenarios.base import BLOCK_CELLS, Scenarios, row_blocks
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -81,6 +81,9 @@ class DenseScenarios(Scenarios):
         return in_memory(self.rows(indices))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
+        if 4 * len(indices) > self.shape[0] and self._matrix.dtype == np.float64:
+            # Reading all rows in place beats picking out that many.
+            return sum_by(indices, weights, self.shape[0]) @ self._matrix
         if not self._matrix.flags.f_contiguous or self.cells <= 8 * BLOCK_CELLS:
             return super().weighted_sum(indices, weights)
         columns = self._matrix.T

@@ -4,11 +4,15 @@ A cut built on some of the scenarios holds for all of them, and the tail moves l
 from one round to the next. So most rounds need only these rows.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._measures import worst_first
 from pyomo_cvarcut._risk import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._scenarios.dense import DenseScenarios
+from pyomo_cvarcut._scenarios.nearby import KEPT_SHARE, NearbyScenarios
 
 #: Each read of the whole matrix brings in this many tails' worth of scenarios.
 TAILS = 2.0
@@ -18,6 +22,8 @@ SPARE_SCENARIOS = 200
 SMALLEST_WORTHWHILE_CELLS = 2**18
 #: Above this, a cut is the last one plus the rows whose weight changed.
 INCREMENTAL_CELLS = 2**18
+#: Above this the set outgrows the cache, and a product reads only columns that moved.
+NEARBY_CELLS = 2**22
 
 
 class WorkingSet:
@@ -29,7 +35,7 @@ class WorkingSet:
         self._members = np.zeros(0, np.intp)
         self._weights = self._sum = np.zeros(0)
         count, source = whole.scenario_count, whole.source
-        fitting = budget / (8 * max(1.0, source.cells / count))
+        fitting = budget / (8 * (1 + KEPT_SHARE) * max(1.0, source.cells / count))
         is_quick = source.cells < SMALLEST_WORTHWHILE_CELLS and not source.lazy
         #: In scenarios. Past half of an array in memory, a copy saves too little.
         self._capacity = 0 if is_quick else int(min(fitting, count / (2 - source.lazy)))
@@ -63,7 +69,7 @@ class WorkingSet:
             self.clear()
             added = worst
         if len(added):
-            part = self._ready.subset(np.sort(added))
+            part = _for_many_rounds(self._ready.subset(np.sort(added)))
             self.subset = part if self.subset is None else self.subset.joined(part)
             self._members = np.append(self._members, np.sort(added))
         self._ready = whole
@@ -100,3 +106,10 @@ class WorkingSet:
         self._sum = self._sum + risk.source.weighted_sum(changed, change[changed])
         self._weights[changed] = weights[changed]
         return risk.as_cut(rows, self._weights[rows], self._sum)
+
+
+def _for_many_rounds(part: RiskFunction) -> RiskFunction:
+    source = part.source
+    if isinstance(source, DenseScenarios) and source.cells >= NEARBY_CELLS:
+        return replace(part, source=NearbyScenarios(source))
+    return part

@@ -18,12 +18,14 @@ SOLVING = "pyomo_cvarcut._solving."
 SMALL_SETS = {
     "working_set.SMALLEST_WORTHWHILE_CELLS": 0,
     "working_set.INCREMENTAL_CELLS": 0,
+    "working_set.NEARBY_CELLS": 0,
     "working_set.SPARE_SCENARIOS": 1,
     "master.master.IDLE_SOLVES": 1,
     "master.master.BATCH": 1,
 }
 EARLY_FINISH = {
     "pace.Pace.is_too_slow": lambda self, *costs: self._least_violations.append(1) or 1,
+    "finish.start.TINY_CELLS": 0,
     "finish.start.MARGIN": 0,
     "finish.core.SPARE": 0,
     "finish.exact.FEWEST_ADMITTED": 1,

@@ -22,6 +22,8 @@ LARGEST_MASK = 5e7
 MARGIN = 10
 #: Losses this close to the threshold, relative to the tail's spread, tie with it.
 TIE = 1e-5
+#: Up to this size, solving with a hinge for every scenario is quicker than guessing.
+TINY_CELLS = 16_000
 
 
 def explicit_finish(master: Master, limit: Limit) -> Finish:
@@ -72,6 +74,9 @@ class Switch:
         Returns none if the cuts had better carry on.
         """
         master, limits = self._master, self._problem.limits
+        if _is_tiny(self._problem):
+            master.restart()
+            return [explicit_finish(master, limit) for limit in limits]
         program = replace(master.program, lower=master.lower, upper=master.upper)
         problem = Problem(program, limits)
         start = average if self.warm_start is None else self.warm_start
@@ -121,6 +126,15 @@ class Switch:
             return explicit_finish(self._master, limit)
         band, scale = Band(limit.risk, evaluation), limit.scale(z, limit.positions(z))
         return Finish(self._master, limit, band, band.near(evaluation, widths), scale)
+
+
+def _is_tiny(problem: Problem) -> bool:
+    risks = [limit.risk for limit in problem.limits]
+    cells = sum(
+        len(risk.measure.levels) * (risk.source.cells + 10 * risk.source.shape[0])
+        for risk in risks
+    )
+    return cells <= TINY_CELLS and problem.program.hessian is None
 
 
 def _ties(evaluation: Evaluation, thresholds: Vector) -> Indices:
