@@ -51,7 +51,7 @@ class Measure:
 
     def coarsened(self, most: int) -> "Measure":
         """A like measure with at most this many levels."""
-        # Groups of equal weight, whose merged level keeps the slope of the worst losses.
+        # Groups of equal weight. A merged level keeps the weight on the worst losses.
         before = (np.cumsum(self.weights) - self.weights) / self.total_weight
         groups = np.unique((most * before).astype(int), return_inverse=True)[1]
         weights = sum_by(groups, self.weights)
@@ -265,7 +265,8 @@ def make_probabilities(values: Any, index: pd.Index | None, scenarios: int) -> V
     for row in np.flatnonzero(vector < 0)[:1]:
         raise InputError(
             f"probabilities has {vector[row]:g} in row "
-            f"{show(row if index is None else index[row])}; expected no negative values."
+            f"{show(row if index is None else index[row])}; expected no negative "
+            "values."
         )
     total = vector.sum()
     if abs(total - 1) > PROBABILITY_SUM_TOLERANCE:

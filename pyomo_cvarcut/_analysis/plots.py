@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 CURVE_POINTS = 2000
 REST = "0.75"
-#: The rest of the positions is left out if it is more than this, and would hide the top.
+#: Above this share, the rest of the positions would hide the top, and is left out.
 HIDING_SHARE = 0.8
 
 

@@ -57,8 +57,8 @@ class Sweep:
         )
         if problem.program.cost[levers].any():
             raise InputError(
-                f"The limit of {block.name} is a variable of the objective, so there is no "
-                "trade-off to trace. Make the objective what more risk would buy."
+                f"The limit of {block.name} is a variable of the objective, so there "
+                "is no trade-off to trace. Make the objective what more risk would buy."
             )
         names = [limit.name for limit in problem.limits]
         self._lessons = dict(zip(names, recall(translation), strict=True))
@@ -105,8 +105,8 @@ class Sweep:
         best = self._solve(Problem(program, self._others))
         if best.status is Status.unbounded:
             raise InputError(
-                f"Without the limit of {self.limit.name} the model is unbounded, so the "
-                "frontier has no upper end: give upper or limits."
+                f"Without the limit of {self.limit.name} the model is unbounded, so "
+                "the frontier has no upper end: give upper or limits."
             )
         risk = self._risk_of(best, "upper")
         if program.hessian is not None or program.nonlinear is not None:

@@ -49,7 +49,7 @@ class Arguments:
 
 
 def _as_matrix(data: Any, name: str) -> Any:
-    """A Param indexed by scenario and position as a DataFrame, and the rest as it is."""
+    """A Param by scenario and position as a DataFrame, and the rest as it is."""
     if not is_indexed(data):
         return data
     if data.ctype is not Param or data.dim() != 2 or data.mutable:

@@ -59,7 +59,7 @@ class Definition:
     limit: Any
     #: The offset as a loss, if it is the same in all scenarios.
     shift: Any
-    #: The measure, probabilities and per-scenario offset as given. They may hold Params.
+    #: The measure, probabilities and per-scenario offset as given, Params and all.
     numbers: dict[str, Any]
     #: The risk function, if nothing in it can change.
     constant_risk: RiskFunction | None = None

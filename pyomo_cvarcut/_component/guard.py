@@ -99,8 +99,9 @@ def refuse_disjunct(block: Any) -> None:
         # A transformed Disjunct has the ctype Block, but keeps its class.
         if hasattr(parent, "indicator_var") and hasattr(parent, "binary_indicator_var"):
             raise InputError(
-                f"The CVaRConstraint {block.name} is inside the Disjunct {parent.name}, "
-                "which cvarcut does not support. Put the block outside, give it a Var as "
-                "its limit, and bound that Var inside the Disjunct."
+                f"The CVaRConstraint {block.name} is inside the Disjunct "
+                f"{parent.name}, which cvarcut does not support. Put the block "
+                "outside, give it a Var as its limit, and bound that Var inside the "
+                "Disjunct."
             )
         parent = parent.parent_block()

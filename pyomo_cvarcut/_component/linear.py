@@ -137,8 +137,8 @@ def current_value(expression: Any, block_name: str) -> float:
         number = value(expression, exception=False)
     if number is None or not np.isfinite(number):
         raise InputError(
-            f"{block_name} needs a value for {expression}, which has none yet. Solve the "
-            "model or set its variables first."
+            f"{block_name} needs a value for {expression}, which has none yet. "
+            "Solve the model or set its variables first."
         )
     return float(number)
 

@@ -29,8 +29,8 @@ def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index |
         items = list(given)
     else:
         raise InputError(
-            f"{name} is of type {type(given).__name__}; expected an indexed component, a "
-            "sequence or a mapping of linear expressions."
+            f"{name} is of type {type(given).__name__}; expected an indexed component, "
+            "a sequence or a mapping of linear expressions."
         )
     if not items:
         raise InputError(f"{name} is empty.")
@@ -73,8 +73,8 @@ def require_order(given: Any, partner: str) -> None:
     """Refuse to pair a component by place if its set has no order."""
     if is_indexed(given) and not given.index_set().isordered():
         raise InputError(
-            f"{given.name} is indexed by a set without an order, so it cannot be paired "
-            f"by place with {partner}. Index it by a list, or label both."
+            f"{given.name} is indexed by a set without an order, so it cannot be "
+            f"paired by place with {partner}. Index it by a list, or label both."
         )
 
 

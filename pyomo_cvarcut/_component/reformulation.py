@@ -57,8 +57,8 @@ def _check_size(snapshots: list[Snapshot]) -> None:
     needed, available = terms * BYTES_PER_TERM + rows * BYTES_PER_ROW, physical_memory()
     if needed > available:
         raise InputError(
-            f"The reformulation would have {rows:,.0f} rows and about {terms:,.0f} terms, "
-            f"and need about {needed / 1e9:,.0f} GB of memory; this machine has "
+            f"The reformulation would have {rows:,.0f} rows and about {terms:,.0f} "
+            f"terms, and need about {needed / 1e9:,.0f} GB of memory; this machine has "
             f"{available / 1e9:,.0f} GB. pyomo_cvarcut.solve() does not need it."
         )
 

@@ -102,8 +102,8 @@ def _array(data: Any, name: str) -> Scenarios:
     array = _as_array(data, name)
     if array.ndim == 0:
         raise InputError(
-            f"{name} is of type {type(data).__name__}; expected a matrix with a row per "
-            "scenario. read_scenarios() reads one from a file."
+            f"{name} is of type {type(data).__name__}; expected a matrix with a row "
+            "per scenario. read_scenarios() reads one from a file."
         )
     _check_shape(array.shape, name)
     if array.dtype.kind not in NUMERIC_KINDS:

@@ -26,7 +26,7 @@ class Box:
         self._size, self._is_on = 0.0, False
 
     def recover(self, status: Status | None) -> bool:
-        """Change the box after a solve without an optimum. False if the status stands."""
+        """Change the box after a solve with no optimum. False if the status stands."""
         if status is Status.infeasible and self._is_on:
             self.lift()
             return True

@@ -1,8 +1,8 @@
 """Step 6 of the paper: a bound from the duals and the data, not the solver's word.
 
-For any multipliers of the right sign, adding the weighted rows and cuts to the objective
-gives a linear function that lies below it at every feasible point. Its minimum over the
-variables' bounds is a bound on the optimum, whatever the solver did.
+For any multipliers of the right sign, adding the weighted rows and cuts to the
+objective gives a linear function that lies below it at every feasible point. Its
+minimum over the variables' bounds bounds the optimum, whatever the solver did.
 """
 
 from dataclasses import dataclass
@@ -81,7 +81,7 @@ def lagrangian(problem: Problem, duals: Duals, *, from_data: bool = False) -> Fo
 def _recomputed(
     risk: RiskFunction, cuts: list[tuple[float, Cut]]
 ) -> list[tuple[float, Cut]]:
-    """The same sum as one cut, whose coefficients are read afresh from the scenarios."""
+    """The same sum as one cut, read afresh from the scenarios."""
     if not cuts:
         return []
     total = sum(multiplier for multiplier, _ in cuts)

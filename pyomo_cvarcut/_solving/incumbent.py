@@ -42,7 +42,7 @@ class Incumbent:
         return self.objective - gap
 
     def settle_for(self, z: Vector, objective: float) -> None:
-        """Take an integer solver's answer that meets the rows only to its own tolerance."""
+        """Take an answer whose integers are whole only to the solver's tolerance."""
         z = np.where(self._problem.program.integer, np.round(z), z)
         checks = [check_all(limit, z) for limit in self._problem.limits]
         if not all(check.holds for check in checks):

@@ -11,7 +11,7 @@ from pyomo_cvarcut._arrays import Vector
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
-    """The user's nonlinear and SOS constraints, and an objective that is no convex QP."""
+    """Nonlinear and SOS constraints, and an objective that is no convex quadratic."""
 
     constraints: list[Any]
     #: To be minimised once multiplied by its sense. None where the arrays hold it.

@@ -46,7 +46,7 @@ class Outcome:
 
 
 def optimise(loop: Loop) -> Outcome:
-    """The outcome is optimal, infeasible or unbounded. Any other end raises ``Stop``."""
+    """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
     program = loop.problem.program
     has_integers = bool(program.integer.any())
     solution = loop.run("relaxation" if has_integers else None)

@@ -10,7 +10,7 @@ TRIAL_SHARE = 0.03
 SLOWING = 2.0
 #: A violation that jumps by this factor comes from new scenarios: progress starts anew.
 SETBACK = 100.0
-#: This near the tolerance, the rate is too uneven to go by, and cuts get their full share.
+#: Within this factor of the tolerance, the rate is too uneven to go by.
 NEARLY_DONE = 100.0
 
 

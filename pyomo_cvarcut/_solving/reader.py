@@ -164,8 +164,8 @@ class ModelArrays:
             if id(variable.domain) not in integer:
                 if not (variable.is_integer() or variable.is_continuous()):
                     raise InputError(
-                        f"{variable.name} has the domain {variable.domain}; expected an "
-                        "interval of real numbers or of integers."
+                        f"{variable.name} has the domain {variable.domain}; expected "
+                        "an interval of real numbers or of integers."
                     )
                 integer[id(variable.domain)] = variable.is_integer()
         self.integer: Mask = np.array(

@@ -53,7 +53,7 @@ def check_all(limit: Limit, z: Vector) -> Check:
 
 
 class Separator:
-    """Uses the finish once it has one, and until then the working set and stabiliser."""
+    """Uses the working set and the stabiliser until it is given a finish."""
 
     def __init__(self, limit: Limit, working_set: WorkingSet, stabilise: bool) -> None:
         self.limit, self.working_set = limit, working_set
@@ -78,7 +78,7 @@ class Separator:
     def tighten(
         self, master: Master, solution: Solution, check: Check, stalls: int
     ) -> None:
-        """Add rows that the solution violates. ``stalls`` says how often that failed."""
+        """Add rows that the solution violates. ``stalls`` counts earlier failures."""
         evaluation = check.evaluation
         if self.finish and (check.holds or self.finish.refine(solution, evaluation)):
             return

@@ -21,8 +21,8 @@ from pyomo_cvarcut._solving.translation import Translation
 
 MESSAGES = {
     Status.optimal: "Every limit holds on all scenarios.",
-    Status.unbounded: "The model is unbounded: its objective improves without end while "
-    "every constraint and CVaR limit holds.",
+    Status.unbounded: "The model is unbounded: its objective improves without end "
+    "while every constraint and CVaR limit holds.",
 }
 
 

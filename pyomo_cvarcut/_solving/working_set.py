@@ -50,7 +50,7 @@ class WorkingSet:
     def absorb(self, scanned: Evaluation) -> Evaluation:
         """Take in the worst scenarios of the last scan.
 
-        Returns the same evaluation as :meth:`cut` needs it: on the set, if there is one.
+        Returns that evaluation as :meth:`cut` needs it: on the set, if there is one.
         """
         whole = self._whole
         if len(scanned.tail.scenarios) > self._capacity:

@@ -67,8 +67,8 @@ def why_no_prices(translation: Translation, outcome: Outcome) -> str | None:
         return f"the last solve ended with status {outcome.status}"
     if translation.problem.program.integer.any():
         return (
-            "the model has integer variables, so its optimum moves in jumps. Fix them and "
-            "solve again for the price at those values"
+            "the model has integer variables, so its optimum moves in jumps. Fix them "
+            "and solve again for the price at those values"
         )
     return "the solver gave no duals" if outcome.duals is None else None
 

@@ -80,7 +80,8 @@ def one_of(text):
 block_recipes = st.builds(
     BlockRecipe,
     source=one_of(
-        "array frame columns float32 sparse factors dask expressions aggregate occurrence"
+        "array frame columns float32 sparse factors dask expressions "
+        "aggregate occurrence"
     ),
     data=one_of("normal heavy two-valued capped rare collinear"),
     measure=one_of("confidence return_period mix spectrum"),

@@ -120,7 +120,7 @@ class Band:
         return self._rates[levels] * self.risk.probabilities[scenarios]
 
     def _ranked(self, evaluation: Evaluation, spare: int) -> tuple[Indices, Indices]:
-        """The worst scenarios in order, and the rank at which each level's tail ends."""
+        """The worst scenarios in order, and the rank where each level's tail ends."""
         levels = self.risk.measure.levels
         order, mass = worst_first(
             evaluation.losses, self.risk.probabilities, levels[-1], spare

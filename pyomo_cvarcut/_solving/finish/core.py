@@ -54,7 +54,7 @@ class Core:
         )
 
     def grown(self, reluctance: Vector, count: int) -> "Core":
-        """With the least reluctant held columns set free, or all if few would be left."""
+        """Free the least reluctant held columns, or all if few would be left."""
         movable = self.program.lower < self.program.upper
         waiting = np.flatnonzero(movable & ~self.free)
         free = self.free.copy()

@@ -22,7 +22,7 @@ FEWEST_ADMITTED = 100
 
 
 class Finish:
-    """Thresholds and hinges are columns of the master, in the unit of the limit's row."""
+    """Thresholds and hinges become master columns, in the unit of the limit's row."""
 
     def __init__(
         self, master: Master, limit: Limit, band: Band, chosen: Mask, scale: float

@@ -52,10 +52,10 @@ class Guess(NamedTuple):
 class Stage(NamedTuple):
     """One use of the interior-point method."""
 
-    #: Ranks on each side of the value-at-risk, from the tail's length and free positions.
+    #: Ranks on each side of the value-at-risk, by tail length and free positions.
     width: Callable[[int, int], float]
     accuracy: float
-    #: It is repeated while more scenarios or columns than this per position are misplaced.
+    #: It repeats while more scenarios than this per position are misplaced.
     misplaced: float
 
 
@@ -92,7 +92,7 @@ class Guesser:
         for depth in range(max(depths), -1, -1):
             thinned = _thinned(problem, [min(depth, deepest) for deepest in depths])
             stage = WARM if is_close else COLD
-            # Reduced costs mean little unless the stage is more accurate than its start.
+            # Reduced costs mean little unless the stage improves on its start.
             accuracy = SAMPLE_ACCURACY if depth else min(stage.accuracy, error / 10)
             stage = stage._replace(accuracy=accuracy)
             found = self._refine(thinned, Guess.at(thinned, start), stage)
@@ -101,7 +101,7 @@ class Guesser:
             start, is_close = found.estimate.point, True
         if is_spectral := problem.limits != self._problem.limits:
             problem, found = self._problem, Guess.at(self._problem, start)
-        # A simplex method soon mends a few misplaced scenarios. A quadratic one may not.
+        # The simplex method soon mends a few misplaced scenarios. A QP solver may not.
         fine = FINE if problem.program.hessian is None else FINE._replace(misplaced=0)
         refined = found and self._refine(problem, found, fine)
         return refined if is_spectral or fine is not FINE else refined or found
@@ -158,7 +158,7 @@ class Guesser:
         return int(self._core.free[limit.columns].sum())
 
     def _depth(self, limit: Limit) -> int:
-        """How often the scenarios can be thinned and still say something of the optimum."""
+        """How often the scenarios can be thinned and still hint at the optimum."""
         needed = self._positions(limit) / 4 + 100
         return max(0, int(np.log(limit.risk.tail_count / needed) / np.log(THINNING)))
 
@@ -207,7 +207,7 @@ def _evaluate(problem: Problem, point: Vector) -> list[Evaluation]:
 def _misplaced(
     problem: Problem, bands: list[tuple[Band, Mask]], found: Guess
 ) -> list[Vector]:
-    """The risk that each band loses, or nothing if that is well within the tolerance."""
+    """The risk that each band loses, or none if that is well within tolerance."""
     (point, thresholds), losses = found.estimate, []
     for i, limit in enumerate(problem.limits):
         lost = bands[i][0].misplaced(found.evaluations[i], thresholds[i])

@@ -1,9 +1,9 @@
 """A primal-dual interior-point method for a program with sums of hinges.
 
-Each hinge is a variable u with ``u >= matrix @ y + constants`` and ``u >= 0``. These are
-eliminated from the Newton system, which leaves one dense system of the size of y however
-many hinges there are. A general solver cannot do that, because the sum ties all of them
-together. The steps are Mehrotra's predictor and corrector.
+Each hinge is a variable u that is at least its piece and at least 0. These are
+eliminated from the Newton system, which leaves one dense system of the size of y,
+however many hinges there are. A general solver cannot do that, because the sum ties
+all of them together. The steps are Mehrotra's predictor and corrector.
 """
 
 from contextlib import suppress
@@ -258,7 +258,7 @@ class _System:
         )
 
     def error(self, point: Point, residuals: Residuals) -> float:
-        """The duality gap and what the residuals could add, relative to the objective."""
+        """The duality gap plus what the residuals could add, as a relative error."""
         gap = (point.duals * (point.slacks + abs(residuals.inequalities))).sum()
         gap += abs(point.equality_duals * residuals.equalities).sum()
         gap += abs(residuals.on_y * point.y).sum()

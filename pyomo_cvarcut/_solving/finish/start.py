@@ -38,7 +38,7 @@ class Switch:
     def __init__(self, problem: Problem, master: Master, memory: float) -> None:
         self._problem, self._master, self._memory = problem, master, memory
         self._pace = Pace(problem.limits[0].tolerance)
-        #: The optimum of an earlier solve that needed the finish, to start from at once.
+        #: The optimum of an earlier solve that needed the finish, to start from.
         self.warm_start: Vector | None = None
 
     @staticmethod
@@ -55,7 +55,7 @@ class Switch:
     def is_due(
         self, z: Vector, average: Vector, violation: float, checking: float
     ) -> bool:
-        """Note a round at z, whose checks cost ``checking`` in the terms of ``effort``."""
+        """Note a round at z, whose checks had the ``effort`` of ``checking``."""
         master, problem = self._master, self._problem
         cost = checking + effort.ROUND + master.backend.overhead
         cost += effort.MASTER_CELL * len(master.cuts) * master.width

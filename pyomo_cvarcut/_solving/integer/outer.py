@@ -16,7 +16,7 @@ from pyomo_cvarcut._solving.status import Status, Stop
 
 #: How many of the other points that an integer solve met are explored too.
 OTHER_POINTS = 4
-#: Nodes for our own tree: few where the solver's are quick, many where its rows are long.
+#: Nodes for our own tree: few where the solver's are quick, many where they are slow.
 NODES_ON_CUTS = 300
 NODES_ON_BANDS = 20_000
 

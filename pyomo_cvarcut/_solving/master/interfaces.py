@@ -92,8 +92,11 @@ class Interface:
         if isinstance(self._solver, PersistentSolver):
             self._solver.set_instance(model)
         limit = {} if seconds is None else {"timelimit": math.ceil(seconds)}
+        options = self._options
+        if getattr(self._solver, "name", None) == "glpk":
+            options = {"nopresol": ""} | options  # Its presolver hides why it stopped.
         results = self._solver.solve(
-            model, load_solutions=False, options=self._options, **limit
+            model, load_solutions=False, options=options, **limit
         )
         answer = _answer(
             results.solver.termination_condition, results.problem.lower_bound

@@ -97,7 +97,7 @@ class Master:
         return np.searchsorted(self._rows, rows)
 
     def solve(self) -> Solution:
-        """The solution is optimal, infeasible, unbounded or, for integers, cut short."""
+        """The end is optimal, infeasible, unbounded or, for integers, cut short."""
         solution = self._attempt()
         if solution.status is None:
             solution = self._settle(solution)

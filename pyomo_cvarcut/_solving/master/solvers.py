@@ -43,8 +43,8 @@ class Solver:
             return
         if program.nonlinear is not None:
             fault = (
-                f"{program.nonlinear.culprit} is neither a linear constraint nor a convex "
-                "quadratic objective"
+                f"{program.nonlinear.culprit} is neither a linear constraint nor a "
+                "convex quadratic objective"
             )
         elif program.hessian is not None and program.integer.any():
             fault = "The model has integer variables and a quadratic objective"

@@ -1,0 +1,46 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from books import Book, market
+
+from pyomo_cvarcut._measures import uniform
+from pyomo_cvarcut._solving.finish.band import Band, largest
+
+BOOK = Book(market(600, 5), tails={0.03: 0.4, 0.2: 0.6})
+PLAIN = BOOK.function()
+#: Three events to a year.
+LARGEST_EVENT = replace(
+    PLAIN, starts=np.arange(0, 601, 3), probabilities=uniform(1 / 200, 200)
+)
+
+
+@pytest.mark.parametrize("risk", [PLAIN, LARGEST_EVENT], ids=["plain", "occurrence"])
+@pytest.mark.parametrize("width", [0, 5, 600])
+def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width):
+    reference = risk.evaluate(BOOK.even)
+    band = Band(risk, reference)
+    base, on_thresholds = band.base()
+    hinges = band.admit(band.near(reference, width))
+    for x in np.random.default_rng(0).normal(0.2, 0.2, (5, 5)):
+        evaluation = risk.evaluate(x)
+        v = risk.measure.values_at_risk(evaluation.losses, risk.probabilities)
+        pieces = hinges.matrix @ x + hinges.constants - hinges.slopes * v[hinges.levels]
+        values = np.zeros(len(hinges.weights))
+        np.maximum.at(values, hinges.owners, pieces)
+        relaxed = base.at(x) + on_thresholds @ v + hinges.weights @ values
+        lost = band.misplaced(evaluation, v).sum()
+        assert relaxed + lost == pytest.approx(evaluation.tail.risk, rel=1e-10)
+        assert (lost == 0) == (width == 600)
+
+
+def test_ties_do_not_widen_the_band():
+    risk = Book(np.where(market(5_000, 3) > 3, 1.0, 0.0)).function()
+    evaluation = risk.evaluate(np.ones(3))
+    assert Band(risk, evaluation).near(evaluation, 10).sum() == 21
+
+
+def test_largest_picks_only_positive_amounts():
+    amounts = np.array([[0.0, 3.0, 1.0], [2.0, 0.0, 0.0]])
+    assert amounts[largest(amounts, 2)].tolist() == [3, 2]
+    assert amounts[largest(amounts, 9)].tolist() == [3, 1, 2]

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from books import Book, market
+
+from pyomo_cvarcut._solving.finish.core import Core
+from pyomo_cvarcut._solving.finish.guess import Guesser
+from pyomo_cvarcut._solving.finish.symmetric import symmetric_solver
+from pyomo_cvarcut._solving.status import Clock, Stop
+
+LONG_SHORT = Book(market(2_000, 20))
+
+
+def guess(book, free=None, memory=np.inf, seconds=None):
+    problem, n = book.problem(), len(book.even)
+    free = np.ones(n, bool) if free is None else free
+    core = Core(problem.program, free, problem.program.lower)
+    return Guesser(problem, core, memory, Clock(seconds)).guess(book.even, error=1.0)
+
+
+@pytest.mark.parametrize(
+    "book",
+    [
+        LONG_SHORT,
+        Book(market(2_000, 20), bounds=(-np.inf, np.inf)),
+        Book(market(1_000, 10), tails={0.01: 0.5, 0.1: 0.5}),
+        Book(market(200, 6), tails={k / 200: 1 / 40 for k in range(1, 41)}, share=1),
+        Book(market(4_000, 5), tails={0.5: 1.0}, share=1),
+    ],
+    ids=["long-short", "free", "mix", "spectrum", "thinned"],
+)
+def test_it_reaches_the_optimum(book):
+    x = guess(book).estimate.point
+    assert book.gain @ x == pytest.approx(book.optimum().objective, rel=1e-5)
+    assert book.risk.value(x) == pytest.approx(book.risk.limit, rel=1e-4)
+
+
+def test_held_columns_join_when_their_reduced_costs_say_so():
+    book = Book(market(1_000, 120), bounds=(0, 1), share=1.0)
+    best = book.optimum()
+    free = np.arange(120) < 10
+    assert best.z[~free].sum() > 0.1
+    assert guess(book, free).estimate.point == pytest.approx(best.z, abs=1e-4)
+
+
+def test_it_declines_what_does_not_fit_in_memory():
+    assert guess(LONG_SHORT, memory=1_000) is None
+
+
+def test_it_keeps_to_the_time_limit():
+    with pytest.raises(Stop, match="time limit"):
+        guess(LONG_SHORT, seconds=0)
+
+
+@pytest.mark.parametrize(("size", "diagonal"), [(20, 0), (90, 60), (400, 50)])
+def test_symmetric_systems(size, diagonal):
+    rng = np.random.default_rng(0)
+    half = rng.normal(size=(size, size))
+    matrix, right = half + half.T, rng.normal(size=size)
+    matrix[:diagonal, :diagonal] = np.diag(rng.uniform(1, 2, diagonal))
+    solved = symmetric_solver(matrix.copy(), np.arange(diagonal))(right)
+    assert matrix @ solved == pytest.approx(right, abs=1e-8)
