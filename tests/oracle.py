@@ -79,10 +79,10 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     for risk in risks:
         total, count = -padded(risk.limit_terms), len(risk.owners)
         for tail, weight in risk.tails.items():
-            # The mean leaves v free to fall, which a dropped tiny weight would reward.
-            floor = -1e4 if tail == 1 else -np.inf
             end = v + 1 + len(risk.probabilities)
-            low[v], total[v] = floor, weight
+            low[v], total[v] = -np.inf, weight
+            if tail == 1:  # The mean needs no threshold, and HiGHS would let it drift.
+                low[v:end], low[v], high[v] = -np.inf, 0, 0
             total[v + 1 : end] = weight * np.asarray(risk.probabilities) / tail
             hinges = sparse.coo_array(risk.losses)
             hinges.resize((count, width))
@@ -106,9 +106,9 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     if run(0.0, integer).status == 2:
         return Optimum("infeasible")
     relaxed = run(cost, False)
-    if relaxed.status != 0:
+    if relaxed.status == 3:
         return Optimum("unbounded")
-    found = run(cost, integer) if np.any(integer) else relaxed
+    found = run(cost, integer) if np.any(integer) and relaxed.success else relaxed
     if found.status != 0:
         raise OracleFailed(found.message)
     return Optimum("optimal", found.fun, found.x[:n])

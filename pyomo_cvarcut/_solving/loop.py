@@ -179,4 +179,5 @@ class Loop:
     def _has_ray(self) -> bool:
         if self.problem.program.nonlinear is not None:
             return False
-        return self.beside(self.problem.recession()).run().objective < -LEAST_SLOPE
+        cone = self.problem.recession(self.master.backend.ray_tolerance)
+        return self.beside(cone).run().objective < -LEAST_SLOPE

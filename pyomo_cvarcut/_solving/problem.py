@@ -182,7 +182,7 @@ class Problem:
         """Any point that satisfies everything."""
         return replace(self, program=self.program.with_cost(0 * self.program.cost))
 
-    def recession(self) -> "Problem":
+    def recession(self, tolerance: float) -> "Problem":
         """The steepest direction, of length at most 1, that stays feasible for ever."""
         program = self.program
 
@@ -207,6 +207,7 @@ class Problem:
                 survey=limit.survey._replace(offset_size=0.0),
                 base=0 * limit.base,
                 give=0.0,
+                tolerance=tolerance,
                 cap=replace(limit.cap, constant=0.0),
                 shift=replace(limit.shift, constant=0.0),
             )

@@ -268,7 +268,7 @@ class _System:
 
 
 class _Newton:
-    """The Newton system at one point, factorised once for both steps."""
+    """The Newton system at one point, assembled once for both steps."""
 
     def __init__(self, system: _System, point: Point, residuals: Residuals) -> None:
         self._system, self._point, self._residuals = system, point, residuals

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from pyomo_cvarcut._arrays import Indices, Vector
 
-#: Up to this size, SciPy factorises without waking its threads.
+#: Up to this size, SciPy solves without waking its threads.
 LARGEST_UNTHREADED = 300
 #: From this many on, eliminating the diagonal part first pays.
 FEWEST_ELIMINATED = 32
@@ -34,7 +34,5 @@ def symmetric_solver(matrix: Vector, diagonal: Indices) -> Callable[[Vector], Ve
 def _solver(matrix: Vector) -> Callable[[Vector], Vector]:
     if len(matrix) > LARGEST_UNTHREADED:
         # NumPy and SciPy each bring a BLAS whose waiting threads slow the other's down.
-        # That costs more than factorising twice in NumPy, which keeps no factors.
         return partial(np.linalg.solve, matrix)
-    factors = lapack.dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)[:2]
-    return lambda right: lapack.dsytrs(*factors, right)[0]
+    return lambda right: lapack.dsysv(matrix.T, right, lwork=64 * len(matrix))[2]

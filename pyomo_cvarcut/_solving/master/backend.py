@@ -36,6 +36,8 @@ class Backend(ABC):
     overhead: float
     #: Whether a solve is known to start from the basis of the one before.
     is_warm = False
+    #: How closely a direction must keep the limits. Some solvers write only 8 digits.
+    ray_tolerance = 1e-3
     #: A linear program with no point better than this may be reported as infeasible.
     cutoff = np.inf
 

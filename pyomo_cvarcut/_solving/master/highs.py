@@ -67,6 +67,7 @@ def instance_in(interface: Any) -> highspy.Highs | None:
 class HighsBackend(Backend):
     overhead = 2e-4
     is_warm = True
+    ray_tolerance = 1e-6
 
     def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
         self._highs = highs

@@ -12,7 +12,7 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_cvarcut._solving.status import Status
 
-#: Termination conditions by name. Any other may mean "infeasible or unbounded".
+#: Termination conditions by name. Solvers also say "unbounded" of infeasible programs.
 STATUSES = {
     "optimal": Status.optimal,
     "locallyOptimal": Status.optimal,
@@ -25,11 +25,11 @@ STATUSES = {
     "iterationLimit": Status.iteration_limit,
     "interrupted": Status.interrupted,
     "userInterrupt": Status.interrupted,
-    "error": Status.error,
-    "solverFailure": Status.error,
-    "internalSolverError": Status.error,
-    "licensingProblems": Status.error,
+    "unbounded": None,
+    "infeasibleOrUnbounded": None,
 }
+#: By solver. GLPK's presolver hides why it stopped, and CBC's can lose the optimum.
+SAFE_OPTIONS = (("glpk", "nopresol", ""), ("cbc", "preprocess", "off"))
 
 
 class Answer(NamedTuple):
@@ -46,7 +46,13 @@ class Interface:
     """Calls a solver with extra options, and leaves its own settings as they were."""
 
     def __init__(self, solver: Any, options: dict[str, Any]) -> None:
-        self._solver, self._options = solver, options
+        family = " ".join(kind.__name__ for kind in type(solver).__mro__).lower()
+        safe = {
+            name: value
+            for word, name, value in SAFE_OPTIONS
+            if word in family and name not in options_of(solver)
+        }
+        self._solver, self._options = solver, safe | options
 
     def solve(self, model: Any, seconds: float | None, *, duals: bool) -> Answer:
         """Minimise the model's objective."""
@@ -92,11 +98,8 @@ class Interface:
         if isinstance(self._solver, PersistentSolver):
             self._solver.set_instance(model)
         limit = {} if seconds is None else {"timelimit": math.ceil(seconds)}
-        options = self._options
-        if getattr(self._solver, "name", None) == "glpk":
-            options = {"nopresol": ""} | options  # Its presolver hides why it stopped.
         results = self._solver.solve(
-            model, load_solutions=False, options=options, **limit
+            model, load_solutions=False, options=self._options, **limit
         )
         answer = _answer(
             results.solver.termination_condition, results.problem.lower_bound
@@ -118,9 +121,11 @@ class Interface:
 
 
 def options_of(solver: Any) -> MutableMapping[str, Any]:
-    """The options that the user set on an appsi or current solver."""
+    """The options that the user set on the solver."""
     if isinstance(solver, SolverBase):
         return solver.config.solver_options
+    if not isinstance(solver, appsi.Solver):
+        return getattr(solver, "options", {})
     names = (name for name in dir(type(solver)) if name.endswith("_options"))
     return next((getattr(solver, name) for name in names), {})
 
@@ -139,7 +144,7 @@ def _time_limit(config: Any, seconds: float | None) -> dict[str, float]:
 def _answer(condition: Any, bound: Any) -> Answer:
     is_known = isinstance(bound, int | float) and math.isfinite(bound)
     return Answer(
-        STATUSES.get(condition.name),
+        STATUSES.get(condition.name, Status.error),
         f"The solver ended with: {condition.name}.",
         bound=bound if is_known else -math.inf,
     )

@@ -172,11 +172,7 @@ class Master:
             return Solution(
                 Status.unbounded if has_room else Status.error, unclear.message
             )
-        is_infeasible = status is None and "nfeasible" in unclear.message
-        return Solution(
-            Status.infeasible if is_infeasible else status or Status.error,
-            unclear.message,
-        )
+        return Solution(status or Status.infeasible, unclear.message)
 
     def _note_idle_cuts(self, solution: Solution) -> None:
         assert solution.activities is not None

@@ -24,7 +24,7 @@ STOCK_SOLVE = (
     LegacySolverWrapper.solve,
 )
 HOW_TO_INSTALL = {
-    "scip": 'pip install pyscipopt provides solver="scip_direct".',
+    "scip": 'In a checkout, pip install ".[scip]" provides solver="scip_direct".',
     "glpk": "It needs the program glpsol on the PATH.",
     "cbc": "It needs the program cbc on the PATH.",
 }
