@@ -58,5 +58,5 @@ def _solve(m: pyo.ConcreteModel, **options: Any) -> Answer:
 
 def frontier(case: Case, points: int) -> Answer:
     m = build_model(case)
-    found = cvarcut.frontier(m, m.risk, points=points)
+    found = cvarcut.frontier(m, m.risk, points=points, progress=False)
     return Answer(np.asarray(found.positions), limits=found.table["limit"].to_numpy())

@@ -1,7 +1,7 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,18 +12,22 @@ from pyomo_cvarcut._arrays import Vector, power_of_two
 from pyomo_cvarcut._component.linear import (
     Columns,
     as_linear,
-    current_value,
     dot,
     is_indexed,
-    is_pyomo_number,
 )
+from pyomo_cvarcut._component.params import evaluate, holds_components, is_collection
 from pyomo_cvarcut._component.positions import (
     match_positions,
     read_expressions,
     require_order,
 )
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._measures import make_measure, make_probabilities, scenario_vector
+from pyomo_cvarcut._measures import (
+    Measure,
+    make_measure,
+    make_probabilities,
+    scenario_vector,
+)
 from pyomo_cvarcut._risk import Cut, RiskFunction
 from pyomo_cvarcut._scenarios.labels import are_places, as_index
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -77,9 +81,7 @@ class Definition:
 
     def numbers_digest(self) -> bytes:
         """Changes when a Param in the measure, probabilities or offsets does."""
-        live = [
-            _evaluate(v, n) for n, v in self.numbers.items() if _holds_components(v)
-        ]
+        live = [evaluate(v, n) for n, v in self.numbers.items() if holds_components(v)]
         return hashlib.sha256(repr(live).encode()).digest()
 
     def snapshot(self) -> Snapshot:
@@ -123,7 +125,11 @@ class Definition:
                 "This block has an offset per scenario, so the new scenarios need an "
                 "offset too. Give offset=0 for none."
             )
-        inherited = {name: self.numbers[name] for name in MEASURE_KEYWORDS}
+        # By levels, a spectrum means the same on any number of scenarios.
+        measure = self._measure()
+        periods = dict(zip(1 / measure.levels, measure.weights, strict=True))
+        inherited: dict[str, Any] = dict.fromkeys(MEASURE_KEYWORDS)
+        inherited["return_period"] = periods
         inherited["positions"] = self.terms
         if self.term_labels is not None:
             inherited["positions"] = dict(
@@ -147,17 +153,20 @@ class Definition:
         """The offset as losses, if it is one number per scenario."""
         if self.numbers["offset"] is None:
             return None
-        given = _evaluate(self.numbers["offset"], "offset")
+        given = evaluate(self.numbers["offset"], "offset")
         return self.sign * scenario_vector(
             given, "offset", self.scenario_labels, self.scenario_count
         )
+
+    def _measure(self) -> Measure:
+        keywords = {n: evaluate(self.numbers[n], n) for n in MEASURE_KEYWORDS}
+        return make_measure(self.scenario_count, **keywords)
 
     def _risk(
         self, table: LabelledScenarios, constants: Vector | None = None
     ) -> RiskFunction:
         count = self.scenario_count
-        keywords = {n: _evaluate(self.numbers[n], n) for n in MEASURE_KEYWORDS}
-        given = _evaluate(self.numbers["probabilities"], "probabilities")
+        given = evaluate(self.numbers["probabilities"], "probabilities")
         probabilities = make_probabilities(
             table.probabilities if given is None else given, self.scenario_labels, count
         )
@@ -166,9 +175,13 @@ class Definition:
             offsets = np.repeat(offsets, np.diff(table.starts))
         if constants is not None and constants.any():
             offsets = self.sign * constants + (0.0 if offsets is None else offsets)
-        measure = make_measure(count, **keywords)
         return RiskFunction(
-            table.source, measure, probabilities, self.sign, offsets, table.starts
+            table.source,
+            self._measure(),
+            probabilities,
+            self.sign,
+            offsets,
+            table.starts,
         )
 
 
@@ -184,73 +197,38 @@ def define(
     limit = as_linear(keywords["limit"], lambda: "limit")
     numbers = {n: keywords[n] for n in (*MEASURE_KEYWORDS, "probabilities", "offset")}
     shift = 0.0
-    if numbers["offset"] is not None and not _is_collection(numbers["offset"]):
+    if numbers["offset"] is not None and not is_collection(numbers["offset"]):
         shift = sign * as_linear(numbers["offset"], lambda: "offset")
         numbers["offset"] = None
 
-    table = None
+    table, given = None, keywords[name]
     if keywords["positions"] is not None:
-        table = open_matrix(keywords[name], name)
-        if table.index is None:
-            _check_by_place(numbers, table.source.shape[0])
+        table = open_matrix(given, name)
         terms, labels = match_positions(keywords["positions"], table, name)
-    elif len(getattr(keywords[name], "shape", ())) > 1 or hasattr(
-        keywords[name], "columns"
-    ):
+    elif len(getattr(given, "shape", ())) > 1:
         raise InputError(f"{name} is a matrix, so give positions: one for each column.")
     else:
-        terms, labels = read_expressions(
-            keywords[name], name, "The expression for scenario"
-        )
-        if labels is None:
-            _check_by_place(numbers, len(terms))
-        else:
-            for other in ("probabilities", "offset"):
-                if isinstance(numbers[other], list | tuple | np.ndarray):
-                    require_order(keywords[name], other)
-
-    require_order(numbers["spectrum"], "the ranks of the losses")
+        terms, labels = read_expressions(given, name, "The expression for scenario")
     definition = Definition(table, terms, labels, sign, limit, shift, numbers)
+    _check_orders(definition, given)
     # Bad numbers are reported now, even where each solve will read them again.
     risk = definition._risk(
         table or LabelledScenarios(SparseScenarios((len(terms), 1)))
     )
-    if table is None or any(map(_holds_components, numbers.values())):
+    if table is None or any(map(holds_components, numbers.values())):
         return definition
     return replace(definition, constant_risk=risk)
 
 
-def _check_by_place(numbers: dict[str, Any], scenarios: int) -> None:
-    """For Params that have to be paired with unlabelled scenarios."""
-    for given in (numbers["probabilities"], numbers["offset"]):
-        if is_indexed(given) and not are_places(as_index(given.index_set()), scenarios):
+def _check_orders(definition: Definition, scenarios: Any) -> None:
+    """What is paired by place, for want of labels on one side, needs an order."""
+    require_order(definition.numbers["spectrum"], "the ranks of the losses")
+    for name in ("probabilities", "offset"):
+        given = definition.numbers[name]
+        if isinstance(given, list | tuple | np.ndarray) and definition.table is None:
+            require_order(scenarios, name)
+        is_unmatched = is_indexed(given) and definition.scenario_labels is None
+        if is_unmatched and not are_places(
+            as_index(given.index_set()), definition.scenario_count
+        ):
             require_order(given, "unlabelled scenarios")
-
-
-def _is_collection(given: Any) -> bool:
-    if hasattr(given, "is_indexed"):
-        return bool(given.is_indexed())
-    return isinstance(given, Mapping | list | tuple | range) or np.ndim(given) > 0
-
-
-def _holds_components(given: Any) -> bool:
-    if isinstance(given, Mapping):
-        given = list(given.values())
-    items = given if isinstance(given, list | tuple) else [given]
-    return any(hasattr(item, "is_indexed") for item in items)
-
-
-def _evaluate(given: Any, name: str) -> Any:
-    """``given``, with each Param replaced by its current value."""
-    if not _holds_components(given):
-        return given
-    if is_indexed(given):
-        given = {index: given[index] for index in given.index_set()}
-        given = list(given.values()) if name == "spectrum" else given
-    if isinstance(given, Mapping):
-        return {key: _evaluate(item, name) for key, item in given.items()}
-    if isinstance(given, list | tuple):
-        return [_evaluate(item, name) for item in given]
-    if not is_pyomo_number(given) or not given.is_fixed():
-        raise InputError(f"{name} holds {given}; expected numbers or Params.")
-    return current_value(given, name)

@@ -8,7 +8,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk import Cut
 from pyomo_cvarcut._solving import effort
 from pyomo_cvarcut._solving.box import Box
-from pyomo_cvarcut._solving.finish.start import Switch, explicit_finish
+from pyomo_cvarcut._solving.finish.switch import Switch, explicit_finish
 from pyomo_cvarcut._solving.incumbent import Incumbent
 from pyomo_cvarcut._solving.master.backend import Solution
 from pyomo_cvarcut._solving.master.master import IDLE_SOLVES, Master, Multipliers

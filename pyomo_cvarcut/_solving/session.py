@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.certificate import certify
@@ -63,19 +64,17 @@ class Session:
             return self._cut_short(Status.interrupted), "The solve was interrupted."
 
     def _optimise(self, problem: Problem) -> tuple[Outcome, str]:
-        translation, loop = (
-            self._translation,
-            Loop(problem, self._method, self._reporter),
-        )
-        loop.learn(
-            writeback.recall(translation), translation.point(self._earlier.values)
-        )
+        loop = Loop(problem, self._method, self._reporter)
+        loop.learn(writeback.recall(self._translation), self._earlier_point())
         self._loop = loop
         outcome = optimise(loop)
         verdict = MESSAGES.get(outcome.status) or diagnose(loop)
-        return (
-            (outcome, verdict) if isinstance(verdict, str) else self._optimise(verdict)
-        )
+        if isinstance(verdict, Problem):
+            return self._optimise(verdict)
+        return outcome, verdict
+
+    def _earlier_point(self) -> Vector | None:
+        return self._translation.point(self._earlier.values)
 
     def _read_model(self) -> Problem:
         self._loop = None
@@ -87,15 +86,12 @@ class Session:
         return translation.problem
 
     def _cut_short(self, status: Status) -> Outcome:
-        with suppress(
-            KeyboardInterrupt
-        ):  # A second Ctrl-C skips the search for a point.
+        """The outcome with the best feasible point. A second Ctrl-C skips that."""
+        with suppress(KeyboardInterrupt):
             # An interrupted callback may have changed the model that the loop knows.
-            if self._loop and (
-                not self._options.callback or self._translation.is_current()
-            ):
-                earlier = self._translation.point(self._earlier.values)
-                self._loop.incumbent.last_look(earlier)
+            may_differ = self._options.callback is not None
+            if self._loop and (not may_differ or self._translation.is_current()):
+                self._loop.incumbent.last_look(self._earlier_point())
                 return Outcome.of_incumbent(status, self._loop, None)
         return Outcome(status)
 

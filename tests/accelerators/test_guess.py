@@ -1,7 +1,10 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from books import Book, market
 
+from pyomo_cvarcut._risk import RiskFunction
 from pyomo_cvarcut._solving.finish.core import Core
 from pyomo_cvarcut._solving.finish.guess import Guesser
 from pyomo_cvarcut._solving.finish.symmetric import symmetric_solver
@@ -59,3 +62,11 @@ def test_symmetric_systems(size, diagonal):
     matrix[:diagonal, :diagonal] = np.diag(rng.uniform(1, 2, diagonal))
     solved = symmetric_solver(matrix.copy(), np.arange(diagonal))(right)
     assert matrix @ solved == pytest.approx(right, abs=1e-8)
+
+
+def test_it_skips_a_sample_that_does_not_fit_in_memory():
+    book = Book(market(40_000, 5), share=1)
+    with patch.object(RiskFunction, "thinned", autospec=True) as thinned:
+        thinned.side_effect = lambda risk, stride: risk
+        assert guess(book, memory=1e6) is not None
+    assert [call.args[1] for call in thinned.call_args_list] == [16]

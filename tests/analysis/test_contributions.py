@@ -128,3 +128,8 @@ def test_fresh_columns_are_matched_where_the_block_had_no_labels_for_its_list():
     assign(m.x, X)
     fresh = pd.DataFrame(FRESH.profits, columns=list("abcdef")).iloc[:, ::-1]
     assert m.risk.cvar(profits=fresh) == close(FRESH.risk().value(X))
+
+
+def test_a_spectrum_keeps_its_levels_on_more_scenarios():
+    m = held([1], losses=[[1], [2], [3], [4]], spectrum=[0.5, 0.5])
+    assert m.risk.cvar(losses=np.arange(1, 9)[:, None]) == close(6.5, 1e-12)

@@ -25,8 +25,8 @@ SMALL_SETS = {
 }
 EARLY_FINISH = {
     "pace.Pace.is_too_slow": lambda self, *costs: self._least_violations.append(1) or 1,
-    "finish.start.TINY_CELLS": 0,
-    "finish.start.MARGIN": 0,
+    "finish.switch.TINY_CELLS": 0,
+    "finish.switch.MARGIN": 0,
     "finish.core.SPARE": 0,
     "finish.exact.FEWEST_ADMITTED": 1,
 }

@@ -90,7 +90,10 @@ class Guesser:
         depths = [0 if is_close else self._depth(limit) for limit in problem.limits]
         found = None
         for depth in range(max(depths), -1, -1):
-            thinned = _thinned(problem, [min(depth, deepest) for deepest in depths])
+            own_depths = [min(depth, deepest) for deepest in depths]
+            if _sample_bytes(problem, own_depths) > self._memory / 4:
+                continue
+            thinned = _thinned(problem, own_depths)
             stage = WARM if is_close else COLD
             # Reduced costs mean little unless the stage improves on its start.
             accuracy = SAMPLE_ACCURACY if depth else min(stage.accuracy, error / 10)
@@ -198,6 +201,11 @@ def _thinned(problem: Problem, depths: list[int]) -> Problem:
         for limit, depth in zip(problem.limits, depths, strict=True)
     )
     return replace(problem, limits=tuple(limits))
+
+
+def _sample_bytes(problem: Problem, depths: list[int]) -> float:
+    pairs = zip(problem.limits, depths, strict=True)
+    return sum(8 * limit.risk.source.cells / THINNING**d for limit, d in pairs if d)
 
 
 def _evaluate(problem: Problem, point: Vector) -> list[Evaluation]:

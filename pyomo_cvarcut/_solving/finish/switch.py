@@ -24,6 +24,8 @@ MARGIN = 10
 TIE = 1e-5
 #: Up to this size, solving with a hinge for every scenario is quicker than guessing.
 TINY_CELLS = 16_000
+#: The master holds some 50 bytes a cell, and would be slow to solve more from cold.
+LARGEST_UNGUESSED_CELLS = 2e7
 
 
 def explicit_finish(master: Master, limit: Limit) -> Finish:
@@ -78,62 +80,65 @@ class Switch:
             master.restart()
             return [explicit_finish(master, limit) for limit in limits]
         program = replace(master.program, lower=master.lower, upper=master.upper)
-        problem = Problem(program, limits)
         start = average if self.warm_start is None else self.warm_start
         start = np.clip(start, program.lower, program.upper)
-        core = Core.around(program, z, start, master.reduced_costs(solution))
-        guesser = Guesser(problem, core, self._memory, master.clock)
         error = self._pace.least_violation if self.warm_start is None else CLOSE
-        guessed = guesser.guess(start, error)
-        # From a poor start, only the simplex method on a few bands beats the cuts.
-        has_many = any(len(limit.risk.measure.levels) > FEW for limit in limits)
-        if not guessed and (has_many or program.hessian is not None):
-            return []
-        # Each threshold moves onto a loss, where a vertex has it.
-        settled = (
-            Guess.at(problem, guessed.estimate.point, guessed.evaluations)
-            if guessed
-            else Guess.at(problem, start)
-        )
-        (point, thresholds), evaluations = settled
+        core = Core.around(program, z, start, master.reduced_costs(solution))
+        guesser = Guesser(Problem(program, limits), core, self._memory, master.clock)
+        if guessed := guesser.guess(start, error):
+            return self._start_at_guess(guessed)
+        return self._start_without_guess(start, core)
 
-        master.restart()
-        finishes = []
-        for limit, evaluation, levels in zip(
-            limits, evaluations, thresholds, strict=True
-        ):
-            if guessed:
-                widths = np.minimum(len(limit.columns), _ties(evaluation, levels))
-            else:
-                widths = np.full(
-                    len(levels), core.free[limit.columns].sum() // len(levels)
-                )
-            widths += MARGIN // len(levels)
-            finishes.append(self._finish(limit, point, evaluation, widths))
-        if guessed:
-            values = np.append(point, np.zeros(master.width - len(point)))
-            for finish, losses, levels in zip(
-                finishes, evaluations, thresholds, strict=True
-            ):
-                finish.complete(values, losses, levels)
-            master.backend.suggest(values)
+    def _start_at_guess(self, guessed: Guess) -> list[Finish]:
+        """Hinges for the ties alone, and a basis to go with them."""
+        # Each threshold moves onto a loss, which is where a vertex has it.
+        guessed = Guess.at(self._problem, guessed.estimate.point, guessed.evaluations)
+        (point, thresholds), evaluations = guessed
+        widths = [
+            np.minimum(len(limit.columns), _ties(evaluations[i], thresholds[i]))
+            for i, limit in enumerate(self._problem.limits)
+        ]
+        finishes = self._restart(guessed, widths)
+        values = np.append(point, np.zeros(self._master.width - len(point)))
+        for i, finish in enumerate(finishes):
+            finish.complete(values, evaluations[i], thresholds[i])
+        self._master.backend.suggest(values)
         return finishes
 
-    def _finish(
-        self, limit: Limit, z: Vector, evaluation: Evaluation, widths: Indices
-    ) -> Finish:
-        if limit.explicit:
-            return explicit_finish(self._master, limit)
-        band, scale = Band(limit.risk, evaluation), limit.scale(z, limit.positions(z))
-        return Finish(self._master, limit, band, band.near(evaluation, widths), scale)
+    def _start_without_guess(self, start: Vector, core: Core) -> list[Finish]:
+        """From so poor a start, only the simplex method on small bands beats cuts."""
+        limits = self._problem.limits
+        counts = [len(limit.risk.measure.levels) for limit in limits]
+        free = [int(core.free[limit.columns].sum()) for limit in limits]
+        cells = 2 * np.dot(free, [limit.risk.source.row_cells for limit in limits])
+        is_quadratic = self._problem.program.hessian is not None
+        if max(counts) > FEW or is_quadratic or cells > LARGEST_UNGUESSED_CELLS:
+            return []
+        widths = [np.full(k, n // k) for k, n in zip(counts, free, strict=True)]
+        return self._restart(Guess.at(self._problem, start), widths)
+
+    def _restart(self, around: Guess, widths: list[Indices]) -> list[Finish]:
+        master, z, finishes = self._master, around.estimate.point, []
+        master.restart()
+        for i, limit in enumerate(self._problem.limits):
+            if limit.explicit:
+                finishes.append(explicit_finish(master, limit))
+                continue
+            band, margin = (
+                Band(limit.risk, around.evaluations[i]),
+                MARGIN // len(widths[i]),
+            )
+            chosen = band.near(around.evaluations[i], widths[i] + margin)
+            scale = limit.scale(z, limit.positions(z))
+            finishes.append(Finish(master, limit, band, chosen, scale))
+        return finishes
 
 
 def _is_tiny(problem: Problem) -> bool:
-    risks = [limit.risk for limit in problem.limits]
-    cells = sum(
-        len(risk.measure.levels) * (risk.source.cells + 10 * risk.source.shape[0])
-        for risk in risks
-    )
+    cells = 0.0
+    for limit in problem.limits:
+        source, levels = limit.risk.source, limit.risk.measure.levels
+        cells += len(levels) * source.shape[0] * (source.row_cells + 10)
     return cells <= TINY_CELLS and problem.program.hessian is None
 
 
