@@ -115,8 +115,12 @@ class Loop:
             return
         if self.method.accelerate and not self.master.is_integer:
             self.master.prune(solution)
-        for separator, check in zip(self.separators, checks, strict=True):
+        must_move = [
             separator.tighten(self.master, solution, check, self._stalls)
+            for separator, check in zip(self.separators, checks, strict=True)
+        ]
+        if any(must_move):
+            self._last_point = self.point(solution)
 
     def point(self, solution: Solution) -> Vector:
         """The solution's values of the program's own columns."""
@@ -151,7 +155,7 @@ class Loop:
 
     def _count_stalls(self, z: Vector, checks: list[Check]) -> None:
         self._stalls = self._stalls + 1 if np.array_equal(z, self._last_point) else 0
-        self._last_point = z
+        self._last_point = np.zeros(0)
         if self._stalls > MOST_STALLS:
             worst = int(np.argmax([check.violation for check in checks]))
             raise Stop(

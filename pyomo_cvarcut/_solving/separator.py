@@ -77,21 +77,25 @@ class Separator:
 
     def tighten(
         self, master: Master, solution: Solution, check: Check, stalls: int
-    ) -> None:
-        """Add rows that the solution violates. ``stalls`` counts earlier failures."""
+    ) -> bool:
+        """Add rows that the solution violates. ``stalls`` counts earlier failures.
+
+        Says whether they must move the point. Hinges may move only a threshold.
+        """
         evaluation = check.evaluation
         if self.finish and (check.holds or self.finish.refine(solution, evaluation)):
-            return
+            return False
         if check.is_complete:
             evaluation = self.working_set.absorb(evaluation)
         if check.holds:
-            return
+            return False
         cut = (
             None if stalls or master.is_integer else self._stable_cut(check, evaluation)
         )
         # A solver takes a row more seriously when its numbers are larger.
         scale = check.scale / 100.0**stalls
         master.add_cut(self.limit, cut or self.working_set.cut(evaluation), scale)
+        return True
 
     def multipliers(self, master: Master, solution: Solution) -> Multipliers:
         """The cuts that carry the limit's dual, each with its share."""

@@ -31,6 +31,12 @@ DEFAULTS = {
     "small_matrix_value": 1e-12,
     "mip_improving_solution_save": True,
 }
+#: HiGHS's own defaults. With tighter ones, its integer search can lose feasible points.
+INTEGER_DEFAULTS = {
+    "primal_feasibility_tolerance": 1e-7,
+    "dual_feasibility_tolerance": 1e-7,
+    "small_matrix_value": 1e-9,
+}
 STATUSES = {
     Model.kOptimal: Status.optimal,
     Model.kInfeasible: Status.infeasible,
@@ -83,6 +89,11 @@ class HighsBackend(Backend):
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
         if "threads" in options:  # The process's first solve would otherwise fix it.
             highs.resetGlobalScheduler(True)
+        self._integer_options = {
+            name: value
+            for name, value in INTEGER_DEFAULTS.items()
+            if name not in options
+        }
         self._own_time_limit = self._option("time_limit")
         self._absolute_gap = options.get("mip_abs_gap")
 
@@ -90,6 +101,11 @@ class HighsBackend(Backend):
         highs, width = self._highs, program.width
         self._program, self._is_integer = program, False
         highs.clearModel()
+        if program.integer.any() and "small_matrix_value" in self._integer_options:
+            # This one acts as rows come in, so it cannot wait for the integer solve.
+            highs.setOptionValue(
+                "small_matrix_value", INTEGER_DEFAULTS["small_matrix_value"]
+            )
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._row_lower, self._row_upper = np.zeros(0), np.zeros(0)
         _check(highs.addVars(width, program.lower, program.upper))
@@ -244,6 +260,8 @@ class HighsBackend(Backend):
         already = 0.0 if self._is_integer else highs.getRunTime()
         highs.setOptionValue("time_limit", limit + already)
         highs.setOptionValue("objective_bound", self._objective_bound())
+        if self._is_integer:
+            options = self._integer_options | options
         before = {name: self._option(name) for name in options}
         for name, value in options.items():
             highs.setOptionValue(name, value)
