@@ -20,7 +20,10 @@ from pyomo_cvarcut import (
 )
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Older matplotlib calls deprecated names of pyparsing.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:.*deprecated - use"
+)
 BOOK = long_only(100)
 LABELS = ["$1m xs $2m", "_hidden", r"$\oops$", "a_b", "50%", "x^2"]
 NAME = "$risk_1$"
