@@ -21,9 +21,10 @@ from pyomo_cvarcut import (
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 # Older matplotlib calls deprecated names of pyparsing.
-pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:.*deprecated - use"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+]
 BOOK = long_only(100)
 LABELS = ["$1m xs $2m", "_hidden", r"$\oops$", "a_b", "50%", "x^2"]
 NAME = "$risk_1$"

@@ -45,7 +45,7 @@ SAME = {
     "clean": CLEAN,
     **{e: CLEAN.encode(e) for e in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
     "cp1252": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "bz2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -211,7 +211,7 @@ def test_a_cell_that_is_no_number_is_located(read, cell):
         ("A,B\n" + "1,2\n" * 200 + "5,1,234,567\n", "row 202: 4 cells"),
         ('A,B\n1,2\n3,"4\n5,6\n', "row 3: a quote is never closed"),
         ("A,B\n1,2\x003\n", "row 2.*NUL"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
     ],
     ids=lambda value: repr(value[:16]),
 )
