@@ -27,11 +27,6 @@ def dense(matrix: Matrix) -> Vector:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def stored_cells(matrix: Matrix) -> int:
-    """How many numbers the matrix holds in memory."""
-    return int(matrix.nnz if sparse.issparse(matrix) else matrix.size)
-
-
 def power_of_two(size: Any) -> Any:
     """The nearest power of two. Scaling by one rounds nothing."""
     return np.exp2(np.round(np.log2(size)))

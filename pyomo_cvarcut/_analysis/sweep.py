@@ -52,10 +52,7 @@ class Sweep:
         self._others = tuple(
             other for other in problem.limits if other is not self.limit
         )
-        levers = np.setdiff1d(
-            np.flatnonzero(self.limit.cap.coefficients), self.limit.columns
-        )
-        if problem.program.cost[levers].any():
+        if problem.program.cost[self.limit.levers].any():
             raise InputError(
                 f"The limit of {block.name} is a variable of the objective, so there "
                 "is no trade-off to trace. Make the objective what more risk would buy."

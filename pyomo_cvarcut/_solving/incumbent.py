@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._solving.master.backend import Backend
 from pyomo_cvarcut._solving.problem import Limit, Problem
 from pyomo_cvarcut._solving.separator import Check, check_all, judge
@@ -91,15 +91,18 @@ class Incumbent:
 
     def _fits(self, z: Vector) -> bool:
         program = self._problem.program
-        inside = np.clip(z, program.lower, program.upper)
-        is_whole = (abs(inside - np.round(z))[program.integer] <= WHOLE).all()
-        return bool(is_whole) and program.violation(z) <= FEASIBILITY
+        is_whole = not len(fractional(z, program.integer, program.lower, program.upper))
+        return is_whole and program.violation(z) <= FEASIBILITY
+
+
+def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:
+    """The integer columns that are not whole, once z is moved within the bounds."""
+    inside = np.clip(z, lower, upper)
+    return np.flatnonzero(integer & (abs(inside - np.round(z)) > WHOLE))
 
 
 def _raise_cap(limit: Limit, z: Vector, check: Check) -> None:
     """Where the limit is a variable, move that variable up to the risk."""
-    for column in np.setdiff1d(np.flatnonzero(limit.cap.coefficients), limit.columns)[
-        :1
-    ]:
+    for column in limit.levers[:1]:
         if limit.room.coefficients[column]:
             z[column] += (check.risk - check.cap) / limit.room.coefficients[column]

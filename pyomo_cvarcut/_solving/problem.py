@@ -117,6 +117,11 @@ class Limit:
         return self.mapping.indices[np.sort(first)].astype(np.intp)
 
     @cached_property
+    def levers(self) -> Indices:
+        """The columns that move the cap but none of the positions."""
+        return np.setdiff1d(np.flatnonzero(self.cap.coefficients), self.columns)
+
+    @cached_property
     def _transposed(self) -> Matrix:
         return self.mapping.T.tocsr()
 

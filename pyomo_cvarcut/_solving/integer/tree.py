@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._solving.incumbent import WHOLE
+from pyomo_cvarcut._solving.incumbent import fractional
 from pyomo_cvarcut._solving.loop import Loop
 from pyomo_cvarcut._solving.status import Status
 
@@ -122,10 +122,7 @@ class Tree:
 
     def _fractional(self, z: Vector) -> Indices:
         master = self._loop.master
-        inside = np.clip(z, master.lower, master.upper)
-        return np.flatnonzero(
-            self._program.integer & (abs(inside - np.round(z)) > WHOLE)
-        )
+        return fractional(z, self._program.integer, master.lower, master.upper)
 
     def _branches(self, parent: Branch | None, z: Vector) -> list[Branch]:
         columns = self._fractional(z)
