@@ -43,6 +43,11 @@ def ranges(starts: Indices, stops: Indices) -> Indices:
     return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
 
 
+def row_of_each_entry(matrix: Matrix) -> Indices:
+    """For a CSR matrix, in the order of its ``data``."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def widened(matrix: Matrix, width: int) -> Matrix:
     """A CSR matrix with empty columns added on the right."""
     shape = (matrix.shape[0], width)

@@ -6,6 +6,11 @@ from types import ModuleType
 
 import numpy as np
 
+NO_KERNEL = (
+    "pyomo.kernel is not supported. Write the model with the components of "
+    "pyomo.environ, such as ConcreteModel and Var."
+)
+
 
 class InputError(ValueError):
     """The data, an argument or the model cannot be used. The message says why."""

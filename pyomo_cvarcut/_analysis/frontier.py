@@ -148,7 +148,7 @@ def frontier(
     positions = pd.DataFrame(np.nan, table.index, sweep.labels)
     for row, point in enumerate(found):
         positions.iloc[row] = point.positions
-    current = sweep.place_of(translation.point(earlier.values))
+    current = sweep.place_of(translation.problem.program.known_start)
     return Frontier(table, positions, _max_error(table), current, block.name)
 
 

@@ -9,13 +9,14 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.meter import metering
-from pyomo_cvarcut._solving.loop import Lessons, Loop
+from pyomo_cvarcut._solving.driver import Driver
+from pyomo_cvarcut._solving.loop import Lessons
 from pyomo_cvarcut._solving.monitor import ModelChanged, Reporter
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.outcome import Outcome, optimise
+from pyomo_cvarcut._solving.outcome import Outcome
 from pyomo_cvarcut._solving.problem import Form, Limit, Problem
 from pyomo_cvarcut._solving.separator import check_all
-from pyomo_cvarcut._solving.status import Clock, Status, Stop
+from pyomo_cvarcut._solving.status import Clock, Status
 from pyomo_cvarcut._solving.translation import Translation
 from pyomo_cvarcut._solving.writeback import recall, shadow_price, why_no_prices
 
@@ -82,7 +83,7 @@ class Sweep:
     def place_of(self, z: Vector | None) -> tuple[float, float] | None:
         """The risk and the objective at a point."""
         program = self._problem.program
-        if z is None or (program.nonlinear and program.nonlinear.objective is not None):
+        if z is None or not np.isfinite(program.objective(z)):
             return None
         objective = self._translation.objective(program.objective(z))
         return check_all(self.limit, z).risk, objective
@@ -108,13 +109,10 @@ class Sweep:
         risk = self._risk_of(best, "upper")
         if program.hessian is not None or program.nonlinear is not None:
             return risk
-        as_good = replace(
-            program,
-            matrix=sparse.vstack(
-                [program.matrix, sparse.csr_array([program.cost])], "csr"
-            ),
-            row_lower=np.append(program.row_lower, -np.inf),
-            row_upper=np.append(program.row_upper, best.objective - program.constant),
+        as_good = program.with_rows(
+            sparse.csr_array([program.cost]),
+            np.array([-np.inf]),
+            np.array([best.objective - program.constant]),
         )
         safest = self._least_risk(replace(self._problem, program=as_good))
         return min(risk, safest.checks[0].risk) if safest.checks else risk
@@ -144,22 +142,22 @@ class Sweep:
             options.tee and is_point,
         )
         reporter.translation = self._translation
-        loop = Loop(problem, self._method, reporter)
         lessons: list[Lessons | None] = [
             self._lessons[limit.name] for limit in problem.limits
         ]
-        loop.learn(lessons, self._last_point if is_point else None)
+        near = self._last_point if is_point else None
+        driver = Driver(problem, self._method, reporter, lessons, near)
         try:
             with metering(reporter.meter):
-                outcome = optimise(loop)
-        except Stop as stop:
-            return Outcome(stop.status)
+                outcome = driver.run()
         except ModelChanged:
             raise InputError(
                 "A callback of frontier() may not change the model."
             ) from None
         for i, limit in enumerate(problem.limits):
-            self._lessons[limit.name] = loop.lessons(i, outcome.multipliers(i))
+            self._lessons[limit.name] = driver.loop.lessons(i, outcome.multipliers(i))
+        if outcome.status is Status.interrupted and not is_point:
+            raise KeyboardInterrupt
         if outcome.point is not None:
             self._last_point = outcome.point[: self._problem.program.width]
         return outcome

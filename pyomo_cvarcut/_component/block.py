@@ -10,6 +10,7 @@ to find: it weights the worst losses. The block finds these cuts on demand.
 """
 
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -17,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.global_set import UnindexedComponent_index
@@ -25,12 +25,14 @@ from pyomo.environ import Constraint, ConstraintList, value
 
 from pyomo_cvarcut._component.arguments import Arguments
 from pyomo_cvarcut._component.definition import Definition, define
+from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.reading import Reading
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._risk import Cut, RiskFunction
 from pyomo_cvarcut._scenarios.intake import open_scenarios
+from pyomo_cvarcut._threads import paused_gc
 
 
 class Scratch:
@@ -41,6 +43,16 @@ class Scratch:
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Scratch, ()
+
+
+class CutList(ConstraintList):
+    """A block's cuts. Clearing it also forgets all else that earlier solves left."""
+
+    def clear(self) -> None:
+        super().clear()
+        if (block := self.parent_block()) is not None:
+            block._scratch.content = None
+            block._own_rows = set()
 
 
 class CVaRConstraintData(BlockData):
@@ -54,6 +66,11 @@ class CVaRConstraintData(BlockData):
     """
 
     _built: Definition | None = None
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        if type(cuts := vars(self).get("cuts")) is ConstraintList:  # From 0.1.0.
+            cuts.__class__ = CutList
 
     @property
     def _definition(self) -> Definition:
@@ -74,7 +91,7 @@ class CVaRConstraintData(BlockData):
         self._own_rows: set[int] = set()
         self._digest = definition.numbers_digest()
         self.guard = Guard()
-        self.cuts = ConstraintList()
+        self.cuts = CutList()
 
     @property
     def limit(self) -> Any:
@@ -116,7 +133,8 @@ class CVaRConstraintData(BlockData):
     def value_at_risk(self) -> float:
         """The least loss that is exceeded with at most the tail's probability.
 
-        For a mix or a spectrum, it is the same mix of each level's value-at-risk.
+        For a mix or a spectrum, it is the weighted mean of each level's value-at-risk.
+        So its weights are normalised, where those of :meth:`cvar` are not.
         """
         return self._read().value_at_risk()
 
@@ -199,7 +217,7 @@ class CVaRConstraintData(BlockData):
 
     def _replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
         self._clear_cuts()
-        with PauseGC():
+        with paused_gc():
             for cut in cuts:
                 self._add_cut(cut, risk)
 
@@ -214,6 +232,9 @@ class CVaRConstraintData(BlockData):
     def _clear_outdated_cuts(self) -> None:
         if not self._reformulated and self._digest != self._definition.numbers_digest():
             self._clear_cuts()
+
+    def _own_cuts(self) -> list[Any]:
+        return [self.cuts[i] for i in sorted(self._own_rows.intersection(self.cuts))]
 
     def _recall(self) -> Any:
         """What the last solve left, unless the user has since removed its cuts."""
@@ -286,6 +307,8 @@ class CVaRConstraint(Block):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
+        if any(map(is_from_kernel, (positions, profits, losses, limit))):
+            raise InputError(NO_KERNEL)
         named = {} if name is None else {"name": name}
         Block.__init__(self, *index_sets, rule=_build_member, doc=doc, **named)
         self._arguments: Arguments | None = Arguments(
@@ -310,7 +333,20 @@ class CVaRConstraint(Block):
             if self.parent_block() is not None:
                 self.parent_block().del_component(self)
             raise
+        if self._arguments is not None:
+            self._warn_if_indexed_by_scenario()
         self._arguments = None  # Rules may be lambdas, which do not pickle.
+
+    def _warn_if_indexed_by_scenario(self) -> None:
+        counts = {member._definition.scenario_count for member in self.values()}
+        if len(self) > 1 and counts == {1}:
+            warnings.warn(
+                f"Each member of the CVaRConstraint {self.name} has one scenario, so "
+                "together they limit the worst case and not the CVaR. Do not index the "
+                "block by scenario: give one block all the scenarios, as in "
+                "CVaRConstraint(losses=[loss(s) for s in scenarios], ...).",
+                stacklevel=_users_frame(),
+            )
 
     def _skip(self, member: CVaRConstraintData) -> None:
         if not self.is_indexed():
@@ -346,6 +382,14 @@ class ScalarCVaRConstraint(CVaRConstraintData, CVaRConstraint):
 
 class IndexedCVaRConstraint(CVaRConstraint):
     pass
+
+
+def _users_frame() -> int:
+    """The ``stacklevel`` of the first caller outside Pyomo and this package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyomo"):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:

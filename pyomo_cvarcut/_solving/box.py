@@ -25,6 +25,10 @@ class Box:
         self._lower, self._upper = master.lower, master.upper
         self._size, self._is_on = 0.0, False
 
+    @property
+    def is_on(self) -> bool:
+        return self._is_on
+
     def recover(self, status: Status | None) -> bool:
         """Change the box after a solve with no optimum. False if the status stands."""
         if status is Status.infeasible and self._is_on:

@@ -5,18 +5,24 @@ objective gives a linear function that lies below it at every feasible point. It
 minimum over the variables' bounds bounds the optimum, whatever the solver did.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk import Cut, RiskFunction
-from pyomo_cvarcut._solving.outcome import Duals, Outcome
-from pyomo_cvarcut._solving.problem import Form, Problem
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving import gate
+from pyomo_cvarcut._solving.outcome import Duals, Outcome, Proof
+from pyomo_cvarcut._solving.problem import Form, Problem, Program
+from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._solving.working_set import read_afresh
 
 #: On a variable without a bound, a reduced cost up to this counts as rounding.
 ROUNDING = 1e-7
+#: To overrule a solver, the objective must be this share of its terms from the bound,
+#: with reduced costs up to the second number put down to inexact duals.
+CONTRADICTION = 1e-4
+INEXACT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Certificate:
     gap : float
         The distance from the objective to the bound, relative to the larger of them.
     violation : float
-        The worst relative violation of any limit, linear constraint or bound.
+        The worst relative violation of any limit, constraint or bound.
     """
 
     bound: float
@@ -39,23 +45,50 @@ class Certificate:
     violation: float
 
 
-def certify(translation: Translation, outcome: Outcome) -> Certificate | None:
-    """None if the outcome has no point."""
-    if outcome.point is None:
-        return None
-    problem, bound = translation.problem, -np.inf
-    objective = outcome.objective
-    if problem.program.nonlinear is None:
-        objective = problem.program.objective(outcome.point)
-        if outcome.duals is not None:
-            bound = _bound(problem, outcome.duals)
+def prove(problem: Problem, outcome: Outcome) -> Outcome:
+    """The outcome with its proof. If that contradicts an optimum, it is an error."""
+    program, z, objective = problem.program, outcome.point, outcome.objective
+    assert z is not None
+    bound, is_refuted = -np.inf, False
+    if program.nonlinear is None and outcome.duals is not None:
+        below = lagrangian(problem, outcome.duals, from_data=True)
+        bound = _least(below, program, outcome.duals.point, ROUNDING, 1e6)
+        is_refuted = _is_refuted(problem, outcome, below)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in outcome.checks]
-    return Certificate(
-        bound=translation.objective(bound),
+    proof = Proof(
+        bound=bound,
         gap=abs(objective - bound) / size if np.isfinite(bound) else np.inf,
-        violation=max([problem.program.violation(outcome.point), *violations]),
+        violation=max([gate.breaches(program, z).worst, *violations]),
     )
+    if not is_refuted:
+        return replace(outcome, proof=proof)
+    message = (
+        "The solver called its answer optimal, but the certificate contradicts that, "
+        f"with a gap of {proof.gap:.1e}. Tighten the solver's optimality tolerance, or "
+        "choose another solver."
+    )
+    bound = min(bound, objective)
+    return replace(
+        outcome, status=Status.error, message=message, bound=bound, proof=proof
+    )
+
+
+def _is_refuted(problem: Problem, outcome: Outcome, below: Form) -> bool:
+    """Whether the relaxation's point is too far from what its own duals can prove."""
+    program, duals = problem.program, outcome.duals
+    assert duals is not None
+    if not duals.are_complete:
+        return False
+    z = duals.point
+    distance = program.objective(z) - _least(below, program, z, INEXACT, 0.0)
+    # The limits may be exceeded by their tolerance, and that has a price.
+    bought = sum(
+        duals.price(i) * limit.tolerance * limit.scale(z, limit.positions(z))
+        for i, limit in enumerate(problem.limits)
+    )
+    size = abs(program.gradient(z)) @ abs(z) + 1e-2
+    return bool(abs(distance) > CONTRADICTION * size + bought)
 
 
 def lagrangian(problem: Problem, duals: Duals, *, from_data: bool = False) -> Form:
@@ -66,7 +99,7 @@ def lagrangian(problem: Problem, duals: Duals, *, from_data: bool = False) -> Fo
     program, z = problem.program, duals.point
     slope = program.gradient(z)
     sides = np.where(duals.rows > 0, program.row_lower, program.row_upper)
-    rows = np.where(np.isfinite(sides), duals.rows, 0.0)
+    rows = np.where(np.isfinite(sides), np.nan_to_num(duals.rows), 0.0)
     constant = program.objective(z) - slope @ z + rows @ np.where(rows != 0, sides, 0.0)
     coefficients = slope - rows @ program.matrix
     for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
@@ -85,16 +118,18 @@ def _recomputed(
     if not cuts:
         return []
     total = sum(multiplier for multiplier, _ in cuts)
-    weights = np.zeros(risk.source.shape[0])
-    for multiplier, cut in cuts:
-        weights[cut.rows] += multiplier / total * cut.weights
-    rows = np.flatnonzero(weights)
-    return [(total, risk.combine(rows, weights[rows]))]
+    shares = [(multiplier / total, cut) for multiplier, cut in cuts]
+    return [(total, read_afresh(risk, shares))]
 
 
-def _bound(problem: Problem, duals: Duals) -> float:
-    program, below = problem.program, lagrangian(problem, duals, from_data=True)
+def _least(
+    below: Form, program: Program, z: Vector, negligible: float, far: float
+) -> float:
+    """The least value within the bounds.
+
+    A column stays as in z if its cost is ``negligible`` and its bound is ``far``.
+    """
     costs = below.coefficients
     lowest: Vector = np.where(costs > 0, program.lower, program.upper)
-    is_rounding = (abs(lowest) > 1e6) & (abs(costs) <= ROUNDING)
-    return below.at(np.where(is_rounding, duals.point, lowest))
+    stays = (abs(lowest) >= far) & (abs(costs) <= negligible)
+    return below.at(np.where(stays, z, lowest))

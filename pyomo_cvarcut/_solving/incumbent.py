@@ -1,98 +1,69 @@
-"""The best point known to satisfy everything, for a solve that ends early."""
+"""The best point known to satisfy everything. No other is ever written to a model."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector
-from pyomo_cvarcut._solving.master.backend import Backend
+from pyomo_cvarcut._solving import gate
 from pyomo_cvarcut._solving.problem import Limit, Problem
 from pyomo_cvarcut._solving.separator import Check, check_all, judge
-from pyomo_cvarcut._solving.stabiliser import blend
-from pyomo_cvarcut._solving.status import Status, Stop
 
-#: How far a point may break the program's rows and bounds, and its integrality.
-FEASIBILITY = 1e-6
+#: An integer this close to a whole number needs no branching.
 WHOLE = 1e-9
-#: Objectives this close, relatively, are equal.
-ROUNDING = 1e-9
 
 
 class Incumbent:
-    """Follows the master's points. Few are feasible, but their average often is."""
+    """Takes a point only if, once rounded, it passes the gate and every limit."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._program, self._limits = problem.program, problem.limits
         self.point: Vector | None = None
         self.objective = np.inf
         self.checks: list[Check] = []
-        self.average = self._latest = np.zeros(0)
 
-    def note(self, z: Vector, objective: float, checks: list[Check]) -> None:
-        """Take in a point of the master."""
-        self.average = blend(self.average, z) if len(self.average) else z
-        self._latest = z
-        is_verified = all(check.holds and check.is_complete for check in checks)
-        if is_verified and objective < self.objective and self._fits(z):
-            self.point, self.objective, self.checks = z, objective, checks
+    def offer(self, z: Vector, checks: list[Check] | None = None) -> None:
+        """Keep the point if it is better. Complete ``checks`` at z can spare a pass."""
+        z = gate.rounded(self._program, z)
+        if not self._could_improve(z):
+            return
+        checks = self._check(z, checks)
+        if all(check.holds for check in checks):
+            self.point, self.checks = z, checks
+            self.objective = self._program.objective(z)
 
-    def cutoff(self, backend: Backend) -> float:
-        """A bound from here on leaves no more than the gap that the user allows."""
-        if self.point is None:
-            return np.inf
-        gap = max(ROUNDING * abs(self.objective), backend.allowed_gap(self.objective))
-        return self.objective - gap
-
-    def settle_for(self, z: Vector, objective: float) -> None:
-        """Take an answer whose integers are whole only to the solver's tolerance."""
-        z = np.where(self._problem.program.integer, np.round(z), z)
-        checks = [check_all(limit, z) for limit in self._problem.limits]
-        if not all(check.holds for check in checks):
-            raise Stop(
-                Status.error,
-                "The solver's answer meets the CVaR limits only while its integers are "
-                "not quite whole. Tighten the solver's integrality tolerance.",
-            )
-        self.point, self.objective, self.checks = z, objective, checks
-
-    def last_look(self, earlier: Vector | None) -> None:
-        """Try the latest point, the average and the variables' earlier values.
+    def last_look(self, iterates: Iterable[Vector], start: Vector | None) -> None:
+        """After an early end, try points of the master and the variables' own values.
 
         Each can cost a pass, which is too slow to wait for on a lazy source.
         """
-        problem = self._problem
-        is_lazy = any(limit.risk.source.lazy for limit in problem.limits)
-        if is_lazy or problem.program.nonlinear is not None:
+        if any(limit.risk.source.lazy for limit in self._limits):
             return
-        for z in (self._latest, self.average) if len(self.average) else ():
-            self._try(z.copy(), may_raise_caps=True)
-        if earlier is not None and self.point is not None:
-            self._try(earlier, may_raise_caps=False)
+        for iterate in iterates:
+            z = gate.rounded(self._program, iterate)
+            if self._could_improve(z):
+                checks = []
+                for limit in self._limits:
+                    checks.append(check_all(limit, z))
+                    z = _with_raised_cap(limit, z, checks[-1])
+                self.offer(z, checks)
+        if start is not None and self.point is not None:
+            self.offer(start)
 
-    def _try(self, z: Vector, may_raise_caps: bool) -> None:
-        program = self._problem.program
-        if program.objective(z) >= self.objective or not self._fits(z):
-            return
+    def _could_improve(self, z: Vector) -> bool:
+        program = self._program
+        is_better = program.objective(z) < self.objective
+        return is_better and gate.breaches(program, z).are_tolerable
+
+    def _check(self, z: Vector, known: list[Check] | None) -> list[Check]:
         checks = []
-        for limit in self._problem.limits:
-            checks.append(check_all(limit, z))
-            if may_raise_caps and not checks[-1].holds:
-                _raise_cap(limit, z, checks[-1])
-        checks = [
-            judge(limit, z, check.positions, check.evaluation)
-            for limit, check in zip(self._problem.limits, checks, strict=True)
-            if np.array_equal(limit.positions(z), check.positions)
-        ]
-        is_feasible = len(checks) == len(self._problem.limits) and self._fits(z)
-        if (
-            is_feasible
-            and all(c.holds for c in checks)
-            and program.objective(z) < self.objective
-        ):
-            self.point, self.objective, self.checks = z, program.objective(z), checks
-
-    def _fits(self, z: Vector) -> bool:
-        program = self._problem.program
-        is_whole = not len(fractional(z, program.integer, program.lower, program.upper))
-        return is_whole and program.violation(z) <= FEASIBILITY
+        for i, limit in enumerate(self._limits):
+            x = limit.positions(z)
+            if known and np.array_equal(x, known[i].positions):
+                checks.append(judge(limit, z, x, known[i].evaluation))
+            else:
+                checks.append(check_all(limit, z))
+        return checks
 
 
 def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:
@@ -101,8 +72,10 @@ def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indice
     return np.flatnonzero(integer & (abs(inside - np.round(z)) > WHOLE))
 
 
-def _raise_cap(limit: Limit, z: Vector, check: Check) -> None:
-    """Where the limit is a variable, move that variable up to the risk."""
+def _with_raised_cap(limit: Limit, z: Vector, check: Check) -> Vector:
+    """Where a broken limit is a variable, move that variable up to the risk."""
+    z = z.copy()
     for column in limit.levers[:1]:
-        if limit.room.coefficients[column]:
+        if not check.holds and limit.room.coefficients[column]:
             z[column] += (check.risk - check.cap) / limit.room.coefficients[column]
+    return z

@@ -4,25 +4,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk import Cut
 from pyomo_cvarcut._solving import effort
 from pyomo_cvarcut._solving.box import Box
 from pyomo_cvarcut._solving.finish.switch import Switch, explicit_finish
-from pyomo_cvarcut._solving.incumbent import Incumbent
+from pyomo_cvarcut._solving.incumbent import Incumbent, fractional
 from pyomo_cvarcut._solving.master.backend import Solution
 from pyomo_cvarcut._solving.master.master import IDLE_SOLVES, Master, Multipliers
 from pyomo_cvarcut._solving.master.solvers import Solver
 from pyomo_cvarcut._solving.monitor import Monitor
-from pyomo_cvarcut._solving.problem import Problem
+from pyomo_cvarcut._solving.problem import Limit, Problem
 from pyomo_cvarcut._solving.separator import Check, Separator
+from pyomo_cvarcut._solving.stabiliser import blend
 from pyomo_cvarcut._solving.status import Status, Stop
-from pyomo_cvarcut._solving.working_set import WorkingSet
+from pyomo_cvarcut._solving.working_set import WorkingSet, read_afresh
 
 #: The master may return the same violating point this often before the solve fails.
 MOST_STALLS = 4
 #: A direction must gain this much, in scaled units, to show that a model is unbounded.
 LEAST_SLOPE = 1e-9
+#: Objectives this close, relatively, are equal.
+ROUNDING = 1e-9
+DECIDED = (Status.optimal, Status.infeasible, Status.unbounded)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,26 @@ class Lessons:
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_finish: bool
 
+    def agree_with(self, limit: Limit) -> bool:
+        """Whether the scenarios still hold the numbers that these were made from.
+
+        One random sum of all the rows concerned shows that, without a whole pass.
+        """
+        risk, random = limit.risk, np.random.default_rng(0)
+        cuts = list(self.cuts)
+        if (subset := self.working_set.subset) is not None:
+            rows = np.arange(subset.source.shape[0])
+            cuts.append(
+                subset.combine(rows, random.uniform(1, 2, len(rows)) / len(rows))
+            )
+        if not cuts:
+            return True
+        shares = random.uniform(1, 2, len(cuts)) / len(cuts)
+        gradients = np.array([cut.gradient for cut in cuts])
+        fresh = read_afresh(risk, list(zip(shares, cuts, strict=True)))
+        sizes = shares @ abs(gradients) + limit.survey.column_sizes
+        return bool((abs(fresh.gradient - shares @ gradients) <= 1e-10 * sizes).all())
+
 
 class Loop:
     """Solves a problem with its integers relaxed, or fixed by their bounds."""
@@ -57,6 +81,9 @@ class Loop:
         self.incumbent = Incumbent(problem)
         #: No feasible point is better than this.
         self.bound = -np.inf
+        self._is_restricted = False
+        #: The master's latest point and the running average, which is often feasible.
+        self.iterates: tuple[Vector, ...] = ()
         budget = method.accelerate * method.working_memory / max(1, len(limits))
         self.separators = [
             Separator(limit, WorkingSet(limit.risk, budget), method.accelerate)
@@ -70,6 +97,19 @@ class Loop:
         for separator in self.separators:
             if method.accelerate and separator.limit.explicit:
                 separator.finish = explicit_finish(self.master, separator.limit)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound from here on leaves no more than the gap that the user allows."""
+        if self.incumbent.point is None:
+            return np.inf
+        best = self.incumbent.objective
+        return best - max(ROUNDING * abs(best), self.master.backend.allowed_gap(best))
+
+    def restrict(self, lower: Vector, upper: Vector) -> None:
+        """Search within these bounds. From now on the caller keeps the bound."""
+        self._is_restricted = True
+        self.box.replace_bounds(lower, upper)
 
     def run(self, phase: str | None = None) -> Solution:
         """If the solution is optimal, every limit holds there on all scenarios."""
@@ -90,7 +130,12 @@ class Loop:
         solution = self.master.solve()
         while self.box.recover(solution.status):
             solution = self.master.solve()
-        return solution
+        if solution.status in DECIDED or self.master.is_integer:
+            return solution
+        if solution.values is not None:
+            self._note_iterate(self.point(solution))
+        assert solution.status is not None
+        raise Stop(solution.status, solution.message)
 
     def check(self, solution: Solution, phase: str | None) -> list[Check]:
         """Check on the working sets and, if all limits hold there, on all scenarios."""
@@ -100,8 +145,10 @@ class Loop:
             checks = [
                 separator.check(z, complete=True) for separator in self.separators
             ]
-        self.incumbent.note(z, solution.objective, checks)
-        if phase not in ("branch", "fixed") and not self.box.matters(z):
+        self._note_iterate(z)
+        if all(check.holds for check in checks) and not len(self.fractional(z)):
+            self.incumbent.offer(z, checks)
+        if not (self._is_restricted or self.box.matters(z)):
             self.bound = max(self.bound, solution.bound)
         is_finishing = any(separator.finish for separator in self.separators)
         phase = phase or ("finish" if is_finishing else "cuts")
@@ -126,6 +173,11 @@ class Loop:
         """The solution's values of the program's own columns."""
         assert solution.values is not None
         return solution.values[: self.problem.program.width]
+
+    def fractional(self, z: Vector) -> Indices:
+        """The integer columns that are not whole."""
+        master = self.master
+        return fractional(z, master.program.integer, master.lower, master.upper)
 
     def beside(self, problem: Problem) -> "Loop":
         """A loop for a side question. It shares the time limit and reports nothing."""
@@ -153,6 +205,9 @@ class Loop:
                 cuts.setdefault(cut, np.inf)
         return Lessons(cuts, separator.working_set, self._needed_finish)
 
+    def _note_iterate(self, z: Vector) -> None:
+        self.iterates = z, blend(self.iterates[1], z) if self.iterates else z
+
     def _count_stalls(self, z: Vector, checks: list[Check]) -> None:
         self._stalls = self._stalls + 1 if np.array_equal(z, self._last_point) else 0
         self._last_point = np.zeros(0)
@@ -169,7 +224,7 @@ class Loop:
         """Start the finish if it is due, and say so."""
         if self._switch is None or self.master.is_integer:
             return False
-        z, average = self.point(solution), self.incumbent.average
+        z, average = self.iterates
         checking = sum(effort.evaluation(s.working_set.risk) for s in self.separators)
         violation = max(check.violation for check in checks)
         if not self._switch.is_due(z, average, violation, checking):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._scenarios.meter import Meter
 from pyomo_cvarcut._solving.separator import Check
 from pyomo_cvarcut._solving.status import Clock, Status, Stop
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving.translation import Translation, assign
 
 #: The columns of the history, with the width and format of each in the progress table.
 COLUMNS = {
@@ -98,10 +98,12 @@ class Reporter(Monitor):
         max_iterations: int | None,
         callback: Callable[[Progress], Any] | None,
         tee: bool,
+        log: TextIO | None = None,
     ) -> None:
         super().__init__(clock)
         self._max_iterations, self._callback = max_iterations, callback
         self.meter = Meter(verbose=tee)
+        self._log = log
         self.rounds: list[Progress] = []
 
     @property
@@ -110,6 +112,13 @@ class Reporter(Monitor):
 
     def history(self) -> pd.DataFrame:
         return pd.DataFrame({c: [getattr(r, c) for r in self.rounds] for c in COLUMNS})
+
+    def write(self, text: str) -> None:
+        """Show a line, if anybody is looking."""
+        if self.meter.verbose:
+            print(text, flush=True)
+        if self._log is not None:
+            print(text, file=self._log, flush=True)
 
     def allow_round(self) -> None:
         if self.rounds and self.rounds[-1]._is_stopped:
@@ -138,10 +147,10 @@ class Reporter(Monitor):
             seconds=self.clock.elapsed,
         )
         self.rounds.append(progress)
-        if self.meter.verbose:
-            _print(progress)
+        if self.meter.verbose or self._log is not None:
+            self.write(_as_text(progress))
         if self._callback is not None:
-            self.translation.load(z, final=False)
+            assign(self.translation.values(z))
             answer = self._callback(progress)
             if answer is True or answer is np.True_:
                 progress.stop()
@@ -149,10 +158,9 @@ class Reporter(Monitor):
                 raise ModelChanged
 
 
-def _print(progress: Progress) -> None:
-    if progress.iteration == 1:
-        print(" ".join(f"{name:>{width}}" for name, (width, _) in COLUMNS.items()))
-    cells = (
+def _as_text(progress: Progress) -> str:
+    line = " ".join(
         f"{getattr(progress, n):>{width}{kind}}" for n, (width, kind) in COLUMNS.items()
     )
-    print(" ".join(cells), flush=True)
+    header = " ".join(f"{name:>{width}}" for name, (width, _) in COLUMNS.items())
+    return f"{header}\n{line}" if progress.iteration == 1 else line

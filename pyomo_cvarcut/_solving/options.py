@@ -10,6 +10,7 @@ from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._solving.loop import Method
 from pyomo_cvarcut._solving.master.solvers import Solver
 
+METHODS = ("auto", "paper")
 LARGEST_DEFAULT_MEMORY = 2 * 2**30
 
 
@@ -29,7 +30,7 @@ class Options:
     working_memory: float | None = None
 
     def __post_init__(self) -> None:
-        self._expect("method", self.method in ("auto", "paper"), '"auto" or "paper"')
+        self._expect("method", self.method in METHODS, '"auto" or "paper"')
         is_share = isinstance(self.tolerance, Real) and 0 < float(self.tolerance) < 1
         self._expect("tolerance", is_share, "a number between 0 and 1, such as 1e-6")
         for name, kind, expected in (

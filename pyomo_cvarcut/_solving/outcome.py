@@ -1,6 +1,9 @@
 """Runs a loop to its end, through the integer phase if there is one."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._solving.integer.outer import solve_integers
@@ -16,14 +19,29 @@ class Duals:
     """The duals of a continuous problem, or of an integer problem's relaxation."""
 
     point: Vector
+    #: NaN where the solver gave none.
     rows: Vector
     nonlinear: Vector
     #: One entry per limit.
     cuts: list[Multipliers]
 
+    @property
+    def are_complete(self) -> bool:
+        """Whether no dual is missing, and each of a limit has its cut."""
+        has_cuts = all(cut is not None for pairs in self.cuts for _, cut in pairs)
+        return has_cuts and not np.isnan(self.rows).any()
+
     def price(self, limit: int) -> float:
         """By how much the scaled objective falls when the limit rises by one."""
         return float(sum(multiplier for multiplier, _ in self.cuts[limit]))
+
+
+class Proof(NamedTuple):
+    """What the duals and the data show, whatever the solver said."""
+
+    bound: float
+    gap: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +49,14 @@ class Outcome:
     """A point, if there is one, satisfies everything on all scenarios."""
 
     status: Status
+    message: str = ""
     point: Vector | None = None
     objective: float = float("inf")
     checks: list[Check] = field(default_factory=list)
     duals: Duals | None = None
+    #: No feasible point is better than this.
+    bound: float = -float("inf")
+    proof: Proof | None = None
 
     def multipliers(self, limit: int) -> Multipliers:
         return self.duals.cuts[limit] if self.duals else []
@@ -42,7 +64,7 @@ class Outcome:
     @classmethod
     def of_incumbent(cls, status: Status, loop: Loop, duals: Duals | None) -> "Outcome":
         best = loop.incumbent
-        return cls(status, best.point, best.objective, best.checks, duals)
+        return cls(status, "", best.point, best.objective, best.checks, duals)
 
 
 def optimise(loop: Loop) -> Outcome:
@@ -61,7 +83,7 @@ def optimise(loop: Loop) -> Outcome:
             checks = [
                 separator.check(z, complete=True) for separator in loop.separators
             ]
-            return Outcome(status, z, solution.objective, checks, duals)
+            return Outcome(status, "", z, program.objective(z), checks, duals)
         status = solve_integers(loop)
         if status is Status.optimal:
             return Outcome.of_incumbent(status, loop, duals)

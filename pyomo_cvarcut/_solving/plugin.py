@@ -1,71 +1,93 @@
 """``SolverFactory("cvarcut")``: the same solve, in Pyomo's usual terms."""
 
-import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
-from pyomo.core.base import NumericLabeler, SymbolMap
-from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, SolverResults
 
 from pyomo_cvarcut._errors import InputError, some
-from pyomo_cvarcut._solving.api import solve
-from pyomo_cvarcut._solving.result import Result
+from pyomo_cvarcut._solving.options import METHODS, Options
+from pyomo_cvarcut._solving.pyomo_results import as_solver_results
+from pyomo_cvarcut._solving.result import SolveError
+from pyomo_cvarcut._solving.session import Session
 from pyomo_cvarcut._solving.status import Status
-from pyomo_cvarcut._solving.writeback import EarlierValues
 
-KEYWORDS = set(inspect.signature(solve).parameters) - {"model"}
-#: Pyomo's usual keywords that mean nothing here, since no file names a component.
-IGNORED = {"symbolic_solver_labels", "keepfiles", "warmstart", "report_timing"}
-ENDS = {
-    Status.optimal: (SolverStatus.ok, TerminationCondition.optimal),
-    Status.infeasible: (SolverStatus.warning, TerminationCondition.infeasible),
-    Status.unbounded: (SolverStatus.warning, TerminationCondition.unbounded),
-    Status.time_limit: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
-    Status.iteration_limit: (SolverStatus.aborted, TerminationCondition.maxIterations),
-    Status.interrupted: (SolverStatus.aborted, TerminationCondition.userInterrupt),
-    Status.error: (SolverStatus.error, TerminationCondition.error),
+RAISE = "raise_exception_on_nonoptimal_result"
+KEYWORDS = {field.name for field in fields(Options)} | {RAISE}
+#: Pyomo's usual keywords that mean nothing here. No file is written for the user's
+#: model, and the variables' values always are the start.
+IGNORED = {
+    "file_determinism",
+    "io_options",
+    "keepfiles",
+    "report_timing",
+    "save_results",
+    "skip_trivial_constraints",
+    "solnfile",
+    "symbolic_solver_labels",
+    "use_signal_handling",
+    "warmstart",
 }
+#: Keywords of ``SolverFactory`` that say how to reach the master's solver.
+FOR_THE_FACTORY = ("executable", "solver_io")
 
 
 @pyo.SolverFactory.register("cvarcut", doc="Solves models with CVaRConstraint blocks.")
-class CVaRCutSolver:
+class CVaRCutSolver(OptSolver):
     """Takes the keywords of :func:`solve` when made, in ``options`` or when called.
 
     Any other entry of ``options`` goes to the master solver. As with Pyomo's other
     solvers, an end without an optimum is reported in the results and not raised.
     """
 
-    name = "cvarcut"
+    def __init__(self, *, options: Mapping | None = None, **keywords: Any) -> None:
+        super().__init__(type="cvarcut")
+        self._capabilities = Bunch(
+            linear=True,
+            integer=True,
+            quadratic_objective=True,
+            quadratic_constraint=True,
+            sos1=True,
+            sos2=True,
+        )
+        self._for_the_factory = {
+            name: value
+            for name in FOR_THE_FACTORY
+            if (value := keywords.pop(name, None)) is not None
+        }
+        # These two stay ours even if ``options`` later gives the master its own.
+        self._chosen = {n: v for n, v in keywords.items() if n in ("solver", "method")}
+        self.options.update({**keywords, **(options or {})})
 
-    def __init__(self, **keywords: Any) -> None:
-        self.options = Bunch(**keywords.pop("options", {}), **keywords)
+    def set_options(self, istr: str | Mapping[str, Any]) -> None:
+        """Add options, from a dict or from text such as ``"tolerance=1e-7"``."""
+        given = self._options_string_to_dict(istr) if isinstance(istr, str) else istr
+        # SolverFactory repeats its keyword ``solver`` here.
+        repeated = ("solver", self._chosen.get("solver"))
+        self.options.update(dict(item for item in given.items() if item != repeated))
 
-    def __enter__(self) -> "CVaRCutSolver":
-        return self
-
-    def __exit__(self, *exception: Any) -> None:
-        pass
-
-    def available(self, exception_flag: bool = True) -> bool:
+    def warm_start_capable(self) -> bool:
         return True
 
-    def license_is_valid(self) -> bool:
-        return True
-
-    def version(self) -> tuple[int, ...]:
+    def _get_version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in version("pyomo_cvarcut").split(".")[:3])
 
     def solve(
         self,
         model: Any,
         *,
-        options: dict[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+        options_string: str | None = None,
         timelimit: float | None = None,
         load_solutions: bool = True,
+        logfile: Any = None,
+        suffixes: Iterable[str] | None = None,
         **keywords: Any,
     ) -> SolverResults:
         """Pyomo's results, with the :class:`Result` as their attribute ``cvarcut``."""
@@ -73,65 +95,42 @@ class CVaRCutSolver:
             raise InputError(
                 f"cvarcut does not know the keywords {some(sorted(unknown))}."
             )
-        settings = {**self.options, **(options or {})}
-        passed_on = {name: settings.pop(name) for name in settings.keys() - KEYWORDS}
-        settings |= {name: keywords[name] for name in keywords.keys() & KEYWORDS}
-        settings["solver_options"] = passed_on | dict(
-            settings.get("solver_options") or {}
-        )
-        settings.setdefault("raise_exception_on_nonoptimal_result", False)
+        from_text = self._options_string_to_dict(options_string or "")
+        settings = self._settings([self.options, options or {}, from_text], keywords)
         if timelimit is not None:
             settings["time_limit"] = timelimit
-        if load_solutions:
-            return _results(model, solve(model, **settings))
-        with _unloaded(model) as solution:
-            results = _results(model, solve(model, **settings))
-        if results.cvarcut.variables != "unchanged":
-            results.solution.insert(solution)
-            results._smap, results._smap_id = solution.symbol_map, None
-        return results
+        must_be_optimal = settings.pop(RAISE, False)
+        checked = Options(**settings)
+        with open(logfile, "w", encoding="utf-8") if logfile else nullcontext() as log:
+            session = Session(model, checked, log)
+            result = session.run(load=load_solutions)
+        if must_be_optimal and result.status is not Status.optimal:
+            raise SolveError(result)
+        return as_solver_results(
+            model, result, session.values, suffixes or (), is_loaded=load_solutions
+        )
+
+    def _settings(
+        self, layers: list[Mapping[str, Any]], keywords: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The keywords of :func:`solve`. Each layer of options overrides the last."""
+        ours: dict[str, Any] = dict(self._chosen)
+        passed_on: dict[str, Any] = {}
+        for layer in layers:
+            for name, value in layer.items():
+                is_ours = _is_ours(name, value) or (name, value) in self._chosen.items()
+                (ours if is_ours else passed_on)[name] = value
+        ours |= {name: keywords[name] for name in keywords.keys() & KEYWORDS}
+        ours["solver_options"] = passed_on | dict(ours.get("solver_options") or {})
+        if self._for_the_factory and isinstance(ours.get("solver"), str):
+            ours["solver"] = pyo.SolverFactory(ours["solver"], **self._for_the_factory)
+        return ours
 
 
-def _results(model: Any, result: Result) -> SolverResults:
-    results = SolverResults()
-    results.solver.name = "cvarcut"
-    results.solver.status, results.solver.termination_condition = ENDS[result.status]
-    results.solver.termination_message = result.message
-    results.solver.wallclock_time = result.seconds
-    results.problem.name = model.name
-    for objective in model.component_data_objects(pyo.Objective, active=True):
-        results.problem.sense = objective.sense
-        sides = ["lower_bound", "upper_bound"][:: int(objective.sense)]
-        for side, value in zip(sides, (result.bound, result.objective), strict=True):
-            if value is not None:
-                setattr(results.problem, side, value)
-    object.__setattr__(results, "cvarcut", result)
-    return results
-
-
-@contextmanager
-def _unloaded(model: Any) -> Iterator[Solution]:
-    """Move what is loaded within the context from the model to a Solution."""
-    earlier = EarlierValues()
-    variables = list(model.component_data_objects(pyo.Var))
-    earlier.note(variables)
-    suffixes = {"dual": ("constraint", "Dual"), "rc": ("variable", "Rc")}
-    before = {
-        name: list(suffix.items())
-        for name in suffixes
-        if isinstance(suffix := model.component(name), pyo.Suffix)
-    }
-    solution = Solution()
-    solution.symbol_map = symbols = SymbolMap(NumericLabeler("x"))
-    yield solution
-    for variable in variables:
-        if variable.value is not None and not variable.fixed:
-            solution.variable[symbols.getSymbol(variable)] = {"Value": variable.value}
-    earlier.restore()
-    for name, entries in before.items():
-        suffix, (section, key) = model.component(name), suffixes[name]
-        for component, value in suffix.items():
-            symbol = symbols.getSymbol(component)
-            getattr(solution, section).setdefault(symbol, {})[key] = value
-        suffix.clear()
-        suffix.update(entries)
+def _is_ours(name: str, value: Any) -> bool:
+    """HiGHS has a ``solver`` of its own and Gurobi a ``method``. The value tells."""
+    if name == "method":
+        return value in METHODS
+    if name == "solver" and isinstance(value, str):
+        return value in pyo.SolverFactory or shutil.which(value) is not None
+    return name in KEYWORDS

@@ -1,5 +1,6 @@
 """The model as arrays: scaled, minimising, and apart from the user's components."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -28,8 +29,18 @@ class Program:
     lower: Vector
     upper: Vector
     integer: Mask
-    #: The size of one unit of the objective, in the user's units.
-    objective_unit: float = 1.0
+    #: For each row, the size below which its terms are as good as zero.
+    row_floors: Vector
+    #: The size of one unit of each row and of the objective, in the user's units.
+    row_units: Vector
+    objective_unit: float
+    #: The variables' own values, or NaN where they have none.
+    start: Vector
+    #: What to call the rows and columns in a message: the ``str`` of these.
+    row_labels: Sequence[object]
+    column_labels: Sequence[object]
+    #: Why no point is feasible, if reading the model has shown that already.
+    contradiction: str = ""
     #: The parts of the model that arrays cannot hold, if any. See ``Nonlinear``.
     nonlinear: Any = None
 
@@ -37,22 +48,31 @@ class Program:
     def width(self) -> int:
         return len(self.cost)
 
+    @property
+    def known_start(self) -> Vector | None:
+        """The variables' own values, if they all have one."""
+        return None if np.isnan(self.start).any() else self.start
+
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
+        if self.nonlinear is not None:
+            curved += self.nonlinear.objective_at(z)
         return float(self.constant + (self.cost * z).sum() + curved)
 
     def gradient(self, z: Vector) -> Vector:
         return self.cost if self.hessian is None else self.cost + self.hessian @ z
 
-    def violation(self, z: Vector) -> float:
-        """By how much z breaks its worst row, bound or integrality, relatively."""
-        rows, sizes = self.matrix @ z, np.maximum(1, abs(self.matrix) @ abs(z))
-        breaches = (
-            np.maximum(self.row_lower - rows, rows - self.row_upper) / sizes,
-            np.maximum(self.lower - z, z - self.upper) / np.maximum(1, abs(z)),
-            abs(z - np.round(z))[self.integer],
+    def with_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> "Program":
+        """The same program with more rows at the end."""
+        ones = np.ones(len(lower))
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+            row_floors=np.append(self.row_floors, ones),
+            row_units=np.append(self.row_units, ones),
         )
-        return float(max(breach.max(initial=0.0) for breach in breaches))
 
     def with_cost(self, cost: Vector) -> "Program":
         """The same constraints under a linear objective. Added columns are free."""
@@ -66,6 +86,7 @@ class Program:
             lower=np.append(self.lower, np.full(added, -np.inf)),
             upper=np.append(self.upper, np.full(added, np.inf)),
             integer=np.append(self.integer, np.zeros(added, bool)),
+            start=np.append(self.start, np.full(added, np.nan)),
             nonlinear=self.nonlinear and self.nonlinear.without_objective(),
         )
 
@@ -194,13 +215,12 @@ class Problem:
         def at_infinity(bounds: Vector, infinite: float) -> Vector:
             return np.where(np.isfinite(bounds), 0.0, infinite)
 
-        flat = program.matrix[:0] if program.hessian is None else program.hessian
-        zeros = np.zeros(flat.shape[0])
+        if program.hessian is not None:
+            program = program.with_rows(program.hessian, *np.zeros((2, program.width)))
         cone = replace(
             program.with_cost(program.cost),
-            matrix=sparse.vstack([program.matrix, flat], format="csr"),
-            row_lower=np.append(at_infinity(program.row_lower, -np.inf), zeros),
-            row_upper=np.append(at_infinity(program.row_upper, np.inf), zeros),
+            row_lower=at_infinity(program.row_lower, -np.inf),
+            row_upper=at_infinity(program.row_upper, np.inf),
             lower=at_infinity(program.lower, -1.0),
             upper=at_infinity(program.upper, 1.0),
             integer=np.zeros(program.width, bool),

@@ -1,17 +1,19 @@
 """Reads a Pyomo model into arrays, in the user's units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr import identify_variables
+from pyomo.core.kernel.base import ICategorizedObject
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
 from pyomo_cvarcut._component.block import CVaRConstraintData, active_blocks
 from pyomo_cvarcut._component.definition import Snapshot
+from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
     Affine,
@@ -20,12 +22,19 @@ from pyomo_cvarcut._component.linear import (
     linear_terms,
     standard_form,
 )
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._solving.gate import FEASIBILITY
 from pyomo_cvarcut._solving.scaling import INFINITE
 
 UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
-#: Above this many variables, the convexity of a quadratic is left to the solver.
-LARGEST_CHECKED_HESSIAN = 3000
+#: What turns each kind of component that solvers do not take into constraints.
+TRANSFORMATIONS = {
+    "Disjunction": "gdp.bigm",
+    "Disjunct": "gdp.bigm",
+    "LogicalConstraint": "core.logical_to_linear",
+    "Complementarity": "mpec.simple_disjunction",
+    "Arc": "network.expand_arcs",
+}
 
 
 @dataclass(eq=False)
@@ -51,8 +60,11 @@ class ModelArrays:
         self.blocks = [self._read_block(block) for block in active_blocks(model)]
         self._read_constraints(model)
         self._read_objective(model)
+        #: Why no point is feasible, if a fixed variable shows that already.
+        self.contradiction = ""
         self._add_unnumbered_variables(model)
-        if not self.variables:  # Solvers will not judge the rows of an empty model.
+        self.has_placeholder = not self.variables
+        if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
             placeholder = pyo.Var(bounds=(0, 0))
             placeholder.construct()
             self._columns.number(placeholder)
@@ -79,23 +91,20 @@ class ModelArrays:
 
     def _read_constraints(self, model: Any) -> None:
         # The blocks' own rows say nothing that their limits do not.
-        own = {id(each.block.cuts): each.block._own_rows for each in self.blocks}
+        own = {id(row) for each in self.blocks for row in each.block._own_cuts()}
         self.constraints: list[Any] = []
         rows, bounds = [], []
-        for component in model.component_objects(pyo.Constraint, active=True):
-            if isinstance(component, Guard):
+        for constraint in active_constraints(model):
+            if id(constraint) in own or isinstance(constraint, Guard):
                 continue
-            for index, constraint in component.items():
-                if not constraint.active or index in own.get(id(component), ()):
-                    continue
-                lower, body, upper = _sides(constraint)
-                terms = linear_terms(body, constraint.__str__)
-                if terms is None:
-                    self.opaque.append(constraint)
-                    continue
-                self.constraints.append(constraint)
-                rows.append(terms)
-                bounds.append((lower, upper))
+            lower, body, upper = _sides(constraint)
+            terms = linear_terms(body, constraint.__str__)
+            if terms is None:
+                self.opaque.append(constraint)
+                continue
+            self.constraints.append(constraint)
+            rows.append(terms)
+            bounds.append((lower, upper))
         self.matrix, constants = self._columns.assemble(
             rows, lambda i: f"The constraint {self.constraints[i].name}"
         )
@@ -128,35 +137,39 @@ class ModelArrays:
         half = sparse.csr_array(
             (self._curvatures, np.transpose(self._pairs)), (width, width)
         )
-        hessian = sparse.csr_array(half + half.T)
-        used = np.unique(hessian.indices)
-        if len(used) <= LARGEST_CHECKED_HESSIAN:
-            roots = np.linalg.eigvalsh(self.sense * hessian[used][:, used].toarray())
-            self.is_objective_opaque |= bool(roots[0] < -1e-9 * abs(roots).max())
-        return hessian
+        return sparse.csr_array(half + half.T)
 
     def _add_unnumbered_variables(self, model: Any) -> None:
-        """Those in opaque parts, and those whose coefficients are all zero."""
-        parts = list(self.opaque)
-        if self.is_objective_opaque:
-            parts.append(self.objective)
-        used = [v for part in parts for v in _variables_in(part)]
-        if any(
-            variable.value is None and variable not in self._columns
+        """Those in opaque parts, and those with no effect that lack a valid value."""
+        parts = [*self.opaque, *[self.objective] * self.is_objective_opaque]
+        for part in parts:
+            for variable in variables_in(part):
+                if not variable.fixed:
+                    self._columns.number(variable)
+        unfit = {
+            id(variable)
             for variable in model.component_data_objects(pyo.Var, active=True)
-        ):
-            parts = [*self.constraints, *filter(_is_given, [self.objective])]
-            for arrays in self.blocks:
-                definition = arrays.block._definition
-                parts += [*definition.terms, definition.limit, definition.shift]
-            used += [
-                v for part in parts for v in _variables_in(part) if v.value is None
-            ]
-        for variable in used:
-            if not variable.fixed:
+            if variable not in self._columns and not _has_valid_value(variable)
+        }
+        for variable in self._used_variables() if unfit else ():
+            if id(variable) in unfit and not variable.fixed:
                 self._columns.number(variable)
+            elif id(variable) in unfit and variable.value is not None:
+                self.contradiction = (
+                    f"{variable.name} is fixed at {variable.value:g}, outside its "
+                    f"bounds {variable.bounds} or its domain {variable.domain}."
+                )
+
+    def _used_variables(self) -> Iterator[Any]:
+        parts = [*self.constraints, *self.opaque, self.objective]
+        for arrays in self.blocks:
+            definition = arrays.block._definition
+            parts += [*definition.terms, definition.limit, definition.shift]
+        return (variable for part in parts for variable in variables_in(part))
 
     def _read_variables(self) -> None:
+        if any(isinstance(v, ICategorizedObject) for v in self.variables):
+            raise InputError(NO_KERNEL)
         bounds = [variable.bounds for variable in self.variables]
         self.lower, self.upper = _as_bounds(bounds, self.variables)
         integer = {}
@@ -175,7 +188,16 @@ class ModelArrays:
         self.upper[self.integer] = np.floor(self.upper[self.integer] + 1e-9)
 
 
+def active_constraints(model: Any) -> list[Any]:
+    """Each once, whatever refers to it. Pyomo's walk fails on a MatrixConstraint."""
+    components = model.component_objects(pyo.Constraint, active=True)
+    found = {id(row): row for component in components for row in component.values()}
+    return [row for row in found.values() if row.active]
+
+
 def _check_model(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise InputError(NO_KERNEL)
     if not hasattr(model, "collect_ctypes"):
         raise InputError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.is_constructed():
@@ -185,18 +207,26 @@ def _check_model(model: Any) -> None:
     for ctype in model.collect_ctypes(active=True) - UNDERSTOOD:
         if issubclass(ctype, ActiveComponent):
             for component in model.component_data_objects(ctype, active=True):
+                name = TRANSFORMATIONS.get(ctype.__name__)
                 raise InputError(
                     f"{component.name} is an active {ctype.__name__}, which solvers do "
-                    "not take. Transform the model first, as with gdp.bigm for a "
-                    "Disjunction."
+                    "not take. Transform the model first"
+                    + (f', as with TransformationFactory("{name}").' if name else ".")
                 )
 
 
 def _sides(constraint: Any) -> tuple[Any, Any, Any]:
     try:
+        if not hasattr(constraint, "_expr"):  # The rows of a MatrixConstraint.
+            lower, upper = constraint.lower, constraint.upper
+            return _number(lower), constraint.body, _number(upper)
         return constraint.to_bounded_expression(evaluate_bounds=True)
     except ValueError as error:
         raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
+
+
+def _number(bound: Any) -> float | None:
+    return None if bound is None else pyo.value(bound)
 
 
 def _as_bounds(
@@ -210,11 +240,12 @@ def _as_bounds(
     return lower, upper
 
 
-def _is_given(part: Any) -> bool:
-    return part is not None
-
-
-def _variables_in(part: Any) -> Any:
-    if hasattr(part, "get_variables"):
-        return part.get_variables()
-    return identify_variables(getattr(part, "expr", part), include_fixed=False)
+def _has_valid_value(variable: Any) -> bool:
+    if (number := variable.value) is None:
+        return False
+    (lower, upper), slack = variable.bounds, FEASIBILITY * max(1.0, abs(number))
+    return (
+        (lower is None or number >= lower - slack)
+        and (upper is None or number <= upper + slack)
+        and (not variable.is_integer() or abs(number - round(number)) <= FEASIBILITY)
+    )

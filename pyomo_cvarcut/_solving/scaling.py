@@ -8,7 +8,15 @@ the evidence is mixed or mild, the user's units stay.
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, power_of_two
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    power_of_two,
+    row_of_each_entry,
+)
+from pyomo_cvarcut._solving.switches import TOO_BIG, switch_entries
 
 #: Sizes within this factor of 1 are left alone.
 HARMLESS = 256.0
@@ -31,6 +39,25 @@ def column_units(
     ``matrix`` and ``constants`` hold the sizes of the rows' terms. Positions take their
     size from bounds and constants. The others take it from the terms they balance.
     """
+    # A big M says little about the variable that it switches, so its row comes last.
+    is_plain = abs(matrix) @ (integer & ~positions) == 0
+    units = integer.astype(float)
+    stages = [(positions, False), (np.ones(len(units), bool), False), (positions, True)]
+    if not is_plain.all():
+        plain = matrix[is_plain], constants[is_plain]
+        units = _infer(*plain, lower, upper, units, stages[:2])
+    return _rounded(_infer(matrix, constants, lower, upper, units, stages))
+
+
+def _infer(
+    matrix: Matrix,
+    constants: Vector,
+    lower: Vector,
+    upper: Vector,
+    units: Vector,
+    stages: list[tuple[Mask, bool]],
+) -> Vector:
+    """Fill in units that are 0. A stage seeds some columns, by evidence or with 1."""
     entries = sparse.coo_array(matrix)
     row, column, size = entries.row, entries.col, abs(entries.data)
     reach = np.maximum(abs(lower), abs(upper))
@@ -47,9 +74,7 @@ def column_units(
         found = _nearest_one(owners, sizes, len(units))
         return np.where(reach > 0, np.minimum(found, reach), found)
 
-    units = integer.astype(float)
-    everything = np.ones(len(units), bool)
-    for seeds, guess in ((positions, False), (everything, False), (positions, True)):
+    for seeds, guess in stages:
         if units.all():
             break
         found = np.ones(len(units)) if guess else suggested(units, use_bounds=True)
@@ -59,19 +84,31 @@ def column_units(
             if np.array_equal(spread, units):
                 break
             units = spread
-    return _rounded(units)
+    return units
 
 
-def row_units(matrix: Matrix) -> Vector:
-    """What to divide each row of a CSR matrix by."""
+def row_units(
+    matrix: Matrix, integer: Mask, has_one_side: Mask
+) -> tuple[Vector, Vector]:
+    """What to divide each row of a CSR matrix by, and a typical term's size after that.
+
+    Integers are exact, so a row's typical term is a continuous one where it has any.
+    """
     count, sizes = matrix.shape[0], abs(matrix.data)
-    owners = np.repeat(np.arange(count), np.diff(matrix.indptr))
-    largest = np.zeros(count)
-    np.maximum.at(largest, owners, sizes)
-    units = np.maximum(
-        _nearest_one(owners, sizes, count), largest / LARGEST_COEFFICIENT
-    )
-    return power_of_two(np.where(units > 0, units, 1.0))
+    owners, largest = row_of_each_entry(matrix), np.zeros(count)
+    typical = _nearest_one(owners, sizes * ~integer[matrix.indices], count)
+    typical = np.where(typical > 0, typical, _nearest_one(owners, sizes, count))
+    typical[typical == 0] = 1.0
+    is_held = ~switch_entries(matrix, TOO_BIG * typical, integer, has_one_side)
+    np.maximum.at(largest, owners[is_held], sizes[is_held])
+    units = power_of_two(np.maximum(typical, largest / LARGEST_COEFFICIENT))
+    return units, typical / units
+
+
+def objective_unit(sizes: Vector) -> float:
+    """What to divide an objective by, given the sizes of its terms."""
+    row = sparse.csr_array(sizes[None])
+    return float(row_units(row, np.zeros(len(sizes), bool), np.zeros(1, bool))[0][0])
 
 
 def _nearest_one(owners: Indices, sizes: Vector, count: int) -> Vector:

@@ -1,36 +1,28 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
-from contextlib import suppress
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 
-from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
-from pyomo_cvarcut._solving.certificate import certify
-from pyomo_cvarcut._solving.diagnosis import diagnose
-from pyomo_cvarcut._solving.loop import Loop
+from pyomo_cvarcut._solving.certificate import Certificate
+from pyomo_cvarcut._solving.driver import INTERRUPTED, Driver
+from pyomo_cvarcut._solving.edits import DataWatch
+from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.monitor import ModelChanged, Reporter
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.outcome import Outcome, optimise
-from pyomo_cvarcut._solving.problem import Problem
+from pyomo_cvarcut._solving.outcome import Outcome
 from pyomo_cvarcut._solving.result import VARIABLES, Result
-from pyomo_cvarcut._solving.status import Clock, Status, Stop
+from pyomo_cvarcut._solving.status import Clock, Status
 from pyomo_cvarcut._solving.translation import Translation
-
-MESSAGES = {
-    Status.optimal: "Every limit holds on all scenarios.",
-    Status.unbounded: "The model is unbounded: its objective improves without end "
-    "while every constraint and CVaR limit holds.",
-}
+from pyomo_cvarcut._threads import paused_gc
 
 
 class Session:
     """The model is only read until :meth:`run` has its outcome."""
 
-    def __init__(self, model: Any, options: Options) -> None:
+    def __init__(self, model: Any, options: Options, log: TextIO | None = None) -> None:
         self._model, self._options = model, options
         self._method = options.make_method()
         self._reporter = Reporter(
@@ -38,86 +30,80 @@ class Session:
             options.max_iterations,
             options.callback,
             options.tee,
+            log,
         )
         self._earlier = writeback.EarlierValues()
-        self._loop: Loop | None = None
+        self._driver: Driver | None = None
+        #: What the solve found, whether or not it was loaded into the model.
+        self.values: writeback.Values | None = None
 
-    def run(self) -> Result:
+    def run(self, *, load: bool = True) -> Result:
         with metering(self._reporter.meter):
             try:
-                return self._conclude(*self._search())
+                return self._conclude(self._search(), load)
             except BaseException:
                 self._earlier.restore()
                 raise
 
-    def _search(self) -> tuple[Outcome, str]:
+    def _search(self) -> Outcome:
+        """Start again for as long as the callback changes the model."""
         try:
-            while True:
-                try:
-                    return self._optimise(self._read_model())
-                except ModelChanged:
-                    assert self._loop is not None
-                    writeback.remember(self._translation, self._loop, None)
-        except Stop as stop:
-            return self._cut_short(stop.status), stop.message
+            while (outcome := self._attempt()) is None:
+                pass
         except KeyboardInterrupt:
-            return self._cut_short(Status.interrupted), "The solve was interrupted."
+            self._driver, outcome = None, Outcome(Status.interrupted, INTERRUPTED)
+        return outcome
 
-    def _optimise(self, problem: Problem) -> tuple[Outcome, str]:
-        loop = Loop(problem, self._method, self._reporter)
-        loop.learn(writeback.recall(self._translation), self._earlier_point())
-        self._loop = loop
-        outcome = optimise(loop)
-        verdict = MESSAGES.get(outcome.status) or diagnose(loop)
-        if isinstance(verdict, Problem):
-            return self._optimise(verdict)
-        return outcome, verdict
-
-    def _earlier_point(self) -> Vector | None:
-        return self._translation.point(self._earlier.values)
-
-    def _read_model(self) -> Problem:
-        self._loop = None
-        with PauseGC():
+    def _attempt(self) -> Outcome | None:
+        self._earlier.restore()
+        with paused_gc():
             translation = Translation(self._model, self._options.tolerance)
         self._translation = self._reporter.translation = translation
         self._earlier.note(translation.arrays.variables)
-        self._method.solver.check(translation.problem.program)
-        return translation.problem
+        problem, options = translation.problem, self._options
+        self._method.solver.check(problem.program)
+        watch = DataWatch(problem) if options.callback else None
+        lessons = writeback.recall(translation)
+        self._driver = driver = Driver(
+            problem, self._method, self._reporter, lessons, problem.program.known_start
+        )
+        try:
+            outcome = driver.run(verify=options.verify)
+        except ModelChanged:
+            writeback.remember(translation, driver.loop, None)
+            return None
+        if watch is None or (translation.is_current() and not watch.has_changed()):
+            return outcome
+        if outcome.status is Status.interrupted:
+            raise KeyboardInterrupt
+        return None
 
-    def _cut_short(self, status: Status) -> Outcome:
-        """The outcome with the best feasible point. A second Ctrl-C skips that."""
-        with suppress(KeyboardInterrupt):
-            # An interrupted callback may have changed the model that the loop knows.
-            may_differ = self._options.callback is not None
-            if self._loop and (not may_differ or self._translation.is_current()):
-                self._loop.incumbent.last_look(self._earlier_point())
-                return Outcome.of_incumbent(status, self._loop, None)
-        return Outcome(status)
-
-    def _conclude(self, outcome: Outcome, message: str) -> Result:
-        loop, reporter = self._loop, self._reporter
+    def _conclude(self, outcome: Outcome, load: bool) -> Result:
+        reporter, remarks = self._reporter, []
         variables: Any = "unchanged"
         objective = bound = certificate = None
         self._earlier.restore()
-        if loop is not None:
-            translation = self._translation
-            if self._options.verify:
-                certificate = certify(translation, outcome)
-            is_decided = outcome.status in (Status.infeasible, Status.unbounded)
-            if np.isfinite(loop.bound) and not is_decided:
-                bound = translation.objective(min(loop.bound, outcome.objective))
-            writeback.publish(translation, loop, outcome)
+        if self._driver is not None:
+            translation, loop = self._translation, self._driver.loop
+            remarks = hints(translation, outcome)
+            if proof := outcome.proof:
+                bound_proved = translation.objective(proof.bound)
+                certificate = Certificate(bound_proved, proof.gap, proof.violation)
+            if np.isfinite(outcome.bound):
+                bound = translation.objective(outcome.bound)
+            self.values = writeback.publish(translation, loop, outcome)
             if outcome.point is not None:
                 objective = translation.objective(outcome.objective)
                 variables = (
                     "optimal" if outcome.status is Status.optimal else "feasible"
                 )
         if variables != "optimal":
-            message += f" The variables {VARIABLES[variables]}."
+            remarks.append(f"The variables {VARIABLES[variables]}.")
+        if load and self.values is not None:
+            self.values.load(self._model)
         result = Result(
             status=outcome.status,
-            message=message,
+            message=" ".join([outcome.message, *remarks]),
             variables=variables,
             objective=objective,
             bound=bound,
@@ -127,6 +113,5 @@ class Session:
             history=reporter.history(),
             certificate=certificate,
         )
-        if self._options.tee:
-            print(result)
+        reporter.write(repr(result))
         return result

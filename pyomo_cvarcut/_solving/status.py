@@ -1,6 +1,8 @@
 """How a solve can end."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
 
 #: Seconds. Solvers refuse time limits that are much longer, such as infinity.
@@ -39,6 +41,16 @@ class Clock:
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._start
+
+    @contextmanager
+    def extended(self, seconds: float) -> Iterator[None]:
+        """Within the context, at least this much time is left."""
+        before = self._limit
+        self._limit = before and max(before, self.elapsed + seconds)
+        try:
+            yield
+        finally:
+            self._limit = before
 
     def remaining(self) -> float | None:
         """The seconds left, if there is a limit. Stops the solve if none are."""

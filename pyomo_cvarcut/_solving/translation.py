@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.staleflag import StaleFlagManager
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, Vector, widened
+from pyomo_cvarcut._arrays import Matrix, Vector, power_of_two, widened
+from pyomo_cvarcut._component.expressions import outline
 from pyomo_cvarcut._risk import RiskFunction, Survey
+from pyomo_cvarcut._solving.big_m import Rows, tightened
+from pyomo_cvarcut._solving.convexity import is_convex
 from pyomo_cvarcut._solving.nonlinear import Nonlinear
 from pyomo_cvarcut._solving.problem import Form, Limit, Problem, Program
 from pyomo_cvarcut._solving.reader import BlockArrays, ModelArrays
-from pyomo_cvarcut._solving.scaling import column_units, row_units
+from pyomo_cvarcut._solving.scaling import column_units, objective_unit, row_units
 
 
 class Translation:
@@ -31,12 +33,16 @@ class Translation:
         risks = [entry.snapshot.risk for entry in arrays.blocks]
         surveys = [(known or {}).get(risk) or risk.survey() for risk in risks]
         self._surveys = dict(zip(risks, surveys, strict=True))
-        self._units = _column_units(arrays, surveys)
-        matrix = self._scaled(arrays.matrix)
-        self._row_units = row_units(matrix)
+        rows = tightened(
+            Rows(arrays.matrix, arrays.row_lower, arrays.row_upper),
+            arrays.lower,
+            arrays.upper,
+            arrays.integer,
+        )
+        self._units = _column_units(arrays, rows, surveys)
         limits = zip(arrays.blocks, surveys, strict=True)
         self.problem = Problem(
-            self._program(matrix),
+            self._program(rows),
             tuple(self._limit(*pair, tolerance) for pair in limits),
         )
         #: For each block, a key that changes when what a solve learnt no longer holds.
@@ -44,55 +50,46 @@ class Translation:
             entry.snapshot.identity + survey.fingerprint
             for entry, survey in zip(arrays.blocks, surveys, strict=True)
         ]
+        nonlinear = self.problem.program.nonlinear
+        parts = [*arrays.opaque, nonlinear and nonlinear.objective]
+        self._outlines = [outline(part) for part in parts if part is not None]
 
     def objective(self, scaled: float) -> float:
         """An objective value in the user's units and sense."""
         return self.arrays.sense * self.problem.program.objective_unit * scaled + 0.0
 
-    def point(self, values: dict[int, float | None]) -> Vector | None:
-        """The point for these values by variable id, if none is missing."""
-        found = [values.get(id(variable)) for variable in self.arrays.variables]
-        return None if None in found else np.array(found, float) / self._units
-
-    def load(self, z: Vector, *, final: bool) -> None:
-        """Give the variables these values. Those of integers are rounded if final."""
-        arrays, values = self.arrays, z * self._units + 0.0
-        if final:
-            values[arrays.integer] = np.round(values[arrays.integer]) + 0.0
-            StaleFlagManager.mark_all_as_stale()
-        for variable, value in zip(arrays.variables, values.tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
-        if final:
-            StaleFlagManager.mark_all_as_stale(delayed=True)
-
-    def suffix(self, name: str) -> Any:
-        """The model's import suffix of this name, or None."""
-        suffix = self.model.component(name)
-        return (
-            suffix
-            if isinstance(suffix, pyo.Suffix) and suffix.import_enabled()
-            else None
+    def values(self, z: Vector) -> list[tuple[Any, float]]:
+        """The variables and their values at a point. Scaling has rounded nothing."""
+        pairs = zip(
+            self.arrays.variables, (z * self._units + 0.0).tolist(), strict=True
         )
+        return [] if self.arrays.has_placeholder else list(pairs)
 
-    def duals(self, scaled: Vector, nonlinear: Vector) -> list[tuple[Any, float]]:
-        """d objective / d right-hand side, for each of the user's constraints."""
-        duals = (
-            self.objective(1.0) * np.append(scaled / self._row_units, nonlinear) + 0.0
+    def duals(
+        self, program: Program, rows: Vector, nonlinear: Vector
+    ) -> list[tuple[Any, float]]:
+        """d objective / d right-hand side, for the user's constraints that have one."""
+        factors = program.nonlinear.factors if program.nonlinear else 1.0
+        scaled = np.append(rows / program.row_units, nonlinear * factors)
+        pairs = zip(
+            [*self.arrays.constraints, *self.arrays.opaque],
+            (self.objective(1.0) * scaled + 0.0).tolist(),
+            strict=True,
         )
-        constraints = [*self.arrays.constraints, *self.arrays.opaque]
-        pairs = zip(constraints, duals.tolist(), strict=True)
-        return [pair for pair in pairs if pair[0].ctype is pyo.Constraint]
+        return [(constraint, dual) for constraint, dual in pairs if not np.isnan(dual)]
 
     def reduced_costs(self, scaled: Vector) -> list[tuple[Any, float]]:
-        costs = self.objective(1.0) * scaled / self._units + 0.0
-        pairs = zip(self.arrays.variables, costs.tolist(), strict=True)
-        return [pair for pair in pairs if pair[0].parent_block() is not None]
+        return self.values(self.objective(1.0) * scaled / self._units**2)
 
     def is_current(self) -> bool:
         """Whether the model still says what it said when it was read."""
-        mine = self._contents()
-        theirs = Translation(self.model, self._tolerance, self._surveys)._contents()
-        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        other = Translation(self.model, self._tolerance, self._surveys)
+        mine, theirs = self._contents(), other._contents()
+        return (
+            self._outlines == other._outlines
+            and len(mine) == len(theirs)
+            and all(map(np.array_equal, mine, theirs))
+        )
 
     def _contents(self) -> list[Any]:
         arrays, program = self.arrays, self.problem.program
@@ -109,13 +106,16 @@ class Translation:
             self.keys,
             self._units,
             self.objective(1),
+            program.row_units,
+            program.contradiction,
         ]
         contents += [program.cost, program.constant, program.integer]
         contents += [program.lower, program.upper, program.row_lower, program.row_upper]
         for matrix in matrices:
             contents += [matrix.data, matrix.indices, matrix.indptr]
         for limit in self.problem.limits:
-            contents += [limit.base, limit.room.coefficients, limit.room.constant]
+            contents += [limit.base, limit.cap.coefficients, limit.cap.constant]
+            contents += [limit.shift.coefficients, limit.shift.constant]
         return contents
 
     def _scaled(self, matrix: Matrix) -> Matrix:
@@ -123,34 +123,51 @@ class Translation:
         matrix.data = matrix.data * self._units[matrix.indices]
         return matrix
 
-    def _program(self, matrix: Matrix) -> Program:
+    def _program(self, rows: Rows) -> Program:
         arrays, units = self.arrays, self._units
-        matrix.data /= np.repeat(self._row_units, np.diff(matrix.indptr))
+        matrix = self._scaled(rows.matrix)
+        of_rows, floors = row_units(matrix, arrays.integer, rows.has_one_side)
+        matrix.data /= np.repeat(of_rows, np.diff(matrix.indptr))
         cost, hessian = arrays.cost * units, arrays.hessian
         if hessian is not None:
             hessian = self._scaled(sparse.csr_array(self._scaled(hessian).T))
         sizes = np.append(cost, [] if hessian is None else hessian.diagonal())
-        (unit,) = row_units(sparse.csr_array(sizes[None]))
+        unit = objective_unit(sizes)
         factor = arrays.sense / unit
+        start = [np.nan if v.value is None else v.value for v in arrays.variables]
         program = Program(
             cost=factor * cost,
             constant=factor * arrays.constant,
             hessian=None if hessian is None else factor * hessian,
             matrix=matrix,
-            row_lower=arrays.row_lower / self._row_units,
-            row_upper=arrays.row_upper / self._row_units,
+            row_lower=rows.lower / of_rows,
+            row_upper=rows.upper / of_rows,
             lower=arrays.lower / units,
             upper=arrays.upper / units,
             integer=arrays.integer,
-            objective_unit=float(unit),
+            row_floors=floors,
+            row_units=of_rows,
+            objective_unit=unit,
+            start=np.nan_to_num(start, True, np.nan, np.nan, np.nan) / units,
+            row_labels=arrays.constraints,
+            column_labels=arrays.variables,
+            contradiction=arrays.contradiction,
         )
         objective = None
-        if arrays.is_objective_opaque:
+        is_concave = program.hessian is not None and not is_convex(program.hessian)
+        if arrays.is_objective_opaque or is_concave:
             objective = arrays.objective
             program = replace(program.with_cost(0 * cost), objective_unit=1.0)
         elif not arrays.opaque:
             return program
-        nonlinear = Nonlinear(arrays.opaque, objective, arrays.variables, units)
+        nonlinear = Nonlinear(
+            constraints=arrays.opaque,
+            factors=np.array([_factor(part) for part in arrays.opaque]),
+            objective=objective,
+            variables=arrays.variables,
+            units=units,
+            integer=arrays.integer,
+        )
         return replace(program, nonlinear=nonlinear)
 
     def _limit(self, entry: BlockArrays, survey: Survey, tolerance: float) -> Limit:
@@ -174,12 +191,25 @@ class Translation:
         )
 
 
-def _column_units(arrays: ModelArrays, surveys: list[Survey]) -> Vector:
+def assign(values: list[tuple[Any, float]]) -> None:
+    """Give the variables their values."""
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
+
+
+def _factor(part: Any) -> float:
+    """Solvers' tolerances are absolute, so enlarge a small cap, as on a variance."""
+    sides = [part.lb, part.ub] if part.ctype is pyo.Constraint else []
+    size = max((abs(side) for side in sides if side), default=1.0)
+    return float(power_of_two(2 / max(size, 1e-8))) if size < 1 else 1.0
+
+
+def _column_units(arrays: ModelArrays, given: Rows, surveys: list[Survey]) -> Vector:
     """Scale by the user's rows and, for each block, one row of typical sizes."""
     width = len(arrays.variables)
-    bounds = abs(np.array([arrays.row_lower, arrays.row_upper]))
+    bounds = abs(np.array([given.lower, given.upper]))
     constants = [np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)]
-    rows, positions = [arrays.matrix], np.zeros(width, bool)
+    rows, positions = [given.matrix], np.zeros(width, bool)
     for entry, survey in zip(arrays.blocks, surveys, strict=True):
         mapping = abs(widened(entry.positions.matrix, width))
         sides = abs(widened(entry.sides.matrix, width).toarray()).sum(axis=0)

@@ -108,6 +108,15 @@ class WorkingSet:
         return risk.as_cut(rows, self._weights[rows], self._sum)
 
 
+def read_afresh(risk: RiskFunction, cuts: list[tuple[float, Cut]]) -> Cut:
+    """The weighted sum of the cuts, computed from the scenarios as they are now."""
+    weights = np.zeros(risk.source.shape[0])
+    for share, cut in cuts:
+        weights[cut.rows] += share * cut.weights
+    rows = np.flatnonzero(weights)
+    return risk.combine(rows, weights[rows])
+
+
 def _for_many_rounds(part: RiskFunction) -> RiskFunction:
     source = part.source
     if isinstance(source, DenseScenarios) and source.cells >= NEARBY_CELLS:

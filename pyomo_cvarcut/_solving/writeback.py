@@ -1,13 +1,17 @@
 """All that a solve writes to the user's model: values, suffixes, cuts and prices."""
 
+from dataclasses import dataclass, field
 from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cvarcut._risk import Cut
 from pyomo_cvarcut._solving.certificate import lagrangian
 from pyomo_cvarcut._solving.loop import Lessons, Loop
-from pyomo_cvarcut._solving.outcome import Duals, Outcome
+from pyomo_cvarcut._solving.outcome import Outcome
 from pyomo_cvarcut._solving.status import Status
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving.translation import Translation, assign
 
 
 class EarlierValues:
@@ -32,11 +36,42 @@ class EarlierValues:
                 variable.stale = was_stale
 
 
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A point in the user's terms: components, each with its number."""
+
+    variables: list[tuple[Any, float]]
+    duals: list[tuple[Any, float]] = field(default_factory=list)
+    reduced_costs: list[tuple[Any, float]] = field(default_factory=list)
+
+    def load(self, model: Any) -> None:
+        for name, pairs in (("dual", self.duals), ("rc", self.reduced_costs)):
+            if (suffix := import_suffix(model, name)) is not None:
+                suffix.clear()
+                suffix.update(pairs)
+        StaleFlagManager.mark_all_as_stale()
+        assign(self.variables)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def import_suffix(model: Any, name: str) -> Any:
+    """The model's import suffix of this name, or None."""
+    suffix = model.component(name)
+    is_wanted = isinstance(suffix, pyo.Suffix) and suffix.import_enabled()
+    return suffix if is_wanted else None
+
+
 def recall(translation: Translation) -> list[Lessons | None]:
     """What earlier solves left on each block, where it still holds."""
-    stored = [block._recall() or (None, None) for block in translation.blocks]
-    pairs = zip(stored, translation.keys, strict=True)
-    return [lessons if old == key else None for (old, lessons), key in pairs]
+    found: list[Lessons | None] = []
+    for i, block in enumerate(translation.blocks):
+        key, lessons = block._recall() or (None, None)
+        if lessons is None or key != translation.keys[i]:
+            found.append(None)
+            continue
+        is_valid = lessons.agree_with(translation.problem.limits[i])
+        found.append(lessons if is_valid else None)
+    return found
 
 
 def remember(translation: Translation, loop: Loop, outcome: Outcome | None) -> None:
@@ -48,8 +83,8 @@ def remember(translation: Translation, loop: Loop, outcome: Outcome | None) -> N
         )
 
 
-def publish(translation: Translation, loop: Loop, outcome: Outcome) -> None:
-    """Write the outcome to the model."""
+def publish(translation: Translation, loop: Loop, outcome: Outcome) -> Values | None:
+    """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
     remember(translation, loop, outcome)
     reason = why_no_prices(translation, outcome)
     for i, block in enumerate(translation.blocks):
@@ -57,9 +92,21 @@ def publish(translation: Translation, loop: Loop, outcome: Outcome) -> None:
             _cuts_to_show(loop, outcome, i), loop.problem.limits[i].risk
         )
         block._price = reason or shadow_price(translation, outcome, i)
-    if outcome.point is not None:
-        _write_suffixes(translation, None if reason else outcome.duals)
-        translation.load(outcome.point, final=True)
+    if outcome.point is None:
+        return None
+    variables, duals = translation.values(outcome.point), outcome.duals
+    if reason or duals is None:
+        return Values(variables)
+    program = loop.problem.program
+    of_rows = translation.duals(program, duals.rows, duals.nonlinear)
+    for i, block in enumerate(translation.blocks):
+        # The guard stands for the limit, which makes the cuts redundant.
+        of_rows += [(block.guard, shadow_price(translation, outcome, i))]
+        of_rows += [(cut, 0.0) for cut in block._own_cuts()]
+    if program.nonlinear is not None or not duals.are_complete:
+        return Values(variables, of_rows)
+    costs = lagrangian(loop.problem, duals).coefficients
+    return Values(variables, of_rows, translation.reduced_costs(costs))
 
 
 def why_no_prices(translation: Translation, outcome: Outcome) -> str | None:
@@ -85,23 +132,3 @@ def _cuts_to_show(loop: Loop, outcome: Outcome, i: int) -> list[Cut]:
         return [entry.cut for entry in held]
     cuts = [entry.cut for entry in held if not entry.idle]
     return cuts + [cut for _, cut in outcome.multipliers(i) if cut and cut not in cuts]
-
-
-def _write_suffixes(translation: Translation, duals: Duals | None) -> None:
-    dual, reduced = translation.suffix("dual"), translation.suffix("rc")
-    for suffix in (dual, reduced):
-        if suffix is not None:
-            suffix.clear()
-    if duals is not None and dual is not None:
-        dual.update(translation.duals(duals.rows, duals.nonlinear))
-        for block in translation.blocks:
-            # The guard stands for the limit, which makes the cuts redundant.
-            dual[block.guard] = block._price
-            dual.update((block.cuts[index], 0.0) for index in block._own_rows)
-    if (
-        duals is not None
-        and reduced is not None
-        and not translation.problem.program.nonlinear
-    ):
-        costs = lagrangian(translation.problem, duals).coefficients
-        reduced.update(translation.reduced_costs(costs))

@@ -35,9 +35,9 @@ PHASES = [
     "_solving.working_set.WorkingSet.absorb",
     "_solving.finish.guess.solve_on_bands",
     "_solving.finish.exact.Finish.complete",
-    "_solving.session.certify",
+    "_solving.driver.prove",
     "_component.block.CVaRConstraintData._add_cut",
-    "_solving.translation.Translation.load",
+    "_solving.writeback.assign",
 ]
 
 

@@ -86,6 +86,7 @@ class Core:
             lower=program.lower[free],
             upper=program.upper[free],
             integer=program.integer[free],
+            start=program.start[free],
         )
         limits = tuple(
             replace(

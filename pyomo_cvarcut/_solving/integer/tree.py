@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._solving.incumbent import fractional
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._solving.integer.rounding import split_for_rounding
 from pyomo_cvarcut._solving.loop import Loop
 from pyomo_cvarcut._solving.status import Status
 
@@ -37,6 +37,10 @@ class Node(NamedTuple):
     branch: Branch | None
 
 
+class _NoBranch(Exception):
+    """A point is no good, and no integer is to blame."""
+
+
 class Tree:
     """Dives from the best open node, and branches by pseudo-costs."""
 
@@ -54,24 +58,23 @@ class Tree:
         """Says whether the search is complete. The loop has the bound and incumbent."""
         loop, diving = self._loop, None
         for _ in range(most_nodes):
-            children = self._expand(diving or heapq.heappop(self._open))
+            try:
+                children = self._expand(diving or heapq.heappop(self._open))
+            except _NoBranch:
+                return False
             diving = children[0] if children else None
             for node in children[1:]:
                 heapq.heappush(self._open, node)
             least = min((n.bound for n in [*self._open[:1], *children]), default=np.inf)
             loop.bound = max(loop.bound, min(least, self._closed_bound))
-            if least >= self._cutoff():
+            if least >= loop.cutoff:
                 return True
         return False
 
-    def _cutoff(self) -> float:
-        return self._loop.incumbent.cutoff(self._loop.master.backend)
-
     def _expand(self, node: Node) -> list[Node]:
         """The node's children, the more promising first."""
-        objective, z = (
-            self._bound(node) if node.bound < self._cutoff() else (node.bound, None)
-        )
+        is_open = node.bound < self._loop.cutoff
+        objective, z = self._bound(node) if is_open else (node.bound, None)
         if node.branch is not None and node.bound < objective < np.inf:
             side = int(node.branch.is_up), node.branch.column
             self._losses[side] += (objective - node.bound) / node.branch.distance
@@ -88,7 +91,7 @@ class Tree:
     def _bound(self, node: Node) -> tuple[float, Vector | None]:
         """The node's bound, and its point if that has to be branched on."""
         loop = self._loop
-        loop.box.replace_bounds(*self._bounds_of(node.branch))
+        loop.restrict(*self._bounds_of(node.branch))
         while True:
             loop.master.backend.cutoff = loop.incumbent.objective
             solution = loop.solve_master()
@@ -97,10 +100,10 @@ class Tree:
                 return loop.incumbent.objective, None
             z = loop.point(solution)
             is_boxed = loop.box.matters(z)
-            if solution.objective >= self._cutoff() and not is_boxed:
+            if solution.objective >= loop.cutoff and not is_boxed:
                 return solution.objective, None
             checks = loop.check(solution, "branch")
-            is_fractional = len(self._fractional(z)) > 0
+            is_fractional = len(loop.fractional(z)) > 0
             violation = max(check.violation for check in checks)
             is_good_enough = is_fractional and violation <= NEGLIGIBLE_VIOLATION
             if not (is_good_enough or all(check.holds for check in checks)):
@@ -108,7 +111,8 @@ class Tree:
             elif is_boxed:
                 loop.box.lift()
             else:
-                return solution.objective, z if is_fractional else None
+                is_settled = solution.objective >= loop.cutoff - 1e-12
+                return solution.objective, None if is_settled else z
 
     def _bounds_of(self, branch: Branch | None) -> tuple[Vector, Vector]:
         lower, upper = self._program.lower.copy(), self._program.upper.copy()
@@ -120,12 +124,15 @@ class Tree:
             branch = branch.parent
         return lower, upper
 
-    def _fractional(self, z: Vector) -> Indices:
-        master = self._loop.master
-        return fractional(z, self._program.integer, master.lower, master.upper)
-
     def _branches(self, parent: Branch | None, z: Vector) -> list[Branch]:
-        columns = self._fractional(z)
+        columns, master = self._loop.fractional(z), self._loop.master
+        if not len(columns):
+            found = split_for_rounding(self._program, z, master.lower, master.upper)
+            if found is None:
+                raise _NoBranch
+            return [
+                Branch(parent, found[0], bool(up), found[1] + up, 1.0) for up in (1, 0)
+            ]
         floors = np.floor(z[columns])
         distances = np.array([z[columns] - floors, floors + 1 - z[columns]])
         usual = (self._losses.sum(axis=1) + 1e-9) / (self._counts.sum(axis=1) + 1e-9)

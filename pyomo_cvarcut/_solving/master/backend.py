@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._solving.problem import Program
 from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._solving.switches import TOO_BIG
 
 
 @dataclass(eq=False)
@@ -22,7 +23,7 @@ class Solution:
     #: No point is better. It differs from the objective in an integer program.
     bound: float = -np.inf
     activities: Vector | None = None
-    #: d objective / d right-hand side, by row.
+    #: d objective / d right-hand side, by row. NaN where a program's row has none.
     duals: Vector | None = None
     nonlinear_duals: Vector = field(default_factory=lambda: np.zeros(0))
     #: Other feasible points that an integer solve came across, best first.
@@ -38,6 +39,8 @@ class Backend(ABC):
     is_warm = False
     #: How closely a direction must keep the limits. Some solvers write only 8 digits.
     ray_tolerance = 1e-3
+    #: See ``switches``.
+    too_big_m = TOO_BIG
     #: A linear program with no point better than this may be reported as infeasible.
     cutoff = np.inf
 
@@ -62,6 +65,10 @@ class Backend(ABC):
         """Change the bounds of the program's columns."""
 
     @abstractmethod
+    def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
+        """Change the bounds of some of the program's rows."""
+
+    @abstractmethod
     def set_integer(self, integer: Mask) -> None:
         """Say which of the program's columns are integer from now on."""
 
@@ -70,7 +77,7 @@ class Backend(ABC):
         """Optimise within the time. With ``any_point``, ignore the objective."""
 
     def suggest(self, values: Vector) -> None:  # noqa: B027
-        """Offer a point near the optimum, which the solver is free to ignore."""
+        """Offer a point near the optimum, with NaN for unknown values."""
 
     def allowed_gap(self, objective: float) -> float:
         """The gap that the user lets an integer solve leave, where that is known."""

@@ -6,6 +6,8 @@ Reaching it is the package's one use of a solver's private attribute; where it f
 the public route in ``generic`` takes over.
 """
 
+import os
+import threading
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +23,7 @@ from pyomo_cvarcut._solving.master.highs_basis import basis_near
 from pyomo_cvarcut._solving.master.highs_signals import interruptible
 from pyomo_cvarcut._solving.problem import Program
 from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._threads import one_at_a_time
 
 Model = highspy.HighsModelStatus
 
@@ -46,6 +49,7 @@ STATUSES = {
     Model.kTimeLimit: Status.time_limit,
     Model.kIterationLimit: Status.iteration_limit,
     Model.kSolutionLimit: Status.iteration_limit,
+    Model.kObjectiveTarget: Status.iteration_limit,
 }
 #: What to try, in turn and from cold, after a solve that ends without an answer.
 RETRIES: tuple[dict[str, Any], ...] = (
@@ -63,9 +67,18 @@ INTERRUPTIBLE_NONZEROS = 200_000
 CONFIRMED = 1e-7
 
 
+if hasattr(os, "register_at_fork"):
+    # A child would wait for ever on HiGHS's threads. The next solve makes new ones.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+
+
 def instance_in(interface: Any) -> highspy.Highs | None:
     """A fresh HiGHS instance held by the interface, if it can be reached."""
-    interface.set_instance(ConcreteModel())
+    if threading.current_thread() is not threading.main_thread():
+        # To make one, the interface would swallow what other threads print meanwhile.
+        return highspy.Highs()
+    with one_at_a_time():
+        interface.set_instance(ConcreteModel())
     instance = getattr(interface, "_solver_model", None)
     return instance if isinstance(instance, highspy.Highs) else None
 
@@ -140,6 +153,11 @@ class HighsBackend(Backend):
         self._highs.changeColsBounds(width, np.arange(width), lower, upper)
         self._lower[:width], self._upper[:width] = lower, upper
 
+    def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
+        for row, low, high in zip(rows.tolist(), lower, upper, strict=True):
+            self._highs.changeRowBounds(row, low, high)
+        self._row_lower[rows], self._row_upper[rows] = lower, upper
+
     def set_integer(self, integer: Mask) -> None:
         width, self._is_integer = len(integer), bool(integer.any())
         self._highs.changeColsIntegrality(
@@ -148,9 +166,9 @@ class HighsBackend(Backend):
 
     def suggest(self, values: Vector) -> None:
         if self._is_integer:  # HiGHS works out the columns that are left out.
-            self._highs.setSolution(
-                len(values), np.arange(len(values), dtype=np.int32), values
-            )
+            known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+            if len(known):
+                self._highs.setSolution(len(known), known, values[known])
         elif self._program.hessian is None:
             self._start_from(values)
         else:
@@ -282,7 +300,7 @@ class HighsBackend(Backend):
         if self._is_integer and solution.status is not Status.error:
             solution.bound = info.mip_dual_bound
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        if status != Model.kOptimal and not (self._is_integer and is_feasible):
+        if status != Model.kOptimal and not is_feasible:
             return solution
         found = highs.getSolution()
         solution.values = np.array(found.col_value)
@@ -291,7 +309,7 @@ class HighsBackend(Backend):
         if self._is_integer:
             saved = highs.getSavedMipSolutions()[-2::-1]
             solution.others = [np.array(other.col_value) for other in saved]
-        else:
+        elif status == Model.kOptimal:
             solution.bound, solution.duals = (
                 solution.objective,
                 np.array(found.row_dual),

@@ -1,16 +1,21 @@
 """One way to call the three generations of Pyomo's solver interfaces."""
 
 import math
-from collections.abc import Iterator, MutableMapping
+import time
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.contrib.appsi import base as appsi
+from pyomo.contrib.appsi.solvers import Cbc as AppsiCbc
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
+from pyomo_cvarcut._solving.master.features import features_of
 from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._threads import one_at_a_time
 
 #: Termination conditions by name. Solvers also say "unbounded" of infeasible programs.
 STATUSES = {
@@ -20,16 +25,33 @@ STATUSES = {
     "convergenceCriteriaSatisfied": Status.optimal,
     "infeasible": Status.infeasible,
     "provenInfeasible": Status.infeasible,
+    "locallyInfeasible": Status.infeasible,
     "maxTimeLimit": Status.time_limit,
     "maxIterations": Status.iteration_limit,
     "iterationLimit": Status.iteration_limit,
+    "maxEvaluations": Status.iteration_limit,
+    "objectiveLimit": Status.iteration_limit,
     "interrupted": Status.interrupted,
     "userInterrupt": Status.interrupted,
     "unbounded": None,
     "infeasibleOrUnbounded": None,
 }
-#: By solver. GLPK's presolver hides why it stopped, and CBC's can lose the optimum.
-SAFE_OPTIONS = (("glpk", "nopresol", ""), ("cbc", "preprocess", "off"))
+#: Conditions that say no more than that the solver stopped.
+VAGUE = {"error", "feasible", "intermediateNonInteger", "other", "unknown"}
+
+
+class Request(NamedTuple):
+    """How to solve the model."""
+
+    seconds: float | None
+    is_integer: bool
+    has_sos: bool
+    #: Whether the variables' values are a start for the integer search.
+    has_start: bool
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.is_integer or self.has_sos
 
 
 class Answer(NamedTuple):
@@ -42,82 +64,156 @@ class Answer(NamedTuple):
     duals: Any = None
 
 
+class _Report(NamedTuple):
+    """What an interface said, in its own words."""
+
+    condition: str
+    bound: Any
+    #: Loads the point and returns any duals. None if there is no point.
+    load: Callable[[], Any] | None
+
+
 class Interface:
     """Calls a solver with extra options, and leaves its own settings as they were."""
 
     def __init__(self, solver: Any, options: dict[str, Any]) -> None:
-        family = " ".join(kind.__name__ for kind in type(solver).__mro__).lower()
+        self._solver, self.features = solver, features_of(solver)
+        given = {**options_of(solver), **options}
+        taken = set(map(_plain, given))
         safe = {
-            name: value
-            for word, name, value in SAFE_OPTIONS
-            if word in family and name not in options_of(solver)
+            n: v
+            for n, v in self.features.safe_options.items()
+            if _plain(n) not in taken
         }
-        self._solver, self._options = solver, safe | options
+        self._options, self._given = safe | options, given
+        names = {_plain(name) for name in self.features.time_options}
+        #: The time limits that the user set in the solver's own terms.
+        self._own_limits = {
+            name: abs(float(value))
+            for name, value in given.items()
+            if _plain(name) in names
+        }
 
-    def solve(self, model: Any, seconds: float | None, *, duals: bool) -> Answer:
+    def solve(self, model: Any, request: Request) -> Answer:
         """Minimise the model's objective."""
+        if request.is_integer and not self.features.heeds_integers:
+            message = "The solver ignores integrality. Choose one for integer models."
+            return Answer(Status.error, message)
+        if self._own_limits:
+            seconds = min(*self._own_limits.values(), request.seconds or math.inf)
+            request = request._replace(seconds=seconds)
+        call = self._solve_legacy
         if isinstance(self._solver, appsi.Solver):
-            return self._solve_appsi(model, seconds, duals)
-        if isinstance(self._solver, SolverBase):
-            return self._solve_current(model, seconds, duals)
-        return self._solve_legacy(model, seconds, duals)
+            call = self._solve_appsi
+        elif isinstance(self._solver, SolverBase):
+            call = self._solve_current
+        with one_at_a_time():
+            start = time.monotonic()
+            report = call(model, request)
+            status = self._status(report, request, time.monotonic() - start)
+            has_point = report.load is not None and status not in (
+                None,
+                Status.infeasible,
+            )
+            duals = report.load() if report.load and has_point else None
+        is_known = isinstance(report.bound, int | float) and math.isfinite(report.bound)
+        bound = report.bound if is_known and status is not Status.error else -math.inf
+        words = report.condition if report.condition not in VAGUE else status
+        return Answer(
+            status, f"The solver ended with: {words}.", has_point, bound, duals
+        )
 
-    def _solve_appsi(self, model: Any, seconds: float | None, duals: bool) -> Answer:
+    def _status(self, report: _Report, request: Request, took: float) -> Status | None:
+        if report.condition not in VAGUE:
+            return STATUSES.get(report.condition, Status.error)
+        if request.seconds is not None and took >= 0.95 * request.seconds:
+            return Status.time_limit
+        if report.condition == "feasible" and self.features.gap_option in self._given:
+            return Status.optimal
+        # A search that ends early with a point has met a limit on nodes or solutions.
+        has_met_limit = request.is_discrete and report.load is not None
+        return Status.iteration_limit if has_met_limit else Status.error
+
+    def _timed_options(
+        self, seconds: float | None, *, must_set: bool
+    ) -> dict[str, Any]:
+        """The options, with ``seconds`` as any time limit among them."""
+        if seconds is None:
+            return self._options
+        names = list(self._own_limits) or self.features.time_options[:must_set]
+        if self.features.takes_whole_seconds or "maxtime" in map(_plain, names):
+            seconds = math.ceil(seconds)
+        return self._options | dict.fromkeys(names, seconds)
+
+    def _solve_appsi(self, model: Any, request: Request) -> _Report:
         solver = self._solver
-        settings = {"load_solution": False} | _time_limit(solver.config, seconds)
+        settings = {"load_solution": False} | _time_limit(
+            solver.config, request.seconds
+        )
+        if request.has_start and "warmstart" in solver.config:
+            settings["warmstart"] = True
+        options = self._timed_options(request.seconds, must_set=False)
         with (
-            _overridden(options_of(solver), self._options),
+            _overridden(options_of(solver), options),
             _overridden(solver.config, settings),
         ):
             results = _native(solver, appsi.LegacySolverInterface).solve(model)
-        answer = _answer(results.termination_condition, results.best_objective_bound)
-        if results.best_feasible_objective is None:
-            return answer
-        return _loaded(answer, results.solution_loader, duals)
+        condition = results.termination_condition.name
+        load: Callable[[], Any] | None = None
+        if results.best_feasible_objective is not None:
+            load = partial(_load, results.solution_loader, request)
+        elif isinstance(solver, AppsiCbc) and condition.startswith("max"):
+            # It has read the point, but gives it out only if it is optimal.
+            load = partial(_assign, getattr(solver, "_primal_sol", {}).values())
+        return _Report(condition, results.best_objective_bound, load)
 
-    def _solve_current(self, model: Any, seconds: float | None, duals: bool) -> Answer:
+    def _solve_current(self, model: Any, request: Request) -> _Report:
         solver = self._solver
-        settings = {
+        settings: dict[str, Any] = {
             "load_solutions": False,
             "raise_exception_on_nonoptimal_result": False,
-        }
+        } | _time_limit(solver.config, request.seconds)
+        if request.has_start and "warmstart_discrete_vars" in solver.config:
+            settings["warmstart_discrete_vars"] = True
+        config = solver.config
+        if "writer_config" in config and "linear_presolve" in config.writer_config:
+            settings["writer_config"] = {"linear_presolve": False}  # It spoils duals.
+        options = self._timed_options(request.seconds, must_set=False)
         results = _native(solver, LegacySolverWrapper).solve(
-            model,
-            solver_options={**options_of(solver), **self._options},
-            **settings | _time_limit(solver.config, seconds),
+            model, solver_options={**options_of(solver), **options}, **settings
         )
-        answer = _answer(results.termination_condition, results.objective_bound)
-        if results.solution_status.name not in ("optimal", "feasible"):
-            return answer
-        return _loaded(answer, results.solution_loader, duals)
+        has_point = results.solution_status.name in ("optimal", "feasible")
+        load = partial(_load, results.solution_loader, request) if has_point else None
+        return _Report(
+            results.termination_condition.name, results.objective_bound, load
+        )
 
-    def _solve_legacy(self, model: Any, seconds: float | None, duals: bool) -> Answer:
+    def _solve_legacy(self, model: Any, request: Request) -> _Report:
+        solver, settings = self._solver, {}
         model.del_component("dual")
-        if duals:
+        if not request.is_discrete:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        if isinstance(self._solver, PersistentSolver):
-            self._solver.set_instance(model)
-        limit = {} if seconds is None else {"timelimit": math.ceil(seconds)}
-        results = self._solver.solve(
-            model, load_solutions=False, options=self._options, **limit
+        if isinstance(solver, PersistentSolver):
+            solver.set_instance(model)
+        # Many ignore ``timelimit``. Others are killed by it, and lose their point.
+        if request.seconds is not None and not self.features.time_options:
+            settings["timelimit"] = math.ceil(request.seconds)
+        if request.has_start and getattr(solver, "warm_start_capable", bool)():
+            settings["warmstart"] = True
+        options = self._timed_options(request.seconds, must_set=True)
+        results = solver.solve(model, load_solutions=False, options=options, **settings)
+
+        def load() -> Any:
+            results.solver.status = pyo.SolverStatus.ok  # Or Pyomo objects to a limit.
+            model.solutions.load_from(results)
+            return model.component("dual")
+
+        has_point = len(results.solution) > 0 and bool(results.solution(0).variable)
+        return _Report(
+            results.solver.termination_condition.name,
+            results.problem.lower_bound,
+            load if has_point else None,
         )
-        answer = _answer(
-            results.solver.termination_condition, results.problem.lower_bound
-        )
-        if results.solver.termination_condition == "feasible" and not duals:
-            # GLPK says so both at its gap and at its time limit.
-            is_late = limit and getattr(results.solver, "time", 0) >= limit["timelimit"]
-            answer = answer._replace(
-                status=Status.time_limit if is_late else Status.optimal
-            )
-        if (
-            answer.status not in (Status.optimal, Status.time_limit)
-            or not results.solution
-        ):
-            return answer
-        results.solver.status = pyo.SolverStatus.ok  # Or Pyomo warns of a time limit.
-        model.solutions.load_from(results)
-        return answer._replace(has_point=True, duals=model.dual if duals else None)
 
 
 def options_of(solver: Any) -> MutableMapping[str, Any]:
@@ -141,23 +237,21 @@ def _time_limit(config: Any, seconds: float | None) -> dict[str, float]:
     return {"time_limit": min(seconds, config.time_limit or math.inf)}
 
 
-def _answer(condition: Any, bound: Any) -> Answer:
-    is_known = isinstance(bound, int | float) and math.isfinite(bound)
-    return Answer(
-        STATUSES.get(condition.name, Status.error),
-        f"The solver ended with: {condition.name}.",
-        bound=bound if is_known else -math.inf,
-    )
+def _plain(option: Any) -> str:
+    return str(option).lower().replace("_", "")
 
 
-def _loaded(answer: Answer, loader: Any, duals: bool) -> Answer:
-    if answer.status in (None, Status.infeasible, Status.error):
-        return answer
+def _assign(pairs: Any) -> None:
+    for variable, value in pairs:
+        variable.set_value(value, skip_validation=True)
+
+
+def _load(loader: Any, request: Request) -> Any:
     (getattr(loader, "load_solution", None) or loader.load_vars)()
-    if duals:
+    if not request.is_discrete:
         with suppress(Exception):  # Each interface has its own error for "no duals".
-            answer = answer._replace(duals=loader.get_duals())
-    return answer._replace(has_point=True)
+            return loader.get_duals()
+    return None
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pyomo_cvarcut._scenarios.dense import to_csr
 from pyomo_cvarcut._solving.master.backend import Backend, Solution
 from pyomo_cvarcut._solving.problem import Limit, Program
 from pyomo_cvarcut._solving.status import Clock, Status, Stop
+from pyomo_cvarcut._solving.switches import Switches
 
 #: A row with more room than this, in its own unit, is slack.
 SLACK = 1e-7
@@ -43,6 +44,7 @@ class Master:
     def __init__(self, program: Program, backend: Backend, clock: Clock) -> None:
         self.program, self.backend, self.clock = program, backend, clock
         self.lower, self.upper = program.lower, program.upper
+        self._switches = Switches(program, backend.too_big_m)
         self.cuts: list[HeldCut] = []
         self.is_integer = False
         self._rows: Indices
@@ -60,6 +62,8 @@ class Master:
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
         self.backend.set_bounds(lower, upper)
+        if len(rows := self._switches.rows):
+            self.backend.set_row_bounds(rows, *self._switches.sides(lower, upper))
         self._objective_at_pruning = -np.inf
 
     def set_integer(self, is_integer: bool) -> None:
@@ -97,20 +101,18 @@ class Master:
         return np.searchsorted(self._rows, rows)
 
     def solve(self) -> Solution:
-        """The end is optimal, infeasible, unbounded or, for integers, cut short."""
+        """The status is never None. A solve that was cut short may have a point."""
         solution = self._attempt()
         if solution.status is None:
             solution = self._settle(solution)
+        if solution.values is not None and not np.isfinite(solution.values).all():
+            solution.values = None
         if solution.status is Status.optimal:
-            if solution.values is None or not np.isfinite(solution.values).all():
+            if solution.values is None:
                 raise Stop(
                     Status.error, "The solver said optimal but gave no solution."
                 )
             self._note_idle_cuts(solution)
-        elif solution.status not in (Status.infeasible, Status.unbounded):
-            assert solution.status is not None
-            if not self.is_integer or solution.status is Status.error:
-                raise Stop(solution.status, solution.message)
         return solution
 
     def prune(self, solution: Solution) -> None:
@@ -141,14 +143,14 @@ class Master:
             return None
         matrix = self.program.matrix
         costs = self.program.gradient(solution.values[: self.program.width])
-        costs = costs - solution.duals[: matrix.shape[0]] @ matrix
+        costs = costs - np.nan_to_num(solution.duals[: matrix.shape[0]]) @ matrix
         for limit in dict.fromkeys(held.limit for held in self.cuts):
             for multiplier, cut in self.multipliers(solution, limit):
                 costs += multiplier * limit.excess(cut).coefficients
         return costs
 
     def _load(self) -> None:
-        self.backend.load(self.program)
+        self.backend.load(self._switches.program)
         self.cuts, self.width = [], self.program.width
         self._next_row = self.program.matrix.shape[0]
         self._rows = np.arange(self._next_row)

@@ -1,5 +1,7 @@
 """Finds the solver that the user asked for and the backend that suits it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.log import LoggingIntercept
@@ -9,12 +11,14 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.environ import SolverFactory
 
+from pyomo_cvarcut._component.expressions import functions_in
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.master.backend import Backend
 from pyomo_cvarcut._solving.master.generic import GenericBackend
 from pyomo_cvarcut._solving.master.highs import HighsBackend, instance_in
 from pyomo_cvarcut._solving.master.interfaces import Interface, options_of
 from pyomo_cvarcut._solving.problem import Program
+from pyomo_cvarcut._threads import one_at_a_time
 
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (
@@ -25,9 +29,20 @@ STOCK_SOLVE = (
 )
 HOW_TO_INSTALL = {
     "scip": 'In a checkout, pip install ".[scip]" provides solver="scip_direct".',
+    "gurobi": "It needs pip install gurobipy.",
+    "ipopt": "It needs the program ipopt on the PATH.",
     "glpk": "It needs the program glpsol on the PATH.",
     "cbc": "It needs the program cbc on the PATH.",
 }
+#: Functions with a kink or a jump, and how to write them so that solvers take them.
+REWRITES = {
+    "abs": "Replace abs(e) by a new Var t, with t >= e and t >= -e. That is exact "
+    "wherever a smaller t is better, as in a cap or a cost; elsewhere use Piecewise.",
+    "ceil": "Replace ceil(e) by an integer Var k, with e <= k and k <= e + 0.999.",
+    "floor": "Replace floor(e) by an integer Var k, with k <= e and e <= k + 0.999.",
+    "Expr_if": "Replace Expr_if by a Piecewise component or a GDP Disjunction.",
+}
+UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"}
 
 
 class Solver:
@@ -41,19 +56,14 @@ class Solver:
         """Refuse what HiGHS cannot solve, in words that say what can."""
         if not isinstance(self._solver, AppsiHighs | Highs):
             return
-        if program.nonlinear is not None:
-            fault = (
-                f"{program.nonlinear.culprit} is neither a linear constraint nor a "
-                "convex quadratic objective"
+        if (nonlinear := program.nonlinear) is not None:
+            raise InputError(_advice([*nonlinear.constraints, nonlinear.objective]))
+        if program.hessian is not None and program.integer.any():
+            raise InputError(
+                "The model has integer variables and a quadratic objective, so HiGHS "
+                "cannot solve it. Choose a solver that can, such as "
+                'solver="scip_direct".'
             )
-        elif program.hessian is not None and program.integer.any():
-            fault = "The model has integer variables and a quadratic objective"
-        else:
-            return
-        raise InputError(
-            f"{fault}, so HiGHS cannot solve it. Choose a solver that can, such as "
-            'solver="scip_direct".'
-        )
 
     def backend(self, program: Program) -> Backend:
         solver, options = self._solver, self._options
@@ -68,17 +78,43 @@ class Solver:
         return GenericBackend(Interface(solver, options))
 
 
+def _advice(parts: list[Any]) -> str:
+    """What to do about nonlinear parts, of which the last may be None."""
+    functions = [functions_in(part) for part in parts]
+    for part, used in zip(parts, functions, strict=True):
+        for name in sorted(used & REWRITES.keys()):
+            return (
+                f"{part.name} uses {name}(), so HiGHS cannot solve it. {REWRITES[name]}"
+            )
+    solver = "ipopt" if UNKNOWN_TO_SCIP & set().union(*functions) else "scip_direct"
+    return (
+        f"{parts[0].name} is neither a linear constraint nor a convex quadratic "
+        "objective, so HiGHS cannot solve it. Choose a solver that can, such as "
+        f'solver="{solver}".'
+    )
+
+
+@contextmanager
+def _quietly(name: str) -> Iterator[None]:
+    """Pyomo logs a traceback for a solver that it cannot find. HiGHS is installed."""
+    if name in ("appsi_highs", "highs"):
+        yield
+        return
+    with one_at_a_time(), LoggingIntercept(module="pyomo"):
+        yield
+
+
 def _available(solver: Any) -> Any:
     name = solver if isinstance(solver, str) else type(solver).__name__
     if name in ("cvarcut", "CVaRCutSolver"):
         raise InputError("solver names the solver of the master problem, not cvarcut.")
     if isinstance(solver, str):
-        with LoggingIntercept(module="pyomo"):  # It logs a traceback for unknown names.
+        with _quietly(name):
             solver = SolverFactory(name)
     elif not hasattr(type(solver), "solve"):
         raise InputError(f"solver is a {name}; expected a Pyomo solver or its name.")
     try:
-        with LoggingIntercept(module="pyomo"):
+        with _quietly(name):
             if not hasattr(solver, "available") or solver.available():
                 return solver
     except Exception:  # Each interface has its own error for a missing program.

@@ -1,0 +1,65 @@
+"""Looks inside Pyomo expressions, in a way that is safe in threads."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo.core.kernel.base import ICategorizedObject
+from pyomo.environ import value
+
+
+def nodes(expression: Any) -> Iterator[Any]:
+    """Every node and leaf, each before its arguments."""
+    waiting = [expression]
+    while waiting:
+        yield (node := waiting.pop())
+        if _is_branch(node):
+            waiting.extend(reversed(node.args))
+
+
+def variables_in(part: Any) -> Iterator[Any]:
+    """The variables of a constraint, SOS, objective or expression, fixed ones too."""
+    if hasattr(part, "get_variables"):
+        return iter(part.get_variables())
+    expression = part.body if hasattr(part, "body") else getattr(part, "expr", part)
+    return filter(_is_variable, nodes(expression))
+
+
+def functions_in(part: Any) -> set[str]:
+    """The names of its operators and functions of variables, such as ``"abs"``."""
+    branches = filter(_is_branch, nodes(getattr(part, "expr", None)))
+    return {_operator(node) for node in branches if node.is_potentially_variable()}
+
+
+def is_from_kernel(given: Any) -> bool:
+    """Whether this is, or starts with, a part of a ``pyomo.kernel`` model."""
+    if isinstance(given, dict | list | tuple):
+        given = next(iter(given.values() if isinstance(given, dict) else given), None)
+    return any(isinstance(part, ICategorizedObject) for part in nodes(given))
+
+
+def outline(part: Any) -> list[Any]:
+    """What a constraint, SOS or objective says now, in a form that can be compared."""
+    if hasattr(part, "get_items"):
+        return [part.level, *((_summary(v), w) for v, w in part.get_items())]
+    return list(map(_summary, nodes(part.expr)))
+
+
+def _summary(node: Any) -> Any:
+    if _is_branch(node):
+        return _operator(node), node.nargs()
+    if _is_variable(node) and not node.fixed:
+        return ("variable", id(node))
+    return value(node, exception=False)
+
+
+def _operator(node: Any) -> str:
+    is_function = node.is_numeric_type() and not node.is_named_expression_type()
+    return str(node.getname()) if is_function else type(node).__name__
+
+
+def _is_branch(node: Any) -> bool:
+    return hasattr(type(node), "is_expression_type") and node.is_expression_type()
+
+
+def _is_variable(node: Any) -> bool:
+    return hasattr(node, "is_variable_type") and node.is_variable_type()
