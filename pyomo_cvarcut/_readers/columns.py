@@ -1,10 +1,10 @@
 """Finds which column of a long table holds what."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._readers.caution import warn
 from pyomo_cvarcut._readers.labels import name_key
 from pyomo_cvarcut._readers.source import Source
 
@@ -98,8 +98,7 @@ def _no_column(source: Source, what: str) -> InputError:
 def _warn_of_unused_weights(source: Source, unused: Mapping[int, str]) -> None:
     for column, key in unused.items():
         if key in _LOOKS_LIKE_WEIGHT:
-            warnings.warn(
+            warn(
                 f"{source.name}: the column {source.header[column]!r} is ignored. If "
-                "it holds each year's probability, name it PeriodWeight.",
-                stacklevel=4,
+                "it holds each year's probability, name it PeriodWeight."
             )

@@ -6,13 +6,13 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.caution import warn
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -103,11 +103,10 @@ def _is_western(path: Path) -> bool:
         return False
     others = raw.decode(_CENTRAL_EUROPEAN, "replace").split()
     if doubtful := [a for a, b in zip(text.split(), others, strict=False) if a != b]:
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, and was read as Western European text, which gives "
             f"{doubtful[0]!r}. Give encoding={_WESTERN!r} if that is right, or another "
-            "code page.",
-            stacklevel=6,
+            "code page."
         )
     return True
 

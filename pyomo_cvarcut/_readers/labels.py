@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,14 @@ def as_text(cell: object) -> str:
 def name_key(name: object) -> str:
     """A column name without case, spaces or punctuation, for comparing."""
     return re.sub(r"[\W_]", "", as_text(name).casefold())
+
+
+def alike_labels(labels: Iterable[Any]) -> list[list[Any]]:
+    """The groups of labels that differ only in case, spaces or punctuation."""
+    groups: dict[str, list[Any]] = {}
+    for label in labels:
+        groups.setdefault(name_key(label), []).append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def is_plain_integer(text: str) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._readers.caution import warn
 from pyomo_cvarcut._readers.columns import Columns, expected_names, find_columns
 from pyomo_cvarcut._readers.formats import (
     FilePath,
@@ -14,7 +15,7 @@ from pyomo_cvarcut._readers.formats import (
     open_file,
     open_frame,
 )
-from pyomo_cvarcut._readers.labels import is_plain_integer
+from pyomo_cvarcut._readers.labels import alike_labels, is_plain_integer
 from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.samples import find_samples, loss_rows
@@ -118,6 +119,7 @@ def _assemble(
 ) -> LossTable:
     # A contract that has only statistics is still in the book, so these come first.
     contract, contracts = table.labels(columns.contract)
+    _warn_of_alike_contracts(contracts, table.name)
     keep = loss_rows(table, columns)
     table, scenario = table.rows(keep), years.of_row[keep]
     event_keys = _event_keys(table, columns)
@@ -131,6 +133,14 @@ def _assemble(
     losses = table.numbers(columns.loss).astype(np.float64)
     rows = LossRows(losses, scenario, contract[keep], event_keys)
     return LossTable(rows, scenarios, contracts.rename("contract"), probabilities)
+
+
+def _warn_of_alike_contracts(contracts: pd.Index, name: str) -> None:
+    if contracts.dtype.kind == "O" and (groups := alike_labels(contracts)):
+        warn(
+            f"{name} has contracts that differ only in case or punctuation: "
+            f"{some(groups)}. They are kept apart. If they are one, spell them alike."
+        )
 
 
 def _event_keys(table: Table, columns: Columns) -> list[Indices]:

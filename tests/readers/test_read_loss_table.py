@@ -1,10 +1,10 @@
 import pickle
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from loss_rows import annual, events, frame, weighted
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -36,23 +36,6 @@ def read(tmp_path):
         return read_loss_table(path, **options)
 
     return read
-
-
-def annual(table):
-    return table.aggregate().matrix.toarray().tolist()
-
-
-def events(table):
-    view = table.occurrence()
-    return [view.matrix[a:b].toarray().tolist() for a, b in pairwise(view.starts)]
-
-
-def frame(**columns):
-    return pd.DataFrame({"year": 1, "contract": "A", "loss": 1.0} | columns)
-
-
-def weighted(weights, periods=None):
-    return frame(year=periods or range(1, len(weights) + 1), PeriodWeight=weights)
 
 
 SAME = {
@@ -128,7 +111,20 @@ def test_a_table_and_its_views_pickle(read):
 
 
 @pytest.mark.parametrize(
-    "labels", [[2, 10], ["007", "7"], ["NA", "None"], ["1.1", "1.10"]]
+    "labels", [["GULF", "Gulf"], ["Cat XL-1", "Cat XL 1"], ["Zürich", "ZÜRICH."]]
+)
+def test_contracts_that_look_alike_are_reported_and_kept_apart(labels):
+    with pytest.warns(UserWarning, match="case or punctuation") as caught:
+        table = read_loss_table(frame(contract=[*labels, "Other"]), years=1)
+    message = str(caught[0].message)
+    assert all(repr(label) in message for label in labels) and "Other" not in message
+    assert caught[0].filename == __file__
+    assert annual(table) == [[1, 1, 1]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "labels", [[2, 10], [-1, 1], ["007", "7"], ["NA", "None"], ["1.1", "1.10"]]
 )
 def test_contract_labels_keep_their_type_and_index_a_var(read, labels):
     text = "year,contract,loss\n" + "".join(f"1,{label},0\n" for label in labels)
