@@ -1,6 +1,5 @@
 """The simulated years, with those that had no loss and so are not in the table."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,7 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.columns import Columns
 from pyomo_cvarcut._readers.sizes import check_scenarios_fit
 from pyomo_cvarcut._readers.table import Table
-
-#: The most that rounding to six decimals, even from single precision, moves a weight.
-_ROUNDING = 5.001e-7
+from pyomo_cvarcut._readers.weights import as_probabilities, implied_count, read_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +33,10 @@ def find_years(
         )
     else:
         codes, present = table.scenario_labels(columns.year)
-    weights = None if columns.weight is None else _weights(table, columns.weight, codes)
-    count = count or _implied_count(weights, present, table.name)
+    weights = (
+        None if columns.weight is None else read_weights(table, columns.weight, codes)
+    )
+    count = count or implied_count(weights, present, table.name)
     check_scenarios_fit(count)
     if len(present) > count:
         raise InputError(
@@ -47,97 +46,14 @@ def find_years(
     if columns.is_oasis and numeric:
         outside = np.asarray((present < 0) | (present > count))[codes]
         table.refuse(outside, columns.year, f"is not among the {count:,} periods.")
-    labels = _with_absent_years(present, count).rename("year")
+    chances = None if weights is None else as_probabilities(weights, count, table.name)
+    labels = _with_absent_years(present, count if chances is None else len(chances))
     places = labels.get_indexer(present)
-    if weights is None or _are_equal(weights, count, table.name):
-        return Years(labels, places[codes], None)
-    return Years(
-        labels, places[codes], _probabilities(weights, places, count, table.name)
-    )
-
-
-def _weights(table: Table, column: int, codes: Indices) -> Vector:
-    """The weight of each year that is present."""
-    by_row = table.numbers(column).astype(np.float64, copy=False)
-    table.refuse((by_row < 0) | (by_row > 1), column, "is not between 0 and 1.")
-    by_year = pd.Series(by_row).groupby(codes).first().to_numpy()
-    table.refuse(
-        by_row != by_year[codes], column, "differs from its year's first weight."
-    )
-    return by_year
-
-
-def _counts_that_fit(weights: Vector) -> range:
-    """The numbers of equally likely years that would be written with these weights."""
-    weight = float(weights[0])
-    if np.ptp(weights) > 0:
-        return range(0)
-    if weight <= _ROUNDING:
-        return range(math.ceil(1 / (weight + _ROUNDING)), 2**62)
-    nearest = round(1 / weight)
-    if weight != round(weight, 12) and math.isclose(weight * nearest, 1, rel_tol=1e-13):
-        return range(nearest, nearest + 1)  # It was never rounded.
-    fewest, most = 1 / (weight + _ROUNDING), 1 / (weight - _ROUNDING)
-    return range(math.ceil(fewest), math.floor(most) + 1)
-
-
-def _implied_count(weights: Vector | None, present: pd.Index, name: str) -> int:
-    reason = ""
-    if weights is not None:
-        counts = _counts_that_fit(weights)
-        if len(counts) == 1:
-            return counts[0]
-        if counts:
-            reason = (
-                f" A PeriodWeight of {weights[0]:.6f} fits {_describe(counts)} years."
-            )
-        elif _leave_no_room(weights) and present.equals(
-            pd.RangeIndex(1, len(present) + 1)
-        ):
-            return len(present)
-    raise InputError(
-        f"{name} does not say how many years were simulated. Give years=, counting "
-        f"those without a loss, which such tables leave out.{reason}"
-    )
-
-
-def _leave_no_room(weights: Vector) -> bool:
-    """Whether the weights sum to 1, and rounding could not hide one more like them."""
-    rounding = len(weights) * _ROUNDING
-    return bool(abs(1 - weights.sum()) <= rounding < weights.min() / 2)
-
-
-def _describe(counts: range) -> str:
-    if len(counts) == 1:
-        return f"{counts[0]:,}"
-    return f"{counts[0]:,} " + (
-        "or more" if len(counts) > 1e12 else f"to {counts[-1]:,}"
-    )
-
-
-def _are_equal(weights: Vector, count: int, name: str) -> bool:
-    """Whether the weights are those of ``count`` equally likely years."""
-    counts = _counts_that_fit(weights)
-    if counts and count not in counts:
-        raise InputError(
-            f"{name} has a PeriodWeight of {weights[0]:g} throughout, which means "
-            f"{_describe(counts)} years, but years={count} was given."
-        )
-    return bool(counts)
-
-
-def _probabilities(weights: Vector, places: Indices, count: int, name: str) -> Vector:
-    """The weights, with what they leave of 1 shared among the absent years."""
-    rest, absent = 1 - weights.sum(), count - len(weights)
-    rounding = len(weights) * _ROUNDING
-    if rest < -rounding or (rest > rounding and not absent):
-        raise InputError(
-            f"{name}: the PeriodWeights of {len(weights):,} of the {count:,} years "
-            f"sum to {weights.sum():.6g}; those of all years must sum to 1."
-        )
-    probabilities = np.full(count, max(rest, 0) / max(absent, 1))
-    probabilities[places] = weights
-    return probabilities / probabilities.sum()
+    if chances is not None:
+        by_label = np.full(len(labels), chances[-1])  # Absent years are alike.
+        by_label[places] = chances[: len(present)]
+        chances = by_label
+    return Years(labels.rename("year"), places[codes], chances)
 
 
 def _with_absent_years(present: pd.Index, count: int) -> pd.Index:

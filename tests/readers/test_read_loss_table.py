@@ -216,6 +216,25 @@ def test_absent_years_share_the_remaining_probability():
     assert table.expected_losses()["A"] == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize(
+    ("weights", "years", "probabilities", "message"),
+    [
+        ([0.1, 0.2, 0.3], 3, [0.1, 0.2, 0.3, 0.4], "sum to 0.6.*one more year"),
+        ([0.25, 0.25], 2, [0.25, 0.25, 0.5], "sum to 0.5.*one more year"),
+        ([0.25, 0.25], 3, [0.25, 0.25, 0.5], "0.25 throughout.*years=3"),
+        ([0.75, 0.5], 2, [0.6, 0.4], "sum to 1.25.*100 is 125 here"),
+        ([3, 0, 1], 4, [0.75, 0, 0.25, 0], "sum to 4.*1 years without a row"),
+        ([2, 2], 5, None, "all 5 years are equally likely"),
+    ],
+)
+def test_weights_need_not_sum_to_one(weights, years, probabilities, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        view = read_loss_table(weighted(weights), years=years).aggregate()
+    assert view.probabilities == (probabilities and pytest.approx(probabilities))
+    assert len(view.index) == len(probabilities or range(years))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_an_ignored_probability_column_is_reported():
     with pytest.warns(UserWarning, match="'Probability' is ignored"):
         read_loss_table(frame(Probability=[0.5]), years=2)
@@ -246,7 +265,6 @@ def test_an_ignored_probability_column_is_reported():
         (CLEAN + "2,7,A,1,200\n", {"years": 4}, "row 7, column 5.*quotes"),
         (SPLT, {}, "at least 2.*Give samples="),
         (SPLT, {"samples": 1}, "row 5, column 'SampleId': 2 is more than samples=1"),
-        (SPLT, {"samples": 2, "years": 5}, "means 4 years, but years=5"),
         (SPLT.replace("\n3,", "\n7,"), {"samples": 2}, "row 6.*not among the 4"),
         (SPLT.replace(",-1,", ",0,"), {"samples": 2}, "row 2.*count from 1"),
         (SPLT[: SPLT.index("999.00") + 3], {"samples": 2}, "only statistics"),
@@ -264,9 +282,8 @@ def test_a_bad_table_is_refused_with_the_cause(read, text, options, message):
     [
         (frame(loss=[1, np.nan]).set_axis(["p", "q"]), "row 'q', column 'loss'.*empty"),
         (frame(loss=[]), "no rows"),
-        (weighted([0.7, 0.6]), "sum to 1.3"),
-        (weighted([0.1, 0.2, 0.3]), "sum to 0.6"),
-        (weighted([0.1, -0.2]), "between 0 and 1"),
+        (weighted([0.0, 0.0]), "0 throughout"),
+        (weighted([0.1, -0.2]), "-0.2 is negative"),
         (weighted([0.1, 0.2], periods=[1, 1]), "row 1.*differs"),
         (np.ones((2, 3)), "path"),
     ],

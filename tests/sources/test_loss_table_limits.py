@@ -77,6 +77,23 @@ def test_occurrence_is_the_largest_event_of_the_whole_portfolio():
     assert m.risk.cvar(losses=table.aggregate()) == 8.5
 
 
+@pytest.mark.filterwarnings("ignore:.*PeriodWeights")
+@pytest.mark.parametrize("years", [3, 8])
+@pytest.mark.parametrize("view", ["aggregate", "occurrence"])
+def test_period_weights_are_frequencies_as_in_oasis(view, years):
+    rows = {"Period": [1, 2, 3], "PeriodWeight": [0, 0.05, 0.25], "Loss": [900, 40, 8]}
+    rows = pd.DataFrame(rows).assign(EventId=1, SummaryId=1)
+    table = read_loss_table(rows, years=years)
+    assert table.expected_losses()[1] == close(0.05 * 40 + 0.25 * 8)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1], bounds=(0, 9))
+    m.size = pyo.Objective(expr=m.x[1], sense=pyo.maximize)
+    m.risk = CVaRConstraint(
+        positions=m.x, losses=getattr(table, view)(), return_period=10, limit=12
+    )
+    assert solve(m).objective == close(12 / 24)  # The tail is half 40, half 8.
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "names",
