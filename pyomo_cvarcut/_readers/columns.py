@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
-from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.caution import warn
 from pyomo_cvarcut._readers.labels import name_key
+from pyomo_cvarcut._readers.lookup import column_named, no_column, only
 from pyomo_cvarcut._readers.source import Source
 
 #: Keys of the usual names for each role. An earlier one wins over a later one.
@@ -51,17 +52,17 @@ def find_columns(source: Source, given: Mapping[str, Hashable]) -> Columns:
     is_oasis = "period" in keys and ("summaryid" in keys or "periodweight" in keys)
     # In an Oasis table, Year is only a part of the event's date.
     usual = _USUAL_NAMES | ({"year": ("period",)} if is_oasis else {})
-    found = {role: _named(source, keys, role, name) for role, name in given.items()}
+    found = {role: column_named(source, role, name) for role, name in given.items()}
     if len(set(found.values())) < len(found):
         raise InputError(f"{', '.join(given)} must name different columns.")
     free = {c: key for c, key in enumerate(keys) if c not in found.values()}
     for role, names in usual.items():
         key = next((key for key in names if key in free.values()), None)
         if role not in found and key:
-            found[role] = _only(source, [c for c in free if free[c] == key])
+            found[role] = only(source, [c for c in free if free[c] == key])
     for role in _REQUIRED:
         if role not in found:
-            raise _no_column(source, f"{role} column. Name it with {role}=")
+            raise no_column(source, f"{role} column. Name it with {role}=")
     unused = {c: key for c, key in free.items() if c not in found.values()}
     _warn_of_unused_weights(source, unused)
     return Columns(
@@ -73,26 +74,6 @@ def find_columns(source: Source, given: Mapping[str, Hashable]) -> Columns:
         date=[c for c, key in unused.items() if is_oasis and key in _OASIS_DATE],
         is_oasis=is_oasis,
     )
-
-
-def _named(source: Source, keys: list[str], role: str, name: Hashable) -> int:
-    exact = [column for column, other in enumerate(source.header) if other == name]
-    alike = [column for column, key in enumerate(keys) if key and key == name_key(name)]
-    if not exact and not alike:
-        raise _no_column(source, f"column {name!r}, which was given as {role}=")
-    return _only(source, exact or alike)
-
-
-def _only(source: Source, columns: list[int]) -> int:
-    if len(columns) > 1:
-        names = some(source.header[column] for column in columns)
-        raise InputError(f"{source.name} has columns that are named alike: {names}.")
-    return columns[0]
-
-
-def _no_column(source: Source, what: str) -> InputError:
-    names = some((name for name in source.header if name != ""), most=20)
-    return InputError(f"{source.name} has no {what}. Its columns are {names}.")
 
 
 def _warn_of_unused_weights(source: Source, unused: Mapping[int, str]) -> None:

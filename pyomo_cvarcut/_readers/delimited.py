@@ -13,7 +13,6 @@ import pandas as pd
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.decoding import find_encoding, open_text
 from pyomo_cvarcut._readers.header import find_header
-from pyomo_cvarcut._readers.labels import tidy
 from pyomo_cvarcut._readers.numerals import evident_decimal_mark
 from pyomo_cvarcut._readers.source import PREVIEW_ROWS, Source
 
@@ -47,11 +46,14 @@ class DelimitedSource(Source):
         rows = [
             [cell.strip() for cell in row] for row in _split(lines, self._separator)
         ]
-        place = find_header(rows, self.name, expected)
-        width = max(map(len, rows[place:]))
-        header, *self._first_rows = (r + [""] * (width - len(r)) for r in rows[place:])
-        self.header = [tidy(name) for name in header]
-        self.header_row = place + 1
+        header = find_header(rows, self.name, expected)
+        below = rows[header.last + 1 :]
+        width = max(map(len, [header.names, *below]))
+        self.header, *self._first_rows = (
+            row + [""] * (width - len(row)) for row in [header.names, *below]
+        )
+        self.header_row = header.last + 1
+        self.index_levels, self.level_names = header.index_levels, header.level_names
 
     def preview(self, column: int) -> list[str]:
         return [row[column] for row in self._first_rows if row[column]]

@@ -72,13 +72,19 @@ def open_file(
 def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
     """A DataFrame, with any index that says something as its leading columns."""
     index = frame.index
+    level_names = list(frame.columns.names) if frame.columns.nlevels > 1 else None
     if index.name is None and index.equals(pd.RangeIndex(len(index))):
-        return FrameSource(name, frame)
+        return FrameSource(name, frame, level_names=level_names)
     names = ["" if n is None or n in frame.columns else n for n in index.names]
     levels = index.set_names(range(index.nlevels)).to_frame(index=False)
     levels.columns = names
     joined = pd.concat([levels, frame.reset_index(drop=True)], axis="columns")
-    return FrameSource(name, joined.set_axis(index), index_levels=index.nlevels)
+    return FrameSource(
+        name,
+        joined.set_axis(index),
+        index_levels=index.nlevels,
+        level_names=level_names,
+    )
 
 
 def _read_array(path: Path) -> pd.DataFrame:

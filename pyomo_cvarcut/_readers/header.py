@@ -4,12 +4,22 @@ from collections import Counter
 from collections.abc import Collection
 
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.labels import name_key
+from pyomo_cvarcut._readers.labels import name_key, tidy
+from pyomo_cvarcut._readers.levels import find_levels
 from pyomo_cvarcut._readers.numerals import is_number
+from pyomo_cvarcut._readers.source import Header
 
 
-def find_header(rows: list[list[str]], name: str, expected: Collection[str]) -> int:
-    """The position of the header, below any title.
+def find_header(rows: list[list[str]], name: str, expected: Collection[str]) -> Header:
+    """The header. Only a wide table, which has no ``expected`` names, has two rows."""
+    rows = [[tidy(cell) for cell in row] for row in rows]
+    place = _header_place(rows, name, expected)
+    levels = None if expected else find_levels(rows, place)
+    return levels or Header(rows[place], place)
+
+
+def _header_place(rows: list[list[str]], name: str, expected: Collection[str]) -> int:
+    """The position of a plain header, below any title.
 
     It is the first row with two of the ``expected`` name keys or, failing that, the
     first that spans the columns in use.

@@ -16,6 +16,16 @@ _DATE_FORMATS = [
                 "%d-%b-%Y", "%d %B %Y")
     for time in ("", " %H:%M", " %H:%M:%S")
 ]  # fmt: skip
+#: Keys of the names that always mean an index.
+_INDEX_NAME = re.compile(
+    r"(sim|simulation|trade|valuation|calendar|loss)?"
+    r"(date|datetime|timestamp|year|scenario)s?(id|no|nr|num|number|name)?|unnamed\d+"
+)
+#: Keys of the names that an instrument might have too, such as Index.
+_COUNTER_NAME = re.compile(
+    r"(index|id|no|row|obs|period|time|day|week|month|quarter|sim|simulation|trial|run"
+    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año)(id|no|nr|num|number)?"
+)
 
 
 def tidy(label: Any) -> Any:
@@ -40,6 +50,16 @@ def as_text(cell: object) -> str:
 def name_key(name: object) -> str:
     """A column name without case, spaces or punctuation, for comparing."""
     return re.sub(r"[\W_]", "", as_text(name).casefold())
+
+
+def names_an_index(name: object) -> bool:
+    """Whether a column of this name always labels scenarios."""
+    return _INDEX_NAME.fullmatch(name_key(name)) is not None
+
+
+def names_a_counter(name: object) -> bool:
+    """Whether a column of this name labels scenarios, unless its cells say no."""
+    return _COUNTER_NAME.fullmatch(name_key(name)) is not None
 
 
 def alike_labels(labels: Iterable[Any]) -> list[list[Any]]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -18,6 +19,17 @@ from pyomo_cvarcut._readers.table import Table, is_empty
 PREVIEW_ROWS = 100
 
 
+@dataclass(frozen=True)
+class Header:
+    """The names in a text file or worksheet. See ``Source`` for their meaning."""
+
+    names: list[Any]
+    #: The position of its last row.
+    last: int
+    index_levels: int = 0
+    level_names: list[Any] | None = None
+
+
 class Source(ABC):
     """What the readers need of any format. Columns go by position."""
 
@@ -28,6 +40,8 @@ class Source(ABC):
     header_row: int | None = None
     #: How many leading columns the format itself marks as an index.
     index_levels: int = 0
+    #: The names of the header's levels, if it has several. Its names are then tuples.
+    level_names: list[Any] | None = None
 
     @abstractmethod
     def preview(self, column: int) -> list[str]:
@@ -70,11 +84,13 @@ class FrameSource(Source):
         *,
         header_row: int | None = None,
         index_levels: int = 0,
+        level_names: list[Any] | None = None,
     ) -> None:
         self.name = name
         self.header = [tidy(label) for label in frame.columns]
         self.header_row = header_row
         self.index_levels = index_levels
+        self.level_names = level_names
         self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
 
     def preview(self, column: int) -> list[str]:

@@ -15,7 +15,12 @@ from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._readers import numerals
 from pyomo_cvarcut._readers.labels import as_text, integers_if_all, name_key, tidy
 
+_EMPTY = "the cell is empty."
 _SUMMARY = re.compile(r"(grand|sub)?totals?\d*|sum|summe|gesamt|average|mean")
+
+
+class GapError(InputError):
+    """A cell is empty."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +41,18 @@ class Table:
         """The table with only some of its rows."""
         return self if keep.all() else replace(self, cells=self.cells[keep])
 
-    def error(self, row: int, column: int, cause: str) -> InputError:
-        """The error for one cell."""
+    def title(self, column: int) -> str:
+        """The column's name for a message, or its number if it has none."""
         name = self.header[column]
-        return InputError(
+        return str(column + 1) if name == "" else show(name)
+
+    def error(
+        self, row: int, column: int, cause: str, kind: type[InputError] = InputError
+    ) -> InputError:
+        """The error for one cell."""
+        return kind(
             f"{self.name}, row {show(self.cells.index[row])}, "
-            f"column {column + 1 if name == '' else show(name)}: {cause}"
+            f"column {self.title(column)}: {cause}"
         )
 
     def refuse(self, faulty: Mask, column: int, cause: str) -> None:
@@ -99,7 +110,7 @@ class Table:
 
     def _refuse_empty(self, empty: Mask, column: int) -> None:
         if empty.any():
-            raise self.error(int(empty.argmax()), column, "the cell is empty.")
+            raise self.error(int(empty.argmax()), column, _EMPTY, GapError)
 
     def _parse(self, cells: list[Any], column: int) -> np.ndarray:
         values = np.empty(len(cells))
@@ -107,7 +118,7 @@ class Table:
             try:
                 values[row] = _number(cell, self.decimal)
             except InputError as cause:
-                raise self.error(row, column, str(cause)) from None
+                raise self.error(row, column, str(cause), type(cause)) from None
         self._refuse_mixed_currencies(cells, column)
         return values
 
@@ -143,7 +154,7 @@ def _only_reading(text: str, decimal: str | None) -> float:
     """The number that ``text`` is under either decimal mark, or else an error."""
     numbers = numerals.readings(text)
     if not text:
-        raise InputError("the cell is empty.")
+        raise GapError(_EMPTY)
     if not numbers:
         raise InputError(f"{text!r} is not a number.")
     if decimal:

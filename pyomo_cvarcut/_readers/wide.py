@@ -2,40 +2,37 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._readers.formats import FilePath, check_decimal, open_file
+from pyomo_cvarcut._readers.gaps import summing_up_gaps
+from pyomo_cvarcut._readers.index_columns import index_columns
 from pyomo_cvarcut._readers.labels import (
+    as_text,
     dates_if_certain,
     integers_if_all,
     is_date,
-    name_key,
+    names_a_counter,
+    names_an_index,
+    tidy,
 )
+from pyomo_cvarcut._readers.lookup import columns_named
 from pyomo_cvarcut._readers.numerals import is_number
-from pyomo_cvarcut._readers.source import Source
+from pyomo_cvarcut._readers.source import PREVIEW_ROWS, Source
 from pyomo_cvarcut._readers.table import Table
 
-#: Keys of the names that always mean an index.
-_INDEX_NAME = re.compile(
-    r"(sim|simulation|trade|valuation|calendar|loss)?"
-    r"(date|datetime|timestamp|year|scenario)s?(id|no|nr|num|number|name)?|unnamed\d+"
-)
-#: Keys of the names that an instrument might have too, such as Index.
-_COUNTER_NAME = re.compile(
-    r"(index|id|no|row|obs|period|time|day|week|month|quarter|sim|simulation|trial|run"
-    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año)(id|no|nr|num|number)?"
-)
+_GAP_REMEDY = "Fill them, remove the rows, or leave columns out with drop=."
 
 
 def read_scenarios(
     path: FilePath,
     *,
+    drop: Hashable | Iterable[Hashable] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -46,6 +43,9 @@ def read_scenarios(
     ----------
     path : str or path-like
         A CSV or TSV file (also compressed), or an xlsx, Parquet or npy file.
+    drop : label or list of labels, optional
+        Columns to leave out, such as remarks. Under a header of two rows, give a pair
+        of names, or one name for all columns that have it in either row.
     sheet : str, optional
         The worksheet's name. Needed only if several sheets hold numbers.
     decimal : {".", ","}, optional
@@ -58,42 +58,53 @@ def read_scenarios(
     -------
     pandas.DataFrame of shape (scenarios, instruments)
         Finite floats, for ``profits=`` or ``losses=``. A date, year, scenario or
-        leading unnamed column is the index.
+        leading unnamed column is the index. A header of two rows gives MultiIndex
+        columns.
 
     Raises
     ------
     InputError
-        If a cell is empty, ambiguous or not a number. The message names the file, row,
-        column and cause.
+        If a cell is empty, ambiguous or not a number, or ``drop`` names no column. The
+        message names the file, row, column and cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "returns.csv")
+    ...     _ = path.write_text("Year,Gold,Remarks\\n2023,13%,\\n2024,27%,record\\n")
+    ...     returns = read_scenarios(path, drop="Remarks")
+    >>> returns.to_dict()
+    {'Gold': {2023: 0.13, 2024: 0.27}}
     """
     check_decimal(decimal)
     source = open_file(path, sheet, encoding)
     _refuse_missing_header(source)
-    labels = _index_columns(source)
-    numbers = [
-        c for c, name in enumerate(source.header) if name != "" and c not in labels
-    ]
+    dropped = set(columns_named(source, "drop", drop))
+    kept = [column for column in range(len(source.header)) if column not in dropped]
+    labels = index_columns(source, kept)
+    numbers = [c for c in kept if source.header[c] != "" and c not in labels]
     if not numbers:
         raise InputError(f"{source.name} has no column of numbers besides its index.")
     table = source.load(labels=labels, numbers=numbers, decimal=decimal)
-    _refuse_unnamed_columns(table, labels)
-    names = _instrument_names(table, numbers)
-    index = _index(table, labels)
-    return pd.DataFrame(_matrix(table, numbers), index, names, copy=False)
-
-
-def _names_an_index(name: object) -> bool:
-    return bool(_INDEX_NAME.fullmatch(name_key(name)))
+    _refuse_unnamed_columns(table, {*labels, *dropped})
+    names = _instrument_names(table, numbers, source.level_names)
+    with summing_up_gaps(table, labels + numbers, _GAP_REMEDY):
+        index = _index(table, labels)
+        try:
+            return pd.DataFrame(_matrix(table, numbers), index, names, copy=False)
+        except InputError as error:
+            raise _text_error(table, numbers, dropped) or error from None
 
 
 def _refuse_missing_header(source: Source) -> None:
     """Refuse to take a scenario for the names of the instruments."""
-    if source.header_row is None:
+    if source.header_row is None or source.level_names:
         return
     first, names = source.header[0], [name for name in source.header if name]
     numeric = sum(is_number(name) or is_date(name) for name in names)
     counts = [[str(start + i) for i in range(len(names))] for start in (0, 1)]
-    has_index = _names_an_index(first) or _COUNTER_NAME.fullmatch(name_key(first))
+    has_index = names_an_index(first) or names_a_counter(first)
     if first == "" and all(name.isdigit() for name in names):
         return
     if 2 * numeric >= len(names) and not has_index and names not in counts:
@@ -104,46 +115,21 @@ def _refuse_missing_header(source: Source) -> None:
         )
 
 
-def _index_columns(source: Source) -> list[int]:
-    columns = [
-        column
-        for column, name in enumerate(source.header)
-        if name != "" or source.preview(column)
-    ]
-    leading = takewhile(lambda c: _is_leading_index(source, c, columns[0]), columns)
-    named = (column for column in columns if _names_an_index(source.header[column]))
-    return sorted({*leading, *named})
-
-
-def _is_leading_index(source: Source, column: int, first: int) -> bool:
-    name, cells = source.header[column], source.preview(column)
-    if column < source.index_levels or _names_an_index(name):
-        return True
-    if _COUNTER_NAME.fullmatch(name_key(name)):
-        return all(cell.isdigit() or not is_number(cell) for cell in cells)
-    if cells and all(map(is_date, cells)):
-        return True
-    return column == first and (name == "" or _are_names(cells))
-
-
-def _are_names(cells: list[str]) -> bool:
-    """Whether the cells name scenarios, and are not numbers gone wrong."""
-    if len(set(cells)) < max(len(cells), 2):
-        return False
-    if any(is_number(cell) or re.search(r"\d[.,]\d", cell) for cell in cells):
-        return False
-    return any(re.match(r"[^\W\d]|\d{4}\W?[QMW-]\d\d?$", cell) for cell in cells)
-
-
-def _refuse_unnamed_columns(table: Table, labels: list[int]) -> None:
+def _refuse_unnamed_columns(table: Table, others: set[int]) -> None:
     for column, name in enumerate(table.header):
-        if name == "" and column not in labels:
+        if name == "" and column not in others:
             table.refuse(table.filled(column), column, "is in a column without a name.")
 
 
-def _instrument_names(table: Table, columns: list[int]) -> Sequence[Any]:
+def _instrument_names(
+    table: Table, columns: list[int], level_names: list[Any] | None
+) -> Sequence[Any] | pd.MultiIndex:
     names = [table.header[column] for column in columns]
-    result = names if table.typed else integers_if_all(names)
+    levels = zip(*names, strict=True) if level_names else [names]
+    typed = [level if table.typed else integers_if_all(level) for level in levels]
+    result = (
+        pd.MultiIndex.from_arrays(typed, names=level_names) if level_names else typed[0]
+    )
     if repeated := [name for name, count in Counter(result).items() if count > 1]:
         raise InputError(
             f"{table.name} has more than one column named {some(repeated)}."
@@ -175,3 +161,32 @@ def _matrix(table: Table, columns: list[int]) -> np.ndarray:
     for place, column in enumerate(columns):
         matrix[:, place] = table.numbers(column)
     return matrix
+
+
+def _text_error(
+    table: Table, columns: list[int], dropped: set[int]
+) -> InputError | None:
+    """The error for columns that hold mostly text, if there are any."""
+    first_words = {
+        c: row for c in columns if (row := _first_word(table, c)) is not None
+    }
+    if not first_words:
+        return None
+    column, row = next(iter(first_words.items()))
+    names = [table.header[c] for c in sorted({*dropped, *first_words})]
+    return table.error(
+        row,
+        column,
+        f"{show(tidy(table.cells[column].iloc[row]))} is not a number. To leave out "
+        f"the columns of text, give drop={names!r}.",
+    )
+
+
+def _first_word(table: Table, column: int) -> int | None:
+    """The first row with text, if most of the column's first filled cells are text."""
+    if table.cells[column].dtype.kind in "iuf":
+        return None
+    rows = np.flatnonzero(table.filled(column))[:PREVIEW_ROWS]
+    texts = map(as_text, table.cells[column].iloc[rows])
+    words = rows[[not is_number(text) for text in texts]]
+    return int(words[0]) if 2 * len(words) > len(rows) else None

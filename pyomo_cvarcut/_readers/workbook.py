@@ -29,11 +29,17 @@ def open_workbook(
             page.reset_dimensions()  # Some programs record too small a size.
         sheet = _choose(sheets, sheet, path)
         name = f"{path}, sheet {sheet!r}"
-        place = find_header(_first_rows(sheets[sheet]), name, expected)
+        header = find_header(_first_rows(sheets[sheet]), name, expected)
         rows = _all_rows(sheets[sheet])
-    header = [as_text(cell) for cell in rows.iloc[place]]
-    cells = rows.iloc[place + 1 :].set_axis(header, axis="columns")
-    return FrameSource(name, cells, header_row=place + 1)
+    names = header.names + [""] * (rows.shape[1] - len(header.names))
+    columns = pd.Index(names, tupleize_cols=False)
+    return FrameSource(
+        name,
+        rows.iloc[header.last + 1 :].set_axis(columns, axis="columns"),
+        header_row=header.last + 1,
+        index_levels=header.index_levels,
+        level_names=header.level_names,
+    )
 
 
 def _choose(sheets: dict[str, Any], wanted: str | None, path: Path) -> str:

@@ -220,6 +220,43 @@ def test_a_bad_file_is_refused_with_the_cause(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_gaps_are_summed_up(tmp_path, suffix):
+    gaps = {"old": 1.0, "new": [None, None, 1, 1, 1], "odd": [None, 1, 1, None, 1]}
+    path = tmp_path / f"a.{suffix}"
+    getattr(pd.DataFrame(gaps), f"to_{suffix}".replace("xlsx", "excel"))(path)
+    summary = "3 of 5 rows: 2 in column 'new', 2 in column 'odd'.*drop="
+    with pytest.raises(InputError, match=summary):
+        read_scenarios(path)
+
+
+NOTED = 'Year,Source,A,Remarks\n1,desk,0.5,\n2,desk,1.5,"see p. 3, top"\n'
+
+
+@pytest.mark.parametrize(
+    "drop",
+    [["Source", "Remarks"], ("source", "REMARKS"), pd.Index(["Remarks", "Source"])],
+)
+def test_columns_can_be_left_out(read, drop):
+    assert read(NOTED, drop=drop).to_dict() == {"A": {1: 0.5, 2: 1.5}}
+
+
+def test_an_index_or_a_numbered_column_can_be_left_out(read):
+    frame = read("Year,7203,6758\n2024,1,2\n", drop=["Year", 7203])
+    assert frame.to_dict() == {6758: {0: 2}}
+
+
+@pytest.mark.parametrize("drop", [None, "Source", "Remarks"])
+def test_the_error_for_text_says_what_to_drop(read, drop):
+    with pytest.raises(InputError, match=r"not a number.*drop=\['Source', 'Remarks'\]"):
+        read(NOTED, drop=drop)
+
+
+def test_an_unknown_name_to_drop_is_refused(read):
+    with pytest.raises(InputError, match=r"no column 'Notes'.*drop=.*'Remarks'"):
+        read(NOTED, drop="Notes")
+
+
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Газпром", "cp1251"), ("中国平安", "gbk")]
 )
