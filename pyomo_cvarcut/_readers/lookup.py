@@ -8,22 +8,25 @@ from pyomo_cvarcut._readers.labels import name_key
 from pyomo_cvarcut._readers.source import Source
 
 
-def as_names(given: Any) -> list[Any]:
-    """One name or several as a list. A tuple may be either, and is left whole."""
+def as_list(given: Any) -> list[Any]:
+    """None, one item or several as a list."""
     if given is None:
         return []
-    is_one = isinstance(given, str | bytes | tuple) or not isinstance(given, Iterable)
-    return [given] if is_one else list(given)
+    is_one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
+    return [given] if is_one else [*given]
+
+
+def as_names(source: Source, given: Any) -> list[Any]:
+    """One name or several as a list. Among tuples, a tuple is one name."""
+    has_tuples = any(isinstance(name, tuple) for name in source.header)
+    return [given] if has_tuples and isinstance(given, tuple) else as_list(given)
 
 
 def columns_named(source: Source, keyword: str, given: Any) -> list[int]:
     """All columns that have one of the given names."""
     found = []
-    for name in as_names(given):
-        columns = _matches(source, name)
-        if not columns and isinstance(name, tuple) and not source.level_names:
-            columns = columns_named(source, keyword, list(name))
-        elif not columns:
+    for name in as_names(source, given):
+        if not (columns := _matches(source, name)):
             raise no_column(
                 source, f"column {show(name)}, which was given as {keyword}="
             )

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._readers.groups import combined
 from pyomo_cvarcut._scenarios.view import LossView
 
 
@@ -21,6 +23,10 @@ class LossRows:
     contract: Indices
     #: Rows of a scenario are one occurrence if they agree in all of these.
     event_keys: list[Indices]
+    #: Why occurrences cannot be told apart, and why they may be told apart wrongly.
+    #: The defaults serve pickles that were made without these fields.
+    refusal: str = ""
+    caution: str = ""
 
     def summed(self, into: Indices, shape: tuple[int, int]) -> Matrix:
         """The losses by contract, each added to the row that ``into`` gives for it."""
@@ -33,7 +39,18 @@ class LossTable:
     """Simulated losses by year, event and contract, from :func:`read_loss_table`.
 
     A scenario is a year or, in a sampled table, a (year, sample) pair. Scenarios
-    without a loss count like any other.
+    without a loss count like any other. The class is not meant to be called directly.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pyomo_cvarcut import read_loss_table
+    >>> rows = {"year": 1, "event": [7, 8], "contract": "Gulf", "loss": [10, 30]}
+    >>> table = read_loss_table(pd.DataFrame(rows), years=10)
+    >>> table
+    <LossTable: 10 scenarios, 1 contract, with events>
+    >>> table.contracts.tolist()
+    ['Gulf']
     """
 
     def __init__(
@@ -59,6 +76,14 @@ class LossTable:
         -------
         LossView
             For ``CVaRConstraint(losses=...)``, whose risk is then the aggregate TVaR.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from pyomo_cvarcut import read_loss_table
+        >>> rows = pd.DataFrame({"year": [1, 4], "contract": "Gulf", "loss": 30})
+        >>> read_loss_table(rows, years=10).aggregate()
+        <aggregate losses of shape (10, 1)>
         """
         return self._aggregate
 
@@ -73,13 +98,26 @@ class LossTable:
         Raises
         ------
         InputError
-            If the table has no event column.
+            If the table has no event column, or a column such as a peril or catalogue
+            leaves open whether rows under one event number are one event.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from pyomo_cvarcut import read_loss_table
+        >>> rows = pd.DataFrame({"year": 1, "event": [7, 8], "contract": 1, "loss": 30})
+        >>> read_loss_table(rows, years=10).occurrence()
+        <occurrence losses of shape (10, 1)>
         """
         if not self._rows.event_keys:
             raise InputError(
                 "Occurrence losses need events, and this table has no event column. "
                 "Name one with read_loss_table(..., event=...)."
             )
+        if self._rows.refusal:
+            raise InputError(f"The occurrences are unclear. {self._rows.refusal}")
+        if self._rows.caution:
+            warn(self._rows.caution)
         return self._occurrence
 
     def expected_losses(self) -> pd.Series:
@@ -89,6 +127,14 @@ class LossTable:
         -------
         pandas.Series
             Indexed by contract.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from pyomo_cvarcut import read_loss_table
+        >>> rows = pd.DataFrame({"year": [1, 4], "contract": "Gulf", "loss": 30})
+        >>> read_loss_table(rows, years=10).expected_losses().to_dict()
+        {'Gulf': 6.0}
         """
         view = self._aggregate
         if view.probabilities is None:
@@ -116,11 +162,8 @@ def _counted(count: int, noun: str) -> str:
 
 def _occurrence_rows(rows: LossRows, scenario_count: int) -> tuple[Indices, Indices]:
     """Each loss's row in the occurrence matrix, and each scenario's first row."""
-    occurrence = rows.scenario
-    for key in rows.event_keys:
-        # Renumbering after each key keeps the order, and the product within 64 bits.
-        combined = occurrence * (key.max() + 1) + key
-        occurrence = np.unique(combined, return_inverse=True)[1]
+    key = combined(rows.scenario, *rows.event_keys)
+    occurrence = np.unique(key, return_inverse=True)[1]
     owner = np.empty(occurrence.max() + 1, dtype=np.intp)
     owner[occurrence] = rows.scenario
     # Each scenario ends with an empty row, so that its largest loss is at least 0.

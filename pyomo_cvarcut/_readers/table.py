@@ -95,6 +95,25 @@ class Table:
         places, labels = pd.factorize(found, sort=True)
         return places[codes], labels
 
+    def kinds(self, column: int) -> tuple[Indices, list[Any]]:
+        """As ``labels``, but unsorted, for cells of any sort. An empty one is ""."""
+        cells = self.cells[column]
+        try:
+            codes, found = pd.factorize(cells, use_na_sentinel=False)
+        except TypeError:  # Cells such as lists have no hash.
+            codes, found = pd.factorize(cells.map(str))
+        if found.dtype.kind in "iu" and not found.hasnans:
+            return codes, found.tolist()
+        if found.dtype == np.float32:  # Shows 0.9 as 0.9.
+            found = found.to_numpy().astype(str).astype(float)
+        labels = found.tolist()
+        places, texts = pd.factorize(pd.Index(map(as_text, labels), dtype=object))
+        plain = dict(zip(places, map(tidy, labels), strict=True))
+        return places[codes], [
+            plain[i] if text and isinstance(plain[i], int | float) else text
+            for i, text in enumerate(texts)
+        ]
+
     def scenario_labels(self, column: int) -> tuple[Indices, pd.Index]:
         """As ``labels``, but refusing totals, which would pass for a disaster."""
         codes, labels = self.labels(column)

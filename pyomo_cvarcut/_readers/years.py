@@ -43,7 +43,7 @@ def find_years(
             f"{table.name} has {len(present):,} different years, but only {count:,} "
             "were simulated. Check years=."
         )
-    if columns.is_oasis and numeric:
+    if columns.is_oasis and not columns.is_older_oasis and numeric:
         outside = np.asarray((present < 0) | (present > count))[codes]
         table.refuse(outside, columns.year, f"is not among the {count:,} periods.")
     chances = None if weights is None else as_probabilities(weights, count, table.name)
