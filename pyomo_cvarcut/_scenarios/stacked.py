@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._scenarios.base import Scenarios
-from pyomo_cvarcut._scenarios.dense import in_memory
+from pyomo_cvarcut._scenarios.dense import ColumnScenarios, in_memory
 
 
 class StackedScenarios(Scenarios):
@@ -28,6 +28,12 @@ class StackedScenarios(Scenarios):
         return np.concatenate([part.product(x) for part in self._parts])
 
     def rows(self, indices: Indices) -> Matrix:
+        if all(isinstance(part, ColumnScenarios) for part in self._parts):
+            # A table in chunks, of which many rows are fetched: copy them only once.
+            gathered = np.empty((len(indices), self.shape[1]))
+            for part, inside, local in self._split(indices):
+                gathered[inside] = part.rows(local)
+            return gathered
         found = [
             (places, part.rows(rows)) for part, places, rows in self._split(indices)
         ]

@@ -1,0 +1,65 @@
+"""Checks that cells are numbers, and words the errors for those that are not."""
+
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._errors import InputError, show
+
+NUMERIC_KINDS = "biuf"
+
+
+def as_array(data: Any, name: str) -> np.ndarray:
+    """``data`` as a NumPy array, with NaN where it is masked."""
+    if np.ma.is_masked(data):
+        return data.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise InputError(f"The rows of {name} differ in length.") from error
+    # One piece of text makes NumPy turn every cell to text, which hides the culprit.
+    return np.asarray(data, dtype=object) if array.dtype.kind in "SU" else array
+
+
+def as_numbers(values: Any, name: str, column: object = None) -> np.ndarray:
+    """A Series or 1-D array as a numeric array, in place if it is one already.
+
+    Missing cells become NaN, so that they can be counted with the other gaps.
+    """
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in NUMERIC_KINDS:
+        return np.asarray(values)
+    series = pd.Series(values)
+    if series.dtype.kind not in NUMERIC_KINDS:
+        for row, cell in series.items():
+            if not (isinstance(cell, Real | Decimal) or cell is None or cell is pd.NA):
+                raise InputError(bad_cell(name, row, column, cell))
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    """Refuse what is not a matrix, or is empty."""
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(
+            f"{name} has shape {shape}; expected a matrix with a row per scenario and "
+            "a column per position, and at least one of each."
+        )
+
+
+def check_type(dtype: np.dtype, name: str) -> None:
+    """Refuse a type that does not hold real numbers."""
+    if dtype.kind not in NUMERIC_KINDS:
+        raise type_error(dtype, name)
+
+
+def type_error(dtype: object, name: str) -> InputError:
+    return InputError(f"{name} holds values of type {dtype}; expected real numbers.")
+
+
+def bad_cell(name: str, row: object, column: object, cell: object) -> str:
+    """The sentence for a cell that is not a finite number."""
+    place = f"row {show(row)}" + ("" if column is None else f", column {show(column)}")
+    found = "NaN" if isinstance(cell, float) and np.isnan(cell) else show(cell)
+    return f"{name} has {found} in {place}; expected a finite number."
