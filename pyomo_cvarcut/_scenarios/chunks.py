@@ -1,0 +1,103 @@
+"""Runs jobs on the chunks of a Dask array, a Dask frame or a polars LazyFrame."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Matrix
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._scenarios.containers import is_a
+from pyomo_cvarcut._scenarios.meter import current_meter
+
+#: The size of the chunks in which a LazyFrame is read.
+STREAMED_CELLS = 2**22
+
+#: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.
+Job = Callable[[Matrix, pd.Index | None], Any]
+
+
+def run_jobs(
+    data: Any, jobs: Mapping[int, Job], for_the_rest: Job | None = None
+) -> dict[int, Any]:
+    """The results by chunk, in order, all from one computation of ``data``."""
+    if is_a(data, "polars", "LazyFrame"):
+        results = {}
+        for number, chunk in enumerate(_stream(data)):
+            if job := jobs.get(number, for_the_rest):
+                results[number] = job(chunk, None)
+            if for_the_rest is None and len(results) == len(jobs):
+                break
+        return results
+    import dask
+
+    chunks = data.to_delayed()
+    columns = data.columns if isinstance(chunks, list) else pd.RangeIndex(data.shape[1])
+    tasks = {
+        number: dask.delayed(partial(_run, job, columns))(chunk)
+        for number, chunk in enumerate(
+            chunks if isinstance(chunks, list) else chunks.flat
+        )
+        if (job := jobs.get(number, for_the_rest))
+    }
+    return dict(zip(tasks, _compute(list(tasks.values())), strict=True))
+
+
+def _stream(frame: Any) -> Iterator[Matrix]:
+    size = max(1, STREAMED_CELLS // len(frame.collect_schema()))
+    can_stream = hasattr(frame, "collect_batches")  # Older releases cannot.
+    batches = (
+        frame.collect_batches(chunk_size=size) if can_stream else [frame.collect()]
+    )
+    return (batch.to_numpy() for batch in batches)
+
+
+def _run(job: Job, columns: pd.Index, chunk: Any) -> Any:
+    is_frame = isinstance(chunk, pd.DataFrame)
+    if chunk.shape[1] != len(columns) or (is_frame and set(chunk) != set(columns)):
+        raise InputError(
+            "A chunk of the scenarios has other columns than Dask declares for them. "
+            "Make the collection and the block again."
+        )
+    if is_frame:
+        chunk = chunk if chunk.columns.equals(columns) else chunk[columns]
+        is_narrow = set(chunk.dtypes) == {np.dtype(np.float32)}
+        return job(chunk.to_numpy(np.float32 if is_narrow else np.float64), chunk.index)
+    if np.ma.isMaskedArray(chunk):
+        chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
+    if isinstance(chunk, np.ndarray):
+        return job(np.asarray(chunk), None)
+    return job(sparse.csr_array(chunk, dtype=np.float64), None)
+
+
+def _compute(tasks: list[Any]) -> list[Any]:
+    import dask
+    from dask.callbacks import Callback
+
+    meter = current_meter()
+    if not meter.verbose:
+        return list(dask.compute(*tasks))
+    if (client := _client()) is not None:
+        futures = client.compute(tasks)
+        for done, _ in enumerate(sys.modules["distributed"].as_completed(futures), 1):
+            meter.report(done, len(futures))
+        return list(client.gather(futures))
+
+    def report(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        stages = ("finished", "ready", "waiting", "running")
+        meter.report(len(state["finished"]), sum(len(state[s]) for s in stages))
+
+    with Callback(posttask=report):
+        return list(dask.compute(*tasks))
+
+
+def _client() -> Any:
+    """The default ``dask.distributed`` client, if there is one."""
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
