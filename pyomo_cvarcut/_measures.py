@@ -17,8 +17,9 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector, sum_by
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
+from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index, order_of
 from pyomo_cvarcut._scenarios.tables import as_vector
+from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 #: A tail this close to a whole number of scenarios is that number: 1 - 0.9 is not 0.1.
 LEVEL_ROUNDING = 1e-9
@@ -163,6 +164,7 @@ def make_measure(
     if sum(v is not None for v in (confidence, return_period, spectrum)) != 1:
         raise InputError("Give exactly one of confidence, return_period and spectrum.")
     if spectrum is not None:
+        spectrum = plain_vector(spectrum, "spectrum", Pairing.by_place)
         return _from_spectrum(as_vector(spectrum, "spectrum"), scenarios)
     name, given, to_level = (
         ("confidence", confidence, _confidence_level)
@@ -170,8 +172,8 @@ def make_measure(
         else ("return_period", return_period, _period_level)
     )
     mix: dict[float, float] = {}
-    is_mix = isinstance(given, Mapping | pd.Series)
-    for key, weight in given.items() if is_mix else [(given, 1.0)]:
+    given = plain_vector(given, name)
+    for key, weight in given.items() if has_labels(given) else [(given, 1.0)]:
         level = to_level(key)
         if not (_is_number(weight) and 0 <= weight < np.inf):
             raise InputError(
@@ -225,10 +227,16 @@ def _from_spectrum(spectrum: Vector, scenarios: int) -> Measure:
     return Measure(counts / scenarios, steps[counts - 1] * counts)
 
 
+def pairing_with(index: pd.Index | None) -> Pairing:
+    """How a vector with labels is tied to scenarios that have this index."""
+    return Pairing.by_place if index is None else Pairing.by_label
+
+
 def scenario_vector(
     values: Any, name: str, index: pd.Index | None, scenarios: int
 ) -> Vector:
     """One number per scenario, matched by label where both sides have labels."""
+    values = plain_vector(values, name, pairing_with(index))
     if isinstance(values, Mapping):
         values = pd.Series(list(values.values()), as_index(values), dtype=object)
         if index is None and are_places(values.index, scenarios):
@@ -286,18 +294,44 @@ def cvar(
 
     Parameters
     ----------
-    losses : array or Series of shape (scenarios,)
-        Positive is bad.
-    confidence, return_period, spectrum
-        Exactly one, as for :class:`CVaRConstraint`.
-    probabilities : array, Series or dict, optional
-        One per scenario. By default scenarios are equally likely.
+    losses : vector of shape (scenarios,)
+        Positive is bad. A sequence or array, a pandas, polars or Dask Series, an Arrow
+        array or a DataArray.
+    confidence : float or mapping of float to float, optional
+        Such as 0.95, for the mean of the worst 5%. ``{level: weight}`` gives the
+        weighted sum of several CVaRs. The weights are not normalised.
+    return_period : float or mapping of float to float, optional
+        Such as 100, for the mean of the worst 1%, or a mix as for ``confidence``.
+    spectrum : vector, optional
+        Non-negative, non-increasing weights on the losses sorted worst first, padded
+        with zeros.
+    probabilities : vector or dict, optional
+        One per scenario, matched by label where both have labels. By default
+        scenarios are equally likely.
+
+    Returns
+    -------
+    float
+        The risk, as a loss.
+
+    Raises
+    ------
+    InputError
+        Unless exactly one of ``confidence``, ``return_period`` and ``spectrum`` is
+        given, all numbers are finite and in range, and lengths and labels agree.
 
     Examples
     --------
     >>> cvar([1, 2, 3, 4], confidence=0.5)
     3.5
+    >>> cvar([0, 8], return_period=2, probabilities=[0.75, 0.25])
+    4.0
     """
+    chances = plain_vector(probabilities, "probabilities")
+    pairing = Pairing.by_label if has_labels(chances) else Pairing.by_place
+    losses = plain_vector(
+        losses, "losses", Pairing.none if chances is None else pairing
+    )
     index = losses.index if isinstance(losses, pd.Series) else None
     vector = as_vector(losses, "losses")
     measure = make_measure(
@@ -306,6 +340,6 @@ def cvar(
         return_period=return_period,
         spectrum=spectrum,
     )
-    return measure.tail(
-        vector, make_probabilities(probabilities, index, len(vector))
-    ).risk
+    # To go by place, lazy probabilities need the stricter check of their order.
+    chances = probabilities if index is None else chances
+    return measure.tail(vector, make_probabilities(chances, index, len(vector))).risk

@@ -13,6 +13,7 @@ from pyomo_cvarcut._arrays import Indices, Matrix, Vector, ranges
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._measures import Measure, Tail, is_uniform, uniform
 from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
@@ -77,6 +78,17 @@ class RiskFunction:
     def tail_count(self) -> int:
         """About how many scenarios the widest tail holds."""
         return int(np.ceil(self.measure.levels[-1] * self.scenario_count))
+
+    def pinned(self, pairing: Pairing) -> "RiskFunction":
+        """This function on rows that stay put from one read to the next.
+
+        ``pairing`` says how the probabilities and offsets were tied to the rows.
+        """
+        chances = self.probabilities
+        if self.offsets is None and (is_uniform(chances) or not np.ptp(chances)):
+            pairing = Pairing.none
+        source = self.source.pinned(pairing)
+        return self if source is self.source else replace(self, source=source)
 
     def evaluate(self, x: Vector) -> Evaluation:
         """Read every row."""

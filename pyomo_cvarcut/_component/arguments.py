@@ -12,8 +12,11 @@ from pyomo.environ import Param, Reference
 
 from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._scenarios.containers import is_a
 from pyomo_cvarcut._scenarios.intake import open_scenarios
+from pyomo_cvarcut._scenarios.orientation import is_transposed
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 #: These take one value a block, so an indexed component can only mean "by index".
 SCALAR_KEYWORDS = {"limit", "confidence", "return_period", "offset"}
@@ -22,9 +25,12 @@ SCALAR_KEYWORDS = {"limit", "confidence", "return_period", "offset"}
 class Arguments:
     """Holds the keywords until the block is built. Copies share the matrices."""
 
+    #: For each keyword that has a value per member, those values by index.
+    _by_index: dict[str, Any] | None = None
+
     def __init__(self, keywords: dict[str, Any]) -> None:
         self._keywords = {name: _unsliced(given) for name, given in keywords.items()}
-        self._opened: dict[int, tuple[Any, LabelledScenarios]] = {}
+        self._opened: dict[Any, tuple[Any, LabelledScenarios]] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
         for name in ("profits", "losses"):
@@ -36,16 +42,31 @@ class Arguments:
 
     def at(self, block: Any) -> dict[str, Any]:
         """The keywords for one member of the component."""
-        return {n: _select(n, given, block) for n, given in self._keywords.items()}
+        if self._by_index is None:
+            self._by_index = self._find_by_index(block.parent_component())
+        return {
+            name: _select(name, given, self._by_index.get(name), block)
+            for name, given in self._keywords.items()
+        }
 
-    def open(self, data: Any, name: str) -> LabelledScenarios:
+    def open(
+        self, data: Any, name: str, columns: pd.Index | None = None
+    ) -> LabelledScenarios:
         """Open a matrix once, however many members use it."""
-        if id(data) not in self._opened:
-            self._opened[id(data)] = (
-                data,
-                open_scenarios(_as_matrix(data, name), name),
-            )
-        return self._opened[id(data)][1]
+        key = id(data), is_transposed(data, name, columns)
+        if key not in self._opened:
+            table = open_scenarios(_as_matrix(data, name), name, columns)
+            self._opened[key] = (data, table)
+        return self._opened[key][1]
+
+    def _find_by_index(self, component: Any) -> dict[str, Any]:
+        found = {}
+        for name, given in self._keywords.items() if component.is_indexed() else ():
+            if name in SCALAR_KEYWORDS and not isinstance(given, Mapping):
+                given = plain_vector(given, name)
+            if _is_by_index(name, given, component):
+                found[name] = given
+        return found
 
 
 def _as_matrix(data: Any, name: str) -> Any:
@@ -63,20 +84,23 @@ def _as_matrix(data: Any, name: str) -> Any:
 
 
 def _is_matrix(item: Any) -> bool:
-    if isinstance(item, np.ndarray | pd.Series) and item.ndim == 1:
+    is_array = isinstance(item, np.ndarray | pd.Series) or is_a(
+        item, "xarray", "DataArray"
+    )
+    if is_array and item.ndim == 1 and not getattr(item.dtype, "names", None):
         return False  # It may hold expressions, which a copy has to point elsewhere.
     return not (hasattr(item, "is_indexed") or isinstance(item, list | tuple))
 
 
-def _select(name: str, given: Any, block: Any) -> Any:
-    component, index = block.parent_component(), block.index()
+def _select(name: str, given: Any, by_index: Any, block: Any) -> Any:
+    index = block.index()
     if callable(given) and not hasattr(given, "is_indexed"):
         return _unsliced(Initializer(given)(block.parent_block(), index))
-    if not component.is_indexed() or not _is_by_index(name, given, component):
+    if by_index is None:
         return given
-    if index not in given:
+    if index not in by_index:
         raise InputError(f"{name} has no entry for the index {show(index)}.")
-    return _unsliced(given[index])
+    return _unsliced(by_index[index])
 
 
 def _unsliced(given: Any) -> Any:
@@ -87,11 +111,14 @@ def _unsliced(given: Any) -> Any:
 def _is_by_index(name: str, given: Any, component: Any) -> bool:
     indices = component.index_set()
     if name in SCALAR_KEYWORDS:
-        if not (is_indexed(given) or isinstance(given, Mapping | pd.Series)):
+        if not (is_indexed(given) or has_labels(given)):
             return False
         keys = set(given.keys())
         # A limit has no other use for keys. A mix and a per-scenario offset do.
         return name == "limit" or (bool(keys) and all(k in indices for k in keys))
+    if name in ("profits", "losses") and is_a(given, "xarray", "Dataset"):
+        # Variables of one dimension are the columns of one matrix.
+        return any(key in indices and given[key].ndim > 1 for key in given)
     return isinstance(given, Mapping) and any(
         key in indices and _holds_many(given[key]) for key in given
     )

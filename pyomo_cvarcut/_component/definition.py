@@ -1,8 +1,8 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from pyomo_cvarcut._component.linear import (
 )
 from pyomo_cvarcut._component.params import evaluate, holds_components, is_collection
 from pyomo_cvarcut._component.positions import (
+    OpenMatrix,
     match_positions,
     read_expressions,
     require_order,
@@ -26,14 +27,18 @@ from pyomo_cvarcut._measures import (
     Measure,
     make_measure,
     make_probabilities,
+    pairing_with,
     scenario_vector,
 )
 from pyomo_cvarcut._risk import Cut, RiskFunction
-from pyomo_cvarcut._scenarios.labels import are_places, as_index
+from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
+from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 MEASURE_KEYWORDS = ("confidence", "return_period", "spectrum")
+PER_SCENARIO_KEYWORDS = ("probabilities", "offset")
 
 
 class Snapshot(NamedTuple):
@@ -85,8 +90,13 @@ class Definition:
         return hashlib.sha256(repr(live).encode()).digest()
 
     def snapshot(self) -> Snapshot:
+        """All reads through one snapshot see the same rows in the same order."""
+        if self.constant_risk is not None:
+            # A solve that reads its model again knows the same function by identity.
+            pin = partial(self.constant_risk.pinned, self._pairing())
+            return Snapshot(current_meter().once(self.constant_risk, pin), self.terms)
         if self.table is not None:
-            return Snapshot(self.constant_risk or self._risk(self.table), self.terms)
+            return Snapshot(self._risk(self.table).pinned(self._pairing()), self.terms)
         columns = Columns()
         matrix, constants = columns.compile(self.terms, self._scenario_name)
         risk = self._risk(LabelledScenarios(SparseScenarios(matrix)), constants)
@@ -113,7 +123,7 @@ class Definition:
         return body - scale * allowance <= 0
 
     def with_scenarios(
-        self, keywords: dict[str, Any], open_matrix: Any
+        self, keywords: dict[str, Any], open_matrix: OpenMatrix
     ) -> "Definition":
         """The same positions and measure on other scenarios."""
         if self.table is None:
@@ -137,6 +147,12 @@ class Definition:
             )
         other = define({**keywords, **inherited, "limit": self.limit}, open_matrix)
         return replace(other, shift=self.shift) if keywords["offset"] is None else other
+
+    def _pairing(self) -> Pairing:
+        given = [self.numbers[name] for name in PER_SCENARIO_KEYWORDS]
+        if any(has_labels(vector) or is_indexed(vector) for vector in given):
+            return pairing_with(self.scenario_labels)
+        return Pairing.by_place
 
     def _scenario_name(self, place: int) -> str:
         label = place if self.term_labels is None else self.term_labels[place]
@@ -185,30 +201,34 @@ class Definition:
         )
 
 
-def define(
-    keywords: dict[str, Any], open_matrix: Callable[[Any, str], LabelledScenarios]
-) -> Definition:
+def define(keywords: dict[str, Any], open_matrix: OpenMatrix) -> Definition:
     """Check the keywords of one block."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
         raise InputError("Give exactly one of profits and losses.")
     if keywords["limit"] is None:
         raise InputError("Give a limit: a number, Param, Var or linear expression.")
     name, sign = ("profits", -1.0) if keywords["losses"] is None else ("losses", 1.0)
-    limit = as_linear(keywords["limit"], lambda: "limit")
-    numbers = {n: keywords[n] for n in (*MEASURE_KEYWORDS, "probabilities", "offset")}
-    shift = 0.0
-    if numbers["offset"] is not None and not is_collection(numbers["offset"]):
-        shift = sign * as_linear(numbers["offset"], lambda: "offset")
-        numbers["offset"] = None
+    limit = as_linear(plain_vector(keywords["limit"], "limit"), lambda: "limit")
 
     table, given = None, keywords[name]
     if keywords["positions"] is not None:
-        table = open_matrix(given, name)
-        terms, labels = match_positions(keywords["positions"], table, name)
+        table, terms, labels = match_positions(
+            keywords["positions"], given, name, open_matrix
+        )
     elif len(getattr(given, "shape", ())) > 1:
         raise InputError(f"{name} is a matrix, so give positions: one for each column.")
     else:
         terms, labels = read_expressions(given, name, "The expression for scenario")
+
+    by_scenario = pairing_with(labels if table is None else table.index)
+    pairings = dict.fromkeys(MEASURE_KEYWORDS, Pairing.by_label)
+    pairings |= dict.fromkeys(PER_SCENARIO_KEYWORDS, by_scenario)
+    pairings["spectrum"] = Pairing.by_place
+    numbers = {n: plain_vector(keywords[n], n, how) for n, how in pairings.items()}
+    shift = 0.0
+    if numbers["offset"] is not None and not is_collection(numbers["offset"]):
+        shift = sign * as_linear(numbers["offset"], lambda: "offset")
+        numbers["offset"] = None
     definition = Definition(table, terms, labels, sign, limit, shift, numbers)
     _check_orders(definition, given)
     # Bad numbers are reported now, even where each solve will read them again.
@@ -223,7 +243,9 @@ def define(
 def _check_orders(definition: Definition, scenarios: Any) -> None:
     """What is paired by place, for want of labels on one side, needs an order."""
     require_order(definition.numbers["spectrum"], "the ranks of the losses")
-    for name in ("probabilities", "offset"):
+    if definition.scenario_labels is None:
+        _check_same_order(*(definition.numbers[name] for name in PER_SCENARIO_KEYWORDS))
+    for name in PER_SCENARIO_KEYWORDS:
         given = definition.numbers[name]
         if isinstance(given, list | tuple | np.ndarray) and definition.table is None:
             require_order(scenarios, name)
@@ -232,3 +254,16 @@ def _check_orders(definition: Definition, scenarios: Any) -> None:
             as_index(given.index_set()), definition.scenario_count
         ):
             require_order(given, "unlabelled scenarios")
+
+
+def _check_same_order(probabilities: Any, offset: Any) -> None:
+    """By place, two vectors in different orders cannot both fit the scenarios."""
+    if not (has_labels(probabilities) and has_labels(offset)):
+        return
+    first, second = as_index(probabilities.keys()), as_index(offset.keys())
+    is_reordered = not first.equals(second) and set(first) == set(second)
+    if is_reordered and not are_places(first, len(first)):
+        raise InputError(
+            "probabilities and offset have the same labels in different orders, and "
+            "the scenarios have no labels. Label the rows, or put both in their order."
+        )

@@ -1,6 +1,6 @@
 """Lines up the user's positions with the columns of the scenario matrix."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -8,13 +8,17 @@ from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._component.linear import as_linear, is_indexed, is_pyomo_number
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
+from pyomo_cvarcut._scenarios.labels import are_places, as_index, meant_labels, order_of
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+from pyomo_cvarcut._scenarios.vectors import plain_vector
+
+#: Takes the matrix, its keyword, and the labels that its columns are likely to have.
+OpenMatrix = Callable[[Any, str, pd.Index | None], LabelledScenarios]
 
 
 def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index | None]:
     """The linear expressions in a collection, and their labels if it has any."""
-    labels = None
+    labels, given = None, plain_vector(given, name)
     if is_indexed(given):
         # A Var declared with dense=False has only the members that were used so far.
         keys = given.index_set() if given.index_set().isfinite() else given.keys()
@@ -44,13 +48,15 @@ def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index |
 
 
 def match_positions(
-    given: Any, table: LabelledScenarios, name: str
-) -> tuple[list, pd.Index | None]:
-    """One position for each column, in the order of the columns, and their labels."""
+    given: Any, matrix: Any, name: str, open_matrix: OpenMatrix
+) -> tuple[LabelledScenarios, list, pd.Index | None]:
+    """The opened matrix, the position for each of its columns, and their labels."""
     positions, labels = read_expressions(given, "positions", "The position")
-    shape, columns = table.source.shape, table.columns
-    if labels is None:
-        labels = _labels_of_variables(positions, columns)
+    likely = _implied_labels(given, positions) if labels is None else labels
+    table = open_matrix(matrix, name, likely)
+    shape, columns = table.source.shape, meant_labels(table.columns, labels)
+    if labels is None and _are_the_columns(likely, columns):
+        labels = likely
     if columns is None and labels is not None and are_places(labels, shape[1]):
         columns = pd.RangeIndex(shape[1])
     by_label = labels is not None and columns is not None
@@ -66,7 +72,7 @@ def match_positions(
     else:
         order = order_of(columns, f"columns of {name}", labels, "positions")
         positions = [positions[i] for i in order]
-    return positions, labels if columns is None else columns
+    return table, positions, labels if columns is None else columns
 
 
 def require_order(given: Any, partner: str) -> None:
@@ -78,12 +84,17 @@ def require_order(given: Any, partner: str) -> None:
         )
 
 
-def _labels_of_variables(positions: list, columns: pd.Index | None) -> pd.Index | None:
-    """The variables' own indices, where these are the columns' labels in some order."""
-    if columns is None or isinstance(columns, pd.RangeIndex):
-        return None
-    if not all(isinstance(position, VarData) for position in positions):
-        return None
-    indices = [position.index() for position in positions]
-    is_match = len(indices) == len(columns) and set(indices) == set(columns)
-    return as_index(indices) if is_match else None
+def _implied_labels(given: Any, positions: list) -> pd.Index | None:
+    """For a sequence, the fields of a named tuple or the variables' own indices."""
+    if isinstance(given, tuple) and hasattr(given, "_fields"):
+        return as_index(given._fields)
+    if all(isinstance(position, VarData) for position in positions):
+        return as_index(position.index() for position in positions)
+    return None
+
+
+def _are_the_columns(labels: pd.Index | None, columns: pd.Index | None) -> bool:
+    """Whether these are the columns' labels in some order."""
+    if labels is None or columns is None or isinstance(columns, pd.RangeIndex):
+        return False
+    return len(labels) == len(columns) and set(labels) == set(columns)

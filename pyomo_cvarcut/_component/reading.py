@@ -38,7 +38,8 @@ class Reading:
 
     def losses(self) -> pd.Series:
         losses = self._evaluation.losses + self._shift
-        return pd.Series(losses, self._definition.scenario_labels, name="loss")
+        labels = self.risk.source.row_labels(self._definition.scenario_labels)
+        return pd.Series(losses, labels, name="loss")
 
     def tail(self) -> pd.DataFrame:
         scenarios, weights, _ = self._shared_tail()

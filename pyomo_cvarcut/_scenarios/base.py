@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._scenarios.labels import Pairing
 
 #: Cells handled at a time where a temporary copy is needed. They stay in cache.
 BLOCK_CELLS = 2**17
@@ -72,13 +74,13 @@ class Scenarios(ABC):
         indices = np.arange(0, self.shape[0], -(-self.shape[0] // count))
         return indices, self.rows(indices)
 
-    def first_bad_cell(self) -> tuple[int, int, float] | None:
-        """Row, column and value of the first cell that is NaN or infinite."""
-        # NaN and infinity survive a sum, so one product finds the rows to look at.
-        with np.errstate(invalid="ignore", over="ignore"):
-            sums = self.product(np.full(self.shape[1], 2.0**-40))
-            for row in np.flatnonzero(~np.isfinite(sums))[:1]:
-                values = dense(self.rows(np.array([row])))[0]
-                column = int(np.argmin(np.isfinite(values)))
-                return int(row), column, float(values[column])
-        return None
+    def pinned(self, pairing: Pairing) -> "Scenarios":
+        """A source for one task, whose reads all see the same rows in the same order.
+
+        Only a matrix that is computed anew at each read has anything to do for that.
+        """
+        return self
+
+    def row_labels(self, known: pd.Index | None) -> pd.Index | None:
+        """The labels of the rows as they were read, given those known from earlier."""
+        return known

@@ -1,37 +1,65 @@
-"""Scenarios in a Dask array. Chunks are reduced where they live."""
+"""Scenarios that are computed in chunks, which are reduced where they live."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from copy import copy
+from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
-from dask.callbacks import Callback
+import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
 from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.chunks import run_jobs
 from pyomo_cvarcut._scenarios.dense import DenseScenarios, in_memory
+from pyomo_cvarcut._scenarios.gaps import Gaps, find_gaps, join_gaps
+from pyomo_cvarcut._scenarios.imprint import Imprint, take_imprint
+from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+from pyomo_cvarcut._scenarios.steady import SteadyReader, labels_of, starts_of
 
 #: Rows that one chunk set aside: their indices within the chunk, sorted, and values.
 Kept = tuple[Indices, Matrix]
 
 
+def open_chunks(
+    data: Any, width: int
+) -> tuple["ChunkedScenarios", pd.Index | None, Gaps | None]:
+    """The source, the labels of its rows and its gaps, all from one pass."""
+    found = run_jobs(data, {}, _inspect).values()
+    imprints = [imprint for imprint, _ in found]
+    gaps = join_gaps([gaps for _, gaps in found], starts_of(imprints))
+    return ChunkedScenarios(data, width, imprints), labels_of(imprints), gaps
+
+
 class ChunkedScenarios(Scenarios):
-    """Only vectors and the rows asked for come back from the scheduler."""
+    """Only vectors and the rows asked for come back from the scheduler.
+
+    A block holds one that remembers no read. Its :meth:`pinned` copies do.
+    """
 
     lazy = True
+    _kept: Sequence[Kept] = ()
+    _sample: tuple[Indices, Matrix] | None = None
+    _baseline: list[Imprint] | None = None
+    _reader: SteadyReader | None = None
 
-    def __init__(self, array: Any, kept: Sequence[Kept] = ()) -> None:
-        if np.isnan(array.shape).any():
-            array = array.copy().compute_chunk_sizes()
-        if array.numblocks[1] > 1:
-            array = array.rechunk({0: "auto", 1: -1})
-        self._array, self._kept = array, kept
-        self._starts = np.concatenate([[0], np.cumsum(array.chunks[0])])
-        self._sample: tuple[Indices, Matrix] | None = None
-        self.shape = array.shape
+    def __init__(self, data: Any, width: int, imprints: list[Imprint]) -> None:
+        self._array, self._baseline = data, imprints
+        self._starts = starts_of(imprints)
+        self.shape = (int(self._starts[-1]), width)
+
+    def pinned(self, pairing: Pairing) -> Scenarios:
+        def pin() -> Scenarios:
+            source = copy(self)
+            source._reader, source._sample = self._new_reader(pairing), None
+            return source
+
+        return current_meter().once((self, pairing), pin)
+
+    def row_labels(self, known: pd.Index | None) -> pd.Index | None:
+        return known if self._reader is None else self._reader.row_labels(known)
 
     def product(self, x: Vector) -> Vector:
         return self.scan(x, None, 0)[0]
@@ -39,57 +67,74 @@ class ChunkedScenarios(Scenarios):
     def scan(
         self, x: Vector, offsets: Vector | None, keep: int
     ) -> tuple[Vector, Scenarios]:
-        shared_x = dask.delayed(x, traverse=False)
-        jobs = {}
-        for chunk, size in enumerate(self._array.chunks[0]):
-            # The largest rows fall into the chunks at random: allow for four sigma.
-            share = keep * size / self.shape[0]
-            quota = int(share + 4 * np.sqrt(share) + 3) if keep else 0
-            rows = slice(*self._starts[chunk : chunk + 2])
-            jobs[chunk] = (shared_x, None if offsets is None else offsets[rows], quota)
-        values, kept = zip(*self._map(_scan, jobs), strict=True)
-        return np.concatenate(values), ChunkedScenarios(self._array, kept)
+        reader, found = self._reader or self._new_reader(), None
+        while found is None:
+            tasks = {}
+            for chunk, size in enumerate(np.diff(reader.starts)):
+                # The largest rows fall into the chunks at random: allow for four sigma.
+                share = keep * size / self.shape[0]
+                quota = int(share + 4 * np.sqrt(share) + 3) if keep else 0
+                rows = slice(*reader.starts[chunk : chunk + 2])
+                part = None if offsets is None else offsets[rows]
+                tasks[chunk] = partial(_scan, x, part, quota)
+            found = reader.read(tasks, is_scan=True)
+        values, kept = zip(*(found[chunk] for chunk in tasks), strict=True)
+        ready = copy(self)
+        ready._reader, ready._kept = reader, kept
+        losses = np.concatenate(values)
+        return losses if offsets is None else losses + offsets, ready
 
     def rows(self, indices: Indices) -> Matrix:
+        reader, fetched = self._reader or self._new_reader(), None
         rows = np.empty((len(indices), self.shape[1]))
-        missing = {}
-        for chunk, (places, local) in self._by_chunk(indices).items():
-            found, values = self._recall(chunk, local)
-            rows[places[found]] = values
-            if not found.all():
-                missing[chunk] = (places[~found], local[~found])
-        fetched = self._fetch(_rows, {c: (job[1],) for c, job in missing.items()})
-        for places, _ in reversed(missing.values()):
-            rows[places] = fetched.pop()
+        while fetched is None:
+            tasks, missing = {}, {}
+            for chunk, (places, local) in _by_chunk(indices, reader.starts).items():
+                found, values = self._recall(chunk, local)
+                rows[places[found]] = values
+                if not found.all():
+                    tasks[chunk] = partial(_rows, local[~found])
+                    missing[chunk] = places[~found]
+            fetched = reader.read(tasks)
+        for chunk, places in missing.items():
+            rows[places] = fetched.pop(chunk)
         return rows
 
     def subset(self, indices: Indices) -> Scenarios:
         return in_memory(self.rows(indices))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
-        total, jobs = np.zeros(self.shape[1]), {}
-        for chunk, (places, local) in self._by_chunk(indices).items():
-            found, values = self._recall(chunk, local)
-            total += weights[places[found]] @ values
-            if not found.all():
-                jobs[chunk] = (local[~found], weights[places[~found]])
-        return sum(self._fetch(_weighted_sum, jobs), total)
+        reader, sums = self._reader or self._new_reader(), None
+        while sums is None:
+            total, tasks = np.zeros(self.shape[1]), {}
+            for chunk, (places, local) in _by_chunk(indices, reader.starts).items():
+                found, values = self._recall(chunk, local)
+                total += weights[places[found]] @ values
+                if not found.all():
+                    rest = local[~found], weights[places[~found]]
+                    tasks[chunk] = partial(_weighted_sum, *rest)
+            sums = reader.read(tasks)
+        return sum(sums.values(), total)
 
     def sample(self) -> tuple[Indices, Matrix]:
+        if self._reader is None:
+            return self._first_rows()
         if self._sample is None:
-            first = int(np.flatnonzero(np.diff(self._starts))[0])
-            self._sample = self._map(_sample, {first: ()})[0]
+            self._sample = self._first_rows()
         return self._sample
 
-    def _by_chunk(self, indices: Indices) -> dict[int, tuple[Indices, Indices]]:
-        """For each chunk hit: the places in ``indices``, and the rows in the chunk."""
-        order = np.argsort(indices, kind="stable")
-        parts = np.split(order, np.searchsorted(indices[order], self._starts[1:-1]))
-        return {
-            chunk: (places, indices[places] - self._starts[chunk])
-            for chunk, places in enumerate(parts)
-            if len(places)
-        }
+    def _first_rows(self) -> tuple[Indices, Matrix]:
+        """A sample of one chunk. It only sets scales, so its order is not checked."""
+        first = int(np.flatnonzero(np.diff(self._starts))[0])
+        sample = run_jobs(self._array, {first: _sample}).get(first)
+        if sample is None or sample[0][-1] >= self.shape[0]:
+            return super().sample()
+        return sample
+
+    def _new_reader(self, pairing: Pairing = Pairing.none) -> SteadyReader:
+        if self._baseline is None:  # From a pickle that has none.
+            self._baseline = []
+        return SteadyReader(self._array, self._starts, self._baseline, pairing)
 
     def _recall(self, chunk: int, local: Indices) -> tuple[Any, Matrix]:
         """Which of a chunk's rows the scan set aside, and their values."""
@@ -99,63 +144,48 @@ class ChunkedScenarios(Scenarios):
         found = np.isin(local, indices)
         return found, values[np.searchsorted(indices, local[found])]
 
-    def _fetch(self, task: Callable[..., Any], jobs: dict[int, Any]) -> list[Any]:
-        current_meter().begin(len(jobs) / self._array.numblocks[0])
-        return self._map(task, jobs) if jobs else []
 
-    def _map(self, task: Callable[..., Any], jobs: dict[int, Any]) -> list[Any]:
-        """``task(chunk, *arguments)`` for each of the jobs, in their order."""
-        chunks = self._array.to_delayed()[:, 0]
-        return _compute([dask.delayed(task)(chunks[c], *jobs[c]) for c in jobs])
-
-
-def _compute(tasks: list[Any]) -> list[Any]:
-    meter = current_meter()
-    client = _client() if meter.verbose else None
-    if client is not None:
-        futures = client.compute(tasks)
-        for done, _ in enumerate(sys.modules["distributed"].as_completed(futures), 1):
-            meter.report(done, len(futures))
-        return list(client.gather(futures))
-
-    def report(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        stages = ("finished", "ready", "waiting", "running")
-        meter.report(len(state["finished"]), sum(len(state[s]) for s in stages))
-
-    with Callback(posttask=report):
-        return list(dask.compute(*tasks))
+def _by_chunk(indices: Indices, starts: Indices) -> dict[int, tuple[Indices, Indices]]:
+    """For each chunk hit: the places in ``indices``, and the rows in the chunk."""
+    order = np.argsort(indices, kind="stable")
+    parts = np.split(order, np.searchsorted(indices[order], starts[1:-1]))
+    return {
+        chunk: (places, indices[places] - starts[chunk])
+        for chunk, places in enumerate(parts)
+        if len(places)
+    }
 
 
-def _client() -> Any:
-    """The default ``dask.distributed`` client, if there is one."""
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
-        return None
-
-
-def _source(chunk: Any) -> Scenarios:
-    if np.ma.isMaskedArray(chunk):
-        chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
+def _source(chunk: Matrix) -> Scenarios:
     is_dense = isinstance(chunk, np.ndarray)
     return DenseScenarios(chunk) if is_dense else SparseScenarios(chunk)
 
 
+def _inspect(chunk: Matrix, labels: pd.Index | None) -> tuple[Imprint, Gaps | None]:
+    imprint = take_imprint(chunk, labels)
+    is_finite = np.isfinite(imprint.keys).all()
+    return imprint, None if is_finite else find_gaps(_source(chunk))
+
+
 def _scan(
-    chunk: Any, x: Vector, offsets: Vector | None, quota: int
+    x: Vector, offsets: Vector | None, quota: int, chunk: Matrix
 ) -> tuple[Vector, Kept]:
-    values, source = _source(chunk).scan(x, offsets, 0)
-    largest = np.sort(np.argsort(-values)[:quota])
+    """The product, and the rows that are largest once the offsets are added."""
+    source = _source(chunk)
+    values = losses = source.product(x)
+    if offsets is not None and len(offsets) == len(values):
+        losses = values + offsets
+    largest = np.sort(np.argsort(-losses)[:quota]) if quota else np.zeros(0, np.intp)
     return values, (largest, dense(source.rows(largest)))
 
 
-def _rows(chunk: Any, indices: Indices) -> Matrix:
+def _rows(indices: Indices, chunk: Matrix) -> Matrix:
     return dense(_source(chunk).rows(indices))
 
 
-def _weighted_sum(chunk: Any, indices: Indices, weights: Vector) -> Vector:
+def _weighted_sum(indices: Indices, weights: Vector, chunk: Matrix) -> Vector:
     return _source(chunk).weighted_sum(indices, weights)
 
 
-def _sample(chunk: Any) -> tuple[Indices, Matrix]:
-    return _source(chunk).sample()
+def _sample(chunk: Matrix, labels: pd.Index | None) -> tuple[Indices, Matrix] | None:
+    return _source(chunk).sample() if chunk.shape[0] else None

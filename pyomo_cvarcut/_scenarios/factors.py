@@ -8,38 +8,60 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.base import Scenarios
-from pyomo_cvarcut._scenarios.labels import order_of
+from pyomo_cvarcut._scenarios.labels import Pairing, meant_labels, order_of
+from pyomo_cvarcut._scenarios.orientation import chained, named_matrix, oriented
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios, open_table
 
 
 class FactorScenarios:
     """The scenario matrix ``factors @ loadings``, which is never multiplied out.
 
+    Give it to a :class:`CVaRConstraint` as ``profits`` or ``losses``. Each part may be
+    in any container that holds a matrix of scenarios.
+
     Parameters
     ----------
-    factors : array or DataFrame of shape (scenarios, factors)
-    loadings : array or DataFrame of shape (factors, instruments)
-        Its columns label the instruments. Where both are DataFrames, its index is
-        matched to the columns of ``factors`` by label.
+    factors : matrix of shape (scenarios, factors)
+        The labels of its rows are those of the scenarios. It is read in place.
+    loadings : matrix of shape (factors, instruments)
+        The labels of its columns are those of the instruments. Its rows are matched to
+        the columns of ``factors`` by label, where both have labels. It is copied.
+
+    Returns
+    -------
+    FactorScenarios
+        Its ``shape`` is (scenarios, instruments).
+
+    Raises
+    ------
+    InputError
+        If the two parts' shapes or labels do not fit, or a cell is not a finite number.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> factors = pd.DataFrame({"wind": [1, 0, 2], "quake": [0, 10, 0]})
+    >>> loadings = pd.DataFrame({"A": [3, 4], "B": [1, 2]}, index=["quake", "wind"])
+    >>> FactorScenarios(factors, loadings)
+    <FactorScenarios: 3 scenarios, 2 instruments>
     """
 
     def __init__(self, factors: Any, loadings: Any) -> None:
-        left, right = open_table(factors, "factors"), open_table(loadings, "loadings")
+        left, right = _open_parts(factors, loadings)
         if left.source.shape[1] != right.source.shape[0]:
             raise InputError(
                 f"factors has shape {left.source.shape} and loadings has shape "
                 f"{right.source.shape}; expected (scenarios, factors) and "
                 "(factors, instruments)."
             )
-        order = np.arange(right.source.shape[0])
-        if isinstance(factors, pd.DataFrame) and isinstance(loadings, pd.DataFrame):
+        order, pairing = np.arange(right.source.shape[0]), Pairing.by_place
+        columns = meant_labels(left.columns, right.index)
+        if columns is not None and right.index is not None:
+            pairing = Pairing.by_label
             order = order_of(
-                factors.columns,
-                "columns of factors",
-                loadings.index,
-                "rows of loadings",
+                columns, "columns of factors", right.index, "rows of loadings"
             )
-        source = _Product(left.source, right.source.rows(order))
+        source = _Product(left.source, right.source.pinned(pairing).rows(order))
         self._table = LabelledScenarios(source, left.index, right.columns)
 
     @property
@@ -51,6 +73,20 @@ class FactorScenarios:
         return "<FactorScenarios: {:,} scenarios, {:,} instruments>".format(*self.shape)
 
 
+def _open_parts(
+    factors: Any, loadings: Any
+) -> tuple[LabelledScenarios, LabelledScenarios]:
+    """Both parts. An xarray is turned to fit the other part."""
+    if (array := named_matrix(loadings)) is None:
+        right = open_table(loadings, "loadings")
+        return open_table(oriented(factors, "factors", right.index), "factors"), right
+    if (other := named_matrix(factors)) is not None:
+        factors, loadings = chained(other, array)
+        return open_table(factors, "factors"), open_table(loadings, "loadings")
+    left = open_table(factors, "factors")
+    return left, open_table(oriented(array.T, "loadings", left.columns).T, "loadings")
+
+
 class _Product(Scenarios):
     def __init__(self, factors: Scenarios, loadings: Matrix) -> None:
         self._factors, self._loadings = factors, loadings
@@ -59,6 +95,13 @@ class _Product(Scenarios):
     @property
     def cells(self) -> int:
         return self._factors.cells
+
+    def pinned(self, pairing: Pairing) -> Scenarios:
+        factors = self._factors.pinned(pairing)
+        return self if factors is self._factors else _Product(factors, self._loadings)
+
+    def row_labels(self, known: pd.Index | None) -> pd.Index | None:
+        return self._factors.row_labels(known)
 
     def product(self, x: Vector) -> Vector:
         return self._factors.product(self._loadings @ x)

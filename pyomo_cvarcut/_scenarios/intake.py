@@ -2,15 +2,23 @@
 
 from typing import Any
 
+import pandas as pd
+
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.factors import FactorScenarios
+from pyomo_cvarcut._scenarios.orientation import oriented
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios, open_table
 from pyomo_cvarcut._scenarios.view import LossView
 
 
-def open_scenarios(data: Any, name: str) -> LabelledScenarios:
-    """The checked source for ``data``, which was given under the keyword ``name``."""
+def open_scenarios(
+    data: Any, name: str, columns: pd.Index | None = None
+) -> LabelledScenarios:
+    """The checked source for ``data``, which was given under the keyword ``name``.
+
+    ``columns`` are the labels expected there, which show which way an xarray stands.
+    """
     if isinstance(data, FactorScenarios):
         return data._table
     if isinstance(data, LossView):
@@ -26,4 +34,4 @@ def open_scenarios(data: Any, name: str) -> LabelledScenarios:
         raise InputError(
             "Give the loss table's .aggregate() or .occurrence() as losses."
         )
-    return open_table(data, name)
+    return open_table(oriented(data, name, columns), name)

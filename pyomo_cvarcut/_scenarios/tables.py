@@ -1,8 +1,7 @@
-"""Opens an array, DataFrame, sparse matrix or Dask collection and checks its cells."""
+"""Opens a matrix or a vector in any container, and checks its cells."""
 
+import itertools
 from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,24 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.cells import (
+    NUMERIC_KINDS,
+    as_array,
+    as_numbers,
+    bad_cell,
+    check_shape,
+    check_type,
+)
+from pyomo_cvarcut._scenarios.chunked import open_chunks
+from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_a, is_lazy, unpack
 from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
+from pyomo_cvarcut._scenarios.gaps import Gaps, find_gaps, gaps_error
 from pyomo_cvarcut._scenarios.labels import check_unique
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
-NUMERIC_KINDS = "biuf"
+#: Columns in pieces shorter than this are joined: reading them in place is too slow.
+SHORTEST_PIECE = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,84 +47,88 @@ class LabelledScenarios:
 
 def open_table(data: Any, name: str) -> LabelledScenarios:
     """The source for ``data``, after one pass to check that all cells are finite."""
-    if hasattr(data, "to_dask_array"):
-        table = _dask_frame(data, name)
-    elif hasattr(data, "__dask_graph__"):
-        table = LabelledScenarios(_chunked(data, name))
-    elif isinstance(data, pd.DataFrame):
-        table = LabelledScenarios(_frame(data, name), data.index, data.columns)
-    elif sparse.issparse(data):
-        _check_shape(data.shape, name)
-        _check_type(data.dtype, name)
-        table = LabelledScenarios(SparseScenarios(data))
+    table = unpack(data, name)
+    values, index, columns = table.values, table.index, table.columns
+    if columns is not None:
+        check_unique(columns, f"columns of {name}")
+    source: Scenarios
+    if is_lazy(values):
+        source, labels, gaps = open_chunks(*_in_row_chunks(table, name))
+        check_shape(source.shape, name)
+        index = labels if index is None else index
     else:
-        table = LabelledScenarios(_array(data, name))
-    if table.columns is not None:
-        check_unique(table.columns, f"columns of {name}")
-    if bad := table.source.first_bad_cell():
-        row, column, value = bad
-        raise _cell_error(
+        source = _in_place(table, name)
+        gaps = find_gaps(source)
+    if gaps:
+        raise gaps_error(
+            _as_given(gaps, values),
             name,
-            row if table.index is None else table.index[row],
-            column if table.columns is None else table.columns[column],
-            value,
+            _or_places(index, source.shape[0]),
+            _or_places(columns, source.shape[1]),
         )
-    return table
-
-
-def as_numbers(values: Any, name: str, column: object = None) -> np.ndarray:
-    """A Series or 1-D array as a numeric array, in place if it is one already."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in NUMERIC_KINDS:
-        return np.asarray(values)
-    series = pd.Series(values)
-    if series.dtype.kind not in NUMERIC_KINDS:
-        for row, cell in series.items():
-            if not isinstance(cell, Real | Decimal):
-                raise _cell_error(name, row, column, cell)
-    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return LabelledScenarios(source, index, columns)
 
 
 def as_vector(values: Any, name: str) -> Vector:
     """One finite number per scenario, as a float64 copy."""
     if not isinstance(values, pd.Series):
-        values = _as_array(values, name)
+        values = as_array(values, name)
     if values.ndim != 1 or not len(values):
         raise InputError(
             f"{name} has shape {values.shape}; expected a non-empty vector of numbers."
         )
     vector = as_numbers(values, name).astype(np.float64)
-    for row in np.flatnonzero(~np.isfinite(vector))[:1]:
+    gaps = np.flatnonzero(~np.isfinite(vector))
+    for row in gaps[:1]:
         label = values.index[row] if isinstance(values, pd.Series) else row
-        raise _cell_error(name, label, None, vector[row])
+        cell = np.asarray(values)[row] if values.dtype == object else vector[row]
+        count = f" {len(gaps):,} of its {len(vector):,} values are missing or infinite."
+        raise InputError(bad_cell(name, label, None, cell) + count * (len(gaps) > 1))
     return vector
 
 
-def _as_array(data: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(data):
-        return data.astype(np.float64).filled(np.nan)
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise InputError(f"The rows of {name} differ in length.") from error
-    # One piece of text makes NumPy turn every cell to text, which hides the culprit.
-    return np.asarray(data, dtype=object) if array.dtype.kind in "SU" else array
+def _or_places(labels: pd.Index | None, count: int) -> pd.Index:
+    return pd.RangeIndex(count) if labels is None else labels
 
 
-def _array(data: Any, name: str) -> Scenarios:
-    array = _as_array(data, name)
+def _as_given(gaps: Gaps, values: Any) -> Gaps:
+    """Say None, not NaN, where that is what the user wrote."""
+    if isinstance(values, pd.DataFrame):
+        values = values.iloc[[gaps.row], [gaps.column]].to_numpy()
+        return gaps._replace(cell=None) if values.item() is None else gaps
+    is_indexable = isinstance(values, list | tuple) or type(values) is np.ndarray
+    if is_indexable and np.asarray(values[gaps.row])[gaps.column] is None:
+        return gaps._replace(cell=None)
+    return gaps
+
+
+def _in_place(table: Unpacked, name: str) -> Scenarios:
+    values = table.values
+    if isinstance(values, pd.DataFrame):
+        return _frame(values, name)
+    if isinstance(values, Pieces):
+        return _pieces(table, name)
+    if sparse.issparse(values):
+        check_shape(values.shape, name)
+        check_type(values.dtype, name)
+        return SparseScenarios(values)
+    array = as_array(values, name)
     if array.ndim == 0:
         raise InputError(
-            f"{name} is of type {type(data).__name__}; expected a matrix with a row "
+            f"{name} is of type {type(values).__name__}; expected a matrix with a row "
             "per scenario. read_scenarios() reads one from a file."
         )
-    _check_shape(array.shape, name)
+    check_shape(array.shape, name)
     if array.dtype.kind not in NUMERIC_KINDS:
-        array = np.column_stack([as_numbers(c, name, j) for j, c in enumerate(array.T)])
+        pairs = zip(_or_places(table.columns, array.shape[1]), array.T, strict=True)
+        array = np.column_stack(
+            [as_numbers(pd.Series(c, table.index), name, label) for label, c in pairs]
+        )
     return DenseScenarios(array)
 
 
 def _frame(frame: pd.DataFrame, name: str) -> Scenarios:
-    _check_shape(frame.shape, name)
+    check_shape(frame.shape, name)
     types = set(frame.dtypes)
     if all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in types):
         return SparseScenarios(frame.sparse.to_coo())
@@ -124,39 +140,50 @@ def _frame(frame: pd.DataFrame, name: str) -> Scenarios:
     return ColumnScenarios([as_numbers(c, name, label) for label, c in frame.items()])
 
 
-def _dask_frame(frame: Any, name: str) -> LabelledScenarios:
-    _check_shape((1,) * frame.ndim, name)
-    for label, dtype in frame.dtypes.items():
-        _check_type(dtype, f"Column {show(label)} of {name}")
-    if not all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
-        frame = frame.astype(np.float64)
-    return LabelledScenarios(_chunked(frame.to_dask_array(), name), None, frame.columns)
+def _pieces(table: Unpacked, name: str) -> Scenarios:
+    check_shape(table.values.shape, name)
+    count, width = table.values.shape
+    columns = []
+    labels = _or_places(table.columns, width)
+    for label, pieces in zip(labels, table.values.columns, strict=True):
+        if any(piece.dtype.kind not in NUMERIC_KINDS for piece in pieces):
+            cells = pd.Series(np.concatenate(pieces), table.index)
+            pieces = [as_numbers(cells, name, label)]
+        columns.append(pieces)
+    ends = [np.cumsum([len(piece) for piece in pieces]) for pieces in columns]
+    edges = np.unique(np.concatenate([[0], *ends]))
+    if len(edges) > 2 and count < SHORTEST_PIECE * (len(edges) - 1):
+        return ColumnScenarios([np.concatenate(pieces) for pieces in columns])
+
+    def between(start: int, stop: int, j: int) -> np.ndarray:
+        place = np.searchsorted(ends[j], start, "right")
+        first = ends[j][place] - len(columns[j][place])
+        return columns[j][place][start - first : stop - first]
+
+    parts = [
+        ColumnScenarios([between(start, stop, j) for j in range(width)])
+        for start, stop in itertools.pairwise(edges)
+    ]
+    return parts[0] if len(parts) == 1 else StackedScenarios(parts)
 
 
-def _chunked(array: Any, name: str) -> Scenarios:
-    from pyomo_cvarcut._scenarios.chunked import ChunkedScenarios  # Imports Dask.
-
-    _check_shape(array.shape, name)
-    _check_type(array.dtype, name)
-    source = ChunkedScenarios(array)
-    _check_shape(source.shape, name)
-    return source
-
-
-def _check_shape(shape: tuple[int, ...], name: str) -> None:
-    if len(shape) != 2 or 0 in shape:
-        raise InputError(
-            f"{name} has shape {shape}; expected a matrix with a row per scenario and "
-            "a column per position, and at least one of each."
-        )
-
-
-def _check_type(dtype: np.dtype, name: str) -> None:
-    if dtype.kind not in NUMERIC_KINDS:
-        raise InputError(f"{name} holds values of type {dtype}; expected real numbers.")
-
-
-def _cell_error(name: str, row: object, column: object, cell: object) -> InputError:
-    place = f"row {show(row)}" + ("" if column is None else f", column {show(column)}")
-    found = "NaN" if isinstance(cell, float) and np.isnan(cell) else show(cell)
-    return InputError(f"{name} has {found} in {place}; expected a finite number.")
+def _in_row_chunks(table: Unpacked, name: str) -> tuple[Any, int]:
+    """A lazy collection of numbers whose chunks hold whole rows, and its width."""
+    data, width = table.values, len(_or_places(table.columns, 0))
+    if is_a(data, "polars", "LazyFrame"):
+        check_shape((1, width), name)
+        return data, width
+    if is_a(data, "dask.dataframe", "DataFrame", "Series"):
+        check_shape((1, width)[: data.ndim], name)
+        for label, dtype in data.dtypes.items():
+            check_type(dtype, f"Column {show(label)} of {name}")
+        is_numpy = all(isinstance(dtype, np.dtype) for dtype in data.dtypes)
+        return data if is_numpy else data.astype(np.float64), width
+    check_shape(data.shape, name)
+    check_type(data.dtype, name)
+    if np.isnan(data.shape[1]):
+        data = data.copy().compute_chunk_sizes()
+        check_shape(data.shape, name)
+    if data.numblocks[1] > 1:
+        data = data.rechunk({1: -1} if np.isnan(data.shape[0]) else {0: "auto", 1: -1})
+    return data, data.shape[1]
