@@ -84,9 +84,8 @@ def _as_matrix(data: Any, name: str) -> Any:
 
 
 def _is_matrix(item: Any) -> bool:
-    is_array = isinstance(item, np.ndarray | pd.Series) or is_a(
-        item, "xarray", "DataArray"
-    )
+    is_xarray = is_a(item, "xarray", "DataArray")
+    is_array = is_xarray or isinstance(item, np.ndarray | pd.Series)
     if is_array and item.ndim == 1 and not getattr(item.dtype, "names", None):
         return False  # It may hold expressions, which a copy has to point elsewhere.
     return not (hasattr(item, "is_indexed") or isinstance(item, list | tuple))

@@ -11,8 +11,8 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._errors import InputError, some
 
-#: What polars and NumPy call the columns of a table that was given no names.
-MADE_UP_NAME = re.compile(r"(?:column_|f)(\d+)")
+#: What polars calls the columns of a table that was given no names.
+MADE_UP_NAME = re.compile(r"column_(\d+)")
 
 
 class Pairing(Enum):

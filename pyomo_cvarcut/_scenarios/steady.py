@@ -94,14 +94,10 @@ class SteadyReader:
         found = run_jobs(self._data, jobs, partial(_imprint_and_run, None, None))
         imprints = [imprint for imprint, _ in found.values()]
         self._review(imprints)
-        expected, self.starts, self.imprints = (
-            self.starts,
-            starts_of(imprints),
-            imprints,
-        )
-        if len(expected) != len(self.starts) or (
-            not is_scan and (expected != self.starts).any()
-        ):
+        self.imprints, self.starts = imprints, starts_of(imprints)
+        if len(sizes) != len(imprints):
+            return None
+        if not is_scan and (sizes != np.diff(self.starts)).any():
             return None
         return {chunk: found[chunk][1] for chunk in tasks}
 
