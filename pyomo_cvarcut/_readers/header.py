@@ -1,7 +1,7 @@
 """Finds the header among the first rows of a text file or worksheet."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.labels import name_key, tidy
@@ -10,11 +10,16 @@ from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import Header
 
 
-def find_header(rows: list[list[str]], name: str, expected: Collection[str]) -> Header:
+def find_header(
+    rows: list[list[str]],
+    name: str,
+    expected: Collection[str],
+    is_merged: Callable[[int], bool] | None = None,
+) -> Header:
     """The header. Only a wide table, which has no ``expected`` names, has two rows."""
     rows = [[tidy(cell) for cell in row] for row in rows]
     place = _header_place(rows, name, expected)
-    levels = None if expected else find_levels(rows, place)
+    levels = None if expected else find_levels(rows, place, is_merged)
     return levels or Header(rows[place], place)
 
 

@@ -5,7 +5,7 @@ not enough. Names must repeat, or the layout must be one that pandas writes.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise, takewhile
 from typing import Any
 
@@ -22,15 +22,21 @@ _UNIT = re.compile(
 _MISSING = re.compile(r"n\.?/?a\.?|nan|null|none|#.*|\W+", re.IGNORECASE)
 
 
-def find_levels(rows: list[list[str]], place: int) -> Header | None:
-    """The two-row header, if any, near the ``place`` where a plain one was found."""
+def find_levels(
+    rows: list[list[str]], place: int, is_merged: Callable[[int], bool] | None
+) -> Header | None:
+    """The two-row header, if any, near the ``place`` where a plain one was found.
+
+    In a worksheet, ``is_merged`` tells whether a row has cells merged across columns.
+    """
     width = max(map(len, rows))
     rows = [row + [""] * (width - len(row)) for row in rows]
     # With blanks in both rows, the first row that fills all columns is one of data.
-    reach = 3 if any(map(_is_value, rows[place])) else 1
-    for top in reversed(range(max(place - reach, 0), min(place + 1, len(rows) - 2))):
-        if (candidate := _TwoRows(rows, top)).is_header():
-            return candidate.header()
+    reach = 4 if any(map(_is_value, rows[place])) else 2
+    tops = [top for top in range(place, -1, -1) if any(rows[top])][:reach]
+    for top in tops:
+        if top + 2 < len(rows) and (two := _TwoRows(rows, top)).is_header(is_merged):
+            return two.header()
     return None
 
 
@@ -38,10 +44,15 @@ class _TwoRows:
     """Two rows that may be a header, and what stands below them."""
 
     def __init__(self, rows: list[list[str]], top: int) -> None:
+        self.top = top
         self.upper, self.lower, self.third = rows[top : top + 3]
+        filled = [place for place in range(top + 1, len(rows)) if any(rows[place])]
+        below = [rows[place] for place in filled[:2]]
         #: Whether the third row holds the names of the index.
-        self.has_name_row = _is_name_row(self.third, self.lower)
-        self.last = top + 1 + self.has_name_row
+        self.has_name_row = len(below) == 2 and _is_name_row(below[1], below[0])
+        self.last = filled[1] if self.has_name_row else top + 1
+        if self.has_name_row:  # It leaves no doubt, even with empty rows in between.
+            self.lower, self.third = below
         self.data = [row for row in rows[self.last + 1 :] if any(row)]
         columns = zip(self.upper, self.lower, *self.data, strict=True)
         used = [column for column, cells in enumerate(columns) if any(cells)]
@@ -51,13 +62,13 @@ class _TwoRows:
         self.groups = [self.upper[c] for c in self.instruments if self.upper[c]]
         self.names = [self.lower[c] for c in self.instruments if self.lower[c]]
 
-    def is_header(self) -> bool:
+    def is_header(self, is_merged: Callable[[int], bool] | None) -> bool:
         """Whether the rows name the instruments, and cannot be anything else."""
         if not self._names_every_instrument():
             return False
         if any(map(_is_value, self.names)) and not self._is_no_scenario():
             return False
-        return self._has_repeats() or self._is_laid_out_by_pandas()
+        return self._has_repeats() or self._is_laid_out_by_pandas(is_merged)
 
     def header(self) -> Header:
         """The names, as a pair for each instrument."""
@@ -80,12 +91,14 @@ class _TwoRows:
             return any(self.third[column:])
         first, second = self.upper[column], self.lower[column]
         cells = [row[column] for row in self.data if row[column]]
-        if not first or not any(map(is_number, cells)):
+        if not (first or second) or not any(map(is_number, cells)):
             return True
-        if not all(map(str.isdecimal, cells)) or self.upper.count(first) > 1:
+        if not all(map(str.isdecimal, cells)) or (
+            first and self.upper.count(first) > 1
+        ):
             return False
-        steps = {int(b) - int(a) for a, b in pairwise(cells)}
-        return _names_rows(first) or _names_rows(second) or steps == {1}
+        counts = {int(b) - int(a) for a, b in pairwise(cells)} == {1}
+        return _names_rows(first) or _names_rows(second) or (counts and column == 0)
 
     def _names_every_instrument(self) -> bool:
         if not (self.data and self.instruments and self.upper[self.instruments[0]]):
@@ -110,14 +123,14 @@ class _TwoRows:
 
     def _has_repeats(self) -> bool:
         """Whether one row alone would give two instruments the same name."""
-        if self._has_merged_cells():
+        if self._has_blanks():
             return _repeat(self.names) and len(self.groups) > 1
         return _repeat(self.groups)
 
-    def _has_merged_cells(self) -> bool:
+    def _has_blanks(self) -> bool:
         return any(self.lower[c] and not self.upper[c] for c in self.instruments)
 
-    def _is_laid_out_by_pandas(self) -> bool:
+    def _is_laid_out_by_pandas(self, is_merged: Callable[[int], bool] | None) -> bool:
         if not self.index:
             return False
         corner = self.upper[self.index[-1]], self.lower[self.index[-1]]
@@ -127,8 +140,8 @@ class _TwoRows:
             return True
         if all(corner) != any(corner):
             return False
-        if self._has_merged_cells():  # A workbook has the third row, names or not.
-            return not any(self.third)
+        if self._has_blanks():  # A workbook has the third row, names or not.
+            return not any(self.third) and is_merged is not None and is_merged(self.top)
         return not any(map(_UNIT.fullmatch, self.names))
 
 

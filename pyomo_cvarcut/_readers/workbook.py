@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,8 @@ def open_workbook(
             page.reset_dimensions()  # Some programs record too small a size.
         sheet = _choose(sheets, sheet, path)
         name = f"{path}, sheet {sheet!r}"
-        header = find_header(_first_rows(sheets[sheet]), name, expected)
+        is_merged = partial(_is_merged, openpyxl, path, sheet)
+        header = find_header(_first_rows(sheets[sheet]), name, expected, is_merged)
         rows = _all_rows(sheets[sheet])
     names = header.names + [""] * (rows.shape[1] - len(header.names))
     columns = pd.Index(names, tupleize_cols=False)
@@ -53,6 +55,13 @@ def _choose(sheets: dict[str, Any], wanted: str | None, path: Path) -> str:
             f"{path} has numbers on the sheets {some(tables)}. Choose one with sheet=."
         )
     return (tables or list(sheets))[0]
+
+
+def _is_merged(openpyxl: Any, path: Path, sheet: str, place: int) -> bool:
+    """Whether a row has cells merged across columns. Only a slow, full load tells."""
+    with path.open("rb") as stream:
+        spans = openpyxl.load_workbook(stream)[sheet].merged_cells.ranges
+    return any(s.min_row == place + 1 and s.max_col > s.min_col for s in spans)
 
 
 def _first_rows(page: Any) -> list[list[str]]:

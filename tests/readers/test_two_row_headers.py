@@ -52,6 +52,7 @@ def test_what_pandas_saves_is_read_back(tmp_path, columns, index, names, suffix)
         "Date,Close,,Open\n,A,B,A",
         ",Close,,Open\nDate,A,B,A",
         "Prices\n\n,Close,Close,Open\n,A,B,A\nDate",
+        ",Close,Close,Open\n\n,A,B,A\n\nDate\n",
         "Prices\n,Close,,Open\n,A,B,A\nDate,,,\n",
     ],
 )
@@ -76,13 +77,23 @@ def test_a_table_saved_without_its_index(saved):
         "Exported by,Ann\nDate,A,B",
         "Exported by,Ann\nDate,A,B\n",
         "Exported by,Ann\nDay of trade,A,B",
+        "Exported by,Ann\nDay of trade,A,B\n",
+        ",Returns\n,A,B\n",
         "Returns,daily,net\n\nDate,A,B",
         "Returns\n,,in EUR\nDate,A,B",
     ],
 )
-def test_a_title_is_no_level(saved, header):
-    frame = read_scenarios(saved(f"{header}\n2024-01-15,1,2\n2024-01-16,3,4\n"))
-    assert frame.to_dict("list") == {"A": [1, 3], "B": [2, 4]}
+def test_a_title_is_no_level(saved, tmp_path, header):
+    text = f"{header}\n2024-01-15,1,2\n2024-01-16,3,4\n"
+    cells = pd.Series(text.splitlines()).str.split(",", expand=True)
+    cells.to_excel(tmp_path / "a.xlsx", header=False, index=False)
+    for path in saved(text), tmp_path / "a.xlsx":
+        assert read_scenarios(path).to_dict("list") == {"A": [1, 3], "B": [2, 4]}
+
+
+def test_an_instrument_under_no_group_is_not_taken_for_the_index(saved):
+    frame = read_scenarios(saved(",,EUR,EUR\nYear,A,B,C\n2023,1,2,3\n2024,2,5,6\n"))
+    assert list(frame.columns) == ["A", "B", "C"]
 
 
 def test_lines_of_a_title_above_numbered_columns(saved):
