@@ -66,7 +66,8 @@ def alike_labels(labels: Iterable[Any]) -> list[list[Any]]:
     """The groups of labels that differ only in case, spaces or punctuation."""
     groups: dict[str, list[Any]] = {}
     for label in labels:
-        groups.setdefault(name_key(label), []).append(label)
+        key = name_key(unicodedata.normalize("NFKC", str(label)))
+        groups.setdefault(key, []).append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 

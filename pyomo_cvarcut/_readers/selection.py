@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_cvarcut._errors import InputError, show, some
-from pyomo_cvarcut._readers.labels import as_text
+from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._readers.labels import as_text, name_key
 from pyomo_cvarcut._readers.lookup import as_list
-from pyomo_cvarcut._readers.numerals import parse
+from pyomo_cvarcut._readers.numerals import is_number, parse
 from pyomo_cvarcut._readers.table import Table
 
 
@@ -24,17 +25,33 @@ def selected_rows(table: Table, where: Mapping[int, Any]) -> Table:
                     f"{table.title(column)}, as where= asks, only {some(labels)}."
                 )
             places += found
+        if doubtful := _doubtful(labels, places):
+            warn(
+                f"{table.name}: where= left out the rows with {some(doubtful)} in "
+                f"column {table.title(column)}. If they belong, list these values too."
+            )
         table = table.rows(np.isin(kinds, places))
     return table
 
 
 def _places(value: Any, labels: list[Any], decimal: str | None) -> list[int]:
-    """The labels that are written as the value is, or else are the same number."""
+    """The labels that are the same text as the value, or else the same number."""
     text, texts = as_text(value), list(map(as_text, labels))
-    if text in texts:
-        return [texts.index(text)]
-    if (number := parse(text, ".")) is None:
-        return []
-    return [
-        i for i, other in enumerate(texts) if parse(other, decimal or ".") == number
-    ]
+    number = parse(text, ".")
+    if number is None or (isinstance(value, str) and text in texts):
+        return [place for place, other in enumerate(texts) if other == text]
+    numbers = (
+        parse(label, decimal or ".") if isinstance(label, str) else label
+        for label in labels
+    )
+    return [place for place, other in enumerate(numbers) if other == number]
+
+
+def _doubtful(labels: list[Any], places: list[int]) -> list[Any]:
+    """The other labels that may be wanted ones gone wrong."""
+    wanted = [as_text(labels[place]) for place in places]
+    others = [label for place, label in enumerate(labels) if place not in places]
+    if all(map(is_number, wanted)):
+        return [label for label in others if not is_number(as_text(label))]
+    keys = {"", *map(name_key, wanted)}
+    return [label for label in others if name_key(label) in keys]

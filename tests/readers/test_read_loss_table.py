@@ -111,7 +111,13 @@ def test_a_table_and_its_views_pickle(read):
 
 
 @pytest.mark.parametrize(
-    "labels", [["GULF", "Gulf"], ["Cat XL-1", "Cat XL 1"], ["Zürich", "ZÜRICH."]]
+    "labels",
+    [
+        ["GULF", "Gulf"],
+        ["A1", "A\N{FULLWIDTH DIGIT ONE}"],
+        ["Cat XL-1", "Cat XL 1"],
+        ["Zürich", "ZÜRICH."],
+    ],
 )
 def test_contracts_that_look_alike_are_reported_and_kept_apart(labels):
     with pytest.warns(UserWarning, match="case or punctuation") as caught:

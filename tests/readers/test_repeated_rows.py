@@ -218,6 +218,17 @@ def test_where_takes_several_values_and_skips_the_other_rows(read):
 
 
 @pytest.mark.parametrize(
+    ("cells", "stray"),
+    [([0.5, None], ""), (["1", "n/a"], "n/a"), (["net", "Net"], "Net")],
+)
+def test_where_reports_a_cell_that_may_have_been_meant(read, cells, stray):
+    rows = pair(Q=cells)
+    with pytest.warns(UserWarning, match=f"left out the rows with {stray!r}"):
+        assert annual(read(rows, where={"Q": cells[0]})) == [[10.5]]
+    assert annual(read(rows, where={"Q": [cells[0], stray]}, parts="Q")) == [[110.5]]
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"where": {"Q": 3}}, "no row left with 3 in column 'Q'.*only 1, 2"),
