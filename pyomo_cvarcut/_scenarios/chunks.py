@@ -16,6 +16,10 @@ from pyomo_cvarcut._scenarios.meter import current_meter
 
 #: The size of the chunks in which a LazyFrame is read.
 STREAMED_CELLS = 2**22
+#: Steps in Dask's plans that deliver rows as they happen to arrive,
+UNORDERED_STEPS = {"DiskShuffle", "P2PShuffle", "HashJoinP2P"}
+#: and steps that sort them, or run a function of the user's that may.
+ORDERING_STEPS = {"SortValuesBlockwise", "SortIndexBlockwise", "MapPartitions"}
 
 #: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.
 Job = Callable[[Matrix, pd.Index | None], Any]
@@ -45,6 +49,27 @@ def run_jobs(
         if (job := jobs.get(number, for_the_rest))
     }
     return dict(zip(tasks, _compute(list(tasks.values())), strict=True))
+
+
+def is_shuffled(data: Any) -> bool:
+    """Whether a Dask frame's plan leaves the order of its rows to chance.
+
+    Such an order may hold from read to read, and yet differ between two selections
+    of columns from the same frame, which no checksum of either would show.
+    """
+    if not is_a(data, "dask.dataframe", "DataFrame", "Series"):
+        return False
+    steps = [data.optimize(fuse=False).expr] if hasattr(data, "expr") else []
+    seen = set()
+    while steps:
+        step = steps.pop()
+        kind = type(step).__name__
+        if kind in UNORDERED_STEPS:
+            return True
+        if kind not in ORDERING_STEPS and step._name not in seen:
+            seen.add(step._name)
+            steps += step.dependencies()
+    return False
 
 
 def _stream(frame: Any) -> Iterator[Matrix]:

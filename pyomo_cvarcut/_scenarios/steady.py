@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._scenarios.chunks import run_jobs
+from pyomo_cvarcut._scenarios.chunks import is_shuffled, run_jobs
 from pyomo_cvarcut._scenarios.containers import is_a
 from pyomo_cvarcut._scenarios.imprint import (
     Checksum,
@@ -127,6 +127,10 @@ class SteadyReader:
                 "when the block was built. Build it again. If they differ each time "
                 f"they are computed, give it the result of {self._remedy}."
             )
+        if is_paired and is_shuffled(self._data):
+            labels = labels_of(imprints) if self._pairing is Pairing.by_label else None
+            if labels is None or not labels.is_unique:
+                raise self._unsteady()
         is_same = are_same(baseline, imprints)
         # After a merge, even sorted rows carry an index that varies from read to read.
         if self._pairing is Pairing.by_label or (is_paired and not is_same):
@@ -158,18 +162,19 @@ class SteadyReader:
             )
 
     def _unsteady(self) -> InputError:
-        problem = "The scenarios do not come out as the same rows in the same order"
         if self._pairing is Pairing.none:
             return InputError(
-                f"{problem} each time they are computed, as after a merge or shuffle, "
-                "or with random numbers that have no seed. Build the block on the "
-                f"result of {self._remedy}, or sort the rows by a unique key."
+                "The scenarios do not come out as the same rows in the same order each "
+                "time they are computed, as after a merge or shuffle, or with random "
+                "numbers that have no seed. Build the block on the result of "
+                f"{self._remedy}, or sort the rows by a unique key."
             )
         return InputError(
-            f"{problem} as when they were paired with their probabilities, offsets or "
-            "factors. Build the block again on rows that are sorted by a unique key, "
-            f"or on the result of {self._remedy}. What is paired by place must follow "
-            "that order."
+            "The scenarios do not keep the same rows in the same order, as after a "
+            "merge or shuffle, so they cannot stay paired with their probabilities, "
+            "offsets or factors. Build the block again on rows that are sorted by a "
+            f"unique key, as by Dask's set_index(), or on the result of {self._remedy}."
+            " What is paired by place must follow that order."
         )
 
     @property

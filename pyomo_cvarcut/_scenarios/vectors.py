@@ -8,6 +8,7 @@ import pandas as pd
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.cells import NUMERIC_KINDS
+from pyomo_cvarcut._scenarios.chunks import is_shuffled
 from pyomo_cvarcut._scenarios.containers import Pieces, is_a, is_lazy, unpack
 from pyomo_cvarcut._scenarios.imprint import ROUNDING
 from pyomo_cvarcut._scenarios.labels import Pairing, joined_labels
@@ -34,11 +35,13 @@ def plain_vector(given: Any, name: str, pairing: Pairing = Pairing.by_label) -> 
     vector = _in_memory(values, index, columns is not None)
     if is_lazy(values) and pairing is not Pairing.none:
         again = _in_memory(values, index, columns is not None)
-        if not _agree(vector, again, pairing):
+        is_keyed = has_labels(vector) and vector.index.is_unique
+        by_place = pairing is Pairing.by_place or not is_keyed
+        if not _agree(vector, again, pairing) or (by_place and is_shuffled(values)):
             raise InputError(
                 f"{name} has other values, or another order, each time it is computed. "
-                "Sort it as the scenarios are sorted, or take both from one "
-                "collection after persist() or collect()."
+                "Sort it and the scenarios by a unique key, as by Dask's set_index(), "
+                "or take both from one collection after persist() or collect()."
             )
     return vector
 

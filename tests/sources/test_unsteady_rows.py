@@ -207,6 +207,25 @@ def test_dasks_own_shuffles(step):
     assert solve(even_book(lazy[NAMES])).objective == close(BEST)
     m = even_book(lazy.sort_values("key")[NAMES], probabilities=CHANCES)
     assert m.risk.cvar() == close(BOOK.risk(probabilities=CHANCES).value(EVEN))
+    for mended in (lazy.set_index("key"), lazy.persist()):
+        m = even_book(mended[NAMES], offset=mended["a"])
+        assert m.risk.cvar() == close(BOOK.risk(offsets=-PROFITS[:, 0]).value(EVEN))
+
+
+def test_shuffled_frame_is_not_paired_by_place_even_if_its_order_holds():
+    table = FRAME.assign(key=range(600), p=CHANCES)
+    lazy = dd.from_pandas(table, 3).shuffle("key", shuffle_method="disk")
+    risk = close(BOOK.risk(probabilities=CHANCES).value(EVEN))
+    with dask.config.set(scheduler="sync"):
+        with pytest.raises(InputError, match="cannot stay paired"):
+            even_book(lazy[NAMES], probabilities=CHANCES).risk.cvar()
+        with pytest.raises(InputError, match="another order"):
+            even_book(PROFITS, probabilities=lazy["p"])
+        assert even_book(FRAME, probabilities=lazy["p"]).risk.cvar() == risk
+        unlabelled = lazy.reset_index(drop=True)
+        for mended in (unlabelled.persist(), lazy.set_index("key")):
+            m = even_book(mended[NAMES], probabilities=mended["p"])
+            assert m.risk.cvar() == risk
 
 
 def test_lazy_frame_that_is_shuffled(monkeypatch):
