@@ -32,11 +32,8 @@ _USUAL_NAMES = {
 _REQUIRED = ("year", "contract", "loss")
 _OASIS_DATE = re.compile("(occ)?(year|month|day|hour|minute)|occdateid")
 #: In an Oasis table, Year is only a part of the event's date.
-_OASIS_NAMES = {"year": ("period",)}
-_OLDER_OASIS_NAMES = {
-    "loss": (*_USUAL_NAMES["loss"], "mean"),
-    "sample_type": ("sampletype", "type"),
-}
+_OASIS_NAMES: dict[str, tuple[str, ...]] = {"year": ("period",)}
+_OLDER_OASIS_LOSSES = (*_USUAL_NAMES["loss"], "mean")
 _LOOKS_LIKE_WEIGHT = {"weight", "probability", "prob"}
 
 
@@ -81,7 +78,7 @@ def expected_names(given: Mapping[str, Any]) -> set[str]:
 
 def loss_keys(given: Hashable | None) -> tuple[str, ...]:
     """Keys of the names that the column of losses may have, the likeliest first."""
-    return _OLDER_OASIS_NAMES["loss"] if given is None else (name_key(given),)
+    return _OLDER_OASIS_LOSSES if given is None else (name_key(given),)
 
 
 def find_columns(
@@ -97,7 +94,9 @@ def find_columns(
     found = {role: columns[0] for role, columns in named.items() if columns}
     events = named.get("event", [])
     free = {c: key for c, key in enumerate(keys) if c not in [*found.values(), *events]}
-    own = _OASIS_NAMES if is_present else _OLDER_OASIS_NAMES if is_older else {}
+    own = _OASIS_NAMES if is_present else {}
+    if is_older:
+        own = _older_oasis_names(source, keys)
     for role, names in (_USUAL_NAMES | own).items():
         key = next((key for key in names if key in free.values()), None)
         if role not in found and key:
@@ -130,6 +129,14 @@ def find_columns(
         is_older_oasis=is_older,
         has_summaries=has_summaries,
     )
+
+
+def _older_oasis_names(source: Source, keys: list[str]) -> dict[str, tuple[str, ...]]:
+    """Its ``type`` is the sample type, unless the user has put something else there."""
+    names = {"loss": _OLDER_OASIS_LOSSES}
+    if "type" in keys and set(source.preview(keys.index("type"))) <= {"1", "2"}:
+        names["sample_type"] = ("sampletype", "type")
+    return names
 
 
 def _named_columns(source: Source, given: Mapping[str, Any]) -> dict[str, list[int]]:

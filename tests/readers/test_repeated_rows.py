@@ -186,6 +186,14 @@ def test_the_older_oasis_table_gives_one_kind_of_mean(saved):
     assert annual(read_loss_table(path, years=1, where={"type": 2})) == [[240]]
 
 
+def test_an_older_oasis_table_may_name_its_types_in_words():
+    rows = pd.DataFrame({"type": ["Analytical", "Sample"], "mean": [100, 120]})
+    rows = rows.assign(summary_id=1, period_no=1, event_id=9)
+    assert annual(read_loss_table(rows[1:], years=1)) == [[120]]
+    with pytest.raises(InputError, match="'type'"):
+        read_loss_table(rows, years=1)
+
+
 def oasis(**columns):
     usual = {"Period": 1, "PeriodWeight": 1.0, "EventId": 9, "Day": 1, "SummaryId": 1}
     return pd.DataFrame(usual | columns)
