@@ -1,8 +1,10 @@
-"""The error for bad input, and helpers that word such errors."""
+"""The error for bad input, and helpers that word errors and warnings."""
 
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
-from types import ModuleType
+from types import FrameType, ModuleType
 
 import numpy as np
 
@@ -26,6 +28,18 @@ def some(labels: Iterable[object], most: int = 6) -> str:
     labels = list(labels)
     shown = ", ".join(map(show, labels[:most]))
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+
+
+def warn(message: str) -> None:
+    """Issue a UserWarning at the first caller outside this package and Pyomo."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and _package_of(frame) in ("pyomo", __package__):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def require(module: str, *, extra: str, purpose: str) -> ModuleType:

@@ -17,9 +17,6 @@ from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
-#: Up to this size a fingerprint covers the whole matrix, and above it a sample.
-FINGERPRINT_CELLS = 2**24
-
 
 @dataclass(frozen=True, eq=False)
 class Cut:
@@ -220,10 +217,7 @@ class RiskFunction:
             owner = np.searchsorted(self.starts, indices, "right") - 1
         chances = self.probabilities[owner]
         digest = hashlib.sha256(repr(self.source.shape).encode())
-        probe = np.cos(np.arange(rows.shape[1]))
-        is_quick = self.source.cells <= FINGERPRINT_CELLS and not self.source.lazy
-        probe = self.source.product(probe) if is_quick else rows @ probe
-        for part in (probe, self.measure.levels, self.measure.weights, self.offsets):
+        for part in (self.measure.levels, self.measure.weights, self.offsets):
             digest.update(b"" if part is None else part.tobytes())
         if not is_uniform(self.probabilities):
             digest.update(self.probabilities.tobytes())
@@ -256,7 +250,7 @@ class Survey(NamedTuple):
     column_sizes: Vector
     offset_size: float
     nonzeros_per_row: float
-    #: Changes when the measure, probabilities, offsets or sampled rows do.
+    #: Changes when the measure, probabilities, offsets or the shape do.
     fingerprint: bytes
 
     def gross(self, x: Vector) -> float:

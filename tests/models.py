@@ -86,6 +86,20 @@ def state(model):
     return variables, parts, objectives, params
 
 
+def worst_breach(model):
+    """Of the user's own constraints, bounds and domains, by Pyomo's evaluation."""
+    breaches = [0.0]
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        if row.local_name != "guard" and not row.local_name.startswith("cuts["):
+            breaches.append(-row.slack())
+    for v in model.component_data_objects(pyo.Var):
+        if v.value is not None:
+            breaches += [v.lb - v.value] if v.has_lb() else []
+            breaches += [v.value - v.ub] if v.has_ub() else []
+            breaches += [1.0] if v.is_integer() and v.value != round(v.value) else []
+    return max(breaches)
+
+
 @contextmanager
 def allocations():
     """Afterwards, ``.peak`` is the most bytes that the context had allocated."""

@@ -36,6 +36,18 @@ class Risk:
         np.maximum.at(losses, self.owners, self.losses @ z + self.offsets)
         return tail_mean(losses, self.tails, self.probabilities)
 
+    def tangent(self, z):
+        """The limit, linearised at z, as a row whose largest coefficient is 1."""
+        rows = self.losses @ z + self.offsets
+        order = np.lexsort((-rows, self.owners))
+        worst = order[np.unique(self.owners[order], return_index=True)[1]]
+        weights = np.zeros(len(rows))
+        weights[worst] = tail_weights(rows[worst], self.tails, self.probabilities)
+        slope = weights @ self.losses - self.limit_terms
+        size = abs(slope).max() or 1.0
+        room = self.limit - np.sum(weights * self.offsets)
+        return -np.inf, slope / size, room / size
+
     def cap(self, z):
         return self.limit + float(np.sum(self.limit_terms * z))
 
@@ -53,15 +65,19 @@ class Optimum(NamedTuple):
 def tail_mean(losses, tails, probabilities=None):
     """A mix of CVaRs, by sorting."""
     losses = np.asarray(losses, float)
+    return tail_weights(losses, tails, probabilities) @ losses
+
+
+def tail_weights(losses, tails, probabilities=None):
     if probabilities is None:
         probabilities = np.full(len(losses), 1 / len(losses))
     order = np.argsort(-losses)
     chances = np.asarray(probabilities)[order]
     before = np.cumsum(chances) - chances
-    return sum(
-        weight * np.clip(tail - before, 0, chances) @ losses[order] / tail
-        for tail, weight in tails.items()
-    )
+    weights = np.zeros(len(losses))
+    for tail, weight in tails.items():
+        weights[order] += weight * np.clip(tail - before, 0, chances) / tail
+    return weights
 
 
 def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):

@@ -13,6 +13,7 @@ import pandas as pd
 from pyomo_cvarcut._analysis import plots
 from pyomo_cvarcut._analysis.sweep import Point, Sweep
 from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
 from pyomo_cvarcut._solving.monitor import Progress
 from pyomo_cvarcut._solving.options import Options
@@ -120,7 +121,22 @@ def frontier(
         solver, method, tolerance, time_limit, max_iterations, callback, tee,
         solver_options=solver_options, working_memory=working_memory,
     )  # fmt: skip
-    progress = progress and not tee
+    with metering(Meter()):  # All points must see a lazy matrix's rows in one order.
+        return _trace(
+            model, block, options, limits, points, upper, progress and not tee
+        )
+
+
+def _trace(
+    model: Any,
+    block: Any,
+    options: Options,
+    limits: Iterable[float] | None,
+    points: int,
+    upper: float | None,
+    progress: bool,
+) -> Frontier:
+    tolerance = options.tolerance
     translation = Translation(model, tolerance)
     sweep = Sweep(translation, block, options)
     levels = _levels(sweep, limits, points, upper, tolerance)

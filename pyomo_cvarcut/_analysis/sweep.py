@@ -10,6 +10,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving.driver import Driver
+from pyomo_cvarcut._solving.edits import DataWatch
 from pyomo_cvarcut._solving.loop import Lessons
 from pyomo_cvarcut._solving.monitor import ModelChanged, Reporter
 from pyomo_cvarcut._solving.options import Options
@@ -147,9 +148,12 @@ class Sweep:
         ]
         near = self._last_point if is_point else None
         driver = Driver(problem, self._method, reporter, lessons, near)
+        watch = DataWatch(problem) if callback else None
         try:
             with metering(reporter.meter):
                 outcome = driver.run()
+            if watch is not None and watch.has_changed():
+                raise ModelChanged
         except ModelChanged:
             raise InputError(
                 "A callback of frontier() may not change the model."

@@ -10,7 +10,6 @@ to find: it weights the worst losses. The block finds these cuts on demand.
 """
 
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -29,7 +28,7 @@ from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.reading import Reading
-from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._errors import NO_KERNEL, InputError, warn
 from pyomo_cvarcut._risk import Cut, RiskFunction
 from pyomo_cvarcut._scenarios.intake import open_scenarios
 from pyomo_cvarcut._threads import paused_gc
@@ -340,12 +339,11 @@ class CVaRConstraint(Block):
     def _warn_if_indexed_by_scenario(self) -> None:
         counts = {member._definition.scenario_count for member in self.values()}
         if len(self) > 1 and counts == {1}:
-            warnings.warn(
+            warn(
                 f"Each member of the CVaRConstraint {self.name} has one scenario, so "
                 "together they limit the worst case and not the CVaR. Do not index the "
                 "block by scenario: give one block all the scenarios, as in "
-                "CVaRConstraint(losses=[loss(s) for s in scenarios], ...).",
-                stacklevel=_users_frame(),
+                "CVaRConstraint(losses=[loss(s) for s in scenarios], ...)."
             )
 
     def _skip(self, member: CVaRConstraintData) -> None:
@@ -382,14 +380,6 @@ class ScalarCVaRConstraint(CVaRConstraintData, CVaRConstraint):
 
 class IndexedCVaRConstraint(CVaRConstraint):
     pass
-
-
-def _users_frame() -> int:
-    """The ``stacklevel`` of the first caller outside Pyomo and this package."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pyomo"):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:

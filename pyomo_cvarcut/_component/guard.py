@@ -80,9 +80,19 @@ class Guard(ScalarConstraint):
                 "copies: clone first, and relax the clone."
                 if self._is_rearmed_copy
                 else "For diagnostic tools or a loop of your own, work inside "
-                f"'with model.{block.name}.relaxed():'."
+                + _how_to_relax(block.model())
             )
         )
+
+
+def _how_to_relax(model: Any) -> str:
+    guards = (c for c in model.component_objects(Constraint) if isinstance(c, Guard))
+    names = [
+        guard.parent_block().name for guard in guards if is_active(guard.parent_block())
+    ]
+    if len(names) > 4:
+        return "the relaxed() of every block, as with contextlib.ExitStack."
+    return "'with " + ", ".join(f"model.{name}.relaxed()" for name in names) + ":'."
 
 
 def is_active(component: Any) -> bool:

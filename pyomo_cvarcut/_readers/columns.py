@@ -5,8 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_cvarcut._errors import InputError, some
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, some, warn
 from pyomo_cvarcut._readers.labels import name_key
 from pyomo_cvarcut._readers.lookup import (
     as_list,

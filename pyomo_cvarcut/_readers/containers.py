@@ -7,15 +7,16 @@ import pandas as pd
 
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._readers.labels import name_key
+from pyomo_cvarcut._scenarios.containers import is_a
 
 
 def as_frame(table: Any, loss_keys: Collection[str]) -> pd.DataFrame:
     """The table in pandas. ``loss_keys`` are those of the names its losses may have."""
     if isinstance(table, pd.DataFrame):
         return table
-    if _is(table, "polars", "LazyFrame"):
+    if is_a(table, "polars", "LazyFrame"):
         table = table.collect()
-    if _is(table, "polars", "DataFrame"):  # Its to_pandas() would need pyarrow.
+    if is_a(table, "polars", "DataFrame"):  # Its to_pandas() would need pyarrow.
         columns = table.get_columns()
         return pd.DataFrame(
             {
@@ -23,24 +24,17 @@ def as_frame(table: Any, loss_keys: Collection[str]) -> pd.DataFrame:
                 for c in columns
             }
         )
-    if _is(table, "pyarrow", "Table", "RecordBatch"):
+    if is_a(table, "pyarrow", "Table", "RecordBatch"):
         return table.to_pandas()
-    if _is(table, "dask", "DataFrame"):
+    if is_a(table, "dask.dataframe", "DataFrame"):
         return table.compute()
-    if _is(table, "xarray", "DataArray"):
+    if is_a(table, "xarray", "DataArray"):
         table = table.to_dataset(name="loss" if table.name is None else table.name)
-    if _is(table, "xarray", "Dataset"):
+    if is_a(table, "xarray", "Dataset"):
         return _from_xarray(table, loss_keys)
     raise InputError(
         "Expected the path of a file, or a table of pandas, polars, pyarrow, Dask or "
         f"xarray, not a {type(table).__name__}."
-    )
-
-
-def _is(table: Any, library: str, *classes: str) -> bool:
-    return any(
-        kind.__name__ in classes and kind.__module__.startswith(library)
-        for kind in type(table).__mro__
     )
 
 

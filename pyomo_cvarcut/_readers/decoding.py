@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, warn
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._errors import InputError, some
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, some, warn
 from pyomo_cvarcut._readers.columns import (
     Columns,
     expected_names,

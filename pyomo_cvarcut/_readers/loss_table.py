@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
-from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, warn
 from pyomo_cvarcut._readers.groups import combined
 from pyomo_cvarcut._scenarios.view import LossView
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._errors import InputError, show, some
+from pyomo_cvarcut._errors import InputError, show, some, warn
 from pyomo_cvarcut._readers import groups
-from pyomo_cvarcut._readers.caution import warn
 from pyomo_cvarcut._readers.columns import Columns
 from pyomo_cvarcut._readers.loss_table import LossRows
 from pyomo_cvarcut._readers.meanings import Meaning

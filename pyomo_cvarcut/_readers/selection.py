@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cvarcut._errors import InputError, show, some
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, show, some, warn
 from pyomo_cvarcut._readers.labels import as_text, name_key
 from pyomo_cvarcut._readers.lookup import as_list
 from pyomo_cvarcut._readers.numerals import is_number, parse

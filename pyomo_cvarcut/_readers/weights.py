@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.caution import warn
+from pyomo_cvarcut._errors import InputError, warn
 from pyomo_cvarcut._readers.table import Table
 
 #: The most that rounding to six decimals, even from single precision, moves a weight.

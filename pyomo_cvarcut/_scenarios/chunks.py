@@ -1,5 +1,6 @@
 """Runs jobs on the chunks of a Dask array, a Dask frame or a polars LazyFrame."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -23,6 +24,17 @@ ORDERING_STEPS = {"SortValuesBlockwise", "SortIndexBlockwise", "MapPartitions"}
 
 #: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.
 Job = Callable[[Matrix, pd.Index | None], Any]
+
+
+def _forget_threads() -> None:
+    """Dask would wait for ever on a pool whose threads stayed in the parent."""
+    if threaded := sys.modules.get("dask.threaded"):
+        vars(threaded)["default_pool"] = None
+        getattr(threaded, "pools", {}).clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 def run_jobs(

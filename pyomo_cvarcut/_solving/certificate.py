@@ -79,7 +79,7 @@ def _is_refuted(problem: Problem, outcome: Outcome, below: Form) -> bool:
     program, duals = problem.program, outcome.duals
     assert duals is not None
     if not duals.are_complete:
-        return False
+        return duals.are_wrong
     z = duals.point
     distance = program.objective(z) - _least(below, program, z, INEXACT, 0.0)
     # The limits may be exceeded by their tolerance, and that has a price.

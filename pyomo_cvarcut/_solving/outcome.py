@@ -31,6 +31,10 @@ class Duals:
         has_cuts = all(cut is not None for pairs in self.cuts for _, cut in pairs)
         return has_cuts and not np.isnan(self.rows).any()
 
+    @property
+    def are_wrong(self) -> bool:
+        return any(np.isnan(rate) for pairs in self.cuts for rate, _ in pairs)
+
     def price(self, limit: int) -> float:
         """By how much the scaled objective falls when the limit rises by one."""
         return float(sum(multiplier for multiplier, _ in self.cuts[limit]))

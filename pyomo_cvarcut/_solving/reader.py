@@ -31,7 +31,7 @@ UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.S
 TRANSFORMATIONS = {
     "Disjunction": "gdp.bigm",
     "Disjunct": "gdp.bigm",
-    "LogicalConstraint": "core.logical_to_linear",
+    "LogicalConstraint": "contrib.logical_to_disjunctive",
     "Complementarity": "mpec.simple_disjunction",
     "Arc": "network.expand_arcs",
 }

@@ -117,7 +117,9 @@ def why_no_prices(translation: Translation, outcome: Outcome) -> str | None:
             "the model has integer variables, so its optimum moves in jumps. Fix them "
             "and solve again for the price at those values"
         )
-    return "the solver gave no duals" if outcome.duals is None else None
+    if outcome.duals is None or outcome.duals.are_wrong:
+        return "the solver gave no duals that can be used"
+    return None
 
 
 def shadow_price(translation: Translation, outcome: Outcome, limit: int) -> float:

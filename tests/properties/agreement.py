@@ -5,7 +5,8 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import HealthCheck, assume, settings
+from hypothesis import HealthCheck, settings
+from models import worst_breach
 from recipes import forcing
 
 from pyomo_cvarcut import solve
@@ -57,6 +58,7 @@ def _assert_optimal(instance, result, best):
     assert (z == np.round(z))[instance.integer].all()
     for low, row, high in instance.rows:
         assert low - slack <= row @ z <= high + slack
+    assert worst_breach(instance.model) <= slack
     for risk in instance.active_risks():
         assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + slack / 100
 
@@ -68,8 +70,10 @@ def _assert_optimal(instance, result, best):
     if instance.cost @ z > best + gap + slack:
         # The oracle overlooks tiny probabilities, which count where a limit is 0.
         stricter = instance.optimum(-MARGIN)
-        assume(stricter.status == "optimal")
-        best = stricter.objective
+        if stricter.status != "optimal":
+            stricter = instance.strict_optimum()
+        # Where no point meets the limits exactly, none is better than ours.
+        best = stricter.objective if stricter.z is not None else instance.cost @ z
     assert instance.cost @ z <= best + gap + slack
     assert as_cost(result.objective) == pytest.approx(instance.cost @ z, abs=slack)
     assert result.objective == pytest.approx(

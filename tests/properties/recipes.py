@@ -1,7 +1,7 @@
 """Small random models across all features, each as Pyomo and as the oracle's arrays."""
 
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import numpy as np
@@ -71,10 +71,19 @@ class Recipe:
     unit: float = 1.0
     method: str = "auto"
     forced: str = "as shipped"
+    #: How a big-M row lets the last variable switch off the one before it.
+    switch: str = "none"
+    big_m: float = 1e8
+    references: bool = False
 
 
 def one_of(text):
     return st.sampled_from(text.split())
+
+
+def with_switched_pair(recipe):
+    pair = () if recipe.switch == "none" else ("bounded", "binary")
+    return replace(recipe, variables=recipe.variables + pair)
 
 
 block_recipes = st.builds(
@@ -105,7 +114,10 @@ recipes = st.builds(
     unit=st.sampled_from([1.0, 1e-8, 1e-4, 1e6, 1e12]),
     method=one_of("auto auto auto paper"),
     forced=st.sampled_from(list(FORCED)),
-)
+    switch=one_of("none none none none direct divided reversed indirect"),
+    big_m=st.sampled_from([1e4, 1e6, 1e7, 1e8, 1e9, 1e12]),
+    references=st.booleans(),
+).map(with_switched_pair)
 
 BOUNDS = {
     "bounded": (0, 2),
@@ -154,6 +166,12 @@ class Instance:
         self.risks = [self._add_block(*pair) for pair in enumerate(recipe.blocks)]
         m.goal = pyo.Objective(expr=0)
         self.write_objective()
+        if recipe.switch != "none":
+            self._add_switch(recipe.switch, recipe.big_m)
+        if recipe.references:
+            for name, part in list(m.component_map().items()):
+                if part.ctype is not pyo.Param:
+                    m.add_component(f"alias_of_{name}", pyo.Reference(part))
 
     @property
     def sense(self):
@@ -189,6 +207,19 @@ class Instance:
         except oracle.OracleFailed:
             reject()
 
+    def strict_optimum(self):
+        """For limits that the oracle meets only by overlooking tiny probabilities."""
+        rows, risks = list(self.rows), self.active_risks()
+        while True:
+            found = oracle.minimise(
+                self.cost, risks, self.lower, self.upper, rows, self.integer
+            )
+            tangents = [] if found.z is None else [r.tangent(found.z) for r in risks]
+            broken = [row for row in tangents if row[1] @ found.z > row[2] + 2e-6]
+            if not broken:
+                return found
+            rows += broken
+
     def active_risks(self):
         blocks = (self.model.component(f"risk{i}") for i in range(len(self.risks)))
         return [r for r, block in zip(self.risks, blocks, strict=True) if block.active]
@@ -197,6 +228,25 @@ class Instance:
         return sum(
             c * x for c, x in zip(coefficients, self.model.x.values(), strict=False)
         )
+
+    def _add_switch(self, kind, big):
+        """The oracle gets an M of 10, which a second row makes just as good."""
+        m, j, k = self.model, self.n - 2, self.n - 1
+        x, on = m.x[j], 1 - m.x[k] if kind == "reversed" else m.x[k]
+        m.most = pyo.Constraint(expr=x <= 2)
+        if kind == "indirect":  # No row says how large this can be.
+            m.size = pyo.Var()
+            m.sized = pyo.Constraint(expr=m.size >= x)
+            x = m.size
+        m.link = pyo.Constraint(
+            expr=x / big <= on if kind == "divided" else x <= big * on
+        )
+        on_x, on_switch = np.eye(self.width)[[j, k]]
+        self.rows.append((-np.inf, on_x, 2))
+        if kind == "reversed":
+            self.rows.append((-np.inf, on_x + 10 * on_switch, 10))
+        else:
+            self.rows.append((-np.inf, on_x - 10 * on_switch, 0))
 
     def _add_block(self, i, recipe):
         rng, unit, count = self.rng, self.recipe.unit, recipe.scenarios

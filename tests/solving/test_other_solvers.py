@@ -21,7 +21,16 @@ class CountingHighs(appsi.solvers.Highs):
         return super().solve(model, timer)
 
 
-NAMES = ["highs", "scip_direct", "scip_persistent", "glpk", "cbc", "appsi_cbc"]
+NAMES = [
+    "highs",
+    "scip_direct",
+    "scip_persistent",
+    "glpk",
+    "cbc",
+    "appsi_cbc",
+    "gurobi_direct",
+    "appsi_gurobi",
+]
 INSTANCES = {
     "raw appsi highs": ("highs", appsi.solvers.Highs),
     "current highs": ("highs", lambda: CurrentFactory("highs")),
@@ -42,7 +51,8 @@ def test_by_name(name, capfd, caplog):
     m = BOOK.model()
     assert solve(m, solver=need(name), time_limit=np.inf).objective == close(BEST)
     assert BOOK.is_feasible(m)
-    assert capfd.readouterr() == ("", "") and not caplog.records
+    assert not caplog.records
+    assert capfd.readouterr() == ("", "") or "gurobi" in name  # It shows its licence.
 
 
 def test_one_instance_serves_model_after_model(solver):

@@ -4,10 +4,10 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
-from models import assign, close, long_only, single, values
+from models import assign, close, long_only, need, single, values
 from pyomo.opt import TerminationCondition as End
 
-from pyomo_cvarcut import InputError, SolveError
+from pyomo_cvarcut import InputError, SolveError, solve
 
 BOOK = long_only()
 BEST = BOOK.best()
@@ -108,3 +108,88 @@ def test_loading_later(solver):
     assert values(m.x) == pytest.approx(values(loaded.x))
     assert m.dual[m.budget] == close(loaded.dual[loaded.budget])
     assert m.rc[m.x[0]] == pytest.approx(loaded.rc[loaded.x[0]])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pyo.SolverFactory("cvarcut", solver="glpk", options=None),
+        lambda: pyo.SolverFactory("cvarcut:glpk"),
+        lambda: pyo.SolverFactory("cvarcut", options={"solver": "glpk"}),
+        lambda: pyo.SolverFactory("cvarcut", solver="glpk", solver_io="lp"),
+    ],
+)
+def test_choosing_the_master(make, tmp_path):
+    need("glpk")
+    make().solve(BOOK.model(), options={"log": tmp_path / "log"}, max_iterations=1)
+    assert "GLPK" in (tmp_path / "log").read_text()
+
+
+def test_master_options_that_share_a_name_with_ours(tmp_path):
+    log = tmp_path / "log"
+    solver = pyo.SolverFactory("cvarcut", solver="highs", method="paper")
+    solver.options["solver"] = "ipm"
+    solver.set_options(f"log_file={log.as_posix()} presolve=off")
+    pyo.assert_optimal_termination(solver.solve(BOOK.model()))
+    assert "IPM" in log.read_text().upper()
+
+    solver = pyo.SolverFactory("cvarcut", solver=need("gurobi_direct"))
+    solver.solve(BOOK.model(), options={"method": 2, "LogFile": str(log)})
+    assert "Method  2" in log.read_text()
+
+
+def test_options_as_text(solver):
+    results = solver.solve(BOOK.model(), options_string="max_iterations=2 presolve=off")
+    assert results.cvarcut.iterations == 2
+    assert solver.warm_start_capable() and solver.has_capability("integer")
+
+
+def test_logfile_has_what_tee_prints(solver, tmp_path, capsys):
+    solver.solve(BOOK.model(), logfile=tmp_path / "quiet.log", warmstart=True)
+    assert not capsys.readouterr().out
+    assert "Every limit holds" in (tmp_path / "quiet.log").read_text()
+    solver.solve(BOOK.model(), logfile=str(tmp_path / "loud.log"), tee=True)
+    assert (tmp_path / "loud.log").read_text() == capsys.readouterr().out
+
+
+def test_suffixes_and_status_of_a_solution(solver):
+    m = BOOK.model()
+    solution = solver.solve(m, load_solutions=False, suffixes=["dual"]).solution(0)
+    assert solution.status == "optimal"
+    assert any("Dual" in entry for entry in solution.constraint.values())
+    assert not any("Rc" in entry for entry in solution.variable.values())
+    m.worst = pyo.Var()
+    m.other = BOOK.block(m, limit=m.worst)
+    m.risk.deactivate()
+    m.gain.set_value(-m.worst)
+    results = solver.solve(m, load_solutions=False, max_iterations=2)
+    assert results.solution(0).status == "stoppedByLimit" and m.worst.value is None
+
+
+def test_a_loaded_solution_can_be_stored(solver):
+    m = BOOK.model()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = solver.solve(m)
+    m.solutions.store_to(results)
+    assert results.solution(0).variable["x[0]"]["Value"] == m.x[0].value
+    m.cap = 1.1 * BOOK.limit
+    solve(m)
+    for copy in (m.clone(), pickle.loads(pickle.dumps(m))):
+        assert solver.solve(copy).cvarcut.objective == close(m.gain())
+
+
+def test_extensive_form_of_mpi_sppy():
+    pytest.importorskip("mpisppy")
+    from mpisppy.opt.ef import ExtensiveForm
+    from mpisppy.utils import sputils
+
+    def scenario(name):
+        m = BOOK.model(limit={"s1": 1, "s2": 2}[name] * BOOK.limit)
+        sputils.attach_root_node(m, m.gain.expr, [m.x])
+        m._mpisppy_probability = 0.5
+        return m
+
+    form = ExtensiveForm({"solver": "cvarcut"}, ["s1", "s2"], scenario)
+    form.solve_extensive_form()
+    assert form.get_objective_value() == close(BEST)
+    assert BOOK.is_feasible(form.local_scenarios["s1"])

@@ -80,8 +80,8 @@ class Finish:
             )
         total = sum_by(np.concatenate(rows), np.concatenate(weights))
         risk = self._band.risk
-        if abs(total.sum() / risk.measure.total_weight - 1) > 1e-7:
-            return [(price / self._unit, None)]
+        if (error := abs(total.sum() / risk.measure.total_weight - 1)) > 1e-7:
+            return [(price / self._unit if error < 1e-3 else np.nan, None)]
         used = np.flatnonzero(total > 0)
         return [(price / self._unit, risk.combine(used, total[used]))]
 

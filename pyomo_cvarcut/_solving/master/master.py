@@ -20,7 +20,8 @@ IDLE_SOLVES = 15
 BATCH = 4
 
 #: Cuts, each with the rate at which the objective would fall if it were loosened.
-#: A cut is None where the duals were too inexact to make a valid one.
+#: A cut is None where the duals were too inexact to make a valid one, and its rate is
+#: NaN where they were plainly wrong.
 Multipliers: TypeAlias = list[tuple[float, Cut | None]]
 
 

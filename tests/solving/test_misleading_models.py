@@ -1,0 +1,146 @@
+"""Models that run, but do not say what their author meant. And advice that works."""
+
+import warnings
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from models import attempt, close, dot, held, long_only, need, values
+
+from pyomo_cvarcut import CVaRConstraint, InputError, solve
+
+BOOK = long_only(60, 4)
+PLAIN = "Every limit holds on all scenarios."
+
+
+@pytest.mark.parametrize("form", ["expression", "row"])
+def test_block_indexed_by_scenario_warns_at_the_users_line(form):
+    m, rows = BOOK.bare(), BOOK.profits
+    keywords = {"profits": lambda m, s: dot(rows[s], m.x)}
+    if form == "row":
+        keywords = {"positions": m.x, "profits": lambda m, s: rows[[s]]}
+    with pytest.warns(UserWarning, match="each.*worst case") as caught:
+        m.each = CVaRConstraint(range(60), confidence=0.9, limit=1, **keywords)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert solve(m).status == "optimal"
+
+
+def test_other_indexed_blocks_do_not_warn():
+    m = BOOK.bare()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        m.each = CVaRConstraint(
+            range(60), positions=m.x, profits=BOOK.profits, confidence=0.9, limit=1
+        )
+    assert len(m.each) == 60
+
+
+def with_level(**keywords):
+    m = BOOK.bare()
+    m.level = pyo.Var(**keywords)
+    m.risk = BOOK.block(m, limit=m.level)
+    return m
+
+
+@pytest.mark.parametrize("held_by", ["bound", "row", "objective"])
+def test_a_variable_held_above_the_risk_is_named(held_by):
+    m = with_level(bounds=(0.5 if held_by == "bound" else None, 0.8))
+    m.gain.set_value(m.gain.expr + (1 if held_by == "objective" else -1) * m.level)
+    if held_by == "row":
+        m.floor = pyo.Constraint(expr=m.level >= 0.5)
+    message = solve(m).message
+    assert f"level is {m.level.value}" in message and "risk.cvar()" in message
+
+
+def test_a_variable_that_equals_the_largest_risk_is_not():
+    m = with_level()
+    m.mild = BOOK.block(m, limit=m.level, confidence=0.5)
+    m.gain.set_value(-m.level)
+    assert solve(m).message == PLAIN
+
+
+def test_maximising_the_limit_hints_at_the_sign():
+    m = with_level()
+    m.gain.set_value(m.level)
+    result = attempt(m)
+    assert result.status == "unbounded"
+    assert "rewards a higher limit of risk" in result.message
+    assert "limit=-floor" in result.message
+    m.del_component(m.risk)
+    m.risk = BOOK.block(m, limit=-m.level)
+    assert solve(m).objective == close(-BOOK.least_risk())
+
+
+def test_a_floor_given_as_the_limit_hints_at_the_sign():
+    floor = 1 - BOOK.limit
+    assert "limit=-floor" in solve(BOOK.model(offset=1, limit=floor)).message
+    assert "limit=-floor" in attempt(BOOK.model(limit=-BOOK.limit)).message
+    followed = solve(BOOK.model(offset=1, limit=-floor), tolerance=1e-8)
+    assert followed.message == PLAIN and followed.objective == close(BOOK.best())
+
+
+def test_only_value_at_risk_normalises_a_mix():
+    m = held([1], losses=[[1], [2], [3], [4]], return_period={2: 2, 4: 2})
+    assert m.risk.cvar() == close(2 * 3.5 + 2 * 4)
+    assert m.risk.value_at_risk() == close((2 + 3) / 2)
+
+
+@pytest.mark.parametrize("where", ["constraint", "objective"])
+def test_advice_on_abs(where):
+    m = BOOK.model()
+    moved = sum(abs(x - 0.25) for x in m.x.values())
+    m.trades = pyo.Constraint(expr=(moved if where == "constraint" else m.x[0]) <= 0.1)
+    if where == "objective":
+        m.gain.set_value(m.gain.expr - moved)
+    with pytest.raises(InputError, match=r"uses abs\(\).*t >= e and t >= -e"):
+        solve(m)
+
+
+@pytest.mark.parametrize(
+    "function, advice",
+    [
+        (pyo.ceil, "integer Var"),
+        (lambda x: pyo.Expr_if(x >= 0.1, x, 0), "Piecewise"),
+        (pyo.atan, 'solver="ipopt"'),
+    ],
+)
+def test_scip_is_not_advised_for_what_it_cannot_read(function, advice):
+    m = BOOK.model()
+    m.odd = pyo.Constraint(expr=function(m.x[0]) <= 1)
+    with pytest.raises(InputError, match=advice) as error:
+        solve(m)
+    assert "scip" not in str(error.value)
+
+
+def test_advice_on_a_logical_constraint():
+    m = BOOK.model()
+    m.a, m.b = pyo.BooleanVar(), pyo.BooleanVar()
+    m.rule = pyo.LogicalConstraint(expr=m.a.implies(m.b))
+    with pytest.raises(InputError, match=r'TransformationFactory\("(.*)"\)') as error:
+        solve(m)
+    pyo.TransformationFactory(str(error.value).split('"')[1]).apply_to(m)
+    assert solve(m).objective == close(BOOK.best())
+
+
+def test_advice_on_scip():
+    m = BOOK.model()
+    m.odd = pyo.Constraint(expr=pyo.exp(m.x[3]) <= np.exp(0.05))
+    with pytest.raises(InputError, match='solver="scip_direct"'):
+        solve(m)
+    solve(m, solver=need("scip_direct"))
+    assert values(m.x)[3] == close(0.05, 1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_advice_on_relaxing(count):
+    m = pyo.ConcreteModel()
+    m.book = pyo.Block([1])
+    m.book[1].transfer_attributes_from(BOOK.bare())
+    for i in range(count):
+        m.add_component(f"risk{i}", BOOK.block(m.book[1]))
+    with pytest.raises(InputError) as error:
+        pyo.SolverFactory("appsi_highs").solve(m)
+    statement = str(error.value).split("'")[-2]
+    plain = "\n    pyo.SolverFactory('appsi_highs').solve(model)"
+    exec(statement + plain, {"model": m, "pyo": pyo})
+    assert m.book[1].gain() == close(BOOK.gain.max())
