@@ -1,0 +1,150 @@
+"""Small objects of each kind that users store, and the script that stores them.
+
+To add a release's format, install that release and run ``python samples.py FOLDER``.
+"""
+
+import json
+import pickle
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from scipy import sparse
+
+import pyomo_cvarcut as cc
+
+NAMES = ["a", "b", "c"]
+LOSSES = np.round(np.sin(np.arange(60.0) ** 2).reshape(20, 3) * [1, 2, 3] + 1, 3)
+GAIN = [1.0, 1.7, 2.2]
+CHANCES = np.arange(1, 21) / 210
+LIBRARIES = ["numpy", "pandas", "scipy", "pyomo", "dask"]
+
+
+def loss_table():
+    events, contracts = np.indices(LOSSES.shape).reshape(2, -1)
+    rows = {"year": events // 2 + 1, "event": events, "loss": abs(LOSSES).ravel()}
+    rows["contract"] = np.array(NAMES)[contracts]
+    return cc.read_loss_table(pd.DataFrame(rows), years=12)
+
+
+def factors():
+    return cc.FactorScenarios(LOSSES / 2, pd.DataFrame(2 * np.eye(3), columns=NAMES))
+
+
+def dask_array():
+    import dask.array
+
+    return dask.array.from_array(LOSSES, chunks=(7, 3))
+
+
+def columns():
+    frame = pd.DataFrame(LOSSES, columns=NAMES)
+    return frame.astype({"b": np.float32})[["c", "a", "b"]]
+
+
+#: The keywords of each kind of block, given the model.
+BLOCKS = {
+    "array": lambda m: {"losses": LOSSES},
+    "float32": lambda m: {"profits": -LOSSES.astype(np.float32)},
+    "frame": lambda m: {"losses": pd.DataFrame(LOSSES[:, ::-1], columns=NAMES[::-1])},
+    "columns": lambda m: {"losses": columns()},
+    "sparse": lambda m: {"losses": sparse.csc_array(LOSSES)},
+    "factors": lambda m: {"losses": factors()},
+    "dask": lambda m: {"losses": dask_array()},
+    "aggregate": lambda m: {"losses": loss_table().aggregate()},
+    "occurrence": lambda m: {"losses": loss_table().occurrence()},
+    "expressions": lambda m: {
+        "positions": None,
+        "losses": [row @ list(m.x.values()) for row in LOSSES],
+    },
+    "weighted": lambda m: {
+        "losses": LOSSES,
+        "probabilities": CHANCES,
+        "offset": LOSSES[:, 0] / 10,
+        "return_period": {4: 0.5, 10: 0.5},
+    },
+    "params": lambda m: {"losses": LOSSES, "return_period": m.period, "offset": m.fee},
+}
+
+
+def gain(m):
+    return sum(rate * m.x[name] for rate, name in zip(GAIN, NAMES, strict=True))
+
+
+def bare(kind=pyo.ConcreteModel):
+    m = kind()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.x = pyo.Var(NAMES, bounds=(0, 1))
+    m.cap, m.period, m.fee = (
+        pyo.Param(initialize=v, mutable=True) for v in (4, 4, 0.1)
+    )
+    if m.is_constructed():  # A rule would have to be stored too.
+        m.gain = pyo.Objective(expr=gain(m), sense=pyo.maximize)
+    return m
+
+
+def model(kind, *index):
+    m = bare()
+    keywords = {"positions": m.x, "limit": m.cap, "return_period": 4} | BLOCKS[kind](m)
+    m.risk = cc.CVaRConstraint(*index, **keywords)
+    return m
+
+
+def solved(m):
+    cc.solve(m)
+    return m
+
+
+def reformulated():
+    m = model("array")
+    pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
+    return solved(m)
+
+
+def abstract():
+    m = bare(pyo.AbstractModel)
+    m.risk = cc.CVaRConstraint(
+        positions=m.x, losses=LOSSES, return_period=4, limit=m.cap
+    )
+    return m
+
+
+def error():
+    m = model("array")
+    m.cap = -1
+    return cc.SolveError(cc.solve(m, raise_exception_on_nonoptimal_result=False))
+
+
+def progress():
+    rounds = []
+    cc.solve(model("array"), callback=rounds.append)
+    return rounds[0]
+
+
+def frontier():
+    m = model("frame")
+    return cc.frontier(m, m.risk, points=3, progress=False)
+
+
+SAMPLES = {kind: lambda kind=kind: solved(model(kind)) for kind in BLOCKS} | {
+    "indexed": lambda: solved(model("array", ["first", "second"])),
+    "reformulated": reformulated,
+    "abstract": abstract,
+    "result": lambda: cc.solve(model("array"), verify=True),
+    "error": error,
+    "progress": progress,
+    "frontier": frontier,
+    "loss_table": loss_table,
+    "loss_view": lambda: loss_table().occurrence(),
+    "factor_scenarios": factors,
+}
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    for name, make in SAMPLES.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(make(), protocol=4))
+    versions = {name: version(name) for name in LIBRARIES}
+    (folder / "versions.json").write_text(json.dumps(versions, indent=2) + "\n")

@@ -1,0 +1,104 @@
+"""What any release stored opens whole, and so does what this one stores."""
+
+import copy
+import io
+import json
+import pickle
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+import samples
+from models import close
+from packaging.version import Version
+from samples import BLOCKS, SAMPLES
+
+import pyomo_cvarcut as cc
+
+FORMATS = sorted(Path(__file__).parent.glob("format_*"))
+
+
+@pytest.fixture(params=[*FORMATS, None], ids=lambda f: f.name if f else "current")
+def stored(request):
+    """A function that opens a sample by name."""
+    if (folder := request.param) is None:
+        return lambda name: pickle.loads(pickle.dumps(SAMPLES[name]()))
+    for name, wrote in json.loads((folder / "versions.json").read_text()).items():
+        if Version(version(name)) < Version(wrote):
+            pytest.skip(f"{name} {wrote} wrote these, and older ones may not read them")
+    return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("kind", [*BLOCKS, "indexed"])
+def test_solved_model(stored, kind):
+    m, fresh = stored(kind), SAMPLES[kind]()
+    for block, expected in zip(m.risk.values(), fresh.risk.values(), strict=True):
+        assert isinstance(block.parent_component(), cc.CVaRConstraint)
+        assert block.cvar() == close(expected.cvar()) and block.limit is m.cap
+        assert block.contributions().sum() == close(expected.cvar())
+    blocks = list(m.risk.values())
+    prices = [sum(b.shadow_price() for b in each.risk.values()) for each in (m, fresh)]
+    assert prices[0] == close(prices[1]) and any(len(block.cuts) for block in blocks)
+    with pytest.raises(cc.InputError, match="enforced only by cvarcut"):
+        pyo.SolverFactory("appsi_highs").solve(m)
+
+    # The stored cuts are the block's own, and do not outlive their data.
+    for model in (m, fresh):
+        model.cap, model.period = 3, 2
+    best = cc.solve(fresh).objective
+    for model in (m, m.clone(), pickle.loads(pickle.dumps(m))):
+        assert cc.solve(model).objective == close(best)
+    for block in blocks:
+        block.cuts.clear()
+    assert cc.solve(m).history["cuts"][0] == 0
+
+
+def test_reformulated_model(stored):
+    m = stored("reformulated")
+    pyo.SolverFactory("appsi_highs").solve(m)
+    assert m.gain() == close(SAMPLES["array"]().gain()) and m.risk.cvar() == close(4)
+
+
+def test_abstract_model(stored):
+    m = stored("abstract").create_instance()
+    m.gain = pyo.Objective(expr=samples.gain(m), sense=pyo.maximize)
+    assert cc.solve(m).objective == close(SAMPLES["array"]().gain())
+
+
+def test_result_error_and_progress(stored):
+    result, fresh = stored("result"), SAMPLES["result"]()
+    assert type(result) is cc.Result and result.status is cc.Status.optimal
+    assert type(result.certificate) is cc.Certificate
+    assert result.certificate.bound == close(fresh.objective)
+    assert len(result.history) == result.iterations and "certificate" in repr(result)
+    assert copy.copy(result).objective == copy.deepcopy(result).objective
+    error, progress = stored("error"), stored("progress")
+    assert type(error) is cc.SolveError and error.result.status == "infeasible"
+    assert type(progress) is cc.Progress and "iteration=1" in repr(progress)
+
+
+def test_frontier(stored):
+    found, fresh = stored("frontier"), SAMPLES["frontier"]()
+    assert type(found) is cc.Frontier and "risk" in repr(found)
+    pd.testing.assert_frame_equal(found.table, fresh.table, atol=1e-4)
+    assert len(found.plot().lines) == 1
+
+
+def test_data(stored):
+    table, x = stored("loss_table"), np.ones(3)
+    assert type(table) is cc.LossTable
+    pd.testing.assert_series_equal(
+        table.expected_losses(), samples.loss_table().expected_losses()
+    )
+    for data, kind in [
+        (table.aggregate(), "aggregate"),
+        (table.occurrence(), "occurrence"),
+        (stored("loss_view"), "occurrence"),
+        (stored("factor_scenarios"), "factors"),
+    ]:
+        m = samples.model(kind)
+        m.x.set_values(dict(zip(samples.NAMES, x, strict=True)))
+        assert m.risk.cvar(losses=data) == close(m.risk.cvar())
