@@ -4,6 +4,7 @@ Importing this package registers ``SolverFactory("cvarcut")`` and
 ``TransformationFactory("cvarcut.reformulate")``.
 """
 
+from pyomo_cvarcut import _pickles  # noqa: F401
 from pyomo_cvarcut._analysis.frontier import Frontier, frontier
 from pyomo_cvarcut._analysis.plots import (
     plot_contributions,
@@ -11,17 +12,16 @@ from pyomo_cvarcut._analysis.plots import (
     plot_exceedance,
 )
 from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
-from pyomo_cvarcut._component.block import CVaRConstraint
+from pyomo_cvarcut._component.cvar import CVaRConstraint
+from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._measures import cvar
 from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
+from pyomo_cvarcut._risk.levels import cvar
 from pyomo_cvarcut._scenarios.factors import FactorScenarios
 from pyomo_cvarcut._solving import plugin as _plugin  # noqa: F401
 from pyomo_cvarcut._solving.api import solve
-from pyomo_cvarcut._solving.certificate import Certificate
-from pyomo_cvarcut._solving.monitor import Progress
-from pyomo_cvarcut._solving.result import Result, SolveError
-from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._solving.progress import Progress
+from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
 
 __all__ = [
     "CVaRConstraint",

@@ -48,6 +48,13 @@ def row_of_each_entry(matrix: Matrix) -> Indices:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def scaled_columns(matrix: Matrix, units: Vector) -> Matrix:
+    """A CSR matrix with a column for each unit, and multiplied by it."""
+    matrix = widened(matrix, len(units))
+    matrix.data = matrix.data * units[matrix.indices]
+    return matrix
+
+
 def widened(matrix: Matrix, width: int) -> Matrix:
     """A CSR matrix with empty columns added on the right."""
     shape = (matrix.shape[0], width)

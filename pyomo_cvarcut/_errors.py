@@ -15,7 +15,17 @@ NO_KERNEL = (
 
 
 class InputError(ValueError):
-    """The data, an argument or the model cannot be used. The message says why."""
+    """The data, an argument or the model cannot be used. The message says why.
+
+    Examples
+    --------
+    >>> from pyomo_cvarcut import InputError, cvar
+    >>> try:
+    ...     cvar([1, 2], confidence=0.5, probabilities=[0.5, 0.6])
+    ... except InputError as error:
+    ...     print(error)
+    probabilities sum to 1.1; expected a sum of 1.
+    """
 
 
 def show(label: object) -> str:

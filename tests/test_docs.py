@@ -87,3 +87,27 @@ def test_reference_names_every_member_and_argument(name):
         wanted |= inspect.signature(exported).parameters.keys()
     code = " ".join(re.findall(r"`(.*?)`", reference()[name]))
     assert not wanted - set(re.findall(r"\w+", code))
+
+
+def documented():
+    """Each public name, and each public method of a public class."""
+    for name in pyomo_cvarcut.__all__:
+        exported = getattr(pyomo_cvarcut, name)
+        yield pytest.param(exported, id=name)
+        owner = getattr(exported, "_ComponentDataClass", exported)
+        for member in sorted(own_members(exported)) if inspect.isclass(owner) else ():
+            if inspect.isfunction(method := getattr(owner, member, None)):
+                yield pytest.param(method, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize("public", documented())
+def test_docstring_follows_numpydoc(public):
+    sections = re.findall(r"^(\w+)\n-+$", inspect.getdoc(public), re.MULTILINE)
+    assert "Examples" in sections
+    if inspect.isfunction(public):
+        signature = inspect.signature(public)
+        for name in signature.parameters.keys() - {"self"}:
+            assert re.search(
+                rf"^(\w+, )*{name}\b", inspect.getdoc(public), re.MULTILINE
+            )
+        assert signature.return_annotation is None or "Returns" in sections

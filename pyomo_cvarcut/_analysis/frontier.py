@@ -1,7 +1,7 @@
 """The efficient frontier: the best objective as a function of one block's limit."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral
@@ -12,13 +12,12 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis import plots
 from pyomo_cvarcut._analysis.sweep import Point, Sweep
+from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
-from pyomo_cvarcut._solving.monitor import Progress
-from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.status import Status
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving.options import Options, takes_options
+from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import EarlierValues
 
 if TYPE_CHECKING:
@@ -46,6 +45,18 @@ class Frontier:
         At the variables' values before the call, if they all had one.
     name : str
         Of the block.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, frontier
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> found = frontier(m, m.risk, limits=[2, 4, 8], progress=False)
+    >>> found.positions["x"].tolist(), found.max_error
+    ([1.0, 2.0, 4.0], 0.0)
     """
 
     table: pd.DataFrame
@@ -55,11 +66,66 @@ class Frontier:
     name: str
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Objective against limit, with the current portfolio marked."""
+        """Objective against limit, with the current portfolio marked.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, that of a new figure.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is missing.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint, frontier
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(bounds=(0, 10))
+        >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+        >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+        >>> found = frontier(m, m.risk, limits=[2, 4, 8], progress=False)
+        >>> found.plot().get_ylabel()
+        'objective'
+        """
         return plots.plot_frontier(self.table, self.current, self.name, ax)
 
     def plot_composition(self, ax: "Axes | None" = None, *, top: int = 10) -> "Axes":
-        """The ``top`` positions by size and movement, and the sum of the rest."""
+        """The ``top`` positions by size and movement, and the sum of the rest.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, that of a new figure.
+        top : int
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        ImportError
+            If matplotlib is missing.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint, frontier
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(bounds=(0, 10))
+        >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+        >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+        >>> found = frontier(m, m.risk, limits=[2, 4, 8], progress=False)
+        >>> found.plot_composition().get_ylabel()
+        'position'
+        """
         return plots.plot_composition(self.table, self.positions, self.name, top, ax)
 
     def __repr__(self) -> str:
@@ -76,6 +142,7 @@ class Frontier:
         return f"{title}, exact to {self.max_error:.3g} between points"
 
 
+@takes_options(but=("verify", "raise_exception_on_nonoptimal_result"))
 def frontier(
     model: Any,
     block: Any,
@@ -84,21 +151,14 @@ def frontier(
     points: int = 20,
     upper: float | None = None,
     progress: bool = True,
-    solver: Any = "appsi_highs",
-    method: str = "auto",
-    tolerance: float = 1e-6,
-    time_limit: float | None = None,
-    max_iterations: int | None = None,
-    callback: Callable[[Progress], Any] | None = None,
-    tee: bool = False,
-    solver_options: Mapping[str, Any] | None = None,
-    working_memory: float | None = None,
+    **options: Any,
 ) -> Frontier:
     """Solve the model at several values of one block's limit.
 
     The other constraints and blocks hold throughout, and the model is left as it was.
     A point without an optimum is marked by its status. Ctrl-C ends the sweep, and the
-    table then ends with the point that was interrupted.
+    table then ends with the point that was interrupted. The options of :func:`solve`
+    apply to each point, but the callback may not change the model.
 
     Parameters
     ----------
@@ -112,18 +172,34 @@ def frontier(
         By default, where the limit stops binding.
     progress : bool
         Show a progress bar on standard error, unless ``tee`` prints the rounds.
-    solver, method, tolerance, time_limit, max_iterations, callback, tee
-        As for :func:`solve`, at each point. The callback may not change the model.
-    solver_options, working_memory
-        As for :func:`solve`.
+    **options
+
+    Returns
+    -------
+    Frontier
+
+    Raises
+    ------
+    InputError
+        If the limit is a variable of the objective, an end of the frontier cannot be
+        found, or an argument cannot be used.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, frontier
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> found = frontier(m, m.risk, limits=[2, 4, 8], progress=False)
+    >>> found.table["objective"].tolist()
+    [1.0, 2.0, 4.0]
     """
-    options = Options(
-        solver, method, tolerance, time_limit, max_iterations, callback, tee,
-        solver_options=solver_options, working_memory=working_memory,
-    )  # fmt: skip
+    checked = Options(**options)
     with metering(Meter()):  # All points must see a lazy matrix's rows in one order.
         return _trace(
-            model, block, options, limits, points, upper, progress and not tee
+            model, block, checked, limits, points, upper, progress and not checked.tee
         )
 
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._component.block import CVaRConstraintData
+from pyomo_cvarcut._component.base import report_on
+from pyomo_cvarcut._component.cvar import CVaRConstraintData
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._errors import InputError, require
 from pyomo_cvarcut._solving.result import Result
@@ -73,17 +74,48 @@ def plot_composition(
 
 
 def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axes":
-    """The chance of each loss or a worse one, with value-at-risk, CVaR and limit."""
-    reading, ax = _member(block)._read(), _axes(ax)
-    losses, chances = reading.losses().to_numpy(), reading.risk.probabilities
+    """The chance of each loss or a worse one, with value-at-risk, CVaR and limit.
+
+    Parameters
+    ----------
+    block : CVaRConstraint
+        Or one member of an indexed one.
+    ax : Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    InputError
+        If a variable has no value.
+    ImportError
+        If matplotlib is missing.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, plot_exceedance, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> _ = solve(m)
+    >>> plot_exceedance(m.risk).get_xlabel()
+    'loss (risk)'
+    """
+    report, ax = report_on(_member(block)), _axes(ax)
+    losses, chances = report.losses().to_numpy(), report.probabilities
     order = np.argsort(-losses)
     order = order[chances[order] > 0]
     # Even steps on the logarithmic axis keep every scenario of the far tail.
     ranks = np.unique(np.geomspace(1, len(order), CURVE_POINTS).round().astype(int)) - 1
     ax.step(losses[order[ranks]], np.cumsum(chances[order])[ranks], where="post")
     for label, level, color, style in (
-        ("value-at-risk", reading.value_at_risk(), "C2", ":"),
-        ("CVaR", reading.cvar(), "C1", "-"),
+        ("value-at-risk", report.value_at_risk(), "C2", ":"),
+        ("CVaR", report.total(), "C1", "-"),
         ("limit", current_value(block.limit, block.name), "C3", "--"),
     ):
         ax.axvline(level, color=color, linestyle=style, label=f"{label} {level:,.4g}")
@@ -95,7 +127,39 @@ def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axe
 def plot_contributions(
     block: CVaRConstraintData, ax: "Axes | None" = None, *, top: int = 20
 ) -> "Axes":
-    """The ``top`` largest contributions to the risk, and the sum of the rest."""
+    """The ``top`` largest contributions to the risk, and the sum of the rest.
+
+    Parameters
+    ----------
+    block : CVaRConstraint
+        Or one member of an indexed one.
+    ax : Axes, optional
+        By default, that of a new figure.
+    top : int
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    InputError
+        If a variable has no value.
+    ImportError
+        If matplotlib is missing.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, plot_contributions, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> _ = solve(m)
+    >>> plot_contributions(m.risk).get_xlabel()
+    'contribution to CVaR (risk)'
+    """
     contributions, ax = _member(block).contributions(), _axes(ax)
     order = np.argsort(-abs(contributions.to_numpy()), kind="stable")
     shown = contributions.iloc[order[:top]].sort_values(ascending=False)
@@ -115,7 +179,36 @@ def plot_contributions(
 
 
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
-    """The relative violation of the limits, round by round."""
+    """The relative violation of the limits, round by round.
+
+    Parameters
+    ----------
+    result : Result
+    ax : Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Raises
+    ------
+    InputError
+        If ``result`` is something else.
+    ImportError
+        If matplotlib is missing.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, plot_convergence, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> plot_convergence(solve(m)).get_xlabel()
+    'round'
+    """
     if not isinstance(result, Result):
         raise InputError("Expected a Result, as solve() returns.")
     history, ax = result.history, _axes(ax)

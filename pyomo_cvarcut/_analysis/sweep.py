@@ -7,18 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._scenarios.meter import metering
-from pyomo_cvarcut._solving.driver import Driver
-from pyomo_cvarcut._solving.edits import DataWatch
-from pyomo_cvarcut._solving.loop import Lessons
-from pyomo_cvarcut._solving.monitor import ModelChanged, Reporter
+from pyomo_cvarcut._risk.limit import Limit, LinearForm
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.outcome import Outcome
-from pyomo_cvarcut._solving.problem import Form, Limit, Problem
-from pyomo_cvarcut._solving.separator import check_all
-from pyomo_cvarcut._solving.status import Clock, Status
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.run import Run
+from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import recall, shadow_price, why_no_prices
 
 
@@ -38,10 +36,11 @@ class Sweep:
 
     def __init__(self, translation: Translation, block: Any, options: Options) -> None:
         self._translation, self._options = translation, options
-        self._method = options.make_method()
+        solver = options.make_solver()
+        self._settings = options.settings(solver)
         self._problem = problem = translation.problem
-        self._method.solver.check(problem.program)
-        places = [i for i, known in enumerate(translation.blocks) if known is block]
+        solver.check(problem.program)
+        places = [i for i, s in enumerate(translation.states) if s.block is block]
         if not places:
             raise InputError(
                 f"block is {getattr(block, 'name', repr(block))}; expected an active "
@@ -49,18 +48,18 @@ class Sweep:
             )
         (self._place,) = places
         self.limit = problem.limits[self._place]
-        snapshot = translation.arrays.blocks[self._place].snapshot
-        self.labels = block._definition.position_labels(snapshot.positions)
+        entry = translation.arrays.blocks[self._place]
+        self.labels = entry.state.definition.position_labels(entry.snapshot.positions)
         self._others = tuple(
             other for other in problem.limits if other is not self.limit
         )
-        if problem.program.cost[self.limit.levers].any():
+        if problem.program.cost[self.limit.cap_columns].any():
             raise InputError(
                 f"The limit of {block.name} is a variable of the objective, so there "
                 "is no trade-off to trace. Make the objective what more risk would buy."
             )
         names = [limit.name for limit in problem.limits]
-        self._lessons = dict(zip(names, recall(translation), strict=True))
+        self._starts = dict(zip(names, recall(translation), strict=True))
         self._last_point: Vector | None = None
 
     def at(self, level: float) -> Point:
@@ -69,16 +68,18 @@ class Sweep:
             self._capped(level) if limit is self.limit else limit
             for limit in self._problem.limits
         )
-        outcome = self._solve(replace(self._problem, limits=limits), is_point=True)
-        if outcome.status is not Status.optimal:
-            return Point(level, outcome.status)
-        translation, check = self._translation, outcome.checks[self._place]
+        result = self._solve(
+            replace(self._problem, limits=limits), self._options, self._last_point
+        )
+        if result.status is not Status.optimal:
+            return Point(level, result.status)
+        translation, check = self._translation, result.checks[self._place]
         price = np.nan
-        if why_no_prices(translation, outcome) is None:
-            price = shadow_price(translation, outcome, self._place)
-        objective = translation.objective(outcome.objective)
+        if why_no_prices(result) is None:
+            price = shadow_price(translation, result, self._place)
+        objective = translation.objective(result.objective)
         return Point(
-            level, outcome.status, check.risk, objective, price, check.positions
+            level, result.status, check.risk, objective, price, check.positions
         )
 
     def place_of(self, z: Vector | None) -> tuple[float, float] | None:
@@ -87,27 +88,28 @@ class Sweep:
         if z is None or not np.isfinite(program.objective(z)):
             return None
         objective = self._translation.objective(program.objective(z))
-        return check_all(self.limit, z).risk, objective
+        return self.limit.check(z).risk, objective
 
     def least_risk(self) -> float:
         """The least risk that the other constraints and blocks allow."""
-        outcome = self._least_risk(self._problem)
-        if outcome.status is Status.unbounded:
+        result = self._least_risk(self._problem)
+        if result.status is Status.unbounded:
             raise InputError(
                 f"The risk of {self.limit.name} has no lower end: give limits."
             )
-        return self._risk_of(outcome, "lower")
+        self._optimum(result, "lower")
+        return result.checks[0].risk
 
     def binding_end(self) -> float:
         """The least risk at which the objective is as good as without this limit."""
         program = self._problem.program
-        best = self._solve(Problem(program, self._others))
+        best = self._find_end(Problem(program, self._others))
         if best.status is Status.unbounded:
             raise InputError(
                 f"Without the limit of {self.limit.name} the model is unbounded, so "
                 "the frontier has no upper end: give upper or limits."
             )
-        risk = self._risk_of(best, "upper")
+        risk = self.limit.check(self._optimum(best, "upper")).risk
         if program.hessian is not None or program.nonlinear is not None:
             return risk
         as_good = program.with_rows(
@@ -119,49 +121,39 @@ class Sweep:
         return min(risk, safest.checks[0].risk) if safest.checks else risk
 
     def _capped(self, level: float) -> Limit:
-        return replace(self.limit, cap=Form(0 * self.limit.cap.coefficients, level))
+        return replace(
+            self.limit, cap=LinearForm(0 * self.limit.cap.coefficients, level)
+        )
 
-    def _least_risk(self, problem: Problem) -> Outcome:
-        return self._solve(problem.least_excess(self._capped(0.0), self._others))
+    def _least_risk(self, problem: Problem) -> ScaledResult:
+        return self._find_end(problem.least_excess(self._capped(0.0), self._others))
 
-    def _risk_of(self, outcome: Outcome, end: str) -> float:
-        if outcome.status is not Status.optimal or outcome.point is None:
+    def _optimum(self, result: ScaledResult, end: str) -> Vector:
+        if result.status is not Status.optimal or result.point is None:
             raise InputError(
                 f"The search for the frontier's {end} end finished with status "
-                f"{outcome.status}, whatever the limit of {self.limit.name}."
+                f"{result.status}, whatever the limit of {self.limit.name}."
             )
-        return check_all(self.limit, outcome.point[: self._problem.program.width]).risk
+        return result.point
 
-    def _solve(self, problem: Problem, is_point: bool = False) -> Outcome:
-        options = self._options
-        callback = options.callback if is_point else None
-        clock = Clock(options.time_limit)
-        reporter = Reporter(
-            clock,
-            options.max_iterations if is_point else None,
-            callback,
-            options.tee and is_point,
-        )
-        reporter.translation = self._translation
-        lessons: list[Lessons | None] = [
-            self._lessons[limit.name] for limit in problem.limits
-        ]
-        near = self._last_point if is_point else None
-        driver = Driver(problem, self._method, reporter, lessons, near)
-        watch = DataWatch(problem) if callback else None
-        try:
-            with metering(reporter.meter):
-                outcome = driver.run()
-            if watch is not None and watch.has_changed():
-                raise ModelChanged
-        except ModelChanged:
-            raise InputError(
-                "A callback of frontier() may not change the model."
-            ) from None
-        for i, limit in enumerate(problem.limits):
-            self._lessons[limit.name] = driver.loop.lessons(i, outcome.multipliers(i))
-        if outcome.status is Status.interrupted and not is_point:
+    def _find_end(self, problem: Problem) -> ScaledResult:
+        """The rounds of this search are no point's, so nobody is shown them."""
+        quiet = replace(self._options, callback=None, max_iterations=None, tee=False)
+        result = self._solve(problem, quiet, None)
+        if result.status is Status.interrupted:
             raise KeyboardInterrupt
-        if outcome.point is not None:
-            self._last_point = outcome.point[: self._problem.program.width]
-        return outcome
+        return result
+
+    def _solve(
+        self, problem: Problem, options: Options, near: Vector | None
+    ) -> ScaledResult:
+        names = [limit.name for limit in problem.limits]
+        start = WarmStart([self._starts[name] for name in names], near)
+        run = Run(self._translation, options, Log(options.time_limit, options.tee))
+        result = run.optimise(problem, self._settings, start)
+        if run.is_outdated:
+            raise InputError("A callback of frontier() may not change the model.")
+        self._starts.update(zip(names, result.starts, strict=True))
+        if result.point is not None:
+            self._last_point = result.point[: self._problem.program.width]
+        return result

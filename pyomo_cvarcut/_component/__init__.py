@@ -1,1 +1,1 @@
-"""The Pyomo block, its guard and its reformulation."""
+"""The blocks: what all of them share, and then a file for each kind."""

@@ -1,8 +1,10 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
+from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,22 +25,32 @@ from pyomo_cvarcut._component.positions import (
     require_order,
 )
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._measures import (
-    Measure,
-    make_measure,
+from pyomo_cvarcut._risk.function import Cut, RiskFunction
+from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent
+from pyomo_cvarcut._risk.measure import Measure
+from pyomo_cvarcut._risk.probabilities import (
     make_probabilities,
     pairing_with,
     scenario_vector,
 )
-from pyomo_cvarcut._risk import Cut, RiskFunction
 from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
-MEASURE_KEYWORDS = ("confidence", "return_period", "spectrum")
 PER_SCENARIO_KEYWORDS = ("probabilities", "offset")
+
+
+class MeasureKeywords(ABC):
+    """A measure as the user gave it. Its Params are read anew for each use."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        self.given = {name: _own_copy(item) for name, item in given.items()}
+
+    @abstractmethod
+    def build(self, scenario_count: int, **numbers: Any) -> Measure:
+        """The measure for these values of the keywords."""
 
 
 class Snapshot(NamedTuple):
@@ -46,13 +58,18 @@ class Snapshot(NamedTuple):
 
     risk: RiskFunction
     positions: list
-    #: Differs between snapshots whose cuts do not carry over.
+    #: Where the matrix is made from expressions, a digest of it.
     identity: bytes = b""
+
+    @property
+    def key(self) -> bytes:
+        """Differs between snapshots whose cuts do not carry over."""
+        return self.identity + self.risk.fingerprint
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """``measure(losses) + total weight * shift <= limit``.
+    """``measure(losses) + shift rate * shift <= limit``.
 
     A block keeps the user's components in here, because assigning one to an attribute
     of the block itself would move it there.
@@ -68,10 +85,19 @@ class Definition:
     limit: Any
     #: The offset as a loss, if it is the same in all scenarios.
     shift: Any
-    #: The measure, probabilities and per-scenario offset as given, Params and all.
+    measure: Measure | MeasureKeywords
+    #: The probabilities and the per-scenario offset as given, Params and all.
     numbers: dict[str, Any]
-    #: The risk function, if nothing in it can change.
-    constant_risk: RiskFunction | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key != "constant_risk"}
+
+    @cached_property
+    def constant_risk(self) -> RiskFunction | None:
+        """The risk function, if nothing in it can change."""
+        if self.table is None or self._live_numbers():
+            return None
+        return self._risk(self.table)
 
     @property
     def scenario_labels(self) -> pd.Index | None:
@@ -86,7 +112,7 @@ class Definition:
 
     def numbers_digest(self) -> bytes:
         """Changes when a Param in the measure, probabilities or offsets does."""
-        live = [evaluate(v, n) for n, v in self.numbers.items() if holds_components(v)]
+        live = [evaluate(given, name) for name, given in self._live_numbers().items()]
         return hashlib.sha256(repr(live).encode()).digest()
 
     def snapshot(self) -> Snapshot:
@@ -115,11 +141,10 @@ class Definition:
             body = dot(scale * self.sign * cut.weights, terms)
             offsets = self.scenario_offsets()
             constant = 0.0 if offsets is None else cut.weights @ offsets[cut.rows]
+            constant += cut.intercept
         else:
             body, constant = dot(scale * cut.gradient, self.terms), cut.constant
-        allowance = (
-            self.limit - risk.measure.total_weight * self.shift - float(constant)
-        )
+        allowance = self.limit - risk.measure.shift_rate * self.shift - float(constant)
         return body - scale * allowance <= 0
 
     def with_scenarios(
@@ -135,18 +160,22 @@ class Definition:
                 "This block has an offset per scenario, so the new scenarios need an "
                 "offset too. Give offset=0 for none."
             )
-        # By levels, a spectrum means the same on any number of scenarios.
-        measure = self._measure()
-        periods = dict(zip(1 / measure.levels, measure.weights, strict=True))
-        inherited: dict[str, Any] = dict.fromkeys(MEASURE_KEYWORDS)
-        inherited["return_period"] = periods
-        inherited["positions"] = self.terms
+        inherited: dict[str, Any] = {"positions": self.terms, "limit": self.limit}
         if self.term_labels is not None:
             inherited["positions"] = dict(
                 zip(self.term_labels, self.terms, strict=True)
             )
-        other = define({**keywords, **inherited, "limit": self.limit}, open_matrix)
+        # Once built, a spectrum means the same on any number of scenarios.
+        other = define(keywords | inherited, self._measure(), open_matrix)
         return replace(other, shift=self.shift) if keywords["offset"] is None else other
+
+    def _live_numbers(self) -> dict[str, Any]:
+        """The keywords that hold Params."""
+        own = self.measure.given if isinstance(self.measure, MeasureKeywords) else {}
+        numbers = own | self.numbers
+        return {
+            name: given for name, given in numbers.items() if holds_components(given)
+        }
 
     def _pairing(self) -> Pairing:
         given = [self.numbers[name] for name in PER_SCENARIO_KEYWORDS]
@@ -175,8 +204,10 @@ class Definition:
         )
 
     def _measure(self) -> Measure:
-        keywords = {n: evaluate(self.numbers[n], n) for n in MEASURE_KEYWORDS}
-        return make_measure(self.scenario_count, **keywords)
+        if isinstance(self.measure, Measure):
+            return self.measure
+        numbers = {n: evaluate(given, n) for n, given in self.measure.given.items()}
+        return self.measure.build(self.scenario_count, **numbers)
 
     def _risk(
         self, table: LabelledScenarios, constants: Vector | None = None
@@ -186,9 +217,9 @@ class Definition:
         probabilities = make_probabilities(
             table.probabilities if given is None else given, self.scenario_labels, count
         )
-        offsets = self.scenario_offsets()
-        if offsets is not None and table.starts is not None:
-            offsets = np.repeat(offsets, np.diff(table.starts))
+        loss_map = Identity() if table.starts is None else LargestEvent(table.starts)
+        if (offsets := self.scenario_offsets()) is not None:
+            offsets = offsets[loss_map.owners(np.arange(table.source.shape[0]))]
         if constants is not None and constants.any():
             offsets = self.sign * constants + (0.0 if offsets is None else offsets)
         return RiskFunction(
@@ -197,11 +228,15 @@ class Definition:
             probabilities,
             self.sign,
             offsets,
-            table.starts,
+            loss_map,
         )
 
 
-def define(keywords: dict[str, Any], open_matrix: OpenMatrix) -> Definition:
+def define(
+    keywords: dict[str, Any],
+    measure: Measure | MeasureKeywords,
+    open_matrix: OpenMatrix,
+) -> Definition:
     """Check the keywords of one block."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
         raise InputError("Give exactly one of profits and losses.")
@@ -221,28 +256,33 @@ def define(keywords: dict[str, Any], open_matrix: OpenMatrix) -> Definition:
         terms, labels = read_expressions(given, name, "The expression for scenario")
 
     by_scenario = pairing_with(labels if table is None else table.index)
-    pairings = dict.fromkeys(MEASURE_KEYWORDS, Pairing.by_label)
-    pairings |= dict.fromkeys(PER_SCENARIO_KEYWORDS, by_scenario)
-    pairings["spectrum"] = Pairing.by_place
-    numbers = {n: plain_vector(keywords[n], n, how) for n, how in pairings.items()}
+    numbers = {
+        name: _own_copy(plain_vector(keywords[name], name, by_scenario))
+        for name in PER_SCENARIO_KEYWORDS
+    }
     shift = 0.0
     if numbers["offset"] is not None and not is_collection(numbers["offset"]):
         shift = sign * as_linear(numbers["offset"], lambda: "offset")
         numbers["offset"] = None
-    definition = Definition(table, terms, labels, sign, limit, shift, numbers)
+    definition = Definition(table, terms, labels, sign, limit, shift, measure, numbers)
     _check_orders(definition, given)
     # Bad numbers are reported now, even where each solve will read them again.
-    risk = definition._risk(
-        table or LabelledScenarios(SparseScenarios((len(terms), 1)))
+    if definition.constant_risk is None:
+        definition._risk(table or LabelledScenarios(SparseScenarios((len(terms), 1))))
+    return definition
+
+
+def _own_copy(given: Any) -> Any:
+    """So that the block keeps the numbers that it was built with."""
+    return (
+        copy(given)
+        if isinstance(given, dict | list | np.ndarray | pd.Series)
+        else given
     )
-    if table is None or any(map(holds_components, numbers.values())):
-        return definition
-    return replace(definition, constant_risk=risk)
 
 
 def _check_orders(definition: Definition, scenarios: Any) -> None:
     """What is paired by place, for want of labels on one side, needs an order."""
-    require_order(definition.numbers["spectrum"], "the ranks of the losses")
     if definition.scenario_labels is None:
         _check_same_order(*(definition.numbers[name] for name in PER_SCENARIO_KEYWORDS))
     for name in PER_SCENARIO_KEYWORDS:

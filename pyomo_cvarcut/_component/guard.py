@@ -1,4 +1,4 @@
-"""Keeps a plain solver or file writer from ignoring a CVaR limit.
+"""Keeps a plain solver or file writer from ignoring a limit on risk.
 
 Pyomo's solvers pass over a block they do not know, so they would solve the model
 without its limit and call that optimal. But all of them read every active constraint,
@@ -70,7 +70,7 @@ class Guard(ScalarConstraint):
         block = self.parent_block()
         refuse_disjunct(block)
         raise InputError(
-            f"The CVaRConstraint {block.name} is enforced only by cvarcut; this "
+            f"The {_kind(block)} {block.name} is enforced only by cvarcut; this "
             "solver, writer or tool would ignore its limit. Solve with "
             'pyomo_cvarcut.solve(model) or SolverFactory("cvarcut"). For another '
             "solver, a file, or a tool that copies or rewrites the model, first apply "
@@ -83,6 +83,10 @@ class Guard(ScalarConstraint):
                 + _how_to_relax(block.model())
             )
         )
+
+
+def _kind(block: Any) -> str:
+    return str(block.parent_component()._kind)
 
 
 def _how_to_relax(model: Any) -> str:
@@ -109,7 +113,7 @@ def refuse_disjunct(block: Any) -> None:
         # A transformed Disjunct has the ctype Block, but keeps its class.
         if hasattr(parent, "indicator_var") and hasattr(parent, "binary_indicator_var"):
             raise InputError(
-                f"The CVaRConstraint {block.name} is inside the Disjunct "
+                f"The {_kind(block)} {block.name} is inside the Disjunct "
                 f"{parent.name}, which cvarcut does not support. Put the block "
                 "outside, give it a Var as its limit, and bound that Var inside the "
                 "Disjunct."

@@ -61,7 +61,7 @@ class FactorScenarios:
             order = order_of(
                 columns, "columns of factors", right.index, "rows of loadings"
             )
-        source = _Product(left.source, right.source.pinned(pairing).rows(order))
+        source = FactorProduct(left.source, right.source.pinned(pairing).rows(order))
         self._table = LabelledScenarios(source, left.index, right.columns)
 
     @property
@@ -87,7 +87,7 @@ def _open_parts(
     return left, open_table(oriented(array.T, "loadings", left.columns).T, "loadings")
 
 
-class _Product(Scenarios):
+class FactorProduct(Scenarios):
     def __init__(self, factors: Scenarios, loadings: Matrix) -> None:
         self._factors, self._loadings = factors, loadings
         self.shape = (factors.shape[0], loadings.shape[1])
@@ -98,7 +98,9 @@ class _Product(Scenarios):
 
     def pinned(self, pairing: Pairing) -> Scenarios:
         factors = self._factors.pinned(pairing)
-        return self if factors is self._factors else _Product(factors, self._loadings)
+        return (
+            self if factors is self._factors else FactorProduct(factors, self._loadings)
+        )
 
     def row_labels(self, known: pd.Index | None) -> pd.Index | None:
         return self._factors.row_labels(known)
@@ -110,7 +112,7 @@ class _Product(Scenarios):
         return self._factors.rows(indices) @ self._loadings
 
     def subset(self, indices: Indices) -> Scenarios:
-        return _Product(self._factors.subset(indices), self._loadings)
+        return FactorProduct(self._factors.subset(indices), self._loadings)
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return self._factors.weighted_sum(indices, weights) @ self._loadings

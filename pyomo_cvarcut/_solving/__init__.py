@@ -1,1 +1,1 @@
-"""The cut loop and everything beside it."""
+"""The Pyomo side of a solve: options in, values and a result out."""

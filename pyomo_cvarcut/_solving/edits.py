@@ -1,24 +1,101 @@
 """Notices what a callback did to the model or to its scenarios."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
+import pyomo.environ as pyo
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._solving.problem import Problem
+from pyomo_cvarcut._component.expressions import outline
+from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._solving.translate.model_arrays import (
+    ModelArrays,
+    active_constraints,
+)
 
 
-class DataWatch:
-    """Each look costs a pass. A lazy source checks its own reads, so it is left out."""
+class EditWatch:
+    """A glance after each round sees most edits. A close look at the end sees all."""
 
-    def __init__(self, problem: Problem) -> None:
-        sources = dict.fromkeys(limit.risk.source for limit in problem.limits)
+    def __init__(self, model: Any, arrays: ModelArrays) -> None:
+        self._model, self._variables = model, arrays.variables
+        sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
+        # A lazy source checks its own reads.
         self._sources = [source for source in sources if not source.lazy]
-        self._before = self._look()
+        self._stamp, self._products = list(self._stamps()), self._probe()
+        self._contents, self._outlines = _contents(arrays), _outlines(arrays)
 
-    def has_changed(self) -> bool:
-        return not all(map(np.array_equal, self._before, self._look()))
+    def glance(self) -> bool:
+        """Whether the model has changed. It is read only if a part was replaced."""
+        stamp = list(self._stamps())
+        if len(stamp) == len(self._stamp) and all(map(_is_same, stamp, self._stamp)):
+            return False
+        self._stamp = stamp
+        return self._says_something_else()
 
-    def _look(self) -> list[Vector]:
+    def look_closely(self) -> bool:
+        """Whether the model or its data has. This reads both."""
+        return self._says_something_else() or not all(
+            map(np.array_equal, self._products, self._probe())
+        )
+
+    def _says_something_else(self) -> bool:
+        arrays = ModelArrays(self._model)
+        contents = _contents(arrays)
+        return not (
+            _outlines(arrays) == self._outlines
+            and len(contents) == len(self._contents)
+            and all(map(np.array_equal, contents, self._contents))
+        )
+
+    def _stamps(self) -> Iterator[Any]:
+        """Objects that an edit replaces. Getting them walks no expression."""
+        model = self._model
+        for row in active_constraints(model):
+            is_plain = hasattr(row, "_expr") and not isinstance(row, Guard)
+            yield row.expr if is_plain else row
+        for part in model.component_data_objects(pyo.Objective, active=True):
+            yield from (part.expr, part.sense)
+        yield from model.component_data_objects(pyo.SOSConstraint, active=True)
+        yield from (part.expr for part in model.component_data_objects(pyo.Expression))
+        for param in model.component_objects(pyo.Param):
+            if param.mutable:
+                yield from param.extract_values_sparse().values()
+        for variable in self._variables:
+            yield from (variable.fixed, variable.domain, variable.lb, variable.ub)
+        for variable in model.component_data_objects(pyo.Var):
+            if variable.fixed:
+                yield from (variable, variable.value)
+
+    def _probe(self) -> list[Vector]:
         return [
             source.product(2 + np.cos(np.arange(source.shape[1])))
             for source in self._sources
         ]
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    return one is other or (type(one) is type(other) is float and one == other)
+
+
+def _outlines(arrays: ModelArrays) -> list[Any]:
+    parts = [*arrays.opaque, *[arrays.objective] * arrays.is_objective_opaque]
+    return list(map(outline, parts))
+
+
+def _contents(arrays: ModelArrays) -> list[Any]:
+    parts = [*arrays.variables, *arrays.constraints, *arrays.opaque]
+    contents: list[Any] = [list(map(id, parts)), arrays.contradiction]
+    contents += [arrays.sense, arrays.cost, arrays.constant, arrays.integer]
+    contents += [arrays.lower, arrays.upper, arrays.row_lower, arrays.row_upper]
+    matrices = (
+        [arrays.matrix] if arrays.hessian is None else [arrays.matrix, arrays.hessian]
+    )
+    for each in arrays.blocks:
+        contents += [id(each.state), each.snapshot.key]
+        contents += [each.positions.constants, each.sides.constants]
+        matrices += [each.positions.matrix, each.sides.matrix]
+    for matrix in matrices:
+        contents += [matrix.data, matrix.indices, matrix.indptr]
+    return contents

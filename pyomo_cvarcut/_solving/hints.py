@@ -1,13 +1,12 @@
 """Remarks on a model that solved as written, but may not say what its author meant."""
 
-from typing import Any
-
 from pyomo.core.base.var import VarData
 
-from pyomo_cvarcut._solving.outcome import Outcome
-from pyomo_cvarcut._solving.separator import Check
-from pyomo_cvarcut._solving.status import Status
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._component.state import BlockState
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._risk.limit import LimitCheck
+from pyomo_cvarcut._solving.translate.translation import Translation
 
 SIGN = (
     "Mind the sign: risk is a loss, even with profits=, and a limit caps it. For a "
@@ -17,48 +16,47 @@ SIGN = (
 SLACK = 1e-3
 
 
-def hints(translation: Translation, outcome: Outcome) -> list[str]:
+def hints(translation: Translation, result: ScaledResult) -> list[str]:
     """Sentences for the result's message."""
-    limits, blocks = translation.problem.limits, translation.blocks
-    if outcome.status is Status.unbounded:
+    limits, blocks = translation.problem.limits, translation.states
+    if result.status is Status.unbounded:
         cost = translation.problem.program.cost
         return [
             f"The objective rewards a higher limit of {limit.name}, which only loosens "
             "it."
             for limit in limits
-            if (cost * limit.cap.coefficients)[limit.levers].min(initial=0.0) < 0
+            if (cost * limit.cap.coefficients)[limit.cap_columns].min(initial=0.0) < 0
         ][:1] + [SIGN] * bool(limits)
-    if outcome.status is Status.infeasible:
+    if result.status is Status.infeasible:
         return [SIGN] * any(
-            block._definition.sign < 0
-            and limit.cap.constant < 0
-            and f" {limit.name} is out of reach" in outcome.message
-            for block, limit in zip(blocks, limits, strict=True)
+            blocks[i].definition.sign < 0 and limits[i].cap.constant < 0
+            for i in result.out_of_reach
         )
-    if outcome.status is not Status.optimal:
+    if result.status is not Status.optimal:
         return []
-    pairs = list(zip(blocks, outcome.checks, strict=True))
+    pairs = list(zip(blocks, result.checks, strict=True))
     return _variables_above_risk(pairs) + _floors_taken_as_caps(pairs)
 
 
-def _variables_above_risk(pairs: list[tuple[Any, Check]]) -> list[str]:
+def _variables_above_risk(pairs: list[tuple[BlockState, LimitCheck]]) -> list[str]:
     """A Var that several blocks share needs to equal only the largest risk."""
-    tight = {id(b.limit) for b, c in pairs if c.cap - c.risk <= SLACK * c.scale}
+    tight = {
+        id(b.definition.limit) for b, c in pairs if c.cap - c.risk <= SLACK * c.scale
+    }
     return [
-        f"{block.limit.name} is {check.cap:.6g}, but the risk of {block.name} is only "
+        f"{limit.name} is {check.cap:.6g}, but the risk of {block.name} is only "
         f"{check.risk:.6g}: a limit caps the risk, and nothing that holds the limit up "
-        f"holds the risk up. Read the risk from {block.name}.cvar()."
+        f"holds the risk up. Read the risk from {block.name}.risk()."
         for block, check in pairs
-        if isinstance(block.limit, VarData)
-        and not block.limit.fixed
-        and id(block.limit) not in tight
+        for limit in [block.definition.limit]
+        if isinstance(limit, VarData) and not limit.fixed and id(limit) not in tight
     ][:1]
 
 
-def _floors_taken_as_caps(pairs: list[tuple[Any, Check]]) -> list[str]:
+def _floors_taken_as_caps(pairs: list[tuple[BlockState, LimitCheck]]) -> list[str]:
     return [
         f"The limit of {block.name} allows a loss of {check.cap:.6g}, while its tail "
         f"gains {-check.risk:.6g}. {SIGN}"
         for block, check in pairs
-        if block._definition.sign < 0 and check.risk < 0 < check.cap
+        if block.definition.sign < 0 and check.risk < 0 < check.cap
     ][:1]

@@ -1,62 +1,147 @@
-"""The checked arguments of a solve."""
+"""The options of a solve, each declared once: its default, check and description."""
 
+import inspect
+import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from pyomo_cvarcut._arrays import physical_memory
+from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._solving.loop import Method
-from pyomo_cvarcut._solving.master.solvers import Solver
+from pyomo_cvarcut._solving.interfaces.solvers import Solver
+from pyomo_cvarcut._solving.progress import Progress
 
 METHODS = ("auto", "paper")
 LARGEST_DEFAULT_MEMORY = 2 * 2**30
 
+#: A test of a value, and what to say that was expected.
+Domain = tuple[Callable[[Any], bool], str]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _option(default: Any, kind: str, text: str, domain: Domain | None = None) -> Any:
+    return field(
+        default=default, metadata={"kind": kind, "text": text, "domain": domain}
+    )
+
+
+def _amount(kind: type, expected: str) -> Domain:
+    return (
+        lambda given: (
+            given is None or (isinstance(given, kind) and cast(Any, given) >= 0)
+        ),
+        f"{expected}, at least 0, or None",
+    )
+
 
 @dataclass(frozen=True)
 class Options:
-    """See :func:`solve`."""
-
-    solver: Any = "appsi_highs"
-    method: str = "auto"
-    tolerance: float = 1e-6
-    time_limit: float | None = None
-    max_iterations: int | None = None
-    callback: Callable[[Any], Any] | None = None
-    tee: bool = False
-    verify: bool = False
-    solver_options: Any = None
-    working_memory: float | None = None
+    solver: Any = _option(
+        "appsi_highs", "str or Pyomo solver", "Solves the master problem."
+    )
+    method: str = _option(
+        "auto",
+        '{"auto", "paper"}',
+        '``"paper"`` is Hofmann\'s published loop, without any acceleration.',
+        (lambda given: given in METHODS, '"auto" or "paper"'),
+    )
+    tolerance: float = _option(
+        1e-6,
+        "float",
+        "By how much a risk may exceed its limit, relative to the limit.",
+        (
+            lambda given: isinstance(given, Real) and 0 < float(given) < 1,
+            "a number between 0 and 1, such as 1e-6",
+        ),
+    )
+    time_limit: float | None = _option(
+        None, "float", "In seconds.", _amount(Real, "a number of seconds")
+    )
+    max_iterations: int | None = _option(
+        None, "int", "The most rounds.", _amount(Integral, "a whole number")
+    )
+    callback: Callable[[Progress], Any] | None = _option(
+        None,
+        "callable",
+        "Called each round with a :class:`Progress`, while the variables hold the "
+        "round's point. It stops the solve by returning True.",
+        (lambda given: given is None or callable(given), "a function"),
+    )
+    tee: bool = _option(False, "bool", "Print a line for each round.")
+    verify: bool = _option(
+        False,
+        "bool",
+        "Prove a bound from the duals and the data. See :class:`Certificate`.",
+    )
+    solver_options: Mapping[str, Any] | None = _option(
+        None,
+        "dict",
+        "Passed to the solver.",
+        (lambda given: isinstance(given, Mapping | None), "a dict"),
+    )
+    working_memory: float | None = _option(
+        None,
+        "float",
+        "The most bytes of scenario rows to keep between passes. Less means more "
+        "passes. By default the smaller of 2 GiB and an eighth of physical memory.",
+        _amount(Real, "a number of bytes"),
+    )
+    raise_exception_on_nonoptimal_result: bool = _option(
+        True, "bool", "If False, return the result however the solve ends."
+    )
 
     def __post_init__(self) -> None:
-        self._expect("method", self.method in METHODS, '"auto" or "paper"')
-        is_share = isinstance(self.tolerance, Real) and 0 < float(self.tolerance) < 1
-        self._expect("tolerance", is_share, "a number between 0 and 1, such as 1e-6")
-        for name, kind, expected in (
-            ("time_limit", Real, "a number of seconds"),
-            ("max_iterations", Integral, "a whole number"),
-            ("working_memory", Real, "a number of bytes"),
-        ):
-            given = getattr(self, name)
-            is_valid = given is None or (isinstance(given, kind) and float(given) >= 0)
-            self._expect(name, is_valid, f"{expected}, at least 0, or None")
-        self._expect(
-            "callback", self.callback is None or callable(self.callback), "a function"
-        )
-        is_mapping = isinstance(self.solver_options, Mapping | None)
-        self._expect("solver_options", is_mapping, "a dict")
+        for option in fields(self):
+            given, domain = getattr(self, option.name), option.metadata["domain"]
+            if domain is not None and not domain[0](given):
+                raise InputError(
+                    f"{option.name} is {show(given)}; expected {domain[1]}."
+                )
 
-    def make_method(self) -> Method:
+    def make_solver(self) -> Solver:
+        return Solver(self.solver, self.solver_options)
+
+    def settings(self, solver: Solver) -> Settings:
         memory = self.working_memory
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
-        return Method(
-            Solver(self.solver, self.solver_options), self.method == "auto", memory
-        )
+        return Settings(solver.backend, self.method == "auto", memory)
 
-    def _expect(self, name: str, is_valid: bool, expected: str) -> None:
-        if not is_valid:
-            raise InputError(
-                f"{name} is {show(getattr(self, name))}; expected {expected}."
-            )
+
+def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+    """Spell out a function's ``**options``, in its signature and in its docstring."""
+    options = [option for option in fields(Options) if option.name not in but]
+    keywords = [
+        inspect.Parameter(
+            o.name, inspect.Parameter.KEYWORD_ONLY, default=o.default, annotation=o.type
+        )
+        for o in options
+    ]
+    lines = []
+    for option in options:
+        usual = "optional" if option.default is None else f"default {option.default!r}"
+        lines.append(f"{option.name} : {option.metadata['kind']}, {usual}")
+        lines += [f"    {line}" for line in textwrap.wrap(option.metadata["text"], 80)]
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        own = list(signature.parameters.values())[:-1]
+        signature = signature.replace(parameters=[*own, *keywords])
+
+        @wraps(function)
+        def checked(*arguments: Any, **given: Any) -> Any:
+            for name in given.keys() - signature.parameters.keys():
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                )
+            return function(*arguments, **given)
+
+        text = inspect.getdoc(function) or ""
+        checked.__doc__ = text.replace("**options", "\n".join(lines))
+        vars(checked)["__signature__"] = signature
+        return cast(Function, checked)
+
+    return decorate

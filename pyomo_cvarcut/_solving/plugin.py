@@ -14,12 +14,9 @@ from pyomo.opt import OptSolver, SolverResults
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._solving.options import METHODS, Options
 from pyomo_cvarcut._solving.pyomo_results import as_solver_results
-from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.session import Session
-from pyomo_cvarcut._solving.status import Status
 
-RAISE = "raise_exception_on_nonoptimal_result"
-KEYWORDS = {field.name for field in fields(Options)} | {RAISE}
+KEYWORDS = {field.name for field in fields(Options)}
 #: Pyomo's usual keywords that mean nothing here. No file is written for the user's
 #: model, and the variables' values always are the start.
 IGNORED = {
@@ -99,13 +96,11 @@ class CVaRCutSolver(OptSolver):
         settings = self._settings([self.options, options or {}, from_text], keywords)
         if timelimit is not None:
             settings["time_limit"] = timelimit
-        must_be_optimal = settings.pop(RAISE, False)
+        settings.setdefault("raise_exception_on_nonoptimal_result", False)
         checked = Options(**settings)
         with open(logfile, "w", encoding="utf-8") if logfile else nullcontext() as log:
             session = Session(model, checked, log)
-            result = session.run(load=load_solutions)
-        if must_be_optimal and result.status is not Status.optimal:
-            raise SolveError(result)
+            result = session.solve(load=load_solutions)
         return as_solver_results(
             model, result, session.values, suffixes or (), is_loaded=load_solutions
         )

@@ -9,8 +9,8 @@ from pyomo.core.base import NumericLabeler, SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
+from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._solving.result import Result
-from pyomo_cvarcut._solving.status import Status
 from pyomo_cvarcut._solving.writeback import Values, import_suffix
 
 ENDS = {

@@ -6,14 +6,44 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from pyomo_cvarcut._solving.certificate import Certificate
-from pyomo_cvarcut._solving.status import Status
+from pyomo_cvarcut._engine.status import Status
 
 VARIABLES = {
     "optimal": "hold the optimum",
     "feasible": "hold the best point known to satisfy everything",
     "unchanged": "keep their earlier values",
 }
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What ``verify=True`` found.
+
+    Attributes
+    ----------
+    bound : float
+        No feasible point has a better objective. With integers it is the bound of the
+        relaxation. It is infinite where the solver gave no duals that prove one.
+    gap : float
+        The distance from the objective to the bound, relative to the larger of them.
+    violation : float
+        The worst relative violation of any limit, constraint or bound.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> solve(m, verify=True).certificate
+    Certificate(bound=3.0, gap=0.0, violation=0.0)
+    """
+
+    bound: float
+    gap: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +53,7 @@ class Result:
     Attributes
     ----------
     status : Status
-        ``optimal`` only if every limit was checked on all scenarios.
+        ``optimal`` only if every limit, constraint and bound was checked.
     message : str
         The same in words, with the cause where there is one.
     variables : {"optimal", "feasible", "unchanged"}
@@ -43,6 +73,18 @@ class Result:
         A row per round, with the attributes of :class:`Progress` as its columns.
     certificate : Certificate or None
         With ``verify=True``, if the variables changed.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=6)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> result = solve(m)
+    >>> result.variables, result.objective, result.bound
+    ('optimal', 3.0, 3.0)
     """
 
     status: Status
@@ -83,7 +125,27 @@ class Result:
 
 
 class SolveError(RuntimeError):
-    """A solve ended without an optimum. ``result`` says how."""
+    """A solve ended without an optimum.
+
+    Attributes
+    ----------
+    result : Result
+        How it ended, and what the variables hold.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, SolveError, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(bounds=(0, 10))
+    >>> m.risk = CVaRConstraint(losses=[-m.x, 2 * m.x], confidence=0.5, limit=-1)
+    >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    >>> try:
+    ...     solve(m)
+    ... except SolveError as error:
+    ...     print(error.result.status)
+    infeasible
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__(

@@ -6,12 +6,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_cvarcut._risk import Cut
-from pyomo_cvarcut._solving.certificate import lagrangian
-from pyomo_cvarcut._solving.loop import Lessons, Loop
-from pyomo_cvarcut._solving.outcome import Outcome
-from pyomo_cvarcut._solving.status import Status
-from pyomo_cvarcut._solving.translation import Translation, assign
+from pyomo_cvarcut._engine.cuts.warm_start import LimitStart
+from pyomo_cvarcut._engine.search.certificate import lagrangian
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 
 class EarlierValues:
@@ -61,76 +60,60 @@ def import_suffix(model: Any, name: str) -> Any:
     return suffix if is_wanted else None
 
 
-def recall(translation: Translation) -> list[Lessons | None]:
+def recall(translation: Translation) -> list[LimitStart | None]:
     """What earlier solves left on each block, where it still holds."""
-    found: list[Lessons | None] = []
-    for i, block in enumerate(translation.blocks):
-        key, lessons = block._recall() or (None, None)
-        if lessons is None or key != translation.keys[i]:
-            found.append(None)
-            continue
-        is_valid = lessons.agree_with(translation.problem.limits[i])
-        found.append(lessons if is_valid else None)
-    return found
+    starts = []
+    each = zip(translation.arrays.blocks, translation.problem.limits, strict=True)
+    for entry, limit in each:
+        key, start = entry.state.warm_start or (None, None)
+        is_valid = start and key == entry.snapshot.key and start.agrees_with(limit)
+        starts.append(start if is_valid else None)
+    return starts
 
 
-def remember(translation: Translation, loop: Loop, outcome: Outcome | None) -> None:
+def remember(translation: Translation, result: ScaledResult) -> None:
     """Leave on each block what the next solve can start from."""
-    for i, block in enumerate(translation.blocks):
-        block._scratch.content = (
-            translation.keys[i],
-            loop.lessons(i, outcome.multipliers(i) if outcome else []),
-        )
+    blocks, limits = translation.arrays.blocks, result.problem.limits
+    for entry, limit, start in zip(blocks, limits, result.starts, strict=True):
+        entry.state.remember((entry.snapshot.key, start), limit.unit)
 
 
-def publish(translation: Translation, loop: Loop, outcome: Outcome) -> Values | None:
+def publish(translation: Translation, result: ScaledResult) -> Values | None:
     """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
-    remember(translation, loop, outcome)
-    reason = why_no_prices(translation, outcome)
-    for i, block in enumerate(translation.blocks):
-        block._replace_cuts(
-            _cuts_to_show(loop, outcome, i), loop.problem.limits[i].risk
-        )
-        block._price = reason or shadow_price(translation, outcome, i)
-    if outcome.point is None:
+    remember(translation, result)
+    problem, duals, reason = result.problem, result.duals, why_no_prices(result)
+    for i, state in enumerate(translation.states):
+        state.replace_cuts(result.cuts[i], problem.limits[i].risk)
+        state.price = reason or shadow_price(translation, result, i)
+    if result.point is None:
         return None
-    variables, duals = translation.values(outcome.point), outcome.duals
+    variables = translation.values(result.point)
     if reason or duals is None:
         return Values(variables)
-    program = loop.problem.program
-    of_rows = translation.duals(program, duals.rows, duals.nonlinear)
-    for i, block in enumerate(translation.blocks):
+    of_rows = translation.duals(problem.program, duals.rows, duals.nonlinear)
+    for i, state in enumerate(translation.states):
         # The guard stands for the limit, which makes the cuts redundant.
-        of_rows += [(block.guard, shadow_price(translation, outcome, i))]
-        of_rows += [(cut, 0.0) for cut in block._own_cuts()]
-    if program.nonlinear is not None or not duals.are_complete:
+        of_rows.append((state.block.guard, shadow_price(translation, result, i)))
+        of_rows += [(cut, 0.0) for cut in state.own_cuts()]
+    if problem.program.nonlinear is not None or not duals.are_complete:
         return Values(variables, of_rows)
-    costs = lagrangian(loop.problem, duals).coefficients
+    costs = lagrangian(problem, duals).coefficients
     return Values(variables, of_rows, translation.reduced_costs(costs))
 
 
-def why_no_prices(translation: Translation, outcome: Outcome) -> str | None:
-    if outcome.status is not Status.optimal:
-        return f"the last solve ended with status {outcome.status}"
-    if translation.problem.program.integer.any():
+def why_no_prices(result: ScaledResult) -> str | None:
+    if result.status is not Status.optimal:
+        return f"the last solve ended with status {result.status}"
+    if result.problem.program.integer.any():
         return (
             "the model has integer variables, so its optimum moves in jumps. Fix them "
             "and solve again for the price at those values"
         )
-    if outcome.duals is None or outcome.duals.are_wrong:
+    if result.duals is None or result.duals.are_wrong:
         return "the solver gave no duals that can be used"
     return None
 
 
-def shadow_price(translation: Translation, outcome: Outcome, limit: int) -> float:
-    assert outcome.duals is not None
-    return translation.objective(-outcome.duals.price(limit))
-
-
-def _cuts_to_show(loop: Loop, outcome: Outcome, i: int) -> list[Cut]:
-    """Pyomo rows are slow to make, so only the published loop shows its idle cuts."""
-    held = [held for held in loop.master.cuts if held.limit is loop.problem.limits[i]]
-    if not loop.method.accelerate:
-        return [entry.cut for entry in held]
-    cuts = [entry.cut for entry in held if not entry.idle]
-    return cuts + [cut for _, cut in outcome.multipliers(i) if cut and cut not in cuts]
+def shadow_price(translation: Translation, result: ScaledResult, limit: int) -> float:
+    assert result.duals is not None
+    return translation.objective(-result.duals.price(limit))

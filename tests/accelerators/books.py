@@ -5,7 +5,7 @@ import oracle
 import pyomo.environ as pyo
 
 from pyomo_cvarcut import CVaRConstraint
-from pyomo_cvarcut._solving.translation import Translation
+from pyomo_cvarcut._solving.translate.translation import Translation
 
 TAIL = 0.05
 

@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._measures import uniform
-from pyomo_cvarcut._solving.finish.band import Band, largest
+from pyomo_cvarcut._engine.finish.band import Band, largest
+from pyomo_cvarcut._risk.loss_maps import LargestEvent
+from pyomo_cvarcut._risk.probabilities import uniform
 
 BOOK = Book(market(600, 5), tails={0.03: 0.4, 0.2: 0.6})
 PLAIN = BOOK.function()
 #: Three events to a year.
 LARGEST_EVENT = replace(
-    PLAIN, starts=np.arange(0, 601, 3), probabilities=uniform(1 / 200, 200)
+    PLAIN,
+    loss_map=LargestEvent(np.arange(0, 601, 3)),
+    probabilities=uniform(1 / 200, 200),
 )
 
 
@@ -24,13 +27,13 @@ def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width
     hinges = band.admit(band.near(reference, width))
     for x in np.random.default_rng(0).normal(0.2, 0.2, (5, 5)):
         evaluation = risk.evaluate(x)
-        v = risk.measure.values_at_risk(evaluation.losses, risk.probabilities)
+        v = risk.measure.thresholds(evaluation.losses, risk.probabilities)
         pieces = hinges.matrix @ x + hinges.constants - hinges.slopes * v[hinges.levels]
         values = np.zeros(len(hinges.weights))
         np.maximum.at(values, hinges.owners, pieces)
         relaxed = base.at(x) + on_thresholds @ v + hinges.weights @ values
         lost = band.misplaced(evaluation, v).sum()
-        assert relaxed + lost == pytest.approx(evaluation.tail.risk, rel=1e-10)
+        assert relaxed + lost == pytest.approx(evaluation.support.risk, rel=1e-10)
         assert (lost == 0) == (width == 600)
 
 

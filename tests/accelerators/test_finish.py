@@ -6,8 +6,8 @@ import pytest
 from books import Book, market
 
 from pyomo_cvarcut import solve
-from pyomo_cvarcut._solving.finish.guess import Guesser
-from pyomo_cvarcut._solving.pace import Pace
+from pyomo_cvarcut._engine.finish.guess.guesser import Guesser
+from pyomo_cvarcut._engine.finish.pace import Pace
 
 BASE = market(1_500, 30)
 NOISE = np.random.default_rng(3).normal(size=BASE.shape)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._risk import RiskFunction
-from pyomo_cvarcut._solving.finish.core import Core
-from pyomo_cvarcut._solving.finish.guess import Guesser
-from pyomo_cvarcut._solving.finish.symmetric import symmetric_solver
-from pyomo_cvarcut._solving.status import Clock, Stop
+from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
+from pyomo_cvarcut._engine.finish.guess.guesser import Guesser
+from pyomo_cvarcut._engine.finish.guess.symmetric import symmetric_solver
+from pyomo_cvarcut._engine.status import Clock, Stop
+from pyomo_cvarcut._risk.function import RiskFunction
 
 LONG_SHORT = Book(market(2_000, 20))
 
@@ -16,7 +16,7 @@ LONG_SHORT = Book(market(2_000, 20))
 def guess(book, free=None, memory=np.inf, seconds=None):
     problem, n = book.problem(), len(book.even)
     free = np.ones(n, bool) if free is None else free
-    core = Core(problem.program, free, problem.program.lower)
+    core = FreeColumns(problem.program, free, problem.program.lower)
     return Guesser(problem, core, memory, Clock(seconds)).guess(book.even, error=1.0)
 
 

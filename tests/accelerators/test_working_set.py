@@ -2,50 +2,56 @@ import numpy as np
 import pytest
 from books import Book, market
 
+from pyomo_cvarcut._engine.cuts.stabiliser import STEP, Stabiliser
+from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
 from pyomo_cvarcut._scenarios.dense import DenseScenarios
 from pyomo_cvarcut._scenarios.nearby import NearbyScenarios
-from pyomo_cvarcut._solving.stabiliser import STEP, Stabiliser
-from pyomo_cvarcut._solving.working_set import WorkingSet
 
 BOOK = Book(market(20_000, 150))
 POINTS = BOOK.even + np.random.default_rng(1).normal(0, 0.01, (6, 150))
 
 
+def absorb(working_set, x):
+    return working_set.absorb(*BOOK.function().scan(x, working_set.appetite))
+
+
 def filled(budget=np.inf):
     working_set = WorkingSet(BOOK.function(), budget)
-    return working_set, working_set.absorb(working_set.scan(POINTS[0]))
+    return working_set, absorb(working_set, POINTS[0])[0]
 
 
 def test_it_holds_the_tail_of_the_scanned_point_and_little_more():
     working_set, evaluation = filled()
-    assert evaluation.tail.risk == pytest.approx(BOOK.risk.value(POINTS[0]), rel=1e-12)
-    assert 1_000 < working_set.subset.scenario_count < 2_500
+    assert evaluation.support.risk == pytest.approx(
+        BOOK.risk.value(POINTS[0]), rel=1e-12
+    )
+    assert 1_000 < working_set.risk.scenario_count < 2_500
 
 
 def test_its_cuts_touch_its_own_risk_and_stay_below_the_whole():
     working_set, _ = filled()
     for x in POINTS:
         evaluation = working_set.risk.evaluate(x)
-        cut = working_set.cut(evaluation)
-        assert cut.at(x) == pytest.approx(evaluation.tail.risk, rel=1e-10)
+        cut = working_set.cut(evaluation, working_set.risk)
+        assert cut.at(x) == pytest.approx(evaluation.support.risk, rel=1e-10)
         assert cut.gradient == pytest.approx(cut.weights @ BOOK.losses[cut.rows])
         assert all(cut.at(y) <= BOOK.risk.value(y) + 1e-10 for y in [*POINTS, -x])
 
 
 def test_it_grows_to_cover_a_new_tail_and_keeps_the_old():
     working_set, _ = filled()
-    working_set.absorb(working_set.scan(-POINTS[0]))
+    absorb(working_set, -POINTS[0])
     for x in POINTS[0], -POINTS[0]:
-        risk = working_set.subset.evaluate(x).tail.risk
+        risk = working_set.risk.evaluate(x).support.risk
         assert risk == pytest.approx(BOOK.risk.value(x), rel=1e-12)
 
 
 @pytest.mark.parametrize("rows", [0, 900, 1_500, 3_000])
 def test_it_stays_within_its_budget(rows):
     working_set, _ = filled(8 * 150 * rows)
-    evaluation = working_set.absorb(working_set.scan(-POINTS[0]))
-    assert (working_set.subset.scenario_count if working_set.subset else 0) <= rows
-    cut = working_set.cut(evaluation)
+    evaluation, risk = absorb(working_set, -POINTS[0])
+    assert (risk.scenario_count if working_set.held else 0) <= rows
+    cut = working_set.cut(evaluation, risk)
     assert cut.at(-POINTS[0]) == pytest.approx(BOOK.risk.value(-POINTS[0]), rel=1e-10)
 
 
@@ -59,7 +65,7 @@ def test_products_at_nearby_points_equal_plain_ones():
 
 def test_the_stabiliser_follows_the_running_average_across_a_change_of_set():
     whole, stabiliser, average = BOOK.function(), Stabiliser(), POINTS[0]
-    subset = filled()[0].subset
+    subset = filled()[0].risk
     for x, risk in zip(POINTS, [whole] * 3 + [subset] * 3, strict=True):
         average = (1 - STEP) * average + STEP * x
         evaluation = stabiliser.advance(risk, x, risk.evaluate(x))

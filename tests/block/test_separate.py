@@ -3,9 +3,19 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import METHODS, assign, close, dot, held, long_only, long_short, need
+from models import (
+    METHODS,
+    assign,
+    attempt,
+    close,
+    dot,
+    held,
+    long_only,
+    long_short,
+    need,
+)
 
-from pyomo_cvarcut import InputError, solve
+from pyomo_cvarcut import CVaRConstraint, InputError, solve
 
 BOOK = long_only(60, 4)
 
@@ -97,3 +107,28 @@ def test_a_users_row_among_the_cuts_is_not_dropped_in_silence():
         assert "cuts" in str(error)
     else:
         assert m.x[3].value == close(0.1)
+
+
+@pytest.mark.parametrize("excess", [0.5, 2.0])
+@pytest.mark.parametrize("kind", ["number", "zero", "cancelling"])
+def test_it_judges_a_limit_as_a_solve_does(kind, excess):
+    """The point is pinned just inside or just outside the tolerance."""
+    m = pyo.ConcreteModel()
+    m.x, m.big = (
+        pyo.Var(initialize=1, bounds=(1, 1)),
+        pyo.Var(initialize=1e3, bounds=(1e3, 1e3)),
+    )
+    limit, offset, scale = {
+        "number": (1.0, 0.0, 1.0),
+        "zero": (0.0, -1.0, 2e-4),
+        "cancelling": (0.0, m.big - 1001, 1e-4 * 2002),
+    }[kind]
+    m.risk = CVaRConstraint(
+        positions=[m.x],
+        losses=[[1 + excess * 1e-6 * scale]],
+        offset=offset,
+        confidence=0.5,
+        limit=limit,
+    )
+    holds = not m.risk.separate()
+    assert holds == (excess < 1) == (attempt(m).status == "optimal")

@@ -14,30 +14,35 @@ from scipy import sparse
 
 from pyomo_cvarcut import CVaRConstraint, FactorScenarios, read_loss_table
 
-SOLVING = "pyomo_cvarcut._solving."
+ENGINE = "pyomo_cvarcut._engine."
 SMALL_SETS = {
-    "working_set.SMALLEST_WORTHWHILE_CELLS": 0,
-    "working_set.INCREMENTAL_CELLS": 0,
-    "working_set.NEARBY_CELLS": 0,
-    "working_set.SPARE_SCENARIOS": 1,
+    "cuts.working_set.SMALLEST_WORTHWHILE_CELLS": 0,
+    "cuts.working_set.INCREMENTAL_CELLS": 0,
+    "cuts.working_set.NEARBY_CELLS": 0,
+    "cuts.working_set.SPARE_SCENARIOS": 1,
     "master.master.IDLE_SOLVES": 1,
     "master.master.BATCH": 1,
 }
 EARLY_FINISH = {
-    "pace.Pace.is_too_slow": lambda self, *costs: self._least_violations.append(1) or 1,
+    "finish.pace.Pace.is_too_slow": lambda self, *costs: (
+        self._least_violations.append(1) or 1
+    ),
     "finish.switch.TINY_CELLS": 0,
-    "finish.switch.MARGIN": 0,
-    "finish.core.SPARE": 0,
-    "finish.exact.FEWEST_ADMITTED": 1,
+    "finish.plan.MARGIN": 0,
+    "finish.guess.free_columns.SPARE": 0,
+    "finish.band.FEWEST_ADMITTED": 1,
 }
 #: Thresholds that make each accelerator run on a model of any size.
 FORCED = {
     "as shipped": {},
     "working set": SMALL_SETS,
     "finish": SMALL_SETS | EARLY_FINISH,
-    "finish without a guess": EARLY_FINISH | {"finish.guess.LARGEST_SYSTEM": 0},
-    "no tree": {"integer.outer.NODES_ON_CUTS": 0, "integer.outer.NODES_ON_BANDS": 0},
-    "short tree": EARLY_FINISH | {"integer.outer.NODES_ON_BANDS": 2},
+    "finish without a guess": EARLY_FINISH | {"finish.guess.guesser.LARGEST_SYSTEM": 0},
+    "no tree": {
+        "search.integers.NODES_ON_CUTS": 0,
+        "search.integers.NODES_ON_BANDS": 0,
+    },
+    "short tree": EARLY_FINISH | {"search.integers.NODES_ON_BANDS": 2},
 }
 
 
@@ -45,7 +50,7 @@ FORCED = {
 def forcing(name):
     with ExitStack() as stack:
         for target, value in FORCED[name].items():
-            stack.enter_context(patch(SOLVING + target, value))
+            stack.enter_context(patch(ENGINE + target, value))
         yield
 
 

@@ -29,14 +29,14 @@ RECIPES = {
 }
 PHASES = [
     "_solving.session.Translation",
-    "_solving.master.highs.HighsBackend.solve",
-    "_solving.master.highs.HighsBackend.add_rows",
-    "_risk.RiskFunction.scan",
-    "_solving.working_set.WorkingSet.absorb",
-    "_solving.finish.guess.solve_on_bands",
-    "_solving.finish.exact.Finish.complete",
-    "_solving.driver.prove",
-    "_component.block.CVaRConstraintData._add_cut",
+    "_engine.master.highs.HighsBackend.solve",
+    "_engine.master.highs.HighsBackend.add_rows",
+    "_risk.function.RiskFunction.scan",
+    "_engine.cuts.working_set.WorkingSet.absorb",
+    "_engine.finish.guess.guesser.solve_on_bands",
+    "_engine.master.hinge_rows.HingeRows.complete",
+    "_engine.search.driver.prove",
+    "_component.state.BlockState.add_cut",
     "_solving.writeback.assign",
 ]
 
@@ -147,7 +147,7 @@ def test_a_solve_that_ends_as_unknown_is_tried_again():
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_solver_that_ignores_the_rows_it_is_given(method):
-    from pyomo_cvarcut._solving.master.highs import HighsBackend
+    from pyomo_cvarcut._engine.master.highs import HighsBackend
 
     original = HighsBackend.add_rows
     recipe = Recipe(3, ("short",) * 4, (BlockRecipe(scenarios=150, limit="zero"),))

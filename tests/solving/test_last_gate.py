@@ -168,7 +168,7 @@ def test_a_solver_that_ignores_what_is_not_linear(kind):
         m.odd = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.2501)
     else:
         m.odd = pyo.SOSConstraint(var=m.x, sos=int(kind[-1]))
-    with patch("pyomo_cvarcut._solving.master.solvers.Solver.check"):
+    with patch("pyomo_cvarcut._solving.interfaces.solvers.Solver.check"):
         result = attempt(m, solver=careless(hide))
     assert result.status == "error" and "breaks odd" in result.message
 

@@ -49,7 +49,7 @@ def test_a_variable_held_above_the_risk_is_named(held_by):
     if held_by == "row":
         m.floor = pyo.Constraint(expr=m.level >= 0.5)
     message = solve(m).message
-    assert f"level is {m.level.value}" in message and "risk.cvar()" in message
+    assert f"level is {m.level.value}" in message and "risk.risk()" in message
 
 
 def test_a_variable_that_equals_the_largest_risk_is_not():

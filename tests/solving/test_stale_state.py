@@ -125,3 +125,12 @@ def test_frontier_refuses_a_callback_that_edits_the_scenarios():
     callback = at_round(1, lambda: np.multiply(book.profits, 0.9, out=book.profits))
     with pytest.raises(InputError, match="may not change"):
         frontier(m, m.risk, points=3, callback=callback, progress=False)
+
+
+def test_a_callback_that_only_looks_has_the_model_read_once_more(monkeypatch):
+    from pyomo_cvarcut._solving import edits
+
+    reads, read = [], edits.ModelArrays
+    monkeypatch.setattr(edits, "ModelArrays", lambda m: reads.append(m) or read(m))
+    assert solve(BOOK.model(), callback=lambda progress: None).iterations > 3
+    assert len(reads) == 1

@@ -284,6 +284,6 @@ def test_rewritten_frame_with_other_labels():
 
 def test_pickle_without_imprints():
     m = BOOK.model(profits=da.from_array(PROFITS, (200, -1)), probabilities=CHANCES)
-    del m.risk._definition.table.source._baseline
+    del m.risk._state.definition.table.source._baseline
     best = BOOK.best(probabilities=CHANCES)
     assert solve(pickle.loads(pickle.dumps(m))).objective == close(best)

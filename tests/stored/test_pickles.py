@@ -102,3 +102,24 @@ def test_data(stored):
         m = samples.model(kind)
         m.x.set_values(dict(zip(samples.NAMES, x, strict=True)))
         assert m.risk.cvar(losses=data) == close(m.risk.cvar())
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_new_pickle_holds_one_private_name(name):
+    paths = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            paths.update([(module, name)] * module.startswith("pyomo_cvarcut."))
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickle.dumps(SAMPLES[name]()))).load()
+    assert paths == {("pyomo_cvarcut._pickles", "restore")}
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("pyomo_cvarcut._pickles.FORMAT", 99)
+        later = pickle.dumps(SAMPLES["result"]())
+    with pytest.raises(cc.InputError, match="later release"):
+        pickle.loads(later)

@@ -1,0 +1,493 @@
+"""What all blocks share.
+
+A convex risk is the largest of many linear functions of the positions. So a limit on it
+stands for one linear constraint, a cut, for each of those. They are far too many to
+write down, but at any point the most violated one is easy to find. A block finds these
+cuts on demand.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.global_set import UnindexedComponent_index
+from pyomo.environ import Constraint, value
+
+from pyomo_cvarcut._component.arguments import Arguments
+from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._component.definition import MeasureKeywords, define
+from pyomo_cvarcut._component.expressions import is_from_kernel
+from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
+from pyomo_cvarcut._component.linear import Columns, current_value
+from pyomo_cvarcut._component.report import RiskReport
+from pyomo_cvarcut._component.state import BlockState, CutList
+from pyomo_cvarcut._errors import NO_KERNEL, InputError, warn
+from pyomo_cvarcut._risk.measure import Measure
+from pyomo_cvarcut._risk.survey import survey_of
+from pyomo_cvarcut._scenarios.intake import open_scenarios
+
+#: The keywords of every kind of block. Any other describes its measure.
+SHARED_KEYWORDS = ("positions", "profits", "losses", "limit", "probabilities", "offset")
+
+
+class RiskConstraintData(BlockData):
+    """One limit on a risk.
+
+    Attributes
+    ----------
+    cuts : ConstraintList
+        The cuts that bound the last solve, and those that :meth:`separate` added since.
+        Clearing it makes the next solve start cold.
+    """
+
+    _state: BlockState | None = None
+    #: What the risk is called where it is shown.
+    _risk_name = "Risk"
+
+    @property
+    def limit(self) -> Any:
+        """The limit as given. To change it between solves, give a mutable Param."""
+        return state_of(self).definition.limit
+
+    @limit.setter
+    def limit(self, new: Any) -> None:
+        raise AttributeError(
+            f"The limit of {self.name} cannot be replaced. Give the block a mutable "
+            "Param as its limit, and change the value of that."
+        )
+
+    def risk(
+        self,
+        *,
+        profits: Any = None,
+        losses: Any = None,
+        probabilities: Any = None,
+        offset: Any = None,
+    ) -> float:
+        """The risk at the variables' current values, on all scenarios.
+
+        Parameters
+        ----------
+        profits, losses : matrix, optional
+            Other scenarios to measure it on. An optimised risk is biased low, and fresh
+            scenarios show by how much.
+        probabilities, offset : optional
+            Those of the other scenarios. The offset takes the place of the block's.
+
+        Returns
+        -------
+        float
+            The risk, as a loss.
+
+        Raises
+        ------
+        InputError
+            If a variable has no value, or the other scenarios do not fit the block.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.risk()
+        4.0
+        >>> m.risk.risk(losses=[[0, 0], [5, 5]])
+        10.0
+        """
+        keywords = {
+            "profits": profits,
+            "losses": losses,
+            "probabilities": probabilities,
+            "offset": offset,
+        }
+        definition = state_of(self).definition
+        if any(given is not None for given in keywords.values()):
+            definition = definition.with_scenarios(keywords, open_scenarios)
+        return RiskReport(definition, self.name).total()
+
+    def contributions(self) -> pd.Series:
+        """Each position's Euler contribution to the risk.
+
+        Scenarios that tie share their weight in proportion to probability.
+
+        Returns
+        -------
+        Series
+            By label, with a last row ``"offset"`` if there is one. It sums to the risk.
+
+        Raises
+        ------
+        InputError
+            If a variable has no value.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.contributions().to_dict()
+        {'a': 3.0, 'b': 1.0}
+        """
+        return report_on(self).contributions()
+
+    def scenario_losses(self) -> pd.Series:
+        """The loss in every scenario, offset included.
+
+        Returns
+        -------
+        Series
+            By the scenarios' labels.
+
+        Raises
+        ------
+        InputError
+            If a variable has no value.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.scenario_losses().tolist()
+        [2.0, 4.0]
+        """
+        return report_on(self).losses()
+
+    def shadow_price(self) -> float:
+        """The rate at which the last solve's objective changes with the limit.
+
+        Returns
+        -------
+        float
+            It is 0 where the limit is slack.
+
+        Raises
+        ------
+        InputError
+            If that solve gave none. The message says why.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.size = pyo.Objective(expr=m.x["a"], sense=pyo.maximize)
+        >>> m.x.setlb(0)
+        >>> _ = pyo.SolverFactory("cvarcut").solve(m)
+        >>> round(m.risk.shadow_price(), 6)
+        0.333333
+        """
+        price = state_of(self).price
+        price = price if is_active(self) else "it is not active"
+        if isinstance(price, str):
+            raise InputError(f"{self.name} has no shadow price: {price}.")
+        return price
+
+    def separate(self, tolerance: float = 1e-6) -> list[Any]:
+        """Add to :attr:`cuts` the cut that the variables' current values violate most.
+
+        Parameters
+        ----------
+        tolerance : float
+            As for :func:`solve`, which judges a limit by the same rule.
+
+        Returns
+        -------
+        list of constraints
+            The new rows. It is empty if the limit holds.
+
+        Raises
+        ------
+        InputError
+            If a variable has no value.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> len(m.risk.separate()), len(m.risk.cuts)
+        (1, 1)
+        """
+        state, columns = state_of(self), Columns()
+        arrays = BlockArrays.read(state, columns)
+        z = np.array([current_value(v, self.name) for v in columns.variables])
+        limit = arrays.limit(
+            survey_of(arrays.snapshot.risk), np.ones(len(z)), tolerance
+        )
+        check = replace(limit, given_unit=state.loss_unit).check(z)
+        state.remove_outdated_cuts()
+        if check.holds:
+            return []
+        return [state.add_cut(limit.risk.cut(check.evaluation), limit.risk)]
+
+    @contextmanager
+    def relaxed(self) -> Iterator[None]:
+        """Let plain solvers and tools read the model, with only :attr:`cuts` so far.
+
+        It is for diagnostics, and for a loop or callback of your own that calls
+        :meth:`separate`.
+
+        Returns
+        -------
+        context manager
+            The limit is not enforced within it.
+
+        Raises
+        ------
+        InputError
+            If the block is not built yet.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.size = pyo.Objective(expr=m.x["a"], sense=pyo.maximize)
+        >>> m.x.setlb(0)
+        >>> with m.risk.relaxed():
+        ...     while m.risk.separate():
+        ...         _ = pyo.SolverFactory("appsi_highs").solve(m)
+        >>> round(m.risk.risk(), 6)
+        3.0
+        """
+        state = state_of(self)
+        state.remove_outdated_cuts()
+        with nullcontext() if state.is_reformulated else self.guard.suspended():
+            yield
+
+    def display(
+        self, filename: Any = None, ostream: Any = None, prefix: str = ""
+    ) -> None:
+        """Print the risk and the limit at the variables' current values.
+
+        Parameters
+        ----------
+        filename, ostream, prefix
+            As for any Pyomo component.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.display()
+        risk : CVaR=4, Limit=3.0
+        """
+        _display([self], filename, ostream, prefix)
+
+    def _summary(self) -> list[Any]:
+        state, limit = state_of(self), str(self.limit)
+        definition = state.definition
+        return [
+            definition.scenario_count,
+            None if definition.table is None else len(definition.terms),
+            limit if len(limit) <= 30 else limit[:27] + "...",
+            "reformulated" if state.is_reformulated else len(self.cuts),
+            self.active,
+        ]
+
+
+class RiskConstraint(Block):
+    """A limit on a risk. Each kind is a subclass, declared with :func:`block_kind`."""
+
+    _ComponentDataClass: type = RiskConstraintData
+    _kind: ClassVar[str]
+    _scalar_class: ClassVar[type]
+    _indexed_class: ClassVar[type]
+
+    def __new__(cls, *index_sets: Any, **keywords: Any) -> Any:
+        if "_scalar_class" in vars(cls):
+            return super().__new__(
+                cls._indexed_class if index_sets else cls._scalar_class
+            )
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        *index_sets: Any,
+        name: str | None = None,
+        doc: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        if any(map(is_from_kernel, keywords.values())):
+            raise InputError(NO_KERNEL)
+        named = {} if name is None else {"name": name}
+        Block.__init__(self, *index_sets, rule=self._build_member, doc=doc, **named)
+        self._arguments: Arguments | None = Arguments(
+            dict.fromkeys(SHARED_KEYWORDS) | keywords
+        )
+
+    def _measure(self, **keywords: Any) -> Measure | MeasureKeywords:
+        """The measure for one member's own keywords."""
+        raise NotImplementedError
+
+    def construct(self, data: Any = None) -> None:
+        try:
+            super().construct(data)
+        except BaseException:
+            # Pyomo would leave the half-built block on the model.
+            if self.parent_block() is not None:
+                self.parent_block().del_component(self)
+            raise
+        if self._arguments is not None:
+            self._warn_if_indexed_by_scenario()
+        self._arguments = None  # Rules may be lambdas, which do not pickle.
+
+    def display(
+        self, filename: Any = None, ostream: Any = None, prefix: str = ""
+    ) -> None:
+        """Print each member's risk and limit, as a member's ``display`` does."""
+        _display(self.values(), filename, ostream, prefix)
+
+    def _build_member(self, member: RiskConstraintData, *index: Any) -> None:
+        if self._arguments is None:
+            raise InputError(
+                f"{member.name} cannot be added after its block was built."
+            )
+        try:
+            keywords = self._arguments.at(member)
+            if any(given is Constraint.Skip for given in keywords.values()):
+                self._skip(member)
+                return
+            own = {
+                n: given for n, given in keywords.items() if n not in SHARED_KEYWORDS
+            }
+            definition = define(keywords, self._measure(**own), self._arguments.open)
+            refuse_disjunct(member)
+        except InputError as error:
+            raise InputError(f"{self._kind} {member.name}: {error}") from None
+        member._state = BlockState(member, definition)
+        member.guard, member.cuts = Guard(), CutList()
+
+    def _skip(self, member: RiskConstraintData) -> None:
+        if not self.is_indexed():
+            raise InputError("only a member of an indexed block can be skipped.")
+        del self[member.index()]
+
+    def _warn_if_indexed_by_scenario(self) -> None:
+        counts = {state_of(block).definition.scenario_count for block in self.values()}
+        if len(self) > 1 and counts == {1}:
+            warn(
+                f"Each member of the {self._kind} {self.name} has one scenario, so "
+                "together they limit the worst case. Do not index the block by "
+                "scenario: give one block all the scenarios, as in "
+                f"{self._kind}(losses=[loss(s) for s in scenarios], ...)."
+            )
+
+    def _pprint(self) -> Any:
+        return (
+            [
+                ("Size", len(self)),
+                ("Index", self.index_set() if self.is_indexed() else None),
+                ("Active", self.active),
+            ],
+            self._data.items() if self.is_constructed() else (),
+            ("Scenarios", "Positions", "Limit", "Cuts", "Active"),
+            lambda index, member: member._summary(),
+        )
+
+
+Kind = TypeVar("Kind", bound=type[RiskConstraint])
+
+
+def block_kind(kind: Kind) -> Kind:
+    """Give a kind of block the scalar and the indexed class that Pyomo expects."""
+
+    def initialise(self: Any, *index_sets: Any, **keywords: Any) -> None:
+        BlockData.__init__(self, component=self)
+        kind.__init__(self, *index_sets, **keywords)
+        self._data[None] = self
+        self._index = UnindexedComponent_index
+
+    def variant(prefix: str, bases: tuple[type, ...], **members: Any) -> type:
+        members |= {"__module__": kind.__module__, "__doc__": kind.__doc__}
+        made = cast(Any, type(kind))(prefix + kind.__name__, bases, members)
+        setattr(sys.modules[kind.__module__], made.__name__, made)  # For pickle.
+        return cast(type, made)
+
+    kind._kind = kind.__name__
+    bases = (kind._ComponentDataClass, kind)
+    kind._scalar_class = variant("Scalar", bases, __init__=initialise)
+    kind._indexed_class = variant("Indexed", (kind,))
+    return kind
+
+
+def state_of(block: RiskConstraintData) -> BlockState:
+    if block._state is None:
+        raise InputError(
+            f"{block.name} is not built yet. Add it to a ConcreteModel, or use the "
+            "block of model.create_instance()."
+        )
+    return block._state
+
+
+def report_on(block: RiskConstraintData) -> RiskReport:
+    """One pass over the block's scenarios, at the variables' current values."""
+    return RiskReport(state_of(block).definition, block.name)
+
+
+def active_states(model: Any) -> list[BlockState]:
+    """Those of the model's active blocks that have not been reformulated."""
+    blocks = model.block_data_objects(active=True)
+    states = [state_of(b) for b in blocks if isinstance(b, RiskConstraintData)]
+    for state in states:
+        refuse_disjunct(state.block)
+        if state.is_reformulated and state.are_rows_outdated:
+            raise InputError(
+                f"A Param in the measure, probabilities or offsets of {state.name} has "
+                "changed since it was reformulated, and the rows hold the old values. "
+                "Reformulate a fresh copy of the model, with create_using."
+            )
+    return [state for state in states if not state.is_reformulated]
+
+
+def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:
+    lines = []
+    for member in members:
+        try:
+            risk = f"{member.risk():.8g}"
+        except InputError:
+            risk = "None"
+        limit = value(member.limit, exception=False)
+        lines.append(
+            f"{prefix}{member.name} : {member._risk_name}={risk}, Limit={limit}\n"
+        )
+    if filename is None:
+        (ostream or sys.stdout).writelines(lines)
+    else:
+        Path(filename).write_text("".join(lines), encoding="utf-8")

@@ -1,0 +1,104 @@
+"""What a block knows beyond its Pyomo components, and all that a solve may touch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.environ import Constraint, ConstraintList
+
+from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._risk.function import Cut, RiskFunction
+from pyomo_cvarcut._threads import paused_gc
+
+
+class CutList(ConstraintList):
+    """A block's cuts. Clearing it also forgets all else that earlier solves left."""
+
+    def clear(self) -> None:
+        super().clear()
+        if (block := self.parent_block()) is not None:
+            block._state.forget()
+
+
+class BlockState:
+    """The one owner of a block's own cuts, its price and its warm start."""
+
+    #: What one solve leaves for the next. Clones and pickles start without it.
+    _warm_start: Any = None
+    #: The loss on one unit of a column, as the last solve scaled them.
+    loss_unit: float | None = None
+
+    def __init__(self, block: Any, definition: Definition) -> None:
+        self.block, self.definition = block, definition
+        #: The shadow price, or why there is none.
+        self.price: float | str = "the model has not been solved with cvarcut yet"
+        self.is_reformulated = False
+        #: The indices in ``cuts`` of the block's own rows, and what they were made for.
+        self._own_rows: set[int] = set()
+        self._digest = definition.numbers_digest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key != "_warm_start"}
+
+    @property
+    def name(self) -> str:
+        return str(self.block.name)
+
+    @property
+    def kind(self) -> str:
+        """The name of the block's class, as the user wrote it."""
+        return str(self.block.parent_component()._kind)
+
+    @property
+    def warm_start(self) -> Any:
+        """What the last solve left, unless the user has since removed its cuts."""
+        return self._warm_start if self._own_rows.issubset(self.block.cuts) else None
+
+    @property
+    def are_rows_outdated(self) -> bool:
+        """Whether a Param that the rows hold as a number has changed since."""
+        return self._digest != self.definition.numbers_digest()
+
+    def remember(self, warm_start: Any, loss_unit: float) -> None:
+        self._warm_start, self.loss_unit = warm_start, loss_unit
+
+    def forget(self) -> None:
+        self._warm_start, self._own_rows = None, set()
+
+    def own_cuts(self) -> list[Any]:
+        """The rows of ``cuts`` that the user did not add."""
+        cuts = self.block.cuts
+        return [cuts[index] for index in sorted(self._own_rows.intersection(cuts))]
+
+    def add_cut(self, cut: Cut, risk: RiskFunction) -> Any:
+        row = self.definition.row(cut, risk)
+        if isinstance(row, bool | np.bool_):
+            row = Constraint.Feasible if row else Constraint.Infeasible
+        added = self.block.cuts.add(row)
+        self._own_rows.add(added.index())
+        return added
+
+    def replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
+        self._remove_own_cuts()
+        with paused_gc():
+            for cut in cuts:
+                self.add_cut(cut, risk)
+
+    def remove_outdated_cuts(self) -> None:
+        if not self.is_reformulated and self.are_rows_outdated:
+            self._remove_own_cuts()
+
+    def reformulate(self, rows: Any, why_no_price: str) -> None:
+        """Let this sub-block enforce the limit from now on."""
+        self.block.reformulation = rows
+        self._remove_own_cuts()
+        self.block.del_component(self.block.guard)
+        self.is_reformulated, self.price = True, why_no_price
+
+    def _remove_own_cuts(self) -> None:
+        cuts = self.block.cuts
+        for index in self._own_rows.intersection(cuts):
+            del cuts[index]
+        if not len(cuts):
+            cuts.index_set().clear()
+        self._own_rows, self._digest = set(), self.definition.numbers_digest()

@@ -1,0 +1,1 @@
+"""The cut loop and its accelerators."""

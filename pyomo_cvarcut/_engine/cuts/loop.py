@@ -1,0 +1,313 @@
+"""The cut loop: solve the master, check the limits, add what the point violates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cuts.box import Box
+from pyomo_cvarcut._engine.cuts.separator import Separator
+from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.cuts.stabiliser import blend
+from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
+from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
+from pyomo_cvarcut._engine.finish.band import Band
+from pyomo_cvarcut._engine.finish.plan import BandPlan, whole_band
+from pyomo_cvarcut._engine.finish.switch import FinishSwitch
+from pyomo_cvarcut._engine.incumbent import Incumbent, fractional
+from pyomo_cvarcut._engine.master.backend import MasterSolution
+from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
+from pyomo_cvarcut._engine.master.master import Master
+from pyomo_cvarcut._engine.monitor import Monitor, Round
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.status import Status, Stop
+from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: The master may return the same violating point this often before the solve fails.
+MOST_STALLS = 4
+#: A direction must gain this much, in scaled units, to show that a model is unbounded.
+LEAST_SLOPE = 1e-9
+DECIDED = (Status.optimal, Status.infeasible, Status.unbounded)
+
+
+class Loop:
+    """Owns the master, and offers the points and bounds it meets to ``incumbent``.
+
+    :meth:`run` is the whole loop. An integer search calls its three steps itself.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        monitor: Monitor,
+        warm_start: WarmStart | None = None,
+    ) -> None:
+        self.problem, self._settings, self._monitor = problem, settings, monitor
+        program = problem.program
+        self._backend = settings.make_backend(program)
+        self._master = Master(program, self._backend, monitor.clock)
+        self._box, self._is_restricted = Box(program.lower, program.upper), False
+        self.incumbent = Incumbent(problem, self._backend.allowed_gap)
+        #: The master's latest point and the running average, which is often feasible.
+        self.iterates: tuple[Vector, ...] = ()
+        self._cut_off_point, self._stalls = np.zeros(0), 0
+        self._separators: list[Separator] = []
+        self._bands: dict[Limit, Band] = {}
+        self._switch: FinishSwitch | None = None
+        self._needed_finish = False
+        self._prepare(warm_start or WarmStart([None] * len(problem.limits)))
+
+    def run(self, phase: str | None = None) -> MasterSolution:
+        """If the solution is optimal, every limit holds there on all scenarios."""
+        while True:
+            solution = self.solve_master()
+            if solution.status is not Status.optimal:
+                return solution
+            checks = self.check(solution, phase)
+            if not all(check.holds for check in checks):
+                self.tighten(solution, checks)
+            elif self.is_boxed_in(solution):
+                self.lift_box()
+            else:
+                return solution
+
+    def solve_master(self, cutoff: float = np.inf) -> MasterSolution:
+        """An integer solve may end undecided. A linear one then raises ``Stop``."""
+        self._monitor.allow_round()
+        solution = self._master.solve(cutoff)
+        while (box := self._next_box(solution.status)) is not None:
+            self._set_box(box)
+            solution = self._master.solve(cutoff)
+        if solution.status in DECIDED or self._master.is_integer:
+            return solution
+        if solution.values is not None:
+            self._note_iterate(self.point(solution))
+        assert solution.status is not None
+        raise Stop(solution.status, solution.message)
+
+    def check(self, solution: MasterSolution, phase: str | None) -> list[LimitCheck]:
+        """Check on the working sets and, if all limits hold there, on all scenarios."""
+        z = self.point(solution)
+        checks = [s.check(z, complete=s.limit in self._bands) for s in self._separators]
+        if all(check.holds for check in checks):
+            checks = self.check_completely(z)
+        self._note_iterate(z)
+        if all(check.holds for check in checks) and not len(self.fractional(z)):
+            self.incumbent.offer(z, checks)
+        if not (self._is_restricted or self.is_boxed_in(solution)):
+            self.incumbent.raise_bound(solution.bound)
+        phase = phase or ("finish" if self._bands else "cuts")
+        cut_count = self._master.cut_count
+        self._monitor.report(Round(phase, z, solution.objective, checks, cut_count))
+        return checks
+
+    def tighten(self, solution: MasterSolution, checks: list[LimitCheck]) -> None:
+        """Make the master a closer relaxation: by cuts, by hinges or by the finish."""
+        self._count_stalls(self.point(solution), checks)
+        if self._move_to_finish(solution, checks):
+            return
+        master = self._master
+        may_tune = self._settings.accelerate and not master.is_integer
+        if may_tune:
+            master.prune(solution)
+        for separator, check in zip(self._separators, checks, strict=True):
+            limit = separator.limit
+            if limit in self._bands and (
+                check.holds or self._widen(limit, solution, check)
+            ):
+                continue
+            if cut := separator.separate(
+                check, stabilise=may_tune and not self._stalls
+            ):
+                # A solver takes a row more seriously when its numbers are larger.
+                master.add_cut(limit, cut, check.scale / 100.0**self._stalls)
+                # Hinges may move only a threshold, but a cut has to move the point.
+                self._cut_off_point = self.point(solution)
+
+    # Steering, for an integer search.
+
+    def restrict(self, lower: Vector, upper: Vector) -> None:
+        """Search within these bounds. From now on the caller raises the bound."""
+        self._is_restricted = True
+        self._set_box(Box(lower, upper, self._box.size))
+
+    def enforce_integers(self, start: Vector) -> None:
+        self._master.set_integer(True)
+        self._master.suggest(start)
+
+    def relax_integers(self) -> None:
+        self._master.set_integer(False)
+
+    def keep_binding_cuts(self) -> None:
+        self._master.keep_binding_cuts()
+
+    def lift_box(self) -> None:
+        self._set_box(self._box.lifted())
+
+    # Questions, which change nothing.
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """Of the master's columns, as they stand."""
+        return self._master.lower, self._master.upper
+
+    @property
+    def has_cheap_rounds(self) -> bool:
+        """Whether the master keeps its basis, and still has rows to gain."""
+        is_lazy = any(not limit.explicit for limit in self.problem.limits)
+        return is_lazy and self._settings.accelerate and self._backend.is_warm
+
+    @property
+    def has_moved_to_finish(self) -> bool:
+        return any(not limit.explicit for limit in self._bands)
+
+    def point(self, solution: MasterSolution) -> Vector:
+        """The solution's values of the program's own columns."""
+        assert solution.values is not None
+        return solution.values[: self.problem.program.width]
+
+    def check_completely(self, z: Vector) -> list[LimitCheck]:
+        return [separator.check(z, complete=True) for separator in self._separators]
+
+    def fractional(self, z: Vector) -> Indices:
+        """The integer columns that are not whole."""
+        return fractional(z, self.problem.program.integer, *self.bounds)
+
+    def is_boxed_in(self, solution: MasterSolution) -> bool:
+        """Whether the master's optimum may be one only because of the box."""
+        if not self._box.is_on:
+            return False
+        is_convex = (
+            self.problem.program.nonlinear is None and not self._master.is_integer
+        )
+        return not is_convex or self._box.touches(self.point(solution))
+
+    def multipliers(self, solution: MasterSolution) -> list[Multipliers]:
+        return [
+            self._master.multipliers(limit, solution) for limit in self.problem.limits
+        ]
+
+    def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
+        """Pyomo rows are slow to make, so only the published loop shows idle cuts."""
+        if not self._settings.accelerate:
+            return list(self._master.cuts(limit, np.inf))
+        return list(self._with_carriers(self._master.cuts(limit, 1), multipliers))
+
+    def warm_start(self, multipliers: list[Multipliers]) -> list[LimitStart | None]:
+        """What a later solve can start from."""
+        starts: list[LimitStart | None] = []
+        for separator, carriers in zip(self._separators, multipliers, strict=True):
+            # A pool that only grew would make each solve slower than the one before.
+            cuts = self._master.recent_cuts(separator.limit)
+            cuts = self._with_carriers(cuts, carriers)
+            starts.append(
+                LimitStart(cuts, separator.working_set.held, self._needed_finish)
+            )
+        return starts
+
+    @staticmethod
+    def _with_carriers(
+        cuts: dict[Cut, float], multipliers: Multipliers
+    ) -> dict[Cut, float]:
+        return cuts | {c: cuts.get(c, np.inf) for _, c in multipliers if c is not None}
+
+    def _prepare(self, warm_start: WarmStart) -> None:
+        problem, settings = self.problem, self._settings
+        budget = (
+            settings.accelerate * settings.working_memory / max(1, len(problem.limits))
+        )
+        for limit in problem.limits:
+            if settings.accelerate and limit.explicit:
+                self._add_band(whole_band(limit))
+        earlier_optimum = None
+        for limit, start in zip(problem.limits, warm_start.limits, strict=True):
+            if start is None or limit.explicit or not settings.accelerate:
+                start = LimitStart({}, None, needed_finish=False)
+            for cut, scale in start.cuts.items():
+                self._master.add_cut(limit, cut, scale)
+            working_set = WorkingSet(limit.risk, budget, start.scenarios)
+            self._separators.append(Separator(limit, working_set))
+            if start.needed_finish:
+                earlier_optimum = warm_start.point
+        if settings.accelerate and FinishSwitch.is_possible(problem):
+            self._switch = FinishSwitch(
+                problem, settings.working_memory, self._monitor.clock, earlier_optimum
+            )
+
+    def _note_iterate(self, z: Vector) -> None:
+        self.iterates = z, blend(self.iterates[1], z) if self.iterates else z
+
+    def _count_stalls(self, z: Vector, checks: list[LimitCheck]) -> None:
+        self._stalls = self._stalls + 1 if np.array_equal(z, self._cut_off_point) else 0
+        self._cut_off_point = np.zeros(0)
+        if self._stalls > MOST_STALLS:
+            worst = int(np.argmax([check.violation for check in checks]))
+            raise Stop(
+                Status.error,
+                f"The solver keeps returning a point that exceeds the limit of "
+                f"{self.problem.limits[worst].name} by {checks[worst].violation:.1e} "
+                "(relative). It cannot work to this tolerance; try a larger one.",
+            )
+
+    def _move_to_finish(
+        self, solution: MasterSolution, checks: list[LimitCheck]
+    ) -> bool:
+        """Start the finish if it is due, and say so."""
+        switch, master = self._switch, self._master
+        if switch is None or master.is_integer:
+            return False
+        z, average = self.iterates
+        cost = sum(cost_model.evaluation(s.working_set.risk) for s in self._separators)
+        cost += cost_model.ROUND + self._backend.overhead
+        cost += cost_model.MASTER_CELL * master.cut_count * master.width
+        if not switch.is_due(z, average, max(c.violation for c in checks), cost):
+            return False
+        self._switch, self._needed_finish = None, not switch.were_cuts_nearly_done
+        program = replace(master.program, lower=master.lower, upper=master.upper)
+        plan = switch.plan(program, z, average, master.reduced_costs(solution))
+        if plan is None:
+            return False
+        master.restart()
+        for band in plan.bands:
+            self._add_band(band)
+        if plan.start is not None:
+            master.suggest(*plan.start)
+        return True
+
+    def _add_band(self, plan: BandPlan) -> None:
+        limit, band, chosen, scale = plan
+        self._bands[limit] = band
+        self._master.add_base(limit, band.base(), scale)
+        self._master.add_hinges(limit, band.admit(chosen))
+
+    def _widen(self, limit: Limit, solution: MasterSolution, check: LimitCheck) -> bool:
+        """Add hinges for any scenarios that the solution misplaces, and say so."""
+        band, thresholds = self._bands[limit], self._master.thresholds(limit, solution)
+        chosen = band.worst_misplaced(check.evaluation, thresholds, len(limit.columns))
+        if chosen.any():
+            self._master.add_hinges(limit, band.admit(chosen))
+        return bool(chosen.any())
+
+    def _set_box(self, box: Box) -> None:
+        self._box = box
+        self._master.set_bounds(*box.bounds)
+
+    def _next_box(self, status: Status | None) -> Box | None:
+        """After a solve with no optimum. None if its status stands."""
+        box = self._box
+        if status is Status.infeasible and box.is_on:
+            return box.lifted()
+        if status is not Status.unbounded or (box.was_tried_once and self._has_ray()):
+            return None
+        return box.grown()
+
+    def _has_ray(self) -> bool:
+        """Whether the whole problem has a direction of endless gain."""
+        if self.problem.program.nonlinear is not None:
+            return False
+        cone = self.problem.recession(self._backend.ray_tolerance)
+        quiet = Monitor(self._monitor.clock)
+        return Loop(cone, self._settings, quiet).run().objective < -LEAST_SLOPE

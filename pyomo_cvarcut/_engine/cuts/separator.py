@@ -1,0 +1,77 @@
+"""Checks one limit at the master's point, and finds a cut that excludes the point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cuts.stabiliser import Stabiliser
+from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: The working set is renewed unasked once rounds on it have cost this many passes.
+PASSES_BEFORE_RENEWAL = 8
+
+
+class _Scan(NamedTuple):
+    """One read of all scenarios."""
+
+    positions: Vector
+    evaluation: Evaluation
+    #: The whole risk. On a lazy source, it has the worst rows ready to hand.
+    risk: RiskFunction
+
+
+class Separator:
+    """Owns the limit's working set and stabiliser."""
+
+    def __init__(self, limit: Limit, working_set: WorkingSet) -> None:
+        self.limit, self.working_set = limit, working_set
+        self._stabiliser = Stabiliser()
+        self._last_scan: _Scan | None = None
+        self._cost_since_scan = 0.0
+
+    def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
+        """On the working set, unless ``complete`` or there is none to use."""
+        limit, held = self.limit, self.working_set.held
+        x = limit.positions(z)
+        allowed = PASSES_BEFORE_RENEWAL * cost_model.evaluation(limit.risk)
+        is_due = complete or self._cost_since_scan > allowed
+        if held is None or is_due or self._has_scanned(x):
+            return limit.judge(z, x, self._scan(x).evaluation)
+        self._cost_since_scan += cost_model.evaluation(held.risk) + cost_model.ROUND
+        return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
+
+    def separate(self, check: LimitCheck, *, stabilise: bool) -> Cut | None:
+        """A cut that the checked point violates, or None if the limit holds there.
+
+        Either way, the working set takes in the worst scenarios of a complete check.
+        """
+        x, evaluation, risk = check.positions, check.evaluation, self.working_set.risk
+        if check.is_complete:
+            scan = self._scan(x)
+            evaluation, risk = self.working_set.absorb(scan.evaluation, scan.risk)
+            if self.working_set.held:  # The rows set aside have served.
+                self._last_scan = scan._replace(risk=self.limit.risk)
+        if check.holds:
+            return None
+        if stabilise:
+            average = self._stabiliser.advance(risk, x, evaluation)
+            cut = self.working_set.cut(average, risk)
+            excess = check.risk - check.cap - (evaluation.support.risk - cut.at(x))
+            if excess > self.limit.tolerance * check.scale:
+                return cut
+        return self.working_set.cut(evaluation, risk)
+
+    def _has_scanned(self, x: Vector) -> bool:
+        last = self._last_scan
+        return last is not None and np.array_equal(x, last.positions)
+
+    def _scan(self, x: Vector) -> _Scan:
+        if self._last_scan is None or not self._has_scanned(x):
+            self._last_scan = None  # Frees the rows of the last scan before the next.
+            found = self.limit.risk.scan(x, self.working_set.appetite)
+            self._last_scan, self._cost_since_scan = _Scan(x, *found), 0.0
+        return self._last_scan

@@ -1,0 +1,17 @@
+"""How to solve, as opposed to what."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyomo_cvarcut._engine.master.backend import Backend
+from pyomo_cvarcut._engine.problem import Program
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Gives a fresh solver that suits the program.
+    make_backend: Callable[[Program], Backend]
+    #: False for the published loop: no working set, stabiliser, pruning or finish.
+    accelerate: bool
+    #: The most bytes of scenario rows to hold.
+    working_memory: float

@@ -1,0 +1,1 @@
+"""The exact finish: when to leave cuts, and which scenarios then get rows."""

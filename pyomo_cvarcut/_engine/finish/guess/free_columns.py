@@ -1,0 +1,102 @@
+"""The columns that the guess may move. The others stay at a bound.
+
+A step of the guess costs the square of its columns, and in most books few positions
+end strictly between their bounds. Reduced costs say when a column has to join.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._risk.limit import LinearForm
+
+#: A column has moved lately if its average is this share of its range from its bound.
+MOVED = 1e-3
+#: Columns that join just in case, beyond as many again as have a reason to.
+SPARE = 30
+
+
+def moving(program: Program, latest: Vector, average: Vector) -> Mask:
+    """The columns that the master has not been holding at one bound."""
+    span = program.upper - program.lower
+    gaps = abs(latest - average) + np.minimum(
+        latest - program.lower, program.upper - latest
+    )
+    return (span > 0) & (gaps > MOVED * np.minimum(span, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class FreeColumns:
+    """``held`` has the values of the columns that are not ``free``."""
+
+    program: Program
+    free: Mask
+    held: Vector
+
+    @classmethod
+    def around(
+        cls, program: Program, latest: Vector, average: Vector, costs: Vector | None
+    ) -> "FreeColumns":
+        """From the master's latest point, its average and its reduced costs."""
+        nearer_upper = program.upper - latest < latest - program.lower
+        held = np.where(nearer_upper, program.upper, program.lower)
+        if costs is None:
+            return cls(program, program.lower < program.upper, held)
+        columns = cls(program, moving(program, latest, average), held)
+        return columns.grown(abs(costs), columns.free.sum() // 2)
+
+    def gains(self, costs: Vector) -> Vector:
+        """For each held column, the gain per unit of moving it off its bound."""
+        gains = np.where(self.held == self.program.upper, costs, -costs)
+        return np.where(
+            self.free | (self.program.lower == self.program.upper), -np.inf, gains
+        )
+
+    def grown(self, reluctance: Vector, count: int) -> "FreeColumns":
+        """Free the least reluctant held columns, or all if few would be left."""
+        movable = self.program.lower < self.program.upper
+        waiting = np.flatnonzero(movable & ~self.free)
+        free = self.free.copy()
+        free[waiting[np.argsort(reluctance[waiting])[: count + SPARE]]] = True
+        return replace(
+            self, free=movable if free.sum() > 0.75 * movable.sum() else free
+        )
+
+    def whole(self, values: Vector) -> Vector:
+        """A point of the program, from the values of the free columns."""
+        point = self.held.copy()
+        point[self.free] = values
+        return point
+
+    def restrict(self, problem: Problem) -> Problem:
+        """The problem over the free columns."""
+        if self.free.all():
+            return problem
+        program, free = problem.program, np.flatnonzero(self.free)
+        rest = self.whole(np.zeros(len(free)))
+        used, hessian = program.matrix @ rest, program.hessian
+        smaller = replace(
+            program,
+            cost=program.gradient(rest)[free],
+            hessian=None if hessian is None else hessian[free][:, free],
+            matrix=program.matrix[:, free],
+            row_lower=program.row_lower - used,
+            row_upper=program.row_upper - used,
+            lower=program.lower[free],
+            upper=program.upper[free],
+            integer=program.integer[free],
+            start=program.start[free],
+        )
+        limits = tuple(
+            replace(
+                limit,
+                mapping=limit.mapping[:, free],
+                base=limit.positions(rest),
+                cap=LinearForm(limit.cap.coefficients[free], limit.cap.at(rest)),
+                shift=LinearForm(limit.shift.coefficients[free], limit.shift.at(rest)),
+            )
+            for limit in problem.limits
+        )
+        return Problem(smaller, limits)

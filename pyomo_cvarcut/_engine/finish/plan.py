@@ -1,0 +1,80 @@
+"""Which scenarios get hinges when the exact finish starts.
+
+Cuts alone stall when many positions lie strictly between their bounds. But only about
+that many scenarios sit at the value-at-risk of the optimum, and with hinges for those
+the master is exact there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector
+from pyomo_cvarcut._engine.finish.band import Band
+from pyomo_cvarcut._engine.finish.guess.guesser import Guess
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._risk.function import Evaluation
+from pyomo_cvarcut._risk.limit import Limit
+
+#: Ranks on each side of the value-at-risk that get a hinge, beyond those that tie.
+MARGIN = 10
+#: Losses this close to the threshold, relative to the tail's spread, tie with it.
+TIE = 1e-5
+
+
+class BandPlan(NamedTuple):
+    limit: Limit
+    band: Band
+    #: The scenarios that get a hinge at once.
+    chosen: Mask
+    #: What the limit's tolerance is relative to.
+    scale: float
+
+
+class FinishPlan(NamedTuple):
+    bands: list[BandPlan]
+    #: A point for the master to start from, with each limit's losses and thresholds.
+    start: tuple[Vector, list[tuple[Limit, Evaluation, Vector]]] | None = None
+
+
+def whole_band(limit: Limit) -> BandPlan:
+    """A hinge for every scenario: the whole reformulation."""
+    band = Band(limit.risk, None)
+    return BandPlan(limit, band, ~band.hinged, abs(limit.cap.constant) or np.inf)
+
+
+def at_guess(problem: Problem, guessed: Guess) -> FinishPlan:
+    """Hinges for the ties alone, and a start to go with them."""
+    # Each threshold moves onto a loss, which is where a vertex has it.
+    guessed = Guess.at(problem, guessed.estimate.point, guessed.evaluations)
+    (point, thresholds), evaluations = guessed
+    each = list(zip(problem.limits, evaluations, thresholds, strict=True))
+    widths = [np.minimum(len(limit.columns), _ties(e, v)) for limit, e, v in each]
+    return FinishPlan(bands_around(problem, guessed, widths), (point, each))
+
+
+def bands_around(
+    problem: Problem, centre: Guess, widths: list[Indices]
+) -> list[BandPlan]:
+    """So many ranks on each side of each level's value-at-risk."""
+    z, plans = centre.estimate.point, []
+    each = zip(problem.limits, centre.evaluations, widths, strict=True)
+    for limit, evaluation, width in each:
+        if limit.explicit:
+            plans.append(whole_band(limit))
+            continue
+        band = Band(limit.risk, evaluation)
+        chosen = band.near(evaluation, width + MARGIN // len(width))
+        plans.append(BandPlan(limit, band, chosen, limit.scale(z, limit.positions(z))))
+    return plans
+
+
+def _ties(evaluation: Evaluation, thresholds: Vector) -> Indices:
+    """How many scenarios lie at each threshold."""
+    losses, tail = evaluation.losses, evaluation.support
+    spread = np.average(
+        abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights
+    )
+    lows, highs = thresholds - TIE * spread, thresholds + TIE * spread
+    near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
+    return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)

@@ -1,0 +1,101 @@
+"""The last gate: whether a point satisfies the rows, bounds and domains of a program.
+
+A solver's word is not enough. Its tolerances apply to its own scaling, and an integer
+that is off by 1e-9 can buy a whole position through a big-M row.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.status import Status, Stop
+
+#: How far a point may break a row or bound, relative to the size of its terms.
+FEASIBILITY = 1e-6
+#: A solver takes a row more seriously when its numbers are larger.
+EMPHASIS = 1024.0
+
+
+class Breaches(NamedTuple):
+    """By how much a point breaks each part of a program, relatively."""
+
+    rows: Vector
+    nonlinear: Vector
+    bounds: Vector
+
+    @property
+    def worst(self) -> float:
+        return float(max(part.max(initial=0.0) for part in self))
+
+    @property
+    def are_tolerable(self) -> bool:
+        return self.worst <= FEASIBILITY
+
+
+def rounded(program: Program, z: Vector) -> Vector:
+    """The point as it would be written to the model."""
+    return np.where(program.integer, np.round(z), z) + 0.0
+
+
+def breaches(program: Program, z: Vector) -> Breaches:
+    """At a point whose integers count as exact.
+
+    So their terms are no part of a row's size, and a large M excuses nothing.
+    """
+    matrix, real = program.matrix, z * ~program.integer
+    values, exact = matrix @ real, matrix @ (z - real)
+    excess = np.maximum(
+        (program.row_lower - exact) - values, values - (program.row_upper - exact)
+    )
+    sizes = np.maximum(program.row_floors, abs(matrix) @ abs(real))
+    outside = np.maximum(program.lower - z, z - program.upper)
+    return Breaches(
+        rows=excess / sizes,
+        nonlinear=program.nonlinear.breaches(z) if program.nonlinear else np.zeros(0),
+        bounds=outside / np.where(program.integer, 1, np.maximum(1, abs(z))),
+    )
+
+
+class Breach(Stop):
+    """The solver called a point optimal that does not pass the gate."""
+
+    def __init__(self, program: Program, found: Breaches) -> None:
+        nonlinear = program.nonlinear.constraints if program.nonlinear else ()
+        kind = int(np.argmax([part.max(initial=0.0) for part in found]))
+        labels = (program.row_labels, nonlinear, program.column_labels)[kind]
+        place = int(np.argmax(found[kind]))
+        name = labels[place] if place < len(labels) else "a row of the search"
+        super().__init__(
+            Status.error,
+            f"The solver's answer breaks {'the bounds of ' * (kind == 2)}{name} by "
+            f"{found.worst:.1e} (relative). Tighten the solver's feasibility "
+            "tolerance, narrow the range of the numbers there, or choose a solver "
+            "that supports this kind of constraint.",
+        )
+        self.found = found
+
+
+def require_feasible(program: Program, z: Vector) -> None:
+    """Raise :class:`Breach` unless the point passes."""
+    if not (found := breaches(program, z)).are_tolerable:
+        raise Breach(program, found)
+
+
+def emphasised(program: Program, found: Breaches) -> Program:
+    """The same program, with larger numbers in the rows that were (nearly) broken."""
+    rows, nonlinear = (
+        np.where(part > FEASIBILITY / 100, EMPHASIS, 1.0) for part in found[:2]
+    )
+    return replace(
+        program,
+        matrix=sparse.csr_array(sparse.diags_array(rows) @ program.matrix),
+        row_lower=rows * program.row_lower,
+        row_upper=rows * program.row_upper,
+        row_floors=rows * program.row_floors,
+        row_units=program.row_units / rows,
+        nonlinear=program.nonlinear and program.nonlinear.scaled(nonlinear),
+    )

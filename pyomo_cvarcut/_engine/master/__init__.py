@@ -1,0 +1,1 @@
+"""The master problem, and the solvers that hold it as arrays."""

@@ -1,0 +1,87 @@
+"""What the master problem needs from a solver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.status import Status
+
+
+@dataclass(eq=False)
+class MasterSolution:
+    """What one solve gave. A status of None is "infeasible or unbounded"."""
+
+    status: Status | None
+    message: str = ""
+    #: Values of all columns, where the solver has a feasible point.
+    values: Vector | None = None
+    objective: float = np.nan
+    #: No point is better. It differs from the objective in an integer program.
+    bound: float = -np.inf
+    activities: Vector | None = None
+    #: d objective / d right-hand side, by row. NaN where a program's row has none.
+    duals: Vector | None = None
+    nonlinear_duals: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Other feasible points that an integer solve came across, best first.
+    others: list[Vector] = field(default_factory=list)
+
+
+class Backend(ABC):
+    """A solver that holds a program and lets it grow. Rows and columns are appended."""
+
+    #: What one solve costs even for a tiny program, roughly, in seconds.
+    overhead: float
+    #: Whether a solve is known to start from the basis of the one before.
+    is_warm = False
+    #: How closely a direction must keep the limits. Some solvers write only 8 digits.
+    ray_tolerance = 1e-3
+    #: See ``indicator_rows``.
+    too_big_m = TOO_BIG
+
+    @abstractmethod
+    def load(self, program: Program) -> None:
+        """Start again with this program, its integers relaxed."""
+
+    @abstractmethod
+    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+        """Add ``matrix @ z <= upper``. The matrix is CSR and may be narrower than z."""
+
+    @abstractmethod
+    def delete_rows(self, rows: Indices) -> None:
+        """Remove the rows at these sorted places. Later rows move up."""
+
+    @abstractmethod
+    def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
+        """Add columns without cost or upper bound, each with an entry in ``row``."""
+
+    @abstractmethod
+    def set_bounds(self, lower: Vector, upper: Vector) -> None:
+        """Change the bounds of the program's columns."""
+
+    @abstractmethod
+    def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
+        """Change the bounds of some of the program's rows."""
+
+    @abstractmethod
+    def set_integer(self, integer: Mask) -> None:
+        """Say which of the program's columns are integer from now on."""
+
+    @abstractmethod
+    def solve(
+        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+    ) -> MasterSolution:
+        """Optimise within the time. With ``any_point``, ignore the objective.
+
+        A linear program with no point below ``cutoff`` may be reported as infeasible.
+        """
+
+    def suggest(self, values: Vector) -> None:  # noqa: B027
+        """Offer a point near the optimum, with NaN for unknown values."""
+
+    def allowed_gap(self, objective: float) -> float:
+        """The gap that the user lets an integer solve leave, where that is known."""
+        return 0.0

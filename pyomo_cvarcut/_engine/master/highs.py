@@ -1,0 +1,307 @@
+"""The master in a HiGHS instance, as arrays."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._engine.master.highs_basis import basis_near
+from pyomo_cvarcut._engine.master.highs_signals import interruptible
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._errors import InputError
+
+Model = highspy.HighsModelStatus
+
+DEFAULTS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "mip_improving_solution_save": True,
+}
+#: HiGHS's own defaults. With tighter ones, its integer search can lose feasible points.
+INTEGER_DEFAULTS = {
+    "primal_feasibility_tolerance": 1e-7,
+    "dual_feasibility_tolerance": 1e-7,
+}
+#: The same for an option that acts as rows come in, and so cannot wait for that search.
+INTEGER_LOAD_DEFAULTS = {"small_matrix_value": 1e-9}
+STATUSES = {
+    Model.kOptimal: Status.optimal,
+    Model.kInfeasible: Status.infeasible,
+    Model.kObjectiveBound: Status.infeasible,
+    Model.kUnbounded: Status.unbounded,
+    Model.kUnboundedOrInfeasible: None,
+    Model.kTimeLimit: Status.time_limit,
+    Model.kIterationLimit: Status.iteration_limit,
+    Model.kSolutionLimit: Status.iteration_limit,
+    Model.kObjectiveTarget: Status.iteration_limit,
+}
+#: What to try, in turn and from cold, after a solve that ends without an answer.
+RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"presolve": "off", "simplex_strategy": 4},
+    {
+        "solver": "ipm",
+        "primal_feasibility_tolerance": 1e-7,
+        "dual_feasibility_tolerance": 1e-7,
+    },
+)
+#: Smaller programs are solved too soon for Ctrl-C to need a way in.
+INTERRUPTIBLE_NONZEROS = 200_000
+#: The violation and the relative gap at which a suggested point counts as optimal.
+CONFIRMED = 1e-7
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would wait for ever on HiGHS's threads. The next solve makes new ones.
+    os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
+
+
+class HighsBackend(Backend):
+    overhead = 2e-4
+    is_warm = True
+    ray_tolerance = 1e-6
+
+    def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
+        self._highs = highs
+        #: For a quadratic program, a point to confirm. A new row ends that.
+        self._suggestion: Vector | None = None
+        to_file = (
+            {"output_flag": True, "log_to_console": False}
+            if "log_file" in options
+            else {}
+        )
+        for name, value in (DEFAULTS | to_file | options).items():
+            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        if "threads" in options:  # The process's first solve would otherwise fix it.
+            highs.resetGlobalScheduler(True)
+        self._integer_options, self._integer_load_options = (
+            {name: value for name, value in defaults.items() if name not in options}
+            for defaults in (INTEGER_DEFAULTS, INTEGER_LOAD_DEFAULTS)
+        )
+        self._own_time_limit = self._option("time_limit")
+        self._absolute_gap = options.get("mip_abs_gap")
+
+    def load(self, program: Program) -> None:
+        highs, width = self._highs, program.width
+        self._program, self._is_integer = program, False
+        highs.clearModel()
+        if program.integer.any():
+            for name, value in self._integer_load_options.items():
+                highs.setOptionValue(name, value)
+        self._lower, self._upper = program.lower.copy(), program.upper.copy()
+        self._row_lower, self._row_upper = np.zeros(0), np.zeros(0)
+        _check(highs.addVars(width, program.lower, program.upper))
+        highs.changeObjectiveOffset(program.constant)
+        self._set_objective(program.cost, program.hessian)
+        self._add_rows(program.matrix, program.row_lower, program.row_upper)
+        if self._absolute_gap is not None:
+            gap = float(self._absolute_gap) / program.objective_unit
+            highs.setOptionValue("mip_abs_gap", gap)
+
+    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+        self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
+
+    def delete_rows(self, rows: Indices) -> None:
+        _check(self._highs.deleteRows(len(rows), rows))
+        self._row_lower = np.delete(self._row_lower, rows)
+        self._row_upper = np.delete(self._row_upper, rows)
+
+    def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
+        count = len(lower)
+        upper, entries = np.full(count, np.inf), (np.arange(count), np.full(count, row))
+        _check(
+            self._highs.addCols(
+                count, np.zeros(count), lower, upper, count, *entries, coefficients
+            )
+        )
+        self._lower = np.append(self._lower, lower)
+        self._upper = np.append(self._upper, upper)
+
+    def set_bounds(self, lower: Vector, upper: Vector) -> None:
+        width = len(lower)
+        self._highs.changeColsBounds(width, np.arange(width), lower, upper)
+        self._lower[:width], self._upper[:width] = lower, upper
+
+    def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
+        for row, low, high in zip(rows.tolist(), lower, upper, strict=True):
+            self._highs.changeRowBounds(row, low, high)
+        self._row_lower[rows], self._row_upper[rows] = lower, upper
+
+    def set_integer(self, integer: Mask) -> None:
+        width, self._is_integer = len(integer), bool(integer.any())
+        self._highs.changeColsIntegrality(
+            width, np.arange(width), integer.astype(np.uint8)
+        )
+
+    def suggest(self, values: Vector) -> None:
+        if self._is_integer:  # HiGHS works out the columns that are left out.
+            known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+            if len(known):
+                self._highs.setSolution(len(known), known, values[known])
+        elif self._program.hessian is None:
+            self._start_from(values)
+        else:
+            self._suggestion = values
+
+    def allowed_gap(self, objective: float) -> float:
+        return max(
+            self._option("mip_abs_gap"), self._option("mip_rel_gap") * abs(objective)
+        )
+
+    def solve(
+        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+    ) -> MasterSolution:
+        if any_point:
+            self._set_objective(0 * self._program.cost, None)
+        elif self._suggestion is not None:
+            if confirmed := self._confirm(self._suggestion, seconds):
+                return confirmed
+            self._suggestion = None
+        status = self._run(seconds, {}, cutoff)
+        for options in RETRIES:
+            if status in STATUSES:
+                break
+            self._highs.clearSolver()
+            status = self._run(seconds, options, cutoff)
+        solution = self._solution(status)
+        if any_point:
+            self._set_objective(self._program.cost, self._program.hessian)
+        return solution
+
+    def _option(self, name: str) -> Any:
+        return self._highs.getOptionValue(name)[1]
+
+    def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+        self._suggestion = None
+        entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        _check(self._highs.addRows(len(upper), lower, upper, *entries))
+        self._row_lower = np.append(self._row_lower, lower)
+        self._row_upper = np.append(self._row_upper, upper)
+
+    def _set_objective(self, cost: Vector, hessian: Matrix | None) -> None:
+        self._cost = cost
+        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+        if self._program.hessian is not None:
+            width = self._highs.getNumCol()
+            half = sparse.csc_array(
+                (width, width) if hessian is None else sparse.tril(hessian)
+            )
+            half.resize((width, width))
+            triangular = int(highspy.HessianFormat.kTriangular)
+            entries = half.indptr, half.indices, half.data
+            _check(self._highs.passHessian(width, half.nnz, triangular, *entries))
+
+    def _start_from(self, values: Vector) -> tuple[Vector, float]:
+        """Set a basis near the point. Returns its rows' values and worst violation."""
+        start = highspy.HighsSolution()
+        start.col_value, start.value_valid = values, True
+        self._highs.setSolution(start)
+        activities = np.array(self._highs.getSolution().row_value)
+        both = np.append(values, activities)
+        above = both - np.append(self._lower, self._row_lower)
+        below = np.append(self._upper, self._row_upper) - both
+        self._highs.setBasis(basis_near(above, below, len(activities)))
+        return activities, -min(above.min(), below.min())
+
+    def _confirm(self, values: Vector, seconds: float | None) -> MasterSolution | None:
+        """Accept a point as the optimum of a quadratic program, if its tangent does.
+
+        HiGHS's quadratic solver can cycle on a band's ties. Its simplex method does
+        not, and a convex objective lies above its tangent, so that proves as much.
+        """
+        program, z = self._program, values[: self._program.width]
+        slope = program.gradient(z)
+        self._set_objective(slope, None)
+        activities, violation = self._start_from(values)
+        tangent = self._solution(self._run(seconds, {}))
+        self._set_objective(program.cost, program.hessian)
+        if tangent.values is None or violation > CONFIRMED:
+            return None
+        gap = max(0.0, float(slope @ (z - tangent.values[: len(z)])))
+        if gap > CONFIRMED * (abs(slope) @ abs(z) + abs(program.cost) @ abs(z)):
+            return None
+        objective = program.objective(z)
+        return replace(
+            tangent,
+            values=values,
+            activities=activities,
+            objective=objective,
+            bound=objective - gap,
+        )
+
+    def _objective_bound(self, cutoff: float) -> float:
+        """Where the dual simplex method may stop and call the program infeasible.
+
+        Left to prove that by itself, it can lose its way on dense rows.
+        """
+        program, cost = self._program, self._cost
+        if self._is_integer or program.hessian is not None:
+            return np.inf
+        used = np.flatnonzero(cost)
+        ends = np.where(cost[used] > 0, self._upper[used], self._lower[used])
+        terms = cost[used] * ends
+        return min(cutoff, program.constant + terms.sum() + abs(terms).sum() + 1)
+
+    def _run(
+        self, seconds: float | None, options: dict[str, Any], cutoff: float = np.inf
+    ) -> Any:
+        highs = self._highs
+        limit = min(self._own_time_limit, np.inf if seconds is None else seconds)
+        # The clock of an LP runs on from one solve to the next. That of a MIP restarts.
+        already = 0.0 if self._is_integer else highs.getRunTime()
+        highs.setOptionValue("time_limit", limit + already)
+        highs.setOptionValue("objective_bound", self._objective_bound(cutoff))
+        if self._is_integer:
+            options = self._integer_options | options
+        before = {name: self._option(name) for name in options}
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
+            with interruptible(highs):
+                highs.run()
+        else:
+            highs.run()
+        for name, value in before.items():
+            highs.setOptionValue(name, value)
+        return highs.getModelStatus()
+
+    def _solution(self, status: Any) -> MasterSolution:
+        highs = self._highs
+        message = f"HiGHS ended with: {highs.modelStatusToString(status)}."
+        solution = MasterSolution(STATUSES.get(status, Status.error), message)
+        info = highs.getInfo()
+        if self._is_integer and solution.status is not Status.error:
+            solution.bound = info.mip_dual_bound
+        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if status != Model.kOptimal and not is_feasible:
+            return solution
+        found = highs.getSolution()
+        solution.values = np.array(found.col_value)
+        solution.activities = np.array(found.row_value)
+        solution.objective = info.objective_function_value
+        if self._is_integer:
+            saved = highs.getSavedMipSolutions()[-2::-1]
+            solution.others = [np.array(other.col_value) for other in saved]
+        elif status == Model.kOptimal:
+            solution.bound, solution.duals = (
+                solution.objective,
+                np.array(found.row_dual),
+            )
+        return solution
+
+
+def _check(status: Any) -> None:
+    """HiGHS skips a change that it dislikes, and solves on without it."""
+    if status == highspy.HighsStatus.kError:
+        raise RuntimeError(
+            "HiGHS refused part of the model; its numbers span too wide."
+        )

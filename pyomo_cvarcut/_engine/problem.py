@@ -1,0 +1,183 @@
+"""The model as arrays: scaled, minimising, and apart from the user's components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
+from pyomo_cvarcut._risk.limit import Limit, LinearForm
+
+
+class NonlinearParts(Protocol):
+    """What arrays cannot hold. Only their own kind of backend can read them."""
+
+    @property
+    def constraints(self) -> Sequence[object]:
+        """Their ``str`` names them."""
+
+    def objective_at(self, z: Vector) -> float:
+        """Their share of the objective."""
+
+    def breaches(self, z: Vector) -> Vector:
+        """By how much the point breaks each constraint, relatively."""
+
+    def scaled(self, factors: Vector) -> "NonlinearParts":
+        """The same, with each constraint multiplied by its factor."""
+
+    def without_objective(self) -> "NonlinearParts | None":
+        """The constraints alone, if there are any."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Everything but the limits on risk.
+
+    Minimise ``constant + cost @ z + z @ hessian @ z / 2`` subject to
+    ``row_lower <= matrix @ z <= row_upper`` and ``lower <= z <= upper``.
+    """
+
+    cost: Vector
+    constant: float
+    hessian: Matrix | None
+    matrix: Matrix
+    row_lower: Vector
+    row_upper: Vector
+    lower: Vector
+    upper: Vector
+    integer: Mask
+    #: For each row, the size below which its terms are as good as zero.
+    row_floors: Vector
+    #: The size of one unit of each row and of the objective, in the user's units.
+    row_units: Vector
+    objective_unit: float
+    #: The variables' own values, or NaN where they have none.
+    start: Vector
+    #: What to call the rows and columns in a message: the ``str`` of these.
+    row_labels: Sequence[object]
+    column_labels: Sequence[object]
+    #: Why no point is feasible, if reading the model has shown that already.
+    contradiction: str = ""
+    nonlinear: NonlinearParts | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.cost)
+
+    @property
+    def known_start(self) -> Vector | None:
+        """The variables' own values, if they all have one."""
+        return None if np.isnan(self.start).any() else self.start
+
+    def objective(self, z: Vector) -> float:
+        curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
+        if self.nonlinear is not None:
+            curved += self.nonlinear.objective_at(z)
+        return float(self.constant + (self.cost * z).sum() + curved)
+
+    def gradient(self, z: Vector) -> Vector:
+        return self.cost if self.hessian is None else self.cost + self.hessian @ z
+
+    def with_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> "Program":
+        """The same program with more rows at the end."""
+        ones = np.ones(len(lower))
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+            row_floors=np.append(self.row_floors, ones),
+            row_units=np.append(self.row_units, ones),
+        )
+
+    def with_cost(self, cost: Vector) -> "Program":
+        """The same constraints under a linear objective. Added columns are free."""
+        added = len(cost) - self.width
+        return replace(
+            self,
+            cost=cost,
+            constant=0.0,
+            hessian=None,
+            matrix=widened(self.matrix, len(cost)),
+            lower=np.append(self.lower, np.full(added, -np.inf)),
+            upper=np.append(self.upper, np.full(added, np.inf)),
+            integer=np.append(self.integer, np.zeros(added, bool)),
+            start=np.append(self.start, np.full(added, np.nan)),
+            nonlinear=self.nonlinear and self.nonlinear.without_objective(),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A program under some limits on risk."""
+
+    program: Program
+    limits: tuple[Limit, ...]
+
+    def feasibility(self) -> "Problem":
+        """Any point that satisfies everything."""
+        return replace(self, program=self.program.with_cost(0 * self.program.cost))
+
+    def eased(self, easings: Sequence[float]) -> "Problem":
+        """The problem with so much extra room for each limit."""
+        pairs = zip(self.limits, easings, strict=True)
+        limits = tuple(replace(limit, easing=easing) for limit, easing in pairs)
+        return replace(self, limits=limits)
+
+    def recession(self, tolerance: float) -> "Problem":
+        """The steepest direction, of length at most 1, that stays feasible for ever."""
+        program = self.program
+
+        def at_infinity(bounds: Vector, infinite: float) -> Vector:
+            return np.where(np.isfinite(bounds), 0.0, infinite)
+
+        if program.hessian is not None:
+            program = program.with_rows(program.hessian, *np.zeros((2, program.width)))
+        cone = replace(
+            program.with_cost(program.cost),
+            row_lower=at_infinity(program.row_lower, -np.inf),
+            row_upper=at_infinity(program.row_upper, np.inf),
+            lower=at_infinity(program.lower, -1.0),
+            upper=at_infinity(program.upper, 1.0),
+            integer=np.zeros(program.width, bool),
+        )
+        limits = tuple(
+            replace(
+                limit,
+                risk=limit.risk.asymptote(),
+                survey=limit.survey._replace(offset_size=0.0),
+                base=0 * limit.base,
+                easing=0.0,
+                tolerance=tolerance,
+                cap=replace(limit.cap, constant=0.0),
+                shift=replace(limit.shift, constant=0.0),
+            )
+            for limit in self.limits
+        )
+        return Problem(cone, limits)
+
+    def least_excess(self, target: Limit, keep: tuple[Limit, ...]) -> "Problem":
+        """Raise the target's cap as little as possible, under the limits to ``keep``.
+
+        The rise is a new last column.
+        """
+        width = self.program.width + 1
+        unit = target.unit or abs(target.room.constant) or 1.0
+
+        def widen(limit: Limit) -> Limit:
+            rise = unit if limit is target else 0.0
+            return replace(
+                limit,
+                mapping=widened(limit.mapping, width),
+                cap=LinearForm(
+                    np.append(limit.cap.coefficients, rise), limit.cap.constant
+                ),
+                shift=LinearForm(
+                    np.append(limit.shift.coefficients, 0), limit.shift.constant
+                ),
+            )
+
+        program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))
+        return Problem(program, tuple(map(widen, (target, *keep))))

@@ -1,0 +1,118 @@
+"""Step 6 of the paper: a bound from the duals and the data, not the solver's word.
+
+For any multipliers of the right sign, adding the weighted rows and cuts to the
+objective gives a linear function that lies below it at every feasible point. Its
+minimum over the variables' bounds bounds the optimum, whatever the solver did.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.search.result import Duals, Proof, ScaledResult
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._risk.function import Cut, RiskFunction
+from pyomo_cvarcut._risk.limit import LinearForm
+
+#: On a variable without a bound, a reduced cost up to this counts as rounding.
+ROUNDING = 1e-7
+#: To overrule a solver, the objective must be this share of its terms from the bound,
+#: with reduced costs up to the second number put down to inexact duals.
+CONTRADICTION = 1e-4
+INEXACT = 1e-5
+
+
+def prove(result: ScaledResult) -> ScaledResult:
+    """The result with its proof. If that contradicts an optimum, it is an error."""
+    problem = result.problem
+    program, z, objective = problem.program, result.point, result.objective
+    assert z is not None
+    bound, is_refuted = -np.inf, False
+    if program.nonlinear is None and result.duals is not None:
+        below = lagrangian(problem, result.duals, from_data=True)
+        bound = _least(below, program, result.duals.point, ROUNDING, 1e6)
+        is_refuted = _is_refuted(problem, result, below)
+    size = max(abs(objective), abs(bound), ROUNDING)
+    violations = [check.violation for check in result.checks]
+    proof = Proof(
+        bound=bound,
+        gap=abs(objective - bound) / size if np.isfinite(bound) else np.inf,
+        violation=max([gate.breaches(program, z).worst, *violations]),
+    )
+    if not is_refuted:
+        return replace(result, proof=proof)
+    message = (
+        "The solver called its answer optimal, but the certificate contradicts that, "
+        f"with a gap of {proof.gap:.1e}. Tighten the solver's optimality tolerance, or "
+        "choose another solver."
+    )
+    bound = min(bound, objective)
+    return replace(
+        result, status=Status.error, message=message, bound=bound, proof=proof
+    )
+
+
+def _is_refuted(problem: Problem, result: ScaledResult, below: LinearForm) -> bool:
+    """Whether the relaxation's point is too far from what its own duals can prove."""
+    program, duals = problem.program, result.duals
+    assert duals is not None
+    if not duals.are_complete:
+        return duals.are_wrong
+    z = duals.point
+    distance = program.objective(z) - _least(below, program, z, INEXACT, 0.0)
+    # The limits may be exceeded by their tolerance, and that has a price.
+    bought = sum(
+        duals.price(i) * limit.tolerance * limit.scale(z, limit.positions(z))
+        for i, limit in enumerate(problem.limits)
+    )
+    size = abs(program.gradient(z)) @ abs(z) + 1e-2
+    return bool(abs(distance) > CONTRADICTION * size + bought)
+
+
+def lagrangian(
+    problem: Problem, duals: Duals, *, from_data: bool = False
+) -> LinearForm:
+    """The objective's tangent plus the weighted rows and cuts.
+
+    Its coefficients are the reduced costs.
+    """
+    program, z = problem.program, duals.point
+    slope = program.gradient(z)
+    sides = np.where(duals.rows > 0, program.row_lower, program.row_upper)
+    rows = np.where(np.isfinite(sides), np.nan_to_num(duals.rows), 0.0)
+    constant = program.objective(z) - slope @ z + rows @ np.where(rows != 0, sides, 0.0)
+    coefficients = slope - rows @ program.matrix
+    for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
+        cuts = [(multiplier, cut) for multiplier, cut in pairs if cut is not None]
+        for multiplier, cut in _recomputed(limit.risk, cuts) if from_data else cuts:
+            excess = limit.excess(cut)
+            coefficients = coefficients + multiplier * excess.coefficients
+            constant += multiplier * excess.constant
+    return LinearForm(coefficients, float(constant))
+
+
+def _recomputed(
+    risk: RiskFunction, cuts: list[tuple[float, Cut]]
+) -> list[tuple[float, Cut]]:
+    """The same sum as one cut, read afresh from the scenarios."""
+    if not cuts:
+        return []
+    total = sum(multiplier for multiplier, _ in cuts)
+    shares = [(multiplier / total, cut) for multiplier, cut in cuts]
+    return [(total, risk.read_afresh(shares))]
+
+
+def _least(
+    below: LinearForm, program: Program, z: Vector, negligible: float, far: float
+) -> float:
+    """The least value within the bounds.
+
+    A column stays as in z if its cost is ``negligible`` and its bound is ``far``.
+    """
+    costs = below.coefficients
+    lowest: Vector = np.where(costs > 0, program.lower, program.upper)
+    stays = (abs(lowest) >= far) & (abs(costs) <= negligible)
+    return below.at(np.where(stays, z, lowest))

@@ -1,0 +1,75 @@
+"""The one driver: takes a problem to its result, for a solve and for a frontier."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.monitor import Monitor
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.certificate import prove
+from pyomo_cvarcut._engine.search.diagnosis import diagnose
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.search.search import Search
+from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop
+
+MESSAGES = {
+    Status.optimal: "Every limit holds on all scenarios.",
+    Status.unbounded: "The model is unbounded: its objective improves without end "
+    "while every constraint and CVaR limit holds.",
+}
+#: How often a search starts again because the solver took a row too lightly.
+MOST_EMPHASES = 3
+
+
+def optimise(
+    problem: Problem,
+    settings: Settings,
+    monitor: Monitor,
+    warm_start: WarmStart,
+    *,
+    verify: bool = False,
+) -> ScaledResult:
+    """Returns however the search ends, even by Ctrl-C."""
+    search = Search(problem, settings, monitor, warm_start)
+    result: ScaledResult | None = None
+    emphases = 0
+    if reason := problem.program.contradiction:
+        result = ScaledResult(problem, Status.infeasible, reason)
+    while result is None:
+        program = search.problem.program
+        try:
+            found = search.run()
+            if found.point is not None:
+                gate.require_feasible(program, found.point)
+            if found.status is not Status.infeasible:
+                result = replace(found, message=MESSAGES[found.status])
+            elif (why := diagnose(search)).easings:
+                eased = search.problem.eased(why.easings)
+                search = Search(eased, settings, monitor, warm_start)
+            else:
+                result = replace(found, message=why.message, out_of_reach=why.culprits)
+        except gate.Breach as breach:
+            if (emphases := emphases + 1) > MOST_EMPHASES:
+                result = _cut_short(search, breach)
+            else:
+                stricter = gate.emphasised(program, breach.found)
+                search = search.continued_on(replace(search.problem, program=stricter))
+        except Stop as stop:
+            result = _cut_short(search, stop)
+        except KeyboardInterrupt:
+            result = _cut_short(search, Stop(Status.interrupted, INTERRUPTED))
+    result = replace(result, bound=min(result.bound, result.objective))
+    if verify and result.point is not None:
+        result = prove(result)
+    return search.with_leftovers(result)
+
+
+def _cut_short(search: Search, stop: Stop) -> ScaledResult:
+    """The result with the best feasible point. A second Ctrl-C skips the last look."""
+    if isinstance(stop, Abandon):
+        return ScaledResult(search.problem, stop.status, stop.message)
+    with suppress(KeyboardInterrupt):
+        search.last_look()
+    return replace(search.best_so_far(stop.status), message=stop.message)

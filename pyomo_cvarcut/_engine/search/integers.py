@@ -1,0 +1,176 @@
+"""Outer approximation: integer solves by the solver, with cuts gathered in between.
+
+Integer solves are dear and linear ones cheap. So the cuts come from linear programs:
+first the relaxation, then each integer assignment that turns up, with the rest of the
+variables optimised. The cuts that bind there rule out a second visit.
+
+An answer may be good only because an integer is not quite whole. Then that integer's
+range is split in two, and the solver searches each region apart.
+"""
+
+import heapq
+import itertools
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.cuts.loop import Loop
+from pyomo_cvarcut._engine.master.backend import MasterSolution
+from pyomo_cvarcut._engine.search.rounding import split_for_rounding
+from pyomo_cvarcut._engine.search.tree import Tree
+from pyomo_cvarcut._engine.status import Clock, Status, Stop
+
+#: How many of the other points that an integer solve met are explored too.
+OTHER_POINTS = 4
+#: Nodes for our own tree: few where the solver's are quick, many where they are slow.
+NODES_ON_CUTS = 300
+NODES_ON_BANDS = 20_000
+#: A solver's tolerances let its answer beat a true point by about this share.
+SOLVER_ROUNDING = 1e-7
+#: No solver that heeds integrality leaves an integer further from a whole number.
+LARGEST_INTEGER_TOLERANCE = 0.1
+#: Seconds past the time limit in which a solver's last point may be made feasible.
+GRACE = 0.5
+
+
+class Region(NamedTuple):
+    """Bounds on the variables, within which no point is better than ``bound``."""
+
+    bound: float
+    serial: int
+    lower: Vector
+    upper: Vector
+
+
+def solve_integers(loop: Loop, clock: Clock) -> Status:
+    """Continue from the loop's optimal relaxation. The optimum is its incumbent."""
+    best = loop.incumbent
+    loop.keep_binding_cuts()
+    is_proved = best.bound >= best.cutoff
+    if not is_proved and loop.has_cheap_rounds:
+        nodes = NODES_ON_BANDS if loop.has_moved_to_finish else NODES_ON_CUTS
+        is_proved = Tree(loop).search(nodes)
+    if not (is_proved or OuterApproximation(loop, clock).search()):
+        return Status.unbounded
+    return Status.infeasible if best.point is None else Status.optimal
+
+
+class OuterApproximation:
+    def __init__(self, loop: Loop, clock: Clock) -> None:
+        self._loop, self._program, self._clock = loop, loop.problem.program, clock
+        self._best = loop.incumbent
+        self._serials = itertools.count()
+        self._open: list[Region] = []
+        #: The least bound of the regions that were closed.
+        self._closed_bound = np.inf
+        self._explored: set[bytes] = set()
+
+    def search(self) -> bool:
+        """Find and prove the optimum, if there is a point. False if it is unbounded."""
+        self._reopen(self._best.bound, self._program.lower, self._program.upper)
+        while self._open and self._open[0].bound < self._best.cutoff:
+            region = heapq.heappop(self._open)
+            solution = self._solve(region)
+            if solution.status is Status.unbounded:
+                return False
+            if solution.status is not Status.infeasible:
+                self._learn_from(solution, region)
+            self._note_bound(np.inf)
+        return True
+
+    def _solve(self, region: Region) -> MasterSolution:
+        loop = self._loop
+        loop.keep_binding_cuts()
+        loop.restrict(region.lower, region.upper)
+        best = self._best.point
+        loop.enforce_integers(self._program.start if best is None else best)
+        return loop.solve_master()
+
+    def _learn_from(self, solution: MasterSolution, region: Region) -> None:
+        """Close the region, or put it back with more cuts, or split it."""
+        loop = self._loop
+        is_boxed = loop.is_boxed_in(solution)
+        bound = region.bound if is_boxed else max(region.bound, solution.bound)
+        self._note_bound(bound)
+        if solution.status is not Status.optimal:
+            assert solution.status is not None
+            if solution.values is not None:
+                with self._clock.extended(GRACE), suppress(Stop):
+                    self._use_points(solution)
+            raise Stop(solution.status, solution.message)
+        z = loop.point(solution)
+        self._require_whole(z)
+        holds = self._use_points(solution)
+        # The solver's own gap holds for any feasible point as good as its answer.
+        shortfall = self._best.objective - solution.objective
+        allowed = SOLVER_ROUNDING * max(abs(solution.objective), 1e-2)
+        if not is_boxed and (shortfall <= allowed or bound >= self._best.cutoff):
+            self._closed_bound = min(self._closed_bound, bound)
+        elif is_boxed or not holds:
+            self._reopen(bound, region.lower, region.upper)
+        else:
+            self._split(region._replace(bound=bound), z)
+
+    def _use_points(self, solution: MasterSolution) -> bool:
+        """Gather cuts and feasible points. Says if the limits held at the answer."""
+        loop, z = self._loop, self._loop.point(solution)
+        checks = loop.check(solution, "integer")
+        if holds := all(check.holds for check in checks):
+            self._best.offer(z, checks)
+        else:
+            loop.tighten(solution, checks)
+        loop.relax_integers()
+        for values in [z, *solution.others[:OTHER_POINTS]]:
+            self._explore(values[: len(z)])
+        return holds
+
+    def _explore(self, z: Vector) -> None:
+        """Optimise the continuous variables with the integers fixed as in z."""
+        program, whole = self._program, gate.rounded(self._program, z)
+        if (key := whole[program.integer].tobytes()) in self._explored:
+            return
+        self._explored.add(key)
+        self._loop.keep_binding_cuts()
+        self._loop.restrict(
+            np.where(program.integer, whole, program.lower),
+            np.where(program.integer, whole, program.upper),
+        )
+        self._loop.run("fixed")
+
+    def _split(self, region: Region, z: Vector) -> None:
+        """Divide the range of the integer whose rounding matters most."""
+        found = split_for_rounding(self._program, z, region.lower, region.upper)
+        if found is None:
+            gate.require_feasible(self._program, z)
+            raise Stop(
+                Status.error,
+                "The solver's answer cannot be reproduced with its integers rounded. "
+                "Tighten the solver's integrality and feasibility tolerances.",
+            )
+        j, top = found
+        below, above = region.upper.copy(), region.lower.copy()
+        below[j], above[j] = top, top + 1
+        self._reopen(region.bound, region.lower, below)
+        self._reopen(region.bound, above, region.upper)
+
+    def _require_whole(self, z: Vector) -> None:
+        distances = abs(z - gate.rounded(self._program, z))
+        if distances.max() > LARGEST_INTEGER_TOLERANCE:
+            j = int(np.argmax(distances))
+            raise Stop(
+                Status.error,
+                "The solver ignores integrality: it gave the integer "
+                f"{self._program.column_labels[j]} the value {z[j]:.4g}. Choose a "
+                "solver for integer models.",
+            )
+
+    def _reopen(self, bound: float, lower: Vector, upper: Vector) -> None:
+        heapq.heappush(self._open, Region(bound, next(self._serials), lower, upper))
+
+    def _note_bound(self, of_current: float) -> None:
+        waiting = [region.bound for region in self._open[:1]]
+        least = min(of_current, self._closed_bound, self._best.objective, *waiting)
+        self._best.raise_bound(least)

@@ -1,0 +1,91 @@
+"""How a solve can end."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import Enum
+
+#: Seconds. Solvers refuse time limits that are much longer, such as infinity.
+A_LIFETIME = 2e9
+INTERRUPTED = "The solve was interrupted."
+
+
+class Status(str, Enum):
+    """How a solve ended. Members equal their names.
+
+    Attributes
+    ----------
+    optimal
+        Every limit, constraint and bound holds, and no such point is better.
+    infeasible, unbounded
+        There is no optimum.
+    time_limit, iteration_limit
+        A limit of the solve, or one of the solver's own, was reached.
+    interrupted
+        By Ctrl-C or by the callback.
+    error
+        The solver failed, or its answer did not pass the checks.
+
+    Examples
+    --------
+    >>> from pyomo_cvarcut import Status
+    >>> Status.optimal == "optimal"
+    True
+    """
+
+    optimal = "optimal"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    time_limit = "time_limit"
+    iteration_limit = "iteration_limit"
+    interrupted = "interrupted"
+    error = "error"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Stop(Exception):
+    """Ends a solve from wherever it is."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+class Abandon(Stop):
+    """Ends a solve whose problem is out of date, so that no point of it is wanted."""
+
+    def __init__(self) -> None:
+        super().__init__(Status.interrupted, INTERRUPTED)
+
+
+class Clock:
+    """The time since a solve began, and its limit."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self._limit, self._start = limit, time.monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @contextmanager
+    def extended(self, seconds: float) -> Iterator[None]:
+        """Within the context, at least this much time is left."""
+        before = self._limit
+        self._limit = before and max(before, self.elapsed + seconds)
+        try:
+            yield
+        finally:
+            self._limit = before
+
+    def remaining(self) -> float | None:
+        """The seconds left, if there is a limit. Stops the solve if none are."""
+        if self._limit is None or self._limit > A_LIFETIME:
+            return None
+        if (left := self._limit - self.elapsed) <= 0:
+            raise Stop(
+                Status.time_limit, f"The time limit of {self._limit:g} s ran out."
+            )
+        return left

@@ -1,0 +1,157 @@
+"""The format of pickles, and the migrations from earlier ones.
+
+A pickle names each of our classes by a lasting name in :data:`CLASSES`, and with the
+format's version. So classes may move or be renamed, and :func:`restore` is the only
+private name that a pickle holds. When stored attributes change, raise
+:data:`FORMAT`, and let :func:`restore` give a class that migrates the earlier state.
+"""
+
+import copyreg
+import sys
+from types import ModuleType
+from typing import Any
+
+from pyomo.core.base.initializer import Initializer
+
+from pyomo_cvarcut._analysis.frontier import Frontier
+from pyomo_cvarcut._component.arguments import Arguments
+from pyomo_cvarcut._component.cvar import (
+    CVaRConstraint,
+    CVaRConstraintData,
+    CVaRKeywords,
+)
+from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._component.state import BlockState, CutList
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
+from pyomo_cvarcut._scenarios.chunked import ChunkedScenarios
+from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
+from pyomo_cvarcut._scenarios.factors import FactorProduct, FactorScenarios
+from pyomo_cvarcut._scenarios.imprint import Checksum, Imprint
+from pyomo_cvarcut._scenarios.sparse import SparseScenarios
+from pyomo_cvarcut._scenarios.stacked import StackedScenarios
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+from pyomo_cvarcut._scenarios.view import LossView
+from pyomo_cvarcut._solving.progress import Progress
+from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
+
+FORMAT = 2
+CLASSES: dict[str, type] = {
+    "scalar cvar": CVaRConstraint._scalar_class,
+    "indexed cvar": CVaRConstraint._indexed_class,
+    "cvar member": CVaRConstraintData,
+    "cvar keywords": CVaRKeywords,
+    "arguments": Arguments,
+    "block state": BlockState,
+    "definition": Definition,
+    "guard": Guard,
+    "cuts": CutList,
+    "table": LabelledScenarios,
+    "dense": DenseScenarios,
+    "columns": ColumnScenarios,
+    "sparse": SparseScenarios,
+    "stacked": StackedScenarios,
+    "factor product": FactorProduct,
+    "chunks": ChunkedScenarios,
+    "imprint": Imprint,
+    "checksum": Checksum,
+    "factors": FactorScenarios,
+    "loss table": LossTable,
+    "loss rows": LossRows,
+    "loss view": LossView,
+    "result": Result,
+    "status": Status,
+    "certificate": Certificate,
+    "progress": Progress,
+    "frontier": Frontier,
+}
+_NAMES = {kind: name for name, kind in CLASSES.items()}
+
+
+def restore(version: int, name: str, is_call: bool, *arguments: Any) -> Any:
+    """A stored object, before pickle gives it its state."""
+    if version > FORMAT:
+        raise InputError(
+            f"This was stored in format {version}, by a later release of pyomo_cvarcut "
+            f"than this one, which reads formats up to {FORMAT}. Upgrade to open it."
+        )
+    kind: Any = CLASSES[name]
+    return kind(*arguments) if is_call else kind.__new__(kind, *arguments)
+
+
+def _reduce(stored: Any) -> tuple[Any, ...]:
+    make, arguments, *rest = stored.__reduce_ex__(2)
+    is_call = make is type(stored)
+    arguments = arguments if is_call else arguments[1:]
+    return restore, (FORMAT, _NAMES[type(stored)], is_call, *arguments), *rest
+
+
+# Libraries such as tblib take over the pickling of exceptions, so use public names.
+InputError.__module__ = SolveError.__module__ = "pyomo_cvarcut"
+for _kind in _NAMES:
+    copyreg.pickle(_kind, _reduce)
+
+
+# Format 1, of release 0.1.0, names classes by their paths at that time.
+
+
+class _Unused:
+    """What is worked out again from the rest."""
+
+
+def _migrate_block(block: Any) -> None:
+    stored = vars(block)
+    if "_rule" in stored:
+        stored["_rule"] = Initializer(block._build_member)
+    if (old := stored.pop("_built", None)) is None:
+        return
+    parts = {key: item for key, item in vars(old).items() if key != "constant_risk"}
+    numbers = parts["numbers"] = dict(parts["numbers"])
+    levels = {
+        key: numbers.pop(key) for key in ("confidence", "return_period", "spectrum")
+    }
+    # The model's components may not have their own state yet, so none is looked at.
+    state = BlockState.__new__(BlockState)
+    vars(state).update(
+        block=block,
+        definition=Definition(**parts, measure=CVaRKeywords(levels)),
+        price=stored.pop("_price"),
+        is_reformulated=stored.pop("_reformulated"),
+        _own_rows=stored.pop("_own_rows"),
+        _digest=stored.pop("_digest"),
+    )
+    del stored["_scratch"]
+    stored["_state"], stored["cuts"].__class__ = state, CutList
+
+
+def _migrating(kind: type) -> type:
+    """A class whose objects turn into ``kind`` as they get their stored state."""
+
+    def set_state(block: Any, state: Any) -> None:
+        block.__class__ = kind
+        block.__setstate__(state)
+        _migrate_block(block)
+
+    return type(kind)(
+        kind.__name__, (kind,), {"__setstate__": set_state, "__slots__": ()}
+    )
+
+
+_MOVED = {
+    "_component.block.ScalarCVaRConstraint": _migrating(CLASSES["scalar cvar"]),
+    "_component.block.IndexedCVaRConstraint": _migrating(CLASSES["indexed cvar"]),
+    "_component.block.CVaRConstraintData": _migrating(CVaRConstraintData),
+    "_component.block._build_member": _Unused,
+    "_component.block.Scratch": _Unused,
+    "_measures.Measure": _Unused,
+    "_risk.RiskFunction": _Unused,
+    "_scenarios.factors._Product": FactorProduct,
+    "_solving.certificate.Certificate": Certificate,
+    "_solving.monitor.Progress": Progress,
+    "_solving.status.Status": Status,
+}
+for _path, _successor in _MOVED.items():
+    _module, _, _name = f"{__package__}.{_path}".rpartition(".")
+    setattr(sys.modules.setdefault(_module, ModuleType(_module)), _name, _successor)

@@ -1,0 +1,1 @@
+"""Risk as a function of the positions: measures, loss maps, cuts and limits."""

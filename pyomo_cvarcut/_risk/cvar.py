@@ -1,0 +1,108 @@
+"""Conditional value-at-risk, as a mix: ``sum_k weight_k CVaR(level_k)``.
+
+A level is the probability of a tail. Mixes cover the general spectrum too: it steps
+down by ``weight_k / k`` after the k-th worst loss.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector, sum_by
+from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
+from pyomo_cvarcut._risk.probabilities import is_uniform
+from pyomo_cvarcut._risk.ranking import worst_between, worst_first
+
+#: A tail this close to a whole number of scenarios is that number: 1 - 0.9 is not 0.1.
+LEVEL_ROUNDING = 1e-9
+#: Losses that differ by less than this share of the tail's size count as tied.
+TIE_ROUNDING = 1e-11
+#: Up to this many levels, selecting for each is quicker than sorting the tail.
+FEW_LEVELS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class CVaR(Measure):
+    """A mix of CVaRs. Levels rise and weights are positive."""
+
+    levels: Vector
+    weights: Vector
+
+    @property
+    def shift_rate(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def tail_probability(self) -> float:
+        return float(self.levels[-1])
+
+    @property
+    def hinge_form(self) -> HingeForm:
+        return self
+
+    def coarsened(self, most: int) -> "CVaR":
+        """A like measure with at most this many levels."""
+        # Groups of equal weight. A merged level keeps the weight on the worst losses.
+        before = (np.cumsum(self.weights) - self.weights) / self.shift_rate
+        groups = np.unique((most * before).astype(int), return_inverse=True)[1]
+        weights = sum_by(groups, self.weights)
+        return CVaR(weights / sum_by(groups, self.weights / self.levels), weights)
+
+    def support(self, losses: Vector, probabilities: Vector) -> Support:
+        """The risk, and weights on the worst losses that add up to it."""
+        if is_uniform(probabilities) and len(self.levels) <= FEW_LEVELS:
+            weights, steps = _uniform_weights(self, probabilities[0], len(losses))
+            order = worst_between(losses, steps)
+        else:
+            order, mass = worst_first(losses, probabilities, self.levels[-1])
+            weights = self._weights_in_order(mass)
+            order, weights = order[weights > 0], weights[weights > 0]
+        return Support(order, weights, float((weights * losses[order]).sum()))
+
+    def even_support(self, losses: Vector, probabilities: Vector) -> Support:
+        """Worst first, and ties share their weight by probability."""
+        tail = self.support(losses, probabilities)
+        gap = TIE_ROUNDING * np.average(abs(losses[tail.scenarios]), None, tail.weights)
+        reach = losses[tail.scenarios].min() - gap
+        order = np.flatnonzero((losses >= reach) & (probabilities > 0))
+        order = order[np.argsort(-losses[order], kind="stable")]
+        chances = probabilities[order]
+        tie = np.concatenate([[0], np.cumsum(-np.diff(losses[order]) > gap)])
+        weights = np.bincount(tie, self._weights_in_order(np.cumsum(chances)))
+        weights = (weights / np.bincount(tie, chances))[tie] * chances
+        return Support(order[weights > 0], weights[weights > 0], tail.risk)
+
+    def thresholds(self, losses: Vector, probabilities: Vector) -> Vector:
+        """For each level, the least loss that is exceeded with at most that chance."""
+        levels = self.levels * (1 + LEVEL_ROUNDING)
+        order, mass = worst_first(losses, probabilities, levels[-1])
+        ranks = np.minimum(np.searchsorted(mass, levels), len(order) - 1)
+        return losses[order[ranks]]
+
+    def _weights_in_order(self, mass: Vector) -> Vector:
+        """Weights for sorted scenarios, given their cumulative probability."""
+        ranks = np.searchsorted(mass, self.levels * (1 - LEVEL_ROUNDING))
+        reached = mass[np.minimum(ranks, len(mass) - 1)]
+        levels = np.where(
+            reached <= self.levels * (1 + LEVEL_ROUNDING), reached, self.levels
+        )
+        slopes = np.cumsum((self.weights / levels)[::-1])[::-1]
+        knots = np.concatenate([[0.0], levels])
+        totals = np.concatenate([[0.0], np.cumsum(slopes * (levels - knots[:-1]))])
+        weights = np.interp(mass, knots, totals)
+        weights[1:] -= weights[:-1].copy()
+        return weights
+
+
+@lru_cache(maxsize=16)
+def _uniform_weights(
+    measure: CVaR, chance: float, total: int
+) -> tuple[Vector, list[int]]:
+    """The weights by rank, and the ranks between which they stay the same."""
+    count = min(total, int(measure.levels[-1] / chance) + 2)
+    weights = measure._weights_in_order(chance * np.arange(1.0, count + 1))
+    weights = weights[weights > 0]
+    ends = np.floor(measure.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
+    steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))
+    return weights, steps.tolist()

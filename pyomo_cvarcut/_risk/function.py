@@ -1,0 +1,250 @@
+"""Risk as a convex function of the positions, and the cuts that support it."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
+from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
+from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
+from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.labels import Pairing
+from pyomo_cvarcut._scenarios.meter import current_meter
+from pyomo_cvarcut._scenarios.stacked import StackedScenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """``gradient @ x + constant``, which is at most the risk at every x.
+
+    It is the weighted sum of some rows of the whole matrix, offsets included, plus the
+    measure's own ``intercept``.
+    """
+
+    rows: Indices
+    weights: Vector
+    gradient: Vector
+    constant: float
+    intercept: float = 0.0
+
+    def at(self, x: Vector) -> float:
+        return float(self.gradient @ x) + self.constant
+
+
+class Evaluation(NamedTuple):
+    """The losses at some positions, by matrix row and by scenario, and their risk."""
+
+    row_losses: Vector
+    losses: Vector
+    support: Support
+
+
+@dataclass(frozen=True, eq=False)
+class RiskFunction:
+    """``measure(loss_map(sign * source @ x + offsets))``"""
+
+    source: Scenarios
+    measure: Measure
+    probabilities: Vector
+    sign: float = 1.0
+    #: One per row, as losses.
+    offsets: Vector | None = None
+    loss_map: LossMap = field(default_factory=Identity)
+    #: For a subset, where its rows stand in the whole matrix.
+    origin: Indices | None = None
+
+    @property
+    def scenario_count(self) -> int:
+        return len(self.probabilities)
+
+    @property
+    def has_short_tail(self) -> bool:
+        """Whether a :meth:`subset` of the worst scenarios can stand in for all."""
+        is_grouped = isinstance(self.loss_map, RowGroups)
+        return is_grouped and self.measure.tail_probability is not None
+
+    @property
+    def has_hinges(self) -> bool:
+        """Whether the risk can be written with a hinge for each scenario."""
+        return self.has_short_tail and self.measure.hinge_form is not None
+
+    @property
+    def groups(self) -> RowGroups:
+        """The loss map of a function that :attr:`has_short_tail`."""
+        assert isinstance(self.loss_map, RowGroups)
+        return self.loss_map
+
+    @property
+    def hinge_form(self) -> HingeForm:
+        """The measure of a function that :attr:`has_hinges`."""
+        form = self.measure.hinge_form
+        assert form is not None
+        return form
+
+    @property
+    def tail_probability(self) -> float:
+        return self.measure.tail_probability or 1.0
+
+    @cached_property
+    def tail_count(self) -> int:
+        """About how many scenarios make up the risk."""
+        return int(np.ceil(self.tail_probability * self.scenario_count))
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Changes when the measure, probabilities, offsets or the shape do."""
+        digest = hashlib.sha256(repr(self.source.shape).encode())
+        digest.update(self.measure.fingerprint())
+        if self.offsets is not None:
+            digest.update(self.offsets.tobytes())
+        if not is_uniform(self.probabilities):
+            digest.update(self.probabilities.tobytes())
+        return digest.digest()
+
+    def pinned(self, pairing: Pairing) -> "RiskFunction":
+        """This function on rows that stay put from one read to the next.
+
+        ``pairing`` says how the probabilities and offsets were tied to the rows.
+        """
+        chances = self.probabilities
+        if self.offsets is None and (is_uniform(chances) or not np.ptp(chances)):
+            pairing = Pairing.none
+        source = self.source.pinned(pairing)
+        return self if source is self.source else replace(self, source=source)
+
+    def asymptote(self) -> "RiskFunction":
+        """How fast the risk grows along each direction, far out."""
+        return replace(self, measure=self.measure.asymptote(), offsets=None)
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        """Read every row."""
+        return self.scan(x, 0)[0]
+
+    def scan(self, x: Vector, keep: int) -> tuple[Evaluation, "RiskFunction"]:
+        """Also return this function with its ``keep`` worst rows ready to hand."""
+        if self.origin is None:
+            current_meter().begin()
+        row_losses, source = self.source.scan(self.sign * x, self.offsets, keep)
+        check_finite(row_losses)
+        ready = self if source is self.source else replace(self, source=source)
+        return self.summarise(row_losses), ready
+
+    def summarise(self, row_losses: Vector) -> Evaluation:
+        """The evaluation that goes with these losses by row."""
+        losses = self.loss_map.losses(row_losses)
+        support = self.measure.support(losses, self.probabilities)
+        return Evaluation(row_losses, losses, support)
+
+    def fetch(self, rows: Indices) -> tuple[Matrix, Vector]:
+        """The coefficients and the constants of the rows' losses."""
+        matrix, offsets = self.source.rows(rows), self.offsets
+        if self.sign < 0:
+            matrix *= -1.0
+        return matrix, np.zeros(len(rows)) if offsets is None else offsets[rows]
+
+    def row_weights(self, evaluation: Evaluation) -> tuple[Indices, Vector]:
+        """The rows that make up the evaluation's risk, with their weights."""
+        row_losses, losses, support = evaluation
+        return self.loss_map.pull_back(
+            support.scenarios, support.weights, row_losses, losses
+        )
+
+    def cut(self, evaluation: Evaluation) -> Cut:
+        """The cut that equals the risk at the evaluated positions."""
+        return self.combine(*self.row_weights(evaluation), evaluation.support.constant)
+
+    def combine(self, rows: Indices, weights: Vector, intercept: float = 0.0) -> Cut:
+        """The weighted sum of the rows' losses."""
+        order = np.argsort(rows)  # Reading in order is faster, from disk above all.
+        rows, weights = rows[order], weights[order]
+        total = self.source.weighted_sum(rows, weights)
+        return self.as_cut(rows, weights, total, intercept)
+
+    def as_cut(
+        self, rows: Indices, weights: Vector, weighted_sum: Vector, intercept: float
+    ) -> Cut:
+        """:meth:`combine`, for a caller who has the sum of the source's rows."""
+        offset = 0.0 if self.offsets is None else (weights * self.offsets[rows]).sum()
+        origin = rows if self.origin is None else self.origin[rows]
+        gradient = self.sign * weighted_sum
+        return Cut(origin, weights, gradient, float(offset) + intercept, intercept)
+
+    def read_afresh(self, cuts: Iterable[tuple[float, Cut]]) -> Cut:
+        """A weighted sum of cuts, computed from the scenarios as they are now."""
+        weights, intercept = np.zeros(self.source.shape[0]), 0.0
+        for share, cut in cuts:
+            weights[cut.rows] += share * cut.weights
+            intercept += share * cut.intercept
+        rows = np.flatnonzero(weights)
+        return self.combine(rows, weights[rows], intercept)
+
+    def subset(self, scenarios: Indices) -> "RiskFunction":
+        """The function on these scenarios alone, held in memory.
+
+        They keep their probabilities. So if they can fill the tail, its risk is at most
+        the whole risk and its cuts hold for the whole.
+        """
+        rows, owners = self.groups.rows_of(scenarios)
+        return replace(
+            self,
+            source=self.source.subset(rows),
+            probabilities=self._chances(
+                len(scenarios), lambda: self.probabilities[scenarios]
+            ),
+            offsets=None if self.offsets is None else self.offsets[rows],
+            loss_map=self.groups.regrouped(owners),
+            origin=rows if self.origin is None else self.origin[rows],
+        )
+
+    def joined(self, other: "RiskFunction") -> "RiskFunction":
+        """The union of two subsets that have no scenario in common."""
+
+        def both(name: str) -> Any:
+            parts = getattr(self, name), getattr(other, name)
+            return None if parts[0] is None else np.concatenate(parts)
+
+        mine, theirs = (
+            part.loss_map.owners(np.arange(part.source.shape[0]))
+            for part in (self, other)
+        )
+        count = self.scenario_count
+        return replace(
+            self,
+            source=StackedScenarios([self.source, other.source]),
+            probabilities=self._chances(
+                count + other.scenario_count, lambda: both("probabilities")
+            ),
+            offsets=both("offsets"),
+            loss_map=self.groups.regrouped(np.append(mine, count + theirs)),
+            origin=both("origin"),
+        )
+
+    def thinned(self, stride: int) -> "RiskFunction":
+        """An estimate of this function from every ``stride``-th scenario."""
+        sample = self.subset(np.flatnonzero(self.probabilities)[::stride])
+        count, chances = sample.scenario_count, sample.probabilities
+        return replace(
+            sample,
+            probabilities=uniform(1 / count, count)
+            if is_uniform(chances)
+            else chances / chances.sum(),
+        )
+
+    def _chances(self, count: int, otherwise: Callable[[], Vector]) -> Vector:
+        """Probabilities for some of the scenarios. Equal ones stay one number."""
+        chances = self.probabilities
+        return uniform(chances[0], count) if is_uniform(chances) else otherwise()
+
+
+def check_finite(losses: Vector) -> None:
+    if not np.isfinite(losses.sum()):
+        raise InputError(
+            "Some losses are not finite. Were the scenarios changed in place after "
+            "the block was made?"
+        )

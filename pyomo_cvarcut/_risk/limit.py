@@ -1,0 +1,160 @@
+"""A limit on a risk, over a model's columns, and the one rule for whether it holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, power_of_two
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.survey import Survey
+
+
+class LimitCheck(NamedTuple):
+    """A limit at one point."""
+
+    positions: Vector
+    evaluation: Evaluation
+    #: Whether all scenarios were read. If not, the risk may be higher.
+    is_complete: bool
+    risk: float
+    cap: float
+    scale: float
+    holds: bool
+
+    @property
+    def violation(self) -> float:
+        """The excess over the limit, relative to the scale."""
+        return max(0.0, self.risk - self.cap) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class LinearForm:
+    """``coefficients @ z + constant``"""
+
+    coefficients: Vector
+    constant: float
+
+    def at(self, z: Vector) -> float:
+        return float((self.coefficients * z).sum()) + self.constant
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One block: ``risk(mapping @ z + base) + shift rate * shift(z) <= cap(z)``.
+
+    Risks, positions and cuts are in the user's units. Only z is scaled.
+    """
+
+    #: As in ``CVaRConstraint`` and ``risk[2]``.
+    kind: str
+    name: str
+    risk: RiskFunction
+    survey: Survey
+    mapping: Matrix
+    base: Vector
+    cap: LinearForm
+    shift: LinearForm
+    tolerance: float
+    #: Whether rows for all scenarios suit it better than cuts.
+    explicit: bool = False
+    #: Extra room in the master, less than the tolerance, for a limit barely in reach.
+    easing: float = 0.0
+    #: Stands in for :attr:`unit` where the columns are not scaled.
+    given_unit: float | None = None
+
+    @cached_property
+    def room(self) -> LinearForm:
+        """What the cap leaves for the risk of the positions."""
+        weight = self.risk.measure.shift_rate
+        return LinearForm(
+            self.cap.coefficients - weight * self.shift.coefficients,
+            self.cap.constant - weight * self.shift.constant + self.easing,
+        )
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The columns that the positions depend on, in the order of the positions."""
+        _, first = np.unique(self.mapping.indices, return_index=True)
+        return self.mapping.indices[np.sort(first)].astype(np.intp)
+
+    @cached_property
+    def cap_columns(self) -> Indices:
+        """The columns that move the cap but none of the positions."""
+        return np.setdiff1d(np.flatnonzero(self.cap.coefficients), self.columns)
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.mapping.T.tocsr()
+
+    @cached_property
+    def unit(self) -> float:
+        """The most that one unit of a column adds to a typical loss or to the room."""
+        if self.given_unit is not None:
+            return self.given_unit
+        losses = abs(self._transposed) @ self.survey.column_sizes
+        return float(np.maximum(losses, abs(self.room.coefficients)).max(initial=0.0))
+
+    def positions(self, z: Vector) -> Vector:
+        return self.mapping @ z + self.base
+
+    def check(self, z: Vector) -> LimitCheck:
+        """The limit at z, on all scenarios."""
+        x = self.positions(z)
+        return self.judge(z, x, self.risk.evaluate(x))
+
+    def judge(
+        self, z: Vector, x: Vector, evaluation: Evaluation, is_complete: bool = True
+    ) -> LimitCheck:
+        """The one place that decides whether a limit holds. x is the positions at z."""
+        rate = self.risk.measure.shift_rate
+        risk = evaluation.support.risk + rate * self.shift.at(z)
+        cap, scale = self.cap.at(z), self.scale(z, x)
+        holds = risk - cap <= self.tolerance * scale
+        return LimitCheck(x, evaluation, is_complete, risk, cap, scale, holds)
+
+    def scale(self, z: Vector, x: Vector) -> float:
+        """What the tolerance is relative to: the cap, unless that is as good as zero.
+
+        Then it is a small share of the gross size of the terms that cancel in the risk.
+        Where those vanish too, it is a far smaller share of the loss on one unit.
+        """
+        of_room = (abs(self.room.coefficients) * abs(z)).sum()
+        gross = self.survey.gross(x) + float(of_room + abs(self.shift.constant))
+        cap, floor = abs(self.cap.at(z)), max(1e-4 * gross, 1e-8 * self.unit, 1e-200)
+        return cap if cap >= 1e-2 * floor else floor
+
+    def excess(self, cut: Cut) -> LinearForm:
+        """By how much the cut exceeds the room, as a function of z."""
+        return LinearForm(
+            self._transposed @ cut.gradient - self.room.coefficients,
+            cut.at(self.base) - self.room.constant,
+        )
+
+    def loss_size(self, cut: Cut) -> float:
+        """The most loss that one unit of a column brings, in the cut or on average."""
+        sizes = np.maximum(abs(cut.gradient), self.survey.column_sizes)
+        return float((abs(self._transposed) @ sizes).max(initial=0.0))
+
+    def on_columns(self, rows: Matrix, factor: float) -> Matrix:
+        """Rows over the positions as rows over :attr:`columns`, times a factor."""
+        mapping = self.mapping
+        one_each = (
+            mapping.nnz == len(self.columns) and (np.diff(mapping.indptr) == 1).all()
+        )
+        if one_each and not sparse.issparse(rows):
+            return rows * (factor * mapping.data)
+        return rows @ (factor * mapping[:, self.columns])
+
+    def row_unit(self, largest: float, scale: float) -> float:
+        """What to divide a row by, given its largest coefficient.
+
+        Solvers ignore violations below about 1e-7, so the unit shrinks with the
+        violation that we allow. It stops before the coefficients get too large.
+        """
+        wanted = 1e6 * self.tolerance * scale
+        if not largest:
+            return float(power_of_two(wanted))
+        return float(power_of_two(min(max(wanted, 1e-6 * largest), largest)))

@@ -1,0 +1,80 @@
+"""What a risk measure has to provide, and what more it may offer the accelerators."""
+
+import pickle
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+from pyomo_cvarcut._arrays import Indices, Vector
+
+
+class Support(NamedTuple):
+    """``weights @ losses[scenarios] + constant``, which touches the measure from below.
+
+    It equals ``risk`` at the losses that it was made for, and is at most the measure at
+    any others. No scenario is listed twice.
+    """
+
+    scenarios: Indices
+    weights: Vector
+    risk: float
+    constant: float = 0.0
+
+
+class HingeForm(Protocol):
+    """``sum_k weights[k] * min over v of (v + E[max(loss - v, 0)] / levels[k])``"""
+
+    @property
+    def levels(self) -> Vector:
+        """Rising."""
+
+    @property
+    def weights(self) -> Vector:
+        """Positive."""
+
+    def thresholds(self, losses: Vector, probabilities: Vector) -> Vector:
+        """The least v that attains each minimum."""
+
+    def coarsened(self, most: int) -> "Measure":
+        """A like measure with at most this many levels."""
+
+
+class Measure(ABC):
+    """A convex function of the scenarios' losses.
+
+    :meth:`support` is all that a solve needs. The rest have defaults, and each that is
+    overridden switches on an accelerator or a tool.
+    """
+
+    @abstractmethod
+    def support(self, losses: Vector, probabilities: Vector) -> Support:
+        """The risk of these losses, and a cut that touches it there."""
+
+    @property
+    def shift_rate(self) -> float:
+        """By how much the risk rises when every loss rises by one."""
+        return 1.0
+
+    @property
+    def tail_probability(self) -> float | None:
+        """For the working set: the measure sees only this share of the worst losses.
+
+        On any scenarios of at least that probability, its supports hold for all.
+        """
+        return None
+
+    @property
+    def hinge_form(self) -> HingeForm | None:
+        """For the exact finish and the reformulation."""
+        return None
+
+    def even_support(self, losses: Vector, probabilities: Vector) -> Support:
+        """For contributions: the support that treats tied scenarios alike."""
+        return self.support(losses, probabilities)
+
+    def asymptote(self) -> "Measure":
+        """``risk(t * losses) / t`` for endless t. It differs if cuts have constants."""
+        return self
+
+    def fingerprint(self) -> bytes:
+        """Equal for two measures only if the cuts of one hold for the other."""
+        return pickle.dumps((type(self).__name__, vars(self)))

@@ -1,0 +1,38 @@
+"""The sizes of a risk function's numbers, from a sample of its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._risk.function import RiskFunction, check_finite
+
+
+class Survey(NamedTuple):
+    #: The mean absolute loss of each column, and of the offsets.
+    column_sizes: Vector
+    offset_size: float
+    nonzeros_per_row: float
+
+    def gross(self, x: Vector) -> float:
+        """The typical size of a loss at x if none of its terms cancelled."""
+        return float((self.column_sizes * abs(x)).sum()) + self.offset_size
+
+
+def survey_of(risk: RiskFunction) -> Survey:
+    source, owners = risk.source, risk.loss_map.owners
+    indices, rows = source.sample()
+    chances = risk.probabilities[owners(indices)]
+    sizes = chances @ abs(rows) / (chances.sum() or 1.0)
+    check_finite(sizes)
+    if not sizes.any() and len(indices) < source.shape[0]:
+        # Losses are so rare that the sample has none.
+        sizes += abs(source.product(np.full(len(sizes), 1 / len(sizes)))).mean()
+    offset_size = 0.0
+    if risk.offsets is not None:
+        by_scenario = np.zeros(risk.scenario_count)
+        by_scenario[owners(np.arange(len(risk.offsets)))] = abs(risk.offsets)
+        offset_size = float((risk.probabilities * by_scenario).sum())
+    filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)
+    return Survey(sizes, offset_size, filled / len(indices))

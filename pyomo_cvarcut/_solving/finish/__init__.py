@@ -1,1 +1,0 @@
-"""The exact finish and the guess that it starts from."""

@@ -1,0 +1,1 @@
+"""Pyomo's solvers as holders of the master problem."""

@@ -1,0 +1,50 @@
+"""What differs from one solver to the next, whichever of Pyomo's interfaces it has."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
+
+
+@dataclass(frozen=True)
+class Features:
+    #: The names of its time limit. The first is the one that we set.
+    time_options: tuple[str, ...] = ()
+    takes_whole_seconds: bool = False
+    heeds_integers: bool = True
+    #: The option that lets it end at a gap, if it then says no more than "feasible".
+    gap_option: str | None = None
+    too_big_m: float = TOO_BIG
+    #: Options that it gets unless the user has set them.
+    safe_options: dict[str, Any] = field(default_factory=dict)
+
+
+#: By a word in the name of the interface's class.
+FEATURES = {
+    # Its integers are otherwise so loose that an M of 1e5 lets a position through.
+    "gurobi": Features(("TimeLimit",), safe_options={"IntFeasTol": 1e-8}),
+    "cplex": Features(("timelimit",)),
+    "xpress": Features(("timelimit", "maxtime")),
+    "scip": Features(("limits/time",)),
+    "mosek": Features(("dparam.optimizer_max_time",)),
+    "ipopt": Features(("max_cpu_time", "max_wall_time"), heeds_integers=False),
+    # Its preprocessing can lose the optimum.
+    "cbc": Features(
+        ("sec", "seconds"),
+        too_big_m=5e5,
+        safe_options={"preprocess": "off", "timeMode": "elapsed"},
+    ),
+    # Its presolver hides why it stopped.
+    "glpk": Features(
+        ("tmlim",),
+        takes_whole_seconds=True,
+        gap_option="mipgap",
+        too_big_m=5e5,
+        safe_options={"nopresol": ""},
+    ),
+}
+
+
+def features_of(solver: Any) -> Features:
+    family = " ".join(kind.__name__ for kind in type(solver).__mro__).lower()
+    return next((FEATURES[word] for word in FEATURES if word in family), Features())

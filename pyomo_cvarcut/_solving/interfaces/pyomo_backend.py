@@ -1,0 +1,177 @@
+"""The master as a Pyomo model of its own, for any solver through its public methods."""
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._component.linear import dot, row_dot
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._solving.interfaces.adapter import Request, SolverAdapter
+from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear, evaluate
+
+
+class PyomoBackend(Backend):
+    overhead = 1e-2
+
+    def __init__(self, adapter: SolverAdapter) -> None:
+        self._adapter, self.too_big_m = adapter, adapter.features.too_big_m
+
+    def load(self, program: Program) -> None:
+        self._model = model = pyo.ConcreteModel("master")
+        model.columns, model.rows = pyo.VarList(), pyo.ConstraintList()
+        # Solvers differ on rows and objectives that have no variable, so all have one.
+        model.zero = pyo.Var(bounds=(0, 0), initialize=0)
+        model.anchor = pyo.Constraint(expr=model.zero == 0)
+        self._columns = [model.columns.add() for _ in range(program.width)]
+        self._rows: list[Any] = []
+        self._is_integer = False
+        self._own_rows, self._has_start = len(program.row_lower), False
+        # Solvers have no duals for these, and some would log a warning.
+        self._has_sos = (
+            isinstance(program.nonlinear, Nonlinear) and program.nonlinear.has_sos
+        )
+        self.set_bounds(program.lower, program.upper)
+        self._set_values(
+            np.where(np.isnan(program.start), _inside(program), program.start)
+        )
+        self._add_rows(program.matrix, program.row_lower, program.row_upper)
+
+        objective = dot(program.cost, self._columns) + model.zero + program.constant
+        if program.hessian is not None:
+            half = sparse.coo_array(sparse.triu(program.hessian))
+            weights = np.where(half.row == half.col, 0.5, 1.0) * half.data
+            objective += sum(
+                weight * self._columns[i] * self._columns[j]
+                for weight, i, j in zip(
+                    weights.tolist(), half.row, half.col, strict=True
+                )
+            )
+        self._nonlinear: list[Any] = []
+        if isinstance(program.nonlinear, Nonlinear):
+            self._nonlinear, curved = program.nonlinear.rewrite(model, self._columns)
+            objective += curved
+        self._objective = objective
+        model.objective = pyo.Objective(expr=objective)
+
+    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+        self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
+
+    def delete_rows(self, rows: Indices) -> None:
+        for place in reversed(rows):
+            self._rows.pop(place).deactivate()
+
+    def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
+        added = [self._model.columns.add() for _ in lower]
+        for column, bound in zip(added, lower, strict=True):
+            column.setlb(_finite(bound))
+        self._columns += added
+        constraint = self._rows[row]
+        constraint.set_value(
+            constraint.body + dot(coefficients, added) <= constraint.ub
+        )
+
+    def set_bounds(self, lower: Vector, upper: Vector) -> None:
+        for column, low, high in zip(self._columns, lower, upper, strict=False):
+            column.bounds = _finite(low), _finite(high)
+
+    def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
+        for i, low, high in zip(rows.tolist(), lower, upper, strict=True):
+            self._rows[i].set_value(_relation(low, self._rows[i].body, high))
+
+    def set_integer(self, integer: Mask) -> None:
+        self._is_integer = bool(integer.any())
+        for column, is_integer in zip(self._columns, integer, strict=False):
+            column.domain = pyo.Integers if is_integer else pyo.Reals
+
+    def suggest(self, values: Vector) -> None:
+        if not np.isnan(values).all():
+            self._set_values(values)
+            self._has_start = self._is_integer
+
+    def solve(
+        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+    ) -> MasterSolution:
+        model = self._model
+        if any_point:
+            model.objective.set_value(model.zero)
+        for column in self._columns:
+            if column.value is not None:
+                column.set_value(_within(column.value, *column.bounds), True)
+        request = Request(seconds, self._is_integer, self._has_sos, self._has_start)
+        reply, self._has_start = self._adapter.solve(model, request), False
+        solution = MasterSolution(reply.status, reply.message)
+        if request.is_discrete:
+            solution.bound = reply.bound
+        if reply.has_point:
+            self._read_point(solution, request)
+        if reply.duals and solution.status is Status.optimal:
+            self._read_duals(solution, reply.duals)
+        if any_point:
+            model.objective.set_value(self._objective)
+        return solution
+
+    def _set_values(self, values: Vector) -> None:
+        """The solver works out those that are NaN, and any columns beyond them."""
+        for column, number in zip_longest(self._columns, values.tolist()):
+            is_known = number is not None and not np.isnan(number)
+            column.set_value(number if is_known else None, skip_validation=True)
+
+    def _read_point(self, solution: MasterSolution, request: Request) -> None:
+        for column in self._columns:
+            if column.value is None:  # It is in no row.
+                column.set_value(_within(0.0, *column.bounds), skip_validation=True)
+        solution.values = np.array([column.value for column in self._columns], float)
+        solution.activities = np.array([pyo.value(row.body) for row in self._rows])
+        solution.objective = evaluate(self._model.objective)
+        is_bound_known = request.is_integer or np.isfinite(solution.bound)
+        if solution.status is Status.optimal and not is_bound_known:
+            solution.bound = solution.objective
+
+    def _read_duals(self, solution: MasterSolution, found: Any) -> None:
+        """A dual that the solver left out is NaN, or 0 if its row is a slack cut."""
+        assert solution.activities is not None
+        duals, nonlinear = (
+            np.array([found.get(row, np.nan) for row in rows], float)
+            for rows in (self._rows, self._nonlinear)
+        )
+        for i in np.flatnonzero(np.isnan(duals)):
+            if i < self._own_rows:
+                continue
+            if self._rows[i].ub - solution.activities[i] < 1e-6:
+                return
+            duals[i] = 0.0
+        solution.duals, solution.nonlinear_duals = duals, nonlinear
+
+    def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+        for i, (low, high) in enumerate(
+            zip(lower.tolist(), upper.tolist(), strict=True)
+        ):
+            is_empty = matrix.indptr[i] == matrix.indptr[i + 1]
+            body = self._model.zero if is_empty else row_dot(matrix, i, self._columns)
+            self._rows.append(self._model.rows.add(_relation(low, body, high)))
+
+
+def _relation(lower: float, body: Any, upper: float) -> Any:
+    return body == lower if lower == upper else (_finite(lower), body, _finite(upper))
+
+
+def _inside(program: Program) -> Vector:
+    """A start off the bounds, where a logarithm or a root is often undefined."""
+    lower, upper = program.lower, program.upper
+    margin = np.minimum(upper - lower, 1.0) / 2 if program.nonlinear else 0.0
+    return np.clip(0.0, lower + margin, upper - margin)
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
+
+
+def _within(value: float, lower: float | None, upper: float | None) -> float:
+    value = value if lower is None else max(value, lower)
+    return value if upper is None else min(value, upper)

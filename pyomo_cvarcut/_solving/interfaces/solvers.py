@@ -1,0 +1,143 @@
+"""Finds the solver that the user asked for and the backend that suits it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pyomo.common.log import LoggingIntercept
+from pyomo.contrib.appsi import base as appsi
+from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.contrib.solver.solvers.highs import Highs
+from pyomo.environ import SolverFactory
+
+from pyomo_cvarcut._component.expressions import functions_in
+from pyomo_cvarcut._engine.master.backend import Backend
+from pyomo_cvarcut._engine.master.highs import HighsBackend
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
+from pyomo_cvarcut._solving.interfaces.highs_instance import instance_in
+from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
+from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
+from pyomo_cvarcut._threads import one_at_a_time
+
+#: A subclass with a ``solve`` of its own has to be called through it.
+STOCK_SOLVE = (
+    AppsiHighs.solve,
+    Highs.solve,
+    appsi.LegacySolverInterface.solve,
+    LegacySolverWrapper.solve,
+)
+HOW_TO_INSTALL = {
+    "scip": 'In a checkout, pip install ".[scip]" provides solver="scip_direct".',
+    "gurobi": "It needs pip install gurobipy.",
+    "ipopt": "It needs the program ipopt on the PATH.",
+    "glpk": "It needs the program glpsol on the PATH.",
+    "cbc": "It needs the program cbc on the PATH.",
+}
+#: Functions with a kink or a jump, and how to write them so that solvers take them.
+REWRITES = {
+    "abs": "Replace abs(e) by a new Var t, with t >= e and t >= -e. That is exact "
+    "wherever a smaller t is better, as in a cap or a cost; elsewhere use Piecewise.",
+    "ceil": "Replace ceil(e) by an integer Var k, with e <= k and k <= e + 0.999.",
+    "floor": "Replace floor(e) by an integer Var k, with k <= e and e <= k + 0.999.",
+    "Expr_if": "Replace Expr_if by a Piecewise component or a GDP Disjunction.",
+}
+UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"}
+
+
+class Solver:
+    """The user's choice of solver and options, as a maker of backends."""
+
+    def __init__(self, solver: Any, options: Mapping[str, Any] | None) -> None:
+        self._solver = _available(solver)
+        self._options = dict(options or {})
+
+    def check(self, program: Program) -> None:
+        """Refuse what HiGHS cannot solve, in words that say what can."""
+        if not isinstance(self._solver, AppsiHighs | Highs):
+            return
+        if isinstance(nonlinear := program.nonlinear, Nonlinear):
+            raise InputError(_advice([*nonlinear.constraints, nonlinear.objective]))
+        if program.hessian is not None and program.integer.any():
+            raise InputError(
+                "The model has integer variables and a quadratic objective, so HiGHS "
+                "cannot solve it. Choose a solver that can, such as "
+                'solver="scip_direct".'
+            )
+
+    def backend(self, program: Program) -> Backend:
+        solver, options = self._solver, self._options
+        if isinstance(solver, AppsiHighs | Highs):
+            options = {**_settings_of(solver), **options_of(solver), **options}
+            if isinstance(solver, AppsiHighs) and program.hessian is not None:
+                solver = _available("highs")  # appsi_highs takes no quadratics.
+            if getattr(solver.solve, "__func__", None) in STOCK_SOLVE and (
+                highs := instance_in(solver)
+            ):
+                return HighsBackend(highs, options)
+        return PyomoBackend(SolverAdapter(solver, options))
+
+
+def _advice(parts: list[Any]) -> str:
+    """What to do about nonlinear parts, of which the last may be None."""
+    functions = [functions_in(part) for part in parts]
+    for part, used in zip(parts, functions, strict=True):
+        for name in sorted(used & REWRITES.keys()):
+            return (
+                f"{part.name} uses {name}(), so HiGHS cannot solve it. {REWRITES[name]}"
+            )
+    solver = "ipopt" if UNKNOWN_TO_SCIP & set().union(*functions) else "scip_direct"
+    return (
+        f"{parts[0].name} is neither a linear constraint nor a convex quadratic "
+        "objective, so HiGHS cannot solve it. Choose a solver that can, such as "
+        f'solver="{solver}".'
+    )
+
+
+@contextmanager
+def _quietly(name: str) -> Iterator[None]:
+    """Pyomo logs a traceback for a solver that it cannot find. HiGHS is installed."""
+    if name in ("appsi_highs", "highs"):
+        yield
+        return
+    with one_at_a_time(), LoggingIntercept(module="pyomo"):
+        yield
+
+
+def _available(solver: Any) -> Any:
+    name = solver if isinstance(solver, str) else type(solver).__name__
+    if name in ("cvarcut", "CVaRCutSolver"):
+        raise InputError("solver names the solver of the master problem, not cvarcut.")
+    if isinstance(solver, str):
+        with _quietly(name):
+            solver = SolverFactory(name)
+    elif not hasattr(type(solver), "solve"):
+        raise InputError(f"solver is a {name}; expected a Pyomo solver or its name.")
+    try:
+        with _quietly(name):
+            if not hasattr(solver, "available") or solver.available():
+                return solver
+    except Exception:  # Each interface has its own error for a missing program.
+        pass
+    hint = next((text for key, text in HOW_TO_INSTALL.items() if key in name), "")
+    raise InputError(
+        f"The solver {name!r} is not available: Pyomo does not know it or cannot find "
+        f"it. {hint}".strip()
+    )
+
+
+def _settings_of(solver: Any) -> dict[str, Any]:
+    """The HiGHS options that stand for the interface's own settings."""
+    names = {
+        "mip_gap": "mip_rel_gap",
+        "rel_gap": "mip_rel_gap",
+        "abs_gap": "mip_abs_gap",
+        "threads": "threads",
+        "time_limit": "time_limit",
+    }
+    given = {
+        option: getattr(solver.config, name, None) for name, option in names.items()
+    }
+    return {option: value for option, value in given.items() if value is not None}

@@ -1,0 +1,63 @@
+"""Runs the engine on behalf of a model, for a solve or a point of a frontier."""
+
+import numpy as np
+
+from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.monitor import Monitor, Round
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.driver import optimise
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.status import Abandon, Status, Stop
+from pyomo_cvarcut._scenarios.meter import metering
+from pyomo_cvarcut._solving.edits import EditWatch
+from pyomo_cvarcut._solving.options import Options
+from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.translate.translation import Translation, assign
+
+
+class Run(Monitor):
+    """Logs the rounds, calls the callback, and notices if that edits the model."""
+
+    def __init__(self, translation: Translation, options: Options, log: Log) -> None:
+        super().__init__(log.clock)
+        self._translation, self._options, self._log = translation, options, log
+        self._watch: EditWatch | None = None
+        if options.callback is not None:
+            self._watch = EditWatch(translation.model, translation.arrays)
+        #: Whether the callback ended the run by an edit, or made its result worthless.
+        self.was_abandoned = self.is_outdated = False
+
+    def optimise(
+        self, problem: Problem, settings: Settings, warm_start: WarmStart
+    ) -> ScaledResult:
+        """``problem`` is the translation's, or one made from it."""
+        with metering(self._log.meter):
+            result = optimise(
+                problem, settings, self, warm_start, verify=self._options.verify
+            )
+        if self._watch is not None:
+            self.is_outdated = self.was_abandoned or self._watch.look_closely()
+        return result
+
+    def allow_round(self) -> None:
+        rounds, most = self._log.rounds, self._options.max_iterations
+        if rounds and rounds[-1]._is_stopped:
+            raise Stop(Status.interrupted, "The callback stopped the solve.")
+        if most is not None and len(rounds) >= most:
+            message = f"The limit of {most} rounds was reached."
+            raise Stop(Status.iteration_limit, message)
+        super().allow_round()
+
+    def report(self, latest: Round) -> None:
+        translation, callback = self._translation, self._options.callback
+        progress = self._log.add(latest, translation.objective(latest.objective))
+        if callback is None or self._watch is None:
+            return
+        assign(translation.values(latest.point))
+        answer = callback(progress)
+        if answer is True or answer is np.True_:
+            progress.stop()
+        if self._watch.glance():
+            self.was_abandoned = True
+            raise Abandon
