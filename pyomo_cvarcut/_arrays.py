@@ -45,7 +45,7 @@ def ranges(starts: Indices, stops: Indices) -> Indices:
 
 def row_of_each_entry(matrix: Matrix) -> Indices:
     """For a CSR matrix, in the order of its ``data``."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
 def scaled_columns(matrix: Matrix, units: Vector) -> Matrix:

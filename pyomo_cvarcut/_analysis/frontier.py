@@ -17,7 +17,6 @@ from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
 from pyomo_cvarcut._solving.options import Options, takes_options
-from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import EarlierValues
 
 if TYPE_CHECKING:
@@ -213,8 +212,8 @@ def _trace(
     progress: bool,
 ) -> Frontier:
     tolerance = options.tolerance
-    translation = Translation(model, tolerance)
-    sweep = Sweep(translation, block, options)
+    sweep = Sweep(model, block, options)
+    translation = sweep.translation
     levels = _levels(sweep, limits, points, upper, tolerance)
     found: list[Point] = []
     earlier = EarlierValues()

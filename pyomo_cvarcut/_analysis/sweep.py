@@ -34,10 +34,11 @@ class Point(NamedTuple):
 class Sweep:
     """Works on the model's arrays, so that the model itself stays as it is."""
 
-    def __init__(self, translation: Translation, block: Any, options: Options) -> None:
-        self._translation, self._options = translation, options
+    def __init__(self, model: Any, block: Any, options: Options) -> None:
         solver = options.make_solver()
-        self._settings = options.settings(solver)
+        translation = Translation(model, options.tolerance, as_squares=solver.is_highs)
+        self.translation, self._options = translation, options
+        self._settings = options.settings(solver, translation.problem.program)
         self._problem = problem = translation.problem
         solver.check(problem.program)
         places = [i for i, s in enumerate(translation.states) if s.block is block]
@@ -73,7 +74,7 @@ class Sweep:
         )
         if result.status is not Status.optimal:
             return Point(level, result.status)
-        translation, check = self._translation, result.checks[self._place]
+        translation, check = self.translation, result.checks[self._place]
         price = np.nan
         if why_no_prices(result) is None:
             price = shadow_price(translation, result, self._place)
@@ -87,7 +88,7 @@ class Sweep:
         program = self._problem.program
         if z is None or not np.isfinite(program.objective(z)):
             return None
-        objective = self._translation.objective(program.objective(z))
+        objective = self.translation.objective(program.objective(z))
         return self.limit.check(z).risk, objective
 
     def least_risk(self) -> float:
@@ -149,7 +150,7 @@ class Sweep:
     ) -> ScaledResult:
         names = [limit.name for limit in problem.limits]
         start = WarmStart([self._starts[name] for name in names], near)
-        run = Run(self._translation, options, Log(options.time_limit, options.tee))
+        run = Run(self.translation, options, Log(options.time_limit, options.tee))
         result = run.optimise(problem, self._settings, start)
         if run.is_outdated:
             raise InputError("A callback of frontier() may not change the model.")

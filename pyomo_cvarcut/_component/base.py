@@ -29,7 +29,6 @@ from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._errors import NO_KERNEL, InputError, warn
 from pyomo_cvarcut._risk.measure import Measure
-from pyomo_cvarcut._risk.survey import survey_of
 from pyomo_cvarcut._scenarios.intake import open_scenarios
 
 #: The keywords of every kind of block. Any other describes its measure.
@@ -238,9 +237,7 @@ class RiskConstraintData(BlockData):
         state, columns = state_of(self), Columns()
         arrays = BlockArrays.read(state, columns)
         z = np.array([current_value(v, self.name) for v in columns.variables])
-        limit = arrays.limit(
-            survey_of(arrays.snapshot.risk), np.ones(len(z)), tolerance
-        )
+        limit = arrays.limit(np.ones(len(z)), tolerance)
         check = replace(limit, given_unit=state.loss_unit).check(z)
         state.remove_outdated_cuts()
         if check.holds:

@@ -1,14 +1,16 @@
 """One block as arrays over a model's variables."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyomo_cvarcut._arrays import Vector, scaled_columns
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
-from pyomo_cvarcut._risk.survey import Survey
+from pyomo_cvarcut._risk.survey import Survey, survey_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +36,19 @@ class BlockArrays:
             raise InputError(f"{state.kind} {state.name}: {error}") from None
         return cls(state, snapshot, positions, sides)
 
-    def limit(self, survey: Survey, units: Vector, tolerance: float) -> Limit:
-        """The limit over columns that are measured in these units."""
+    @cached_property
+    def risk(self) -> RiskFunction:
+        """For solving. Cuts on expressions refer to their rows, so those all stay."""
         risk = self.snapshot.risk
+        return risk if self.state.definition.table is None else risk.condensed()
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey_of(self.risk)
+
+    def limit(self, units: Vector, tolerance: float) -> Limit:
+        """The limit over columns that are measured in these units."""
+        risk = self.risk
         sides = scaled_columns(self.sides.matrix, units).toarray()
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
         # With variables of its own in each scenario, a model gains nothing from cuts.
@@ -47,7 +59,7 @@ class BlockArrays:
             kind=self.state.kind,
             name=self.state.name,
             risk=risk,
-            survey=survey,
+            survey=self.survey,
             mapping=scaled_columns(self.positions.matrix, units),
             base=self.positions.constants,
             cap=cap,

@@ -48,10 +48,12 @@ def breaches(program: Program, z: Vector) -> Breaches:
     """
     matrix, real = program.matrix, z * ~program.integer
     values, exact = matrix @ real, matrix @ (z - real)
+    curved = program.squares.values(z, len(values)) if program.squares else 0.0
+    values += curved
     excess = np.maximum(
         (program.row_lower - exact) - values, values - (program.row_upper - exact)
     )
-    sizes = np.maximum(program.row_floors, abs(matrix) @ abs(real))
+    sizes = np.maximum(program.row_floors, abs(matrix) @ abs(real) + curved)
     outside = np.maximum(program.lower - z, z - program.upper)
     return Breaches(
         rows=excess / sizes,
@@ -97,5 +99,6 @@ def emphasised(program: Program, found: Breaches) -> Program:
         row_upper=rows * program.row_upper,
         row_floors=rows * program.row_floors,
         row_units=program.row_units / rows,
+        squares=program.squares and program.squares.scaled(rows),
         nonlinear=program.nonlinear and program.nonlinear.scaled(nonlinear),
     )

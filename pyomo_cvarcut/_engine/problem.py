@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
+from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 
 
@@ -36,7 +37,7 @@ class Program:
     """Everything but the limits on risk.
 
     Minimise ``constant + cost @ z + z @ hessian @ z / 2`` subject to
-    ``row_lower <= matrix @ z <= row_upper`` and ``lower <= z <= upper``.
+    ``row_lower <= matrix @ z + squares <= row_upper`` and ``lower <= z <= upper``.
     """
 
     cost: Vector
@@ -60,6 +61,7 @@ class Program:
     column_labels: Sequence[object]
     #: Why no point is feasible, if reading the model has shown that already.
     contradiction: str = ""
+    squares: Squares | None = None
     nonlinear: NonlinearParts | None = None
 
     @property
@@ -71,6 +73,10 @@ class Program:
         """The variables' own values, if they all have one."""
         return None if np.isnan(self.start).any() else self.start
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.hessian is not None or self.squares is not None
+
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
         if self.nonlinear is not None:
@@ -79,6 +85,28 @@ class Program:
 
     def gradient(self, z: Vector) -> Vector:
         return self.cost if self.hessian is None else self.cost + self.hessian @ z
+
+    def linearised(self, roots: Vector) -> "Program":
+        """A relaxation, with the squares replaced by their tangents at these roots."""
+        if self.squares is None:
+            return self
+        slopes, constants = self.squares.tangents(roots, len(self.row_upper))
+        matrix, upper = (
+            sparse.csr_array(self.matrix + slopes),
+            self.row_upper - constants,
+        )
+        return replace(self, matrix=matrix, row_upper=upper, squares=None)
+
+    def approximated(self, z: Vector, duals: Vector) -> "Program":
+        """Near z, a like program whose rows' curvature is moved into the objective."""
+        if self.squares is None:
+            return self
+        curvature = self.squares.curvature(np.maximum(-duals, 0.0))
+        return replace(
+            self.linearised(self.squares.roots(z)),
+            cost=self.cost - curvature @ z,
+            hessian=curvature if self.hessian is None else self.hessian + curvature,
+        )
 
     def with_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> "Program":
         """The same program with more rows at the end."""
@@ -105,6 +133,7 @@ class Program:
             upper=np.append(self.upper, np.full(added, np.inf)),
             integer=np.append(self.integer, np.zeros(added, bool)),
             start=np.append(self.start, np.full(added, np.nan)),
+            squares=self.squares and self.squares.widened(len(cost)),
             nonlinear=self.nonlinear and self.nonlinear.without_objective(),
         )
 
@@ -133,10 +162,14 @@ class Problem:
         def at_infinity(bounds: Vector, infinite: float) -> Vector:
             return np.where(np.isfinite(bounds), 0.0, infinite)
 
-        if program.hessian is not None:
-            program = program.with_rows(program.hessian, *np.zeros((2, program.width)))
+        # Along an endless direction, nothing that is squared may change.
+        factors = program.squares.factors if program.squares else None
+        for flat in (program.hessian, factors):
+            if flat is not None:
+                program = program.with_rows(flat, *np.zeros((2, flat.shape[0])))
         cone = replace(
             program.with_cost(program.cost),
+            squares=None,
             row_lower=at_infinity(program.row_lower, -np.inf),
             row_upper=at_infinity(program.row_upper, np.inf),
             lower=at_infinity(program.lower, -1.0),

@@ -18,6 +18,9 @@ from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
+#: Above this share of rows with a loss, leaving out the others saves too little.
+MOSTLY_FILLED = 0.8
+
 
 @dataclass(frozen=True, eq=False)
 class Cut:
@@ -58,6 +61,8 @@ class RiskFunction:
     loss_map: LossMap = field(default_factory=Identity)
     #: For a subset, where its rows stand in the whole matrix.
     origin: Indices | None = None
+    #: The probability of all its scenarios. See :meth:`condensed`.
+    mass: float = 1.0
 
     @property
     def scenario_count(self) -> int:
@@ -94,7 +99,7 @@ class RiskFunction:
     @cached_property
     def tail_count(self) -> int:
         """About how many scenarios make up the risk."""
-        return int(np.ceil(self.tail_probability * self.scenario_count))
+        return int(np.ceil(self.tail_probability / self.mass * self.scenario_count))
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -117,6 +122,32 @@ class RiskFunction:
             pairing = Pairing.none
         source = self.source.pinned(pairing)
         return self if source is self.source else replace(self, source=source)
+
+    def condensed(self) -> "RiskFunction":
+        """The same function, with only as many loss-free scenarios as fill the tail.
+
+        Its rows are numbered anew. A zone of a catastrophe book has few others.
+        """
+        can_condense = self.has_short_tail and self.offsets is None
+        filled = self.source.filled_rows() if can_condense else None
+        if filled is None or filled.mean() > MOSTLY_FILLED:
+            return self
+        is_kept = self.loss_map.losses(filled.astype(np.float64)) > 0
+        empty = np.flatnonzero(~is_kept)
+        enough = np.searchsorted(
+            np.cumsum(self.probabilities[empty]), 1.01 * self.tail_probability
+        )
+        is_kept[empty[: enough + 2]] = True
+        scenarios = np.flatnonzero(is_kept)
+        rows, owners = self.groups.rows_of(scenarios)
+        chances = self._chances(len(scenarios), lambda: self.probabilities[scenarios])
+        return replace(
+            self,
+            source=self.source.without_empty_rows(rows),
+            probabilities=chances,
+            loss_map=self.groups.regrouped(owners),
+            mass=float(chances.sum()),
+        )
 
     def asymptote(self) -> "RiskFunction":
         """How fast the risk grows along each direction, far out."""
@@ -231,9 +262,9 @@ class RiskFunction:
         count, chances = sample.scenario_count, sample.probabilities
         return replace(
             sample,
-            probabilities=uniform(1 / count, count)
+            probabilities=uniform(self.mass / count, count)
             if is_uniform(chances)
-            else chances / chances.sum(),
+            else self.mass * chances / chances.sum(),
         )
 
     def _chances(self, count: int, otherwise: Callable[[], Vector]) -> Vector:

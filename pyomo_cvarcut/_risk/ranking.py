@@ -7,10 +7,35 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk.probabilities import is_uniform
 
+#: Below this many values, ties cost a selection little.
+FEW_VALUES = 1500
+SAMPLE_SIZE = 500
+
+
+def largest(values: Vector, count: int) -> Indices:
+    """The places of the ``count`` largest values, in no order.
+
+    NumPy's selection is twenty times slower where most values tie. Sorting a sample
+    gives a threshold, and only what lies above that is left to select from.
+    """
+    total = len(values)
+    if total < FEW_VALUES or count >= total:
+        return np.argpartition(values, total - count)[total - count :]
+    stride = total // SAMPLE_SIZE
+    sample, expected = np.sort(values[::stride]), count / stride
+    threshold = sample[-min(len(sample), int(expected + 3 * expected**0.5) + 3)]
+    above = np.flatnonzero(values > threshold)
+    if len(above) >= count:
+        return above[np.argpartition(values[above], -count)[-count:]]
+    ties = np.flatnonzero(values == threshold)[: count - len(above)]
+    if len(above) + len(ties) < count:  # The sample was not typical.
+        return np.argpartition(values, -count)[-count:]
+    return np.append(above, ties)
+
 
 def worst_between(losses: Vector, steps: list[int]) -> Indices:
     """The worst scenarios, ordered only so that each step's come before the rest."""
-    order = np.argpartition(losses, -steps[-1])[-steps[-1] :]
+    order = largest(losses, steps[-1])
     for count, step in itertools.pairwise(reversed(steps)):
         order[-count:] = order[-count:][np.argpartition(losses[order[-count:]], -step)]
     return order[::-1].copy()
@@ -29,7 +54,7 @@ def worst_first(
     count = int(mass / typical) + spare + 2
     while True:
         if count < total:
-            order = np.argpartition(losses, total - count)[total - count :]
+            order = largest(losses, count)
             order = order[np.argsort(losses[order])[::-1]]
         else:
             order = np.argsort(losses)[::-1]

@@ -24,7 +24,7 @@ def survey_of(risk: RiskFunction) -> Survey:
     source, owners = risk.source, risk.loss_map.owners
     indices, rows = source.sample()
     chances = risk.probabilities[owners(indices)]
-    sizes = chances @ abs(rows) / (chances.sum() or 1.0)
+    sizes = risk.mass * chances @ abs(rows) / (chances.sum() or 1.0)
     check_finite(sizes)
     if not sizes.any() and len(indices) < source.shape[0]:
         # Losses are so rare that the sample has none.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._scenarios.labels import Pairing
 
 #: Cells handled at a time where a temporary copy is needed. They stay in cache.
@@ -73,6 +73,14 @@ class Scenarios(ABC):
         count = max(64, int(SAMPLE_CELLS / max(1.0, self.row_cells)))
         indices = np.arange(0, self.shape[0], -(-self.shape[0] // count))
         return indices, self.rows(indices)
+
+    def filled_rows(self) -> Mask | None:
+        """Which rows are not all zero, if that is known without reading them."""
+        return None
+
+    def without_empty_rows(self, kept: Indices) -> "Scenarios":
+        """The rows ``kept``, which are in order and include all :meth:`filled_rows`."""
+        return self.subset(kept)
 
     def pinned(self, pairing: Pairing) -> "Scenarios":
         """A source for one task, whose reads all see the same rows in the same order.

@@ -6,14 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
+from pyomo_cvarcut._parallel import in_parallel
 from pyomo_cvarcut._scenarios.base import BLOCK_CELLS, Scenarios, row_blocks
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 
-#: Cells per BLAS call: large enough to run at full speed, yet let Ctrl-C through.
-CELLS_PER_CALL = 2**25
+#: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
+CELLS_PER_TASK = (2**19, 2**24)
 #: Below this share of non-zeros, large sets of rows are faster to use as CSR.
 SPARSE_BELOW = 0.12
+
+
+def _tasks(height: int, width: int) -> list[slice]:
+    cells = int(np.clip(height * width / 8, *CELLS_PER_TASK))
+    return list(row_blocks(height, width, cells))
 
 
 def compact(rows: Matrix) -> Matrix:
@@ -57,14 +63,17 @@ class DenseScenarios(Scenarios):
             and matrix.itemsize in matrix.strides
             and min(matrix.strides) > 0
         )
-        if blas_reads_it:
-            blocks = row_blocks(*self.shape, CELLS_PER_CALL)
-        else:
-            blocks = row_blocks(*self.shape)
-        for block in blocks:
-            part = matrix[block] if blas_reads_it else matrix[block].astype(np.float64)
-            np.matmul(part, x, out=values[block])
-            meter.report(block.stop, self.shape[0])
+
+        def multiply(task: slice) -> int:
+            rows, out = matrix[task], values[task]
+            if blas_reads_it:
+                np.matmul(rows, x, out=out)
+            for block in () if blas_reads_it else row_blocks(*rows.shape):
+                np.matmul(rows[block].astype(np.float64), x, out=out[block])
+            return int(task.stop)
+
+        for done in in_parallel(multiply, _tasks(*self.shape)):
+            meter.report(done, self.shape[0])
         return values
 
     def rows(self, indices: Indices) -> Matrix:

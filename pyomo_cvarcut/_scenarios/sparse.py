@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._scenarios.base import Scenarios
 
 
@@ -30,6 +30,15 @@ class SparseScenarios(Scenarios):
 
     def subset(self, indices: Indices) -> Scenarios:
         return SparseScenarios(self.rows(indices))
+
+    def filled_rows(self) -> Mask:
+        return np.asarray(np.diff(self._matrix.indptr) > 0)
+
+    def without_empty_rows(self, kept: Indices) -> Scenarios:
+        matrix = self._matrix  # The entries stay as they are, so they are shared.
+        pointers = np.append(matrix.indptr[kept], matrix.indptr[-1:])
+        entries = matrix.data, matrix.indices, pointers
+        return SparseScenarios(sparse.csr_array(entries, (len(kept), self.shape[1])))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return weights @ self.rows(indices)

@@ -4,12 +4,13 @@ import inspect
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from functools import wraps
+from functools import partial, wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._solving.interfaces.solvers import Solver
 from pyomo_cvarcut._solving.progress import Progress
@@ -104,11 +105,13 @@ class Options:
     def make_solver(self) -> Solver:
         return Solver(self.solver, self.solver_options)
 
-    def settings(self, solver: Solver) -> Settings:
+    def settings(self, solver: Solver, program: Program) -> Settings:
         memory = self.working_memory
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
-        return Settings(solver.backend, self.method == "auto", memory)
+        return Settings(
+            partial(solver.backend, program.is_quadratic), self.method == "auto", memory
+        )
 
 
 def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function]:

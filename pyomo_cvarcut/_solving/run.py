@@ -9,6 +9,7 @@ from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.driver import optimise
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import Abandon, Status, Stop
+from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
@@ -32,7 +33,7 @@ class Run(Monitor):
         self, problem: Problem, settings: Settings, warm_start: WarmStart
     ) -> ScaledResult:
         """``problem`` is the translation's, or one made from it."""
-        with metering(self._log.meter):
+        with metering(self._log.meter), single_threaded_blas():
             result = optimise(
                 problem, settings, self, warm_start, verify=self._options.verify
             )

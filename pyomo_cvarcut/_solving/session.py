@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
+from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.hints import hints
@@ -31,7 +32,7 @@ class Session:
         self.values: writeback.Values | None = None
 
     def solve(self, *, load: bool = True) -> Result:
-        with metering(self._log.meter):
+        with metering(self._log.meter), single_threaded_blas():
             try:
                 result = self._conclude(self._search(), load)
             except BaseException:
@@ -49,7 +50,9 @@ class Session:
         try:
             while True:
                 self._earlier.restore()
-                translation = Translation(self._model, options.tolerance)
+                translation = Translation(
+                    self._model, options.tolerance, as_squares=self._solver.is_highs
+                )
                 self._earlier.note(translation.arrays.variables)
                 problem = translation.problem
                 self._solver.check(problem.program)
@@ -57,7 +60,9 @@ class Session:
                     writeback.recall(translation), problem.program.known_start
                 )
                 run = Run(translation, options, self._log)
-                found = run.optimise(problem, options.settings(self._solver), start)
+                found = run.optimise(
+                    problem, options.settings(self._solver, problem.program), start
+                )
                 if not run.is_outdated:
                     return translation, found
                 if found.status is Status.interrupted and not run.was_abandoned:

@@ -14,9 +14,9 @@ from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
 from pyomo_cvarcut._engine.finish.band import Band
 from pyomo_cvarcut._engine.finish.plan import BandPlan, whole_band
-from pyomo_cvarcut._engine.finish.switch import FinishSwitch
+from pyomo_cvarcut._engine.finish.switch import FinishSwitch, can_finish
 from pyomo_cvarcut._engine.incumbent import Incumbent, fractional
-from pyomo_cvarcut._engine.master.backend import MasterSolution
+from pyomo_cvarcut._engine.master.backend import MasterSolution, Prices
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.master.master import Master
 from pyomo_cvarcut._engine.monitor import Monitor, Round
@@ -29,6 +29,8 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 MOST_STALLS = 4
 #: A direction must gain this much, in scaled units, to show that a model is unbounded.
 LEAST_SLOPE = 1e-9
+#: A limit is in play while one of its cuts has been slack for fewer solves than this.
+IN_PLAY = 4
 DECIDED = (Status.optimal, Status.infeasible, Status.unbounded)
 
 
@@ -91,7 +93,13 @@ class Loop:
     def check(self, solution: MasterSolution, phase: str | None) -> list[LimitCheck]:
         """Check on the working sets and, if all limits hold there, on all scenarios."""
         z = self.point(solution)
-        checks = [s.check(z, complete=s.limit in self._bands) for s in self._separators]
+        may_rest = self._settings.accelerate and len(self._separators) > 1
+        checks = [
+            s.check(z, complete=True)
+            if s.limit in self._bands
+            else (may_rest and s.rest()) or s.check(z)
+            for s in self._separators
+        ]
         if all(check.holds for check in checks):
             checks = self.check_completely(z)
         self._note_iterate(z)
@@ -119,9 +127,10 @@ class Loop:
                 check.holds or self._widen(limit, solution, check)
             ):
                 continue
-            if cut := separator.separate(
-                check, stabilise=may_tune and not self._stalls
-            ):
+            stabilise = (
+                may_tune and not self._stalls and not self.problem.program.is_quadratic
+            )
+            if cut := separator.separate(check, stabilise=stabilise):
                 # A solver takes a row more seriously when its numbers are larger.
                 master.add_cut(limit, cut, check.scale / 100.0**self._stalls)
                 # Hinges may move only a threshold, but a cut has to move the point.
@@ -232,16 +241,37 @@ class Loop:
             self._separators.append(Separator(limit, working_set))
             if start.needed_finish:
                 earlier_optimum = warm_start.point
-        if settings.accelerate and FinishSwitch.is_possible(problem):
-            self._switch = FinishSwitch(
-                problem, settings.working_memory, self._monitor.clock, earlier_optimum
-            )
+        self._switch = self._new_switch(earlier_optimum)
+        if self._switch and self._switch.is_due_at_once(waiting := self._waiting()):
+            self._switch = None
+            for limit in waiting:
+                self._add_band(whole_band(limit))
+
+    def _waiting(self) -> list[Limit]:
+        """The limits that are on cuts, and need not stay so."""
+        limits = self.problem.limits
+        return [
+            limit for limit in limits if limit not in self._bands and can_finish(limit)
+        ]
+
+    def _new_switch(self, earlier_optimum: Vector | None) -> FinishSwitch | None:
+        if not (self._settings.accelerate and self._waiting()):
+            return None
+        return FinishSwitch(
+            self.problem,
+            self._backend.cost_from_cold,
+            self._settings.working_memory,
+            self._monitor.clock,
+            earlier_optimum,
+        )
 
     def _note_iterate(self, z: Vector) -> None:
         self.iterates = z, blend(self.iterates[1], z) if self.iterates else z
 
     def _count_stalls(self, z: Vector, checks: list[LimitCheck]) -> None:
-        self._stalls = self._stalls + 1 if np.array_equal(z, self._cut_off_point) else 0
+        last, noise = self._cut_off_point, self._backend.noise
+        has_stalled = len(last) > 0 and abs(z - last).max() <= noise
+        self._stalls = self._stalls + 1 if has_stalled else 0
         self._cut_off_point = np.zeros(0)
         if self._stalls > MOST_STALLS:
             worst = int(np.argmax([check.violation for check in checks]))
@@ -259,15 +289,28 @@ class Loop:
         switch, master = self._switch, self._master
         if switch is None or master.is_integer:
             return False
-        z, average = self.iterates
-        cost = sum(cost_model.evaluation(s.working_set.risk) for s in self._separators)
-        cost += cost_model.ROUND + self._backend.overhead
-        cost += cost_model.MASTER_CELL * master.cut_count * master.width
-        if not switch.is_due(z, average, max(c.violation for c in checks), cost):
+        by_limit = dict(zip(self.problem.limits, checks, strict=True))
+        waiting = [
+            limit
+            for limit in self._waiting()
+            if not by_limit[limit].holds or master.cuts(limit, IN_PLAY)
+        ]
+        if all(by_limit[limit].holds for limit in waiting):
+            return False
+        cost = solution.cost + cost_model.ROUND
+        cost += cost_model.MASTER_CELL * master.cut_count * self.problem.program.width
+        for separator in self._separators:
+            if separator.limit in waiting:
+                cost += cost_model.LIMIT + cost_model.evaluation(
+                    separator.working_set.risk
+                )
+        limits = [each for each in by_limit if each in self._bands or each in waiting]
+        violation = max(by_limit[limit].violation for limit in waiting)
+        if not switch.is_due(limits, self.iterates, violation, cost):
             return False
         self._switch, self._needed_finish = None, not switch.were_cuts_nearly_done
-        program = replace(master.program, lower=master.lower, upper=master.upper)
-        plan = switch.plan(program, z, average, master.reduced_costs(solution))
+        problem, prices = self._problem_to_finish(limits, solution)
+        plan = switch.plan(problem, self.iterates, prices)
         if plan is None:
             return False
         master.restart()
@@ -275,7 +318,29 @@ class Loop:
             self._add_band(band)
         if plan.start is not None:
             master.suggest(*plan.start)
+        self._switch = self._new_switch(None)
         return True
+
+    def _problem_to_finish(
+        self, limits: list[Limit], solution: MasterSolution
+    ) -> tuple[Problem, Prices | None]:
+        """These limits under the master's bounds, with the others as their cuts."""
+        master, prices = self._master, self._master.prices(solution)
+        # Only positions need the box. Around other columns it would spoil the guess.
+        is_position = np.zeros(master.program.width, bool)
+        for limit in limits:
+            is_position[limit.columns] = True
+        program = replace(
+            master.program,
+            lower=np.where(is_position, master.lower, self._box.lower),
+            upper=np.where(is_position, master.upper, self._box.upper),
+        )
+        if prices is not None:
+            program = program.approximated(self.point(solution), prices.rows)
+        others = [limit for limit in self.problem.limits if limit not in limits]
+        matrix, upper = master.cut_rows(others)
+        program = program.with_rows(matrix, np.full(len(upper), -np.inf), upper)
+        return Problem(program, tuple(limits)), prices
 
     def _add_band(self, plan: BandPlan) -> None:
         limit, band, chosen, scale = plan

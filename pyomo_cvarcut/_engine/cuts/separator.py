@@ -13,6 +13,9 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: The working set is renewed unasked once rounds on it have cost this many passes.
 PASSES_BEFORE_RENEWAL = 8
+#: A limit with this much room, relatively, sits out ever more rounds, up to so many.
+AMPLE_ROOM = 0.05
+LONGEST_REST = 8
 
 
 class _Scan(NamedTuple):
@@ -32,9 +35,25 @@ class Separator:
         self._stabiliser = Stabiliser()
         self._last_scan: _Scan | None = None
         self._cost_since_scan = 0.0
+        self._last_check: LimitCheck | None = None
+        self._rest_length = self._rest_left = 0
+
+    def rest(self) -> LimitCheck | None:
+        """The last check, for a limit so slack that this round need not look at it."""
+        if self._last_check is None or not self._rest_left:
+            return None
+        self._rest_left -= 1
+        return self._last_check._replace(is_complete=False)
 
     def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
         """On the working set, unless ``complete`` or there is none to use."""
+        check = self._last_check = self._check(z, complete)
+        is_slack = check.cap - check.risk > AMPLE_ROOM * check.scale
+        self._rest_length = min(2 * self._rest_length + 1, LONGEST_REST) * is_slack
+        self._rest_left = self._rest_length // 2
+        return check
+
+    def _check(self, z: Vector, complete: bool) -> LimitCheck:
         limit, held = self.limit, self.working_set.held
         x = limit.positions(z)
         allowed = PASSES_BEFORE_RENEWAL * cost_model.evaluation(limit.risk)

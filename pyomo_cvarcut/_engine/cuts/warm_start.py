@@ -33,6 +33,8 @@ class LimitStart:
             cuts.append(subset.combine(np.arange(count), weights))
         if not cuts:
             return True
+        if max(cut.rows.max(initial=0) for cut in cuts) >= limit.risk.source.shape[0]:
+            return False  # Fewer rows have a loss than before.
         shares = random.uniform(1, 2, len(cuts)) / len(cuts)
         gradients = np.array([cut.gradient for cut in cuts])
         fresh = limit.risk.read_afresh(zip(shares, cuts, strict=True))

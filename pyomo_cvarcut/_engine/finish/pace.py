@@ -12,6 +12,9 @@ SLOWING = 2.0
 SETBACK = 100.0
 #: Within this factor of the tolerance, the rate is too uneven to go by.
 NEARLY_DONE = 100.0
+#: Cuts get at most this share of the reformulation's cost, unless that is under this.
+SHARE_OF_WHOLE = 0.3
+LEAST_TRIAL = 1e-2
 
 
 class Pace:
@@ -30,8 +33,17 @@ class Pace:
     def is_nearly_done(self) -> bool:
         return self.least_violation < NEARLY_DONE * self._tolerance
 
-    def is_too_slow(self, violation: float, cost: float, finish_cost: float) -> bool:
-        """Note a round. Would the remaining ones, at this rate, outlast the finish?"""
+    def is_too_slow(
+        self,
+        violation: float,
+        cost: float,
+        finish_cost: float,
+        whole_cost: float = math.inf,
+    ) -> bool:
+        """Note a round. Would the remaining ones, at this rate, outlast the finish?
+
+        ``whole_cost`` is that of the plain reformulation, which is never far exceeded.
+        """
         least = self._least_violations
         if least and violation > SETBACK * least[-1]:
             least.clear()
@@ -39,6 +51,8 @@ class Pace:
         self._spent += cost
         self._rounds += 1
         if self._rounds > WINDOW and self._spent > finish_cost:
+            return True
+        if self._spent > max(LEAST_TRIAL, SHARE_OF_WHOLE * whole_cost):
             return True
         is_early = len(least) <= WINDOW or self._spent < TRIAL_SHARE * finish_cost
         if is_early or self.is_nearly_done:

@@ -1,9 +1,20 @@
-"""When and how the master moves from cuts to the exact finish."""
+"""When and how the master moves from cuts to the exact finish.
+
+There are three ways to finish, and the model's sizes say which is cheapest: a hinge for
+every scenario, a wide band around the cuts' average, or a narrow one around a guess.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cost_model import Budget, Overrun, Size
+from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
 from pyomo_cvarcut._engine.finish.guess.free_columns import SPARE, FreeColumns, moving
 from pyomo_cvarcut._engine.finish.guess.guesser import (
     CLOSE,
@@ -19,15 +30,38 @@ from pyomo_cvarcut._engine.finish.plan import (
     bands_around,
     whole_band,
 )
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.master.backend import Prices
+from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.status import Clock
+from pyomo_cvarcut._risk.limit import Limit
 
-#: The band's masks have a cell per level and scenario. Past this, cuts carry on alone.
+#: The band's masks have a cell per level and scenario. Past this, cuts carry on.
 LARGEST_MASK = 5e7
-#: Up to this size, solving with a hinge for every scenario is quicker than guessing.
-TINY_CELLS = 16_000
 #: The master holds some 50 bytes a cell, and would be slow to solve more from cold.
 LARGEST_UNGUESSED_CELLS = 2e7
+#: A band without a guess has to be mended. That costs as much again, about.
+MENDING = 2.5
+#: If all hinges add at most this share to the master's cost, cuts are not worth trying.
+SLIGHT = 1.0
+#: A guess may cost this share of what it would save, or this multiple of its estimate.
+SHARE_OF_FALLBACK = 0.5
+MARGIN_OF_GUESS = 3.0
+
+
+class Costs(NamedTuple):
+    """Of each way to finish. Infinite where there is no such way."""
+
+    whole: float
+    band: float
+    guess: float
+
+
+def can_finish(limit: Limit) -> bool:
+    risk = limit.risk
+    return (
+        risk.has_hinges
+        and len(risk.hinge_form.levels) * risk.scenario_count <= LARGEST_MASK
+    )
 
 
 class FinishSwitch:
@@ -37,76 +71,114 @@ class FinishSwitch:
     """
 
     def __init__(
-        self, problem: Problem, memory: float, clock: Clock, earlier: Vector | None
+        self,
+        problem: Problem,
+        master_cost: Callable[[Size], float],
+        memory: float,
+        clock: Clock,
+        earlier: Vector | None,
     ) -> None:
-        self._problem, self._memory, self._clock = problem, memory, clock
+        self._problem, self._master_cost = problem, master_cost
+        self._memory, self._clock = memory, clock
         self._pace, self._earlier = Pace(problem.limits[0].tolerance), earlier
-
-    @staticmethod
-    def is_possible(problem: Problem) -> bool:
-        """Whether any limit is left to finish, and all have a band of bearable size."""
-        risks = [limit.risk for limit in problem.limits if not limit.explicit]
-        return bool(risks) and all(
-            risk.has_hinges
-            and len(risk.hinge_form.levels) * risk.scenario_count <= LARGEST_MASK
-            for risk in risks
-        )
 
     @property
     def were_cuts_nearly_done(self) -> bool:
         return self._earlier is None and self._pace.is_nearly_done
 
-    def is_due(self, z: Vector, average: Vector, violation: float, cost: float) -> bool:
-        """Note a round at z, of this ``cost`` by the cost model."""
-        problem = self._problem
-        free = min(len(z), int(1.5 * moving(problem.program, z, average).sum()) + SPARE)
-        size = system_size(problem, free)
-        finish_cost = sum(
-            cost_model.guess(limit.risk, min(free, len(limit.columns)), size)
-            for limit in problem.limits
-        )
-        is_slow = self._pace.is_too_slow(violation, cost, finish_cost)
+    def is_due_at_once(self, limits: list[Limit]) -> bool:
+        """Whether the program is so large that all the limits' hinges hardly matter."""
+        bare = self._master_cost(self._size([], []))
+        return self._whole_cost(limits) <= (1 + SLIGHT) * bare
+
+    def is_due(
+        self,
+        limits: list[Limit],
+        iterates: tuple[Vector, ...],
+        violation: float,
+        cost: float,
+    ) -> bool:
+        """Note a round of this ``cost``, in which these limits were in play."""
+        free = moving(self._problem.program, self._bundles, *iterates)
+        costs = self._costs(limits, free)
+        is_slow = self._pace.is_too_slow(violation, cost, min(costs), costs.whole)
         return is_slow or self._earlier is not None
 
     def plan(
-        self, program: Program, z: Vector, average: Vector, costs: Vector | None
+        self, problem: Problem, iterates: tuple[Vector, ...], prices: Prices | None
     ) -> FinishPlan | None:
-        """A band for each limit, or None if the cuts had better carry on.
+        """A band for each limit of the problem, or None if cuts had better carry on.
 
-        ``program`` has the master's present bounds, and ``costs`` are its reduced ones.
+        Its program is the master's, with the cuts of any other limits among its rows.
         """
-        limits = self._problem.limits
-        if _is_tiny(self._problem):
-            return FinishPlan([whole_band(limit) for limit in limits])
+        program, limits, (z, average) = problem.program, list(problem.limits), iterates
+        costs = self._costs(limits, moving(program, self._bundles, z, average))
         start = average if self._earlier is None else self._earlier
         start = np.clip(start, program.lower, program.upper)
-        error = self._pace.least_violation if self._earlier is None else CLOSE
-        columns = FreeColumns.around(program, z, start, costs)
-        guesser = Guesser(Problem(program, limits), columns, self._memory, self._clock)
-        if guessed := guesser.guess(start, error):
-            return at_guess(self._problem, guessed)
-        return self._plan_without_guess(start, columns)
-
-    def _plan_without_guess(
-        self, start: Vector, columns: FreeColumns
-    ) -> FinishPlan | None:
-        """From so poor a start, only the simplex method on small bands beats cuts."""
-        problem = self._problem
-        counts = [len(limit.risk.hinge_form.levels) for limit in problem.limits]
-        free = [int(columns.free[limit.columns].sum()) for limit in problem.limits]
-        cells = 2 * np.dot(
-            free, [limit.risk.source.row_cells for limit in problem.limits]
+        columns = FreeColumns.around(program, self._bundles, z, start, prices)
+        if costs.guess == min(costs) < np.inf:
+            fallback = SHARE_OF_FALLBACK * min(costs.whole, costs.band)
+            budget = Budget(max(fallback, MARGIN_OF_GUESS * costs.guess), self._clock)
+            error = self._pace.least_violation if self._earlier is None else CLOSE
+            with suppress(Overrun):
+                guesser = Guesser(problem, columns, self._memory, budget)
+                if guessed := guesser.guess(start, error):
+                    return at_guess(problem, guessed)
+        if costs.band < costs.whole:
+            widths = [
+                _widths(limit, columns.free[limit.columns].sum()) for limit in limits
+            ]
+            return FinishPlan(bands_around(problem, Guess.at(problem, start), widths))
+        return (
+            FinishPlan(list(map(whole_band, limits))) if costs.whole < np.inf else None
         )
-        is_quadratic = problem.program.hessian is not None
-        if max(counts) > FEW or is_quadratic or cells > LARGEST_UNGUESSED_CELLS:
-            return None
-        widths = [np.full(k, n // k) for k, n in zip(counts, free, strict=True)]
-        return FinishPlan(bands_around(problem, Guess.at(problem, start), widths))
+
+    @cached_property
+    def _bundles(self) -> Bundles:
+        return Bundles(self._problem)
+
+    def _costs(self, limits: list[Limit], is_moving: Mask) -> Costs:
+        """Some more columns will move than have so far."""
+        program = self._problem.program
+        free = [
+            min(len(limit.columns), int(1.5 * is_moving[limit.columns].sum()) + SPARE)
+            for limit in limits
+        ]
+        band = np.inf
+        if all(len(limit.risk.hinge_form.levels) <= FEW for limit in limits):
+            hinges = [
+                2 * _widths(*pair).sum() for pair in zip(limits, free, strict=True)
+            ]
+            band = MENDING * self._cost_with(limits, hinges, np.divide(hinges, 2))
+        guess = np.inf
+        if program.nonlinear is None:
+            touching = np.unique(np.concatenate([limit.columns for limit in limits]))
+            dense = min(len(touching), int(1.5 * is_moving[touching].sum()) + SPARE)
+            others = program.width - len(touching) + len(program.row_upper)
+            risks = [(limit.risk, n) for limit, n in zip(limits, free, strict=True)]
+            guess = cost_model.guess(risks, system_size(limits, dense), others)
+        return Costs(self._whole_cost(limits), band, guess)
+
+    def _whole_cost(self, limits: list[Limit]) -> float:
+        risks = [limit.risk for limit in limits]
+        hinges = [len(risk.hinge_form.levels) * risk.source.shape[0] for risk in risks]
+        busy = [r.hinge_form.levels.sum() / r.mass * r.scenario_count for r in risks]
+        return self._cost_with(limits, hinges, busy)
+
+    def _cost_with(self, limits: list[Limit], hinges: Any, busy: Any) -> float:
+        size = self._size(limits, hinges)._replace(busy_hinges=sum(busy))
+        is_too_large = size.nonzeros > LARGEST_UNGUESSED_CELLS
+        return np.inf if is_too_large else self._master_cost(size)
+
+    def _size(self, limits: list[Limit], hinges: Any) -> Size:
+        """Of the master with so many hinges for each limit."""
+        matrix, count = self._problem.program.matrix, sum(hinges)
+        cells = np.dot(hinges, [limit.survey.nonzeros_per_row + 3 for limit in limits])
+        rows, columns = matrix.shape
+        return Size(rows + count, columns + count, matrix.nnz + cells, count, 0)
 
 
-def _is_tiny(problem: Problem) -> bool:
-    cells = 0.0
-    for limit in problem.limits:
-        source, levels = limit.risk.source, limit.risk.hinge_form.levels
-        cells += len(levels) * source.shape[0] * (source.row_cells + 10)
-    return cells <= TINY_CELLS and problem.program.hessian is None
+def _widths(limit: Limit, free: int) -> Indices:
+    """At most as many scenarios tie at the levels' thresholds as positions are free."""
+    count = len(limit.risk.hinge_form.levels)
+    return np.full(count, free // count)

@@ -2,13 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
+
+
+class Prices(NamedTuple):
+    """The reduced costs of a program's columns, and the duals of its rows."""
+
+    costs: Vector
+    rows: Vector
 
 
 @dataclass(eq=False)
@@ -26,6 +35,10 @@ class MasterSolution:
     #: d objective / d right-hand side, by row. NaN where a program's row has none.
     duals: Vector | None = None
     nonlinear_duals: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Where the tangents of the program's squares go with the duals.
+    roots: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Of this solve, by the cost model.
+    cost: float = 0.0
     #: Other feasible points that an integer solve came across, best first.
     others: list[Vector] = field(default_factory=list)
 
@@ -33,14 +46,19 @@ class MasterSolution:
 class Backend(ABC):
     """A solver that holds a program and lets it grow. Rows and columns are appended."""
 
-    #: What one solve costs even for a tiny program, roughly, in seconds.
-    overhead: float
+    #: By how much two solves of one program may differ in a column.
+    noise = 0.0
     #: Whether a solve is known to start from the basis of the one before.
     is_warm = False
     #: How closely a direction must keep the limits. Some solvers write only 8 digits.
     ray_tolerance = 1e-3
     #: See ``indicator_rows``.
     too_big_m = TOO_BIG
+
+    @staticmethod
+    def cost_from_cold(size: cost_model.Size) -> float:
+        """What a solve of a program of this size would cost."""
+        return cost_model.simplex(size)
 
     @abstractmethod
     def load(self, program: Program) -> None:

@@ -1,14 +1,13 @@
-"""The master in a HiGHS instance, as arrays."""
+"""A linear or integer master in a HiGHS instance, as arrays."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.master.highs_basis import basis_near
 from pyomo_cvarcut._engine.master.highs_signals import interruptible
@@ -55,8 +54,6 @@ RETRIES: tuple[dict[str, Any], ...] = (
 )
 #: Smaller programs are solved too soon for Ctrl-C to need a way in.
 INTERRUPTIBLE_NONZEROS = 200_000
-#: The violation and the relative gap at which a suggested point counts as optimal.
-CONFIRMED = 1e-7
 
 
 if hasattr(os, "register_at_fork"):
@@ -65,14 +62,11 @@ if hasattr(os, "register_at_fork"):
 
 
 class HighsBackend(Backend):
-    overhead = 2e-4
     is_warm = True
     ray_tolerance = 1e-6
 
     def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
         self._highs = highs
-        #: For a quadratic program, a point to confirm. A new row ends that.
-        self._suggestion: Vector | None = None
         to_file = (
             {"output_flag": True, "log_to_console": False}
             if "log_file" in options
@@ -101,7 +95,7 @@ class HighsBackend(Backend):
         self._row_lower, self._row_upper = np.zeros(0), np.zeros(0)
         _check(highs.addVars(width, program.lower, program.upper))
         highs.changeObjectiveOffset(program.constant)
-        self._set_objective(program.cost, program.hessian)
+        self._set_cost(program.cost)
         self._add_rows(program.matrix, program.row_lower, program.row_upper)
         if self._absolute_gap is not None:
             gap = float(self._absolute_gap) / program.objective_unit
@@ -147,10 +141,8 @@ class HighsBackend(Backend):
             known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
             if len(known):
                 self._highs.setSolution(len(known), known, values[known])
-        elif self._program.hessian is None:
-            self._start_from(values)
         else:
-            self._suggestion = values
+            self._start_from(values)
 
     def allowed_gap(self, objective: float) -> float:
         return max(
@@ -161,11 +153,7 @@ class HighsBackend(Backend):
         self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
     ) -> MasterSolution:
         if any_point:
-            self._set_objective(0 * self._program.cost, None)
-        elif self._suggestion is not None:
-            if confirmed := self._confirm(self._suggestion, seconds):
-                return confirmed
-            self._suggestion = None
+            self._set_cost(0 * self._program.cost)
         status = self._run(seconds, {}, cutoff)
         for options in RETRIES:
             if status in STATUSES:
@@ -174,69 +162,31 @@ class HighsBackend(Backend):
             status = self._run(seconds, options, cutoff)
         solution = self._solution(status)
         if any_point:
-            self._set_objective(self._program.cost, self._program.hessian)
+            self._set_cost(self._program.cost)
         return solution
 
     def _option(self, name: str) -> Any:
         return self._highs.getOptionValue(name)[1]
 
     def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
-        self._suggestion = None
         entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         _check(self._highs.addRows(len(upper), lower, upper, *entries))
         self._row_lower = np.append(self._row_lower, lower)
         self._row_upper = np.append(self._row_upper, upper)
 
-    def _set_objective(self, cost: Vector, hessian: Matrix | None) -> None:
+    def _set_cost(self, cost: Vector) -> None:
         self._cost = cost
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
-        if self._program.hessian is not None:
-            width = self._highs.getNumCol()
-            half = sparse.csc_array(
-                (width, width) if hessian is None else sparse.tril(hessian)
-            )
-            half.resize((width, width))
-            triangular = int(highspy.HessianFormat.kTriangular)
-            entries = half.indptr, half.indices, half.data
-            _check(self._highs.passHessian(width, half.nnz, triangular, *entries))
 
-    def _start_from(self, values: Vector) -> tuple[Vector, float]:
-        """Set a basis near the point. Returns its rows' values and worst violation."""
+    def _start_from(self, values: Vector) -> None:
+        """Set a basis near the point."""
         start = highspy.HighsSolution()
         start.col_value, start.value_valid = values, True
         self._highs.setSolution(start)
-        activities = np.array(self._highs.getSolution().row_value)
-        both = np.append(values, activities)
+        both = np.append(values, self._highs.getSolution().row_value)
         above = both - np.append(self._lower, self._row_lower)
         below = np.append(self._upper, self._row_upper) - both
-        self._highs.setBasis(basis_near(above, below, len(activities)))
-        return activities, -min(above.min(), below.min())
-
-    def _confirm(self, values: Vector, seconds: float | None) -> MasterSolution | None:
-        """Accept a point as the optimum of a quadratic program, if its tangent does.
-
-        HiGHS's quadratic solver can cycle on a band's ties. Its simplex method does
-        not, and a convex objective lies above its tangent, so that proves as much.
-        """
-        program, z = self._program, values[: self._program.width]
-        slope = program.gradient(z)
-        self._set_objective(slope, None)
-        activities, violation = self._start_from(values)
-        tangent = self._solution(self._run(seconds, {}))
-        self._set_objective(program.cost, program.hessian)
-        if tangent.values is None or violation > CONFIRMED:
-            return None
-        gap = max(0.0, float(slope @ (z - tangent.values[: len(z)])))
-        if gap > CONFIRMED * (abs(slope) @ abs(z) + abs(program.cost) @ abs(z)):
-            return None
-        objective = program.objective(z)
-        return replace(
-            tangent,
-            values=values,
-            activities=activities,
-            objective=objective,
-            bound=objective - gap,
-        )
+        self._highs.setBasis(basis_near(above, below, len(self._row_upper)))
 
     def _objective_bound(self, cutoff: float) -> float:
         """Where the dual simplex method may stop and call the program infeasible.
@@ -244,7 +194,7 @@ class HighsBackend(Backend):
         Left to prove that by itself, it can lose its way on dense rows.
         """
         program, cost = self._program, self._cost
-        if self._is_integer or program.hessian is not None:
+        if self._is_integer:
             return np.inf
         used = np.flatnonzero(cost)
         ends = np.where(cost[used] > 0, self._upper[used], self._lower[used])
@@ -279,6 +229,12 @@ class HighsBackend(Backend):
         message = f"HiGHS ended with: {highs.modelStatusToString(status)}."
         solution = MasterSolution(STATUSES.get(status, Status.error), message)
         info = highs.getInfo()
+        size = cost_model.Size(
+            len(self._row_upper), len(self._upper), highs.getNumNz(), 0, 0
+        )
+        solution.cost = (info.simplex_iteration_count + 10) * cost_model.simplex_step(
+            size
+        )
         if self._is_integer and solution.status is not Status.error:
             solution.bound = info.mip_dual_bound
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible

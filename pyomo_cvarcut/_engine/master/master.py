@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices
 from pyomo_cvarcut._engine.master.hinge_rows import Base, HingeRows, Hinges, Multipliers
 from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
@@ -139,6 +139,13 @@ class Master:
         """Those that are not yet due to be dropped."""
         return self.cuts(limit, IDLE_SOLVES)
 
+    def cut_rows(self, limits: list[Limit]) -> tuple[Matrix, Vector]:
+        """The limits' cuts, as ``matrix @ z <= upper``."""
+        held = [held for held in self._cuts if held.limit in limits]
+        rows = [each.limit.excess(each.cut).coefficients / each.unit for each in held]
+        matrix = to_csr(np.reshape(rows, (len(held), self.program.width)))
+        return matrix, np.array([each.upper for each in held])
+
     def thresholds(self, limit: Limit, solution: MasterSolution) -> Vector:
         return self._hinge_rows[limit].thresholds(solution)
 
@@ -148,17 +155,18 @@ class Master:
         of_hinges = rows.multipliers(solution) if rows else []
         return [*self._cut_multipliers(limit, solution), *of_hinges]
 
-    def reduced_costs(self, solution: MasterSolution) -> Vector | None:
-        """Of the program's columns, counting its own rows and the cuts."""
+    def prices(self, solution: MasterSolution) -> Prices | None:
+        """The reduced costs count the program's own rows and the cuts."""
         if solution.duals is None or solution.values is None:
             return None
-        matrix = self.program.matrix
+        matrix = self.program.linearised(solution.roots).matrix
         costs = self.program.gradient(solution.values[: self.program.width])
-        costs = costs - np.nan_to_num(solution.duals[: matrix.shape[0]]) @ matrix
+        rows = np.nan_to_num(solution.duals[: matrix.shape[0]])
+        costs = costs - rows @ matrix
         for limit in dict.fromkeys(held.limit for held in self._cuts):
             for multiplier, cut in self._cut_multipliers(limit, solution):
                 costs += multiplier * limit.excess(cut).coefficients
-        return costs
+        return Prices(costs, rows)
 
     def _cut_multipliers(
         self, limit: Limit, solution: MasterSolution

@@ -79,7 +79,7 @@ def lagrangian(
 
     Its coefficients are the reduced costs.
     """
-    program, z = problem.program, duals.point
+    program, z = problem.program.linearised(duals.roots), duals.point
     slope = program.gradient(z)
     sides = np.where(duals.rows > 0, program.row_lower, program.row_upper)
     rows = np.where(np.isfinite(sides), np.nan_to_num(duals.rows), 0.0)

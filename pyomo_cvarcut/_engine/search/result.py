@@ -22,6 +22,8 @@ class Duals:
     #: NaN where the solver gave none.
     rows: Vector
     nonlinear: Vector
+    #: See ``MasterSolution``.
+    roots: Vector
     #: One entry per limit.
     cuts: list[Multipliers]
 

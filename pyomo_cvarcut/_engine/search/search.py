@@ -88,4 +88,6 @@ class Search:
             return None
         loop, rows = self._loop, solution.duals[: len(self.problem.program.row_lower)]
         cuts = loop.multipliers(solution)
-        return Duals(loop.point(solution), rows, solution.nonlinear_duals, cuts)
+        return Duals(
+            loop.point(solution), rows, solution.nonlinear_duals, solution.roots, cuts
+        )

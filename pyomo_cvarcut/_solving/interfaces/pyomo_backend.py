@@ -15,10 +15,12 @@ from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._solving.interfaces.adapter import Request, SolverAdapter
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear, evaluate
 
+#: What Pyomo takes to call a solver, and to hand it a row or column, in seconds.
+CALL = 1e-2
+ROW = 5e-5
+
 
 class PyomoBackend(Backend):
-    overhead = 1e-2
-
     def __init__(self, adapter: SolverAdapter) -> None:
         self._adapter, self.too_big_m = adapter, adapter.features.too_big_m
 
@@ -105,7 +107,8 @@ class PyomoBackend(Backend):
                 column.set_value(_within(column.value, *column.bounds), True)
         request = Request(seconds, self._is_integer, self._has_sos, self._has_start)
         reply, self._has_start = self._adapter.solve(model, request), False
-        solution = MasterSolution(reply.status, reply.message)
+        cost = CALL + ROW * (len(self._rows) + len(self._columns))
+        solution = MasterSolution(reply.status, reply.message, cost=cost)
         if request.is_discrete:
             solution.bound = reply.bound
         if reply.has_point:

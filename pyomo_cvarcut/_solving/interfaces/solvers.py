@@ -13,6 +13,7 @@ from pyomo.environ import SolverFactory
 
 from pyomo_cvarcut._component.expressions import functions_in
 from pyomo_cvarcut._engine.master.backend import Backend
+from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
@@ -54,9 +55,14 @@ class Solver:
         self._solver = _available(solver)
         self._options = dict(options or {})
 
+    @property
+    def is_highs(self) -> bool:
+        """If so, quadratic programs go to Clarabel instead."""
+        return isinstance(self._solver, AppsiHighs | Highs)
+
     def check(self, program: Program) -> None:
         """Refuse what HiGHS cannot solve, in words that say what can."""
-        if not isinstance(self._solver, AppsiHighs | Highs):
+        if not self.is_highs:
             return
         if isinstance(nonlinear := program.nonlinear, Nonlinear):
             raise InputError(_advice([*nonlinear.constraints, nonlinear.objective]))
@@ -67,12 +73,17 @@ class Solver:
                 'solver="scip_direct".'
             )
 
-    def backend(self, program: Program) -> Backend:
+    def backend(self, is_quadratic: bool, program: Program) -> Backend:
+        """For a program that was made from a model which ``is_quadratic``, or not."""
         solver, options = self._solver, self._options
-        if isinstance(solver, AppsiHighs | Highs):
+        if self.is_highs:
             options = {**_settings_of(solver), **options_of(solver), **options}
-            if isinstance(solver, AppsiHighs) and program.hessian is not None:
-                solver = _available("highs")  # appsi_highs takes no quadratics.
+            own = {n: v for n, v in options.items() if is_quadratic and is_setting(n)}
+            if program.is_quadratic:
+                return ConicBackend(own)
+            options = {
+                n: v for n, v in options.items() if n not in own or n == "time_limit"
+            }
             if getattr(solver.solve, "__func__", None) in STOCK_SOLVE and (
                 highs := instance_in(solver)
             ):
@@ -88,12 +99,18 @@ def _advice(parts: list[Any]) -> str:
             return (
                 f"{part.name} uses {name}(), so HiGHS cannot solve it. {REWRITES[name]}"
             )
+    given = [part for part in parts if part is not None]
+    culprit = max(given, key=lambda part: not _is_quadratic(part))
     solver = "ipopt" if UNKNOWN_TO_SCIP & set().union(*functions) else "scip_direct"
     return (
-        f"{parts[0].name} is neither a linear constraint nor a convex quadratic "
-        "objective, so HiGHS cannot solve it. Choose a solver that can, such as "
+        f"{culprit.name} is neither linear nor a convex quadratic in a model without "
+        "integers, so HiGHS cannot solve it. Choose a solver that can, such as "
         f'solver="{solver}".'
     )
+
+
+def _is_quadratic(part: Any) -> bool:
+    return hasattr(part, "expr") and part.expr.polynomial_degree() == 2
 
 
 @contextmanager

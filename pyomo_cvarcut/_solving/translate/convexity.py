@@ -1,17 +1,21 @@
-"""Tests a quadratic for convexity. HiGHS looks only at the diagonal."""
+"""Tests a quadratic for convexity, and writes a convex one as a sum of squares."""
+
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from pyomo_cvarcut._arrays import Matrix
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 
 #: Negative curvature counts as rounding up to these shares of a row's own entries, and
 #: of the largest entry of all.
 ROUNDING = 1e-9
 NOISE = 1e-14
-#: Above this share of non-zeros, a dense factorisation is quicker.
+#: Above this share of non-zeros, or up to this size, a dense factorisation is quicker.
 DENSE_ABOVE = 0.05
+SMALL = 200
 
 
 def is_convex(hessian: Matrix) -> bool:
@@ -23,20 +27,53 @@ def is_convex(hessian: Matrix) -> bool:
     if (diagonal <= 0).any():
         return False
     # With ones on the diagonal, a steep term cannot hide a shallow one.
-    scale = sparse.diags_array(diagonal**-0.5)
-    matrix = scale @ (matrix + noise * sparse.eye_array(len(used))) @ scale
+    matrix = _scaled(matrix + noise * sparse.eye_array(len(used)), diagonal**-0.5)
     sums = abs(matrix).sum(axis=1)
     is_diagonally_dominant = bool((sums <= 2).all())
-    return is_diagonally_dominant or _is_definite(
-        matrix + sparse.diags_array(ROUNDING * sums)
-    )
-
-
-def _is_definite(matrix: Matrix) -> bool:
+    if is_diagonally_dominant:
+        return True
+    matrix = matrix + sparse.diags_array(ROUNDING * sums)
+    if not _is_dense(matrix):
+        return _sparse_root(matrix) is not None
     try:
-        if matrix.nnz > DENSE_ABOVE * matrix.shape[0] ** 2:
-            np.linalg.cholesky(matrix.toarray())
-            return True
+        np.linalg.cholesky(matrix.toarray())
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def square_root(matrix: Matrix) -> Matrix | None:
+    """A CSR matrix F with ``F.T @ F == matrix`` and no empty row, if that is convex."""
+    if not is_convex(matrix):
+        return None
+    labels = csgraph.connected_components(matrix, directed=False)[1]
+    sizes, diagonal = np.bincount(labels), matrix.diagonal()
+    alone = np.flatnonzero((sizes[labels] == 1) & (diagonal > 0))
+    parts = [_placed(sparse.diags_array(diagonal[alone] ** 0.5), alone, len(labels))]
+    for members in np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]):
+        if len(members) > 1:
+            parts.append(
+                _placed(_root(matrix[members][:, members]), members, len(labels))
+            )
+    return sparse.vstack(parts, format="csr")
+
+
+def _root(matrix: Matrix) -> Any:
+    if _is_dense(matrix):
+        # A covariance of few scenarios or factors has as few squares.
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        is_used = values > NOISE * len(values) * values[-1]
+        return (vectors[:, is_used] * values[is_used] ** 0.5).T
+    for share in (NOISE, 1e-12, ROUNDING, 1e-6):  # The least that makes it definite.
+        shift = sparse.diags_array(share * abs(matrix).sum(axis=1))
+        if (root := _sparse_root(matrix + shift)) is not None:
+            break
+    return root
+
+
+def _sparse_root(matrix: Matrix) -> Matrix | None:
+    """Cholesky's factor, or None if the matrix is not positive definite."""
+    try:
         # With pivots from the diagonal alone, their signs are the eigenvalues' signs.
         factors = splu(
             sparse.csc_matrix(matrix),
@@ -44,7 +81,25 @@ def _is_definite(matrix: Matrix) -> bool:
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
         )
-    except (np.linalg.LinAlgError, RuntimeError):  # Each one's word for "singular".
-        return False
-    is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-    return is_symmetric and bool((factors.U.diagonal() > 0).all())
+    except RuntimeError:  # Its word for "singular".
+        return None
+    pivots = factors.U.diagonal()
+    if not (np.array_equal(factors.perm_r, factors.perm_c) and (pivots > 0).all()):
+        return None
+    root = sparse.csr_array(sparse.diags_array(pivots**-0.5) @ factors.U)
+    return root[:, factors.perm_c]
+
+
+def _is_dense(matrix: Matrix) -> bool:
+    size = matrix.shape[0]
+    return bool(size <= SMALL or matrix.nnz > DENSE_ABOVE * size**2)
+
+
+def _scaled(matrix: Matrix, factors: Vector) -> Matrix:
+    return sparse.diags_array(factors) @ matrix @ sparse.diags_array(factors)
+
+
+def _placed(part: Any, columns: Indices, width: int) -> Matrix:
+    part = sparse.csr_array(part)
+    entries = part.data, columns[part.indices], part.indptr
+    return sparse.csr_array(entries, (part.shape[0], width))

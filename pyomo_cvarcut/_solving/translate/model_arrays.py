@@ -15,6 +15,7 @@ from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
+    Affine,
     Columns,
     Terms,
     linear_terms,
@@ -22,6 +23,7 @@ from pyomo_cvarcut._component.linear import (
 )
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._solving.translate.quadratics import QuadraticRow, read_quadratic
 from pyomo_cvarcut._solving.translate.scaling import INFINITE
 
 UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
@@ -62,6 +64,18 @@ class ModelArrays:
         self.matrix = widened(self.matrix, width)
         self.cost = widened(self._cost, width).toarray()[0]
         self.hessian = self._hessian(width)
+
+    def quadratic_rows(self) -> tuple[list[QuadraticRow], Affine] | None:
+        """The opaque constraints and their linear parts, if all are quadratic."""
+        rows = []
+        for constraint in self.opaque:
+            if (row := read_quadratic(constraint, self._columns)) is None:
+                return None
+            rows.append(row)
+        names = [f"The constraint {row.constraint.name}" for row in rows]
+        return rows, self._columns.assemble(
+            [row.terms for row in rows], names.__getitem__
+        )
 
     def _read_constraints(self, model: Any) -> None:
         # The blocks' own rows say nothing that their limits do not.

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector, power_of_two, scaled_columns, widened
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._risk.survey import Survey, survey_of
+from pyomo_cvarcut._solving.translate import quadratics
 from pyomo_cvarcut._solving.translate.big_m import Rows, tightened
 from pyomo_cvarcut._solving.translate.convexity import is_convex
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
@@ -23,26 +23,30 @@ from pyomo_cvarcut._threads import paused_gc
 
 
 class Translation:
-    """A model, and the problem that stands for it. The model is only read."""
+    """A model, and the problem that stands for it. The model is only read.
 
-    def __init__(self, model: Any, tolerance: float) -> None:
+    With ``as_squares``, convex quadratic constraints go into the arrays if they can.
+    """
+
+    def __init__(
+        self, model: Any, tolerance: float, *, as_squares: bool = True
+    ) -> None:
         with paused_gc():
             self.model, self.arrays = model, ModelArrays(model)
         arrays = self.arrays
         self.states = [entry.state for entry in arrays.blocks]
-        surveys = [survey_of(entry.snapshot.risk) for entry in arrays.blocks]
         rows = tightened(
             Rows(arrays.matrix, arrays.row_lower, arrays.row_upper),
             arrays.lower,
             arrays.upper,
             arrays.integer,
         )
-        self._units = _column_units(arrays, rows, surveys)
-        pairs = zip(arrays.blocks, surveys, strict=True)
-        limits = (
-            entry.limit(survey, self._units, tolerance) for entry, survey in pairs
-        )
-        self.problem = Problem(self._program(rows), tuple(limits))
+        self._units = _column_units(arrays, rows)
+        limits = (entry.limit(self._units, tolerance) for entry in arrays.blocks)
+        program = self._program(rows)
+        if as_squares and arrays.opaque and not arrays.integer.any():
+            program = self._with_squares(program)
+        self.problem = Problem(program, tuple(limits))
 
     def objective(self, scaled: float) -> float:
         """An objective value in the user's units and sense."""
@@ -121,6 +125,36 @@ class Translation:
         )
         return replace(program, nonlinear=nonlinear)
 
+    def _with_squares(self, program: Program) -> Program:
+        """Or the program as it is, unless nothing that is not linear would be left."""
+        assert isinstance(program.nonlinear, Nonlinear)
+        if program.nonlinear.objective is not None or not (
+            found := self.arrays.quadratic_rows()
+        ):
+            return program
+        given, (linear, constants) = found
+        upper = np.array([row.upper for row in given]) - constants
+        linear = scaled_columns(linear, self._units)
+        if (rows := quadratics.as_squares(given, linear, upper, self._units)) is None:
+            return program
+        count, first = len(given), len(program.row_upper)
+        units, floors = row_units(rows.matrix, program.integer, np.ones(count, bool))
+        is_pure = np.diff(rows.matrix.indptr) == 0
+        units[is_pure] = power_of_two(
+            np.where(rows.upper > 0, rows.upper, rows.steepest)
+        )[is_pure]
+        floors = np.where(is_pure, 1.0, np.minimum(floors, rows.steepest / units))
+        matrix = sparse.diags_array(1 / units) @ rows.matrix
+        squares = rows.squares.scaled(1 / units)
+        return replace(
+            program.with_rows(matrix, np.full(count, -np.inf), rows.upper / units),
+            squares=replace(squares, owners=first + squares.owners),
+            row_floors=np.append(program.row_floors, floors),
+            row_units=np.append(program.row_units, units / [row.rate for row in given]),
+            row_labels=[*program.row_labels, *self.arrays.opaque],
+            nonlinear=None,
+        )
+
 
 def assign(values: list[tuple[Any, float]]) -> None:
     """Give the variables their values."""
@@ -135,13 +169,14 @@ def _factor(part: Any) -> float:
     return float(power_of_two(2 / max(size, 1e-8))) if size < 1 else 1.0
 
 
-def _column_units(arrays: ModelArrays, given: Rows, surveys: list[Survey]) -> Vector:
+def _column_units(arrays: ModelArrays, given: Rows) -> Vector:
     """Scale by the user's rows and, for each block, one row of typical sizes."""
     width = len(arrays.variables)
     bounds = abs(np.array([given.lower, given.upper]))
     constants = [np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)]
     rows, positions = [given.matrix], np.zeros(width, bool)
-    for entry, survey in zip(arrays.blocks, surveys, strict=True):
+    for entry in arrays.blocks:
+        survey = entry.survey
         mapping = abs(widened(entry.positions.matrix, width))
         sides = abs(widened(entry.sides.matrix, width).toarray()).sum(axis=0)
         rows.append(sparse.csr_array((survey.column_sizes @ mapping + sides)[None]))

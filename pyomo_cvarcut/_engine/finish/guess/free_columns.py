@@ -1,4 +1,4 @@
-"""The columns that the guess may move. The others stay at a bound.
+"""The columns that the guess may move. The others stay at a bound or a kink.
 
 A step of the guess costs the square of its columns, and in most books few positions
 end strictly between their bounds. Reduced costs say when a column has to join.
@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
+from pyomo_cvarcut._engine.master.backend import Prices
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._risk.limit import LinearForm
 
@@ -18,13 +20,12 @@ MOVED = 1e-3
 SPARE = 30
 
 
-def moving(program: Program, latest: Vector, average: Vector) -> Mask:
-    """The columns that the master has not been holding at one bound."""
+def moving(program: Program, bundles: Bundles, latest: Vector, average: Vector) -> Mask:
+    """The columns that the master has not been holding at one bound or kink."""
     span = program.upper - program.lower
-    gaps = abs(latest - average) + np.minimum(
-        latest - program.lower, program.upper - latest
-    )
-    return (span > 0) & (gaps > MOVED * np.minimum(span, 1.0))
+    from_bound = np.minimum(latest - program.lower, program.upper - latest)
+    gaps = abs(latest - average) + np.where(bundles.is_member, 0.0, from_bound)
+    return bundles.spread(gaps > MOVED * np.minimum(span, 1.0)) & (span > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,34 +33,56 @@ class FreeColumns:
     """``held`` has the values of the columns that are not ``free``."""
 
     program: Program
+    bundles: Bundles
     free: Mask
     held: Vector
 
     @classmethod
     def around(
-        cls, program: Program, latest: Vector, average: Vector, costs: Vector | None
+        cls,
+        program: Program,
+        bundles: Bundles,
+        latest: Vector,
+        average: Vector,
+        prices: Prices | None,
     ) -> "FreeColumns":
-        """From the master's latest point, its average and its reduced costs."""
+        """From the master's latest point, its average and its prices."""
         nearer_upper = program.upper - latest < latest - program.lower
         held = np.where(nearer_upper, program.upper, program.lower)
-        if costs is None:
-            return cls(program, program.lower < program.upper, held)
-        columns = cls(program, moving(program, latest, average), held)
-        return columns.grown(abs(costs), columns.free.sum() // 2)
+        held = np.where(bundles.is_member, latest, held)
+        if prices is None:
+            return cls(program, bundles, program.lower < program.upper, held)
+        columns = cls(program, bundles, moving(program, bundles, latest, average), held)
+        return columns.grown(abs(columns.gains(prices)), columns.count // 2)
 
-    def gains(self, costs: Vector) -> Vector:
-        """For each held column, the gain per unit of moving it off its bound."""
-        gains = np.where(self.held == self.program.upper, costs, -costs)
-        return np.where(
-            self.free | (self.program.lower == self.program.upper), -np.inf, gains
-        )
+    @property
+    def count(self) -> int:
+        """Of the free columns, with a bundle as one."""
+        return int((self.free & self._leads).sum())
+
+    @property
+    def _leads(self) -> Mask:
+        return self.bundles.leaders == np.arange(len(self.free))
+
+    def gains(self, prices: Prices) -> Vector:
+        """For each held column or bundle, the gain per unit of moving it."""
+        program, bundles = self.program, self.bundles
+        gains = np.where(self.held == program.upper, prices.costs, -prices.costs)
+        if (bundles.is_member & ~self.free).any():
+            at = np.where(bundles.is_member, self.held, 0.0)
+            gains = np.where(
+                bundles.is_member, bundles.gains(program, at, *prices), gains
+            )
+        can_join = self._leads & ~self.free & (program.lower < program.upper)
+        return np.where(can_join, gains, -np.inf)
 
     def grown(self, reluctance: Vector, count: int) -> "FreeColumns":
         """Free the least reluctant held columns, or all if few would be left."""
         movable = self.program.lower < self.program.upper
-        waiting = np.flatnonzero(movable & ~self.free)
+        waiting = np.flatnonzero(movable & self._leads & ~self.free)
         free = self.free.copy()
         free[waiting[np.argsort(reluctance[waiting])[: count + SPARE]]] = True
+        free = self.bundles.spread(free) & movable
         return replace(
             self, free=movable if free.sum() > 0.75 * movable.sum() else free
         )

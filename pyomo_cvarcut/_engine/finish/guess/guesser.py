@@ -6,18 +6,19 @@ on all of them, and then finely on a narrow band. Nothing here affects correctne
 because the master and the check on all scenarios come after it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.finish.band import Band, largest
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
 from pyomo_cvarcut._engine.finish.guess.relaxation import Estimate, solve_on_bands
+from pyomo_cvarcut._engine.master.backend import Prices
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -76,10 +77,10 @@ class Guesser:
     """More columns are freed as the stages find those that should move."""
 
     def __init__(
-        self, problem: Problem, columns: FreeColumns, memory: float, clock: Clock
+        self, problem: Problem, columns: FreeColumns, memory: float, budget: Budget
     ) -> None:
         self._problem, self._columns = problem, columns
-        self._memory, self._clock = memory, clock
+        self._memory, self._budget = memory, budget
 
     def guess(self, start: Vector, error: float) -> Guess | None:
         """Improve on a start whose risk is off by about the relative ``error``.
@@ -143,7 +144,7 @@ class Guesser:
                 bands,
                 best.estimate,
                 stage.accuracy,
-                self._clock,
+                self._budget,
             )
             if solved is None:
                 return None
@@ -154,7 +155,7 @@ class Guesser:
             if stage.may_double and count > size:
                 growth *= 2  # So narrow a band let the point run off.
                 continue
-            best, allowed = found, stage.misplaced * (self._columns.free.sum() + 100)
+            best, allowed = found, stage.misplaced * (self._columns.count + 100)
             if count + 5 * self._free_more(solved[1]) <= allowed:
                 break
             kept = [
@@ -171,10 +172,10 @@ class Guesser:
         width *= min(1.0, (FEW / len(band.above)) ** 0.67)
         return band, band.near(evaluation, int(width) + 1) | kept
 
-    def _free_more(self, costs: Vector) -> int:
+    def _free_more(self, prices: Prices) -> int:
         """Free the held columns that would gain by moving. Says how many there were."""
-        gains = self._columns.gains(costs)
-        count, free = int((gains > 1e-9).sum()), int(self._columns.free.sum())
+        gains = self._columns.gains(prices)
+        count, free = int((gains > 1e-9).sum()), self._columns.count
         if count:
             self._columns = self._columns.grown(-gains, min(2 * count, free))
         return count
@@ -188,9 +189,10 @@ class Guesser:
         return max(0, int(np.log(limit.risk.tail_count / needed) / np.log(THINNING)))
 
     def _is_small_enough(self) -> bool:
-        return (
-            system_size(self._problem, int(self._columns.free.sum())) <= LARGEST_SYSTEM
-        )
+        limits = self._problem.limits
+        touching = np.unique(np.concatenate([limit.columns for limit in limits]))
+        size = system_size(limits, int(self._columns.free[touching].sum()))
+        return size <= LARGEST_SYSTEM
 
     def _fits_in_memory(self, bands: list[tuple[Band, Mask]]) -> bool:
         cells = 0.0
@@ -201,11 +203,11 @@ class Guesser:
         return 8 * cells <= self._memory
 
 
-def system_size(problem: Problem, free_columns: int) -> int:
-    """The rows of the interior-point method's dense system."""
-    program = problem.program
-    levels = sum(len(limit.risk.hinge_form.levels) + 2 for limit in problem.limits)
-    return free_columns + int((program.row_lower == program.row_upper).sum()) + levels
+def system_size(limits: Sequence[Limit], free_positions: int) -> int:
+    """The rows of the interior-point method's dense system, but for shared ones."""
+    return free_positions + sum(
+        len(limit.risk.hinge_form.levels) + 2 for limit in limits
+    )
 
 
 def _coarsened(problem: Problem) -> Problem:

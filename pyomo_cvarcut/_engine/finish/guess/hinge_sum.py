@@ -1,15 +1,21 @@
 """A constraint on a sum of hinges, and the products that are needed with it."""
 
+import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, sum_by
-from pyomo_cvarcut._scenarios.base import row_blocks
+from pyomo_cvarcut._parallel import in_parallel
 
 #: Below this share of non-zeros, sparse products beat dense ones.
 SPARSE_BELOW = 0.015
+#: The least work and the fewest rows for one thread, and the most cells that it copies.
+PRODUCTS_PER_BLOCK = 2**25
+ROWS_PER_BLOCK = 400
+LARGEST_BLOCK = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +46,8 @@ class HingeSum:
         total[self.columns] = values.astype(self.matrix.dtype) @ self.matrix
         return total
 
-    def add_curvature(self, total: Vector, values: Vector) -> None:
-        """Add the Hessian of ``values @ pieces(y) ** 2 / 2`` to ``total``."""
+    def add_curvature(self, total: Vector, values: Vector, places: Indices) -> None:
+        """Add the Hessian of ``values @ pieces(y) ** 2 / 2``, at these ``places``."""
         count, first = len(values), self.thresholds.min()
         own = np.arange(first, self.thresholds.max() + 1)
         pulls = (values * self.slopes).astype(self.matrix.dtype)
@@ -49,10 +55,18 @@ class HingeSum:
             entries = (pulls, self.thresholds - first, np.arange(count + 1))
             pulls = sparse.csc_array(entries, (len(own), count))
         cross = dense(pulls @ self.matrix).reshape(len(own), -1)
-        total[np.ix_(self.columns, self.columns)] += gram(self.matrix, values)
-        total[np.ix_(own, self.columns)] -= cross
-        total[np.ix_(self.columns, own)] -= cross.T
+        own, columns = places[own], places[self.columns]
+        total[_block(columns)] += gram(self.matrix, values)
+        total[np.ix_(own, columns)] -= cross
+        total[np.ix_(columns, own)] -= cross.T
         total[own, own] += sum_by(self.thresholds - first, values * self.slopes**2)
+
+
+def _block(places: Indices) -> tuple[Any, ...]:
+    """A slice, where one will do, is several times quicker than a list of places."""
+    if len(places) and (np.diff(places) == 1).all():
+        return (slice(places[0], places[-1] + 1),) * 2
+    return np.ix_(places, places)
 
 
 def gram(matrix: Matrix, weights: Vector) -> Vector:
@@ -62,10 +76,22 @@ def gram(matrix: Matrix, weights: Vector) -> Vector:
         scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
         return (matrix.T @ scaled).toarray()
     (height, width), roots = matrix.shape, np.sqrt(weights).astype(matrix.dtype)
-    total = np.zeros((width, width))
-    for block in row_blocks(height, width, max(2**19, 4096 * width)):
+
+    def part(block: slice) -> Vector:
         scaled = matrix[block] * roots[block, None]
-        total += scaled.T @ scaled
+        return np.asarray(scaled.T @ scaled)
+
+    total = np.zeros((width, width))
+    for addend in in_parallel(part, _even_blocks(height, width)):
+        total += addend
     # The excess on the diagonal outweighs rounding, which could make it indefinite.
     total.flat[:: width + 1] *= 1 + 8 * np.finfo(matrix.dtype).eps
     return total
+
+
+def _even_blocks(height: int, width: int) -> list[slice]:
+    """Enough to share out, but each with far more work than adding up its result."""
+    count = min(height * width**2 // PRODUCTS_PER_BLOCK, height // ROWS_PER_BLOCK)
+    count = max(1, count - count % 2, -(-height * width // LARGEST_BLOCK))
+    ends = np.linspace(0, height, count + 1).astype(int).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends)]

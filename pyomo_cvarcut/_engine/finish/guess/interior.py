@@ -1,7 +1,7 @@
 """A primal-dual interior-point method for a program with sums of hinges.
 
 Each hinge is a variable u that is at least its piece and at least 0. These are
-eliminated from the Newton system, which leaves one dense system of the size of y,
+eliminated from the Newton system, which leaves one dense in the positions alone,
 however many hinges there are. A general solver cannot do that, because the sum ties
 all of them together. The steps are Mehrotra's predictor and corrector.
 """
@@ -12,14 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector, sum_by
-from pyomo_cvarcut._engine.finish.guess.hinge_sum import SPARSE_BELOW, HingeSum, gram
-from pyomo_cvarcut._engine.finish.guess.symmetric import symmetric_solver
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.finish.guess.hinge_sum import HingeSum
+from pyomo_cvarcut._engine.finish.guess.newton import NewtonMatrix
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.status import Clock
 
+FEWEST_ITERATIONS = 10
 MOST_ITERATIONS = 100
-REGULARISATION = 1e-12
 #: The least and the most of the way to the boundary that a step goes.
 STEP_SHARES = (0.9, 0.9995)
 
@@ -58,18 +59,22 @@ def minimise(
     groups: list[HingeSum],
     start: Vector,
     accuracy: float,
-    clock: Clock,
+    budget: Budget,
 ) -> InteriorSolution | None:
     """A point within the relative ``accuracy`` of the optimum, or the nearest reached.
 
     Returns None if the method gets nowhere near, as when there is no optimum.
     """
     system = _System(program, groups)
+    step_cost = (
+        cost_model.STEP + cost_model.STEP_LIMIT * len(groups) + system.newton.cost()
+    )
+    budget.require(FEWEST_ITERATIONS * step_cost)
     point = system.starting_point(start)
     best, least_error = point, np.inf
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for _ in range(MOST_ITERATIONS):
-            clock.remaining()
+            budget.spend(step_cost)
             residuals = system.residuals(point)
             error = system.error(point, residuals)
             if error < least_error:
@@ -138,13 +143,11 @@ class _System:
         self.caps = np.append(upper[has_upper], -lower[has_lower])
         self.equalities_t = self.equalities.T.tocsr()
         self.inequalities_t = self.inequalities.T.tocsr()
-        lengths = np.diff(self.inequalities.indptr)
-        self._single = np.flatnonzero(lengths == 1)
+        self._single = np.flatnonzero(np.diff(self.inequalities.indptr) == 1)
         self._single_rows = self.inequalities[self._single]
-        self._longer = np.flatnonzero(lengths > 1)
-        longer = self.inequalities[self._longer]
-        is_dense = longer.nnz > SPARSE_BELOW * longer.shape[0] * longer.shape[1]
-        self._longer_rows = longer.toarray() if is_dense else longer
+        self.newton = NewtonMatrix(
+            program.hessian, self.equalities, self.inequalities, groups
+        )
 
         counts = [len(group.weights) for group in groups]
         ends = np.cumsum([0, *counts])
@@ -153,7 +156,6 @@ class _System:
         self.plain, self.rows, self.hinges, self.sums = (
             slice(*marks[i : i + 2]) for i in range(4)
         )
-        self.thresholds = np.unique(np.concatenate([g.thresholds for g in groups]))
         self.counts = np.array(counts)
         self.weights = np.concatenate([group.weights for group in groups])
         self.constants = np.concatenate([group.constants for group in groups])
@@ -188,21 +190,20 @@ class _System:
         """Each group's value times the weights of its hinges."""
         return np.repeat(values, self.counts) * self.weights
 
-    def add_curvature(self, total: Vector, plain: Vector, hinges: Vector) -> None:
-        width, single = self.program.width, self._single_rows
-        total[np.diag_indices(width)] += sum_by(
-            single.indices, plain[self._single] * single.data**2, width
+    def _free_caps(self) -> list[tuple[int, int]]:
+        """Groups, each with a column that nothing else holds and that has a cost."""
+        is_held = (
+            abs(self.equalities).sum(axis=0) + abs(self.inequalities).sum(axis=0) > 0
         )
-        if len(self._longer):
-            total += gram(self._longer_rows, plain[self._longer])
-        if self.program.hessian is not None:
-            total += self.program.hessian.toarray()
-        for group, span in zip(self.groups, self.spans, strict=True):
-            group.add_curvature(total, hinges[span])
+        for group in self.groups:
+            is_held[group.columns] = True
+        pulls = self.linear * self.program.cost * ~is_held
+        columns = pulls.argmin(axis=1)
+        return [(i, j) for i, j in enumerate(columns.tolist()) if pulls[i, j] < 0]
 
     def starting_point(self, y: Vector) -> Point:
         """Duals that balance the objective at y, and slacks well away from zero."""
-        pieces = self.times(y) + self.constants
+        y, pieces = y.copy(), self.times(y) + self.constants
         spread = np.repeat(self.by_group(abs(pieces)) / self.counts + 1e-6, self.counts)
         above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
         shares = self.weights * above / (above + below)
@@ -213,6 +214,14 @@ class _System:
             abs(slopes[:, own])[:, cost > 0].sum(axis=1) + 1e-2
         )
         prices = np.minimum(prices / len(prices), 1e2)
+        # Of a limit that is a variable of the objective, value and price are known.
+        for i, column in self._free_caps():
+            others = self.linear[i] @ y - self.linear[i, column] * y[column]
+            span = self.spans[i]
+            total = others + self.weights[span] @ (above + spread)[span]
+            y[column] = (self.uppers[i] - total) / self.linear[i, column]
+            sharers = np.count_nonzero(self.linear[:, column])
+            prices[i] = -gradient[column] / self.linear[i, column] / sharers
 
         force = np.mean(cost + prices @ abs(slopes[:, own])) + 1e-3
         push = np.zeros(len(self.caps))
@@ -277,28 +286,13 @@ class _Newton:
         self._ratios = ratios = point.duals / point.slacks
         self._both = ratios[system.rows] + ratios[system.hinges]
         self._share = ratios[system.rows] / self._both
-        border = np.vstack(
-            [
-                system.linear + system.transposed_times(self._share * system.weights),
-                system.equalities.toarray(),
-            ]
-        )
-        width = system.program.width
-        size = width + len(border)
-        matrix = np.zeros((size, size))
-        system.add_curvature(
-            matrix[:width, :width],
+        curvatures = self._share * ratios[system.hinges]
+        self._solve = system.newton.factorise(
             ratios[system.plain],
-            self._share * ratios[system.hinges],
+            [curvatures[span] for span in system.spans],
+            system.linear + system.transposed_times(self._share * system.weights),
+            system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums],
         )
-        matrix[width:, :width], matrix[:width, width:] = border, border.T
-        diagonal = np.full(size, -REGULARISATION)
-        diagonal[:width] *= -1
-        diagonal[width : width + len(system.groups)] -= (
-            system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums]
-        )
-        matrix.flat[:: size + 1] += diagonal
-        self._solve = symmetric_solver(matrix, system.thresholds)
 
     def step(self, change: Vector) -> Point:
         """The step that changes the products of slacks and duals by ``change``."""

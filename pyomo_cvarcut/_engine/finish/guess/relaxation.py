@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
+from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.finish.band import Band
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
 from pyomo_cvarcut._engine.finish.guess.hinge_sum import SPARSE_BELOW, HingeSum
 from pyomo_cvarcut._engine.finish.guess.interior import minimise
+from pyomo_cvarcut._engine.master.backend import Prices
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._risk.limit import Limit
 
 OVERRUN_PRICE = 1e4
@@ -37,11 +38,11 @@ def solve_on_bands(
     bands: list[tuple[Band, Mask]],
     start: Estimate,
     accuracy: float,
-    clock: Clock,
-) -> tuple[Estimate, Vector] | None:
+    budget: Budget,
+) -> tuple[Estimate, Prices] | None:
     """Give each band's chosen scenarios hinges, and improve on the start.
 
-    Also returns the reduced costs of all columns.
+    Also returns the prices of all columns and rows.
     """
     small = columns.restrict(problem)
     firsts = small.program.width + np.cumsum([0, *map(len, start.thresholds)])
@@ -57,7 +58,7 @@ def solve_on_bands(
     scaled = (v / part.unit for v, part in zip(start.thresholds, parts, strict=True))
     y = np.concatenate([start.point[columns.free], *scaled, np.zeros(len(parts))])
     solved = minimise(
-        _extended(small.program, width, len(parts)), groups, y, accuracy, clock
+        _extended(small.program, width, len(parts)), groups, y, accuracy, budget
     )
     if solved is None:
         return None
@@ -70,7 +71,9 @@ def solve_on_bands(
         gradient = part.base.gradient + (duals / price) @ part.hinges.matrix
         excess = limit.excess(replace(part.base, gradient=gradient))
         costs += price / part.unit * excess.coefficients
-    return Estimate(point, [part.unit * solved.y[part.own] for part in parts]), costs
+    return Estimate(point, [part.unit * solved.y[part.own] for part in parts]), Prices(
+        costs, solved.row_duals
+    )
 
 
 def _extended(program: Program, width: int, overruns: int) -> Program:

@@ -1,0 +1,96 @@
+"""Bundles: a position with the columns that only serve it, such as its buys and sells.
+
+Costs and absolute values put kinks inside a position's range, and it rests at one as it
+would at a bound. So the guess holds or frees a bundle as one.
+"""
+
+import highspy
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
+from pyomo_cvarcut._engine.problem import Problem, Program
+
+#: A row or a column with more entries than this is shared, and ties no bundle together.
+MOST_ENTRIES = 12
+#: How far a position is pushed to price its bundle, in its scaled unit.
+PUSH = 1e-4
+
+
+class Bundles:
+    """``leaders`` has each column's position, or the column itself outside a bundle."""
+
+    def __init__(self, problem: Problem) -> None:
+        program, width = problem.program, problem.program.width
+        matrix = program.matrix
+        is_short = np.diff(matrix.indptr) <= MOST_ENTRIES
+        is_own = np.bincount(matrix[is_short].indices, minlength=width) <= MOST_ENTRIES
+        is_position = np.zeros(width, bool)
+        for limit in problem.limits:
+            is_position[limit.columns] = True
+            is_own[limit.cap_columns] = False
+        ties = abs(matrix[is_short]) @ sparse.diags_array(is_own * 1.0)
+        labels = csgraph.connected_components(ties.T @ ties, directed=False)[1]
+        is_bundle = (np.bincount(labels, is_position) == 1) & (np.bincount(labels) > 1)
+        leader_of_label = np.zeros(len(is_bundle), np.intp)
+        leader_of_label[labels[is_position]] = np.flatnonzero(is_position)
+        self.is_member: Mask = is_bundle[labels]
+        self.leaders: Indices = np.where(
+            self.is_member, leader_of_label[labels], np.arange(width)
+        )
+        #: The rows that lie within one bundle.
+        self._rows = np.flatnonzero(is_short & (abs(matrix) @ ~self.is_member == 0))
+
+    def spread(self, chosen: Mask) -> Mask:
+        """The columns whose bundle has any of the chosen."""
+        return np.asarray(np.bincount(self.leaders, chosen, len(chosen)) > 0)[
+            self.leaders
+        ]
+
+    def gains(
+        self, program: Program, z: Vector, costs: Vector, duals: Vector
+    ) -> Vector:
+        """For each column, the most that its bundle gains per unit of its position.
+
+        ``costs`` are reduced by the rows' ``duals``. Those of a resting bundle's own
+        rows mean little, so a small linear program takes their place.
+        """
+        rows, members = program.matrix[self._rows], np.flatnonzero(self.is_member)
+        costs = (costs + duals[self._rows] @ rows)[members]
+        leaders, values = self.leaders[members], rows @ z
+        is_leader = leaders == members
+        reward = 1e3 * abs(costs).max(initial=0.0) * is_leader
+        reach = np.where(is_leader, 1.0, 1e4)
+
+        def steps(bounds: Vector, at: Vector) -> Vector:
+            return (bounds - at) / PUSH
+
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.addVars(
+            len(members),
+            np.clip(steps(program.lower, z)[members], -reach, 0),
+            np.clip(steps(program.upper, z)[members], 0, reach),
+        )
+        rows = rows[:, members]
+        highs.addRows(
+            len(values),
+            np.minimum(steps(program.row_lower[self._rows], values), 0),
+            np.maximum(steps(program.row_upper[self._rows], values), 0),
+            *(rows.nnz, rows.indptr, rows.indices, rows.data),
+        )
+        best = np.full(len(z), -np.inf)
+        for sign in (1, -1):
+            highs.changeColsCost(
+                len(members), np.arange(len(members)), costs - sign * reward
+            )
+            highs.run()
+            move = np.array(highs.getSolution().col_value)
+            gains = -sum_by(leaders, costs * move, len(z))
+            distances = sum_by(leaders, abs(move) * is_leader, len(z))
+            has_moved = distances > 1e-6
+            best[has_moved] = np.maximum(best, gains / np.maximum(distances, 1e-6))[
+                has_moved
+            ]
+        return best[self.leaders]

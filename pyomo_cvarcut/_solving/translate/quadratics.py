@@ -1,0 +1,149 @@
+"""Turns convex quadratic constraints into rows with sums of squares."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core import expr
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Matrix, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._component.linear import Columns, Terms, standard_form
+from pyomo_cvarcut._engine.squares import Squares
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.translate.convexity import square_root
+
+#: Completing a square may add this many times the row's bound to both of its sides.
+MOST_CANCELLATION = 1e6
+
+
+class QuadraticRow(NamedTuple):
+    """``terms + sum(weights * first * second) <= upper``, times the ``rate``.
+
+    At its bound, that changes ``rate`` times as fast as the user's constraint does.
+    """
+
+    constraint: Any
+    terms: Terms
+    pairs: list[tuple[int, int]]
+    weights: Vector
+    upper: float
+    rate: float
+
+
+class QuadraticRows(NamedTuple):
+    """``matrix @ z + squares <= upper``, in the scaled columns."""
+
+    matrix: Matrix
+    squares: Squares
+    upper: Vector
+    #: The largest coefficient of a square in each row.
+    steepest: Vector
+
+
+def read_quadratic(constraint: Any, columns: Columns) -> QuadraticRow | None:
+    """The constraint, if it has one side and is a quadratic or the root of one."""
+    if constraint.ctype is not pyo.Constraint or (constraint.lb is None) == (
+        constraint.ub is None
+    ):
+        return None
+    rate = 1.0 if constraint.lb is None else -1.0
+    upper, body = rate * (constraint.ub if rate > 0 else constraint.lb), constraint.body
+    factor, radicand = _as_root(body)
+    if radicand is not None and rate * factor > 0 and upper > 0:
+        rate, upper, body = (
+            2 * rate * upper / factor**2,
+            (upper / factor) ** 2,
+            radicand,
+        )
+    sign = 1.0 if body is radicand else rate
+    form = standard_form(body, constraint.__str__, quadratic=True)
+    if form.nonlinear_expr is not None:
+        return None
+    weights = sign * np.array(form.quadratic_coefs, float)
+    if not np.isfinite(weights).all():
+        raise InputError(f"The constraint {constraint.name} holds NaN or infinity.")
+    coefficients = [sign * coefficient for coefficient in form.linear_coefs]
+    terms = Terms(form.linear_vars, coefficients, sign * form.constant)
+    pairs = [(columns.number(a), columns.number(b)) for a, b in form.quadratic_vars]
+    return QuadraticRow(constraint, terms, pairs, weights, upper, rate)
+
+
+def _as_root(body: Any) -> tuple[float, Any]:
+    """A factor and a radicand, if the expression is a multiple of a square root."""
+    factor = 1.0
+    while hasattr(body, "args"):
+        constants = [a for a in body.args if isinstance(a, Real) or a.is_fixed()]
+        if body.is_named_expression_type():
+            body = body.expr
+        elif isinstance(body, expr.ProductExpression) and len(constants) == 1:
+            factor *= pyo.value(constants[0])
+            body = next(a for a in body.args if a is not constants[0])
+        elif (
+            isinstance(body, expr.PowExpression)
+            and constants
+            and constants[0] is body.args[1]
+        ):
+            return factor, body.args[0] if pyo.value(constants[0]) == 0.5 else None
+        else:
+            return factor, body.args[0] if body.getname() == "sqrt" else None
+    return factor, None
+
+
+def as_squares(
+    rows: list[QuadraticRow], matrix: Matrix, upper: Vector, units: Vector
+) -> QuadraticRows | None:
+    """With their linear parts, which are scaled already. None unless all are convex."""
+    # Each row gets its own copy of its columns, so one factorisation serves all.
+    count, width = matrix.shape
+    owners = np.repeat(np.arange(count), [len(row.pairs) for row in rows])
+    pairs = np.array([pair for row in rows for pair in row.pairs], np.intp).reshape(
+        -1, 2
+    )
+    weights = np.concatenate([row.weights for row in rows]) * units[pairs].prod(axis=1)
+    steepest = np.zeros(count)
+    np.maximum.at(steepest, owners, abs(weights))
+    steepest[steepest == 0] = 1.0
+    copies, places = np.unique(owners[:, None] * width + pairs, return_inverse=True)
+    shape = (len(copies), len(copies))
+    half = sparse.csr_array(
+        (weights / steepest[owners] / 2, places.reshape(-1, 2).T), shape
+    )
+    if (root := square_root(sparse.csr_array(half + half.T))) is None:
+        return None
+    row_of_copy, column_of_copy = np.divmod(copies, width)
+    owners = row_of_copy[root.indices[root.indptr[:-1]]]
+    root = sparse.csr_array(sparse.diags_array(np.sqrt(steepest[owners])) @ root)
+    order = np.argsort(owners, kind="stable")
+    root, owners = root[order], owners[order]
+    factors = sparse.csr_array(
+        (root.data, column_of_copy[root.indices], root.indptr), (len(owners), width)
+    )
+    squares = Squares(factors, np.zeros(len(owners)), owners)
+    return _completed(QuadraticRows(matrix, squares, upper, steepest))
+
+
+def _completed(rows: QuadraticRows) -> QuadraticRows:
+    """Take a row's linear terms into its squares, where all of them fit.
+
+    Multiplied out, a cap on the distance from a benchmark is a small difference of
+    large terms.
+    """
+    matrix, squares, upper, steepest = rows
+    factors, owners = squares.factors, squares.owners
+    of_entries = row_of_each_entry(factors)
+    linear = np.asarray(matrix[owners[of_entries], factors.indices]).ravel()
+    # This is exact if the factors are orthogonal, and is checked in any case.
+    offsets = sum_by(of_entries, factors.data * linear) / sum_by(
+        of_entries, 2 * factors.data**2
+    )
+    taken, _ = squares.tangents(offsets, len(upper))
+    left = abs(matrix - taken).sum(axis=1)
+    added = sum_by(owners, offsets**2, len(upper))
+    fits = left <= 1e-10 * abs(matrix).sum(axis=1)
+    fits &= added <= MOST_CANCELLATION * abs(upper)
+    matrix = sparse.csr_array(sparse.diags_array(~fits * 1.0) @ matrix)
+    matrix.eliminate_zeros()
+    squares = Squares(factors, offsets * fits[owners], owners)
+    return QuadraticRows(matrix, squares, upper + added * fits, steepest)
