@@ -8,9 +8,16 @@ from pathlib import Path
 
 from benchmarks import machine
 from benchmarks.bench import Bench
-from benchmarks.suites import families, large, paper, targets
+from benchmarks.suites import families, large, paper, race, rules, targets
 
-SUITES = {"paper": paper, "families": families, "targets": targets, "large": large}
+SUITES = {
+    "paper": paper,
+    "families": families,
+    "targets": targets,
+    "large": large,
+    "rules": rules,
+    "race": race,
+}
 
 
 def main(arguments: list[str]) -> None:
@@ -22,7 +29,7 @@ def main(arguments: list[str]) -> None:
         type=int,
         nargs="+",
         default=[0, 1],
-        help="default 0 1; suites other than families use the first",
+        help="default 0 1; suites other than families and rules use the first",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')

@@ -150,8 +150,10 @@ class Sweep:
     ) -> ScaledResult:
         names = [limit.name for limit in problem.limits]
         start = WarmStart([self._starts[name] for name in names], near)
-        run = Run(self.translation, options, Log(options.time_limit, options.tee))
-        result = run.optimise(problem, self._settings, start)
+        log = Log(options.time_limit, options.tee)
+        with log.recording():
+            run = Run(self.translation, options, log)
+            result = run.optimise(problem, self._settings, start)
         if run.is_outdated:
             raise InputError("A callback of frontier() may not change the model.")
         self._starts.update(zip(names, result.starts, strict=True))

@@ -58,7 +58,7 @@ class Budget:
 
     def require(self, cost: float) -> None:
         """Give up now on work that cannot be finished."""
-        self._clock.remaining()
+        self._clock.remaining("guessing the optimum")
         if cost > self._left:
             raise Overrun
 
@@ -95,13 +95,16 @@ def conic(size: Size) -> float:
     )
 
 
-def guess(risks: list[tuple[RiskFunction, int]], dense: int, others: int) -> float:
+def guess(
+    risks: list[tuple[RiskFunction, int]], dense: int, others: int, loose: int
+) -> float:
     """Guessing the optimum and finishing there.
 
     Each risk comes with its free positions. The Newton system has ``dense`` unknowns
-    and so many ``others``.
+    and so many ``others``, of which the ``loose`` may be tied to any dense one.
     """
     step = STEP + factorisation(dense) + SPARSE_UNKNOWN * others
+    step += SPARSE_CELL * loose * dense
     rest = 0.0
     for risk, positions in risks:
         levels = len(risk.hinge_form.levels)

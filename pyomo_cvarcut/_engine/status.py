@@ -7,6 +7,8 @@ from enum import Enum
 
 #: Seconds. Solvers refuse time limits that are much longer, such as infinity.
 A_LIFETIME = 2e9
+#: Seconds past the time limit in which a last point may be checked or made feasible.
+GRACE = 0.5
 INTERRUPTED = "The solve was interrupted."
 
 
@@ -53,6 +55,10 @@ class Stop(Exception):
         self.status, self.message = status, message
 
 
+class Undecided(Stop):
+    """The solver could not tell, as happens where a limit is on the edge of reach."""
+
+
 class Abandon(Stop):
     """Ends a solve whose problem is out of date, so that no point of it is wanted."""
 
@@ -65,24 +71,31 @@ class Clock:
 
     def __init__(self, limit: float | None = None) -> None:
         self._limit, self._start = limit, time.monotonic()
+        #: What the time is going to, for anybody who is watching.
+        self.activity = "reading the model"
 
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._start
 
+    @property
+    def has_limit(self) -> bool:
+        return self._limit is not None and self._limit <= A_LIFETIME
+
     @contextmanager
     def extended(self, seconds: float) -> Iterator[None]:
         """Within the context, at least this much time is left."""
         before = self._limit
-        self._limit = before and max(before, self.elapsed + seconds)
+        self._limit = None if before is None else max(before, self.elapsed + seconds)
         try:
             yield
         finally:
             self._limit = before
 
-    def remaining(self) -> float | None:
+    def remaining(self, activity: str | None = None) -> float | None:
         """The seconds left, if there is a limit. Stops the solve if none are."""
-        if self._limit is None or self._limit > A_LIFETIME:
+        self.activity = activity or self.activity
+        if self._limit is None or not self.has_limit:
             return None
         if (left := self._limit - self.elapsed) <= 0:
             raise Stop(

@@ -5,7 +5,7 @@ down by ``weight_k / k`` after the k-th worst loss.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class CVaR(Measure):
     def hinge_form(self) -> HingeForm:
         return self
 
+    def fingerprint(self) -> bytes:
+        return b"CVaR" + self.levels.tobytes() + self.weights.tobytes()
+
     def coarsened(self, most: int) -> "CVaR":
         """A like measure with at most this many levels."""
         # Groups of equal weight. A merged level keeps the weight on the worst losses.
@@ -52,7 +55,7 @@ class CVaR(Measure):
     def support(self, losses: Vector, probabilities: Vector) -> Support:
         """The risk, and weights on the worst losses that add up to it."""
         if is_uniform(probabilities) and len(self.levels) <= FEW_LEVELS:
-            weights, steps = _uniform_weights(self, probabilities[0], len(losses))
+            weights, steps = self._uniform_weights(probabilities[0], len(losses))
             order = worst_between(losses, steps)
         else:
             order, mass = worst_first(losses, probabilities, self.levels[-1])
@@ -94,15 +97,17 @@ class CVaR(Measure):
         weights[1:] -= weights[:-1].copy()
         return weights
 
+    def _uniform_weights(self, chance: float, total: int) -> tuple[Vector, list[int]]:
+        """The weights by rank, and the ranks between which they stay the same."""
+        count = min(total, int(self.levels[-1] / chance) + 2)
+        if (chance, count) not in self._known_weights:
+            weights = self._weights_in_order(chance * np.arange(1.0, count + 1))
+            weights = weights[weights > 0]
+            ends = np.floor(self.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
+            steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))
+            self._known_weights[chance, count] = weights, steps.tolist()
+        return self._known_weights[chance, count]
 
-@lru_cache(maxsize=16)
-def _uniform_weights(
-    measure: CVaR, chance: float, total: int
-) -> tuple[Vector, list[int]]:
-    """The weights by rank, and the ranks between which they stay the same."""
-    count = min(total, int(measure.levels[-1] / chance) + 2)
-    weights = measure._weights_in_order(chance * np.arange(1.0, count + 1))
-    weights = weights[weights > 0]
-    ends = np.floor(measure.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
-    steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))
-    return weights, steps.tolist()
+    @cached_property
+    def _known_weights(self) -> dict[tuple[float, int], tuple[Vector, list[int]]]:
+        return {}

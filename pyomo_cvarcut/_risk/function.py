@@ -132,11 +132,13 @@ class RiskFunction:
         filled = self.source.filled_rows() if can_condense else None
         if filled is None or filled.mean() > MOSTLY_FILLED:
             return self
-        is_kept = self.loss_map.losses(filled.astype(np.float64)) > 0
-        empty = np.flatnonzero(~is_kept)
-        enough = np.searchsorted(
-            np.cumsum(self.probabilities[empty]), 1.01 * self.tail_probability
-        )
+        is_kept = np.zeros(self.scenario_count, bool)
+        is_kept[self.loss_map.owners(np.flatnonzero(filled))] = True
+        empty, needed = np.flatnonzero(~is_kept), 1.01 * self.tail_probability
+        if is_uniform(self.probabilities):
+            enough = int(needed / self.probabilities[0])
+        else:
+            enough = int(np.searchsorted(np.cumsum(self.probabilities[empty]), needed))
         is_kept[empty[: enough + 2]] = True
         scenarios = np.flatnonzero(is_kept)
         rows, owners = self.groups.rows_of(scenarios)

@@ -116,20 +116,27 @@ def _compute(tasks: list[Any]) -> list[Any]:
     from dask.callbacks import Callback
 
     meter = current_meter()
-    if not meter.verbose:
+    if meter.watcher is None:
         return list(dask.compute(*tasks))
     if (client := _client()) is not None:
         futures = client.compute(tasks)
-        for done, _ in enumerate(sys.modules["distributed"].as_completed(futures), 1):
-            meter.report(done, len(futures))
+        try:
+            for done, _ in enumerate(
+                sys.modules["distributed"].as_completed(futures), 1
+            ):
+                meter.report(done, len(futures))
+        except BaseException:
+            client.cancel(futures)
+            raise
         return list(client.gather(futures))
 
     def report(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
         stages = ("finished", "ready", "waiting", "running")
         meter.report(len(state["finished"]), sum(len(state[s]) for s in stages))
 
-    with Callback(posttask=report):
-        return list(dask.compute(*tasks))
+    # As a context, a Callback would be told of other threads' tasks too.
+    callbacks = [*Callback.active, Callback(posttask=report)._callback]
+    return list(dask.compute(*tasks, callbacks=callbacks))
 
 
 def _client() -> Any:

@@ -1,13 +1,11 @@
-"""Counts the reads of whole matrices and shows the progress of long ones."""
+"""Counts the reads of whole matrices and tells a watcher how far each has come."""
 
-import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-SECONDS_BETWEEN_REPORTS = 2.0
 T = TypeVar("T")
 
 
@@ -15,9 +13,9 @@ T = TypeVar("T")
 class Meter:
     """What was read since :func:`metering` began."""
 
-    verbose: bool = False
+    #: Is told the share done of each read, and may stop it by raising.
+    watcher: Callable[[float], None] | None = None
     passes: float = 0.0
-    _last_report: float = field(default_factory=time.monotonic)
     _made: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -29,14 +27,11 @@ class Meter:
     def begin(self, share: float = 1.0) -> None:
         """Note a read of this share of a matrix."""
         self.passes += share
-        self._last_report = time.monotonic()
 
     def report(self, done: int, total: int) -> None:
-        """Say how far the read has come, if it is a slow one."""
-        now = time.monotonic()
-        if self.verbose and now - self._last_report >= SECONDS_BETWEEN_REPORTS:
-            self._last_report = now
-            print(f"      reading scenarios: {done / total:4.0%}", flush=True)
+        """Say how far the read has come."""
+        if self.watcher is not None:
+            self.watcher(done / total)
 
 
 _active: ContextVar[Meter | None] = ContextVar("meter", default=None)

@@ -1,5 +1,7 @@
 """The rounds of a solve as the user sees them: in the history, a log and a callback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import TextIO
 
@@ -7,7 +9,8 @@ import pandas as pd
 
 from pyomo_cvarcut._engine.monitor import Round
 from pyomo_cvarcut._engine.status import Clock
-from pyomo_cvarcut._scenarios.meter import Meter
+from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._solving.heartbeat import QUIET_SECONDS, heartbeat
 
 #: The columns of the history, with the width and format of each in the progress table.
 COLUMNS = {
@@ -94,7 +97,11 @@ class Log:
     def __init__(
         self, time_limit: float | None, tee: bool, file: TextIO | None = None
     ) -> None:
-        self.clock, self.meter, self._file = Clock(time_limit), Meter(verbose=tee), file
+        self.clock, self._tee, self._file = Clock(time_limit), tee, file
+        self._is_shown, self._last_line = tee or file is not None, 0.0
+        self._may_stop_reads = False
+        is_watched = self._is_shown or self.clock.has_limit
+        self.meter = Meter(self._note_read if is_watched else None)
         self.rounds: list[Progress] = []
 
     @property
@@ -104,9 +111,28 @@ class Log:
     def history(self) -> pd.DataFrame:
         return pd.DataFrame({c: [getattr(r, c) for r in self.rounds] for c in COLUMNS})
 
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Count the reads within the context, and show life during its long steps."""
+        with (
+            metering(self.meter),
+            heartbeat(self._beat) if self._is_shown else nullcontext(),
+        ):
+            yield
+
+    @contextmanager
+    def timing_reads(self, is_on: bool = True) -> Iterator[None]:
+        """Within the context, the time limit may end a read of a matrix midway."""
+        before, self._may_stop_reads = self._may_stop_reads, is_on
+        try:
+            yield
+        finally:
+            self._may_stop_reads = before
+
     def write(self, text: str) -> None:
         """Show a line, if anybody is looking."""
-        if self.meter.verbose:
+        self._last_line = self.clock.elapsed
+        if self._tee:
             print(text, flush=True)
         if self._file is not None:
             print(text, file=self._file, flush=True)
@@ -127,9 +153,21 @@ class Log:
             seconds=self.clock.elapsed,
         )
         self.rounds.append(progress)
-        if self.meter.verbose or self._file is not None:
+        if self._is_shown:
             self.write(_as_text(progress))
         return progress
+
+    def _note_read(self, share: float) -> None:
+        self.clock.activity = f"reading scenarios: {share:.0%}"
+        if self._is_shown:
+            self._beat()
+        if self._may_stop_reads and share < 1:
+            self.clock.remaining()
+
+    def _beat(self) -> None:
+        clock = self.clock
+        if clock.elapsed - self._last_line >= QUIET_SECONDS:
+            self.write(f"{'':>9} {clock.activity} ({clock.elapsed:.0f} s)")
 
 
 def _as_text(progress: Progress) -> str:

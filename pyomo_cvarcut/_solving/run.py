@@ -10,7 +10,6 @@ from pyomo_cvarcut._engine.search.driver import optimise
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import Abandon, Status, Stop
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
@@ -33,7 +32,7 @@ class Run(Monitor):
         self, problem: Problem, settings: Settings, warm_start: WarmStart
     ) -> ScaledResult:
         """``problem`` is the translation's, or one made from it."""
-        with metering(self._log.meter), single_threaded_blas():
+        with self._log.timing_reads(), single_threaded_blas():
             result = optimise(
                 problem, settings, self, warm_start, verify=self._options.verify
             )
@@ -56,7 +55,8 @@ class Run(Monitor):
         if callback is None or self._watch is None:
             return
         assign(translation.values(latest.point))
-        answer = callback(progress)
+        with self._log.timing_reads(False):
+            answer = callback(progress)
         if answer is True or answer is np.True_:
             progress.stop()
         if self._watch.glance():

@@ -8,7 +8,6 @@ from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._scenarios.meter import metering
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.options import Options
@@ -32,7 +31,7 @@ class Session:
         self.values: writeback.Values | None = None
 
     def solve(self, *, load: bool = True) -> Result:
-        with metering(self._log.meter), single_threaded_blas():
+        with self._log.recording(), single_threaded_blas():
             try:
                 result = self._conclude(self._search(), load)
             except BaseException:

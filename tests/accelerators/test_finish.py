@@ -23,6 +23,16 @@ BOOKS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def always_guess():
+    """On books this small, the simplex method would be chosen."""
+    with (
+        patch("pyomo_cvarcut._engine.cost_model.guess", return_value=1e-3),
+        patch("pyomo_cvarcut._engine.finish.switch.SHARE_OF_FALLBACK", np.inf),
+    ):
+        yield
+
+
 def solve_cold(book):
     book.model.risk.cuts.clear()
     return solve(book.model, verify=True, max_iterations=100)

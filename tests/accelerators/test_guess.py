@@ -3,21 +3,26 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from books import Book, market
+from scipy import sparse
 
+from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
+from pyomo_cvarcut._engine.finish.guess.elimination import Elimination, dense_solver
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
 from pyomo_cvarcut._engine.finish.guess.guesser import Guesser
-from pyomo_cvarcut._engine.finish.guess.symmetric import symmetric_solver
 from pyomo_cvarcut._engine.status import Clock, Stop
 from pyomo_cvarcut._risk.function import RiskFunction
 
 LONG_SHORT = Book(market(2_000, 20))
 
 
-def guess(book, free=None, memory=np.inf, seconds=None):
+def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     problem, n = book.problem(), len(book.even)
     free = np.ones(n, bool) if free is None else free
-    core = FreeColumns(problem.program, free, problem.program.lower)
-    return Guesser(problem, core, memory, Clock(seconds)).guess(book.even, error=1.0)
+    core = FreeColumns(problem.program, Bundles(problem), free, problem.program.lower)
+    return Guesser(problem, core, memory, Budget(allowed, Clock(seconds))).guess(
+        book.even, error=1.0
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,6 +54,31 @@ def test_it_declines_what_does_not_fit_in_memory():
     assert guess(LONG_SHORT, memory=1_000) is None
 
 
+def test_it_gives_up_when_it_overruns_its_budget():
+    assert guess(LONG_SHORT, allowed=1e-3) is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_elimination_solves_what_a_dense_solver_does(seed):
+    """With small and large components, and unknowns that have no diagonal."""
+    rng, size = np.random.default_rng(seed), 300
+    half = sparse.random(
+        size, size, density=[0.001, 0.006][seed % 2], random_state=seed
+    )
+    links = sparse.csr_array(half + half.T)
+    must_keep = np.arange(size) < 40
+    has_diagonal = (rng.random(size) < 0.9) | (abs(links[:, :40]).sum(axis=1) == 0)
+    diagonal = rng.choice([-1, 1], size) * rng.uniform(3, 4, size) * has_diagonal
+    elimination = Elimination(links, must_keep, has_diagonal)
+    assert 40 <= len(elimination.kept) < 100
+    block, right = np.zeros((len(elimination.kept),) * 2), rng.normal(size=size)
+    block[:40, :40] = np.cov(rng.normal(size=(40, 60)))
+    matrix = links.toarray() + np.diag(diagonal)
+    matrix[:40, :40] += block[:40, :40]
+    solved = elimination.factorise(block, diagonal, np.zeros(0, int))(right)
+    assert matrix @ solved == pytest.approx(right, abs=1e-6)
+
+
 def test_it_keeps_to_the_time_limit():
     with pytest.raises(Stop, match="time limit"):
         guess(LONG_SHORT, seconds=0)
@@ -60,7 +90,7 @@ def test_symmetric_systems(size, diagonal):
     half = rng.normal(size=(size, size))
     matrix, right = half + half.T, rng.normal(size=size)
     matrix[:diagonal, :diagonal] = np.diag(rng.uniform(1, 2, diagonal))
-    solved = symmetric_solver(matrix.copy(), np.arange(diagonal))(right)
+    solved = dense_solver(matrix.copy(), np.arange(diagonal))(right)
     assert matrix @ solved == pytest.approx(right, abs=1e-8)
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from pyomo_cvarcut import CVaRConstraint, FactorScenarios, read_loss_table
+from pyomo_cvarcut._engine.finish.switch import Costs
 
 ENGINE = "pyomo_cvarcut._engine."
 SMALL_SETS = {
@@ -27,22 +28,34 @@ EARLY_FINISH = {
     "finish.pace.Pace.is_too_slow": lambda self, *costs: (
         self._least_violations.append(1) or 1
     ),
-    "finish.switch.TINY_CELLS": 0,
+    "finish.switch.SLIGHT": -1,
     "finish.plan.MARGIN": 0,
     "finish.guess.free_columns.SPARE": 0,
     "finish.band.FEWEST_ADMITTED": 1,
 }
+
+
+def finishing_by(way):
+    costs = Costs(whole=1e9, band=1e8, guess=np.inf)._replace(**{way: 1e3})
+    return {
+        "finish.switch.FinishSwitch._costs": lambda *_: costs,
+        "finish.guess.elimination.FEWEST_ELIMINATED": 1,
+    }
+
+
 #: Thresholds that make each accelerator run on a model of any size.
 FORCED = {
     "as shipped": {},
     "working set": SMALL_SETS,
-    "finish": SMALL_SETS | EARLY_FINISH,
-    "finish without a guess": EARLY_FINISH | {"finish.guess.guesser.LARGEST_SYSTEM": 0},
+    "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
+    "finish without a guess": EARLY_FINISH | finishing_by("band"),
     "no tree": {
         "search.integers.NODES_ON_CUTS": 0,
         "search.integers.NODES_ON_BANDS": 0,
     },
-    "short tree": EARLY_FINISH | {"search.integers.NODES_ON_BANDS": 2},
+    "short tree": EARLY_FINISH
+    | finishing_by("guess")
+    | {"search.integers.NODES_ON_BANDS": 2},
 }
 
 

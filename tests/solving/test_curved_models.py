@@ -57,8 +57,9 @@ def test_quadratic_model_out_of_reach():
     assert result.status == "infeasible" and "least reachable" in result.message
 
 
-def ball(m):
-    m.odd = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.21)
+def ring(m):
+    m.odd = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) >= 0.26)
+    m.cap = 1.2 * BOOK.limit
 
 
 def logarithm(m):
@@ -80,7 +81,7 @@ def whole(m):
     mean_variance(m, 1)
 
 
-@pytest.mark.parametrize("extend", [ball, logarithm, concave, sos, whole])
+@pytest.mark.parametrize("extend", [ring, logarithm, concave, sos, whole])
 def test_highs_refuses_and_scip_solves(extend):
     m, by_hand = BOOK.model(), BOOK.by_hand()
     for model in (m, by_hand):

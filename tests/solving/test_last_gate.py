@@ -165,7 +165,7 @@ def test_a_solver_that_ignores_what_is_not_linear(kind):
 
     m = BOOK.model()
     if kind == "nonlinear":
-        m.odd = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.2501)
+        m.odd = pyo.Constraint(expr=sum(x**4 for x in m.x.values()) <= 0.0157)
     else:
         m.odd = pyo.SOSConstraint(var=m.x, sos=int(kind[-1]))
     with patch("pyomo_cvarcut._solving.interfaces.solvers.Solver.check"):
@@ -248,6 +248,14 @@ def test_a_steep_convex_term_does_not_hide_a_shallow_saddle():
     m.gain.set_value(m.gain.expr - 1e8 * m.x[0] ** 2 + 0.01 * m.x[1] * m.x[2])
     with pytest.raises(InputError, match="convex quadratic"):
         solve(m)
+
+
+def test_a_limit_on_the_edge_of_reach_with_a_row_per_scenario():
+    """HiGHS calls this master neither feasible nor infeasible."""
+    m = BOOK.model(limit=BOOK.least_risk() * (1 - 5e-7))
+    target = "pyomo_cvarcut._engine.finish.switch.FinishSwitch.is_due_at_once"
+    with patch(target, return_value=True):
+        assert solve(m).status == "optimal" and BOOK.is_feasible(m)
 
 
 def test_frontier_eases_a_limit_as_solve_does():

@@ -21,7 +21,7 @@ from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.master.master import Master
 from pyomo_cvarcut._engine.monitor import Monitor, Round
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.status import Status, Stop
+from pyomo_cvarcut._engine.status import Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
@@ -88,7 +88,8 @@ class Loop:
         if solution.values is not None:
             self._note_iterate(self.point(solution))
         assert solution.status is not None
-        raise Stop(solution.status, solution.message)
+        end = Undecided if solution.status is Status.error else Stop
+        raise end(solution.status, solution.message)
 
     def check(self, solution: MasterSolution, phase: str | None) -> list[LimitCheck]:
         """Check on the working sets and, if all limits hold there, on all scenarios."""
@@ -121,15 +122,14 @@ class Loop:
         may_tune = self._settings.accelerate and not master.is_integer
         if may_tune:
             master.prune(solution)
+        # Curvature steadies the points by itself.
+        stabilise = may_tune and not (self._stalls or self.problem.program.is_quadratic)
         for separator, check in zip(self._separators, checks, strict=True):
             limit = separator.limit
             if limit in self._bands and (
                 check.holds or self._widen(limit, solution, check)
             ):
                 continue
-            stabilise = (
-                may_tune and not self._stalls and not self.problem.program.is_quadratic
-            )
             if cut := separator.separate(check, stabilise=stabilise):
                 # A solver takes a row more seriously when its numbers are larger.
                 master.add_cut(limit, cut, check.scale / 100.0**self._stalls)
@@ -239,6 +239,10 @@ class Loop:
                 self._master.add_cut(limit, cut, scale)
             working_set = WorkingSet(limit.risk, budget, start.scenarios)
             self._separators.append(Separator(limit, working_set))
+            # A round of a quadratic master costs far more than a pass in memory.
+            is_dear = problem.program.is_quadratic and not limit.risk.source.lazy
+            if settings.accelerate and is_dear and not (start.cuts or limit.explicit):
+                self._master.add_cut(limit, self._separators[-1].first_cut(), np.inf)
             if start.needed_finish:
                 earlier_optimum = warm_start.point
         self._switch = self._new_switch(earlier_optimum)

@@ -63,6 +63,13 @@ class Separator:
         self._cost_since_scan += cost_model.evaluation(held.risk) + cost_model.ROUND
         return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
 
+    def first_cut(self) -> Cut:
+        """The cut at equal positions, whose tail is like that of most spread books."""
+        scan = self._scan(np.ones(self.limit.mapping.shape[0]))
+        return self.working_set.cut(
+            *self.working_set.absorb(scan.evaluation, scan.risk)
+        )
+
     def separate(self, check: LimitCheck, *, stabilise: bool) -> Cut | None:
         """A cut that the checked point violates, or None if the limit holds there.
 

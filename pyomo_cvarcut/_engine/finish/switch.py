@@ -5,7 +5,6 @@ every scenario, a wide band around the cuts' average, or a narrow one around a g
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._engine import cost_model
-from pyomo_cvarcut._engine.cost_model import Budget, Overrun, Size
+from pyomo_cvarcut._engine.cost_model import Budget, Size
 from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
 from pyomo_cvarcut._engine.finish.guess.free_columns import SPARE, FreeColumns, moving
 from pyomo_cvarcut._engine.finish.guess.guesser import (
@@ -37,15 +36,21 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: The band's masks have a cell per level and scenario. Past this, cuts carry on.
 LARGEST_MASK = 5e7
-#: The master holds some 50 bytes a cell, and would be slow to solve more from cold.
+#: The master would be slow to solve more cells from cold. It holds so many bytes for
+#: each, and may do so for the fewest whatever the working memory.
 LARGEST_UNGUESSED_CELLS = 2e7
-#: A band without a guess has to be mended. That costs as much again, about.
+BYTES_PER_CELL = 50
+FEWEST_CELLS = 1e5
+#: A band without a guess has to be mended, for this multiple of its cost and passes.
 MENDING = 2.5
-#: If all hinges add at most this share to the master's cost, cuts are not worth trying.
+MENDING_PASSES = 6
+#: Cuts are not worth trying if all hinges add at most this share to so costly a master.
 SLIGHT = 1.0
-#: A guess may cost this share of what it would save, or this multiple of its estimate.
+LARGE_PROGRAM = 0.03
+#: A guess can fail, so it has to look cheaper by this factor, and may overrun by it.
+MARGIN_OF_GUESS = 1.5
+#: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
-MARGIN_OF_GUESS = 3.0
 
 
 class Costs(NamedTuple):
@@ -89,7 +94,7 @@ class FinishSwitch:
     def is_due_at_once(self, limits: list[Limit]) -> bool:
         """Whether the program is so large that all the limits' hinges hardly matter."""
         bare = self._master_cost(self._size([], []))
-        return self._whole_cost(limits) <= (1 + SLIGHT) * bare
+        return bare > LARGE_PROGRAM and self._whole_cost(limits) <= (1 + SLIGHT) * bare
 
     def is_due(
         self,
@@ -100,7 +105,7 @@ class FinishSwitch:
     ) -> bool:
         """Note a round of this ``cost``, in which these limits were in play."""
         free = moving(self._problem.program, self._bundles, *iterates)
-        costs = self._costs(limits, free)
+        costs = self._costs(limits, free, violation)
         is_slow = self._pace.is_too_slow(violation, cost, min(costs), costs.whole)
         return is_slow or self._earlier is not None
 
@@ -112,18 +117,19 @@ class FinishSwitch:
         Its program is the master's, with the cuts of any other limits among its rows.
         """
         program, limits, (z, average) = problem.program, list(problem.limits), iterates
-        costs = self._costs(limits, moving(program, self._bundles, z, average))
+        error = self._pace.least_violation if self._earlier is None else CLOSE
+        costs = self._costs(limits, moving(program, self._bundles, z, average), error)
         start = average if self._earlier is None else self._earlier
         start = np.clip(start, program.lower, program.upper)
         columns = FreeColumns.around(program, self._bundles, z, start, prices)
         if costs.guess == min(costs) < np.inf:
-            fallback = SHARE_OF_FALLBACK * min(costs.whole, costs.band)
-            budget = Budget(max(fallback, MARGIN_OF_GUESS * costs.guess), self._clock)
-            error = self._pace.least_violation if self._earlier is None else CLOSE
-            with suppress(Overrun):
-                guesser = Guesser(problem, columns, self._memory, budget)
-                if guessed := guesser.guess(start, error):
-                    return at_guess(problem, guessed)
+            worst = self._costs(limits, np.ones(program.width, bool), error)
+            allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
+            guesser = Guesser(
+                problem, columns, self._memory, Budget(allowed, self._clock)
+            )
+            if guessed := guesser.guess(start, error):
+                return at_guess(problem, guessed)
         if costs.band < costs.whole:
             widths = [
                 _widths(limit, columns.free[limit.columns].sum()) for limit in limits
@@ -137,26 +143,33 @@ class FinishSwitch:
     def _bundles(self) -> Bundles:
         return Bundles(self._problem)
 
-    def _costs(self, limits: list[Limit], is_moving: Mask) -> Costs:
-        """Some more columns will move than have so far."""
+    def _costs(self, limits: list[Limit], is_moving: Mask, error: float) -> Costs:
+        """From a point whose risk is off by the relative ``error``."""
         program = self._problem.program
-        free = [
-            min(len(limit.columns), int(1.5 * is_moving[limit.columns].sum()) + SPARE)
-            for limit in limits
-        ]
-        band = np.inf
+
+        def free_among(columns: Indices) -> int:
+            """Some more will move than have so far."""
+            return min(len(columns), int(1.5 * is_moving[columns].sum()) + SPARE)
+
+        free = [free_among(limit.columns) for limit in limits]
+        band = guess = np.inf
         if all(len(limit.risk.hinge_form.levels) <= FEW for limit in limits):
-            hinges = [
-                2 * _widths(*pair).sum() for pair in zip(limits, free, strict=True)
-            ]
+            pairs = zip(limits, free, strict=True)
+            hinges = [_hinges_to_expect(limit, n, error) for limit, n in pairs]
             band = MENDING * self._cost_with(limits, hinges, np.divide(hinges, 2))
-        guess = np.inf
+            band += MENDING_PASSES * sum(
+                cost_model.evaluation(each.risk) for each in limits
+            )
         if program.nonlinear is None:
             touching = np.unique(np.concatenate([limit.columns for limit in limits]))
-            dense = min(len(touching), int(1.5 * is_moving[touching].sum()) + SPARE)
-            others = program.width - len(touching) + len(program.row_upper)
-            risks = [(limit.risk, n) for limit, n in zip(limits, free, strict=True)]
-            guess = cost_model.guess(risks, system_size(limits, dense), others)
+            is_loose = ~self._bundles.is_member
+            is_loose[touching] = False
+            guess = MARGIN_OF_GUESS * cost_model.guess(
+                [(limit.risk, n) for limit, n in zip(limits, free, strict=True)],
+                dense=system_size(limits, free_among(touching)),
+                others=program.width - len(touching) + len(program.row_upper),
+                loose=int(is_loose.sum()),
+            )
         return Costs(self._whole_cost(limits), band, guess)
 
     def _whole_cost(self, limits: list[Limit]) -> float:
@@ -167,7 +180,8 @@ class FinishSwitch:
 
     def _cost_with(self, limits: list[Limit], hinges: Any, busy: Any) -> float:
         size = self._size(limits, hinges)._replace(busy_hinges=sum(busy))
-        is_too_large = size.nonzeros > LARGEST_UNGUESSED_CELLS
+        fitting = max(FEWEST_CELLS, self._memory / BYTES_PER_CELL)
+        is_too_large = size.nonzeros > min(fitting, LARGEST_UNGUESSED_CELLS)
         return np.inf if is_too_large else self._master_cost(size)
 
     def _size(self, limits: list[Limit], hinges: Any) -> Size:
@@ -176,6 +190,13 @@ class FinishSwitch:
         cells = np.dot(hinges, [limit.survey.nonzeros_per_row + 3 for limit in limits])
         rows, columns = matrix.shape
         return Size(rows + count, columns + count, matrix.nnz + cells, count, 0)
+
+
+def _hinges_to_expect(limit: Limit, free: float, error: float) -> float:
+    """The further off the start, the more positions and tail scenarios will move."""
+    doubt, risk = min(1.0, 3 * error), limit.risk
+    free *= (len(limit.columns) / max(1, free)) ** (doubt / 2)
+    return float(min(2 * free + doubt * risk.tail_count, risk.source.shape[0]))
 
 
 def _widths(limit: Limit, free: int) -> Indices:

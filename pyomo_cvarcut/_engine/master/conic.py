@@ -21,20 +21,22 @@ from pyomo_cvarcut._engine.status import Status
 DEFAULTS = {
     "verbose": False,
     "max_threads": 1,
-    **dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-10),
+    **dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-9),
     # Where rounding ends its progress, this much will do.
     **dict.fromkeys(["reduced_tol_feas", "reduced_tol_gap_rel"], 1e-7),
     "reduced_tol_gap_abs": 1e-9,
 }
-#: What to try in turn, until a solve ends with an answer.
+#: What to try in turn, until a solve ends with an answer. The first is a third
+#: quicker, but too inexact for cones.
 ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {"iterative_refinement_enable": False, "static_regularization_constant": 1e-10},
+    {"iterative_refinement_enable": False},
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
     dict.fromkeys(
         ["reduced_tol_feas", "reduced_tol_gap_rel", "reduced_tol_gap_abs"], 1e-6
     ),
 )
+SMALL_NONZEROS = 30_000
 STATUSES = {
     "Solved": Status.optimal,
     "AlmostSolved": Status.optimal,
@@ -69,6 +71,7 @@ class ConicBackend(Backend):
         self._row_lower, self._row_upper = program.row_lower, program.row_upper
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._cones = _Cones(program.squares)
+        self._attempts = ATTEMPTS[program.squares is not None :]
 
     def add_rows(self, matrix: Matrix, upper: Vector) -> None:
         matrix = widened(matrix, len(self._lower))
@@ -159,9 +162,12 @@ class ConicBackend(Backend):
         return solution
 
     def _run(self, seconds: float | None, *problem: Any) -> Any:
+        # Its own choice orders the matrix twice, which only a large one is worth.
+        method = "auto" if self._matrix.nnz > SMALL_NONZEROS else "qdldl"
         left = min(self._options.get("time_limit", np.inf), seconds or np.inf)
-        for attempt in ATTEMPTS:
+        for attempt in self._attempts:
             settings = clarabel.DefaultSettings()
+            settings.direct_solve_method = method
             for name, value in (DEFAULTS | attempt | self._options).items():
                 setattr(settings, name, value)
             settings.time_limit = max(left, 0.0)
@@ -170,6 +176,7 @@ class ConicBackend(Backend):
             is_late = left <= 0 and str(found.status) != "Solved"
             if is_late or str(found.status) in STATUSES:
                 break
+            self._attempts = ATTEMPTS[1:]
         return found
 
 
@@ -177,7 +184,7 @@ class _Cones:
     """Each quadratic row ``|roots|**2 <= room`` as a second-order cone.
 
     For any radius r, that is ``|(room / r - r, 2 * roots)| <= room / r + r``. It keeps
-    most digits where r is about the size of the roots, so r follows them.
+    most digits where r is about the size of the roots, so r grows with them.
     """
 
     def __init__(self, squares: Squares | None) -> None:
@@ -216,5 +223,5 @@ class _Cones:
         own = squares.roots(values[: squares.factors.shape[1]])
         balancing = -multipliers[self._tails] / rates[self._cone_of]
         is_near = abs(balancing - own) <= 1e3 * (abs(own) + 1)
-        self._radii = np.clip(sum_by(self._cone_of, own**2) ** 0.5, 1e-2, 1e3)
+        self._radii = np.clip(sum_by(self._cone_of, own**2) ** 0.5, 1.0, 1e3)
         return -rates, np.where(is_near, balancing, own)

@@ -188,7 +188,7 @@ class Master:
         self._cuts = [held for held in self._cuts if held not in gone]
 
     def _attempt(self, cutoff: float, any_point: bool = False) -> MasterSolution:
-        seconds = self._clock.remaining()
+        seconds = self._clock.remaining("solving the master")
         try:
             return self._backend.solve(seconds, cutoff=cutoff, any_point=any_point)
         except Exception as error:

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
@@ -12,7 +14,7 @@ from pyomo_cvarcut._engine.search.certificate import prove
 from pyomo_cvarcut._engine.search.diagnosis import diagnose
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
-from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop
+from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 
 MESSAGES = {
     Status.optimal: "Every limit holds on all scenarios.",
@@ -32,7 +34,8 @@ def optimise(
     verify: bool = False,
 ) -> ScaledResult:
     """Returns however the search ends, even by Ctrl-C."""
-    search = Search(problem, settings, monitor, warm_start)
+    with monitor.clock.extended(np.inf):  # Until there is a search to end.
+        search = Search(problem, settings, monitor, warm_start)
     result: ScaledResult | None = None
     emphases = 0
     if reason := problem.program.contradiction:
@@ -40,15 +43,18 @@ def optimise(
     while result is None:
         program = search.problem.program
         try:
-            found = search.run()
+            found = _run(search)
             if found.point is not None:
                 gate.require_feasible(program, found.point)
-            if found.status is not Status.infeasible:
+            if found.status in MESSAGES:
                 result = replace(found, message=MESSAGES[found.status])
             elif (why := diagnose(search)).easings:
                 eased = search.problem.eased(why.easings)
                 search = Search(eased, settings, monitor, warm_start)
+            elif found.status is Status.error and not why.culprits:
+                raise Stop(found.status, found.message)
             else:
+                found = replace(found, status=Status.infeasible)
                 result = replace(found, message=why.message, out_of_reach=why.culprits)
         except gate.Breach as breach:
             if (emphases := emphases + 1) > MOST_EMPHASES:
@@ -62,14 +68,22 @@ def optimise(
             result = _cut_short(search, Stop(Status.interrupted, INTERRUPTED))
     result = replace(result, bound=min(result.bound, result.objective))
     if verify and result.point is not None:
-        result = prove(result)
+        with monitor.clock.extended(np.inf):
+            result = prove(result)
     return search.with_leftovers(result)
+
+
+def _run(search: Search) -> ScaledResult:
+    try:
+        return search.run()
+    except Undecided as stop:
+        return ScaledResult(search.problem, stop.status, stop.message)
 
 
 def _cut_short(search: Search, stop: Stop) -> ScaledResult:
     """The result with the best feasible point. A second Ctrl-C skips the last look."""
     if isinstance(stop, Abandon):
         return ScaledResult(search.problem, stop.status, stop.message)
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt, Stop):
         search.last_look()
     return replace(search.best_so_far(stop.status), message=stop.message)

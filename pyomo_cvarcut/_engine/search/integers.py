@@ -21,7 +21,7 @@ from pyomo_cvarcut._engine.cuts.loop import Loop
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.search.rounding import split_for_rounding
 from pyomo_cvarcut._engine.search.tree import Tree
-from pyomo_cvarcut._engine.status import Clock, Status, Stop
+from pyomo_cvarcut._engine.status import GRACE, Clock, Status, Stop
 
 #: How many of the other points that an integer solve met are explored too.
 OTHER_POINTS = 4
@@ -32,8 +32,6 @@ NODES_ON_BANDS = 20_000
 SOLVER_ROUNDING = 1e-7
 #: No solver that heeds integrality leaves an integer further from a whole number.
 LARGEST_INTEGER_TOLERANCE = 0.1
-#: Seconds past the time limit in which a solver's last point may be made feasible.
-GRACE = 0.5
 
 
 class Region(NamedTuple):

@@ -10,7 +10,7 @@ from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.integers import solve_integers
 from pyomo_cvarcut._engine.search.result import Duals, ScaledResult
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import GRACE, Status
 
 
 class Search:
@@ -59,7 +59,8 @@ class Search:
     def last_look(self) -> None:
         """After an early end, try to find a better point among those at hand."""
         loop = self._loop
-        loop.incumbent.last_look(loop.iterates, self.problem.program.known_start)
+        with self._monitor.clock.extended(GRACE):
+            loop.incumbent.last_look(loop.iterates, self.problem.program.known_start)
 
     def with_leftovers(self, result: ScaledResult) -> ScaledResult:
         """The result with its cuts, and with a start for the next solve."""

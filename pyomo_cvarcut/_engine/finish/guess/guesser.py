@@ -85,7 +85,7 @@ class Guesser:
     def guess(self, start: Vector, error: float) -> Guess | None:
         """Improve on a start whose risk is off by about the relative ``error``.
 
-        Returns None if the problem is too large for the method, or the method fails.
+        Returns None if the problem is too large or too dear, or the method fails.
         """
         problem = self._problem
         if problem.program.nonlinear is not None or not self._is_small_enough():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
-from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.cost_model import Budget, Overrun
 from pyomo_cvarcut._engine.finish.band import Band
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
 from pyomo_cvarcut._engine.finish.guess.hinge_sum import SPARSE_BELOW, HingeSum
@@ -57,9 +57,11 @@ def solve_on_bands(
     ]
     scaled = (v / part.unit for v, part in zip(start.thresholds, parts, strict=True))
     y = np.concatenate([start.point[columns.free], *scaled, np.zeros(len(parts))])
-    solved = minimise(
-        _extended(small.program, width, len(parts)), groups, y, accuracy, budget
-    )
+    program = _extended(small.program, width, len(parts))
+    try:
+        solved = minimise(program, groups, y, accuracy, budget)
+    except Overrun:
+        return None
     if solved is None:
         return None
 

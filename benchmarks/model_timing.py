@@ -1,0 +1,106 @@
+"""Times the solve of a Pyomo model from `books`. Building it is off the clock."""
+
+import gc
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+
+import pyomo_cvarcut
+from benchmarks import books
+
+ROOT = Path(__file__).parents[1]
+#: The commit of release 0.1.0.
+RELEASE = "e0e83dc"
+REPEATS = 3
+REPEAT_SECONDS = 1.5  # no further repeat starts once this much has been spent
+
+#: Takes a model and a time cap. Gives the objective, or None if it has no optimum.
+Solve = Callable[[Any, float], float | None]
+
+
+class Timing(NamedTuple):
+    seconds: float
+    objective: float | None
+
+    def agrees_with(self, other: "Timing") -> bool:
+        """Also if neither has an optimum."""
+        if self.objective is None or other.objective is None:
+            return self.objective is other.objective
+        return (
+            abs(self.objective - other.objective) <= 2e-5 * abs(other.objective) + 1e-9
+        )
+
+
+def ours(model: Any, cap: float) -> float | None:
+    try:
+        return pyomo_cvarcut.solve(model, time_limit=cap).objective
+    except (pyomo_cvarcut.SolveError, pyomo_cvarcut.InputError):
+        return None
+
+
+def reformulation(model: Any, cap: float) -> float | None:
+    """`cvarcut.reformulate`, and then plain HiGHS."""
+    pyo.TransformationFactory("cvarcut.reformulate").apply_to(model)
+    results = pyo.SolverFactory("appsi_highs").solve(
+        model, timelimit=cap, load_solutions=False
+    )
+    if not pyo.check_optimal_termination(results):
+        return None
+    model.solutions.load_from(results)
+    return float(model.goal())
+
+
+def timed(
+    solve: Solve, build: Callable[[], Any], cap: float, repeats: int = REPEATS
+) -> Timing:
+    """The median of a few solves, each of a fresh model."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < REPEAT_SECONDS:
+        model = build()
+        gc.collect()
+        start = perf_counter()
+        objective = solve(model, cap)
+        times.append(perf_counter() - start)
+    return Timing(median(times), objective)
+
+
+def timed_in_release(build: Callable[[], Any], cap: float) -> Timing | None:
+    """Beside release 0.1.0's code, in a process of its own. None without its commit."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "pyomo_cvarcut"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        printed = subprocess.check_output(
+            [sys.executable, "-m", __name__],
+            input=pickle.dumps((build, cap)),
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])},
+        )
+    return Timing(*pickle.loads(printed))
+
+
+def warm_up() -> None:
+    """So that no first solve pays for imports."""
+    for solve in (ours, reformulation):
+        solve(books.plain(200, 40, 0), 10)
+
+
+if __name__ == "__main__":
+    warm_up()
+    found = timed(ours, *pickle.load(sys.stdin.buffer))
+    sys.stdout.buffer.write(pickle.dumps(tuple(found)))
