@@ -28,7 +28,8 @@ def run(bench: Bench) -> None:
     table = report.Table(
         "Race against the reformulation",
         "Our time over that of `cvarcut.reformulate` and `appsi_highs`. A cliff takes "
-        f"over {FACTOR}x that plus {report.seconds(SECONDS)}. Models are listed by number.",
+        f"over {FACTOR}x that plus {report.seconds(SECONDS)}. "
+        "Models are listed by number.",
         *("Shape", "Models", "Median", "Worst", "Cliffs", "Other objective"),
     )
     for shape, runs in by_shape.items():

@@ -314,7 +314,10 @@ class Loop:
             return False
         self._switch, self._needed_finish = None, not switch.were_cuts_nearly_done
         problem, prices = self._problem_to_finish(limits, solution)
-        plan = switch.plan(problem, self.iterates, prices)
+        is_far_out = any(
+            self._box.has_drawn_out(self.iterates[1], each.columns) for each in limits
+        )
+        plan = switch.plan(problem, self.iterates, prices, is_far_out)
         if plan is None:
             return False
         master.restart()
@@ -328,17 +331,9 @@ class Loop:
     def _problem_to_finish(
         self, limits: list[Limit], solution: MasterSolution
     ) -> tuple[Problem, Prices | None]:
-        """These limits under the master's bounds, with the others as their cuts."""
+        """These limits under the real bounds, with the others as their cuts."""
         master, prices = self._master, self._master.prices(solution)
-        # Only positions need the box. Around other columns it would spoil the guess.
-        is_position = np.zeros(master.program.width, bool)
-        for limit in limits:
-            is_position[limit.columns] = True
-        program = replace(
-            master.program,
-            lower=np.where(is_position, master.lower, self._box.lower),
-            upper=np.where(is_position, master.upper, self._box.upper),
-        )
+        program = replace(master.program, lower=self._box.lower, upper=self._box.upper)
         if prices is not None:
             program = program.approximated(self.point(solution), prices.rows)
         others = [limit for limit in self.problem.limits if limit not in limits]

@@ -75,6 +75,8 @@ def _ties(evaluation: Evaluation, thresholds: Vector) -> Indices:
     spread = np.average(
         abs(losses[tail.scenarios] - thresholds[-1]), None, tail.weights
     )
+    # With many free positions, the whole tail may tie.
+    spread = max(spread, 0.1 * abs(losses - thresholds[-1]).mean())
     lows, highs = thresholds - TIE * spread, thresholds + TIE * spread
     near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
     return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)

@@ -5,6 +5,7 @@ every scenario, a wide band around the cuts' average, or a narrow one around a g
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ LARGE_PROGRAM = 0.03
 MARGIN_OF_GUESS = 1.5
 #: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
+MOST_FENCES = 3
 
 
 class Costs(NamedTuple):
@@ -110,25 +112,32 @@ class FinishSwitch:
         return is_slow or self._earlier is not None
 
     def plan(
-        self, problem: Problem, iterates: tuple[Vector, ...], prices: Prices | None
+        self,
+        problem: Problem,
+        iterates: tuple[Vector, ...],
+        prices: Prices | None,
+        is_far_out: bool,
     ) -> FinishPlan | None:
         """A band for each limit of the problem, or None if cuts had better carry on.
 
         Its program is the master's, with the cuts of any other limits among its rows.
+        ``is_far_out`` says that the positions have been running into a temporary box.
         """
         program, limits, (z, average) = problem.program, list(problem.limits), iterates
         error = self._pace.least_violation if self._earlier is None else CLOSE
         costs = self._costs(limits, moving(program, self._bundles, z, average), error)
         start = average if self._earlier is None else self._earlier
+        if self._earlier is None and is_far_out:
+            # Points on the box say nothing of the optimum. Equal positions say more.
+            start, prices = _equal_positions(problem), None
         start = np.clip(start, program.lower, program.upper)
         columns = FreeColumns.around(program, self._bundles, z, start, prices)
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
-            guesser = Guesser(
-                problem, columns, self._memory, Budget(allowed, self._clock)
-            )
-            if guessed := guesser.guess(start, error):
+            if guessed := self._guess(
+                problem, columns, start, error, Budget(allowed, self._clock)
+            ):
                 return at_guess(problem, guessed)
         if costs.band < costs.whole:
             widths = [
@@ -138,6 +147,41 @@ class FinishSwitch:
         return (
             FinishPlan(list(map(whole_band, limits))) if costs.whole < np.inf else None
         )
+
+    def _guess(
+        self,
+        problem: Problem,
+        columns: FreeColumns,
+        start: Vector,
+        error: float,
+        budget: Budget,
+    ) -> Guess | None:
+        """On a band, positions without bounds could run off, so they get a fence."""
+        program, is_position = problem.program, np.zeros(len(start), bool)
+        for limit in problem.limits:
+            is_position[limit.columns] = True
+        reach = max(1.0, 3 * abs(start[is_position]).max(initial=0.0))
+        for _ in range(MOST_FENCES):
+            lower = np.where(
+                is_position & np.isinf(program.lower), start - reach, program.lower
+            )
+            upper = np.where(
+                is_position & np.isinf(program.upper), start + reach, program.upper
+            )
+            fenced = replace(
+                problem, program=replace(program, lower=lower, upper=upper)
+            )
+            guessed = Guesser(fenced, columns, self._memory, budget).guess(start, error)
+            if guessed is None:
+                break
+            z = guessed.estimate.point
+            gaps = np.append(
+                (z - lower)[lower > program.lower], (upper - z)[upper < program.upper]
+            )
+            if not (gaps < 0.01 * reach).any():
+                break
+            start, reach = z, 10 * reach
+        return guessed
 
     @cached_property
     def _bundles(self) -> Bundles:
@@ -197,6 +241,13 @@ def _hinges_to_expect(limit: Limit, free: float, error: float) -> float:
     doubt, risk = min(1.0, 3 * error), limit.risk
     free *= (len(limit.columns) / max(1, free)) ** (doubt / 2)
     return float(min(2 * free + doubt * risk.tail_count, risk.source.shape[0]))
+
+
+def _equal_positions(problem: Problem) -> Vector:
+    z = np.zeros(problem.program.width)
+    for limit in problem.limits:
+        z[limit.columns] = 1 / max(1, len(limit.columns))
+    return z
 
 
 def _widths(limit: Limit, free: int) -> Indices:

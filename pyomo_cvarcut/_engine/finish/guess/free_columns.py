@@ -36,6 +36,8 @@ class FreeColumns:
     bundles: Bundles
     free: Mask
     held: Vector
+    #: The held columns join in the rising order of these.
+    reluctance: Vector | None = None
 
     @classmethod
     def around(
@@ -53,12 +55,16 @@ class FreeColumns:
         if prices is None:
             return cls(program, bundles, program.lower < program.upper, held)
         columns = cls(program, bundles, moving(program, bundles, latest, average), held)
-        return columns.grown(abs(columns.gains(prices)), columns.count // 2)
+        return columns.grown(columns.count // 2, abs(columns.gains(prices)))
 
     @property
     def count(self) -> int:
         """Of the free columns, with a bundle as one."""
         return int((self.free & self._leads).sum())
+
+    @property
+    def are_some_held(self) -> bool:
+        return bool((~self.free & (self.program.lower < self.program.upper)).any())
 
     @property
     def _leads(self) -> Mask:
@@ -76,16 +82,18 @@ class FreeColumns:
         can_join = self._leads & ~self.free & (program.lower < program.upper)
         return np.where(can_join, gains, -np.inf)
 
-    def grown(self, reluctance: Vector, count: int) -> "FreeColumns":
+    def grown(self, count: int, reluctance: Vector | None = None) -> "FreeColumns":
         """Free the least reluctant held columns, or all if few would be left."""
         movable = self.program.lower < self.program.upper
         waiting = np.flatnonzero(movable & self._leads & ~self.free)
         free = self.free.copy()
-        free[waiting[np.argsort(reluctance[waiting])[: count + SPARE]]] = True
+        reluctance = self.reluctance if reluctance is None else reluctance
+        if reluctance is not None:
+            waiting = waiting[np.argsort(reluctance[waiting])]
+        free[waiting[: count + SPARE]] = True
         free = self.bundles.spread(free) & movable
-        return replace(
-            self, free=movable if free.sum() > 0.75 * movable.sum() else free
-        )
+        free = movable if free.sum() > 0.75 * movable.sum() else free
+        return replace(self, free=free, reluctance=reluctance)
 
     def whole(self, values: Vector) -> Vector:
         """A point of the program, from the values of the free columns."""

@@ -146,6 +146,10 @@ class Guesser:
                 stage.accuracy,
                 self._budget,
             )
+            if solved is None and self._columns.are_some_held:
+                # The held columns may leave the others no room.
+                self._columns = self._columns.grown(self._columns.count)
+                continue
             if solved is None:
                 return None
             found = Guess(solved[0], _evaluate(problem, solved[0].point))
@@ -177,7 +181,7 @@ class Guesser:
         gains = self._columns.gains(prices)
         count, free = int((gains > 1e-9).sum()), self._columns.count
         if count:
-            self._columns = self._columns.grown(-gains, min(2 * count, free))
+            self._columns = self._columns.grown(min(2 * count, free), -gains)
         return count
 
     def _positions(self, limit: Limit) -> int:

@@ -21,6 +21,8 @@ from pyomo_cvarcut._engine.problem import Program
 
 FEWEST_ITERATIONS = 10
 MOST_ITERATIONS = 100
+#: It gives up after so many steps that do not halve the gap.
+PATIENCE = 15
 #: The least and the most of the way to the boundary that a step goes.
 STEP_SHARES = (0.9, 0.9995)
 
@@ -71,7 +73,7 @@ def minimise(
     )
     budget.require(FEWEST_ITERATIONS * step_cost)
     point = system.starting_point(start)
-    best, least_error = point, np.inf
+    best, least_error, gaps = point, np.inf, []
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for _ in range(MOST_ITERATIONS):
             budget.spend(step_cost)
@@ -79,6 +81,9 @@ def minimise(
             error = system.error(point, residuals)
             if error < least_error:
                 best, least_error = point, error
+            gaps.append(point.slacks @ point.duals)
+            if len(gaps) > PATIENCE and gaps[-1] > gaps[-PATIENCE - 1] / 2:
+                break
             # Near the optimum, rounding ends all progress sooner or later.
             if (
                 error <= accuracy
