@@ -1,5 +1,5 @@
 import os
 
-# Test processes run side by side, and BLAS threads that share a core all but stop.
+# Test processes run side by side, and the tests' own BLAS threads would fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -2,6 +2,7 @@
 
 Transaction costs, value caps and liquidity caps are ordinary Pyomo constraints. The
 positions are numbers of shares, and the loss is today's wealth less next month's.
+The second solve adds market impact, a cost that grows with the square of a trade.
 """
 
 import numpy as np
@@ -60,5 +61,21 @@ m.future_wealth = pyo.Objective(
 )
 result = solve(m)
 
-print(pd.DataFrame({"before": book.held, "after": m.x.extract_values()}).round())
+holdings = pd.DataFrame({"before": book.held, "after": m.x.extract_values()})
 print(f"costs {m.costs():,.0f}, CVaR {m.risk.cvar():,.0f}, of {wealth:,.0f}")
+
+# Trading the most that is allowed moves the price by 1%. A convex cost may be paid out
+# of the balance, if that is an inequality: no optimum leaves money unspent.
+slope = 0.01 * book.price / book.most_traded
+impacted = m.clone()
+impacted.impact = pyo.Expression(
+    expr=sum(slope[i] * (impacted.buy[i] + impacted.sell[i]) ** 2 for i in m.assets)
+)
+impacted.balance.set_value(
+    impacted.costs + impacted.impact + impacted.invested <= wealth
+)
+solve(impacted)
+
+holdings["with impact"] = pd.Series(impacted.x.extract_values())
+print(f"with impact: costs {impacted.costs():,.0f} and {impacted.impact():,.0f} more")
+print(holdings.round())

@@ -87,6 +87,12 @@ def test_rebalancing(run):
     assert (traded / book.most_traded).max() <= 1 + 1e-8
     assert (x / book.most_held).max() == near(1)
     assert tail_mean(e.wealth - e.future_prices @ x, 0.05) == near(0.065 * e.wealth)
+    x = values(e.impacted.x)
+    moved = abs(x - book.held)
+    costs = (book.cost_rate * book.price) @ moved + e.slope @ moved**2
+    assert costs + book.price @ x == near(e.wealth, 1e-7)
+    assert 0 < book.price @ moved < 0.9 * book.price @ traded
+    assert tail_mean(e.wealth - e.future_prices @ x, 0.05) <= 0.0650001 * e.wealth
 
 
 def test_least_cvar(run):

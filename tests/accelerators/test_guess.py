@@ -8,8 +8,8 @@ from scipy import sparse
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
 from pyomo_cvarcut._engine.finish.guess.elimination import Elimination, dense_solver
+from pyomo_cvarcut._engine.finish.guess.fence import guess_within_fence
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
-from pyomo_cvarcut._engine.finish.guess.guesser import Guesser
 from pyomo_cvarcut._engine.status import Clock, Stop
 from pyomo_cvarcut._risk.function import RiskFunction
 
@@ -20,9 +20,8 @@ def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     problem, n = book.problem(), len(book.even)
     free = np.ones(n, bool) if free is None else free
     core = FreeColumns(problem.program, Bundles(problem), free, problem.program.lower)
-    return Guesser(problem, core, memory, Budget(allowed, Clock(seconds))).guess(
-        book.even, error=1.0
-    )
+    budget = Budget(allowed, Clock(seconds))
+    return guess_within_fence(problem, core, book.even, 1.0, memory, budget)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ every scenario, a wide band around the cuts' average, or a narrow one around a g
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,12 +14,12 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.cost_model import Budget, Size
 from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
+from pyomo_cvarcut._engine.finish.guess.fence import guess_within_fence
 from pyomo_cvarcut._engine.finish.guess.free_columns import SPARE, FreeColumns, moving
 from pyomo_cvarcut._engine.finish.guess.guesser import (
     CLOSE,
     FEW,
     Guess,
-    Guesser,
     system_size,
 )
 from pyomo_cvarcut._engine.finish.pace import Pace
@@ -52,7 +51,6 @@ LARGE_PROGRAM = 0.03
 MARGIN_OF_GUESS = 1.5
 #: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
-MOST_FENCES = 3
 
 
 class Costs(NamedTuple):
@@ -135,8 +133,9 @@ class FinishSwitch:
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
-            if guessed := self._guess(
-                problem, columns, start, error, Budget(allowed, self._clock)
+            budget, memory = Budget(allowed, self._clock), self._memory
+            if guessed := guess_within_fence(
+                problem, columns, start, error, memory, budget
             ):
                 return at_guess(problem, guessed)
         if costs.band < costs.whole:
@@ -147,41 +146,6 @@ class FinishSwitch:
         return (
             FinishPlan(list(map(whole_band, limits))) if costs.whole < np.inf else None
         )
-
-    def _guess(
-        self,
-        problem: Problem,
-        columns: FreeColumns,
-        start: Vector,
-        error: float,
-        budget: Budget,
-    ) -> Guess | None:
-        """On a band, positions without bounds could run off, so they get a fence."""
-        program, is_position = problem.program, np.zeros(len(start), bool)
-        for limit in problem.limits:
-            is_position[limit.columns] = True
-        reach = max(1.0, 3 * abs(start[is_position]).max(initial=0.0))
-        for _ in range(MOST_FENCES):
-            lower = np.where(
-                is_position & np.isinf(program.lower), start - reach, program.lower
-            )
-            upper = np.where(
-                is_position & np.isinf(program.upper), start + reach, program.upper
-            )
-            fenced = replace(
-                problem, program=replace(program, lower=lower, upper=upper)
-            )
-            guessed = Guesser(fenced, columns, self._memory, budget).guess(start, error)
-            if guessed is None:
-                break
-            z = guessed.estimate.point
-            gaps = np.append(
-                (z - lower)[lower > program.lower], (upper - z)[upper < program.upper]
-            )
-            if not (gaps < 0.01 * reach).any():
-                break
-            start, reach = z, 10 * reach
-        return guessed
 
     @cached_property
     def _bundles(self) -> Bundles:

@@ -151,7 +151,9 @@ class ConicBackend(Backend):
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
         multipliers, duals = np.array(found.z), np.zeros(len(upper))
         # An interior point leaves a trace of a dual on rows that are plainly slack.
-        is_trace = (multipliers < 1e-4 * np.array(found.s))[: sum(counts)]
+        is_trace = (multipliers < np.minimum(1e-9, 1e-4 * np.array(found.s)))[
+            : sum(counts)
+        ]
         is_trace[: counts[0]] = False
         multipliers[: sum(counts)][is_trace] = 0.0
         *on_sides, rest = np.split(multipliers, np.cumsum(counts))
