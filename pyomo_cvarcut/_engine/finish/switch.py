@@ -123,13 +123,20 @@ class FinishSwitch:
         """
         program, limits, (z, average) = problem.program, list(problem.limits), iterates
         error = self._pace.least_violation if self._earlier is None else CLOSE
-        costs = self._costs(limits, moving(program, self._bundles, z, average), error)
+        is_moving = moving(program, self._bundles, z, average)
+        costs = self._costs(limits, is_moving, error)
         start = average if self._earlier is None else self._earlier
         if self._earlier is None and is_far_out:
             # Points on the box say nothing of the optimum. Equal positions say more.
             start, prices = _equal_positions(problem), None
         start = np.clip(start, program.lower, program.upper)
         columns = FreeColumns.around(program, self._bundles, z, start, prices)
+        centre = None
+        if costs.band == min(costs) < np.inf:
+            # The cuts may have converged on working sets that miss much of the tail.
+            centre = Guess.at(problem, start)
+            error = max(error, _violation(problem, centre))
+            costs = self._costs(limits, is_moving, error)
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
@@ -142,7 +149,8 @@ class FinishSwitch:
             widths = [
                 _widths(limit, columns.free[limit.columns].sum()) for limit in limits
             ]
-            return FinishPlan(bands_around(problem, Guess.at(problem, start), widths))
+            centre = centre or Guess.at(problem, start)
+            return FinishPlan(bands_around(problem, centre, widths))
         return (
             FinishPlan(list(map(whole_band, limits))) if costs.whole < np.inf else None
         )
@@ -205,6 +213,12 @@ def _hinges_to_expect(limit: Limit, free: float, error: float) -> float:
     doubt, risk = min(1.0, 3 * error), limit.risk
     free *= (len(limit.columns) / max(1, free)) ** (doubt / 2)
     return float(min(2 * free + doubt * risk.tail_count, risk.source.shape[0]))
+
+
+def _violation(problem: Problem, guess: Guess) -> float:
+    z = guess.estimate.point
+    pairs = zip(problem.limits, guess.evaluations, strict=True)
+    return max(limit.judge(z, limit.positions(z), e).violation for limit, e in pairs)
 
 
 def _equal_positions(problem: Problem) -> Vector:
