@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -53,7 +54,7 @@ class _Cores:
     def pool(self) -> ThreadPoolExecutor:
         with self._lock:
             if self.count not in self._pools:
-                self._pools[self.count] = ThreadPoolExecutor(self.count, "cvarcut")
+                self._pools[self.count] = ThreadPoolExecutor(self.count - 1, "cvarcut")
             return self._pools[self.count]
 
     def after_fork(self) -> None:
@@ -82,4 +83,25 @@ def in_parallel(
         yield from map(work, items)
         return
     with single_threaded_blas():
-        yield from (map if _cores.count == 1 else _cores.pool().map)(work, items)
+        yield from (map if _cores.count == 1 else _shared)(work, items)
+
+
+def _shared(work: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+    """The caller takes items too, so it never waits for a thread to wake."""
+    handling = np.geterr()  # Each thread has its own.
+
+    def work_in_thread(item: Item) -> Value:
+        with np.errstate(**handling):
+            return work(item)
+
+    futures = [_cores.pool().submit(work_in_thread, item) for item in items]
+    unclaimed = (i for i, future in enumerate(futures) if future.cancel())
+    own: dict[int, Value] = {}
+    try:
+        for i, future in enumerate(futures):
+            while not future.done() and (j := next(unclaimed, None)) is not None:
+                own[j] = work(items[j])
+            yield own.pop(i) if i in own else future.result()
+    finally:
+        for future in futures:
+            future.cancel()

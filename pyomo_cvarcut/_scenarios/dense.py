@@ -12,7 +12,7 @@ from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
-CELLS_PER_TASK = (2**19, 2**24)
+CELLS_PER_TASK = (2**20, 2**24)
 #: Below this share of non-zeros, large sets of rows are faster to use as CSR.
 SPARSE_BELOW = 0.12
 

@@ -33,6 +33,11 @@ class Pace:
     def is_nearly_done(self) -> bool:
         return self.least_violation < NEARLY_DONE * self._tolerance
 
+    @property
+    def is_at_lap(self) -> bool:
+        """Whether the rounds so far make whole windows."""
+        return self._rounds % WINDOW == 0
+
     def is_too_slow(
         self,
         violation: float,

@@ -86,6 +86,8 @@ class FinishSwitch:
         self._problem, self._master_cost = problem, master_cost
         self._memory, self._clock = memory, clock
         self._pace, self._earlier = Pace(problem.limits[0].tolerance), earlier
+        #: Estimating takes a tenth of a small round, so one estimate serves for several.
+        self._estimate: tuple[list[Limit], Costs] | None = None
 
     @property
     def were_cuts_nearly_done(self) -> bool:
@@ -104,8 +106,14 @@ class FinishSwitch:
         cost: float,
     ) -> bool:
         """Note a round of this ``cost``, in which these limits were in play."""
-        free = moving(self._problem.program, self._bundles, *iterates)
-        costs = self._costs(limits, free, violation)
+        if (
+            self._estimate is None
+            or self._estimate[0] != limits
+            or self._pace.is_at_lap
+        ):
+            free = moving(self._problem.program, self._bundles, *iterates)
+            self._estimate = limits, self._costs(limits, free, violation)
+        costs = self._estimate[1]
         is_slow = self._pace.is_too_slow(violation, cost, min(costs), costs.whole)
         return is_slow or self._earlier is not None
 

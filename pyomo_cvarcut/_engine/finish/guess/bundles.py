@@ -23,22 +23,24 @@ class Bundles:
 
     def __init__(self, problem: Problem) -> None:
         program, width = problem.program, problem.program.width
-        matrix = program.matrix
-        is_short = np.diff(matrix.indptr) <= MOST_ENTRIES
-        is_own = np.bincount(matrix[is_short].indices, minlength=width) <= MOST_ENTRIES
-        is_position = np.zeros(width, bool)
+        matrix, is_position = program.matrix, np.zeros(width, bool)
         for limit in problem.limits:
             is_position[limit.columns] = True
+        self.is_member: Mask = np.zeros(width, bool)
+        self.leaders: Indices = np.arange(width)
+        is_short = np.diff(matrix.indptr) <= MOST_ENTRIES
+        if is_position.all() or not is_short.any():
+            return
+        is_own = np.bincount(matrix[is_short].indices, minlength=width) <= MOST_ENTRIES
+        for limit in problem.limits:
             is_own[limit.cap_columns] = False
         ties = abs(matrix[is_short]) @ sparse.diags_array(is_own * 1.0)
         labels = csgraph.connected_components(ties.T @ ties, directed=False)[1]
         is_bundle = (np.bincount(labels, is_position) == 1) & (np.bincount(labels) > 1)
         leader_of_label = np.zeros(len(is_bundle), np.intp)
         leader_of_label[labels[is_position]] = np.flatnonzero(is_position)
-        self.is_member: Mask = is_bundle[labels]
-        self.leaders: Indices = np.where(
-            self.is_member, leader_of_label[labels], np.arange(width)
-        )
+        self.is_member = is_bundle[labels]
+        self.leaders[self.is_member] = leader_of_label[labels[self.is_member]]
         #: The rows that lie within one bundle.
         self._rows = np.flatnonzero(is_short & (abs(matrix) @ ~self.is_member == 0))
 

@@ -34,9 +34,10 @@ class Elimination:
     def __init__(self, links: Matrix, must_keep: Mask, has_diagonal: Mask) -> None:
         is_kept = _kept(links, must_keep, has_diagonal)
         self.kept, self._rest = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
-        self._among_kept = sparse.coo_array(links[self.kept][:, self.kept])
         if not len(self._rest):
+            self._among_kept = links.tocoo()
             return
+        self._among_kept = links[self.kept][:, self.kept].tocoo()
         rest = links[self._rest]
         self._cross = rest[:, self.kept]
         self._cross_t = self._cross.T.tocsr()
@@ -94,6 +95,8 @@ class Elimination:
 def _kept(links: Matrix, must_keep: Mask, has_diagonal: Mask) -> Mask:
     """Keep also what has many neighbours, and what would leave the rest singular."""
     is_kept = must_keep | (np.diff(links.indptr) > MOST_NEIGHBOURS)
+    if np.count_nonzero(~is_kept) < FEWEST_ELIMINATED:
+        return np.ones(len(is_kept), bool)
     pattern = sparse.csr_array(abs(links) + sparse.diags_array(has_diagonal * 1.0))
     pattern.eliminate_zeros()
     while len(rest := np.flatnonzero(~is_kept)) >= FEWEST_ELIMINATED:

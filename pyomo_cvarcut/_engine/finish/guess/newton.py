@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, Vector, sum_by
+from pyomo_cvarcut._arrays import Matrix, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.finish.guess.elimination import (
     MOST_NEIGHBOURS,
@@ -42,11 +42,10 @@ class NewtonMatrix:
         self._inner = np.flatnonzero((lengths > 1) & ~reaches_out)
         self._outer = np.flatnonzero((lengths > 1) & reaches_out)
 
-        border = sparse.vstack(
-            [sparse.csr_array((count, width)), equalities, inequalities[self._outer]]
-        )
-        curved = sparse.csr_array((width, width)) if hessian is None else hessian
-        links = sparse.csr_array(sparse.bmat([[curved, border.T], [border, None]]))
+        border = equalities
+        if len(self._outer):
+            border = sparse.vstack([equalities, inequalities[self._outer]], "csr")
+        links = _bordered(hessian, border, width + count)
         self._size = size = links.shape[0]
         must_keep, has_diagonal = np.zeros((2, size), bool)
         must_keep[:width], must_keep[width : width + count] = is_dense, True
@@ -59,8 +58,10 @@ class NewtonMatrix:
         self._places = np.cumsum(np.isin(np.arange(width), kept)) - 1
         thresholds = np.unique(np.concatenate([group.thresholds for group in groups]))
         self._thresholds = self._places[thresholds]
-        rows = inequalities[self._inner][:, self._kept_columns]
-        is_filled = rows.nnz > SPARSE_BELOW * rows.shape[0] * rows.shape[1]
+        rows = np.zeros((0, len(self._kept_columns)))
+        if len(self._inner):
+            rows = inequalities[self._inner][:, self._kept_columns]
+        is_filled = rows.size > SPARSE_BELOW * rows.shape[0] * rows.shape[1]
         self._inner_rows = rows.toarray() if is_filled else rows
 
     @property
@@ -102,3 +103,14 @@ class NewtonMatrix:
         solve = self._elimination.factorise(block, diagonal, self._thresholds)
         padding = np.zeros(len(self._outer))
         return lambda right: solve(np.append(right, padding))[: len(right)]
+
+
+def _bordered(hessian: Matrix | None, border: Matrix, first: int) -> Matrix:
+    """The Hessian, with the border from row ``first`` on and its mirror image."""
+    rows, size = first + row_of_each_entry(border), first + border.shape[0]
+    parts = [(border.data, rows, border.indices), (border.data, border.indices, rows)]
+    if hessian is not None:
+        entries = sparse.coo_array(hessian)
+        parts.append((entries.data, entries.row, entries.col))
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), (size, size))
