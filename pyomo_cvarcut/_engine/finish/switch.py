@@ -86,7 +86,7 @@ class FinishSwitch:
         self._problem, self._master_cost = problem, master_cost
         self._memory, self._clock = memory, clock
         self._pace, self._earlier = Pace(problem.limits[0].tolerance), earlier
-        #: Estimating takes a tenth of a small round, so one estimate serves for several.
+        #: Estimating takes a tenth of a small round, so it is not done in each.
         self._estimate: tuple[list[Limit], Costs] | None = None
 
     @property

@@ -58,7 +58,7 @@ class NewtonMatrix:
         self._places = np.cumsum(np.isin(np.arange(width), kept)) - 1
         thresholds = np.unique(np.concatenate([group.thresholds for group in groups]))
         self._thresholds = self._places[thresholds]
-        rows = np.zeros((0, len(self._kept_columns)))
+        rows: Matrix = np.zeros((0, len(self._kept_columns)))
         if len(self._inner):
             rows = inequalities[self._inner][:, self._kept_columns]
         is_filled = rows.size > SPARSE_BELOW * rows.shape[0] * rows.shape[1]
