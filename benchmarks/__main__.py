@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import machine
 from benchmarks.bench import Bench
-from benchmarks.suites import families, large, paper, race, rules, targets
+from benchmarks.suites import families, integers, large, paper, race, rules, targets
 
 SUITES = {
     "paper": paper,
@@ -17,6 +17,7 @@ SUITES = {
     "large": large,
     "rules": rules,
     "race": race,
+    "integers": integers,
 }
 
 
@@ -29,7 +30,7 @@ def main(arguments: list[str]) -> None:
         type=int,
         nargs="+",
         default=[0, 1],
-        help="default 0 1; suites other than families and rules use the first",
+        help="default 0 1; only families, rules and integers use more than one",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')

@@ -123,9 +123,8 @@ def market_impact(
     m.budget = pyo.Constraint(
         expr=spent + impact <= 1 if where == "budget" else spent <= 1
     )
-    m.goal.set_value(
-        m.goal.expr + pyo.quicksum(m.x.values()) - 1 - impact * (where == "objective")
-    )
+    charged = impact if where == "objective" else 0
+    m.goal.set_value(m.goal.expr + pyo.quicksum(m.x.values()) - 1 - charged)
     if where == "tracking":
         active = pyo.quicksum((m.x[i] - before[i]) ** 2 for i in m.assets)
         m.tracking = pyo.Constraint(expr=active <= 1 / assets)
@@ -133,13 +132,15 @@ def market_impact(
     return _limit_risk(m, returns, 0.85)
 
 
-def treaties(years: int, count: int, seed: int, zones: int = 0) -> Any:
+def treaties(
+    years: int, count: int, seed: int, zones: int = 0, share: float = 1.0
+) -> Any:
     """A limit on the whole book, and one on each of so many of its 40 perils."""
     rng = np.random.default_rng(seed)
     perils = rng.integers(0, 40, count)
     losses = treaty_losses(years, perils, rng)
     m = _holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
-    parts = {"all": (np.arange(count), 100, 1.0)}
+    parts = {"all": (np.arange(count), 100, share)}
     parts |= {
         str(p): (np.flatnonzero(perils == p), 250, 1.1)
         for p in np.unique(perils)[:zones]

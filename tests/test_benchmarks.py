@@ -15,7 +15,9 @@ from benchmarks.contenders import (
     REFORMULATION,
     Contender,
 )
+from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
+from benchmarks.suites import integers, rules
 from benchmarks.two_stage import newsvendor
 
 TWO_CHUNKS = families.CHUNK_ROWS + 50
@@ -102,3 +104,9 @@ def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
     assert measure(REFORMULATION, small, cap=60).score.feasible
     hard = Problem(families.long_short, 5_000, 200, 0)
     assert measure(PAPER_LOOP, hard, cap=0.01).status == "time cap"
+
+
+@pytest.mark.parametrize("row", [*rules.ROWS, *integers.ROWS], ids=lambda row: row[0])
+def test_the_books_solve(row) -> None:
+    _, family, height, *_ = row
+    assert ours(family(min(height // 10, 300), 30, 0), 60) is not None

@@ -181,3 +181,15 @@ def test_treaty_book(run):
     assert tail_mean(net, 1 / 100) == near(60)
     assert tail_mean(by_year.max().reindex(years, fill_value=0), 1 / 250) == near(45)
     assert e.result.objective == near(-net.mean())
+
+
+def test_take_or_leave(run):
+    e = run("take_or_leave")
+    take = values(e.m.take)
+    assert set(take) == {0, 1}
+    assert take.groupby(take.index.str[:3]).sum().max() <= e.MOST_PER_REGION
+    ours = e.rows[e.rows["contract"].isin(e.taken)].groupby("year")["loss"].sum()
+    risk = tail_mean(ours.reindex(range(1, e.YEARS + 1), fill_value=0), 1 / 100)
+    assert 0.97 * e.LIMIT < risk <= e.LIMIT * (1 + 1e-6)
+    assert e.result.objective == near(e.margin @ take)
+    assert e.result.gap <= 0.005

@@ -38,7 +38,7 @@ def solve(model: Any, cap: float) -> float | None:
         else:
             (equal if row.equality else below).append((linear, room))
     lower, upper = np.transpose([v.bounds for v in variables])
-    parts = [*cones, *(_stacked(rows) for rows in (equal, below))]
+    parts = [*cones, *(_stacked(rows) for rows in (equal, below) if rows)]
     parts += [(-eye, -lower), (eye, upper)]
     matrix = sparse.vstack([part[0] for part in parts], format="csr")
     right = np.concatenate([part[1] for part in parts])

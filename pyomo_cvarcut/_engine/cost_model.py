@@ -16,6 +16,8 @@ from pyomo_cvarcut._risk.function import RiskFunction
 #: The bookkeeping of one round, and of one limit's check and cut in it.
 ROUND = 5e-4
 LIMIT = 2e-4
+#: Making a solver and loading a program.
+NEW_LOOP = 5e-3
 READ_CELL = 2.5e-10
 READ_ENTRY = 1.5e-9
 LAZY_CELL = 3e-9

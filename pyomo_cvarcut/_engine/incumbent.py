@@ -35,6 +35,11 @@ class Incumbent:
         best = self.objective
         return best - max(ROUNDING * abs(best), self._allowed_gap(best))
 
+    @property
+    def is_proved(self) -> bool:
+        """Whether the point is optimal or, if there is none, the problem infeasible."""
+        return self.bound >= self.cutoff
+
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
 
@@ -80,6 +85,13 @@ class Incumbent:
             else:
                 checks.append(limit.check(z))
         return checks
+
+
+def relative_gap(objective: float | None, bound: float | None) -> float | None:
+    if objective is None or bound is None:
+        return None
+    distance = abs(objective - bound)
+    return distance and (distance / abs(objective) if objective else np.inf)
 
 
 def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:

@@ -98,7 +98,13 @@ class Clock:
         if self._limit is None or not self.has_limit:
             return None
         if (left := self._limit - self.elapsed) <= 0:
-            raise Stop(
-                Status.time_limit, f"The time limit of {self._limit:g} s ran out."
-            )
+            raise self._run_out()
         return left
+
+    def blame(self, stop: Stop) -> Stop:
+        """A solver that stops at the time that we gave it was stopped by our limit."""
+        is_late = self._limit is not None and self.elapsed > 0.95 * self._limit
+        return self._run_out() if stop.status is Status.time_limit and is_late else stop
+
+    def _run_out(self) -> Stop:
+        return Stop(Status.time_limit, f"The time limit of {self._limit:g} s ran out.")

@@ -1,6 +1,7 @@
 """The options of a solve, each declared once: its default, check and description."""
 
 import inspect
+import math
 import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -27,6 +28,10 @@ def _option(default: Any, kind: str, text: str, domain: Domain | None = None) ->
     return field(
         default=default, metadata={"kind": kind, "text": text, "domain": domain}
     )
+
+
+def _is_number(given: Any) -> bool:
+    return isinstance(given, Real) and not isinstance(given, bool)
 
 
 def _amount(kind: type, expected: str) -> Domain:
@@ -61,6 +66,18 @@ class Options:
     time_limit: float | None = _option(
         None, "float", "In seconds.", _amount(Real, "a number of seconds")
     )
+    rel_gap: float | None = _option(
+        None,
+        "float",
+        "An integer search may stop once the bound is this close to the objective, "
+        "relative to the objective. By default the solver's own gap.",
+        (
+            lambda given: (
+                given is None or (_is_number(given) and 0 <= given < math.inf)
+            ),
+            "a share, at least 0, such as 0.01",
+        ),
+    )
     max_iterations: int | None = _option(
         None, "int", "The most rounds.", _amount(Integral, "a whole number")
     )
@@ -71,7 +88,11 @@ class Options:
         "round's point. It stops the solve by returning True.",
         (lambda given: given is None or callable(given), "a function"),
     )
-    tee: bool = _option(False, "bool", "Print a line for each round.")
+    tee: bool = _option(
+        False,
+        "bool",
+        "Print a line for each round, or each second of an integer search.",
+    )
     verify: bool = _option(
         False,
         "bool",
@@ -103,7 +124,7 @@ class Options:
                 )
 
     def make_solver(self) -> Solver:
-        return Solver(self.solver, self.solver_options)
+        return Solver(self.solver, self.solver_options, self.rel_gap)
 
     def settings(self, solver: Solver, program: Program) -> Settings:
         memory = self.working_memory

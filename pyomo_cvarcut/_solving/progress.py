@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
-from typing import TextIO
+from dataclasses import dataclass, field, replace
+from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 
+from pyomo_cvarcut._engine.incumbent import relative_gap
 from pyomo_cvarcut._engine.monitor import Round
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._scenarios.meter import Meter, metering
@@ -24,6 +26,16 @@ COLUMNS = {
     "passes": (7, "d"),
     "seconds": (8, ".2f"),
 }
+#: With integers, the history also has these, and the table shows them for the risk.
+INTEGER_COLUMNS = {"best": (16, ".9g"), "bound": (16, ".9g"), "gap": (9, ".3%")}
+INTEGER_TABLE = (
+    {name: COLUMNS[name] for name in ("iteration", "phase", "objective", "violation")}
+    | INTEGER_COLUMNS
+    | {"seconds": COLUMNS["seconds"]}
+)
+#: Seconds between the lines of an integer search, and before one for a better point.
+LINE_EVERY = 1.0
+NEWS_EVERY = 0.25
 
 
 @dataclass
@@ -35,8 +47,8 @@ class Progress:
     iteration : int
         Counted from 1.
     phase : str
-        ``cuts`` or ``finish``; with integers ``relaxation``, then ``branch``,
-        ``integer`` or ``fixed``.
+        ``cuts`` or ``finish``; with integers ``relaxation``, then ``dive``,
+        ``improve``, ``branch``, ``integer`` or ``fixed``.
     objective : float
         At this round's point, which need not be feasible.
     risk, limit : float
@@ -48,6 +60,11 @@ class Progress:
         Cuts in the master, and reads of a whole matrix so far.
     seconds : float
         Since the solve began.
+    best, bound : float or None
+        With integers, the objective of the best feasible point so far, and what no
+        point can beat. None without integers, and until they are known.
+    gap : float or None
+        Between those two, relative to the best.
 
     Examples
     --------
@@ -71,7 +88,13 @@ class Progress:
     cuts: int
     passes: int
     seconds: float
+    best: float | None = None
+    bound: float | None = None
     _is_stopped: bool = field(default=False, init=False, repr=False)
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.best, self.bound)
 
     def stop(self) -> None:
         """End the solve after this round, as returning True from the callback does.
@@ -103,13 +126,20 @@ class Log:
         is_watched = self._is_shown or self.clock.has_limit
         self.meter = Meter(self._note_read if is_watched else None)
         self.rounds: list[Progress] = []
+        self.has_integers = False
+        self._last_shown: Progress | None = None
 
     @property
     def passes(self) -> int:
         return int(-(-self.meter.passes // 1))
 
     def history(self) -> pd.DataFrame:
-        return pd.DataFrame({c: [getattr(r, c) for r in self.rounds] for c in COLUMNS})
+        columns: dict[str, Any] = {
+            name: [getattr(each, name) for each in self.rounds] for name in COLUMNS
+        }
+        for name in INTEGER_COLUMNS if self.has_integers else ():
+            columns[name] = np.array([getattr(r, name) for r in self.rounds], float)
+        return pd.DataFrame(columns)
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -137,8 +167,11 @@ class Log:
         if self._file is not None:
             print(text, file=self._file, flush=True)
 
-    def add(self, latest: Round, objective: float) -> Progress:
-        """Note a round, whose objective is given in the user's units."""
+    def add(
+        self, latest: Round, objective: float, best: float | None, bound: float | None
+    ) -> Progress:
+        """Note a round. The other numbers are in the user's units."""
+        self.has_integers |= latest.standing is not None
         checks = latest.checks
         worst = max(checks, key=lambda c: (c.risk - c.cap) / c.scale, default=None)
         progress = Progress(
@@ -151,11 +184,32 @@ class Log:
             cuts=latest.cut_count,
             passes=self.passes,
             seconds=self.clock.elapsed,
+            best=best,
+            bound=bound,
         )
         self.rounds.append(progress)
-        if self._is_shown:
-            self.write(_as_text(progress))
+        self._show(progress)
         return progress
+
+    def show_standing(self, best: float | None, bound: float | None) -> None:
+        """Of the solver's own search, which has no rounds of ours."""
+        if self._is_shown and self.rounds:
+            news: dict[str, Any] = dict.fromkeys(["objective", "violation"])
+            news |= {"best": best, "bound": bound, "seconds": self.clock.elapsed}
+            self._show(replace(self.rounds[-1], phase="integer", **news))
+
+    def _show(self, progress: Progress) -> None:
+        last = self._last_shown
+        if not self._is_shown:
+            return
+        if self.has_integers and last is not None:
+            pause = LINE_EVERY if progress.best == last.best else NEWS_EVERY
+            is_first_point = last.best is None and progress.best is not None
+            if progress.seconds - last.seconds < pause and not is_first_point:
+                return
+        self._last_shown = progress
+        table = INTEGER_TABLE if self.has_integers else COLUMNS
+        self.write(_as_text(progress, table, with_header=last is None))
 
     def _note_read(self, share: float) -> None:
         self.clock.activity = f"reading scenarios: {share:.0%}"
@@ -170,9 +224,12 @@ class Log:
             self.write(f"{'':>9} {clock.activity} ({clock.elapsed:.0f} s)")
 
 
-def _as_text(progress: Progress) -> str:
-    line = " ".join(
-        f"{getattr(progress, n):>{width}{kind}}" for n, (width, kind) in COLUMNS.items()
-    )
-    header = " ".join(f"{name:>{width}}" for name, (width, _) in COLUMNS.items())
-    return f"{header}\n{line}" if progress.iteration == 1 else line
+def _as_text(
+    progress: Progress, table: dict[str, tuple[int, str]], *, with_header: bool
+) -> str:
+    cells = []
+    for name, (width, kind) in table.items():
+        value = getattr(progress, name)
+        cells.append(("-" if value is None else format(value, kind)).rjust(width))
+    header = " ".join(name.rjust(width) for name, (width, _) in table.items())
+    return f"{header}\n" * with_header + " ".join(cells)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from pyomo_cvarcut._engine.incumbent import relative_gap
 from pyomo_cvarcut._engine.status import Status
 
 VARIABLES = {
@@ -63,6 +64,8 @@ class Result:
         At that point. None if the variables are unchanged.
     bound : float or None
         No feasible point is better than this. None if no bound is known.
+    gap : float or None
+        Between those two, relative to the objective.
     iterations : int
         Rounds of the loop.
     passes : int
@@ -98,6 +101,10 @@ class Result:
     history: pd.DataFrame
     certificate: Certificate | None
 
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.objective, self.bound)
+
     def __repr__(self) -> str:
         return "\n".join(f"{name + ':':<13}{text}" for name, text in self._lines())
 
@@ -114,6 +121,8 @@ class Result:
         for name in ("objective", "bound"):
             if (number := getattr(self, name)) is not None:
                 lines.append((name, f"{number:,.10g}"))
+        if self.gap is not None and ("gap" in self.history or self.status != "optimal"):
+            lines.append(("gap", f"{self.gap:.3%}"))
         work = (
             f"{self.iterations} iterations, {self.passes} passes, {self.seconds:.2f} s"
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
-from pyomo_cvarcut._engine.monitor import Monitor, Round
+from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.driver import optimise
 from pyomo_cvarcut._engine.search.result import ScaledResult
@@ -49,9 +49,14 @@ class Run(Monitor):
             raise Stop(Status.iteration_limit, message)
         super().allow_round()
 
+    def note_standing(self, standing: Standing) -> None:
+        self._log.show_standing(*map(self._translation.known_objective, standing))
+
     def report(self, latest: Round) -> None:
         translation, callback = self._translation, self._options.callback
-        progress = self._log.add(latest, translation.objective(latest.objective))
+        objective = translation.objective(latest.objective)
+        best, bound = map(translation.known_objective, latest.standing or (np.inf,) * 2)
+        progress = self._log.add(latest, objective, best, bound)
         if callback is None or self._watch is None:
             return
         assign(translation.values(latest.point))

@@ -2,8 +2,6 @@
 
 from typing import Any, TextIO
 
-import numpy as np
-
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
@@ -80,9 +78,8 @@ class Session:
         self.values = writeback.publish(translation, found)
         if load and self.values is not None:
             self.values.load(self._model)
-        objective, bound = (
-            translation.objective(scaled) if np.isfinite(scaled) else None
-            for scaled in (found.objective, found.bound)
+        objective, bound = map(
+            translation.known_objective, (found.objective, found.bound)
         )
         certificate = None
         if proof := found.proof:

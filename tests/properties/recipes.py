@@ -33,6 +33,7 @@ EARLY_FINISH = {
     "finish.guess.free_columns.SPARE": 0,
     "finish.band.FEWEST_ADMITTED": 1,
 }
+NO_TREE = {"search.integers.strategy._search_ourselves": lambda *_: None}
 
 
 def finishing_by(way):
@@ -49,13 +50,18 @@ FORCED = {
     "working set": SMALL_SETS,
     "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
     "finish without a guess": EARLY_FINISH | finishing_by("band"),
-    "no tree": {
-        "search.integers.NODES_ON_CUTS": 0,
-        "search.integers.NODES_ON_BANDS": 0,
-    },
+    "solver on cuts": NO_TREE | {"search.integers.strategy.DEAREST_BANDS": 0},
+    "solver on bands": NO_TREE
+    | {"finish.plan.BROAD_MARGIN": 0, "finish.plan.BROAD_TAILS": 0},
     "short tree": EARLY_FINISH
     | finishing_by("guess")
-    | {"search.integers.NODES_ON_BANDS": 2},
+    | {
+        "cuts.integer_loop.CHEAP_BANDS": 0,
+        "narrowing.WORTHWHILE": 1,
+        "search.integers.strategy.PATIENCE": 1,
+        "search.integers.strategy.FIRST_TURN": 1e-3,
+        "search.integers.neighbourhoods.FIRST_SIZE": 1,
+    },
 }
 
 

@@ -110,7 +110,7 @@ HARD = {
         budget=True,
         maximise=True,
         unit=1000000.0,
-        forced="no tree",
+        forced="solver on cuts",
     ),
 }
 

@@ -24,7 +24,7 @@ RECIPES = {
         3,
         ("integer",) * 3 + CONTINUOUS,
         (BlockRecipe(scenarios=150),),
-        forced="no tree",
+        forced="solver on cuts",
     ),
 }
 PHASES = [

@@ -16,10 +16,10 @@ from pyomo_cvarcut._engine.finish.band import Band
 from pyomo_cvarcut._engine.finish.plan import BandPlan, whole_band
 from pyomo_cvarcut._engine.finish.switch import FinishSwitch, can_finish
 from pyomo_cvarcut._engine.incumbent import Incumbent, fractional
-from pyomo_cvarcut._engine.master.backend import MasterSolution, Prices
+from pyomo_cvarcut._engine.master.backend import MasterSolution, Prices, Watch
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.master.master import Master
-from pyomo_cvarcut._engine.monitor import Monitor, Round
+from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.status import Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import Cut
@@ -37,7 +37,7 @@ DECIDED = (Status.optimal, Status.infeasible, Status.unbounded)
 class Loop:
     """Owns the master, and offers the points and bounds it meets to ``incumbent``.
 
-    :meth:`run` is the whole loop. An integer search calls its three steps itself.
+    :meth:`run` is the whole loop. An integer search also calls its three steps itself.
     """
 
     def __init__(
@@ -46,13 +46,16 @@ class Loop:
         settings: Settings,
         monitor: Monitor,
         warm_start: WarmStart | None = None,
+        incumbent: Incumbent | None = None,
     ) -> None:
         self.problem, self._settings, self._monitor = problem, settings, monitor
         program = problem.program
         self._backend = settings.make_backend(program)
         self._master = Master(program, self._backend, monitor.clock)
         self._box, self._is_restricted = Box(program.lower, program.upper), False
-        self.incumbent = Incumbent(problem, self._backend.allowed_gap)
+        self.incumbent = incumbent or Incumbent(problem, self._backend.allowed_gap)
+        #: What the rounds so far have cost, by the cost model.
+        self.work = 0.0
         #: The master's latest point and the running average, which is often feasible.
         self.iterates: tuple[Vector, ...] = ()
         self._cut_off_point, self._stalls = np.zeros(0), 0
@@ -76,20 +79,24 @@ class Loop:
             else:
                 return solution
 
-    def solve_master(self, cutoff: float = np.inf) -> MasterSolution:
+    def solve_master(
+        self, cutoff: float = np.inf, watch: Watch | None = None
+    ) -> MasterSolution:
         """An integer solve may end undecided. A linear one then raises ``Stop``."""
         self._monitor.allow_round()
-        solution = self._master.solve(cutoff)
+        # Within a box, the solver's bound is none for the problem.
+        solution = self._master.solve(cutoff, None if self._box.is_on else watch)
         while (box := self._next_box(solution.status)) is not None:
             self._set_box(box)
             solution = self._master.solve(cutoff)
+        self.work += solution.cost + cost_model.ROUND
         if solution.status in DECIDED or self._master.is_integer:
             return solution
         if solution.values is not None:
             self._note_iterate(self.point(solution))
         assert solution.status is not None
         end = Undecided if solution.status is Status.error else Stop
-        raise end(solution.status, solution.message)
+        raise self._monitor.clock.blame(end(solution.status, solution.message))
 
     def check(self, solution: MasterSolution, phase: str | None) -> list[LimitCheck]:
         """Check on the working sets and, if all limits hold there, on all scenarios."""
@@ -104,13 +111,24 @@ class Loop:
         if all(check.holds for check in checks):
             checks = self.check_completely(z)
         self._note_iterate(z)
+        for separator, check in zip(self._separators, checks, strict=True):
+            risk = (
+                separator.limit if check.is_complete else separator.working_set
+            ).risk
+            self.work += cost_model.LIMIT + cost_model.evaluation(risk)
         if all(check.holds for check in checks) and not len(self.fractional(z)):
             self.incumbent.offer(z, checks)
         if not (self._is_restricted or self.is_boxed_in(solution)):
             self.incumbent.raise_bound(solution.bound)
         phase = phase or ("finish" if self._bands else "cuts")
-        cut_count = self._master.cut_count
-        self._monitor.report(Round(phase, z, solution.objective, checks, cut_count))
+        best, standing = self.incumbent, None
+        if self.problem.program.integer.any():
+            standing = Standing(best.objective, min(best.bound, best.objective))
+        self._monitor.report(
+            Round(
+                phase, z, solution.objective, checks, self._master.cut_count, standing
+            )
+        )
         return checks
 
     def tighten(self, solution: MasterSolution, checks: list[LimitCheck]) -> None:
@@ -136,42 +154,10 @@ class Loop:
                 # Hinges may move only a threshold, but a cut has to move the point.
                 self._cut_off_point = self.point(solution)
 
-    # Steering, for an integer search.
-
-    def restrict(self, lower: Vector, upper: Vector) -> None:
-        """Search within these bounds. From now on the caller raises the bound."""
-        self._is_restricted = True
-        self._set_box(Box(lower, upper, self._box.size))
-
-    def enforce_integers(self, start: Vector) -> None:
-        self._master.set_integer(True)
-        self._master.suggest(start)
-
-    def relax_integers(self) -> None:
-        self._master.set_integer(False)
-
-    def keep_binding_cuts(self) -> None:
-        self._master.keep_binding_cuts()
-
     def lift_box(self) -> None:
         self._set_box(self._box.lifted())
 
     # Questions, which change nothing.
-
-    @property
-    def bounds(self) -> tuple[Vector, Vector]:
-        """Of the master's columns, as they stand."""
-        return self._master.lower, self._master.upper
-
-    @property
-    def has_cheap_rounds(self) -> bool:
-        """Whether the master keeps its basis, and still has rows to gain."""
-        is_lazy = any(not limit.explicit for limit in self.problem.limits)
-        return is_lazy and self._settings.accelerate and self._backend.is_warm
-
-    @property
-    def has_moved_to_finish(self) -> bool:
-        return any(not limit.explicit for limit in self._bands)
 
     def point(self, solution: MasterSolution) -> Vector:
         """The solution's values of the program's own columns."""
@@ -183,7 +169,8 @@ class Loop:
 
     def fractional(self, z: Vector) -> Indices:
         """The integer columns that are not whole."""
-        return fractional(z, self.problem.program.integer, *self.bounds)
+        master = self._master
+        return fractional(z, master.program.integer, master.lower, master.upper)
 
     def is_boxed_in(self, solution: MasterSolution) -> bool:
         """Whether the master's optimum may be one only because of the box."""
@@ -245,7 +232,7 @@ class Loop:
                 self._master.add_cut(limit, self._separators[-1].first_cut(), np.inf)
             if start.needed_finish:
                 earlier_optimum = warm_start.point
-        self._switch = self._new_switch(earlier_optimum)
+        self._switch = self._switch_if_needed(earlier_optimum)
         if self._switch and self._switch.is_due_at_once(waiting := self._waiting()):
             self._switch = None
             for limit in waiting:
@@ -253,14 +240,16 @@ class Loop:
 
     def _waiting(self) -> list[Limit]:
         """The limits that are on cuts, and need not stay so."""
-        limits = self.problem.limits
-        return [
-            limit for limit in limits if limit not in self._bands and can_finish(limit)
-        ]
+        return [limit for limit in self._finishable() if limit not in self._bands]
 
-    def _new_switch(self, earlier_optimum: Vector | None) -> FinishSwitch | None:
-        if not (self._settings.accelerate and self._waiting()):
-            return None
+    def _finishable(self) -> list[Limit]:
+        return [e for e in self.problem.limits if e in self._bands or can_finish(e)]
+
+    def _switch_if_needed(self, earlier_optimum: Vector | None) -> FinishSwitch | None:
+        is_needed = self._settings.accelerate and self._waiting()
+        return self._new_switch(earlier_optimum) if is_needed else None
+
+    def _new_switch(self, earlier_optimum: Vector | None) -> FinishSwitch:
         return FinishSwitch(
             self.problem,
             self._backend.cost_from_cold,
@@ -320,12 +309,13 @@ class Loop:
         plan = switch.plan(problem, self.iterates, prices, is_far_out)
         if plan is None:
             return False
+        self.work += switch.expected_cost
         master.restart()
         for band in plan.bands:
             self._add_band(band)
         if plan.start is not None:
             master.suggest(*plan.start)
-        self._switch = self._new_switch(None)
+        self._switch = self._switch_if_needed(None)
         return True
 
     def _problem_to_finish(

@@ -36,7 +36,7 @@ class Pace:
     @property
     def is_at_lap(self) -> bool:
         """Whether the rounds so far make whole windows."""
-        return self._rounds % WINDOW == 0
+        return self._rounds > 0 and self._rounds % WINDOW == 0
 
     def is_too_slow(
         self,

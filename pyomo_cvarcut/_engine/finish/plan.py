@@ -18,6 +18,9 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: Ranks on each side of the value-at-risk that get a hinge, beyond those that tie.
 MARGIN = 10
+#: A broad band reaches beyond the tail by so many tails, and so many ranks on top.
+BROAD_TAILS = 5
+BROAD_MARGIN = 50
 #: Losses this close to the threshold, relative to the tail's spread, tie with it.
 TIE = 1e-5
 
@@ -41,6 +44,27 @@ def whole_band(limit: Limit) -> BandPlan:
     """A hinge for every scenario: the whole reformulation."""
     band = Band(limit.risk, None)
     return BandPlan(limit, band, ~band.hinged, abs(limit.cap.constant) or np.inf)
+
+
+def broad_band(limit: Limit, z: Vector) -> BandPlan:
+    """Hinges for the whole tail at z, and for the scenarios that may join it."""
+    if limit.explicit or 2 * _broad_rows(limit) >= limit.risk.source.shape[0]:
+        return whole_band(limit)
+    evaluation = limit.risk.evaluate(x := limit.positions(z))
+    # The plain form has no long row, so the solver's cutting planes work better on it.
+    band = Band(limit.risk, None)
+    chosen = band.near(evaluation, BROAD_TAILS * limit.risk.tail_count + BROAD_MARGIN)
+    return BandPlan(limit, band, chosen, limit.scale(z, x))
+
+
+def broad_size(limit: Limit) -> float:
+    """About how many hinges :func:`broad_band` has."""
+    return float(_broad_rows(limit) * len(limit.risk.hinge_form.levels))
+
+
+def _broad_rows(limit: Limit) -> int:
+    risk = limit.risk
+    return min((1 + BROAD_TAILS) * risk.tail_count + BROAD_MARGIN, risk.source.shape[0])
 
 
 def at_guess(problem: Problem, guessed: Guess) -> FinishPlan:

@@ -27,6 +27,7 @@ from pyomo_cvarcut._engine.finish.plan import (
     FinishPlan,
     at_guess,
     bands_around,
+    broad_size,
     whole_band,
 )
 from pyomo_cvarcut._engine.master.backend import Prices
@@ -92,6 +93,20 @@ class FinishSwitch:
     @property
     def were_cuts_nearly_done(self) -> bool:
         return self._earlier is None and self._pace.is_nearly_done
+
+    @property
+    def expected_cost(self) -> float:
+        """Of the finish, as of the latest rounds."""
+        return min(self._estimate[1]) if self._estimate else 0.0
+
+    def begin_anew(self) -> None:
+        """Judge the cuts afresh, on a program with other bounds."""
+        self._pace, self._earlier = Pace(self._problem.limits[0].tolerance), None
+
+    def broad_cost(self, limits: list[Limit]) -> float:
+        """Of solving the master with a broad band for each limit."""
+        hinges = [broad_size(limit) for limit in limits]
+        return self._cost_with(limits, hinges, np.divide(hinges, 2))
 
     def is_due_at_once(self, limits: list[Limit]) -> bool:
         """Whether the program is so large that all the limits' hinges hardly matter."""

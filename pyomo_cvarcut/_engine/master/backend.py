@@ -1,6 +1,7 @@
 """What the master problem needs from a solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
+
+#: Is told the bound of an integer solve, and each better point. True ends the solve.
+Watch = Callable[[float, Vector | None], bool]
 
 
 class Prices(NamedTuple):
@@ -41,6 +45,7 @@ class MasterSolution:
     cost: float = 0.0
     #: Other feasible points that an integer solve came across, best first.
     others: list[Vector] = field(default_factory=list)
+    was_ended_by_watch: bool = False
 
 
 class Backend(ABC):
@@ -97,8 +102,15 @@ class Backend(ABC):
         A linear program with no point below ``cutoff`` may be reported as infeasible.
         """
 
+    def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
+        """An integer solve. A solver that cannot report on the way does not."""
+        return self.solve(seconds)
+
     def suggest(self, values: Vector) -> None:  # noqa: B027
         """Offer a point near the optimum, with NaN for unknown values."""
+
+    def favour_proof(self) -> None:  # noqa: B027
+        """From now on, integer solves get a good point as their start."""
 
     def allowed_gap(self, objective: float) -> float:
         """The gap that the user lets an integer solve leave, where that is known."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
 from pyomo_cvarcut._engine import cost_model
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
 from pyomo_cvarcut._engine.master.highs_basis import basis_near
-from pyomo_cvarcut._engine.master.highs_signals import interruptible
+from pyomo_cvarcut._engine.master.highs_signals import listening
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
@@ -29,6 +29,14 @@ INTEGER_DEFAULTS = {
     "primal_feasibility_tolerance": 1e-7,
     "dual_feasibility_tolerance": 1e-7,
 }
+#: From a good start, the first heuristics of HiGHS would take half of a proof's time.
+PROOF_DEFAULTS = {
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_pscost_minreliable": 2,
+    "mip_allow_cut_separation_at_nodes": False,
+}
 #: The same for an option that acts as rows come in, and so cannot wait for that search.
 INTEGER_LOAD_DEFAULTS = {"small_matrix_value": 1e-9}
 STATUSES = {
@@ -41,6 +49,7 @@ STATUSES = {
     Model.kIterationLimit: Status.iteration_limit,
     Model.kSolutionLimit: Status.iteration_limit,
     Model.kObjectiveTarget: Status.iteration_limit,
+    Model.kInterrupt: Status.interrupted,
 }
 #: What to try, in turn and from cold, after a solve that ends without an answer.
 RETRIES: tuple[dict[str, Any], ...] = (
@@ -77,11 +86,12 @@ class HighsBackend(Backend):
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
         if "threads" in options:  # The process's first solve would otherwise fix it.
             highs.resetGlobalScheduler(True)
-        self._integer_options, self._integer_load_options = (
+        self._integer_options, self._integer_load_options, self._proof_options = (
             {name: value for name, value in defaults.items() if name not in options}
-            for defaults in (INTEGER_DEFAULTS, INTEGER_LOAD_DEFAULTS)
+            for defaults in (INTEGER_DEFAULTS, INTEGER_LOAD_DEFAULTS, PROOF_DEFAULTS)
         )
         self._own_time_limit = self._option("time_limit")
+        self._watch: Watch | None = None
         self._absolute_gap = options.get("mip_abs_gap")
 
     def load(self, program: Program) -> None:
@@ -128,6 +138,8 @@ class HighsBackend(Backend):
     def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
         for row, low, high in zip(rows.tolist(), lower, upper, strict=True):
             self._highs.changeRowBounds(row, low, high)
+        # A row that rested on its bound would move with it, to 1e15 perhaps.
+        self._highs.clearSolver()
         self._row_lower[rows], self._row_upper[rows] = lower, upper
 
     def set_integer(self, integer: Mask) -> None:
@@ -143,6 +155,9 @@ class HighsBackend(Backend):
                 self._highs.setSolution(len(known), known, values[known])
         else:
             self._start_from(values)
+
+    def favour_proof(self) -> None:
+        self._integer_options |= self._proof_options
 
     def allowed_gap(self, objective: float) -> float:
         return max(
@@ -163,6 +178,15 @@ class HighsBackend(Backend):
         solution = self._solution(status)
         if any_point:
             self._set_cost(self._program.cost)
+        return solution
+
+    def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
+        self._watch = watch
+        try:
+            solution = self.solve(seconds)
+        finally:
+            self._watch = None
+        solution.was_ended_by_watch = solution.status is Status.interrupted
         return solution
 
     def _option(self, name: str) -> Any:
@@ -216,7 +240,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with interruptible(highs):
+            with listening(highs, self._watch):
                 highs.run()
         else:
             highs.run()

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices, Watch
 from pyomo_cvarcut._engine.master.hinge_rows import Base, HingeRows, Hinges, Multipliers
 from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Clock, Status, Stop
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
@@ -55,9 +56,10 @@ class Master:
     def cut_count(self) -> int:
         return len(self._cuts)
 
-    def restart(self) -> None:
-        """Drop all that was added, except for the cuts that bind or are pinned."""
+    def restart(self, without: Sequence[Limit] = ()) -> None:
+        """Drop all that was added, but for other limits' binding or pinned cuts."""
         kept = [held for held in self._cuts if held.pinned or not held.idle]
+        kept = [held for held in kept if held.limit not in without]
         self._load()
         self.set_bounds(self.lower, self.upper)
         for held in kept:
@@ -74,6 +76,9 @@ class Master:
     def set_integer(self, is_integer: bool) -> None:
         self.is_integer = is_integer
         self._backend.set_integer(self.program.integer & is_integer)
+
+    def favour_proof(self) -> None:
+        self._backend.favour_proof()
 
     def add_cut(self, limit: Limit, cut: Cut, scale: float) -> None:
         """``scale`` is what the limit's tolerance is relative to."""
@@ -101,9 +106,11 @@ class Master:
             self._hinge_rows[limit].complete(z, evaluation, thresholds)
         self._backend.suggest(z)
 
-    def solve(self, cutoff: float = np.inf) -> MasterSolution:
+    def solve(
+        self, cutoff: float = np.inf, watch: Watch | None = None
+    ) -> MasterSolution:
         """The status is never None. A solve that was cut short may have a point."""
-        solution = self._attempt(cutoff)
+        solution = self._attempt(cutoff, watch=watch)
         if solution.status is None:
             solution = self._settle(solution)
         if solution.values is not None and not np.isfinite(solution.values).all():
@@ -187,10 +194,16 @@ class Master:
         gone = set(cuts)
         self._cuts = [held for held in self._cuts if held not in gone]
 
-    def _attempt(self, cutoff: float, any_point: bool = False) -> MasterSolution:
+    def _attempt(
+        self, cutoff: float, any_point: bool = False, watch: Watch | None = None
+    ) -> MasterSolution:
         seconds = self._clock.remaining("solving the master")
         try:
+            if watch is not None:
+                return self._backend.solve_watched(seconds, watch)
             return self._backend.solve(seconds, cutoff=cutoff, any_point=any_point)
+        except (Stop, InputError):  # From the watch.
+            raise
         except Exception as error:
             message = f"The solver failed: {type(error).__name__}: {error}".rstrip(".")
             raise Stop(Status.error, message + ".") from error

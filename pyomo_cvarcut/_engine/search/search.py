@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from pyomo_cvarcut._engine.cuts.loop import Loop
+from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.search.integers import solve_integers
+from pyomo_cvarcut._engine.search.integers.strategy import solve_integers
 from pyomo_cvarcut._engine.search.result import Duals, ScaledResult
 from pyomo_cvarcut._engine.status import GRACE, Status
 
@@ -22,7 +22,7 @@ class Search:
         warm_start: WarmStart | None = None,
     ) -> None:
         self.problem, self._settings, self._monitor = problem, settings, monitor
-        self._loop = Loop(problem, settings, monitor, warm_start)
+        self._loop = IntegerLoop(problem, settings, monitor, warm_start)
 
     def run(self) -> ScaledResult:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
@@ -36,7 +36,7 @@ class Search:
                 found = self.best_so_far(status, duals)
                 objective, checks = program.objective(z), loop.check_completely(z)
                 return replace(found, point=z, objective=objective, checks=checks)
-            status = solve_integers(loop, self._monitor.clock)
+            status = solve_integers(loop, solution, self._monitor)
             if status is Status.optimal:
                 return self.best_so_far(status, duals)
         # A direction of endless gain is worth nothing without a point to start from.

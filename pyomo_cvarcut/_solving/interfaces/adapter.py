@@ -76,16 +76,24 @@ class _RawReply(NamedTuple):
 class SolverAdapter:
     """Calls a solver with extra options, and leaves its own settings as they were."""
 
-    def __init__(self, solver: Any, options: dict[str, Any]) -> None:
+    def __init__(
+        self, solver: Any, options: dict[str, Any], rel_gap: float | None
+    ) -> None:
         self._solver, self.features = solver, features_of(solver)
+        self.rel_gap = rel_gap
         given = {**options_of(solver), **options}
+        gaps = [n for n in given if _plain(n) in map(_plain, self.features.gap_options)]
+        if rel_gap is not None:
+            gaps = gaps or list(self.features.gap_options[:1])
+            options = options | dict.fromkeys(gaps, rel_gap)
+        self._may_end_vaguely = bool(gaps) and self.features.is_vague_at_gap
         taken = set(map(_plain, given))
         safe = {
             n: v
             for n, v in self.features.safe_options.items()
             if _plain(n) not in taken
         }
-        self._options, self._given = safe | options, given
+        self._options = safe | options
         names = {_plain(name) for name in self.features.time_options}
         #: The time limits that the user set in the solver's own terms.
         self._own_limits = {
@@ -128,7 +136,7 @@ class SolverAdapter:
             return STATUSES.get(raw.condition, Status.error)
         if request.seconds is not None and took >= 0.95 * request.seconds:
             return Status.time_limit
-        if raw.condition == "feasible" and self.features.gap_option in self._given:
+        if raw.condition == "feasible" and self._may_end_vaguely:
             return Status.optimal
         # A search that ends early with a point has met a limit on nodes or solutions.
         has_met_limit = request.is_discrete and raw.load is not None

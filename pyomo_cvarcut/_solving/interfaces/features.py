@@ -12,8 +12,10 @@ class Features:
     time_options: tuple[str, ...] = ()
     takes_whole_seconds: bool = False
     heeds_integers: bool = True
-    #: The option that lets it end at a gap, if it then says no more than "feasible".
-    gap_option: str | None = None
+    #: The names of its relative gap. The first is the one that we set.
+    gap_options: tuple[str, ...] = ()
+    #: Whether it says no more than "feasible" when it ends at that gap.
+    is_vague_at_gap: bool = False
     too_big_m: float = TOO_BIG
     #: Options that it gets unless the user has set them.
     safe_options: dict[str, Any] = field(default_factory=dict)
@@ -22,15 +24,20 @@ class Features:
 #: By a word in the name of the interface's class.
 FEATURES = {
     # Its integers are otherwise so loose that an M of 1e5 lets a position through.
-    "gurobi": Features(("TimeLimit",), safe_options={"IntFeasTol": 1e-8}),
-    "cplex": Features(("timelimit",)),
-    "xpress": Features(("timelimit", "maxtime")),
-    "scip": Features(("limits/time",)),
-    "mosek": Features(("dparam.optimizer_max_time",)),
+    "gurobi": Features(
+        ("TimeLimit",), gap_options=("MIPGap",), safe_options={"IntFeasTol": 1e-8}
+    ),
+    "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
+    "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
+    "scip": Features(("limits/time",), gap_options=("limits/gap",)),
+    "mosek": Features(
+        ("dparam.optimizer_max_time",), gap_options=("dparam.mio_tol_rel_gap",)
+    ),
     "ipopt": Features(("max_cpu_time", "max_wall_time"), heeds_integers=False),
     # Its preprocessing can lose the optimum.
     "cbc": Features(
         ("sec", "seconds"),
+        gap_options=("ratioGap", "ratio"),
         too_big_m=5e5,
         safe_options={"preprocess": "off", "timeMode": "elapsed"},
     ),
@@ -38,7 +45,8 @@ FEATURES = {
     "glpk": Features(
         ("tmlim",),
         takes_whole_seconds=True,
-        gap_option="mipgap",
+        gap_options=("mipgap",),
+        is_vague_at_gap=True,
         too_big_m=5e5,
         safe_options={"nopresol": ""},
     ),

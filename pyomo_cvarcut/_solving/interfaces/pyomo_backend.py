@@ -96,6 +96,9 @@ class PyomoBackend(Backend):
             self._set_values(values)
             self._has_start = self._is_integer
 
+    def allowed_gap(self, objective: float) -> float:
+        return (self._adapter.rel_gap or 0.0) * abs(objective)
+
     def solve(
         self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
     ) -> MasterSolution:

@@ -51,9 +51,12 @@ UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "at
 class Solver:
     """The user's choice of solver and options, as a maker of backends."""
 
-    def __init__(self, solver: Any, options: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, solver: Any, options: Mapping[str, Any] | None, rel_gap: float | None
+    ) -> None:
         self._solver = _available(solver)
         self._options = dict(options or {})
+        self._rel_gap = None if rel_gap is None else float(rel_gap)
 
     @property
     def is_highs(self) -> bool:
@@ -84,11 +87,16 @@ class Solver:
             options = {
                 n: v for n, v in options.items() if n not in own or n == "time_limit"
             }
+            if self._rel_gap is not None:
+                # HiGHS's absolute gap would hold in our units, and could be the wider.
+                options = (
+                    {"mip_abs_gap": 0.0} | options | {"mip_rel_gap": self._rel_gap}
+                )
             if getattr(solver.solve, "__func__", None) in STOCK_SOLVE and (
                 highs := instance_in(solver)
             ):
                 return HighsBackend(highs, options)
-        return PyomoBackend(SolverAdapter(solver, options))
+        return PyomoBackend(SolverAdapter(solver, options, self._rel_gap))
 
 
 def _advice(parts: list[Any]) -> str:

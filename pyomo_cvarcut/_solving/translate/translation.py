@@ -52,6 +52,10 @@ class Translation:
         """An objective value in the user's units and sense."""
         return self.arrays.sense * self.problem.program.objective_unit * scaled + 0.0
 
+    def known_objective(self, scaled: float) -> float | None:
+        """None for the infinity that stands for no point, or for no bound."""
+        return self.objective(scaled) if np.isfinite(scaled) else None
+
     def values(self, z: Vector) -> list[tuple[Any, float]]:
         """The variables and their values at a point. Scaling has rounded nothing."""
         pairs = zip(

@@ -11,23 +11,23 @@ range is split in two, and the solver searches each region apart.
 import heapq
 import itertools
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.cuts.loop import Loop
+from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
 from pyomo_cvarcut._engine.master.backend import MasterSolution
-from pyomo_cvarcut._engine.search.rounding import split_for_rounding
-from pyomo_cvarcut._engine.search.tree import Tree
-from pyomo_cvarcut._engine.status import GRACE, Clock, Status, Stop
+from pyomo_cvarcut._engine.monitor import Monitor, Standing
+from pyomo_cvarcut._engine.search.integers.rounding import split_for_rounding
+from pyomo_cvarcut._engine.status import GRACE, Status, Stop
 
 #: How many of the other points that an integer solve met are explored too.
 OTHER_POINTS = 4
-#: Nodes for our own tree: few where the solver's are quick, many where they are slow.
-NODES_ON_CUTS = 300
-NODES_ON_BANDS = 20_000
+#: A point this far over a limit shows that the solver's search lacks some hinges.
+TELLING_VIOLATION = 1e-4
 #: A solver's tolerances let its answer beat a true point by about this share.
 SOLVER_ROUNDING = 1e-7
 #: No solver that heeds integrality leaves an integer further from a whole number.
@@ -43,22 +43,10 @@ class Region(NamedTuple):
     upper: Vector
 
 
-def solve_integers(loop: Loop, clock: Clock) -> Status:
-    """Continue from the loop's optimal relaxation. The optimum is its incumbent."""
-    best = loop.incumbent
-    loop.keep_binding_cuts()
-    is_proved = best.bound >= best.cutoff
-    if not is_proved and loop.has_cheap_rounds:
-        nodes = NODES_ON_BANDS if loop.has_moved_to_finish else NODES_ON_CUTS
-        is_proved = Tree(loop).search(nodes)
-    if not (is_proved or OuterApproximation(loop, clock).search()):
-        return Status.unbounded
-    return Status.infeasible if best.point is None else Status.optimal
-
-
 class OuterApproximation:
-    def __init__(self, loop: Loop, clock: Clock) -> None:
-        self._loop, self._program, self._clock = loop, loop.problem.program, clock
+    def __init__(self, loop: IntegerLoop, monitor: Monitor) -> None:
+        self._loop, self._program = loop, loop.problem.program
+        self._monitor, self._clock = monitor, monitor.clock
         self._best = loop.incumbent
         self._serials = itertools.count()
         self._open: list[Region] = []
@@ -85,7 +73,22 @@ class OuterApproximation:
         loop.restrict(region.lower, region.upper)
         best = self._best.point
         loop.enforce_integers(self._program.start if best is None else best)
-        return loop.solve_master()
+        return loop.solve_master(watch=partial(self._watch, region))
+
+    def _watch(self, region: Region, bound: float, values: Vector | None) -> bool:
+        """Take in news from the solver's search. Says whether that should end."""
+        loop, best = self._loop, self._best
+        if values is not None:
+            z = values[: self._program.width]
+            checks = loop.check_completely(z)
+            best.offer(z, checks)
+            self._clock.activity = "solving the master"
+            violation = max((check.violation for check in checks), default=0.0)
+            if violation > TELLING_VIOLATION and loop.has_moved_to_finish:
+                return True
+        bound = self._least_bound(max(bound, region.bound))
+        self._monitor.note_standing(Standing(best.objective, bound))
+        return False
 
     def _learn_from(self, solution: MasterSolution, region: Region) -> None:
         """Close the region, or put it back with more cuts, or split it."""
@@ -93,12 +96,16 @@ class OuterApproximation:
         is_boxed = loop.is_boxed_in(solution)
         bound = region.bound if is_boxed else max(region.bound, solution.bound)
         self._note_bound(bound)
+        if solution.was_ended_by_watch:
+            self._use_points(solution)
+            self._reopen(bound, region.lower, region.upper)
+            return
         if solution.status is not Status.optimal:
             assert solution.status is not None
             if solution.values is not None:
                 with self._clock.extended(GRACE), suppress(Stop):
                     self._use_points(solution)
-            raise Stop(solution.status, solution.message)
+            raise self._clock.blame(Stop(solution.status, solution.message))
         z = loop.point(solution)
         self._require_whole(z)
         holds = self._use_points(solution)
@@ -132,10 +139,7 @@ class OuterApproximation:
             return
         self._explored.add(key)
         self._loop.keep_binding_cuts()
-        self._loop.restrict(
-            np.where(program.integer, whole, program.lower),
-            np.where(program.integer, whole, program.upper),
-        )
+        self._loop.restrict(*self._loop.fixing(whole))
         self._loop.run("fixed")
 
     def _split(self, region: Region, z: Vector) -> None:
@@ -169,6 +173,8 @@ class OuterApproximation:
         heapq.heappush(self._open, Region(bound, next(self._serials), lower, upper))
 
     def _note_bound(self, of_current: float) -> None:
+        self._best.raise_bound(self._least_bound(of_current))
+
+    def _least_bound(self, of_current: float) -> float:
         waiting = [region.bound for region in self._open[:1]]
-        least = min(of_current, self._closed_bound, self._best.objective, *waiting)
-        self._best.raise_bound(least)
+        return min(of_current, self._closed_bound, self._best.objective, *waiting)

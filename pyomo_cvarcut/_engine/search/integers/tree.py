@@ -2,22 +2,20 @@
 
 HiGHS takes no lazy rows, so each of its integer solves starts from nothing. A tree of
 our own keeps every row and the basis from node to node. It has none of a solver's
-presolve or heuristics, so it gets a budget, and the solver finishes what it cannot.
+presolve or cutting planes, so it gets a budget, and the solver finishes what it cannot.
 """
 
 import heapq
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.cuts.loop import Loop
-from pyomo_cvarcut._engine.search.rounding import split_for_rounding
-from pyomo_cvarcut._engine.status import Status
-
-#: At a fractional point, a violation this small would hardly move the node's bound.
-NEGLIGIBLE_VIOLATION = 1e-3
+from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
+from pyomo_cvarcut._engine.incumbent import fractional
+from pyomo_cvarcut._engine.search.integers.rounding import Rounder, split_for_rounding
 
 
 class Branch(NamedTuple):
@@ -37,45 +35,54 @@ class Node(NamedTuple):
     branch: Branch | None
 
 
-class _NoBranch(Exception):
+class NoBranch(Exception):
     """A point is no good, and no integer is to blame."""
 
 
 class Tree:
     """Dives from the best open node, and branches by pseudo-costs."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(
+        self,
+        loop: IntegerLoop,
+        rounder: Rounder,
+        bounds: tuple[Vector, Vector],
+        bound: float,
+        phase: str,
+        note_bound: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        """Searches within the ``bounds``, where no point is better than ``bound``."""
         self._loop, self._program = loop, loop.problem.program
-        self._best = loop.incumbent
+        self._rounder, self._bounds, self._phase = rounder, bounds, phase
+        self._best, self._note_bound = loop.incumbent, note_bound
         self._serials = itertools.count()
-        self._open = [Node(self._best.bound, next(self._serials), None)]
+        self._open: list[Node] = []
+        self._diving: Node | None = Node(bound, next(self._serials), None)
         #: The least bound of the nodes that were closed.
         self._closed_bound = np.inf
         #: The loss per unit seen on each column's down and up branches, and how often.
         self._losses = np.zeros((2, self._program.width))
         self._counts = np.zeros((2, self._program.width))
 
-    def search(self, most_nodes: int) -> bool:
-        """Says whether the search is complete. The loop's incumbent has the rest."""
-        diving = None
-        for _ in range(most_nodes):
-            try:
-                children = self._expand(diving or heapq.heappop(self._open))
-            except _NoBranch:
-                return False
-            diving = children[0] if children else None
+    def search(self, nodes: float = np.inf, work: float = np.inf) -> bool:
+        """Go on for so many nodes or so much work. Says if the search is complete."""
+        end = self._loop.work + work
+        while nodes > 0 and self._loop.work < end:
+            children = self._expand(self._diving or heapq.heappop(self._open))
+            self._diving, nodes = children[0] if children else None, nodes - 1
             for node in children[1:]:
                 heapq.heappush(self._open, node)
             least = min((n.bound for n in [*self._open[:1], *children]), default=np.inf)
-            self._best.raise_bound(min(least, self._closed_bound))
+            self._note_bound(min(least, self._closed_bound))
             if least >= self._best.cutoff:
                 return True
         return False
 
     def _expand(self, node: Node) -> list[Node]:
         """The node's children, the more promising first."""
-        is_open = node.bound < self._best.cutoff
-        objective, z = self._bound(node) if is_open else (node.bound, None)
+        objective, z = node.bound, None
+        if node.bound < self._best.cutoff:
+            objective, z = self._loop.relax(*self._bounds_of(node.branch), self._phase)
         if node.branch is not None and node.bound < objective < np.inf:
             side = int(node.branch.is_up), node.branch.column
             self._losses[side] += (objective - node.bound) / node.branch.distance
@@ -89,32 +96,8 @@ class Tree:
             for branch in self._branches(node.branch, z)
         ]
 
-    def _bound(self, node: Node) -> tuple[float, Vector | None]:
-        """The node's bound, and its point if that has to be branched on."""
-        loop = self._loop
-        loop.restrict(*self._bounds_of(node.branch))
-        while True:
-            solution = loop.solve_master(cutoff=self._best.objective)
-            if solution.status is not Status.optimal:
-                return self._best.objective, None
-            z = loop.point(solution)
-            is_boxed = loop.is_boxed_in(solution)
-            if solution.objective >= self._best.cutoff and not is_boxed:
-                return solution.objective, None
-            checks = loop.check(solution, "branch")
-            is_fractional = len(loop.fractional(z)) > 0
-            violation = max(check.violation for check in checks)
-            is_good_enough = is_fractional and violation <= NEGLIGIBLE_VIOLATION
-            if not (is_good_enough or all(check.holds for check in checks)):
-                loop.tighten(solution, checks)
-            elif is_boxed:
-                loop.lift_box()
-            else:
-                is_settled = solution.objective >= self._best.cutoff - 1e-12
-                return solution.objective, None if is_settled else z
-
     def _bounds_of(self, branch: Branch | None) -> tuple[Vector, Vector]:
-        lower, upper = self._program.lower.copy(), self._program.upper.copy()
+        lower, upper = self._bounds[0].copy(), self._bounds[1].copy()
         while branch is not None:
             if branch.is_up:
                 lower[branch.column] = max(lower[branch.column], branch.bound)
@@ -124,11 +107,16 @@ class Tree:
         return lower, upper
 
     def _branches(self, parent: Branch | None, z: Vector) -> list[Branch]:
-        columns = self._loop.fractional(z)
+        bounds = self._bounds_of(parent)
+        eased = self._rounder.read(z, *bounds)[0]
+        if len(columns := fractional(eased, self._program.integer, *bounds)):
+            z = eased
+        else:
+            columns = self._loop.fractional(z)
         if not len(columns):
             found = split_for_rounding(self._program, z, *self._loop.bounds)
             if found is None:
-                raise _NoBranch
+                raise NoBranch
             return [
                 Branch(parent, found[0], bool(up), found[1] + up, 1.0) for up in (1, 0)
             ]

@@ -1,0 +1,1 @@
+"""The search among whole values, once the relaxation is solved."""
