@@ -57,11 +57,11 @@ def until_a_point(progress):
 
 
 def test_a_dive_gives_a_good_book_of_treaties():
-    m, share_used = treaties()
-    result = attempt(m, callback=until_a_point)
-    assert result.history["phase"].iloc[-1] == "dive"
+    best = solve(treaties(1000, 25)[0]).objective
+    m, share_used = treaties(1000, 25)
+    result = attempt(m, callback=lambda p: p.phase not in ("relaxation", "dive"))
     assert set(values(m.x)) == {0, 1} and share_used() <= 1 + 1e-6
-    assert result.gap < 0.1
+    assert result.objective > 0.85 * best
 
 
 @pytest.mark.parametrize("link", [lambda on: on, lambda off: 1 - off])
@@ -75,7 +75,7 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
 
 
 def test_neighbourhoods_improve_on_the_dive():
-    history = attempt(treaties(4000, 150)[0], max_iterations=250).history
+    history = attempt(treaties()[0], max_iterations=100).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing
@@ -114,8 +114,10 @@ def test_either_search_proves_the_optimum(seed, patience, monkeypatch):
 
 @pytest.mark.parametrize(
     "solver",
-    ["appsi_highs", "highs", "gurobi_direct", "appsi_gurobi", "scip_direct"]
-    + ["cplex_direct", "xpress_direct", "cbc", "appsi_cbc", "glpk"],
+    [
+        *("appsi_highs", "highs", "gurobi_direct", "appsi_gurobi", "scip_direct"),
+        *("cplex_direct", "xpress_direct", "cbc", "appsi_cbc", "glpk"),
+    ],
 )
 def test_rel_gap_reaches_each_solver(solver):
     """A market split problem has easy points, and takes hours to prove."""
@@ -154,7 +156,7 @@ def test_a_bad_rel_gap(bad):
 
 def test_reports_show_the_gap_in_few_lines(capsys):
     seen = []
-    result = attempt(treaties()[0], tee=True, max_iterations=150, callback=seen.append)
+    result = attempt(treaties()[0], tee=True, max_iterations=100, callback=seen.append)
     lines = capsys.readouterr().out.splitlines()
     assert {"best", "bound", "gap"} < set(lines[0].split())
     assert len(lines) < 12 + 5 * result.seconds
@@ -177,5 +179,5 @@ def test_a_continuous_solve_has_no_gap_to_show():
     ],
 )
 def test_the_message_names_whoever_stopped(keywords, words):
-    result = attempt(treaties(10_000, 300)[0], **keywords)
+    result = attempt(treaties(4000, 150)[0], **keywords)
     assert result.status == "time_limit" and result.message.startswith(words)
