@@ -14,6 +14,7 @@ from pyomo_cvarcut._analysis import plots
 from pyomo_cvarcut._analysis.sweep import Point, Sweep
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
 from pyomo_cvarcut._solving.options import Options, takes_options
@@ -196,7 +197,8 @@ def frontier(
     [1.0, 2.0, 4.0]
     """
     checked = Options(**options)
-    with metering(Meter()):  # All points must see a lazy matrix's rows in one order.
+    # All points must see a lazy matrix's rows in one order.
+    with metering(Meter()), single_threaded_blas():
         return _trace(
             model, block, checked, limits, points, upper, progress and not checked.tee
         )
@@ -219,12 +221,11 @@ def _trace(
     earlier = EarlierValues()
     earlier.note(translation.arrays.variables)
     try:
-        for level in levels:
+        _show_bar(progress, 0, len(levels))
+        for point in sweep.points(levels):
+            found.append(point)
             _show_bar(progress, len(found), len(levels))
-            found.append(sweep.at(level))
-            if found[-1].status is Status.interrupted:
-                break
-        _show_bar(progress, len(found), len(levels))
+        sweep.leave_starts()
     except KeyboardInterrupt:
         found += [
             Point(level, Status.interrupted) for level in levels[len(found) :][:1]
@@ -234,22 +235,26 @@ def _trace(
         if progress:
             print(file=sys.stderr)
 
-    table = pd.DataFrame({name: [getattr(p, name) for p in found] for name in COLUMNS})
-    table["status"] = [str(point.status) for point in found]
-    positions = pd.DataFrame(np.nan, table.index, sweep.labels)
-    for row, point in enumerate(found):
-        positions.iloc[row] = point.positions
+    columns = {name: [getattr(point, name) for point in found] for name in COLUMNS}
+    table = pd.DataFrame(columns | {"status": [str(point.status) for point in found]})
+    cells = np.empty((len(found), len(sweep.labels)))
+    for row, point in zip(cells, found, strict=True):
+        row[:] = point.positions
+    positions = pd.DataFrame(cells, table.index, sweep.labels)
     current = sweep.place_of(translation.problem.program.known_start)
-    return Frontier(table, positions, _max_error(table), current, block.name)
+    return Frontier(table, positions, _max_error(found), current, block.name)
 
 
-def _max_error(table: pd.DataFrame) -> float | None:
+def _max_error(found: list[Point]) -> float | None:
     """Between two points, the frontier lies between their chord and their tangents."""
-    solved = table[table["status"] == Status.optimal].drop_duplicates("limit")
-    if solved.empty or solved["shadow_price"].isna().any():
+    solved = {
+        point.limit: (point.limit, point.objective, point.shadow_price)
+        for point in reversed(found)
+        if point.status is Status.optimal
+    }
+    if not solved or np.isnan(list(solved.values())).any():
         return None
-    columns = ["limit", "objective", "shadow_price"]
-    limits, objectives, prices = solved.sort_values("limit")[columns].to_numpy().T
+    limits, objectives, prices = np.transpose(sorted(solved.values()))
     chords = np.diff(objectives) / np.diff(limits)
     left, right = abs(prices[:-1] - chords), abs(chords - prices[1:])
     heights = np.diff(limits) * left * right / np.maximum(left + right, 1e-300)

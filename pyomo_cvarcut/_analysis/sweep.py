@@ -1,23 +1,42 @@
 """Solves one model at many values of one limit, each solve starting from the last."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pyomo_cvarcut._analysis.shortlist import Shortlist
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.certificate import is_only_optimum
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._risk.limit import Limit, LinearForm
+from pyomo_cvarcut._risk.function import RiskFunction
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.run import Run
 from pyomo_cvarcut._solving.translate.translation import Translation
-from pyomo_cvarcut._solving.writeback import recall, shadow_price, why_no_prices
+from pyomo_cvarcut._solving.writeback import (
+    recall,
+    remember,
+    shadow_price,
+    why_no_prices,
+)
+
+#: Ends that more scenarios would not change.
+FINAL_IF_RELAXED = (
+    Status.infeasible,
+    Status.interrupted,
+    Status.time_limit,
+    Status.iteration_limit,
+)
+#: A frontier flattens, so each point moves by about this share of the last move.
+REACH = 0.7
 
 
 class Point(NamedTuple):
@@ -59,26 +78,92 @@ class Sweep:
                 f"The limit of {block.name} is a variable of the objective, so there "
                 "is no trade-off to trace. Make the objective what more risk would buy."
             )
-        names = [limit.name for limit in problem.limits]
-        self._starts = dict(zip(names, recall(translation), strict=True))
-        self._last_point: Vector | None = None
+        #: For each limit's risk, and for that of the shortlist.
+        self._starts: dict[tuple[str, RiskFunction], LimitStart | None] = dict(
+            zip(map(_key, problem.limits), recall(translation), strict=True)
+        )
+        self._solver = next((s.solver for s in self._starts.values() if s), None)
+        self._is_by_simplex = solver.is_highs and not problem.program.is_quadratic
+        #: The latest levels that had an optimum, each with its point.
+        self._trail: list[tuple[float, Vector]] = []
+        is_watched = options.callback is not None or options.tee
+        may_defer = not (is_watched or problem.program.integer.any())
+        memory = self._settings.working_memory * may_defer * self._settings.accelerate
+        self._shortlist = Shortlist(self.limit.risk, memory / 2)
 
-    def at(self, level: float) -> Point:
-        """The optimum with the limit at this level."""
-        limits = tuple(
-            self._capped(level) if limit is self.limit else limit
-            for limit in self._problem.limits
-        )
-        result = self._solve(
-            replace(self._problem, limits=limits), self._options, self._last_point
-        )
+    def points(self, levels: list[float]) -> Iterator[Point]:
+        """The optimum with the limit at each level, until one is interrupted."""
+        while levels:
+            risk = self._shortlist.risk
+            count = 1 if risk is None else self._shortlist.batch
+            batch, levels = levels[:count], levels[count:]
+            found = (
+                map(self._exact, batch) if risk is None else self._deferred(batch, risk)
+            )
+            for point in found:
+                yield point
+                if point.status is Status.interrupted:
+                    return
+
+    def leave_starts(self) -> None:
+        """For the next solve or frontier of the model."""
+        limits = self._problem.limits
+        remember(self.translation, limits, [self._starts[_key(e)] for e in limits])
+
+    def _exact(self, level: float) -> Point:
+        result = self._at(level, self.limit.risk)
         if result.status is not Status.optimal:
             return Point(level, result.status)
-        translation, check = self.translation, result.checks[self._place]
+        check = result.checks[self._place]
+        self._shortlist.add(check.evaluation)
+        return self._as_point(level, result, check)
+
+    def _deferred(self, levels: list[float], risk: RiskFunction) -> Iterator[Point]:
+        """Solve on the shortlist, and check all points in one pass."""
+        results = []
+        for level in levels:
+            results.append((level, self._at(level, risk)))
+            if results[-1][1].status is Status.interrupted:
+                break
+        optima = [
+            (self._capped(level), result.point)
+            for level, result in results
+            if result.status is Status.optimal and result.point is not None
+        ]
+        checks = iter(self._shortlist.check(optima) if optima else ())
+        for level, result in results:
+            if result.status is Status.optimal and (check := next(checks)).holds:
+                yield self._as_point(level, result, check)
+            elif result.status in FINAL_IF_RELAXED:
+                yield Point(level, result.status)
+            else:
+                self._trail = [] if result.point is None else [(level, result.point)]
+                yield self._exact(level)
+
+    def _at(self, level: float, risk: RiskFunction) -> ScaledResult:
+        limits = tuple(
+            replace(self._capped(level), risk=risk) if limit is self.limit else limit
+            for limit in self._problem.limits
+        )
+        problem = replace(self._problem, limits=limits)
+        result = self._solve(problem, self._options, self._likely_point(level))
+        if result.point is not None:
+            self._trail = [*self._trail[-1:], (level, result.point)]
+        return result
+
+    def _likely_point(self, level: float) -> Vector | None:
+        """In line with the last two, if that is not far to go."""
+        if len(self._trail) < 2:
+            return self._trail[-1][1] if self._trail else None
+        (first, before), (second, last) = self._trail
+        steps = (level - second) / (second - first) if first != second else 0.0
+        return last + (last - before) * REACH * steps if abs(steps) < 2 else last
+
+    def _as_point(self, level: float, result: ScaledResult, check: LimitCheck) -> Point:
         price = np.nan
         if why_no_prices(result) is None:
-            price = shadow_price(translation, result, self._place)
-        objective = translation.objective(result.objective)
+            price = shadow_price(self.translation, result, self._place)
+        objective = self.translation.objective(result.objective)
         return Point(
             level, result.status, check.risk, objective, price, check.positions
         )
@@ -98,8 +183,10 @@ class Sweep:
             raise InputError(
                 f"The risk of {self.limit.name} has no lower end: give limits."
             )
-        self._optimum(result, "lower")
-        return result.checks[0].risk
+        z, check = self._optimum(result, "lower"), result.checks[0]
+        self._shortlist.add(check.evaluation)
+        self._trail = [(check.risk, z[:-1])]
+        return check.risk
 
     def binding_end(self) -> float:
         """The least risk at which the objective is as good as without this limit."""
@@ -110,7 +197,12 @@ class Sweep:
                 f"Without the limit of {self.limit.name} the model is unbounded, so "
                 "the frontier has no upper end: give upper or limits."
             )
-        risk = self.limit.check(self._optimum(best, "upper")).risk
+        z = self._optimum(best, "upper")
+        check = self.limit.check(z)
+        self._shortlist.add(check.evaluation)
+        risk, self._trail = check.risk, [(check.risk, z)]
+        if self._is_by_simplex and is_only_optimum(best):
+            return risk
         if program.hessian is not None or program.nonlinear is not None:
             return risk
         as_good = program.with_rows(
@@ -127,7 +219,10 @@ class Sweep:
         )
 
     def _least_risk(self, problem: Problem) -> ScaledResult:
-        return self._find_end(problem.least_excess(self._capped(0.0), self._others))
+        near = np.append(self._trail[-1][1], 0.0) if self._trail else None
+        return self._find_end(
+            problem.least_excess(self._capped(0.0), self._others), near
+        )
 
     def _optimum(self, result: ScaledResult, end: str) -> Vector:
         if result.status is not Status.optimal or result.point is None:
@@ -137,10 +232,10 @@ class Sweep:
             )
         return result.point
 
-    def _find_end(self, problem: Problem) -> ScaledResult:
+    def _find_end(self, problem: Problem, near: Vector | None = None) -> ScaledResult:
         """The rounds of this search are no point's, so nobody is shown them."""
         quiet = replace(self._options, callback=None, max_iterations=None, tee=False)
-        result = self._solve(problem, quiet, None)
+        result = self._solve(problem, quiet, near)
         if result.status is Status.interrupted:
             raise KeyboardInterrupt
         return result
@@ -148,15 +243,25 @@ class Sweep:
     def _solve(
         self, problem: Problem, options: Options, near: Vector | None
     ) -> ScaledResult:
-        names = [limit.name for limit in problem.limits]
-        start = WarmStart([self._starts[name] for name in names], near)
+        keys = list(map(_key, problem.limits))
+        start = WarmStart(list(map(self._start, keys)), near, self._solver)
         log = Log(options.time_limit, options.tee)
         with log.recording():
             run = Run(self.translation, options, log)
             result = run.optimise(problem, self._settings, start)
         if run.is_outdated:
             raise InputError("A callback of frontier() may not change the model.")
-        self._starts.update(zip(names, result.starts, strict=True))
-        if result.point is not None:
-            self._last_point = result.point[: self._problem.program.width]
+        self._starts.update(zip(keys, result.starts, strict=True))
+        self._solver = result.solver
         return result
+
+    def _start(self, key: tuple[str, RiskFunction]) -> LimitStart | None:
+        if key not in self._starts:  # A new shortlist, which replaces any other.
+            self._starts = {k: self._starts[k] for k in map(_key, self._problem.limits)}
+            whole = self._starts[_key(self.limit)]
+            self._starts[key] = whole and whole.for_new_scenarios()
+        return self._starts[key]
+
+
+def _key(limit: Limit) -> tuple[str, RiskFunction]:
+    return limit.name, limit.risk

@@ -29,7 +29,7 @@ class Arguments:
     _by_index: dict[str, Any] | None = None
 
     def __init__(self, keywords: dict[str, Any]) -> None:
-        self._keywords = {name: _unsliced(given) for name, given in keywords.items()}
+        self._keywords = {name: unsliced(given) for name, given in keywords.items()}
         self._opened: dict[Any, tuple[Any, LabelledScenarios]] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
@@ -55,8 +55,7 @@ class Arguments:
         """Open a matrix once, however many members use it."""
         key = id(data), is_transposed(data, name, columns)
         if key not in self._opened:
-            table = open_scenarios(_as_matrix(data, name), name, columns)
-            self._opened[key] = (data, table)
+            self._opened[key] = (data, open_matrix(data, name, columns))
         return self._opened[key][1]
 
     def _find_by_index(self, component: Any) -> dict[str, Any]:
@@ -67,6 +66,11 @@ class Arguments:
             if _is_by_index(name, given, component):
                 found[name] = given
         return found
+
+
+def open_matrix(data: Any, name: str, columns: pd.Index | None) -> LabelledScenarios:
+    """Whatever a block takes as its matrix."""
+    return open_scenarios(_as_matrix(data, name), name, columns)
 
 
 def _as_matrix(data: Any, name: str) -> Any:
@@ -94,15 +98,15 @@ def _is_matrix(item: Any) -> bool:
 def _select(name: str, given: Any, by_index: Any, block: Any) -> Any:
     index = block.index()
     if callable(given) and not hasattr(given, "is_indexed"):
-        return _unsliced(Initializer(given)(block.parent_block(), index))
+        return unsliced(Initializer(given)(block.parent_block(), index))
     if by_index is None:
         return given
     if index not in by_index:
         raise InputError(f"{name} has no entry for the index {show(index)}.")
-    return _unsliced(by_index[index])
+    return unsliced(by_index[index])
 
 
-def _unsliced(given: Any) -> Any:
+def unsliced(given: Any) -> Any:
     """A slice such as ``m.x[t, :]`` as a component, indexed by its wildcards."""
     return Reference(given) if isinstance(given, IndexedComponent_slice) else given
 
@@ -125,7 +129,7 @@ def _is_by_index(name: str, given: Any, component: Any) -> bool:
 
 def _holds_many(item: Any) -> bool:
     """Whether this can be all of a block's positions, scenarios or weights."""
-    item = _unsliced(item)
+    item = unsliced(item)
     if hasattr(item, "is_indexed"):
         return bool(item.is_indexed())
     return not np.isscalar(item)

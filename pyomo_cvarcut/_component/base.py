@@ -25,6 +25,7 @@ from pyomo_cvarcut._component.definition import MeasureKeywords, define
 from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.linear import Columns, current_value
+from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._errors import NO_KERNEL, InputError, warn
@@ -113,6 +114,63 @@ class RiskConstraintData(BlockData):
         if any(given is not None for given in keywords.values()):
             definition = definition.with_scenarios(keywords, open_scenarios)
         return RiskReport(definition, self.name).total()
+
+    def set_scenarios(
+        self,
+        *,
+        profits: Any = None,
+        losses: Any = None,
+        probabilities: Any = None,
+        offset: Any = None,
+    ) -> None:
+        """Replace the block's data. The next solve starts from the last positions.
+
+        What is left out stays, if it still fits the scenarios. The block's own cuts and
+        its shadow price go, since they belong to the old data.
+
+        Parameters
+        ----------
+        profits, losses : matrix, optional
+            At most one, as when the block was made, and with any number of rows.
+        probabilities, offset : optional
+            As when the block was made.
+
+        Raises
+        ------
+        InputError
+            If anything does not fit. The block is then as it was.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize=1)
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 1]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.set_scenarios(losses=[[0, 0], [1, 1], [2, 2], [4, 4]])
+        >>> m.risk.risk()
+        6.0
+        """
+        state = state_of(self)
+        keywords = {
+            "profits": profits,
+            "losses": losses,
+            "probabilities": probabilities,
+            "offset": offset,
+        }
+        if all(given is None for given in keywords.values()):
+            return
+        try:
+            if state.is_reformulated:
+                raise InputError(
+                    "it has been reformulated, and the rows hold the old scenarios. "
+                    "Reformulate a copy of the model instead, with create_using."
+                )
+            state.redefine(replaced(state.definition, keywords))
+        except InputError as error:
+            raise InputError(f"{state.kind} {self.name}: {error}") from None
 
     def contributions(self) -> pd.Series:
         """Each position's Euler contribution to the risk.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from pyomo_cvarcut._arrays import Vector, scaled_columns
+from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns
 from pyomo_cvarcut._component.state import BlockState
@@ -49,7 +49,7 @@ class BlockArrays:
     def limit(self, units: Vector, tolerance: float) -> Limit:
         """The limit over columns that are measured in these units."""
         risk = self.risk
-        sides = scaled_columns(self.sides.matrix, units).toarray()
+        sides = dense_rows(self.sides.matrix, len(units)) * units
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
         # With variables of its own in each scenario, a model gains nothing from cuts.
         has_recourse = self.state.definition.table is None and (

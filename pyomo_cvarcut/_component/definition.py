@@ -19,6 +19,7 @@ from pyomo_cvarcut._component.linear import (
 )
 from pyomo_cvarcut._component.params import evaluate, holds_components, is_collection
 from pyomo_cvarcut._component.positions import (
+    Labelled,
     OpenMatrix,
     match_positions,
     read_expressions,
@@ -103,6 +104,12 @@ class Definition:
     def scenario_labels(self) -> pd.Index | None:
         return self.term_labels if self.table is None else self.table.index
 
+    def labelled_terms(self) -> Any:
+        """As the positions of another definition."""
+        if self.term_labels is None:
+            return self.terms
+        return Labelled(self.terms, self.term_labels)
+
     def position_labels(self, positions: list) -> pd.Index:
         """Labels for a snapshot's positions. Without a matrix, those are variables."""
         if self.table is None:
@@ -160,11 +167,7 @@ class Definition:
                 "This block has an offset per scenario, so the new scenarios need an "
                 "offset too. Give offset=0 for none."
             )
-        inherited: dict[str, Any] = {"positions": self.terms, "limit": self.limit}
-        if self.term_labels is not None:
-            inherited["positions"] = dict(
-                zip(self.term_labels, self.terms, strict=True)
-            )
+        inherited = {"positions": self.labelled_terms(), "limit": self.limit}
         # Once built, a spectrum means the same on any number of scenarios.
         other = define(keywords | inherited, self._measure(), open_matrix)
         return replace(other, shift=self.shift) if keywords["offset"] is None else other
@@ -238,6 +241,16 @@ def define(
     open_matrix: OpenMatrix,
 ) -> Definition:
     """Check the keywords of one block."""
+    scenarios = keywords["profits" if keywords["losses"] is None else "losses"]
+    return with_numbers(bare(keywords, measure, open_matrix), keywords, scenarios)
+
+
+def bare(
+    keywords: dict[str, Any],
+    measure: Measure | MeasureKeywords,
+    open_matrix: OpenMatrix,
+) -> Definition:
+    """Without probabilities and offset."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
         raise InputError("Give exactly one of profits and losses.")
     if keywords["limit"] is None:
@@ -254,21 +267,32 @@ def define(
         raise InputError(f"{name} is a matrix, so give positions: one for each column.")
     else:
         terms, labels = read_expressions(given, name, "The expression for scenario")
+    no_numbers = dict.fromkeys(PER_SCENARIO_KEYWORDS)
+    return Definition(table, terms, labels, sign, limit, 0.0, measure, no_numbers)
 
-    by_scenario = pairing_with(labels if table is None else table.index)
+
+def with_numbers(
+    definition: Definition, keywords: dict[str, Any], scenarios: Any = None
+) -> Definition:
+    """With these probabilities and this offset, checked against its scenarios.
+
+    Those are given too, as the user gave them, if they are new.
+    """
+    by_scenario = pairing_with(definition.scenario_labels)
     numbers = {
         name: _own_copy(plain_vector(keywords[name], name, by_scenario))
         for name in PER_SCENARIO_KEYWORDS
     }
-    shift = 0.0
+    shift = definition.shift
     if numbers["offset"] is not None and not is_collection(numbers["offset"]):
-        shift = sign * as_linear(numbers["offset"], lambda: "offset")
+        shift = definition.sign * as_linear(numbers["offset"], lambda: "offset")
         numbers["offset"] = None
-    definition = Definition(table, terms, labels, sign, limit, shift, measure, numbers)
-    _check_orders(definition, given)
+    definition = replace(definition, shift=shift, numbers=numbers)
+    _check_orders(definition, scenarios)
     # Bad numbers are reported now, even where each solve will read them again.
     if definition.constant_risk is None:
-        definition._risk(table or LabelledScenarios(SparseScenarios((len(terms), 1))))
+        blank = SparseScenarios((len(definition.terms), 1))
+        definition._risk(definition.table or LabelledScenarios(blank))
     return definition
 
 

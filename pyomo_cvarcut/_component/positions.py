@@ -1,7 +1,7 @@
 """Lines up the user's positions with the columns of the scenario matrix."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from pyomo.core.base.var import VarData
@@ -16,8 +16,17 @@ from pyomo_cvarcut._scenarios.vectors import plain_vector
 OpenMatrix = Callable[[Any, str, pd.Index | None], LabelledScenarios]
 
 
+class Labelled(NamedTuple):
+    """Expressions that have been read before."""
+
+    terms: list
+    labels: pd.Index
+
+
 def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index | None]:
     """The linear expressions in a collection, and their labels if it has any."""
+    if isinstance(given, Labelled):
+        return given
     labels, given = None, plain_vector(given, name)
     if is_indexed(given):
         # A Var declared with dense=False has only the members that were used so far.

@@ -65,6 +65,14 @@ class BlockState:
     def forget(self) -> None:
         self._warm_start, self._own_rows = None, set()
 
+    def redefine(self, definition: Definition) -> None:
+        """Take other scenarios. Of the warm start, only what holds for any is left."""
+        start = self.warm_start and self.warm_start[1]
+        self._warm_start = start and (None, start.for_new_scenarios())
+        self.definition = definition
+        self.price = "the model has not been solved since its scenarios were replaced"
+        self._remove_own_cuts()
+
     def own_cuts(self) -> list[Any]:
         """The rows of ``cuts`` that the user did not add."""
         cuts = self.block.cuts

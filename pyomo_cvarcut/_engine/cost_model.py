@@ -18,6 +18,8 @@ ROUND = 5e-4
 LIMIT = 2e-4
 #: Making a solver and loading a program.
 NEW_LOOP = 5e-3
+#: What even the smallest solve from cold costs.
+NEW_SOLVE = 1e-3
 READ_CELL = 2.5e-10
 READ_ENTRY = 1.5e-9
 LAZY_CELL = 3e-9
@@ -85,16 +87,15 @@ def simplex(size: Size) -> float:
     """Loading and solving a linear program from cold."""
     at_threshold = min(size.hinges, size.columns - size.hinges)
     steps = (size.rows - size.hinges) / 2 + 1.5 * (size.busy_hinges + at_threshold)
-    return 1e-3 + 4e-7 * size.nonzeros + steps * simplex_step(size)
+    return NEW_SOLVE + 4e-7 * size.nonzeros + steps * simplex_step(size)
 
 
 def conic(size: Size) -> float:
     """One solve by Clarabel. Long rows fill its factors in."""
     length = size.nonzeros / max(1.0, size.hinges)
     filling = size.hinges * length * min(size.hinges, length)
-    return (
-        1e-3 + 4e-6 * (size.rows + size.columns) + 1e-6 * size.nonzeros + 2e-9 * filling
-    )
+    setting_up = 4e-6 * (size.rows + size.columns) + 1e-6 * size.nonzeros
+    return NEW_SOLVE + setting_up + 2e-9 * filling
 
 
 def guess(
@@ -117,6 +118,14 @@ def guess(
         rest += FETCH_CELL * band * risk.source.row_cells
         rest += GUESS_EVALUATIONS * (evaluation(risk) + LIMIT)
     return GUESS_STEPS * step + rest
+
+
+def cone_step(risk: RiskFunction, positions: int) -> float:
+    """One limit's part in a step of Newton's method, with so many free positions."""
+    rows = min(risk.tail_count, 30 * positions + 2000)
+    fitting = rows * (FETCH_CELL / 10 * risk.source.row_cells + 3e-8 * positions)
+    solving = 3e-7 * positions**2 + 1.5e-9 * positions**3
+    return 2 * (LIMIT + evaluation(risk)) + fitting + solving
 
 
 def gram(matrix: Matrix) -> float:

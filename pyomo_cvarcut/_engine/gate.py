@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status, Stop
 
@@ -47,13 +47,15 @@ def breaches(program: Program, z: Vector) -> Breaches:
     So their terms are no part of a row's size, and a large M excuses nothing.
     """
     matrix, real = program.matrix, z * ~program.integer
-    values, exact = matrix @ real, matrix @ (z - real)
+    rows, count = row_of_each_entry(matrix), matrix.shape[0]
+    terms = matrix.data * real[matrix.indices]
+    values, exact = sum_by(rows, terms, count), matrix @ (z - real)
     curved = program.squares.values(z, len(values)) if program.squares else 0.0
     values += curved
     excess = np.maximum(
         (program.row_lower - exact) - values, values - (program.row_upper - exact)
     )
-    sizes = np.maximum(program.row_floors, abs(matrix) @ abs(real) + curved)
+    sizes = np.maximum(program.row_floors, sum_by(rows, abs(terms), count) + curved)
     outside = np.maximum(program.lower - z, z - program.upper)
     return Breaches(
         rows=excess / sizes,

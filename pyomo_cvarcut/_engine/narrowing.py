@@ -72,6 +72,8 @@ def _narrowed(limit: Limit, lower: Vector, upper: Vector, memory: float) -> Limi
         survey=survey._replace(
             column_sizes=survey.column_sizes[kept],
             offset_size=survey.gross(fixed),
+            column_means=survey.column_means[kept],
+            offset_mean=survey.offset_mean + survey.column_means @ fixed,
             nonzeros_per_row=survey.nonzeros_per_row * len(kept) / width,
         ),
         mapping=limit.mapping[kept],

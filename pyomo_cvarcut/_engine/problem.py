@@ -180,7 +180,7 @@ class Problem:
             replace(
                 limit,
                 risk=limit.risk.asymptote(),
-                survey=limit.survey._replace(offset_size=0.0),
+                survey=limit.survey._replace(offset_size=0.0, offset_mean=0.0),
                 base=0 * limit.base,
                 easing=0.0,
                 tolerance=tolerance,

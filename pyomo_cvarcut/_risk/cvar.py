@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector, sum_by
-from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
+from pyomo_cvarcut._risk.measure import Curvature, HingeForm, Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform
 from pyomo_cvarcut._risk.ranking import worst_between, worst_first
 
@@ -20,6 +20,8 @@ LEVEL_ROUNDING = 1e-9
 TIE_ROUNDING = 1e-11
 #: Up to this many levels, selecting for each is quicker than sorting the tail.
 FEW_LEVELS = 4
+#: A level's kinks are smoothed over this share of its tail, on each side of its end.
+SMOOTHING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class CVaR(Measure):
     @property
     def hinge_form(self) -> HingeForm:
         return self
+
+    @property
+    def has_curvature(self) -> bool:
+        return True
 
     def fingerprint(self) -> bytes:
         return b"CVaR" + self.levels.tobytes() + self.weights.tobytes()
@@ -75,6 +81,20 @@ class CVaR(Measure):
         weights = np.bincount(tie, self._weights_in_order(np.cumsum(chances)))
         weights = (weights / np.bincount(tie, chances))[tie] * chances
         return Support(order[weights > 0], weights[weights > 0], tail.risk)
+
+    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
+        """Each level bends with the density of the losses at its threshold."""
+        reach = SMOOTHING * np.minimum(self.levels, 1 - self.levels)
+        order, mass = worst_first(losses, probabilities, (self.levels + reach).max())
+        firsts, lasts = np.minimum(
+            np.searchsorted(mass, [self.levels - reach, self.levels + reach]),
+            len(order) - 1,
+        )
+        spans = self.levels * (losses[order[firsts]] - losses[order[lasts]])
+        rates = np.divide(self.weights, spans, out=0 * spans, where=spans > 0)
+        steps = sum_by(firsts, rates, len(order)) - sum_by(lasts, rates, len(order))
+        weights = np.cumsum(steps) * probabilities[order]
+        return Curvature(order[weights > 0], weights[weights > 0])
 
     def thresholds(self, losses: Vector, probabilities: Vector) -> Vector:
         """For each level, the least loss that is exceeded with at most that chance."""

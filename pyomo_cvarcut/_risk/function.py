@@ -1,7 +1,7 @@
 """Risk as a convex function of the positions, and the cuts that support it."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -78,6 +78,10 @@ class RiskFunction:
     def has_hinges(self) -> bool:
         """Whether the risk can be written with a hinge for each scenario."""
         return self.has_short_tail and self.measure.hinge_form is not None
+
+    @property
+    def has_curvature(self) -> bool:
+        return isinstance(self.loss_map, RowGroups) and self.measure.has_curvature
 
     @property
     def groups(self) -> RowGroups:
@@ -159,6 +163,14 @@ class RiskFunction:
         """Read every row."""
         return self.scan(x, 0)[0]
 
+    def evaluate_all(self, points: list[Vector]) -> Iterator[Evaluation]:
+        """At each of the positions, from one read of every row."""
+        current_meter().begin()
+        for column in self.source.products(self.sign * np.column_stack(points)).T:
+            row_losses = column + (0.0 if self.offsets is None else self.offsets)
+            check_finite(row_losses)
+            yield self.summarise(row_losses)
+
     def scan(self, x: Vector, keep: int) -> tuple[Evaluation, "RiskFunction"]:
         """Also return this function with its ``keep`` worst rows ready to hand."""
         if self.origin is None:
@@ -187,6 +199,16 @@ class RiskFunction:
         return self.loss_map.pull_back(
             support.scenarios, support.weights, row_losses, losses
         )
+
+    def bending_rows(self, evaluation: Evaluation, most: int) -> tuple[Indices, Vector]:
+        """The measure's curvature by row. Of too many rows, a sample by weight."""
+        row_losses, losses, _ = evaluation
+        scenarios, weights = self.measure.curvature(losses, self.probabilities)
+        if len(scenarios) > most:
+            step = weights.sum() / most
+            draws = np.diff(np.round(np.cumsum(weights) / step), prepend=0.0)
+            scenarios, weights = scenarios[draws > 0], step * draws[draws > 0]
+        return self.groups.worst_rows(scenarios, row_losses, losses), weights
 
     def cut(self, evaluation: Evaluation) -> Cut:
         """The cut that equals the risk at the evaluated positions."""

@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, power_of_two
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Matrix,
+    Vector,
+    power_of_two,
+    row_of_each_entry,
+    sum_by,
+)
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.survey import Survey
 
@@ -83,19 +90,44 @@ class Limit:
     @cached_property
     def cap_columns(self) -> Indices:
         """The columns that move the cap but none of the positions."""
-        return np.setdiff1d(np.flatnonzero(self.cap.coefficients), self.columns)
+        moves_cap = self.cap.coefficients != 0
+        moves_cap[self.mapping.indices] = False
+        return np.flatnonzero(moves_cap)
 
     @cached_property
-    def _transposed(self) -> Matrix:
-        return self.mapping.T.tocsr()
+    def _owners(self) -> Indices:
+        return row_of_each_entry(self.mapping)
+
+    @cached_property
+    def _has_a_column_each(self) -> bool:
+        counts = np.diff(self.mapping.indptr)
+        return len(counts) == len(self.columns) and bool((counts == 1).all())
+
+    def _onto_columns(self, values: Vector, absolute: bool = False) -> Vector:
+        """``values @ mapping``, for which SciPy would make a transpose each time."""
+        mapping = self.mapping
+        terms = values[self._owners] * (abs(mapping.data) if absolute else mapping.data)
+        return sum_by(mapping.indices, terms, mapping.shape[1])
 
     @cached_property
     def unit(self) -> float:
         """The most that one unit of a column adds to a typical loss or to the room."""
         if self.given_unit is not None:
             return self.given_unit
-        losses = abs(self._transposed) @ self.survey.column_sizes
+        losses = self._onto_columns(self.survey.column_sizes, absolute=True)
         return float(np.maximum(losses, abs(self.room.coefficients)).max(initial=0.0))
+
+    def has_rows_of(self, other: "Limit") -> bool:
+        """Whether, on the same scenarios, their rows differ at most in their bounds."""
+
+        def parts(limit: Limit) -> tuple[Any, ...]:
+            mapping, risk = limit.mapping, limit.risk
+            sizes = *risk.source.shape, risk.scenario_count
+            choices = limit.tolerance, limit.explicit, risk.sign
+            entries = mapping.data, mapping.indices, mapping.indptr
+            return sizes, choices, *entries, limit.base, limit.room.coefficients
+
+        return all(map(np.array_equal, parts(self), parts(other)))
 
     def positions(self, z: Vector) -> Vector:
         return self.mapping @ z + self.base
@@ -128,23 +160,21 @@ class Limit:
 
     def excess(self, cut: Cut) -> LinearForm:
         """By how much the cut exceeds the room, as a function of z."""
-        return LinearForm(
-            self._transposed @ cut.gradient - self.room.coefficients,
-            cut.at(self.base) - self.room.constant,
-        )
+        slopes = self._onto_columns(cut.gradient) - self.room.coefficients
+        return LinearForm(slopes, self.excess_at_zero(cut))
+
+    def excess_at_zero(self, cut: Cut) -> float:
+        return cut.at(self.base) - self.room.constant
 
     def loss_size(self, cut: Cut) -> float:
         """The most loss that one unit of a column brings, in the cut or on average."""
         sizes = np.maximum(abs(cut.gradient), self.survey.column_sizes)
-        return float((abs(self._transposed) @ sizes).max(initial=0.0))
+        return float(self._onto_columns(sizes, absolute=True).max(initial=0.0))
 
     def on_columns(self, rows: Matrix, factor: float) -> Matrix:
         """Rows over the positions as rows over :attr:`columns`, times a factor."""
         mapping = self.mapping
-        one_each = (
-            mapping.nnz == len(self.columns) and (np.diff(mapping.indptr) == 1).all()
-        )
-        if one_each and not sparse.issparse(rows):
+        if self._has_a_column_each and not sparse.issparse(rows):
             return rows * (factor * mapping.data)
         return rows @ (factor * mapping[:, self.columns])
 

@@ -20,6 +20,17 @@ class Support(NamedTuple):
     constant: float = 0.0
 
 
+class Curvature(NamedTuple):
+    """How a measure bends as the losses move, from the scenarios that make it bend.
+
+    Its second derivative along a move is the weighted sum of that move's squares, once
+    a constant and a multiple of the losses have been fitted to it and taken out.
+    """
+
+    scenarios: Indices
+    weights: Vector
+
+
 class HingeForm(Protocol):
     """``sum_k weights[k] * min over v of (v + E[max(loss - v, 0)] / levels[k])``"""
 
@@ -66,6 +77,15 @@ class Measure(ABC):
     def hinge_form(self) -> HingeForm | None:
         """For the exact finish and the reformulation."""
         return None
+
+    @property
+    def has_curvature(self) -> bool:
+        """For Newton's method: whether :meth:`curvature` is there."""
+        return False
+
+    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
+        """Where the measure has many small kinks, that of a smooth one like it."""
+        raise NotImplementedError
 
     def even_support(self, losses: Vector, probabilities: Vector) -> Support:
         """For contributions: the support that treats tied scenarios alike."""

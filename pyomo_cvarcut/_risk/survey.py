@@ -14,6 +14,9 @@ class Survey(NamedTuple):
     column_sizes: Vector
     offset_size: float
     nonzeros_per_row: float
+    #: The same means with their signs.
+    column_means: Vector
+    offset_mean: float
 
     def gross(self, x: Vector) -> float:
         """The typical size of a loss at x if none of its terms cancelled."""
@@ -24,15 +27,22 @@ def survey_of(risk: RiskFunction) -> Survey:
     source, owners = risk.source, risk.loss_map.owners
     indices, rows = source.sample()
     chances = risk.probabilities[owners(indices)]
-    sizes = risk.mass * chances @ abs(rows) / (chances.sum() or 1.0)
+    chances = risk.mass / (chances.sum() or 1.0) * chances
+    sizes = chances @ abs(rows)
     check_finite(sizes)
     if not sizes.any() and len(indices) < source.shape[0]:
         # Losses are so rare that the sample has none.
         sizes += abs(source.product(np.full(len(sizes), 1 / len(sizes)))).mean()
-    offset_size = 0.0
+    offsets = np.zeros(0)
     if risk.offsets is not None:
-        by_scenario = np.zeros(risk.scenario_count)
-        by_scenario[owners(np.arange(len(risk.offsets)))] = abs(risk.offsets)
-        offset_size = float((risk.probabilities * by_scenario).sum())
+        offsets = np.zeros(risk.scenario_count)
+        offsets[owners(np.arange(len(risk.offsets)))] = risk.offsets
+        offsets *= risk.probabilities
     filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)
-    return Survey(sizes, offset_size, filled / len(indices))
+    return Survey(
+        column_sizes=sizes,
+        offset_size=float(abs(offsets).sum()),
+        nonzeros_per_row=filled / len(indices),
+        column_means=risk.sign * (chances @ rows),
+        offset_mean=float(offsets.sum()),
+    )

@@ -39,6 +39,10 @@ class Scenarios(ABC):
     def subset(self, indices: Indices) -> "Scenarios":
         """The given rows, held in memory in the form that is fastest to read."""
 
+    def products(self, points: Vector) -> Vector:
+        """The product with each column of ``points``, in one read where that can be."""
+        return np.column_stack([self.product(x) for x in points.T])
+
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         """``weights @ rows(indices)``, without holding all those rows at once."""
         total = np.zeros(self.shape[1])

@@ -30,7 +30,7 @@ def as_numbers(values: Any, name: str, column: object = None) -> np.ndarray:
     Missing cells become NaN, so that they can be counted with the other gaps.
     """
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in NUMERIC_KINDS:
-        return np.asarray(values)
+        return values if isinstance(values, np.ndarray) else values.to_numpy()
     series = pd.Series(values)
     if series.dtype.kind not in NUMERIC_KINDS:
         for row, cell in series.items():

@@ -64,6 +64,14 @@ class ChunkedScenarios(Scenarios):
     def product(self, x: Vector) -> Vector:
         return self.scan(x, None, 0)[0]
 
+    def products(self, points: Vector) -> Vector:
+        reader, found = self._reader or self._new_reader(), None
+        while found is None:
+            chunks = range(len(reader.starts) - 1)
+            tasks = dict.fromkeys(chunks, partial(_products, points))
+            found = reader.read(tasks, is_scan=True)
+        return np.concatenate([found[chunk] for chunk in chunks])
+
     def scan(
         self, x: Vector, offsets: Vector | None, keep: int
     ) -> tuple[Vector, Scenarios]:
@@ -177,6 +185,10 @@ def _scan(
         losses = values + offsets
     largest = np.sort(np.argsort(-losses)[:quota]) if quota else np.zeros(0, np.intp)
     return values, (largest, dense(source.rows(largest)))
+
+
+def _products(points: Vector, chunk: Matrix) -> Vector:
+    return _source(chunk).products(points)
 
 
 def _rows(indices: Indices, chunk: Matrix) -> Matrix:

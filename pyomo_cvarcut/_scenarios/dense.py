@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
+from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector, sum_by
 from pyomo_cvarcut._parallel import in_parallel
 from pyomo_cvarcut._scenarios.base import BLOCK_CELLS, Scenarios, row_blocks
 from pyomo_cvarcut._scenarios.meter import current_meter
@@ -18,7 +18,7 @@ SPARSE_BELOW = 0.12
 
 
 def _tasks(height: int, width: int) -> list[slice]:
-    cells = int(np.clip(height * width / 8, *CELLS_PER_TASK))
+    cells = min(max(height * width // 8, CELLS_PER_TASK[0]), CELLS_PER_TASK[1])
     return list(row_blocks(height, width, cells))
 
 
@@ -36,10 +36,7 @@ def to_csr(rows: Matrix) -> Matrix:
     """``csr_array(rows)``, several times faster than SciPy's route through COO."""
     if sparse.issparse(rows):
         return sparse.csr_array(rows)
-    height, width = rows.shape
-    kept = np.flatnonzero(rows != 0)
-    pointers = np.searchsorted(kept, np.arange(height + 1) * width)
-    return sparse.csr_array((rows.ravel()[kept], kept % width, pointers), rows.shape)
+    return SparseRows.of(rows).as_csr(rows.shape[1])
 
 
 def in_memory(rows: Matrix) -> Scenarios:
@@ -56,8 +53,11 @@ class DenseScenarios(Scenarios):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def product(self, x: Vector) -> Vector:
+        return self.products(x)
+
+    def products(self, points: Vector) -> Vector:
         matrix, meter = self._matrix, current_meter()
-        values = np.empty(self.shape[0])
+        values = np.empty((self.shape[0], *points.shape[1:]))
         blas_reads_it = (
             matrix.dtype == np.float64
             and matrix.itemsize in matrix.strides
@@ -67,9 +67,9 @@ class DenseScenarios(Scenarios):
         def multiply(task: slice) -> int:
             rows, out = matrix[task], values[task]
             if blas_reads_it:
-                np.matmul(rows, x, out=out)
+                np.matmul(rows, points, out=out)
             for block in () if blas_reads_it else row_blocks(*rows.shape):
-                np.matmul(rows[block].astype(np.float64), x, out=out[block])
+                np.matmul(rows[block].astype(np.float64), points, out=out[block])
             return int(task.stop)
 
         for done in in_parallel(multiply, _tasks(*self.shape)):

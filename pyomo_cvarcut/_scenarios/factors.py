@@ -108,6 +108,9 @@ class FactorProduct(Scenarios):
     def product(self, x: Vector) -> Vector:
         return self._factors.product(self._loadings @ x)
 
+    def products(self, points: Vector) -> Vector:
+        return self._factors.products(self._loadings @ points)
+
     def rows(self, indices: Indices) -> Matrix:
         return self._factors.rows(indices) @ self._loadings
 

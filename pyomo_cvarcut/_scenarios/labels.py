@@ -62,6 +62,8 @@ def joined_labels(parts: Sequence[pd.Index | None]) -> pd.Index | None:
 
 def check_unique(labels: Iterable[Hashable], name: str) -> None:
     """Refuse labels that repeat."""
+    if isinstance(labels, pd.Index) and labels.is_unique:
+        return
     repeated = [label for label, count in Counter(labels).items() if count > 1]
     if repeated:
         raise InputError(f"The {name} repeat the labels {some(repeated)}.")

@@ -28,6 +28,9 @@ class SparseScenarios(Scenarios):
     def product(self, x: Vector) -> Vector:
         return self._matrix @ x
 
+    def products(self, points: Vector) -> Vector:
+        return self._matrix @ points
+
     def rows(self, indices: Indices) -> Matrix:
         return self._matrix[indices]
 

@@ -129,7 +129,7 @@ def _in_place(table: Unpacked, name: str) -> Scenarios:
 
 def _frame(frame: pd.DataFrame, name: str) -> Scenarios:
     check_shape(frame.shape, name)
-    types = set(frame.dtypes)
+    types = set(frame.dtypes.tolist())
     if all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in types):
         return SparseScenarios(frame.sparse.to_coo())
     if all(isinstance(t, np.dtype) and t.kind in NUMERIC_KINDS for t in types):

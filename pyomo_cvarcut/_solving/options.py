@@ -131,7 +131,10 @@ class Options:
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
         return Settings(
-            partial(solver.backend, program.is_quadratic), self.method == "auto", memory
+            partial(solver.backend, program.is_quadratic),
+            self.method == "auto",
+            memory,
+            solver.key,
         )
 
 

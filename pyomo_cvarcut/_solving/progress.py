@@ -133,14 +133,6 @@ class Log:
     def passes(self) -> int:
         return int(-(-self.meter.passes // 1))
 
-    def history(self) -> pd.DataFrame:
-        columns: dict[str, Any] = {
-            name: [getattr(each, name) for each in self.rounds] for name in COLUMNS
-        }
-        for name in INTEGER_COLUMNS if self.has_integers else ():
-            columns[name] = np.array([getattr(r, name) for r in self.rounds], float)
-        return pd.DataFrame(columns)
-
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Count the reads within the context, and show life during its long steps."""
@@ -159,7 +151,7 @@ class Log:
         finally:
             self._may_stop_reads = before
 
-    def write(self, text: str) -> None:
+    def write(self, text: object) -> None:
         """Show a line, if anybody is looking."""
         self._last_line = self.clock.elapsed
         if self._tee:
@@ -222,6 +214,15 @@ class Log:
         clock = self.clock
         if clock.elapsed - self._last_line >= QUIET_SECONDS:
             self.write(f"{'':>9} {clock.activity} ({clock.elapsed:.0f} s)")
+
+
+def history_of(rounds: list[Progress], has_integers: bool) -> pd.DataFrame:
+    columns: dict[str, Any] = {
+        name: [getattr(each, name) for each in rounds] for name in COLUMNS
+    }
+    for name in INTEGER_COLUMNS if has_integers else ():
+        columns[name] = np.array([getattr(each, name) for each in rounds], float)
+    return pd.DataFrame(columns)
 
 
 def _as_text(

@@ -16,6 +16,23 @@ VARIABLES = {
 }
 
 
+class _MadeOnFirstUse:
+    """A field that may be given as a function which makes its value."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: Any, given: Any) -> None:
+        vars(instance)[self._name] = given
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)  # So the field has no default.
+        if callable(given := vars(instance)[self._name]):
+            given = vars(instance)[self._name] = given()
+        return given
+
+
 @dataclass(frozen=True)
 class Certificate:
     """What ``verify=True`` found.
@@ -98,8 +115,12 @@ class Result:
     iterations: int
     passes: int
     seconds: float
-    history: pd.DataFrame
-    certificate: Certificate | None
+    # Making a DataFrame would take a tenth of a small solve.
+    history: pd.DataFrame = _MadeOnFirstUse()
+    certificate: Certificate | None  # type: ignore[misc]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"history": self.history}
 
     @property
     def gap(self) -> float | None:

@@ -1,5 +1,6 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
+from functools import partial
 from typing import Any, TextIO
 
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
@@ -9,7 +10,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.progress import Log, history_of
 from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result, SolveError
 from pyomo_cvarcut._solving.run import Run
 from pyomo_cvarcut._solving.translate.translation import Translation
@@ -35,7 +36,7 @@ class Session:
             except BaseException:
                 self._earlier.restore()
                 raise
-        self._log.write(repr(result))
+        self._log.write(result)
         is_optimal = result.status is Status.optimal
         if self._options.raise_exception_on_nonoptimal_result and not is_optimal:
             raise SolveError(result)
@@ -64,7 +65,7 @@ class Session:
                     return translation, found
                 if found.status is Status.interrupted and not run.was_abandoned:
                     return None
-                writeback.remember(translation, found)
+                writeback.remember(translation, found.problem.limits, found.starts)
         except KeyboardInterrupt:
             return None
 
@@ -110,6 +111,6 @@ class Session:
             iterations=len(log.rounds),
             passes=log.passes,
             seconds=log.clock.elapsed,
-            history=log.history(),
+            history=partial(history_of, log.rounds, log.has_integers),
             certificate=certificate,
         )

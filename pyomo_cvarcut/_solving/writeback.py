@@ -1,5 +1,6 @@
 """All that a solve writes to the user's model: values, suffixes, cuts and prices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ from pyomo_cvarcut._engine.cuts.warm_start import LimitStart
 from pyomo_cvarcut._engine.search.certificate import lagrangian
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 
@@ -66,21 +68,24 @@ def recall(translation: Translation) -> list[LimitStart | None]:
     each = zip(translation.arrays.blocks, translation.problem.limits, strict=True)
     for entry, limit in each:
         key, start = entry.state.warm_start or (None, None)
-        is_valid = start and key == entry.snapshot.key and start.agrees_with(limit)
-        starts.append(start if is_valid else None)
+        if start and not (key == entry.snapshot.key and start.agrees_with(limit)):
+            start = start.for_new_scenarios()
+        starts.append(start)
     return starts
 
 
-def remember(translation: Translation, result: ScaledResult) -> None:
+def remember(
+    translation: Translation, limits: Sequence[Limit], starts: list[LimitStart | None]
+) -> None:
     """Leave on each block what the next solve can start from."""
-    blocks, limits = translation.arrays.blocks, result.problem.limits
-    for entry, limit, start in zip(blocks, limits, result.starts, strict=True):
+    blocks = translation.arrays.blocks
+    for entry, limit, start in zip(blocks, limits, starts, strict=True):
         entry.state.remember((entry.snapshot.key, start), limit.unit)
 
 
 def publish(translation: Translation, result: ScaledResult) -> Values | None:
     """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
-    remember(translation, result)
+    remember(translation, result.problem.limits, result.starts)
     problem, duals, reason = result.problem, result.duals, why_no_prices(result)
     for i, state in enumerate(translation.states):
         state.replace_cuts(result.cuts[i], problem.limits[i].risk)

@@ -63,9 +63,16 @@ class Separator:
         self._cost_since_scan += cost_model.evaluation(held.risk) + cost_model.ROUND
         return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
 
-    def first_cut(self) -> Cut:
-        """The cut at equal positions, whose tail is like that of most spread books."""
-        scan = self._scan(np.ones(self.limit.mapping.shape[0]))
+    def holds_at(self, z: Vector) -> bool:
+        """On the working set, and with no effect on the rounds."""
+        x = self.limit.positions(z)
+        return self.limit.judge(z, x, self.working_set.risk.evaluate(x)).holds
+
+    def first_cut(self, z: Vector | None = None) -> Cut:
+        """At z, or at equal positions, whose tail is like that of most spread books."""
+        limit = self.limit
+        x = np.ones(limit.mapping.shape[0]) if z is None else limit.positions(z)
+        scan = self._scan(x)
         return self.working_set.cut(
             *self.working_set.absorb(scan.evaluation, scan.risk)
         )

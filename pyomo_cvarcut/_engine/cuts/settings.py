@@ -15,3 +15,5 @@ class Settings:
     accelerate: bool
     #: The most bytes of scenario rows to hold.
     working_memory: float
+    #: Equal for two settings only if a solver of the one can serve the other.
+    solver_key: object = None

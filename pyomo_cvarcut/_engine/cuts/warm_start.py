@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Vector, uneven_shares
+from pyomo_cvarcut._engine.cuts.kept_master import KeptMaster, KeptSolver
+from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.working_set import HeldScenarios
+from pyomo_cvarcut._engine.master.backend import Backend
+from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -19,23 +23,33 @@ class LimitStart:
     scenarios: HeldScenarios | None
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_finish: bool
+    #: The solver, the limit's place in its master, and its band's witnesses.
+    solver: KeptSolver | None = None
+    place: int | None = None
+    witnesses: tuple[Cut, ...] = ()
+    has_new_scenarios: bool = False
+
+    def for_new_scenarios(self) -> "LimitStart":
+        """What is left of it once the risk is another."""
+        return LimitStart(
+            {}, None, self.needed_finish, self.solver, has_new_scenarios=True
+        )
 
     def agrees_with(self, limit: Limit) -> bool:
         """Whether the scenarios still hold the numbers that this was made from.
 
-        One random sum of all the rows concerned shows that, without a whole pass.
+        One uneven sum of all the rows concerned shows that, without a whole pass.
         """
-        cuts, random = list(self.cuts), np.random.default_rng(0)
+        cuts = [*self.cuts, *self.witnesses]
         if self.scenarios is not None:
             subset = self.scenarios.risk
             count = subset.source.shape[0]
-            weights = random.uniform(1, 2, count) / count
-            cuts.append(subset.combine(np.arange(count), weights))
+            cuts.append(subset.combine(np.arange(count), uneven_shares(count)))
         if not cuts:
             return True
         if max(cut.rows.max(initial=0) for cut in cuts) >= limit.risk.source.shape[0]:
             return False  # Fewer rows have a loss than before.
-        shares = random.uniform(1, 2, len(cuts)) / len(cuts)
+        shares = uneven_shares(len(cuts))
         gradients = np.array([cut.gradient for cut in cuts])
         fresh = limit.risk.read_afresh(zip(shares, cuts, strict=True))
         sizes = shares @ abs(gradients) + limit.survey.column_sizes
@@ -48,3 +62,17 @@ class WarmStart:
 
     limits: list[LimitStart | None]
     point: Vector | None = None
+    #: By default, that of the limits.
+    solver: KeptSolver | None = None
+
+    def take_solver(
+        self, settings: Settings, problem: Problem
+    ) -> tuple[Backend | None, KeptMaster | None]:
+        """The earlier solver if it suits, and its master if that does too."""
+        kept = self.solver or next(
+            (s.solver for s in self.limits if s and s.solver), None
+        )
+        if kept is None:
+            return None, None
+        places = [s.place if s and s.solver is kept else None for s in self.limits]
+        return kept.take(settings, problem, places)

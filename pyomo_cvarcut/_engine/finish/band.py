@@ -8,11 +8,10 @@ left out are zero. So only scenarios that may change sides need one.
 """
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Vector
-from pyomo_cvarcut._engine.master.hinge_rows import Base, Hinges
-from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, uneven_shares
+from pyomo_cvarcut._engine.master.hinge_rows import Base, Differences, Hinges
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.ranking import worst_first
 from pyomo_cvarcut._scenarios.dense import compact
 
@@ -30,6 +29,8 @@ class Band:
         self._rates = measure.weights / measure.levels
         self.above = np.zeros((len(measure.levels), risk.scenario_count), bool)
         self.hinged = np.zeros_like(self.above)
+        #: Sums of the rows that were read. They show later if those are still the same.
+        self.witnesses: list[Cut] = []
         self._assumed_rows = np.zeros(risk.scenario_count, np.intp)
         if reference is not None:
             order, ranks = self._ranked(reference, 0)
@@ -43,6 +44,7 @@ class Band:
             *np.ix_(self._levels, scenarios)
         )
         cut = self.risk.combine(self._assumed_rows[scenarios], weights.sum(axis=0))
+        self.witnesses.append(cut)
         return Base(cut, self.risk.hinge_form.weights - weights.sum(axis=1))
 
     def near(self, evaluation: Evaluation, widths: Indices | int) -> Mask:
@@ -85,22 +87,21 @@ class Band:
         is_above = self.above[levels, scenarios][owners]
         assumed = self._assumed_rows[scenarios][owners]
         is_zero = is_above & (rows == assumed)
-        pieces = np.append(np.flatnonzero(~is_zero), np.flatnonzero(is_above))
-        used, places = np.unique(
-            np.append(rows[~is_zero], assumed[is_above]), return_inverse=True
-        )
-        ones = np.repeat([1.0, -1.0], [(~is_zero).sum(), is_above.sum()])
-        signs = sparse.csr_array((ones, (pieces, places)), (len(rows), len(used)))
+        both = np.append(np.where(is_zero, -1, rows), np.where(is_above, assumed, -1))
+        used = np.unique(both[both >= 0])
+        places = np.where(both >= 0, np.searchsorted(used, both), -1)
+        pieces = Differences(*places.reshape(2, -1))
         matrix, constants = self.risk.fetch(used)
-        matrix = compact(matrix)
+        matrix, shares = compact(matrix), uneven_shares(len(used))
+        self.witnesses.append(Cut(used, shares, shares @ matrix, 0.0))
         return Hinges(
-            matrix=signs @ matrix,
-            constants=signs @ constants,
-            slopes=signs @ np.ones(len(used)),
+            matrix=pieces.of(matrix),
+            constants=pieces.of(constants),
+            slopes=pieces.of(np.ones(len(used))),
             levels=levels[owners],
             owners=owners,
             weights=self._weights(levels, scenarios),
-            signs=signs,
+            pieces=pieces,
             rows=used,
         )
 

@@ -71,10 +71,21 @@ def at_guess(problem: Problem, guessed: Guess) -> FinishPlan:
     """Hinges for the ties alone, and a start to go with them."""
     # Each threshold moves onto a loss, which is where a vertex has it.
     guessed = Guess.at(problem, guessed.estimate.point, guessed.evaluations)
-    (point, thresholds), evaluations = guessed
-    each = list(zip(problem.limits, evaluations, thresholds, strict=True))
+    each = zip(problem.limits, guessed.evaluations, guessed.thresholds, strict=True)
     widths = [np.minimum(len(limit.columns), _ties(e, v)) for limit, e, v in each]
-    return FinishPlan(bands_around(problem, guessed, widths), (point, each))
+    return starting_at(problem, guessed, bands_around(problem, guessed, widths))
+
+
+def near_guess(problem: Problem, guessed: Guess, doubts: list[int]) -> FinishPlan:
+    """Hinges for so many ranks on each side, and a start to go with them."""
+    pairs = zip(guessed.thresholds, doubts, strict=True)
+    widths = [np.full(len(thresholds), doubt) for thresholds, doubt in pairs]
+    return starting_at(problem, guessed, bands_around(problem, guessed, widths))
+
+
+def starting_at(problem: Problem, start: Guess, bands: list[BandPlan]) -> FinishPlan:
+    each = zip(problem.limits, start.evaluations, start.thresholds, strict=True)
+    return FinishPlan(bands, (start.estimate.point, list(each)))
 
 
 def bands_around(

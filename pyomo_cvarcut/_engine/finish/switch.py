@@ -1,7 +1,7 @@
 """When and how the master moves from cuts to the exact finish.
 
-There are three ways to finish, and the model's sizes say which is cheapest: a hinge for
-every scenario, a wide band around the cuts' average, or a narrow one around a guess.
+The model's sizes say which way to finish is cheapest: a hinge for every scenario, a
+wide band around the cuts' average, or a narrow one around a guess of either kind.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.cost_model import Budget, Size
 from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
+from pyomo_cvarcut._engine.finish.guess.cone_steps import guess_by_cones
 from pyomo_cvarcut._engine.finish.guess.fence import guess_within_fence
 from pyomo_cvarcut._engine.finish.guess.free_columns import SPARE, FreeColumns, moving
 from pyomo_cvarcut._engine.finish.guess.guesser import (
@@ -28,6 +29,8 @@ from pyomo_cvarcut._engine.finish.plan import (
     at_guess,
     bands_around,
     broad_size,
+    near_guess,
+    starting_at,
     whole_band,
 )
 from pyomo_cvarcut._engine.master.backend import Prices
@@ -52,6 +55,11 @@ LARGE_PROGRAM = 0.03
 MARGIN_OF_GUESS = 1.5
 #: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
+#: Newton's method takes so many steps, if the tail has this many losses per position.
+CONE_STEPS = 4
+LONG_TAIL = 5
+#: How far off, relatively, the optimum of an earlier solve is taken to be.
+DRIFT = 0.1
 
 
 class Costs(NamedTuple):
@@ -60,6 +68,7 @@ class Costs(NamedTuple):
     whole: float
     band: float
     guess: float
+    cones: float = np.inf
 
 
 def can_finish(limit: Limit) -> bool:
@@ -147,7 +156,10 @@ class FinishSwitch:
         program, limits, (z, average) = problem.program, list(problem.limits), iterates
         error = self._pace.least_violation if self._earlier is None else CLOSE
         is_moving = moving(program, self._bundles, z, average)
-        costs = self._costs(limits, is_moving, error)
+        # A guess finds its own way from an earlier optimum. A band has to reach.
+        doubt = error if self._earlier is None else DRIFT
+        costs = self._costs(limits, is_moving, doubt)
+        self._estimate = limits, costs
         start = average if self._earlier is None else self._earlier
         if self._earlier is None and is_far_out:
             # Points on the box say nothing of the optimum. Equal positions say more.
@@ -155,11 +167,16 @@ class FinishSwitch:
         start = np.clip(start, program.lower, program.upper)
         columns = FreeColumns.around(program, self._bundles, z, start, prices)
         centre = None
+        if costs.cones == min(costs) < np.inf:
+            if found := guess_by_cones(problem, columns, start, self._clock):
+                return near_guess(problem, *found)
+            costs = costs._replace(cones=np.inf)
         if costs.band == min(costs) < np.inf:
             # The cuts may have converged on working sets that miss much of the tail.
             centre = Guess.at(problem, start)
-            error = max(error, _violation(problem, centre))
-            costs = self._costs(limits, is_moving, error)
+            violation = _violation(problem, centre)
+            error, doubt = max(error, violation), max(doubt, violation)
+            costs = self._costs(limits, is_moving, doubt)._replace(cones=np.inf)
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
@@ -168,15 +185,19 @@ class FinishSwitch:
                 problem, columns, start, error, memory, budget
             ):
                 return at_guess(problem, guessed)
+        if min(costs.band, costs.whole) == np.inf:
+            return None
         if costs.band < costs.whole:
             widths = [
                 _widths(limit, columns.free[limit.columns].sum()) for limit in limits
             ]
             centre = centre or Guess.at(problem, start)
-            return FinishPlan(bands_around(problem, centre, widths))
-        return (
-            FinishPlan(list(map(whole_band, limits))) if costs.whole < np.inf else None
-        )
+            bands = bands_around(problem, centre, widths)
+        else:
+            bands = list(map(whole_band, limits))
+        if self._earlier is None:
+            return FinishPlan(bands)
+        return starting_at(problem, centre or Guess.at(problem, start), bands)
 
     @cached_property
     def _bundles(self) -> Bundles:
@@ -191,14 +212,17 @@ class FinishSwitch:
             return min(len(columns), int(1.5 * is_moving[columns].sum()) + SPARE)
 
         free = [free_among(limit.columns) for limit in limits]
-        band = guess = np.inf
+        band = guess = cones = np.inf
         if all(len(limit.risk.hinge_form.levels) <= FEW for limit in limits):
             pairs = zip(limits, free, strict=True)
             hinges = [_hinges_to_expect(limit, n, error) for limit, n in pairs]
-            band = MENDING * self._cost_with(limits, hinges, np.divide(hinges, 2))
+            band = self._cost_with(limits, hinges, np.divide(hinges, 2))
+            band += (MENDING - 1) * (band - cost_model.NEW_SOLVE)
             band += MENDING_PASSES * sum(
                 cost_model.evaluation(each.risk) for each in limits
             )
+            if program.nonlinear is None and all(map(_is_smooth, limits, free)):
+                cones = self._cost_of_cones(limits, free)
         if program.nonlinear is None:
             touching = np.unique(np.concatenate([limit.columns for limit in limits]))
             is_loose = ~self._bundles.is_member
@@ -209,7 +233,15 @@ class FinishSwitch:
                 others=program.width - len(touching) + len(program.row_upper),
                 loose=int(is_loose.sum()),
             )
-        return Costs(self._whole_cost(limits), band, guess)
+        return Costs(self._whole_cost(limits), band, guess, cones)
+
+    def _cost_of_cones(self, limits: list[Limit], free: list[int]) -> float:
+        pairs = list(zip(limits, free, strict=True))
+        step = cost_model.conic(self._size([], [])) / 2
+        step += sum(cost_model.cone_step(limit.risk, n) for limit, n in pairs)
+        hinges = [(2 * n + 20) * len(e.risk.hinge_form.levels) for e, n in pairs]
+        band = self._cost_with(limits, hinges, np.divide(hinges, 2))
+        return CONE_STEPS * step + band
 
     def _whole_cost(self, limits: list[Limit]) -> float:
         risks = [limit.risk for limit in limits]
@@ -229,6 +261,13 @@ class FinishSwitch:
         cells = np.dot(hinges, [limit.survey.nonzeros_per_row + 3 for limit in limits])
         rows, columns = matrix.shape
         return Size(rows + count, columns + count, matrix.nnz + cells, count, 0)
+
+
+def _is_smooth(limit: Limit, free: int) -> bool:
+    """Whether the tail has so many kinks that they blur into a curve."""
+    risk = limit.risk
+    filled = limit.survey.nonzeros_per_row / risk.source.shape[1]
+    return risk.has_curvature and filled * risk.tail_count >= LONG_TAIL * free
 
 
 def _hinges_to_expect(limit: Limit, free: float, error: float) -> float:

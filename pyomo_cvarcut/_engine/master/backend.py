@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
@@ -70,8 +70,8 @@ class Backend(ABC):
         """Start again with this program, its integers relaxed."""
 
     @abstractmethod
-    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
-        """Add ``matrix @ z <= upper``. The matrix is CSR and may be narrower than z."""
+    def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
+        """Add ``matrix @ z <= upper``."""
 
     @abstractmethod
     def delete_rows(self, rows: Indices) -> None:
@@ -105,6 +105,17 @@ class Backend(ABC):
     def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
         """An integer solve. A solver that cannot report on the way does not."""
         return self.solve(seconds)
+
+    def update(self, program: Program, rows: Indices, upper: Vector) -> None:
+        """Take the numbers of a linear program whose matrix has the same pattern.
+
+        Some added ``rows`` get new bounds too. For a solver that :attr:`is_warm`.
+        """
+        raise NotImplementedError
+
+    def is_solved_within(self, seconds: float | None, work: float) -> bool:
+        """Optimise, unless that costs more by the cost model. As for :meth:`update`."""
+        raise NotImplementedError
 
     def suggest(self, values: Vector) -> None:  # noqa: B027
         """Offer a point near the optimum, with NaN for unknown values."""

@@ -4,18 +4,18 @@ HiGHS has no quadratic constraints, and its quadratic solver fails on ordinary m
 market impact. Clarabel keeps nothing between solves, so this holds the arrays.
 """
 
-import itertools
+from dataclasses import replace
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by, widened
+from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._engine.master.conic_form import ConicForm
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._engine.status import Status
 
 DEFAULTS = {
@@ -56,6 +56,16 @@ def is_setting(name: str) -> bool:
     return hasattr(clarabel.DefaultSettings(), name)
 
 
+def settings_for(nonzeros: int, options: dict[str, Any]) -> Any:
+    """Clarabel's settings for a problem of this size."""
+    settings = clarabel.DefaultSettings()
+    # Its own choice orders the matrix twice, which only a large one is worth.
+    settings.direct_solve_method = "auto" if nonzeros > SMALL_NONZEROS else "qdldl"
+    for name, value in (DEFAULTS | options).items():
+        setattr(settings, name, value)
+    return settings
+
+
 class ConicBackend(Backend):
     noise = 1e-10
 
@@ -70,12 +80,12 @@ class ConicBackend(Backend):
         self._program, self._matrix = program, program.matrix
         self._row_lower, self._row_upper = program.row_lower, program.row_upper
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
-        self._cones = _Cones(program.squares)
+        self._radii: Vector | float = 1.0
         self._attempts = ATTEMPTS[program.squares is not None :]
 
-    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
-        matrix = widened(matrix, len(self._lower))
-        self._matrix = sparse.vstack([self._matrix, matrix], format="csr")
+    def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
+        added = matrix.as_csr(len(self._lower))
+        self._matrix = sparse.vstack([self._matrix, added], format="csr")
         self._row_lower = np.append(self._row_lower, np.full(len(upper), -np.inf))
         self._row_upper = np.append(self._row_upper, upper)
 
@@ -106,39 +116,8 @@ class ConicBackend(Backend):
         self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
     ) -> MasterSolution:
         program, width = self._program, len(self._lower)
-        rows = sparse.vstack([self._matrix, sparse.eye_array(width)], format="csr")
-        lower = np.append(self._row_lower, self._lower)
-        upper = np.append(self._row_upper, self._upper)
-        is_linear = np.ones(len(upper), bool)
-        is_linear[self._cones.rows] = False
-        is_equal = lower == upper
-        sides = (
-            is_equal,
-            is_linear & ~is_equal & (upper < np.inf),
-            ~is_equal & (lower > -np.inf),
-        )
-        on_cones, of_cones = self._cones.constraints(rows, upper)
-        matrix = sparse.vstack(
-            [rows[sides[0]], rows[sides[1]], -rows[sides[2]], on_cones]
-        )
-        right = np.concatenate(
-            [upper[sides[0]], upper[sides[1]], -lower[sides[2]], of_cones]
-        )
-        counts = [int(side.sum()) for side in sides]
-        cones = [
-            clarabel.ZeroConeT(counts[0]),
-            clarabel.NonnegativeConeT(counts[1] + counts[2]),
-            *map(clarabel.SecondOrderConeT, self._cones.sizes),
-        ]
-        hessian = sparse.csc_matrix((width, width))
-        if program.hessian is not None and not any_point:
-            hessian = sparse.csc_matrix(sparse.triu(program.hessian))
-            hessian.resize((width, width))
-        cost = np.pad(program.cost * (not any_point), (0, width - program.width))
-        found = self._run(
-            seconds, hessian, cost, sparse.csc_matrix(matrix), right, cones
-        )
-
+        form = ConicForm(self._as_program(any_point), self._radii)
+        found = self._run(seconds, *form.arguments())
         status = LAST_STATUSES.get(str(found.status), Status.error)
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
         size = cost_model.Size(len(self._row_upper), width, self._matrix.nnz, 0, 0)
@@ -149,29 +128,28 @@ class ConicBackend(Backend):
         solution.activities = self._matrix @ values
         solution.objective = program.objective(values[: program.width])
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
-        multipliers, duals = np.array(found.z), np.zeros(len(upper))
-        # An interior point leaves a trace of a dual on rows that are plainly slack.
-        is_trace = (multipliers < np.minimum(1e-9, 1e-4 * np.array(found.s)))[
-            : sum(counts)
-        ]
-        is_trace[: counts[0]] = False
-        multipliers[: sum(counts)][is_trace] = 0.0
-        *on_sides, rest = np.split(multipliers, np.cumsum(counts))
-        for side, sign, part in zip(sides, (-1, -1, 1), on_sides, strict=True):
-            duals[side] += sign * part
-        duals[self._cones.rows], solution.roots = self._cones.duals(rest, values)
-        solution.duals = duals[: len(self._row_upper)]
+        prices, solution.roots, _ = form.duals(found, values)
+        solution.duals, self._radii = prices.rows, form.radii_at(values)
         return solution
 
+    def _as_program(self, any_point: bool) -> Program:
+        program, width = self._program, len(self._lower)
+        return replace(
+            program,
+            cost=np.pad(program.cost * (not any_point), (0, width - program.width)),
+            hessian=None if any_point else program.hessian,
+            matrix=self._matrix,
+            row_lower=self._row_lower,
+            row_upper=self._row_upper,
+            lower=self._lower,
+            upper=self._upper,
+            squares=program.squares and program.squares.widened(width),
+        )
+
     def _run(self, seconds: float | None, *problem: Any) -> Any:
-        # Its own choice orders the matrix twice, which only a large one is worth.
-        method = "auto" if self._matrix.nnz > SMALL_NONZEROS else "qdldl"
         left = min(self._options.get("time_limit", np.inf), seconds or np.inf)
         for attempt in self._attempts:
-            settings = clarabel.DefaultSettings()
-            settings.direct_solve_method = method
-            for name, value in (DEFAULTS | attempt | self._options).items():
-                setattr(settings, name, value)
+            settings = settings_for(self._matrix.nnz, attempt | self._options)
             settings.time_limit = max(left, 0.0)
             found = clarabel.DefaultSolver(*problem, settings).solve()
             left -= found.solve_time
@@ -180,50 +158,3 @@ class ConicBackend(Backend):
                 break
             self._attempts = ATTEMPTS[1:]
         return found
-
-
-class _Cones:
-    """Each quadratic row ``|roots|**2 <= room`` as a second-order cone.
-
-    For any radius r, that is ``|(room / r - r, 2 * roots)| <= room / r + r``. It keeps
-    most digits where r is about the size of the roots, so r grows with them.
-    """
-
-    def __init__(self, squares: Squares | None) -> None:
-        self._squares = squares
-        owners = np.zeros(0, np.intp) if squares is None else squares.owners
-        self.rows, self._cone_of, counts = np.unique(
-            owners, return_inverse=True, return_counts=True
-        )
-        self.sizes = (counts + 2).tolist()
-        self._heads = np.array([0, *itertools.accumulate(self.sizes)][:-1], np.intp)
-        self._tails = np.arange(len(owners)) + 2 * (self._cone_of + 1)
-        self._radii = np.ones(len(self.rows))
-
-    def constraints(self, rows: Matrix, upper: Vector) -> tuple[Matrix, Vector]:
-        """A and b, such that ``b - A @ z`` lies in the cones."""
-        squares, radii = self._squares, self._radii
-        if squares is None:
-            return rows[:0], upper[:0]
-        linear = sparse.diags_array(1 / radii) @ rows[self.rows]
-        factors = widened(squares.factors, rows.shape[1])
-        room = upper[self.rows] / radii
-        order = np.argsort(np.concatenate([self._heads, self._heads + 1, self._tails]))
-        matrix = sparse.vstack([linear, linear, -2 * factors], format="csr")
-        right = np.concatenate([room + radii, room - radii, 2 * squares.offsets])
-        return matrix[order], right[order]
-
-    def duals(self, multipliers: Vector, values: Vector) -> tuple[Vector, Vector]:
-        """Each row's dual, and the roots at which its tangent balances the rest.
-
-        The solution's own roots are only as exact as the root of the gap.
-        """
-        if (squares := self._squares) is None:
-            return np.zeros(0), np.zeros(0)
-        rates = (multipliers[self._heads] + multipliers[self._heads + 1]) / self._radii
-        rates = np.maximum(rates, 1e-300)
-        own = squares.roots(values[: squares.factors.shape[1]])
-        balancing = -multipliers[self._tails] / rates[self._cone_of]
-        is_near = abs(balancing - own) <= 1e3 * (abs(own) + 1)
-        self._radii = np.clip(sum_by(self._cone_of, own**2) ** 0.5, 1.0, 1e3)
-        return -rates, np.where(is_near, balancing, own)

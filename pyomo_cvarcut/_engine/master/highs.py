@@ -6,7 +6,14 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    SparseRows,
+    Vector,
+    row_of_each_entry,
+)
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
 from pyomo_cvarcut._engine.master.highs_basis import basis_near
@@ -111,7 +118,28 @@ class HighsBackend(Backend):
             gap = float(self._absolute_gap) / program.objective_unit
             highs.setOptionValue("mip_abs_gap", gap)
 
-    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+    def update(self, program: Program, rows: Indices, upper: Vector) -> None:
+        highs, matrix = self._highs, program.matrix
+        changed = np.flatnonzero(matrix.data != self._program.matrix.data)
+        entries = row_of_each_entry(matrix), matrix.indices, matrix.data
+        for entry in zip(*(part[changed].tolist() for part in entries), strict=True):
+            _check(highs.changeCoeff(*entry))
+        low, high = self._row_lower.copy(), self._row_upper.copy()
+        own = slice(len(program.row_upper))
+        low[own], high[own], high[rows] = program.row_lower, program.row_upper, upper
+        for row in np.flatnonzero((low != self._row_lower) | (high != self._row_upper)):
+            _check(highs.changeRowBounds(row, low[row], high[row]))
+        self._program, self._row_lower, self._row_upper = program, low, high
+        highs.changeObjectiveOffset(program.constant)
+        self._set_cost(program.cost)
+        self.set_bounds(program.lower, program.upper)
+
+    def is_solved_within(self, seconds: float | None, work: float) -> bool:
+        steps = min(work / self._step_cost(), self._option("simplex_iteration_limit"))
+        status = self._run(seconds, {"simplex_iteration_limit": int(steps)})
+        return bool(status == Model.kOptimal)
+
+    def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
 
     def delete_rows(self, rows: Indices) -> None:
@@ -192,8 +220,12 @@ class HighsBackend(Backend):
     def _option(self, name: str) -> Any:
         return self._highs.getOptionValue(name)[1]
 
+    def _step_cost(self) -> float:
+        sizes = len(self._row_upper), len(self._upper), self._highs.getNumNz()
+        return cost_model.simplex_step(cost_model.Size(*sizes, 0, 0))
+
     def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
-        entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        entries = len(matrix.data), matrix.indptr, matrix.indices, matrix.data
         _check(self._highs.addRows(len(upper), lower, upper, *entries))
         self._row_lower = np.append(self._row_lower, lower)
         self._row_upper = np.append(self._row_upper, upper)
@@ -253,12 +285,7 @@ class HighsBackend(Backend):
         message = f"HiGHS ended with: {highs.modelStatusToString(status)}."
         solution = MasterSolution(STATUSES.get(status, Status.error), message)
         info = highs.getInfo()
-        size = cost_model.Size(
-            len(self._row_upper), len(self._upper), highs.getNumNz(), 0, 0
-        )
-        solution.cost = (info.simplex_iteration_count + 10) * cost_model.simplex_step(
-            size
-        )
+        solution.cost = (info.simplex_iteration_count + 10) * self._step_cost()
         if self._is_integer and solution.status is not Status.error:
             solution.bound = info.mip_dual_bound
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible

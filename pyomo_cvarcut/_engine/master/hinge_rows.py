@@ -5,12 +5,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by
+from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector, ranges, sum_by
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: Cuts, each with the rate at which the objective would fall if it were loosened.
 #: A cut is None where the duals were too inexact to make a valid one, and its rate is
@@ -23,6 +22,26 @@ class Base(NamedTuple):
 
     cut: Cut
     on_thresholds: Vector
+
+
+class Differences(NamedTuple):
+    """For each piece, a row to add and one to subtract. The place -1 means none."""
+
+    added: Indices
+    subtracted: Indices
+
+    def of(self, rows: Matrix) -> Matrix:
+        """The pieces, from the rows of a matrix or the numbers of a vector."""
+        if sparse.issparse(rows):
+            padded = sparse.vstack([rows, sparse.csr_array((1, rows.shape[1]))], "csr")
+        else:
+            padded = np.concatenate([rows, np.zeros((1, *rows.shape[1:]))])
+        return padded[self.added] - padded[self.subtracted]
+
+    def on_rows(self, weights: Vector, count: int) -> Vector:
+        """What weights on the pieces come to, on each of so many rows."""
+        added, subtracted = (sum_by(each + 1, weights, count + 1) for each in self)
+        return (added - subtracted)[1:]
 
 
 class Hinges(NamedTuple):
@@ -38,8 +57,8 @@ class Hinges(NamedTuple):
     owners: Indices
     #: The weight of each hinge in the risk.
     weights: Vector
-    #: Each piece as a signed sum of the scenario matrix's ``rows``.
-    signs: Matrix
+    #: Each piece in terms of the scenario matrix's ``rows``.
+    pieces: Differences
     rows: Indices
 
 
@@ -54,7 +73,7 @@ class HingeRows:
         size = abs(excess.coefficients).max(initial=limit.loss_size(base.cut))
         self._unit = unit = limit.row_unit(size, scale)
         (self._sum,) = rows.add(
-            to_csr(excess.coefficients[None] / unit),
+            SparseRows.of(excess.coefficients[None] / unit),
             np.array([-excess.constant / unit]),
         )
         free = np.full(len(base.on_thresholds), -np.inf)
@@ -66,19 +85,20 @@ class HingeRows:
         columns = self._rows.add_columns(
             np.zeros(len(hinges.weights)), self._sum, hinges.weights
         )
-        count = len(hinges.owners)
-        shape, pieces = (count, self._rows.width), np.arange(count)
-        on_z = to_csr(limit.on_columns(hinges.matrix, 1 / unit))
-        matrix = sparse.csr_array(
-            (on_z.data, limit.columns[on_z.indices], on_z.indptr), shape
-        )
-        own = np.append(self._thresholds[hinges.levels], columns[hinges.owners])
-        matrix -= sparse.csr_array(
-            (np.append(hinges.slopes, np.ones(count)), (np.tile(pieces, 2), own)), shape
+        on_z = SparseRows.of(limit.on_columns(hinges.matrix, 1 / unit))
+        matrix = _with_last_entries(
+            on_z._replace(indices=limit.columns[on_z.indices]),
+            np.column_stack([self._thresholds[hinges.levels], columns[hinges.owners]]),
+            -np.column_stack([hinges.slopes, np.ones(len(hinges.owners))]),
         )
         upper = -(hinges.matrix @ limit.base + hinges.constants) / unit
         rows = self._rows.add(matrix, upper)
         self._batches.append((hinges._replace(matrix=None), rows, columns))
+
+    def take_over(self, limit: Limit) -> tuple[int, float]:
+        """Stand for the limit at another level. Gives the row and its new bound."""
+        self._limit = limit
+        return self._sum, -limit.excess_at_zero(self._base) / self._unit
 
     def thresholds(self, solution: MasterSolution) -> Vector:
         """In the user's units."""
@@ -91,7 +111,7 @@ class HingeRows:
         """Fill in this limit's columns of a point, given its losses and thresholds."""
         values[self._thresholds] = thresholds / self._unit
         for hinges, _, columns in self._batches:
-            pieces = hinges.signs @ evaluation.row_losses[hinges.rows]
+            pieces = hinges.pieces.of(evaluation.row_losses[hinges.rows])
             pieces -= hinges.slopes * thresholds[hinges.levels]
             values[columns] = 0.0
             np.maximum.at(values, columns[hinges.owners], pieces / self._unit)
@@ -107,12 +127,26 @@ class HingeRows:
         for hinges, hinge_rows, _ in self._batches:
             shares = duals[places(hinge_rows)] / price
             rows.append(hinges.rows)
-            weights.append(
-                np.clip(shares, 0, hinges.weights[hinges.owners]) @ hinges.signs
-            )
-        total = sum_by(np.concatenate(rows), np.concatenate(weights))
+            shares = np.clip(shares, 0, hinges.weights[hinges.owners])
+            weights.append(hinges.pieces.on_rows(shares, len(hinges.rows)))
+        used, places_in_used = np.unique(np.concatenate(rows), return_inverse=True)
+        total = sum_by(places_in_used, np.concatenate(weights))
         risk = self._limit.risk
         if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
             return [(price / self._unit if error < 1e-3 else np.nan, None)]
-        used = np.flatnonzero(total > 0)
-        return [(price / self._unit, risk.combine(used, total[used]))]
+        return [(price / self._unit, risk.combine(used[total > 0], total[total > 0]))]
+
+
+def _with_last_entries(
+    rows: SparseRows, columns: Indices, values: Vector
+) -> SparseRows:
+    """Each row with its own row of ``values`` at its end, where those are not zero."""
+    is_entry = values != 0
+    counts = is_entry.sum(axis=1)
+    pointers = rows.indptr + np.append(0, np.cumsum(counts))
+    is_old = np.ones(pointers[-1], bool)
+    is_old[ranges(pointers[1:] - counts, pointers[1:])] = False
+    data, indices = np.empty(len(is_old)), np.empty(len(is_old), np.intp)
+    data[is_old], data[~is_old] = rows.data, values[is_entry]
+    indices[is_old], indices[~is_old] = rows.indices, columns[is_entry]
+    return SparseRows(data, indices, pointers)

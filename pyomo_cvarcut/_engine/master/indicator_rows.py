@@ -19,6 +19,8 @@ def indicator_entries(
     matrix: Matrix, most: Vector, integer: Mask, has_one_side: Mask
 ) -> Mask:
     """The entries of a CSR matrix that are alone in exceeding their row's ``most``."""
+    if not integer.any():
+        return np.zeros(matrix.nnz, bool)
     rows = row_of_each_entry(matrix)
     is_huge = integer[matrix.indices] & (abs(matrix.data) > most[rows])
     counts = np.bincount(rows[is_huge], minlength=len(most))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices, Watch
 from pyomo_cvarcut._engine.master.hinge_rows import Base, HingeRows, Hinges, Multipliers
 from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
@@ -61,10 +61,39 @@ class Master:
         kept = [held for held in self._cuts if held.pinned or not held.idle]
         kept = [held for held in kept if held.limit not in without]
         self._load()
-        self.set_bounds(self.lower, self.upper)
+        if self.lower is not self.program.lower or self.upper is not self.program.upper:
+            self.set_bounds(self.lower, self.upper)
         for held in kept:
             self.add_cut(held.limit, held.cut, held.scale)
             self._cuts[-1].pinned = held.pinned
+
+    def take_over(
+        self, program: Program, successors: dict[Limit, Limit], clock: Clock
+    ) -> None:
+        """Stand for a program and limits that differ only as ``KeptMaster`` allows."""
+        self.program, self._clock = program, clock
+        self.lower, self.upper = program.lower, program.upper
+        self._indicators = IndicatorRows(program, self._backend.too_big_m)
+        self._objective_at_pruning = -np.inf
+        sides = []
+        for held in self._cuts:
+            limit = held.limit = successors[held.limit]
+            held.upper = -limit.excess_at_zero(held.cut) / held.unit
+            sides.append((held.row, held.upper))
+        for limit, rows in self._hinge_rows.items():
+            sides.append(rows.take_over(successors[limit]))
+        self._hinge_rows = {successors[e]: rows for e, rows in self._hinge_rows.items()}
+        numbers, upper = np.reshape(sides, (-1, 2)).T
+        self._backend.update(program, self._rows.places(numbers), upper)
+
+    def is_solved_within(self, work: float) -> bool:
+        """Whether the solver reaches an optimum for so much, by the cost model."""
+        seconds = self._clock.remaining("solving the master")
+        return self._backend.is_solved_within(seconds, work)
+
+    def drop_cuts(self, idle_from: int) -> None:
+        """Those that were slack in so many solves, or more."""
+        self._drop([held for held in self._cuts if held.idle >= idle_from])
 
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
@@ -85,7 +114,7 @@ class Master:
         excess = limit.excess(cut)
         unit = limit.row_unit(abs(excess.coefficients).max(initial=0.0), scale)
         upper = -excess.constant / unit
-        matrix = to_csr(excess.coefficients[None] / unit)
+        matrix = SparseRows.of(excess.coefficients[None] / unit)
         (row,) = self._rows.add(matrix, np.array([upper]))
         self._cuts.append(_HeldCut(limit, cut, scale, unit, upper, row))
 
@@ -142,10 +171,6 @@ class Master:
         own = (held for held in self._cuts if held.limit is limit)
         return {held.cut: held.scale for held in own if held.idle < idle_below}
 
-    def recent_cuts(self, limit: Limit) -> dict[Cut, float]:
-        """Those that are not yet due to be dropped."""
-        return self.cuts(limit, IDLE_SOLVES)
-
     def cut_rows(self, limits: list[Limit]) -> tuple[Matrix, Vector]:
         """The limits' cuts, as ``matrix @ z <= upper``."""
         held = [held for held in self._cuts if held.limit in limits]
@@ -163,16 +188,17 @@ class Master:
         return [*self._cut_multipliers(limit, solution), *of_hinges]
 
     def prices(self, solution: MasterSolution) -> Prices | None:
-        """The reduced costs count the program's own rows and the cuts."""
+        """The reduced costs count the program's own rows and the limits."""
         if solution.duals is None or solution.values is None:
             return None
         matrix = self.program.linearised(solution.roots).matrix
         costs = self.program.gradient(solution.values[: self.program.width])
         rows = np.nan_to_num(solution.duals[: matrix.shape[0]])
         costs = costs - rows @ matrix
-        for limit in dict.fromkeys(held.limit for held in self._cuts):
-            for multiplier, cut in self._cut_multipliers(limit, solution):
-                costs += multiplier * limit.excess(cut).coefficients
+        for limit in dict.fromkeys([*(c.limit for c in self._cuts), *self._hinge_rows]):
+            for multiplier, cut in self.multipliers(limit, solution):
+                if cut is not None:
+                    costs += multiplier * limit.excess(cut).coefficients
         return Prices(costs, rows)
 
     def _cut_multipliers(
@@ -190,6 +216,8 @@ class Master:
         self._objective_at_pruning = -np.inf
 
     def _drop(self, cuts: list[_HeldCut]) -> None:
+        if not cuts:
+            return
         self._rows.drop(_numbers(cuts))
         gone = set(cuts)
         self._cuts = [held for held in self._cuts if held not in gone]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
 from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.problem import Program
 
@@ -16,7 +16,7 @@ class NumberedRows:
         self._next = program.matrix.shape[0]
         self._numbers = np.arange(self._next)
 
-    def add(self, matrix: Matrix, upper: Vector) -> Indices:
+    def add(self, matrix: SparseRows, upper: Vector) -> Indices:
         self._backend.add_rows(matrix, upper)
         added = self._next + np.arange(len(upper))
         self._numbers = np.append(self._numbers, added)

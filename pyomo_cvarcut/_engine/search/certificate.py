@@ -94,6 +94,17 @@ def lagrangian(
     return LinearForm(coefficients, float(constant))
 
 
+def is_only_optimum(result: ScaledResult) -> bool:
+    """For the simplex method's duals: whether they pin down every column."""
+    program, duals = result.problem.program, result.duals
+    if duals is None or not duals.are_complete or program.integer.any():
+        return False
+    costs = lagrangian(result.problem, duals).coefficients
+    is_pinned = (abs(costs) > ROUNDING) | (program.lower == program.upper)
+    count = is_pinned.sum() + (abs(duals.rows) > ROUNDING).sum()
+    return bool(count >= program.width)
+
+
 def _recomputed(
     risk: RiskFunction, cuts: list[tuple[float, Cut]]
 ) -> list[tuple[float, Cut]]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.cuts.kept_master import KeptSolver
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.problem import Problem
@@ -70,3 +71,4 @@ class ScaledResult:
     #: For each limit: the cuts to show the user, and a start for the next solve.
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)
+    solver: KeptSolver | None = None

@@ -67,7 +67,9 @@ class Search:
         loop, limits = self._loop, self.problem.limits
         multipliers = result.duals.cuts if result.duals else [[] for _ in limits]
         cuts = list(map(loop.cuts_to_show, limits, multipliers))
-        return replace(result, cuts=cuts, starts=loop.warm_start(multipliers))
+        solver = loop.give_up_solver() if result.status is Status.optimal else None
+        starts = loop.warm_start(multipliers, solver)
+        return replace(result, cuts=cuts, starts=starts, solver=solver)
 
     def continued_on(self, problem: Problem) -> "Search":
         """A search of the same points under other rows. It knows what this one does."""

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, SparseRows, Vector
 from pyomo_cvarcut._component.linear import dot, row_dot
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.problem import Program
@@ -61,7 +61,7 @@ class PyomoBackend(Backend):
         self._objective = objective
         model.objective = pyo.Objective(expr=objective)
 
-    def add_rows(self, matrix: Matrix, upper: Vector) -> None:
+    def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
 
     def delete_rows(self, rows: Indices) -> None:

@@ -23,6 +23,7 @@ from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
 from pyomo_cvarcut._threads import one_at_a_time
 
+HIGHS_NAMES = ("appsi_highs", "highs")
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (
     AppsiHighs.solve,
@@ -54,14 +55,34 @@ class Solver:
     def __init__(
         self, solver: Any, options: Mapping[str, Any] | None, rel_gap: float | None
     ) -> None:
-        self._solver = _available(solver)
+        self._given = solver
+        # Such an interface has no settings, so a solve that reuses HiGHS needs none.
+        self._is_plain_highs = isinstance(solver, str) and solver in HIGHS_NAMES
+        self._interface = None if self._is_plain_highs else _available(solver)
         self._options = dict(options or {})
         self._rel_gap = None if rel_gap is None else float(rel_gap)
 
     @property
+    def _solver(self) -> Any:
+        if self._interface is None:
+            self._interface = _available(self._given)
+        return self._interface
+
+    @property
     def is_highs(self) -> bool:
         """If so, quadratic programs go to Clarabel instead."""
-        return isinstance(self._solver, AppsiHighs | Highs)
+        return self._is_plain_highs or isinstance(self._solver, AppsiHighs | Highs)
+
+    @property
+    def key(self) -> object:
+        """Equal for two only if their HiGHS instances are alike. None if none is."""
+        if not self.is_highs or "threads" in (options := self._highs_options()):
+            return None  # Its threads are the process's, and another may reset them.
+        return (
+            self._given,
+            self._is_plain_highs or self._has_stock_solve(),
+            repr(options),
+        )
 
     def check(self, program: Program) -> None:
         """Refuse what HiGHS cannot solve, in words that say what can."""
@@ -80,7 +101,7 @@ class Solver:
         """For a program that was made from a model which ``is_quadratic``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
-            options = {**_settings_of(solver), **options_of(solver), **options}
+            options = self._highs_options()
             own = {n: v for n, v in options.items() if is_quadratic and is_setting(n)}
             if program.is_quadratic:
                 return ConicBackend(own)
@@ -92,11 +113,21 @@ class Solver:
                 options = (
                     {"mip_abs_gap": 0.0} | options | {"mip_rel_gap": self._rel_gap}
                 )
-            if getattr(solver.solve, "__func__", None) in STOCK_SOLVE and (
-                highs := instance_in(solver)
-            ):
+            if self._has_stock_solve() and (highs := instance_in(solver)):
                 return HighsBackend(highs, options)
         return PyomoBackend(SolverAdapter(solver, options, self._rel_gap))
+
+    def _highs_options(self) -> dict[str, Any]:
+        if self._is_plain_highs:
+            return self._options
+        return {
+            **_settings_of(self._solver),
+            **options_of(self._solver),
+            **self._options,
+        }
+
+    def _has_stock_solve(self) -> bool:
+        return getattr(self._solver.solve, "__func__", None) in STOCK_SOLVE
 
 
 def _advice(parts: list[Any]) -> str:
@@ -124,7 +155,7 @@ def _is_quadratic(part: Any) -> bool:
 @contextmanager
 def _quietly(name: str) -> Iterator[None]:
     """Pyomo logs a traceback for a solver that it cannot find. HiGHS is installed."""
-    if name in ("appsi_highs", "highs"):
+    if name in HIGHS_NAMES:
         yield
         return
     with one_at_a_time(), LoggingIntercept(module="pyomo"):

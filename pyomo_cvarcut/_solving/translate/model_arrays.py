@@ -9,7 +9,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
+from pyomo_cvarcut._arrays import Mask, Matrix, Vector, dense_rows, widened
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.expressions import variables_in
@@ -62,7 +62,7 @@ class ModelArrays:
 
         width = len(self.variables)
         self.matrix = widened(self.matrix, width)
-        self.cost = widened(self._cost, width).toarray()[0]
+        self.cost = dense_rows(self._cost, width)[0]
         self.hessian = self._hessian(width)
 
     def quadratic_rows(self) -> tuple[list[QuadraticRow], Affine] | None:

@@ -6,7 +6,6 @@ the evidence is mixed or mild, the user's units stay.
 """
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Indices,
@@ -15,6 +14,7 @@ from pyomo_cvarcut._arrays import (
     Vector,
     power_of_two,
     row_of_each_entry,
+    sum_by,
 )
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG, indicator_entries
 
@@ -40,7 +40,8 @@ def column_units(
     size from bounds and constants. The others take it from the terms they balance.
     """
     # A big M says little about the variable that it switches, so its row comes last.
-    is_plain = abs(matrix) @ (integer & ~positions) == 0
+    is_switch = (integer & ~positions)[matrix.indices]
+    is_plain = sum_by(row_of_each_entry(matrix), is_switch * 1.0, len(constants)) == 0
     units = integer.astype(float)
     stages = [(positions, False), (np.ones(len(units), bool), False), (positions, True)]
     if not is_plain.all():
@@ -58,8 +59,7 @@ def _infer(
     stages: list[tuple[Mask, bool]],
 ) -> Vector:
     """Fill in units that are 0. A stage seeds some columns, by evidence or with 1."""
-    entries = sparse.coo_array(matrix)
-    row, column, size = entries.row, entries.col, abs(entries.data)
+    row, column, size = row_of_each_entry(matrix), matrix.indices, abs(matrix.data)
     reach = np.maximum(abs(lower), abs(upper))
     bound = np.where(reach < INFINITE, reach, np.minimum(abs(lower), abs(upper)))
     bounded = np.flatnonzero((bound > 0) & (bound < INFINITE))
@@ -79,7 +79,7 @@ def _infer(
             break
         found = np.ones(len(units)) if guess else suggested(units, use_bounds=True)
         units = np.where(seeds & (units == 0), found, units)
-        for _ in range(8):
+        for _ in range(0 if units.all() else 8):
             spread = np.where(units > 0, units, suggested(units))
             if np.array_equal(spread, units):
                 break
@@ -107,8 +107,9 @@ def row_units(
 
 def objective_unit(sizes: Vector) -> float:
     """What to divide an objective by, given the sizes of its terms."""
-    row = sparse.csr_array(sizes[None])
-    return float(row_units(row, np.zeros(len(sizes), bool), np.zeros(1, bool))[0][0])
+    sizes = abs(sizes)
+    typical = _nearest_one(np.zeros(len(sizes), np.intp), sizes, 1)[0] or 1.0
+    return float(power_of_two(max(typical, sizes.max() / LARGEST_COEFFICIENT)))
 
 
 def _nearest_one(owners: Indices, sizes: Vector, count: int) -> Vector:

@@ -7,7 +7,15 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector, power_of_two, scaled_columns, widened
+from pyomo_cvarcut._arrays import (
+    SparseRows,
+    Vector,
+    dense_rows,
+    power_of_two,
+    row_of_each_entry,
+    scaled_columns,
+    sum_by,
+)
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._solving.translate import quadratics
 from pyomo_cvarcut._solving.translate.big_m import Rows, tightened
@@ -178,17 +186,19 @@ def _column_units(arrays: ModelArrays, given: Rows) -> Vector:
     width = len(arrays.variables)
     bounds = abs(np.array([given.lower, given.upper]))
     constants = [np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)]
-    rows, positions = [given.matrix], np.zeros(width, bool)
+    rows, positions = [], np.zeros(width, bool)
     for entry in arrays.blocks:
-        survey = entry.survey
-        mapping = abs(widened(entry.positions.matrix, width))
-        sides = abs(widened(entry.sides.matrix, width).toarray()).sum(axis=0)
-        rows.append(sparse.csr_array((survey.column_sizes @ mapping + sides)[None]))
+        survey, mapping = entry.survey, entry.positions.matrix
+        losses = survey.column_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
+        sides = abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
+        rows.append(
+            SparseRows.of((sum_by(mapping.indices, losses, width) + sides)[None])
+        )
         held = survey.column_sizes @ abs(entry.positions.constants)
         constants.append([max(held, survey.offset_size, *abs(entry.sides.constants))])
         positions[mapping.indices] = True
     return column_units(
-        sparse.vstack(rows, format="csr"),
+        SparseRows.stack([given.matrix, *rows]).as_csr(width),
         np.concatenate(constants),
         arrays.lower,
         arrays.upper,

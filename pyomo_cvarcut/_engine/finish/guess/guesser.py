@@ -38,6 +38,10 @@ class Guess(NamedTuple):
     estimate: Estimate
     evaluations: list[Evaluation]
 
+    @property
+    def thresholds(self) -> list[Vector]:
+        return self.estimate.thresholds
+
     @classmethod
     def at(
         cls, problem: Problem, point: Vector, known: list[Evaluation] | None = None

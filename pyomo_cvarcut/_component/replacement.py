@@ -1,0 +1,55 @@
+"""A block's definition with some of its data replaced, and the rest kept."""
+
+from dataclasses import replace
+from typing import Any
+
+from pyomo_cvarcut._component.arguments import open_matrix, unsliced
+from pyomo_cvarcut._component.definition import (
+    Definition,
+    bare,
+    with_numbers,
+)
+from pyomo_cvarcut._errors import InputError
+
+
+def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
+    """The keywords are those of ``set_scenarios``."""
+    keywords = {name: unsliced(given) for name, given in keywords.items()}
+    if keywords["profits"] is not None and keywords["losses"] is not None:
+        raise InputError("Give at most one of profits and losses.")
+    new, scenarios = (
+        old,
+        keywords["losses" if keywords["profits"] is None else "profits"],
+    )
+    if scenarios is not None:
+        positions = None if old.table is None else old.labelled_terms()
+        inherited = {"positions": positions, "limit": old.limit}
+        new = bare(keywords | inherited, old.measure, open_matrix)
+    new = replace(new, shift=old.shift if keywords["offset"] is None else 0.0)
+    kept = _kept_numbers(old, new, keywords)
+    try:
+        return with_numbers(new, keywords | kept, scenarios)
+    except InputError as error:
+        with_numbers(new, keywords, scenarios)  # Raises if the fault is in what is new.
+        names = " and ".join(kept)
+        raise InputError(
+            f"Give {names} too: what the block has no longer fits. {error}"
+        ) from None
+
+
+def _kept_numbers(
+    old: Definition, new: Definition, keywords: dict[str, Any]
+) -> dict[str, Any]:
+    """The numbers for each scenario that were left out, as they were once given."""
+    kept = {
+        name: given
+        for name, given in old.numbers.items()
+        if given is not None and keywords[name] is None
+    }
+    if "offset" in kept and new.sign != old.sign:
+        was, now = ("losses", "profits")[:: int(old.sign)]
+        raise InputError(
+            f"The block's offset is in {was}, and the new scenarios are {now}. Give "
+            f"the offset again, in {now}."
+        )
+    return kept
