@@ -79,9 +79,12 @@ def in_parallel(
     work: Callable[[Item], Value], items: Sequence[Item]
 ) -> Iterator[Value]:
     """``map(work, items)``, in order. The work must release the interpreter's lock."""
-    if len(items) < 2:
-        yield from map(work, items)
-        return
+    return map(work, items) if len(items) < 2 else _on_all_cores(work, items)
+
+
+def _on_all_cores(
+    work: Callable[[Item], Value], items: Sequence[Item]
+) -> Iterator[Value]:
     with single_threaded_blas():
         yield from (map if _cores.count == 1 else _shared)(work, items)
 

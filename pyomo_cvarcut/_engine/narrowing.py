@@ -73,7 +73,7 @@ def _narrowed(limit: Limit, lower: Vector, upper: Vector, memory: float) -> Limi
             column_sizes=survey.column_sizes[kept],
             offset_size=survey.gross(fixed),
             column_means=survey.column_means[kept],
-            offset_mean=survey.offset_mean + survey.column_means @ fixed,
+            offset_mean=survey.offset_mean + float(survey.column_means @ fixed),
             nonzeros_per_row=survey.nonzeros_per_row * len(kept) / width,
         ),
         mapping=limit.mapping[kept],

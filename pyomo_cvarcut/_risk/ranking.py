@@ -23,7 +23,7 @@ def largest(values: Vector, count: int) -> Indices:
         return np.argpartition(values, total - count)[total - count :]
     stride = total // SAMPLE_SIZE
     sample, expected = np.sort(values[::stride]), count / stride
-    if 8 * count > total and (sample[1:] > sample[:-1]).all():  # No ties to fear.
+    if 5 * count > total and (sample[1:] > sample[:-1]).all():  # No ties to fear.
         return np.argpartition(values, -count)[-count:]
     threshold = sample[-min(len(sample), int(expected + 3 * expected**0.5) + 3)]
     above = np.flatnonzero(values > threshold)

@@ -26,6 +26,8 @@ class Scenarios(ABC):
     shape: tuple[int, int]
     #: Whether a read has to load or compute the matrix first.
     lazy = False
+    #: Up to a factor, as they were when the matrix was checked. They are only a hint.
+    row_sums: Vector | None = None
 
     @abstractmethod
     def product(self, x: Vector) -> Vector:

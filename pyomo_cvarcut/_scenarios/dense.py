@@ -64,12 +64,15 @@ class DenseScenarios(Scenarios):
             and min(matrix.strides) > 0
         )
 
+        # With several points, BLAS is twice as fast on blocks that it need not repack.
+        cells = BLOCK_CELLS if points.ndim == 1 else 4 * BLOCK_CELLS // points.shape[1]
+
         def multiply(task: slice) -> int:
             rows, out = matrix[task], values[task]
-            if blas_reads_it:
-                np.matmul(rows, points, out=out)
-            for block in () if blas_reads_it else row_blocks(*rows.shape):
-                np.matmul(rows[block].astype(np.float64), points, out=out[block])
+            is_direct = blas_reads_it and points.ndim == 1
+            for block in [slice(None)] if is_direct else row_blocks(*rows.shape, cells):
+                part = rows[block] if blas_reads_it else rows[block].astype(np.float64)
+                np.matmul(part, points, out=out[block])
             return int(task.stop)
 
         for done in in_parallel(multiply, _tasks(*self.shape)):
@@ -79,11 +82,15 @@ class DenseScenarios(Scenarios):
     def rows(self, indices: Indices) -> Matrix:
         if self._matrix.flags.f_contiguous:  # As in most DataFrames.
             return self._matrix.T.take(indices, axis=1).T.astype(np.float64, copy=False)
-        if self._matrix.dtype == np.float64:
-            return self._matrix[indices]
+        if len(indices) * self.shape[1] <= BLOCK_CELLS:
+            return self._matrix[indices].astype(np.float64, copy=False)
         rows = np.empty((len(indices), self.shape[1]))
-        for block in row_blocks(*rows.shape):
-            rows[block] = self._matrix[indices[block]]
+
+        def copy(task: slice) -> None:
+            for block in row_blocks(task.stop - task.start, self.shape[1]):
+                rows[task][block] = self._matrix[indices[task][block]]
+
+        list(in_parallel(copy, _tasks(*rows.shape)))
         return rows
 
     def subset(self, indices: Indices) -> Scenarios:

@@ -14,6 +14,8 @@ from pyomo_cvarcut._scenarios.cells import bad_cell
 #: Cells of the affected rows that are held at a time.
 COUNTING_CELLS = 2**19
 MOST_COLUMNS_NAMED = 10
+#: From this size, a source keeps the sums of its rows, which spare a solve one pass.
+HINTED_CELLS = 2**24
 
 
 class Gaps(NamedTuple):
@@ -33,6 +35,7 @@ def find_gaps(source: Scenarios) -> Gaps | None:
         sums = source.product(np.full(source.shape[1], 2.0**-40))
     rows = np.flatnonzero(~np.isfinite(sums))
     if not len(rows):
+        source.row_sums = sums if source.cells >= HINTED_CELLS else None
         return None
     by_column = np.zeros(source.shape[1], np.intp)
     for block in row_blocks(len(rows), source.shape[1], COUNTING_CELLS):

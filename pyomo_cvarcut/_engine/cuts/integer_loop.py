@@ -45,12 +45,12 @@ class IntegerLoop(Loop):
 
     @property
     def has_moved_to_finish(self) -> bool:
-        return any(not limit.explicit for limit in self._bands)
+        return any(not limit.explicit for limit in self._finisher.bands)
 
     @cached_property
     def cost_with_broad_bands(self) -> float:
         """Of one solve from cold, after :meth:`add_broad_bands`."""
-        return self._new_switch(None).broad_cost(self._finishable())
+        return self._new_switch(None).broad_cost(self._finisher.finishable)
 
     def within(self, lower: Vector, upper: Vector) -> "IntegerLoop":
         """The loop that best suits these bounds. All share one incumbent.
@@ -63,7 +63,7 @@ class IntegerLoop(Loop):
         problem = narrowed(self.problem, lower, upper, settings.working_memory / 4)
         loop = IntegerLoop(problem, settings, self._monitor, None, self.incumbent)
         loop.restrict(problem.program.lower, problem.program.upper)
-        loop.work = cost_model.NEW_LOOP + sum(
+        loop._work = cost_model.NEW_LOOP + sum(
             cost_model.FETCH_CELL / 10 * each.risk.source.cells
             for each in self.problem.limits
         )
@@ -77,8 +77,7 @@ class IntegerLoop(Loop):
             np.minimum(upper, program.upper),
         )
         self._set_box(Box(lower, upper, self._box.size))
-        if self._switch is not None:
-            self._switch.begin_anew()
+        self._finisher.begin_anew()
 
     def relax(
         self, lower: Vector, upper: Vector, phase: str, patience: float = np.inf
@@ -122,10 +121,10 @@ class IntegerLoop(Loop):
 
     def add_broad_bands(self, z: Vector) -> None:
         """Make the master exact far around z, since an integer solve is dear."""
-        self._master.restart(without=self._finishable())
-        self._switch = None
-        for limit in self._finishable():
-            self._add_band(broad_band(limit, z))
+        self._master.restart(without=self._finisher.finishable)
+        self._finisher.stop_watching()
+        for limit in self._finisher.finishable:
+            self._finisher.add(broad_band(limit, z))
         if self.incumbent.point is not None:
             self._master.favour_proof()
 

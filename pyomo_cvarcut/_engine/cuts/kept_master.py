@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.finish.band import Band
-from pyomo_cvarcut._engine.master.backend import Backend
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.master.master import Master
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.status import Clock
@@ -19,6 +20,16 @@ FEW_CHANGES = 1000
 #: Bands that cost less, and were of no use lately, are tried once in so many solves.
 CHEAP_PLAN = 0.02
 RETRY_EVERY = 8
+#: A try may cost this share of what new bands would.
+SHARE_OF_PLAN = 0.5
+
+
+class BandRecord(NamedTuple):
+    #: How many hinges the bands began with, and what choosing them would cost again.
+    planned_hinges: int = 0
+    cost_of_plan: float = np.inf
+    #: How many solves in a row have had to choose new ones.
+    misses: int = 0
 
 
 @dataclass(eq=False)
@@ -28,17 +39,13 @@ class KeptMaster:
     problem: Problem
     master: Master
     bands: dict[Limit, Band]
-    #: How many hinges the bands began with, and what choosing them would cost again.
-    planned_hinges: int
-    cost_of_plan: float
-    #: How many solves in a row have had to choose new bands.
-    misses: int
+    record: BandRecord
 
     @property
     def is_worth_trying(self) -> bool:
         """Where new bands are cheap, a try that fails is a large part of a solve."""
-        is_cheap = bool(self.bands) and self.cost_of_plan < CHEAP_PLAN
-        return not is_cheap or self.misses % RETRY_EVERY == 0
+        is_cheap = bool(self.bands) and self.record.cost_of_plan < CHEAP_PLAN
+        return not is_cheap or self.record.misses % RETRY_EVERY == 0
 
     def fits(self, problem: Problem) -> bool:
         """Whether only costs, bounds, levels and a few coefficients differ."""
@@ -53,13 +60,18 @@ class KeptMaster:
             and all(map(Limit.has_rows_of, problem.limits, self.problem.limits))
         )
 
-    def hand_to(self, problem: Problem, clock: Clock) -> dict[Limit, Band]:
-        """Make the master that of a problem which it :meth:`fits`. Gives its bands."""
+    def solve(self, problem: Problem, clock: Clock) -> MasterSolution | None:
+        """Stand for a problem that it :meth:`fits`, and solve that.
+
+        None if the bands are too far off to find an optimum soon.
+        """
         successors = dict(zip(self.problem.limits, problem.limits, strict=True))
         self.master.take_over(problem.program, successors, clock)
+        self.problem = problem
+        self.bands = {successors[limit]: band for limit, band in self.bands.items()}
         for limit, band in self.bands.items():
-            band.risk = successors[limit].risk
-        return {successors[limit]: band for limit, band in self.bands.items()}
+            band.risk = limit.risk
+        return self.master.solve_within(SHARE_OF_PLAN * self.record.cost_of_plan)
 
 
 class KeptSolver:

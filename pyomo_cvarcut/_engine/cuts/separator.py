@@ -68,6 +68,13 @@ class Separator:
         x = self.limit.positions(z)
         return self.limit.judge(z, x, self.working_set.risk.evaluate(x)).holds
 
+    def prime(self) -> None:
+        """Fill an empty working set with the tail of equal positions, if known."""
+        risk = self.limit.risk
+        sums, is_empty = risk.source.row_sums, self.working_set.held is None
+        if sums is not None and is_empty and risk.offsets is None:
+            self.working_set.absorb(risk.summarise(risk.sign * sums), risk)
+
     def first_cut(self, z: Vector | None = None) -> Cut:
         """At z, or at equal positions, whose tail is like that of most spread books."""
         limit = self.limit

@@ -65,6 +65,14 @@ class WarmStart:
     #: By default, that of the limits.
     solver: KeptSolver | None = None
 
+    def usable(self, problem: Problem, settings: Settings) -> list[LimitStart]:
+        """For each limit its start, or an empty one."""
+        cold = LimitStart({}, None, needed_finish=False)
+        return [
+            start if start and settings.accelerate and not limit.explicit else cold
+            for limit, start in zip(problem.limits, self.limits, strict=True)
+        ]
+
     def take_solver(
         self, settings: Settings, problem: Problem
     ) -> tuple[Backend | None, KeptMaster | None]:

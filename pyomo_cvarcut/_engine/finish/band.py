@@ -38,6 +38,11 @@ class Band:
                 above[order[:rank]] = True
             self._assumed_rows[order] = risk.groups.worst_rows(order, *reference[:2])
 
+    @property
+    def size(self) -> int:
+        """Its hinges."""
+        return int(np.count_nonzero(self.hinged))
+
     def base(self) -> Base:
         scenarios = np.flatnonzero(self.above[-1])
         weights = self.above[:, scenarios] * self._weights(
@@ -73,7 +78,7 @@ class Band:
     ) -> Mask:
         """Those that one round should admit, for a limit with so many positions."""
         most = max(ADMITTED_PER_POSITION * positions, FEWEST_ADMITTED)
-        most = max(most, int(self.hinged.sum()) // 4)
+        most = max(most, self.size // 4)
         return largest(self.misplaced(evaluation, thresholds), most)
 
     def admit(self, chosen: Mask) -> Hinges:

@@ -168,9 +168,14 @@ class FinishSwitch:
         columns = FreeColumns.around(program, self._bundles, z, start, prices)
         centre = None
         if costs.cones == min(costs) < np.inf:
-            if found := guess_by_cones(problem, columns, start, self._clock):
-                return near_guess(problem, *found)
-            costs = costs._replace(cones=np.inf)
+            found = guess_by_cones(problem, columns, start, self._clock)
+            if found and found.doubts:
+                return near_guess(problem, found.guess, found.doubts)
+            if found:
+                columns, is_moving = found.columns, found.columns.free
+                if _violation(problem, found.guess) < doubt:
+                    start = found.guess.estimate.point
+            costs = self._costs(limits, is_moving, doubt)._replace(cones=np.inf)
         if costs.band == min(costs) < np.inf:
             # The cuts may have converged on working sets that miss much of the tail.
             centre = Guess.at(problem, start)

@@ -113,8 +113,8 @@ class Backend(ABC):
         """
         raise NotImplementedError
 
-    def is_solved_within(self, seconds: float | None, work: float) -> bool:
-        """Optimise, unless that costs more by the cost model. As for :meth:`update`."""
+    def solve_within(self, seconds: float | None, work: float) -> MasterSolution | None:
+        """The optimum, unless it takes more work. For a solver that :attr:`is_warm`."""
         raise NotImplementedError
 
     def suggest(self, values: Vector) -> None:  # noqa: B027

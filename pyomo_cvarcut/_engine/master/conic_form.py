@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import clarabel
@@ -78,7 +79,7 @@ class ConicForm:
         self._height += len(owners) + 2 * len(counts)
         self._right = np.concatenate([*right, np.zeros(len(owners) + 2 * len(counts))])
         self._add_squares()
-        self._hessian = sparse.csc_matrix((width, width))
+        self._hessian = _no_hessian(width)
         if program.hessian is not None:
             self._hessian = sparse.csc_matrix(sparse.triu(program.hessian))
             self._hessian.resize((width, width))
@@ -167,8 +168,13 @@ class ConicForm:
         self._right[self._tails] = 2 * squares.offsets
 
 
+@lru_cache(maxsize=1)
+def _no_hessian(width: int) -> Matrix:
+    return sparse.csc_matrix((width, width))
+
+
 def _by_column(entries: list[Entries], shape: tuple[int, int]) -> Matrix:
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     order = np.argsort(columns.astype(np.intp) * shape[0] + rows, kind="stable")
     pointers = np.searchsorted(columns[order], np.arange(shape[1] + 1))
-    return sparse.csc_matrix((values[order], rows[order], pointers), shape)
+    return sparse.csc_array((values[order], rows[order], pointers), shape)

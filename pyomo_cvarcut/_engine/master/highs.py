@@ -134,10 +134,10 @@ class HighsBackend(Backend):
         self._set_cost(program.cost)
         self.set_bounds(program.lower, program.upper)
 
-    def is_solved_within(self, seconds: float | None, work: float) -> bool:
+    def solve_within(self, seconds: float | None, work: float) -> MasterSolution | None:
         steps = min(work / self._step_cost(), self._option("simplex_iteration_limit"))
         status = self._run(seconds, {"simplex_iteration_limit": int(steps)})
-        return bool(status == Model.kOptimal)
+        return self._solution(status) if status == Model.kOptimal else None
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         self._add_rows(matrix, np.full(len(upper), -np.inf), upper)

@@ -34,9 +34,13 @@ class Differences(NamedTuple):
         """The pieces, from the rows of a matrix or the numbers of a vector."""
         if sparse.issparse(rows):
             padded = sparse.vstack([rows, sparse.csr_array((1, rows.shape[1]))], "csr")
-        else:
-            padded = np.concatenate([rows, np.zeros((1, *rows.shape[1:]))])
-        return padded[self.added] - padded[self.subtracted]
+            return padded[self.added] - padded[self.subtracted]
+        if not len(rows):
+            return np.zeros((len(self.added), *rows.shape[1:]))
+        pieces, has_second = rows[self.added], self.subtracted >= 0
+        pieces[self.added < 0] = 0.0
+        pieces[has_second] -= rows[self.subtracted[has_second]]
+        return pieces
 
     def on_rows(self, weights: Vector, count: int) -> Vector:
         """What weights on the pieces come to, on each of so many rows."""

@@ -39,13 +39,14 @@ class _HeldCut:
 
 
 class Master:
-    """The only one to change its backend. Only the cut loop changes a master."""
+    """The only one to change its backend. Only `cuts` changes a master."""
 
     def __init__(self, program: Program, backend: Backend, clock: Clock) -> None:
         self.program, self._backend, self._clock = program, backend, clock
         self.lower, self.upper = program.lower, program.upper
         self.is_integer = False
         self._indicators = IndicatorRows(program, backend.too_big_m)
+        self._hinge_rows: dict[Limit, HingeRows]
         self._load()
 
     @property
@@ -73,7 +74,7 @@ class Master:
         """Stand for a program and limits that differ only as ``KeptMaster`` allows."""
         self.program, self._clock = program, clock
         self.lower, self.upper = program.lower, program.upper
-        self._indicators = IndicatorRows(program, self._backend.too_big_m)
+        self._indicators.program = program  # Without integers, it has no such rows.
         self._objective_at_pruning = -np.inf
         sides = []
         for held in self._cuts:
@@ -86,10 +87,12 @@ class Master:
         numbers, upper = np.reshape(sides, (-1, 2)).T
         self._backend.update(program, self._rows.places(numbers), upper)
 
-    def is_solved_within(self, work: float) -> bool:
-        """Whether the solver reaches an optimum for so much, by the cost model."""
+    def solve_within(self, work: float) -> MasterSolution | None:
+        """The optimum, if the solver reaches one for so much by the cost model."""
         seconds = self._clock.remaining("solving the master")
-        return self._backend.is_solved_within(seconds, work)
+        if solution := self._backend.solve_within(seconds, work):
+            self._note_idle_cuts(solution)
+        return solution
 
     def drop_cuts(self, idle_from: int) -> None:
         """Those that were slack in so many solves, or more."""
@@ -212,7 +215,7 @@ class Master:
     def _load(self) -> None:
         self._rows = NumberedRows(self._backend, self._indicators.program)
         self._cuts: list[_HeldCut] = []
-        self._hinge_rows: dict[Limit, HingeRows] = {}
+        self._hinge_rows = {}
         self._objective_at_pruning = -np.inf
 
     def _drop(self, cuts: list[_HeldCut]) -> None:

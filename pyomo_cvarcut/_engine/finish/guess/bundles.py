@@ -29,7 +29,8 @@ class Bundles:
         self.is_member: Mask = np.zeros(width, bool)
         self.leaders: Indices = np.arange(width)
         is_short = np.diff(matrix.indptr) <= MOST_ENTRIES
-        if is_position.all() or not is_short.any():
+        in_short = matrix.indices[np.repeat(is_short, np.diff(matrix.indptr))]
+        if is_position[in_short].all():
             return
         is_own = np.bincount(matrix[is_short].indices, minlength=width) <= MOST_ENTRIES
         for limit in problem.limits:

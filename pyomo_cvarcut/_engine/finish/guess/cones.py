@@ -5,7 +5,7 @@ for normal losses, so it also holds up far from the point, as a parabola would n
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -13,6 +13,8 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector, dense
 from pyomo_cvarcut._engine.master.conic import settings_for
 from pyomo_cvarcut._engine.master.conic_form import Cone, ConicDuals, ConicForm
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -31,9 +33,10 @@ class RiskCone(NamedTuple):
     spread: float
 
 
-def cone_at(limit: Limit, z: Vector, found: Evaluation, cut: Cut) -> RiskCone | None:
-    """From the losses and the cut at z. None if the losses are too alike."""
+def cone_at(limit: Limit, z: Vector, found: Evaluation) -> RiskCone | None:
+    """From the losses at z. None if they are too alike."""
     survey, rate, own = limit.survey, limit.risk.measure.shift_rate, limit.columns
+    cut = limit.risk.cut(found)
     no_rows = cut.rows[:0], cut.weights[:0]
     mean = Cut(*no_rows, rate * survey.column_means, rate * survey.offset_mean)
     of_cut, of_mean = limit.excess(cut), limit.excess(mean)
@@ -54,21 +57,50 @@ def cone_at(limit: Limit, z: Vector, found: Evaluation, cut: Cut) -> RiskCone | 
     return RiskCone(Cone(columns, matrix / spread, constants / spread), spread)
 
 
-def solve_on_cones(
-    form: ConicForm, cones: Sequence[RiskCone], accuracy: float, seconds: float | None
-) -> tuple[Vector, ConicDuals] | None:
-    """The optimum, and duals with each limit's price. None if there is none."""
-    added = [each.cone for each in cones]
-    arguments = form.arguments(added)
-    options = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy)
-    options |= {"iterative_refinement_enable": False, "time_limit": seconds or np.inf}
-    settings = settings_for(arguments[2].nnz, options)
-    found = clarabel.DefaultSolver(*arguments, settings).solve()
-    z = np.array(found.x)
-    if str(found.status) not in USABLE or not np.isfinite(z).all():
-        return None
-    duals = form.duals(found, z, added)
-    return z, duals._replace(cones=duals.cones / [each.spread for each in cones])
+class ConeProgram:
+    """A program that is solved under one set of cones after another."""
+
+    def __init__(self, program: Program, accuracy: float, clock: Clock) -> None:
+        self._program, self._form, self._clock = program, ConicForm(program), clock
+        self._options: dict[str, Any] = {"iterative_refinement_enable": False}
+        self._options |= dict.fromkeys(
+            ["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy
+        )
+
+    def optimum(self, cones: Sequence[RiskCone]) -> tuple[Vector, ConicDuals] | None:
+        """The point, and duals with each limit's price. None if there is none."""
+        added = [each.cone for each in cones]
+        if (found := self._run(self._form, added)) is None:
+            return None
+        z = np.array(found.x)
+        duals = self._form.duals(found, z, added)
+        return z, duals._replace(cones=duals.cones / [each.spread for each in cones])
+
+    def nearest(self, cones: Sequence[RiskCone]) -> Vector | None:
+        """Where cones that leave no point are exceeded least."""
+        width, added = self._program.width, []
+        for (columns, matrix, constants), _ in cones:
+            excess = np.eye(len(matrix), 1)
+            added.append(
+                Cone(np.append(columns, width), np.hstack([matrix, excess]), constants)
+            )
+        program = self._program.with_cost(np.append(np.zeros(width), 1.0))
+        program.lower[-1] = 0.0
+        found = self._run(ConicForm(program), added)
+        return None if found is None else np.array(found.x[:-1])
+
+    def _run(self, form: ConicForm, added: list[Cone]) -> Any:
+        arguments = form.arguments(added)
+        seconds = self._clock.remaining("guessing the optimum") or np.inf
+        settings = settings_for(
+            arguments[2].nnz, self._options | {"time_limit": seconds}
+        )
+        found = clarabel.DefaultSolver(*arguments, settings).solve()
+        return (
+            found
+            if str(found.status) in USABLE and np.isfinite(found.x).all()
+            else None
+        )
 
 
 def _curvature_factor(limit: Limit, found: Evaluation) -> Vector | None:
@@ -89,4 +121,4 @@ def _curvature_factor(limit: Limit, found: Evaluation) -> Vector | None:
     if not diagonal.any():
         return None
     hessian += np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean()))
-    return np.linalg.cholesky(hessian).T
+    return np.asarray(np.linalg.cholesky(hessian).T, float)
