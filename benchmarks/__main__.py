@@ -8,7 +8,16 @@ from pathlib import Path
 
 from benchmarks import machine
 from benchmarks.bench import Bench
-from benchmarks.suites import families, integers, large, paper, race, rules, targets
+from benchmarks.suites import (
+    again,
+    families,
+    integers,
+    large,
+    paper,
+    race,
+    rules,
+    targets,
+)
 
 SUITES = {
     "paper": paper,
@@ -18,6 +27,7 @@ SUITES = {
     "rules": rules,
     "race": race,
     "integers": integers,
+    "again": again,
 }
 
 
@@ -30,7 +40,7 @@ def main(arguments: list[str]) -> None:
         type=int,
         nargs="+",
         default=[0, 1],
-        help="default 0 1; only families, rules and integers use more than one",
+        help="default 0 1; targets, paper and large use the first alone",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')

@@ -76,7 +76,11 @@ def timed(
 
 
 def timed_in_release(build: Callable[[], Any], cap: float) -> Timing | None:
-    """Beside release 0.1.0's code, in a process of its own. None without its commit."""
+    return in_release(timed, ours, build, cap)
+
+
+def in_release(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it on release 0.1.0's code, in its own process. None without that commit."""
     archive = subprocess.run(
         ["git", "archive", RELEASE, "pyomo_cvarcut"], cwd=ROOT, capture_output=True
     )
@@ -86,12 +90,12 @@ def timed_in_release(build: Callable[[], Any], cap: float) -> Timing | None:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
         printed = subprocess.check_output(
-            [sys.executable, "-m", __name__],
-            input=pickle.dumps((build, cap)),
+            [sys.executable, "-c", f"import {__name__} as m; m.serve()"],
+            input=pickle.dumps((function, arguments)),
             cwd=folder,
             env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])},
         )
-    return Timing(*pickle.loads(printed))
+    return pickle.loads(printed)
 
 
 def warm_up() -> None:
@@ -100,7 +104,8 @@ def warm_up() -> None:
         solve(books.plain(200, 40, 0), 10)
 
 
-if __name__ == "__main__":
+def serve() -> None:
+    """The other side of `in_release`."""
     warm_up()
-    found = timed(ours, *pickle.load(sys.stdin.buffer))
-    sys.stdout.buffer.write(pickle.dumps(tuple(found)))
+    function, arguments = pickle.load(sys.stdin.buffer)
+    sys.stdout.buffer.write(pickle.dumps(function(*arguments)))

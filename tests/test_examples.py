@@ -10,6 +10,8 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_cvarcut import solve
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -117,6 +119,22 @@ def test_efficient_frontier(run, tmp_path):
     assert (np.diff(gains) < 0).all()
     assert table["objective"].iloc[-1] == near(e.yearly.nlargest(4).mean())
     assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_backtest(run, tmp_path):
+    pytest.importorskip("skfolio")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    e = run("backtest")
+    pyplot.close(e.figure)
+    weights = pd.DataFrame(e.weights).T
+    is_out = e.prices.loc[weights.index] < e.LEAST_PRICE
+    assert is_out.any().any() and not weights[is_out].any().any()
+    for today, x in weights.iterrows():
+        past = e.returns[:today][-e.WINDOW :]
+        assert e.planned[today] == near(tail_mean(-past @ x, 0.05))
+    e.m.held.store_values(weights.iloc[-2].to_dict())
+    assert solve(e.m).objective == near(reformulated_optimum(e.m))
+    assert (tmp_path / "backtest.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_existing_model(run):

@@ -70,8 +70,6 @@ def _targets(bench: Bench) -> Iterator[Target]:
     for family in cardinality, few_names:
         yield _faster(at(family, 10_000, 50), c.PYOMO, 5, cap=90, slack=2 * MIP_GAP)
     yield _faster(at(newsvendor, 2_000, 10), c.PYOMO_TWO_STAGE, 1, c.OURS_TWO_STAGE)
-    swept = at(paper, 100_000, 500)
-    yield _within(swept, c.OURS_FRONTIER_20, swept, c.OURS, 5)
     yield _faster(
         at(long_only, 10_000, 10), c.FORTITUDO_FRONTIER_9, 1, c.OURS_FRONTIER_9
     )

@@ -1,7 +1,11 @@
 """A block's definition with some of its data replaced, and the rest kept."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from pyomo_cvarcut._component.arguments import open_matrix, unsliced
 from pyomo_cvarcut._component.definition import (
@@ -9,6 +13,7 @@ from pyomo_cvarcut._component.definition import (
     bare,
     with_numbers,
 )
+from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._errors import InputError
 
 
@@ -21,6 +26,10 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
         old,
         keywords["losses" if keywords["profits"] is None else "profits"],
     )
+    if old.table is None and len(getattr(scenarios, "shape", ())) > 1:
+        raise InputError(
+            "it has no positions, so give an expression for each scenario."
+        )
     if scenarios is not None:
         positions = None if old.table is None else old.labelled_terms()
         inherited = {"positions": positions, "limit": old.limit}
@@ -47,9 +56,15 @@ def _kept_numbers(
         if given is not None and keywords[name] is None
     }
     if "offset" in kept and new.sign != old.sign:
-        was, now = ("losses", "profits")[:: int(old.sign)]
-        raise InputError(
-            f"The block's offset is in {was}, and the new scenarios are {now}. Give "
-            f"the offset again, in {now}."
-        )
+        kept["offset"] = _negated(kept["offset"])  # It stays the same loss.
     return kept
+
+
+def _negated(given: Any) -> Any:
+    if is_indexed(given):
+        return {index: -given[index] for index in given.index_set()}
+    if isinstance(given, Mapping):
+        return {label: -item for label, item in given.items()}
+    if isinstance(given, np.ndarray | pd.Series):
+        return -given.astype(np.float64)
+    return [-item for item in given]

@@ -69,8 +69,10 @@ class DenseScenarios(Scenarios):
 
         def multiply(task: slice) -> int:
             rows, out = matrix[task], values[task]
-            is_direct = blas_reads_it and points.ndim == 1
-            for block in [slice(None)] if is_direct else row_blocks(*rows.shape, cells):
+            blocks = row_blocks(len(rows), self.shape[1], cells)
+            for block in (
+                [slice(None)] if blas_reads_it and points.ndim == 1 else blocks
+            ):
                 part = rows[block] if blas_reads_it else rows[block].astype(np.float64)
                 np.matmul(part, points, out=out[block])
             return int(task.stop)

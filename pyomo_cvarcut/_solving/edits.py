@@ -20,6 +20,7 @@ class EditWatch:
 
     def __init__(self, model: Any, arrays: ModelArrays) -> None:
         self._model, self._variables = model, arrays.variables
+        self._definitions = [(e.state, e.state.definition) for e in arrays.blocks]
         sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
         # A lazy source checks its own reads.
         self._sources = [source for source in sources if not source.lazy]
@@ -28,6 +29,8 @@ class EditWatch:
 
     def glance(self) -> bool:
         """Whether the model has changed. It is read only if a part was replaced."""
+        if self._has_new_scenarios():
+            return True
         stamp = list(self._stamps())
         if len(stamp) == len(self._stamp) and all(map(_is_same, stamp, self._stamp)):
             return False
@@ -36,9 +39,14 @@ class EditWatch:
 
     def look_closely(self) -> bool:
         """Whether the model or its data has. This reads both."""
-        return self._says_something_else() or not all(
-            map(np.array_equal, self._products, self._probe())
+        return (
+            self._has_new_scenarios()
+            or self._says_something_else()
+            or not all(map(np.array_equal, self._products, self._probe()))
         )
+
+    def _has_new_scenarios(self) -> bool:
+        return any(state.definition is not was for state, was in self._definitions)
 
     def _says_something_else(self) -> bool:
         arrays = ModelArrays(self._model)

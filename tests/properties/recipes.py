@@ -49,6 +49,8 @@ FORCED = {
     "as shipped": {},
     "working set": SMALL_SETS,
     "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
+    "finish by cones": SMALL_SETS | EARLY_FINISH | finishing_by("cones"),
+    "mean of points": {"cuts.stabiliser.AVERAGED": 2, "cuts.stabiliser.NEARLY": 1e9},
     "finish without a guess": EARLY_FINISH | finishing_by("band"),
     "solver on cuts": NO_TREE | {"search.integers.strategy.DEAREST_BANDS": 0},
     "solver on bands": NO_TREE
@@ -244,6 +246,22 @@ class Instance:
                 return found
             rows += broken
 
+    def replace_scenarios(self, i, recipe):
+        """Give a block other data. Its limit stays, and so does its measure."""
+        old, block = self.risks[i], self.model.component(f"risk{i}")
+        was = self.recipe.blocks[i]
+        if was.measure == "spectrum":  # Its weights are by rank.
+            recipe = replace(recipe, scenarios=was.scenarios)
+        if "expressions" in (was.source, recipe.source):
+            recipe = replace(recipe, source=was.source)
+        risk, keywords = self._scenarios(recipe, old.tails)
+        keywords.pop("positions", None)
+        keywords.setdefault("offset", 0)
+        keywords.setdefault("probabilities", risk.probabilities)
+        block.set_scenarios(**keywords)
+        risk.limit, risk.limit_terms = old.limit, old.limit_terms
+        self.risks[i] = risk
+
     def active_risks(self):
         blocks = (self.model.component(f"risk{i}") for i in range(len(self.risks)))
         return [r for r, block in zip(self.risks, blocks, strict=True) if block.active]
@@ -273,6 +291,14 @@ class Instance:
             self.rows.append((-np.inf, on_x - 10 * on_switch, 0))
 
     def _add_block(self, i, recipe):
+        measure = {}
+        tails = _draw_measure(self.rng, recipe.measure, recipe.scenarios, measure)
+        risk, keywords = self._scenarios(recipe, tails)
+        self._add_limit(i, recipe.limit, risk, keywords)
+        self.model.add_component(f"risk{i}", CVaRConstraint(**keywords, **measure))
+        return risk
+
+    def _scenarios(self, recipe, tails):
         rng, unit, count = self.rng, self.recipe.unit, recipe.scenarios
         is_table = recipe.source in ("aggregate", "occurrence")
         sign = -1 if recipe.as_profits and not is_table else 1
@@ -289,16 +315,14 @@ class Instance:
             owners = np.append(owners, np.arange(count))
         risk = oracle.Risk(
             np.hstack([losses, np.zeros((len(losses), self.width - self.n))]),
-            tails=_draw_measure(rng, recipe.measure, count, keywords),
+            tails=tails,
             probabilities=_draw_probabilities(
                 rng, recipe.probabilities, count, keywords
             ),
             owners=owners,
         )
         self._add_offset(recipe.offset, risk, sign * unit, keywords)
-        self._add_limit(i, recipe.limit, risk, keywords)
-        self.model.add_component(f"risk{i}", CVaRConstraint(**keywords))
-        return risk
+        return risk, keywords
 
     def _source(self, kind, matrix, sign):
         name, order = "losses" if sign > 0 else "profits", self.rng.permutation(self.n)

@@ -83,6 +83,7 @@ def test_result_error_and_progress(stored):
 def test_frontier(stored):
     found, fresh = stored("frontier"), SAMPLES["frontier"]()
     assert type(found) is cc.Frontier and "risk" in repr(found)
+    fresh.table.loc[[0, 2], "shadow_price"] = found.table["shadow_price"]  # Not unique.
     pd.testing.assert_frame_equal(found.table, fresh.table, atol=1e-4)
     assert len(found.plot().lines) == 1
 

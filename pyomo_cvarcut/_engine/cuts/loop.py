@@ -1,6 +1,7 @@
 """The cut loop: solve the master, check the limits, add what the point violates."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -55,6 +56,13 @@ class Loop:
             self._master = self._kept.master
         else:
             self._master = Master(program, self._backend, monitor.clock)
+        self._new_switch = partial(
+            FinishSwitch,
+            problem,
+            self._backend.cost_from_cold,
+            settings.working_memory,
+            monitor.clock,
+        )
         self._finisher = Finisher(problem, self._master, self._new_switch)
         self._box, self._is_restricted = Box(program.lower, program.upper), False
         self.incumbent = incumbent or Incumbent(problem, self._backend.allowed_gap)
@@ -301,15 +309,6 @@ class Loop:
         self._monitor.allow_round()
         mean = replace(solution, values=z, objective=program.objective(z))
         return mean if all(check.holds for check in self.check(mean, None)) else None
-
-    def _new_switch(self, earlier_optimum: Vector | None) -> FinishSwitch:
-        return FinishSwitch(
-            self.problem,
-            self._backend.cost_from_cold,
-            self._settings.working_memory,
-            self._monitor.clock,
-            earlier_optimum,
-        )
 
     def _note_iterate(self, z: Vector) -> None:
         self.iterates = z, blend(self.iterates[1], z) if self.iterates else z

@@ -271,7 +271,7 @@ class FinishSwitch:
 def _is_smooth(limit: Limit, free: int) -> bool:
     """Whether the tail has so many kinks that they blur into a curve."""
     risk = limit.risk
-    filled = limit.survey.nonzeros_per_row / risk.source.shape[1]
+    filled = limit.survey.nonzeros_per_row / max(1, risk.source.shape[1])
     return risk.has_curvature and filled * risk.tail_count >= LONG_TAIL * free
 
 
