@@ -5,6 +5,7 @@ Importing this package registers ``SolverFactory("cvarcut")`` and
 """
 
 from pyomo_cvarcut import _pickles  # noqa: F401
+from pyomo_cvarcut._analysis.block_plots import plot_dominance, plot_drawdown
 from pyomo_cvarcut._analysis.frontier import Frontier, frontier
 from pyomo_cvarcut._analysis.plots import (
     plot_contributions,
@@ -12,7 +13,10 @@ from pyomo_cvarcut._analysis.plots import (
     plot_exceedance,
 )
 from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
+from pyomo_cvarcut._component.cdar import CDaRConstraint
 from pyomo_cvarcut._component.cvar import CVaRConstraint
+from pyomo_cvarcut._component.dominance import DominanceConstraint
+from pyomo_cvarcut._component.evar import EVaRConstraint
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
@@ -24,8 +28,11 @@ from pyomo_cvarcut._solving.progress import Progress
 from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
 
 __all__ = [
+    "CDaRConstraint",
     "CVaRConstraint",
     "Certificate",
+    "DominanceConstraint",
+    "EVaRConstraint",
     "FactorScenarios",
     "Frontier",
     "InputError",
@@ -38,6 +45,8 @@ __all__ = [
     "frontier",
     "plot_contributions",
     "plot_convergence",
+    "plot_dominance",
+    "plot_drawdown",
     "plot_exceedance",
     "read_loss_table",
     "read_scenarios",

@@ -15,13 +15,17 @@ from pyomo.core.base.initializer import Initializer
 
 from pyomo_cvarcut._analysis.frontier import Frontier
 from pyomo_cvarcut._component.arguments import Arguments
+from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRKeywords
 from pyomo_cvarcut._component.cvar import (
     CVaRConstraint,
     CVaRConstraintData,
     CVaRKeywords,
 )
 from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._component.dominance import DominanceConstraint, DominanceKeywords
+from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
 from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._component.keywords import FixedMeasure
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
@@ -37,12 +41,23 @@ from pyomo_cvarcut._scenarios.view import LossView
 from pyomo_cvarcut._solving.progress import Progress
 from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
 
+
+def _block_classes(name: str, kind: Any, keywords: type) -> dict[str, type]:
+    return {
+        f"scalar {name}": kind._scalar_class,
+        f"indexed {name}": kind._indexed_class,
+        f"{name} member": kind._ComponentDataClass,
+        f"{name} keywords": keywords,
+    }
+
+
 FORMAT = 2
 CLASSES: dict[str, type] = {
-    "scalar cvar": CVaRConstraint._scalar_class,
-    "indexed cvar": CVaRConstraint._indexed_class,
-    "cvar member": CVaRConstraintData,
-    "cvar keywords": CVaRKeywords,
+    **_block_classes("cvar", CVaRConstraint, CVaRKeywords),
+    **_block_classes("cdar", CDaRConstraint, CDaRKeywords),
+    **_block_classes("evar", EVaRConstraint, EVaRKeywords),
+    **_block_classes("dominance", DominanceConstraint, DominanceKeywords),
+    "fixed measure": FixedMeasure,
     "arguments": Arguments,
     "block state": BlockState,
     "definition": Definition,

@@ -64,6 +64,7 @@ class Frontier:
     max_error: float | None
     current: tuple[float, float] | None
     name: str
+    _risk_name: str = "CVaR"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Objective against limit, with the current portfolio marked.
@@ -94,7 +95,7 @@ class Frontier:
         >>> found.plot().get_ylabel()
         'objective'
         """
-        return plots.plot_frontier(self.table, self.current, self.name, ax)
+        return plots.plot_frontier(self.table, self.current, self._axis(), ax)
 
     def plot_composition(self, ax: "Axes | None" = None, *, top: int = 10) -> "Axes":
         """The ``top`` positions by size and movement, and the sum of the rest.
@@ -126,7 +127,7 @@ class Frontier:
         >>> found.plot_composition().get_ylabel()
         'position'
         """
-        return plots.plot_composition(self.table, self.positions, self.name, top, ax)
+        return plots.plot_composition(self.table, self.positions, self._axis(), top, ax)
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.table!r}"
@@ -134,6 +135,9 @@ class Frontier:
     def _repr_html_(self) -> str:
         title = f'<p class="tex2jax_ignore mathjax_ignore">{escape(self._title())}</p>'
         return title + str(self.table.to_html(max_rows=60))
+
+    def _axis(self) -> str:
+        return f"{self._risk_name} limit ({self.name})"
 
     def _title(self) -> str:
         title = f"Frontier of {self.name}"
@@ -164,7 +168,7 @@ def frontier(
     ----------
     model : ConcreteModel
     block : CVaRConstraint
-        Or one member of an indexed one.
+        Or any other kind of block, or one member of an indexed one.
     limits : sequence of float, optional
         By default, ``points`` even steps from the least reachable risk to ``upper``.
     points : int
@@ -242,7 +246,9 @@ def _trace(
         row[:] = point.positions
     positions = pd.DataFrame(cells, table.index, sweep.labels)
     current = sweep.place_of(translation.problem.program.known_start)
-    return Frontier(table, positions, _max_error(found), current, block.name)
+    return Frontier(
+        table, positions, _max_error(found), current, block.name, block._risk_name
+    )
 
 
 def _max_error(found: list[Point]) -> float | None:

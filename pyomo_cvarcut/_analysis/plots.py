@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._component.base import report_on
-from pyomo_cvarcut._component.cvar import CVaRConstraintData
+from pyomo_cvarcut._component.base import RiskConstraintData, report_on
+from pyomo_cvarcut._component.cvar import CVaRConstraint
+from pyomo_cvarcut._component.dominance import DominanceConstraintData
 from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._errors import InputError, require
 from pyomo_cvarcut._solving.result import Result
 
@@ -25,22 +27,22 @@ HIDING_SHARE = 0.8
 def plot_frontier(
     table: pd.DataFrame,
     current: tuple[float, float] | None,
-    name: str,
+    axis: str,
     ax: "Axes | None",
 ) -> "Axes":
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     solved = table.dropna(subset="objective").sort_values("limit")
     ax.plot(solved["limit"], solved["objective"], "o-", markersize=4, label="frontier")
     if current is not None:
         ax.plot(*current, "*", color="C3", markersize=13, label="current portfolio")
     ax.legend()
-    return _labelled(ax, f"CVaR limit ({name})", "objective")
+    return labelled(ax, axis, "objective")
 
 
 def plot_composition(
-    table: pd.DataFrame, positions: pd.DataFrame, name: str, top: int, ax: "Axes | None"
+    table: pd.DataFrame, positions: pd.DataFrame, axis: str, top: int, ax: "Axes | None"
 ) -> "Axes":
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     limits = table.dropna(subset="objective")["limit"].sort_values()
     values = positions.loc[limits.index].to_numpy()
     # Positions that move along the frontier say more than those that stay put.
@@ -70,16 +72,16 @@ def plot_composition(
         for text, label in zip(legend.get_texts(), reversed(labels), strict=True):
             text.set(text=label, **AS_TYPED)
     ax.margins(x=0)
-    return _labelled(ax, f"CVaR limit ({name})", "position")
+    return labelled(ax, axis, "position")
 
 
-def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axes":
+def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axes":
     """The chance of each loss or a worse one, with value-at-risk, CVaR and limit.
 
     Parameters
     ----------
     block : CVaRConstraint
-        Or one member of an indexed one.
+        Or another kind of block, or one member of an indexed one.
     ax : Axes, optional
         By default, that of a new figure.
 
@@ -106,33 +108,33 @@ def plot_exceedance(block: CVaRConstraintData, ax: "Axes | None" = None) -> "Axe
     >>> plot_exceedance(m.risk).get_xlabel()
     'loss (risk)'
     """
-    report, ax = report_on(_member(block)), _axes(ax)
+    if isinstance(block, DominanceConstraintData):
+        raise InputError(
+            "Its risk is no loss to mark on this curve. Use plot_dominance."
+        )
+    report, ax = report_on(member(block, or_any=True)), axes_or_new(ax)
     losses, chances = report.losses().to_numpy(), report.probabilities
     order = np.argsort(-losses)
     order = order[chances[order] > 0]
     # Even steps on the logarithmic axis keep every scenario of the far tail.
     ranks = np.unique(np.geomspace(1, len(order), CURVE_POINTS).round().astype(int)) - 1
     ax.step(losses[order[ranks]], np.cumsum(chances[order])[ranks], where="post")
-    for label, level, color, style in (
-        ("value-at-risk", report.value_at_risk(), "C2", ":"),
-        ("CVaR", report.total(), "C1", "-"),
-        ("limit", current_value(block.limit, block.name), "C3", "--"),
-    ):
-        ax.axvline(level, color=color, linestyle=style, label=f"{label} {level:,.4g}")
+    for label, level, style in marks(block, report):
+        ax.axvline(level, label=label, **style)
     ax.set_yscale("log")
     ax.legend()
-    return _labelled(ax, f"loss ({block.name})", "probability of this loss or worse")
+    return labelled(ax, f"loss ({block.name})", "probability of this loss or worse")
 
 
 def plot_contributions(
-    block: CVaRConstraintData, ax: "Axes | None" = None, *, top: int = 20
+    block: RiskConstraintData, ax: "Axes | None" = None, *, top: int = 20
 ) -> "Axes":
     """The ``top`` largest contributions to the risk, and the sum of the rest.
 
     Parameters
     ----------
     block : CVaRConstraint
-        Or one member of an indexed one.
+        Or another kind of block, or one member of an indexed one.
     ax : Axes, optional
         By default, that of a new figure.
     top : int
@@ -160,7 +162,7 @@ def plot_contributions(
     >>> plot_contributions(m.risk).get_xlabel()
     'contribution to CVaR (risk)'
     """
-    contributions, ax = _member(block).contributions(), _axes(ax)
+    contributions, ax = member(block, or_any=True).contributions(), axes_or_new(ax)
     order = np.argsort(-abs(contributions.to_numpy()), kind="stable")
     shown = contributions.iloc[order[:top]].sort_values(ascending=False)
     labels = [str(label) for label in shown.index]
@@ -175,7 +177,7 @@ def plot_contributions(
     ax.set_yticks(range(len(labels)), labels, **AS_TYPED)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    return _labelled(ax, f"contribution to CVaR ({block.name})", "")
+    return labelled(ax, f"contribution to {block._risk_name} ({block.name})", "")
 
 
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
@@ -211,7 +213,7 @@ def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(result, Result):
         raise InputError("Expected a Result, as solve() returns.")
-    history, ax = result.history, _axes(ax)
+    history, ax = result.history, axes_or_new(ax)
     violations = history["violation"].astype(float).clip(lower=np.finfo(float).eps)
     ax.plot(history["iteration"], violations, color=REST, linewidth=1)
     for phase, rounds in history.groupby("phase", sort=False):
@@ -220,16 +222,37 @@ def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
         ax.set_yscale("log")
         ax.legend()
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return _labelled(ax, "round", "relative violation")
+    return labelled(ax, "round", "relative violation")
 
 
-def _member(block: Any) -> CVaRConstraintData:
-    if not isinstance(block, CVaRConstraintData):
-        raise InputError("Expected a CVaRConstraint, or one member of an indexed one.")
+def marks(
+    block: RiskConstraintData, report: RiskReport
+) -> list[tuple[str, float, Any]]:
+    """The levels to draw across the losses, each with its label and its style."""
+    levels = [
+        (block._risk_name, report.total(), "C1", "-"),
+        ("limit", current_value(block.limit, block.name), "C3", "--"),
+    ]
+    if report.measure.hinge_form is not None:
+        levels.insert(0, ("value-at-risk", report.value_at_risk(), "C2", ":"))
+    return [
+        (f"{label} {level:,.4g}", level, {"color": color, "linestyle": style})
+        for label, level, color, style in levels
+    ]
+
+
+def member(block: Any, kind: Any = CVaRConstraint, *, or_any: bool = False) -> Any:
+    """The block, once it is known to be a single one of this kind."""
+    if not isinstance(
+        block, RiskConstraintData if or_any else kind._ComponentDataClass
+    ):
+        raise InputError(
+            f"Expected a {kind.__name__}, or one member of an indexed one."
+        )
     return block
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", extra="plot", purpose="Plotting")
@@ -243,7 +266,7 @@ def _color(place: int) -> Any:
     return palette(usable[place % len(usable)])
 
 
-def _labelled(ax: "Axes", x: str, y: str) -> "Axes":
+def labelled(ax: "Axes", x: str, y: str) -> "Axes":
     ax.set_xlabel(x, **AS_TYPED)
     ax.set_ylabel(y, **AS_TYPED)
     ax.grid(alpha=0.25)

@@ -64,7 +64,7 @@ class Sweep:
         if not places:
             raise InputError(
                 f"block is {getattr(block, 'name', repr(block))}; expected an active "
-                "CVaRConstraint of this model, or one member of an indexed one."
+                "block of this model, such as a CVaRConstraint, or one member of one."
             )
         (self._place,) = places
         self.limit = problem.limits[self._place]
@@ -165,7 +165,12 @@ class Sweep:
             price = shadow_price(self.translation, result, self._place)
         objective = self.translation.objective(result.objective)
         return Point(
-            level, result.status, check.risk, objective, price, check.positions
+            level,
+            result.status,
+            check.risk,
+            objective,
+            price,
+            check.positions[: len(self.labels)],
         )
 
     def place_of(self, z: Vector | None) -> tuple[float, float] | None:

@@ -21,9 +21,10 @@ from pyomo.environ import Constraint, value
 
 from pyomo_cvarcut._component.arguments import Arguments
 from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._component.definition import MeasureKeywords, define
+from pyomo_cvarcut._component.definition import define
 from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
+from pyomo_cvarcut._component.keywords import FixedMeasure, MeasureKeywords
 from pyomo_cvarcut._component.linear import Columns, current_value
 from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
@@ -69,6 +70,7 @@ class RiskConstraintData(BlockData):
         losses: Any = None,
         probabilities: Any = None,
         offset: Any = None,
+        **own: Any,
     ) -> float:
         """The risk at the variables' current values, on all scenarios.
 
@@ -79,6 +81,8 @@ class RiskConstraintData(BlockData):
             scenarios show by how much.
         probabilities, offset : optional
             Those of the other scenarios. The offset takes the place of the block's.
+        own
+            Their ``paths`` or ``benchmark``, for a kind of block that has those.
 
         Returns
         -------
@@ -104,14 +108,15 @@ class RiskConstraintData(BlockData):
         >>> m.risk.risk(losses=[[0, 0], [5, 5]])
         10.0
         """
-        keywords = {
-            "profits": profits,
-            "losses": losses,
-            "probabilities": probabilities,
-            "offset": offset,
-        }
         definition = state_of(self).definition
-        if any(given is not None for given in keywords.values()):
+        keywords = self._data_keywords(
+            profits=profits,
+            losses=losses,
+            probabilities=probabilities,
+            offset=offset,
+            **own,
+        )
+        if keywords:
             definition = definition.with_scenarios(keywords, open_scenarios)
         return RiskReport(definition, self.name).total()
 
@@ -122,6 +127,7 @@ class RiskConstraintData(BlockData):
         losses: Any = None,
         probabilities: Any = None,
         offset: Any = None,
+        **own: Any,
     ) -> None:
         """Replace the block's data. The next solve starts from the last positions.
 
@@ -134,6 +140,8 @@ class RiskConstraintData(BlockData):
             At most one, as when the block was made, and with any number of rows.
         probabilities, offset : optional
             As when the block was made.
+        own
+            ``paths`` or ``benchmark``, for a kind of block that has those.
 
         Raises
         ------
@@ -154,13 +162,14 @@ class RiskConstraintData(BlockData):
         6.0
         """
         state = state_of(self)
-        keywords = {
-            "profits": profits,
-            "losses": losses,
-            "probabilities": probabilities,
-            "offset": offset,
-        }
-        if all(given is None for given in keywords.values()):
+        keywords = self._data_keywords(
+            profits=profits,
+            losses=losses,
+            probabilities=probabilities,
+            offset=offset,
+            **own,
+        )
+        if not keywords:
             return
         try:
             if state.is_reformulated:
@@ -200,6 +209,33 @@ class RiskConstraintData(BlockData):
         {'a': 3.0, 'b': 1.0}
         """
         return report_on(self).contributions()
+
+    def marginal_risks(self) -> pd.Series:
+        """The rate at which the risk changes with each position, held or not.
+
+        Returns
+        -------
+        Series
+            By label. Times the positions, it gives :meth:`contributions`.
+
+        Raises
+        ------
+        InputError
+            If a variable has no value.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(["a", "b"], initialize={"a": 1, "b": 0})
+        >>> m.risk = CVaRConstraint(
+        ...     positions=m.x, losses=[[1, 1], [3, 2]], confidence=0.5, limit=3
+        ... )
+        >>> m.risk.marginal_risks().to_dict()
+        {'a': 3.0, 'b': 2.0}
+        """
+        return report_on(self).marginal_risks()
 
     def scenario_losses(self) -> pd.Series:
         """The loss in every scenario, offset included.
@@ -365,6 +401,13 @@ class RiskConstraintData(BlockData):
         """
         _display([self], filename, ostream, prefix)
 
+    def _data_keywords(self, **given: Any) -> dict[str, Any]:
+        """All that go with the scenarios, or none if none was given."""
+        known = dict.fromkeys(["profits", "losses", *state_of(self).definition.numbers])
+        for name in given.keys() - known.keys():
+            raise TypeError(f"{self.name} takes no keyword {name!r}.")
+        return {} if all(item is None for item in given.values()) else known | given
+
     def _summary(self) -> list[Any]:
         state, limit = state_of(self), str(self.limit)
         definition = state.definition
@@ -442,7 +485,9 @@ class RiskConstraint(Block):
             own = {
                 n: given for n, given in keywords.items() if n not in SHARED_KEYWORDS
             }
-            definition = define(keywords, self._measure(**own), self._arguments.open)
+            measure = self._measure(**own)
+            measure = FixedMeasure(measure) if isinstance(measure, Measure) else measure
+            definition = define(keywords, measure, self._arguments.open)
             refuse_disjunct(member)
         except InputError as error:
             raise InputError(f"{self._kind} {member.name}: {error}") from None

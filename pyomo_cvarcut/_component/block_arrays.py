@@ -30,7 +30,8 @@ class BlockArrays:
             snapshot = definition.snapshot()
             positions = columns.compile(snapshot.positions, lambda i: "A position")
             sides = columns.compile(
-                [definition.limit, definition.shift], ["limit", "offset"].__getitem__
+                [definition.limit, definition.shift_of_risk],
+                ["limit", "offset"].__getitem__,
             )
         except InputError as error:
             raise InputError(f"{state.kind} {state.name}: {error}") from None

@@ -12,23 +12,45 @@ from typing import Any
 import pandas as pd
 from pyomo.core.base.component import ModelComponentFactory
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.base import (
     RiskConstraint,
     RiskConstraintData,
     block_kind,
     report_on,
 )
-from pyomo_cvarcut._component.definition import MeasureKeywords
+from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData
 from pyomo_cvarcut._component.positions import require_order
 from pyomo_cvarcut._risk.levels import make_cvar
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.vectors import plain_vector
 
+LEVELS = ("confidence", "return_period", "spectrum")
+
 
 class CVaRKeywords(MeasureKeywords):
-    def build(self, scenario_count: int, **numbers: Any) -> Measure:
-        return make_cvar(scenario_count, **numbers)
+    @classmethod
+    def read(cls, keywords: dict[str, Any]) -> "CVaRKeywords":
+        require_order(keywords["spectrum"], "the ranks of the losses")
+        pairings = dict.fromkeys(LEVELS, Pairing.by_label) | {
+            "spectrum": Pairing.by_place
+        }
+        return cls({n: plain_vector(keywords[n], n, pairings[n]) for n in LEVELS})
+
+    def build(
+        self, data: ScenarioData, probabilities: Vector, **numbers: Any
+    ) -> Measure:
+        return make_cvar(data.size, **numbers)
+
+    def for_other_scenarios(self, count: int, **numbers: Any) -> MeasureKeywords:
+        if numbers["spectrum"] is None:
+            return self
+        mix = make_cvar(count, **numbers)
+        periods = dict(
+            zip((1 / mix.levels).tolist(), mix.weights.tolist(), strict=True)
+        )
+        return type(self)(dict.fromkeys(LEVELS) | {"return_period": periods})
 
 
 class CVaRConstraintData(RiskConstraintData):
@@ -193,11 +215,4 @@ class CVaRConstraint(RiskConstraint):
         )
 
     def _measure(self, **keywords: Any) -> MeasureKeywords:
-        require_order(keywords["spectrum"], "the ranks of the losses")
-        pairings = {"spectrum": Pairing.by_place}
-        return CVaRKeywords(
-            {
-                name: plain_vector(given, name, pairings.get(name, Pairing.by_label))
-                for name, given in keywords.items()
-            }
-        )
+        return CVaRKeywords.read(keywords)

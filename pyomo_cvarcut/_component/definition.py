@@ -1,8 +1,6 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
-from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector, power_of_two
+from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData, own_copy
 from pyomo_cvarcut._component.linear import (
     Columns,
     as_linear,
@@ -27,10 +26,7 @@ from pyomo_cvarcut._component.positions import (
 )
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
-from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent
-from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.probabilities import (
-    make_probabilities,
     pairing_with,
     scenario_vector,
 )
@@ -39,19 +35,9 @@ from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
+from pyomo_cvarcut._scenarios.with_ones import WithOnes
 
 PER_SCENARIO_KEYWORDS = ("probabilities", "offset")
-
-
-class MeasureKeywords(ABC):
-    """A measure as the user gave it. Its Params are read anew for each use."""
-
-    def __init__(self, given: dict[str, Any]) -> None:
-        self.given = {name: _own_copy(item) for name, item in given.items()}
-
-    @abstractmethod
-    def build(self, scenario_count: int, **numbers: Any) -> Measure:
-        """The measure for these values of the keywords."""
 
 
 class Snapshot(NamedTuple):
@@ -86,8 +72,8 @@ class Definition:
     limit: Any
     #: The offset as a loss, if it is the same in all scenarios.
     shift: Any
-    measure: Measure | MeasureKeywords
-    #: The probabilities and the per-scenario offset as given, Params and all.
+    measure: MeasureKeywords
+    #: The keywords that go with the scenarios as given, Params and all.
     numbers: dict[str, Any]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,6 +90,21 @@ class Definition:
     def scenario_labels(self) -> pd.Index | None:
         return self.term_labels if self.table is None else self.table.index
 
+    @property
+    def has_shift(self) -> bool:
+        return not (isinstance(self.shift, float) and self.shift == 0)
+
+    @property
+    def shift_as_position(self) -> list:
+        """Along periods the shift adds up, so it is one more position, on ones."""
+        is_position = self.measure.is_sequential and self.has_shift
+        return [self.sign * self.shift] if is_position else []
+
+    @property
+    def shift_of_risk(self) -> Any:
+        """The shift, unless it is a position."""
+        return 0.0 if self.measure.is_sequential else self.shift
+
     def labelled_terms(self) -> Any:
         """As the positions of another definition."""
         if self.term_labels is None:
@@ -111,7 +112,8 @@ class Definition:
         return Labelled(self.terms, self.term_labels)
 
     def position_labels(self, positions: list) -> pd.Index:
-        """Labels for a snapshot's positions. Without a matrix, those are variables."""
+        """For a snapshot's positions but a shift. Without a matrix, of variables."""
+        positions = positions[: len(positions) - len(self.shift_as_position)]
         if self.table is None:
             return pd.Index([variable.name for variable in positions])
         labels = self.term_labels
@@ -124,19 +126,24 @@ class Definition:
 
     def snapshot(self) -> Snapshot:
         """All reads through one snapshot see the same rows in the same order."""
+        last = self.shift_as_position
         if self.constant_risk is not None:
             # A solve that reads its model again knows the same function by identity.
             pin = partial(self.constant_risk.pinned, self._pairing())
-            return Snapshot(current_meter().once(self.constant_risk, pin), self.terms)
+            return Snapshot(
+                current_meter().once(self.constant_risk, pin), self.terms + last
+            )
         if self.table is not None:
-            return Snapshot(self._risk(self.table).pinned(self._pairing()), self.terms)
+            return Snapshot(
+                self._risk(self.table).pinned(self._pairing()), self.terms + last
+            )
         columns = Columns()
         matrix, constants = columns.compile(self.terms, self._scenario_name)
         risk = self._risk(LabelledScenarios(SparseScenarios(matrix)), constants)
         identity = hashlib.sha256(np.array(list(map(id, columns.variables))).tobytes())
         for part in (matrix.data, matrix.indices, matrix.indptr):
             identity.update(part.tobytes())
-        return Snapshot(risk, columns.variables, identity.digest())
+        return Snapshot(risk, columns.variables + last, identity.digest())
 
     def row(self, cut: Cut, risk: RiskFunction) -> Any:
         """The cut as a Pyomo inequality, scaled so that solvers keep its terms."""
@@ -144,14 +151,17 @@ class Definition:
         scale = 1 / float(power_of_two(size)) if size else 1.0
         if self.table is None:
             # Built from the expressions themselves, it follows their Params.
-            terms = [self.terms[row] for row in cut.rows.tolist()]
-            body = dot(scale * self.sign * cut.weights, terms)
-            offsets = self.scenario_offsets()
-            constant = 0.0 if offsets is None else cut.weights @ offsets[cut.rows]
-            constant += cut.intercept
+            rows, weights, constant = risk.terms_of(cut)
+            terms = [self.terms[row] for row in rows.tolist()] + self.shift_as_position
+            factors = np.append(weights, [weights.sum()] * len(self.shift_as_position))
+            body = dot(scale * self.sign * factors, terms)
+            if (offsets := self.scenario_offsets()) is not None:
+                constant += float(weights @ offsets[rows])
         else:
-            body, constant = dot(scale * cut.gradient, self.terms), cut.constant
-        allowance = self.limit - risk.measure.shift_rate * self.shift - float(constant)
+            body = dot(scale * cut.gradient, self.terms + self.shift_as_position)
+            constant = cut.constant
+        shift = risk.measure.shift_rate * self.shift_of_risk
+        allowance = self.limit - shift - float(constant)
         return body - scale * allowance <= 0
 
     def with_scenarios(
@@ -167,21 +177,28 @@ class Definition:
                 "This block has an offset per scenario, so the new scenarios need an "
                 "offset too. Give offset=0 for none."
             )
+        for name in self.measure.by_scenario:
+            if keywords[name] is None and self.numbers[name] is not None:
+                raise InputError(
+                    f"This block has {name}, so give {name} for the new scenarios."
+                )
         inherited = {"positions": self.labelled_terms(), "limit": self.limit}
-        # Once built, a spectrum means the same on any number of scenarios.
-        other = define(keywords | inherited, self._measure(), open_matrix)
-        return replace(other, shift=self.shift) if keywords["offset"] is None else other
+        measure = self.measure.for_other_scenarios(
+            self.scenario_count, **self._own_numbers()
+        )
+        other = bare(keywords | inherited, measure, open_matrix)
+        shift = self.shift if keywords["offset"] is None else 0.0
+        return with_numbers(replace(other, shift=shift), keywords)
 
     def _live_numbers(self) -> dict[str, Any]:
         """The keywords that hold Params."""
-        own = self.measure.given if isinstance(self.measure, MeasureKeywords) else {}
-        numbers = own | self.numbers
+        numbers = self.measure.given | self.numbers
         return {
             name: given for name, given in numbers.items() if holds_components(given)
         }
 
     def _pairing(self) -> Pairing:
-        given = [self.numbers[name] for name in PER_SCENARIO_KEYWORDS]
+        given = self.numbers.values()
         if any(has_labels(vector) or is_indexed(vector) for vector in given):
             return pairing_with(self.scenario_labels)
         return Pairing.by_place
@@ -206,28 +223,26 @@ class Definition:
             given, "offset", self.scenario_labels, self.scenario_count
         )
 
-    def _measure(self) -> Measure:
-        if isinstance(self.measure, Measure):
-            return self.measure
-        numbers = {n: evaluate(given, n) for n, given in self.measure.given.items()}
-        return self.measure.build(self.scenario_count, **numbers)
+    def _own_numbers(self) -> dict[str, Any]:
+        return {
+            name: evaluate(given, name) for name, given in self.measure.given.items()
+        }
 
     def _risk(
         self, table: LabelledScenarios, constants: Vector | None = None
     ) -> RiskFunction:
-        count = self.scenario_count
-        given = evaluate(self.numbers["probabilities"], "probabilities")
-        probabilities = make_probabilities(
-            table.probabilities if given is None else given, self.scenario_labels, count
+        given = {name: evaluate(item, name) for name, item in self.numbers.items()}
+        data = ScenarioData(
+            table, self.scenario_count, self.scenario_labels, self.sign, given
         )
-        loss_map = Identity() if table.starts is None else LargestEvent(table.starts)
+        loss_map, probabilities = self.measure.arrange(data)
         if (offsets := self.scenario_offsets()) is not None:
             offsets = offsets[loss_map.owners(np.arange(table.source.shape[0]))]
         if constants is not None and constants.any():
             offsets = self.sign * constants + (0.0 if offsets is None else offsets)
         return RiskFunction(
-            table.source,
-            self._measure(),
+            WithOnes(table.source) if self.shift_as_position else table.source,
+            self.measure.build(data, probabilities, **self._own_numbers()),
             probabilities,
             self.sign,
             offsets,
@@ -237,7 +252,7 @@ class Definition:
 
 def define(
     keywords: dict[str, Any],
-    measure: Measure | MeasureKeywords,
+    measure: MeasureKeywords,
     open_matrix: OpenMatrix,
 ) -> Definition:
     """Check the keywords of one block."""
@@ -247,10 +262,10 @@ def define(
 
 def bare(
     keywords: dict[str, Any],
-    measure: Measure | MeasureKeywords,
+    measure: MeasureKeywords,
     open_matrix: OpenMatrix,
 ) -> Definition:
-    """Without probabilities and offset."""
+    """Without the keywords that go with the scenarios."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
         raise InputError("Give exactly one of profits and losses.")
     if keywords["limit"] is None:
@@ -267,21 +282,21 @@ def bare(
         raise InputError(f"{name} is a matrix, so give positions: one for each column.")
     else:
         terms, labels = read_expressions(given, name, "The expression for scenario")
-    no_numbers = dict.fromkeys(PER_SCENARIO_KEYWORDS)
+    no_numbers = dict.fromkeys([*PER_SCENARIO_KEYWORDS, *measure.by_scenario])
     return Definition(table, terms, labels, sign, limit, 0.0, measure, no_numbers)
 
 
 def with_numbers(
     definition: Definition, keywords: dict[str, Any], scenarios: Any = None
 ) -> Definition:
-    """With these probabilities and this offset, checked against its scenarios.
+    """With the keywords that go with its scenarios, checked against them.
 
     Those are given too, as the user gave them, if they are new.
     """
     by_scenario = pairing_with(definition.scenario_labels)
     numbers = {
-        name: _own_copy(plain_vector(keywords[name], name, by_scenario))
-        for name in PER_SCENARIO_KEYWORDS
+        name: own_copy(plain_vector(keywords[name], name, by_scenario))
+        for name in definition.numbers
     }
     shift = definition.shift
     if numbers["offset"] is not None and not is_collection(numbers["offset"]):
@@ -296,21 +311,11 @@ def with_numbers(
     return definition
 
 
-def _own_copy(given: Any) -> Any:
-    """So that the block keeps the numbers that it was built with."""
-    return (
-        copy(given)
-        if isinstance(given, dict | list | np.ndarray | pd.Series)
-        else given
-    )
-
-
 def _check_orders(definition: Definition, scenarios: Any) -> None:
     """What is paired by place, for want of labels on one side, needs an order."""
     if definition.scenario_labels is None:
         _check_same_order(*(definition.numbers[name] for name in PER_SCENARIO_KEYWORDS))
-    for name in PER_SCENARIO_KEYWORDS:
-        given = definition.numbers[name]
+    for name, given in definition.numbers.items():
         if isinstance(given, list | tuple | np.ndarray) and definition.table is None:
             require_order(scenarios, name)
         is_unmatched = is_indexed(given) and definition.scenario_labels is None

@@ -39,8 +39,9 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
     try:
         return with_numbers(new, keywords | kept, scenarios)
     except InputError as error:
-        with_numbers(new, keywords, scenarios)  # Raises if the fault is in what is new.
-        names = " and ".join(kept)
+        names = " and ".join(name for name in kept if name in str(error))
+        if not names:
+            raise
         raise InputError(
             f"Give {names} too: what the block has no longer fits. {error}"
         ) from None
@@ -55,8 +56,9 @@ def _kept_numbers(
         for name, given in old.numbers.items()
         if given is not None and keywords[name] is None
     }
-    if "offset" in kept and new.sign != old.sign:
-        kept["offset"] = _negated(kept["offset"])  # It stays the same loss.
+    for name in kept.keys() & {"offset", *old.measure.signed}:
+        if new.sign != old.sign:
+            kept[name] = _negated(kept[name])  # It stays the same loss.
     return kept
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
 
 
@@ -15,8 +16,9 @@ class RiskReport:
         self._definition = definition
         self._risk, self._positions, _ = definition.snapshot()
         self.probabilities = self._risk.probabilities
+        self.measure, self.loss_map = self._risk.measure, self._risk.loss_map
         self._x = np.array([current_value(term, name) for term in self._positions])
-        self._shift = current_value(definition.shift, name)
+        self._shift = current_value(definition.shift_of_risk, name)
         self._evaluation = self._risk.evaluate(self._x)
 
     def total(self) -> float:
@@ -38,20 +40,28 @@ class RiskReport:
         frame = self.losses().iloc[scenarios].to_frame()
         return frame.assign(probability=self.probabilities[scenarios], weight=weights)
 
+    def marginal_risks(self) -> pd.Series:
+        labels = self._definition.position_labels(self._positions)
+        slopes = self._even_cut().gradient[: len(labels)] + 0.0
+        return pd.Series(slopes, labels, name="marginal risk")
+
     def contributions(self) -> pd.Series:
-        definition, risk = self._definition, self._risk
-        cut = risk.cut(self._evaluation._replace(support=self._even_support()))
-        amounts = cut.gradient * self._x + 0.0
+        definition, risk, cut = self._definition, self._risk, self._even_cut()
         labels = definition.position_labels(self._positions)
-        has_shift = not (isinstance(definition.shift, float) and definition.shift == 0)
-        if has_shift or risk.offsets is not None or cut.intercept:
-            offset = cut.constant + risk.measure.shift_rate * self._shift
+        amounts, of_shift = np.split(cut.gradient * self._x + 0.0, [len(labels)])
+        if definition.has_shift or risk.offsets is not None or cut.intercept:
+            offset = (
+                cut.constant + risk.measure.shift_rate * self._shift + of_shift.sum()
+            )
             amounts = np.append(amounts, offset)
             name = "offset"
             while name in labels:
                 name += "_"
             labels = pd.Index([*labels, name], dtype=object, tupleize_cols=False)
         return pd.Series(amounts, labels, name="contribution")
+
+    def _even_cut(self) -> Cut:
+        return self._risk.cut(self._evaluation._replace(support=self._even_support()))
 
     def _even_support(self) -> Support:
         losses = self._evaluation.losses

@@ -66,7 +66,8 @@ class Incumbent:
                 checks = []
                 for limit in self._limits:
                     checks.append(limit.check(z))
-                    z = _with_raised_cap(limit, z, checks[-1])
+                    if not checks[-1].holds:
+                        z = with_cap_at(limit, z, checks[-1].risk)
                 self.offer(z, checks)
         if start is not None and self.point is not None:
             self.offer(start)
@@ -100,10 +101,10 @@ def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indice
     return np.flatnonzero(integer & (abs(inside - np.round(z)) > WHOLE))
 
 
-def _with_raised_cap(limit: Limit, z: Vector, check: LimitCheck) -> Vector:
-    """Where a broken limit is a variable, move that variable up to the risk."""
+def with_cap_at(limit: Limit, z: Vector, cap: float) -> Vector:
+    """Where the limit is a variable, move that variable so that it is ``cap``."""
     z = z.copy()
     for column in limit.cap_columns[:1]:
-        if not check.holds and limit.room.coefficients[column]:
-            z[column] += (check.risk - check.cap) / limit.room.coefficients[column]
+        if limit.room.coefficients[column]:
+            z[column] += (cap - limit.cap.at(z)) / limit.room.coefficients[column]
     return z

@@ -35,6 +35,12 @@ class Cut:
     gradient: Vector
     constant: float
     intercept: float = 0.0
+    #: In place of too many rows and weights, the positions at which it was made.
+    made_at: Vector | None = None
+
+    def without_rows(self, x: Vector) -> "Cut":
+        """A cut that was made at x, in less memory."""
+        return replace(self, rows=np.zeros(0, np.intp), weights=np.zeros(0), made_at=x)
 
     def at(self, x: Vector) -> float:
         return float(self.gradient @ x) + self.constant
@@ -98,7 +104,7 @@ class RiskFunction:
 
     @property
     def tail_probability(self) -> float:
-        return self.measure.tail_probability or 1.0
+        return (self.has_short_tail and self.measure.tail_probability) or 1.0
 
     @cached_property
     def tail_count(self) -> int:
@@ -122,7 +128,9 @@ class RiskFunction:
         ``pairing`` says how the probabilities and offsets were tied to the rows.
         """
         chances = self.probabilities
-        if self.offsets is None and (is_uniform(chances) or not np.ptp(chances)):
+        if not isinstance(self.loss_map, RowGroups):
+            pairing = Pairing.by_place
+        elif self.offsets is None and (is_uniform(chances) or not np.ptp(chances)):
             pairing = Pairing.none
         source = self.source.pinned(pairing)
         return self if source is self.source else replace(self, source=source)
@@ -216,8 +224,11 @@ class RiskFunction:
 
     def combine(self, rows: Indices, weights: Vector, intercept: float = 0.0) -> Cut:
         """The weighted sum of the rows' losses."""
-        order = np.argsort(rows)  # Reading in order is faster, from disk above all.
-        rows, weights = rows[order], weights[order]
+        if (
+            rows[1:] < rows[:-1]
+        ).any():  # Reading in order is faster, from disk above all.
+            order = np.argsort(rows)
+            rows, weights = rows[order], weights[order]
         total = self.source.weighted_sum(rows, weights)
         return self.as_cut(rows, weights, total, intercept)
 
@@ -230,12 +241,20 @@ class RiskFunction:
         gradient = self.sign * weighted_sum
         return Cut(origin, weights, gradient, float(offset) + intercept, intercept)
 
+    def terms_of(self, cut: Cut) -> tuple[Indices, Vector, float]:
+        """Its rows, their weights and its intercept. That may take a pass."""
+        if cut.made_at is None:
+            return cut.rows, cut.weights, cut.intercept
+        evaluation = self.evaluate(cut.made_at)
+        return *self.row_weights(evaluation), evaluation.support.constant
+
     def read_afresh(self, cuts: Iterable[tuple[float, Cut]]) -> Cut:
         """A weighted sum of cuts, computed from the scenarios as they are now."""
         weights, intercept = np.zeros(self.source.shape[0]), 0.0
         for share, cut in cuts:
-            weights[cut.rows] += share * cut.weights
-            intercept += share * cut.intercept
+            rows, on_rows, constant = self.terms_of(cut)
+            weights[rows] += share * on_rows
+            intercept += share * constant
         rows = np.flatnonzero(weights)
         return self.combine(rows, weights[rows], intercept)
 

@@ -46,6 +46,17 @@ def make_cvar(
     return CVaR(np.array(sorted(mix)), np.array([mix[k] for k in sorted(mix)]))
 
 
+def one_level(*, confidence: Any, return_period: Any) -> float:
+    """The tail's probability, for a measure that has no mixes."""
+    if (confidence is None) == (return_period is None):
+        raise InputError("Give exactly one of confidence and return_period.")
+    if has_labels(confidence) or has_labels(return_period):
+        raise InputError("Give one level, not a mix. Each level needs a block.")
+    if confidence is None:
+        return _period_level(return_period)
+    return _confidence_level(confidence)
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 

@@ -101,7 +101,11 @@ class DenseScenarios(Scenarios):
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         if 4 * len(indices) > self.shape[0] and self._matrix.dtype == np.float64:
             # Reading all rows in place beats picking out that many.
-            return sum_by(indices, weights, self.shape[0]) @ self._matrix
+            on_all = sum_by(indices, weights, self.shape[0])
+            sums = in_parallel(
+                lambda t: on_all[t] @ self._matrix[t], _tasks(*self.shape)
+            )
+            return np.sum(list(sums), axis=0)
         if not self._matrix.flags.f_contiguous or self.cells <= 8 * BLOCK_CELLS:
             return super().weighted_sum(indices, weights)
         columns = self._matrix.T

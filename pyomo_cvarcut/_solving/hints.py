@@ -26,16 +26,21 @@ def hints(translation: Translation, result: ScaledResult) -> list[str]:
             "it."
             for limit in limits
             if (cost * limit.cap.coefficients)[limit.cap_columns].min(initial=0.0) < 0
-        ][:1] + [SIGN] * bool(limits)
+        ][:1] + [SIGN] * any(block.definition.measure.is_a_loss for block in blocks)
     if result.status is Status.infeasible:
         return [SIGN] * any(
-            blocks[i].definition.sign < 0 and limits[i].cap.constant < 0
+            _holds_profits(blocks[i]) and limits[i].cap.constant < 0
             for i in result.out_of_reach
         )
     if result.status is not Status.optimal:
         return []
     pairs = list(zip(blocks, result.checks, strict=True))
     return _variables_above_risk(pairs) + _floors_taken_as_caps(pairs)
+
+
+def _holds_profits(block: BlockState) -> bool:
+    """Whether its author may have taken its risk for a profit."""
+    return block.definition.sign < 0 and block.definition.measure.is_a_loss
 
 
 def _variables_above_risk(pairs: list[tuple[BlockState, LimitCheck]]) -> list[str]:
@@ -58,5 +63,5 @@ def _floors_taken_as_caps(pairs: list[tuple[BlockState, LimitCheck]]) -> list[st
         f"The limit of {block.name} allows a loss of {check.cap:.6g}, while its tail "
         f"gains {-check.risk:.6g}. {SIGN}"
         for block, check in pairs
-        if block.definition.sign < 0 and check.risk < 0 < check.cap
+        if _holds_profits(block) and check.risk < 0 < check.cap
     ][:1]

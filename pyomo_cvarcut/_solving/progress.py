@@ -47,7 +47,7 @@ class Progress:
     iteration : int
         Counted from 1.
     phase : str
-        ``cuts`` or ``finish``; with integers ``relaxation``, then ``dive``,
+        ``cuts``, ``finish`` or ``newton``; with integers ``relaxation``, then ``dive``,
         ``improve``, ``branch``, ``integer`` or ``fixed``.
     objective : float
         At this round's point, which need not be feasible.

@@ -13,6 +13,7 @@ from pyomo_cvarcut._engine.cuts.kept_master import KeptMaster, KeptSolver
 from pyomo_cvarcut._engine.cuts.separator import Separator
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.stabiliser import RecentPoints, blend
+from pyomo_cvarcut._engine.cuts.stepper import Stepper
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
 from pyomo_cvarcut._engine.finish.switch import FinishSwitch
@@ -70,6 +71,7 @@ class Loop:
         #: The master's latest point and the running average, which is often feasible.
         self.iterates: tuple[Vector, ...] = ()
         self._recent = RecentPoints(problem)
+        self._stepper: Stepper | None = None
         self._cut_off_point, self._stalls = np.zeros(0), 0
         self._starts = warm_start.usable(problem, settings)
         self._earlier, self._has_begun = warm_start.point, False
@@ -87,19 +89,13 @@ class Loop:
 
     def run(self, phase: str | None = None) -> MasterSolution:
         """If the solution is optimal, every limit holds there on all scenarios."""
+        self._stepper = self._new_stepper()
         while True:
             solution = self.solve_master()
             if solution.status is not Status.optimal:
                 return solution
-            checks = self.check(solution, phase)
-            if not all(check.holds for check in checks):
-                if mean := self._mean_that_holds(solution, checks):
-                    return mean
-                self.tighten(solution, checks)
-            elif self.is_boxed_in(solution):
-                self.lift_box()
-            else:
-                return solution
+            if answer := self._round(solution, phase):
+                return answer
 
     def solve_master(
         self, cutoff: float = np.inf, watch: Watch | None = None
@@ -122,13 +118,15 @@ class Loop:
         end = Undecided if solution.status is Status.error else Stop
         raise self._monitor.clock.blame(end(solution.status, solution.message))
 
-    def check(self, solution: MasterSolution, phase: str | None) -> list[LimitCheck]:
+    def check(
+        self, solution: MasterSolution, phase: str | None, complete: bool = False
+    ) -> list[LimitCheck]:
         """Check on the working sets and, if all limits hold there, on all scenarios."""
         z = self.point(solution)
         may_rest = self._settings.accelerate and len(self._separators) > 1
         checks = [
             s.check(z, complete=True)
-            if s.limit in self._finisher.bands
+            if complete or s.limit in self._finisher.bands
             else (may_rest and s.rest()) or s.check(z)
             for s in self._separators
         ]
@@ -164,7 +162,7 @@ class Loop:
             return
         may_tune = self._settings.accelerate and not master.is_integer
         if may_tune:
-            master.prune(solution)
+            master.prune(solution, self._stepper.cuts if self._stepper else ())
         # Curvature steadies the points by itself.
         stabilise = may_tune and not (self._stalls or self.problem.program.is_quadratic)
         for separator, check in found.items():
@@ -294,6 +292,65 @@ class Loop:
         separator.prime()
         return {}
 
+    def _round(
+        self, solution: MasterSolution, phase: str | None
+    ) -> MasterSolution | None:
+        """The answer, or None once the master has learnt what it lacks."""
+        stepper, z = self._stepper, self.point(solution)
+        if stepper and not self.is_boxed_in(solution):
+            best = stepper.best_below(solution.objective)
+            if best is not None and (
+                answer := self._if_it_holds(solution, best, phase)
+            ):
+                return answer
+        if stepper and (step := stepper.next_point(z)) is not None:
+            moved = self._moved(solution, step)
+            stepper.learn(solution, step, self.check(moved, phase or "newton", True))
+            return None
+        checks = self.check(solution, phase)
+        if all(check.holds for check in checks):
+            if not self.is_boxed_in(solution):
+                return solution
+            self.lift_box()
+        elif answer := self._mean_that_holds(solution, checks):
+            return answer
+        else:
+            multipliers = (
+                stepper.prices_if_due(solution, checks, self.iterates)
+                if stepper
+                else None
+            )
+            self.tighten(solution, checks)
+            if stepper and multipliers is not None:
+                stepper.begin(multipliers, self.iterates)
+        return None
+
+    def _moved(self, solution: MasterSolution, z: Vector) -> MasterSolution:
+        """Another point, with the master's bound and duals."""
+        return replace(
+            solution,
+            values=z,
+            objective=self.problem.program.objective(z),
+            bound=-np.inf if self.is_boxed_in(solution) else solution.bound,
+            point_of_duals=self.point(solution),
+        )
+
+    def _if_it_holds(
+        self, solution: MasterSolution, z: Vector, phase: str | None
+    ) -> MasterSolution | None:
+        """For a point that is as good as the master's."""
+        moved = self._moved(solution, z)
+        holds = all(check.holds for check in self.check(moved, phase, complete=True))
+        return moved if holds else None
+
+    def _new_stepper(self) -> Stepper | None:
+        problem, box = self.problem, self._box
+        if not (self._settings.accelerate and Stepper.suits(problem)):
+            return None
+        program = replace(problem.program, lower=box.lower, upper=box.upper)
+        problem = replace(problem, program=program)
+        return Stepper(problem, self._master, self._separators, self._monitor.clock)
+
     def _mean_that_holds(
         self, solution: MasterSolution, checks: list[LimitCheck]
     ) -> MasterSolution | None:
@@ -307,8 +364,7 @@ class Loop:
         if z is None or not all(each.holds_at(z) for each in self._separators):
             return None
         self._monitor.allow_round()
-        mean = replace(solution, values=z, objective=program.objective(z))
-        return mean if all(check.holds for check in self.check(mean, None)) else None
+        return self._if_it_holds(solution, z, None)
 
     def _note_iterate(self, z: Vector) -> None:
         self.iterates = z, blend(self.iterates[1], z) if self.iterates else z

@@ -16,6 +16,8 @@ PASSES_BEFORE_RENEWAL = 8
 #: A limit with this much room, relatively, sits out ever more rounds, up to so many.
 AMPLE_ROOM = 0.05
 LONGEST_REST = 8
+#: A cut with more rows keeps the point that it was made at, in place of its weights.
+HEAVY_ROWS = 2**17
 
 
 class _Scan(NamedTuple):
@@ -80,12 +82,12 @@ class Separator:
         limit = self.limit
         x = np.ones(limit.mapping.shape[0]) if z is None else limit.positions(z)
         scan = self._scan(x)
-        return self.working_set.cut(
-            *self.working_set.absorb(scan.evaluation, scan.risk)
-        )
+        return self._cut(x, *self.working_set.absorb(scan.evaluation, scan.risk))
 
-    def separate(self, check: LimitCheck, *, stabilise: bool) -> Cut | None:
-        """A cut that the checked point violates, or None if the limit holds there.
+    def separate(
+        self, check: LimitCheck, *, stabilise: bool, anyway: bool = False
+    ) -> Cut | None:
+        """A cut that the checked point violates. None if it holds, unless ``anyway``.
 
         Either way, the working set takes in the worst scenarios of a complete check.
         """
@@ -95,15 +97,20 @@ class Separator:
             evaluation, risk = self.working_set.absorb(scan.evaluation, scan.risk)
             if self.working_set.held:  # The rows set aside have served.
                 self._last_scan = scan._replace(risk=self.limit.risk)
-        if check.holds:
+        if check.holds and not anyway:
             return None
         if stabilise:
             average = self._stabiliser.advance(risk, x, evaluation)
-            cut = self.working_set.cut(average, risk)
+            cut = self._cut(self._stabiliser.positions, average, risk)
             excess = check.risk - check.cap - (evaluation.support.risk - cut.at(x))
             if excess > self.limit.tolerance * check.scale:
                 return cut
-        return self.working_set.cut(evaluation, risk)
+        return self._cut(x, evaluation, risk)
+
+    def _cut(self, x: Vector, evaluation: Evaluation, risk: RiskFunction) -> Cut:
+        cut = self.working_set.cut(evaluation, risk)
+        is_heavy = len(cut.rows) > HEAVY_ROWS and self.working_set.held is None
+        return cut.without_rows(x) if is_heavy else cut
 
     def _has_scanned(self, x: Vector) -> bool:
         last = self._last_scan

@@ -29,13 +29,13 @@ class Stabiliser:
     """Losses are linear in the point, so averaging them spares a product a round."""
 
     def __init__(self) -> None:
-        self.positions: Vector | None = None
+        self.positions = np.zeros(0)
         self._risk: RiskFunction
         self._row_losses: Vector
 
     def advance(self, risk: RiskFunction, x: Vector, at_x: Evaluation) -> Evaluation:
         """Move towards x, and evaluate ``risk`` at the new average."""
-        if self.positions is None:
+        if not len(self.positions):
             self.positions, self._risk, self._row_losses = x, risk, at_x.row_losses
             return at_x
         self.positions = blend(self.positions, x)

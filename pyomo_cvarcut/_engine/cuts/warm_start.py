@@ -45,8 +45,8 @@ class LimitStart:
             subset = self.scenarios.risk
             count = subset.source.shape[0]
             cuts.append(subset.combine(np.arange(count), uneven_shares(count)))
-        if not cuts:
-            return True
+        if not cuts or any(cut.made_at is not None for cut in cuts):
+            return not cuts  # Checking those would take a pass each.
         if max(cut.rows.max(initial=0) for cut in cuts) >= limit.risk.source.shape[0]:
             return False  # Fewer rows have a loss than before.
         shares = uneven_shares(len(cuts))

@@ -95,7 +95,8 @@ class WorkingSet:
 
     def cut(self, evaluation: Evaluation, risk: RiskFunction) -> Cut:
         """The cut for an evaluation of the set, or of the whole while there is none."""
-        if risk.source.cells < INCREMENTAL_CELLS or risk.source.lazy:
+        is_small = risk.source.cells < INCREMENTAL_CELLS
+        if is_small or risk.source.lazy or risk.tail_probability > 0.5:
             return risk.cut(evaluation)
         rows, on_rows = risk.row_weights(evaluation)
         weights = np.zeros(risk.source.shape[0])

@@ -46,6 +46,8 @@ class MasterSolution:
     #: Other feasible points that an integer solve came across, best first.
     others: list[Vector] = field(default_factory=list)
     was_ended_by_watch: bool = False
+    #: Where the values have been replaced, the solver's own for the program's columns.
+    point_of_duals: Vector | None = None
 
 
 class Backend(ABC):

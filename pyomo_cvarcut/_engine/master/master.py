@@ -1,6 +1,6 @@
 """The master problem: the user's program, and the rows that stand in for the limits."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -155,9 +155,10 @@ class Master:
             self._note_idle_cuts(solution)
         return solution
 
-    def prune(self, solution: MasterSolution) -> None:
+    def prune(self, solution: MasterSolution, spared: Container[Cut] = ()) -> None:
         """Drop idle cuts. Only after progress, so that the loop cannot cycle."""
         idle = [c for c in self._cuts if c.idle >= IDLE_SOLVES and not c.pinned]
+        idle = [held for held in idle if held.cut not in spared]
         progress = solution.objective - self._objective_at_pruning
         if len(idle) >= BATCH and progress > 1e-9 * (1 + abs(solution.objective)):
             self._objective_at_pruning = solution.objective

@@ -91,6 +91,11 @@ class Search:
             return None
         loop, rows = self._loop, solution.duals[: len(self.problem.program.row_lower)]
         cuts = loop.multipliers(solution)
+        z = solution.point_of_duals
         return Duals(
-            loop.point(solution), rows, solution.nonlinear_duals, solution.roots, cuts
+            loop.point(solution) if z is None else z,
+            rows,
+            solution.nonlinear_duals,
+            solution.roots,
+            cuts,
         )

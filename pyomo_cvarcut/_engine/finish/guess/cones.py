@@ -10,19 +10,15 @@ from typing import Any, NamedTuple
 import clarabel
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector, dense
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.master.conic import settings_for
 from pyomo_cvarcut._engine.master.conic_form import Cone, ConicDuals, ConicForm
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Clock
-from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._risk.curvature import hessian_at, mean_cut
+from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
-#: The curvature is estimated from at most so many rows for each column, and on top.
-ROWS_PER_COLUMN = 30
-SPARE_ROWS = 2000
-#: Each column bends by this share more, so that no direction is quite flat.
-RIDGE = 1e-4
 #: Ends of Clarabel with a point that is good enough to step to.
 USABLE = {"Solved", "AlmostSolved", "InsufficientProgress"}
 
@@ -35,13 +31,11 @@ class RiskCone(NamedTuple):
 
 def cone_at(limit: Limit, z: Vector, found: Evaluation) -> RiskCone | None:
     """From the losses at z. None if they are too alike."""
-    survey, rate, own = limit.survey, limit.risk.measure.shift_rate, limit.columns
-    cut = limit.risk.cut(found)
-    no_rows = cut.rows[:0], cut.weights[:0]
-    mean = Cut(*no_rows, rate * survey.column_means, rate * survey.offset_mean)
+    cut, own = limit.risk.cut(found), limit.columns
+    mean = mean_cut(limit, limit.risk.measure.shift_rate)
     of_cut, of_mean = limit.excess(cut), limit.excess(mean)
     spread = of_cut.at(z) - of_mean.at(z)
-    if spread <= 0 or (factor := _curvature_factor(limit, found)) is None:
+    if spread <= 0 or (hessian := hessian_at(limit, found)) is None:
         return None
     is_other = of_mean.coefficients != 0
     is_other[own] = False
@@ -49,7 +43,7 @@ def cone_at(limit: Limit, z: Vector, found: Evaluation) -> RiskCone | None:
     matrix = np.zeros((len(own) + 2, len(columns)))
     matrix[0] = -of_mean.coefficients[columns]
     matrix[1] = of_cut.coefficients[columns] + matrix[0]
-    matrix[2:, : len(own)] = spread**0.5 * factor
+    matrix[2:, : len(own)] = np.linalg.cholesky(spread * hessian).T
     constants = np.append(
         [-of_mean.constant, of_cut.constant - of_mean.constant],
         -matrix[2:] @ z[columns],
@@ -101,24 +95,3 @@ class ConeProgram:
             if str(found.status) in USABLE and np.isfinite(found.x).all()
             else None
         )
-
-
-def _curvature_factor(limit: Limit, found: Evaluation) -> Vector | None:
-    """A triangle over the limit's columns, whose square is the risk's Hessian."""
-    most = ROWS_PER_COLUMN * len(limit.columns) + SPARE_ROWS
-    rows, weights = limit.risk.bending_rows(found, most)
-    if len(rows) < 3 or not len(limit.columns):
-        return None
-    moves = dense(limit.on_columns(limit.risk.source.rows(rows), 1.0))
-    losses = found.row_losses[rows]
-    losses = losses - weights @ losses / weights.sum()
-    moves -= weights @ moves / weights.sum()
-    if (variance := weights @ losses**2) > 0:
-        moves -= np.outer(losses, (weights * losses / variance) @ moves)
-    moves *= np.sqrt(weights)[:, None]
-    hessian = moves.T @ moves
-    diagonal = hessian.diagonal()
-    if not diagonal.any():
-        return None
-    hessian += np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean()))
-    return np.asarray(np.linalg.cholesky(hessian).T, float)

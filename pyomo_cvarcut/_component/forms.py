@@ -1,0 +1,195 @@
+"""Each kind of limit as plain Pyomo rows, of which ``limit`` has its shadow price."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
+from pyomo_cvarcut._component.definition import Snapshot
+from pyomo_cvarcut._component.linear import dot, row_dot
+from pyomo_cvarcut._component.state import BlockState
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.dominance import Dominance
+from pyomo_cvarcut._risk.drawdown import Drawdown
+from pyomo_cvarcut._risk.evar import EVaR
+from pyomo_cvarcut._risk.survey import survey_of
+from pyomo_cvarcut._scenarios.base import row_blocks
+from pyomo_cvarcut._scenarios.dense import to_csr
+
+
+class Form(ABC):
+    """Its variables are in ``unit``, so that solvers keep every coefficient."""
+
+    def __init__(self, state: BlockState, snapshot: Snapshot) -> None:
+        self._name, self._definition = state.name, state.definition
+        self._risk, self._positions = snapshot.risk, snapshot.positions
+        self._survey = survey_of(self._risk)
+        size = self._survey.column_sizes.max(initial=0.0)
+        self._unit = (
+            float(power_of_two(size)) if size and not 1e-4 < size < 1e4 else 1.0
+        )
+        self._scenarios = np.flatnonzero(self._risk.probabilities)
+
+    @abstractmethod
+    def size(self) -> tuple[float, float]:
+        """About how many rows and terms it has."""
+
+    @abstractmethod
+    def _add_risk(self, form: Any) -> Any:
+        """Add rows to the block, and give what they hold at or above the risk."""
+
+    def build(self) -> Any:
+        form, definition = pyo.Block(concrete=True), self._definition
+        risk = self._add_risk(form)
+        shift = self._risk.measure.shift_rate * definition.shift_of_risk
+        form.limit = pyo.Constraint(
+            expr=risk + (shift - definition.limit) / self._unit <= 0
+        )
+        return form
+
+    def price_advice(self) -> str:
+        return f"read the dual of {self._name}.reformulation.limit from your solver" + (
+            "" if self._unit == 1 else f", and divide it by {self._unit!r}"
+        )
+
+    def _scenario_losses(self) -> Iterable[tuple[Any, int]]:
+        """Each row's loss, with the scenario that loses at least that."""
+        rows, owners = self._risk.groups.rows_of(self._scenarios)
+        return zip(self._losses(rows), self._scenarios[owners].tolist(), strict=True)
+
+    def _losses(self, rows: Indices) -> list[Any]:
+        """An expression for the loss of each of the rows."""
+        definition, unit = self._definition, self._unit
+        if definition.table is None:
+            offsets = definition.scenario_offsets()
+            offsets = np.zeros(len(definition.terms)) if offsets is None else offsets
+            shift = sum(definition.shift_as_position)
+            return [
+                definition.sign / unit * (definition.terms[j] + shift)
+                + float(offsets[j] / unit)
+                for j in rows
+            ]
+        losses = []
+        for part in row_blocks(len(rows), self._risk.source.shape[1], 2**22):
+            matrix, constants = self._risk.fetch(rows[part])
+            matrix = to_csr(matrix) / unit
+            for i, constant in enumerate((constants / unit).tolist()):
+                losses.append(row_dot(matrix, i, self._positions) + constant)
+        return losses
+
+
+class RockafellarUryasev(Form):
+    """For each level a, with a threshold v and an excess u for each scenario::
+
+    CVaR = min { v + sum_j p_j u_j / a :  u_j >= loss_j - v,  u_j >= 0 }
+    """
+
+    def size(self) -> tuple[float, float]:
+        rows = self._risk.source.shape[0] * len(self._risk.hinge_form.levels)
+        return rows, rows * (self._survey.nonzeros_per_row + 3)
+
+    def _add_risk(self, form: Any) -> Any:
+        return self._add_hinges(form, self._scenario_losses())
+
+    def _add_hinges(self, form: Any, losses: Iterable[tuple[Any, int]]) -> Any:
+        measure, scenarios = self._risk.hinge_form, self._scenarios
+        levels = range(len(measure.levels))
+        form.threshold = pyo.Var(levels)
+        form.excess = pyo.Var(levels, scenarios.tolist(), bounds=(0, None))
+        form.hinge = pyo.ConstraintList()
+        for loss, scenario in losses:
+            for k in levels:
+                form.hinge.add(loss - form.threshold[k] - form.excess[k, scenario] <= 0)
+        rates = measure.weights / measure.levels
+        weights = np.outer(rates, self._risk.probabilities[scenarios])
+        total = dot(measure.weights, list(form.threshold.values()))
+        return total + dot(weights.ravel(), list(form.excess.values()))
+
+
+class DrawdownForm(RockafellarUryasev):
+    """The same on variables ``d[t] >= d[t - 1] + loss[t]`` that are not negative."""
+
+    def size(self) -> tuple[float, float]:
+        periods, levels = self._risk.source.shape[0], len(self._risk.hinge_form.levels)
+        return periods * (1 + levels), periods * (
+            self._survey.nonzeros_per_row + 4 * levels
+        )
+
+    def _add_risk(self, form: Any) -> Any:
+        assert isinstance(self._risk.loss_map, Drawdown)
+        periods, previous = (
+            self._scenarios.tolist(),
+            self._risk.loss_map.previous.tolist(),
+        )
+        form.drawdown = pyo.Var(periods, bounds=(0, None))
+        form.step = pyo.ConstraintList()
+        for t, loss in zip(periods, self._losses(self._scenarios), strict=True):
+            before = form.drawdown[previous[t]] if previous[t] >= 0 else 0
+            form.step.add(before + loss - form.drawdown[t] <= 0)
+        return self._add_hinges(form, ((form.drawdown[t], t) for t in periods))
+
+
+class ShortfallForm(Form):
+    """The form of Dentcheva and Ruszczynski, with a row for each pair of scenarios.
+
+    Less the ``margin``, the losses may exceed no loss of the benchmark by more, on
+    average, than the benchmark's own losses do.
+    """
+
+    def size(self) -> tuple[float, float]:
+        rows, pairs = (
+            self._risk.source.shape[0],
+            len(self._scenarios) * len(self._targets()),
+        )
+        return rows + pairs, rows * self._survey.nonzeros_per_row + 4.0 * pairs
+
+    def _add_risk(self, form: Any) -> Any:
+        scenarios, targets = self._scenarios.tolist(), self._targets()
+        benchmark = self._risk.measure
+        assert isinstance(benchmark, Dominance)
+        form.margin, form.loss = pyo.Var(), pyo.Var(scenarios)
+        form.excess = pyo.Var(range(len(targets)), scenarios, bounds=(0, None))
+        form.outcome, form.hinge, form.shortfall = (
+            pyo.ConstraintList() for _ in range(3)
+        )
+        for loss, j in self._scenario_losses():
+            form.outcome.add(loss - form.margin - form.loss[j] <= 0)
+        chances, theirs = (
+            self._risk.probabilities[self._scenarios],
+            np.diff(benchmark.levels, prepend=0),
+        )
+        for k, target in enumerate(targets.tolist()):
+            excesses = [form.excess[k, j] for j in scenarios]
+            for j, excess in zip(scenarios, excesses, strict=True):
+                form.hinge.add(form.loss[j] - excess <= target / self._unit)
+            allowed = theirs @ np.maximum(benchmark.losses - target, 0) / self._unit
+            form.shortfall.add(
+                dot(chances * len(chances), excesses) <= allowed * len(chances)
+            )
+        return form.margin
+
+    def _targets(self) -> Vector:
+        assert isinstance(self._risk.measure, Dominance)
+        return np.unique(self._risk.measure.losses)
+
+
+def form_of(state: BlockState) -> Form:
+    snapshot = state.definition.snapshot()
+    risk = snapshot.risk
+    if risk.has_hinges:
+        return RockafellarUryasev(state, snapshot)
+    if isinstance(risk.loss_map, Drawdown):
+        return DrawdownForm(state, snapshot)
+    if isinstance(risk.measure, Dominance):
+        return ShortfallForm(state, snapshot)
+    reason = ""
+    if isinstance(risk.measure, EVaR):
+        reason = (
+            " Its exact form is an exponential cone for each scenario, and as plain "
+            "exp() terms those overflow wherever the risk nears the worst loss. Solve "
+            "with pyomo_cvarcut.solve(model, solver=...), which takes any solver."
+        )
+    raise InputError(f"The {state.kind} {state.name} has no linear form.{reason}")

@@ -1,0 +1,73 @@
+"""The largest excess of CVaR over a benchmark's, at any level.
+
+It is at most 0 exactly where the losses dominate the benchmark's in the second order.
+Between two of the losses' own levels the excess has no peak, so only those are tried.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._risk.cvar import CVaR
+from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
+
+
+def tail_means(losses: Vector, chances: Vector) -> tuple[Indices, Vector, Vector]:
+    """The possible scenarios worst first, and the level and the CVaR at each."""
+    order = np.argsort(-losses)
+    order = order if chances.all() else order[chances[order] > 0]
+    # Sums of what is left after the worst keep their digits, whatever the units.
+    worst, chances = losses[order[0]], chances[order]
+    levels = np.cumsum(chances)
+    return order, levels, worst + np.cumsum(chances * (losses[order] - worst)) / levels
+
+
+@dataclass(frozen=True, eq=False)
+class Dominance(Measure):
+    """The benchmark's losses worst first, and the level and the CVaR at each."""
+
+    losses: Vector
+    levels: Vector
+    means: Vector
+
+    @classmethod
+    def over(cls, benchmark: Vector, probabilities: Vector) -> "Dominance":
+        order, levels, means = tail_means(benchmark, probabilities)
+        return cls(benchmark[order], levels, means)
+
+    @property
+    def has_curvature(self) -> bool:
+        return True
+
+    def benchmark_cvar(self, levels: Vector) -> Vector:
+        if np.array_equal(levels, self.levels):  # As with equal probabilities.
+            return self.means
+        ranks = np.minimum(np.searchsorted(self.levels, levels), len(self.levels) - 1)
+        beyond = (self.levels[ranks] - levels) / levels
+        return self.means[ranks] + beyond * (self.means[ranks] - self.losses[ranks])
+
+    def support(self, losses: Vector, probabilities: Vector) -> Support:
+        order, levels, means = tail_means(losses, probabilities)
+        allowed = self.benchmark_cvar(levels)
+        rank = int(np.argmax(means - allowed))
+        tail = order[: rank + 1].copy()
+        weights = probabilities[tail] / levels[rank]
+        return Support(tail, weights, means[rank] - allowed[rank], -allowed[rank])
+
+    def even_support(self, losses: Vector, probabilities: Vector) -> Support:
+        found = self.support(losses, probabilities)
+        even = self._at_level(found, probabilities).even_support(losses, probabilities)
+        return found._replace(scenarios=even.scenarios, weights=even.weights)
+
+    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
+        found = self.support(losses, probabilities)
+        return self._at_level(found, probabilities).curvature(losses, probabilities)
+
+    def asymptote(self) -> "Dominance":
+        return Dominance(0 * self.losses, self.levels, 0 * self.means)
+
+    @staticmethod
+    def _at_level(found: Support, probabilities: Vector) -> CVaR:
+        level = min(1.0, probabilities[found.scenarios].sum())
+        return CVaR(np.array([level]), np.ones(1))
