@@ -13,6 +13,7 @@ from benchmarks.suites import (
     families,
     integers,
     large,
+    measures,
     paper,
     race,
     rules,
@@ -28,6 +29,7 @@ SUITES = {
     "race": race,
     "integers": integers,
     "again": again,
+    "measures": measures,
 }
 
 

@@ -1,11 +1,12 @@
-"""The Rockafellar-Uryasev reformulation on SciPy. It uses nothing of the package."""
+"""The Rockafellar-Uryasev reformulation and its kin, on SciPy and not the package."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, milp, minimize_scalar
+from scipy.special import logsumexp, softmax
 
 
 @dataclass
@@ -23,6 +24,8 @@ class Risk:
     offsets: Any = 0.0
     probabilities: Any = None
     owners: Any = None
+    #: Holds the threshold here, which makes the limit one on an expected shortfall.
+    threshold: Any = None
 
     def __post_init__(self):
         if self.owners is None:
@@ -34,7 +37,15 @@ class Risk:
     def value(self, z):
         losses = np.full(len(self.probabilities), -np.inf)
         np.maximum.at(losses, self.owners, self.losses @ z + self.offsets)
-        return tail_mean(losses, self.tails, self.probabilities)
+        weights, constant = self.weigh(losses)
+        return weights @ losses + constant
+
+    def weigh(self, losses):
+        """The weights on the losses, and the constant, that give the risk."""
+        return tail_weights(losses, self.tails, self.probabilities), 0.0
+
+    def as_cvars(self):
+        return [self]
 
     def tangent(self, z):
         """The limit, linearised at z, as a row whose largest coefficient is 1."""
@@ -42,14 +53,88 @@ class Risk:
         order = np.lexsort((-rows, self.owners))
         worst = order[np.unique(self.owners[order], return_index=True)[1]]
         weights = np.zeros(len(rows))
-        weights[worst] = tail_weights(rows[worst], self.tails, self.probabilities)
+        weights[worst], constant = self.weigh(rows[worst])
         slope = weights @ self.losses - self.limit_terms
         size = abs(slope).max() or 1.0
-        room = self.limit - np.sum(weights * self.offsets)
+        room = self.limit - constant - np.sum(weights * self.offsets)
         return -np.inf, slope / size, room / size
 
     def cap(self, z):
         return self.limit + float(np.sum(self.limit_terms * z))
+
+
+class Entropic(Risk):
+    """EVaR at the one level of `tails`. It is at least CVaR; tangents do the rest."""
+
+    def weigh(self, losses):
+        (tail,), is_possible = self.tails, self.probabilities > 0
+        chances, possible = self.probabilities[is_possible], losses[is_possible]
+        gaps = (possible - possible.max()) / (np.ptp(possible) or 1.0)
+
+        def bound(log_z):
+            return np.exp(log_z) * logsumexp(gaps / np.exp(log_z), b=chances / tail)
+
+        found = minimize_scalar(bound, bounds=(-25, 12), options={"xatol": 1e-10})
+        weights = np.zeros(len(losses))
+        tilt = gaps / np.exp(found.x) * (tail < 1)
+        weights[is_possible] = softmax(tilt + np.log(chances))
+        return weights, 0.0
+
+
+@dataclass
+class Dominance(Risk):
+    """The most that CVaR exceeds that of the `benchmark`'s losses, at any level."""
+
+    benchmark: Any = None
+
+    def weigh(self, losses):
+        chances = self.probabilities
+        levels = [np.cumsum(chances[np.argsort(-v)]) for v in (losses, self.benchmark)]
+        each = [
+            (
+                tail_weights(losses, {a: 1}, chances),
+                -tail_mean(self.benchmark, {a: 1}, chances),
+            )
+            for a in np.unique(levels)
+            if a > 0
+        ]
+        return max(each, key=lambda pair: pair[0] @ losses + pair[1])
+
+    def as_cvars(self):
+        """For each loss of the benchmark, no more expected shortfall than it has."""
+        chances, theirs = self.probabilities, self.benchmark
+        return [
+            Risk(
+                self.losses - self.limit_terms,
+                {0.5: 1},
+                limit=target + chances @ np.maximum(theirs - target, 0) / 0.5,
+                offsets=self.offsets - self.limit,
+                probabilities=chances,
+                owners=self.owners,
+                threshold=target,
+            )
+            for target in np.unique(theirs[chances > 0])
+        ]
+
+
+def drawdown(risk, paths, chances=None):
+    """The same tails of drawdowns: each period loses the most since any before it."""
+    paths = np.unique(paths, return_inverse=True)[1]
+    sums, owners = [], []
+    for t, path in enumerate(paths):
+        for s in [*np.flatnonzero(paths[: t + 1] == path), t + 1]:
+            periods = np.arange(len(paths))
+            sums.append((paths == path) & (s <= periods) & (periods <= t))
+            owners.append(t)
+    lengths, sums = np.bincount(paths), np.array(sums, float)
+    chances = np.full(len(lengths), 1 / len(lengths)) if chances is None else chances
+    return replace(
+        risk,
+        losses=sums @ risk.losses,
+        offsets=sums @ np.broadcast_to(risk.offsets, len(paths)),
+        probabilities=(np.asarray(chances) / lengths)[paths],
+        owners=np.array(owners),
+    )
 
 
 class OracleFailed(Exception):
@@ -82,6 +167,26 @@ def tail_weights(losses, tails, probabilities=None):
 
 def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     """Minimise cost @ z. Each of the `rows` is (low, coefficients, high)."""
+    curved, rows = [risk for risk in risks if isinstance(risk, Entropic)], list(rows)
+    linear = [part for risk in risks for part in risk.as_cvars()]
+    for _ in range(300):
+        found = _minimise(cost, linear, lower, upper, rows, integer)
+        if curved and found.status == "unbounded":
+            break
+        z = found.z
+        broken = (
+            [] if z is None else [r for r in curved if r.value(z) > r.cap(z) + 1e-6]
+        )
+        if not broken:
+            return found
+        rows += [
+            (low, 100 * row, 100 * high)
+            for low, row, high in (r.tangent(z) for r in broken)
+        ]
+    raise OracleFailed("The tangents do not settle.")
+
+
+def _minimise(cost, risks, lower, upper, rows, integer):
     n = len(cost)
     width = n + sum(len(r.tails) * (1 + len(r.probabilities)) for r in risks)
     low, high = np.zeros(width), np.full(width, np.inf)
@@ -99,6 +204,8 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
             low[v], total[v] = -np.inf, weight
             if tail == 1:  # The mean needs no threshold, and HiGHS would let it drift.
                 low[v:end], low[v], high[v] = -np.inf, 0, 0
+            if risk.threshold is not None:
+                low[v] = high[v] = risk.threshold
             total[v + 1 : end] = weight * np.asarray(risk.probabilities) / tail
             hinges = sparse.coo_array(risk.losses)
             hinges.resize((count, width))

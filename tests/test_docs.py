@@ -85,6 +85,12 @@ def test_reference_names_every_member_and_argument(name):
         wanted |= inspect.signature(exported.__init__).parameters.keys() - {"self"}
     if inspect.isfunction(exported):
         wanted |= inspect.signature(exported).parameters.keys()
+    if name.endswith("Constraint") and name != "CVaRConstraint":
+        wanted |= inspect.signature(exported.__init__).parameters.keys() - {"self"}
+        first = pyomo_cvarcut.CVaRConstraint
+        wanted -= (
+            own_members(first) | inspect.signature(first.__init__).parameters.keys()
+        )
     code = " ".join(re.findall(r"`(.*?)`", reference()[name]))
     assert not wanted - set(re.findall(r"\w+", code))
 
@@ -100,7 +106,7 @@ def documented():
                 yield pytest.param(method, id=f"{name}.{member}")
 
 
-@pytest.mark.parametrize("public", documented())
+@pytest.mark.parametrize("public", list(documented()))
 def test_docstring_follows_numpydoc(public):
     sections = re.findall(r"^(\w+)\n-+$", inspect.getdoc(public), re.MULTILINE)
     assert "Examples" in sections

@@ -137,6 +137,32 @@ def test_backtest(run, tmp_path):
     assert (tmp_path / "backtest.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_drawdown(run):
+    pytest.importorskip("skfolio")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    e = run("drawdown")
+    pyplot.close(e.figure)
+    wealth = (e.returns @ values(e.m.x)).cumsum()
+    drawdowns = wealth.cummax().clip(lower=0) - wealth
+    assert tail_mean(drawdowns, 0.05) == near(0.1) and drawdowns.max() == near(0.22)
+
+
+def test_beat_an_index(run):
+    pytest.importorskip("skfolio")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    e = run("beat_an_index")
+    pyplot.close(e.figure)
+    lead = np.cumsum(np.sort(e.returns @ values(e.m.x)) - np.sort(e.index))
+    assert lead.min() == pytest.approx(0, abs=1e-8) and lead[-1] > 0.5
+
+
+def test_risk_parity(run):
+    e = run("risk_parity")
+    weighted = e.returns * e.table["weight"]
+    tail = weighted.loc[weighted.sum(axis=1).nsmallest(2500).index].mean()
+    assert list(tail / tail.sum()) == near([0.2] * 5, 5e-3)
+
+
 def test_existing_model(run):
     e = run("existing_model")
     before, after = e.models["before"], e.models["after"]

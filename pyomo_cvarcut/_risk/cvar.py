@@ -82,7 +82,9 @@ class CVaR(Measure):
         weights = (weights / np.bincount(tie, chances))[tie] * chances
         return Support(order[weights > 0], weights[weights > 0], tail.risk)
 
-    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
+    def curvature(
+        self, losses: Vector, probabilities: Vector, found: Support
+    ) -> Curvature:
         """Each level bends with the density of the losses at its threshold."""
         reach = SMOOTHING * np.minimum(self.levels, 1 - self.levels)
         order, mass = worst_first(losses, probabilities, (self.levels + reach).max())

@@ -60,9 +60,12 @@ class Dominance(Measure):
         even = self._at_level(found, probabilities).even_support(losses, probabilities)
         return found._replace(scenarios=even.scenarios, weights=even.weights)
 
-    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
-        found = self.support(losses, probabilities)
-        return self._at_level(found, probabilities).curvature(losses, probabilities)
+    def curvature(
+        self, losses: Vector, probabilities: Vector, found: Support
+    ) -> Curvature:
+        return self._at_level(found, probabilities).curvature(
+            losses, probabilities, found
+        )
 
     def asymptote(self) -> "Dominance":
         return Dominance(0 * self.losses, self.levels, 0 * self.means)

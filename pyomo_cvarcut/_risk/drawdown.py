@@ -49,6 +49,8 @@ class Drawdown(LossMap):
         lasts, weights = self._places[scenarios[is_down]], weights[is_down]
         if not len(lasts):
             return lasts, weights
+        order = np.argsort(lasts)
+        lasts, weights = lasts[order], weights[order]
         peaks = np.flatnonzero(
             (losses if self._order is None else losses[self._order]) == 0
         )
@@ -57,9 +59,9 @@ class Drawdown(LossMap):
             self._starts[np.searchsorted(self._starts, lasts, "right") - 1],
         )
         # Scenarios that share a peak share a run, which reaches to the last of them.
-        firsts, runs = np.unique(firsts, return_inverse=True)
-        stops = firsts.copy()
-        np.maximum.at(stops, runs, lasts + 1)
+        is_last = np.append(firsts[1:] > firsts[:-1], True)
+        runs = np.cumsum(is_last) - is_last
+        firsts, stops = firsts[is_last], lasts[is_last] + 1
         ends = np.cumsum(stops - firsts)
         onward = np.cumsum(sum_by(ends[runs] - stops[runs] + lasts, weights)[::-1])[
             ::-1

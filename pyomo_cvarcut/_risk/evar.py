@@ -30,15 +30,23 @@ class EVaR(Measure):
         return True
 
     def support(self, losses: Vector, probabilities: Vector) -> Support:
-        scenarios, weights, _ = self._tilted(losses, probabilities)
+        scenarios, weights = self._tilted(losses, probabilities)
         return Support(scenarios, weights, float(weights @ losses[scenarios]))
 
-    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
-        scenarios, weights, rate = self._tilted(losses, probabilities)
-        return Curvature(scenarios, rate * weights)
+    def curvature(
+        self, losses: Vector, probabilities: Vector, found: Support
+    ) -> Curvature:
+        """The tilted probabilities over z, whose slope against the losses is 1 / z."""
+        scenarios, weights, risk, _ = found
+        gaps = losses[scenarios] - risk
+        gaps /= (size := abs(gaps).max() or 1.0)
+        tilts = np.log(weights / probabilities[scenarios])
+        variance = weights @ gaps**2
+        rate = weights @ (gaps * tilts) / variance / size if variance > 1e-20 else 0.0
+        return Curvature(scenarios, max(rate, 0.0) * weights)
 
-    def _tilted(self, losses: Vector, chances: Vector) -> tuple[Indices, Vector, float]:
-        """The scenarios that count, their weights, and 1 / z if z is not 0."""
+    def _tilted(self, losses: Vector, chances: Vector) -> tuple[Indices, Vector]:
+        """The scenarios that count, and their weights."""
         scenarios = np.flatnonzero(chances)
         if len(scenarios) < len(losses):
             losses, chances = losses[scenarios], chances[scenarios]
@@ -47,21 +55,21 @@ class EVaR(Measure):
         gaps = (losses - losses.max()) / span
         is_worst = gaps >= -TIE_ROUNDING
         if (mass := chances[is_worst].sum()) >= self.level * (1 - LEVEL_ROUNDING):
-            return scenarios[is_worst], chances[is_worst] / mass, 0.0
-        weights, rate = _with_entropy(gaps, chances, -np.log(self.level))
+            return scenarios[is_worst], chances[is_worst] / mass
+        weights = _with_entropy(gaps, chances, -np.log(self.level))
         if not weights.all():
             scenarios, weights = scenarios[weights > 0], weights[weights > 0]
-        return scenarios, weights, rate / span
+        return scenarios, weights
 
 
-def _with_entropy(gaps: Vector, chances: Vector, target: float) -> tuple[Vector, float]:
+def _with_entropy(gaps: Vector, chances: Vector, target: float) -> Vector:
     """``chances * exp(rate * gaps)``, normalised, at the rate that gives this entropy.
 
     The entropy rises with the rate. Newton's method runs on the logarithms of both, and
     halves its bracket where it would leave that.
     """
     if target <= 0:
-        return chances / chances.sum(), 0.0
+        return chances / chances.sum()
     variance = float(chances @ (gaps - chances @ gaps) ** 2)
     rate, low, high = min((2 * target / (variance + 1e-300)) ** 0.5, 8.0), 0.0, np.inf
     for _ in range(MOST_STEPS):
@@ -78,4 +86,4 @@ def _with_entropy(gaps: Vector, chances: Vector, target: float) -> tuple[Vector,
             rate *= np.exp(np.clip(np.log(target / entropy) * entropy / slope, -3, 3))
         if not low < rate < high:
             rate = 4 * low if high == np.inf else (low * high) ** 0.5 or high / 4
-    return weights, rate
+    return weights

@@ -210,8 +210,8 @@ class RiskFunction:
 
     def bending_rows(self, evaluation: Evaluation, most: int) -> tuple[Indices, Vector]:
         """The measure's curvature by row. Of too many rows, a sample by weight."""
-        row_losses, losses, _ = evaluation
-        scenarios, weights = self.measure.curvature(losses, self.probabilities)
+        row_losses, losses, support = evaluation
+        scenarios, weights = self.measure.curvature(losses, self.probabilities, support)
         if len(scenarios) > most:
             step = weights.sum() / most
             draws = np.diff(np.round(np.cumsum(weights) / step), prepend=0.0)
@@ -224,9 +224,9 @@ class RiskFunction:
 
     def combine(self, rows: Indices, weights: Vector, intercept: float = 0.0) -> Cut:
         """The weighted sum of the rows' losses."""
-        if (
-            rows[1:] < rows[:-1]
-        ).any():  # Reading in order is faster, from disk above all.
+        # Picking rows out is faster in order, from disk above all.
+        is_picked = self.source.lazy or 4 * len(rows) <= self.source.shape[0]
+        if is_picked and (rows[1:] < rows[:-1]).any():
             order = np.argsort(rows)
             rows, weights = rows[order], weights[order]
         total = self.source.weighted_sum(rows, weights)

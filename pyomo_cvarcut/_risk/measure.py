@@ -83,8 +83,10 @@ class Measure(ABC):
         """For Newton's method: whether :meth:`curvature` is there."""
         return False
 
-    def curvature(self, losses: Vector, probabilities: Vector) -> Curvature:
-        """Where the measure has many small kinks, that of a smooth one like it."""
+    def curvature(
+        self, losses: Vector, probabilities: Vector, found: Support
+    ) -> Curvature:
+        """Given its support. With many small kinks, that of a like smooth measure."""
         raise NotImplementedError
 
     def even_support(self, losses: Vector, probabilities: Vector) -> Support:

@@ -10,6 +10,8 @@ from pyomo_cvarcut._risk.probabilities import is_uniform
 #: Below this many values, ties cost a selection little.
 FEW_VALUES = 1500
 SAMPLE_SIZE = 500
+#: Even steps could all fall on the same period of many paths. Golden ones cannot.
+_SCATTERED = np.sort(np.arange(SAMPLE_SIZE) * (5**0.5 - 1) / 2 % 1)
 
 
 def largest(values: Vector, count: int) -> Indices:
@@ -21,8 +23,8 @@ def largest(values: Vector, count: int) -> Indices:
     total = len(values)
     if total < FEW_VALUES or count >= total:
         return np.argpartition(values, total - count)[total - count :]
-    stride = total // SAMPLE_SIZE
-    sample, expected = np.sort(values[::stride]), count / stride
+    sample = np.sort(values[(_SCATTERED * total).astype(np.intp)])
+    expected = count * SAMPLE_SIZE / total
     if 5 * count > total and (sample[1:] > sample[:-1]).all():  # No ties to fear.
         return np.argpartition(values, -count)[-count:]
     threshold = sample[-min(len(sample), int(expected + 3 * expected**0.5) + 3)]

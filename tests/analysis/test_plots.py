@@ -10,11 +10,15 @@ import pytest
 from models import assign, attempt, cardinality, close, held, long_only
 
 from pyomo_cvarcut import (
+    CDaRConstraint,
+    DominanceConstraint,
     Frontier,
     InputError,
     frontier,
     plot_contributions,
     plot_convergence,
+    plot_dominance,
+    plot_drawdown,
     plot_exceedance,
     solve,
 )
@@ -160,3 +164,32 @@ def test_missing_matplotlib_names_the_extra(case, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install \"pyomo_cvarcut\[plot\]\""):
         case[2].plot()
+
+
+def test_drawdown_over_dates_and_over_paths():
+    m = held([1], losses=[[0]], confidence=0)
+    losses = pd.DataFrame([2.0, -1, 3, -9], pd.date_range("2020", periods=4))
+    keywords = {"positions": m.x, "losses": losses, "return_period": 4, "limit": 5}
+    m.one = CDaRConstraint(**keywords)
+    m.two = CDaRConstraint(**keywords, paths=list("abab"))
+    curve, risk, limit = plot_drawdown(m.one).lines
+    assert list(curve.get_ydata()) == [2, 1, 4, 0]
+    assert (risk.get_ydata()[0], limit.get_ydata()[0]) == (4, 5)
+    assert [list(line.get_ydata()) for line in plot_drawdown(m.two).lines[:2]] == [
+        [2, 5],
+        [0, 0],
+    ]
+    assert plot_contributions(m.one).get_xlabel() == "contribution to CDaR (one)"
+    with pytest.raises(InputError, match="Expected a CDaRConstraint"):
+        plot_drawdown(m.risk)
+
+
+def test_the_tail_against_the_benchmarks():
+    m = held([1], losses=[[0]], confidence=0)
+    m.beats = DominanceConstraint(
+        positions=m.x, losses=[[1], [3]], benchmark=[6, 0], limit=-1
+    )
+    lines = plot_dominance(m.beats).lines
+    assert [list(line.get_ydata()) for line in lines] == [[3, 2], [6, 3], [5, 2]]
+    with pytest.raises(InputError, match="plot_dominance"):
+        plot_exceedance(m.beats)

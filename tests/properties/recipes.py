@@ -12,7 +12,14 @@ from hypothesis import reject
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pyomo_cvarcut import CVaRConstraint, FactorScenarios, read_loss_table
+from pyomo_cvarcut import (
+    CDaRConstraint,
+    CVaRConstraint,
+    DominanceConstraint,
+    EVaRConstraint,
+    FactorScenarios,
+    read_loss_table,
+)
 from pyomo_cvarcut._engine.finish.switch import Costs
 
 ENGINE = "pyomo_cvarcut._engine."
@@ -50,6 +57,7 @@ FORCED = {
     "working set": SMALL_SETS,
     "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
     "finish by cones": SMALL_SETS | EARLY_FINISH | finishing_by("cones"),
+    "newton steps": EARLY_FINISH | finishing_by("band") | {"cuts.proximal.NARROW": 1},
     "mean of points": {"cuts.stabiliser.AVERAGED": 2, "cuts.stabiliser.NEARLY": 1e9},
     "finish without a guess": EARLY_FINISH | finishing_by("band"),
     "solver on cuts": NO_TREE | {"search.integers.strategy.DEAREST_BANDS": 0},
@@ -85,6 +93,20 @@ class BlockRecipe:
     limit: str = "number"
     as_profits: bool = False
     scenarios: int = 20
+    kind: str = "cvar"
+
+    def fitted(self):
+        """Without what its kind does not take, and small enough for the oracle."""
+        if self.kind == "cvar":
+            return self
+        is_refused = self.kind == "cdar" and self.source == "occurrence"
+        return replace(
+            self,
+            scenarios=min(self.scenarios, 20),
+            source="aggregate" if is_refused else self.source,
+            measure=self.measure if self.kind == "cdar" else "confidence",
+            probabilities=self.probabilities.replace("concentrated", "random"),
+        )
 
 
 @dataclass(frozen=True)
@@ -125,7 +147,8 @@ block_recipes = st.builds(
     limit=one_of("number param var expression zero slack"),
     as_profits=st.booleans(),
     scenarios=st.sampled_from([1, 2, 7, 20, 60, 150]),
-)
+    kind=one_of("cvar cvar cvar cvar cvar cdar cdar evar dominance"),
+).map(BlockRecipe.fitted)
 recipes = st.builds(
     Recipe,
     seed=st.integers(0, 10**6),
@@ -145,6 +168,12 @@ recipes = st.builds(
     references=st.booleans(),
 ).map(with_switched_pair)
 
+KINDS = {
+    "cvar": CVaRConstraint,
+    "cdar": CDaRConstraint,
+    "evar": EVaRConstraint,
+    "dominance": DominanceConstraint,
+}
 BOUNDS = {
     "bounded": (0, 2),
     "short": (-1, 1),
@@ -223,8 +252,7 @@ class Instance:
     def optimum(self, slack=0.0):
         """The oracle's answer, with every limit raised by `slack`."""
         risks = [
-            oracle.Risk(**{**vars(risk), "limit": risk.limit + slack})
-            for risk in self.active_risks()
+            replace(risk, limit=risk.limit + slack) for risk in self.active_risks()
         ]
         try:
             return oracle.minimise(
@@ -250,6 +278,7 @@ class Instance:
         """Give a block other data. Its limit stays, and so does its measure."""
         old, block = self.risks[i], self.model.component(f"risk{i}")
         was = self.recipe.blocks[i]
+        recipe = replace(recipe, kind=was.kind).fitted()
         if was.measure == "spectrum":  # Its weights are by rank.
             recipe = replace(recipe, scenarios=was.scenarios)
         if "expressions" in (was.source, recipe.source):
@@ -295,7 +324,8 @@ class Instance:
         tails = _draw_measure(self.rng, recipe.measure, recipe.scenarios, measure)
         risk, keywords = self._scenarios(recipe, tails)
         self._add_limit(i, recipe.limit, risk, keywords)
-        self.model.add_component(f"risk{i}", CVaRConstraint(**keywords, **measure))
+        measure = {} if recipe.kind == "dominance" else measure
+        self.model.add_component(f"risk{i}", KINDS[recipe.kind](**keywords, **measure))
         return risk
 
     def _scenarios(self, recipe, tails):
@@ -322,7 +352,26 @@ class Instance:
             owners=owners,
         )
         self._add_offset(recipe.offset, risk, sign * unit, keywords)
-        return risk, keywords
+        return self._as_kind(recipe, risk, sign * unit, keywords), keywords
+
+    def _as_kind(self, recipe, risk, factor, keywords):
+        rng, count = self.rng, recipe.scenarios
+        if recipe.kind == "cdar":
+            keywords["paths"] = rng.integers(0, rng.integers(1, 4), count)
+            names = np.unique(keywords["paths"])
+            chances = _draw_probabilities(
+                rng, recipe.probabilities, len(names), keywords
+            )
+            chances = (
+                np.full(len(names), 1 / len(names)) if chances is None else chances
+            )
+            keywords["probabilities"] = dict(zip(names.tolist(), chances, strict=True))
+            return oracle.drawdown(risk, keywords["paths"], chances)
+        if recipe.kind == "dominance":
+            benchmark = rng.normal(1, 2, count)
+            keywords["benchmark"] = factor * benchmark
+            return oracle.Dominance(**vars(risk), benchmark=benchmark)
+        return oracle.Entropic(**vars(risk)) if recipe.kind == "evar" else risk
 
     def _source(self, kind, matrix, sign):
         name, order = "losses" if sign > 0 else "profits", self.rng.permutation(self.n)

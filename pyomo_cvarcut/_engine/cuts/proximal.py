@@ -28,6 +28,8 @@ from pyomo_cvarcut._scenarios.dense import to_csr
 EASING = 0.5
 LAST_EASING = 0.9
 ACCURACY = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-11)
+#: The curvature is found anew once the positions have moved by this share.
+FAR = 0.02
 #: An interior point comes this close to the bounds that it rests on, in scaled units.
 RESTING = 1e-8
 #: A cut leaves the quadratic program once it has had no dual for so many steps.
@@ -35,7 +37,10 @@ IDLE_STEPS = 5
 #: Up to so many columns, all of a limit's bend. Beyond, only those that have moved.
 NARROW = 40
 #: A step that bends by less than this share of the tolerance has nowhere to go.
-SETTLED = 0.01
+SETTLED = 1e-6
+#: So has one after so many that closed less than this share of the gap.
+PATIENCE = 6
+LEAST_GAIN = 1e-3
 #: Each probe in a row goes further by this factor, and so many end at the master's.
 PROBE_GROWTH = 1.6
 PROBES = 10
@@ -71,6 +76,7 @@ class _HeldCut:
 
 class _Centre(NamedTuple):
     z: Vector
+    checks: list[LimitCheck]
     excesses: Vector
     scales: Vector
     #: Each limit's, over the program's columns.
@@ -84,10 +90,11 @@ class ProximalSteps:
         self, problem: Problem, prices: Vector, is_moving: Mask, clock: Clock
     ) -> None:
         self._problem, self._prices, self._clock = problem, prices, clock
-        self._is_moving = is_moving
+        self._is_moving, self._has_more_columns = is_moving, False
+        self._bent_at: Vector | float = 0.0
         self._held: list[_HeldCut] = []
         self._centre: _Centre | None = None
-        self._probes = 0
+        self._gap, self._stale, self._probes = np.inf, 0, 0
         #: The best point so far at which every limit holds.
         self.best: Vector | None = None
 
@@ -102,9 +109,16 @@ class ProximalSteps:
 
     def next_point(self, of_master: Vector) -> Vector | None:
         """None if the round had better go to the master's own point."""
-        if (centre := self._centre) is None or (z := self._step(centre)) is None:
+        if (centre := self._centre) is None:
             return None
-        if self._bending(centre, z) > SETTLED:
+        objective = self._problem.program.objective
+        value = objective(centre.z) + float(self._prices @ centre.excesses)
+        gap = abs(value - objective(of_master)) / max(abs(value), 1e-2)
+        has_gained = abs(gap - self._gap) > LEAST_GAIN * gap
+        self._gap, self._stale = gap, 0 if has_gained else self._stale + 1
+        if (z := self._step(centre)) is None:
+            return None
+        if self._bending(centre, z) > SETTLED and self._stale < PATIENCE:
             self._probes = 0
             return z
         if self.best is None and not self._probes:
@@ -126,10 +140,22 @@ class ProximalSteps:
         if centre is not None:
             gain = program.objective(centre.z) - program.objective(z)
             if gain + self._prices @ (centre.excesses - excesses) <= 0:
+                if self._has_more_columns:
+                    self._move_centre(centre.z, centre.checks)
                 return
-        hessians = list(map(self._hessian, self._problem.limits, checks))
+        self._move_centre(z, checks)
+
+    def _move_centre(self, z: Vector, checks: list[LimitCheck]) -> None:
+        excesses = np.array([check.risk - check.cap for check in checks])
+        x = np.concatenate([check.positions for check in checks])
+        is_far = np.linalg.norm(x - self._bent_at) > FAR * np.linalg.norm(x)
+        if self._centre is None or self._has_more_columns or is_far:
+            hessians = list(map(self._hessian, self._problem.limits, checks))
+            self._bent_at, self._has_more_columns = x, False
+        else:
+            hessians = self._centre.hessians
         scales = np.array([check.scale for check in checks])
-        self._centre = _Centre(z, excesses, scales, hessians)
+        self._centre = _Centre(z, checks, excesses, scales, hessians)
 
     def _offer(self, z: Vector, checks: list[LimitCheck]) -> None:
         program, pairs = (
@@ -159,9 +185,14 @@ class ProximalSteps:
         found = hessian_at(limit, check.evaluation, among)
         if found is None:
             return sparse.csr_array((width, width))
-        columns = limit.columns[among]
-        places = np.repeat(columns, len(columns)), np.tile(columns, len(columns))
-        return sparse.csr_array((found.ravel(), places), (width, width))
+        # The others bend each by itself, or a step would go to their far bounds.
+        columns, others = limit.columns[among], np.delete(limit.columns, among)
+        places = (
+            np.append(np.repeat(columns, len(columns)), others),
+            np.append(np.tile(columns, len(columns)), others),
+        )
+        values = np.append(found, np.full(len(others), found.diagonal().mean()))
+        return sparse.csr_array((values, places), (width, width))
 
     def _bending(self, centre: _Centre, z: Vector) -> float:
         """What curvature adds to the risks on the way to z, in their tolerances."""
@@ -208,5 +239,9 @@ class ProximalSteps:
         z = found.values
         for bound in (program.lower, program.upper):
             z = np.where(abs(z - bound) < RESTING, bound, z)
-        self._is_moving = self._is_moving | (z != centre.z)
+        is_new = (z != centre.z) & ~self._is_moving
+        self._is_moving, self._has_more_columns = (
+            self._is_moving | is_new,
+            bool(is_new.any()),
+        )
         return z
