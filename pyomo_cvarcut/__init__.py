@@ -17,6 +17,7 @@ from pyomo_cvarcut._component.cdar import CDaRConstraint
 from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraint
 from pyomo_cvarcut._component.evar import EVaRConstraint
+from pyomo_cvarcut._component.var import VaRConstraint
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
@@ -41,6 +42,7 @@ __all__ = [
     "Result",
     "SolveError",
     "Status",
+    "VaRConstraint",
     "cvar",
     "frontier",
     "plot_contributions",

@@ -27,6 +27,7 @@ from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.keywords import FixedMeasure
 from pyomo_cvarcut._component.state import BlockState, CutList
+from pyomo_cvarcut._component.var import VaRConstraint, VaRKeywords
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
@@ -57,6 +58,7 @@ CLASSES: dict[str, type] = {
     **_block_classes("cdar", CDaRConstraint, CDaRKeywords),
     **_block_classes("evar", EVaRConstraint, EVaRKeywords),
     **_block_classes("dominance", DominanceConstraint, DominanceKeywords),
+    **_block_classes("var", VaRConstraint, VaRKeywords),
     "fixed measure": FixedMeasure,
     "arguments": Arguments,
     "block state": BlockState,

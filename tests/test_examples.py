@@ -163,6 +163,22 @@ def test_risk_parity(run):
     assert list(tail / tail.sum()) == near([0.2] * 5, 5e-3)
 
 
+def test_pml_limits(run):
+    e = run("pml_limits")
+    rows = e.rows.assign(net=e.rows["loss"] * e.rows["contract"].map(values(e.m.share)))
+    yearly = rows.groupby("year")["net"].sum()
+    assert (yearly > 70).sum() <= 50 and yearly.nlargest(50).mean() <= 86 * (1 + 1e-6)
+    largest = (
+        rows.groupby(["zone", "year", "event"])["net"]
+        .sum()
+        .groupby(["zone", "year"])
+        .max()
+    )
+    for zone, cap in e.PML_CAPS.items():
+        assert (largest[zone] > cap).sum() <= 40
+    assert (e.hurdles["margin"] > 0).all() and list(e.hurdles.index) == e.offered
+
+
 def test_existing_model(run):
     e = run("existing_model")
     before, after = e.models["before"], e.models["after"]

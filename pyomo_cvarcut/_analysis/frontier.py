@@ -35,12 +35,12 @@ class Frontier:
     ----------
     table : DataFrame
         A row per point: ``limit``, ``risk``, ``objective``, ``shadow_price`` and
-        ``status``. The numbers are NaN where the status is not optimal.
+        ``status``. The numbers are NaN where there is no point.
     positions : DataFrame
         The same rows, with a column per position.
     max_error : float or None
         The most that the true frontier can differ, in objective, from straight lines
-        between the points. None without shadow prices, as in an integer model.
+        between the points. None unless the model is convex and has shadow prices.
     current : (risk, objective) or None
         At the variables' values before the call, if they all had one.
     name : str
@@ -246,9 +246,8 @@ def _trace(
         row[:] = point.positions
     positions = pd.DataFrame(cells, table.index, sweep.labels)
     current = sweep.place_of(translation.problem.program.known_start)
-    return Frontier(
-        table, positions, _max_error(found), current, block.name, block._risk_name
-    )
+    error = None if translation.problem.quantiles else _max_error(found)
+    return Frontier(table, positions, error, current, block.name, block._risk_name)
 
 
 def _max_error(found: list[Point]) -> float | None:

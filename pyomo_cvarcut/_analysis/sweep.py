@@ -13,7 +13,7 @@ from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.certificate import is_only_optimum
 from pyomo_cvarcut._engine.search.result import ScaledResult
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
@@ -83,11 +83,15 @@ class Sweep:
             zip(map(_key, problem.limits), recall(translation), strict=True)
         )
         self._solver = next((s.solver for s in self._starts.values() if s), None)
-        self._is_by_simplex = solver.is_highs and not problem.program.is_quadratic
+        self._is_by_simplex = solver.is_highs and not (
+            problem.program.is_quadratic or problem.quantiles
+        )
         #: The latest levels that had an optimum, each with its point.
         self._trail: list[tuple[float, Vector]] = []
         is_watched = options.callback is not None or options.tee
-        may_defer = not (is_watched or problem.program.integer.any())
+        may_defer = not (
+            is_watched or problem.program.integer.any() or problem.quantiles
+        )
         memory = self._settings.working_memory * may_defer * self._settings.accelerate
         self._shortlist = Shortlist(self.limit.risk, memory / 2)
 
@@ -112,7 +116,7 @@ class Sweep:
 
     def _exact(self, level: float) -> Point:
         result = self._at(level, self.limit.risk)
-        if result.status is not Status.optimal:
+        if result.status not in SOLVED:
             return Point(level, result.status)
         check = result.checks[self._place]
         self._shortlist.add(check.evaluation)
@@ -153,7 +157,9 @@ class Sweep:
 
     def _likely_point(self, level: float) -> Vector | None:
         """In line with the last two, if that is not far to go."""
-        if len(self._trail) < 2:
+        if (
+            len(self._trail) < 2 or self._problem.quantiles
+        ):  # Those need a feasible one.
             return self._trail[-1][1] if self._trail else None
         (first, before), (second, last) = self._trail
         steps = (level - second) / (second - first) if first != second else 0.0
@@ -230,7 +236,7 @@ class Sweep:
         )
 
     def _optimum(self, result: ScaledResult, end: str) -> Vector:
-        if result.status is not Status.optimal or result.point is None:
+        if result.status not in SOLVED or result.point is None:
             raise InputError(
                 f"The search for the frontier's {end} end finished with status "
                 f"{result.status}, whatever the limit of {self.limit.name}."

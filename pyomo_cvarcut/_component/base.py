@@ -213,6 +213,9 @@ class RiskConstraintData(BlockData):
     def marginal_risks(self) -> pd.Series:
         """The rate at which the risk changes with each position, held or not.
 
+        Where scenarios tie, a position at 0 weighs them as the last solve's duals did.
+        So times :meth:`shadow_price`, it gives what a new position has to earn.
+
         Returns
         -------
         Series
@@ -235,7 +238,7 @@ class RiskConstraintData(BlockData):
         >>> m.risk.marginal_risks().to_dict()
         {'a': 3.0, 'b': 2.0}
         """
-        return report_on(self).marginal_risks()
+        return report_on(self).marginal_risks(state_of(self).carriers)
 
     def scenario_losses(self) -> pd.Series:
         """The loss in every scenario, offset included.
@@ -330,6 +333,10 @@ class RiskConstraintData(BlockData):
         """
         state, columns = state_of(self), Columns()
         arrays = BlockArrays.read(state, columns)
+        if not arrays.risk.measure.is_convex:
+            raise InputError(
+                f"{self.name} is not convex, so it has no cuts to separate."
+            )
         z = np.array([current_value(v, self.name) for v in columns.variables])
         limit = arrays.limit(np.ones(len(z)), tolerance)
         check = replace(limit, given_unit=state.loss_unit).check(z)

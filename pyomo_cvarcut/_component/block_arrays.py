@@ -39,9 +39,7 @@ class BlockArrays:
 
     @cached_property
     def risk(self) -> RiskFunction:
-        """For solving. Cuts on expressions refer to their rows, so those all stay."""
-        risk = self.snapshot.risk
-        return risk if self.state.definition.table is None else risk.condensed()
+        return self.state.definition.for_solving(self.snapshot.risk)
 
     @cached_property
     def survey(self) -> Survey:

@@ -145,6 +145,10 @@ class Definition:
             identity.update(part.tobytes())
         return Snapshot(risk, columns.variables + last, identity.digest())
 
+    def for_solving(self, risk: RiskFunction) -> RiskFunction:
+        """Cuts on expressions refer to their rows, so those all stay."""
+        return risk if self.table is None else risk.condensed()
+
     def row(self, cut: Cut, risk: RiskFunction) -> Any:
         """The cut as a Pyomo inequality, scaled so that solvers keep its terms."""
         size = abs(cut.gradient).max(initial=0.0)

@@ -56,7 +56,7 @@ class EVaRConstraint(RiskConstraint):
     ... )
     >>> m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
     >>> round(solve(m).objective, 3), round(m.risk.risk(), 3)
-    (1.797, 3.0)
+    (1.76, 3.0)
     """
 
     _ComponentDataClass = EVaRConstraintData

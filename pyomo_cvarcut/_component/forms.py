@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
 from pyomo_cvarcut._component.definition import Snapshot
-from pyomo_cvarcut._component.linear import dot, row_dot
+from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.linear import dot, is_pyomo_number, row_dot
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.dominance import Dominance
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.evar import EVaR
+from pyomo_cvarcut._risk.quantile import VaR
 from pyomo_cvarcut._risk.survey import survey_of
 from pyomo_cvarcut._scenarios.base import row_blocks
 from pyomo_cvarcut._scenarios.dense import to_csr
@@ -176,6 +179,66 @@ class ShortfallForm(Form):
         return np.unique(self._risk.measure.losses)
 
 
+class BigMForm(Form):
+    """A binary for each scenario lets it exceed the limit, by all that it can.
+
+    No limit can be below the quantile of the least losses that the bounds allow. So M
+    reaches from there to the scenario's largest loss, whatever the limit comes to be.
+    """
+
+    def size(self) -> tuple[float, float]:
+        rows = self._risk.source.shape[0]
+        return rows, rows * (self._survey.nonzeros_per_row + 3)
+
+    def price_advice(self) -> str:
+        return "it has integer variables"
+
+    def _add_risk(self, form: Any) -> Any:
+        risk, scenarios = self._risk, self._scenarios.tolist()
+        assert isinstance(risk.measure, VaR)
+        pairs = list(self._scenario_losses())
+        ends = np.array([self._range(loss) for loss, _ in pairs])
+        least = np.full(risk.scenario_count, -np.inf)
+        np.maximum.at(least, [j for _, j in pairs], ends[:, 0])
+        floor = max(
+            risk.measure.support(least, risk.probabilities).risk, self._fixed_room()
+        )
+        form.quantile = pyo.Var(bounds=(floor, None))
+        form.is_over = pyo.Var(scenarios, domain=pyo.Binary)
+        form.switch = pyo.ConstraintList()
+        for (loss, j), most in zip(pairs, ends[:, 1].tolist(), strict=True):
+            form.switch.add(
+                loss - form.quantile - max(most - floor, 0.0) * form.is_over[j] <= 0
+            )
+        chances = risk.probabilities[self._scenarios] * len(scenarios)
+        allowed = min(
+            risk.measure.allowance * len(scenarios), chances.sum() - chances.min()
+        )
+        form.count = pyo.Constraint(
+            expr=dot(chances, list(form.is_over.values())) <= allowed
+        )
+        return form.quantile
+
+    def _fixed_room(self) -> float:
+        """What the limit leaves for the quantile, if nothing can change that."""
+        room = self._definition.limit - self._definition.shift
+        return room / self._unit if isinstance(room, float) else -np.inf
+
+    def _range(self, loss: Any) -> tuple[float, float]:
+        low, high = (
+            compute_bounds_on_expr(loss) if is_pyomo_number(loss) else (loss, loss)
+        )
+        if low is None or high is None:
+            name = next(
+                v.name for v in variables_in(loss) if None in v.bounds and not v.fixed
+            )
+            raise InputError(
+                f"The big-M form of {self._name} needs both bounds of {name}. Give it "
+                "bounds, or use pyomo_cvarcut.solve(), which needs none."
+            )
+        return low, high
+
+
 def form_of(state: BlockState) -> Form:
     snapshot = state.definition.snapshot()
     risk = snapshot.risk
@@ -185,6 +248,8 @@ def form_of(state: BlockState) -> Form:
         return DrawdownForm(state, snapshot)
     if isinstance(risk.measure, Dominance):
         return ShortfallForm(state, snapshot)
+    if isinstance(risk.measure, VaR):
+        return BigMForm(state, snapshot)
     reason = ""
     if isinstance(risk.measure, EVaR):
         reason = (

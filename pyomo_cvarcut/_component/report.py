@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._component.state import Carriers
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
 
@@ -14,7 +15,8 @@ class RiskReport:
 
     def __init__(self, definition: Definition, name: str) -> None:
         self._definition = definition
-        self._risk, self._positions, _ = definition.snapshot()
+        self._snapshot = definition.snapshot()
+        self._risk, self._positions, _ = self._snapshot
         self.probabilities = self._risk.probabilities
         self.measure, self.loss_map = self._risk.measure, self._risk.loss_map
         self._x = np.array([current_value(term, name) for term in self._positions])
@@ -40,10 +42,33 @@ class RiskReport:
         frame = self.losses().iloc[scenarios].to_frame()
         return frame.assign(probability=self.probabilities[scenarios], weight=weights)
 
-    def marginal_risks(self) -> pd.Series:
+    def marginal_risks(self, carriers: Carriers | None) -> pd.Series:
         labels = self._definition.position_labels(self._positions)
-        slopes = self._even_cut().gradient[: len(labels)] + 0.0
-        return pd.Series(slopes, labels, name="marginal risk")
+        slopes = self._even_cut().gradient
+        if carriers and not self._x.all() and (priced := self._as_priced(carriers)):
+            slopes = np.where(self._x == 0, priced.gradient, slopes)
+        return pd.Series(slopes[: len(labels)] + 0.0, labels, name="marginal risk")
+
+    def _as_priced(self, carriers: Carriers) -> Cut | None:
+        """The cut of the last solve's duals, if that solve still stands.
+
+        At an optimum many scenarios tie, and only its duals say how a new position
+        would weigh them.
+        """
+        x, risk = self._x, self._definition.for_solving(self._risk)
+        is_same = carriers.key == self._snapshot.key and np.allclose(
+            carriers.positions, x, 1e-12, 0
+        )
+        rows = max(cut.rows.max(initial=0) for _, cut in carriers.shares)
+        if not is_same or rows >= risk.source.shape[0]:
+            return None
+        cut = risk.read_afresh(carriers.shares)
+        size = abs(cut.gradient) @ abs(x) + abs(cut.constant)
+        return (
+            cut
+            if abs(cut.at(x) - self._evaluation.support.risk) <= 1e-5 * size
+            else None
+        )
 
     def contributions(self) -> pd.Series:
         definition, risk, cut = self._definition, self._risk, self._even_cut()

@@ -1,11 +1,12 @@
 """What a block knows beyond its Pyomo components, and all that a solve may touch."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.environ import Constraint, ConstraintList
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._threads import paused_gc
@@ -20,11 +21,20 @@ class CutList(ConstraintList):
             block._state.forget()
 
 
+class Carriers(NamedTuple):
+    """The cuts that carried the limit's price at the positions of the last solve."""
+
+    key: bytes
+    positions: Vector
+    shares: list[tuple[float, Cut]]
+
+
 class BlockState:
     """The one owner of a block's own cuts, its price and its warm start."""
 
     #: What one solve leaves for the next. Clones and pickles start without it.
     _warm_start: Any = None
+    carriers: Carriers | None = None
     #: The loss on one unit of a column, as the last solve scaled them.
     loss_unit: float | None = None
 
@@ -38,7 +48,8 @@ class BlockState:
         self._digest = definition.numbers_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: item for key, item in vars(self).items() if key != "_warm_start"}
+        passing = ("_warm_start", "carriers")
+        return {key: item for key, item in vars(self).items() if key not in passing}
 
     @property
     def name(self) -> str:
@@ -69,7 +80,7 @@ class BlockState:
         """Take other scenarios. Of the warm start, only what holds for any is left."""
         start = self.warm_start and self.warm_start[1]
         self._warm_start = start and (None, start.for_new_scenarios())
-        self.definition = definition
+        self.definition, self.carriers = definition, None
         self.price = "the model has not been solved since its scenarios were replaced"
         self._remove_own_cuts()
 

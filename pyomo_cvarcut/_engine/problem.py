@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
 from pyomo_cvarcut._engine.squares import Squares
-from pyomo_cvarcut._risk.limit import Limit, LinearForm
+from pyomo_cvarcut._risk.limit import Limit
 
 
 class NonlinearParts(Protocol):
@@ -120,22 +120,31 @@ class Program:
             row_units=np.append(self.row_units, ones),
         )
 
-    def with_cost(self, cost: Vector) -> "Program":
-        """The same constraints under a linear objective. Added columns are free."""
-        added = len(cost) - self.width
+    def with_columns(self, lower: Vector, upper: Vector) -> "Program":
+        """The same program with more columns, which are in no row and cost nothing."""
+        width, added, hessian = self.width + len(lower), len(lower), self.hessian
+        if hessian is not None:
+            hessian = sparse.block_diag(
+                [hessian, sparse.csr_array((added, added))], "csr"
+            )
         return replace(
             self,
-            cost=cost,
-            constant=0.0,
-            hessian=None,
-            matrix=widened(self.matrix, len(cost)),
-            lower=np.append(self.lower, np.full(added, -np.inf)),
-            upper=np.append(self.upper, np.full(added, np.inf)),
+            cost=np.append(self.cost, np.zeros(added)),
+            hessian=hessian,
+            matrix=widened(self.matrix, width),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
             integer=np.append(self.integer, np.zeros(added, bool)),
             start=np.append(self.start, np.full(added, np.nan)),
-            squares=self.squares and self.squares.widened(len(cost)),
-            nonlinear=self.nonlinear and self.nonlinear.without_objective(),
+            squares=self.squares and self.squares.widened(width),
         )
+
+    def with_cost(self, cost: Vector) -> "Program":
+        """The same constraints under a linear objective. Added columns are free."""
+        endless = np.full(len(cost) - self.width, np.inf)
+        nonlinear = self.nonlinear and self.nonlinear.without_objective()
+        linear = replace(self, constant=0.0, hessian=None, nonlinear=nonlinear)
+        return replace(linear.with_columns(-endless, endless), cost=cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +153,15 @@ class Problem:
 
     program: Program
     limits: tuple[Limit, ...]
+
+    @property
+    def quantiles(self) -> list[Limit]:
+        """The limits that are not convex."""
+        return [limit for limit in self.limits if not limit.risk.measure.is_convex]
+
+    def with_integers_relaxed(self) -> "Problem":
+        program = replace(self.program, integer=np.zeros(self.program.width, bool))
+        return replace(self, program=program)
 
     def feasibility(self) -> "Problem":
         """Any point that satisfies everything."""
@@ -196,21 +214,19 @@ class Problem:
 
         The rise is a new last column.
         """
+        return Problem(self.program, (target, *keep)).least_rise([target])
+
+    def least_rise(self, targets: Sequence[Limit]) -> "Problem":
+        """Raise these limits' caps together, by a new last column that is minimised."""
         width = self.program.width + 1
-        unit = target.unit or abs(target.room.constant) or 1.0
 
         def widen(limit: Limit) -> Limit:
-            rise = unit if limit is target else 0.0
-            return replace(
-                limit,
-                mapping=widened(limit.mapping, width),
-                cap=LinearForm(
-                    np.append(limit.cap.coefficients, rise), limit.cap.constant
-                ),
-                shift=LinearForm(
-                    np.append(limit.shift.coefficients, 0), limit.shift.constant
-                ),
-            )
+            wider = limit.widened(width)
+            if limit in targets:
+                wider.cap.coefficients[-1] = (
+                    limit.unit or abs(limit.room.constant) or 1.0
+                )
+            return wider
 
         program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))
-        return Problem(program, tuple(map(widen, (target, *keep))))
+        return Problem(program, tuple(map(widen, self.limits)))

@@ -19,6 +19,9 @@ class Status(str, Enum):
     ----------
     optimal
         Every limit, constraint and bound holds, and no such point is better.
+    locally_optimal
+        They all hold, and the search found no better point, but there is no proof. Only
+        with a :class:`VaRConstraint`. It raises no error.
     infeasible, unbounded
         There is no optimum.
     time_limit, iteration_limit
@@ -26,7 +29,8 @@ class Status(str, Enum):
     interrupted
         By Ctrl-C or by the callback.
     error
-        The solver failed, or its answer did not pass the checks.
+        The solver failed, or its answer did not pass the checks. Or no point was found
+        under a limit on value-at-risk, with no proof that there is none.
 
     Examples
     --------
@@ -36,6 +40,7 @@ class Status(str, Enum):
     """
 
     optimal = "optimal"
+    locally_optimal = "locally_optimal"
     infeasible = "infeasible"
     unbounded = "unbounded"
     time_limit = "time_limit"
@@ -45,6 +50,10 @@ class Status(str, Enum):
 
     def __str__(self) -> str:
         return self.value
+
+
+#: The ends of a search that ran its course and has a point.
+SOLVED = (Status.optimal, Status.locally_optimal)
 
 
 class Stop(Exception):

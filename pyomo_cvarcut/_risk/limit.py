@@ -1,6 +1,6 @@
 """A limit on a risk, over a model's columns, and the one rule for whether it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from pyomo_cvarcut._arrays import (
     power_of_two,
     row_of_each_entry,
     sum_by,
+    widened,
 )
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.survey import Survey
@@ -128,6 +129,18 @@ class Limit:
             return sizes, choices, *entries, limit.base, limit.room.coefficients
 
         return all(map(np.array_equal, parts(self), parts(other)))
+
+    def widened(self, width: int) -> "Limit":
+        """Over more columns, on which it does not depend."""
+
+        def padded(form: LinearForm) -> LinearForm:
+            added = width - len(form.coefficients)
+            return LinearForm(np.pad(form.coefficients, (0, added)), form.constant)
+
+        mapping = widened(self.mapping, width)
+        return replace(
+            self, mapping=mapping, cap=padded(self.cap), shift=padded(self.shift)
+        )
 
     def positions(self, z: Vector) -> Vector:
         return self.mapping @ z + self.base

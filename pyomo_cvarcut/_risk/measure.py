@@ -61,6 +61,11 @@ class Measure(ABC):
         """The risk of these losses, and a cut that touches it there."""
 
     @property
+    def is_convex(self) -> bool:
+        """Only value-at-risk is not. It has a search of its own."""
+        return True
+
+    @property
     def shift_rate(self) -> float:
         """By how much the risk rises when every loss rises by one."""
         return 1.0

@@ -69,4 +69,4 @@ def worst_first(
         end = int(np.searchsorted(cumulative, mass)) + 1 + spare
         if end <= len(order) or count >= total:
             return order[:end], cumulative[:end]
-        count *= 2
+        count *= 4

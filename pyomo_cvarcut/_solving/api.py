@@ -25,7 +25,8 @@ def solve(model: Any, **options: Any) -> Result:
     Raises
     ------
     SolveError
-        If the status is not optimal. Its ``result`` says what the variables hold.
+        Unless the status is optimal or locally optimal. Its ``result`` says what the
+        variables hold.
     InputError
         If the model or an argument cannot be used.
 

@@ -4,7 +4,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._engine.search.result import ScaledResult
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._risk.limit import LimitCheck
 from pyomo_cvarcut._solving.translate.translation import Translation
 
@@ -32,7 +32,7 @@ def hints(translation: Translation, result: ScaledResult) -> list[str]:
             _holds_profits(blocks[i]) and limits[i].cap.constant < 0
             for i in result.out_of_reach
         )
-    if result.status is not Status.optimal:
+    if result.status not in SOLVED:
         return []
     pairs = list(zip(blocks, result.checks, strict=True))
     return _variables_above_risk(pairs) + _floors_taken_as_caps(pairs)

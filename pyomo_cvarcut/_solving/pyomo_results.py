@@ -15,6 +15,7 @@ from pyomo_cvarcut._solving.writeback import Values, import_suffix
 
 ENDS = {
     Status.optimal: (SolverStatus.ok, Condition.optimal),
+    Status.locally_optimal: (SolverStatus.ok, Condition.locallyOptimal),
     Status.infeasible: (SolverStatus.warning, Condition.infeasible),
     Status.unbounded: (SolverStatus.warning, Condition.unbounded),
     Status.time_limit: (SolverStatus.aborted, Condition.maxTimeLimit),
@@ -24,6 +25,7 @@ ENDS = {
 }
 SOLUTIONS = {
     Status.optimal: SolutionStatus.optimal,
+    Status.locally_optimal: SolutionStatus.locallyOptimal,
     Status.time_limit: SolutionStatus.stoppedByLimit,
     Status.iteration_limit: SolutionStatus.stoppedByLimit,
 }

@@ -5,7 +5,7 @@ from typing import Any, TextIO
 
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.search.result import ScaledResult
-from pyomo_cvarcut._engine.status import INTERRUPTED, Status
+from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.hints import hints
@@ -37,7 +37,7 @@ class Session:
                 self._earlier.restore()
                 raise
         self._log.write(result)
-        is_optimal = result.status is Status.optimal
+        is_optimal = result.status in SOLVED
         if self._options.raise_exception_on_nonoptimal_result and not is_optimal:
             raise SolveError(result)
         return result

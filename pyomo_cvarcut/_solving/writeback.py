@@ -7,10 +7,11 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_cvarcut._component.state import Carriers
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart
 from pyomo_cvarcut._engine.search.certificate import lagrangian
 from pyomo_cvarcut._engine.search.result import ScaledResult
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
@@ -90,6 +91,7 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     for i, state in enumerate(translation.states):
         state.replace_cuts(result.cuts[i], problem.limits[i].risk)
         state.price = reason or shadow_price(translation, result, i)
+        state.carriers = None if reason else _carriers(translation, result, i)
     if result.point is None:
         return None
     variables = translation.values(result.point)
@@ -106,8 +108,20 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     return Values(variables, of_rows, translation.reduced_costs(costs))
 
 
+def _carriers(
+    translation: Translation, result: ScaledResult, limit: int
+) -> Carriers | None:
+    assert result.duals is not None
+    price, pairs = result.duals.price(limit), result.duals.cuts[limit]
+    shares = [(rate / price, cut) for rate, cut in pairs if cut is not None]
+    if not shares or len(shares) < len(pairs):
+        return None
+    key = translation.arrays.blocks[limit].snapshot.key
+    return Carriers(key, result.checks[limit].positions, shares)
+
+
 def why_no_prices(result: ScaledResult) -> str | None:
-    if result.status is not Status.optimal:
+    if result.status not in SOLVED:
         return f"the last solve ended with status {result.status}"
     if result.problem.program.integer.any():
         return (

@@ -17,3 +17,5 @@ class Settings:
     working_memory: float
     #: Equal for two settings only if a solver of the one can serve the other.
     solver_key: object = None
+    #: If not, an integer search may end with the best point of its own first phases.
+    needs_proof: bool = True

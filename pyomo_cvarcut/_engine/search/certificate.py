@@ -31,10 +31,11 @@ def prove(result: ScaledResult) -> ScaledResult:
     program, z, objective = problem.program, result.point, result.objective
     assert z is not None
     bound, is_refuted = -np.inf, False
-    if program.nonlinear is None and result.duals is not None:
-        below = lagrangian(problem, result.duals, from_data=True)
-        bound = _least(below, program, result.duals.point, ROUNDING, 1e6)
-        is_refuted = _is_refuted(problem, result, below)
+    convex = result.relaxation if problem.quantiles else result
+    if program.nonlinear is None and convex is not None and convex.duals is not None:
+        below = lagrangian(convex.problem, convex.duals, from_data=True)
+        bound = _least(below, program, convex.duals.point, ROUNDING, 1e6)
+        is_refuted = _is_refuted(convex.problem, convex, below)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in result.checks]
     proof = Proof(

@@ -12,12 +12,15 @@ from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.certificate import prove
 from pyomo_cvarcut._engine.search.diagnosis import diagnose
+from pyomo_cvarcut._engine.search.quantiles.search import QuantileSearch
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
 from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 
 MESSAGES = {
     Status.optimal: "Every limit holds on all scenarios.",
+    Status.locally_optimal: "Every limit holds on all scenarios. The search found no "
+    "better point, but value-at-risk is not convex, so there may be one.",
     Status.unbounded: "The model is unbounded: its objective improves without end "
     "while every constraint and CVaR limit holds.",
 }
@@ -35,7 +38,8 @@ def optimise(
 ) -> ScaledResult:
     """Returns however the search ends, even by Ctrl-C."""
     with monitor.clock.extended(np.inf):  # Until there is a search to end.
-        search = Search(problem, settings, monitor, warm_start)
+        kind = QuantileSearch if problem.quantiles else Search
+        search: Search | QuantileSearch = kind(problem, settings, monitor, warm_start)
     result: ScaledResult | None = None
     emphases = 0
     if reason := problem.program.contradiction:
@@ -48,6 +52,8 @@ def optimise(
                 gate.require_feasible(program, found.point)
             if found.status in MESSAGES:
                 result = replace(found, message=MESSAGES[found.status])
+            elif isinstance(search, QuantileSearch):
+                result = found
             elif (why := diagnose(search)).easings:
                 eased = search.problem.eased(why.easings)
                 search = Search(eased, settings, monitor, warm_start)
@@ -57,7 +63,8 @@ def optimise(
                 found = replace(found, status=Status.infeasible)
                 result = replace(found, message=why.message, out_of_reach=why.culprits)
         except gate.Breach as breach:
-            if (emphases := emphases + 1) > MOST_EMPHASES:
+            emphases += 1
+            if emphases > MOST_EMPHASES or isinstance(search, QuantileSearch):
                 result = _cut_short(search, breach)
             else:
                 stricter = gate.emphasised(program, breach.found)
@@ -73,14 +80,14 @@ def optimise(
     return search.with_leftovers(result)
 
 
-def _run(search: Search) -> ScaledResult:
+def _run(search: Search | QuantileSearch) -> ScaledResult:
     try:
         return search.run()
     except Undecided as stop:
         return ScaledResult(search.problem, stop.status, stop.message)
 
 
-def _cut_short(search: Search, stop: Stop) -> ScaledResult:
+def _cut_short(search: Search | QuantileSearch, stop: Stop) -> ScaledResult:
     """The result with the best feasible point. A second Ctrl-C skips the last look."""
     if isinstance(stop, Abandon):
         return ScaledResult(search.problem, stop.status, stop.message)

@@ -72,3 +72,5 @@ class ScaledResult:
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)
     solver: KeptSolver | None = None
+    #: Where the problem is not convex, the result whose duals give a bound.
+    relaxation: "ScaledResult | None" = None

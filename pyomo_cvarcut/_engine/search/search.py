@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
+from pyomo_cvarcut._engine.cuts.loop import Loop
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.master.backend import MasterSolution
@@ -24,6 +26,11 @@ class Search:
         self.problem, self._settings, self._monitor = problem, settings, monitor
         self._loop = IntegerLoop(problem, settings, monitor, warm_start)
 
+    @property
+    def work(self) -> float:
+        """What it has cost, by the cost model."""
+        return cost_model.NEW_LOOP + self._loop.work
+
     def run(self) -> ScaledResult:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
         loop, program = self._loop, self.problem.program
@@ -31,12 +38,14 @@ class Search:
         solution = loop.run("relaxation" if has_integers else None)
         status = solution.status
         if status is Status.optimal:
-            z, duals = loop.point(solution), self._duals(solution)
+            z, duals = loop.point(solution), duals_of(loop, solution)
             if not has_integers:
                 found = self.best_so_far(status, duals)
                 objective, checks = program.objective(z), loop.check_completely(z)
                 return replace(found, point=z, objective=objective, checks=checks)
-            status = solve_integers(loop, solution, self._monitor)
+            status = solve_integers(
+                loop, solution, self._monitor, self._settings.needs_proof
+            )
             if status is Status.optimal:
                 return self.best_so_far(status, duals)
         # A direction of endless gain is worth nothing without a point to start from.
@@ -86,16 +95,16 @@ class Search:
     def is_feasible(self, problem: Problem) -> bool:
         return self.solve_auxiliary(problem.feasibility()).status is Status.optimal
 
-    def _duals(self, solution: MasterSolution) -> Duals | None:
-        if solution.duals is None:
-            return None
-        loop, rows = self._loop, solution.duals[: len(self.problem.program.row_lower)]
-        cuts = loop.multipliers(solution)
-        z = solution.point_of_duals
-        return Duals(
-            loop.point(solution) if z is None else z,
-            rows,
-            solution.nonlinear_duals,
-            solution.roots,
-            cuts,
-        )
+
+def duals_of(loop: Loop, solution: MasterSolution) -> Duals | None:
+    if solution.duals is None:
+        return None
+    rows = solution.duals[: len(loop.problem.program.row_lower)]
+    z = (
+        loop.point(solution)
+        if solution.point_of_duals is None
+        else solution.point_of_duals
+    )
+    return Duals(
+        z, rows, solution.nonlinear_duals, solution.roots, loop.multipliers(solution)
+    )

@@ -29,7 +29,9 @@ GAP_LEFT = 0.75
 LEAST_SHARE = 0.25
 
 
-def solve_integers(loop: IntegerLoop, root: MasterSolution, monitor: Monitor) -> Status:
+def solve_integers(
+    loop: IntegerLoop, root: MasterSolution, monitor: Monitor, needs_proof: bool
+) -> Status:
     """Continue from the loop's optimal relaxation. The optimum is its incumbent."""
     best, z, costs = loop.incumbent, loop.point(root), loop.reduced_costs(root)
     loop.keep_binding_cuts()
@@ -39,6 +41,8 @@ def solve_integers(loop: IntegerLoop, root: MasterSolution, monitor: Monitor) ->
         cost = loop.cost_with_broad_bands
         with suppress(NoBranch):
             _search_ourselves(loop, z, costs, _patience(min(cost, DEAREST_BANDS)))
+        if best.point is not None and not needs_proof:
+            return Status.optimal
         if not best.is_proved and cost <= DEAREST_BANDS:
             loop.add_broad_bands(z if best.point is None else best.point)
     if not (best.is_proved or OuterApproximation(loop, monitor).search()):

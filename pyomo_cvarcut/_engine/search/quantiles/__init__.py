@@ -1,0 +1,1 @@
+"""The search under limits on value-at-risk, through convex problems within them."""

@@ -1,0 +1,46 @@
+"""Which scenarios may exceed a limit on value-at-risk, and limits on the others."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector
+from pyomo_cvarcut._risk.cvar import CVaR
+from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.quantile import VaR, Worst
+from pyomo_cvarcut._risk.ranking import worst_first
+
+
+def allowance(limit: Limit) -> float:
+    """The most probability that may be let go."""
+    assert isinstance(limit.risk.measure, VaR)
+    return limit.risk.measure.allowance
+
+
+def worst_within(limit: Limit, losses: Vector, mass: float) -> Indices:
+    """The worst scenarios in order, as many as have at most this probability."""
+    order, cumulative = worst_first(losses, limit.risk.probabilities, mass)
+    return order[cumulative <= mass]
+
+
+def cvar_on_rest(limit: Limit, let_go: Indices) -> Limit:
+    """The CVaR of the tail without these scenarios. That is at least the quantile."""
+    chances = limit.risk.probabilities
+    level = allowance(limit) - chances[let_go].sum()
+    if len(let_go):
+        chances = chances.copy()
+        chances[let_go] = 0.0
+    measure = CVaR(np.array([max(level, 1e-3 * allowance(limit))]), np.ones(1))
+    return replace(
+        limit, risk=replace(limit.risk, measure=measure, probabilities=chances)
+    )
+
+
+def worst_among(limit: Limit, is_held: Mask) -> Limit:
+    """The same cap on each of these scenarios."""
+    chance = limit.risk.mass / len(is_held)
+    measure = Worst(np.array([chance]), np.ones(1))
+    risk = replace(
+        limit.risk, measure=measure, probabilities=np.where(is_held, chance, 0.0)
+    )
+    return replace(limit, risk=risk)

@@ -1,0 +1,247 @@
+"""One search of a problem with limits on value-at-risk, which are not convex.
+
+Every point comes from a convex problem within the true one, so it is feasible. Only a
+relaxation can prove anything, and mostly none does.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.incumbent import Incumbent
+from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.diagnosis import diagnose
+from pyomo_cvarcut._engine.search.quantiles.bound import bound_by_groups
+from pyomo_cvarcut._engine.search.quantiles.local import MARGIN, Found, LocalSearch
+from pyomo_cvarcut._engine.search.quantiles.solves import Solves
+from pyomo_cvarcut._engine.search.quantiles.starts import Unbounded, halved, tuned
+from pyomo_cvarcut._engine.search.quantiles.window import Trial
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.search.search import Search
+from pyomo_cvarcut._engine.status import Status, Stop
+from pyomo_cvarcut._risk.limit import LimitCheck
+
+#: By the cost model, the whole search may take so long, or this multiple of its starts.
+BUDGET = 1.5
+MULTIPLE_OF_STARTS = 2
+#: And a bound so long on top.
+BOUND_BUDGET = 0.3
+#: Wider margins, for a solver whose points tip over the first.
+WIDER_MARGINS = (1e-7, 1e-5)
+#: A point this close to the bound, relatively, is the optimum.
+PROVED = 1e-7
+NO_POINT = (
+    "No point was found that keeps the limits on value-at-risk. They are not convex, "
+    "so there may yet be one."
+)
+
+
+class QuantileSearch:
+    """Stands where a ``Search`` does. A round is a point that it has settled on."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        monitor: Monitor,
+        warm_start: WarmStart | None = None,
+    ) -> None:
+        self.problem, self._monitor = problem, monitor
+        self._solves = Solves(settings, monitor.clock)
+        self._best = Incumbent(problem, lambda _: 0.0)
+        self._near = warm_start.point if warm_start else None
+        self._relaxation: ScaledResult | None = None
+
+    def run(self) -> ScaledResult:
+        """Any end but a point or a proof raises ``Stop``."""
+        problem = self.problem
+        self._monitor.allow_round()
+        if self._near is not None:
+            self._best.offer(self._near)
+        convex = tuple(e for e in problem.limits if e not in problem.quantiles)
+        relaxed = Problem(problem.program, convex).with_integers_relaxed()
+        self._relaxation = relaxation = self._solves.solve(relaxed, self._near)
+        if relaxation.status is Status.infeasible:
+            quiet = Search(relaxed, self._solves.settings, self._solves.monitor)
+            return ScaledResult(problem, Status.infeasible, diagnose(quiet).message)
+        self._best.raise_bound(relaxation.bound)
+        try:
+            starts = self._starts(relaxation.point)
+            if not self._is_proved():
+                self._search(starts)
+        except Unbounded:
+            return self._unbounded()
+        z = (
+            self._best.point
+            if self._best.point is not None
+            else next(iter(starts), None)
+        )
+        if z is not None and not self._is_proved():
+            until = self._solves.work + BOUND_BUDGET
+            self._best.raise_bound(
+                bound_by_groups(problem.with_integers_relaxed(), self._solves, z, until)
+            )
+        if self._best.point is not None:
+            return self._conclusion(self._best.point)
+        if self._best.bound < np.inf:
+            raise Stop(Status.error, NO_POINT)
+        return self._infeasible()
+
+    def best_so_far(self, status: Status) -> ScaledResult:
+        best = self._best
+        return ScaledResult(
+            self.problem,
+            status,
+            point=best.point,
+            objective=best.objective,
+            bound=best.bound,
+            checks=best.checks,
+            relaxation=self._relaxation,
+        )
+
+    def last_look(self) -> None:
+        """Every point has been offered as it came."""
+
+    def with_leftovers(self, result: ScaledResult) -> ScaledResult:
+        """The convex limits show the cuts that carry their duals. Nothing is kept."""
+        limits, duals = self.problem.limits, result.duals
+        cuts = [
+            [cut for _, cut in duals.cuts[i] if cut]
+            if duals and limit.risk.measure.is_convex
+            else []
+            for i, limit in enumerate(limits)
+        ]
+        return replace(
+            result, problem=self.problem, cuts=cuts, starts=[None] * len(limits)
+        )
+
+    def _starts(self, unlimited: Vector | None) -> list[Vector]:
+        """The likeliest first. They need not be feasible, nor whole."""
+        problem, solves = self.problem.with_integers_relaxed(), self._solves
+        others = [z for z in (self._near, unlimited) if z is not None]
+        if unlimited is not None:
+            self._note(unlimited, "relaxation")
+            if self._is_proved():
+                return others
+        first = [z for z in tuned(problem, solves) if self._note(z, "cvar")]
+        starts = []
+        for z in first[-1:] + first[:-1][:1]:
+            starts += [z for z in halved(problem, solves, z) if self._note(z, "cvar")][
+                -1:
+            ]
+        return [*starts, *first[::-1], *others]
+
+    def _search(self, starts: list[Vector]) -> None:
+        problem, solves = self.problem, self._solves
+        until = max(BUDGET, MULTIPLE_OF_STARTS * solves.work)
+        if problem.program.integer.any():
+            # Its relaxation says cheaply which scenarios to let go.
+            relaxed = problem.with_integers_relaxed()
+            starts = [*self._improved(relaxed, starts, until / 3), *starts]
+            until = solves.work + until
+        if self._improved(problem, starts, until) or not starts:
+            return
+        # No start leads to a point, so look for the least rise of the limits first.
+        elastic = problem.least_rise(problem.quantiles)
+        elastic.program.lower[-1] = -1e-6
+        raised = [np.append(z, 0.0) for z in starts]
+        nearest = self._improved(elastic, raised, solves.work + until, enough=0.0)
+        self._improved(problem, [z[:-1] for z in nearest], solves.work + until)
+
+    def _improved(
+        self,
+        problem: Problem,
+        starts: list[Vector],
+        until: float,
+        enough: float = -np.inf,
+    ) -> list[Vector]:
+        """The points that local search reaches from the starts, best first."""
+        width, solves = self.problem.program.width, self._solves
+        search = LocalSearch(
+            problem, solves, lambda z: self._note(z[:width], "exchange")
+        )
+        found: dict[float, Found] = {}
+        share = (2 * solves.work + until) / 3
+        for z in starts:
+            if (solves.work < share or not found) and (each := search.descend(z)):
+                found.setdefault(float(f"{each.trial.objective:.7g}"), each)
+        trials: list[Trial] = []
+        for _, each in sorted(found.items()):
+            is_done = bool(trials) and (
+                solves.work > until or trials[0].objective <= enough
+            )
+            trials.append(
+                each.trial if is_done else search.improve(each, until, enough)
+            )
+            trials.sort(key=lambda trial: trial.objective)
+        return [trial.point for trial in trials]
+
+    def _note(self, z: Vector, phase: str) -> list[LimitCheck]:
+        best, program = self._best, self.problem.program
+        self._monitor.allow_round()
+        checks = [limit.check(z) for limit in self.problem.limits]
+        best.offer(z, checks)
+        standing = Standing(best.objective, min(best.bound, best.objective))
+        self._monitor.report(Round(phase, z, program.objective(z), checks, 0, standing))
+        return checks
+
+    def _is_proved(self) -> bool:
+        best = self._best
+        return best.objective - best.bound <= PROVED * abs(best.objective) < np.inf
+
+    def _conclusion(self, z: Vector) -> ScaledResult:
+        """The optimum around the best point, with its duals and no scenario tipped."""
+        status = Status.optimal if self._is_proved() else Status.locally_optimal
+        result, program = self.best_so_far(status), self.problem.program
+        fixed = replace(
+            program,
+            lower=np.where(program.integer, z, program.lower),
+            upper=np.where(program.integer, z, program.upper),
+        )
+        problem = Problem(fixed, self.problem.limits).with_integers_relaxed()
+        search = LocalSearch(problem, self._solves, lambda _: [])
+        for margin in (MARGIN, *WIDER_MARGINS):
+            with suppress(Unbounded):
+                if (found := search.settle(z, margin)) is None:
+                    break
+                settled = Incumbent(self.problem, lambda _: 0.0)
+                settled.offer(found.trial.point)
+                if settled.point is None:
+                    continue
+                result = replace(
+                    result,
+                    point=settled.point,
+                    objective=settled.objective,
+                    checks=settled.checks,
+                    duals=found.window.duals_of_whole(found.trial),
+                )
+                pairs = zip(problem.limits, settled.checks, strict=True)
+                if all(e.risk.measure.is_convex or c.risk <= c.cap for e, c in pairs):
+                    break
+        return result
+
+    def _unbounded(self) -> ScaledResult:
+        """With integers, that of a relaxation counts only once there is a point."""
+        if self.problem.program.integer.any() and self._best.point is None:
+            search = QuantileSearch(
+                self.problem.feasibility(), self._solves.settings, self._solves.monitor
+            )
+            if (found := search.run()).point is None:
+                return found
+        return ScaledResult(self.problem, Status.unbounded)
+
+    def _infeasible(self) -> ScaledResult:
+        limits, quantiles = self.problem.limits, self.problem.quantiles
+        names = ", ".join(limit.name for limit in quantiles)
+        return ScaledResult(
+            self.problem,
+            Status.infeasible,
+            f"The limit on value-at-risk of {names} is out of reach: at every point, "
+            "too many scenarios exceed it.",
+            out_of_reach=tuple(map(limits.index, quantiles)),
+        )

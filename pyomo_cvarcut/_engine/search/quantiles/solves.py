@@ -1,0 +1,56 @@
+"""The convex solves of one search, each of which starts from those before."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.cuts.kept_master import KeptSolver
+from pyomo_cvarcut._engine.cuts.settings import Settings
+from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
+from pyomo_cvarcut._engine.monitor import Monitor
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.search.search import Search
+from pyomo_cvarcut._engine.status import Clock, Undecided
+from pyomo_cvarcut._risk.function import RiskFunction
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class Solves:
+    """They share the clock, and nobody is shown their rounds."""
+
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self.settings, self.monitor = settings, Monitor(clock)
+        #: What they have cost, by the cost model.
+        self.work = 0.0
+        self._starts: dict[str, tuple[RiskFunction, LimitStart | None]] = {}
+        self._solver: KeptSolver | None = None
+
+    def solve(
+        self, problem: Problem, near: Vector | None = None, *, needs_proof: bool = False
+    ) -> ScaledResult:
+        """The end is optimal, infeasible, unbounded or, if undecided, an error."""
+        settings = replace(self.settings, needs_proof=needs_proof)
+        search = Search(problem, settings, self.monitor, self.warm_start(problem, near))
+        try:
+            result = search.with_leftovers(search.run())
+        except Undecided as stop:
+            return ScaledResult(problem, stop.status, stop.message)
+        finally:
+            self.work += search.work
+        for limit, start in zip(problem.limits, result.starts, strict=True):
+            self._starts[limit.name] = limit.risk, start
+        self._solver = result.solver
+        return result
+
+    def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
+        if near is not None:
+            near = np.pad(near, (0, problem.program.width))[: problem.program.width]
+        return WarmStart(list(map(self._start, problem.limits)), near, self._solver)
+
+    def _start(self, limit: Limit) -> LimitStart | None:
+        risk, start = self._starts.get(limit.name, (None, None))
+        return (
+            start if start is None or risk is limit.risk else start.for_new_scenarios()
+        )
