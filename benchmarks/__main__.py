@@ -15,6 +15,7 @@ from benchmarks.suites import (
     large,
     measures,
     paper,
+    quantiles,
     race,
     rules,
     targets,
@@ -30,6 +31,7 @@ SUITES = {
     "integers": integers,
     "again": again,
     "measures": measures,
+    "quantiles": quantiles,
 }
 
 

@@ -51,14 +51,23 @@ def ours(model: Any, cap: float) -> float | None:
 
 def reformulation(model: Any, cap: float) -> float | None:
     """`cvarcut.reformulate`, and then plain HiGHS."""
-    pyo.TransformationFactory("cvarcut.reformulate").apply_to(model)
-    results = pyo.SolverFactory("appsi_highs").solve(
-        model, timelimit=cap, load_solutions=False
-    )
+    results = _on_plain_highs(model, cap)
     if not pyo.check_optimal_termination(results):
         return None
     model.solutions.load_from(results)
     return float(model.goal())
+
+
+def best_of_reformulation(model: Any, cap: float) -> float | None:
+    """The best objective that plain HiGHS has within the time. All books maximise."""
+    best = _on_plain_highs(model, cap).problem.lower_bound
+    return best if best is not None and abs(best) < float("inf") else None
+
+
+def _on_plain_highs(model: Any, cap: float) -> Any:
+    pyo.TransformationFactory("cvarcut.reformulate").apply_to(model)
+    solver = pyo.SolverFactory("appsi_highs")
+    return solver.solve(model, timelimit=cap, load_solutions=False)
 
 
 def timed(

@@ -1,6 +1,7 @@
 """The Rockafellar-Uryasev reformulation and its kin, on SciPy and not the package."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,6 +118,30 @@ class Dominance(Risk):
         ]
 
 
+class Quantile(Risk):
+    """Value-at-risk at the one level of `tails`, with few scenarios."""
+
+    def weigh(self, losses):
+        (tail,), chances = self.tails, self.probabilities
+        fits = [
+            c > 0 and chances[losses > v].sum() <= tail + 1e-12
+            for v, c in zip(losses, chances, strict=True)
+        ]
+        return np.eye(len(losses))[np.argmin(np.where(fits, losses, np.inf))], 0.0
+
+    def choices(self):
+        """For each largest set that may exceed the limit, the rows of the others."""
+        (tail,), chances = self.tails, self.probabilities
+        sides = np.broadcast_to(self.limit - self.offsets, len(self.owners))
+        for is_held in map(np.array, product([True, False], repeat=len(chances))):
+            spare = min(tail + 1e-12, 1 - 1e-12) - chances[~is_held].sum()
+            if spare >= 0 and (chances[is_held] > spare).all():
+                rows = np.flatnonzero(is_held[self.owners])
+                yield [
+                    (-np.inf, self.losses[r] - self.limit_terms, sides[r]) for r in rows
+                ]
+
+
 def drawdown(risk, paths, chances=None):
     """The same tails of drawdowns: each period loses the most since any before it."""
     paths = np.unique(paths, return_inverse=True)[1]
@@ -167,6 +192,14 @@ def tail_weights(losses, tails, probabilities=None):
 
 def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     """Minimise cost @ z. Each of the `rows` is (low, coefficients, high)."""
+    for risk in filter(lambda risk: isinstance(risk, Quantile), risks):
+        others = [other for other in risks if other is not risk]
+        found = [
+            minimise(cost, others, lower, upper, [*rows, *held], integer)
+            for held in risk.choices()
+        ]
+        ranks = {"unbounded": -np.inf, "infeasible": np.inf}
+        return min(found, key=lambda each: ranks.get(each.status, each.objective))
     curved, rows = [risk for risk in risks if isinstance(risk, Entropic)], list(rows)
     linear = [part for risk in risks for part in risk.as_cvars()]
     for _ in range(300):

@@ -5,12 +5,16 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-import pyomo.environ as pyo
-
 import pyomo_cvarcut
 from benchmarks import integer_books, report
 from benchmarks.bench import Bench
-from benchmarks.model_timing import ours, reformulation, timed, warm_up
+from benchmarks.model_timing import (
+    best_of_reformulation,
+    ours,
+    reformulation,
+    timed,
+    warm_up,
+)
 
 OUR_CAP, RIVAL_CAP = 10, 60
 #: The model, its sizes, and whether to time its proof.
@@ -71,15 +75,6 @@ def _points(build: Callable[[], Any], cap: float) -> tuple[float, ...]:
     if known.empty:
         return relaxation, none, none, none, none
     early = min(known.loc[known["seconds"] <= 10 * relaxation, "gap"], default=none)
-    rival = _rivals_best(build(), cap)
+    rival = best_of_reformulation(build(), cap)
     gap = none if rival is None else abs(rival - result.bound) / abs(rival)
     return relaxation, known["seconds"].min(), early, result.gap, gap
-
-
-def _rivals_best(model: Any, cap: float) -> float | None:
-    pyo.TransformationFactory("cvarcut.reformulate").apply_to(model)
-    results = pyo.SolverFactory("appsi_highs").solve(
-        model, timelimit=cap, load_solutions=False
-    )
-    best = results.problem.lower_bound  # All the books maximise.
-    return best if best is not None and abs(best) < float("inf") else None

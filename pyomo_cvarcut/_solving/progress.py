@@ -48,7 +48,8 @@ class Progress:
         Counted from 1.
     phase : str
         ``cuts``, ``finish`` or ``newton``; with integers ``relaxation``, then ``dive``,
-        ``improve``, ``branch``, ``integer`` or ``fixed``.
+        ``improve``, ``branch``, ``integer`` or ``fixed``; with
+        value-at-risk ``cvar`` or ``exchange`` too.
     objective : float
         At this round's point, which need not be feasible.
     risk, limit : float

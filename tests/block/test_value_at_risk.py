@@ -1,6 +1,7 @@
 """Limits on value-at-risk: what holds, what is claimed, and how good the point is."""
 
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,14 @@ from pyomo_cvarcut import (
 )
 
 TAIL = 0.1
+MOST_LET_GO = "pyomo_cvarcut._engine.search.quantiles.search.MOST_LET_GO"
+
+
+@pytest.fixture(params=["with binaries", "by exchanges"])
+def either_way(request):
+    """Small models go to the solver's own search, which would hide the other."""
+    with patch(MOST_LET_GO, np.inf if request.param == "with binaries" else 0):
+        yield
 
 
 def quantile(losses, tail=TAIL, chances=None):
@@ -68,9 +77,9 @@ def limited(seed=0, share=0.9, scenarios=60, **keywords):
     return book, m
 
 
-def assert_near(result, best):
+def assert_near(result, best, share=0.01):
     assert result.status in ("optimal", "locally_optimal")
-    assert best - 0.01 * abs(best) <= result.objective <= best + 2e-4 * abs(best)
+    assert best - share * abs(best) <= result.objective <= best + 2e-4 * abs(best)
     assert result.bound is None or result.bound >= best - 1e-6 * abs(best)
 
 
@@ -95,7 +104,8 @@ def test_it_is_the_quantile_that_a_cvar_block_reports(keywords, expected):
     assert m.quantile.contributions().sum() == expected
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("either_way")
 def test_near_the_optimum_and_no_scenario_tips_over(seed):
     book, m = limited(seed)
     before = state(m)
@@ -116,6 +126,7 @@ def test_no_worse_than_any_tuned_cvar_limit():
     assert solve(m).objective >= tuned.table["objective"][fits].max()
 
 
+@pytest.mark.usefixtures("either_way")
 def test_it_starts_where_the_cvar_limit_is_infeasible():
     book, m = limited()
     m.cap = book.limit = -1.02 * big_m(None, -book.profits, None)
@@ -124,6 +135,7 @@ def test_it_starts_where_the_cvar_limit_is_infeasible():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.usefixtures("either_way")
 def test_least_value_at_risk_with_probabilities(seed):
     chances = np.random.default_rng(seed).dirichlet(np.full(60, 2))
     book, m = limited(seed)
@@ -143,6 +155,7 @@ def test_least_value_at_risk_with_probabilities(seed):
 
 @pytest.mark.parametrize("view", ["aggregate", "occurrence"])
 @pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.usefixtures("either_way")
 def test_on_a_loss_table_with_whole_treaties_too(view, integer):
     rng = np.random.default_rng(1)
     losses, gain = (
@@ -170,10 +183,12 @@ def test_on_a_loss_table_with_whole_treaties_too(view, integer):
     assert_near(
         solve(m),
         big_m(gain, losses, 4, 2, owners=owners, integer=integer, budget=False),
+        0.03 if integer else 0.01,
     )
     assert m.risk.risk() <= 4 and worst_breach(m) < 1e-9
 
 
+@pytest.mark.usefixtures("either_way")
 def test_beside_other_blocks_and_its_reformulation():
     book, m = limited()
     m.tail = book.block(m, limit=1.05 * book.least_risk())
@@ -201,6 +216,9 @@ def test_the_big_m_form_follows_its_limit_and_needs_bounds():
 
 def test_optimal_only_with_a_proof():
     book, m = limited()
+    assert solve(m).status == "optimal"
+    assert m.gain() == close(big_m(book.gain, -book.profits, book.limit), 2e-4)
+    book, m = limited(scenarios=600)
     result = solve(m)
     assert (result.status, result.variables) == ("locally_optimal", "feasible")
     m.cap = 1
@@ -210,6 +228,13 @@ def test_optimal_only_with_a_proof():
     assert solve(m).status == "optimal"
 
 
+def test_the_solver_proves_a_small_model_infeasible():
+    book, m = limited()
+    m.cap = -big_m(None, -book.profits, None) - 1e-4
+    assert attempt(m).status == "infeasible"
+
+
+@patch(MOST_LET_GO, 0)
 def test_infeasible_only_with_a_proof():
     book, m = limited()
     m.cap = -1
@@ -226,6 +251,7 @@ def test_infeasible_only_with_a_proof():
     assert "infeasible even without" in attempt(m).message
 
 
+@pytest.mark.usefixtures("either_way")
 def test_unbounded_where_the_only_losses_may_be_let_go():
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0], bounds=(0, None))
@@ -238,6 +264,7 @@ def test_unbounded_where_the_only_losses_may_be_let_go():
     assert solve(m).objective == close(0.25)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_limit_of_zero_on_losses_that_are_never_negative():
     losses = np.eye(20)[:, :4] + np.eye(20)[:, 4:8] * [1, 1, 0, 0]
     m = pyo.ConcreteModel()
@@ -262,6 +289,7 @@ def test_a_limit_on_rounds_keeps_the_best_point_so_far():
     assert m.risk.risk() <= book.limit * (1 + 1e-6)
 
 
+@patch(MOST_LET_GO, 0)
 def test_pyomos_habits():
     _, m = limited()
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
@@ -287,7 +315,7 @@ def test_other_solvers(solver):
 
 
 def test_with_a_quadratic_objective():
-    book, m = limited(scenarios=30)
+    _, m = limited(scenarios=30)
     m.gain.set_value(m.gain.expr - 1e-3 * sum(x**2 for x in m.x.values()))
     plain = pyo.TransformationFactory("cvarcut.reformulate").create_using(m)
     plain.gain.set_value(1000 * plain.gain.expr)

@@ -50,8 +50,41 @@ def assert_agrees(instance, **options):
         _assert_optimal(instance, result, expected.objective)
 
 
-def _assert_optimal(instance, result, best):
-    z, unit = instance.point(), instance.recipe.unit
+def assert_claims_hold(instance):
+    """Under a limit on value-at-risk: a point is feasible, and a proof is right."""
+    with forcing(instance.recipe.forced):
+        result = solve(
+            instance.model,
+            method=instance.recipe.method,
+            verify=True,
+            raise_exception_on_nonoptimal_result=False,
+        )
+    loose, strict = instance.optimum(MARGIN), instance.optimum(-MARGIN)
+    if result.variables == "unchanged":
+        assert (
+            result.status in (loose.status, strict.status)
+            or "No point was found" in result.message
+        ), result
+        return
+    slack = _assert_feasible(instance)
+    if strict.status == "optimal":
+        best, unit = strict.objective + instance.constant, instance.recipe.unit
+        slack += 2e-4 * abs(best)
+        proved = [
+            result.bound,
+            result.certificate.bound,
+            result.objective if result.status == "optimal" else None,
+        ]
+        assert all(
+            instance.sense * b / unit <= best + slack for b in proved if b is not None
+        )
+    else:
+        assert strict.status == "infeasible" or result.status == "locally_optimal"
+
+
+def _assert_feasible(instance):
+    """Gives the slack that it allowed."""
+    z = instance.point()
     slack = MARGIN * max(1.0, abs(z).max())
     assert (z >= instance.lower - 1e-7).all()
     assert (z <= instance.upper + 1e-7).all()
@@ -61,6 +94,11 @@ def _assert_optimal(instance, result, best):
     assert worst_breach(instance.model) <= slack
     for risk in instance.active_risks():
         assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + slack / 100
+    return slack
+
+
+def _assert_optimal(instance, result, best):
+    z, unit, slack = instance.point(), instance.recipe.unit, _assert_feasible(instance)
 
     def as_cost(objective):
         return instance.sense * objective / unit - instance.constant

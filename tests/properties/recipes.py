@@ -18,6 +18,7 @@ from pyomo_cvarcut import (
     DominanceConstraint,
     EVaRConstraint,
     FactorScenarios,
+    VaRConstraint,
     read_loss_table,
 )
 from pyomo_cvarcut._engine.finish.switch import Costs
@@ -102,7 +103,7 @@ class BlockRecipe:
         is_refused = self.kind == "cdar" and self.source == "occurrence"
         return replace(
             self,
-            scenarios=min(self.scenarios, 20),
+            scenarios=min(self.scenarios, 7 if self.kind == "var" else 20),
             source="aggregate" if is_refused else self.source,
             measure=self.measure if self.kind == "cdar" else "confidence",
             probabilities=self.probabilities.replace("concentrated", "random"),
@@ -172,6 +173,7 @@ KINDS = {
     "cvar": CVaRConstraint,
     "cdar": CDaRConstraint,
     "evar": EVaRConstraint,
+    "var": VaRConstraint,
     "dominance": DominanceConstraint,
 }
 BOUNDS = {
@@ -371,7 +373,8 @@ class Instance:
             benchmark = rng.normal(1, 2, count)
             keywords["benchmark"] = factor * benchmark
             return oracle.Dominance(**vars(risk), benchmark=benchmark)
-        return oracle.Entropic(**vars(risk)) if recipe.kind == "evar" else risk
+        kinds = {"evar": oracle.Entropic, "var": oracle.Quantile, "cvar": oracle.Risk}
+        return kinds[recipe.kind](**vars(risk))
 
     def _source(self, kind, matrix, sign):
         name, order = "losses" if sign > 0 else "profits", self.rng.permutation(self.n)

@@ -41,6 +41,7 @@ class IntegerLoop(Loop):
     def has_cheap_rounds(self) -> bool:
         """Whether the master keeps its basis, and still has rows to gain."""
         is_lazy = any(not limit.explicit for limit in self.problem.limits)
+        is_lazy = is_lazy and self._settings.most_nodes is None
         return is_lazy and self._settings.accelerate and self._backend.is_warm
 
     @property
@@ -130,6 +131,8 @@ class IntegerLoop(Loop):
 
     def enforce_integers(self, start: Vector) -> None:
         self._master.set_integer(True)
+        if self._settings.most_nodes is not None:
+            self._master.limit_nodes(self._settings.most_nodes)
         self._master.suggest(start)
 
     def relax_integers(self) -> None:

@@ -19,3 +19,5 @@ class Settings:
     solver_key: object = None
     #: If not, an integer search may end with the best point of its own first phases.
     needs_proof: bool = True
+    #: Hands an integer search to the solver at once, for so many nodes of each solve.
+    most_nodes: int | None = None

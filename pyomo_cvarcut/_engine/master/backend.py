@@ -122,6 +122,9 @@ class Backend(ABC):
     def suggest(self, values: Vector) -> None:  # noqa: B027
         """Offer a point near the optimum, with NaN for unknown values."""
 
+    def limit_nodes(self, most: int) -> None:  # noqa: B027
+        """From now on, integer solves end after so many nodes, if the solver can."""
+
     def favour_proof(self) -> None:  # noqa: B027
         """From now on, integer solves get a good point as their start."""
 

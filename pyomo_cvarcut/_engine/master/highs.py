@@ -184,6 +184,11 @@ class HighsBackend(Backend):
         else:
             self._start_from(values)
 
+    def limit_nodes(self, most: int) -> None:
+        self._integer_options["mip_max_nodes"] = min(
+            most, self._option("mip_max_nodes")
+        )
+
     def favour_proof(self) -> None:
         self._integer_options |= self._proof_options
 

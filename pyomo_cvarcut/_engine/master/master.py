@@ -109,6 +109,9 @@ class Master:
         self.is_integer = is_integer
         self._backend.set_integer(self.program.integer & is_integer)
 
+    def limit_nodes(self, most: int) -> None:
+        self._backend.limit_nodes(most)
+
     def favour_proof(self) -> None:
         self._backend.favour_proof()
 

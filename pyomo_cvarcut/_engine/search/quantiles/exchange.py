@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector, sum_by
-from pyomo_cvarcut._engine.search.quantiles.window import AT_LIMIT, Trial, Window
+from pyomo_cvarcut._engine.search.quantiles.candidates import AT_LIMIT
+from pyomo_cvarcut._engine.search.quantiles.window import Trial, Window
 
 #: An exchange moves up to this share of the scenarios that are let go, or so many.
 SHARE = 0.05
 FEW = 3
 #: The spread of the random factors on the scores that choose them.
 NOISE = 1.0
+#: The share of exchanges that hold scenarios at random, however far over they are.
+BLIND = 0.3
 #: A walk goes on from a worse choice if it is within about this share of the best.
 DETOUR = 2e-3
 
@@ -52,7 +55,8 @@ class Exchange:
                 out=0 * current.excesses,
             )
             taken = np.zeros(len(ease), bool)
-            taken[np.argsort(-self._jittered(ease, NOISE))[:count]] = True
+            noise = NOISE if random.random() > BLIND else 10 * NOISE
+            taken[np.argsort(-self._jittered(ease, noise))[:count]] = True
             taken &= is_let_go
             # Freed first, the dearest scenarios keep most exchanges feasible.
             scores = self._jittered(self._gains(current) * ~is_let_go, NOISE)

@@ -11,12 +11,17 @@ from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.quantiles.exchange import Exchange, is_better
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
 from pyomo_cvarcut._engine.search.quantiles.window import Trial, Window
+from pyomo_cvarcut._engine.search.result import ScaledResult
 
 #: Held scenarios keep this much room, relatively, so that rounding cannot tip them.
 MARGIN = 1e-9
-#: A window serves for so many exchanges. After so many without gain, a start is done.
-LAP = 40
-PATIENCE = 2
+#: A window serves for so many exchanges, or so few after a kick.
+LAP = 50
+SHORT_LAP = 8
+#: The search ends after so many kicks without gain. It walks on from those that lead
+#: to within this share of the best.
+KICKS = 40
+REACH = 0.03
 
 #: Is told each point that is found.
 Note = Callable[[Vector], object]
@@ -50,19 +55,58 @@ class LocalSearch:
         self._note(trial.point)
         return Found(found.window, trial)
 
+    def by_binaries(self, z: Vector) -> tuple[ScaledResult | None, bool]:
+        """The solver's search around z, if cheap, and whether it saw every scenario."""
+        checks = [limit.check(z) for limit in self._problem.limits]
+        window = Window(self._problem, z, checks, self._solves, 0.0, for_binaries=True)
+        start = z if all(check.holds for check in checks) else None
+        return window.solve_with_binaries(start), window.is_whole
+
     def improve(self, found: Found, until: float, enough: float = -np.inf) -> Trial:
         """Until it stalls, the solves have cost so much, or the objective is enough."""
-        (window, best), idle = found, 0
-        while idle < PATIENCE:
+
+        def is_done(trial: Trial) -> bool:
+            return self._solves.work > until or trial.objective <= enough
+
+        best, idle = self._walk(found, LAP, is_done), 0
+        while idle < KICKS and not is_done(best):
+            idle += 1
+            if (elsewhere := self.descend(self._kicked(best.point))) is None:
+                continue
+            if not is_better(
+                best.objective, elsewhere.trial.objective - REACH * abs(best.objective)
+            ):
+                trial = self._walk(elsewhere, SHORT_LAP, is_done)
+                if is_better(trial.objective, best.objective):
+                    best, idle = trial, 0
+        return best
+
+    def _walk(self, found: Found, lap: int, is_done: Callable[[Trial], bool]) -> Trial:
+        """Lap after lap, each in a new window, until one gains nothing."""
+        window, best = found
+        while True:
             before = best
             for trial in itertools.islice(
-                Exchange(window, self._random).walk(best), LAP
+                Exchange(window, self._random).walk(best), lap
             ):
                 if trial is not best:
                     self._note((best := trial).point)
-                if self._solves.work > until or best.objective <= enough:
+                if is_done(best):
                     return best
-            idle = 0 if is_better(best.objective, before.objective) else idle + 1
-            if not idle and (again := self.descend(best.point)):
-                window, best = again  # The ranks have changed.
-        return best
+            if not is_better(best.objective, before.objective):
+                return best
+            window, best = self.descend(best.point) or (window, best)
+
+    def _kicked(self, z: Vector) -> Vector:
+        """With a few positions moved far, so that quite other scenarios are worst."""
+        random, program, z = self._random, self._problem.program, z.copy()
+        columns = np.concatenate([limit.columns for limit in self._problem.quantiles])
+        if len(columns):
+            chosen = random.choice(columns, random.integers(1, 4))
+            size = abs(z[columns]).max() or 1.0
+            z[chosen] = np.where(
+                abs(z[chosen]) > size / 4, 0.0, random.choice([-size, size])
+            )
+            is_blocked = (z < program.lower) | (z > program.upper)
+            z[is_blocked] *= -1
+        return np.clip(z, program.lower, program.upper)

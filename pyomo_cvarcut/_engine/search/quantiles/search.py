@@ -17,10 +17,10 @@ from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.diagnosis import diagnose
 from pyomo_cvarcut._engine.search.quantiles.bound import bound_by_groups
+from pyomo_cvarcut._engine.search.quantiles.exchange import is_better
 from pyomo_cvarcut._engine.search.quantiles.local import MARGIN, Found, LocalSearch
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
 from pyomo_cvarcut._engine.search.quantiles.starts import Unbounded, halved, tuned
-from pyomo_cvarcut._engine.search.quantiles.window import Trial
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
 from pyomo_cvarcut._engine.status import Status, Stop
@@ -29,8 +29,12 @@ from pyomo_cvarcut._risk.limit import LimitCheck
 #: By the cost model, the whole search may take so long, or this multiple of its starts.
 BUDGET = 1.5
 MULTIPLE_OF_STARTS = 2
+#: Of that, halving may take so long, or as long as the tuning did.
+HALVING_BUDGET = 0.25
 #: And a bound so long on top.
 BOUND_BUDGET = 0.3
+#: With more scenarios to let go, a search with binaries gets nowhere soon.
+MOST_LET_GO = 30
 #: Wider margins, for a solver whose points tip over the first.
 WIDER_MARGINS = (1e-7, 1e-5)
 #: A point this close to the bound, relatively, is the optimum.
@@ -56,6 +60,8 @@ class QuantileSearch:
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
         self._relaxation: ScaledResult | None = None
+        #: By the solver, within the gap that an integer search may leave.
+        self._has_proof = False
 
     def run(self) -> ScaledResult:
         """Any end but a point or a proof raises ``Stop``."""
@@ -81,7 +87,7 @@ class QuantileSearch:
             if self._best.point is not None
             else next(iter(starts), None)
         )
-        if z is not None and not self._is_proved():
+        if z is not None and not self._is_proved() and self._best.bound < np.inf:
             until = self._solves.work + BOUND_BUDGET
             self._best.raise_bound(
                 bound_by_groups(problem.with_integers_relaxed(), self._solves, z, until)
@@ -129,29 +135,61 @@ class QuantileSearch:
             if self._is_proved():
                 return others
         first = [z for z in tuned(problem, solves) if self._note(z, "cvar")]
-        starts = []
+        starts, until = [], solves.work + max(HALVING_BUDGET, solves.work)
         for z in first[-1:] + first[:-1][:1]:
-            starts += [z for z in halved(problem, solves, z) if self._note(z, "cvar")][
-                -1:
-            ]
+            steps = halved(problem, solves, z, until)
+            starts += [z for z in steps if self._note(z, "cvar")][-1:]
         return [*starts, *first[::-1], *others]
 
     def _search(self, starts: list[Vector]) -> None:
         problem, solves = self.problem, self._solves
         until = max(BUDGET, MULTIPLE_OF_STARTS * solves.work)
+        if not starts:
+            return
+        starts = [*self._by_binaries(starts), *starts]
+        if self._is_proved() or self._best.bound == np.inf:
+            return
         if problem.program.integer.any():
             # Its relaxation says cheaply which scenarios to let go.
             relaxed = problem.with_integers_relaxed()
-            starts = [*self._improved(relaxed, starts, until / 3), *starts]
+            if (z := self._improved(relaxed, starts, until / 3)) is not None:
+                starts = [z, *starts]
             until = solves.work + until
-        if self._improved(problem, starts, until) or not starts:
+        if self._improved(problem, starts, until) is not None:
             return
         # No start leads to a point, so look for the least rise of the limits first.
         elastic = problem.least_rise(problem.quantiles)
         elastic.program.lower[-1] = -1e-6
         raised = [np.append(z, 0.0) for z in starts]
         nearest = self._improved(elastic, raised, solves.work + until, enough=0.0)
-        self._improved(problem, [z[:-1] for z in nearest], solves.work + until)
+        if nearest is not None:
+            self._improved(problem, [nearest[:-1]], solves.work + until)
+
+    def _by_binaries(self, starts: list[Vector]) -> list[Vector]:
+        """On a small model the solver can choose, and often prove its choice."""
+        problem, best, solves = self.problem, self._best, self._solves
+        search = LocalSearch(problem, solves, lambda z: self._note(z, "exchange"))
+        if sum(limit.risk.tail_count for limit in problem.quantiles) > MOST_LET_GO:
+            return []
+        if not problem.program.integer.any():
+            search.descend(starts[0])
+        before = solves.work
+        result, is_whole = search.by_binaries(
+            starts[0] if best.point is None else best.point
+        )
+        solves.work = before  # It has a limit of its own.
+        if result is None:
+            return []
+        if is_whole:
+            best.raise_bound(
+                np.inf if result.status is Status.infeasible else result.bound
+            )
+        if result.point is None:
+            return []
+        self._note(z := result.point[: problem.program.width], "integer")
+        is_as_good = not is_better(result.objective, best.objective)
+        self._has_proof = is_whole and result.status is Status.optimal and is_as_good
+        return [z]
 
     def _improved(
         self,
@@ -159,8 +197,8 @@ class QuantileSearch:
         starts: list[Vector],
         until: float,
         enough: float = -np.inf,
-    ) -> list[Vector]:
-        """The points that local search reaches from the starts, best first."""
+    ) -> Vector | None:
+        """The best point that local search reaches from the starts."""
         width, solves = self.problem.program.width, self._solves
         search = LocalSearch(
             problem, solves, lambda z: self._note(z[:width], "exchange")
@@ -170,16 +208,9 @@ class QuantileSearch:
         for z in starts:
             if (solves.work < share or not found) and (each := search.descend(z)):
                 found.setdefault(float(f"{each.trial.objective:.7g}"), each)
-        trials: list[Trial] = []
-        for _, each in sorted(found.items()):
-            is_done = bool(trials) and (
-                solves.work > until or trials[0].objective <= enough
-            )
-            trials.append(
-                each.trial if is_done else search.improve(each, until, enough)
-            )
-            trials.sort(key=lambda trial: trial.objective)
-        return [trial.point for trial in trials]
+        if not found:
+            return None
+        return search.improve(found[min(found)], until, enough).point
 
     def _note(self, z: Vector, phase: str) -> list[LimitCheck]:
         best, program = self._best, self.problem.program
@@ -192,7 +223,8 @@ class QuantileSearch:
 
     def _is_proved(self) -> bool:
         best = self._best
-        return best.objective - best.bound <= PROVED * abs(best.objective) < np.inf
+        is_closed = best.objective - best.bound <= PROVED * abs(best.objective) < np.inf
+        return is_closed or self._has_proof
 
     def _conclusion(self, z: Vector) -> ScaledResult:
         """The optimum around the best point, with its duals and no scenario tipped."""

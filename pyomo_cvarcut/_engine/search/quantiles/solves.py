@@ -9,10 +9,10 @@ from pyomo_cvarcut._engine.cuts.kept_master import KeptSolver
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.monitor import Monitor
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
-from pyomo_cvarcut._engine.status import Clock, Undecided
+from pyomo_cvarcut._engine.status import Clock, Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -28,21 +28,38 @@ class Solves:
         self._solver: KeptSolver | None = None
 
     def solve(
-        self, problem: Problem, near: Vector | None = None, *, needs_proof: bool = False
+        self,
+        problem: Problem,
+        near: Vector | None = None,
+        *,
+        most_nodes: int | None = None,
     ) -> ScaledResult:
-        """The end is optimal, infeasible, unbounded or, if undecided, an error."""
-        settings = replace(self.settings, needs_proof=needs_proof)
+        """With integers, optimal means proved only if the solver got ``most_nodes``.
+
+        Where it has used those, or cannot decide, the result has the best point if any.
+        """
+        settings = replace(self.settings, needs_proof=False, most_nodes=most_nodes)
         search = Search(problem, settings, self.monitor, self.warm_start(problem, near))
         try:
             result = search.with_leftovers(search.run())
-        except Undecided as stop:
-            return ScaledResult(problem, stop.status, stop.message)
+        except Stop as stop:
+            is_expected = most_nodes and stop.status in (
+                Status.iteration_limit,
+                Status.error,
+            )
+            if not (is_expected or isinstance(stop, Undecided)):
+                raise
+            return search.best_so_far(stop.status)
         finally:
             self.work += search.work
         for limit, start in zip(problem.limits, result.starts, strict=True):
             self._starts[limit.name] = limit.risk, start
         self._solver = result.solver
         return result
+
+    def can_limit_nodes(self, program: Program) -> bool:
+        is_linear = not program.is_quadratic and program.nonlinear is None
+        return is_linear and self.settings.solver_key is not None
 
     def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
         if near is not None:

@@ -59,10 +59,14 @@ def tuned(problem: Problem, solves: Solves) -> Iterator[Vector]:
         raises = np.maximum(risks + 1.3 * rooms, 0.0)
 
 
-def halved(problem: Problem, solves: Solves, z: Vector) -> Iterator[Vector]:
+def halved(
+    problem: Problem, solves: Solves, z: Vector, until: float
+) -> Iterator[Vector]:
     """Let go of the worst half of what may be, limit CVaR on the rest, and repeat."""
     most = max(limit.risk.tail_count for limit in problem.quantiles)
     for step in range(1, 1 + min(MOST_HALVINGS, int(np.log2(most)))):
+        if solves.work > until:
+            return
         limits = {}
         for limit in problem.quantiles:
             losses, mass = (

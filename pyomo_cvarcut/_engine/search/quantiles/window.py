@@ -11,27 +11,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, widened
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
-from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.search.quantiles.letting_go import allowance, worst_among
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.search.quantiles.candidates import Candidates
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
 from pyomo_cvarcut._engine.search.quantiles.starts import Unbounded
-from pyomo_cvarcut._engine.search.result import Duals
+from pyomo_cvarcut._engine.search.result import Duals, ScaledResult
 from pyomo_cvarcut._engine.search.search import duals_of
 from pyomo_cvarcut._engine.status import Status, Undecided
-from pyomo_cvarcut._risk.limit import Limit, LimitCheck
-from pyomo_cvarcut._risk.ranking import worst_first
-from pyomo_cvarcut._scenarios.dense import to_csr
+from pyomo_cvarcut._risk.limit import LimitCheck
 
-#: The window reaches so many ranks above the quantile. Below, it has so many, and so
-#: many more for each position, up to the last.
-ABOVE = 100
-BELOW, BELOW_PER_POSITION, MOST_BELOW = 40, 1.5, 600
-#: A scenario that is over its limit by less than this, relatively, is at it.
-AT_LIMIT = 1e-7
+#: Models with so few scenarios and coefficients are worth a search with binaries.
+MOST_BINARIES = 300
+MOST_ENTRIES = 6000
+MOST_NODES = 300
 
 
 class Trial(NamedTuple):
@@ -47,78 +43,6 @@ class Trial(NamedTuple):
     duals: Duals | None
 
 
-class _Part:
-    """One limit's candidates."""
-
-    def __init__(self, limit: Limit, check: LimitCheck) -> None:
-        risk, losses = limit.risk, check.evaluation.losses
-        below = min(BELOW + int(BELOW_PER_POSITION * len(limit.columns)), MOST_BELOW)
-        order, mass = worst_first(losses, risk.probabilities, allowance(limit), below)
-        rank = int(np.searchsorted(mass, allowance(limit), "right"))
-        excesses = (
-            losses[order] - check.evaluation.support.risk + check.risk - check.cap
-        ) / check.scale
-        is_over = (np.arange(len(order)) < rank) & (excesses > AT_LIMIT)
-        if check.holds:  # Within its tolerance, the point need not be this problem's.
-            is_over &= excesses > check.violation + AT_LIMIT
-        first = max(0, int(is_over.sum()) - ABOVE)
-        self.limit, self.scale = limit, check.scale
-        self.scenarios, self.is_over = order[first:], is_over[first:]
-        self.room = allowance(limit) - risk.probabilities[order[:first]].sum()
-        self.rows, self.owners = risk.groups.rows_of(self.scenarios)
-        is_rest = risk.probabilities > 0
-        is_rest[order] = False
-        self.rest = worst_among(limit, is_rest) if is_rest.any() else None
-        matrix, constants = risk.fetch(self.rows)
-        self.constants = constants + matrix @ limit.base
-        on_own = to_csr(limit.on_columns(matrix, 1.0))
-        entries = on_own.data, limit.columns[on_own.indices], on_own.indptr
-        self.matrix = sparse.csr_array(
-            entries, (len(self.rows), limit.mapping.shape[1])
-        )
-        largest = max(
-            abs(on_own.data).max(initial=0.0), abs(limit.room.coefficients).max()
-        )
-        self.unit = limit.row_unit(largest, check.scale)
-
-    def added_to(self, program: Program, margin: float) -> Program:
-        """With a column and a row for the room, and then those of the candidates."""
-        first, count, room = program.width, len(self.scenarios), self.limit.room
-        program = program.with_columns(
-            np.append(-np.inf, np.zeros(count)), np.full(count + 1, np.inf)
-        )
-        of_room = np.pad(
-            -room.coefficients / self.unit, (0, program.width - len(room.coefficients))
-        )
-        of_room[first] = 1.0
-        places = (
-            np.tile(np.arange(len(self.rows)), 2),
-            np.append(0 * self.owners, 1 + self.owners) + first,
-        )
-        own = sparse.csr_array(
-            (np.ones(len(places[0])), places), (len(self.rows), program.width)
-        )
-        matrix: Matrix = sparse.vstack(
-            [
-                to_csr(of_room[None]),
-                widened(self.matrix, program.width) / self.unit - own,
-            ]
-        )
-        can_move = (np.diff(self.matrix.indptr) > 0) | room.coefficients.any()
-        upper = (
-            np.append(room.constant, -self.constants - margin * self.scale * can_move)
-            / self.unit
-        )
-        return program.with_rows(
-            matrix, np.append(upper[0], np.full(len(self.rows), -np.inf)), upper
-        )
-
-    def excesses(self, z: Vector) -> Vector:
-        rows = self.matrix @ z + self.constants - self.limit.room.at(z)
-        starts = np.flatnonzero(np.diff(self.owners, prepend=-1))
-        return np.maximum.reduceat(rows, starts) / self.scale
-
-
 class Window:
     """Around the checked point. Held scenarios keep a relative ``margin`` of room."""
 
@@ -129,10 +53,16 @@ class Window:
         checks: list[LimitCheck],
         solves: Solves,
         margin: float,
+        for_binaries: bool = False,
     ) -> None:
         self._whole, self._solves, self._near = problem, solves, z
+        count = sum(limit.risk.scenario_count for limit in problem.quantiles)
+        #: Whether every scenario is a candidate, so that no feasible point is left out.
+        self.is_whole = wholly = for_binaries and count <= MOST_BINARIES
         pairs = zip(problem.limits, checks, strict=True)
-        self._parts = parts = [_Part(e, c) for e, c in pairs if e in problem.quantiles]
+        self._parts = parts = [
+            Candidates(e, c, wholly) for e, c in pairs if e in problem.quantiles
+        ]
         program, slacks, self._rows = problem.program, [], []
         for part in parts:
             slacks.append(program.width + 1 + np.arange(len(part.scenarios)))
@@ -171,14 +101,53 @@ class Window:
             return None
         z, prices = point[: self._whole.program.width], np.zeros(len(is_let_go))
         if duals is not None and not program.integer.any():
-            prices = np.concatenate([
-                np.bincount(part.owners, self._row_prices(part, rows, duals)) * part.scale
-                for part, rows in zip(self._parts, self._rows, strict=True)
-            ])  # fmt: skip
+            pairs = zip(self._parts, self._rows, strict=True)
+            prices = np.concatenate(
+                [
+                    p.scale * sum_by(p.owners, self._row_prices(p, rows, duals))
+                    for p, rows in pairs
+                ]
+            )
         excesses = np.concatenate([part.excesses(z) for part in self._parts])
         return Trial(
             self._whole.program.objective(z), z, is_let_go, excesses, prices, duals
         )
+
+    def solve_with_binaries(self, start: Vector | None) -> ScaledResult | None:
+        """A short search by the solver for the best choice. None if that is dear."""
+        program, whole, count = (
+            self._problem.program,
+            self._whole.program,
+            len(self._slacks),
+        )
+        largest = np.concatenate(
+            [p.largest_slacks(whole.lower, whole.upper) for p in self._parts]
+        )
+        is_small = (
+            count <= MOST_BINARIES
+            and sum(p.matrix.nnz for p in self._parts) <= MOST_ENTRIES
+        )
+        if not (
+            is_small and (largest < 1e5).all() and self._solves.can_limit_nodes(program)
+        ):
+            return None
+        places, binaries = np.arange(count), program.width + np.arange(count)
+        program = program.with_columns(np.zeros(count), np.ones(count))
+        program.integer[binaries], shares = True, self.chances / self.chances.mean()
+        rows = np.concatenate([places, places, count + self.owners])
+        columns = np.concatenate([self._slacks, binaries, binaries])
+        values = np.concatenate([np.ones(count), -largest, shares])
+        upper = np.append(np.zeros(count), self.rooms / self.chances.mean())
+        matrix = sparse.csr_array(
+            (values, (rows, columns)), (len(upper), program.width)
+        )
+        program = program.with_rows(matrix, np.full(len(upper), -np.inf), upper)
+        program.start[:] = np.nan
+        if start is not None:
+            program.start[: len(start)] = np.where(whole.integer, start, np.nan)
+            program.start[binaries] = self.first_choice
+        limits = tuple(limit.widened(program.width) for limit in self._problem.limits)
+        return self._solves.solve(Problem(program, limits), most_nodes=MOST_NODES)
 
     def duals_of_whole(self, trial: Trial) -> Duals | None:
         """A quantile's multipliers are on the scenarios held at its limit."""
@@ -198,7 +167,7 @@ class Window:
         return replace(duals, point=duals.point[: program.width], rows=own, cuts=cuts)
 
     @staticmethod
-    def _row_prices(part: _Part, rows: Indices, duals: Duals) -> Vector:
+    def _row_prices(part: Candidates, rows: Indices, duals: Duals) -> Vector:
         return np.maximum(-np.nan_to_num(duals.rows[rows]), 0.0) / part.unit
 
     def _on_warm_loop(

@@ -1,0 +1,27 @@
+"""Whatever stands beside a limit on value-at-risk, a solve claims only what is so."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+from agreement import assert_claims_hold, seeded
+from hypothesis import given
+from hypothesis import strategies as st
+from recipes import Instance, recipes
+
+SEARCH = "pyomo_cvarcut._engine.search.quantiles.search."
+
+
+@seeded(60)
+@given(recipes, st.booleans())
+def test_points_are_feasible_and_proofs_are_right(recipe, with_binaries):
+    first, *others = recipe.blocks
+    others = [
+        replace(block, kind="cvar") if block.kind == "evar" else block
+        for block in others
+    ]
+    recipe = replace(recipe, blocks=(replace(first, kind="var").fitted(), *others))
+    with (
+        patch(SEARCH + "MOST_LET_GO", 99 * with_binaries),
+        patch(SEARCH + "BUDGET", 0.1),
+    ):
+        assert_claims_hold(Instance(recipe))
