@@ -64,6 +64,16 @@ def test_a_dive_gives_a_good_book_of_treaties():
     assert result.objective > 0.85 * best
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_unit_steps_repair_a_rounded_point_where_the_dive_finds_none(seed, monkeypatch):
+    monkeypatch.setattr(ENGINE + "search.integers.dive.Dive.run", lambda *_: None)
+    m, share_used = treaties(seed=seed)
+    m.count = pyo.Constraint(expr=sum(m.x.values()) == 25)
+    result = attempt(m, callback=until_a_point)
+    assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.15
+    assert values(m.x).sum() == 25 and share_used() <= 1 + 1e-6
+
+
 @pytest.mark.parametrize("link", [lambda on: on, lambda off: 1 - off])
 def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
     m, book = few_names(link)

@@ -141,6 +141,19 @@ class IntegerLoop(Loop):
     def keep_binding_cuts(self) -> None:
         self._master.keep_binding_cuts()
 
+    @property
+    def working_memory(self) -> float:
+        return self._settings.working_memory
+
+    def prices(self, solution: MasterSolution) -> list[float]:
+        """Each limit's multiplier. Zero if the solver gave no duals."""
+        if solution.duals is None:
+            return [0.0] * len(self.problem.limits)
+        totals = [
+            sum(rate for rate, _ in pairs) for pairs in self.multipliers(solution)
+        ]
+        return [float(total) for total in np.nan_to_num(totals)]
+
     def reduced_costs(self, solution: MasterSolution) -> Vector:
         """Zero if the solver gave no duals."""
         program, duals = self.problem.program, solution.duals

@@ -12,8 +12,9 @@ from pyomo_cvarcut._engine.search.integers.dive import Dive
 from pyomo_cvarcut._engine.search.integers.neighbourhoods import Neighbourhoods
 from pyomo_cvarcut._engine.search.integers.outer import OuterApproximation
 from pyomo_cvarcut._engine.search.integers.rounding import Rounder
+from pyomo_cvarcut._engine.search.integers.steps import UnitSteps
 from pyomo_cvarcut._engine.search.integers.tree import NoBranch, Tree
-from pyomo_cvarcut._engine.status import Status, Undecided
+from pyomo_cvarcut._engine.status import Clock, Status, Undecided
 
 #: Costs are those of ``cost_model``. The solver gets broad bands that cost up to this.
 DEAREST_BANDS = 3.0
@@ -27,6 +28,11 @@ FIRST_TURN = 0.02
 GAP_LEFT = 0.75
 #: The least share of a turn that neighbourhoods get once they stop yielding.
 LEAST_SHARE = 0.25
+#: Unit steps end after so many without gain. They may cost this multiple of the
+#: patience, up to so much.
+IDLE_STEPS = 150
+STEP_SHARE = 2.5
+MOST_STEP_WORK = 1.0
 
 
 def solve_integers(
@@ -34,13 +40,16 @@ def solve_integers(
 ) -> Status:
     """Continue from the loop's optimal relaxation. The optimum is its incumbent."""
     best, z, costs = loop.incumbent, loop.point(root), loop.reduced_costs(root)
+    prices = loop.prices(root)
     loop.keep_binding_cuts()
     if (start := loop.problem.program.known_start) is not None:
         best.offer(start)
     if not best.is_proved and loop.has_cheap_rounds:
         cost = loop.cost_with_broad_bands
         with suppress(NoBranch):
-            _search_ourselves(loop, z, costs, _patience(min(cost, DEAREST_BANDS)))
+            patience = _patience(min(cost, DEAREST_BANDS))
+            steps = UnitSteps(loop.problem, prices, best, loop.working_memory / 4)
+            _search_ourselves(loop, z, costs, patience, steps, monitor.clock)
         if best.point is not None and not needs_proof:
             return Status.optimal
         if not best.is_proved and cost <= DEAREST_BANDS:
@@ -55,7 +64,12 @@ def _patience(cost: float) -> float:
 
 
 def _search_ourselves(
-    loop: IntegerLoop, z: Vector, costs: Vector, patience: float
+    loop: IntegerLoop,
+    z: Vector,
+    costs: Vector,
+    patience: float,
+    steps: UnitSteps,
+    clock: Clock,
 ) -> None:
     """The tree and the neighbourhoods take turns, until the gap closes or stalls."""
     best, program = loop.incumbent, loop.problem.program
@@ -65,6 +79,20 @@ def _search_ourselves(
         if not np.isnan(program.start[program.integer]).any():
             dive.relax(*loop.fixing(program.start))
         dive.run(z, *bounds)
+
+    def take_steps(most_idle: int, work: float) -> None:
+        before = best.objective
+        if steps.can_move:
+            steps.search(
+                z if best.point is None else best.point, most_idle, work, clock
+            )
+        if best.point is not None and best.objective < before:
+            with suppress(Undecided):
+                loop.relax(*loop.fixing(best.point), "improve")
+
+    if best.point is None:
+        take_steps(0, MOST_STEP_WORK)
+    step_work = min(MOST_STEP_WORK, STEP_SHARE * patience)
     nearby = Neighbourhoods(loop, rounder, z, costs)
     tree = Tree(loop, rounder, bounds, best.bound, "branch", best.raise_bound)
     spent, credit, share = 0.0, 0.0, 1.0
@@ -76,6 +104,9 @@ def _search_ourselves(
         spent += turn
         if is_closing:
             continue
+        if step_work:
+            take_steps(min(IDLE_STEPS, 2 * program.width), step_work)
+            step_work = 0.0
         if spent > patience:
             return
         credit, spent = credit + share * turn, spent + share * turn
