@@ -93,10 +93,15 @@ class Sweep:
             is_watched or problem.program.integer.any() or problem.quantiles
         )
         memory = self._settings.working_memory * may_defer * self._settings.accelerate
+        #: The point at the upper end, if finding that end has given it.
+        self._top: Point | None = None
         self._shortlist = Shortlist(self.limit.risk, memory / 2)
 
     def points(self, levels: list[float]) -> Iterator[Point]:
         """The optimum with the limit at each level, until one is interrupted."""
+        top = self._top
+        is_known = top and levels[-1] == top.limit and self._options.callback is None
+        levels = levels[:-1] if is_known else levels
         while levels:
             risk = self._shortlist.risk
             count = 1 if risk is None else self._shortlist.batch
@@ -108,6 +113,8 @@ class Sweep:
                 yield point
                 if point.status is Status.interrupted:
                     return
+        if top and is_known:
+            yield top
 
     def leave_starts(self) -> None:
         """For the next solve or frontier of the model."""
@@ -213,6 +220,9 @@ class Sweep:
         self._shortlist.add(check.evaluation)
         risk, self._trail = check.risk, [(check.risk, z)]
         if self._is_by_simplex and is_only_optimum(best):
+            objective = self.translation.objective(best.objective)
+            x = check.positions[: len(self.labels)]
+            self._top = Point(risk, best.status, risk, objective, 0.0, x)
             return risk
         if program.hessian is not None or program.nonlinear is not None:
             return risk

@@ -69,7 +69,8 @@ class Columns:
         matrix = sparse.csr_array((data, indices, pointers), (len(rows), len(self)))
         # In canonical form, SciPy never reorders the arrays that other matrices share.
         matrix.sum_duplicates()
-        matrix.eliminate_zeros()
+        if not matrix.data.all():
+            matrix.eliminate_zeros()
         return Affine(matrix, constants)
 
 

@@ -90,7 +90,7 @@ def _solution(
     if any(re.fullmatch(pattern, "dual") for pattern in suffixes):
         sections.append((solution.constraint, "Dual", values.duals))
     if any(re.fullmatch(pattern, "rc") for pattern in suffixes):
-        sections.append((solution.variable, "Rc", values.reduced_costs))
+        sections.append((solution.variable, "Rc", values.reduced_costs()))
     for section, key, pairs in sections:
         for component, number in pairs:
             section.setdefault(symbols.getSymbol(component), {})[key] = number

@@ -1,6 +1,6 @@
 """All that a solve writes to the user's model: values, suffixes, cuts and prices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,13 +44,14 @@ class Values:
 
     variables: list[tuple[Any, float]]
     duals: list[tuple[Any, float]] = field(default_factory=list)
-    reduced_costs: list[tuple[Any, float]] = field(default_factory=list)
+    #: Called only if they are wanted, which is seldom.
+    reduced_costs: Callable[[], list[tuple[Any, float]]] = list
 
     def load(self, model: Any) -> None:
-        for name, pairs in (("dual", self.duals), ("rc", self.reduced_costs)):
+        for name, pairs in (("dual", self.duals.copy), ("rc", self.reduced_costs)):
             if (suffix := import_suffix(model, name)) is not None:
                 suffix.clear()
-                suffix.update(pairs)
+                suffix.update(pairs())
         StaleFlagManager.mark_all_as_stale()
         assign(self.variables)
         StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -104,8 +105,11 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
         of_rows += [(cut, 0.0) for cut in state.own_cuts()]
     if problem.program.nonlinear is not None or not duals.are_complete:
         return Values(variables, of_rows)
-    costs = lagrangian(problem, duals).coefficients
-    return Values(variables, of_rows, translation.reduced_costs(costs))
+    return Values(
+        variables,
+        of_rows,
+        lambda: translation.reduced_costs(lagrangian(problem, duals).coefficients),
+    )
 
 
 def _carriers(

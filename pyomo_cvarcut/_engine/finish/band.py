@@ -23,17 +23,24 @@ FEWEST_ADMITTED = 100
 class Band:
     """Masks have a row per level and a column per scenario."""
 
-    def __init__(self, risk: RiskFunction, reference: Evaluation | None) -> None:
-        """Without a reference, every scenario is assumed to lie below the threshold."""
+    def __init__(
+        self, risk: RiskFunction, reference: Evaluation | None, spare: int = 0
+    ) -> None:
+        """Without a reference, every scenario is assumed to lie below the threshold.
+
+        :meth:`near` the reference then costs nothing, up to ``spare`` ranks.
+        """
         self.risk, measure = risk, risk.hinge_form
         self._rates = measure.weights / measure.levels
         self.above = np.zeros((len(measure.levels), risk.scenario_count), bool)
         self.hinged = np.zeros_like(self.above)
         #: Sums of the rows that were read. They show later if those are still the same.
         self.witnesses: list[Cut] = []
+        self._ranking: tuple[Evaluation, int, Indices, Indices] | None = None
         self._assumed_rows = np.zeros(risk.scenario_count, np.intp)
         if reference is not None:
-            order, ranks = self._ranked(reference, 0)
+            order, ranks = self._ranked(reference, spare)
+            self._ranking = reference, spare, order, ranks
             for above, rank in zip(self.above, ranks, strict=True):
                 above[order[:rank]] = True
             self._assumed_rows[order] = risk.groups.worst_rows(order, *reference[:2])
@@ -54,7 +61,11 @@ class Band:
 
     def near(self, evaluation: Evaluation, widths: Indices | int) -> Mask:
         """The scenarios within so many ranks of each level's value-at-risk."""
-        order, ranks = self._ranked(evaluation, int(np.max(widths)))
+        known, self._ranking, spare = self._ranking, None, int(np.max(widths))
+        is_known = known is not None and known[0] is evaluation and known[1] >= spare
+        order, ranks = (
+            known[2:] if known and is_known else self._ranked(evaluation, spare)
+        )
         chosen = np.zeros_like(self.above)
         firsts, lasts = np.maximum(0, ranks - widths), ranks + widths
         for level, first, last in zip(chosen, firsts, lasts, strict=True):

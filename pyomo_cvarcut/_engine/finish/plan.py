@@ -98,8 +98,9 @@ def bands_around(
         if limit.explicit:
             plans.append(whole_band(limit))
             continue
-        band = Band(limit.risk, evaluation)
-        chosen = band.near(evaluation, width + MARGIN // len(width))
+        width = width + MARGIN // len(width)
+        band = Band(limit.risk, evaluation, int(width.max()))
+        chosen = band.near(evaluation, width)
         plans.append(BandPlan(limit, band, chosen, limit.scale(z, limit.positions(z))))
     return plans
 

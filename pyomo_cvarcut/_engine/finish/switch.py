@@ -180,8 +180,9 @@ class FinishSwitch:
             # The cuts may have converged on working sets that miss much of the tail.
             centre = Guess.at(problem, start)
             violation = _violation(problem, centre)
-            error, doubt = max(error, violation), max(doubt, violation)
-            costs = self._costs(limits, is_moving, doubt)._replace(cones=np.inf)
+            error = max(error, violation)
+            if violation > doubt:
+                costs = self._costs(limits, is_moving, violation)._replace(cones=np.inf)
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)

@@ -23,7 +23,7 @@ MOST_STEPS = 8
 ACCURACY = 1e-5
 #: The last step is one that swaps under this share of the tail, and so many scenarios
 #: for each free position. The next would be lost among the kinks.
-SETTLED_SHARE = 0.04
+SETTLED_SHARE = 0.06
 SETTLED_PER_POSITION = 2
 #: A position this close to a bound, in its scaled unit, rests on it.
 RESTING = 1e-4
