@@ -64,7 +64,8 @@ class Sweep:
         if not places:
             raise InputError(
                 f"block is {getattr(block, 'name', repr(block))}; expected an active "
-                "block of this model, such as a CVaRConstraint, or one member of one."
+                "CVaRConstraint of this model or a block of another kind, or one "
+                "member of an indexed one."
             )
         (self._place,) = places
         self.limit = problem.limits[self._place]

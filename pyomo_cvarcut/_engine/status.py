@@ -40,13 +40,13 @@ class Status(str, Enum):
     """
 
     optimal = "optimal"
-    locally_optimal = "locally_optimal"
     infeasible = "infeasible"
     unbounded = "unbounded"
     time_limit = "time_limit"
     iteration_limit = "iteration_limit"
     interrupted = "interrupted"
     error = "error"
+    locally_optimal = "locally_optimal"
 
     def __str__(self) -> str:
         return self.value

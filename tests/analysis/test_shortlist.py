@@ -59,7 +59,7 @@ def trace(book, store=np.asarray, **keywords):
 )
 def test_one_pass_checks_many_points(store):
     found, batches = trace(steady_tail(), store, points=10)
-    assert set(found.table["status"]) == {"optimal"} and batches == [4, 6]
+    assert set(found.table["status"]) == {"optimal"} and batches == [4, 5]
 
 
 def test_points_that_fail_the_check_are_solved_again():

@@ -18,6 +18,7 @@ def test_status_is_a_string():
         "iteration_limit",
         "interrupted",
         "error",
+        "locally_optimal",
     ]
 
 
