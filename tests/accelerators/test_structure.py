@@ -68,6 +68,14 @@ def test_where_the_reformulation_is_cheap_there_is_no_guess(build):
     assert result.iterations < 15 and result.objective == close(by_reformulation(m))
 
 
+def test_many_sparse_limits_get_bands_without_a_guess():
+    """One zone that is far off says nothing of the others, and a guess takes 10 s."""
+    m = books.treaties(100_000, 1000, 0, zones=40)
+    with patch("pyomo_cvarcut._engine.finish.switch.guess_within_fence") as guess:
+        assert solve(m).status == "optimal"
+    assert not guess.called
+
+
 def test_slack_limits_stay_out_of_the_finish_and_of_most_rounds():
     book = Book(market(3_000, 30))
     alone, m = solve(book.model), book.model

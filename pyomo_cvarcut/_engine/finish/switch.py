@@ -53,6 +53,8 @@ SLIGHT = 1.0
 LARGE_PROGRAM = 0.03
 #: A guess can fail, so it has to look cheaper by this factor, and may overrun by it.
 MARGIN_OF_GUESS = 1.5
+#: On several sparse limits it takes longer still, while their bands are mended soon.
+MARGIN_IF_SPARSE = 3.0
 #: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
 #: Newton's method takes so many steps, if the tail has this many losses per position.
@@ -157,7 +159,7 @@ class FinishSwitch:
         error = self._pace.least_violation if self._earlier is None else CLOSE
         is_moving = moving(program, self._bundles, z, average)
         # A guess finds its own way from an earlier optimum. A band has to reach.
-        doubt = error if self._earlier is None else DRIFT
+        doubt = DRIFT if self._earlier is not None and len(limits) == 1 else error
         costs = self._costs(limits, is_moving, doubt)
         self._estimate = limits, costs
         start = average if self._earlier is None else self._earlier
@@ -173,16 +175,17 @@ class FinishSwitch:
                 return near_guess(problem, found.guess, found.doubts)
             if found:
                 columns, is_moving = found.columns, found.columns.free
-                if _violation(problem, found.guess) < doubt:
+                if _violations(problem, found.guess).max() < doubt:
                     start = found.guess.estimate.point
             costs = self._costs(limits, is_moving, doubt)._replace(cones=np.inf)
         if costs.band == min(costs) < np.inf:
             # The cuts may have converged on working sets that miss much of the tail.
             centre = Guess.at(problem, start)
-            violation = _violation(problem, centre)
-            error = max(error, violation)
-            if violation > doubt:
-                costs = self._costs(limits, is_moving, violation)._replace(cones=np.inf)
+            violations = _violations(problem, centre)
+            error = max(error, violations.max())
+            if violations.max() > doubt:
+                doubts = np.maximum(doubt, violations)
+                costs = self._costs(limits, is_moving, doubts)._replace(cones=np.inf)
         if costs.guess == min(costs) < np.inf:
             worst = self._costs(limits, np.ones(program.width, bool), error)
             allowed = max(SHARE_OF_FALLBACK * min(worst.whole, worst.band), costs.guess)
@@ -209,8 +212,10 @@ class FinishSwitch:
     def _bundles(self) -> Bundles:
         return Bundles(self._problem)
 
-    def _costs(self, limits: list[Limit], is_moving: Mask, error: float) -> Costs:
-        """From a point whose risk is off by the relative ``error``."""
+    def _costs(
+        self, limits: list[Limit], is_moving: Mask, error: Vector | float
+    ) -> Costs:
+        """From a point whose risks are off by this relative error, or by these."""
         program = self._problem.program
 
         def free_among(columns: Indices) -> int:
@@ -220,8 +225,8 @@ class FinishSwitch:
         free = [free_among(limit.columns) for limit in limits]
         band = guess = cones = np.inf
         if all(len(limit.risk.hinge_form.levels) <= FEW for limit in limits):
-            pairs = zip(limits, free, strict=True)
-            hinges = [_hinges_to_expect(limit, n, error) for limit, n in pairs]
+            errors = np.full(len(limits), error).tolist()
+            hinges = list(map(_hinges_to_expect, limits, free, errors))
             band = self._cost_with(limits, hinges, np.divide(hinges, 2))
             band += (MENDING - 1) * (band - cost_model.NEW_SOLVE)
             band += MENDING_PASSES * sum(
@@ -239,6 +244,8 @@ class FinishSwitch:
                 others=program.width - len(touching) + len(program.row_upper),
                 loose=int(is_loose.sum()),
             )
+        if len(limits) > 1 and all(map(_is_sparse, limits)):
+            guess *= MARGIN_IF_SPARSE
         return Costs(self._whole_cost(limits), band, guess, cones)
 
     def _cost_of_cones(self, limits: list[Limit], free: list[int]) -> float:
@@ -269,6 +276,10 @@ class FinishSwitch:
         return Size(rows + count, columns + count, matrix.nnz + cells, count, 0)
 
 
+def _is_sparse(limit: Limit) -> bool:
+    return limit.survey.nonzeros_per_row < limit.risk.source.shape[1] / 2
+
+
 def _is_smooth(limit: Limit, free: int) -> bool:
     """Whether the tail has so many kinks that they blur into a curve."""
     risk = limit.risk
@@ -283,10 +294,12 @@ def _hinges_to_expect(limit: Limit, free: float, error: float) -> float:
     return float(min(2 * free + doubt * risk.tail_count, risk.source.shape[0]))
 
 
-def _violation(problem: Problem, guess: Guess) -> float:
+def _violations(problem: Problem, guess: Guess) -> Vector:
     z = guess.estimate.point
     pairs = zip(problem.limits, guess.evaluations, strict=True)
-    return max(limit.judge(z, limit.positions(z), e).violation for limit, e in pairs)
+    return np.array(
+        [limit.judge(z, limit.positions(z), e).violation for limit, e in pairs]
+    )
 
 
 def _equal_positions(problem: Problem) -> Vector:
