@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._analysis.plots import (
-    CURVE_POINTS,
     axes_or_new,
     labelled,
     marks,
     member,
+    ranks_to_draw,
 )
 from pyomo_cvarcut._component.base import report_on
 from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRConstraintData
@@ -120,9 +120,7 @@ def plot_dominance(block: DominanceConstraintData, ax: "Axes | None" = None) -> 
     report, ax = report_on(member(block, DominanceConstraint)), axes_or_new(ax)
     assert isinstance(report.measure, Dominance)
     _, levels, means = tail_means(report.losses().to_numpy(), report.probabilities)
-    ranks = (
-        np.unique(np.geomspace(1, len(levels), CURVE_POINTS).round().astype(int)) - 1
-    )
+    ranks = ranks_to_draw(len(levels))
     theirs = report.measure.benchmark_cvar(levels[ranks])
     ax.plot(levels[ranks], means[ranks], label="portfolio")
     ax.plot(levels[ranks], theirs, label="benchmark")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._component.base import RiskConstraintData, report_on
 from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraintData
@@ -116,8 +117,7 @@ def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axe
     losses, chances = report.losses().to_numpy(), report.probabilities
     order = np.argsort(-losses)
     order = order[chances[order] > 0]
-    # Even steps on the logarithmic axis keep every scenario of the far tail.
-    ranks = np.unique(np.geomspace(1, len(order), CURVE_POINTS).round().astype(int)) - 1
+    ranks = ranks_to_draw(len(order))
     ax.step(losses[order[ranks]], np.cumsum(chances[order])[ranks], where="post")
     for label, level, style in marks(block, report):
         ax.axvline(level, label=label, **style)
@@ -264,6 +264,11 @@ def _color(place: int) -> Any:
     palette = require("matplotlib", extra="plot", purpose="Plotting").colormaps["tab20"]
     usable = [i for i in (*range(0, 20, 2), *range(1, 20, 2)) if i not in (14, 15)]
     return palette(usable[place % len(usable)])
+
+
+def ranks_to_draw(count: int) -> Indices:
+    """Even steps on a logarithmic axis, which keep every scenario of the far tail."""
+    return np.unique(np.geomspace(1, count, CURVE_POINTS).round().astype(int)) - 1
 
 
 def labelled(ax: "Axes", x: str, y: str) -> "Axes":

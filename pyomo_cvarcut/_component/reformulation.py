@@ -33,8 +33,8 @@ class Reformulate(Transformation):
 
 
 def _check_size(forms: list[Form]) -> None:
-    rows = sum(form.size()[0] for form in forms)
-    terms = sum(form.size()[1] for form in forms)
+    sizes = [form.size() for form in forms]
+    rows, terms = sum(size[0] for size in sizes), sum(size[1] for size in sizes)
     needed, available = terms * BYTES_PER_TERM + rows * BYTES_PER_ROW, physical_memory()
     if needed > available:
         raise InputError(

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Matrix
 from pyomo_cvarcut._engine.status import Clock
+from pyomo_cvarcut._risk.curvature import ROWS_PER_COLUMN, SPARE_ROWS
 from pyomo_cvarcut._risk.function import RiskFunction
 
 #: The bookkeeping of one round, and of one limit's check and cut in it.
@@ -122,7 +123,7 @@ def guess(
 
 def cone_step(risk: RiskFunction, positions: int) -> float:
     """One limit's part in a step of Newton's method, with so many free positions."""
-    rows = min(risk.tail_count, 30 * positions + 2000)
+    rows = min(risk.tail_count, ROWS_PER_COLUMN * positions + SPARE_ROWS)
     fitting = rows * (FETCH_CELL / 10 * risk.source.row_cells + 3e-8 * positions)
     solving = 3e-7 * positions**2 + 1.5e-9 * positions**3
     return 2 * (LIMIT + evaluation(risk)) + fitting + solving
