@@ -35,9 +35,13 @@ class Risk:
             count = self.owners.max() + 1
             self.probabilities = np.full(count, 1 / count)
 
-    def value(self, z):
+    def scenario_losses(self, z):
         losses = np.full(len(self.probabilities), -np.inf)
         np.maximum.at(losses, self.owners, self.losses @ z + self.offsets)
+        return losses
+
+    def value(self, z):
+        losses = self.scenario_losses(z)
         weights, constant = self.weigh(losses)
         return weights @ losses + constant
 
@@ -60,6 +64,26 @@ class Risk:
         room = self.limit - constant - np.sum(weights * self.offsets)
         return -np.inf, slope / size, room / size
 
+    def relaxed(self, points):
+        """On only the scenarios that are in or near the tail at any of the points."""
+        is_kept = np.zeros(len(self.probabilities), bool)
+        for z in points:
+            order = np.argsort(-self.scenario_losses(z))
+            tail = np.searchsorted(
+                np.cumsum(self.probabilities[order]), max(self.tails)
+            )
+            is_kept[order[: tail + len(z) + 2]] = True
+        rows = is_kept[self.owners]
+        return [
+            replace(
+                self,
+                losses=self.losses[rows],
+                offsets=np.broadcast_to(self.offsets, len(rows))[rows],
+                probabilities=self.probabilities[is_kept],
+                owners=(np.cumsum(is_kept) - 1)[self.owners[rows]],
+            )
+        ]
+
     def cap(self, z):
         return self.limit + float(np.sum(self.limit_terms * z))
 
@@ -81,6 +105,9 @@ class Entropic(Risk):
         weights[is_possible] = softmax(tilt + np.log(chances))
         return weights, 0.0
 
+    def relaxed(self, points):
+        return []
+
 
 @dataclass
 class Dominance(Risk):
@@ -89,17 +116,19 @@ class Dominance(Risk):
     benchmark: Any = None
 
     def weigh(self, losses):
-        chances = self.probabilities
-        levels = [np.cumsum(chances[np.argsort(-v)]) for v in (losses, self.benchmark)]
-        each = [
-            (
-                tail_weights(losses, {a: 1}, chances),
-                -tail_mean(self.benchmark, {a: 1}, chances),
-            )
-            for a in np.unique(levels)
-            if a > 0
-        ]
-        return max(each, key=lambda pair: pair[0] @ losses + pair[1])
+        chances, curves = self.probabilities, []
+        for values in losses, self.benchmark:
+            order = np.argsort(-values)
+            sums = np.cumsum([chances[order], (chances * values)[order]], axis=1)
+            curves.append(np.pad(sums, ((0, 0), (1, 0))))
+        levels = np.unique([curve[0] for curve in curves])[1:]
+        excess = np.interp(levels, *curves[0]) - np.interp(levels, *curves[1])
+        tails = {levels[np.argmax(excess / levels)]: 1}
+        theirs = tail_mean(self.benchmark, tails, chances)
+        return tail_weights(losses, tails, chances), -theirs
+
+    def relaxed(self, points):
+        return []
 
     def as_cvars(self):
         """For each loss of the benchmark, no more expected shortfall than it has."""
@@ -162,6 +191,78 @@ def drawdown(risk, paths, chances=None):
     )
 
 
+@dataclass
+class LongDrawdown(Risk):
+    """As `drawdown`, for too many periods to list every run. `paths` count from 0."""
+
+    paths: Any = None
+
+    def _runs(self, z):
+        """For each path: its periods, and the sums of their losses, from 0."""
+        losses = self.losses @ z + self.offsets
+        for path in range(self.paths.max() + 1):
+            periods = np.flatnonzero(self.paths == path)
+            yield periods, np.cumsum(np.append(0, losses[periods]))
+
+    def scenario_losses(self, z):
+        drawdowns = np.zeros(len(self.paths))
+        for periods, sums in self._runs(z):
+            drawdowns[periods] = (sums - np.minimum.accumulate(sums))[1:]
+        return drawdowns
+
+    def relaxed(self, points):
+        """Those periods again, each with the runs that set its drawdown at a point."""
+        runs = set()
+        for z in points:
+            order = np.argsort(-self.scenario_losses(z))
+            tail = np.searchsorted(
+                np.cumsum(self.probabilities[order]), max(self.tails)
+            )
+            is_deep = np.isin(np.arange(len(order)), order[: tail + len(z) + 2])
+            for path, (periods, sums) in enumerate(self._runs(z)):
+                peaks = np.flatnonzero(sums < np.minimum.accumulate(sums) + 1e-3)
+                for end in np.flatnonzero(is_deep[periods]) + 1:
+                    before = peaks[peaks <= end]
+                    tied = before[sums[before] < sums[before].min() + 1e-3]
+                    runs |= {(periods[end - 1], path, s, end) for s in tied[-5:]}
+        lasts, paths, starts, ends = np.array(sorted(runs)).T
+        table = np.c_[self.losses, np.broadcast_to(self.offsets, len(self.paths))]
+        pieces = np.zeros((len(runs), table.shape[1]))
+        for path in np.unique(paths):
+            sums = np.cumsum(
+                np.pad(table[self.paths == path], ((1, 0), (0, 0))), axis=0
+            )
+            pieces[paths == path] = (
+                sums[ends[paths == path]] - sums[starts[paths == path]]
+            )
+        periods, owners = np.unique(lasts, return_inverse=True)
+        terms = self.limit, self.limit_terms, pieces[:, -1], self.probabilities[periods]
+        return [Risk(pieces[:, :-1], self.tails, *terms, owners)]
+
+
+@dataclass
+class Ball:
+    """The squared distance of the first variables from `centre` is at most `limit`."""
+
+    centre: Any
+    limit: float
+
+    def value(self, z):
+        return float(np.sum((z[: len(self.centre)] - self.centre) ** 2))
+
+    def cap(self, z):
+        return self.limit
+
+    def tangent(self, z):
+        slope = np.zeros(len(z))
+        slope[: len(self.centre)] = z[: len(self.centre)] - self.centre
+        slope /= np.linalg.norm(slope) or 1.0
+        return -np.inf, slope, slope[: len(self.centre)] @ self.centre + self.limit**0.5
+
+    def relaxed(self, points):
+        return []
+
+
 class OracleFailed(Exception):
     pass
 
@@ -219,6 +320,30 @@ def minimise(cost, risks, lower=-np.inf, upper=np.inf, rows=(), integer=False):
     raise OracleFailed("The tangents do not settle.")
 
 
+def minimise_near(hint, enough, cost, risks, lower, upper, rows, integer):
+    """As `minimise`, on relaxations that start as exact at the hint and then grow.
+
+    It also ends once it has shown that no cost is below `enough`.
+    """
+    points, rows = [hint], list(rows)
+    curved = [risk for risk in risks if not risk.relaxed(points)]
+    for _ in range(60):
+        for risk, share in product(curved, (1, 0.1, 0.01, 1e-3, 1e-4)):
+            low, row, high = risk.tangent(hint + share * (points[-1] - hint))
+            rows.append((low, 100 * row, 100 * high))
+        linear = [part for risk in risks for part in risk.relaxed(points)]
+        found = _minimise(cost, linear, lower, upper, rows, integer)
+        if found.status == "unbounded":
+            break
+        if found.z is None or found.objective >= enough:
+            return found
+        if all(r.value(found.z) <= r.cap(found.z) + 1e-6 for r in risks):
+            return found
+        # Close to the hint, the same kinks are met with far fewer rows.
+        points += [hint + 0.05 * (found.z - hint), found.z]
+    raise OracleFailed("The relaxations do not settle.")
+
+
 def _minimise(cost, risks, lower, upper, rows, integer):
     n = len(cost)
     width = n + sum(len(r.tails) * (1 + len(r.probabilities)) for r in risks)
@@ -228,7 +353,10 @@ def _minimise(cost, risks, lower, upper, rows, integer):
     def padded(values):
         return np.append(np.broadcast_to(values, n), np.zeros(width - n))
 
-    constraints = [LinearConstraint(padded(row), lo, hi) for lo, row, hi in rows]
+    constraints = []
+    if len(rows):
+        lows, sides, highs = zip(*rows, strict=True)
+        constraints.append(LinearConstraint(list(map(padded, sides)), lows, highs))
     v = n
     for risk in risks:
         total, count = -padded(risk.limit_terms), len(risk.owners)
@@ -259,9 +387,9 @@ def _minimise(cost, risks, lower, upper, rows, integer):
             options={"mip_rel_gap": 0, "presolve": False},
         )
 
-    if run(0.0, integer).status == 2:
-        return Optimum("infeasible")
     relaxed = run(cost, False)
+    if (np.any(integer) or not relaxed.success) and run(0.0, integer).status == 2:
+        return Optimum("infeasible")
     if relaxed.status == 3:
         return Optimum("unbounded")
     found = run(cost, integer) if np.any(integer) and relaxed.success else relaxed

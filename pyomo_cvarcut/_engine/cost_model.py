@@ -38,6 +38,10 @@ STEP = 5e-4
 STEP_LIMIT = 1.5e-4
 SPARSE_UNKNOWN = 1.5e-6
 SPARSE_CELL = 3e-8
+#: The steps of a solve on all periods of a drawdown, and each step's cost by size.
+WHOLE_STEPS = 40
+CHAIN_ROW = 1e-6
+CHAIN_CELL = 1e-8
 
 
 class Size(NamedTuple):
@@ -119,6 +123,15 @@ def guess(
         rest += FETCH_CELL * band * risk.source.row_cells
         rest += GUESS_EVALUATIONS * (evaluation(risk) + LIMIT)
     return GUESS_STEPS * step + rest
+
+
+def whole(shapes: list[tuple[int, int]], dense: int, others: int) -> float:
+    """Solving on all rows of matrices of these shapes, with drawdowns among them."""
+    step = STEP + factorisation(dense) + SPARSE_UNKNOWN * others
+    for rows, columns in shapes:
+        step += STEP_LIMIT + rows * (CHAIN_ROW + CHAIN_CELL * columns)
+        step += MULTIPLY_ADD * rows * columns**2
+    return WHOLE_STEPS * step
 
 
 def cone_step(risk: RiskFunction, positions: int) -> float:

@@ -97,7 +97,7 @@ class RiskFunction:
 
     @property
     def hinge_form(self) -> HingeForm:
-        """The measure of a function that :attr:`has_hinges`."""
+        """The measure, if it has that form."""
         form = self.measure.hinge_form
         assert form is not None
         return form

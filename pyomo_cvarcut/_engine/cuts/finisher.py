@@ -196,7 +196,5 @@ class Finisher:
         if solution and prices and solution.values is not None:
             z = solution.values[: program.width]
             program = program.approximated(z, prices.rows)
-        if others := [limit for limit in self._problem.limits if limit not in limits]:
-            matrix, upper = master.cut_rows(others)
-            program = program.with_rows(matrix, np.full(len(upper), -np.inf), upper)
-        return Problem(program, tuple(limits)), prices
+        others = [limit for limit in self._problem.limits if limit not in limits]
+        return Problem(master.with_cuts(program, others), tuple(limits)), prices

@@ -297,11 +297,11 @@ class Loop:
     ) -> MasterSolution | None:
         """The answer, or None once the master has learnt what it lacks."""
         stepper, z = self._stepper, self.point(solution)
-        if stepper and not self.is_boxed_in(solution):
-            best = stepper.best_below(solution.objective)
-            if best is not None and (
-                answer := self._if_it_holds(solution, best, phase)
-            ):
+        if stepper and (best := stepper.best_below(solution.objective)) is not None:
+            if self.is_boxed_in(solution):
+                self.lift_box()
+                return None
+            if answer := self._if_it_holds(solution, best, phase):
                 return answer
         if stepper and (step := stepper.next_point(z)) is not None:
             moved = self._moved(solution, step)
@@ -349,7 +349,8 @@ class Loop:
             return None
         program = replace(problem.program, lower=box.lower, upper=box.upper)
         problem = replace(problem, program=program)
-        return Stepper(problem, self._master, self._separators, self._monitor.clock)
+        clock, memory = self._monitor.clock, self._settings.working_memory
+        return Stepper(problem, self._master, self._separators, clock, memory)
 
     def _mean_that_holds(
         self, solution: MasterSolution, checks: list[LimitCheck]

@@ -17,7 +17,7 @@ from pyomo_cvarcut._engine import cost_model, gate
 from pyomo_cvarcut._engine.finish.guess.guesser import FEW
 from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.master.conic import ConicBackend
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.status import Clock, Status
 from pyomo_cvarcut._risk.curvature import hessian_at
 from pyomo_cvarcut._risk.function import Cut
@@ -64,6 +64,13 @@ def expected_cost(problem: Problem, is_moving: Mask) -> float:
         step += cost_model.cone_step(limit.risk, free)
         count += STEPS_PER_POSITION * free * (not limit.risk.has_curvature)
     return count * step
+
+
+def resting(program: Program, z: Vector) -> Vector:
+    """An interior point, moved onto the bounds that it rests on."""
+    for bound in (program.lower, program.upper):
+        z = np.where(abs(z - bound) < RESTING, bound, z)
+    return z
 
 
 @dataclass(eq=False)
@@ -236,9 +243,7 @@ class ProximalSteps:
         for each, dual in zip(held, duals, strict=True):
             each.idle = 0 if dual > 1e-6 * self._prices[each.place] else each.idle + 1
         self._held = [each for each in held if each.idle < IDLE_STEPS]
-        z = found.values
-        for bound in (program.lower, program.upper):
-            z = np.where(abs(z - bound) < RESTING, bound, z)
+        z = resting(program, found.values)
         is_new = (z != centre.z) & ~self._is_moving
         self._is_moving, self._has_more_columns = (
             self._is_moving | is_new,

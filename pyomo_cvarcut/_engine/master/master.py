@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector
+from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices, Watch
 from pyomo_cvarcut._engine.master.hinge_rows import Base, HingeRows, Hinges, Multipliers
 from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
@@ -178,12 +178,15 @@ class Master:
         own = (held for held in self._cuts if held.limit is limit)
         return {held.cut: held.scale for held in own if held.idle < idle_below}
 
-    def cut_rows(self, limits: list[Limit]) -> tuple[Matrix, Vector]:
-        """The limits' cuts, as ``matrix @ z <= upper``."""
-        held = [held for held in self._cuts if held.limit in limits]
+    def with_cuts(self, program: Program, limits: list[Limit]) -> Program:
+        """A program over the same columns, with the limits' cuts as further rows."""
+        if not (held := [held for held in self._cuts if held.limit in limits]):
+            return program
         rows = [each.limit.excess(each.cut).coefficients / each.unit for each in held]
-        matrix = to_csr(np.reshape(rows, (len(held), self.program.width)))
-        return matrix, np.array([each.upper for each in held])
+        upper = np.array([each.upper for each in held])
+        return program.with_rows(
+            to_csr(np.array(rows)), np.full(len(held), -np.inf), upper
+        )
 
     def thresholds(self, limit: Limit, solution: MasterSolution) -> Vector:
         return self._hinge_rows[limit].thresholds(solution)

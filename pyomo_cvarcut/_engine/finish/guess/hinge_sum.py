@@ -1,8 +1,10 @@
 """A constraint on a sum of hinges, and the products that are needed with it."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +18,23 @@ SPARSE_BELOW = 0.015
 PRODUCTS_PER_BLOCK = 2**25
 ROWS_PER_BLOCK = 400
 LARGEST_BLOCK = 2**22
+
+
+class HingeStart(NamedTuple):
+    """Hinges and their rows' slacks, away from zero, with duals for a price of 1."""
+
+    hinges: Vector
+    row_slacks: Vector
+    row_duals: Vector
+    hinge_duals: Vector
+
+
+class Eliminated(NamedTuple):
+    """The hinges' block of a Newton system."""
+
+    solve: Callable[[Vector], Vector]
+    #: Adds what is left of the block to a dense matrix, given the places of y in that.
+    add_curvature: Callable[[Vector, Indices], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +54,9 @@ class HingeSum:
     linear: Vector
     upper: float
 
+    #: The method gives up after so many steps that do not halve the gap.
+    patience = 15
+
     def times(self, y: Vector) -> Vector:
         """The pieces at y."""
         losses = self.matrix @ y[self.columns].astype(self.matrix.dtype)
@@ -46,7 +68,33 @@ class HingeSum:
         total[self.columns] = values.astype(self.matrix.dtype) @ self.matrix
         return total
 
-    def add_curvature(self, total: Vector, values: Vector, places: Indices) -> None:
+    def rises(self, hinges: Vector) -> Vector:
+        """What has to be at least the pieces."""
+        return hinges
+
+    def transposed_rises(self, values: Vector) -> Vector:
+        return values
+
+    def start(self, y: Vector) -> HingeStart:
+        pieces = self.times(y) + self.constants
+        spread = abs(pieces).mean() + 1e-6
+        above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
+        shares = self.weights * above / (above + below)
+        return HingeStart(above, below, shares, self.weights - shares)
+
+    def row_weights(self, on_excesses: Vector, duals: Vector) -> Vector:
+        """The weights of a cut, from those that each level has for each row."""
+        return np.asarray(on_excesses.sum(axis=0))
+
+    def eliminate(self, on_rows: Vector, on_hinges: Vector) -> Eliminated:
+        """For these weights of the hinges' rows and of their bounds."""
+        both = on_rows + on_hinges
+        return Eliminated(
+            lambda right: right / both,
+            partial(self._add_curvature, on_rows / both * on_hinges),
+        )
+
+    def _add_curvature(self, values: Vector, total: Vector, places: Indices) -> None:
         """Add the Hessian of ``values @ pieces(y) ** 2 / 2``, at these ``places``."""
         count, first = len(values), self.thresholds.min()
         own = np.arange(first, self.thresholds.max() + 1)

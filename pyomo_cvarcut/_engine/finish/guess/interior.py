@@ -1,12 +1,14 @@
 """A primal-dual interior-point method for a program with sums of hinges.
 
-Each hinge is a variable u that is at least its piece and at least 0. These are
+Each hinge is a variable u that is at least its piece and at least 0. Each sum has them
 eliminated from the Newton system, which leaves one dense in the positions alone,
 however many hinges there are. A general solver cannot do that, because the sum ties
 all of them together. The steps are Mehrotra's predictor and corrector.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,6 @@ from pyomo_cvarcut._engine.problem import Program
 
 FEWEST_ITERATIONS = 10
 MOST_ITERATIONS = 100
-#: It gives up after so many steps that do not halve the gap.
-PATIENCE = 15
 #: The least and the most of the way to the boundary that a step goes.
 STEP_SHARES = (0.9, 0.9995)
 
@@ -73,6 +73,7 @@ def minimise(
     )
     budget.require(FEWEST_ITERATIONS * step_cost)
     point = system.starting_point(start)
+    patience = max(group.patience for group in groups)
     best, least_error, gaps = point, np.inf, []
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for _ in range(MOST_ITERATIONS):
@@ -82,7 +83,7 @@ def minimise(
             if error < least_error:
                 best, least_error = point, error
             gaps.append(point.slacks @ point.duals)
-            if len(gaps) > PATIENCE and gaps[-1] > gaps[-PATIENCE - 1] / 2:
+            if len(gaps) > patience and gaps[-1] > gaps[-patience - 1] / 2:
                 break
             # Near the optimum, rounding ends all progress sooner or later.
             if (
@@ -188,6 +189,19 @@ class _System:
         pairs = zip(self.groups, self.spans, strict=True)
         return np.array([group.transposed_times(values[span]) for group, span in pairs])
 
+    def rises(self, hinges: Vector) -> Vector:
+        return self.each([group.rises for group in self.groups], hinges)
+
+    def transposed_rises(self, values: Vector) -> Vector:
+        return self.each([group.transposed_rises for group in self.groups], values)
+
+    def each(
+        self, functions: list[Callable[[Vector], Vector]], values: Vector
+    ) -> Vector:
+        """Each group's function of its part of the values."""
+        pairs = zip(functions, self.spans, strict=True)
+        return np.concatenate([function(values[span]) for function, span in pairs])
+
     def by_group(self, values: Vector) -> Vector:
         return np.array([values[span].sum() for span in self.spans])
 
@@ -208,10 +222,9 @@ class _System:
 
     def starting_point(self, y: Vector) -> Point:
         """Duals that balance the objective at y, and slacks well away from zero."""
-        y, pieces = y.copy(), self.times(y) + self.constants
-        spread = np.repeat(self.by_group(abs(pieces)) / self.counts + 1e-6, self.counts)
-        above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
-        shares = self.weights * above / (above + below)
+        y, starts = y.copy(), [group.start(y) for group in self.groups]
+        above, below, shares, rest = map(np.concatenate, zip(*starts, strict=True))
+        spread = np.minimum(above, below)
         slopes = self.linear + self.transposed_times(shares)
         gradient, own = self.program.gradient(y), slice(None, -len(self.groups))
         cost = abs(gradient[own])
@@ -243,9 +256,7 @@ class _System:
             y,
             np.zeros(len(self.targets)),
             np.concatenate([plain, below, above, self.by_group(self.weights * spread)]),
-            np.concatenate(
-                [plain_duals, rates * shares, rates * (self.weights - shares), prices]
-            ),
+            np.concatenate([plain_duals, rates * shares, rates * rest, prices]),
         )
 
     def residuals(self, point: Point) -> Residuals:
@@ -260,7 +271,7 @@ class _System:
         )
         values = (
             self.inequalities @ y - self.caps,
-            self.times(y) + self.constants - hinges,
+            self.times(y) + self.constants - self.rises(hinges),
             -hinges,
             (self.linear * y).sum(axis=1)
             + self.by_group(self.weights * hinges)
@@ -268,7 +279,9 @@ class _System:
         )
         return Residuals(
             on_y,
-            self.by_hinge(prices) - duals[self.rows] - duals[self.hinges],
+            self.by_hinge(prices)
+            - self.transposed_rises(duals[self.rows])
+            - duals[self.hinges],
             self.equalities @ y - self.targets,
             np.concatenate(values) + slacks,
         )
@@ -289,14 +302,18 @@ class _Newton:
     def __init__(self, system: _System, point: Point, residuals: Residuals) -> None:
         self._system, self._point, self._residuals = system, point, residuals
         self._ratios = ratios = point.duals / point.slacks
-        self._both = ratios[system.rows] + ratios[system.hinges]
-        self._share = ratios[system.rows] / self._both
-        curvatures = self._share * ratios[system.hinges]
+        on_rows, on_hinges = ratios[system.rows], ratios[system.hinges]
+        blocks = [
+            group.eliminate(on_rows[span], on_hinges[span])
+            for group, span in zip(system.groups, system.spans, strict=True)
+        ]
+        self._solve_hinges = partial(system.each, [block.solve for block in blocks])
+        give = self._solve_hinges(system.weights)
         self._solve = system.newton.factorise(
             ratios[system.plain],
-            [curvatures[span] for span in system.spans],
-            system.linear + system.transposed_times(self._share * system.weights),
-            system.by_group(system.weights**2 / self._both) + 1 / ratios[system.sums],
+            blocks,
+            system.linear + system.transposed_times(on_rows * system.rises(give)),
+            system.by_group(system.weights * give) + 1 / ratios[system.sums],
         )
 
     def step(self, change: Vector) -> Point:
@@ -310,11 +327,14 @@ class _Newton:
         )
         free = change / self._point.slacks
         pushed = free + ratios * residuals.inequalities
-        drift = (pushed[rows] + pushed[hinges] - residuals.on_hinges) / self._both
+        drift = self._solve_hinges(
+            system.transposed_rises(pushed[rows]) + pushed[hinges] - residuals.on_hinges
+        )
+        on_rows = pushed[rows] - ratios[rows] * system.rises(drift)
         on_y = (
             residuals.on_y
             + system.inequalities_t @ pushed[plain]
-            + system.transposed_times(pushed[rows] - ratios[rows] * drift).sum(axis=0)
+            + system.transposed_times(on_rows).sum(axis=0)
         )
         on_sums = pushed[sums] / ratios[sums] + system.by_group(system.weights * drift)
         right = -np.concatenate([on_y, on_sums, residuals.equalities])
@@ -326,9 +346,11 @@ class _Newton:
         pieces = system.times(y)
         slacks = np.empty(len(change))
         slacks[plain] = -residuals.inequalities[plain] - system.inequalities @ y
-        slacks[hinges] = (
-            drift + self._share * pieces - system.by_hinge(prices) / self._both
+        slacks[hinges] = drift + self._solve_hinges(
+            system.transposed_rises(ratios[rows] * pieces) - system.by_hinge(prices)
         )
-        slacks[rows] = slacks[hinges] - pieces - residuals.inequalities[rows]
+        slacks[rows] = (
+            system.rises(slacks[hinges]) - pieces - residuals.inequalities[rows]
+        )
         slacks[sums] = (free[sums] - prices) / ratios[sums]
         return Point(y, equality_duals, slacks, free - ratios * slacks)

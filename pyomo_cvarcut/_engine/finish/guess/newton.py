@@ -10,7 +10,12 @@ from pyomo_cvarcut._engine.finish.guess.elimination import (
     Elimination,
     Solve,
 )
-from pyomo_cvarcut._engine.finish.guess.hinge_sum import SPARSE_BELOW, HingeSum, gram
+from pyomo_cvarcut._engine.finish.guess.hinge_sum import (
+    SPARSE_BELOW,
+    Eliminated,
+    HingeSum,
+    gram,
+)
 
 REGULARISATION = 1e-12
 
@@ -79,9 +84,9 @@ class NewtonMatrix:
         )
 
     def factorise(
-        self, plain: Vector, hinges: list[Vector], slopes: Vector, softness: Vector
+        self, plain: Vector, hinges: list[Eliminated], slopes: Vector, softness: Vector
     ) -> Solve:
-        """For these weights of the inequalities and of each group's hinges.
+        """For these weights of the inequalities, and each group's hinges.
 
         Each sum has a row of ``slopes``, and minus its ``softness`` on the diagonal.
         """
@@ -89,8 +94,8 @@ class NewtonMatrix:
         block = np.zeros((self.dense_size, self.dense_size))
         if len(self._inner):
             block[:count, :count] = gram(self._inner_rows, plain[self._inner])
-        for group, weights in zip(self._groups, hinges, strict=True):
-            group.add_curvature(block, weights, self._places)
+        for each in hinges:
+            each.add_curvature(block, self._places)
         sums = slice(count, count + len(slopes))
         block[sums, :count] = slopes[:, self._kept_columns]
         block[:count, sums] = block[sums, :count].T

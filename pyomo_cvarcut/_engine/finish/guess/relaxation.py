@@ -15,7 +15,7 @@ from pyomo_cvarcut._engine.cost_model import Budget, Overrun
 from pyomo_cvarcut._engine.finish.band import Band
 from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
 from pyomo_cvarcut._engine.finish.guess.hinge_sum import SPARSE_BELOW, HingeSum
-from pyomo_cvarcut._engine.finish.guess.interior import minimise
+from pyomo_cvarcut._engine.finish.guess.interior import InteriorSolution, minimise
 from pyomo_cvarcut._engine.master.backend import Prices
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._risk.limit import Limit
@@ -56,12 +56,8 @@ def solve_on_bands(
         part.group(firsts[-1] + i, width, precision) for i, part in enumerate(parts)
     ]
     scaled = (v / part.unit for v, part in zip(start.thresholds, parts, strict=True))
-    y = np.concatenate([start.point[columns.free], *scaled, np.zeros(len(parts))])
-    program = _extended(small.program, width, len(parts))
-    try:
-        solved = minimise(program, groups, y, accuracy, budget)
-    except Overrun:
-        return None
+    y = np.concatenate([start.point[columns.free], *scaled])
+    solved = solve_with_overruns(small.program, groups, y, accuracy, budget)
     if solved is None:
         return None
 
@@ -76,6 +72,23 @@ def solve_on_bands(
     return Estimate(point, [part.unit * solved.y[part.own] for part in parts]), Prices(
         costs, solved.row_duals
     )
+
+
+def solve_with_overruns(
+    program: Program,
+    groups: list[HingeSum],
+    start: Vector,
+    accuracy: float,
+    budget: Budget,
+) -> InteriorSolution | None:
+    """From a start for all but the overruns."""
+    y = np.append(start, np.zeros(len(groups)))
+    try:
+        return minimise(
+            _extended(program, len(y), len(groups)), groups, y, accuracy, budget
+        )
+    except Overrun:
+        return None
 
 
 def _extended(program: Program, width: int, overruns: int) -> Program:
