@@ -39,6 +39,8 @@ def assert_agrees(instance, **options):
             raise_exception_on_nonoptimal_result=False,
             **options,
         )
+    if result.status == "optimal":  # Also where the oracle then gives up.
+        _assert_feasible(instance)
     expected = instance.optimum()
     if result.status != expected.status:
         # Only a limit on the very edge of reach may go either way.
@@ -48,6 +50,7 @@ def assert_agrees(instance, **options):
         assert [variable.value for variable in model.x.values()] == before
     elif expected.status == "optimal":
         _assert_optimal(instance, result, expected.objective)
+    return result
 
 
 def assert_claims_hold(instance):
@@ -66,7 +69,8 @@ def assert_claims_hold(instance):
             or "No point was found" in result.message
         ), result
         return
-    slack = _assert_feasible(instance)
+    _assert_feasible(instance)
+    slack = _slack(instance.point())
     if strict.status == "optimal":
         best, unit = strict.objective + instance.constant, instance.recipe.unit
         slack += 2e-4 * abs(best)
@@ -82,10 +86,12 @@ def assert_claims_hold(instance):
         assert strict.status == "infeasible" or result.status == "locally_optimal"
 
 
+def _slack(z):
+    return MARGIN * max(1.0, abs(z).max())
+
+
 def _assert_feasible(instance):
-    """Gives the slack that it allowed."""
-    z = instance.point()
-    slack = MARGIN * max(1.0, abs(z).max())
+    slack = _slack(z := instance.point())
     assert (z >= instance.lower - 1e-7).all()
     assert (z <= instance.upper + 1e-7).all()
     assert (z == np.round(z))[instance.integer].all()
@@ -94,11 +100,11 @@ def _assert_feasible(instance):
     assert worst_breach(instance.model) <= slack
     for risk in instance.active_risks():
         assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + slack / 100
-    return slack
 
 
 def _assert_optimal(instance, result, best):
-    z, unit, slack = instance.point(), instance.recipe.unit, _assert_feasible(instance)
+    z, unit = instance.point(), instance.recipe.unit
+    slack = _slack(z)
 
     def as_cost(objective):
         return instance.sense * objective / unit - instance.constant

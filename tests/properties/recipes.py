@@ -1,7 +1,8 @@
-"""Small random models across all features, each as Pyomo and as the oracle's arrays."""
+"""Random models across all features, each as Pyomo and as the oracle's arrays."""
 
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from itertools import product
 from unittest.mock import patch
 
 import numpy as np
@@ -52,13 +53,20 @@ def finishing_by(way):
     }
 
 
+#: A block with more scenarios is large: the oracle takes in only those that matter.
+FEW_SCENARIOS = 150
 #: Thresholds that make each accelerator run on a model of any size.
 FORCED = {
     "as shipped": {},
     "working set": SMALL_SETS,
     "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
     "finish by cones": SMALL_SETS | EARLY_FINISH | finishing_by("cones"),
-    "newton steps": EARLY_FINISH | finishing_by("band") | {"cuts.proximal.NARROW": 1},
+    "newton steps": EARLY_FINISH
+    | finishing_by("band")
+    | {"cuts.proximal.NARROW": 1, "cuts.stepper.MARGIN_OF_WHOLE": 1e9},
+    "whole drawdowns": EARLY_FINISH
+    | finishing_by("band")
+    | {"cuts.stepper.MARGIN_OF_WHOLE": 1e-9},
     "mean of points": {"cuts.stabiliser.AVERAGED": 2, "cuts.stabiliser.NEARLY": 1e9},
     "finish without a guess": EARLY_FINISH | finishing_by("band"),
     "solver on cuts": NO_TREE | {"search.integers.strategy.DEAREST_BANDS": 0},
@@ -96,14 +104,19 @@ class BlockRecipe:
     scenarios: int = 20
     kind: str = "cvar"
 
+    @property
+    def is_large(self):
+        return self.scenarios > FEW_SCENARIOS
+
     def fitted(self):
         """Without what its kind does not take, and small enough for the oracle."""
         if self.kind == "cvar":
             return self
         is_refused = self.kind == "cdar" and self.source == "occurrence"
+        most = np.inf if self.is_large else 7 if self.kind == "var" else 20
         return replace(
             self,
-            scenarios=min(self.scenarios, 7 if self.kind == "var" else 20),
+            scenarios=min(self.scenarios, most),
             source="aggregate" if is_refused else self.source,
             measure=self.measure if self.kind == "cdar" else "confidence",
             probabilities=self.probabilities.replace("concentrated", "random"),
@@ -124,50 +137,65 @@ class Recipe:
     switch: str = "none"
     big_m: float = 1e8
     references: bool = False
+    #: A rule of the user's own: "turnover", with costs, or the quadratic "tracking".
+    rule: str = "none"
+
+    def fitted(self):
+        """With the variables of its switch. The default solver takes no MIQCP."""
+        pair = () if self.switch == "none" else ("bounded", "binary")
+        variables = self.variables + pair
+        is_refused = self.rule == "tracking" and {"integer", "binary"} & {*variables}
+        return replace(
+            self, variables=variables, rule="none" if is_refused else self.rule
+        )
 
 
-def one_of(text):
-    return st.sampled_from(text.split())
+BLOCK_CHOICES = {
+    "source": "array frame columns float32 sparse factors dask expressions "
+    "aggregate occurrence",
+    "data": "normal heavy two-valued capped rare collinear",
+    "measure": "confidence return_period mix spectrum",
+    "probabilities": "equal random zeros concentrated",
+    "offset": "none number vector expression",
+    "limit": "number param var expression zero slack",
+    "as_profits": [False, True],
+    "scenarios": [1, 2, 7, 20, 60, FEW_SCENARIOS],
+    "kind": "cvar cvar cvar cvar cvar cdar cdar evar dominance",
+}
+VARIABLES = "bounded bounded bounded short positive free fixed integer binary"
+CHOICES = {
+    "budget": [False, True],
+    "maximise": [False, True],
+    "unit": [1.0, 1e-8, 1e-4, 1e6, 1e12],
+    "method": "auto auto auto paper",
+    "forced": list(FORCED),
+    "switch": "none none none none direct divided reversed indirect",
+    "big_m": [1e4, 1e6, 1e7, 1e8, 1e9, 1e12],
+    "references": [False, True],
+    "rule": "none none none none none turnover turnover tracking",
+}
 
 
-def with_switched_pair(recipe):
-    pair = () if recipe.switch == "none" else ("bounded", "binary")
-    return replace(recipe, variables=recipe.variables + pair)
+def listed(choices):
+    return choices.split() if isinstance(choices, str) else choices
 
 
-block_recipes = st.builds(
-    BlockRecipe,
-    source=one_of(
-        "array frame columns float32 sparse factors dask expressions "
-        "aggregate occurrence"
-    ),
-    data=one_of("normal heavy two-valued capped rare collinear"),
-    measure=one_of("confidence return_period mix spectrum"),
-    probabilities=one_of("equal random zeros concentrated"),
-    offset=one_of("none number vector expression"),
-    limit=one_of("number param var expression zero slack"),
-    as_profits=st.booleans(),
-    scenarios=st.sampled_from([1, 2, 7, 20, 60, 150]),
-    kind=one_of("cvar cvar cvar cvar cvar cdar cdar evar dominance"),
-).map(BlockRecipe.fitted)
+def _strategies(table):
+    return {name: st.sampled_from(listed(each)) for name, each in table.items()}
+
+
+block_recipes = st.builds(BlockRecipe, **_strategies(BLOCK_CHOICES)).map(
+    BlockRecipe.fitted
+)
 recipes = st.builds(
     Recipe,
     seed=st.integers(0, 10**6),
-    variables=st.lists(
-        one_of("bounded bounded bounded short positive free fixed integer binary"),
-        min_size=1,
-        max_size=7,
-    ).map(tuple),
+    variables=st.lists(st.sampled_from(listed(VARIABLES)), min_size=1, max_size=7).map(
+        tuple
+    ),
     blocks=st.lists(block_recipes, min_size=1, max_size=3).map(tuple),
-    budget=st.booleans(),
-    maximise=st.booleans(),
-    unit=st.sampled_from([1.0, 1e-8, 1e-4, 1e6, 1e12]),
-    method=one_of("auto auto auto paper"),
-    forced=st.sampled_from(list(FORCED)),
-    switch=one_of("none none none none direct divided reversed indirect"),
-    big_m=st.sampled_from([1e4, 1e6, 1e7, 1e8, 1e9, 1e12]),
-    references=st.booleans(),
-).map(with_switched_pair)
+    **_strategies(CHOICES),
+).map(Recipe.fitted)
 
 KINDS = {
     "cvar": CVaRConstraint,
@@ -191,13 +219,14 @@ class Instance:
     """`model` is in the recipe's unit, and the oracle's arrays are in a unit of 1.
 
     The oracle's variables are the positions, then a level for each block, which is
-    fixed at 0 unless that block's limit is a variable.
+    fixed at 0 unless that block's limit is a variable, and then any amounts traded.
     """
 
     def __init__(self, recipe):
         self.recipe, self.rng = recipe, np.random.default_rng(recipe.seed)
         self.n = n = len(recipe.variables)
-        self.width = n + len(recipe.blocks)
+        self.first_trade = n + len(recipe.blocks)
+        self.width = self.first_trade + n * (recipe.rule == "turnover")
         self.lower, self.upper = np.zeros((2, self.width))
         self.lower[:n], self.upper[:n] = np.array(
             [BOUNDS[v] for v in recipe.variables]
@@ -216,7 +245,9 @@ class Instance:
             m.x[j].domain = pyo.Integers if self.integer[j] else pyo.Reals
             if kind == "fixed":
                 m.x[j].fix(0.5)
-        self.rows = []
+        self.rows, self.balls = [], []
+        if recipe.rule != "none":
+            getattr(self, f"_add_{recipe.rule}")()
         if recipe.budget:
             self.rows.append((1.0, self.padded(np.ones(n)), max(1.0, n / 2)))
             m.budget = pyo.Constraint(expr=(1, sum(m.x.values()), max(1.0, n / 2)))
@@ -234,13 +265,19 @@ class Instance:
     def sense(self):
         return -1 if self.recipe.maximise else 1
 
+    @property
+    def is_large(self):
+        return any(block.is_large for block in self.recipe.blocks)
+
     def padded(self, values):
         return np.append(values, np.zeros(self.width - len(values)))
 
     def write_objective(self):
         m, unit = self.model, self.recipe.unit
-        levels = sum(c * m.level[i] for i, c in enumerate(self.cost[self.n :]) if c)
-        total = unit * (self._dot(self.cost) + self.constant) + levels
+        on_levels, on_trades = np.split(self.cost, [self.n, self.first_trade])[1:]
+        levels = sum(c * m.level[i] for i, c in enumerate(on_levels) if c)
+        trades = sum(c * m.traded[j] for j, c in enumerate(on_trades))
+        total = unit * (self._dot(self.cost) + trades + self.constant) + levels
         m.goal.set_value(self.sense * total)
         m.goal.sense = pyo.maximize if self.recipe.maximise else pyo.minimize
 
@@ -249,16 +286,28 @@ class Instance:
         levels = [
             (v.value or 0.0) / self.recipe.unit for v in self.model.level.values()
         ]
-        return np.array([v.value for v in self.model.x.values()] + levels, float)
+        x = [v.value for v in self.model.x.values()]
+        traded = [
+            self.model.traded[j].value for j in range(self.width - self.first_trade)
+        ]
+        return np.array(x + levels + traded, float)
 
     def optimum(self, slack=0.0):
         """The oracle's answer, with every limit raised by `slack`."""
         risks = [
             replace(risk, limit=risk.limit + slack) for risk in self.active_risks()
         ]
+        rest = self.lower, self.upper, self.rows, self.integer
         try:
-            return oracle.minimise(
-                self.cost, risks, self.lower, self.upper, self.rows, self.integer
+            if not (self.balls or self.is_large):
+                return oracle.minimise(self.cost, risks, *rest)
+            hint, enough = self.point(), np.inf
+            if np.isnan(hint).any():
+                hint = self.inside
+            elif all(r.value(hint) <= r.cap(hint) + 1e-4 for r in risks + self.balls):
+                enough = self.cost @ hint - 5e-6 * max(1.0, abs(self.cost @ hint))
+            return oracle.minimise_near(
+                hint, enough, self.cost, risks + self.balls, *rest
             )
         except oracle.OracleFailed:
             reject()
@@ -301,6 +350,27 @@ class Instance:
         return sum(
             c * x for c, x in zip(coefficients, self.model.x.values(), strict=False)
         )
+
+    def _add_turnover(self):
+        m, n, eye = self.model, self.n, np.eye(self.width)
+        self.upper[self.first_trade :], self.cost[self.first_trade :] = np.inf, 0.05
+        m.traded = pyo.Var(range(n), bounds=(0, None))
+        m.moves = pyo.ConstraintList()
+        m.turnover = pyo.Constraint(expr=sum(m.traded.values()) <= 0.6 * n)
+        for j, side in product(range(n), [-1, 1]):
+            m.moves.add(side * (m.x[j] - 0.5) <= m.traded[j])
+            row = side * eye[j] - eye[self.first_trade + j]
+            self.rows.append((-np.inf, row, side * 0.5))
+        self.rows.append((-np.inf, eye[self.first_trade :].sum(axis=0), 0.6 * n))
+
+    def _add_tracking(self):
+        m, most = self.model, 0.5 * self.n
+        m.tracking = pyo.Constraint(
+            expr=sum((x - 0.5) ** 2 for x in m.x.values()) <= most
+        )
+        self.balls.append(oracle.Ball(np.full(self.n, 0.5), most))
+        for row in np.eye(self.width)[: self.n]:
+            self.rows.append((0.5 - most**0.5, row, 0.5 + most**0.5))
 
     def _add_switch(self, kind, big):
         """The oracle gets an M of 10, which a second row makes just as good."""
@@ -368,7 +438,11 @@ class Instance:
                 np.full(len(names), 1 / len(names)) if chances is None else chances
             )
             keywords["probabilities"] = dict(zip(names.tolist(), chances, strict=True))
-            return oracle.drawdown(risk, keywords["paths"], chances)
+            if not recipe.is_large:
+                return oracle.drawdown(risk, keywords["paths"], chances)
+            paths = np.unique(keywords["paths"], return_inverse=True)[1]
+            risk.probabilities = (chances / np.bincount(paths))[paths]
+            return oracle.LongDrawdown(**vars(risk), paths=paths)
         if recipe.kind == "dominance":
             benchmark = rng.normal(1, 2, count)
             keywords["benchmark"] = factor * benchmark
@@ -393,7 +467,9 @@ class Instance:
         elif kind == "dask":
             import dask.array
 
-            matrix = dask.array.from_array(matrix, chunks=(70, 4))
+            matrix = dask.array.from_array(
+                matrix, chunks=(70, 4) if len(matrix) < 200 else (1500, 40)
+            )
         elif kind in ("aggregate", "occurrence"):
             events, contracts = np.indices(matrix.shape).reshape(2, -1)
             columns = {"year": events // 2 + 1, "event": events, "contract": contracts}
@@ -444,7 +520,9 @@ def _draw_losses(rng, kind, rows, n):
 
 def _draw_measure(rng, kind, count, keywords):
     """Fills in the keyword, and returns each tail's probability with its weight."""
-    periods = rng.choice([1, 1.5, 2, 4, 7.3, 10, 20, 100], 2, replace=False).tolist()
+    periods = [1, 1.5, 2, 4, 7.3, 10, 20, 100]
+    periods = periods if count <= FEW_SCENARIOS else [20, 33.3, 50, 100, 250]
+    periods = rng.choice(periods, 2, replace=False).tolist()
     if kind == "confidence":
         keywords["confidence"] = 1 - 1 / periods[0]
     elif kind == "return_period":

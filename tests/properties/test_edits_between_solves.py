@@ -2,6 +2,7 @@
 
 import pickle
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,7 +15,8 @@ from recipes import Instance, block_recipes, forcing, recipes
 from pyomo_cvarcut import InputError, frontier, solve
 
 places = st.integers(0, 6)
-amounts = st.sampled_from([-1.0, -0.3, 0.0, 0.4, 1.0, 2.0])
+AMOUNTS = [-1.0, -0.3, 0.0, 0.4, 1.0, 2.0]
+amounts = st.sampled_from(AMOUNTS)
 
 
 class EditedModel(RuleBasedStateMachine):
@@ -22,6 +24,8 @@ class EditedModel(RuleBasedStateMachine):
 
     @initialize(recipe=recipes)
     def build(self, recipe):
+        # An edit may add an integer, which the default solver refuses beside squares.
+        recipe = replace(recipe, rule=recipe.rule.replace("tracking", "none"))
         self.instance, self.row = Instance(recipe), None
         self.solve()
 

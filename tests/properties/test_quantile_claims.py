@@ -1,5 +1,6 @@
 """Whatever stands beside a limit on value-at-risk, a solve claims only what is so."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -11,17 +12,31 @@ from recipes import Instance, recipes
 SEARCH = "pyomo_cvarcut._engine.search.quantiles.search."
 
 
-@seeded(60)
-@given(recipes, st.booleans())
-def test_points_are_feasible_and_proofs_are_right(recipe, with_binaries):
+def with_quantile(recipe):
+    """In place of the first block. The oracle enumerates, so it takes no curves."""
     first, *others = recipe.blocks
     others = [
         replace(block, kind="cvar") if block.kind == "evar" else block
         for block in others
     ]
-    recipe = replace(recipe, blocks=(replace(first, kind="var").fitted(), *others))
+    return replace(
+        recipe,
+        blocks=(replace(first, kind="var").fitted(), *others),
+        rule=recipe.rule.replace("tracking", "none"),
+    )
+
+
+@contextmanager
+def short_search(with_binaries):
     with (
         patch(SEARCH + "MOST_LET_GO", 99 * with_binaries),
         patch(SEARCH + "BUDGET", 0.1),
     ):
-        assert_claims_hold(Instance(recipe))
+        yield
+
+
+@seeded(60)
+@given(recipes, st.booleans())
+def test_points_are_feasible_and_proofs_are_right(recipe, with_binaries):
+    with short_search(with_binaries):
+        assert_claims_hold(Instance(with_quantile(recipe)))
