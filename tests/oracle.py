@@ -9,6 +9,9 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp, minimize_scalar
 from scipy.special import logsumexp, softmax
 
+#: A risk with more scenarios is relaxed to those that matter.
+FEW_SCENARIOS = 150
+
 
 @dataclass
 class Risk:
@@ -246,6 +249,7 @@ class Ball:
 
     centre: Any
     limit: float
+    probabilities = ()
 
     def value(self, z):
         return float(np.sum((z[: len(self.centre)] - self.centre) ** 2))
@@ -257,9 +261,10 @@ class Ball:
         slope = np.zeros(len(z))
         slope[: len(self.centre)] = z[: len(self.centre)] - self.centre
         slope /= np.linalg.norm(slope) or 1.0
-        return -np.inf, slope, slope[: len(self.centre)] @ self.centre + self.limit**0.5
+        room = slope[: len(self.centre)] @ self.centre + self.limit**0.5
+        return -np.inf, slope, room
 
-    def relaxed(self, points):
+    def as_cvars(self):
         return []
 
 
@@ -326,13 +331,17 @@ def minimise_near(hint, enough, cost, risks, lower, upper, rows, integer):
     It also ends once it has shown that no cost is below `enough`.
     """
     points, rows = [hint], list(rows)
-    curved = [risk for risk in risks if not risk.relaxed(points)]
-    for _ in range(60):
-        for risk, share in product(curved, (1, 0.1, 0.01, 1e-3, 1e-4)):
+    long = [risk for risk in risks if len(risk.probabilities) > FEW_SCENARIOS]
+    short = [risk for risk in risks if len(risk.probabilities) <= FEW_SCENARIOS]
+    curved = [r for r in short if isinstance(r, Entropic | Ball)]
+    curved += [risk for risk in long if not risk.relaxed(points)]
+    for turn in range(60):
+        for risk, share in product(curved, (1, 0.1, 0.01, 1e-3) if turn else (0,)):
             low, row, high = risk.tangent(hint + share * (points[-1] - hint))
             rows.append((low, 100 * row, 100 * high))
-        linear = [part for risk in risks for part in risk.relaxed(points)]
-        found = _minimise(cost, linear, lower, upper, rows, integer)
+        linear = [part for risk in short for part in risk.as_cvars()]
+        linear += [part for risk in long for part in risk.relaxed(points)]
+        found = _branch(enough, cost, linear, lower, upper, rows, integer)
         if found.status == "unbounded":
             break
         if found.z is None or found.objective >= enough:
@@ -342,6 +351,23 @@ def minimise_near(hint, enough, cost, risks, lower, upper, rows, integer):
         # Close to the hint, the same kinks are met with far fewer rows.
         points += [hint + 0.05 * (found.z - hint), found.z]
     raise OracleFailed("The relaxations do not settle.")
+
+
+def _branch(enough, cost, risks, lower, upper, rows, integer):
+    """For a few bounded integers, beside so many dense rows that `milp` is slow."""
+    if len(cost) < 25:
+        return _minimise(cost, risks, lower, upper, rows, integer)
+    found = _minimise(cost, risks, lower, upper, rows, False)
+    if found.z is None or found.objective >= enough:
+        return found
+    parts = abs(found.z - np.round(found.z)) * integer
+    if parts.max() < 1e-7:
+        return found
+    is_split = np.arange(len(cost)) == parts.argmax()
+    down = lower, np.where(is_split, np.floor(found.z), upper)
+    up = np.where(is_split, np.ceil(found.z), lower), upper
+    both = [_branch(enough, cost, risks, *each, rows, integer) for each in (down, up)]
+    return min(both, key=lambda each: np.inf if each.z is None else each.objective)
 
 
 def _minimise(cost, risks, lower, upper, rows, integer):
@@ -387,12 +413,13 @@ def _minimise(cost, risks, lower, upper, rows, integer):
             options={"mip_rel_gap": 0, "presolve": False},
         )
 
-    relaxed = run(cost, False)
-    if (np.any(integer) or not relaxed.success) and run(0.0, integer).status == 2:
+    found = run(cost, False)
+    if found.success and np.any(integer):
+        found = run(cost, integer)
+    if not found.success and run(0.0, integer).status == 2:
         return Optimum("infeasible")
-    if relaxed.status == 3:
+    if found.status == 3:
         return Optimum("unbounded")
-    found = run(cost, integer) if np.any(integer) and relaxed.success else relaxed
     if found.status != 0:
         raise OracleFailed(found.message)
     return Optimum("optimal", found.fun, found.x[:n])

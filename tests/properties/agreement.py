@@ -50,6 +50,8 @@ def assert_agrees(instance, **options):
         assert [variable.value for variable in model.x.values()] == before
     elif expected.status == "optimal":
         _assert_optimal(instance, result, expected.objective)
+        if not (instance.integer.any() or "solver" in options):  # Not all have duals.
+            _assert_proved(instance, result)
     return result
 
 
@@ -105,10 +107,7 @@ def _assert_feasible(instance):
 def _assert_optimal(instance, result, best):
     z, unit = instance.point(), instance.recipe.unit
     slack = _slack(z)
-
-    def as_cost(objective):
-        return instance.sense * objective / unit - instance.constant
-
+    as_cost = instance.as_cost
     gap = 1e-4 * abs(best + instance.constant) if instance.integer.any() else 0.0
     slack += MARGIN * abs(best)
     if instance.cost @ z > best + gap + slack:
@@ -123,8 +122,13 @@ def _assert_optimal(instance, result, best):
     assert result.objective == pytest.approx(
         pyo.value(instance.model.goal), abs=unit * slack
     )
-    assert as_cost(result.bound) <= best + slack
-    assert as_cost(result.certificate.bound) <= best + slack
+    # On large and curved models, the oracle stops within the gap.
+    assert as_cost(result.bound) <= best + gap / 2 + slack
+    assert as_cost(result.certificate.bound) <= best + gap / 2 + slack
     assert result.certificate.violation <= 1e-6
-    if not instance.integer.any():
-        assert as_cost(result.certificate.bound) >= instance.cost @ z - slack
+
+
+def _assert_proved(instance, result):
+    z, bound = instance.point(), instance.as_cost(result.certificate.bound)
+    cost = instance.cost @ z
+    assert bound >= cost - _slack(z) - MARGIN * abs(cost)

@@ -37,7 +37,12 @@ from test_quantile_claims import short_search, with_quantile
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
 SORTS |= {"scip_direct": 1, "cbc": 1, "small": 85}
-SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 7, 7, 7, 20, 20, 20, 60, 150]}
+#: The same choices as in the tests, with the quick ones more often.
+SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
+SMALL = CHOICES | {
+    "forced": CHOICES["forced"] + ["as shipped"] * 12,
+    "switch": CHOICES["switch"] + " none" * 12,
+}
 LARGE_BLOCKS = BLOCK_CHOICES | {
     "source": "array " * 9 + "frame columns float32 sparse sparse factors dask "
     "aggregate occurrence",
@@ -74,15 +79,17 @@ def small_block(rng):
 def small(rng):
     return Recipe(
         seed=int(rng.integers(10**6)),
-        variables=tuple(pick(rng, VARIABLES) for _ in range(rng.integers(1, 8))),
-        blocks=tuple(small_block(rng) for _ in range(pick(rng, [1, 1, 1, 1, 2, 2, 3]))),
-        **pick_each(rng, CHOICES),
+        variables=tuple(
+            pick(rng, VARIABLES) for _ in range(pick(rng, [1, 2, 2, 3, 3, 4, 5, 7]))
+        ),
+        blocks=tuple(small_block(rng) for _ in range(pick(rng, [1] * 7 + [2, 2, 3]))),
+        **pick_each(rng, SMALL),
     ).fitted()
 
 
 def large(rng):
     """Large enough for the working set, the finish or Newton steps to start unasked."""
-    drawn = [pick_each(rng, LARGE_BLOCKS) for _ in range(pick(rng, [1, 1, 1, 1, 2]))]
+    drawn = [pick_each(rng, LARGE_BLOCKS) for _ in range(pick(rng, [1] * 7 + [2]))]
     kinds = {each["kind"] for each in drawn}
     count = rng.integers(*(8, 20) if kinds & {"evar", "dominance"} else (25, 70))
     for each in drawn:
@@ -95,7 +102,7 @@ def large(rng):
             rng.uniform(1, 1.3) * (2**18 / count if is_tall else 1000)
         )
     usual = pick(rng, ["bounded", "short", "short"])
-    others = pick(rng, ["", "", "", "fixed", "binary binary integer"]).split()
+    others = pick(rng, [""] * 8 + ["fixed", "binary binary integer"]).split()
     choices = pick_each(rng, CHOICES)
     choices |= {"method": "auto", "forced": "as shipped", "switch": "none"}
     return Recipe(

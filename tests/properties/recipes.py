@@ -11,6 +11,7 @@ import pandas as pd
 import pyomo.environ as pyo
 from hypothesis import reject
 from hypothesis import strategies as st
+from oracle import FEW_SCENARIOS
 from scipy import sparse
 
 from pyomo_cvarcut import (
@@ -46,15 +47,13 @@ NO_TREE = {"search.integers.strategy._search_ourselves": lambda *_: None}
 
 
 def finishing_by(way):
-    costs = Costs(whole=1e9, band=1e8, guess=np.inf)._replace(**{way: 1e3})
+    costs = Costs(whole=1.0, band=0.3, guess=np.inf)._replace(**{way: 0.1})
     return {
         "finish.switch.FinishSwitch._costs": lambda *_: costs,
         "finish.guess.elimination.FEWEST_ELIMINATED": 1,
     }
 
 
-#: A block with more scenarios is large: the oracle takes in only those that matter.
-FEW_SCENARIOS = 150
 #: Thresholds that make each accelerator run on a model of any size.
 FORCED = {
     "as shipped": {},
@@ -269,6 +268,10 @@ class Instance:
     def is_large(self):
         return any(block.is_large for block in self.recipe.blocks)
 
+    def as_cost(self, objective):
+        """The model's objective, as the oracle's."""
+        return self.sense * objective / self.recipe.unit - self.constant
+
     def padded(self, values):
         return np.append(values, np.zeros(self.width - len(values)))
 
@@ -299,13 +302,16 @@ class Instance:
         ]
         rest = self.lower, self.upper, self.rows, self.integer
         try:
-            if not (self.balls or self.is_large):
+            is_curved = any(isinstance(risk, oracle.Entropic) for risk in risks)
+            if not (is_curved or self.balls or self.is_large):
                 return oracle.minimise(self.cost, risks, *rest)
             hint, enough = self.point(), np.inf
             if np.isnan(hint).any():
                 hint = self.inside
             elif all(r.value(hint) <= r.cap(hint) + 1e-4 for r in risks + self.balls):
-                enough = self.cost @ hint - 5e-6 * max(1.0, abs(self.cost @ hint))
+                cost = self.cost @ hint
+                gap = 5e-5 * abs(cost + self.constant) * self.integer.any()
+                enough = cost - gap - 5e-6 * max(1.0, abs(cost))
             return oracle.minimise_near(
                 hint, enough, self.cost, risks + self.balls, *rest
             )
