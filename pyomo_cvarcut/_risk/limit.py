@@ -191,13 +191,14 @@ class Limit:
             return rows * (factor * mapping.data)
         return rows @ (factor * mapping[:, self.columns])
 
-    def row_unit(self, largest: float, scale: float) -> float:
-        """What to divide a row by, given its largest coefficient.
+    def row_unit(self, largest: float, constant: float, scale: float) -> float:
+        """What to divide a row by, given its largest coefficient and its constant.
 
         Solvers ignore violations below about 1e-7, so the unit shrinks with the
         violation that we allow. It stops before the coefficients get too large.
         """
         wanted = 1e6 * self.tolerance * scale
         if not largest:
-            return float(power_of_two(wanted))
+            least = wanted if wanted < np.inf else self.unit
+            return float(power_of_two(max(least, abs(constant)) or 1.0))
         return float(power_of_two(min(max(wanted, 1e-6 * largest), largest)))

@@ -112,6 +112,44 @@ HARD = {
         unit=1000000.0,
         forced="solver on cuts",
     ),
+    "one cost far above the others": Recipe(
+        seed=270808,
+        variables=("bounded", "positive", "positive", "positive", "binary"),
+        blocks=(
+            BlockRecipe(
+                "expressions",
+                "rare",
+                "confidence",
+                "zeros",
+                "none",
+                "var",
+                True,
+                20,
+                "evar",
+            ),
+        ),
+        unit=1e-08,
+        rule="turnover",
+    ),
+    "a first cut without a slope": Recipe(
+        seed=863048,
+        variables=("bounded", "bounded"),
+        blocks=(
+            BlockRecipe(
+                "factors",
+                "rare",
+                "spectrum",
+                "random",
+                "vector",
+                "number",
+                False,
+                7,
+                "cdar",
+            ),
+        ),
+        unit=1e12,
+        rule="tracking",
+    ),
 }
 
 

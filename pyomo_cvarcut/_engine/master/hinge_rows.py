@@ -75,7 +75,7 @@ class HingeRows:
         self._rows, self._limit, self._base = rows, limit, base.cut
         excess = limit.excess(base.cut)
         size = abs(excess.coefficients).max(initial=limit.loss_size(base.cut))
-        self._unit = unit = limit.row_unit(size, scale)
+        self._unit = unit = limit.row_unit(size, excess.constant, scale)
         (self._sum,) = rows.add(
             SparseRows.of(excess.coefficients[None] / unit),
             np.array([-excess.constant / unit]),
@@ -137,7 +137,9 @@ class HingeRows:
         total = sum_by(places_in_used, np.concatenate(weights))
         risk = self._limit.risk
         if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
-            return [(price / self._unit if error < 1e-3 else np.nan, None)]
+            # Where cuts carry the limit's dual, what is left here is mostly noise.
+            is_wrong = error > 1e-3 and error * price > 1e-6
+            return [(np.nan if is_wrong else price / self._unit, None)]
         return [(price / self._unit, risk.combine(used[total > 0], total[total > 0]))]
 
 

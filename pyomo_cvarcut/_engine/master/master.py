@@ -118,7 +118,8 @@ class Master:
     def add_cut(self, limit: Limit, cut: Cut, scale: float) -> None:
         """``scale`` is what the limit's tolerance is relative to."""
         excess = limit.excess(cut)
-        unit = limit.row_unit(abs(excess.coefficients).max(initial=0.0), scale)
+        largest = abs(excess.coefficients).max(initial=0.0)
+        unit = limit.row_unit(largest, excess.constant, scale)
         upper = -excess.constant / unit
         matrix = SparseRows.of(excess.coefficients[None] / unit)
         (row,) = self._rows.add(matrix, np.array([upper]))

@@ -132,6 +132,8 @@ class SolverAdapter:
         )
 
     def _status(self, raw: _RawReply, request: Request, took: float) -> Status | None:
+        if raw.condition == "infeasible" and self.features.confuses_unbounded:
+            return None
         if raw.condition not in VAGUE:
             return STATUSES.get(raw.condition, Status.error)
         if request.seconds is not None and took >= 0.95 * request.seconds:

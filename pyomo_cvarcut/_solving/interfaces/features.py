@@ -16,6 +16,8 @@ class Features:
     gap_options: tuple[str, ...] = ()
     #: Whether it says no more than "feasible" when it ends at that gap.
     is_vague_at_gap: bool = False
+    #: Whether it may say "infeasible" of a program that is unbounded.
+    confuses_unbounded: bool = False
     too_big_m: float = TOO_BIG
     #: Options that it gets unless the user has set them.
     safe_options: dict[str, Any] = field(default_factory=dict)
@@ -38,6 +40,7 @@ FEATURES = {
     "cbc": Features(
         ("sec", "seconds"),
         gap_options=("ratioGap", "ratio"),
+        confuses_unbounded=True,
         too_big_m=5e5,
         safe_options={"preprocess": "off", "timeMode": "elapsed"},
     ),

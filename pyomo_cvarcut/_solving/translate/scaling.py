@@ -22,6 +22,8 @@ from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG, indicator_entri
 HARMLESS = 256.0
 #: No scaled row keeps a coefficient larger than this.
 LARGEST_COEFFICIENT = 1e6
+#: One large term of the objective may not push most others below this.
+SMALLEST_USUAL_COST = 1e-4
 #: Bounds from here on mean "no bound", as in HiGHS.
 INFINITE = 1e20
 
@@ -109,6 +111,8 @@ def objective_unit(sizes: Vector) -> float:
     """What to divide an objective by, given the sizes of its terms."""
     sizes = abs(sizes)
     typical = _nearest_one(np.zeros(len(sizes), np.intp), sizes, 1)[0] or 1.0
+    if len(terms := np.sort(sizes[sizes > 0])):
+        typical = min(typical, terms[(len(terms) - 1) // 2] / SMALLEST_USUAL_COST)
     return float(power_of_two(max(typical, sizes.max() / LARGEST_COEFFICIENT)))
 
 

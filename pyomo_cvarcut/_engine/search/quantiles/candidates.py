@@ -51,7 +51,7 @@ class Candidates:
         largest = max(
             abs(on_own.data).max(initial=0.0), abs(limit.room.coefficients).max()
         )
-        self.unit = limit.row_unit(largest, check.scale)
+        self.unit = limit.row_unit(largest, 0.0, check.scale)
 
     def added_to(self, program: Program, margin: float) -> Program:
         """With a column and a row for the room, and then those of the candidates."""
