@@ -8,6 +8,8 @@ from types import FrameType, ModuleType
 
 import numpy as np
 
+#: A message gives no more characters of one label or cell.
+LONGEST_SHOWN = 200
 NO_KERNEL = (
     "pyomo.kernel is not supported. Write the model with the components of "
     "pyomo.environ, such as ConcreteModel and Var."
@@ -30,7 +32,8 @@ class InputError(ValueError):
 
 def show(label: object) -> str:
     """A label as the user would type it: ``3``, not ``np.int64(3)``."""
-    return repr(label.item() if isinstance(label, np.generic) else label)
+    text = repr(label.item() if isinstance(label, np.generic) else label)
+    return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}..."
 
 
 def some(labels: Iterable[object], most: int = 6) -> str:

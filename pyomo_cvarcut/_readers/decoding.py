@@ -87,14 +87,13 @@ def _blocks(path: Path, encoding: str, errors: str = "strict") -> Iterator[str]:
 
 def _is_western(path: Path) -> bool:
     """Whether all that is not ASCII looks like Western accents and symbols."""
-    words = set()
+    words: set[str] = set()
     # This decoding keeps each byte that is not UTF-8 as a character of its own.
     for block in _blocks(path, "utf-8", "surrogateescape"):
         if re.search("[^\1-\x7f\udc80-\udcff]", block):
             return False
-        words.update(
-            re.findall("[A-Za-z]*[\udc80-\udcff][A-Za-z\udc80-\udcff]*", block)
-        )
+        found = re.findall("[A-Za-z\udc80-\udcff]+", block)
+        words.update(word for word in found if not word.isascii())
     raw = b" ".join(word.encode("ascii", "surrogateescape") for word in sorted(words))
     text = raw.decode(_WESTERN, "replace")
     # Other scripts come out as long runs of accents, or as words with no plain letter.

@@ -1,15 +1,10 @@
 """Opens a file by its format."""
 
-import csv
-import lzma
 import os
-import zipfile
-import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -28,11 +23,6 @@ _UNSUPPORTED = {
     ".7z", ".feather", ".h5", ".json", ".npz", ".ods", ".pkl", ".tar", ".tgz", ".xls",
     ".xlsb", ".zst",
 }  # fmt: skip
-#: What the libraries raise for a file that is damaged, or not what its name says.
-_DAMAGE = (
-    OSError, EOFError, KeyError, ValueError, ParseError, csv.Error, lzma.LZMAError,
-    zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 
 
 def check_decimal(decimal: str | None) -> None:
@@ -62,8 +52,7 @@ def open_file(
         if suffix in _WORKBOOKS:
             return open_workbook(path, sheet, expected)
         if suffix in _PARQUET:
-            require("pyarrow", extra="parquet", purpose="Reading a Parquet file")
-            return open_frame(pd.read_parquet(path), str(path))
+            return open_frame(_read_parquet(path), str(path))
         if suffix == ".npy":
             return open_frame(_read_array(path), str(path))
         return DelimitedSource(path, encoding, expected)
@@ -87,11 +76,20 @@ def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
     )
 
 
+def _read_parquet(path: Path) -> pd.DataFrame:
+    require("pyarrow", extra="parquet", purpose="Reading a Parquet file")
+    from pyarrow import parquet
+
+    table = parquet.read_table(path)
+    table.validate(full=True)  # Or damaged text would fail only when it is used.
+    return table.to_pandas()
+
+
 def _read_array(path: Path) -> pd.DataFrame:
-    with path.open("rb") as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
+    # Unlike reading, mapping notices a header that promises more than the file holds.
+    array = np.array(np.lib.format.open_memmap(path, "r"))
     if array.dtype.names and array.ndim == 1:
-        return pd.DataFrame(array)
+        return pd.DataFrame({name: _column(array[name]) for name in array.dtype.names})
     if array.ndim != 2 or array.dtype.kind not in "iuf":
         raise InputError(
             f"{path} holds {array.dtype} values in the shape {array.shape}; expected a "
@@ -102,11 +100,21 @@ def _read_array(path: Path) -> pd.DataFrame:
     )
 
 
+def _column(cells: np.ndarray) -> np.ndarray | list[str]:
+    """NumPy takes any bytes for text, and pandas would fail on them later."""
+    if cells.dtype.kind not in "SU":
+        return cells.astype(cells.dtype.newbyteorder("="))
+    encoding = "utf-8" if cells.dtype.kind == "S" else "utf-32-le"
+    cells = cells.astype(cells.dtype.newbyteorder("<"))
+    raw = cells.view(f"V{cells.itemsize}").tolist()
+    return [cell.decode(encoding).rstrip("\0") for cell in raw]
+
+
 @contextmanager
 def _reporting_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except (InputError, FileNotFoundError, PermissionError):
+    except (InputError, FileNotFoundError, PermissionError, ImportError, MemoryError):
         raise
-    except _DAMAGE as error:
-        raise InputError(f"{path} cannot be read: {error}") from error
+    except Exception as error:  # On a damaged file, the libraries may raise anything.
+        raise InputError(f"{path} cannot be read: {error!s:.500}") from error

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -87,7 +88,12 @@ class Table:
 
     def labels(self, column: int) -> tuple[Indices, pd.Index]:
         """Each row's place among the column's distinct labels, and these in order."""
-        codes, found = pd.factorize(self.cells[column])
+        try:
+            codes, found = pd.factorize(cells := self.cells[column])
+        except TypeError:
+            is_label = np.array([isinstance(cell, Hashable) for cell in cells.tolist()])
+            self.refuse(~is_label, column, "cannot be a label.")
+            raise
         self._refuse_empty(codes < 0, column)
         if found.dtype.kind != "M" and found.dtype != np.int64:
             found = self._tidy_labels(found.tolist())
@@ -175,15 +181,15 @@ def _only_reading(text: str, decimal: str | None) -> float:
     if not text:
         raise GapError(_EMPTY)
     if not numbers:
-        raise InputError(f"{text!r} is not a number.")
+        raise InputError(f"{show(text)} is not a number.")
     if decimal:
         raise InputError(
-            f"{text!r} is not a number where the decimal mark is {decimal!r}. Write "
-            "all numbers alike, and give decimal= if that mark is wrong."
+            f"{show(text)} is not a number where the decimal mark is {decimal!r}. "
+            "Write all numbers alike, and give decimal= if that mark is wrong."
         )
     if numbers["."] != numbers[","]:
         raise InputError(
-            f"{text!r} is ambiguous. Give decimal='.' if it means "
+            f"{show(text)} is ambiguous. Give decimal='.' if it means "
             f"{tidy(numbers['.'])}, or decimal=',' if it means {tidy(numbers[','])}."
         )
     return numbers["."]

@@ -15,6 +15,9 @@ from pyomo_cvarcut._readers.labels import as_text
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import PREVIEW_ROWS, FrameSource
 
+#: Excel's own limit.
+MOST_ROWS = 2**20
+
 
 def open_workbook(
     path: Path, sheet: str | None, expected: Collection[str]
@@ -37,7 +40,7 @@ def open_workbook(
     columns = pd.Index(names, tupleize_cols=False)
     return FrameSource(
         name,
-        rows.iloc[header.last + 1 :].set_axis(columns, axis="columns"),
+        rows.loc[header.last + 2 :].set_axis(columns, axis="columns"),
         header_row=header.last + 1,
         index_levels=header.index_levels,
         level_names=header.level_names,
@@ -69,10 +72,17 @@ def _first_rows(page: Any) -> list[list[str]]:
 
 
 def _all_rows(page: Any) -> pd.DataFrame:
-    rows = list(page.values)
-    width = max(map(len, rows))
-    padded = [[*row, *[None] * (width - len(row))] for row in rows]
-    return pd.DataFrame(padded, index=range(1, len(rows) + 1), dtype=object)
+    """Those that are not empty, by number. A stray cell may lie far below the rest."""
+    numbered = enumerate(islice(page.values, MOST_ROWS + 1), 1)
+    rows, number = {}, 0
+    for number, row in numbered:
+        if row.count(None) < len(row):
+            rows[number] = row
+    if number > MOST_ROWS:
+        raise ValueError(f"a sheet has at most {MOST_ROWS:,} rows.")
+    width = max(map(len, rows.values()))
+    padded = [[*row, *[None] * (width - len(row))] for row in rows.values()]
+    return pd.DataFrame(padded, index=list(rows), dtype=object)
 
 
 def _holds_table(page: Any) -> bool:
