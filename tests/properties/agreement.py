@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, reject, settings
 from models import worst_breach
 from recipes import forcing
 
@@ -115,6 +115,11 @@ def _assert_optimal(instance, result, best):
         stricter = instance.optimum(-MARGIN)
         if stricter.status != "optimal":
             stricter = instance.strict_optimum()
+            found, risks = stricter.z, instance.active_risks()
+            if found is not None and any(
+                r.value(found) > r.cap(found) + 1e-9 for r in risks
+            ):
+                reject()
         # Where no point meets the limits exactly, none is better than ours.
         best = stricter.objective if stricter.z is not None else instance.cost @ z
     assert instance.cost @ z <= best + gap + slack

@@ -7,7 +7,7 @@ from models import attempt, cardinality, close, long_only, long_short, need, sin
 from pyomo.contrib import appsi
 from pyomo.contrib.solver.common.factory import SolverFactory as CurrentFactory
 
-from pyomo_cvarcut import InputError, solve
+from pyomo_cvarcut import CVaRConstraint, InputError, solve
 
 BOOK = long_only(60, 3)
 BEST = BOOK.best()
@@ -148,3 +148,18 @@ def test_missing_solver(name):
         pytest.skip(f"{name} is installed")
     with pytest.raises(InputError, match=f"'{name}' is not available"):
         solve(BOOK.model(), solver=name)
+
+
+def test_a_master_that_starts_unbounded_is_not_taken_for_infeasible(solver):
+    m = pyo.ConcreteModel()
+    m.x, m.level = pyo.Var(range(2), bounds=(0, None)), pyo.Var(range(2))
+    m.budget = pyo.Constraint(expr=(1, m.x[0] + m.x[1], 1.5))
+    m.risk = CVaRConstraint(
+        range(2),
+        positions=m.x,
+        losses=np.eye(2),
+        confidence=0.5,
+        limit=lambda m, i: m.level[i],
+    )
+    m.goal = pyo.Objective(expr=m.level[0] + m.level[1] - 0.1 * m.x[0])
+    assert solve(m, solver=solver).objective == close(0.95)

@@ -41,6 +41,7 @@ SETTLED = 1e-6
 #: So has one after so many that closed less than this share of the gap.
 PATIENCE = 6
 LEAST_GAIN = 1e-3
+NOISE = 1e-10
 #: Each probe in a row goes further by this factor, and so many end at the master's.
 PROBE_GROWTH = 1.6
 PROBES = 10
@@ -121,7 +122,7 @@ class ProximalSteps:
         objective = self._problem.program.objective
         value = objective(centre.z) + float(self._prices @ centre.excesses)
         gap = abs(value - objective(of_master)) / max(abs(value), 1e-2)
-        has_gained = abs(gap - self._gap) > LEAST_GAIN * gap
+        has_gained = abs(gap - self._gap) > LEAST_GAIN * gap + NOISE
         self._gap, self._stale = gap, 0 if has_gained else self._stale + 1
         if (z := self._step(centre)) is None:
             return None

@@ -26,7 +26,7 @@ class Band:
     def __init__(
         self, risk: RiskFunction, reference: Evaluation | None, spare: int = 0
     ) -> None:
-        """Without a reference, every scenario is assumed to lie below the threshold.
+        """Without a reference, scenarios are assumed to lie below the threshold.
 
         :meth:`near` the reference then costs nothing, up to ``spare`` ranks.
         """
@@ -38,6 +38,11 @@ class Band:
         self.witnesses: list[Cut] = []
         self._ranking: tuple[Evaluation, int, Indices, Indices] | None = None
         self._assumed_rows = np.zeros(risk.scenario_count, np.intp)
+        if measure.levels[-1] >= (1 - 1e-9) * risk.mass:
+            # The mean's threshold may sink without end. Were any scenario assumed
+            # below it, a weight lost to rounding would make that a gain.
+            rows, owners = risk.groups.rows_of(np.arange(risk.scenario_count))
+            self.above[-1], self._assumed_rows[owners] = True, rows
         if reference is not None:
             order, ranks = self._ranked(reference, spare)
             self._ranking = reference, spare, order, ranks

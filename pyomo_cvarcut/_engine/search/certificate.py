@@ -90,9 +90,22 @@ def lagrangian(
         cuts = [(multiplier, cut) for multiplier, cut in pairs if cut is not None]
         for multiplier, cut in _recomputed(limit.risk, cuts) if from_data else cuts:
             excess = limit.excess(cut)
+            if from_data and len(limit.cap_columns) == 1:
+                multiplier = _balanced(
+                    multiplier, coefficients, excess, limit.cap_columns[0]
+                )
             coefficients = coefficients + multiplier * excess.coefficients
             constant += multiplier * excess.constant
     return LinearForm(coefficients, float(constant))
+
+
+def _balanced(multiplier: float, costs: Vector, excess: LinearForm, cap: int) -> float:
+    """Exactly what a limit's own variable costs, if the solver's dual is nearly that.
+
+    Such a variable seldom has bounds, so the least error would leave no proof.
+    """
+    exact = -float(costs[cap] / (excess.coefficients[cap] or np.inf))
+    return exact if abs(exact - multiplier) <= INEXACT * multiplier else multiplier
 
 
 def is_only_optimum(result: ScaledResult) -> bool:

@@ -18,6 +18,8 @@ class Features:
     is_vague_at_gap: bool = False
     #: Whether it may say "infeasible" of a program that is unbounded.
     confuses_unbounded: bool = False
+    #: Whether its values come with only eight digits.
+    rounds_values: bool = False
     too_big_m: float = TOO_BIG
     #: Options that it gets unless the user has set them.
     safe_options: dict[str, Any] = field(default_factory=dict)
@@ -41,6 +43,7 @@ FEATURES = {
         ("sec", "seconds"),
         gap_options=("ratioGap", "ratio"),
         confuses_unbounded=True,
+        rounds_values=True,
         too_big_m=5e5,
         safe_options={"preprocess": "off", "timeMode": "elapsed"},
     ),

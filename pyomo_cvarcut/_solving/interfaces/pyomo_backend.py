@@ -13,6 +13,7 @@ from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._solving.interfaces.adapter import Request, SolverAdapter
+from pyomo_cvarcut._solving.interfaces.polish import polish
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear, evaluate
 
 #: What Pyomo takes to call a solver, and to hand it a row or column, in seconds.
@@ -132,6 +133,8 @@ class PyomoBackend(Backend):
         for column in self._columns:
             if column.value is None:  # It is in no row.
                 column.set_value(_within(0.0, *column.bounds), skip_validation=True)
+        if self._adapter.features.rounds_values:
+            polish(self._rows, self._columns)
         solution.values = np.array([column.value for column in self._columns], float)
         solution.activities = np.array([pyo.value(row.body) for row in self._rows])
         solution.objective = evaluate(self._model.objective)

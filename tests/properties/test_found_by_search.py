@@ -1,0 +1,26 @@
+"""Cases of the long search that once failed, by their numbers."""
+
+import pytest
+from long_search import SORTS, check, sort_of
+from models import need
+
+FOUND = {
+    661: "a broken limit on scenarios without losses",
+    909: "inexact duals for a limit's own variable",
+    1177: "one cost far above the others",
+    7573: "Newton steps that circle within rounding of the bound",
+    8214: "eight digits against a limit of zero",
+    8614: "eight digits against a benchmark",
+    9785: "a mean with probabilities that the solver drops",
+}
+
+
+@pytest.mark.parametrize("number", FOUND, ids=FOUND.values())
+def test_the_case_agrees_with_the_oracle(number):
+    if sort_of(number) in ("cbc", "scip_direct", "gurobi_direct"):
+        need(sort_of(number))
+    check(number)
+
+
+def test_every_sort_of_case_is_drawn():
+    assert {sort_of(number) for number in range(100)} == set(SORTS)
