@@ -13,6 +13,8 @@ from pyomo_cvarcut import solve
 
 #: Covers our tolerance and the oracle's, on data whose size is about 1.
 MARGIN = 1e-5
+#: So that a solve which would never end is a failure like any other.
+LONGEST_SECONDS = 30
 
 
 def seeded(examples):
@@ -36,6 +38,7 @@ def assert_agrees(instance, **options):
             method=recipe.method,
             verify=True,
             max_iterations=5000,
+            time_limit=LONGEST_SECONDS,
             raise_exception_on_nonoptimal_result=False,
             **options,
         )
