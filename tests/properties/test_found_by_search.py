@@ -12,6 +12,7 @@ FOUND = {
     8214: "eight digits against a limit of zero",
     8614: "eight digits against a benchmark",
     9785: "a mean with probabilities that the solver drops",
+    10404: "Newton steps that creep",
 }
 
 

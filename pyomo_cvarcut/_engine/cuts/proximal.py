@@ -42,6 +42,9 @@ SETTLED = 1e-6
 PATIENCE = 6
 LEAST_GAIN = 1e-3
 NOISE = 1e-10
+#: If so many steps close less than this share, as many rounds go to plain cuts.
+TURN = 15
+LEAST_OF_TURN = 0.1
 #: Each probe in a row goes further by this factor, and so many end at the master's.
 PROBE_GROWTH = 1.6
 PROBES = 10
@@ -103,6 +106,7 @@ class ProximalSteps:
         self._held: list[_HeldCut] = []
         self._centre: _Centre | None = None
         self._gap, self._stale, self._probes = np.inf, 0, 0
+        self._rounds, self._gap_at_turn, self._sits_out = 0, np.inf, False
         #: The best point so far at which every limit holds.
         self.best: Vector | None = None
 
@@ -124,7 +128,7 @@ class ProximalSteps:
         gap = abs(value - objective(of_master)) / max(abs(value), 1e-2)
         has_gained = abs(gap - self._gap) > LEAST_GAIN * gap + NOISE
         self._gap, self._stale = gap, 0 if has_gained else self._stale + 1
-        if (z := self._step(centre)) is None:
+        if self._is_sitting_out(gap) or (z := self._step(centre)) is None:
             return None
         if self._bending(centre, z) > SETTLED and self._stale < PATIENCE:
             self._probes = 0
@@ -139,6 +143,14 @@ class ProximalSteps:
         if share >= 1 or not self._probes % PROBES:
             return None
         return centre.z + share * (of_master - centre.z)
+
+    def _is_sitting_out(self, gap: float) -> bool:
+        """Steps that only creep must not keep the plain cuts from ever finishing."""
+        self._rounds += 1
+        if self._rounds % TURN == 0:
+            has_crept = gap > (1 - LEAST_OF_TURN) * self._gap_at_turn
+            self._sits_out, self._gap_at_turn = has_crept and not self._sits_out, gap
+        return self._sits_out
 
     def note(self, z: Vector, checks: list[LimitCheck]) -> None:
         """Move the centre to this point if, at the limits' prices, it is better."""
