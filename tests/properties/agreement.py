@@ -104,7 +104,13 @@ def _assert_feasible(instance):
         assert low - slack <= row @ z <= high + slack
     assert worst_breach(instance.model) <= slack
     for risk in instance.active_risks():
-        assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + slack / 100
+        # Without any loss, nothing tells the package in which unit the limit is.
+        floor = (
+            slack / 100
+            if risk.probabilities[risk.owners] @ abs(risk.losses).sum(1)
+            else slack
+        )
+        assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + floor
 
 
 def _assert_optimal(instance, result, best):
