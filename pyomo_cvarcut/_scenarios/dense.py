@@ -13,23 +13,11 @@ from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
 CELLS_PER_TASK = (2**20, 2**24)
-#: Below this share of non-zeros, large sets of rows are faster to use as CSR.
-SPARSE_BELOW = 0.12
 
 
 def _tasks(height: int, width: int) -> list[slice]:
     cells = min(max(height * width // 8, CELLS_PER_TASK[0]), CELLS_PER_TASK[1])
     return list(row_blocks(height, width, cells))
-
-
-def compact(rows: Matrix) -> Matrix:
-    """The same rows, as CSR if they are many and mostly zero."""
-    if sparse.issparse(rows) or rows.size < 2**17:
-        return rows
-    probe = rows[:: max(1, len(rows) // 64)]
-    if np.count_nonzero(probe) > SPARSE_BELOW * probe.size:
-        return rows
-    return to_csr(rows)
 
 
 def to_csr(rows: Matrix) -> Matrix:
@@ -41,7 +29,6 @@ def to_csr(rows: Matrix) -> Matrix:
 
 def in_memory(rows: Matrix) -> Scenarios:
     """A source for rows that were fetched from another one."""
-    rows = compact(rows)
     return SparseScenarios(rows) if sparse.issparse(rows) else DenseScenarios(rows)
 
 

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import HealthCheck, reject, settings
+from hypothesis import HealthCheck, Phase, reject, settings
 from models import worst_breach
 from recipes import forcing
 
@@ -24,6 +24,7 @@ def seeded(examples):
         max_examples=longer or examples,
         derandomize=not longer,
         database=None,
+        phases=[Phase.generate],  # Cases are small already, and shrinking takes minutes.
         deadline=None,
         suppress_health_check=list(HealthCheck),
     )
@@ -88,7 +89,7 @@ def assert_claims_hold(instance):
             instance.sense * b / unit <= best + slack for b in proved if b is not None
         )
     else:
-        assert strict.status == "infeasible" or result.status == "locally_optimal"
+        assert strict.status == "infeasible" or result.status == "locally_optimal", result
 
 
 def _slack(z):

@@ -38,7 +38,6 @@ EARLY_FINISH = {
     "finish.pace.Pace.is_too_slow": lambda self, *costs: (
         self._least_violations.append(1) or 1
     ),
-    "finish.switch.SLIGHT": -1,
     "finish.plan.MARGIN": 0,
     "finish.guess.free_columns.SPARE": 0,
     "finish.band.FEWEST_ADMITTED": 1,

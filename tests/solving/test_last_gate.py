@@ -1,6 +1,7 @@
 """No point is called optimal or feasible unless the user's whole model accepts it."""
 
 import itertools
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -19,6 +20,7 @@ from models import (
 from pyomo.contrib import appsi
 
 from pyomo_cvarcut import InputError, frontier, solve
+from pyomo_cvarcut._component.block_arrays import BlockArrays
 
 BOOK = long_only(100, 4)
 BOOK.limit *= 1.15
@@ -253,8 +255,10 @@ def test_a_steep_convex_term_does_not_hide_a_shallow_saddle():
 def test_a_limit_on_the_edge_of_reach_with_a_row_per_scenario():
     """HiGHS calls this master neither feasible nor infeasible."""
     m = BOOK.model(limit=BOOK.least_risk() * (1 - 5e-7))
-    target = "pyomo_cvarcut._engine.finish.switch.FinishSwitch.is_due_at_once"
-    with patch(target, return_value=True):
+    limit_of = BlockArrays.limit
+    with patch.object(
+        BlockArrays, "limit", lambda *given: replace(limit_of(*given), explicit=True)
+    ):
         assert solve(m).status == "optimal" and BOOK.is_feasible(m)
 
 

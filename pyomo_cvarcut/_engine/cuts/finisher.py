@@ -63,12 +63,8 @@ class Finisher:
         if (switch := self._watch_cuts(earlier)) is None:
             return
         is_plain = problem.program.squares is None and len(problem.limits) == 1
-        if switch.is_due_at_once(waiting := self._waiting()):
-            self._switch = None
-            for limit in waiting:
-                self.add(whole_band(limit))
-        elif earlier is not None and is_plain and problem.program.width <= NARROW:
-            self._plan(switch, waiting, (earlier, earlier), None, box)
+        if earlier is not None and is_plain and problem.program.width <= NARROW:
+            self._plan(switch, self._waiting(), (earlier, earlier), None, box)
 
     def resume(self, kept: KeptMaster, earlier: Vector | None) -> None:
         """On a master that was kept, and now stands for this problem."""

@@ -13,7 +13,6 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector, uneven_shares
 from pyomo_cvarcut._engine.master.hinge_rows import Base, Differences, Hinges
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.ranking import worst_first
-from pyomo_cvarcut._scenarios.dense import compact
 
 #: However many scenarios are misplaced, a round admits only this many per position.
 ADMITTED_PER_POSITION = 1
@@ -113,7 +112,7 @@ class Band:
         places = np.where(both >= 0, np.searchsorted(used, both), -1)
         pieces = Differences(*places.reshape(2, -1))
         matrix, constants = self.risk.fetch(used)
-        matrix, shares = compact(matrix), uneven_shares(len(used))
+        shares = uneven_shares(len(used))
         self.witnesses.append(Cut(used, shares, shares @ matrix, 0.0))
         return Hinges(
             matrix=pieces.of(matrix),

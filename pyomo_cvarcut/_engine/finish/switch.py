@@ -48,9 +48,6 @@ FEWEST_CELLS = 1e5
 #: A band without a guess has to be mended, for this multiple of its cost and passes.
 MENDING = 2.5
 MENDING_PASSES = 6
-#: Cuts are not worth trying if all hinges add at most this share to so costly a master.
-SLIGHT = 1.0
-LARGE_PROGRAM = 0.03
 #: A guess can fail, so it has to look cheaper by this factor, and may overrun by it.
 MARGIN_OF_GUESS = 1.5
 #: On several sparse limits it takes longer still, while their bands are mended soon.
@@ -118,11 +115,6 @@ class FinishSwitch:
         """Of solving the master with a broad band for each limit."""
         hinges = [broad_size(limit) for limit in limits]
         return self._cost_with(limits, hinges, np.divide(hinges, 2))
-
-    def is_due_at_once(self, limits: list[Limit]) -> bool:
-        """Whether the program is so large that all the limits' hinges hardly matter."""
-        bare = self._master_cost(self._size([], []))
-        return bare > LARGE_PROGRAM and self._whole_cost(limits) <= (1 + SLIGHT) * bare
 
     def is_due(
         self,
