@@ -4,11 +4,11 @@ import argparse
 import re
 import shlex
 import sys
-from pathlib import Path
 
-from benchmarks import machine
+from benchmarks import machine, report, results
 from benchmarks.bench import Bench
 from benchmarks.suites import (
+    accelerators,
     again,
     families,
     integers,
@@ -32,6 +32,7 @@ SUITES = {
     "again": again,
     "measures": measures,
     "quantiles": quantiles,
+    "accelerators": accelerators,
 }
 
 
@@ -43,33 +44,37 @@ def main(arguments: list[str]) -> None:
         "--seeds",
         type=int,
         nargs="+",
-        default=[0, 1],
-        help="default 0 1; targets, paper and large use the first alone",
+        default=[0],
+        help="default 0; targets, paper and large use the first alone",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')
     add("--quick", action="store_true", help="small sizes, to try the harness")
-    add("--plot", type=Path, metavar="PATH", help="where families saves its plot")
+    add("--save", action="store_true", help=f"record in {results.FILE.name}")
     options = parser.parse_args(arguments)
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
     if options.cap is not None and options.cap <= 0:
         parser.error("--cap must be positive")
-    if options.plot and not options.plot.parent.is_dir():
-        parser.error(f"--plot: there is no directory {options.plot.parent}")
+    if options.save and (options.quick or options.only):
+        parser.error("--save records whole suites, so not with --quick or --only")
     try:
         re.compile(options.only)
     except re.error as error:
         parser.error(f"--only: {error}")
 
-    print(machine.describe())
-    print(f"- Command: `{shlex.join(['python', '-m', 'benchmarks', *arguments])}`")
+    command = shlex.join(["python", "-m", "benchmarks", *arguments])
+    about = machine.describe() | {"Command": command}
+    print(*(f"- {name}: {text}" for name, text in about.items()), sep="\n")
     if options.quick:
         print("- Quick run: the targets do not apply at these sizes")
     sys.stdout.flush()
-    bench = Bench(options.seeds, options.cap, options.only, options.quick, options.plot)
+    bench = Bench(options.seeds, options.cap, options.only, options.quick)
     for name in options.suites or SUITES:
         SUITES[name].run(bench)
+        tables = report.take_tables()
+        if options.save:
+            results.save(results.FILE, name, about | {"tables": tables})
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from benchmarks.contenders import Contender
 from benchmarks.measure import Measurement, measure
@@ -17,7 +16,6 @@ class Bench:
     cap: float | None = None  # replaces the caps that the suites choose
     only: str = ""
     quick: bool = False
-    plot: Path | None = None
     _finished: dict[tuple[Contender, Problem], Measurement] = field(
         default_factory=dict
     )

@@ -1,6 +1,6 @@
 """A portfolio problem as plain data, and its risk computed without the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,18 @@ class Case:
     def net_losses(self) -> Array:
         """The losses less the premium, for peers that take no offset."""
         return self.losses if self.premium is None else self.losses - self.premium
+
+    def scaled(self, unit: float | None = None, top_profit: float = 1.0) -> "Case":
+        """In units that suit a solver: by default, a typical loss is 1."""
+        sample = self.losses[:1000]
+        unit = unit or float(abs(sample).sum() / np.count_nonzero(sample))
+        return replace(
+            self,
+            losses=self.losses / unit,
+            profit=top_profit * self.profit / abs(self.profit).max(),
+            limit=None if self.limit is None else self.limit / unit,
+            premium=None if self.premium is None else self.premium / unit,
+        )
 
     def risk(self, positions: Array) -> float:
         gross = tail_mean(np.asarray(self.losses @ positions), self.tail_size)

@@ -9,13 +9,20 @@ from benchmarks.case import Array, Case
 INF = highspy.kHighsInf
 
 
+def quiet() -> highspy.Highs:
+    """Without presolve, which finds nothing to remove here and takes long to see so."""
+    lp = highspy.Highs()
+    lp.silent()
+    lp.setOptionValue("presolve", "off")
+    return lp
+
+
 def portfolio(case: Case, unit: float = 1.0) -> highspy.Highs:
     """A minimisation over the positions and one more column: the risk, in `unit`s."""
     if case.max_names is not None:
         raise NotImplementedError("only the Pyomo models limit the number of names")
     n = case.instruments
-    lp = highspy.Highs()
-    lp.silent()
+    lp = quiet()
     lp.addVars(n, np.full(n, case.lower), np.full(n, case.upper))
     if case.limit is None:
         lp.addVar(-INF, INF)

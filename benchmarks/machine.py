@@ -13,14 +13,14 @@ PACKAGES = (
 )
 
 
-def describe() -> str:
+def describe() -> dict[str, str]:
     memory = psutil.virtual_memory().total / 2**30
+    python = platform.python_version()
     versions = ", ".join(f"{name} {_version(name)}" for name in PACKAGES.split())
-    return (
-        f"- Hardware: {_processor()}, {_cores()} cores, {memory:.0f} GiB\n"
-        f"- Software: {platform.system()}, Python {platform.python_version()}, "
-        f"{versions}"
-    )
+    return {
+        "Hardware": f"{_processor()}, {_cores()} cores, {memory:.0f} GiB",
+        "Software": f"{platform.system()}, Python {python}, {versions}",
+    }
 
 
 def _cores() -> int | None:

@@ -49,7 +49,7 @@ class Measurement:
 def measure(
     contender: Contender, problem: Problem, cap: float, certify: bool = False
 ) -> Measurement:
-    """Model building is on the clock; imports, data, a warm-up and checks are not."""
+    """Model building is on the clock; imports, data, its units and checks are not."""
     context = _context()
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_child, args=(sender, contender, problem, certify))
@@ -114,8 +114,11 @@ def _run(
 ) -> Measurement:
     """Tell `_watch` the resident memory as the first run starts, and as it ends."""
     solve = contender.load()
-    (contender.stand_in or contender).load()(problem.warm_up().build())
+    (contender.stand_in or contender).load()(
+        contender.prepare(problem.warm_up().build())
+    )
     case = problem.build()
+    given = contender.prepare(case)
     _release_free_memory()
     process = psutil.Process()
     times: list[float] = []
@@ -124,7 +127,7 @@ def _run(
         if not times:
             sender.send((process.memory_info().rss, _bytes(getattr(case, "losses", 0))))
         start = perf_counter()
-        answer = solve(case)
+        answer = solve(given)
         times.append(perf_counter() - start)
         if len(times) == 1:
             sender.send(process.memory_info().rss)

@@ -1,20 +1,37 @@
 """Markdown tables, printed a row at a time, and the formats of their cells."""
 
+from typing import Any
+
 from benchmarks.measure import Measurement
+
+_printed: list[dict[str, Any]] = []
 
 
 class Table:
     """Prints its heading with its first row, so a filtered-out table leaves nothing."""
 
     def __init__(self, title: str, note: str, *columns: str) -> None:
-        rule = ["---"] * len(columns)
-        self._heading = (
-            f"\n### {title}\n\n{note}\n\n{_line(*columns)}\n{_line(*rule)}\n"
+        self._title, self._note, self._columns = title, note, columns
+        self._rows: list[dict[str, Any]] = []
+
+    def row(self, *cells: object, **unprinted: object) -> None:
+        """The data file gets the ``unprinted`` values too."""
+        if not self._rows:
+            head, rule = _line(*self._columns), _line(*["---"] * len(self._columns))
+            print(f"\n### {self._title}\n\n{self._note}\n\n{head}\n{rule}")
+            _printed.append(
+                {"title": self._title, "note": self._note, "rows": self._rows}
+            )
+        print(_line(*cells), flush=True)
+        self._rows.append(
+            dict(zip(self._columns, map(str, cells), strict=True)) | unprinted
         )
 
-    def row(self, *cells: object) -> None:
-        print(self._heading + _line(*cells), flush=True)
-        self._heading = ""
+
+def take_tables() -> list[dict[str, Any]]:
+    """Those that were printed since the last call."""
+    tables, _printed[:] = _printed[:], []
+    return tables
 
 
 def duration(run: Measurement) -> str:

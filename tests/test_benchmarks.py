@@ -1,14 +1,16 @@
 """The benchmark harness at tiny sizes: its data, its checks and its own contenders."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 
-from benchmarks import checks, families
+from benchmarks import checks, families, results
 from benchmarks.answer import Answer
 from benchmarks.case import Case, tail_mean
 from benchmarks.contenders import (
+    DUAL,
     PAPER_LOOP,
     PYOMO,
     PYOMO_TWO_STAGE,
@@ -17,7 +19,7 @@ from benchmarks.contenders import (
 )
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import integers, rules
+from benchmarks.suites import accelerators, integers, rules
 from benchmarks.two_stage import newsvendor
 
 TWO_CHUNKS = families.CHUNK_ROWS + 50
@@ -59,7 +61,7 @@ def test_score_reports_each_violation() -> None:
     assert not checks.score(one_name, Answer(np.array([0.5, 0.5]))).feasible
 
 
-@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, PYOMO])
+@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, DUAL, PYOMO])
 @pytest.mark.parametrize(
     "case",
     [
@@ -71,13 +73,13 @@ def test_score_reports_each_violation() -> None:
     ],
 )
 def test_contenders_reach_the_bound(contender: Contender, case: Case) -> None:
-    answer = contender.load()(case)
+    answer = contender.load()(contender.prepare(case))
     score = checks.score(case, answer)
     assert score.feasible
     assert abs(score.error(checks.objective_bound(case, answer.positions))) < 1e-4
 
 
-@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, PYOMO])
+@pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, DUAL, PYOMO])
 def test_contenders_report_an_unreachable_limit(contender: Contender) -> None:
     case = replace(families.long_only(100, 5, 0), limit=1e-4)
     assert contender.load()(case).positions is None
@@ -110,3 +112,18 @@ def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
 def test_the_books_solve(row) -> None:
     _, family, height, *_ = row
     assert ours(family(min(height // 10, 300), 30, 0), 60) is not None
+
+
+def test_every_switch_names_something_in_the_package() -> None:
+    works = accelerators._works(shrink=20)
+    targets = {name for w in works for each in w.switches.values() for name in each}
+    assert len(targets) > 20
+    for target in targets:
+        resolve_name(f"pyomo_cvarcut.{target}")
+
+
+def test_a_record_replaces_only_its_own_suite(tmp_path) -> None:
+    for suite, number in ("paper", 1), ("race", 2), ("paper", 3):
+        results.save(tmp_path / "results.json", suite, {"tables": [number]})
+    found = results.load(tmp_path / "results.json")
+    assert found == {"paper": {"tables": [3]}, "race": {"tables": [2]}}

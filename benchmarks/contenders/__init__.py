@@ -16,6 +16,11 @@ class Contender:
     arguments: tuple[Any, ...] = ()
     stand_in: "Contender | None" = None  # for the warm-up, if even a tiny solve is slow
 
+    def prepare(self, case: Any) -> Any:
+        """The case in the units that suit it, as a careful user would have the data."""
+        module = import_module(f"{__name__}.{self.module}")
+        return getattr(module, "prepare", lambda given: given)(case)
+
     def load(self) -> Callable[[Any], Answer]:
         function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
         return lambda case: function(case, *self.arguments)
@@ -27,6 +32,7 @@ OURS_TWO_STAGE = Contender("cvarcut", "ours", "solve_two_stage")
 OURS_FRONTIER_9 = Contender("cvarcut", "ours", "frontier", (9,))
 PAPER_LOOP = Contender("paper's loop, highspy", "highs_loop")
 REFORMULATION = Contender("reformulation, highspy", "highs_reformulation")
+DUAL = Contender("its dual, highspy", "highs_dual")
 PYOMO = Contender("reformulation, Pyomo", "pyomo_reformulation")
 PYOMO_TWO_STAGE = Contender(PYOMO.name, "pyomo_reformulation", "solve_two_stage")
 CVXPY = Contender("CVXPY, Clarabel", "peer_cvxpy")

@@ -1,8 +1,13 @@
-"""The Rockafellar-Uryasev reformulation, handed to HiGHS as one matrix."""
+"""The Rockafellar-Uryasev reformulation, handed to HiGHS as one matrix.
+
+On every family, its simplex method was faster than its interior-point method.
+"""
 
 from benchmarks import highs
 from benchmarks.answer import Answer
 from benchmarks.case import Case
+
+prepare = Case.scaled
 
 
 def solve(case: Case) -> Answer:

@@ -8,6 +8,13 @@ from benchmarks.answer import TOLERANCE, Answer
 from benchmarks.case import Case
 
 
+def prepare(case: Case) -> Case:
+    """Of five choices of units, these gave it the smallest errors."""
+    if case.limit is None or case.premium is not None:
+        return case.scaled()
+    return case.scaled(abs(case.limit), top_profit=0.1)
+
+
 def solve(case: Case, settings: cvqp.Settings | None = None) -> Answer:
     n = case.instruments
     rows = np.eye(n)

@@ -1,9 +1,11 @@
-"""The reformulation in CVXPY, solved by Clarabel at its defaults."""
+"""The reformulation in CVXPY, on Clarabel with its faster factorisation."""
 
 import cvxpy as cp
 
 from benchmarks.answer import Answer
 from benchmarks.case import Case
+
+prepare = Case.scaled
 
 
 def solve(case: Case) -> Answer:
@@ -18,7 +20,7 @@ def solve(case: Case) -> Answer:
     else:
         constraints.append(risk <= case.limit)
         problem = cp.Problem(cp.Maximize(case.profit @ x), constraints)
-    problem.solve(solver=cp.CLARABEL)
+    problem.solve(solver=cp.CLARABEL, direct_solve_method="qdldl")
     if x.value is None and problem.status != cp.INFEASIBLE:
         raise RuntimeError(f"Clarabel: {problem.status}")
     return Answer(x.value)

@@ -6,6 +6,8 @@ from fortitudo.tech import MeanCVaR
 from benchmarks.answer import Answer
 from benchmarks.case import Case
 
+prepare = Case.scaled
+
 
 def solve(case: Case) -> Answer:
     if case.limit is not None:

@@ -1,10 +1,13 @@
-"""skfolio's MeanRisk, on its default solver."""
+"""skfolio's MeanRisk, on Clarabel with `qdldl`."""
 
+import numpy as np
 from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk, ObjectiveFunction
 
 from benchmarks.answer import Answer
 from benchmarks.case import Case
+
+prepare = Case.scaled
 
 
 def solve(case: Case) -> Answer:
@@ -18,5 +21,9 @@ def solve(case: Case) -> Answer:
         min_weights=case.lower,
         max_weights=case.upper,
         budget=case.budget,
+        solver_params={"direct_solve_method": "qdldl"},
     )
-    return Answer(model.fit(-case.net_losses()).weights_)
+    # It refuses columns without variance, as of treaties that no year has hit.
+    varies, positions = np.ptp(case.losses, axis=0) > 0, np.zeros(case.instruments)
+    positions[varies] = model.fit(-case.net_losses()[:, varies]).weights_
+    return Answer(positions)

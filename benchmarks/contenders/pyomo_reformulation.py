@@ -11,6 +11,10 @@ from benchmarks.contenders.pyomo_models import dot, newsvendor, portfolio, value
 from benchmarks.two_stage import Newsvendor
 
 
+def prepare(case: Case | Newsvendor) -> Case | Newsvendor:
+    return case.scaled() if isinstance(case, Case) else case
+
+
 def solve(case: Case) -> Answer:
     m = portfolio(case)
     x = list(m.x.values())
@@ -38,8 +42,10 @@ def _cvar(
 
 
 def _solve(m: pyo.ConcreteModel) -> Answer:
+    is_plain = m.component("held") is None and m.component("rush") is None
+    options = {"mip_rel_gap": MIP_GAP, "presolve": "off" if is_plain else "choose"}
     results = pyo.SolverFactory("appsi_highs").solve(
-        m, load_solutions=False, options={"mip_rel_gap": MIP_GAP}
+        m, load_solutions=False, options=options
     )
     if results.solver.termination_condition == pyo.TerminationCondition.infeasible:
         return Answer(None)

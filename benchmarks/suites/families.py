@@ -13,7 +13,15 @@ from benchmarks.problem import Family, Problem
 CAP = 10
 # Below about 100 instruments the long-short limit is out of reach on some seeds.
 SIZES = ((1_000, 100), (10_000, 200), (100_000, 200))
-PEERS = (c.PAPER_LOOP, c.REFORMULATION, c.CVXPY, c.SKFOLIO, c.CVQP, c.CVQP_TIGHT)
+PEERS = (
+    c.PAPER_LOOP,
+    c.REFORMULATION,
+    c.DUAL,
+    c.CVXPY,
+    c.SKFOLIO,
+    c.CVQP,
+    c.CVQP_TIGHT,
+)
 FIELD = {
     paper: PEERS,
     long_only: PEERS,
@@ -22,20 +30,13 @@ FIELD = {
     least_cvar: (*PEERS, c.FORTITUDO),  # the one problem that fortitudo.tech can state
 }
 
-Summaries = dict[tuple[Problem, c.Contender], Measurement]
-
 
 def run(bench: Bench) -> None:
-    summaries: Summaries = {}
     for family, peers in FIELD.items():
-        summaries |= _family(bench, family, peers)
-    if bench.plot and summaries:
-        from benchmarks.plot import save_plot
-
-        save_plot(summaries, bench.plot)
+        _family(bench, family, peers)
 
 
-def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> Summaries:
+def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> None:
     problems = [bench.problem(family, *size) for size in SIZES]
     table = report.Table(
         f"Family: {problems[0].family_name}",
@@ -46,7 +47,6 @@ def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> Sum
         *("Size", "Contender", "Time", "Extra memory", "Objective error"),
         *("Over the limit", "Outside bounds"),
     )
-    summaries: Summaries = {}
     capped = set()
     for problem in filter(bench.wants, dict.fromkeys(problems)):
         bounds: dict[int, float | None] = {}
@@ -54,7 +54,7 @@ def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> Sum
             runs = _runs(bench, contender, problem)
             if contender is c.OURS:
                 bounds = {seed: run.bound for seed, run in runs.items()}
-            summary = summaries[problem, contender] = _summary(list(runs.values()))
+            summary = _summary(list(runs.values()))
             if summary.status == "time cap":
                 capped.add(contender)
             errors = [
@@ -70,8 +70,11 @@ def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> Sum
                 report.small(max(errors, key=abs, default=None)),
                 report.small(summary.score and summary.score.limit_violation),
                 report.small(summary.score and summary.score.bound_violation),
+                family=problem.family_name,
+                status=summary.status,
+                seconds=summary.seconds if summary.seconds > 0 else None,
+                is_inexact=bool(summary.score and not summary.score.feasible),
             )
-    return summaries
 
 
 def _runs(

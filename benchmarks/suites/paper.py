@@ -2,11 +2,18 @@
 
 from benchmarks import report, verdicts
 from benchmarks.bench import Bench
-from benchmarks.contenders import OURS, OURS_PAPER, PYOMO
+from benchmarks.contenders import (
+    DUAL,
+    OURS,
+    OURS_PAPER,
+    PAPER_LOOP,
+    PYOMO,
+    REFORMULATION,
+)
 from benchmarks.families import paper
-from benchmarks.problem import Problem
 
 CAP = 300
+RIVALS = (PYOMO, REFORMULATION, DUAL)
 PUBLISHED_ITERATIONS = {
     (1_000, 100): 4,
     (10_000, 200): 14,
@@ -45,7 +52,9 @@ def _sizes(bench: Bench) -> None:
                 ("published", published, n, 2 * n + published),
             ):
                 table.row(problem.size, method, *(f"{c:,}" for c in counts), "-", "-")
-        for contender in OURS_PAPER, OURS:
+        # The largest takes minutes, and the targets need that loop's time anyway.
+        is_largest = size == max(PUBLISHED_ITERATIONS)
+        for contender in PAPER_LOOP if is_largest else OURS_PAPER, OURS:
             run = bench.measure(contender, problem, CAP)
             n, cuts = problem.instruments, run.counts.get("cuts")
             table.row(
@@ -62,29 +71,24 @@ def _sizes(bench: Bench) -> None:
 def _speed_ups(bench: Bench) -> None:
     table = report.Table(
         "Speed-up over the reformulation",
-        "The reformulation is written in Pyomo and solved by appsi_highs. Each cell "
-        "has our factor, the published one in brackets, and the two times.",
-        "Scenarios",
-        *(
-            f"{bench.problem(paper, 1, n).instruments:,} instruments"
-            for n in INSTRUMENTS
-        ),
+        "Most of the time in Pyomo goes to building the model. The verdict holds the "
+        "published factor against the reformulation on highspy, which builds none.",
+        *("Size", "cvarcut", *(rival.name for rival in RIVALS), "Published", "Verdict"),
     )
     for scenarios, factors in PUBLISHED_SPEED_UPS.items():
-        problems = [bench.problem(paper, scenarios, n) for n in INSTRUMENTS]
-        if any(map(bench.wants, problems)):
-            cells = [
-                _cell(bench, problem, factor) if bench.wants(problem) else "-"
-                for problem, factor in zip(problems, factors, strict=True)
-            ]
-            table.row(f"{problems[0].scenarios:,}", *cells)
-
-
-def _cell(bench: Bench, problem: Problem, published: int) -> str:
-    ours = bench.measure(OURS, problem, CAP)
-    other = bench.measure(PYOMO, problem, CAP)
-    verdict = verdicts.against(ours, other, other.seconds > published * ours.seconds)
-    return (
-        f"**{report.ratio(other, ours)}** ({published}x) {verdict}<br>"
-        f"{report.duration(other)} / {report.duration(ours)}"
-    )
+        for instruments, published in zip(INSTRUMENTS, factors, strict=True):
+            if not bench.wants(problem := bench.problem(paper, scenarios, instruments)):
+                continue
+            ours = bench.measure(OURS, problem, CAP)
+            runs = {rival: bench.measure(rival, problem, CAP) for rival in RIVALS}
+            raw = runs[REFORMULATION]
+            table.row(
+                problem.size,
+                report.duration(ours),
+                *(
+                    f"{report.duration(r)}, {report.ratio(r, ours)}"
+                    for r in runs.values()
+                ),
+                f"{published}x",
+                verdicts.against(ours, raw, raw.seconds > published * ours.seconds),
+            )

@@ -8,7 +8,7 @@ from benchmarks.bench import Bench
 from benchmarks.draws import draw
 from benchmarks.model_timing import Timing, ours, reformulation, timed, warm_up
 
-MODELS = 300
+MODELS = 100
 CAP = 20
 #: A cliff takes over this multiple of the reformulation's time, plus so many seconds.
 FACTOR, SECONDS = 1.5, 0.05

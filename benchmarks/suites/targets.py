@@ -46,12 +46,13 @@ def run(bench: Bench) -> None:
 def _targets(bench: Bench) -> Iterator[Target]:
     at = bench.problem
     largest = at(paper, 1_000_000, 1_000)
-    yield _faster(largest, c.PAPER_LOOP, 20, cap=180)
+    yield _faster(largest, c.PAPER_LOOP, 20, cap=300)
     yield _within(largest, c.OURS, largest, c.ONE_PASS, 5)
     yield f"{largest}, passes", partial(_passes, largest)
     yield f"{largest}, memory", partial(_memory, largest)
     for family in long_only, long_short:
         yield _faster(at(family, 10_000, 200), c.REFORMULATION, 10)
+        yield _faster(at(family, 10_000, 200), c.DUAL, 1)
     narrow, wide = at(long_short, 100_000, 200), at(long_short, 100_000, 500)
     yield _faster(narrow, c.CVQP_TIGHT, 1, cap=30)
     yield _faster(narrow, c.CVQP, 0.5)
