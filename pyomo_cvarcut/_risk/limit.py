@@ -195,10 +195,11 @@ class Limit:
         """What to divide a row by, given its largest coefficient and its constant.
 
         Solvers ignore violations below about 1e-7, so the unit shrinks with the
-        violation that we allow. It stops before the coefficients get too large.
+        violation that we allow. It stops before the row's numbers get too large.
         """
         wanted = 1e6 * self.tolerance * scale
         if not largest:
             least = wanted if wanted < np.inf else self.unit
             return float(power_of_two(max(least, abs(constant)) or 1.0))
-        return float(power_of_two(min(max(wanted, 1e-6 * largest), largest)))
+        unit = min(max(wanted, 1e-6 * largest), largest)
+        return float(power_of_two(max(unit, 1e-12 * abs(constant))))

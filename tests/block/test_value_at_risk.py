@@ -352,3 +352,13 @@ def test_marginal_risks_are_slopes_for_positions_at_zero_too():
         (risk.value(x + 1e-7 * step) - risk.value(x)) / 1e-7 for step in np.eye(4)
     ]
     assert list(m.risk.marginal_risks()) == close(slopes)
+
+
+def test_a_gain_that_only_lowers_the_quantile_is_unbounded():
+    """CVaR rises with the position, so each tuned limit has an optimum."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(1), bounds=(0, None))
+    losses = np.array([[1.0], [-100.0], [-100.0], [-100.0]])
+    m.risk = VaRConstraint(positions=m.x, losses=losses, confidence=0.75, limit=1)
+    m.gain = pyo.Objective(expr=m.x[0], sense=pyo.maximize)
+    assert attempt(m).status == "unbounded"

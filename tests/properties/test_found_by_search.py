@@ -13,6 +13,8 @@ FOUND = {
     8614: "eight digits against a benchmark",
     9785: "a mean with probabilities that the solver drops",
     10404: "Newton steps that creep",
+    24375: "a cut whose slope is nothing beside its constant",
+    24537: "a master that Clarabel solves only with other regularisation",
 }
 
 

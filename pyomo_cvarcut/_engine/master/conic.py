@@ -32,6 +32,9 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"iterative_refinement_enable": False},
     {},
     {"equilibrate_enable": False, "max_step_fraction": 0.9},
+    {"static_regularization_constant": 1e-11},
+    {"static_regularization_constant": 1e-6},
+    {"iterative_refinement_max_iter": 50, "iterative_refinement_stop_ratio": 1.1},
     dict.fromkeys(
         ["reduced_tol_feas", "reduced_tol_gap_rel", "reduced_tol_gap_abs"], 1e-6
     ),

@@ -32,7 +32,8 @@ def tuned(problem: Problem, solves: Solves) -> Iterator[Vector]:
     """The CVaR limits are raised until the quantiles meet their own."""
     quantiles = problem.quantiles
     plain = {limit: cvar_on_rest(limit, np.zeros(0, np.intp)) for limit in quantiles}
-    raises, z = np.zeros(len(quantiles)), None
+    raises = earlier_rooms = np.zeros(len(quantiles))
+    z = None
     for _ in range(MOST_TUNINGS):
         limits = {
             limit: replace(
@@ -53,6 +54,10 @@ def tuned(problem: Problem, solves: Solves) -> Iterator[Vector]:
         rooms = np.array([check.cap - check.risk for check in checks])
         if (abs(rooms) <= [TUNED * check.scale for check in checks]).all():
             return
+        # Where more CVaR only lowers the quantiles, the points would grow without end.
+        if (rooms > 2 * earlier_rooms).all() and (earlier_rooms > 0).all():
+            return
+        earlier_rooms = rooms
         risks = np.array(
             [plain[limit].check(z).risk - limit.cap.at(z) for limit in quantiles]
         )
