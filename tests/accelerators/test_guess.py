@@ -5,7 +5,9 @@ import pytest
 from books import Book, market
 from scipy import sparse
 
+from pyomo_cvarcut import solve
 from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.finish import switch
 from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
 from pyomo_cvarcut._engine.finish.guess.elimination import Elimination, dense_solver
 from pyomo_cvarcut._engine.finish.guess.fence import guess_within_fence
@@ -99,3 +101,17 @@ def test_it_skips_a_sample_that_does_not_fit_in_memory():
         thinned.side_effect = lambda risk, stride: risk
         assert guess(book, memory=1e6) is not None
     assert [call.args[1] for call in thinned.call_args_list] == [16]
+
+
+def test_a_start_that_only_seems_close_on_the_working_set_is_not_trusted():
+    book = Book(market(4_000, 80))
+    only_a_guess = switch.Costs(whole=np.inf, band=1.0, guess=1e-3)
+    with (
+        patch.object(switch.Pace, "least_violation", 1e-3),
+        patch.object(switch.FinishSwitch, "_costs", return_value=only_a_guess),
+        patch.object(switch, "guess_within_fence", wraps=guess_within_fence) as spy,
+    ):
+        solve(book.model)
+    problem, _, start, error, *_ = spy.call_args.args
+    risk = book.risk.value(problem.limits[0].positions(start))
+    assert error == pytest.approx(risk / book.risk.limit - 1) and error > 0.1

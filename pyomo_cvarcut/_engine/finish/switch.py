@@ -170,7 +170,9 @@ class FinishSwitch:
                 if _violations(problem, found.guess).max() < doubt:
                     start = found.guess.estimate.point
             costs = self._costs(limits, is_moving, doubt)._replace(cones=np.inf)
-        if costs.band == min(costs) < np.inf:
+        seems_close = self._earlier is None and error <= CLOSE
+        trusting = min(costs.band, costs.guess) if seems_close else costs.band
+        if trusting == min(costs) < np.inf:
             # The cuts may have converged on working sets that miss much of the tail.
             centre = Guess.at(problem, start)
             violations = _violations(problem, centre)
