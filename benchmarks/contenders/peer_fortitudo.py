@@ -1,12 +1,13 @@
-"""fortitudo.tech's Benders method. It minimises CVaR and cannot limit it."""
+"""fortitudo.tech's Benders method. It minimises CVaR and cannot limit it.
+
+It scales returns itself, and is slower on ones that have been scaled for it.
+"""
 
 import numpy as np
 from fortitudo.tech import MeanCVaR
 
-from benchmarks.answer import Answer
+from benchmarks.answer import TOLERANCE, Answer
 from benchmarks.case import Case
-
-prepare = Case.scaled
 
 
 def solve(case: Case) -> Answer:
@@ -32,5 +33,6 @@ def _optimiser(case: Case) -> MeanCVaR:
         G=rows,
         h=sides,
         alpha=case.confidence,
-        options={"demean": False},  # by default it measures deviation from the mean
+        # By default it measures deviation from the mean, and to more digits than we do.
+        options={"demean": False, "reltol": TOLERANCE},
     )

@@ -12,7 +12,8 @@ from benchmarks.two_stage import Newsvendor
 
 
 def prepare(case: Case | Newsvendor) -> Case | Newsvendor:
-    return case.scaled() if isinstance(case, Case) else case
+    """HiGHS branches faster on returns as they come."""
+    return case.scaled() if isinstance(case, Case) and not case.max_names else case
 
 
 def solve(case: Case) -> Answer:
