@@ -15,6 +15,8 @@ FOUND = {
     10404: "Newton steps that creep",
     24375: "a cut whose slope is nothing beside its constant",
     24537: "a master that Clarabel solves only with other regularisation",
+    27814: "a high price on a cut with a tiny coefficient",
+    28503: "an interior point's duals that only nearly make a cut",
 }
 
 

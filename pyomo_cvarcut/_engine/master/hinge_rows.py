@@ -15,6 +15,8 @@ from pyomo_cvarcut._risk.limit import Limit
 #: A cut is None where the duals were too inexact to make a valid one, and its rate is
 #: NaN where they were plainly wrong.
 Multipliers: TypeAlias = list[tuple[float, Cut | None]]
+#: The weights of a cut may be off by this much for a solver's tolerance alone.
+INEXACT = 1e-3
 
 
 class Base(NamedTuple):
@@ -80,6 +82,7 @@ class HingeRows:
             SparseRows.of(excess.coefficients[None] / unit),
             np.array([-excess.constant / unit]),
         )
+        self._on_thresholds = base.on_thresholds
         free = np.full(len(base.on_thresholds), -np.inf)
         self._thresholds = rows.add_columns(free, self._sum, base.on_thresholds)
         self._batches: list[tuple[Hinges, Indices, Indices]] = []
@@ -128,19 +131,43 @@ class HingeRows:
         if price <= 0:
             return []
         rows, weights = [self._base.rows], [self._base.weights]
-        for hinges, hinge_rows, _ in self._batches:
-            shares = duals[places(hinge_rows)] / price
+        shared = [
+            (h, np.clip(duals[places(hinge_rows)] / price, 0, h.weights[h.owners]))
+            for h, hinge_rows, _ in self._batches
+        ]
+        for hinges, shares in _evened(shared, self._on_thresholds):
             rows.append(hinges.rows)
-            shares = np.clip(shares, 0, hinges.weights[hinges.owners])
             weights.append(hinges.pieces.on_rows(shares, len(hinges.rows)))
         used, places_in_used = np.unique(np.concatenate(rows), return_inverse=True)
         total = sum_by(places_in_used, np.concatenate(weights))
         risk = self._limit.risk
         if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
             # Where cuts carry the limit's dual, what is left here is mostly noise.
-            is_wrong = error > 1e-3 and error * price > 1e-6
+            is_wrong = error > INEXACT and error * price > 1e-6
             return [(np.nan if is_wrong else price / self._unit, None)]
         return [(price / self._unit, risk.combine(used[total > 0], total[total > 0]))]
+
+
+def _evened(
+    shared: list[tuple[Hinges, Vector]], wanted: Vector
+) -> list[tuple[Hinges, Vector]]:
+    """Shrink the shares on one side of each threshold until they add up as they must.
+
+    A cut is valid only if they do, and an interior point's duals do so only nearly.
+    """
+    count = len(wanted)
+    up, down = np.zeros((2, count))
+    for hinges, shares in shared:
+        up += sum_by(hinges.levels, shares * (hinges.slopes > 0), count)
+        down += sum_by(hinges.levels, shares * (hinges.slopes < 0), count)
+    surplus = up - down - wanted
+    side = np.where(surplus > 0, up, down)
+    can_shrink = abs(surplus) < np.minimum(side, INEXACT)
+    parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
+    return [
+        (h, shares * (1 - np.maximum(0.0, h.slopes * parts[h.levels])))
+        for h, shares in shared
+    ]
 
 
 def _with_last_entries(

@@ -23,6 +23,8 @@ ROUNDING = 1e-7
 #: with reduced costs up to the second number put down to inexact duals.
 CONTRADICTION = 1e-4
 INEXACT = 1e-5
+#: A solver may drop a cut's coefficient up to this, and a high price magnifies that.
+DROPPED = 1e-9
 
 
 def prove(result: ScaledResult) -> ScaledResult:
@@ -63,7 +65,9 @@ def _is_refuted(problem: Problem, result: ScaledResult, below: LinearForm) -> bo
     if not duals.are_complete:
         return duals.are_wrong
     z = duals.point
-    distance = program.objective(z) - _least(below, program, z, INEXACT, 0.0)
+    prices = sum(map(duals.price, range(len(problem.limits))))
+    negligible = INEXACT + DROPPED * prices
+    distance = program.objective(z) - _least(below, program, z, negligible, 0.0)
     # The limits may be exceeded by their tolerance, and that has a price.
     bought = sum(
         duals.price(i) * limit.tolerance * limit.scale(z, limit.positions(z))
