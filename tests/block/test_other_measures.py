@@ -416,7 +416,8 @@ def test_against_skfolio_on_real_prices(kind, name):
     from skfolio.optimization import MeanRisk
 
     returns = load_sp500_dataset().pct_change()[-400:]
-    theirs = MeanRisk(risk_measure=skfolio.RiskMeasure[name.upper()]).fit(returns)
+    measure = skfolio.RiskMeasure[name.upper()]
+    theirs = MeanRisk(risk_measure=measure).fit(100 * returns)  # For its accuracy.
     least = getattr(theirs.predict(returns), name)
     m = pyo.ConcreteModel()
     m.x, m.level = pyo.Var(list(returns.columns), bounds=(0, 1)), pyo.Var()

@@ -162,7 +162,10 @@ def test_a_solver_that_ignores_the_rows_it_is_given(method):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself a signal")
-def test_ctrl_c_ends_a_long_integer_solve():
+def test_ctrl_c_ends_a_long_integer_solve(request):
+    # A shell starts its background jobs with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     # Market split problems are tiny, and take a solver hours.
     weights = np.random.default_rng(0).integers(0, 100, (6, 50))
     m = pyo.ConcreteModel()

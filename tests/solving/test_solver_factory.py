@@ -134,7 +134,8 @@ def test_master_options_that_share_a_name_with_ours(tmp_path):
     assert "IPM" in log.read_text().upper()
 
     solver = pyo.SolverFactory("cvarcut", solver=need("gurobi_direct"))
-    solver.solve(BOOK.model(), options={"method": 2, "LogFile": str(log)})
+    logging = {"LogFile": str(log), "OutputFlag": 1}
+    solver.solve(BOOK.model(), options={"method": 2, **logging})
     assert "Method  2" in log.read_text()
 
 
