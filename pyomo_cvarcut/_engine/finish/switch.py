@@ -50,7 +50,8 @@ MENDING = 2.5
 MENDING_PASSES = 6
 #: A guess can fail, so it has to look cheaper by this factor, and may overrun by it.
 MARGIN_OF_GUESS = 1.5
-#: On several sparse limits it takes longer still, while their bands are mended soon.
+#: On several sparse limits it takes longer still, and longer with each further one,
+#: while their bands are mended soon.
 MARGIN_IF_SPARSE = 3.0
 #: Or it may cost this share of what the simplex method would, if all positions moved.
 SHARE_OF_FALLBACK = 0.5
@@ -238,8 +239,8 @@ class FinishSwitch:
                 others=program.width - len(touching) + len(program.row_upper),
                 loose=int(is_loose.sum()),
             )
-        if len(limits) > 1 and all(map(_is_sparse, limits)):
-            guess *= MARGIN_IF_SPARSE
+        if _are_several_and_sparse(limits):
+            guess *= max(MARGIN_IF_SPARSE, len(limits) - 1)
         return Costs(self._whole_cost(limits), band, guess, cones)
 
     def _cost_of_cones(self, limits: list[Limit], free: list[int]) -> float:
@@ -270,8 +271,12 @@ class FinishSwitch:
         return Size(rows + count, columns + count, matrix.nnz + cells, count, 0)
 
 
-def _is_sparse(limit: Limit) -> bool:
-    return limit.survey.nonzeros_per_row < limit.risk.source.shape[1] / 2
+def _are_several_and_sparse(limits: list[Limit]) -> bool:
+    """The widest decides: without its loss-free years, a narrow limit looks dense."""
+    if len(limits) < 2:
+        return False
+    widest = max(limits, key=lambda limit: len(limit.columns))
+    return widest.survey.nonzeros_per_row < widest.risk.source.shape[1] / 2
 
 
 def _is_smooth(limit: Limit, free: int) -> bool:
