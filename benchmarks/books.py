@@ -157,6 +157,18 @@ def treaties(
     return m
 
 
+def one_zone(years: int, count: int, seed: int) -> Any:
+    """Treaties on two perils, stored dense, so most years tie at no loss."""
+    rng = np.random.default_rng(seed)
+    losses = treaty_losses(years, rng.integers(0, 2, count), rng).toarray()
+    m = _holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
+    limit = cvar(losses.sum(axis=1), return_period=100)
+    m.risk = CVaRConstraint(
+        positions=m.x, losses=losses, return_period=100, limit=limit
+    )
+    return m
+
+
 def desks(
     scenarios: int, assets: int, seed: int, count: int = 10, room: float = 1.0
 ) -> Any:

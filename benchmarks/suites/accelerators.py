@@ -54,11 +54,16 @@ def run(bench: Bench) -> None:
     )
     warm_up()
     for work in _works(20 if bench.quick else 1):
-        for name, values in work.switches.items():
-            if bench.wants(f"{name}, {work.label}"):
-                pairs = [_with_and_without(work, values, seed) for seed in bench.seeds]
-                table.row(name, work.label, *_cells(work, pairs))
-        _case.cache_clear()
+        pairs: dict[str, list[list[float]]] = {
+            name: [] for name in work.switches if bench.wants(f"{name}, {work.label}")
+        }
+        for seed in bench.seeds:
+            for name, own in pairs.items():
+                own.append(_with_and_without(work, work.switches[name], seed))
+            # Two of the largest cases would not fit in memory.
+            _case.cache_clear()
+        for name, own in pairs.items():
+            table.row(name, work.label, *_cells(work, own))
 
 
 def _with_and_without(work: Work, values: dict[str, Any], seed: int) -> list[float]:
@@ -146,8 +151,10 @@ def _works(shrink: int) -> Iterator[Work]:
         "first working set": {CUTS + "separator.Separator.prime": nothing},
         "cuts by difference": {CUTS + "working_set.INCREMENTAL_CELLS": np.inf},
         "products by difference": {CUTS + "working_set.NEARBY_CELLS": np.inf},
-        "mean of the last points": {CUTS + "stabiliser.NEARLY": 0},
         "threads": {"_parallel._shared": map},
+    })  # fmt: skip
+    yield of_family(families.paper, 1_000_000, 1000, {
+        "mean of the last points": {CUTS + "stabiliser.NEARLY": 0},
     })  # fmt: skip
     yield of_family(families.long_only, 100_000, 200, {
         "cuts at the average": {CUTS + "stabiliser.Stabiliser.advance": _at_the_point},
@@ -168,10 +175,12 @@ def _works(shrink: int) -> Iterator[Work]:
         "held trades": {GUESS + "bundles.MOST_ENTRIES": 0},
     })  # fmt: skip
     yield of_book("41 limits", partial(books.treaties, zones=40), 100_000, 1000, {
-        "slack limits rest": {CUTS + "separator.Separator.rest": nothing},
         "loss-free years left out": {"_risk.function.MOSTLY_FILLED": -1},
     })  # fmt: skip
-    yield of_book("treaties", books.treaties, 1_000_000, 100, {
+    yield of_book("20 desks", partial(books.desks, count=20, room=2), 20_000, 200, {
+        "slack limits rest": {CUTS + "separator.Separator.rest": nothing},
+    })  # fmt: skip
+    yield of_book("one zone", books.one_zone, 500_000, 40, {
         "selection by sample": {"_risk.ranking.FEW_VALUES": np.inf},
     })  # fmt: skip
     yield of_book("market impact", books.market_impact, 5000, 500, {
