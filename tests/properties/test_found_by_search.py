@@ -17,6 +17,7 @@ FOUND = {
     24537: "a master that Clarabel solves only with other regularisation",
     27814: "a high price on a cut with a tiny coefficient",
     28503: "an interior point's duals that only nearly make a cut",
+    35288: "the rounding of a large cost on a free position",
 }
 
 

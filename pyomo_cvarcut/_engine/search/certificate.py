@@ -17,7 +17,8 @@ from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.limit import LinearForm
 
-#: On a variable without a bound, a reduced cost up to this counts as rounding.
+#: On a variable without a bound, a reduced cost up to this counts as rounding, and so
+#: does this share of a large cost.
 ROUNDING = 1e-7
 #: To overrule a solver, the objective must be this share of its terms from the bound,
 #: with reduced costs up to the second number put down to inexact duals.
@@ -36,7 +37,9 @@ def prove(result: ScaledResult) -> ScaledResult:
     convex = result.relaxation if problem.quantiles else result
     if program.nonlinear is None and convex is not None and convex.duals is not None:
         below = lagrangian(convex.problem, convex.duals, from_data=True)
-        bound = _least(below, program, convex.duals.point, ROUNDING, 1e6)
+        point = convex.duals.point
+        rounding = ROUNDING * np.maximum(1.0, abs(program.gradient(point)))
+        bound = _least(below, program, point, rounding, 1e6)
         is_refuted = _is_refuted(convex.problem, convex, below)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in result.checks]
@@ -135,7 +138,11 @@ def _recomputed(
 
 
 def _least(
-    below: LinearForm, program: Program, z: Vector, negligible: float, far: float
+    below: LinearForm,
+    program: Program,
+    z: Vector,
+    negligible: Vector | float,
+    far: float,
 ) -> float:
     """The least value within the bounds.
 
