@@ -18,6 +18,7 @@ FOUND = {
     27814: "a high price on a cut with a tiny coefficient",
     28503: "an interior point's duals that only nearly make a cut",
     35288: "the rounding of a large cost on a free position",
+    40513: "prices below SCIP's own tolerance",
 }
 
 

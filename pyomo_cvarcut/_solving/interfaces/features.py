@@ -36,7 +36,12 @@ FEATURES = {
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
     "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
-    "scip": Features(("limits/time",), gap_options=("limits/gap",)),
+    # It would overlook the small price of a scenario whose losses are large.
+    "scip": Features(
+        ("limits/time",),
+        gap_options=("limits/gap",),
+        safe_options={"numerics/dualfeastol": 1e-9},
+    ),
     "mosek": Features(
         ("dparam.optimizer_max_time",), gap_options=("dparam.mio_tol_rel_gap",)
     ),
