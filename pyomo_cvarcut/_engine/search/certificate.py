@@ -17,14 +17,15 @@ from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.limit import LinearForm
 
-#: On a variable without a bound, a reduced cost up to this counts as rounding, and so
-#: does this share of a large cost.
+#: On a variable without a bound, a reduced cost up to this counts as rounding. Here and
+#: for INEXACT, it is a share of the variable's cost if that is above 1.
 ROUNDING = 1e-7
 #: To overrule a solver, the objective must be this share of its terms from the bound,
 #: with reduced costs up to the second number put down to inexact duals.
 CONTRADICTION = 1e-4
 INEXACT = 1e-5
 #: A solver may drop a cut's coefficient up to this, and a high price magnifies that.
+#: Its duals may also be off by this share of the largest cost.
 DROPPED = 1e-9
 
 
@@ -69,14 +70,16 @@ def _is_refuted(problem: Problem, result: ScaledResult, below: LinearForm) -> bo
         return duals.are_wrong
     z = duals.point
     prices = sum(map(duals.price, range(len(problem.limits))))
-    negligible = INEXACT + DROPPED * prices
+    costs = abs(program.gradient(z))
+    negligible = INEXACT * np.maximum(1.0, costs)
+    negligible += DROPPED * (prices + costs.max(initial=0))
     distance = program.objective(z) - _least(below, program, z, negligible, 0.0)
     # The limits may be exceeded by their tolerance, and that has a price.
     bought = sum(
         duals.price(i) * limit.tolerance * limit.scale(z, limit.positions(z))
         for i, limit in enumerate(problem.limits)
     )
-    size = abs(program.gradient(z)) @ abs(z) + 1e-2
+    size = costs @ abs(z) + 1e-2
     return bool(abs(distance) > CONTRADICTION * size + bought)
 
 
@@ -93,26 +96,28 @@ def lagrangian(
     rows = np.where(np.isfinite(sides), np.nan_to_num(duals.rows), 0.0)
     constant = program.objective(z) - slope @ z + rows @ np.where(rows != 0, sides, 0.0)
     coefficients = slope - rows @ program.matrix
+    noise = DROPPED * abs(slope).max(initial=0)
     for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
         cuts = [(multiplier, cut) for multiplier, cut in pairs if cut is not None]
         for multiplier, cut in _recomputed(limit.risk, cuts) if from_data else cuts:
             excess = limit.excess(cut)
             if from_data and len(limit.cap_columns) == 1:
-                multiplier = _balanced(
-                    multiplier, coefficients, excess, limit.cap_columns[0]
-                )
+                cap = limit.cap_columns[0]
+                rate = excess.coefficients[cap]
+                multiplier = _balanced(multiplier, coefficients[cap], rate, noise)
             coefficients = coefficients + multiplier * excess.coefficients
             constant += multiplier * excess.constant
     return LinearForm(coefficients, float(constant))
 
 
-def _balanced(multiplier: float, costs: Vector, excess: LinearForm, cap: int) -> float:
+def _balanced(multiplier: float, cost: float, rate: float, noise: float) -> float:
     """Exactly what a limit's own variable costs, if the solver's dual is nearly that.
 
     Such a variable seldom has bounds, so the least error would leave no proof.
     """
-    exact = -float(costs[cap] / (excess.coefficients[cap] or np.inf))
-    return exact if abs(exact - multiplier) <= INEXACT * multiplier else multiplier
+    left = abs(cost + multiplier * rate)
+    is_near = cost * rate < 0 and left <= INEXACT * abs(cost) + noise
+    return -float(cost / rate) if is_near else multiplier
 
 
 def is_only_optimum(result: ScaledResult) -> bool:
@@ -141,7 +146,7 @@ def _least(
     below: LinearForm,
     program: Program,
     z: Vector,
-    negligible: Vector | float,
+    negligible: Vector,
     far: float,
 ) -> float:
     """The least value within the bounds.
