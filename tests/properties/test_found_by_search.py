@@ -19,6 +19,9 @@ FOUND = {
     28503: "an interior point's duals that only nearly make a cut",
     35288: "the rounding of a large cost on a free position",
     40513: "prices below SCIP's own tolerance",
+    47681: "an inexact dual beside far larger costs",
+    49058: "a master that seems unbounded within its box",
+    59214: "eight digits of a dual beside a large cost",
 }
 
 

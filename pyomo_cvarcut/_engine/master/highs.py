@@ -204,7 +204,7 @@ class HighsBackend(Backend):
             self._set_cost(0 * self._program.cost)
         status = self._run(seconds, {}, cutoff)
         for options in RETRIES:
-            if status in STATUSES:
+            if self._is_answer(status):
                 break
             self._highs.clearSolver()
             status = self._run(seconds, options, cutoff)
@@ -221,6 +221,13 @@ class HighsBackend(Backend):
             self._watch = None
         solution.was_ended_by_watch = solution.status is Status.interrupted
         return solution
+
+    def _is_answer(self, status: Model) -> bool:
+        """From an old basis, HiGHS may take a bound of 1e9 for none."""
+        if status != Model.kUnbounded:
+            return status in STATUSES
+        priced = np.flatnonzero(self._program.cost)
+        return bool(np.isinf([self._lower[priced], self._upper[priced]]).any())
 
     def _option(self, name: str) -> Any:
         return self._highs.getOptionValue(name)[1]
