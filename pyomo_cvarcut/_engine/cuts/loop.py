@@ -17,7 +17,7 @@ from pyomo_cvarcut._engine.cuts.stepper import Stepper
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
 from pyomo_cvarcut._engine.finish.switch import FinishSwitch
-from pyomo_cvarcut._engine.incumbent import Incumbent, fractional
+from pyomo_cvarcut._engine.incumbent import Incumbent, fractional, with_cap_at
 from pyomo_cvarcut._engine.master.backend import MasterSolution, Watch
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.master.master import IDLE_SOLVES, Master
@@ -312,7 +312,10 @@ class Loop:
             if not self.is_boxed_in(solution):
                 return solution
             self.lift_box()
-        elif answer := self._mean_that_holds(solution, checks):
+        elif answer := (
+            self._mean_that_holds(solution, checks)
+            or self._with_caps_raised(solution, checks)
+        ):
             return answer
         else:
             multipliers = (
@@ -366,6 +369,18 @@ class Loop:
             return None
         self._monitor.allow_round()
         return self._if_it_holds(solution, z, None)
+
+    def _with_caps_raised(
+        self, solution: MasterSolution, checks: list[LimitCheck]
+    ) -> MasterSolution | None:
+        """After a stall, if only the solver's noise keeps a variable below its risk."""
+        if not self._stalls or self.is_boxed_in(solution):
+            return None
+        raised = z = self.point(solution)
+        for limit, check in zip(self.problem.limits, checks, strict=True):
+            raised = raised if check.holds else with_cap_at(limit, raised, check.risk)
+        is_noise = 0 < abs(raised - z).max() <= self._backend.noise
+        return self._if_it_holds(solution, raised, None) if is_noise else None
 
     def _note_iterate(self, z: Vector) -> None:
         self.iterates = z, blend(self.iterates[1], z) if self.iterates else z
