@@ -117,7 +117,7 @@ class SolverAdapter:
             call = self._solve_current
         with one_at_a_time():
             start = time.monotonic()
-            raw = call(model, request)
+            raw = self._past_a_crash(partial(call, model, request))
             status = self._status(raw, request, time.monotonic() - start)
             has_point = raw.load is not None and status not in (
                 None,
@@ -130,6 +130,19 @@ class SolverAdapter:
         return SolverReply(
             status, f"The solver ended with: {words}.", has_point, bound, duals
         )
+
+    def _past_a_crash(self, call: Callable[[], _RawReply]) -> _RawReply:
+        """The other options are not safe, so only "infeasible" is taken from them."""
+        try:
+            return call()
+        except Exception:  # Each interface has its own error for a crash.
+            if not self.features.options_after_crash:
+                raise
+            with _overridden(self._options, self.features.options_after_crash):
+                raw = call()
+            if raw.condition != "infeasible":
+                raise
+            return raw
 
     def _status(self, raw: _RawReply, request: Request, took: float) -> Status | None:
         if raw.condition == "infeasible" and self.features.confuses_unbounded:

@@ -23,16 +23,19 @@ class Features:
     too_big_m: float = TOO_BIG
     #: Options that it gets unless the user has set them.
     safe_options: dict[str, Any] = field(default_factory=dict)
+    #: If it crashes on an infeasible program, options with which it says so instead.
+    options_after_crash: dict[str, Any] = field(default_factory=dict)
 
 
 #: By a word in the name of the interface's class.
 FEATURES = {
     # Its integers are otherwise so loose that an M of 1e5 lets a position through,
-    # and a position may end a millionth beyond its bound.
+    # and a position may end a millionth beyond its bound. Dual reductions can lose the
+    # optimum of an integer program with many equal scenarios.
     "gurobi": Features(
         ("TimeLimit",),
         gap_options=("MIPGap",),
-        safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8},
+        safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8, "DualReductions": 0},
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
     "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
@@ -54,6 +57,7 @@ FEATURES = {
         rounds_values=True,
         too_big_m=5e5,
         safe_options={"preprocess": "off", "timeMode": "elapsed"},
+        options_after_crash={"preprocess": "on"},
     ),
     # Its presolver hides why it stopped.
     "glpk": Features(
