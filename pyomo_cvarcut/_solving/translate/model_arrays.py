@@ -1,6 +1,7 @@
 """Reads a Pyomo model into arrays, in the user's units."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,7 @@ class ModelArrays:
         self.cost = dense_rows(self._cost, width)[0]
         self.hessian = self._hessian(width)
 
+    @cached_property
     def quadratic_rows(self) -> tuple[list[QuadraticRow], Affine] | None:
         """The opaque constraints and their linear parts, if all are quadratic."""
         rows = []

@@ -8,7 +8,14 @@ import pyomo.environ as pyo
 from pyomo.core import expr
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Matrix,
+    SparseRows,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+)
 from pyomo_cvarcut._component.linear import Columns, Terms, standard_form
 from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._errors import InputError
@@ -91,16 +98,30 @@ def _as_root(body: Any) -> tuple[float, Any]:
     return factor, None
 
 
+def root_sizes(rows: list[QuadraticRow], width: int) -> SparseRows:
+    """For each row, the roots of its squares' weights, as evidence of units."""
+    owners, pairs = _all_pairs(rows)
+    weights = np.concatenate([row.weights for row in rows])
+    is_square = (pairs[:, 0] == pairs[:, 1]) & (weights != 0)
+    places = owners[is_square], pairs[is_square, 0]
+    roots = np.sqrt(abs(weights[is_square]))
+    return SparseRows.of(sparse.csr_array((roots, places), (len(rows), width)))
+
+
+def _all_pairs(rows: list[QuadraticRow]) -> tuple[Indices, Indices]:
+    """The row of each product, and its two columns."""
+    owners = np.repeat(np.arange(len(rows)), [len(row.pairs) for row in rows])
+    pairs = np.array([pair for row in rows for pair in row.pairs], np.intp)
+    return owners, pairs.reshape(-1, 2)
+
+
 def as_squares(
     rows: list[QuadraticRow], matrix: Matrix, upper: Vector, units: Vector
 ) -> QuadraticRows | None:
     """With their linear parts, which are scaled already. None unless all are convex."""
     # Each row gets its own copy of its columns, so one factorisation serves all.
     count, width = matrix.shape
-    owners = np.repeat(np.arange(count), [len(row.pairs) for row in rows])
-    pairs = np.array([pair for row in rows for pair in row.pairs], np.intp).reshape(
-        -1, 2
-    )
+    owners, pairs = _all_pairs(rows)
     weights = np.concatenate([row.weights for row in rows]) * units[pairs].prod(axis=1)
     steepest = np.zeros(count)
     np.maximum.at(steepest, owners, abs(weights))

@@ -141,7 +141,7 @@ class Translation:
         """Or the program as it is, unless nothing that is not linear would be left."""
         assert isinstance(program.nonlinear, Nonlinear)
         if program.nonlinear.objective is not None or not (
-            found := self.arrays.quadratic_rows()
+            found := self.arrays.quadratic_rows
         ):
             return program
         given, (linear, constants) = found
@@ -197,6 +197,11 @@ def _column_units(arrays: ModelArrays, given: Rows) -> Vector:
         held = survey.column_sizes @ abs(entry.positions.constants)
         constants.append([max(held, survey.offset_size, *abs(entry.sides.constants))])
         positions[mapping.indices] = True
+    if arrays.opaque and arrays.quadratic_rows:
+        curved, (linear, shifts) = arrays.quadratic_rows
+        sizes = np.maximum(np.abs([row.upper for row in curved]), abs(shifts))
+        rows += [SparseRows.of(linear), quadratics.root_sizes(curved, width)]
+        constants += [sizes, np.sqrt(sizes)]
     return column_units(
         SparseRows.stack([given.matrix, *rows]).as_csr(width),
         np.concatenate(constants),
