@@ -25,6 +25,8 @@ FOUND = {
     63405: "a limit's own variable at the solver's noise",
     65214: "an infeasible master on which CBC crashes",
     66312: "an optimum that Gurobi's dual reductions lose",
+    77412: "units that only a quadratic constraint shows",
+    79214: "prices below CBC's own tolerance",
 }
 
 

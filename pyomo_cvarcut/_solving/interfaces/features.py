@@ -49,14 +49,18 @@ FEATURES = {
         ("dparam.optimizer_max_time",), gap_options=("dparam.mio_tol_rel_gap",)
     ),
     "ipopt": Features(("max_cpu_time", "max_wall_time"), heeds_integers=False),
-    # Its preprocessing can lose the optimum.
+    # Its preprocessing can lose the optimum. Like SCIP, it overlooks small prices.
     "cbc": Features(
         ("sec", "seconds"),
         gap_options=("ratioGap", "ratio"),
         confuses_unbounded=True,
         rounds_values=True,
         too_big_m=5e5,
-        safe_options={"preprocess": "off", "timeMode": "elapsed"},
+        safe_options={
+            "preprocess": "off",
+            "timeMode": "elapsed",
+            "dualTolerance": 1e-9,
+        },
         options_after_crash={"preprocess": "on"},
     ),
     # Its presolver hides why it stopped.
