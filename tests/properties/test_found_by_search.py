@@ -27,6 +27,7 @@ FOUND = {
     66312: "an optimum that Gurobi's dual reductions lose",
     77412: "units that only a quadratic constraint shows",
     79214: "prices below CBC's own tolerance",
+    83490: "a limit's own variable within rounding, on the temporary box",
 }
 
 

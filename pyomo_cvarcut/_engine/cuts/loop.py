@@ -308,15 +308,15 @@ class Loop:
             stepper.learn(solution, step, self.check(moved, phase or "newton", True))
             return None
         checks = self.check(solution, phase)
-        if all(check.holds for check in checks):
-            if not self.is_boxed_in(solution):
-                return solution
-            self.lift_box()
-        elif answer := (
-            self._mean_that_holds(solution, checks)
+        if answer := (
+            solution
+            if all(check.holds for check in checks)
+            else self._mean_that_holds(solution, checks)
             or self._with_caps_raised(solution, checks)
         ):
-            return answer
+            if not self.is_boxed_in(solution):
+                return answer
+            self.lift_box()
         else:
             multipliers = (
                 stepper.prices_if_due(solution, checks, self.iterates)
@@ -373,13 +373,14 @@ class Loop:
     def _with_caps_raised(
         self, solution: MasterSolution, checks: list[LimitCheck]
     ) -> MasterSolution | None:
-        """After a stall, if only the solver's noise keeps a variable below its risk."""
-        if not self._stalls or self.is_boxed_in(solution):
+        """After a stall, if only noise or rounding keeps a variable below its risk."""
+        if not self._stalls:
             return None
         raised = z = self.point(solution)
         for limit, check in zip(self.problem.limits, checks, strict=True):
             raised = raised if check.holds else with_cap_at(limit, raised, check.risk)
-        is_noise = 0 < abs(raised - z).max() <= self._backend.noise
+        noise = self._backend.noise + 1e-14 * abs(z).max()
+        is_noise = 0 < abs(raised - z).max() <= noise
         return self._if_it_holds(solution, raised, None) if is_noise else None
 
     def _note_iterate(self, z: Vector) -> None:
