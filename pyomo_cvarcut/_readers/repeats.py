@@ -92,9 +92,9 @@ class _OtherColumns:
         where = {table.header[c]: value for c, value in self.columns.where.items()}
         where[names[0]] = one
         text = (
-            f"{table.name}: rows {places} have the same {shared}, but {one!r} and "
-            f"{other!r} in column {table.title(column)}{besides}. If such rows are "
-            f"versions of one loss, keep one, as with where={where!r}. "
+            f"{table.name}: rows {places} have the same {shared}, but {show(one)} and "
+            f"{show(other)} in column {table.title(column)}{besides}. If such rows "
+            f"are versions of one loss, keep one, as with where={where!r}. "
             f"If they are parts to be summed, give parts={parts!r}."
         )
         if self.columns.events:

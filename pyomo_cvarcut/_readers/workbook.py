@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._errors import InputError, require, some
+from pyomo_cvarcut._errors import InputError, require, show, some
 from pyomo_cvarcut._readers.header import find_header
 from pyomo_cvarcut._readers.labels import as_text
 from pyomo_cvarcut._readers.numerals import is_number
@@ -32,7 +32,7 @@ def open_workbook(
         for page in sheets.values():
             page.reset_dimensions()  # Some programs record too small a size.
         sheet = _choose(sheets, sheet, path)
-        name = f"{path}, sheet {sheet!r}"
+        name = f"{path}, sheet {show(sheet)}"
         is_merged = partial(_is_merged, openpyxl, path, sheet)
         header = find_header(_first_rows(sheets[sheet]), name, expected, is_merged)
         rows = _all_rows(sheets[sheet])

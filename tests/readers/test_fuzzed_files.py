@@ -20,6 +20,8 @@ import pytest
 from pyomo_cvarcut import InputError, read_loss_table, read_scenarios
 
 COUNT = int(os.environ.get("CVARCUT_EXAMPLES", 120))
+#: Files of the long run that once failed.
+FOUND = {"csv": [18698], "xlsx": [9822]}
 WIDE = [
     "date,A,B\n2024-01-02,0.01,-0.02\n2024-01-03,-0.5,1e-3\n2024-01-04,0,2\n",
     'Returns\n\n;Fund é;"B;2";probability\n1;1.234,5;(3);0,25\n2;-2%;€ 4;0,75\n',
@@ -193,13 +195,13 @@ def check(number, path):
             assert np.isfinite(table.occurrence().matrix.data).all()
     except InputError as error:
         # A remedy is given in full, so that it can be pasted.
-        assert 0 < len(str(error).partition(" give ")[0]) < 2000
+        assert 0 < len(re.split(" give | as with ", str(error))[0]) < 2000
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_a_table_or_an_input_error(suffix, tmp_path):
     pytest.importorskip({"xlsx": "openpyxl", "parquet": "pyarrow"}.get(suffix, "io"))
-    for number in range(COUNT):
+    for number in [*range(COUNT), *FOUND.get(suffix, ())]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
