@@ -30,12 +30,11 @@ class Features:
 #: By a word in the name of the interface's class.
 FEATURES = {
     # Its integers are otherwise so loose that an M of 1e5 lets a position through,
-    # and a position may end a millionth beyond its bound. Dual reductions can lose the
-    # optimum of an integer program with many equal scenarios.
+    # and a position may end a millionth beyond its bound.
     "gurobi": Features(
         ("TimeLimit",),
         gap_options=("MIPGap",),
-        safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8, "DualReductions": 0},
+        safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8},
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
     "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
