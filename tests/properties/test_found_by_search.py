@@ -23,6 +23,7 @@ FOUND = {
     47681: "an inexact dual beside far larger costs",
     49058: "a master that seems unbounded within its box",
     59214: "eight digits of a dual beside a large cost",
+    62213: "a quadratic in units on which SCIP never ends",
     63405: "a limit's own variable at the solver's noise",
     65214: "an infeasible master on which CBC crashes",
     77412: "units that only a quadratic constraint shows",

@@ -1,6 +1,6 @@
 """What differs from one solver to the next, whichever of Pyomo's interfaces it has."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
@@ -27,7 +27,13 @@ class Features:
     options_after_crash: dict[str, Any] = field(default_factory=dict)
 
 
-#: By a word in the name of the interface's class.
+# It would overlook the small price of a scenario whose losses are large.
+_SCIP = Features(
+    ("limits/time",),
+    gap_options=("limits/gap",),
+    safe_options={"numerics/dualfeastol": 1e-9},
+)
+#: By the first of these words that is in the name of the interface's class.
 FEATURES = {
     # Its integers are otherwise so loose that an M of 1e5 lets a position through,
     # and a position may end a millionth beyond its bound.
@@ -38,12 +44,11 @@ FEATURES = {
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
     "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
-    # It would overlook the small price of a scenario whose losses are large.
-    "scip": Features(
-        ("limits/time",),
-        gap_options=("limits/gap",),
-        safe_options={"numerics/dualfeastol": 1e-9},
+    # It holds the GIL, so a long log would fill Pyomo's pipe and block for ever.
+    "scipdirect": replace(
+        _SCIP, safe_options=_SCIP.safe_options | {"display/verblevel": 0}
     ),
+    "scip": _SCIP,
     "mosek": Features(
         ("dparam.optimizer_max_time",), gap_options=("dparam.mio_tol_rel_gap",)
     ),
