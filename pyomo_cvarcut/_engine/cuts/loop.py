@@ -308,12 +308,7 @@ class Loop:
             stepper.learn(solution, step, self.check(moved, phase or "newton", True))
             return None
         checks = self.check(solution, phase)
-        if answer := (
-            solution
-            if all(check.holds for check in checks)
-            else self._mean_that_holds(solution, checks)
-            or self._with_caps_raised(solution, checks)
-        ):
+        if answer := self._answer_near(solution, checks):
             if not self.is_boxed_in(solution):
                 return answer
             self.lift_box()
@@ -327,6 +322,15 @@ class Loop:
             if stepper and multipliers is not None:
                 stepper.begin(multipliers, self.iterates)
         return None
+
+    def _answer_near(
+        self, solution: MasterSolution, checks: list[LimitCheck]
+    ) -> MasterSolution | None:
+        """The solution if every limit holds, or else one as good at which they do."""
+        if all(check.holds for check in checks):
+            return solution
+        mean = self._mean_that_holds(solution, checks)
+        return mean or self._with_caps_raised(solution, checks)
 
     def _moved(self, solution: MasterSolution, z: Vector) -> MasterSolution:
         """Another point, with the master's bound and duals."""

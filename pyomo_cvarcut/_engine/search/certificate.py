@@ -143,11 +143,7 @@ def _recomputed(
 
 
 def _least(
-    below: LinearForm,
-    program: Program,
-    z: Vector,
-    negligible: Vector,
-    far: float,
+    below: LinearForm, program: Program, z: Vector, negligible: Vector, far: float
 ) -> float:
     """The least value within the bounds.
 

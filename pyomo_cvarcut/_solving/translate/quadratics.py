@@ -100,19 +100,18 @@ def _as_root(body: Any) -> tuple[float, Any]:
 
 def root_sizes(rows: list[QuadraticRow], width: int) -> SparseRows:
     """For each row, the roots of its squares' weights, as evidence of units."""
-    owners, pairs = _all_pairs(rows)
-    weights = np.concatenate([row.weights for row in rows])
+    owners, pairs, weights = _all_products(rows)
     is_square = (pairs[:, 0] == pairs[:, 1]) & (weights != 0)
     places = owners[is_square], pairs[is_square, 0]
     roots = np.sqrt(abs(weights[is_square]))
     return SparseRows.of(sparse.csr_array((roots, places), (len(rows), width)))
 
 
-def _all_pairs(rows: list[QuadraticRow]) -> tuple[Indices, Indices]:
-    """The row of each product, and its two columns."""
+def _all_products(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
+    """The row of each product, its two columns and its weight."""
     owners = np.repeat(np.arange(len(rows)), [len(row.pairs) for row in rows])
     pairs = np.array([pair for row in rows for pair in row.pairs], np.intp)
-    return owners, pairs.reshape(-1, 2)
+    return owners, pairs.reshape(-1, 2), np.concatenate([row.weights for row in rows])
 
 
 def as_squares(
@@ -121,8 +120,8 @@ def as_squares(
     """With their linear parts, which are scaled already. None unless all are convex."""
     # Each row gets its own copy of its columns, so one factorisation serves all.
     count, width = matrix.shape
-    owners, pairs = _all_pairs(rows)
-    weights = np.concatenate([row.weights for row in rows]) * units[pairs].prod(axis=1)
+    owners, pairs, weights = _all_products(rows)
+    weights = weights * units[pairs].prod(axis=1)
     steepest = np.zeros(count)
     np.maximum.at(steepest, owners, abs(weights))
     steepest[steepest == 0] = 1.0
