@@ -6,10 +6,12 @@ Ours sleep, and whichever is free takes the next block.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,30 +28,49 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas_threads(counts: Iterable[int]) -> None:
+    for library, count in zip(_blas().lib_controllers, counts, strict=False):
+        library.set_num_threads(count)
+    # threadpoolctl now ignores all other threads, until a context ends in this one.
+    with _blas().limit(limits=None):
+        pass
+
+
 class _Cores:
-    """BLAS's threads are the whole process's, so the last user restores them."""
+    """Holds BLAS to one thread for as long as any thread asks for that."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._users, self._limits = 0, None
+        #: How often each thread has entered.
+        self._users: Counter[int] = Counter()
+        self._blas_threads: list[int] = []
         self._pools: dict[int, ThreadPoolExecutor] = {}
-        #: As many as BLAS had, so that the user's own limit on it holds for us too.
-        self.count = 1
 
-    def enter(self) -> None:
+    @property
+    def count(self) -> int:
+        """As many as BLAS had, so that the user's own limit on it holds for us too."""
+        return max(self._blas_threads, default=1)
+
+    def enter(self, user: int) -> None:
         with self._lock:
             if not self._users:
-                self.count = max(
-                    (lib.num_threads or 1 for lib in _blas().lib_controllers), default=1
-                )
-                self._limits = _blas().limit(limits=1) if self.count > 1 else None
-            self._users += 1
+                libraries = _blas().lib_controllers
+                self._blas_threads = [each.num_threads or 1 for each in libraries]
+            self._users[user] += 1
+            if self._users[user] == 1 and self.count > 1:
+                _set_blas_threads(repeat(1))
 
-    def leave(self) -> None:
+    def leave(self, user: int) -> None:
+        """OpenBLAS has one setting for the process, and MKL one for each thread."""
         with self._lock:
-            self._users -= 1
-            if not self._users and self._limits is not None:
-                self._limits.restore_original_limits()
+            self._users -= Counter([user])
+            if user in self._users or self.count == 1:
+                return
+            _set_blas_threads(self._blas_threads)
+            if self._users:  # From another thread, this reaches only the first kind.
+                other = threading.Thread(target=_set_blas_threads, args=[repeat(1)])
+                other.start()
+                other.join()
 
     def pool(self) -> ThreadPoolExecutor:
         with self._lock:
@@ -68,11 +89,11 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    _cores.enter()
+    _cores.enter(user := threading.get_ident())
     try:
         yield
     finally:
-        _cores.leave()
+        _cores.leave(user)
 
 
 def in_parallel(
@@ -97,7 +118,13 @@ def _shared(work: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Va
         with np.errstate(**handling):
             return work(item)
 
-    futures = [_cores.pool().submit(work_in_thread, item) for item in items]
+    def submit(item: Item) -> Future[Value]:
+        try:
+            return _cores.pool().submit(work_in_thread, item)
+        except RuntimeError:  # Once the main thread has ended, pools take no work.
+            return Future()  # So the caller will claim it.
+
+    futures = list(map(submit, items))
     unclaimed = (i for i, future in enumerate(futures) if future.cancel())
     own: dict[int, Value] = {}
     try:

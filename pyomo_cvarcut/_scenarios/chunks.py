@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -115,10 +116,13 @@ def _compute(tasks: list[Any]) -> list[Any]:
     import dask
     from dask.callbacks import Callback
 
-    meter = current_meter()
+    meter, client = current_meter(), _client()
+    # Once the main thread has ended, Dask's pool of threads takes no work.
+    has_pool = client is not None or threading.main_thread().is_alive()
+    compute = partial(dask.compute, scheduler=None if has_pool else "synchronous")
     if meter.watcher is None:
-        return list(dask.compute(*tasks))
-    if (client := _client()) is not None:
+        return list(compute(*tasks))
+    if client is not None:
         futures = client.compute(tasks)
         try:
             for done, _ in enumerate(
@@ -136,7 +140,7 @@ def _compute(tasks: list[Any]) -> list[Any]:
 
     # As a context, a Callback would be told of other threads' tasks too.
     callbacks = [*Callback.active, Callback(posttask=report)._callback]
-    return list(dask.compute(*tasks, callbacks=callbacks))
+    return list(compute(*tasks, callbacks=callbacks))
 
 
 def _client() -> Any:
