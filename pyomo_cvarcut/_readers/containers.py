@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._readers.labels import name_key
-from pyomo_cvarcut._scenarios.containers import is_a
+from pyomo_cvarcut._scenarios.containers import is_a, polars_numbers
 
 
 def as_frame(table: Any, loss_keys: Collection[str]) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def as_frame(table: Any, loss_keys: Collection[str]) -> pd.DataFrame:
         columns = table.get_columns()
         return pd.DataFrame(
             {
-                c.name: c.to_list() if c.dtype.is_nested() else c.to_numpy()
+                c.name: c.to_list() if c.dtype.is_nested() else polars_numbers(c)
                 for c in columns
             }
         )

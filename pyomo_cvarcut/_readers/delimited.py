@@ -12,9 +12,9 @@ import pandas as pd
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.decoding import find_encoding, open_text
-from pyomo_cvarcut._readers.header import find_header
+from pyomo_cvarcut._readers.header import ROWS_TO_SEE, find_header
 from pyomo_cvarcut._readers.numerals import evident_decimal_mark
-from pyomo_cvarcut._readers.source import PREVIEW_ROWS, Source
+from pyomo_cvarcut._readers.source import Source
 
 #: The comma comes last, and so loses ties, because numbers may hold commas too.
 _SEPARATORS = "\t;|,"
@@ -38,7 +38,7 @@ class DelimitedSource(Source):
         self._path = path
         self._encoding = find_encoding(path, encoding)
         with open_text(path, self._encoding) as stream:
-            lines = list(islice(stream, PREVIEW_ROWS))
+            lines = list(islice(stream, ROWS_TO_SEE))
         if lines and (hint := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):  # For Excel.
             self._separator, lines[0] = hint[1], "\n"
         else:
@@ -52,7 +52,7 @@ class DelimitedSource(Source):
         self.header, *self._first_rows = (
             row + [""] * (width - len(row)) for row in [header.names, *below]
         )
-        self.header_row = header.last + 1
+        self.header_row, self.caution = header.last + 1, header.caution
         self.index_levels, self.level_names = header.index_levels, header.level_names
 
     def preview(self, column: int) -> list[str]:

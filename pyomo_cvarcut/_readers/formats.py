@@ -27,7 +27,7 @@ _UNSUPPORTED = {
 
 def check_decimal(decimal: str | None) -> None:
     """Refuse a ``decimal`` option that is no decimal mark."""
-    if decimal is not None and decimal not in DECIMAL_MARKS:
+    if not (decimal is None or (isinstance(decimal, str) and decimal in DECIMAL_MARKS)):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
 
 

@@ -30,7 +30,7 @@ from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.repeats import settle_repeats
 from pyomo_cvarcut._readers.samples import find_samples, loss_rows
 from pyomo_cvarcut._readers.selection import selected_rows
-from pyomo_cvarcut._readers.sizes import as_count, check_scenarios_fit
+from pyomo_cvarcut._readers.sizes import as_count, check_scenarios_fit, within_memory
 from pyomo_cvarcut._readers.source import Source
 from pyomo_cvarcut._readers.table import Table
 from pyomo_cvarcut._readers.years import Years, find_years
@@ -115,12 +115,24 @@ def read_loss_table(
     given = {role: name for role, name in names.items() if name is not None}
     if not isinstance(where, Mapping | None):
         raise InputError(f"where must be a dict of columns and values, not {where!r}.")
-    if isinstance(path_or_frame, str | os.PathLike):
-        source = open_file(path_or_frame, sheet, encoding, expected_names(given))
-    else:
-        frame = as_frame(path_or_frame, loss_keys(loss))
-        source = open_frame(frame, f"The {type(path_or_frame).__name__}")
-    columns = find_columns(source, given, parts, where or {})
+    with within_memory("The loss table"):
+        if isinstance(path_or_frame, str | os.PathLike):
+            source = open_file(path_or_frame, sheet, encoding, expected_names(given))
+        else:
+            frame = as_frame(path_or_frame, loss_keys(loss))
+            source = open_frame(frame, f"The {type(path_or_frame).__name__}")
+        with source.naming_limits():
+            columns = find_columns(source, given, parts, where or {})
+            return _read(source, columns, years, samples, decimal)
+
+
+def _read(
+    source: Source,
+    columns: Columns,
+    years: int | None,
+    samples: int | None,
+    decimal: str | None,
+) -> LossTable:
     if columns.sample is None and samples not in (None, 1):
         raise InputError(
             f"samples={samples} was given, but {source.name} has no SampleId."

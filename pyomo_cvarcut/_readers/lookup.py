@@ -1,7 +1,9 @@
 """Finds the columns that the user names in a keyword."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from typing import Any
+
+import pandas as pd
 
 from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._readers.labels import name_key
@@ -12,8 +14,7 @@ def as_list(given: Any) -> list[Any]:
     """None, one item or several as a list."""
     if given is None:
         return []
-    is_one = isinstance(given, str | bytes) or not isinstance(given, Iterable)
-    return [given] if is_one else [*given]
+    return [*given] if pd.api.types.is_list_like(given) else [given]
 
 
 def as_names(source: Source, given: Any) -> list[Any]:
@@ -55,6 +56,8 @@ def no_column(source: Source, what: str) -> InputError:
 
 def _matches(source: Source, name: Any) -> list[int]:
     """The columns named so exactly, or else alike, or else so on one level."""
+    if not pd.api.types.is_hashable(name) or name is pd.NA:
+        return []
     header, key = list(enumerate(source.header)), name_key(name)
     if isinstance(name, tuple):
         parts = list(map(name_key, name))

@@ -10,6 +10,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError, warn
 from pyomo_cvarcut._readers.groups import combined
+from pyomo_cvarcut._readers.sizes import within_memory
 from pyomo_cvarcut._scenarios.view import LossView
 
 
@@ -117,7 +118,8 @@ class LossTable:
             raise InputError(f"The occurrences are unclear. {self._rows.refusal}")
         if self._rows.caution:
             warn(self._rows.caution)
-        return self._occurrence
+        with within_memory("The table of occurrence losses"):
+            return self._occurrence
 
     def expected_losses(self) -> pd.Series:
         """Each contract's mean annual loss, over all years.

@@ -1,5 +1,7 @@
-"""Checks the numbers of years and samples before anything is allocated for them."""
+"""Checks that a table fits in memory, where possible before anything is allocated."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -30,3 +32,16 @@ def check_scenarios_fit(years: int, samples: int = 1) -> None:
             f"{years:,} years{sampled} cannot fit: the limit with this machine's "
             f"{memory / 2**30:.0f} GiB of memory is {most:,} scenarios."
         )
+
+
+@contextmanager
+def within_memory(name: str) -> Iterator[None]:
+    """For a process that may use less memory than the machine has, or a long table."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(
+            f"{name} does not fit in the memory that this process may use. Its size "
+            "grows with its rows and with the number of scenarios, which for a loss "
+            "table is years= times samples=."
+        ) from error

@@ -1,7 +1,8 @@
 """A table whose header and first rows are known, and whose cells can be loaded."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -15,7 +16,7 @@ from pyomo_cvarcut._readers.labels import as_text, tidy
 from pyomo_cvarcut._readers.numerals import evident_decimal_mark
 from pyomo_cvarcut._readers.table import Table, is_empty
 
-#: How many rows are looked at to learn the layout.
+#: How many rows are looked at to learn what a column holds.
 PREVIEW_ROWS = 100
 
 
@@ -28,6 +29,7 @@ class Header:
     last: int
     index_levels: int = 0
     level_names: list[Any] | None = None
+    caution: str = ""
 
 
 class Source(ABC):
@@ -42,6 +44,18 @@ class Source(ABC):
     index_levels: int = 0
     #: The names of the header's levels, if it has several. Its names are then tuples.
     level_names: list[Any] | None = None
+    #: A limit of ours that the layout seems to exceed, as a sentence.
+    caution: str = ""
+
+    @contextmanager
+    def naming_limits(self) -> Iterator[None]:
+        """Add the caution to a refusal, which may be only a symptom of that."""
+        try:
+            yield
+        except InputError as error:
+            if self.caution:
+                error.args = (f"{error} {self.caution}",)
+            raise
 
     @abstractmethod
     def preview(self, column: int) -> list[str]:
@@ -85,8 +99,9 @@ class FrameSource(Source):
         header_row: int | None = None,
         index_levels: int = 0,
         level_names: list[Any] | None = None,
+        caution: str = "",
     ) -> None:
-        self.name = name
+        self.name, self.caution = name, caution
         self.header = [tidy(label) for label in frame.columns]
         self.header_row = header_row
         self.index_levels = index_levels

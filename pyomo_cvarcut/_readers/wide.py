@@ -23,6 +23,7 @@ from pyomo_cvarcut._readers.labels import (
 )
 from pyomo_cvarcut._readers.lookup import columns_named
 from pyomo_cvarcut._readers.numerals import is_number
+from pyomo_cvarcut._readers.sizes import within_memory
 from pyomo_cvarcut._readers.source import PREVIEW_ROWS, Source
 from pyomo_cvarcut._readers.table import Table
 
@@ -78,7 +79,13 @@ def read_scenarios(
     {'Gold': {2023: 0.13, 2024: 0.27}}
     """
     check_decimal(decimal)
-    source = open_file(path, sheet, encoding)
+    with within_memory("The table"):
+        source = open_file(path, sheet, encoding)
+        with source.naming_limits():
+            return _read(source, drop, decimal)
+
+
+def _read(source: Source, drop: Any, decimal: str | None) -> pd.DataFrame:
     _refuse_missing_header(source)
     dropped = set(columns_named(source, "drop", drop))
     kept = [column for column in range(len(source.header)) if column not in dropped]

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_cvarcut._errors import InputError, require, show, some
-from pyomo_cvarcut._readers.header import find_header
+from pyomo_cvarcut._readers.header import ROWS_TO_SEE, find_header
 from pyomo_cvarcut._readers.labels import as_text
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import PREVIEW_ROWS, FrameSource
@@ -34,7 +34,8 @@ def open_workbook(
         sheet = _choose(sheets, sheet, path)
         name = f"{path}, sheet {show(sheet)}"
         is_merged = partial(_is_merged, openpyxl, path, sheet)
-        header = find_header(_first_rows(sheets[sheet]), name, expected, is_merged)
+        first_rows = _first_rows(sheets[sheet], ROWS_TO_SEE)
+        header = find_header(first_rows, name, expected, is_merged)
         rows = _all_rows(sheets[sheet])
     names = header.names + [""] * (rows.shape[1] - len(header.names))
     columns = pd.Index(names, tupleize_cols=False)
@@ -44,6 +45,7 @@ def open_workbook(
         header_row=header.last + 1,
         index_levels=header.index_levels,
         level_names=header.level_names,
+        caution=header.caution,
     )
 
 
@@ -67,8 +69,8 @@ def _is_merged(openpyxl: Any, path: Path, sheet: str, place: int) -> bool:
     return any(s.min_row == place + 1 and s.max_col > s.min_col for s in spans)
 
 
-def _first_rows(page: Any) -> list[list[str]]:
-    return [list(map(as_text, row)) for row in islice(page.values, PREVIEW_ROWS)]
+def _first_rows(page: Any, count: int = PREVIEW_ROWS) -> list[list[str]]:
+    return [list(map(as_text, row)) for row in islice(page.values, count)]
 
 
 def _all_rows(page: Any) -> pd.DataFrame:

@@ -176,7 +176,7 @@ def _from_polars(data: Any, name: str) -> Unpacked:
     polars = sys.modules["polars"]
     if isinstance(data, polars.Series):
         if data.dtype != polars.Struct:
-            return Unpacked(data.to_numpy())
+            return Unpacked(polars_numbers(data))
         data = data.struct.unnest()
     schema = data.collect_schema()
     for label, dtype in schema.items():
@@ -186,8 +186,14 @@ def _from_polars(data: Any, name: str) -> Unpacked:
     if is_lazy(data):
         floats = {key: polars.Float64 for key, t in schema.items() if not t.is_float()}
         return Unpacked(data.cast(floats), None, as_index(schema))
-    columns = [[part.to_numpy() for part in c.get_chunks()] for c in data.get_columns()]
+    columns = [list(map(polars_numbers, c.get_chunks())) for c in data.get_columns()]
     return Unpacked(Pieces(columns), None, as_index(schema))
+
+
+def polars_numbers(series: Any) -> np.ndarray:
+    """A polars Series as an array. NumPy has no integers of 128 bits."""
+    is_too_wide = str(series.dtype) in ("Int128", "UInt128")
+    return np.asarray((series.cast(float) if is_too_wide else series).to_numpy())
 
 
 def _from_arrow(data: Any) -> Unpacked:
