@@ -1,10 +1,13 @@
-"""The error for bad input, and helpers that word errors and warnings."""
+"""The error for bad input, and helpers that spot it and word errors and warnings."""
 
 import importlib
+import inspect
 import sys
 import warnings
 from collections.abc import Iterable
+from numbers import Real
 from types import FrameType, ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +44,24 @@ def some(labels: Iterable[object], most: int = 6) -> str:
     labels = list(labels)
     shown = ", ".join(map(show, labels[:most]))
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+
+
+def is_number(given: object) -> bool:
+    """Whether this is one real number that fits in a float. NaN and infinity do."""
+    if isinstance(given, bool | np.timedelta64) or not isinstance(given, Real):
+        return False
+    return not isinstance(given, int) or abs(given) <= sys.float_info.max
+
+
+def takes_arguments(function: Any, count: int) -> bool:
+    """False only if its signature shows that it cannot be called with so many."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except ValueError:  # Some built-in functions have no signature.
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 def warn(message: str) -> None:

@@ -10,8 +10,8 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 from pyomo.environ import Param, Reference
 
-from pyomo_cvarcut._component.linear import is_indexed
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._component.linear import is_indexed, members
+from pyomo_cvarcut._errors import InputError, show, takes_arguments
 from pyomo_cvarcut._scenarios.containers import is_a
 from pyomo_cvarcut._scenarios.intake import open_scenarios
 from pyomo_cvarcut._scenarios.orientation import is_transposed
@@ -83,7 +83,7 @@ def _as_matrix(data: Any, name: str) -> Any:
             "a Param by scenario and position that is not mutable. For expressions, "
             "give one per scenario and no positions."
         )
-    cells = pd.Series({index: data[index] for index in data.index_set()})
+    cells = pd.Series(members(data))
     return cells.unstack(sort=False)
 
 
@@ -98,12 +98,34 @@ def _is_matrix(item: Any) -> bool:
 def _select(name: str, given: Any, by_index: Any, block: Any) -> Any:
     index = block.index()
     if callable(given) and not hasattr(given, "is_indexed"):
-        return unsliced(Initializer(given)(block.parent_block(), index))
+        return unsliced(_call(name, given, block))
     if by_index is None:
         return given
     if index not in by_index:
         raise InputError(f"{name} has no entry for the index {show(index)}.")
     return unsliced(by_index[index])
+
+
+def _call(name: str, rule: Any, block: Any) -> Any:
+    """A rule is called once for each member of the block, not for each scenario."""
+    index = block.index()
+    try:
+        return Initializer(rule)(block.parent_block(), index)
+    except Exception as error:  # Pyomo may call it with None for what it lacks.
+        component = block.parent_component()
+        count = len(index) if isinstance(index, tuple) else component.is_indexed()
+        if takes_arguments(rule, 1 + count):
+            raise
+        wanted = (
+            "the model and the block's index"
+            if component.is_indexed()
+            else "only the model"
+        )
+        raise InputError(
+            f"{name} is a rule, which must take {wanted}, and give all of {name} at "
+            f"once. For a rule by scenario or position, write {name}=[rule(m, i) for i "
+            "in index_set]."
+        ) from error
 
 
 def unsliced(given: Any) -> Any:

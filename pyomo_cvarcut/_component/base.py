@@ -29,7 +29,7 @@ from pyomo_cvarcut._component.linear import Columns, current_value
 from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
-from pyomo_cvarcut._errors import NO_KERNEL, InputError, warn
+from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_number, show, warn
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._scenarios.intake import open_scenarios
 
@@ -108,7 +108,6 @@ class RiskConstraintData(BlockData):
         >>> m.risk.risk(losses=[[0, 0], [5, 5]])
         10.0
         """
-        definition = state_of(self).definition
         keywords = self._data_keywords(
             profits=profits,
             losses=losses,
@@ -116,8 +115,9 @@ class RiskConstraintData(BlockData):
             offset=offset,
             **own,
         )
-        if keywords:
-            definition = definition.with_scenarios(keywords, open_scenarios)
+        if not keywords:
+            return report_on(self).total()
+        definition = state_of(self).definition.with_scenarios(keywords, open_scenarios)
         return RiskReport(definition, self.name).total()
 
     def set_scenarios(
@@ -213,13 +213,15 @@ class RiskConstraintData(BlockData):
     def marginal_risks(self) -> pd.Series:
         """The rate at which the risk changes with each position, held or not.
 
-        Where scenarios tie, a position at 0 weighs them as the last solve's duals did.
-        So times :meth:`shadow_price`, it gives what a new position has to earn.
+        It counts an offset that is written in the positions, such as a premium. Where
+        scenarios tie, a position at 0 weighs them as the last solve's duals did. So
+        times :meth:`shadow_price`, it gives what a new position has to earn.
 
         Returns
         -------
         Series
-            By label. Times the positions, it gives :meth:`contributions`.
+            By label. Times the positions, it gives :meth:`contributions`, except that
+            those keep all of the offset in a row of its own.
 
         Raises
         ------
@@ -331,6 +333,8 @@ class RiskConstraintData(BlockData):
         >>> len(m.risk.separate()), len(m.risk.cuts)
         (1, 1)
         """
+        if not (is_number(tolerance) and tolerance >= 0):
+            raise InputError(f"tolerance is {show(tolerance)}; expected at least 0.")
         state, columns = state_of(self), Columns()
         arrays = BlockArrays.read(state, columns)
         if not arrays.risk.measure.is_convex:
@@ -565,7 +569,7 @@ def state_of(block: RiskConstraintData) -> BlockState:
 
 def report_on(block: RiskConstraintData) -> RiskReport:
     """One pass over the block's scenarios, at the variables' current values."""
-    return RiskReport(state_of(block).definition, block.name)
+    return RiskReport(state_of(block).current(), block.name)
 
 
 def active_states(model: Any) -> list[BlockState]:
@@ -574,12 +578,8 @@ def active_states(model: Any) -> list[BlockState]:
     states = [state_of(b) for b in blocks if isinstance(b, RiskConstraintData)]
     for state in states:
         refuse_disjunct(state.block)
-        if state.is_reformulated and state.are_rows_outdated:
-            raise InputError(
-                f"A Param in the measure, probabilities or offsets of {state.name} has "
-                "changed since it was reformulated, and the rows hold the old values. "
-                "Reformulate a fresh copy of the model, with create_using."
-            )
+        if state.is_reformulated:
+            state.check_reformulation()
     return [state for state in states if not state.is_reformulated]
 
 

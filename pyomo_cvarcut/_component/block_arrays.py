@@ -25,7 +25,7 @@ class BlockArrays:
     @classmethod
     def read(cls, state: BlockState, columns: Columns) -> "BlockArrays":
         """At the current values of Params and fixed variables."""
-        definition = state.definition
+        definition = state.current()
         try:
             snapshot = definition.snapshot()
             positions = columns.compile(snapshot.positions, lambda i: "A position")

@@ -1,6 +1,7 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Vector, power_of_two
+from pyomo_cvarcut._arrays import Vector, power_of_two, uneven_shares
 from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData, own_copy
 from pyomo_cvarcut._component.linear import (
     Columns,
@@ -30,6 +31,7 @@ from pyomo_cvarcut._risk.probabilities import (
     pairing_with,
     scenario_vector,
 )
+from pyomo_cvarcut._risk.survey import survey_of
 from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -148,6 +150,25 @@ class Definition:
     def for_solving(self, risk: RiskFunction) -> RiskFunction:
         """Cuts on expressions refer to their rows, so those all stay."""
         return risk if self.table is None else risk.condensed()
+
+    @property
+    def _is_in_memory(self) -> bool:
+        """Whether its rows come from a matrix that is quick to read again."""
+        return self.table is not None and not self.table.source.lazy
+
+    def has_cuts(self, cuts: Sequence[Cut]) -> bool:
+        """False if an edit in place has changed the rows that they were made from."""
+        if not (cuts and self._is_in_memory):
+            return True
+        risk = self.for_solving(self.snapshot().risk)
+        return risk.has_cuts(cuts, survey_of(risk).column_sizes)
+
+    def uneven_sums(self) -> Vector:
+        """Of the columns of a matrix in memory. An edit in place changes them."""
+        if self.table is None or not self._is_in_memory:
+            return np.zeros(1)
+        count = self.table.source.shape[0]
+        return self.table.source.weighted_sum(np.arange(count), uneven_shares(count))
 
     def row(self, cut: Cut, risk: RiskFunction) -> Any:
         """The cut as a Pyomo inequality, scaled so that solvers keep its terms."""

@@ -20,7 +20,8 @@ def variables_in(part: Any) -> Iterator[Any]:
     """The variables of a constraint, SOS, objective or expression, fixed ones too."""
     if hasattr(part, "get_variables"):
         return iter(part.get_variables())
-    expression = part.body if hasattr(part, "body") else getattr(part, "expr", part)
+    is_matrix_row = hasattr(part, "body") and not hasattr(part, "_expr")
+    expression = part.body if is_matrix_row else getattr(part, "expr", part)
     return filter(_is_variable, nodes(expression))
 
 

@@ -240,7 +240,7 @@ class BigMForm(Form):
 
 
 def form_of(state: BlockState) -> Form:
-    snapshot = state.definition.snapshot()
+    snapshot = state.current().snapshot()
     risk = snapshot.risk
     if risk.has_hinges:
         return RockafellarUryasev(state, snapshot)

@@ -1,7 +1,6 @@
 """Converts between linear Pyomo expressions and matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Matrix, Vector
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._errors import InputError, is_number, show
 
 
 class Affine(NamedTuple):
@@ -100,6 +99,8 @@ def standard_form(expression: Any, name: Callable[[], str], *, quadratic: bool) 
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
     if form.constant is None:
         raise InputError(f"{name()} uses a fixed variable that has no value.")
+    if isinstance(form.constant, str):
+        raise InputError(f"{name()} is {show(form.constant)}; expected a number.")
     return form
 
 
@@ -107,7 +108,7 @@ def as_linear(item: Any, name: Callable[[], str]) -> Any:
     """``item``, once it is known to be a finite number or one linear expression."""
     if isinstance(item, np.ndarray) and item.ndim == 0:
         item = item.item()
-    if isinstance(item, Real) and not isinstance(item, bool):
+    if is_number(item):
         if not np.isfinite(float(item)):
             raise InputError(f"{name()} is {show(item)}; expected a finite number.")
         return float(item)
@@ -131,11 +132,22 @@ def is_indexed(item: Any) -> bool:
     return hasattr(item, "is_indexed") and item.is_indexed()
 
 
+def members(component: Any) -> dict[Any, Any]:
+    """Of an indexed component, by index, with those that a sparse one lacks so far."""
+    indices = component.index_set()
+    try:
+        return {i: component[i] for i in (indices if indices.isfinite() else component)}
+    except ValueError as error:  # A Param that is not mutable has no value there.
+        raise InputError(f"{component.name} lacks a value: {error}") from error
+
+
 def current_value(expression: Any, block_name: str) -> float:
     """The value of the expression now."""
     number = expression.value if isinstance(expression, VarData) else None
     if number is None:
         number = value(expression, exception=False)
+    if isinstance(number, str):
+        raise InputError(f"{expression} is {show(number)}; expected a number.")
     if number is None or not np.isfinite(number):
         raise InputError(
             f"{block_name} needs a value for {expression}, which has none yet. "

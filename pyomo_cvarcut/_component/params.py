@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cvarcut._component.linear import current_value, is_indexed, is_pyomo_number
+from pyomo_cvarcut._component.linear import (
+    current_value,
+    is_indexed,
+    is_pyomo_number,
+    members,
+)
 from pyomo_cvarcut._errors import InputError
 
 
@@ -27,7 +32,7 @@ def evaluate(given: Any, name: str) -> Any:
     if not holds_components(given):
         return given
     if is_indexed(given):
-        given = {index: given[index] for index in given.index_set()}
+        given = members(given)
         given = list(given.values()) if name == "spectrum" else given
     if isinstance(given, Mapping):
         return {key: evaluate(item, name) for key, item in given.items()}

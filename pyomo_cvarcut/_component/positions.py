@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 from pyomo.core.base.var import VarData
 
-from pyomo_cvarcut._component.linear import as_linear, is_indexed, is_pyomo_number
+from pyomo_cvarcut._component.linear import (
+    as_linear,
+    is_indexed,
+    is_pyomo_number,
+    members,
+)
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.labels import are_places, as_index, meant_labels, order_of
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
@@ -29,10 +34,8 @@ def read_expressions(given: Any, name: str, each: str) -> tuple[list, pd.Index |
         return given
     labels, given = None, plain_vector(given, name)
     if is_indexed(given):
-        # A Var declared with dense=False has only the members that were used so far.
-        keys = given.index_set() if given.index_set().isfinite() else given.keys()
-        labels, items = as_index(keys), [given[key] for key in keys]
-    elif isinstance(given, Mapping):
+        given = members(given)
+    if isinstance(given, Mapping):
         labels, items = as_index(given), list(given.values())
     elif isinstance(given, pd.Series):
         labels, items = given.index, list(given)

@@ -13,7 +13,7 @@ from pyomo_cvarcut._component.definition import (
     bare,
     with_numbers,
 )
-from pyomo_cvarcut._component.linear import is_indexed
+from pyomo_cvarcut._component.linear import is_indexed, members
 from pyomo_cvarcut._errors import InputError
 
 
@@ -47,6 +47,24 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
         ) from None
 
 
+def followed(old: Definition) -> Definition:
+    """The same, or another if the container of its matrix has been edited."""
+    try:
+        if old.table is None or (table := old.table.current()) is old.table:
+            return old
+        if table.source.shape[1] != len(old.terms):
+            raise InputError("Its number of columns has changed.")
+        index, given = table.index, [n for n, v in old.numbers.items() if v is not None]
+        if given and index is not None and not index.equals(old.table.index):
+            raise InputError(f"Its rows are not those of the {' and '.join(given)}.")
+        return with_numbers(replace(old, table=table), old.numbers)
+    except InputError as error:
+        raise InputError(
+            f"its scenarios were edited in a way that it cannot follow. {error} Give "
+            "it the data again with set_scenarios()."
+        ) from None
+
+
 def _kept_numbers(
     old: Definition, new: Definition, keywords: dict[str, Any]
 ) -> dict[str, Any]:
@@ -64,7 +82,7 @@ def _kept_numbers(
 
 def _negated(given: Any) -> Any:
     if is_indexed(given):
-        return {index: -given[index] for index in given.index_set()}
+        return _negated(members(given))
     if isinstance(given, Mapping):
         return {label: -item for label, item in given.items()}
     if isinstance(given, np.ndarray | pd.Series):

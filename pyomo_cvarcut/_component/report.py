@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._component.offset_slopes import offset_slopes
 from pyomo_cvarcut._component.state import Carriers
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
@@ -47,7 +48,12 @@ class RiskReport:
         slopes = self._even_cut().gradient
         if carriers and not self._x.all() and (priced := self._as_priced(carriers)):
             slopes = np.where(self._x == 0, priced.gradient, slopes)
-        return pd.Series(slopes[: len(labels)] + 0.0, labels, name="marginal risk")
+        definition, count = self._definition, len(labels)
+        # Along periods, the offset is one more position.
+        rate = definition.sign * slopes[count:].sum()
+        rate = rate if definition.measure.is_sequential else self.measure.shift_rate
+        of_offset = rate * offset_slopes(definition.shift, self._positions[:count])
+        return pd.Series(slopes[:count] + of_offset + 0.0, labels, name="marginal risk")
 
     def _as_priced(self, carriers: Carriers) -> Cut | None:
         """The cut of the last solve's duals, if that solve still stands.

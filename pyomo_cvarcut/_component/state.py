@@ -8,6 +8,8 @@ from pyomo.environ import Constraint, ConstraintList
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._component.replacement import followed
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._threads import paused_gc
 
@@ -37,6 +39,10 @@ class BlockState:
     carriers: Carriers | None = None
     #: The loss on one unit of a column, as the last solve scaled them.
     loss_unit: float | None = None
+    #: The cuts that its own rows were made from.
+    _made_from: tuple[Cut, ...] = ()
+    #: An uneven sum of the matrix's rows as they were reformulated.
+    _reformulated_sums: Vector | None = None
 
     def __init__(self, block: Any, definition: Definition) -> None:
         self.block, self.definition = block, definition
@@ -48,7 +54,7 @@ class BlockState:
         self._digest = definition.numbers_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = ("_warm_start", "carriers")
+        passing = ("_warm_start", "carriers", "_made_from")
         return {key: item for key, item in vars(self).items() if key not in passing}
 
     @property
@@ -74,14 +80,27 @@ class BlockState:
         self._warm_start, self.loss_unit = warm_start, loss_unit
 
     def forget(self) -> None:
-        self._warm_start, self._own_rows = None, set()
+        self._warm_start, self._own_rows, self._made_from = None, set(), ()
+
+    def current(self) -> Definition:
+        """The definition, once it has followed any edit of the user's container."""
+        try:
+            definition = followed(self.definition)
+        except InputError as error:
+            raise InputError(f"{self.kind} {self.name}: {error}") from None
+        if definition is not self.definition:
+            self.redefine(definition)
+        return definition
 
     def redefine(self, definition: Definition) -> None:
         """Take other scenarios. Of the warm start, only what holds for any is left."""
         start = self.warm_start and self.warm_start[1]
         self._warm_start = start and (None, start.for_new_scenarios())
         self.definition, self.carriers = definition, None
-        self.price = "the model has not been solved since its scenarios were replaced"
+        if self.is_reformulated:
+            self._reformulated_sums = np.array(np.nan)
+            return
+        self.price = "its scenarios were replaced or edited since the last solve"
         self._remove_own_cuts()
 
     def own_cuts(self) -> list[Any]:
@@ -95,6 +114,7 @@ class BlockState:
             row = Constraint.Feasible if row else Constraint.Infeasible
         added = self.block.cuts.add(row)
         self._own_rows.add(added.index())
+        self._made_from += (cut,)
         return added
 
     def replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
@@ -104,8 +124,29 @@ class BlockState:
                 self.add_cut(cut, risk)
 
     def remove_outdated_cuts(self) -> None:
-        if not self.is_reformulated and self.are_rows_outdated:
+        """Those that an edit of a Param or of the matrix has made wrong."""
+        definition = self.current()
+        if self.is_reformulated:
+            return
+        if self.are_rows_outdated or not definition.has_cuts(self._made_from):
             self._remove_own_cuts()
+
+    def check_reformulation(self) -> None:
+        """Refuse rows that hold numbers which have changed since."""
+        definition, then = self.current(), self._reformulated_sums
+        if self.are_rows_outdated:
+            what = "A Param in the measure, probabilities or offsets"
+        elif then is not None and not np.allclose(
+            definition.uneven_sums(), then, 1e-9, 0
+        ):
+            what = "The matrix"
+        else:
+            return
+        raise InputError(
+            f"{what} of {self.name} has changed since it was reformulated, and the "
+            "rows hold the old values. Reformulate a fresh copy of the model, with "
+            "create_using."
+        )
 
     def reformulate(self, rows: Any, why_no_price: str) -> None:
         """Let this sub-block enforce the limit from now on."""
@@ -113,6 +154,7 @@ class BlockState:
         self._remove_own_cuts()
         self.block.del_component(self.block.guard)
         self.is_reformulated, self.price = True, why_no_price
+        self._reformulated_sums = self.definition.uneven_sums()
 
     def _remove_own_cuts(self) -> None:
         cuts = self.block.cuts
@@ -120,4 +162,5 @@ class BlockState:
             del cuts[index]
         if not len(cuts):
             cuts.index_set().clear()
-        self._own_rows, self._digest = set(), self.definition.numbers_digest()
+        self._own_rows, self._made_from = set(), ()
+        self._digest = self.definition.numbers_digest()

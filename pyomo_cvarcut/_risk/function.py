@@ -1,14 +1,14 @@
 """Risk as a convex function of the positions, and the cuts that support it."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, uneven_shares
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
 from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
@@ -257,6 +257,21 @@ class RiskFunction:
             intercept += share * constant
         rows = np.flatnonzero(weights)
         return self.combine(rows, weights[rows], intercept)
+
+    def has_cuts(self, cuts: Sequence[Cut], column_sizes: Vector) -> bool:
+        """Whether the scenarios are known to hold what the cuts were made from.
+
+        One uneven sum of all the rows concerned shows that, without a whole pass.
+        """
+        if not cuts or any(cut.made_at is not None for cut in cuts):
+            return not cuts  # Checking those would take a pass each.
+        if max(cut.rows.max(initial=0) for cut in cuts) >= self.source.shape[0]:
+            return False  # Fewer rows have a loss than before.
+        shares = uneven_shares(len(cuts))
+        gradients = np.array([cut.gradient for cut in cuts])
+        fresh = self.read_afresh(zip(shares, cuts, strict=True))
+        sizes = shares @ abs(gradients) + column_sizes
+        return bool((abs(fresh.gradient - shares @ gradients) <= 1e-10 * sizes).all())
 
     def subset(self, scenarios: Indices) -> "RiskFunction":
         """The function on these scenarios alone, held in memory.

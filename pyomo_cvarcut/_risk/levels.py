@@ -1,14 +1,13 @@
 """The keywords that describe a CVaR measure, and the public :func:`cvar`."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._errors import InputError, is_number, show
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.probabilities import make_probabilities
 from pyomo_cvarcut._scenarios.labels import Pairing
@@ -34,7 +33,7 @@ def make_cvar(
     given = plain_vector(given, name)
     for key, weight in given.items() if has_labels(given) else [(given, 1.0)]:
         level = to_level(key)
-        if not (_is_number(weight) and 0 <= weight < np.inf):
+        if not (is_number(weight) and 0 <= weight < np.inf):
             raise InputError(
                 f"{name} gives {show(key)} the weight {show(weight)}; expected a "
                 "non-negative number."
@@ -57,12 +56,8 @@ def one_level(*, confidence: Any, return_period: Any) -> float:
     return _confidence_level(confidence)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
 def _confidence_level(confidence: Any) -> float:
-    if not (_is_number(confidence) and 0 <= confidence < 1):
+    if not (is_number(confidence) and 0 <= confidence < 1):
         raise InputError(
             f"confidence is {show(confidence)}; expected a number from 0 up to but not "
             "including 1, such as 0.95, or a dict of such numbers and their weights."
@@ -71,7 +66,7 @@ def _confidence_level(confidence: Any) -> float:
 
 
 def _period_level(period: Any) -> float:
-    if not (_is_number(period) and 1 <= period < np.inf):
+    if not (is_number(period) and 1 <= period < np.inf):
         raise InputError(
             f"return_period is {show(period)}; expected a finite number of at least 1, "
             "such as 100, or a dict of such numbers and their weights."

@@ -35,7 +35,10 @@ def number_paths(
             f"paths has shape {np.shape(given)}; expected a label for each of the "
             f"{count:,} rows."
         )
-    numbers, labels = pd.factorize(given)
+    try:
+        numbers, labels = pd.factorize(given)
+    except TypeError as error:
+        raise InputError(f"paths holds something that is no label: {error}") from error
     for row in np.flatnonzero(numbers < 0)[:1]:
         raise InputError(
             f"paths has no label for row {show(row if rows is None else rows[row])}."

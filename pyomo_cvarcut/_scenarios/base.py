@@ -65,6 +65,11 @@ class Scenarios(ABC):
         return values, self
 
     @property
+    def arrays(self) -> list[np.ndarray]:
+        """Those that hold its cells, for a source that was made from a container."""
+        raise NotImplementedError
+
+    @property
     def cells(self) -> int:
         """How many stored numbers one product reads."""
         return self.shape[0] * self.shape[1]

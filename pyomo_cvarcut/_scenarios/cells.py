@@ -1,21 +1,21 @@
 """Checks that cells are numbers, and words the errors for those that are not."""
 
 from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._errors import InputError, is_number, show
 
 NUMERIC_KINDS = "biuf"
 
 
 def as_array(data: Any, name: str) -> np.ndarray:
     """``data`` as a NumPy array, with NaN where it is masked."""
-    if np.ma.is_masked(data):
-        return data.astype(np.float64).filled(np.nan)
+    if np.ma.isMaskedArray(data) and np.ma.is_masked(data):
+        kind: Any = np.float64 if data.dtype.kind in NUMERIC_KINDS else object
+        return np.ma.filled(data.astype(kind), np.nan)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -31,10 +31,13 @@ def as_numbers(values: Any, name: str, column: object = None) -> np.ndarray:
     """
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in NUMERIC_KINDS:
         return values if isinstance(values, np.ndarray) else values.to_numpy()
-    series = pd.Series(values)
+    series = pd.Series(values, dtype=object if values.dtype == object else None)
     if series.dtype.kind not in NUMERIC_KINDS:
         for row, cell in series.items():
-            if not (isinstance(cell, Real | Decimal) or cell is None or cell is pd.NA):
+            is_other_number = isinstance(cell, bool | Decimal)
+            if not (
+                is_number(cell) or is_other_number or cell is None or cell is pd.NA
+            ):
                 raise InputError(bad_cell(name, row, column, cell))
     return series.to_numpy(dtype=np.float64, na_value=np.nan)
 

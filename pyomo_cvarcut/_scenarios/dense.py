@@ -39,6 +39,10 @@ class DenseScenarios(Scenarios):
         self._matrix = np.asarray(matrix)
         self.shape = (matrix.shape[0], matrix.shape[1])
 
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [self._matrix]
+
     def product(self, x: Vector) -> Vector:
         return self.products(x)
 
@@ -106,6 +110,10 @@ class ColumnScenarios(Scenarios):
     def __init__(self, columns: Sequence[np.ndarray]) -> None:
         self._columns = list(columns)
         self.shape = (len(columns[0]), len(columns))
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return self._columns
 
     def product(self, x: Vector) -> Vector:
         values = np.zeros(self.shape[0])

@@ -1,5 +1,6 @@
 """Scenarios given as the product of two thin matrices."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.base import Scenarios
 from pyomo_cvarcut._scenarios.labels import Pairing, meant_labels, order_of
 from pyomo_cvarcut._scenarios.orientation import chained, named_matrix, oriented
-from pyomo_cvarcut._scenarios.tables import LabelledScenarios, open_table
+from pyomo_cvarcut._scenarios.origin import open_table
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 
 
 class FactorScenarios:
@@ -22,10 +24,10 @@ class FactorScenarios:
     Parameters
     ----------
     factors : matrix of shape (scenarios, factors)
-        The labels of its rows are those of the scenarios. It is read in place.
+        The labels of its rows are those of the scenarios.
     loadings : matrix of shape (factors, instruments)
         The labels of its columns are those of the instruments. Its rows are matched to
-        the columns of ``factors`` by label, where both have labels. It is copied.
+        the columns of ``factors`` by label, where both have labels.
 
     Returns
     -------
@@ -47,22 +49,8 @@ class FactorScenarios:
     """
 
     def __init__(self, factors: Any, loadings: Any) -> None:
-        left, right = _open_parts(factors, loadings)
-        if left.source.shape[1] != right.source.shape[0]:
-            raise InputError(
-                f"factors has shape {left.source.shape} and loadings has shape "
-                f"{right.source.shape}; expected (scenarios, factors) and "
-                "(factors, instruments)."
-            )
-        order, pairing = np.arange(right.source.shape[0]), Pairing.by_place
-        columns = meant_labels(left.columns, right.index)
-        if columns is not None and right.index is not None:
-            pairing = Pairing.by_label
-            order = order_of(
-                columns, "columns of factors", right.index, "rows of loadings"
-            )
-        source = FactorProduct(left.source, right.source.pinned(pairing).rows(order))
-        self._table = LabelledScenarios(source, left.index, right.columns)
+        origin = _Parts(*_open_parts(factors, loadings))
+        self._table = replace(origin.table, origin=origin)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,12 +67,54 @@ def _open_parts(
     """Both parts. An xarray is turned to fit the other part."""
     if (array := named_matrix(loadings)) is None:
         right = open_table(loadings, "loadings")
-        return open_table(oriented(factors, "factors", right.index), "factors"), right
+        turned = oriented(factors, "factors", right.index)
+        return open_table(factors, "factors", turned), right
     if (other := named_matrix(factors)) is not None:
-        factors, loadings = chained(other, array)
-        return open_table(factors, "factors"), open_table(loadings, "loadings")
-    left = open_table(factors, "factors")
-    return left, open_table(oriented(array.T, "loadings", left.columns).T, "loadings")
+        first, second = chained(other, array)
+        left = open_table(factors, "factors", first)
+    else:
+        left = open_table(factors, "factors")
+        second = oriented(array.T, "loadings", left.columns).T
+    return left, open_table(loadings, "loadings", second)
+
+
+class _Parts:
+    """Gives their product as they are now."""
+
+    def __init__(self, left: LabelledScenarios, right: LabelledScenarios) -> None:
+        self._multiply(left, right, _loadings(left, right))
+
+    def __call__(self) -> LabelledScenarios:
+        left, right = self._left.current(), self._right.current()
+        is_same = left is self._left and right is self._right
+        if not (is_same and right.source.lazy):
+            loadings = _loadings(left, right)
+            if not is_same or (loadings != self._loadings).sum():
+                self._multiply(left, right, loadings)
+        return self.table
+
+    def _multiply(
+        self, left: LabelledScenarios, right: LabelledScenarios, loadings: Matrix
+    ) -> None:
+        self._left, self._right, self._loadings = left, right, loadings
+        source = FactorProduct(left.source, loadings)
+        self.table = LabelledScenarios(source, left.index, right.columns)
+
+
+def _loadings(left: LabelledScenarios, right: LabelledScenarios) -> Matrix:
+    """A copy, with its rows in the order of the factors' columns."""
+    if left.source.shape[1] != right.source.shape[0]:
+        raise InputError(
+            f"factors has shape {left.source.shape} and loadings has shape "
+            f"{right.source.shape}; expected (scenarios, factors) and "
+            "(factors, instruments)."
+        )
+    order, pairing = np.arange(right.source.shape[0]), Pairing.by_place
+    columns = meant_labels(left.columns, right.index)
+    if columns is not None and right.index is not None:
+        pairing = Pairing.by_label
+        order = order_of(columns, "columns of factors", right.index, "rows of loadings")
+    return right.source.pinned(pairing).rows(order)
 
 
 class FactorProduct(Scenarios):

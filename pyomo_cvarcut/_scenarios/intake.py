@@ -7,8 +7,9 @@ import pandas as pd
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.factors import FactorScenarios
 from pyomo_cvarcut._scenarios.orientation import oriented
+from pyomo_cvarcut._scenarios.origin import open_table
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
-from pyomo_cvarcut._scenarios.tables import LabelledScenarios, open_table
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.view import LossView
 
 
@@ -20,7 +21,7 @@ def open_scenarios(
     ``columns`` are the labels expected there, which show which way an xarray stands.
     """
     if isinstance(data, FactorScenarios):
-        return data._table
+        return data._table.current()
     if isinstance(data, LossView):
         if name != "losses":
             raise InputError(
@@ -34,4 +35,4 @@ def open_scenarios(
         raise InputError(
             "Give the loss table's .aggregate() or .occurrence() as losses."
         )
-    return open_table(oriented(data, name, columns), name)
+    return open_table(data, name, oriented(data, name, columns))

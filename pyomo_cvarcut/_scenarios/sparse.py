@@ -18,6 +18,10 @@ class SparseScenarios(Scenarios):
         self.shape = self._matrix.shape
 
     @property
+    def arrays(self) -> list[np.ndarray]:
+        return [self._matrix.data, self._matrix.indices, self._matrix.indptr]
+
+    @property
     def cells(self) -> int:
         return int(self._matrix.nnz)
 

@@ -21,6 +21,10 @@ class StackedScenarios(Scenarios):
         self.shape = (int(self._starts[-1]), parts[0].shape[1])
 
     @property
+    def arrays(self) -> list[np.ndarray]:
+        return [array for part in self._parts for array in part.arrays]
+
+    @property
     def cells(self) -> int:
         return sum(part.cells for part in self._parts)
 

@@ -1,7 +1,8 @@
 """Opens a matrix or a vector in any container, and checks its cells."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from pyomo_cvarcut._scenarios.cells import (
     check_type,
 )
 from pyomo_cvarcut._scenarios.chunked import open_chunks
-from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_a, is_lazy, unpack
+from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_a, is_lazy
 from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
 from pyomo_cvarcut._scenarios.gaps import Gaps, find_gaps, gaps_error
 from pyomo_cvarcut._scenarios.labels import check_unique
@@ -40,14 +41,26 @@ class LabelledScenarios:
     columns: pd.Index | None = None
     probabilities: Vector | None = None
     starts: Indices | None = None
+    #: Gives the user's container as it is now, unless the source is sure to follow it.
+    origin: Callable[[], "LabelledScenarios"] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LabelledScenarios":
         return self  # Clones of a model share the matrix.
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The numbers as they are now, without the container."""
+        stored = vars(self.current())
+        return {key: item for key, item in stored.items() if key != "origin"}
 
-def open_table(data: Any, name: str) -> LabelledScenarios:
-    """The source for ``data``, after one pass to check that all cells are finite."""
-    table = unpack(data, name)
+    def current(self) -> "LabelledScenarios":
+        """Itself, or after an edit a table of the same columns in the same order."""
+        if self.origin is None or (now := self.origin()).source is self.source:
+            return self
+        return replace(now, origin=self.origin)
+
+
+def opened(table: Unpacked, name: str) -> LabelledScenarios:
+    """The source for the values, after one pass to check that all cells are finite."""
     values, index, columns = table.values, table.index, table.columns
     if columns is not None:
         check_unique(columns, f"columns of {name}")
@@ -57,7 +70,7 @@ def open_table(data: Any, name: str) -> LabelledScenarios:
         check_shape(source.shape, name)
         index = labels if index is None else index
     else:
-        source = _in_place(table, name)
+        source = in_memory_source(table, name)
         gaps = find_gaps(source)
     if gaps:
         raise gaps_error(
@@ -102,7 +115,8 @@ def _as_given(gaps: Gaps, values: Any) -> Gaps:
     return gaps
 
 
-def _in_place(table: Unpacked, name: str) -> Scenarios:
+def in_memory_source(table: Unpacked, name: str) -> Scenarios:
+    """In place where that can be. Its cells are not checked."""
     values = table.values
     if isinstance(values, pd.DataFrame):
         return _frame(values, name)

@@ -40,7 +40,7 @@ class EditWatch:
     def look_closely(self) -> bool:
         """Whether the model or its data has. This reads both."""
         return (
-            self._has_new_scenarios()
+            any(state.current() is not was for state, was in self._definitions)
             or self._says_something_else()
             or not all(map(np.array_equal, self._products, self._probe()))
         )

@@ -22,6 +22,12 @@ def frame(column):
     return pd.DataFrame({"A": GOOD[:, 0], "B": column}).set_axis(list("pqrs"))
 
 
+def unset_param():
+    param = pyo.Param(range(4))
+    param.construct()
+    return param
+
+
 BAD_MEASURES = [
     *(
         ({"confidence": given}, "confidence is .*expected a number from 0")
@@ -45,6 +51,7 @@ BAD_MEASURES = [
     ({"probabilities": [1, 1, 1, 1]}, "sum to 4; expected a sum of 1"),
     ({"probabilities": [0.5, 0.5]}, "2 values.*4 scenarios"),
     ({"probabilities": [0.5, 0.5, np.nan, 0]}, "NaN in row 2"),
+    ({"probabilities": pd.array([0.5, 0.5, None, 0], "Float64")}, "in row 2"),
     ({"probabilities": 0.25}, "probabilities.*expected"),
 ]
 BAD_BLOCKS = [
@@ -86,6 +93,10 @@ BAD_BLOCKS = [
     ({"offset": lambda m: pyo.exp(m.x["A"])}, "offset is not linear"),
     ({"offset": lambda m: [m.x["A"]] * 4}, "offset holds .*expected numbers or Params"),
     ({"confidence": lambda m: m.x["A"]}, "expected numbers or Params"),
+    ({"limit": 10**400}, "limit is 1000"),
+    ({"losses": [[10**400, 1]] * 4}, "losses has 1000.* in row 0, column 0"),
+    ({"offset": lambda m, s: GOOD[s + 1, 0]}, "offset is a rule, which must take only"),
+    ({"offset": lambda m: unset_param()}, "lacks a value"),
 ]
 
 

@@ -36,24 +36,13 @@ class LimitStart:
         )
 
     def agrees_with(self, limit: Limit) -> bool:
-        """Whether the scenarios still hold the numbers that this was made from.
-
-        One uneven sum of all the rows concerned shows that, without a whole pass.
-        """
+        """Whether the scenarios still hold the numbers that this was made from."""
         cuts = [*self.cuts, *self.witnesses]
         if self.scenarios is not None:
             subset = self.scenarios.risk
             count = subset.source.shape[0]
             cuts.append(subset.combine(np.arange(count), uneven_shares(count)))
-        if not cuts or any(cut.made_at is not None for cut in cuts):
-            return not cuts  # Checking those would take a pass each.
-        if max(cut.rows.max(initial=0) for cut in cuts) >= limit.risk.source.shape[0]:
-            return False  # Fewer rows have a loss than before.
-        shares = uneven_shares(len(cuts))
-        gradients = np.array([cut.gradient for cut in cuts])
-        fresh = limit.risk.read_afresh(zip(shares, cuts, strict=True))
-        sizes = shares @ abs(gradients) + limit.survey.column_sizes
-        return bool((abs(fresh.gradient - shares @ gradients) <= 1e-10 * sizes).all())
+        return limit.risk.has_cuts(cuts, limit.survey.column_sizes)
 
 
 @dataclass(frozen=True, eq=False)
