@@ -272,7 +272,7 @@ def _levels(
     if limits is not None:
         if upper is not None:
             raise InputError("Give limits or upper, not both.")
-        given = list(limits) if isinstance(limits, Iterable) else limits
+        given = list(limits) if pd.api.types.is_list_like(limits) else limits
         return as_vector(given, "limits").tolist()
     if not isinstance(points, Integral) or points < 1:
         raise InputError(

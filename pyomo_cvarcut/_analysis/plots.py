@@ -1,5 +1,6 @@
 """Pictures. Each function takes a matplotlib Axes, or makes one, and returns it."""
 
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraintData
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.report import RiskReport
-from pyomo_cvarcut._errors import InputError, require
+from pyomo_cvarcut._errors import InputError, require, show
 from pyomo_cvarcut._solving.result import Result
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ def plot_frontier(
 def plot_composition(
     table: pd.DataFrame, positions: pd.DataFrame, axis: str, top: int, ax: "Axes | None"
 ) -> "Axes":
+    _check_top(top)
     ax = axes_or_new(ax)
     limits = table.dropna(subset="objective")["limit"].sort_values()
     values = positions.loc[limits.index].to_numpy()
@@ -162,6 +164,7 @@ def plot_contributions(
     >>> plot_contributions(m.risk).get_xlabel()
     'contribution to CVaR (risk)'
     """
+    _check_top(top)
     contributions, ax = member(block, or_any=True).contributions(), axes_or_new(ax)
     order = np.argsort(-abs(contributions.to_numpy()), kind="stable")
     shown = contributions.iloc[order[:top]].sort_values(ascending=False)
@@ -257,6 +260,11 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
         return ax
     pyplot = require("matplotlib.pyplot", extra="plot", purpose="Plotting")
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _check_top(top: Any) -> None:
+    if not isinstance(top, Integral | None):
+        raise InputError(f"top is {show(top)}; expected a whole number.")
 
 
 def _color(place: int) -> Any:

@@ -10,6 +10,7 @@ from scipy import sparse
 from pyomo_cvarcut._analysis.shortlist import Shortlist
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
+from pyomo_cvarcut._engine.monitor import ROUNDS_OF_A_WHOLE_SOLVE
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.certificate import is_only_optimum
 from pyomo_cvarcut._engine.search.result import ScaledResult
@@ -256,7 +257,9 @@ class Sweep:
 
     def _find_end(self, problem: Problem, near: Vector | None = None) -> ScaledResult:
         """The rounds of this search are no point's, so nobody is shown them."""
-        quiet = replace(self._options, callback=None, max_iterations=None, tee=False)
+        most = self._options.max_iterations
+        most = None if most is None else max(most, ROUNDS_OF_A_WHOLE_SOLVE)
+        quiet = replace(self._options, callback=None, max_iterations=most, tee=False)
         result = self._solve(problem, quiet, near)
         if result.status is Status.interrupted:
             raise KeyboardInterrupt

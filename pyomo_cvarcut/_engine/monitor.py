@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.status import Clock
+from pyomo_cvarcut._engine.status import Clock, Status, Stop
 from pyomo_cvarcut._risk.limit import LimitCheck
+
+#: Where the user's limit on rounds counts whole solves, as under value-at-risk, each
+#: of those may take this many however low that limit is.
+ROUNDS_OF_A_WHOLE_SOLVE = 1000
 
 
 class Standing(NamedTuple):
@@ -28,13 +32,28 @@ class Round(NamedTuple):
 
 
 class Monitor:
-    """Watches the clock and nothing else. Its methods may raise ``Stop``."""
+    """Watches the clock and counts the rounds. Its methods may raise ``Stop``."""
 
-    def __init__(self, clock: Clock) -> None:
-        self.clock = clock
+    def __init__(self, clock: Clock, most_rounds: int | None) -> None:
+        self.clock, self._most_rounds, self._rounds = clock, most_rounds, 0
+
+    def aside(self, at_least: int = 0) -> "Monitor":
+        """For a search whose rounds nobody is shown. It gets as many of its own."""
+        most = self._most_rounds
+        return Monitor(self.clock, None if most is None else max(most, at_least))
+
+    def count_afresh(self) -> None:
+        self._rounds = 0
 
     def allow_round(self) -> None:
         """Called before each solve of the master."""
+        self._allow_round_after(self._rounds)
+        self._rounds += 1
+
+    def _allow_round_after(self, rounds: int) -> None:
+        if self._most_rounds is not None and rounds >= self._most_rounds:
+            message = f"The limit of {self._most_rounds} rounds was reached."
+            raise Stop(Status.iteration_limit, message)
         self.clock.remaining()
 
     def report(self, latest: Round) -> None:

@@ -68,11 +68,24 @@ class Undecided(Stop):
     """The solver could not tell, as happens where a limit is on the edge of reach."""
 
 
+class SolverFailure(Stop):
+    """The solver or its interface raised an exception, which is this one's cause."""
+
+    def __init__(self, error: Exception) -> None:
+        message = f"The solver failed: {type(error).__name__}: {error}".rstrip(".")
+        super().__init__(Status.error, message + ".")
+
+
 class Abandon(Stop):
     """Ends a solve whose problem is out of date, so that no point of it is wanted."""
 
     def __init__(self) -> None:
         super().__init__(Status.interrupted, INTERRUPTED)
+
+
+def time_left(seconds: float | None, start: float) -> float | None:
+    """Of a time limit that began at this reading of ``time.monotonic``."""
+    return None if seconds is None else max(0.0, seconds - (time.monotonic() - start))
 
 
 class Clock:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._errors import InputError, is_number, show, takes_arguments
 from pyomo_cvarcut._solving.interfaces.solvers import Solver
 from pyomo_cvarcut._solving.progress import Progress
 
@@ -30,17 +30,15 @@ def _option(default: Any, kind: str, text: str, domain: Domain | None = None) ->
     )
 
 
-def _is_number(given: Any) -> bool:
-    return isinstance(given, Real) and not isinstance(given, bool)
-
-
 def _amount(kind: type, expected: str) -> Domain:
-    return (
-        lambda given: (
-            given is None or (isinstance(given, kind) and cast(Any, given) >= 0)
-        ),
-        f"{expected}, at least 0, or None",
-    )
+    def is_amount(given: Any) -> bool:
+        return is_number(given) and given >= 0 and isinstance(given, kind)
+
+    text = f"{expected}, at least 0, or None"
+    return lambda given: given is None or is_amount(given), text
+
+
+YES_OR_NO: Domain = (lambda given: not getattr(given, "shape", ()), "True or False")
 
 
 @dataclass(frozen=True)
@@ -52,14 +50,17 @@ class Options:
         "auto",
         '{"auto", "paper"}',
         '``"paper"`` is Hofmann\'s published loop, without any acceleration.',
-        (lambda given: given in METHODS, '"auto" or "paper"'),
+        (
+            lambda given: isinstance(given, str) and given in METHODS,
+            '"auto" or "paper"',
+        ),
     )
     tolerance: float = _option(
         1e-6,
         "float",
         "By how much a risk may exceed its limit, relative to the limit.",
         (
-            lambda given: isinstance(given, Real) and 0 < float(given) < 1,
+            lambda given: is_number(given) and 0 < given < 1,
             "a number between 0 and 1, such as 1e-6",
         ),
     )
@@ -72,9 +73,7 @@ class Options:
         "An integer search may stop once the bound is this close to the objective, "
         "relative to the objective. By default the solver's own gap.",
         (
-            lambda given: (
-                given is None or (_is_number(given) and 0 <= given < math.inf)
-            ),
+            lambda given: given is None or (is_number(given) and 0 <= given < math.inf),
             "a share, at least 0, such as 0.01",
         ),
     )
@@ -86,17 +85,22 @@ class Options:
         "callable",
         "Called each round with a :class:`Progress`, while the variables hold the "
         "round's point. It stops the solve by returning True.",
-        (lambda given: given is None or callable(given), "a function"),
+        (
+            lambda given: given is None or takes_arguments(given, 1),
+            "a function of one argument",
+        ),
     )
     tee: bool = _option(
         False,
         "bool",
         "Print a line for each round, or each second of an integer search.",
+        YES_OR_NO,
     )
     verify: bool = _option(
         False,
         "bool",
         "Prove a bound from the duals and the data. See :class:`Certificate`.",
+        YES_OR_NO,
     )
     solver_options: Mapping[str, Any] | None = _option(
         None,
@@ -135,6 +139,7 @@ class Options:
             self.method == "auto",
             memory,
             solver.key,
+            solver.can_limit_nodes,
         )
 
 

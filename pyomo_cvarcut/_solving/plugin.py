@@ -1,5 +1,6 @@
 """``SolverFactory("cvarcut")``: the same solve, in Pyomo's usual terms."""
 
+import os
 import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
@@ -11,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.opt import OptSolver, SolverResults
 
-from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._solving.options import METHODS, Options
 from pyomo_cvarcut._solving.pyomo_results import as_solver_results
 from pyomo_cvarcut._solving.session import Session
@@ -64,7 +65,7 @@ class CVaRCutSolver(OptSolver):
 
     def set_options(self, istr: str | Mapping[str, Any]) -> None:
         """Add options, from a dict or from text such as ``"tolerance=1e-7"``."""
-        given = self._options_string_to_dict(istr) if isinstance(istr, str) else istr
+        given = istr if isinstance(istr, Mapping) else self._from_text(istr)
         # SolverFactory repeats its keyword ``solver`` here.
         repeated = ("solver", self._chosen.get("solver"))
         self.options.update(dict(item for item in given.items() if item != repeated))
@@ -92,7 +93,10 @@ class CVaRCutSolver(OptSolver):
             raise InputError(
                 f"cvarcut does not know the keywords {some(sorted(unknown))}."
             )
-        from_text = self._options_string_to_dict(options_string or "")
+        _check_type("options", options, Mapping, "a dict")
+        _check_type("logfile", logfile or None, str | os.PathLike, "a path")
+        _check_type("suffixes", suffixes, Iterable, "a list of names")
+        from_text = self._from_text("" if options_string is None else options_string)
         settings = self._settings([self.options, options or {}, from_text], keywords)
         if timelimit is not None:
             settings["time_limit"] = timelimit
@@ -101,9 +105,17 @@ class CVaRCutSolver(OptSolver):
         with open(logfile, "w", encoding="utf-8") if logfile else nullcontext() as log:
             session = Session(model, checked, log)
             result = session.solve(load=load_solutions)
+        wanted = [] if suffixes is None else list(map(str, suffixes))
         return as_solver_results(
-            model, result, session.values, suffixes or (), is_loaded=load_solutions
+            model, result, session.values, wanted, is_loaded=load_solutions
         )
+
+    def _from_text(self, text: str) -> Mapping[str, Any]:
+        _check_type("options_string", text, str, "text")
+        try:
+            return dict(self._options_string_to_dict(text))
+        except ValueError as error:
+            raise InputError(str(error)) from error
 
     def _settings(
         self, layers: list[Mapping[str, Any]], keywords: dict[str, Any]
@@ -120,6 +132,11 @@ class CVaRCutSolver(OptSolver):
         if self._for_the_factory and isinstance(ours.get("solver"), str):
             ours["solver"] = pyo.SolverFactory(ours["solver"], **self._for_the_factory)
         return ours
+
+
+def _check_type(name: str, given: Any, kind: Any, expected: str) -> None:
+    if given is not None and not isinstance(given, kind):
+        raise InputError(f"{name} is {show(given)}; expected {expected}.")
 
 
 def _is_ours(name: str, value: Any) -> bool:

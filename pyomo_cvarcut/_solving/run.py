@@ -20,7 +20,7 @@ class Run(Monitor):
     """Logs the rounds, calls the callback, and notices if that edits the model."""
 
     def __init__(self, translation: Translation, options: Options, log: Log) -> None:
-        super().__init__(log.clock)
+        super().__init__(log.clock, options.max_iterations)
         self._translation, self._options, self._log = translation, options, log
         self._watch: EditWatch | None = None
         if options.callback is not None:
@@ -41,13 +41,10 @@ class Run(Monitor):
         return result
 
     def allow_round(self) -> None:
-        rounds, most = self._log.rounds, self._options.max_iterations
+        rounds = self._log.rounds
         if rounds and rounds[-1]._is_stopped:
             raise Stop(Status.interrupted, "The callback stopped the solve.")
-        if most is not None and len(rounds) >= most:
-            message = f"The limit of {most} rounds was reached."
-            raise Stop(Status.iteration_limit, message)
-        super().allow_round()
+        self._allow_round_after(len(rounds))
 
     def note_standing(self, standing: Standing) -> None:
         self._log.show_standing(*map(self._translation.known_objective, standing))

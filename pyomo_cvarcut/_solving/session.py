@@ -32,14 +32,15 @@ class Session:
     def solve(self, *, load: bool = True) -> Result:
         with self._log.recording(), single_threaded_blas():
             try:
-                result = self._conclude(self._search(), load)
+                searched = self._search()
+                result = self._conclude(searched, load)
             except BaseException:
                 self._earlier.restore()
                 raise
         self._log.write(result)
         is_optimal = result.status in SOLVED
         if self._options.raise_exception_on_nonoptimal_result and not is_optimal:
-            raise SolveError(result)
+            raise SolveError(result) from searched and searched[1].cause
         return result
 
     def _search(self) -> tuple[Translation, ScaledResult] | None:

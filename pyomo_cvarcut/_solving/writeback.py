@@ -60,8 +60,8 @@ class Values:
 def import_suffix(model: Any, name: str) -> Any:
     """The model's import suffix of this name, or None."""
     suffix = model.component(name)
-    is_wanted = isinstance(suffix, pyo.Suffix) and suffix.import_enabled()
-    return suffix if is_wanted else None
+    is_in_use = isinstance(suffix, pyo.Suffix) and suffix.active
+    return suffix if is_in_use and suffix.import_enabled() else None
 
 
 def recall(translation: Translation) -> list[LimitStart | None]:

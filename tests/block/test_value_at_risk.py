@@ -362,3 +362,40 @@ def test_a_gain_that_only_lowers_the_quantile_is_unbounded():
     m.risk = VaRConstraint(positions=m.x, losses=losses, confidence=0.75, limit=1)
     m.gain = pyo.Objective(expr=m.x[0], sense=pyo.maximize)
     assert attempt(m).status == "unbounded"
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+@pytest.mark.parametrize("is_least", [True, False], ids=["least", "limit of 0"])
+def test_the_empty_book_is_no_trap(either_way, seed, is_least):
+    """Crashes make every book's CVaR positive, but are too few for the quantile."""
+    rng = np.random.default_rng(seed)
+    losses, gain = rng.normal(-0.7, 1, (40, 4)), rng.uniform(0.2, 1, 4)
+    losses[:3] += rng.uniform(20, 40, (3, 4))
+    m = pyo.ConcreteModel()
+    m.x, m.level = pyo.Var(range(4), bounds=(0, 1)), pyo.Var()
+    m.risk = VaRConstraint(
+        positions=m.x, losses=losses, confidence=0.9, limit=m.level if is_least else 0
+    )
+    m.goal = pyo.Objective(expr=m.level if is_least else -dot(gain, m.x))
+    best = big_m(gain, losses, None if is_least else 0, budget=False)
+    assert best > 0.1
+    assert solve(m).objective == close(-best, 0.02)
+
+
+@pytest.mark.parametrize("solver", ["scip_direct", "gurobi_direct", "cbc", "glpk"])
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_positions_on_other_solvers(solver, seed):
+    """The limit leaves one pair of names, or a few."""
+    rng = np.random.default_rng(seed)
+    losses, gain = rng.standard_t(3, (20, 4)), rng.random(4)
+    pairs = [[i, j] for i in range(4) for j in range(i)]
+    risks = np.array([quantile(losses[:, pair].sum(axis=1), 0.2) for pair in pairs])
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), domain=pyo.Binary)
+    m.two = pyo.Constraint(expr=sum(m.x.values()) == 2)
+    m.gain = pyo.Objective(expr=dot(gain, m.x), sense=pyo.maximize)
+    m.risk = VaRConstraint(
+        positions=m.x, losses=losses, confidence=0.8, limit=risks.min() + 0.01
+    )
+    best = gain[pairs].sum(axis=1)[risks <= m.risk.limit].max()
+    assert solve(m, solver=need(solver)).objective == close(best)

@@ -268,3 +268,33 @@ def test_frontier_eases_a_limit_as_solve_does():
     table = frontier(m, m.risk, limits=[limit, 0.9 * limit], progress=False).table
     assert table["status"].tolist() == ["optimal", "infeasible"]
     assert table["objective"][0] == close(solve(m).objective, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "domain, value, is_inside",
+    [
+        (pyo.RangeSet(0, 10, 2), 3, False),
+        (pyo.RangeSet(0, 10, 2), 4 + 1e-9, True),
+        (pyo.RangeSet(0, 1, 0.25), 0.3, False),
+        (pyo.RangeSet(0, 1, 0.25), 0.75, True),
+        (pyo.RangeSet(0, 1e-9, 0), 2e-9, False),
+        (pyo.UnitInterval, 3, False),
+    ],
+)
+@pytest.mark.parametrize("place", ["deactivated block", "side of a row", "outer block"])
+def test_a_fixed_variable_is_checked_wherever_it_is(domain, value, is_inside, place):
+    book, outer = long_only(40, 3), pyo.ConcreteModel()
+    m = outer.inner = book.model()
+    home = m.data = pyo.Block()
+    if place == "outer block":
+        home = outer
+    home.k = pyo.Var(domain=domain)
+    home.k.fix(value, skip_validation=True)
+    m.data.deactivate()
+    is_side = place == "side of a row"
+    m.use = pyo.Constraint(
+        expr=(-1, m.x[0], home.k + 1) if is_side else m.x[0] <= home.k + 1
+    )
+    result = attempt(m)
+    assert result.status == ("optimal" if is_inside else "infeasible")
+    assert is_inside or "k is fixed at" in result.message

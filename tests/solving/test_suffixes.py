@@ -75,3 +75,10 @@ def test_suffix_that_does_not_import_is_left_alone():
     m.dual[m.budget] = 7
     solve(m)
     assert list(m.dual.values()) == [7]
+
+
+def test_deactivated_suffixes_are_left_alone():
+    m = with_rows_and_suffixes(BOOK.model())
+    m.dual.deactivate()
+    pyo.SolverFactory("cvarcut").solve(m)
+    assert len(m.rc) and not len(m.dual)

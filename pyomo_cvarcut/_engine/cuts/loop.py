@@ -422,5 +422,5 @@ class Loop:
         if self.problem.program.nonlinear is not None:
             return False
         cone = self.problem.recession(self._backend.ray_tolerance)
-        quiet = Monitor(self._monitor.clock)
+        quiet = self._monitor.aside()
         return Loop(cone, self._settings, quiet).run().objective < -LEAST_SLOPE

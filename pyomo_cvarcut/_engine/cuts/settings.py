@@ -17,6 +17,8 @@ class Settings:
     working_memory: float
     #: Equal for two settings only if a solver of the one can serve the other.
     solver_key: object = None
+    #: Whether the solver can end an integer solve after some number of nodes.
+    can_limit_nodes: bool = False
     #: If not, an integer search may end with the best point of its own first phases.
     needs_proof: bool = True
     #: Hands an integer search to the solver at once, for so many nodes of each solve.

@@ -1,7 +1,8 @@
 """What the master problem needs from a solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,10 +12,21 @@ from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine import cost_model
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import SolverFailure, Status
+from pyomo_cvarcut._signals import keeping_handler_errors
 
 #: Is told the bound of an integer solve, and each better point. True ends the solve.
 Watch = Callable[[float, Vector | None], bool]
+
+
+@contextmanager
+def calling_solver() -> Iterator[None]:
+    """Around a solver's code alone, so that no other error passes for its failure."""
+    with keeping_handler_errors():
+        try:
+            yield
+        except Exception as error:  # Each solver and interface has its own.
+            raise SolverFailure(error) from error
 
 
 class Prices(NamedTuple):

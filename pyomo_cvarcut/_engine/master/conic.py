@@ -13,10 +13,11 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine import cost_model
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._engine.master.conic_form import ConicForm
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._errors import InputError, show
 
 DEFAULTS = {
     "verbose": False,
@@ -40,6 +41,8 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     ),
 )
 SMALL_NONZEROS = 30_000
+#: Clarabel checks its settings only when it is given a problem.
+EMPTY_PROBLEM: tuple[Any, ...] = (sparse.csc_matrix((0, 0)), []) * 2 + ([],)
 STATUSES = {
     "Solved": Status.optimal,
     "AlmostSolved": Status.optimal,
@@ -74,6 +77,14 @@ class ConicBackend(Backend):
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = options
+        for name, value in options.items():
+            try:
+                settings = settings_for(0, {name: value})
+                clarabel.DefaultSolver(*EMPTY_PROBLEM, settings)
+            except Exception as error:  # It raises this very class for a bad choice.
+                raise InputError(
+                    f"Clarabel does not accept the option {name}={show(value)}."
+                ) from error
 
     @staticmethod
     def cost_from_cold(size: cost_model.Size) -> float:
@@ -154,7 +165,8 @@ class ConicBackend(Backend):
         for attempt in self._attempts:
             settings = settings_for(self._matrix.nnz, attempt | self._options)
             settings.time_limit = max(left, 0.0)
-            found = clarabel.DefaultSolver(*problem, settings).solve()
+            with calling_solver():
+                found = clarabel.DefaultSolver(*problem, settings).solve()
             left -= found.solve_time
             is_late = left <= 0 and str(found.status) != "Solved"
             if is_late or str(found.status) in STATUSES:

@@ -1,6 +1,7 @@
 """A linear or integer master in a HiGHS instance, as arrays."""
 
 import os
+import time
 from typing import Any
 
 import highspy
@@ -15,14 +16,20 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
 )
 from pyomo_cvarcut._engine import cost_model
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
+from pyomo_cvarcut._engine.master.backend import (
+    Backend,
+    MasterSolution,
+    Watch,
+    calling_solver,
+)
 from pyomo_cvarcut._engine.master.highs_basis import basis_near
 from pyomo_cvarcut._engine.master.highs_signals import listening
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.status import Status
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._engine.status import Status, time_left
+from pyomo_cvarcut._errors import InputError, show
 
 Model = highspy.HighsModelStatus
+REFUSED = highspy.HighsStatus.kError
 
 DEFAULTS = {
     "output_flag": False,
@@ -77,6 +84,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
+def set_options(highs: highspy.Highs, options: dict[str, Any]) -> None:
+    """Refuse any whose name or value HiGHS does not know."""
+    for name, value in options.items():
+        is_plain = isinstance(value, int | float | str)
+        if not is_plain or highs.setOptionValue(name, value) == REFUSED:
+            raise InputError(f"HiGHS does not accept the option {name}={show(value)}.")
+
+
 class HighsBackend(Backend):
     is_warm = True
     ray_tolerance = 1e-6
@@ -88,9 +103,7 @@ class HighsBackend(Backend):
             if "log_file" in options
             else {}
         )
-        for name, value in (DEFAULTS | to_file | options).items():
-            if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        set_options(highs, DEFAULTS | to_file | options)
         if "threads" in options:  # The process's first solve would otherwise fix it.
             highs.resetGlobalScheduler(True)
         self._integer_options, self._integer_load_options, self._proof_options = (
@@ -99,7 +112,8 @@ class HighsBackend(Backend):
         )
         self._own_time_limit = self._option("time_limit")
         self._watch: Watch | None = None
-        self._absolute_gap = options.get("mip_abs_gap")
+        is_given = "mip_abs_gap" in options
+        self._absolute_gap = self._option("mip_abs_gap") if is_given else None
 
     def load(self, program: Program) -> None:
         highs, width = self._highs, program.width
@@ -115,7 +129,7 @@ class HighsBackend(Backend):
         self._set_cost(program.cost)
         self._add_rows(program.matrix, program.row_lower, program.row_upper)
         if self._absolute_gap is not None:
-            gap = float(self._absolute_gap) / program.objective_unit
+            gap = self._absolute_gap / program.objective_unit
             highs.setOptionValue("mip_abs_gap", gap)
 
     def update(self, program: Program, rows: Indices, upper: Vector) -> None:
@@ -202,12 +216,12 @@ class HighsBackend(Backend):
     ) -> MasterSolution:
         if any_point:
             self._set_cost(0 * self._program.cost)
-        status = self._run(seconds, {}, cutoff)
+        start, status = time.monotonic(), self._run(seconds, {}, cutoff)
         for options in RETRIES:
             if self._is_answer(status):
                 break
             self._highs.clearSolver()
-            status = self._run(seconds, options, cutoff)
+            status = self._run(time_left(seconds, start), options, cutoff)
         solution = self._solution(status)
         if any_point:
             self._set_cost(self._program.cost)
@@ -284,7 +298,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with listening(highs, self._watch):
+            with listening(highs, self._watch), calling_solver():
                 highs.run()
         else:
             highs.run()
@@ -320,7 +334,9 @@ class HighsBackend(Backend):
 
 def _check(status: Any) -> None:
     """HiGHS skips a change that it dislikes, and solves on without it."""
-    if status == highspy.HighsStatus.kError:
-        raise RuntimeError(
-            "HiGHS refused part of the model; its numbers span too wide."
+    if status == REFUSED:
+        raise InputError(
+            "HiGHS refused part of the model, because its numbers span too wide a "
+            "range even when scaled. Look for a huge coefficient, or a huge bound that "
+            "keeps a variable or a constraint away from 0."
         )

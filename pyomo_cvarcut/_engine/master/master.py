@@ -12,7 +12,6 @@ from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Clock, Status, Stop
-from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
@@ -237,15 +236,9 @@ class Master:
         self, cutoff: float, any_point: bool = False, watch: Watch | None = None
     ) -> MasterSolution:
         seconds = self._clock.remaining("solving the master")
-        try:
-            if watch is not None:
-                return self._backend.solve_watched(seconds, watch)
-            return self._backend.solve(seconds, cutoff=cutoff, any_point=any_point)
-        except (Stop, InputError):  # From the watch.
-            raise
-        except Exception as error:
-            message = f"The solver failed: {type(error).__name__}: {error}".rstrip(".")
-            raise Stop(Status.error, message + ".") from error
+        if watch is not None:
+            return self._backend.solve_watched(seconds, watch)
+        return self._backend.solve(seconds, cutoff=cutoff, any_point=any_point)
 
     def _settle(self, unclear: MasterSolution) -> MasterSolution:
         """Tell infeasible from unbounded: without an objective, only one can be."""

@@ -93,4 +93,5 @@ def _cut_short(search: Search | QuantileSearch, stop: Stop) -> ScaledResult:
         return ScaledResult(search.problem, stop.status, stop.message)
     with suppress(KeyboardInterrupt, Stop):
         search.last_look()
-    return replace(search.best_so_far(stop.status), message=stop.message)
+    best = search.best_so_far(stop.status)
+    return replace(best, message=stop.message, cause=stop.__cause__)

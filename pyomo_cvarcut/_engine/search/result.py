@@ -74,3 +74,5 @@ class ScaledResult:
     solver: KeptSolver | None = None
     #: Where the problem is not convex, the result whose duals give a bound.
     relaxation: "ScaledResult | None" = None
+    #: What a solver that failed had raised.
+    cause: BaseException | None = None

@@ -89,8 +89,8 @@ class Search:
         return search
 
     def solve_auxiliary(self, problem: Problem) -> ScaledResult:
-        """Answer a side question. It shares the time limit, and reports no rounds."""
-        return Search(problem, self._settings, Monitor(self._monitor.clock)).run()
+        """Answer a side question. It obeys the limits, and reports no rounds."""
+        return Search(problem, self._settings, self._monitor.aside()).run()
 
     def is_feasible(self, problem: Problem) -> bool:
         return self.solve_auxiliary(problem.feasibility()).status is Status.optimal

@@ -13,8 +13,11 @@ from pyomo.contrib.appsi.solvers import Cbc as AppsiCbc
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.master.backend import calling_solver
+from pyomo_cvarcut._engine.status import A_LIFETIME, SolverFailure, Status, time_left
+from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._solving.interfaces.features import features_of
+from pyomo_cvarcut._solving.interfaces.option_names import ask_program, blame_options
 from pyomo_cvarcut._threads import one_at_a_time
 
 #: Termination conditions by name. Solvers also say "unbounded" of infeasible programs.
@@ -46,12 +49,18 @@ class Request(NamedTuple):
     seconds: float | None
     is_integer: bool
     has_sos: bool
+    #: Whether it has nonlinear parts, which the solver may find not to be convex.
+    is_nonlinear: bool
     #: Whether the variables' values are a start for the integer search.
     has_start: bool
 
     @property
     def is_discrete(self) -> bool:
         return self.is_integer or self.has_sos
+
+    def since(self, start: float) -> "Request":
+        """For another try, in what is left of the time."""
+        return self._replace(seconds=time_left(self.seconds, start))
 
 
 class SolverReply(NamedTuple):
@@ -81,7 +90,11 @@ class SolverAdapter:
     ) -> None:
         self._solver, self.features = solver, features_of(solver)
         self.rel_gap = rel_gap
-        given = {**options_of(solver), **options}
+        self._given = given = {**options_of(solver), **options}
+        if self.features.option_question:
+            ask_program(solver, self.features.option_question, given)
+        #: For this model. None until that is known.
+        self._has_duals: bool | None = None
         gaps = [n for n in given if _plain(n) in map(_plain, self.features.gap_options)]
         if rel_gap is not None:
             gaps = gaps or list(self.features.gap_options[:1])
@@ -97,10 +110,16 @@ class SolverAdapter:
         names = {_plain(name) for name in self.features.time_options}
         #: The time limits that the user set in the solver's own terms.
         self._own_limits = {
-            name: abs(float(value))
+            name: _seconds(name, value)
             for name, value in given.items()
             if _plain(name) in names
         }
+
+    def limit_nodes(self, most: int) -> None:
+        """From now on, unless the user has set a limit."""
+        name = self.features.node_option
+        if name and _plain(name) not in map(_plain, self._given):
+            self._options[name] = most
 
     def solve(self, model: Any, request: Request) -> SolverReply:
         """Minimise the model's objective."""
@@ -117,13 +136,14 @@ class SolverAdapter:
             call = self._solve_current
         with one_at_a_time():
             start = time.monotonic()
-            raw = self._past_a_crash(partial(call, model, request))
+            raw = self._past_a_crash(partial(call, model), request)
             status = self._status(raw, request, time.monotonic() - start)
             has_point = raw.load is not None and status not in (
                 None,
                 Status.infeasible,
             )
-            duals = raw.load() if raw.load and has_point else None
+            with calling_solver():
+                duals = raw.load() if raw.load and has_point else None
         is_known = isinstance(raw.bound, int | float) and math.isfinite(raw.bound)
         bound = raw.bound if is_known and status is not Status.error else -math.inf
         words = raw.condition if raw.condition not in VAGUE else status
@@ -131,15 +151,19 @@ class SolverAdapter:
             status, f"The solver ended with: {words}.", has_point, bound, duals
         )
 
-    def _past_a_crash(self, call: Callable[[], _RawReply]) -> _RawReply:
+    def _past_a_crash(
+        self, call: Callable[[Request], _RawReply], request: Request
+    ) -> _RawReply:
         """The other options are not safe, so only "infeasible" is taken from them."""
+        start = time.monotonic()
         try:
-            return call()
-        except Exception:  # Each interface has its own error for a crash.
+            return call(request)
+        except SolverFailure as failure:
+            blame_options(failure.__cause__ or failure, self._given)
             if not self.features.options_after_crash:
                 raise
             with _overridden(self._options, self.features.options_after_crash):
-                raw = call()
+                raw = call(request.since(start))
             if raw.condition != "infeasible":
                 raise
             return raw
@@ -177,6 +201,7 @@ class SolverAdapter:
             settings["warmstart"] = True
         options = self._timed_options(request.seconds, must_set=False)
         with (
+            calling_solver(),
             _overridden(options_of(solver), options),
             _overridden(solver.config, settings),
         ):
@@ -202,9 +227,10 @@ class SolverAdapter:
         if "writer_config" in config and "linear_presolve" in config.writer_config:
             settings["writer_config"] = {"linear_presolve": False}  # It spoils duals.
         options = self._timed_options(request.seconds, must_set=False)
-        results = _native(solver, LegacySolverWrapper).solve(
-            model, solver_options={**options_of(solver), **options}, **settings
-        )
+        with calling_solver():
+            results = _native(solver, LegacySolverWrapper).solve(
+                model, solver_options={**options_of(solver), **options}, **settings
+            )
         has_point = results.solution_status.name in ("optimal", "feasible")
         load = partial(_load, results.solution_loader, request) if has_point else None
         return _RawReply(
@@ -212,19 +238,41 @@ class SolverAdapter:
         )
 
     def _solve_legacy(self, model: Any, request: Request) -> _RawReply:
+        """Such an interface has to be told beforehand whether to fetch duals."""
+        run, start = partial(self._run_legacy, model), time.monotonic()
+        if request.is_discrete or not self.features.fails_without_duals:
+            return run(request, with_duals=not request.is_discrete)
+        plain = None
+        if request.is_nonlinear and not self._has_duals:
+            # Without them first, since a failure loses the point and the time.
+            plain = run(request, with_duals=False)
+            if plain.condition != "optimal" or self._has_duals is False:
+                return plain
+        try:
+            raw = run(request.since(start), with_duals=True)
+        except SolverFailure:
+            self._has_duals = False
+            return plain or run(request.since(start), with_duals=False)
+        self._has_duals = raw.condition == "optimal" or self._has_duals
+        return raw if raw.condition == "optimal" else plain or raw
+
+    def _run_legacy(self, model: Any, request: Request, with_duals: bool) -> _RawReply:
         solver, settings = self._solver, {}
         model.del_component("dual")
-        if not request.is_discrete:
+        if with_duals:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        if isinstance(solver, PersistentSolver):
-            solver.set_instance(model)
         # Many ignore ``timelimit``. Others are killed by it, and lose their point.
         if request.seconds is not None and not self.features.time_options:
             settings["timelimit"] = math.ceil(request.seconds)
         if request.has_start and getattr(solver, "warm_start_capable", bool)():
             settings["warmstart"] = True
         options = self._timed_options(request.seconds, must_set=True)
-        results = solver.solve(model, load_solutions=False, options=options, **settings)
+        with calling_solver():
+            if isinstance(solver, PersistentSolver):
+                solver.set_instance(model)
+            results = solver.solve(
+                model, load_solutions=False, options=options, **settings
+            )
 
         def load() -> Any:
             results.solver.status = pyo.SolverStatus.ok  # Or Pyomo objects to a limit.
@@ -258,6 +306,13 @@ def _time_limit(config: Any, seconds: float | None) -> dict[str, float]:
     if seconds is None:
         return {}
     return {"time_limit": min(seconds, config.time_limit or math.inf)}
+
+
+def _seconds(name: str, value: Any) -> float:
+    with suppress(TypeError, ValueError, OverflowError):
+        if not math.isnan(seconds := abs(float(value))):
+            return min(seconds, A_LIFETIME)
+    raise InputError(f"The option {name} is {show(value)}; expected seconds.")
 
 
 def _plain(option: Any) -> str:

@@ -12,6 +12,8 @@ class Features:
     time_options: tuple[str, ...] = ()
     takes_whole_seconds: bool = False
     heeds_integers: bool = True
+    #: The name of its limit on the nodes of an integer solve.
+    node_option: str = ""
     #: The names of its relative gap. The first is the one that we set.
     gap_options: tuple[str, ...] = ()
     #: Whether it says no more than "feasible" when it ends at that gap.
@@ -21,6 +23,12 @@ class Features:
     #: Whether its values come with only eight digits.
     rounds_values: bool = False
     too_big_m: float = TOO_BIG
+    #: Whether a start needs a value for every integer.
+    needs_full_start: bool = False
+    #: Whether Pyomo's older interfaces fail if they ask it for duals that it lacks.
+    fails_without_duals: bool = False
+    #: For a program, the arguments that ask it about the option ``{}``.
+    option_question: tuple[str, ...] = ()
     #: Options that it gets unless the user has set them.
     safe_options: dict[str, Any] = field(default_factory=dict)
     #: If it crashes on an infeasible program, options with which it says so instead.
@@ -31,6 +39,8 @@ class Features:
 _SCIP = Features(
     ("limits/time",),
     gap_options=("limits/gap",),
+    node_option="limits/nodes",
+    needs_full_start=True,
     safe_options={"numerics/dualfeastol": 1e-9},
 )
 #: By the first of these words that is in the name of the interface's class.
@@ -40,6 +50,8 @@ FEATURES = {
     "gurobi": Features(
         ("TimeLimit",),
         gap_options=("MIPGap",),
+        node_option="NodeLimit",
+        fails_without_duals=True,
         safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8},
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
@@ -57,8 +69,10 @@ FEATURES = {
     "cbc": Features(
         ("sec", "seconds"),
         gap_options=("ratioGap", "ratio"),
+        node_option="maxNodes",
         confuses_unbounded=True,
         rounds_values=True,
+        option_question=("-{}?", "-quit"),
         too_big_m=5e5,
         safe_options={
             "preprocess": "off",
@@ -67,12 +81,14 @@ FEATURES = {
         },
         options_after_crash={"preprocess": "on"},
     ),
+    "highs": Features(gap_options=("mip_rel_gap",), node_option="mip_max_nodes"),
     # Its presolver hides why it stopped.
     "glpk": Features(
         ("tmlim",),
         takes_whole_seconds=True,
         gap_options=("mipgap",),
         is_vague_at_gap=True,
+        option_question=("--{}",),
         too_big_m=5e5,
         safe_options={"nopresol": ""},
     ),

@@ -33,7 +33,7 @@ class PyomoBackend(Backend):
         model.anchor = pyo.Constraint(expr=model.zero == 0)
         self._columns = [model.columns.add() for _ in range(program.width)]
         self._rows: list[Any] = []
-        self._is_integer = False
+        self._is_integer, self._is_nonlinear = False, program.nonlinear is not None
         self._own_rows, self._has_start = len(program.row_lower), False
         # Solvers have no duals for these, and some would log a warning.
         self._has_sos = (
@@ -95,7 +95,12 @@ class PyomoBackend(Backend):
     def suggest(self, values: Vector) -> None:
         if not np.isnan(values).all():
             self._set_values(values)
-            self._has_start = self._is_integer
+            is_full = all(c.value is not None for c in self._columns if c.is_integer())
+            will_do = is_full or not self._adapter.features.needs_full_start
+            self._has_start = self._is_integer and will_do
+
+    def limit_nodes(self, most: int) -> None:
+        self._adapter.limit_nodes(most)
 
     def allowed_gap(self, objective: float) -> float:
         return (self._adapter.rel_gap or 0.0) * abs(objective)
@@ -109,7 +114,13 @@ class PyomoBackend(Backend):
         for column in self._columns:
             if column.value is not None:
                 column.set_value(_within(column.value, *column.bounds), True)
-        request = Request(seconds, self._is_integer, self._has_sos, self._has_start)
+        request = Request(
+            seconds,
+            is_integer=self._is_integer,
+            has_sos=self._has_sos,
+            is_nonlinear=self._is_nonlinear,
+            has_start=self._has_start,
+        )
         reply, self._has_start = self._adapter.solve(model, request), False
         cost = CALL + ROW * (len(self._rows) + len(self._columns))
         solution = MasterSolution(reply.status, reply.message, cost=cost)

@@ -1,9 +1,12 @@
 """Finds the solver that the user asked for and the backend that suits it."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import highspy
+import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
@@ -14,10 +17,11 @@ from pyomo.environ import SolverFactory
 from pyomo_cvarcut._component.expressions import functions_in
 from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
-from pyomo_cvarcut._engine.master.highs import HighsBackend
+from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
+from pyomo_cvarcut._solving.interfaces.features import features_of
 from pyomo_cvarcut._solving.interfaces.highs_instance import instance_in
 from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
@@ -59,7 +63,7 @@ class Solver:
         # Such an interface has no settings, so a solve that reuses HiGHS needs none.
         self._is_plain_highs = isinstance(solver, str) and solver in HIGHS_NAMES
         self._interface = None if self._is_plain_highs else _available(solver)
-        self._options = dict(options or {})
+        self._options = {str(n): _plain(v) for n, v in (options or {}).items()}
         self._rel_gap = None if rel_gap is None else float(rel_gap)
 
     @property
@@ -72,6 +76,10 @@ class Solver:
     def is_highs(self) -> bool:
         """If so, quadratic programs go to Clarabel instead."""
         return self._is_plain_highs or isinstance(self._solver, AppsiHighs | Highs)
+
+    @property
+    def can_limit_nodes(self) -> bool:
+        return self.is_highs or bool(features_of(self._solver).node_option)
 
     @property
     def key(self) -> object:
@@ -103,11 +111,13 @@ class Solver:
         if self.is_highs:
             options = self._highs_options()
             own = {n: v for n, v in options.items() if is_quadratic and is_setting(n)}
-            if program.is_quadratic:
-                return ConicBackend(own)
             options = {
                 n: v for n, v in options.items() if n not in own or n == "time_limit"
             }
+            if options:  # Here, since a model may never come to need HiGHS's arrays.
+                set_options(highspy.Highs(), {"output_flag": False} | options)
+            if program.is_quadratic:
+                return ConicBackend(own)
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
                 options = (
@@ -128,6 +138,13 @@ class Solver:
 
     def _has_stock_solve(self) -> bool:
         return getattr(self._solver.solve, "__func__", None) in STOCK_SOLVE
+
+
+def _plain(value: Any) -> Any:
+    """An option's value as Python's own text or number, which is all that some take."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _advice(parts: list[Any]) -> str:

@@ -1,5 +1,6 @@
 """Reads a Pyomo model into arrays, in the user's units."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -138,7 +139,8 @@ class ModelArrays:
                     self._columns.number(variable)
         unfit = {
             id(variable)
-            for variable in model.component_data_objects(pyo.Var, active=True)
+            # An active row may use those of a deactivated block, or of another block.
+            for variable in (model.model() or model).component_data_objects(pyo.Var)
             if variable not in self._columns and not _has_valid_value(variable)
         }
         for variable in self._used_variables() if unfit else ():
@@ -231,11 +233,15 @@ def _as_bounds(
 
 
 def _has_valid_value(variable: Any) -> bool:
-    if (number := variable.value) is None:
+    if (number := variable.value) is None or not math.isfinite(number):
         return False
-    (lower, upper), slack = variable.bounds, FEASIBILITY * max(1.0, abs(number))
-    return (
-        (lower is None or number >= lower - slack)
-        and (upper is None or number <= upper + slack)
-        and (not variable.is_integer() or abs(number - round(number)) <= FEASIBILITY)
-    )
+    lower, upper = variable.bounds
+    below = 0.0 if lower is None else lower - number
+    if (outside := max(below, 0.0 if upper is None else number - upper)) > 0:
+        usual = min(abs(size) for size in (1.0, lower, upper) if size)
+        if outside > FEASIBILITY * max(usual, abs(number)):
+            return False
+    if variable.is_continuous():
+        return True
+    is_whole = abs(number - round(number)) <= FEASIBILITY
+    return (round(number) if is_whole else number) in variable.domain

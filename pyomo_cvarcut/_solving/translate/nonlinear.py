@@ -51,10 +51,7 @@ class Nonlinear:
             if isinstance(part, _Row):
                 rows.append(target.nonlinear.add(part.relation(float(factor))))
                 continue
-            sos = pyo.SOSConstraint(
-                rule=lambda _, part=part: (part.members, part.weights), sos=part.level
-            )
-            target.add_component(f"sos{number}", sos)
+            target.add_component(f"sos{number}", part.as_block())
             rows.append(None)
         return rows, objective
 
@@ -94,7 +91,10 @@ class Nonlinear:
                 parts.append(_Row(constraint.lb, body, constraint.ub))
                 continue
             items = sorted(constraint.get_items(), key=lambda item: item[1])
-            members = [columns[place[id(v)]] if id(v) in place else v for v, _ in items]
+            members = [
+                columns[place[id(v)]] if id(v) in place else float(v.value != 0)
+                for v, _ in items
+            ]
             parts.append(_Sos(members, [w for _, w in items], constraint.level))
         if self.objective is None:
             return parts, 0.0
@@ -141,15 +141,30 @@ class _Row:
 
 @dataclass(frozen=True, eq=False)
 class _Sos:
-    """Its members are in the order of their weights."""
+    """Its members are in the order of their weights. A fixed one is 1, or else 0."""
 
     members: list[Any]
     weights: list[float]
     level: int
 
+    def as_block(self) -> Any:
+        """Interfaces lose a fixed member, so a row holds a variable in its place."""
+        block = pyo.Block(concrete=True)
+        block.fixed_members, block.rows = pyo.VarList(), pyo.ConstraintList()
+        members = list(self.members)
+        for i, member in enumerate(members):
+            if isinstance(member, float):
+                members[i] = block.fixed_members.add()
+                members[i].bounds = 0, 1
+                block.rows.add(members[i] == member)
+        block.set = pyo.SOSConstraint(
+            rule=lambda _: (members, self.weights), sos=self.level
+        )
+        return block
+
     def breach(self, real: list[Any]) -> float:
         """The largest member that is left over by the best run of neighbours."""
-        sizes = np.abs([member.value for member in self.members])
+        sizes = np.abs(list(map(pyo.value, self.members)))
         before = np.maximum.accumulate(np.append(0.0, sizes))
         after = np.maximum.accumulate(np.append(sizes, 0.0)[::-1])[::-1]
         left_over = np.maximum(before[: -self.level], after[self.level :])

@@ -1,6 +1,5 @@
 """Turns convex quadratic constraints into rows with sums of squares."""
 
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +80,7 @@ def _as_root(body: Any) -> tuple[float, Any]:
     """A factor and a radicand, if the expression is a multiple of a square root."""
     factor = 1.0
     while hasattr(body, "args"):
-        constants = [a for a in body.args if isinstance(a, Real) or a.is_fixed()]
+        constants = [a for a in body.args if pyo.is_fixed(a)]
         if body.is_named_expression_type():
             body = body.expr
         elif isinstance(body, expr.ProductExpression) and len(constants) == 1:

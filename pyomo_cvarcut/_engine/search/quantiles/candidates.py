@@ -51,7 +51,9 @@ class Candidates:
         largest = max(
             abs(on_own.data).max(initial=0.0), abs(limit.room.coefficients).max()
         )
-        self.unit = limit.row_unit(largest, 0.0, check.scale)
+        # At the empty book the scale is next to nothing, which would make every M huge.
+        least_scale = 1e-2 * largest * wholly
+        self.unit = limit.row_unit(largest, 0.0, max(check.scale, least_scale))
 
     def added_to(self, program: Program, margin: float) -> Program:
         """With a column and a row for the room, and then those of the candidates."""

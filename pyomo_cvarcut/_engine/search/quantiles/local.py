@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.quantiles.exchange import Exchange, is_better
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
@@ -109,4 +110,8 @@ class LocalSearch:
             )
             is_blocked = (z < program.lower) | (z > program.upper)
             z[is_blocked] *= -1
-        return np.clip(z, program.lower, program.upper)
+        z = np.clip(z, program.lower, program.upper)
+        for limit in self._problem.quantiles:
+            if len(limit.cap_columns):  # Or it would say which scenarios were over.
+                z = with_cap_at(limit, z, limit.check(z).risk)
+        return z

@@ -21,6 +21,7 @@ from pyomo_cvarcut._engine.search.quantiles.exchange import is_better
 from pyomo_cvarcut._engine.search.quantiles.local import MARGIN, Found, LocalSearch
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
 from pyomo_cvarcut._engine.search.quantiles.starts import Unbounded, halved, tuned
+from pyomo_cvarcut._engine.search.quantiles.ties import away_from_ties
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
 from pyomo_cvarcut._engine.status import Status, Stop
@@ -39,10 +40,15 @@ MOST_LET_GO = 30
 WIDER_MARGINS = (1e-7, 1e-5)
 #: A point this close to the bound, relatively, is the optimum.
 PROVED = 1e-7
-NO_POINT = (
-    "No point was found that keeps the limits on value-at-risk. They are not convex, "
-    "so there may yet be one."
-)
+
+
+class NoPoint(Stop):
+    def __init__(self) -> None:
+        super().__init__(
+            Status.error,
+            "No point was found that keeps the limits on value-at-risk. They are not "
+            "convex, so there may yet be one.",
+        )
 
 
 class QuantileSearch:
@@ -56,12 +62,13 @@ class QuantileSearch:
         warm_start: WarmStart | None = None,
     ) -> None:
         self.problem, self._monitor = problem, monitor
-        self._solves = Solves(settings, monitor.clock)
+        self._solves = Solves(settings, monitor)
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
         self._relaxation: ScaledResult | None = None
         #: By the solver, within the gap that an integer search may leave.
         self._has_proof = False
+        self._is_aside = False
 
     def run(self) -> ScaledResult:
         """Any end but a point or a proof raises ``Stop``."""
@@ -73,13 +80,15 @@ class QuantileSearch:
         relaxed = Problem(problem.program, convex).with_integers_relaxed()
         self._relaxation = relaxation = self._solves.solve(relaxed, self._near)
         if relaxation.status is Status.infeasible:
-            quiet = Search(relaxed, self._solves.settings, self._solves.monitor)
+            quiet = Search(relaxed, self._solves.settings, self._monitor.aside())
             return ScaledResult(problem, Status.infeasible, diagnose(quiet).message)
         self._best.raise_bound(relaxation.bound)
         try:
             starts = self._starts(relaxation.point)
             if not self._is_proved():
                 self._search(starts)
+            if not (self._is_proved() or self._is_aside or self._best.point is None):
+                self._leave_ties(self._best.point)
         except Unbounded:
             return self._unbounded()
         z = (
@@ -95,7 +104,7 @@ class QuantileSearch:
         if self._best.point is not None:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
-            raise Stop(Status.error, NO_POINT)
+            raise NoPoint
         return self._infeasible()
 
     def best_so_far(self, status: Status) -> ScaledResult:
@@ -164,6 +173,25 @@ class QuantileSearch:
         nearest = self._improved(elastic, raised, solves.work + until, enough=0.0)
         if nearest is not None:
             self._improved(problem, [nearest[:-1]], solves.work + until)
+
+    def _leave_ties(self, z: Vector) -> None:
+        """If all losses tie at z, search where they do not, and go on from there."""
+        solves = self._solves
+        if (away := away_from_ties(self.problem, z, solves)) is None:
+            return
+        with suppress(NoPoint):
+            found = self._aside(away).run()
+            if found.status is Status.unbounded:
+                raise Unbounded
+            if found.point is not None:
+                self._note(found.point, "exchange")
+                self._improved(self.problem, [found.point], solves.work + BUDGET / 3)
+
+    def _aside(self, problem: Problem) -> "QuantileSearch":
+        """For a side question."""
+        search = QuantileSearch(problem, self._solves.settings, self._solves.monitor())
+        search._is_aside = True
+        return search
 
     def _by_binaries(self, starts: list[Vector]) -> list[Vector]:
         """On a small model the solver can choose, and often prove its choice."""
@@ -260,10 +288,8 @@ class QuantileSearch:
     def _unbounded(self) -> ScaledResult:
         """With integers, that of a relaxation counts only once there is a point."""
         if self.problem.program.integer.any() and self._best.point is None:
-            search = QuantileSearch(
-                self.problem.feasibility(), self._solves.settings, self._solves.monitor
-            )
-            if (found := search.run()).point is None:
+            found = self._aside(self.problem.feasibility()).run()
+            if found.point is None:
                 return found
         return ScaledResult(self.problem, Status.unbounded)
 

@@ -1,6 +1,7 @@
 """The convex solves of one search, each of which starts from those before."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,20 +9,24 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cuts.kept_master import KeptSolver
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
-from pyomo_cvarcut._engine.monitor import Monitor
+from pyomo_cvarcut._engine.monitor import ROUNDS_OF_A_WHOLE_SOLVE, Monitor
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.search.result import ScaledResult
 from pyomo_cvarcut._engine.search.search import Search
-from pyomo_cvarcut._engine.status import Clock, Status, Stop, Undecided
+from pyomo_cvarcut._engine.status import Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
+
+#: A search over so few needs no limit on its nodes.
+FEW_BINARIES = 30
 
 
 class Solves:
     """They share the clock, and nobody is shown their rounds."""
 
-    def __init__(self, settings: Settings, clock: Clock) -> None:
-        self.settings, self.monitor = settings, Monitor(clock)
+    def __init__(self, settings: Settings, monitor: Monitor) -> None:
+        self.settings = settings
+        self.monitor = partial(monitor.aside, at_least=ROUNDS_OF_A_WHOLE_SOLVE)
         #: What they have cost, by the cost model.
         self.work = 0.0
         self._starts: dict[str, tuple[RiskFunction, LimitStart | None]] = {}
@@ -39,7 +44,8 @@ class Solves:
         Where it has used those, or cannot decide, the result has the best point if any.
         """
         settings = replace(self.settings, needs_proof=False, most_nodes=most_nodes)
-        search = Search(problem, settings, self.monitor, self.warm_start(problem, near))
+        known = self.warm_start(problem, near)
+        search = Search(problem, settings, self.monitor(), known)
         try:
             result = search.with_leftovers(search.run())
         except Stop as stop:
@@ -57,9 +63,10 @@ class Solves:
         self._solver = result.solver
         return result
 
-    def can_limit_nodes(self, program: Program) -> bool:
+    def can_search_briefly(self, program: Program, binaries: int) -> bool:
+        """Whether the solver's search with so many binaries is sure to end soon."""
         is_linear = not program.is_quadratic and program.nonlinear is None
-        return is_linear and self.settings.solver_key is not None
+        return is_linear and (self.settings.can_limit_nodes or binaries <= FEW_BINARIES)
 
     def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
         if near is not None:

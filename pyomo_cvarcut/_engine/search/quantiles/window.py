@@ -77,6 +77,7 @@ class Window:
         self._problem = Problem(program, tuple(filter(None, self._limits)))
         self._slacks: Indices = np.concatenate(slacks)
         self._loop: IntegerLoop | None = None
+        self._monitor = solves.monitor()
         #: For each candidate its limit's place and its probability. For each limit, the
         #: probability that its candidates may let go.
         self.owners = np.repeat(np.arange(len(parts)), list(map(len, slacks)))
@@ -127,9 +128,8 @@ class Window:
             count <= MOST_BINARIES
             and sum(p.matrix.nnz for p in self._parts) <= MOST_ENTRIES
         )
-        if not (
-            is_small and (largest < 1e5).all() and self._solves.can_limit_nodes(program)
-        ):
+        is_brief = self._solves.can_search_briefly(program, count + whole.integer.sum())
+        if not (is_small and is_brief and (largest < 1e5).all()):
             return None
         places, binaries = np.arange(count), program.width + np.arange(count)
         program = program.with_columns(np.zeros(count), np.ones(count))
@@ -176,7 +176,8 @@ class Window:
         solves, problem = self._solves, self._problem
         if self._loop is None:
             start = solves.warm_start(problem, None)
-            self._loop = IntegerLoop(problem, solves.settings, solves.monitor, start)
+            self._loop = IntegerLoop(problem, solves.settings, self._monitor, start)
+        self._monitor.count_afresh()
         loop, before = self._loop, self._loop.work
         try:
             loop.restrict(problem.program.lower, upper)
