@@ -219,11 +219,11 @@ def _trace(
 ) -> Frontier:
     tolerance = options.tolerance
     sweep = Sweep(model, block, options)
-    translation = sweep.translation
+    current = sweep.current_place()
     levels = _levels(sweep, limits, points, upper, tolerance)
     found: list[Point] = []
     earlier = EarlierValues()
-    earlier.note(translation.arrays.variables)
+    earlier.note(sweep.translation.arrays.variables)
     try:
         _show_bar(progress, 0, len(levels))
         for point in sweep.points(levels):
@@ -245,8 +245,7 @@ def _trace(
     for row, point in zip(cells, found, strict=True):
         row[:] = point.positions
     positions = pd.DataFrame(cells, table.index, sweep.labels)
-    current = sweep.place_of(translation.problem.program.known_start)
-    error = None if translation.problem.quantiles else _max_error(found)
+    error = None if sweep.translation.problem.quantiles else _max_error(found)
     return Frontier(table, positions, error, current, block.name, block._risk_name)
 
 

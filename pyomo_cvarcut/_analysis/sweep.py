@@ -1,8 +1,9 @@
 """Solves one model at many values of one limit, each solve starting from the last."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,7 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.run import Run
+from pyomo_cvarcut._solving.translate.refit import MOST_REFITS, Refit
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import (
     recall,
@@ -39,6 +41,8 @@ FINAL_IF_RELAXED = (
 #: A frontier flattens, so each point moves by about this share of the last move.
 REACH = 0.7
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 
 class Point(NamedTuple):
     """One point of a frontier, in the user's units."""
@@ -51,13 +55,40 @@ class Point(NamedTuple):
     positions: Vector | float = np.nan
 
 
+class _Misfit(Exception):
+    """Holds the refit that a solve calls for."""
+
+
+def _in_fitting_units(method: Method) -> Method:
+    """Start a method of the sweep again if one of its solves calls for other units."""
+
+    @wraps(method)
+    def repeated(sweep: "Sweep", *arguments: Any) -> Any:
+        for sweep._refits_left in reversed(range(MOST_REFITS + 1)):
+            try:
+                return method(sweep, *arguments)
+            except _Misfit as misfit:
+                sweep._read_model(*misfit.args)
+
+    return cast(Method, repeated)
+
+
 class Sweep:
     """Works on the model's arrays, so that the model itself stays as it is."""
 
     def __init__(self, model: Any, block: Any, options: Options) -> None:
-        solver = options.make_solver()
-        translation = Translation(model, options.tolerance, as_squares=solver.is_highs)
-        self.translation, self._options = translation, options
+        self._model, self._block, self._options = model, block, options
+        self._chosen_solver = options.make_solver()
+        #: How often the units may yet change for what is being solved.
+        self._refits_left = 0
+        self._read_model()
+
+    def _read_model(self, refit: Refit | None = None) -> None:
+        """All that the solves so far have left is forgotten."""
+        block, options, solver = self._block, self._options, self._chosen_solver
+        self.translation = translation = Translation(
+            self._model, options.tolerance, as_squares=solver.is_highs, refit=refit
+        )
         self._settings = options.settings(solver, translation.problem.program)
         self._problem = problem = translation.problem
         solver.check(problem.program)
@@ -123,6 +154,7 @@ class Sweep:
         limits = self._problem.limits
         remember(self.translation, limits, [self._starts[_key(e)] for e in limits])
 
+    @_in_fitting_units
     def _exact(self, level: float) -> Point:
         result = self._at(level, self.limit.risk)
         if result.status not in SOLVED:
@@ -133,19 +165,26 @@ class Sweep:
 
     def _deferred(self, levels: list[float], risk: RiskFunction) -> Iterator[Point]:
         """Solve on the shortlist, and check all points in one pass."""
-        results = []
-        for level in levels:
-            results.append((level, self._at(level, risk)))
-            if results[-1][1].status is Status.interrupted:
-                break
+        results, self._refits_left = [], 1
+        try:
+            for level in levels:
+                results.append((level, self._at(level, risk)))
+                if results[-1][1].status is Status.interrupted:
+                    break
+        except _Misfit:
+            yield from map(self._exact, levels)
+            return
         optima = [
             (self._capped(level), result.point)
             for level, result in results
             if result.status is Status.optimal and result.point is not None
         ]
         checks = iter(self._shortlist.check(optima) if optima else ())
+        translation = self.translation
         for level, result in results:
-            if result.status is Status.optimal and (check := next(checks)).holds:
+            if translation is not self.translation:  # The result is in other units.
+                yield self._exact(level)
+            elif result.status is Status.optimal and (check := next(checks)).holds:
                 yield self._as_point(level, result, check)
             elif result.status in FINAL_IF_RELAXED:
                 yield Point(level, result.status)
@@ -188,14 +227,16 @@ class Sweep:
             check.positions[: len(self.labels)],
         )
 
-    def place_of(self, z: Vector | None) -> tuple[float, float] | None:
-        """The risk and the objective at a point."""
+    def current_place(self) -> tuple[float, float] | None:
+        """The risk and the objective at the variables' own values."""
         program = self._problem.program
+        z = program.known_start
         if z is None or not np.isfinite(program.objective(z)):
             return None
         objective = self.translation.objective(program.objective(z))
         return self.limit.check(z).risk, objective
 
+    @_in_fitting_units
     def least_risk(self) -> float:
         """The least risk that the other constraints and blocks allow."""
         result = self._least_risk(self._problem)
@@ -208,6 +249,7 @@ class Sweep:
         self._trail = [(check.risk, z[:-1])]
         return check.risk
 
+    @_in_fitting_units
     def binding_end(self) -> float:
         """The least risk at which the objective is as good as without this limit."""
         program = self._problem.program
@@ -276,6 +318,8 @@ class Sweep:
             result = run.optimise(problem, self._settings, start)
         if run.is_outdated:
             raise InputError("A callback of frontier() may not change the model.")
+        if self._refits_left and (refit := run.refit(problem, result)):
+            raise _Misfit(refit)
         self._starts.update(zip(keys, result.starts, strict=True))
         self._solver = result.solver
         return result

@@ -168,3 +168,19 @@ def row_dot(matrix: Matrix, row: int, terms: Sequence[Any]) -> Any:
     """One row of a CSR matrix times ``terms``."""
     span = slice(matrix.indptr[row], matrix.indptr[row + 1])
     return dot(matrix.data[span], [terms[j] for j in matrix.indices[span].tolist()])
+
+
+def add_row(rows: Any, lower: float, body: Any, upper: float) -> Any:
+    """To a ConstraintList, as for :func:`set_row`."""
+    set_row(row := rows.add(body <= 0), lower, body, upper)
+    return row
+
+
+def set_row(row: Any, lower: float, body: Any, upper: float) -> None:
+    """Sides may be infinite. Pyomo takes no row without one, so that is deactivated."""
+    sides = [float(side) if np.isfinite(side) else None for side in (lower, upper)]
+    if sides == [None, None]:
+        row.deactivate()
+        return
+    row.set_value(body == sides[0] if lower == upper else (sides[0], body, sides[1]))
+    row.activate()

@@ -22,11 +22,17 @@ class NonlinearParts(Protocol):
     def objective_at(self, z: Vector) -> float:
         """Their share of the objective."""
 
+    def objective_slopes(self, z: Vector) -> Vector:
+        """The gradient of that share, with zeros where it is not known."""
+
     def breaches(self, z: Vector) -> Vector:
         """By how much the point breaks each constraint, relatively."""
 
     def scaled(self, factors: Vector) -> "NonlinearParts":
         """The same, with each constraint multiplied by its factor."""
+
+    def without_far_sides(self, far: float) -> "NonlinearParts":
+        """The same object, unless a constraint has such a side once it is scaled."""
 
     def without_objective(self) -> "NonlinearParts | None":
         """The constraints alone, if there are any."""
@@ -77,6 +83,10 @@ class Program:
     def is_quadratic(self) -> bool:
         return self.hessian is not None or self.squares is not None
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.is_quadratic and self.nonlinear is None
+
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
         if self.nonlinear is not None:
@@ -85,6 +95,22 @@ class Program:
 
     def gradient(self, z: Vector) -> Vector:
         return self.cost if self.hessian is None else self.cost + self.hessian @ z
+
+    def slope_sizes(self, z: Vector) -> Vector:
+        """Of the objective, at z and near it, since they may vanish at an optimum."""
+        sizes = np.zeros(self.width)
+        for point in (z, np.clip(0.7 * z + 1e-3, self.lower, self.upper)):
+            slopes = self.gradient(point)
+            if self.nonlinear is not None:
+                slopes = slopes + self.nonlinear.objective_slopes(point)
+            sizes = np.maximum(sizes, abs(slopes))
+        return sizes
+
+    def objective_size(self, z: Vector) -> float:
+        """The sum of its terms' sizes at z, or at the origin a small usual term."""
+        slopes = self.slope_sizes(z)
+        usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
+        return float(slopes @ abs(z) + 1e-3 * usual)
 
     def linearised(self, roots: Vector) -> "Program":
         """A relaxation, with the squares replaced by their tangents at these roots."""
@@ -223,6 +249,8 @@ class Problem:
         def widen(limit: Limit) -> Limit:
             wider = limit.widened(width)
             if limit in targets:
+                # An easing for this cap may exceed the tolerance at another.
+                wider = replace(wider, easing=0.0)
                 wider.cap.coefficients[-1] = (
                     limit.unit or abs(limit.room.constant) or 1.0
                 )

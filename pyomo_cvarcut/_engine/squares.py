@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by, widened
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,12 @@ class Squares:
         roots = np.sqrt(row_factors)[self.owners]
         factors = sparse.csr_array(sparse.diags_array(roots) @ self.factors)
         return replace(self, factors=factors, offsets=roots * self.offsets)
+
+    def of_rows(self, is_kept: Mask) -> "Squares | None":
+        """Those of some of the rows, if they have any."""
+        if not len(kept := np.flatnonzero(is_kept[self.owners])):
+            return None
+        return Squares(self.factors[kept], self.offsets[kept], self.owners[kept])
 
     def widened(self, width: int) -> "Squares":
         return replace(self, factors=widened(self.factors, width))

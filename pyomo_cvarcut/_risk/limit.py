@@ -68,6 +68,8 @@ class Limit:
     tolerance: float
     #: Whether rows for all scenarios suit it better than cuts.
     explicit: bool = False
+    #: Whether its cap is so high that a row for it would only cost a solver digits.
+    is_far: bool = False
     #: Extra room in the master, less than the tolerance, for a limit barely in reach.
     easing: float = 0.0
     #: Stands in for :attr:`unit` where the columns are not scaled.
@@ -111,12 +113,17 @@ class Limit:
         return sum_by(mapping.indices, terms, mapping.shape[1])
 
     @cached_property
+    def column_sizes(self) -> Vector:
+        """What one unit of each column adds to a typical loss or to the room."""
+        losses = self._onto_columns(self.survey.column_sizes, absolute=True)
+        return np.maximum(losses, abs(self.room.coefficients))
+
+    @cached_property
     def unit(self) -> float:
-        """The most that one unit of a column adds to a typical loss or to the room."""
+        """The most that any column adds."""
         if self.given_unit is not None:
             return self.given_unit
-        losses = self._onto_columns(self.survey.column_sizes, absolute=True)
-        return float(np.maximum(losses, abs(self.room.coefficients)).max(initial=0.0))
+        return float(self.column_sizes.max(initial=0.0))
 
     def has_rows_of(self, other: "Limit") -> bool:
         """Whether, on the same scenarios, their rows differ at most in their bounds."""
@@ -144,6 +151,12 @@ class Limit:
 
     def positions(self, z: Vector) -> Vector:
         return self.mapping @ z + self.base
+
+    def distance(self, z: Vector, other: Vector) -> float:
+        """The largest difference in any column that it depends on."""
+        moves = abs(z - other)
+        of_room = moves[self.room.coefficients != 0].max(initial=0.0)
+        return float(moves[self.columns].max(initial=of_room))
 
     def check(self, z: Vector) -> LimitCheck:
         """The limit at z, on all scenarios."""

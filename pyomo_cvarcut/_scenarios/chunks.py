@@ -1,5 +1,6 @@
 """Runs jobs on the chunks of a Dask array, a Dask frame or a polars LazyFrame."""
 
+import importlib
 import os
 import sys
 import threading
@@ -145,7 +146,9 @@ def _compute(tasks: list[Any]) -> list[Any]:
 
 def _client() -> Any:
     """The default ``dask.distributed`` client, if there is one."""
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
+    if "distributed" not in sys.modules:
+        return None
+    try:  # Importing waits for any other thread that is doing so.
+        return importlib.import_module("distributed").default_client()
+    except (ImportError, ValueError):
         return None

@@ -140,6 +140,7 @@ class Options:
             memory,
             solver.key,
             solver.can_limit_nodes,
+            solver.widest_gap(program),
         )
 
 

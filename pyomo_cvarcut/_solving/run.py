@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
@@ -13,6 +14,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.translate.refit import Refit, refit_after
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 
@@ -27,6 +29,7 @@ class Run(Monitor):
             self._watch = EditWatch(translation.model, translation.arrays)
         #: Whether the callback ended the run by an edit, or made its result worthless.
         self.was_abandoned = self.is_outdated = False
+        self._last_point: Vector | None = None
 
     def optimise(
         self, problem: Problem, settings: Settings, warm_start: WarmStart
@@ -40,6 +43,10 @@ class Run(Monitor):
             self.is_outdated = self.was_abandoned or self._watch.look_closely()
         return result
 
+    def refit(self, problem: Problem, result: ScaledResult) -> Refit | None:
+        """Better units, if the result shows that it should not be trusted in these."""
+        return refit_after(problem, result, self._last_point, self._translation.units)
+
     def allow_round(self) -> None:
         rounds = self._log.rounds
         if rounds and rounds[-1]._is_stopped:
@@ -51,6 +58,7 @@ class Run(Monitor):
 
     def report(self, latest: Round) -> None:
         translation, callback = self._translation, self._options.callback
+        self._last_point = latest.point
         objective = translation.objective(latest.objective)
         best, bound = map(translation.known_objective, latest.standing or (np.inf,) * 2)
         progress = self._log.add(latest, objective, best, bound)

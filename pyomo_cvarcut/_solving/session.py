@@ -13,6 +13,7 @@ from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log, history_of
 from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result, SolveError
 from pyomo_cvarcut._solving.run import Run
+from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 
@@ -44,13 +45,19 @@ class Session:
         return result
 
     def _search(self) -> tuple[Translation, ScaledResult] | None:
-        """Start again while the callback edits the model. None if interrupted."""
-        options = self._options
+        """Start again after an edit by the callback, or in better units.
+
+        None if it was interrupted.
+        """
+        options, refit, refits = self._options, None, 0
         try:
             while True:
                 self._earlier.restore()
                 translation = Translation(
-                    self._model, options.tolerance, as_squares=self._solver.is_highs
+                    self._model,
+                    options.tolerance,
+                    as_squares=self._solver.is_highs,
+                    refit=refit,
                 )
                 self._earlier.note(translation.arrays.variables)
                 problem = translation.problem
@@ -63,10 +70,17 @@ class Session:
                     problem, options.settings(self._solver, problem.program), start
                 )
                 if not run.is_outdated:
-                    return translation, found
+                    if (
+                        refits == MOST_REFITS
+                        or (refit := run.refit(problem, found)) is None
+                    ):
+                        return translation, found
+                    refits += 1
+                    continue
                 if found.status is Status.interrupted and not run.was_abandoned:
                     return None
                 writeback.remember(translation, found.problem.limits, found.starts)
+                refit = None
         except KeyboardInterrupt:
             return None
 

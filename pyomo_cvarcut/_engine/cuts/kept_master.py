@@ -88,9 +88,8 @@ class KeptSolver:
 
     @staticmethod
     def can_hold(settings: Settings, program: Program) -> bool:
-        is_linear = not program.is_quadratic and program.nonlinear is None
         is_wanted = settings.accelerate and settings.solver_key is not None
-        return is_wanted and is_linear and not program.integer.any()
+        return is_wanted and program.is_linear and not program.integer.any()
 
     def take(
         self, settings: Settings, problem: Problem, places: Sequence[int | None]

@@ -274,7 +274,7 @@ class Loop:
             finisher.note_miss(kept.record)
         finisher.begin(earlier, self._box)
         for separator, start in zip(self._separators, self._starts, strict=True):
-            if separator.limit not in finisher.bands:
+            if not (separator.limit in finisher.bands or separator.limit.is_far):
                 for cut, scale in (
                     start.cuts or self._first_cuts(separator, start)
                 ).items():
@@ -286,8 +286,8 @@ class Loop:
         source = separator.limit.risk.source
         if start.has_new_scenarios and self._earlier is not None:
             return {separator.first_cut(self._earlier): np.inf}
-        # A round of a quadratic master costs far more than a pass in memory.
-        if self.problem.program.is_quadratic and not source.lazy:
+        # A round of a curved master costs far more than a pass in memory.
+        if not (self.problem.program.is_linear or source.lazy):
             return {separator.first_cut(): np.inf}
         separator.prime()
         return {}
@@ -392,7 +392,10 @@ class Loop:
 
     def _count_stalls(self, z: Vector, checks: list[LimitCheck]) -> None:
         last, noise = self._cut_off_point, self._backend.noise
-        has_stalled = len(last) > 0 and abs(z - last).max() <= noise
+        # Columns that no limit depends on may wander for ever.
+        has_stalled = len(last) > 0 and all(
+            limit.distance(z, last) <= noise for limit in self.problem.limits
+        )
         self._stalls = self._stalls + 1 if has_stalled else 0
         self._cut_off_point = np.zeros(0)
         if self._stalls > MOST_STALLS:

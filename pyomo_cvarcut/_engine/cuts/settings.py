@@ -1,5 +1,6 @@
 """How to solve, as opposed to what."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,8 @@ class Settings:
     solver_key: object = None
     #: Whether the solver can end an integer solve after some number of nodes.
     can_limit_nodes: bool = False
+    #: The relative gap that the solver may leave on purpose. Infinite if not known.
+    widest_gap: float = math.inf
     #: If not, an integer search may end with the best point of its own first phases.
     needs_proof: bool = True
     #: Hands an integer search to the solver at once, for so many nodes of each solve.

@@ -27,6 +27,29 @@ INEXACT = 1e-5
 #: A solver may drop a cut's coefficient up to this, and a high price magnifies that.
 #: Its duals may also be off by this share of the largest cost.
 DROPPED = 1e-9
+#: A solver's tolerances may leave a gap of this share of the objective's terms.
+SOLVER_GAP = 1e-5
+
+
+def held_to_its_bound(result: ScaledResult, widest_gap: float) -> ScaledResult:
+    """An error if the result is called optimal, yet its own bound says otherwise.
+
+    ``widest_gap`` is what the user or the solver allows, relative to the objective.
+    """
+    objective, bound = result.objective, result.bound
+    if result.status is not Status.optimal or not -np.inf < bound < objective:
+        return result
+    assert result.point is not None
+    size = result.problem.program.objective_size(result.point)
+    allowed = widest_gap * max(abs(objective), abs(bound)) + SOLVER_GAP * size
+    if objective - bound <= allowed:
+        return result
+    message = (
+        "The solver called its answer optimal, but its objective is "
+        f"{(objective - bound) / size:.1e} (relative) from its bound. Tighten the "
+        "solver's tolerances, or narrow the range of the objective's coefficients."
+    )
+    return replace(result, status=Status.error, message=message)
 
 
 def prove(result: ScaledResult) -> ScaledResult:

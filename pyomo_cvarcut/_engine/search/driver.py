@@ -8,9 +8,10 @@ import numpy as np
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.far_sides import without_far_sides
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.search.certificate import prove
+from pyomo_cvarcut._engine.search.certificate import held_to_its_bound, prove
 from pyomo_cvarcut._engine.search.diagnosis import diagnose
 from pyomo_cvarcut._engine.search.quantiles.search import QuantileSearch
 from pyomo_cvarcut._engine.search.result import ScaledResult
@@ -37,6 +38,28 @@ def optimise(
     verify: bool = False,
 ) -> ScaledResult:
     """Returns however the search ends, even by Ctrl-C."""
+    relaxed = without_far_sides(problem)
+    result = _search(relaxed, settings, monitor, warm_start)
+    if relaxed is not problem and _needs_far_sides(problem, result):
+        if result.status is Status.interrupted:
+            return replace(result, point=None, objective=np.inf, checks=[])
+        result = _search(problem, settings, monitor, warm_start)
+    result = held_to_its_bound(result, settings.widest_gap)
+    if verify and result.point is not None:
+        with monitor.clock.extended(np.inf):
+            result = prove(result)
+    return result
+
+
+def _needs_far_sides(problem: Problem, result: ScaledResult) -> bool:
+    if result.point is not None:
+        return not gate.breaches(problem.program, result.point).are_tolerable
+    return result.status in (Status.unbounded, Status.error)
+
+
+def _search(
+    problem: Problem, settings: Settings, monitor: Monitor, warm_start: WarmStart
+) -> ScaledResult:
     with monitor.clock.extended(np.inf):  # Until there is a search to end.
         kind = QuantileSearch if problem.quantiles else Search
         search: Search | QuantileSearch = kind(problem, settings, monitor, warm_start)
@@ -74,9 +97,6 @@ def optimise(
         except KeyboardInterrupt:
             result = _cut_short(search, Stop(Status.interrupted, INTERRUPTED))
     result = replace(result, bound=min(result.bound, result.objective))
-    if verify and result.point is not None:
-        with monitor.clock.extended(np.inf):
-            result = prove(result)
     return search.with_leftovers(result)
 
 

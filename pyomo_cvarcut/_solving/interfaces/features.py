@@ -16,6 +16,10 @@ class Features:
     node_option: str = ""
     #: The names of its relative gap. The first is the one that we set.
     gap_options: tuple[str, ...] = ()
+    #: Whether that gap is above 0 by default.
+    leaves_a_gap: bool = True
+    #: Whether the bound that comes with an optimum may be an earlier one from its log.
+    has_stale_bound: bool = False
     #: Whether it says no more than "feasible" when it ends at that gap.
     is_vague_at_gap: bool = False
     #: Whether it may say "infeasible" of a program that is unbounded.
@@ -39,6 +43,7 @@ class Features:
 _SCIP = Features(
     ("limits/time",),
     gap_options=("limits/gap",),
+    leaves_a_gap=False,
     node_option="limits/nodes",
     needs_full_start=True,
     safe_options={"numerics/dualfeastol": 1e-9},
@@ -70,6 +75,7 @@ FEATURES = {
         ("sec", "seconds"),
         gap_options=("ratioGap", "ratio"),
         node_option="maxNodes",
+        has_stale_bound=True,
         confuses_unbounded=True,
         rounds_values=True,
         option_question=("-{}?", "-quit"),
@@ -82,7 +88,7 @@ FEATURES = {
         options_after_crash={"preprocess": "on"},
     ),
     "highs": Features(gap_options=("mip_rel_gap",), node_option="mip_max_nodes"),
-    # Its presolver hides why it stopped.
+    # Its presolver hides why it stopped, and its scaling would undo ours.
     "glpk": Features(
         ("tmlim",),
         takes_whole_seconds=True,
@@ -90,7 +96,7 @@ FEATURES = {
         is_vague_at_gap=True,
         option_question=("--{}",),
         too_big_m=5e5,
-        safe_options={"nopresol": ""},
+        safe_options={"nopresol": "", "noscale": ""},
     ),
 }
 

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, SparseRows, Vector
-from pyomo_cvarcut._component.linear import dot, row_dot
+from pyomo_cvarcut._component.linear import add_row, dot, row_dot, set_row
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
@@ -22,7 +22,10 @@ ROW = 5e-5
 
 
 class PyomoBackend(Backend):
-    def __init__(self, adapter: SolverAdapter) -> None:
+    noise = 1e-10
+
+    def __init__(self, adapter: SolverAdapter, widest_gap: float) -> None:
+        self._widest_gap = widest_gap
         self._adapter, self.too_big_m = adapter, adapter.features.too_big_m
 
     def load(self, program: Program) -> None:
@@ -34,6 +37,7 @@ class PyomoBackend(Backend):
         self._columns = [model.columns.add() for _ in range(program.width)]
         self._rows: list[Any] = []
         self._is_integer, self._is_nonlinear = False, program.nonlinear is not None
+        self._is_curved = not program.is_linear
         self._own_rows, self._has_start = len(program.row_lower), False
         # Solvers have no duals for these, and some would log a warning.
         self._has_sos = (
@@ -85,7 +89,7 @@ class PyomoBackend(Backend):
 
     def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
         for i, low, high in zip(rows.tolist(), lower, upper, strict=True):
-            self._rows[i].set_value(_relation(low, self._rows[i].body, high))
+            set_row(self._rows[i], low, self._rows[i].body, high)
 
     def set_integer(self, integer: Mask) -> None:
         self._is_integer = bool(integer.any())
@@ -124,7 +128,8 @@ class PyomoBackend(Backend):
         reply, self._has_start = self._adapter.solve(model, request), False
         cost = CALL + ROW * (len(self._rows) + len(self._columns))
         solution = MasterSolution(reply.status, reply.message, cost=cost)
-        if request.is_discrete:
+        # A solver holds a curved objective as a row, and only to its tolerance.
+        if request.is_discrete or self._is_curved:
             solution.bound = reply.bound
         if reply.has_point:
             self._read_point(solution, request)
@@ -145,19 +150,26 @@ class PyomoBackend(Backend):
             if column.value is None:  # It is in no row.
                 column.set_value(_within(0.0, *column.bounds), skip_validation=True)
         if self._adapter.features.rounds_values:
-            polish(self._rows, self._columns)
+            polish([row for row in self._rows if row.active], self._columns)
         solution.values = np.array([column.value for column in self._columns], float)
         solution.activities = np.array([pyo.value(row.body) for row in self._rows])
         solution.objective = evaluate(self._model.objective)
         is_bound_known = request.is_integer or np.isfinite(solution.bound)
-        if solution.status is Status.optimal and not is_bound_known:
+        if solution.status is not Status.optimal:
+            return
+        if not is_bound_known:
             solution.bound = solution.objective
+        elif self._adapter.features.has_stale_bound and self._widest_gap < np.inf:
+            gap = self._widest_gap * abs(solution.objective)
+            solution.bound = max(solution.bound, solution.objective - gap)
 
     def _read_duals(self, solution: MasterSolution, found: Any) -> None:
         """A dual that the solver left out is NaN, or 0 if its row is a slack cut."""
         assert solution.activities is not None
         duals, nonlinear = (
-            np.array([found.get(row, np.nan) for row in rows], float)
+            np.array(
+                [found.get(row, np.nan if row.active else 0) for row in rows], float
+            )
             for rows in (self._rows, self._nonlinear)
         )
         for i in np.flatnonzero(np.isnan(duals)):
@@ -174,11 +186,7 @@ class PyomoBackend(Backend):
         ):
             is_empty = matrix.indptr[i] == matrix.indptr[i + 1]
             body = self._model.zero if is_empty else row_dot(matrix, i, self._columns)
-            self._rows.append(self._model.rows.add(_relation(low, body, high)))
-
-
-def _relation(lower: float, body: Any, upper: float) -> Any:
-    return body == lower if lower == upper else (_finite(lower), body, _finite(upper))
+            self._rows.append(add_row(self._model.rows, low, body, high))
 
 
 def _inside(program: Program) -> Vector:

@@ -1,5 +1,6 @@
 """Finds the solver that the user asked for and the backend that suits it."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,12 +22,14 @@ from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
-from pyomo_cvarcut._solving.interfaces.features import features_of
+from pyomo_cvarcut._solving.interfaces.features import Features, features_of
 from pyomo_cvarcut._solving.interfaces.highs_instance import instance_in
 from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
 from pyomo_cvarcut._threads import one_at_a_time
 
+#: The relative gap at which solvers end a search, unless they are told otherwise.
+USUAL_GAP = 1e-4
 HIGHS_NAMES = ("appsi_highs", "highs")
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (
@@ -84,13 +87,23 @@ class Solver:
     @property
     def key(self) -> object:
         """Equal for two only if their HiGHS instances are alike. None if none is."""
-        if not self.is_highs or "threads" in (options := self._highs_options()):
+        if not self.is_highs or "threads" in (options := self._all_options()):
             return None  # Its threads are the process's, and another may reset them.
         return (
             self._given,
             self._is_plain_highs or self._has_stock_solve(),
             repr(options),
         )
+
+    def widest_gap(self, program: Program) -> float:
+        """Relative to the objective. Infinite if set in the solver's own terms."""
+        features = Features() if self._is_plain_highs else features_of(self._solver)
+        for name in self._all_options():
+            if "gap" in name.lower() or name in features.gap_options:
+                return math.inf
+        is_global = program.nonlinear is not None and features.leaves_a_gap
+        usual = USUAL_GAP if program.integer.any() or is_global else 0.0
+        return max(usual, self._rel_gap or 0.0)
 
     def check(self, program: Program) -> None:
         """Refuse what HiGHS cannot solve, in words that say what can."""
@@ -109,7 +122,7 @@ class Solver:
         """For a program that was made from a model which ``is_quadratic``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
-            options = self._highs_options()
+            options = self._all_options()
             own = {n: v for n, v in options.items() if is_quadratic and is_setting(n)}
             options = {
                 n: v for n, v in options.items() if n not in own or n == "time_limit"
@@ -125,9 +138,10 @@ class Solver:
                 )
             if self._has_stock_solve() and (highs := instance_in(solver)):
                 return HighsBackend(highs, options)
-        return PyomoBackend(SolverAdapter(solver, options, self._rel_gap))
+        adapter = SolverAdapter(solver, options, self._rel_gap)
+        return PyomoBackend(adapter, self.widest_gap(program))
 
-    def _highs_options(self) -> dict[str, Any]:
+    def _all_options(self) -> dict[str, Any]:
         if self._is_plain_highs:
             return self._options
         return {
@@ -210,7 +224,6 @@ def _settings_of(solver: Any) -> dict[str, Any]:
         "threads": "threads",
         "time_limit": "time_limit",
     }
-    given = {
-        option: getattr(solver.config, name, None) for name, option in names.items()
-    }
+    config = getattr(solver, "config", None)
+    given = {option: getattr(config, name, None) for name, option in names.items()}
     return {option: value for option, value in given.items() if value is not None}

@@ -7,9 +7,15 @@ In ``x <= 1e9 * on``, a solver takes ``on = 1e-9`` for zero. If x is at most 1, 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+)
 
 #: How often bounds are passed on from row to row.
 PROPAGATIONS = 3
@@ -35,22 +41,40 @@ def tightened(rows: Rows, lower: Vector, upper: Vector, integer: Mask) -> Rows:
     """Rows that the same whole points satisfy, within the variables' bounds."""
     if not integer[rows.matrix.indices].any():
         return rows
-    for _ in range(PROPAGATIONS):
-        lower, upper = _implied_bounds(rows, lower, upper, integer)
-    return _shrunk(rows, lower, upper, integer)
+    return _shrunk(rows, *implied_bounds(rows, lower, upper, integer), integer)
 
 
-def _implied_bounds(
+def implied_bounds(
     rows: Rows, lower: Vector, upper: Vector, integer: Mask
 ) -> tuple[Vector, Vector]:
     """The bounds that follow from rows which are not going to change.
 
     Integers keep theirs, since those say where a row is tight.
     """
-    is_fixed = ~_may_shrink(rows, integer)
-    matrix = sparse.vstack([rows.matrix[is_fixed], -rows.matrix[is_fixed]], "coo")
-    sides = np.append(rows.upper[is_fixed], -rows.lower[is_fixed])
-    row, column, data = matrix.row, matrix.col, matrix.data
+    matrix, count = rows.matrix, len(rows.upper)
+    sides = np.append(rows.upper, -rows.lower)
+    row = np.append(first := row_of_each_entry(matrix), first + count)
+    column, data = np.tile(matrix.indices, 2), np.append(matrix.data, -matrix.data)
+    is_used = (np.tile(~_may_shrink(rows, integer), 2) & (sides < np.inf))[row]
+    entries = row[is_used], column[is_used], data[is_used]
+    for _ in range(PROPAGATIONS):
+        before = lower, upper
+        lower, upper = _propagated(*entries, sides, lower, upper, integer)
+        if all(map(np.array_equal, before, (lower, upper))):
+            break
+    return lower, upper
+
+
+def _propagated(
+    row: Indices,
+    column: Indices,
+    data: Vector,
+    sides: Vector,
+    lower: Vector,
+    upper: Vector,
+    integer: Mask,
+) -> tuple[Vector, Vector]:
+    """By the entries of rows that are at most their ``sides``."""
     least = data * np.where(data > 0, lower[column], upper[column])
     is_open = np.isinf(least)
     least[is_open] = 0.0
@@ -91,4 +115,5 @@ def _shrunk(rows: Rows, lower: Vector, upper: Vector, integer: Mask) -> Rows:
 
 
 def _may_shrink(rows: Rows, integer: Mask) -> Mask:
-    return rows.has_one_side & (abs(rows.matrix) @ integer > 0)
+    owners = row_of_each_entry(rows.matrix)[integer[rows.matrix.indices]]
+    return rows.has_one_side & (np.bincount(owners, minlength=len(rows.upper)) > 0)

@@ -11,7 +11,14 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, dense_rows, widened
+from pyomo_cvarcut._arrays import (
+    Mask,
+    Matrix,
+    Vector,
+    dense_rows,
+    row_of_each_entry,
+    widened,
+)
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.expressions import variables_in
@@ -26,8 +33,9 @@ from pyomo_cvarcut._component.linear import (
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._solving.translate.quadratics import QuadraticRow, read_quadratic
-from pyomo_cvarcut._solving.translate.scaling import INFINITE
 
+#: A bound that allows a variable this much means "no bound", as in HiGHS.
+INFINITE = 1e20
 UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
 #: What turns each kind of component that solvers do not take into constraints.
 TRANSFORMATIONS = {
@@ -45,11 +53,11 @@ class ModelArrays:
     def __init__(self, model: Any) -> None:
         _check_model(model)
         self.matrix: Matrix
-        self._columns = Columns()
-        self.variables = self._columns.variables
+        self.columns = Columns()
+        self.variables = self.columns.variables
         #: Constraints that only the solver can read: nonlinear ones and SOS.
         self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
-        self.blocks = [BlockArrays.read(s, self._columns) for s in active_states(model)]
+        self.blocks = [BlockArrays.read(s, self.columns) for s in active_states(model)]
         self._read_constraints(model)
         self._read_objective(model)
         #: Why no point is feasible, if a fixed variable shows that already.
@@ -59,7 +67,7 @@ class ModelArrays:
         if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
             placeholder = pyo.Var(bounds=(0, 0))
             placeholder.construct()
-            self._columns.number(placeholder)
+            self.columns.number(placeholder)
         self._read_variables()
 
         width = len(self.variables)
@@ -72,11 +80,11 @@ class ModelArrays:
         """The opaque constraints and their linear parts, if all are quadratic."""
         rows = []
         for constraint in self.opaque:
-            if (row := read_quadratic(constraint, self._columns)) is None:
+            if (row := read_quadratic(constraint, self.columns)) is None:
                 return None
             rows.append(row)
         names = [f"The constraint {row.constraint.name}" for row in rows]
-        return rows, self._columns.assemble(
+        return rows, self.columns.assemble(
             [row.terms for row in rows], names.__getitem__
         )
 
@@ -96,10 +104,12 @@ class ModelArrays:
             self.constraints.append(constraint)
             rows.append(terms)
             bounds.append((lower, upper))
-        self.matrix, constants = self._columns.assemble(
+        self.matrix, constants = self.columns.assemble(
             rows, lambda i: f"The constraint {self.constraints[i].name}"
         )
-        lower, upper = _as_bounds(bounds, self.constraints)
+        largest = np.ones(len(rows))
+        np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
+        lower, upper = _as_bounds(bounds, self.constraints, INFINITE * largest)
         self.row_lower, self.row_upper = lower - constants, upper - constants
 
     def _read_objective(self, model: Any) -> None:
@@ -113,10 +123,10 @@ class ModelArrays:
         form = standard_form(expression, lambda: "The objective", quadratic=True)
         self.is_objective_opaque = form.nonlinear_expr is not None
         terms = Terms(form.linear_vars, form.linear_coefs, form.constant)
-        self._cost, (self.constant,) = self._columns.assemble(
+        self._cost, (self.constant,) = self.columns.assemble(
             [terms], lambda i: "The objective"
         )
-        number = self._columns.number
+        number = self.columns.number
         self._pairs = [(number(a), number(b)) for a, b in form.quadratic_vars]
         self._curvatures = np.array(form.quadratic_coefs, dtype=float)
         if not np.isfinite(self._curvatures).all():
@@ -136,16 +146,16 @@ class ModelArrays:
         for part in parts:
             for variable in variables_in(part):
                 if not variable.fixed:
-                    self._columns.number(variable)
+                    self.columns.number(variable)
         unfit = {
             id(variable)
             # An active row may use those of a deactivated block, or of another block.
             for variable in (model.model() or model).component_data_objects(pyo.Var)
-            if variable not in self._columns and not _has_valid_value(variable)
+            if variable not in self.columns and not _has_valid_value(variable)
         }
         for variable in self._used_variables() if unfit else ():
             if id(variable) in unfit and not variable.fixed:
-                self._columns.number(variable)
+                self.columns.number(variable)
             elif id(variable) in unfit and variable.value is not None:
                 self.contradiction = (
                     f"{variable.name} is fixed at {variable.value:g}, outside its "
@@ -163,7 +173,7 @@ class ModelArrays:
         if any(isinstance(v, ICategorizedObject) for v in self.variables):
             raise InputError(NO_KERNEL)
         bounds = [variable.bounds for variable in self.variables]
-        self.lower, self.upper = _as_bounds(bounds, self.variables)
+        self.lower, self.upper = _as_bounds(bounds, self.variables, INFINITE)
         integer = {}
         for variable in self.variables:
             if id(variable.domain) not in integer:
@@ -222,13 +232,13 @@ def _number(bound: Any) -> float | None:
 
 
 def _as_bounds(
-    pairs: list[tuple[Any, Any]], owners: list[Any]
+    pairs: list[tuple[Any, Any]], owners: list[Any], infinite: Vector | float
 ) -> tuple[Vector, Vector]:
     lower = np.array([-np.inf if low is None else low for low, _ in pairs], float)
     upper = np.array([np.inf if high is None else high for _, high in pairs], float)
     for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
         raise InputError(f"{owners[i].name} has NaN as a bound.")
-    lower[lower <= -INFINITE], upper[upper >= INFINITE] = -np.inf, np.inf
+    lower[lower <= -infinite], upper[upper >= infinite] = -np.inf, np.inf
     return lower, upper
 
 

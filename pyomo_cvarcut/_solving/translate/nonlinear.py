@@ -1,5 +1,6 @@
 """The parts of a model that arrays cannot hold. They pass to the solver as they are."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,13 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._arrays import Mask, Matrix, Vector, dense_rows
+from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.linear import add_row
+from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solving.translate.scaling import split_sides
 
 #: What Pyomo raises for a function outside its domain.
 UNDEFINED = (ArithmeticError, TypeError, ValueError)
@@ -21,13 +27,26 @@ class Nonlinear:
     """Nonlinear and SOS constraints, and an objective that is no convex quadratic."""
 
     constraints: list[Any]
-    #: What each constraint is multiplied by for the solver.
-    factors: Vector
-    #: To be minimised once multiplied by its sense. None where the arrays hold it.
+    #: None where the arrays hold it.
     objective: Any
     variables: list[Any]
     units: Vector
     integer: Mask
+    #: What each constraint is multiplied by for the solver.
+    factors: Vector
+    #: What the objective is multiplied by, besides its sense, to be minimised.
+    objective_factor: float = 1.0
+    #: Sides beyond these sizes are left out.
+    furthest: Vector | float = np.inf
+
+    @classmethod
+    def of(
+        cls, arrays: ModelArrays, units: Vector, with_objective: bool
+    ) -> "Nonlinear":
+        """Over columns in these units, but not scaled themselves."""
+        objective = arrays.objective if with_objective else None
+        columns = arrays.variables, units, arrays.integer
+        return cls(arrays.opaque, objective, *columns, np.ones(len(arrays.opaque)))
 
     @property
     def has_sos(self) -> bool:
@@ -39,6 +58,13 @@ class Nonlinear:
     def scaled(self, factors: Vector) -> "Nonlinear":
         return replace(self, factors=self.factors * factors)
 
+    def without_far_sides(self, far: float) -> "Nonlinear":
+        furthest = far / self.factors
+        lower, upper = self._sides
+        is_far = (upper > furthest) & (upper < np.inf)
+        is_far |= (lower < -furthest) & (lower > -np.inf)
+        return replace(self, furthest=furthest) if is_far.any() else self
+
     def rewrite(self, target: Any, columns: list[Any]) -> tuple[list[Any], Any]:
         """Add the constraints to ``target``, in terms of its scaled columns.
 
@@ -49,24 +75,60 @@ class Nonlinear:
         rows = []
         for number, (part, factor) in enumerate(zip(parts, self.factors, strict=True)):
             if isinstance(part, _Row):
-                rows.append(target.nonlinear.add(part.relation(float(factor))))
+                lower, body, upper = (
+                    float(factor) * each for each in (part.lower, part.body, part.upper)
+                )
+                rows.append(add_row(target.nonlinear, lower, body, upper))
                 continue
             target.add_component(f"sos{number}", part.as_block())
             rows.append(None)
-        return rows, objective
+        return rows, self.objective_factor * objective
 
     def objective_at(self, z: Vector) -> float:
         """Infinite where the objective is not defined."""
         if self.objective is None:
             return 0.0
         _, _, objective = self._at(z)
-        return evaluate(objective)
+        return self.objective_factor * evaluate(objective)
+
+    def objective_slopes(self, z: Vector) -> Vector:
+        """Zeros where they are not known."""
+        _, _, objective = self._at(z)
+        return (
+            self.objective_factor * dense_rows(self._tangents([objective]), len(z))[0]
+        )
+
+    def slopes(self, z: Vector) -> Matrix:
+        """A CSR row for each constraint as it was written. That of an SOS is empty."""
+        _, parts, _ = self._at(z)
+        return self._tangents([getattr(part, "body", 0.0) for part in parts])
+
+    @property
+    def side_sizes(self) -> Vector:
+        """For each constraint as it was written, its floor or ceiling."""
+        return np.maximum(*split_sides(*self._sides))
+
+    @cached_property
+    def _sides(self) -> tuple[Vector, Vector]:
+        lower, upper = (
+            np.array([getattr(part, end, None) for part in self.constraints], float)
+            for end in ("lb", "ub")
+        )
+        has_lower, has_upper = lower >= -self.furthest, upper <= self.furthest
+        return np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf)
+
+    def _tangents(self, expressions: list[Any]) -> Matrix:
+        pairs = list(map(_slopes, expressions))
+        data = np.array([slope for _, slopes in pairs for slope in slopes], float)
+        columns = [column.index() for used, _ in pairs for column in used]
+        pointers = np.cumsum([0, *(len(used) for used, _ in pairs)])
+        shape = len(expressions), len(self.variables)
+        return sparse.csr_array((data, np.array(columns, np.intp), pointers), shape)
 
     def breaches(self, z: Vector) -> Vector:
         """By how much the point breaks each constraint, relatively."""
-        columns, parts, _ = self._at(z)
-        real = [c for c, whole in zip(columns, self.integer, strict=True) if not whole]
-        return np.array([part.breach(real) for part in parts], float)
+        _, parts, _ = self._at(z)
+        return np.array([part.breach(self.integer) for part in parts], float)
 
     def _at(self, z: Vector) -> tuple[list[Any], list["_Row | _Sos"], Any]:
         for column, number in zip(self._copy[0], z.tolist(), strict=False):
@@ -85,10 +147,11 @@ class Nonlinear:
         place = {id(variable): i for i, variable in enumerate(self.variables)}
         scaled = {key: float(self.units[i]) * columns[i] for key, i in place.items()}
         parts: list[_Row | _Sos] = []
-        for constraint in self.constraints:
+        sides = (each.tolist() for each in self._sides)
+        for constraint, lower, upper in zip(self.constraints, *sides, strict=True):
             if constraint.ctype is pyo.Constraint:
                 body = replace_expressions(constraint.body, scaled)
-                parts.append(_Row(constraint.lb, body, constraint.ub))
+                parts.append(_Row(lower, body, upper))
                 continue
             items = sorted(constraint.get_items(), key=lambda item: item[1])
             members = [
@@ -104,39 +167,24 @@ class Nonlinear:
 
 @dataclass(frozen=True, eq=False)
 class _Row:
-    lower: float | None
+    lower: float
     body: Any
-    upper: float | None
+    upper: float
 
-    def relation(self, factor: float) -> Any:
-        lower, body, upper = (
-            part if part is None or factor == 1 else factor * part
-            for part in (self.lower, self.body, self.upper)
-        )
-        return (
-            body == lower
-            if lower is not None and lower == upper
-            else (lower, body, upper)
-        )
-
-    def breach(self, real: list[Any]) -> float:
-        """Sized as the tangent would be as a linear row of the ``real`` variables."""
+    def breach(self, integer: Mask) -> float:
+        """Sized as the tangent would be as a linear row of the continuous columns."""
         if not np.isfinite(value := evaluate(self.body)):
             return np.inf
-        excess = max(
-            0.0 if self.lower is None else self.lower - value,
-            0.0 if self.upper is None else value - self.upper,
-        )
+        excess = max(self.lower - value, value - self.upper)
         if (excess := excess - 1e-15 * abs(value)) <= 0:
             return 0.0
-        try:
-            slopes = np.abs(
-                differentiate(self.body, wrt_list=real, mode="reverse_numeric")
-            )
-        except (*UNDEFINED, DifferentiationException):
+        columns, slopes = _slopes(self.body)
+        slopes = abs(slopes) * ~integer[[column.index() for column in columns]]
+        if not slopes.any():
             return excess
-        terms = slopes @ np.abs([variable.value for variable in real])
-        return float(excess / (max(terms, min(1.0, slopes.max(initial=0.0))) or 1.0))
+        terms = slopes @ np.abs([column.value for column in columns])
+        typical = np.clip(1.0, slopes[slopes > 0].min(), slopes.max())
+        return float(excess / max(terms, typical))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,13 +210,25 @@ class _Sos:
         )
         return block
 
-    def breach(self, real: list[Any]) -> float:
+    def breach(self, integer: Mask) -> float:
         """The largest member that is left over by the best run of neighbours."""
         sizes = np.abs(list(map(pyo.value, self.members)))
         before = np.maximum.accumulate(np.append(0.0, sizes))
         after = np.maximum.accumulate(np.append(sizes, 0.0)[::-1])[::-1]
         left_over = np.maximum(before[: -self.level], after[self.level :])
         return float(left_over.min()) if len(left_over) else 0.0
+
+
+def _slopes(expression: Any) -> tuple[list[Any], Vector]:
+    """Its columns, and its slope in each. None where that is not defined."""
+    columns = list({id(v): v for v in variables_in(expression) if not v.fixed}.values())
+    if not columns:
+        return [], np.zeros(0)
+    with suppress(*UNDEFINED, DifferentiationException, RuntimeError):  # If external.
+        found = differentiate(expression, wrt_list=columns, mode="reverse_numeric")
+        if np.isfinite(slopes := np.array(found, float)).all():
+            return columns, slopes
+    return [], np.zeros(0)
 
 
 def evaluate(expression: Any) -> float:

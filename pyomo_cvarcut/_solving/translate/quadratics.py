@@ -10,7 +10,6 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import (
     Indices,
     Matrix,
-    SparseRows,
     Vector,
     row_of_each_entry,
     sum_by,
@@ -97,13 +96,11 @@ def _as_root(body: Any) -> tuple[float, Any]:
     return factor, None
 
 
-def root_sizes(rows: list[QuadraticRow], width: int) -> SparseRows:
-    """For each row, the roots of its squares' weights, as evidence of units."""
+def pure_squares(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
+    """The row, the column and the weight of each square of one variable."""
     owners, pairs, weights = _all_products(rows)
     is_square = (pairs[:, 0] == pairs[:, 1]) & (weights != 0)
-    places = owners[is_square], pairs[is_square, 0]
-    roots = np.sqrt(abs(weights[is_square]))
-    return SparseRows.of(sparse.csr_array((roots, places), (len(rows), width)))
+    return owners[is_square], pairs[is_square, 0], weights[is_square]
 
 
 def _all_products(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:

@@ -4,26 +4,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
-    SparseRows,
     Vector,
-    dense_rows,
     power_of_two,
-    row_of_each_entry,
     scaled_columns,
-    sum_by,
 )
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._solving.translate import quadratics
 from pyomo_cvarcut._solving.translate.big_m import Rows, tightened
 from pyomo_cvarcut._solving.translate.convexity import is_convex
+from pyomo_cvarcut._solving.translate.evidence import infer_units
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
+from pyomo_cvarcut._solving.translate.refit import Refit, typical_point
 from pyomo_cvarcut._solving.translate.scaling import (
-    column_units,
+    HARMLESS,
+    HARMLESS_IF_CURVED,
     objective_unit,
     row_units,
 )
@@ -34,10 +32,16 @@ class Translation:
     """A model, and the problem that stands for it. The model is only read.
 
     With ``as_squares``, convex quadratic constraints go into the arrays if they can.
+    A ``refit`` has the sizes that a solve of the same model has shown.
     """
 
     def __init__(
-        self, model: Any, tolerance: float, *, as_squares: bool = True
+        self,
+        model: Any,
+        tolerance: float,
+        *,
+        as_squares: bool = True,
+        refit: Refit | None = None,
     ) -> None:
         with paused_gc():
             self.model, self.arrays = model, ModelArrays(model)
@@ -49,9 +53,13 @@ class Translation:
             arrays.upper,
             arrays.integer,
         )
-        self._units = _column_units(arrays, rows)
-        limits = (entry.limit(self._units, tolerance) for entry in arrays.blocks)
-        program = self._program(rows)
+        is_curved = (
+            arrays.opaque or arrays.is_objective_opaque or arrays.hessian is not None
+        )
+        harmless = HARMLESS_IF_CURVED if is_curved and not as_squares else HARMLESS
+        self.units = infer_units(arrays, rows, refit, harmless)
+        limits = (entry.limit(self.units, tolerance) for entry in arrays.blocks)
+        program = self._program(rows, refit)
         if as_squares and arrays.opaque and not arrays.integer.any():
             program = self._with_squares(program)
         self.problem = Problem(program, tuple(limits))
@@ -66,9 +74,7 @@ class Translation:
 
     def values(self, z: Vector) -> list[tuple[Any, float]]:
         """The variables and their values at a point. Scaling has rounded nothing."""
-        pairs = zip(
-            self.arrays.variables, (z * self._units + 0.0).tolist(), strict=True
-        )
+        pairs = zip(self.arrays.variables, (z * self.units + 0.0).tolist(), strict=True)
         return [] if self.arrays.has_placeholder else list(pairs)
 
     def duals(
@@ -86,10 +92,10 @@ class Translation:
         return [(constraint, dual) for constraint, dual in pairs if not np.isnan(dual)]
 
     def reduced_costs(self, scaled: Vector) -> list[tuple[Any, float]]:
-        return self.values(self.objective(1.0) * scaled / self._units**2)
+        return self.values(self.objective(1.0) * scaled / self.units**2)
 
-    def _program(self, rows: Rows) -> Program:
-        arrays, units = self.arrays, self._units
+    def _program(self, rows: Rows, refit: Refit | None) -> Program:
+        arrays, units = self.arrays, self.units
         matrix = scaled_columns(rows.matrix, units)
         of_rows, floors = row_units(matrix, arrays.integer, rows.has_one_side)
         matrix.data /= np.repeat(of_rows, np.diff(matrix.indptr))
@@ -99,13 +105,22 @@ class Translation:
                 sparse.csr_array(scaled_columns(hessian, units).T), units
             )
         sizes = np.append(cost, [] if hessian is None else hessian.diagonal())
-        unit = objective_unit(sizes)
-        factor = arrays.sense / unit
+        is_opaque = arrays.is_objective_opaque or not (
+            hessian is None or is_convex(arrays.sense * hessian)
+        )
+        nonlinear = None
+        if is_opaque or arrays.opaque:
+            nonlinear = Nonlinear.of(arrays, units, with_objective=is_opaque)
+            z = typical_point(arrays.lower, arrays.upper, units, refit)
+            nonlinear = nonlinear.scaled(_nonlinear_factors(nonlinear, z))
+            sizes = nonlinear.objective_slopes(z) if is_opaque else sizes
+        unit = objective_unit(sizes, refit.objective_size if refit else np.inf)
+        factor = 0.0 if is_opaque else arrays.sense / unit
         start = [np.nan if v.value is None else v.value for v in arrays.variables]
-        program = Program(
+        return Program(
             cost=factor * cost,
             constant=factor * arrays.constant,
-            hessian=None if hessian is None else factor * hessian,
+            hessian=None if hessian is None or is_opaque else factor * hessian,
             matrix=matrix,
             row_lower=rows.lower / of_rows,
             row_upper=rows.upper / of_rows,
@@ -119,23 +134,8 @@ class Translation:
             row_labels=arrays.constraints,
             column_labels=arrays.variables,
             contradiction=arrays.contradiction,
+            nonlinear=nonlinear and replace(nonlinear, objective_factor=1 / unit),
         )
-        objective = None
-        is_concave = program.hessian is not None and not is_convex(program.hessian)
-        if arrays.is_objective_opaque or is_concave:
-            objective = arrays.objective
-            program = replace(program.with_cost(0 * cost), objective_unit=1.0)
-        elif not arrays.opaque:
-            return program
-        nonlinear = Nonlinear(
-            constraints=arrays.opaque,
-            factors=np.array([_factor(part) for part in arrays.opaque]),
-            objective=objective,
-            variables=arrays.variables,
-            units=units,
-            integer=arrays.integer,
-        )
-        return replace(program, nonlinear=nonlinear)
 
     def _with_squares(self, program: Program) -> Program:
         """Or the program as it is, unless nothing that is not linear would be left."""
@@ -146,8 +146,8 @@ class Translation:
             return program
         given, (linear, constants) = found
         upper = np.array([row.upper for row in given]) - constants
-        linear = scaled_columns(linear, self._units)
-        if (rows := quadratics.as_squares(given, linear, upper, self._units)) is None:
+        linear = scaled_columns(linear, self.units)
+        if (rows := quadratics.as_squares(given, linear, upper, self.units)) is None:
             return program
         count, first = len(given), len(program.row_upper)
         units, floors = row_units(rows.matrix, program.integer, np.ones(count, bool))
@@ -174,39 +174,10 @@ def assign(values: list[tuple[Any, float]]) -> None:
         variable.set_value(value, skip_validation=True)
 
 
-def _factor(part: Any) -> float:
-    """Solvers' tolerances are absolute, so enlarge a small cap, as on a variance."""
-    sides = [part.lb, part.ub] if part.ctype is pyo.Constraint else []
-    size = max((abs(side) for side in sides if side), default=1.0)
-    return float(power_of_two(2 / max(size, 1e-8))) if size < 1 else 1.0
-
-
-def _column_units(arrays: ModelArrays, given: Rows) -> Vector:
-    """Scale by the user's rows and, for each block, one row of typical sizes."""
-    width = len(arrays.variables)
-    bounds = abs(np.array([given.lower, given.upper]))
-    constants = [np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)]
-    rows, positions = [], np.zeros(width, bool)
-    for entry in arrays.blocks:
-        survey, mapping = entry.survey, entry.positions.matrix
-        losses = survey.column_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
-        sides = abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
-        rows.append(
-            SparseRows.of((sum_by(mapping.indices, losses, width) + sides)[None])
-        )
-        held = survey.column_sizes @ abs(entry.positions.constants)
-        constants.append([max(held, survey.offset_size, *abs(entry.sides.constants))])
-        positions[mapping.indices] = True
-    if arrays.opaque and arrays.quadratic_rows:
-        curved, (linear, shifts) = arrays.quadratic_rows
-        sizes = np.maximum(np.abs([row.upper for row in curved]), abs(shifts))
-        rows += [SparseRows.of(linear), quadratics.root_sizes(curved, width)]
-        constants += [sizes, np.sqrt(sizes)]
-    return column_units(
-        SparseRows.stack([given.matrix, *rows]).as_csr(width),
-        np.concatenate(constants),
-        arrays.lower,
-        arrays.upper,
-        positions,
-        arrays.integer,
-    )
+def _nonlinear_factors(nonlinear: Nonlinear, z: Vector) -> Vector:
+    """Each as its tangent at z would be scaled. A small cap, as on a variance, is 2."""
+    count = len(nonlinear.constraints)
+    units, _ = row_units(nonlinear.slopes(z), nonlinear.integer, np.zeros(count, bool))
+    sides = nonlinear.side_sizes / 2
+    is_small = (sides > 0) & (sides < units)
+    return 1 / power_of_two(np.where(is_small, np.maximum(sides, 1e-8 * units), units))

@@ -65,8 +65,8 @@ class Solves:
 
     def can_search_briefly(self, program: Program, binaries: int) -> bool:
         """Whether the solver's search with so many binaries is sure to end soon."""
-        is_linear = not program.is_quadratic and program.nonlinear is None
-        return is_linear and (self.settings.can_limit_nodes or binaries <= FEW_BINARIES)
+        ends_soon = self.settings.can_limit_nodes or binaries <= FEW_BINARIES
+        return program.is_linear and ends_soon
 
     def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
         if near is not None:

@@ -1,0 +1,157 @@
+"""What each part of a model says about the sizes of its variables."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import (
+    Mask,
+    SparseRows,
+    Vector,
+    dense_rows,
+    row_of_each_entry,
+    sum_by,
+)
+from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._component.expressions import nodes
+from pyomo_cvarcut._component.linear import linear_terms
+from pyomo_cvarcut._solving.translate.big_m import Rows, implied_bounds
+from pyomo_cvarcut._solving.translate.column_units import Evidence, column_units
+from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
+from pyomo_cvarcut._solving.translate.quadratics import pure_squares
+from pyomo_cvarcut._solving.translate.refit import FITTING, Refit, typical_point
+from pyomo_cvarcut._solving.translate.scaling import split_sides
+
+#: Functions whose argument may be of any size.
+SCALE_FREE = ("abs", "sqrt", "log", "log10", "pow")
+#: The shares of a doubtful unit at which the objective is tried.
+SHRINKINGS = 0.25 ** np.arange(60)
+
+
+def infer_units(
+    arrays: ModelArrays, given: Rows, refit: Refit | None, harmless: float
+) -> Vector:
+    """A power of two for each variable, or 1 if that is within a ``harmless`` factor.
+
+    ``given`` stands for the linear constraints.
+    """
+    width, lower, upper = len(arrays.variables), arrays.lower, arrays.upper
+    positions = np.zeros(width, bool)
+    for entry in arrays.blocks:
+        positions[entry.positions.matrix.indices] = True
+    rows = [_of_linear_rows(given), *(_of_block(e, width) for e in arrays.blocks)]
+    if is_quadratic := bool(arrays.opaque and arrays.quadratic_rows):
+        rows.append(_of_quadratic_rows(arrays))
+    others = [*arrays.opaque * (not is_quadratic)]
+    others += [arrays.objective] * arrays.is_objective_opaque
+    rows += [_of_arguments(arrays, others)] if others else []
+    infer = partial(column_units, lower, upper, positions, arrays.integer, harmless)
+    known = np.where(arrays.integer, 1.0, refit.units if refit else 0.0)
+    units = infer(known, rows, objective := _of_objective(arrays))
+
+    # Suggestions may mislead, but no variable is larger than the rows let it be.
+    reach = np.max(np.abs(implied_bounds(given, lower, upper, arrays.integer)), axis=0)
+    if (
+        is_too_large := (known == 0) & (reach > 0) & (reach < FITTING[0] * units)
+    ).any():
+        known = np.where(is_too_large, reach, known)
+        units = infer(known, rows, objective)
+    if not others:
+        return units
+
+    # Tangents, taken at positions of the right size, say how large the others are.
+    if arrays.is_objective_opaque:
+        doubted = infer(known, rows, objective, believes_wide=False)
+        units = _shrunk_by_objective(arrays, units, is_doubted=doubted < units)
+    parts = Nonlinear.of(arrays, units, arrays.is_objective_opaque)
+    z = typical_point(lower, upper, units, refit)
+    if not is_quadratic:
+        slopes = parts.slopes(z) @ sparse.diags_array(1 / units)
+        rows.append(Evidence.linear(slopes, 0 * parts.side_sizes, parts.side_sizes))
+    if arrays.is_objective_opaque:
+        objective = _one_row(parts.objective_slopes(z) / units)
+    return infer(np.where(positions, units, known), rows, objective)
+
+
+def _shrunk_by_objective(
+    arrays: ModelArrays, large: Vector, is_doubted: Mask
+) -> Vector:
+    """Some units rest on wide ceilings alone. The objective says if those are idle.
+
+    They are if it has a best size for those variables, which is smaller.
+    """
+    if not is_doubted.any():
+        return large
+    parts = Nonlinear.of(arrays, large, with_objective=True)
+    candidates = [np.where(is_doubted, large * share, large) for share in SHRINKINGS]
+    values = [
+        parts.objective_at(
+            typical_point(arrays.lower, arrays.upper, u, None) * u / large
+        )
+        for u in candidates
+    ]
+    best = int(np.argmin(values))
+    return large if np.isclose(values[best], values[-1], 1e-6, 0) else candidates[best]
+
+
+def _one_row(sizes: Vector, floor: float = 0.0, ceiling: float = 0.0) -> Evidence:
+    return Evidence.linear(SparseRows.of(sizes[None]), *np.array([[floor], [ceiling]]))
+
+
+def _of_linear_rows(given: Rows) -> Evidence:
+    """A band around 0, as on a net exposure, says nothing of the terms that cancel."""
+    floors, ceilings = split_sides(given.lower, given.upper)
+    is_band = (given.lower < 0) & (given.upper > 0) & ~given.has_one_side
+    is_band &= np.diff(given.matrix.indptr) > 1
+    return Evidence.linear(given.matrix, floors, ceilings * ~is_band)
+
+
+def _of_block(entry: BlockArrays, width: int) -> Evidence:
+    """One row, of the losses' typical sizes and the limit."""
+    survey, mapping = entry.survey, entry.positions.matrix
+    losses = survey.column_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
+    sizes = sum_by(mapping.indices, losses, width)
+    sizes += abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
+    cap, shift = entry.sides.constants.tolist()
+    floor = max(survey.gross(entry.positions.constants), abs(shift), -cap)
+    return _one_row(sizes, floor, max(cap, 0.0))
+
+
+def _of_quadratic_rows(arrays: ModelArrays) -> Evidence:
+    assert arrays.quadratic_rows is not None
+    rows, (linear, constants) = arrays.quadratic_rows
+    upper = np.array([row.upper for row in rows])
+    floors = np.maximum(abs(constants), -upper)
+    evidence = Evidence.linear(linear, floors, np.maximum(upper, 0.0))
+    return evidence.with_squares(*pure_squares(rows))
+
+
+def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
+    """In ``log(b + a * x)`` the terms are about b, and in ``exp(a * x)`` about 1."""
+    rows, floors = [], []
+    for node in (node for part in parts for node in nodes(getattr(part, "expr", 0))):
+        is_function = isinstance(
+            node, expr.UnaryFunctionExpression | expr.PowExpression
+        )
+        if is_function and (terms := linear_terms(node.args[0], node.__str__)):
+            rows.append(terms)
+            floors.append(max(abs(terms.constant), node.getname() not in SCALE_FREE))
+    matrix = arrays.columns.assemble(rows, lambda i: "A function's argument").matrix
+    return Evidence.linear(matrix, np.array(floors, float), np.zeros(len(rows)))
+
+
+def _of_objective(arrays: ModelArrays) -> Evidence:
+    """Its terms balance each other, and a square balances its variable's cost."""
+    terms = _one_row(arrays.cost)
+    if arrays.hessian is None:
+        return terms
+    curvatures = arrays.hessian.diagonal()
+    used = np.flatnonzero(curvatures)
+    squares = SparseRows(curvatures[used], used, np.arange(len(used) + 1))
+    balances = Evidence.linear(squares, abs(arrays.cost[used]), np.zeros(len(used)))
+    terms = terms.with_squares(0 * used, used, curvatures[used] / 2)
+    return Evidence.stack([terms, balances])

@@ -1,0 +1,65 @@
+"""No scaling, idle bound or edit in place changes the answer, on any solver."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from agreement import assert_agrees, seeded
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from models import need
+from recipes import Instance, recipes
+from sizes import CHANGES, SOLVERS, Written, assert_same_optimum, drawn
+
+from pyomo_cvarcut import frontier
+
+PAIRS = [(solver, kind) for solver, kinds in SOLVERS.items() for kind in kinds]
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("solver, kind", PAIRS)
+def test_one_change(solver, kind, change):
+    seed = 100 * PAIRS.index((solver, kind)) + 10 * CHANGES.index(change)
+    for more in range(4 if solver == "appsi_highs" else 1):
+        assert_same_optimum(drawn(seed + more, kind, [change]), need(solver))
+
+
+@pytest.mark.parametrize("seed", range(2000, 2003))
+@pytest.mark.parametrize("solver, kind", PAIRS)
+def test_all_changes_at_once(solver, kind, seed):
+    assert_same_optimum(drawn(seed, kind, CHANGES), need(solver))
+
+
+@pytest.mark.parametrize("seed", range(3000, 3012))
+@pytest.mark.parametrize("kind", ["linear", "quadratic"])
+def test_a_frontier(kind, seed):
+    def traced(spelling):
+        m, rate = Written(spelling, traces=True).model, spelling.size("losses")
+        table = frontier(m, m.risk, upper=0.5 * rate, points=3, progress=False).table
+        assert set(table["status"]) == {"optimal"}
+        return table["limit"][0] / rate, table["objective"] / spelling.size("objective")
+
+    spelling = drawn(seed, kind, [name for name in CHANGES if name != "idle limit"])
+    (least, objectives), expected = map(
+        traced, (spelling, replace(spelling, changes=()))
+    )
+    assert least == pytest.approx(expected[0], rel=1e-4, abs=1e-7)
+    # At the least risk the frontier is steep.
+    assert objectives[1:].tolist() == pytest.approx(expected[1][1:].tolist(), rel=1e-4)
+
+
+@seeded(80)
+@given(recipes, st.integers(6, 30))
+def test_idle_bounds_and_rows_beside_every_other_feature(recipe, digits):
+    instance = Instance(recipe)
+    expected = instance.optimum()
+    assume(expected.status == "optimal" and abs(expected.z).max() < 1e3)
+    m, far = instance.model, 10.0**digits
+    for variable in m.component_data_objects(pyo.Var):
+        size = far * max(1.0, recipe.unit)
+        variable.setlb(-size if variable.lb is None else variable.lb)
+        variable.setub(size if variable.ub is None else variable.ub)
+    weights = np.random.default_rng(digits).normal(size=instance.n)
+    m.idle = pyo.Constraint(expr=instance._dot(weights) <= far)
+    assert_agrees(instance)

@@ -1,0 +1,154 @@
+"""Sides far from the other numbers, units that do not fit, and bounds that disagree."""
+
+from unittest.mock import patch
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from models import attempt, close, dot, long_only, need, single, values
+
+from pyomo_cvarcut import CVaRConstraint, VaRConstraint, frontier, solve
+from pyomo_cvarcut._engine.master.conic import ConicBackend
+from pyomo_cvarcut._engine.master.highs import HighsBackend
+
+BOOK = long_only(100, 4)
+BEST = BOOK.best()
+UNITS = "pyomo_cvarcut._solving.translate.translation.infer_units"
+
+
+@pytest.mark.parametrize("solver", ["appsi_highs", "glpk", "gurobi_direct"])
+@pytest.mark.parametrize("size", [1e6, 1e12])
+@pytest.mark.parametrize("written_as", ["bound", "row"])
+@pytest.mark.parametrize("beyond", [None, 10], ids=["unbounded", "bounded"])
+def test_a_far_side_that_binds_is_kept(solver, size, written_as, beyond):
+    m = BOOK.model()
+    m.y = pyo.Var(bounds=(0, size if written_as == "bound" else None))
+    m.above = pyo.Constraint(expr=m.y >= m.x[0])
+    if written_as == "row":
+        m.cap_y = pyo.Constraint(expr=m.y <= size)
+    if beyond:
+        m.relative = pyo.Constraint(expr=m.y <= beyond * size * sum(m.x.values()))
+    m.gain.expr += 1e-3 * m.y / size
+    assert solve(m, solver=need(solver)).objective == close(BEST + 1e-3)
+    assert m.y.value == close(size)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e12])
+def test_a_far_bound_that_binds_in_a_quadratic_model(size):
+    m, plain = BOOK.model(), BOOK.model()
+    for model in (m, plain):
+        model.gain.expr -= 1e-3 * sum(x**2 for x in model.x.values())
+    m.y = pyo.Var(bounds=(0, size))
+    m.above = pyo.Constraint(expr=m.y >= m.x[0])
+    m.gain.expr += 1e-3 * m.y / size
+    assert solve(m).objective == close(solve(plain).objective + 1e-3)
+
+
+def test_an_early_end_gives_no_point_beyond_a_far_bound():
+    m = BOOK.model(limit=9)
+    m.y = pyo.Var(bounds=(0, 1e7))
+    m.above = pyo.Constraint(expr=m.y >= m.x[0])
+    m.relative = pyo.Constraint(expr=m.y <= 1e8 * sum(m.x.values()))
+    m.gain.expr += m.y
+    for ending in ({"max_iterations": 1}, {"callback": lambda _: True}):
+        result = attempt(m, **ending)
+        assert result.variables == "unchanged" or m.y.value <= 1e7
+
+
+def test_a_bound_from_1e20_is_none():
+    m = single([-3, -1], (0, 1e20), confidence=0.5, limit=2)
+    assert attempt(m).status == "unbounded"
+
+
+def test_a_row_in_large_units_keeps_a_side_beyond_1e20():
+    m = single([-3, -1], (0, None), confidence=0.5, limit=2)
+    m.most = pyo.Constraint(expr=1e18 * m.x <= 5e21)
+    assert solve(m).objective == close(5000)
+
+
+def test_a_lower_bound_beyond_1e20():
+    m = BOOK.model()
+    m.y = pyo.Var(bounds=(1e21, None))
+    m.above = pyo.Constraint(expr=m.y >= m.x[0])
+    assert solve(m).objective == close(BEST) and m.y.value >= 1e21
+
+
+@pytest.mark.parametrize("far", [None, 1e4, 1e12, 1e19])
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_positions_that_only_a_square_holds_back(far, size):
+    """With no limit that binds, each is its gain over twice its weight."""
+    far = far and far * max(1, size)
+    m, weights = pyo.ConcreteModel(), np.arange(1, 5) / size**2
+    m.x, m.level = pyo.Var(range(4), bounds=(far and -far, far)), pyo.Var()
+    m.risk = CVaRConstraint(
+        positions=m.x, profits=BOOK.profits / size, confidence=0.9, limit=m.level
+    )
+    squares = sum(w * x**2 for w, x in zip(weights, m.x.values(), strict=True))
+    m.goal = pyo.Objective(expr=squares - sum(m.x.values()) / size)
+    solve(m)
+    assert values(m.x) == close(1 / size / (2 * weights), 1e-4)
+
+
+@pytest.mark.parametrize("far", [None, 1e9, 1e18])
+def test_risk_budgets_that_only_logarithms_give_a_size(far):
+    """At the optimum the risk is the sum of the budgets."""
+    m = pyo.ConcreteModel()
+    m.x, m.level = pyo.Var(range(4), bounds=(1e-6, far)), pyo.Var()
+    m.risk = CVaRConstraint(
+        positions=m.x, profits=BOOK.profits, confidence=0.9, limit=m.level
+    )
+    m.goal = pyo.Objective(expr=m.level - sum(map(pyo.log, m.x.values())) / 4)
+    solve(m, solver=need("scip_direct"), time_limit=60)
+    assert m.risk.risk() == close(1, 1e-2)
+
+
+def misjudged(factor):
+    """Units that are wrong by this factor, until a solve has shown better ones."""
+    from pyomo_cvarcut._solving.translate.evidence import infer_units
+
+    def infer(arrays, rows, refit, harmless):
+        return infer_units(arrays, rows, refit, harmless) * (1 if refit else factor)
+
+    return patch(UNITS, infer)
+
+
+@pytest.mark.parametrize("factor", [2.0**20, 2.0**40])
+@pytest.mark.parametrize("weight", [0, 1e-3], ids=["linear", "quadratic"])
+def test_units_that_are_far_too_large_are_put_right(factor, weight):
+    m = BOOK.model()
+    m.gain.expr -= weight * sum(x**2 for x in m.x.values())
+    best = solve(m.clone()).objective if weight else BEST
+    with misjudged(factor):
+        assert solve(m).objective == close(best)
+        table = frontier(m, m.risk, upper=BOOK.limit, points=2, progress=False).table
+    assert BOOK.is_feasible(m)
+    assert table["limit"][0] == close(BOOK.least_risk())
+    assert table["objective"][1] == close(best)
+
+
+def test_no_optimum_is_claimed_against_the_bound():
+    def with_a_low_bound(backend, *arguments, **keywords):
+        solution = solve_master(backend, *arguments, **keywords)
+        solution.bound -= 0.04 * abs(solution.objective)
+        return solution
+
+    m, solve_master = BOOK.model(), ConicBackend.solve
+    m.gain.expr -= 1e-3 * sum(x**2 for x in m.x.values())
+    with patch.object(ConicBackend, "solve", with_a_low_bound):
+        result = attempt(m)
+    assert (result.status, result.variables) == ("error", "feasible")
+    assert "from its bound" in result.message and BOOK.is_feasible(m)
+
+
+@pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
+def test_a_diagnosis_obeys_the_limit_on_rounds(kind):
+    book = long_only(300, 30)
+    m = book.model(limit=-1)
+    m.other = kind(positions=m.x, profits=book.profits, confidence=0.9, limit=1)
+    m.gain.set_value(dot(book.gain, m.x))
+    with patch.object(
+        HighsBackend, "solve", autospec=True, side_effect=HighsBackend.solve
+    ) as solves:
+        result = attempt(m, method="paper", max_iterations=5)
+    assert result.status == "infeasible"
+    assert solves.call_count <= 5 * 4
