@@ -30,7 +30,9 @@ def keeping_handler_errors(*, defer: bool = False) -> Iterator[list[BaseExceptio
             if not defer:
                 raise
 
-    handlers = _handlers()
+    # Nothing takes Ctrl-C for a failure, so only a solver's callback could lose it.
+    spared = None if defer else signal.default_int_handler
+    handlers = {n: each for n, each in _handlers().items() if each is not spared}
     wrappers = {number: partial(call, each) for number, each in handlers.items()}
     try:
         for number, wrapper in wrappers.items():

@@ -1,5 +1,6 @@
 """Solves one model at many values of one limit, each solve starting from the last."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import wraps
@@ -64,7 +65,8 @@ def _in_fitting_units(method: Method) -> Method:
 
     @wraps(method)
     def repeated(sweep: "Sweep", *arguments: Any) -> Any:
-        for sweep._refits_left in reversed(range(MOST_REFITS + 1)):
+        for refits in itertools.count():
+            sweep._may_refit = refits < MOST_REFITS
             try:
                 return method(sweep, *arguments)
             except _Misfit as misfit:
@@ -79,8 +81,8 @@ class Sweep:
     def __init__(self, model: Any, block: Any, options: Options) -> None:
         self._model, self._block, self._options = model, block, options
         self._chosen_solver = options.make_solver()
-        #: How often the units may yet change for what is being solved.
-        self._refits_left = 0
+        #: Whether the units may yet change for what is being solved.
+        self._may_refit = True
         self._read_model()
 
     def _read_model(self, refit: Refit | None = None) -> None:
@@ -165,7 +167,7 @@ class Sweep:
 
     def _deferred(self, levels: list[float], risk: RiskFunction) -> Iterator[Point]:
         """Solve on the shortlist, and check all points in one pass."""
-        results, self._refits_left = [], 1
+        results, self._may_refit = [], True
         try:
             for level in levels:
                 results.append((level, self._at(level, risk)))
@@ -318,7 +320,7 @@ class Sweep:
             result = run.optimise(problem, self._settings, start)
         if run.is_outdated:
             raise InputError("A callback of frontier() may not change the model.")
-        if self._refits_left and (refit := run.refit(problem, result)):
+        if self._may_refit and (refit := run.refit(problem, result)):
             raise _Misfit(refit)
         self._starts.update(zip(keys, result.starts, strict=True))
         self._solver = result.solver

@@ -39,10 +39,9 @@ def without_far_sides(problem: Problem) -> Problem:
     for name, (side, furthest) in sides.items():
         if (is_far := np.isfinite(side) & (side / furthest > 1)).any():
             changes[name] = np.where(is_far, np.inf * furthest, side)
-    if (parts := program.nonlinear) and (
-        near := parts.without_far_sides(far)
-    ) is not parts:
-        changes["nonlinear"] = near
+    if program.nonlinear is not None:
+        near = program.nonlinear.without_far_sides(far)
+        changes |= {} if near is program.nonlinear else {"nonlinear": near}
     limits = tuple(
         replace(limit, is_far=True, explicit=False) if _is_far(limit, far) else limit
         for limit in problem.limits

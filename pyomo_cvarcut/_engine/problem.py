@@ -200,7 +200,10 @@ class Problem:
         return replace(self, limits=limits)
 
     def recession(self, tolerance: float) -> "Problem":
-        """The steepest direction, of length at most 1, that stays feasible for ever."""
+        """The steepest direction, of length at most 1, that stays feasible for ever.
+
+        Like a far bound, a far limit counts as none.
+        """
         program = self.program
 
         def at_infinity(bounds: Vector, infinite: float) -> Vector:
@@ -232,6 +235,7 @@ class Problem:
                 shift=replace(limit.shift, constant=0.0),
             )
             for limit in self.limits
+            if not limit.is_far
         )
         return Problem(cone, limits)
 

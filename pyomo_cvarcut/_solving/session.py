@@ -1,5 +1,6 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, TextIO
 
@@ -13,7 +14,7 @@ from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log, history_of
 from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result, SolveError
 from pyomo_cvarcut._solving.run import Run
-from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
+from pyomo_cvarcut._solving.translate.refit import MOST_REFITS, Refit
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 
@@ -49,40 +50,34 @@ class Session:
 
         None if it was interrupted.
         """
-        options, refit, refits = self._options, None, 0
-        try:
+        refit, refits = None, 0
+        with suppress(KeyboardInterrupt):
             while True:
-                self._earlier.restore()
-                translation = Translation(
-                    self._model,
-                    options.tolerance,
-                    as_squares=self._solver.is_highs,
-                    refit=refit,
-                )
-                self._earlier.note(translation.arrays.variables)
-                problem = translation.problem
-                self._solver.check(problem.program)
-                start = WarmStart(
-                    writeback.recall(translation), problem.program.known_start
-                )
-                run = Run(translation, options, self._log)
-                found = run.optimise(
-                    problem, options.settings(self._solver, problem.program), start
-                )
-                if not run.is_outdated:
-                    if (
-                        refits == MOST_REFITS
-                        or (refit := run.refit(problem, found)) is None
-                    ):
-                        return translation, found
+                translation = self._read_model(refit)
+                problem, program = translation.problem, translation.problem.program
+                start = WarmStart(writeback.recall(translation), program.known_start)
+                run = Run(translation, self._options, self._log)
+                settings = self._options.settings(self._solver, program)
+                found, refit = run.optimise(problem, settings, start), None
+                if run.is_outdated:
+                    if found.status is Status.interrupted and not run.was_abandoned:
+                        break
+                    writeback.remember(translation, found.problem.limits, found.starts)
+                elif refits < MOST_REFITS and (refit := run.refit(problem, found)):
                     refits += 1
-                    continue
-                if found.status is Status.interrupted and not run.was_abandoned:
-                    return None
-                writeback.remember(translation, found.problem.limits, found.starts)
-                refit = None
-        except KeyboardInterrupt:
-            return None
+                else:
+                    return translation, found
+        return None
+
+    def _read_model(self, refit: Refit | None) -> Translation:
+        self._earlier.restore()
+        tolerance, is_highs = self._options.tolerance, self._solver.is_highs
+        translation = Translation(
+            self._model, tolerance, as_squares=is_highs, refit=refit
+        )
+        self._earlier.note(translation.arrays.variables)
+        self._solver.check(translation.problem.program)
+        return translation
 
     def _conclude(
         self, searched: tuple[Translation, ScaledResult] | None, load: bool

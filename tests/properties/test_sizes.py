@@ -31,6 +31,16 @@ def test_all_changes_at_once(solver, kind, seed):
     assert_same_optimum(drawn(seed, kind, CHANGES), need(solver))
 
 
+@seeded(60)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(SOLVERS["appsi_highs"]),
+    st.lists(st.sampled_from(CHANGES), min_size=2, max_size=5, unique=True),
+)
+def test_some_changes(seed, kind, changes):
+    assert_same_optimum(drawn(seed, kind, changes), "appsi_highs")
+
+
 @pytest.mark.parametrize("seed", range(3000, 3012))
 @pytest.mark.parametrize("kind", ["linear", "quadratic"])
 def test_a_frontier(kind, seed):
@@ -49,7 +59,7 @@ def test_a_frontier(kind, seed):
     assert objectives[1:].tolist() == pytest.approx(expected[1][1:].tolist(), rel=1e-4)
 
 
-@seeded(80)
+@seeded(60)
 @given(recipes, st.integers(6, 30))
 def test_idle_bounds_and_rows_beside_every_other_feature(recipe, digits):
     instance = Instance(recipe)

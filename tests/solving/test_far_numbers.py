@@ -55,6 +55,30 @@ def test_an_early_end_gives_no_point_beyond_a_far_bound():
         assert result.variables == "unchanged" or m.y.value <= 1e7
 
 
+@pytest.mark.parametrize("far", [1e7, 1e30])
+@pytest.mark.parametrize("weight", [0, 1e-3], ids=["linear", "quadratic"])
+@pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
+def test_a_far_limit_beside_one_that_binds(kind, weight, far):
+    m, data = BOOK.bare(), {"profits": BOOK.profits, "confidence": 0.9}
+    m.gain.expr -= weight * sum(x**2 for x in m.x.values())
+    m.risk = kind(
+        positions=m.x, limit=0.016 if kind is VaRConstraint else m.cap, **data
+    )
+    expected, price = solve(m).objective, m.risk.shadow_price()
+    m.idle = kind(positions=m.x, limit=far, **data)
+    assert solve(m).objective == close(expected, 1e-3)
+    assert m.idle.shadow_price() == 0 and m.risk.shadow_price() > 0 < price
+
+
+@pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
+def test_a_far_limit_that_binds(kind):
+    m = single([-3, 1, 1, 1], (0, None), confidence=0.5, limit=1e30)
+    m.y = pyo.Var(bounds=(1, 2))
+    m.above = pyo.Constraint(expr=m.x >= m.y)
+    m.other = kind(positions=[m.x], losses=[[-3], [1], [1]], confidence=0.5, limit=1e7)
+    assert solve(m).objective == close(1e7)
+
+
 def test_a_bound_from_1e20_is_none():
     m = single([-3, -1], (0, 1e20), confidence=0.5, limit=2)
     assert attempt(m).status == "unbounded"
@@ -90,16 +114,44 @@ def test_positions_that_only_a_square_holds_back(far, size):
 
 
 @pytest.mark.parametrize("far", [None, 1e9, 1e18])
-def test_risk_budgets_that_only_logarithms_give_a_size(far):
+@pytest.mark.parametrize("least, added", [(1e-6, 0), (0, 1e-9)])
+def test_risk_budgets_that_only_logarithms_give_a_size(far, least, added):
     """At the optimum the risk is the sum of the budgets."""
     m = pyo.ConcreteModel()
-    m.x, m.level = pyo.Var(range(4), bounds=(1e-6, far)), pyo.Var()
+    m.x, m.level = pyo.Var(range(4), bounds=(least, far)), pyo.Var()
     m.risk = CVaRConstraint(
         positions=m.x, profits=BOOK.profits, confidence=0.9, limit=m.level
     )
-    m.goal = pyo.Objective(expr=m.level - sum(map(pyo.log, m.x.values())) / 4)
+    logarithms = sum(pyo.log(x + added) for x in m.x.values())
+    m.goal = pyo.Objective(expr=m.level - logarithms / 4)
     solve(m, solver=need("scip_direct"), time_limit=60)
     assert m.risk.risk() == close(1, 1e-2)
+
+
+@pytest.mark.parametrize("size", [1, 1e9])
+@pytest.mark.parametrize("tiny", ["floor", "band", "holding", "limit"])
+@pytest.mark.parametrize("weight", [0, 1e-3], ids=["linear", "quadratic"])
+def test_tiny_sides_beside_large_positions(size, tiny, weight):
+    """A side of 1e-9 is as good as one of 0."""
+
+    def model(side):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(4), bounds=(0, size))
+        m.cap = pyo.Param(initialize=side if tiny == "limit" else size * BOOK.limit)
+        hedged = BOOK.profits * [1, 1, 1, 0] - BOOK.profits[:, [2]] * [0, 0, 0, 1]
+        m.risk = BOOK.block(m, profits=hedged)
+        gain = dot(BOOK.gain, m.x) - weight / size * sum(x**2 for x in m.x.values())
+        m.rules = pyo.ConstraintList()
+        if tiny == "band":
+            m.rules.add((-side, m.x[0] - m.x[1], side))
+        m.bought = pyo.Var(range(4), bounds=(0, None))
+        for x, bought in zip(m.x.values(), m.bought.values(), strict=True):
+            m.rules.add(x >= side * (tiny == "floor"))
+            m.rules.add(x - side * (tiny == "holding") <= bought)
+        m.gain = pyo.Objective(expr=1e-4 * sum(m.bought.values()) - gain)
+        return m
+
+    assert solve(model(1e-9)).objective == close(solve(model(0)).objective)
 
 
 def misjudged(factor):

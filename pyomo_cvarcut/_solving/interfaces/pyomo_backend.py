@@ -167,9 +167,7 @@ class PyomoBackend(Backend):
         """A dual that the solver left out is NaN, or 0 if its row is a slack cut."""
         assert solution.activities is not None
         duals, nonlinear = (
-            np.array(
-                [found.get(row, np.nan if row.active else 0) for row in rows], float
-            )
+            np.array([found.get(r, np.nan) if r.active else 0 for r in rows], float)
             for rows in (self._rows, self._nonlinear)
         )
         for i in np.flatnonzero(np.isnan(duals)):

@@ -2,6 +2,9 @@
 
 The terms of a row balance each other and its sides, so each row suggests a size for
 each of its variables. Where the suggestions are mixed or mild, the user's unit stays.
+
+A side is a *floor* if it keeps the terms away from 0, as in a budget. Otherwise it is a
+*ceiling*, which they may never come near.
 """
 
 from dataclasses import dataclass, replace

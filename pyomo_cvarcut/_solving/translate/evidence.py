@@ -26,8 +26,11 @@ from pyomo_cvarcut._solving.translate.quadratics import pure_squares
 from pyomo_cvarcut._solving.translate.refit import FITTING, Refit, typical_point
 from pyomo_cvarcut._solving.translate.scaling import split_sides
 
-#: Functions whose argument may be of any size.
+FUNCTIONS = (expr.UnaryFunctionExpression, expr.PowExpression)
+#: Those whose argument may be of any size.
 SCALE_FREE = ("abs", "sqrt", "log", "log10", "pow")
+#: A smaller constant may be there only to keep a variable or an argument above 0.
+GUARD = 1e-2
 #: The shares of a doubtful unit at which the objective is tried.
 SHRINKINGS = 0.25 ** np.arange(60)
 
@@ -55,9 +58,8 @@ def infer_units(
 
     # Suggestions may mislead, but no variable is larger than the rows let it be.
     reach = np.max(np.abs(implied_bounds(given, lower, upper, arrays.integer)), axis=0)
-    if (
-        is_too_large := (known == 0) & (reach > 0) & (reach < FITTING[0] * units)
-    ).any():
+    is_too_large = (known == 0) & (reach > 0) & (reach < FITTING[0] * units)
+    if is_too_large.any():
         known = np.where(is_too_large, reach, known)
         units = infer(known, rows, objective)
     if not others:
@@ -88,12 +90,9 @@ def _shrunk_by_objective(
         return large
     parts = Nonlinear.of(arrays, large, with_objective=True)
     candidates = [np.where(is_doubted, large * share, large) for share in SHRINKINGS]
-    values = [
-        parts.objective_at(
-            typical_point(arrays.lower, arrays.upper, u, None) * u / large
-        )
-        for u in candidates
-    ]
+    bounds = arrays.lower, arrays.upper
+    points = [typical_point(*bounds, units, None) * units for units in candidates]
+    values = [parts.objective_at(point / large) for point in points]
     best = int(np.argmin(values))
     return large if np.isclose(values[best], values[-1], 1e-6, 0) else candidates[best]
 
@@ -106,8 +105,9 @@ def _of_linear_rows(given: Rows) -> Evidence:
     """A band around 0, as on a net exposure, says nothing of the terms that cancel."""
     floors, ceilings = split_sides(given.lower, given.upper)
     is_band = (given.lower < 0) & (given.upper > 0) & ~given.has_one_side
-    is_band &= np.diff(given.matrix.indptr) > 1
-    return Evidence.linear(given.matrix, floors, ceilings * ~is_band)
+    is_bound = np.diff(given.matrix.indptr) == 1
+    floors[is_bound & (floors < GUARD) & given.has_one_side] = 0.0
+    return Evidence.linear(given.matrix, floors, ceilings * (is_bound | ~is_band))
 
 
 def _of_block(entry: BlockArrays, width: int) -> Evidence:
@@ -131,17 +131,17 @@ def _of_quadratic_rows(arrays: ModelArrays) -> Evidence:
 
 
 def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
-    """In ``log(b + a * x)`` the terms are about b, and in ``exp(a * x)`` about 1."""
+    """In ``log(1 + a * x)`` and in ``exp(a * x)``, the term ``a * x`` is about 1."""
     rows, floors = [], []
     for node in (node for part in parts for node in nodes(getattr(part, "expr", 0))):
-        is_function = isinstance(
-            node, expr.UnaryFunctionExpression | expr.PowExpression
-        )
-        if is_function and (terms := linear_terms(node.args[0], node.__str__)):
+        if not isinstance(node, FUNCTIONS):
+            continue
+        if (terms := linear_terms(node.args[0], node.__str__)) is not None:
+            shift = abs(terms.constant) if abs(terms.constant) > GUARD else 0.0
             rows.append(terms)
-            floors.append(max(abs(terms.constant), node.getname() not in SCALE_FREE))
+            floors.append(shift if node.getname() in SCALE_FREE else max(shift, 1.0))
     matrix = arrays.columns.assemble(rows, lambda i: "A function's argument").matrix
-    return Evidence.linear(matrix, np.array(floors, float), np.zeros(len(rows)))
+    return Evidence.linear(matrix, np.array(floors), np.zeros(len(rows)))
 
 
 def _of_objective(arrays: ModelArrays) -> Evidence:

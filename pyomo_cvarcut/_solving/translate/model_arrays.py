@@ -142,11 +142,15 @@ class ModelArrays:
 
     def _add_unnumbered_variables(self, model: Any) -> None:
         """Those in opaque parts, and those with no effect that lack a valid value."""
-        parts = [*self.opaque, *[self.objective] * self.is_objective_opaque]
+        parts: list[Any] = [*self.opaque, *[self.objective] * self.is_objective_opaque]
         for part in parts:
             for variable in variables_in(part):
                 if not variable.fixed:
                     self.columns.number(variable)
+                elif variable.value is None:
+                    raise InputError(
+                        f"{part.name} uses a fixed variable that has no value."
+                    )
         unfit = {
             id(variable)
             # An active row may use those of a deactivated block, or of another block.

@@ -94,9 +94,8 @@ class Nonlinear:
     def objective_slopes(self, z: Vector) -> Vector:
         """Zeros where they are not known."""
         _, _, objective = self._at(z)
-        return (
-            self.objective_factor * dense_rows(self._tangents([objective]), len(z))[0]
-        )
+        slopes = dense_rows(self._tangents([objective]), len(z))[0]
+        return self.objective_factor * slopes
 
     def slopes(self, z: Vector) -> Matrix:
         """A CSR row for each constraint as it was written. That of an SOS is empty."""
@@ -220,7 +219,7 @@ class _Sos:
 
 
 def _slopes(expression: Any) -> tuple[list[Any], Vector]:
-    """Its columns, and its slope in each. None where that is not defined."""
+    """Its columns and its slope in each, or no columns if a slope is not defined."""
     columns = list({id(v): v for v in variables_in(expression) if not v.fixed}.values())
     if not columns:
         return [], np.zeros(0)

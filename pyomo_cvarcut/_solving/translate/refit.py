@@ -67,15 +67,16 @@ def refit_after(
     if z is None or not (has_failed or result.status in SOLVED):
         return None
     program = problem.program
-    slopes = [*(limit.column_sizes for limit in problem.limits), program.slope_sizes(z)]
-    goals = np.array(slopes)
+    of_limits = [limit.column_sizes for limit in problem.limits]
+    goals = np.array([*of_limits, program.slope_sizes(z)])
     sizes = np.maximum(
         _column_sizes(problem, z, goals), _sizes_that_show_costs(program, z, goals)
     )
-    # An auxiliary problem has more columns, such as the rise of a limit.
-    sizes, point = sizes[: len(units)], z[: len(units)] * units
+    own = slice(len(units))  # An auxiliary problem has more, such as a limit's rise.
+    sizes, point = sizes[own], z[own] * units
     if program.nonlinear is not None:  # A solver may take a huge unit's optimum for 0.
-        sizes = np.where(sizes > 0, sizes, np.minimum(1.0, 1 / units))
+        is_lost = (sizes == 0) & goals[:, own].any(axis=0)
+        sizes = np.where(is_lost, np.minimum(1.0, 1 / units), sizes)
         if result.point is None:  # It may be unbounded, which nothing here can prove.
             sizes = np.minimum(sizes, 1.0)
     least, most = (1 / HARMLESS, HARMLESS) if has_failed else FITTING
@@ -90,7 +91,8 @@ def _sizes_that_show_costs(program: Program, z: Vector, goals: Vector) -> Vector
     """For each column whose cost is hidden, yet adds up over the room that it has."""
     slopes = goals[-1]
     is_hidden = (slopes > 0) & (slopes < HIDDEN) & ~goals[:-1].any(axis=0)
-    if not (is_hidden := is_hidden & ~program.integer).any():
+    is_hidden &= ~program.integer
+    if not is_hidden.any():
         return np.zeros(len(z))
     rows = Rows(program.matrix, program.row_lower, program.row_upper)
     lower, upper = implied_bounds(rows, program.lower, program.upper, program.integer)

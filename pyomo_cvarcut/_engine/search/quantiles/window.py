@@ -17,6 +17,7 @@ from pyomo_cvarcut._engine.cuts.integer_loop import IntegerLoop
 from pyomo_cvarcut._engine.master.hinge_rows import Multipliers
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.search.quantiles.candidates import Candidates
+from pyomo_cvarcut._engine.search.quantiles.letting_go import worst_among
 from pyomo_cvarcut._engine.search.quantiles.solves import Solves
 from pyomo_cvarcut._engine.search.quantiles.starts import Unbounded
 from pyomo_cvarcut._engine.search.result import Duals, ScaledResult
@@ -56,12 +57,16 @@ class Window:
         for_binaries: bool = False,
     ) -> None:
         self._whole, self._solves, self._near = problem, solves, z
-        count = sum(limit.risk.scenario_count for limit in problem.quantiles)
-        #: Whether every scenario is a candidate, so that no feasible point is left out.
-        self.is_whole = wholly = for_binaries and count <= MOST_BINARIES
         pairs = zip(problem.limits, checks, strict=True)
+        checked = {e: check for e, check in pairs if e in problem.quantiles}
+        # Rows for a far limit would only cost digits. It has room for every scenario.
+        remote = [e for e, c in checked.items() if e.is_far and c.risk < c.cap / 100]
+        remote = remote if len(remote) < len(checked) else []
+        count = sum(limit.risk.scenario_count for limit in checked)
+        #: Whether every scenario is a candidate, so that no feasible point is left out.
+        self.is_whole = wholly = for_binaries and count <= MOST_BINARIES and not remote
         self._parts = parts = [
-            Candidates(e, c, wholly) for e, c in pairs if e in problem.quantiles
+            Candidates(e, c, wholly) for e, c in checked.items() if e not in remote
         ]
         program, slacks, self._rows = problem.program, [], []
         for part in parts:
@@ -69,6 +74,7 @@ class Window:
             self._rows.append(len(program.row_upper) + 1 + np.arange(len(part.rows)))
             program = part.added_to(program, margin)
         rests = {part.limit: part.rest for part in parts}
+        rests |= {e: worst_among(e, e.risk.probabilities > 0) for e in remote}
         #: For each limit of the whole problem, what stands for it here.
         self._limits = [
             limit and limit.widened(program.width)
