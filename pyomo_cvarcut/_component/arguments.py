@@ -112,15 +112,11 @@ def _call(name: str, rule: Any, block: Any) -> Any:
     try:
         return Initializer(rule)(block.parent_block(), index)
     except Exception as error:  # Pyomo may call it with None for what it lacks.
-        component = block.parent_component()
-        count = len(index) if isinstance(index, tuple) else component.is_indexed()
+        has_index = block.parent_component().is_indexed()
+        count = len(index) if isinstance(index, tuple) else has_index
         if takes_arguments(rule, 1 + count):
             raise
-        wanted = (
-            "the model and the block's index"
-            if component.is_indexed()
-            else "only the model"
-        )
+        wanted = "the model and the block's index" if has_index else "only the model"
         raise InputError(
             f"{name} is a rule, which must take {wanted}, and give all of {name} at "
             f"once. For a rule by scenario or position, write {name}=[rule(m, i) for i "

@@ -98,7 +98,7 @@ class BlockState:
         self._warm_start = start and (None, start.for_new_scenarios())
         self.definition, self.carriers = definition, None
         if self.is_reformulated:
-            self._reformulated_sums = np.array(np.nan)
+            self._reformulated_sums = np.array(np.nan)  # It equals no sum.
             return
         self.price = "its scenarios were replaced or edited since the last solve"
         self._remove_own_cuts()
@@ -136,12 +136,10 @@ class BlockState:
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
             what = "A Param in the measure, probabilities or offsets"
-        elif then is not None and not np.allclose(
-            definition.uneven_sums(), then, 1e-9, 0
-        ):
-            what = "The matrix"
-        else:
+        elif then is None or np.allclose(definition.uneven_sums(), then, 1e-9, 0):
             return
+        else:
+            what = "The matrix"
         raise InputError(
             f"{what} of {self.name} has changed since it was reformulated, and the "
             "rows hold the old values. Reformulate a fresh copy of the model, with "

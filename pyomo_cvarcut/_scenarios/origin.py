@@ -20,6 +20,9 @@ from pyomo_cvarcut._scenarios.dense import DenseScenarios
 from pyomo_cvarcut._scenarios.orientation import named_matrix
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios, in_memory_source, opened
 
+#: The libraries whose containers can always be read again.
+ALWAYS_READABLE = {"builtins", "dask", "numpy", "pandas", "polars", "scipy", "xarray"}
+
 
 def open_table(data: Any, name: str, turned: Any = None) -> LabelledScenarios:
     """The checked source for ``data``. An xarray is read the way it was ``turned``."""
@@ -42,11 +45,14 @@ class _Origin:
         self._open(self._unpack())
 
     def __call__(self) -> LabelledScenarios:
-        now = _with_columns(self._unpack(), self.table.columns, self._name)
-        has_same_rows = now.index is self._index or (
-            now.index is not None and now.index.equals(self._index)
-        )
-        if not (has_same_rows and self._has_values(now)):
+        try:
+            now = _with_columns(self._unpack(), self.table.columns, self._name)
+            is_same = self._has_rows(now.index) and self._has_values(now)
+        except (OSError, RuntimeError, ValueError):
+            if _libraries_of(self._data) & ALWAYS_READABLE:
+                raise
+            is_same = True  # It may be in a file that has been closed since.
+        if not is_same:
             self._open(now)
         return self.table
 
@@ -60,6 +66,9 @@ class _Origin:
         self.table = opened(now, self._name)
         self._index, self._token = now.index, _token(now.values)
 
+    def _has_rows(self, index: pd.Index | None) -> bool:
+        return index is self._index or (index is not None and index.equals(self._index))
+
     def _has_values(self, now: Unpacked) -> bool:
         """It reads no cell of what is still held in place."""
         values, source = now.values, self.table.source
@@ -69,6 +78,11 @@ class _Origin:
             return _are_equal([values.to_numpy()], source.arrays)
         fresh = in_memory_source(now, self._name)
         return fresh.shape == source.shape and _are_equal(fresh.arrays, source.arrays)
+
+
+def _libraries_of(data: Any) -> set[str]:
+    """Those of its class and its base classes, other than ``object``."""
+    return {kind.__module__.partition(".")[0] for kind in type(data).__mro__[:-1]}
 
 
 def _with_columns(table: Unpacked, wanted: pd.Index | None, name: str) -> Unpacked:

@@ -136,7 +136,10 @@ def in_memory_source(table: Unpacked, name: str) -> Scenarios:
     if array.dtype.kind not in NUMERIC_KINDS:
         pairs = zip(_or_places(table.columns, array.shape[1]), array.T, strict=True)
         array = np.column_stack(
-            [as_numbers(pd.Series(c, table.index), name, label) for label, c in pairs]
+            [
+                as_numbers(pd.Series(c, table.index, c.dtype), name, label)
+                for label, c in pairs
+            ]
         )
     return DenseScenarios(array)
 

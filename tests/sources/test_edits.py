@@ -126,6 +126,20 @@ def test_every_container_is_followed(make, edit):
     assert solve(m).objective == close(EDITED.best())
 
 
+def test_an_array_of_another_library_is_followed_until_its_file_is_closed():
+    class Stored:
+        matrix = BOOK.profits
+
+        def __array__(self, dtype=None, copy=None):
+            if self.matrix is None:
+                raise OSError("The file is closed.")
+            return self.matrix.copy()
+
+    m = BOOK.model(profits=(data := Stored()))
+    for data.matrix in (EDITED.profits, None):
+        assert solve(m).objective == close(EDITED.best())
+
+
 @pytest.mark.parametrize("part", ["factors", "loadings", "loadings as an array"])
 def test_factor_models_are_followed(part):
     factors, loadings = frame(), pd.DataFrame(np.eye(4), NAMES, NAMES)
