@@ -135,3 +135,9 @@ def test_missing_duals_of_cuts_give_no_price():
     solve(m, solver=without_duals_of(range(2, 100)))
     with pytest.raises(InputError, match="no duals"):
         m.risk.shadow_price()
+
+
+def test_a_long_log_does_not_block_scip(capfd):
+    options = {"display/verblevel": 4, "display/freq": 1, "limits/nodes": 1500}
+    assert_ends_with_a_point("iteration_limit", "scip_direct", solver_options=options)
+    assert capfd.readouterr() == ("", "")

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, MutableMapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from pyomo_cvarcut._engine.master.backend import calling_solver
 from pyomo_cvarcut._engine.status import A_LIFETIME, SolverFailure, Status, time_left
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._solving.interfaces.features import features_of
+from pyomo_cvarcut._solving.interfaces.native_output import without_pipes
 from pyomo_cvarcut._solving.interfaces.option_names import ask_program, blame_options
 from pyomo_cvarcut._threads import one_at_a_time
 
@@ -227,7 +228,9 @@ class SolverAdapter:
         if "writer_config" in config and "linear_presolve" in config.writer_config:
             settings["writer_config"] = {"linear_presolve": False}  # It spoils duals.
         options = self._timed_options(request.seconds, must_set=False)
-        with calling_solver():
+        may_block = self.features.holds_the_interpreter
+        output = without_pipes(bool(config.tee)) if may_block else nullcontext()
+        with output, calling_solver():
             results = _native(solver, LegacySolverWrapper).solve(
                 model, solver_options={**options_of(solver), **options}, **settings
             )

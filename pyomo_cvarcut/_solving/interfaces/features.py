@@ -27,6 +27,8 @@ class Features:
     #: Whether its values come with only eight digits.
     rounds_values: bool = False
     too_big_m: float = TOO_BIG
+    #: See ``native_output``.
+    holds_the_interpreter: bool = False
     #: Whether a start needs a value for every integer.
     needs_full_start: bool = False
     #: Whether Pyomo's older interfaces fail if they ask it for duals that it lacks.
@@ -61,9 +63,10 @@ FEATURES = {
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),
     "xpress": Features(("timelimit", "maxtime"), gap_options=("miprelstop",)),
-    # It holds the GIL, so a long log would fill Pyomo's pipe and block for ever.
     "scipdirect": replace(
-        _SCIP, safe_options=_SCIP.safe_options | {"display/verblevel": 0}
+        _SCIP,
+        holds_the_interpreter=True,
+        safe_options=_SCIP.safe_options | {"display/verblevel": 0},
     ),
     "scip": _SCIP,
     "mosek": Features(
