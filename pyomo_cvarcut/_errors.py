@@ -46,7 +46,7 @@ def some(labels: Iterable[object], most: int = 6) -> str:
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
 
 
-def is_number(given: object) -> bool:
+def is_real(given: object) -> bool:
     """Whether this is one real number that fits in a float. NaN and infinity do."""
     if isinstance(given, bool | np.timedelta64) or not isinstance(given, Real):
         return False

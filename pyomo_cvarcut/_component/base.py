@@ -29,7 +29,7 @@ from pyomo_cvarcut._component.linear import Columns, current_value
 from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
-from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_number, show, warn
+from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show, warn
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._scenarios.intake import open_scenarios
 
@@ -333,7 +333,7 @@ class RiskConstraintData(BlockData):
         >>> len(m.risk.separate()), len(m.risk.cuts)
         (1, 1)
         """
-        if not (is_number(tolerance) and tolerance >= 0):
+        if not (is_real(tolerance) and tolerance >= 0):
             raise InputError(f"tolerance is {show(tolerance)}; expected at least 0.")
         state, columns = state_of(self), Columns()
         arrays = BlockArrays.read(state, columns)

@@ -20,9 +20,13 @@ def variables_in(part: Any) -> Iterator[Any]:
     """The variables of a constraint, SOS, objective or expression, fixed ones too."""
     if hasattr(part, "get_variables"):
         return iter(part.get_variables())
-    is_matrix_row = hasattr(part, "body") and not hasattr(part, "_expr")
-    expression = part.body if is_matrix_row else getattr(part, "expr", part)
+    expression = part.body if is_matrix_row(part) else getattr(part, "expr", part)
     return filter(_is_variable, nodes(expression))
+
+
+def is_matrix_row(part: Any) -> bool:
+    """Whether it is a row of a MatrixConstraint, which stores no expression."""
+    return not hasattr(part, "_expr") and hasattr(type(part), "body")
 
 
 def functions_in(part: Any) -> set[str]:

@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Matrix, Vector
-from pyomo_cvarcut._errors import InputError, is_number, show
+from pyomo_cvarcut._errors import InputError, is_real, show
 
 
 class Affine(NamedTuple):
@@ -108,7 +108,7 @@ def as_linear(item: Any, name: Callable[[], str]) -> Any:
     """``item``, once it is known to be a finite number or one linear expression."""
     if isinstance(item, np.ndarray) and item.ndim == 0:
         item = item.item()
-    if is_number(item):
+    if is_real(item):
         if not np.isfinite(float(item)):
             raise InputError(f"{name()} is {show(item)}; expected a finite number.")
         return float(item)
@@ -170,6 +170,11 @@ def row_dot(matrix: Matrix, row: int, terms: Sequence[Any]) -> Any:
     return dot(matrix.data[span], [terms[j] for j in matrix.indices[span].tolist()])
 
 
+def as_bound(bound: float) -> float | None:
+    """As Pyomo writes it, with None for infinity."""
+    return float(bound) if np.isfinite(bound) else None
+
+
 def add_row(rows: Any, lower: float, body: Any, upper: float) -> Any:
     """To a ConstraintList, as for :func:`set_row`."""
     set_row(row := rows.add(body <= 0), lower, body, upper)
@@ -178,7 +183,7 @@ def add_row(rows: Any, lower: float, body: Any, upper: float) -> Any:
 
 def set_row(row: Any, lower: float, body: Any, upper: float) -> None:
     """Sides may be infinite. Pyomo takes no row without one, so that is deactivated."""
-    sides = [float(side) if np.isfinite(side) else None for side in (lower, upper)]
+    sides = [as_bound(lower), as_bound(upper)]
     if sides == [None, None]:
         row.deactivate()
         return

@@ -6,8 +6,8 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.status import Clock, Status, Stop
 from pyomo_cvarcut._risk.limit import LimitCheck
 
-#: Where the user's limit on rounds counts whole solves, as under value-at-risk, each
-#: of those may take this many however low that limit is.
+#: The rounds allowed to a solve that is one step of a larger task, however low the
+#: user's limit is: a step of a value-at-risk search, or finding a frontier's end.
 ROUNDS_OF_A_WHOLE_SOLVE = 1000
 
 

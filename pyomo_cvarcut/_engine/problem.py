@@ -99,7 +99,8 @@ class Program:
     def slope_sizes(self, z: Vector) -> Vector:
         """Of the objective, at z and near it, since they may vanish at an optimum."""
         sizes = np.zeros(self.width)
-        for point in (z, np.clip(0.7 * z + 1e-3, self.lower, self.upper)):
+        nearby = np.clip(0.7 * z + 1e-3, self.lower, self.upper)  # Moves a zero too.
+        for point in (z, nearby):
             slopes = self.gradient(point)
             if self.nonlinear is not None:
                 slopes = slopes + self.nonlinear.objective_slopes(point)

@@ -46,7 +46,8 @@ def _caution(rows: list[list[str]], header: Header, is_wide: bool) -> str:
     if len(rows) >= ROWS_TO_SEE and (is_no_table or _has_number(map(str, names))):
         return TOO_LOW
     most = "two rows" if is_wide else "one row in a loss table"
-    is_tall = len(below) > len(words) > (is_wide and not header.level_names)
+    spare_rows = 1 if is_wide and not header.level_names else 0
+    is_tall = spare_rows < len(words) < len(below)
     return f"A header has at most {most}." if is_tall else ""
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._errors import InputError, is_number, show
+from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.probabilities import make_probabilities
 from pyomo_cvarcut._scenarios.labels import Pairing
@@ -33,7 +33,7 @@ def make_cvar(
     given = plain_vector(given, name)
     for key, weight in given.items() if has_labels(given) else [(given, 1.0)]:
         level = to_level(key)
-        if not (is_number(weight) and 0 <= weight < np.inf):
+        if not (is_real(weight) and 0 <= weight < np.inf):
             raise InputError(
                 f"{name} gives {show(key)} the weight {show(weight)}; expected a "
                 "non-negative number."
@@ -57,7 +57,7 @@ def one_level(*, confidence: Any, return_period: Any) -> float:
 
 
 def _confidence_level(confidence: Any) -> float:
-    if not (is_number(confidence) and 0 <= confidence < 1):
+    if not (is_real(confidence) and 0 <= confidence < 1):
         raise InputError(
             f"confidence is {show(confidence)}; expected a number from 0 up to but not "
             "including 1, such as 0.95, or a dict of such numbers and their weights."
@@ -66,7 +66,7 @@ def _confidence_level(confidence: Any) -> float:
 
 
 def _period_level(period: Any) -> float:
-    if not (is_number(period) and 1 <= period < np.inf):
+    if not (is_real(period) and 1 <= period < np.inf):
         raise InputError(
             f"return_period is {show(period)}; expected a finite number of at least 1, "
             "such as 100, or a dict of such numbers and their weights."

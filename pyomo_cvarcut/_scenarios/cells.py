@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._errors import InputError, is_number, show
+from pyomo_cvarcut._errors import InputError, is_real, show
 
 NUMERIC_KINDS = "biuf"
 
@@ -35,9 +35,7 @@ def as_numbers(values: Any, name: str, column: object = None) -> np.ndarray:
     if series.dtype.kind not in NUMERIC_KINDS:
         for row, cell in series.items():
             is_other_number = isinstance(cell, bool | Decimal)
-            if not (
-                is_number(cell) or is_other_number or cell is None or cell is pd.NA
-            ):
+            if not (is_real(cell) or is_other_number or cell is None or cell is pd.NA):
                 raise InputError(bad_cell(name, row, column, cell))
     return series.to_numpy(dtype=np.float64, na_value=np.nan)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._component.expressions import outline
+from pyomo_cvarcut._component.expressions import is_matrix_row, outline
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._solving.translate.model_arrays import (
     ModelArrays,
@@ -61,8 +61,7 @@ class EditWatch:
         """Objects that an edit replaces. Getting them walks no expression."""
         model = self._model
         for row in active_constraints(model):
-            is_plain = hasattr(row, "_expr") and not isinstance(row, Guard)
-            yield row.expr if is_plain else row
+            yield row if is_matrix_row(row) or isinstance(row, Guard) else row.expr
         for part in model.component_data_objects(pyo.Objective, active=True):
             yield from (part.expr, part.sense)
         yield from model.component_data_objects(pyo.SOSConstraint, active=True)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._errors import InputError, is_number, show, takes_arguments
+from pyomo_cvarcut._errors import InputError, is_real, show, takes_arguments
 from pyomo_cvarcut._solving.interfaces.solvers import Solver
 from pyomo_cvarcut._solving.progress import Progress
 
@@ -32,7 +32,7 @@ def _option(default: Any, kind: str, text: str, domain: Domain | None = None) ->
 
 def _amount(kind: type, expected: str) -> Domain:
     def is_amount(given: Any) -> bool:
-        return is_number(given) and given >= 0 and isinstance(given, kind)
+        return is_real(given) and given >= 0 and isinstance(given, kind)
 
     text = f"{expected}, at least 0, or None"
     return lambda given: given is None or is_amount(given), text
@@ -60,7 +60,7 @@ class Options:
         "float",
         "By how much a risk may exceed its limit, relative to the limit.",
         (
-            lambda given: is_number(given) and 0 < given < 1,
+            lambda given: is_real(given) and 0 < given < 1,
             "a number between 0 and 1, such as 1e-6",
         ),
     )
@@ -73,7 +73,7 @@ class Options:
         "An integer search may stop once the bound is this close to the objective, "
         "relative to the objective. By default the solver's own gap.",
         (
-            lambda given: given is None or (is_number(given) and 0 <= given < math.inf),
+            lambda given: given is None or (is_real(given) and 0 <= given < math.inf),
             "a share, at least 0, such as 0.01",
         ),
     )

@@ -243,7 +243,7 @@ class SolverAdapter:
     def _solve_legacy(self, model: Any, request: Request) -> _RawReply:
         """Such an interface has to be told beforehand whether to fetch duals."""
         run, start = partial(self._run_legacy, model), time.monotonic()
-        if request.is_discrete or not self.features.fails_without_duals:
+        if request.is_discrete or not self.features.fails_on_missing_duals:
             return run(request, with_duals=not request.is_discrete)
         plain = None
         if request.is_nonlinear and not self._has_duals:

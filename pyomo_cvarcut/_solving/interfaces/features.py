@@ -32,7 +32,7 @@ class Features:
     #: Whether a start needs a value for every integer.
     needs_full_start: bool = False
     #: Whether Pyomo's older interfaces fail if they ask it for duals that it lacks.
-    fails_without_duals: bool = False
+    fails_on_missing_duals: bool = False
     #: For a program, the arguments that ask it about the option ``{}``.
     option_question: tuple[str, ...] = ()
     #: Options that it gets unless the user has set them.
@@ -58,7 +58,7 @@ FEATURES = {
         ("TimeLimit",),
         gap_options=("MIPGap",),
         node_option="NodeLimit",
-        fails_without_duals=True,
+        fails_on_missing_duals=True,
         safe_options={"IntFeasTol": 1e-8, "FeasibilityTol": 1e-8},
     ),
     "cplex": Features(("timelimit",), gap_options=("mip_tolerances_mipgap",)),

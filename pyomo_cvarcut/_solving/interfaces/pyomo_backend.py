@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, SparseRows, Vector
-from pyomo_cvarcut._component.linear import add_row, dot, row_dot, set_row
+from pyomo_cvarcut._component.linear import add_row, as_bound, dot, row_dot, set_row
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
@@ -76,7 +76,7 @@ class PyomoBackend(Backend):
     def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
         added = [self._model.columns.add() for _ in lower]
         for column, bound in zip(added, lower, strict=True):
-            column.setlb(_finite(bound))
+            column.setlb(as_bound(bound))
         self._columns += added
         constraint = self._rows[row]
         constraint.set_value(
@@ -85,7 +85,7 @@ class PyomoBackend(Backend):
 
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
         for column, low, high in zip(self._columns, lower, upper, strict=False):
-            column.bounds = _finite(low), _finite(high)
+            column.bounds = as_bound(low), as_bound(high)
 
     def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
         for i, low, high in zip(rows.tolist(), lower, upper, strict=True):
@@ -192,10 +192,6 @@ def _inside(program: Program) -> Vector:
     lower, upper = program.lower, program.upper
     margin = np.minimum(upper - lower, 1.0) / 2 if program.nonlinear else 0.0
     return np.clip(0.0, lower + margin, upper - margin)
-
-
-def _finite(bound: float) -> float | None:
-    return float(bound) if np.isfinite(bound) else None
 
 
 def _within(value: float, lower: float | None, upper: float | None) -> float:

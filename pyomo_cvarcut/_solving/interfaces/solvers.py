@@ -66,7 +66,7 @@ class Solver:
         # Such an interface has no settings, so a solve that reuses HiGHS needs none.
         self._is_plain_highs = isinstance(solver, str) and solver in HIGHS_NAMES
         self._interface = None if self._is_plain_highs else _available(solver)
-        self._options = {str(n): _plain(v) for n, v in (options or {}).items()}
+        self._options = {str(n): _as_builtin(v) for n, v in (options or {}).items()}
         self._rel_gap = None if rel_gap is None else float(rel_gap)
 
     @property
@@ -101,8 +101,8 @@ class Solver:
         for name in self._all_options():
             if "gap" in name.lower() or name in features.gap_options:
                 return math.inf
-        is_global = program.nonlinear is not None and features.leaves_a_gap
-        usual = USUAL_GAP if program.integer.any() or is_global else 0.0
+        is_spatial_search = program.nonlinear is not None and features.leaves_a_gap
+        usual = USUAL_GAP if program.integer.any() or is_spatial_search else 0.0
         return max(usual, self._rel_gap or 0.0)
 
     def check(self, program: Program) -> None:
@@ -154,7 +154,7 @@ class Solver:
         return getattr(self._solver.solve, "__func__", None) in STOCK_SOLVE
 
 
-def _plain(value: Any) -> Any:
+def _as_builtin(value: Any) -> Any:
     """An option's value as Python's own text or number, which is all that some take."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)

@@ -21,7 +21,7 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import is_matrix_row, variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
     Affine,
@@ -223,7 +223,7 @@ def _check_model(model: Any) -> None:
 
 def _sides(constraint: Any) -> tuple[Any, Any, Any]:
     try:
-        if not hasattr(constraint, "_expr"):  # The rows of a MatrixConstraint.
+        if is_matrix_row(constraint):
             lower, upper = constraint.lower, constraint.upper
             return _number(lower), constraint.body, _number(upper)
         return constraint.to_bounded_expression(evaluate_bounds=True)

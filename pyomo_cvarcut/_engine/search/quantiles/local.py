@@ -112,6 +112,7 @@ class LocalSearch:
             z[is_blocked] *= -1
         z = np.clip(z, program.lower, program.upper)
         for limit in self._problem.quantiles:
-            if len(limit.cap_columns):  # Or it would say which scenarios were over.
+            # The old cap would decide which scenarios count as exceeding it.
+            if len(limit.cap_columns):
                 z = with_cap_at(limit, z, limit.check(z).risk)
         return z

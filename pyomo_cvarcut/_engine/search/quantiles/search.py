@@ -189,7 +189,9 @@ class QuantileSearch:
 
     def _aside(self, problem: Problem) -> "QuantileSearch":
         """For a side question."""
-        search = QuantileSearch(problem, self._solves.settings, self._solves.monitor())
+        search = QuantileSearch(
+            problem, self._solves.settings, self._solves.new_monitor()
+        )
         search._is_aside = True
         return search
 

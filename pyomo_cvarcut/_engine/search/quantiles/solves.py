@@ -26,7 +26,7 @@ class Solves:
 
     def __init__(self, settings: Settings, monitor: Monitor) -> None:
         self.settings = settings
-        self.monitor = partial(monitor.aside, at_least=ROUNDS_OF_A_WHOLE_SOLVE)
+        self.new_monitor = partial(monitor.aside, at_least=ROUNDS_OF_A_WHOLE_SOLVE)
         #: What they have cost, by the cost model.
         self.work = 0.0
         self._starts: dict[str, tuple[RiskFunction, LimitStart | None]] = {}
@@ -45,7 +45,7 @@ class Solves:
         """
         settings = replace(self.settings, needs_proof=False, most_nodes=most_nodes)
         known = self.warm_start(problem, near)
-        search = Search(problem, settings, self.monitor(), known)
+        search = Search(problem, settings, self.new_monitor(), known)
         try:
             result = search.with_leftovers(search.run())
         except Stop as stop:

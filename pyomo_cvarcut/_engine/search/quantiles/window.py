@@ -83,7 +83,7 @@ class Window:
         self._problem = Problem(program, tuple(filter(None, self._limits)))
         self._slacks: Indices = np.concatenate(slacks)
         self._loop: IntegerLoop | None = None
-        self._monitor = solves.monitor()
+        self._monitor = solves.new_monitor()
         #: For each candidate its limit's place and its probability. For each limit, the
         #: probability that its candidates may let go.
         self.owners = np.repeat(np.arange(len(parts)), list(map(len, slacks)))
