@@ -130,12 +130,11 @@ def _assert_optimal(instance, result, best):
         if stricter.status != "optimal":
             stricter = instance.strict_optimum()
             found, risks = stricter.z, instance.active_risks()
-            if found is not None and any(
+            if found is None or any(
                 r.value(found) > r.cap(found) + 1e-9 for r in risks
             ):
-                reject()
-        # Where no point meets the limits exactly, none is better than ours.
-        best = stricter.objective if stricter.z is not None else instance.cost @ z
+                reject()  # The oracle has no optimum to compare with.
+        best = stricter.objective
     assert instance.cost @ z <= best + gap + slack
     assert as_cost(result.objective) == pytest.approx(instance.cost @ z, abs=slack)
     assert result.objective == pytest.approx(

@@ -317,6 +317,10 @@ class Instance:
         except oracle.OracleFailed:
             reject()
 
+    def checksum(self):
+        sizes = (abs(risk.losses).sum() + abs(risk.limit) for risk in self.risks)
+        return abs(self.cost).sum() + sum(sizes)
+
     def strict_optimum(self):
         """For limits that the oracle meets only by overlooking tiny probabilities."""
         rows, risks = list(self.rows), self.active_risks()

@@ -70,6 +70,19 @@ BLOCKS = {
 }
 
 
+#: The other kinds of block, which format 2 was the first to have.
+OTHER_KINDS = {
+    "cdar": ("CDaRConstraint", {"return_period": 4, "limit": 30}),
+    "cdar_paths": (
+        "CDaRConstraint",
+        {"return_period": {2: 0.5, 5: 0.5}, "paths": np.arange(20) // 5, "limit": 8},
+    ),
+    "evar": ("EVaRConstraint", {"confidence": 0.75, "probabilities": CHANCES}),
+    "dominance": ("DominanceConstraint", {"benchmark": LOSSES[:, 2], "limit": 0.5}),
+    "var": ("VaRConstraint", {"return_period": 4, "limit": 3}),
+}
+
+
 def gain(m):
     return sum(rate * m.x[name] for rate, name in zip(GAIN, NAMES, strict=True))
 
@@ -91,6 +104,19 @@ def model(kind, *index):
     keywords = {"positions": m.x, "limit": m.cap, "return_period": 4} | BLOCKS[kind](m)
     m.risk = cc.CVaRConstraint(*index, **keywords)
     return m
+
+
+def other_kind(kind, *index):
+    m, (name, keywords) = bare(), OTHER_KINDS[kind]
+    keywords = {"positions": m.x, "losses": LOSSES, "limit": m.cap} | keywords
+    m.risk = getattr(cc, name)(*index, **keywords)
+    return m
+
+
+def replaced():
+    m = solved(model("array"))
+    m.risk.set_scenarios(losses=LOSSES[5:])
+    return solved(m)
 
 
 def solved(m):
@@ -141,6 +167,15 @@ SAMPLES = {kind: lambda kind=kind: solved(model(kind)) for kind in BLOCKS} | {
     "loss_view": lambda: loss_table().occurrence(),
     "factor_scenarios": factors,
 }
+SINCE_FORMAT_2 = {
+    **{kind: lambda kind=kind: solved(other_kind(kind)) for kind in OTHER_KINDS},
+    **{
+        f"{kind}_indexed": lambda kind=kind: solved(other_kind(kind, ["one", "two"]))
+        for kind in OTHER_KINDS
+    },
+    "replaced": replaced,
+}
+SAMPLES |= SINCE_FORMAT_2
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])

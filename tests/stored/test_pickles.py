@@ -14,14 +14,18 @@ import pytest
 import samples
 from models import close
 from packaging.version import Version
-from samples import BLOCKS, SAMPLES
+from samples import BLOCKS, SAMPLES, SINCE_FORMAT_2
 
 import pyomo_cvarcut as cc
 
 FORMATS = sorted(Path(__file__).parent.glob("format_*"))
 
 
-@pytest.fixture(params=[*FORMATS, None], ids=lambda f: f.name if f else "current")
+def name_of(folder):
+    return folder.name if folder else "current"
+
+
+@pytest.fixture(params=[*FORMATS, None], ids=name_of)
 def stored(request):
     """A function that opens a sample by name."""
     if (folder := request.param) is None:
@@ -54,6 +58,23 @@ def test_solved_model(stored, kind):
     for block in blocks:
         block.cuts.clear()
     assert cc.solve(m).history["cuts"][0] == 0
+
+
+@pytest.mark.parametrize("stored", [*FORMATS[1:], None], indirect=True, ids=name_of)
+@pytest.mark.parametrize("kind", SINCE_FORMAT_2)
+def test_other_kinds_of_block(stored, kind):
+    m, fresh = stored(kind), SAMPLES[kind]()
+    assert type(m.risk) is type(fresh.risk) and m.gain() == close(fresh.gain())
+    assert m.gain() < sum(samples.GAIN)  # The limit binds.
+    for block, expected in zip(m.risk.values(), fresh.risk.values(), strict=True):
+        assert block.risk() == close(expected.risk())
+    with pytest.raises(cc.InputError, match="enforced only by cvarcut"):
+        pyo.SolverFactory("appsi_highs").solve(m)
+    for model in (m, fresh):
+        model.x["a"].setub(0.2)
+    best = cc.solve(fresh).objective
+    for model in (m, m.clone(), pickle.loads(pickle.dumps(m))):
+        assert cc.solve(model).objective == close(best)
 
 
 def test_reformulated_model(stored):
