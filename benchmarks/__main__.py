@@ -17,6 +17,8 @@ from benchmarks.suites import (
     paper,
     quantiles,
     race,
+    rates,
+    release,
     rules,
     targets,
 )
@@ -33,6 +35,8 @@ SUITES = {
     "measures": measures,
     "quantiles": quantiles,
     "accelerators": accelerators,
+    "release": release,
+    "rates": rates,
 }
 
 
@@ -49,6 +53,11 @@ def main(arguments: list[str]) -> None:
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')
+    add(
+        "--workloads",
+        metavar="MODULE",
+        help="its workloads() replace those of accelerators and release",
+    )
     add("--quick", action="store_true", help="small sizes, to try the harness")
     add("--save", action="store_true", help=f"record in {results.FILE.name}")
     options = parser.parse_args(arguments)
@@ -56,8 +65,10 @@ def main(arguments: list[str]) -> None:
         parser.error(f"no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
     if options.cap is not None and options.cap <= 0:
         parser.error("--cap must be positive")
-    if options.save and (options.quick or options.only):
-        parser.error("--save records whole suites, so not with --quick or --only")
+    if options.save and (options.quick or options.only or options.workloads):
+        parser.error(
+            "--save records whole suites, so not with --quick, --only or --workloads"
+        )
     try:
         re.compile(options.only)
     except re.error as error:
@@ -69,7 +80,9 @@ def main(arguments: list[str]) -> None:
     if options.quick:
         print("- Quick run: the targets do not apply at these sizes")
     sys.stdout.flush()
-    bench = Bench(options.seeds, options.cap, options.only, options.quick)
+    bench = Bench(
+        options.seeds, options.cap, options.only, options.quick, options.workloads
+    )
     for name in options.suites or SUITES:
         SUITES[name].run(bench)
         tables = report.take_tables()

@@ -16,6 +16,7 @@ class Bench:
     cap: float | None = None  # replaces the caps that the suites choose
     only: str = ""
     quick: bool = False
+    workloads: str | None = None  # the name of a module like `workloads`
     _finished: dict[tuple[Contender, Problem], Measurement] = field(
         default_factory=dict
     )

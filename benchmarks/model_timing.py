@@ -8,7 +8,9 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -20,8 +22,8 @@ import pyomo_cvarcut
 from benchmarks import books
 
 ROOT = Path(__file__).parents[1]
-#: The commit of release 0.1.0.
-RELEASE = "e0e83dc"
+COMMITS = {"0.1.0": "e0e83dc", "0.2.0": "9b01f75"}
+SECONDS = attrgetter("seconds")
 REPEATS = 3
 REPEAT_SECONDS = 1.5  # no further repeat starts once this much has been spent
 
@@ -89,22 +91,55 @@ def timed_in_release(build: Callable[[], Any], cap: float) -> Timing | None:
 
 
 def in_release(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it on release 0.1.0's code, in its own process. None without that commit."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "pyomo_cvarcut"], cwd=ROOT, capture_output=True
-    )
+    """Call it on release 0.1.0's code. None without that commit."""
+    with released("0.1.0") as call:
+        return call and call(function, *arguments)
+
+
+@contextmanager
+def released(version: str) -> Iterator[Callable[..., Any] | None]:
+    """Calls functions in a process that has that release's code, if git has it."""
+    command = ["git", "archive", COMMITS[version], "pyomo_cvarcut"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
-        return None
+        yield None
+        return
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
-        printed = subprocess.check_output(
+        paths = [folder, str(ROOT), *map(os.path.abspath, sys.path)]
+        with subprocess.Popen(
             [sys.executable, "-c", f"import {__name__} as m; m.serve()"],
-            input=pickle.dumps((function, arguments)),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])},
-        )
-    return pickle.loads(printed)
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+        ) as process:
+
+            def call(function: Callable[..., Any], *arguments: Any) -> Any:
+                pickle.dump((function, arguments), process.stdin)
+                process.stdin.flush()
+                return pickle.load(process.stdout)
+
+            yield call
+
+
+def in_turns(
+    first: Callable[[], Timing],
+    second: Callable[[], Timing],
+    turns: int,
+    seconds: float,
+) -> tuple[Timing, Timing]:
+    """The best of each, over at least two turns and within about so many seconds.
+
+    Whatever else the machine does only adds time, and hits both alike.
+    """
+    pairs: list[tuple[Timing, Timing]] = []
+    start = perf_counter()
+    while len(pairs) < 2 or (len(pairs) < turns and perf_counter() - start < seconds):
+        pairs.append((first(), second()))
+    ones, others = zip(*pairs, strict=True)
+    return min(ones, key=SECONDS), min(others, key=SECONDS)
 
 
 def warm_up() -> None:
@@ -114,7 +149,10 @@ def warm_up() -> None:
 
 
 def serve() -> None:
-    """The other side of `in_release`."""
+    """The other side of `released`."""
     warm_up()
-    function, arguments = pickle.load(sys.stdin.buffer)
-    sys.stdout.buffer.write(pickle.dumps(function(*arguments)))
+    with suppress(EOFError):
+        while True:
+            function, arguments = pickle.load(sys.stdin.buffer)
+            pickle.dump(function(*arguments), sys.stdout.buffer)
+            sys.stdout.buffer.flush()

@@ -1,6 +1,7 @@
 """Names for the array types used throughout, and small helpers for them."""
 
 import os
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Vector: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.signedinteger[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
-#: A two-dimensional float64 NumPy array or SciPy CSR array.
-Matrix: TypeAlias = Any
+Sparse: TypeAlias = sparse.csr_array
+#: Two-dimensional, and of float64.
+Matrix: TypeAlias = Vector | Sparse
 
 
 class SparseRows(NamedTuple):
@@ -39,7 +41,7 @@ class SparseRows(NamedTuple):
         data = np.concatenate([part.data for part in parts])
         return cls(data, np.concatenate([p.indices for p in parts]), np.cumsum(counts))
 
-    def as_csr(self, width: int) -> Matrix:
+    def as_csr(self, width: int) -> Sparse:
         return sparse.csr_array(tuple(self), (len(self.indptr) - 1, width))
 
 
@@ -53,7 +55,18 @@ def physical_memory() -> int:
 
 def dense(matrix: Matrix) -> Vector:
     """The matrix as a NumPy array."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    return np.abs(matrix) if isinstance(matrix, np.ndarray) else abs(matrix)
+
+
+def stacked(parts: Sequence[Matrix]) -> Matrix:
+    """One above the other, and sparse if any part is."""
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack([sparse.csr_array(part) for part in parts], "csr")
+    return np.vstack([dense(part) for part in parts])
 
 
 def power_of_two(size: Any) -> Any:
@@ -77,26 +90,26 @@ def ranges(starts: Indices, stops: Indices) -> Indices:
     return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
 
 
-def row_of_each_entry(matrix: Matrix) -> Indices:
+def row_of_each_entry(matrix: Sparse | SparseRows) -> Indices:
     """For a CSR matrix, in the order of its ``data``."""
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
-def scaled_columns(matrix: Matrix, units: Vector) -> Matrix:
+def scaled_columns(matrix: Sparse, units: Vector) -> Sparse:
     """A CSR matrix with a column for each unit, and multiplied by it."""
     matrix = widened(matrix, len(units))
     matrix.data = matrix.data * units[matrix.indices]
     return matrix
 
 
-def dense_rows(matrix: Matrix, width: int) -> Vector:
+def dense_rows(matrix: Sparse, width: int) -> Vector:
     """A CSR matrix as an array, with empty columns added on the right."""
     rows = np.zeros((matrix.shape[0], width))
     rows[row_of_each_entry(matrix), matrix.indices] = matrix.data
     return rows
 
 
-def widened(matrix: Matrix, width: int) -> Matrix:
+def widened(matrix: Sparse, width: int) -> Sparse:
     """A CSR matrix with empty columns added on the right."""
     if matrix.shape[1] == width:
         return copy(matrix)

@@ -1,13 +1,14 @@
 """The benchmark harness at tiny sizes: its data, its checks and its own contenders."""
 
 from dataclasses import replace
-from pkgutil import resolve_name
+from functools import partial
 
 import numpy as np
 import pytest
 
-from benchmarks import checks, families, results
+from benchmarks import books, checks, families, report, results, workloads
 from benchmarks.answer import Answer
+from benchmarks.bench import Bench
 from benchmarks.case import Case, tail_mean
 from benchmarks.contenders import (
     DUAL,
@@ -19,8 +20,9 @@ from benchmarks.contenders import (
 )
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import accelerators, integers, rules
+from benchmarks.suites import accelerators, integers, rates, rules
 from benchmarks.two_stage import newsvendor
+from pyomo_cvarcut._engine.tuning import Tuning
 
 TWO_CHUNKS = families.CHUNK_ROWS + 50
 
@@ -114,12 +116,25 @@ def test_the_books_solve(row) -> None:
     assert ours(family(min(height // 10, 300), 30, 0), 60) is not None
 
 
-def test_every_switch_names_something_in_the_package() -> None:
-    works = accelerators._works(shrink=20)
-    targets = {name for w in works for each in w.switches.values() for name in each}
-    assert len(targets) > 20
-    for target in targets:
-        resolve_name(f"pyomo_cvarcut.{target}")
+@pytest.mark.parametrize("name", accelerators.SWITCHES)
+def test_every_switch_changes_one_setting(name) -> None:
+    setting, value = accelerators.SWITCHES[name]
+    assert getattr(Tuning(), setting) != value
+
+
+def test_the_grid_knows_which_switches_a_solve_reaches() -> None:
+    work = workloads.Workload("long-short", partial(books.plain, 2000, 80))
+    reached = accelerators._reached(work, 0, 60)
+    assert {"interior point", "single precision"} < set(reached)
+    assert not {"dive", "all periods", "points checked in batches"} & set(reached)
+
+
+def test_the_rates_are_measured_and_are_the_cost_models(capsys) -> None:
+    rates.run(Bench([0], only=r"x \d\d?$", quick=True))
+    (table,) = report.take_tables()
+    assert all(float(row["Ratio"]) > 0 for row in table["rows"])
+    named = {name for _, names, _ in rates._rows(0, 1) for name in names.split(", ")}
+    assert named <= vars(Tuning().costs).keys()
 
 
 def test_a_record_replaces_only_its_own_suite(tmp_path) -> None:

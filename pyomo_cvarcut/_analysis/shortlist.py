@@ -9,38 +9,31 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine import cost_model
-from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
+from pyomo_cvarcut._engine.separation.working_set import WorkingSet
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
-
-#: A pass that costs less, by the cost model, is not worth sparing.
-CHEAP_PASS = 3e-3
-#: The points of the first pass, and by what factor each pass takes more.
-FIRST_BATCH = 4
-GROWTH = 4
-#: It is given up once so many more points have failed than have passed.
-MOST_FAILURES = 2
 
 
 class Shortlist:
     """Holds up to ``memory`` bytes of rows, and as much again of losses."""
 
-    def __init__(self, whole: RiskFunction, memory: float) -> None:
-        is_dear = cost_model.evaluation(whole) > CHEAP_PASS
-        self._whole, self._set = whole, WorkingSet(whole, memory * is_dear)
-        self._largest_batch = max(1, int(memory / (8 * whole.source.shape[0])))
-        self.batch = min(FIRST_BATCH, self._largest_batch)
-        self._credit = MOST_FAILURES
+    def __init__(self, full: RiskFunction, memory: float, tuning: Tuning) -> None:
+        self._tuning = tuning
+        is_dear = tuning.costs.evaluation(full) > tuning.min_batched_pass_cost
+        self._full, self._set = full, WorkingSet(full, memory * is_dear, tuning)
+        self._largest_batch = max(1, int(memory / (8 * full.source.shape[0])))
+        self.batch = min(tuning.first_batch, self._largest_batch)
+        self._credit = tuning.max_net_batch_failures
         #: On the listed scenarios, numbered anew. None while there is no use for it.
         self.risk: RiskFunction | None = None
 
     def add(self, evaluation: Evaluation) -> None:
-        """List the worst scenarios of an evaluation of the whole."""
+        """List the worst scenarios of an evaluation of all."""
         if self._credit < 0:
             return
         before = self._set.held
-        self._set.absorb(evaluation, self._whole)
+        self._set.absorb(evaluation, self._full)
         if (held := self._set.held) is not before:
             self.risk = held and replace(
                 held.risk,
@@ -49,9 +42,9 @@ class Shortlist:
             )
 
     def check(self, points: list[tuple[Limit, Vector]]) -> list[LimitCheck]:
-        """Each limit, whose risk is the whole, at its point."""
+        """Each limit, whose risk is on all scenarios, at its point."""
         positions = [limit.positions(z) for limit, z in points]
-        evaluations = self._whole.evaluate_all(positions)
+        evaluations = self._full.evaluate_all(positions)
         checks = [
             limit.judge(z, x, evaluation)
             for (limit, z), x, evaluation in zip(
@@ -60,8 +53,9 @@ class Shortlist:
         ]
         failures = sum(not check.holds for check in checks)
         self._credit += len(checks) - 2 * failures
+        grown = self._tuning.batch_growth * self.batch
         self.batch = min(
-            FIRST_BATCH if failures else GROWTH * self.batch, self._largest_batch
+            self._tuning.first_batch if failures else grown, self._largest_batch
         )
         if self._credit < 0:
             self.risk = None

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from pyomo_cvarcut._analysis.shortlist import Shortlist
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.cuts.warm_start import LimitStart, WarmStart
-from pyomo_cvarcut._engine.monitor import ROUNDS_OF_A_WHOLE_SOLVE
+from pyomo_cvarcut._engine.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.search.certificate import is_only_optimum
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
+from pyomo_cvarcut._engine.verify import is_only_optimum
+from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
@@ -130,7 +130,7 @@ class Sweep:
         memory = self._settings.working_memory * may_defer * self._settings.accelerate
         #: The point at the upper end, if finding that end has given it.
         self._top: Point | None = None
-        self._shortlist = Shortlist(self.limit.risk, memory / 2)
+        self._shortlist = Shortlist(self.limit.risk, memory / 2, self._settings.tuning)
 
     def points(self, levels: list[float]) -> Iterator[Point]:
         """The optimum with the limit at each level, until one is interrupted."""
@@ -273,7 +273,7 @@ class Sweep:
         if program.hessian is not None or program.nonlinear is not None:
             return risk
         as_good = program.with_rows(
-            sparse.csr_array([program.cost]),
+            sparse.csr_array(program.cost[None]),
             np.array([-np.inf]),
             np.array([best.objective - program.constant]),
         )
@@ -302,7 +302,7 @@ class Sweep:
     def _find_end(self, problem: Problem, near: Vector | None = None) -> ScaledResult:
         """The rounds of this search are no point's, so nobody is shown them."""
         most = self._options.max_iterations
-        most = None if most is None else max(most, ROUNDS_OF_A_WHOLE_SOLVE)
+        most = None if most is None else max(most, MIN_ROUNDS_OF_A_SUBPROBLEM)
         quiet = replace(self._options, callback=None, max_iterations=most, tee=False)
         result = self._solve(problem, quiet, near)
         if result.status is Status.interrupted:
@@ -329,8 +329,8 @@ class Sweep:
     def _start(self, key: tuple[str, RiskFunction]) -> LimitStart | None:
         if key not in self._starts:  # A new shortlist, which replaces any other.
             self._starts = {k: self._starts[k] for k in map(_key, self._problem.limits)}
-            whole = self._starts[_key(self.limit)]
-            self._starts[key] = whole and whole.for_new_scenarios()
+            full = self._starts[_key(self.limit)]
+            self._starts[key] = full and full.for_new_scenarios()
         return self._starts[key]
 
 

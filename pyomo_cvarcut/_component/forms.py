@@ -78,9 +78,9 @@ class Form(ABC):
         losses = []
         for part in row_blocks(len(rows), self._risk.source.shape[1], 2**22):
             matrix, constants = self._risk.fetch(rows[part])
-            matrix = to_csr(matrix) / unit
+            scaled = to_csr(matrix) * (1 / unit)
             for i, constant in enumerate((constants / unit).tolist()):
-                losses.append(row_dot(matrix, i, self._positions) + constant)
+                losses.append(row_dot(scaled, i, self._positions) + constant)
         return losses
 
 

@@ -10,14 +10,14 @@ from pyomo.environ import value
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, Vector
+from pyomo_cvarcut._arrays import Sparse, SparseRows, Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
 
 
 class Affine(NamedTuple):
     """``matrix @ z + constants``, with a CSR matrix."""
 
-    matrix: Matrix
+    matrix: Sparse
     constants: Vector
 
 
@@ -164,7 +164,7 @@ def dot(coefficients: Vector, terms: Sequence[Any]) -> Any:
     return sum(coefficient * term for coefficient, term in pairs)
 
 
-def row_dot(matrix: Matrix, row: int, terms: Sequence[Any]) -> Any:
+def row_dot(matrix: Sparse | SparseRows, row: int, terms: Sequence[Any]) -> Any:
     """One row of a CSR matrix times ``terms``."""
     span = slice(matrix.indptr[row], matrix.indptr[row + 1])
     return dot(matrix.data[span], [terms[j] for j in matrix.indices[span].tolist()])

@@ -9,6 +9,7 @@ from pyomo.environ import Constraint, ConstraintList
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.replacement import followed
+from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._threads import paused_gc
@@ -35,7 +36,9 @@ class BlockState:
     """The one owner of a block's own cuts, its price and its warm start."""
 
     #: What one solve leaves for the next. Clones and pickles start without it.
-    _warm_start: Any = None
+    _warm_start: LimitStart | None = None
+    #: The key of the block's snapshot that this was made for.
+    start_key: bytes | None = None
     carriers: Carriers | None = None
     #: The loss on one unit of a column, as the last solve scaled them.
     loss_unit: float | None = None
@@ -54,7 +57,7 @@ class BlockState:
         self._digest = definition.numbers_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = ("_warm_start", "carriers", "_made_from")
+        passing = ("_warm_start", "start_key", "carriers", "_made_from")
         return {key: item for key, item in vars(self).items() if key not in passing}
 
     @property
@@ -67,7 +70,7 @@ class BlockState:
         return str(self.block.parent_component()._kind)
 
     @property
-    def warm_start(self) -> Any:
+    def warm_start(self) -> LimitStart | None:
         """What the last solve left, unless the user has since removed its cuts."""
         return self._warm_start if self._own_rows.issubset(self.block.cuts) else None
 
@@ -76,8 +79,8 @@ class BlockState:
         """Whether a Param that the rows hold as a number has changed since."""
         return self._digest != self.definition.numbers_digest()
 
-    def remember(self, warm_start: Any, loss_unit: float) -> None:
-        self._warm_start, self.loss_unit = warm_start, loss_unit
+    def remember(self, start: LimitStart | None, key: bytes, loss_unit: float) -> None:
+        self._warm_start, self.start_key, self.loss_unit = start, key, loss_unit
 
     def forget(self) -> None:
         self._warm_start, self._own_rows, self._made_from = None, set(), ()
@@ -94,8 +97,7 @@ class BlockState:
 
     def redefine(self, definition: Definition) -> None:
         """Take other scenarios. Of the warm start, only what holds for any is left."""
-        start = self.warm_start and self.warm_start[1]
-        self._warm_start = start and (None, start.for_new_scenarios())
+        self._warm_start = self.warm_start and self.warm_start.for_new_scenarios()
         self.definition, self.carriers = definition, None
         if self.is_reformulated:
             self._reformulated_sums = np.array(np.nan)  # It equals no sum.

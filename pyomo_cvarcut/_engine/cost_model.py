@@ -1,47 +1,23 @@
-"""Rough costs in seconds, from sizes alone, for choosing between methods.
+"""Estimates of work from sizes alone, for choosing between methods.
 
-A clock would do better at times, but the same model could then get different answers.
-Only the ratios matter, and only to within a small factor.
+Work is counted in seconds of a reference machine, but no clock is read, so a model
+always takes the same path. Only ratios matter, and only to within a small factor: the
+controller drops a strategy that costs several times its estimate.
+
+The rates were fitted to timings on two AMD EPYC cores. ``python -m benchmarks rates``
+times the same operations again, and prints each beside its estimate. To refit, multiply
+the rates that a row names by its ratio. Then run the suites ``release`` and ``race``.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_cvarcut._arrays import Matrix
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._risk.curvature import ROWS_PER_COLUMN, SPARE_ROWS
 from pyomo_cvarcut._risk.function import RiskFunction
-
-#: The bookkeeping of one round, and of one limit's check and cut in it.
-ROUND = 5e-4
-LIMIT = 2e-4
-#: Making a solver and loading a program.
-NEW_LOOP = 5e-3
-#: What even the smallest solve from cold costs.
-NEW_SOLVE = 1e-3
-READ_CELL = 2.5e-10
-READ_ENTRY = 1.5e-9
-LAZY_CELL = 3e-9
-RANK_SCENARIO = 1e-8
-#: One solve of the master, per coefficient of its cuts.
-MASTER_CELL = 1e-7
-MULTIPLY_ADD = 1e-11
-#: Interior-point steps that a guess takes, over all its stages.
-GUESS_STEPS = 45
-#: What its passes, and its sorting of scenarios into bands, cost in evaluations.
-GUESS_EVALUATIONS = 10
-FETCH_CELL = 2e-8
-#: The bookkeeping of one such step and of each limit in it, and its sparse part.
-STEP = 5e-4
-STEP_LIMIT = 1.5e-4
-SPARSE_UNKNOWN = 1.5e-6
-SPARSE_CELL = 3e-8
-#: The steps of a solve on all periods of a drawdown, and each step's cost by size.
-WHOLE_STEPS = 40
-CHAIN_ROW = 1e-6
-CHAIN_CELL = 1e-8
 
 
 class Size(NamedTuple):
@@ -51,105 +27,139 @@ class Size(NamedTuple):
     columns: float
     nonzeros: float
     #: The hinges among its rows, and how many of those are positive at the optimum.
-    hinges: float
-    busy_hinges: float
+    hinges: float = 0
+    positive_hinges: float = 0
 
 
 class Overrun(Exception):
-    """An accelerator has used up its budget."""
+    """The work that was allowed is used up."""
 
 
 class Budget:
-    """What an accelerator may still spend. Spending also looks at the clock."""
+    """The work that a strategy may spend. Spending also checks the time limit."""
 
     def __init__(self, allowed: float, clock: Clock) -> None:
-        self._left, self._clock = allowed, clock
+        self._allowed, self._clock, self.spent = allowed, clock, 0.0
 
     def require(self, cost: float) -> None:
         """Give up now on work that cannot be finished."""
         self._clock.remaining("guessing the optimum")
-        if cost > self._left:
+        if self.spent + cost > self._allowed:
             raise Overrun
 
     def spend(self, cost: float) -> None:
         self.require(cost)
-        self._left -= cost
+        self.spent += cost
 
 
-def evaluation(risk: RiskFunction) -> float:
-    """Computing all losses once and finding their tail."""
-    source = risk.source
-    per_cell = READ_CELL if source.row_cells == source.shape[1] else READ_ENTRY
-    per_cell = LAZY_CELL if source.lazy else per_cell
-    return per_cell * source.cells + RANK_SCENARIO * risk.scenario_count
+@dataclass(frozen=True)
+class CostModel:
+    """The fields are rates in seconds. The methods combine them."""
 
+    #: Python's overhead for one round, and for each limit's check and cut in it.
+    per_round: float = 5e-4
+    per_limit: float = 2e-4
+    #: Making a solver and loading a program, and the smallest solve from cold.
+    per_loop: float = 5e-3
+    per_cold_solve: float = 1e-3
+    #: Pyomo's overhead to call a solver, and to hand it a row or a column.
+    per_pyomo_call: float = 1e-2
+    per_pyomo_row: float = 5e-5
+    #: A product with the scenario matrix: dense, sparse, or not in memory.
+    per_dense_cell: float = 2.5e-10
+    per_sparse_entry: float = 1.5e-9
+    per_lazy_cell: float = 3e-9
+    #: Finding the tail among the losses.
+    per_ranked_scenario: float = 1e-8
+    #: Turning a scattered row of the matrix into a hinge.
+    per_fetched_cell: float = 2e-8
+    #: What each coefficient of a cut adds to every later solve of the master.
+    per_cut_cell: float = 1e-7
+    #: The simplex method: loading, and then the three terms of each iteration.
+    per_loaded_entry: float = 4e-7
+    per_pivot: float = 1e-5
+    per_pivot_row: float = 1.5e-8
+    per_pivot_entry: float = 1.5e-9
+    #: Clarabel: all iterations for each row or column, entry and operation on fill-in.
+    per_conic_row: float = 4e-6
+    per_conic_entry: float = 1e-6
+    per_conic_fill: float = 2e-9
+    #: Dense linear algebra.
+    per_multiply_add: float = 1e-11
+    #: An interior-point iteration: overhead, that of each limit, and its sparse part.
+    per_iteration: float = 5e-4
+    per_iteration_limit: float = 1.5e-4
+    per_sparse_unknown: float = 1.5e-6
+    per_sparse_cell: float = 3e-8
+    #: Eliminating a chain of drawdowns, in each iteration.
+    per_period: float = 1e-6
+    per_period_cell: float = 1e-8
+    #: A Newton step on n positions: fitting the Hessian to a row, and n**2 and n**3.
+    per_fitted_cell: float = 3e-8
+    per_hessian_cell: float = 3e-7
+    per_hessian_operation: float = 1.5e-9
 
-def simplex_step(size: Size) -> float:
-    return 1e-5 + 1.5e-8 * (size.rows + size.columns) + 1.5e-9 * size.nonzeros
+    def evaluation(self, risk: RiskFunction) -> float:
+        """Computing all losses once and finding their tail."""
+        source = risk.source
+        is_dense = source.row_cells == source.shape[1]
+        per_cell = self.per_dense_cell if is_dense else self.per_sparse_entry
+        per_cell = self.per_lazy_cell if source.lazy else per_cell
+        return per_cell * source.cells + self.per_ranked_scenario * risk.scenario_count
 
+    def pivot(self, size: Size) -> float:
+        """One iteration of the simplex method."""
+        by_rows = self.per_pivot_row * (size.rows + size.columns)
+        return self.per_pivot + by_rows + self.per_pivot_entry * size.nonzeros
 
-def simplex(size: Size) -> float:
-    """Loading and solving a linear program from cold."""
-    at_threshold = min(size.hinges, size.columns - size.hinges)
-    steps = (size.rows - size.hinges) / 2 + 1.5 * (size.busy_hinges + at_threshold)
-    return NEW_SOLVE + 4e-7 * size.nonzeros + steps * simplex_step(size)
+    def simplex(self, size: Size) -> float:
+        """Loading and solving a linear program from cold."""
+        at_threshold = min(size.hinges, size.columns - size.hinges)
+        pivots = (size.rows - size.hinges) / 2
+        pivots += 1.5 * (size.positive_hinges + at_threshold)
+        loading = self.per_cold_solve + self.per_loaded_entry * size.nonzeros
+        return loading + pivots * self.pivot(size)
 
+    def conic(self, size: Size) -> float:
+        """One solve by Clarabel. Long rows fill its factors in."""
+        length = size.nonzeros / max(1.0, size.hinges)
+        return (
+            self.per_cold_solve
+            + self.per_conic_row * (size.rows + size.columns)
+            + self.per_conic_entry * size.nonzeros
+            + self.per_conic_fill * size.hinges * length * min(size.hinges, length)
+        )
 
-def conic(size: Size) -> float:
-    """One solve by Clarabel. Long rows fill its factors in."""
-    length = size.nonzeros / max(1.0, size.hinges)
-    filling = size.hinges * length * min(size.hinges, length)
-    setting_up = 4e-6 * (size.rows + size.columns) + 1e-6 * size.nonzeros
-    return NEW_SOLVE + setting_up + 2e-9 * filling
+    def iteration(self, limits: int, dense: int, sparse: int) -> float:
+        """Of the interior-point method, but for its products with scenarios.
 
+        The Newton system has so many ``dense`` unknowns and so many ``sparse`` ones.
+        """
+        overhead = self.per_iteration + self.per_iteration_limit * limits
+        factorising = 1.5 * self.per_multiply_add * dense**2 * (dense + 500)
+        return overhead + factorising + self.per_sparse_unknown * sparse
 
-def guess(
-    risks: list[tuple[RiskFunction, int]], dense: int, others: int, loose: int
-) -> float:
-    """Guessing the optimum and finishing there.
+    def dense_gram(self, rows: float, columns: float) -> float:
+        """Multiplying a matrix's transpose by itself. Narrow ones run below peak."""
+        return self.per_multiply_add * rows * columns * (columns + 250)
 
-    Each risk comes with its free positions. The Newton system has ``dense`` unknowns
-    and so many ``others``, of which the ``loose`` may be tied to any dense one.
-    """
-    step = STEP + factorisation(dense) + SPARSE_UNKNOWN * others
-    step += SPARSE_CELL * loose * dense
-    rest = 0.0
-    for risk, positions in risks:
-        levels = len(risk.hinge_form.levels)
-        band = 4 * (risk.tail_count * (positions + 10) * levels) ** 0.5
-        band = min(band, risk.scenario_count * levels)
-        step += STEP_LIMIT + MULTIPLY_ADD * band * positions * (positions + 250)
-        step += 10 * RANK_SCENARIO * band
-        rest += FETCH_CELL * band * risk.source.row_cells
-        rest += GUESS_EVALUATIONS * (evaluation(risk) + LIMIT)
-    return GUESS_STEPS * step + rest
+    def gram(self, matrix: Matrix) -> float:
+        if isinstance(matrix, np.ndarray):
+            return self.dense_gram(*matrix.shape) * matrix.itemsize / 8
+        return self.per_sparse_cell / 3 * float((np.diff(matrix.indptr) ** 2.0).sum())
 
+    def drawdown_sweep(self, periods: int, columns: int) -> float:
+        """A limit on drawdowns in one iteration: its chain, and then a Gram matrix."""
+        per_period = self.per_period + self.per_period_cell * columns
+        return periods * (per_period + self.per_multiply_add * columns**2)
 
-def whole(shapes: list[tuple[int, int]], dense: int, others: int) -> float:
-    """Solving on all rows of matrices of these shapes, with drawdowns among them."""
-    step = STEP + factorisation(dense) + SPARSE_UNKNOWN * others
-    for rows, columns in shapes:
-        step += STEP_LIMIT + rows * (CHAIN_ROW + CHAIN_CELL * columns)
-        step += MULTIPLY_ADD * rows * columns**2
-    return WHOLE_STEPS * step
-
-
-def cone_step(risk: RiskFunction, positions: int) -> float:
-    """One limit's part in a step of Newton's method, with so many free positions."""
-    rows = min(risk.tail_count, ROWS_PER_COLUMN * positions + SPARE_ROWS)
-    fitting = rows * (FETCH_CELL / 10 * risk.source.row_cells + 3e-8 * positions)
-    solving = 3e-7 * positions**2 + 1.5e-9 * positions**3
-    return 2 * (LIMIT + evaluation(risk)) + fitting + solving
-
-
-def gram(matrix: Matrix) -> float:
-    """Multiplying a matrix's transpose by itself."""
-    if sparse.issparse(matrix):
-        return SPARSE_CELL / 3 * float((np.diff(matrix.indptr) ** 2.0).sum())
-    products = matrix.size * (matrix.shape[1] + 250)
-    return float(MULTIPLY_ADD * products * matrix.itemsize / 8)
-
-
-def factorisation(size: int) -> float:
-    """Assembling and factorising a dense symmetric matrix."""
-    return 1.5 * MULTIPLY_ADD * size**2 * (size + 500)
+    def newton_step(self, risk: RiskFunction, positions: int) -> float:
+        """One limit's part in a step on a fitted Hessian of so many positions."""
+        rows = min(risk.tail_count, ROWS_PER_COLUMN * positions + SPARE_ROWS)
+        per_row = self.per_fetched_cell / 10 * risk.source.row_cells
+        return (
+            2 * (self.per_limit + self.evaluation(risk))
+            + rows * (per_row + self.per_fitted_cell * positions)
+            + self.per_hessian_cell * positions**2
+            + self.per_hessian_operation * positions**3
+        )

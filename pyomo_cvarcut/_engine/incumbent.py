@@ -10,7 +10,7 @@ from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: An integer this close to a whole number needs no branching.
-WHOLE = 1e-9
+INTEGRALITY = 1e-9
 #: Objectives this close, relatively, are equal.
 ROUNDING = 1e-9
 
@@ -96,9 +96,9 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
 
 
 def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:
-    """The integer columns that are not whole, once z is moved within the bounds."""
+    """The integer columns that are not integral, once z is moved within the bounds."""
     inside = np.clip(z, lower, upper)
-    return np.flatnonzero(integer & (abs(inside - np.round(z)) > WHOLE))
+    return np.flatnonzero(integer & (abs(inside - np.round(z)) > INTEGRALITY))
 
 
 def with_cap_at(limit: Limit, z: Vector, cap: float) -> Vector:

@@ -8,7 +8,7 @@ from pyomo_cvarcut._risk.limit import LimitCheck
 
 #: The rounds allowed to a solve that is one step of a larger task, however low the
 #: user's limit is: a step of a value-at-risk search, or finding a frontier's end.
-ROUNDS_OF_A_WHOLE_SOLVE = 1000
+MIN_ROUNDS_OF_A_SUBPROBLEM = 1000
 
 
 class Standing(NamedTuple):

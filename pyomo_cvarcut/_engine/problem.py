@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, widened
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, widened
 from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -48,8 +48,8 @@ class Program:
 
     cost: Vector
     constant: float
-    hessian: Matrix | None
-    matrix: Matrix
+    hessian: Sparse | None
+    matrix: Sparse
     row_lower: Vector
     row_upper: Vector
     lower: Vector
@@ -135,7 +135,7 @@ class Program:
             hessian=curvature if self.hessian is None else self.hessian + curvature,
         )
 
-    def with_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> "Program":
+    def with_rows(self, matrix: Sparse, lower: Vector, upper: Vector) -> "Program":
         """The same program with more rows at the end."""
         ones = np.ones(len(lower))
         return replace(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by, widened
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, sum_by, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +15,7 @@ class Squares:
     Such a row has an upper bound alone. The owners are sorted.
     """
 
-    factors: Matrix
+    factors: Sparse
     offsets: Vector
     owners: Indices
 
@@ -27,7 +27,7 @@ class Squares:
         """What each row gains."""
         return sum_by(self.owners, self.roots(z) ** 2, row_count)
 
-    def tangents(self, roots: Vector, row_count: int) -> tuple[Matrix, Vector]:
+    def tangents(self, roots: Vector, row_count: int) -> tuple[Sparse, Vector]:
         """Linear terms and constants that lie below what each row gains.
 
         They touch it wherever the roots are these.
@@ -37,7 +37,7 @@ class Squares:
         constants = sum_by(self.owners, roots * (2 * self.offsets - roots), row_count)
         return weights @ self.factors, constants
 
-    def curvature(self, row_weights: Vector) -> Matrix:
+    def curvature(self, row_weights: Vector) -> Sparse:
         """The Hessian of a weighted sum of the rows."""
         weights = sparse.diags_array(2 * row_weights[self.owners])
         return sparse.csr_array(self.factors.T @ weights @ self.factors)

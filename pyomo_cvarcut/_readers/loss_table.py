@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector
 from pyomo_cvarcut._errors import InputError, warn
 from pyomo_cvarcut._readers.groups import combined
 from pyomo_cvarcut._readers.sizes import within_memory
@@ -28,7 +28,7 @@ class LossRows:
     refusal: str = ""
     caution: str = ""
 
-    def summed(self, into: Indices, shape: tuple[int, int]) -> Matrix:
+    def summed(self, into: Indices, shape: tuple[int, int]) -> Sparse:
         """The losses by contract, each added to the row that ``into`` gives for it."""
         matrix = sparse.csr_array((self.loss, (into, self.contract)), shape=shape)
         matrix.eliminate_zeros()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import (
     Indices,
     Matrix,
+    Sparse,
     Vector,
     power_of_two,
     row_of_each_entry,
@@ -61,7 +62,7 @@ class Limit:
     name: str
     risk: RiskFunction
     survey: Survey
-    mapping: Matrix
+    mapping: Sparse
     base: Vector
     cap: LinearForm
     shift: LinearForm
@@ -124,18 +125,6 @@ class Limit:
         if self.given_unit is not None:
             return self.given_unit
         return float(self.column_sizes.max(initial=0.0))
-
-    def has_rows_of(self, other: "Limit") -> bool:
-        """Whether, on the same scenarios, their rows differ at most in their bounds."""
-
-        def parts(limit: Limit) -> tuple[Any, ...]:
-            mapping, risk = limit.mapping, limit.risk
-            sizes = *risk.source.shape, risk.scenario_count
-            choices = limit.tolerance, limit.explicit, risk.sign
-            entries = mapping.data, mapping.indices, mapping.indptr
-            return sizes, choices, *entries, limit.base, limit.room.coefficients
-
-        return all(map(np.array_equal, parts(self), parts(other)))
 
     def widened(self, width: int) -> "Limit":
         """Over more columns, on which it does not depend."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Vector, absolute
 from pyomo_cvarcut._risk.function import RiskFunction, check_finite
 
 
@@ -28,7 +28,7 @@ def survey_of(risk: RiskFunction) -> Survey:
     indices, rows = source.sample()
     chances = risk.probabilities[owners(indices)]
     chances = risk.mass / (chances.sum() or 1.0) * chances
-    sizes = chances @ abs(rows)
+    sizes = chances @ absolute(rows)
     check_finite(sizes)
     if not sizes.any() and len(indices) < source.shape[0]:
         # Losses are so rare that the sample has none.

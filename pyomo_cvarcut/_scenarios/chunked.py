@@ -99,7 +99,7 @@ class ChunkedScenarios(Scenarios):
             tasks, missing = {}, {}
             for chunk, (places, local) in _by_chunk(indices, reader.starts).items():
                 found, values = self._recall(chunk, local)
-                rows[places[found]] = values
+                rows[places[found]] = dense(values)
                 if not found.all():
                     tasks[chunk] = partial(_rows, local[~found])
                     missing[chunk] = places[~found]
@@ -165,8 +165,9 @@ def _by_chunk(indices: Indices, starts: Indices) -> dict[int, tuple[Indices, Ind
 
 
 def _source(chunk: Matrix) -> Scenarios:
-    is_dense = isinstance(chunk, np.ndarray)
-    return DenseScenarios(chunk) if is_dense else SparseScenarios(chunk)
+    if isinstance(chunk, np.ndarray):
+        return DenseScenarios(chunk)
+    return SparseScenarios(chunk)
 
 
 def _inspect(chunk: Matrix, labels: pd.Index | None) -> tuple[Imprint, Gaps | None]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector, sum_by
+from pyomo_cvarcut._arrays import Indices, Matrix, Sparse, SparseRows, Vector, sum_by
 from pyomo_cvarcut._parallel import in_parallel
 from pyomo_cvarcut._scenarios.base import BLOCK_CELLS, Scenarios, row_blocks
 from pyomo_cvarcut._scenarios.meter import current_meter
@@ -20,7 +20,7 @@ def _tasks(height: int, width: int) -> list[slice]:
     return list(row_blocks(height, width, cells))
 
 
-def to_csr(rows: Matrix) -> Matrix:
+def to_csr(rows: Matrix) -> Sparse:
     """``csr_array(rows)``, several times faster than SciPy's route through COO."""
     if sparse.issparse(rows):
         return sparse.csr_array(rows)

@@ -89,7 +89,7 @@ class _Parts:
         is_same = left is self._left and right is self._right
         if not (is_same and right.source.lazy):
             loadings = _loadings(left, right)
-            if not is_same or (loadings != self._loadings).sum():
+            if not is_same or np.sum(loadings != self._loadings):
                 self._multiply(left, right, loadings)
         return self.table
 

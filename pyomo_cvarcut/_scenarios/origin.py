@@ -106,7 +106,8 @@ def _token(values: Any) -> object:
     """Changes with the values, for containers that would be slow to open again."""
     if hasattr(values, "__dask_graph__"):
         return sys.modules["dask.base"].tokenize(values)
-    if not sparse.issparse(values) or _is_shared(values):
+    is_sparse: bool = sparse.issparse(values)
+    if not is_sparse or _is_shared(values):
         return None
     values = values if values.format in ("csr", "csc", "coo") else values.tocsr()
     parts = ("row", "col") if values.format == "coo" else ("indices", "indptr")

@@ -1,9 +1,11 @@
 """Scenarios in a SciPy sparse matrix, which is never made dense."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, ranges, sum_by
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Sparse, Vector, ranges, sum_by
 from pyomo_cvarcut._scenarios.base import Scenarios
 
 #: Up to this many, SciPy takes longer to make a matrix of some rows than to sum them.
@@ -13,8 +15,9 @@ FEW_ENTRIES = 10_000
 class SparseScenarios(Scenarios):
     """Shares a float64 CSR matrix. Other formats are converted once."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix = sparse.csr_array(matrix, dtype=np.float64)
+    def __init__(self, matrix: Any) -> None:
+        """From anything that SciPy makes a CSR array of, even a shape."""
+        self._matrix: Sparse = sparse.csr_array(matrix, dtype=np.float64)
         self.shape = self._matrix.shape
 
     @property

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, stacked
 from pyomo_cvarcut._scenarios.base import Scenarios
 from pyomo_cvarcut._scenarios.dense import ColumnScenarios, in_memory
 
@@ -36,17 +35,13 @@ class StackedScenarios(Scenarios):
             # A table in chunks, of which many rows are fetched: copy them only once.
             gathered = np.empty((len(indices), self.shape[1]))
             for part, inside, local in self._split(indices):
-                gathered[inside] = part.rows(local)
+                gathered[inside] = dense(part.rows(local))
             return gathered
         found = [
             (places, part.rows(rows)) for part, places, rows in self._split(indices)
         ]
         places, blocks = zip(*found, strict=True)
-        if any(map(sparse.issparse, blocks)):
-            rows = sparse.vstack([sparse.csr_array(b) for b in blocks], format="csr")
-        else:
-            rows = np.vstack(blocks)
-        return rows[np.argsort(np.concatenate(places))]
+        return stacked(blocks)[np.argsort(np.concatenate(places))]
 
     def subset(self, indices: Indices) -> Scenarios:
         return in_memory(self.rows(indices))

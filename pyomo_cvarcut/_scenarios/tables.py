@@ -123,8 +123,8 @@ def in_memory_source(table: Unpacked, name: str) -> Scenarios:
     if isinstance(values, Pieces):
         return _pieces(table, name)
     if sparse.issparse(values):
-        check_shape(values.shape, name)
-        check_type(values.dtype, name)
+        check_shape(table.values.shape, name)
+        check_type(table.values.dtype, name)
         return SparseScenarios(values)
     array = as_array(values, name)
     if array.ndim == 0:

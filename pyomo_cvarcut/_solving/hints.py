@@ -3,7 +3,7 @@
 from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._risk.limit import LimitCheck
 from pyomo_cvarcut._solving.translate.translation import Translation

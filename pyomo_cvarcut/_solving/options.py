@@ -10,8 +10,9 @@ from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 from pyomo_cvarcut._arrays import physical_memory
-from pyomo_cvarcut._engine.cuts.settings import Settings
 from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._errors import InputError, is_real, show, takes_arguments
 from pyomo_cvarcut._solving.interfaces.solvers import Solver
 from pyomo_cvarcut._solving.progress import Progress
@@ -118,9 +119,11 @@ class Options:
     raise_exception_on_nonoptimal_result: bool = _option(
         True, "bool", "If False, return the result however the solve ends."
     )
+    #: For tests and benchmarks. It is no part of the public interface.
+    _tuning: Tuning = Tuning()
 
     def __post_init__(self) -> None:
-        for option in fields(self):
+        for option in PUBLIC:
             given, domain = getattr(self, option.name), option.metadata["domain"]
             if domain is not None and not domain[0](given):
                 raise InputError(
@@ -135,18 +138,22 @@ class Options:
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
         return Settings(
-            partial(solver.backend, program.is_quadratic),
+            partial(solver.backend, program.is_quadratic, self._tuning.costs),
             self.method == "auto",
             memory,
+            self._tuning,
             solver.key,
             solver.can_limit_nodes,
             solver.widest_gap(program),
         )
 
 
+PUBLIC = [option for option in fields(Options) if not option.name.startswith("_")]
+
+
 def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function]:
     """Spell out a function's ``**options``, in its signature and in its docstring."""
-    options = [option for option in fields(Options) if option.name not in but]
+    options = [option for option in PUBLIC if option.name not in but]
     keywords = [
         inspect.Parameter(
             o.name, inspect.Parameter.KEYWORD_ONLY, default=o.default, annotation=o.type
@@ -166,7 +173,7 @@ def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function
 
         @wraps(function)
         def checked(*arguments: Any, **given: Any) -> Any:
-            for name in given.keys() - signature.parameters.keys():
+            for name in given.keys() - signature.parameters.keys() - {"_tuning"}:
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {name!r}"
                 )

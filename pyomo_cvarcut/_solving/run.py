@@ -3,13 +3,13 @@
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.cuts.settings import Settings
-from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
+from pyomo_cvarcut._engine.driver import optimise
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.search.driver import optimise
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Abandon, Status, Stop
+from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options

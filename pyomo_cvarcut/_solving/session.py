@@ -4,9 +4,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TextIO
 
-from pyomo_cvarcut._engine.cuts.warm_start import WarmStart
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
+from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.hints import hints

@@ -8,10 +8,9 @@ import pyomo.environ as pyo
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cvarcut._component.state import Carriers
-from pyomo_cvarcut._engine.cuts.warm_start import LimitStart
-from pyomo_cvarcut._engine.search.certificate import lagrangian
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED
+from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
@@ -69,8 +68,11 @@ def recall(translation: Translation) -> list[LimitStart | None]:
     starts = []
     each = zip(translation.arrays.blocks, translation.problem.limits, strict=True)
     for entry, limit in each:
-        key, start = entry.state.warm_start or (None, None)
-        if start and not (key == entry.snapshot.key and start.agrees_with(limit)):
+        start, is_same = (
+            entry.state.warm_start,
+            entry.state.start_key == entry.snapshot.key,
+        )
+        if start and not (is_same and start.agrees_with(limit)):
             start = start.for_new_scenarios()
         starts.append(start)
     return starts
@@ -82,7 +84,7 @@ def remember(
     """Leave on each block what the next solve can start from."""
     blocks = translation.arrays.blocks
     for entry, limit, start in zip(blocks, limits, starts, strict=True):
-        entry.state.remember((entry.snapshot.key, start), limit.unit)
+        entry.state.remember(start, entry.snapshot.key, limit.unit)
 
 
 def publish(translation: Translation, result: ScaledResult) -> Values | None:
@@ -108,7 +110,7 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     return Values(
         variables,
         of_rows,
-        lambda: translation.reduced_costs(lagrangian(problem, duals).coefficients),
+        lambda: translation.reduced_costs(duals.lagrangian(problem).coefficients),
     )
 
 

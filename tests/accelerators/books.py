@@ -1,13 +1,41 @@
 """Small books for testing each accelerator apart from the loop."""
 
+import logging
+import re
+from contextlib import contextmanager
+
 import numpy as np
 import oracle
 import pyomo.environ as pyo
 
 from pyomo_cvarcut import CVaRConstraint
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 TAIL = 0.05
+
+
+def only(*strategies, **settings):
+    """Cuts give way to these at once, whatever they cost."""
+    return Tuning(strategies=strategies, trial_share=0, **settings)
+
+
+@contextmanager
+def turns():
+    """Gives a list of the strategies that take over within the context, in order."""
+    names, logger = [], logging.getLogger("pyomo_cvarcut")
+
+    class Listener(logging.Handler):
+        def emit(self, record):
+            names.extend(re.findall("^(.*) takes .* over", record.getMessage()))
+
+    logger.addHandler(listener := Listener())
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield names
+    finally:
+        logger.setLevel(logging.NOTSET)
+        logger.removeHandler(listener)
 
 
 def market(scenarios, n, seed=0):

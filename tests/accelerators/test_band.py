@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._engine.finish.band import Band, largest
+from pyomo_cvarcut._engine.master.band import Band, largest
 from pyomo_cvarcut._risk.loss_maps import LargestEvent
 from pyomo_cvarcut._risk.probabilities import uniform
 
@@ -22,13 +22,13 @@ LARGEST_EVENT = replace(
 @pytest.mark.parametrize("width", [0, 5, 600])
 def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width):
     reference = risk.evaluate(BOOK.even)
-    band = Band(risk, reference)
-    base, on_thresholds = band.base()
-    hinges = band.admit(band.near(reference, width))
+    band = Band.around(risk, reference, width)
+    (base, on_thresholds), hinges = band.base, band.hinges(band.hinged)
+    matrix, constants = hinges.fetch(risk)
     for x in np.random.default_rng(0).normal(0.2, 0.2, (5, 5)):
         evaluation = risk.evaluate(x)
         v = risk.measure.thresholds(evaluation.losses, risk.probabilities)
-        pieces = hinges.matrix @ x + hinges.constants - hinges.slopes * v[hinges.levels]
+        pieces = matrix @ x + constants - hinges.slopes * v[hinges.levels]
         values = np.zeros(len(hinges.weights))
         np.maximum.at(values, hinges.owners, pieces)
         relaxed = base.at(x) + on_thresholds @ v + hinges.weights @ values
@@ -40,7 +40,7 @@ def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width
 def test_ties_do_not_widen_the_band():
     risk = Book(np.where(market(5_000, 3) > 3, 1.0, 0.0)).function()
     evaluation = risk.evaluate(np.ones(3))
-    assert Band(risk, evaluation).near(evaluation, 10).sum() == 21
+    assert Band.around(risk, evaluation, 10).size == 21
 
 
 def test_largest_picks_only_positive_amounts():

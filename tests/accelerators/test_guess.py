@@ -5,14 +5,14 @@ import pytest
 from books import Book, market
 from scipy import sparse
 
-from pyomo_cvarcut import solve
-from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.finish import switch
-from pyomo_cvarcut._engine.finish.guess.bundles import Bundles
-from pyomo_cvarcut._engine.finish.guess.elimination import Elimination, dense_solver
-from pyomo_cvarcut._engine.finish.guess.fence import guess_within_fence
-from pyomo_cvarcut._engine.finish.guess.free_columns import FreeColumns
+from pyomo_cvarcut._engine.cost_model import Budget, Overrun
+from pyomo_cvarcut._engine.interior.elimination import Elimination, dense_solver
+from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
+from pyomo_cvarcut._engine.interior.screening import FreeColumns
+from pyomo_cvarcut._engine.interior.stages import guess_optimum
+from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock, Stop
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import RiskFunction
 
 LONG_SHORT = Book(market(2_000, 20))
@@ -21,9 +21,14 @@ LONG_SHORT = Book(market(2_000, 20))
 def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     problem, n = book.problem(), len(book.even)
     free = np.ones(n, bool) if free is None else free
-    core = FreeColumns(problem.program, Bundles(problem), free, problem.program.lower)
-    budget = Budget(allowed, Clock(seconds))
-    return guess_within_fence(problem, core, book.even, 1.0, memory, budget)
+    program, tuning = problem.program, Tuning()
+    groups = PositionGroups(problem, tuning)
+    columns = FreeColumns(program, groups, free, program.lower, tuning)
+    settings, budget = (
+        Settings(None, True, memory, tuning),
+        Budget(allowed, Clock(seconds)),
+    )
+    return guess_optimum(problem, columns, book.even, 1.0, settings, budget)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +43,7 @@ def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     ids=["long-short", "free", "mix", "spectrum", "thinned"],
 )
 def test_it_reaches_the_optimum(book):
-    x = guess(book).estimate.point
+    x = guess(book).point
     assert book.gain @ x == pytest.approx(book.optimum().objective, rel=1e-5)
     assert book.risk.value(x) == pytest.approx(book.risk.limit, rel=1e-4)
 
@@ -48,7 +53,7 @@ def test_held_columns_join_when_their_reduced_costs_say_so():
     best = book.optimum()
     free = np.arange(120) < 10
     assert best.z[~free].sum() > 0.1
-    assert guess(book, free).estimate.point == pytest.approx(best.z, abs=1e-4)
+    assert guess(book, free).point == pytest.approx(best.z, abs=1e-4)
 
 
 def test_it_declines_what_does_not_fit_in_memory():
@@ -56,7 +61,8 @@ def test_it_declines_what_does_not_fit_in_memory():
 
 
 def test_it_gives_up_when_it_overruns_its_budget():
-    assert guess(LONG_SHORT, allowed=1e-3) is None
+    with pytest.raises(Overrun):
+        guess(LONG_SHORT, allowed=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -70,7 +76,7 @@ def test_elimination_solves_what_a_dense_solver_does(seed):
     must_keep = np.arange(size) < 40
     has_diagonal = (rng.random(size) < 0.9) | (abs(links[:, :40]).sum(axis=1) == 0)
     diagonal = rng.choice([-1, 1], size) * rng.uniform(3, 4, size) * has_diagonal
-    elimination = Elimination(links, must_keep, has_diagonal)
+    elimination = Elimination(links, must_keep, has_diagonal, Tuning())
     assert 40 <= len(elimination.kept) < 100
     block, right = np.zeros((len(elimination.kept),) * 2), rng.normal(size=size)
     block[:40, :40] = np.cov(rng.normal(size=(40, 60)))
@@ -101,17 +107,3 @@ def test_it_skips_a_sample_that_does_not_fit_in_memory():
         thinned.side_effect = lambda risk, stride: risk
         assert guess(book, memory=1e6) is not None
     assert [call.args[1] for call in thinned.call_args_list] == [16]
-
-
-def test_a_start_that_only_seems_close_on_the_working_set_is_not_trusted():
-    book = Book(market(4_000, 80))
-    only_a_guess = switch.Costs(whole=np.inf, band=1.0, guess=1e-3)
-    with (
-        patch.object(switch.Pace, "least_violation", 1e-3),
-        patch.object(switch.FinishSwitch, "_costs", return_value=only_a_guess),
-        patch.object(switch, "guess_within_fence", wraps=guess_within_fence) as spy,
-    ):
-        solve(book.model)
-    problem, _, start, error, *_ = spy.call_args.args
-    risk = book.risk.value(problem.limits[0].positions(start))
-    assert error == pytest.approx(risk / book.risk.limit - 1) and error > 0.1

@@ -8,18 +8,16 @@ import numpy as np
 import oracle
 import pyomo.environ as pyo
 import pytest
-from books import Book, market
+from books import Book, market, only, turns
 from models import attempt, close, long_only
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import books
 from pyomo_cvarcut import CVaRConstraint, solve
-from pyomo_cvarcut._engine.finish.guess.newton import NewtonMatrix
+from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.master.highs import HighsBackend
 from pyomo_cvarcut._risk.ranking import largest
-
-ENGINE = "pyomo_cvarcut._engine."
 
 
 def by_reformulation(m):
@@ -38,18 +36,14 @@ def by_reformulation(m):
     ids=["absolute values", "tiered costs", "periods"],
 )
 def test_the_guess_is_dense_in_the_positions_alone(build):
-    m, sizes, factorise = build(), [], NewtonMatrix.factorise
+    m, sizes, factorise = build(), [], SchurComplement.factorise
 
     def spy(matrix, *weights):
         sizes.append(matrix.dense_size)
         return factorise(matrix, *weights)
 
-    with (
-        patch.object(NewtonMatrix, "factorise", spy),
-        patch(ENGINE + "cost_model.guess", return_value=1e-3),
-        patch(ENGINE + "finish.switch.SHARE_OF_FALLBACK", np.inf),
-    ):
-        result = solve(m, verify=True)
+    with patch.object(SchurComplement, "factorise", spy):
+        result = solve(m, verify=True, _tuning=only("interior point"))
     assert max(sizes) <= len(m.x) + 65
     assert (result.history["phase"] == "finish").sum() <= 3
     assert result.objective == close(by_reformulation(m))
@@ -63,7 +57,7 @@ def test_the_guess_is_dense_in_the_positions_alone(build):
 )
 def test_where_the_reformulation_is_cheap_there_is_no_guess(build):
     m = build()
-    with patch.object(NewtonMatrix, "factorise", side_effect=AssertionError):
+    with patch.object(SchurComplement, "factorise", side_effect=AssertionError):
         result = solve(m)
     assert result.iterations < 15 and result.objective == close(by_reformulation(m))
 
@@ -71,9 +65,9 @@ def test_where_the_reformulation_is_cheap_there_is_no_guess(build):
 def test_many_sparse_limits_get_bands_without_a_guess():
     """One zone that is far off says nothing of the others, and a guess takes 10 s."""
     m = books.treaties(100_000, 1000, 0, zones=40)
-    with patch("pyomo_cvarcut._engine.finish.switch.guess_within_fence") as guess:
+    with turns() as taken:
         assert solve(m).status == "optimal"
-    assert not guess.called
+    assert "wide band" in taken and "interior point" not in taken
 
 
 def test_slack_limits_stay_out_of_the_finish_and_of_most_rounds():
@@ -144,11 +138,7 @@ def test_tee_shows_life_during_a_long_step(capsys):
             time.sleep(0.01)
         return solve_master(backend, *arguments, **keywords)
 
-    with (
-        patch("pyomo_cvarcut._solving.heartbeat.QUIET_SECONDS", 0.02),
-        patch("pyomo_cvarcut._solving.progress.QUIET_SECONDS", 0.02),
-        patch.object(HighsBackend, "solve", until_it_shows),
-    ):
+    with patch.object(HighsBackend, "solve", until_it_shows):
         solve(long_only().model(), tee=True)
     assert "solving the master (" in "".join(printed)
     assert not [t for t in threading.enumerate() if "heartbeat" in t.name]

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._engine.cuts.stabiliser import STEP, Stabiliser
-from pyomo_cvarcut._engine.cuts.working_set import WorkingSet
+from pyomo_cvarcut._engine.separation.stabiliser import Stabiliser
+from pyomo_cvarcut._engine.separation.working_set import WorkingSet
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._scenarios.dense import DenseScenarios
 from pyomo_cvarcut._scenarios.nearby import NearbyScenarios
 
@@ -12,11 +13,11 @@ POINTS = BOOK.even + np.random.default_rng(1).normal(0, 0.01, (6, 150))
 
 
 def absorb(working_set, x):
-    return working_set.absorb(*BOOK.function().scan(x, working_set.appetite))
+    return working_set.absorb(*BOOK.function().scan(x, working_set.intake))
 
 
 def filled(budget=np.inf):
-    working_set = WorkingSet(BOOK.function(), budget)
+    working_set = WorkingSet(BOOK.function(), budget, Tuning())
     return working_set, absorb(working_set, POINTS[0])[0]
 
 
@@ -64,9 +65,9 @@ def test_products_at_nearby_points_equal_plain_ones():
 
 
 def test_the_stabiliser_follows_the_running_average_across_a_change_of_set():
-    whole, stabiliser, average = BOOK.function(), Stabiliser(), POINTS[0]
+    whole, stabiliser, average = BOOK.function(), Stabiliser(0.25), POINTS[0]
     subset = filled()[0].risk
     for x, risk in zip(POINTS, [whole] * 3 + [subset] * 3, strict=True):
-        average = (1 - STEP) * average + STEP * x
+        average = 0.75 * average + 0.25 * x
         evaluation = stabiliser.advance(risk, x, risk.evaluate(x))
         assert evaluation.losses == pytest.approx(risk.evaluate(average).losses)

@@ -8,6 +8,7 @@ from models import close, long_only, long_short
 from scipy import sparse
 
 from pyomo_cvarcut import FactorScenarios, frontier
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import RiskFunction
 
 
@@ -22,14 +23,9 @@ def steady_tail():
     return book
 
 
-@pytest.fixture(autouse=True)
-def on_small_matrices():
-    with (
-        patch("pyomo_cvarcut._analysis.shortlist.CHEAP_PASS", 0),
-        patch("pyomo_cvarcut._engine.cuts.working_set.SMALLEST_WORTHWHILE_CELLS", 0),
-        patch("pyomo_cvarcut._engine.cuts.working_set.SPARE_SCENARIOS", 5),
-    ):
-        yield
+ON_SMALL_MATRICES = Tuning(
+    min_batched_pass_cost=0, min_working_set_cells=0, working_set_extra_scenarios=5
+)
 
 
 def trace(book, store=np.asarray, **keywords):
@@ -42,7 +38,9 @@ def trace(book, store=np.asarray, **keywords):
         return evaluate_all(risk, points)
 
     with patch.object(RiskFunction, "evaluate_all", spy):
-        found = frontier(m, m.risk, progress=False, **keywords)
+        found = frontier(
+            m, m.risk, progress=False, _tuning=ON_SMALL_MATRICES, **keywords
+        )
     for (_, row), x in zip(
         found.table.iterrows(), found.positions.to_numpy(), strict=True
     ):

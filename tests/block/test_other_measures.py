@@ -1,7 +1,6 @@
 """Drawdown, entropic and dominance limits: values, optima, and what they refuse."""
 
 import pickle
-from unittest.mock import patch
 
 import clarabel
 import numpy as np
@@ -31,6 +30,7 @@ from pyomo_cvarcut import (
     read_loss_table,
     solve,
 )
+from pyomo_cvarcut._engine.tuning import Tuning
 
 BOOK = long_only(48, 5)
 PATHS = np.repeat([0, 1, 2], [20, 12, 16])
@@ -160,11 +160,10 @@ def test_what_has_no_reformulation_says_why():
 @every_kind
 def test_cuts_that_keep_only_their_point(name):
     m, best = limited(name)
-    with patch("pyomo_cvarcut._engine.cuts.separator.HEAVY_ROWS", 0):
-        for _ in range(2):
-            result = solve(m, verify=True)
-            assert result.objective == close(best(m.cap.value), 1e-4)
-            assert result.certificate.gap < 1e-5
+    for _ in range(2):
+        result = solve(m, verify=True, _tuning=Tuning(max_stored_cut_rows=0))
+        assert result.objective == close(best(m.cap.value), 1e-4)
+        assert result.certificate.gap < 1e-5
 
 
 # Drawdown

@@ -1,7 +1,6 @@
 """Limits on value-at-risk: what holds, what is claimed, and how good the point is."""
 
 import pickle
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,16 +18,16 @@ from pyomo_cvarcut import (
     read_loss_table,
     solve,
 )
+from pyomo_cvarcut._engine.tuning import Tuning
 
 TAIL = 0.1
-MOST_LET_GO = "pyomo_cvarcut._engine.search.quantiles.search.MOST_LET_GO"
-
-
-@pytest.fixture(params=["with binaries", "by exchanges"])
-def either_way(request):
-    """Small models go to the solver's own search, which would hide the other."""
-    with patch(MOST_LET_GO, np.inf if request.param == "with binaries" else 0):
-        yield
+BY_EXCHANGES = Tuning(max_let_go_for_binaries=0)
+#: Small models go to the solver's own search, which would hide the other.
+either_way = pytest.mark.parametrize(
+    "tuning",
+    [Tuning(max_let_go_for_binaries=np.inf), BY_EXCHANGES],
+    ids=["with binaries", "by exchanges"],
+)
 
 
 def quantile(losses, tail=TAIL, chances=None):
@@ -105,11 +104,11 @@ def test_it_is_the_quantile_that_a_cvar_block_reports(keywords, expected):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.usefixtures("either_way")
-def test_near_the_optimum_and_no_scenario_tips_over(seed):
+@either_way
+def test_near_the_optimum_and_no_scenario_tips_over(tuning, seed):
     book, m = limited(seed)
     before = state(m)
-    result = solve(m, verify=True)
+    result = solve(m, _tuning=tuning, verify=True)
     assert_near(result, big_m(book.gain, -book.profits, book.limit))
     assert (-book.profits @ values(m.x) > book.limit).sum() <= 6
     assert result.certificate.bound >= result.objective and state(m) == before
@@ -126,17 +125,17 @@ def test_no_worse_than_any_tuned_cvar_limit():
     assert solve(m).objective >= tuned.table["objective"][fits].max()
 
 
-@pytest.mark.usefixtures("either_way")
-def test_it_starts_where_the_cvar_limit_is_infeasible():
+@either_way
+def test_it_starts_where_the_cvar_limit_is_infeasible(tuning):
     book, m = limited()
     m.cap = book.limit = -1.02 * big_m(None, -book.profits, None)
     assert book.optimum().status == "infeasible"
-    assert_near(solve(m), big_m(book.gain, -book.profits, book.limit))
+    assert_near(solve(m, _tuning=tuning), big_m(book.gain, -book.profits, book.limit))
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.usefixtures("either_way")
-def test_least_value_at_risk_with_probabilities(seed):
+@either_way
+def test_least_value_at_risk_with_probabilities(tuning, seed):
     chances = np.random.default_rng(seed).dirichlet(np.full(60, 2))
     book, m = limited(seed)
     m.level = pyo.Var()
@@ -149,14 +148,16 @@ def test_least_value_at_risk_with_probabilities(seed):
         limit=m.level,
     )
     m.gain.set_value(-m.level)
-    assert_near(solve(m), big_m(None, -book.profits, None, chances=chances))
+    assert_near(
+        solve(m, _tuning=tuning), big_m(None, -book.profits, None, chances=chances)
+    )
     assert quantile(-book.profits @ values(m.x), chances=chances) <= m.level.value
 
 
 @pytest.mark.parametrize("view", ["aggregate", "occurrence"])
 @pytest.mark.parametrize("integer", [False, True])
-@pytest.mark.usefixtures("either_way")
-def test_on_a_loss_table_with_whole_treaties_too(view, integer):
+@either_way
+def test_on_a_loss_table_with_whole_treaties_too(tuning, view, integer):
     rng = np.random.default_rng(1)
     losses, gain = (
         rng.pareto(2, (100, 8)) * (rng.random((100, 8)) < 0.2),
@@ -181,15 +182,15 @@ def test_on_a_loss_table_with_whole_treaties_too(view, integer):
     owners = np.arange(100) // 2 if view == "occurrence" else None
     losses = losses if view == "occurrence" else losses[::2] + losses[1::2]
     assert_near(
-        solve(m),
+        solve(m, _tuning=tuning),
         big_m(gain, losses, 4, 2, owners=owners, integer=integer, budget=False),
         0.03 if integer else 0.01,
     )
     assert m.risk.risk() <= 4 and worst_breach(m) < 1e-9
 
 
-@pytest.mark.usefixtures("either_way")
-def test_beside_other_blocks_and_its_reformulation():
+@either_way
+def test_beside_other_blocks_and_its_reformulation(tuning):
     book, m = limited()
     m.tail = book.block(m, limit=1.05 * book.least_risk())
     m.wide = VaRConstraint(
@@ -197,7 +198,7 @@ def test_beside_other_blocks_and_its_reformulation():
     )
     plain = pyo.TransformationFactory("cvarcut.reformulate").create_using(m)
     pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(plain))
-    assert_near(solve(m), plain.gain())
+    assert_near(solve(m, _tuning=tuning), plain.gain())
     assert m.tail.cvar() <= m.tail.limit * (1 + 1e-6) and m.wide.risk() <= m.wide.limit
 
 
@@ -234,44 +235,43 @@ def test_the_solver_proves_a_small_model_infeasible():
     assert attempt(m).status == "infeasible"
 
 
-@patch(MOST_LET_GO, 0)
 def test_infeasible_only_with_a_proof():
     book, m = limited()
     m.cap = -1
-    result = attempt(m)
+    result = attempt(m, _tuning=BY_EXCHANGES)
     assert result.status == "infeasible" and "risk is out of reach" in result.message
     m.cap = -big_m(None, -book.profits, None) - 1e-4
     with pytest.raises(SolveError, match="No point was found") as raised:
-        solve(m)
+        solve(m, _tuning=BY_EXCHANGES)
     assert (raised.value.result.status, raised.value.result.variables) == (
         "error",
         "unchanged",
     )
     m.budget.set_value(sum(m.x.values()) == 9)
-    assert "infeasible even without" in attempt(m).message
+    assert "infeasible even without" in attempt(m, _tuning=BY_EXCHANGES).message
 
 
-@pytest.mark.usefixtures("either_way")
-def test_unbounded_where_the_only_losses_may_be_let_go():
+@either_way
+def test_unbounded_where_the_only_losses_may_be_let_go(tuning):
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0], bounds=(0, None))
     m.gain = pyo.Objective(expr=m.x[0], sense=pyo.maximize)
     m.risk = VaRConstraint(
         positions=m.x, losses=np.c_[[0] * 19 + [5]], confidence=0.9, limit=1
     )
-    assert attempt(m).status == "unbounded"
+    assert attempt(m, _tuning=tuning).status == "unbounded"
     m.risk.set_scenarios(losses=np.c_[[0] * 17 + [4, 5, 6]])
-    assert solve(m).objective == close(0.25)
+    assert solve(m, _tuning=tuning).objective == close(0.25)
 
 
-@pytest.mark.usefixtures("either_way")
-def test_a_limit_of_zero_on_losses_that_are_never_negative():
+@either_way
+def test_a_limit_of_zero_on_losses_that_are_never_negative(tuning):
     losses = np.eye(20)[:, :4] + np.eye(20)[:, 4:8] * [1, 1, 0, 0]
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), bounds=(0, 1))
     m.gain = pyo.Objective(expr=dot([1.5, 1, 1, 0.9], m.x), sense=pyo.maximize)
     m.risk = VaRConstraint(positions=m.x, losses=losses, confidence=0.9, limit=0)
-    assert solve(m).objective == close(1.9) and m.risk.risk() == 0
+    assert solve(m, _tuning=tuning).objective == close(1.9) and m.risk.risk() == 0
 
 
 def test_frontier_rises_and_claims_no_error_bound():
@@ -289,12 +289,11 @@ def test_a_limit_on_rounds_keeps_the_best_point_so_far():
     assert m.risk.risk() <= book.limit * (1 + 1e-6)
 
 
-@patch(MOST_LET_GO, 0)
 def test_pyomos_habits():
     _, m = limited()
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m = pickle.loads(pickle.dumps(m.clone()))
-    results = pyo.SolverFactory("cvarcut").solve(m)
+    results = pyo.SolverFactory("cvarcut").solve(m, _tuning=BY_EXCHANGES)
     assert (
         results.solver.termination_condition == pyo.TerminationCondition.locallyOptimal
     )
@@ -366,7 +365,8 @@ def test_a_gain_that_only_lowers_the_quantile_is_unbounded():
 
 @pytest.mark.parametrize("seed", [1, 5])
 @pytest.mark.parametrize("is_least", [True, False], ids=["least", "limit of 0"])
-def test_the_empty_book_is_no_trap(either_way, seed, is_least):
+@either_way
+def test_the_empty_book_is_no_trap(tuning, seed, is_least):
     """Crashes make every book's CVaR positive, but are too few for the quantile."""
     rng = np.random.default_rng(seed)
     losses, gain = rng.normal(-0.7, 1, (40, 4)), rng.uniform(0.2, 1, 4)
@@ -379,7 +379,7 @@ def test_the_empty_book_is_no_trap(either_way, seed, is_least):
     m.goal = pyo.Objective(expr=m.level if is_least else -dot(gain, m.x))
     best = big_m(gain, losses, None if is_least else 0, budget=False)
     assert best > 0.1
-    assert solve(m).objective == close(-best, 0.02)
+    assert solve(m, _tuning=tuning).objective == close(-best, 0.02)
 
 
 @pytest.mark.parametrize("solver", ["scip_direct", "gurobi_direct", "cbc", "glpk"])

@@ -1,13 +1,13 @@
 """What it means for a solve to agree with the oracle."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import HealthCheck, Phase, reject, settings
 from models import worst_breach
-from recipes import forcing
 
 from pyomo_cvarcut import solve
 
@@ -35,16 +35,16 @@ def seeded(examples):
 def assert_agrees(instance, **options):
     recipe, model = instance.recipe, instance.model
     before = [variable.value for variable in model.x.values()]
-    with forcing(recipe.forced):
-        result = solve(
-            model,
-            method=recipe.method,
-            verify=True,
-            max_iterations=5000,
-            time_limit=LONGEST_SECONDS,
-            raise_exception_on_nonoptimal_result=False,
-            **options,
-        )
+    result = solve(
+        model,
+        _tuning=recipe.tuning,
+        method=recipe.method,
+        verify=True,
+        max_iterations=5000,
+        time_limit=LONGEST_SECONDS,
+        raise_exception_on_nonoptimal_result=False,
+        **options,
+    )
     if result.status == "optimal":  # Also where the oracle then gives up.
         _assert_feasible(instance)
     expected = instance.optimum()
@@ -61,15 +61,20 @@ def assert_agrees(instance, **options):
     return result
 
 
-def assert_claims_hold(instance):
+def assert_claims_hold(instance, with_binaries):
     """Under a limit on value-at-risk: a point is feasible, and a proof is right."""
-    with forcing(instance.recipe.forced):
-        result = solve(
-            instance.model,
-            method=instance.recipe.method,
-            verify=True,
-            raise_exception_on_nonoptimal_result=False,
-        )
+    tuning = replace(
+        instance.recipe.tuning,
+        max_let_go_for_binaries=99 * with_binaries,
+        quantile_budget=0.1,
+    )
+    result = solve(
+        instance.model,
+        _tuning=tuning,
+        method=instance.recipe.method,
+        verify=True,
+        raise_exception_on_nonoptimal_result=False,
+    )
     loose, strict = instance.optimum(MARGIN), instance.optimum(-MARGIN)
     if result.variables == "unchanged":
         assert (

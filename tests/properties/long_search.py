@@ -32,7 +32,7 @@ from recipes import (
     listed,
 )
 from test_edits_between_solves import AMOUNTS, EditedModel
-from test_quantile_claims import short_search, with_quantile
+from test_quantile_claims import with_quantile
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
@@ -138,8 +138,8 @@ def check(number):
     if sort == "edits":
         return edit_and_solve(rng)
     if sort == "value-at-risk":
-        with short_search(with_binaries=rng.random() < 0.5):
-            return assert_claims_hold(Instance(with_quantile(small(rng))))
+        with_binaries = rng.random() < 0.5
+        return assert_claims_hold(Instance(with_quantile(small(rng))), with_binaries)
     if sort in ("small", "large"):
         return assert_agrees(Instance(large(rng) if sort == "large" else small(rng)))
     recipe = small(rng)

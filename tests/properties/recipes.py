@@ -1,9 +1,7 @@
 """Random models across all features, each as Pyomo and as the oracle's arrays."""
 
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
-from unittest.mock import patch
 
 import numpy as np
 import oracle
@@ -23,71 +21,57 @@ from pyomo_cvarcut import (
     VaRConstraint,
     read_loss_table,
 )
-from pyomo_cvarcut._engine.finish.switch import Costs
+from pyomo_cvarcut._engine.tuning import Tuning
 
-ENGINE = "pyomo_cvarcut._engine."
 SMALL_SETS = {
-    "cuts.working_set.SMALLEST_WORTHWHILE_CELLS": 0,
-    "cuts.working_set.INCREMENTAL_CELLS": 0,
-    "cuts.working_set.NEARBY_CELLS": 0,
-    "cuts.working_set.SPARE_SCENARIOS": 1,
-    "master.master.IDLE_SOLVES": 1,
-    "master.master.BATCH": 1,
+    "min_working_set_cells": 0,
+    "min_incremental_cut_cells": 0,
+    "min_incremental_product_cells": 0,
+    "working_set_extra_scenarios": 1,
+    "max_idle_solves": 1,
+    "min_dropped_cuts": 1,
 }
-EARLY_FINISH = {
-    "finish.pace.Pace.is_too_slow": lambda self, *costs: (
-        self._least_violations.append(1) or 1
-    ),
-    "finish.plan.MARGIN": 0,
-    "finish.guess.free_columns.SPARE": 0,
-    "finish.band.FEWEST_ADMITTED": 1,
+#: Cuts give way after one round, to bands and systems that are as small as can be.
+AT_ONCE = {
+    "min_turn_cost": 0,
+    "trial_share": 0,
+    "band_margin": 0,
+    "extra_free_columns": 0,
+    "min_admitted_hinges": 1,
+    "min_eliminated_unknowns": 1,
+    "min_tail_per_position": 0,
+    "max_full_hessian_columns": 1,
 }
-NO_TREE = {"search.integers.strategy._search_ourselves": lambda *_: None}
+NO_TREE = {"dives": False, "branches": False, "max_repair_cost": 0}
 
 
-def finishing_by(way):
-    costs = Costs(whole=1.0, band=0.3, guess=np.inf)._replace(**{way: 0.1})
-    return {
-        "finish.switch.FinishSwitch._costs": lambda *_: costs,
-        "finish.guess.elimination.FEWEST_ELIMINATED": 1,
-    }
+def by(*strategies, **more):
+    return Tuning(**AT_ONCE, strategies=strategies, **more)
 
 
-#: Thresholds that make each accelerator run on a model of any size.
+#: Each makes an accelerator run on a model of any size.
 FORCED = {
-    "as shipped": {},
-    "working set": SMALL_SETS,
-    "finish": SMALL_SETS | EARLY_FINISH | finishing_by("guess"),
-    "finish by cones": SMALL_SETS | EARLY_FINISH | finishing_by("cones"),
-    "newton steps": EARLY_FINISH
-    | finishing_by("band")
-    | {"cuts.proximal.NARROW": 1, "cuts.stepper.MARGIN_OF_WHOLE": 1e9},
-    "whole drawdowns": EARLY_FINISH
-    | finishing_by("band")
-    | {"cuts.stepper.MARGIN_OF_WHOLE": 1e-9},
-    "mean of points": {"cuts.stabiliser.AVERAGED": 2, "cuts.stabiliser.NEARLY": 1e9},
-    "finish without a guess": EARLY_FINISH | finishing_by("band"),
-    "solver on cuts": NO_TREE | {"search.integers.strategy.DEAREST_BANDS": 0},
-    "solver on bands": NO_TREE
-    | {"finish.plan.BROAD_MARGIN": 0, "finish.plan.BROAD_TAILS": 0},
-    "short tree": EARLY_FINISH
-    | finishing_by("guess")
-    | {
-        "cuts.integer_loop.CHEAP_BANDS": 0,
-        "narrowing.WORTHWHILE": 1,
-        "search.integers.strategy.PATIENCE": 1,
-        "search.integers.strategy.FIRST_TURN": 1e-3,
-        "search.integers.neighbourhoods.FIRST_SIZE": 1,
-    },
+    "as shipped": Tuning(),
+    "working set": Tuning(**SMALL_SETS),
+    "finish": by("interior point", "proximal steps", **SMALL_SETS),
+    "finish by cones": by("cone steps", "all periods", **SMALL_SETS),
+    "newton steps": by("wide band", "proximal steps"),
+    "all periods": by("reformulation", "all periods"),
+    # Every strategy falls behind in its first round.
+    "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),
+    "finish without a guess": by("wide band", "proximal steps", "all periods"),
+    "solver on cuts": Tuning(**NO_TREE, adds_broad_bands=False),
+    "solver on bands": Tuning(**NO_TREE, broad_band_margin=0, broad_band_tails=0),
+    "repair": Tuning(dives=False),
+    "short tree": by(
+        "interior point",
+        "proximal steps",
+        min_narrowed_cost=0,
+        max_narrowed_share=1,
+        tree_budget_in_solves=1,
+        min_tree_slice=1e-3,
+    ),
 }
-
-
-@contextmanager
-def forcing(name):
-    with ExitStack() as stack:
-        for target, value in FORCED[name].items():
-            stack.enter_context(patch(ENGINE + target, value))
-        yield
 
 
 @dataclass(frozen=True)
@@ -137,6 +121,10 @@ class Recipe:
     references: bool = False
     #: A rule of the user's own: "turnover", with costs, or the quadratic "tracking".
     rule: str = "none"
+
+    @property
+    def tuning(self):
+        return FORCED[self.forced]
 
     def fitted(self):
         """With the variables of its switch. The default solver takes no MIQCP."""

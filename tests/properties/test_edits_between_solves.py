@@ -10,7 +10,7 @@ from agreement import assert_agrees, seeded
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
-from recipes import Instance, block_recipes, forcing, recipes
+from recipes import Instance, block_recipes, recipes
 
 from pyomo_cvarcut import InputError, frontier, solve
 
@@ -108,19 +108,20 @@ class EditedModel(RuleBasedStateMachine):
 
     @rule(rounds=st.integers(0, 2), tolerance=st.sampled_from([1e-6, 1e-2]))
     def solve_roughly(self, rounds, tolerance):
-        with forcing(self.instance.recipe.forced):
-            solve(
-                self.instance.model,
-                max_iterations=rounds or 200,
-                tolerance=tolerance,
-                raise_exception_on_nonoptimal_result=False,
-            )
+        solve(
+            self.instance.model,
+            _tuning=self.instance.recipe.tuning,
+            max_iterations=rounds or 200,
+            tolerance=tolerance,
+            raise_exception_on_nonoptimal_result=False,
+        )
 
     @rule()
     def trace_a_frontier(self):
         m = self.instance.model
-        with forcing(self.instance.recipe.forced), suppress(InputError):
-            frontier(m, m.risk0, points=3, progress=False, max_iterations=200)
+        options = {"max_iterations": 200, "_tuning": self.instance.recipe.tuning}
+        with suppress(InputError):
+            frontier(m, m.risk0, points=3, progress=False, **options)
 
     @rule()
     def clear_the_cuts(self):

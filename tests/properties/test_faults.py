@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from recipes import BlockRecipe, Instance, Recipe, forcing
+from recipes import BlockRecipe, Instance, Recipe
 
 from pyomo_cvarcut import solve
 
@@ -32,10 +32,10 @@ PHASES = [
     "_engine.master.highs.HighsBackend.solve",
     "_engine.master.highs.HighsBackend.add_rows",
     "_risk.function.RiskFunction.scan",
-    "_engine.cuts.working_set.WorkingSet.absorb",
-    "_engine.finish.guess.guesser.solve_on_bands",
+    "_engine.separation.working_set.WorkingSet.absorb",
+    "_engine.interior.stages.solve_relaxation",
     "_engine.master.hinge_rows.HingeRows.complete",
-    "_engine.search.driver.prove",
+    "_engine.driver.prove",
     "_component.state.BlockState.add_cut",
     "_solving.writeback.assign",
 ]
@@ -72,13 +72,13 @@ def run_with_fault(recipe, **options):
     for variable in model.x.values():
         variable.set_value(1)
     try:
-        with forcing(recipe.forced):
-            end = solve(
-                model,
-                verify=True,
-                raise_exception_on_nonoptimal_result=False,
-                **options,
-            )
+        end = solve(
+            model,
+            _tuning=recipe.tuning,
+            verify=True,
+            raise_exception_on_nonoptimal_result=False,
+            **options,
+        )
     except (KeyboardInterrupt, MemoryError, ZeroDivisionError) as error:
         end = error
     assert structure(model) == before

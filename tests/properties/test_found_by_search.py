@@ -27,7 +27,7 @@ FOUND = {
         Recipe(seed=16734, variables=kinds("2*positive"),
             blocks=(BlockRecipe(source="expressions", data="rare",
             probabilities="zeros", limit="zero", as_profits=True, scenarios=2,
-            kind="dominance"),), unit=1e12, forced="mean of points", big_m=1e12,
+            kind="dominance"),), unit=1e12, big_m=1e12,
             references=True),
         2.866287,
     ),

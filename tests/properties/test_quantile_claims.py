@@ -1,15 +1,11 @@
 """Whatever stands beside a limit on value-at-risk, a solve claims only what is so."""
 
-from contextlib import contextmanager
 from dataclasses import replace
-from unittest.mock import patch
 
 from agreement import assert_claims_hold, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 from recipes import Instance, recipes
-
-SEARCH = "pyomo_cvarcut._engine.search.quantiles.search."
 
 
 def with_quantile(recipe):
@@ -26,17 +22,7 @@ def with_quantile(recipe):
     )
 
 
-@contextmanager
-def short_search(with_binaries):
-    with (
-        patch(SEARCH + "MOST_LET_GO", 99 * with_binaries),
-        patch(SEARCH + "BUDGET", 0.1),
-    ):
-        yield
-
-
 @seeded(60)
 @given(recipes, st.booleans())
 def test_points_are_feasible_and_proofs_are_right(recipe, with_binaries):
-    with short_search(with_binaries):
-        assert_claims_hold(Instance(with_quantile(recipe)))
+    assert_claims_hold(Instance(with_quantile(recipe)), with_binaries)

@@ -18,10 +18,10 @@ from models import (
 )
 
 from pyomo_cvarcut import CVaRConstraint, InputError, frontier, solve
+from pyomo_cvarcut._engine.tuning import Tuning
 
 SMALL = long_only(100, 8)
 SMALL.limit *= 1.3
-ENGINE = "pyomo_cvarcut._engine."
 
 
 def treaties(years=2000, count=60, seed=0):
@@ -65,11 +65,10 @@ def test_a_dive_gives_a_good_book_of_treaties():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_unit_steps_repair_a_rounded_point_where_the_dive_finds_none(seed, monkeypatch):
-    monkeypatch.setattr(ENGINE + "search.integers.dive.Dive.run", lambda *_: None)
+def test_a_rounded_point_is_repaired_where_the_dive_finds_none(seed):
     m, share_used = treaties(seed=seed)
     m.count = pyo.Constraint(expr=sum(m.x.values()) == 25)
-    result = attempt(m, callback=until_a_point)
+    result = attempt(m, callback=until_a_point, _tuning=Tuning(dives=False))
     assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.25
     assert values(m.x).sum() == 25 and share_used() <= 1 + 1e-6
 
@@ -84,12 +83,12 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
     assert result.objective == close(-risk)
 
 
-def test_neighbourhoods_improve_on_the_dive():
+def test_the_tree_improves_on_the_dive():
     history = attempt(treaties()[0], max_iterations=100).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing
-    assert "improve" in set(known.drop_duplicates("best")["phase"])
+    assert "branch" in set(known.drop_duplicates("best")["phase"])
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -108,18 +107,18 @@ def test_infeasible_values_are_not():
     assert share_used() <= 1 + 1e-6
 
 
-@pytest.mark.parametrize("patience", [0, 1e9])
+@pytest.mark.parametrize("budget", [0, 1e9])
 @pytest.mark.parametrize("seed", range(3))
-def test_either_search_proves_the_optimum(seed, patience, monkeypatch):
-    monkeypatch.setattr(ENGINE + "search.integers.strategy.PATIENCE", patience)
-    monkeypatch.setattr(ENGINE + "finish.plan.BROAD_TAILS", 0)
-    monkeypatch.setattr(ENGINE + "finish.plan.BROAD_MARGIN", 0)
+def test_either_search_proves_the_optimum(seed, budget):
+    tuning = Tuning(
+        tree_budget_in_solves=budget, broad_band_tails=0, broad_band_margin=0
+    )
     book = long_only(150, 22, seed)
     m = book.model(limit=0.2)
     m.budget.deactivate()
     m.x.domain = pyo.Binary
     best = oracle.maximise(book.gain, [book.risk(limit=0.2)], 0, 1, integer=True)
-    assert solve(m, rel_gap=0).objective == close(best.objective, 2e-4)
+    assert solve(m, rel_gap=0, _tuning=tuning).objective == close(best.objective, 2e-4)
 
 
 @pytest.mark.parametrize(

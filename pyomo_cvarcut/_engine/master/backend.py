@@ -4,12 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
-from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import SolverFailure, Status
@@ -27,13 +26,6 @@ def calling_solver() -> Iterator[None]:
             yield
         except Exception as error:  # Each solver and interface has its own.
             raise SolverFailure(error) from error
-
-
-class Prices(NamedTuple):
-    """The reduced costs of a program's columns, and the duals of its rows."""
-
-    costs: Vector
-    rows: Vector
 
 
 @dataclass(eq=False)
@@ -58,8 +50,6 @@ class MasterSolution:
     #: Other feasible points that an integer solve came across, best first.
     others: list[Vector] = field(default_factory=list)
     was_ended_by_watch: bool = False
-    #: Where the values have been replaced, the solver's own for the program's columns.
-    point_of_duals: Vector | None = None
 
 
 class Backend(ABC):
@@ -74,10 +64,12 @@ class Backend(ABC):
     #: See ``indicator_rows``.
     too_big_m = TOO_BIG
 
-    @staticmethod
-    def cost_from_cold(size: cost_model.Size) -> float:
+    def __init__(self, costs: CostModel) -> None:
+        self._costs = costs
+
+    def cost_from_cold(self, size: Size) -> float:
         """What a solve of a program of this size would cost."""
-        return cost_model.simplex(size)
+        return self._costs.simplex(size)
 
     @abstractmethod
     def load(self, program: Program) -> None:
@@ -109,27 +101,22 @@ class Backend(ABC):
 
     @abstractmethod
     def solve(
-        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+        self,
+        seconds: float | None,
+        *,
+        cutoff: float = np.inf,
+        any_point: bool = False,
+        work: float = np.inf,
     ) -> MasterSolution:
         """Optimise within the time. With ``any_point``, ignore the objective.
 
         A linear program with no point below ``cutoff`` may be reported as infeasible.
+        A solver that counts its iterations raises ``Overrun`` beyond ``work``.
         """
 
     def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
         """An integer solve. A solver that cannot report on the way does not."""
         return self.solve(seconds)
-
-    def update(self, program: Program, rows: Indices, upper: Vector) -> None:
-        """Take the numbers of a linear program whose matrix has the same pattern.
-
-        Some added ``rows`` get new bounds too. For a solver that :attr:`is_warm`.
-        """
-        raise NotImplementedError
-
-    def solve_within(self, seconds: float | None, work: float) -> MasterSolution | None:
-        """The optimum, unless it takes more work. For a solver that :attr:`is_warm`."""
-        raise NotImplementedError
 
     def suggest(self, values: Vector) -> None:  # noqa: B027
         """Offer a point near the optimum, with NaN for unknown values."""

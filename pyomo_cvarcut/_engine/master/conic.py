@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
-from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._engine.master.conic_form import ConicForm
 from pyomo_cvarcut._engine.problem import Program
@@ -58,6 +58,11 @@ LAST_STATUSES = STATUSES | {
 }
 
 
+def at_accuracy(accuracy: float) -> dict[str, Any]:
+    """As Clarabel's settings."""
+    return dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy)
+
+
 def is_setting(name: str) -> bool:
     return hasattr(clarabel.DefaultSettings(), name)
 
@@ -75,7 +80,8 @@ def settings_for(nonzeros: int, options: dict[str, Any]) -> Any:
 class ConicBackend(Backend):
     noise = 1e-10
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, options: dict[str, Any], costs: CostModel) -> None:
+        super().__init__(costs)
         self._options = options
         for name, value in options.items():
             try:
@@ -86,9 +92,8 @@ class ConicBackend(Backend):
                     f"Clarabel does not accept the option {name}={show(value)}."
                 ) from error
 
-    @staticmethod
-    def cost_from_cold(size: cost_model.Size) -> float:
-        return cost_model.conic(size)
+    def cost_from_cold(self, size: Size) -> float:
+        return self._costs.conic(size)
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix
@@ -127,23 +132,28 @@ class ConicBackend(Backend):
         raise NotImplementedError("Clarabel takes no integers.")
 
     def solve(
-        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+        self,
+        seconds: float | None,
+        *,
+        cutoff: float = np.inf,
+        any_point: bool = False,
+        work: float = np.inf,
     ) -> MasterSolution:
         program, width = self._program, len(self._lower)
         form = ConicForm(self._as_program(any_point), self._radii)
         found = self._run(seconds, *form.arguments())
         status = LAST_STATUSES.get(str(found.status), Status.error)
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
-        size = cost_model.Size(len(self._row_upper), width, self._matrix.nnz, 0, 0)
-        solution.cost = cost_model.conic(size)
+        size = Size(len(self._row_upper), width, self._matrix.nnz)
+        solution.cost = self.cost_from_cold(size)
         if status is not Status.optimal:
             return solution
         values = solution.values = np.clip(found.x, self._lower, self._upper)
         solution.activities = self._matrix @ values
         solution.objective = program.objective(values[: program.width])
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
-        prices, solution.roots, _ = form.duals(found, values)
-        solution.duals, self._radii = prices.rows, form.radii_at(values)
+        solution.duals, solution.roots, _ = form.duals(found, values)
+        self._radii = form.radii_at(values)
         return solution
 
     def _as_program(self, any_point: bool) -> Program:

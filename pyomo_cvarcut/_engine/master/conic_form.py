@@ -9,8 +9,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, row_of_each_entry, sum_by
-from pyomo_cvarcut._engine.master.backend import Prices
+from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine.problem import Program
 
 #: The row, the column and the value of each entry of a matrix.
@@ -26,7 +25,8 @@ class Cone(NamedTuple):
 
 
 class ConicDuals(NamedTuple):
-    prices: Prices
+    #: d objective / d right-hand side.
+    rows: Vector
     #: Where the tangents of the program's squares go with those.
     roots: Vector
     #: For each added cone, the rate at which the objective falls as its head rises.
@@ -81,8 +81,10 @@ class ConicForm:
         self._add_squares()
         self._hessian = _no_hessian(width)
         if program.hessian is not None:
-            self._hessian = sparse.csc_matrix(sparse.triu(program.hessian))
-            self._hessian.resize((width, width))
+            half = sparse.triu(program.hessian, format="coo")
+            self._hessian = _by_column(
+                [(half.row, half.col, half.data)], (width, width)
+            )
 
     def arguments(self, added: Sequence[Cone] = ()) -> tuple[Any, ...]:
         """Those of ``clarabel.DefaultSolver``, but for its settings."""
@@ -121,9 +123,8 @@ class ConicForm:
             roots = -multipliers[self._tails] / rates[self._cone_of]
             roots = np.where(abs(roots - own) <= 1e3 * (abs(own) + 1), roots, own)
         sizes = [self._height, *(len(cone.constants) for cone in added)]
-        height = len(self._program.row_upper)
         return ConicDuals(
-            Prices(duals[height:], duals[:height]),
+            duals[: len(self._program.row_upper)],
             roots,
             multipliers[list(itertools.accumulate(sizes))[:-1]],
         )
@@ -169,11 +170,11 @@ class ConicForm:
 
 
 @lru_cache(maxsize=1)
-def _no_hessian(width: int) -> Matrix:
-    return sparse.csc_matrix((width, width))
+def _no_hessian(width: int) -> sparse.csc_array:
+    return sparse.csc_array((width, width))
 
 
-def _by_column(entries: list[Entries], shape: tuple[int, int]) -> Matrix:
+def _by_column(entries: list[Entries], shape: tuple[int, int]) -> sparse.csc_array:
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     order = np.argsort(columns.astype(np.intp) * shape[0] + rows, kind="stable")
     pointers = np.searchsorted(columns[order], np.arange(shape[1] + 1))

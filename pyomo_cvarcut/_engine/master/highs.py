@@ -10,12 +10,11 @@ import numpy as np
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
-    Matrix,
+    Sparse,
     SparseRows,
     Vector,
-    row_of_each_entry,
 )
-from pyomo_cvarcut._engine import cost_model
+from pyomo_cvarcut._engine.cost_model import CostModel, Overrun, Size
 from pyomo_cvarcut._engine.master.backend import (
     Backend,
     MasterSolution,
@@ -96,7 +95,10 @@ class HighsBackend(Backend):
     is_warm = True
     ray_tolerance = 1e-6
 
-    def __init__(self, highs: highspy.Highs, options: dict[str, Any]) -> None:
+    def __init__(
+        self, highs: highspy.Highs, options: dict[str, Any], costs: CostModel
+    ) -> None:
+        super().__init__(costs)
         self._highs = highs
         to_file = (
             {"output_flag": True, "log_to_console": False}
@@ -131,27 +133,6 @@ class HighsBackend(Backend):
         if self._absolute_gap is not None:
             gap = self._absolute_gap / program.objective_unit
             highs.setOptionValue("mip_abs_gap", gap)
-
-    def update(self, program: Program, rows: Indices, upper: Vector) -> None:
-        highs, matrix = self._highs, program.matrix
-        changed = np.flatnonzero(matrix.data != self._program.matrix.data)
-        entries = row_of_each_entry(matrix), matrix.indices, matrix.data
-        for entry in zip(*(part[changed].tolist() for part in entries), strict=True):
-            _check(highs.changeCoeff(*entry))
-        low, high = self._row_lower.copy(), self._row_upper.copy()
-        own = slice(len(program.row_upper))
-        low[own], high[own], high[rows] = program.row_lower, program.row_upper, upper
-        for row in np.flatnonzero((low != self._row_lower) | (high != self._row_upper)):
-            _check(highs.changeRowBounds(row, low[row], high[row]))
-        self._program, self._row_lower, self._row_upper = program, low, high
-        highs.changeObjectiveOffset(program.constant)
-        self._set_cost(program.cost)
-        self.set_bounds(program.lower, program.upper)
-
-    def solve_within(self, seconds: float | None, work: float) -> MasterSolution | None:
-        steps = min(work / self._step_cost(), self._option("simplex_iteration_limit"))
-        status = self._run(seconds, {"simplex_iteration_limit": int(steps)})
-        return self._solution(status) if status == Model.kOptimal else None
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         self._add_rows(matrix, np.full(len(upper), -np.inf), upper)
@@ -212,11 +193,19 @@ class HighsBackend(Backend):
         )
 
     def solve(
-        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+        self,
+        seconds: float | None,
+        *,
+        cutoff: float = np.inf,
+        any_point: bool = False,
+        work: float = np.inf,
     ) -> MasterSolution:
         if any_point:
             self._set_cost(0 * self._program.cost)
-        start, status = time.monotonic(), self._run(seconds, {}, cutoff)
+        start, budget = time.monotonic(), self._iteration_budget(work)
+        status = self._run(seconds, budget, cutoff)
+        if budget and status == Model.kIterationLimit:
+            raise Overrun
         for options in RETRIES:
             if self._is_answer(status):
                 break
@@ -246,11 +235,20 @@ class HighsBackend(Backend):
     def _option(self, name: str) -> Any:
         return self._highs.getOptionValue(name)[1]
 
-    def _step_cost(self) -> float:
-        sizes = len(self._row_upper), len(self._upper), self._highs.getNumNz()
-        return cost_model.simplex_step(cost_model.Size(*sizes, 0, 0))
+    def _pivot_cost(self) -> float:
+        size = Size(len(self._row_upper), len(self._upper), self._highs.getNumNz())
+        return self._costs.pivot(size)
 
-    def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+    def _iteration_budget(self, work: float) -> dict[str, int]:
+        """As an option, unless the user's own limit comes first."""
+        if work == np.inf or self._is_integer:
+            return {}
+        name, pivots = "simplex_iteration_limit", max(0, int(work / self._pivot_cost()))
+        return {name: pivots} if pivots < self._option(name) else {}
+
+    def _add_rows(
+        self, matrix: Sparse | SparseRows, lower: Vector, upper: Vector
+    ) -> None:
         entries = len(matrix.data), matrix.indptr, matrix.indices, matrix.data
         _check(self._highs.addRows(len(upper), lower, upper, *entries))
         self._row_lower = np.append(self._row_lower, lower)
@@ -311,7 +309,7 @@ class HighsBackend(Backend):
         message = f"HiGHS ended with: {highs.modelStatusToString(status)}."
         solution = MasterSolution(STATUSES.get(status, Status.error), message)
         info = highs.getInfo()
-        solution.cost = (info.simplex_iteration_count + 10) * self._step_cost()
+        solution.cost = (info.simplex_iteration_count + 10) * self._pivot_cost()
         if self._is_integer and solution.status is not Status.error:
             solution.bound = info.mip_dual_bound
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible

@@ -1,116 +1,53 @@
-"""One limit in the master as a linear base plus hinges. See ``finish/band.py``."""
+"""One limit's band as rows and columns of the master.
 
-from typing import NamedTuple, TypeAlias
+With a column u for each hinge and v for each threshold, the rows are
+``base(x, v) + q @ u <= room`` and, for each piece, ``piece(x, v) <= u[owner]``.
+"""
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, SparseRows, Vector, ranges, sum_by
+from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, ranges
 from pyomo_cvarcut._engine.master.backend import MasterSolution
+from pyomo_cvarcut._engine.master.band import INEXACT, Band, Hinges, largest
+from pyomo_cvarcut._engine.master.duals import Multipliers
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
-from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
-
-#: Cuts, each with the rate at which the objective would fall if it were loosened.
-#: A cut is None where the duals were too inexact to make a valid one, and its rate is
-#: NaN where they were plainly wrong.
-Multipliers: TypeAlias = list[tuple[float, Cut | None]]
-#: The weights of a cut may be off by this much for a solver's tolerance alone.
-INEXACT = 1e-3
-
-
-class Base(NamedTuple):
-    """The linear part of a risk: its terms in x, and those in the thresholds."""
-
-    cut: Cut
-    on_thresholds: Vector
-
-
-class Differences(NamedTuple):
-    """For each piece, a row to add and one to subtract. The place -1 means none."""
-
-    added: Indices
-    subtracted: Indices
-
-    def of(self, rows: Matrix) -> Matrix:
-        """The pieces, from the rows of a matrix or the numbers of a vector."""
-        if sparse.issparse(rows):
-            padded = sparse.vstack([rows, sparse.csr_array((1, rows.shape[1]))], "csr")
-            return padded[self.added] - padded[self.subtracted]
-        if not len(rows):
-            return np.zeros((len(self.added), *rows.shape[1:]))
-        pieces, has_second = rows[self.added], self.subtracted >= 0
-        pieces[self.added < 0] = 0.0
-        pieces[has_second] -= rows[self.subtracted[has_second]]
-        return pieces
-
-    def on_rows(self, weights: Vector, count: int) -> Vector:
-        """What weights on the pieces come to, on each of so many rows."""
-        added, subtracted = (sum_by(each + 1, weights, count + 1) for each in self)
-        return (added - subtracted)[1:]
-
-
-class Hinges(NamedTuple):
-    """Hinge h is the largest of 0 and of the pieces that have h as their ``owner``.
-
-    A piece is ``matrix @ x + constants - slopes * v[levels]``.
-    """
-
-    matrix: Matrix
-    constants: Vector
-    slopes: Vector
-    levels: Indices
-    owners: Indices
-    #: The weight of each hinge in the risk.
-    weights: Vector
-    #: Each piece in terms of the scenario matrix's ``rows``.
-    pieces: Differences
-    rows: Indices
 
 
 class HingeRows:
-    """Thresholds and hinges become master columns, in the unit of the limit's row."""
+    """Thresholds and hinges are in the unit of the limit's row."""
 
     def __init__(
-        self, rows: NumberedRows, limit: Limit, base: Base, scale: float
+        self, rows: NumberedRows, limit: Limit, band: Band, scale: float
     ) -> None:
-        self._rows, self._limit, self._base = rows, limit, base.cut
-        excess = limit.excess(base.cut)
-        size = abs(excess.coefficients).max(initial=limit.loss_size(base.cut))
+        self._rows, self._limit, self._band = rows, limit, band
+        cut, on_thresholds = band.base
+        excess = limit.excess(cut)
+        size = abs(excess.coefficients).max(initial=limit.loss_size(cut))
         self._unit = unit = limit.row_unit(size, excess.constant, scale)
         (self._sum,) = rows.add(
             SparseRows.of(excess.coefficients[None] / unit),
             np.array([-excess.constant / unit]),
         )
-        self._on_thresholds = base.on_thresholds
-        free = np.full(len(base.on_thresholds), -np.inf)
-        self._thresholds = rows.add_columns(free, self._sum, base.on_thresholds)
+        free = np.full(len(on_thresholds), -np.inf)
+        self._thresholds = rows.add_columns(free, self._sum, on_thresholds)
         self._batches: list[tuple[Hinges, Indices, Indices]] = []
+        self._add(band.hinged)
 
-    def add(self, hinges: Hinges) -> None:
-        limit, unit = self._limit, self._unit
-        columns = self._rows.add_columns(
-            np.zeros(len(hinges.weights)), self._sum, hinges.weights
-        )
-        on_z = SparseRows.of(limit.on_columns(hinges.matrix, 1 / unit))
-        matrix = _with_last_entries(
-            on_z._replace(indices=limit.columns[on_z.indices]),
-            np.column_stack([self._thresholds[hinges.levels], columns[hinges.owners]]),
-            -np.column_stack([hinges.slopes, np.ones(len(hinges.owners))]),
-        )
-        upper = -(hinges.matrix @ limit.base + hinges.constants) / unit
-        rows = self._rows.add(matrix, upper)
-        self._batches.append((hinges._replace(matrix=None), rows, columns))
-
-    def take_over(self, limit: Limit) -> tuple[int, float]:
-        """Stand for the limit at another level. Gives the row and its new bound."""
-        self._limit = limit
-        return self._sum, -limit.excess_at_zero(self._base) / self._unit
-
-    def thresholds(self, solution: MasterSolution) -> Vector:
-        """In the user's units."""
+    def widen(
+        self, solution: MasterSolution, evaluation: Evaluation, at_least: int
+    ) -> bool:
+        """Add hinges for the worst of the misplaced scenarios. False if none is."""
         assert solution.values is not None
-        return self._unit * solution.values[self._thresholds]
+        band, thresholds = self._band, self._unit * solution.values[self._thresholds]
+        most = max(at_least, len(self._limit.columns), band.size // 4)
+        chosen = largest(band.misplaced(evaluation, thresholds), most)
+        if not chosen.any():
+            return False
+        band.hinged |= chosen
+        self._add(chosen)
+        return True
 
     def complete(
         self, values: Vector, evaluation: Evaluation, thresholds: Vector
@@ -130,44 +67,27 @@ class HingeRows:
         (price,) = duals[places(np.array([self._sum]))]
         if price <= 0:
             return []
-        rows, weights = [self._base.rows], [self._base.weights]
-        shared = [
-            (h, np.clip(duals[places(hinge_rows)] / price, 0, h.weights[h.owners]))
-            for h, hinge_rows, _ in self._batches
-        ]
-        for hinges, shares in _evened(shared, self._on_thresholds):
-            rows.append(hinges.rows)
-            weights.append(hinges.pieces.on_rows(shares, len(hinges.rows)))
-        used, places_in_used = np.unique(np.concatenate(rows), return_inverse=True)
-        total = sum_by(places_in_used, np.concatenate(weights))
-        risk = self._limit.risk
-        if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
-            # Where cuts carry the limit's dual, what is left here is mostly noise.
-            is_wrong = error > INEXACT and error * price > 1e-6
-            return [(np.nan if is_wrong else price / self._unit, None)]
-        return [(price / self._unit, risk.combine(used[total > 0], total[total > 0]))]
+        cut, error = self._band.cut_from_duals(
+            [(hinges, duals[places(rows)] / price) for hinges, rows, _ in self._batches]
+        )
+        # Where cuts carry the limit's dual, what is left here is mostly noise.
+        is_wrong = error > INEXACT and error * price > 1e-6
+        return [(np.nan if is_wrong else price / self._unit, cut)]
 
-
-def _evened(
-    shared: list[tuple[Hinges, Vector]], wanted: Vector
-) -> list[tuple[Hinges, Vector]]:
-    """Shrink the shares on one side of each threshold until they add up as they must.
-
-    A cut is valid only if they do, and an interior point's duals do so only nearly.
-    """
-    count = len(wanted)
-    up, down = np.zeros((2, count))
-    for hinges, shares in shared:
-        up += sum_by(hinges.levels, shares * (hinges.slopes > 0), count)
-        down += sum_by(hinges.levels, shares * (hinges.slopes < 0), count)
-    surplus = up - down - wanted
-    side = np.where(surplus > 0, up, down)
-    can_shrink = abs(surplus) < np.minimum(side, INEXACT)
-    parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
-    return [
-        (h, shares * (1 - np.maximum(0.0, h.slopes * parts[h.levels])))
-        for h, shares in shared
-    ]
+    def _add(self, chosen: Mask) -> None:
+        limit, unit, hinges = self._limit, self._unit, self._band.hinges(chosen)
+        matrix, constants = hinges.fetch(limit.risk)
+        columns = self._rows.add_columns(
+            np.zeros(len(hinges.weights)), self._sum, hinges.weights
+        )
+        on_z = SparseRows.of(limit.on_columns(matrix, 1 / unit))
+        pieces = _with_last_entries(
+            on_z._replace(indices=limit.columns[on_z.indices]),
+            np.column_stack([self._thresholds[hinges.levels], columns[hinges.owners]]),
+            -np.column_stack([hinges.slopes, np.ones(len(hinges.owners))]),
+        )
+        rows = self._rows.add(pieces, -(matrix @ limit.base + constants) / unit)
+        self._batches.append((hinges, rows, columns))
 
 
 def _with_last_entries(

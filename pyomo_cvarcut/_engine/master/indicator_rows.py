@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry
 from pyomo_cvarcut._engine.problem import Program
 
 #: In typical terms of its row, the M from which even good solvers go wrong.
@@ -16,7 +16,7 @@ TOO_BIG = 5e7
 
 
 def indicator_entries(
-    matrix: Matrix, most: Vector, integer: Mask, has_one_side: Mask
+    matrix: Sparse, most: Vector, integer: Mask, has_one_side: Mask
 ) -> Mask:
     """The entries of a CSR matrix that are alone in exceeding their row's ``most``."""
     if not integer.any():

@@ -1,26 +1,31 @@
-"""The master problem: the user's program, and the rows that stand in for the limits."""
+"""The master problem: the user's program, and the rows that stand in for the limits.
 
-from collections.abc import Container, Sequence
-from dataclasses import dataclass
+Those are cuts and bands. Each holds at every feasible point, so the master is always a
+relaxation.
+"""
+
+from collections.abc import Container, KeysView, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
-from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Prices, Watch
-from pyomo_cvarcut._engine.master.hinge_rows import Base, HingeRows, Hinges, Multipliers
+from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
+from pyomo_cvarcut._engine.master.band import Band
+from pyomo_cvarcut._engine.master.box import Box
+from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
+from pyomo_cvarcut._engine.master.hinge_rows import HingeRows
 from pyomo_cvarcut._engine.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
-from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.status import Clock, Status, Stop
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: A row with more room than this, in its own unit, is slack.
 SLACK = 1e-7
-#: Cuts are dropped once they have been slack for this many solves, a batch at a time.
-IDLE_SOLVES = 15
-BATCH = 4
 
 
 @dataclass(eq=False)
@@ -33,86 +38,58 @@ class _HeldCut:
     unit: float
     upper: float
     row: int
+    #: In how many solves in a row it has been slack.
     idle: int = 0
     pinned: bool = False
 
 
 class Master:
-    """The only one to change its backend. Only `cuts` changes a master."""
+    """The only one to change the rows, columns and bounds of its backend."""
 
-    def __init__(self, program: Program, backend: Backend, clock: Clock) -> None:
-        self.program, self._backend, self._clock = program, backend, clock
+    def __init__(
+        self, problem: Problem, backend: Backend, tuning: Tuning, clock: Clock
+    ) -> None:
+        self._problem, self.backend = problem, backend
+        self._tuning, self._clock = tuning, clock
+        program = problem.program
+        self.box = Box(program.lower, program.upper)
         self.lower, self.upper = program.lower, program.upper
         self.is_integer = False
+        #: Cuts that a strategy relies on, and that stay however idle they are.
+        self.spared: Container[Cut] = ()
         self._indicators = IndicatorRows(program, backend.too_big_m)
-        self._hinge_rows: dict[Limit, HingeRows]
         self._load()
 
     @property
-    def width(self) -> int:
-        return self._rows.width
+    def program(self) -> Program:
+        """Within the bounds that hold now, but without the temporary box."""
+        program, box = self._problem.program, self.box
+        if box.lower is program.lower and box.upper is program.upper:
+            return program
+        return replace(program, lower=box.lower, upper=box.upper)
 
     @property
     def cut_count(self) -> int:
         return len(self._cuts)
 
-    def restart(self, without: Sequence[Limit] = ()) -> None:
-        """Drop all that was added, but for other limits' binding or pinned cuts."""
-        kept = [held for held in self._cuts if held.pinned or not held.idle]
-        kept = [held for held in kept if held.limit not in without]
-        self._load()
-        if self.lower is not self.program.lower or self.upper is not self.program.upper:
-            self.set_bounds(self.lower, self.upper)
-        for held in kept:
-            self.add_cut(held.limit, held.cut, held.scale)
-            self._cuts[-1].pinned = held.pinned
+    @property
+    def banded(self) -> KeysView[Limit]:
+        """The limits that have a band."""
+        return self._bands.keys()
 
-    def take_over(
-        self, program: Program, successors: dict[Limit, Limit], clock: Clock
-    ) -> None:
-        """Stand for a program and limits that differ only as ``KeptMaster`` allows."""
-        self.program, self._clock = program, clock
-        self.lower, self.upper = program.lower, program.upper
-        self._indicators.program = program  # Without integers, it has no such rows.
-        self._objective_at_pruning = -np.inf
-        sides = []
-        for held in self._cuts:
-            limit = held.limit = successors[held.limit]
-            held.upper = -limit.excess_at_zero(held.cut) / held.unit
-            sides.append((held.row, held.upper))
-        for limit, rows in self._hinge_rows.items():
-            sides.append(rows.take_over(successors[limit]))
-        self._hinge_rows = {successors[e]: rows for e, rows in self._hinge_rows.items()}
-        numbers, upper = np.reshape(sides, (-1, 2)).T
-        self._backend.update(program, self._rows.places(numbers), upper)
+    # Changes.
 
-    def solve_within(self, work: float) -> MasterSolution | None:
-        """The optimum, if the solver reaches one for so much by the cost model."""
-        seconds = self._clock.remaining("solving the master")
-        if solution := self._backend.solve_within(seconds, work):
-            self._note_idle_cuts(solution)
-        return solution
-
-    def drop_cuts(self, idle_from: int) -> None:
-        """Those that were slack in so many solves, or more."""
-        self._drop([held for held in self._cuts if held.idle >= idle_from])
-
-    def set_bounds(self, lower: Vector, upper: Vector) -> None:
-        self.lower, self.upper = lower, upper
-        self._backend.set_bounds(lower, upper)
+    def set_box(self, box: Box) -> None:
+        self.box, (self.lower, self.upper) = box, box.bounds
+        self.backend.set_bounds(self.lower, self.upper)
         if len(rows := self._indicators.rows):
-            self._backend.set_row_bounds(rows, *self._indicators.sides(lower, upper))
+            sides = self._indicators.sides(self.lower, self.upper)
+            self.backend.set_row_bounds(rows, *sides)
         self._objective_at_pruning = -np.inf
 
     def set_integer(self, is_integer: bool) -> None:
         self.is_integer = is_integer
-        self._backend.set_integer(self.program.integer & is_integer)
-
-    def limit_nodes(self, most: int) -> None:
-        self._backend.limit_nodes(most)
-
-    def favour_proof(self) -> None:
-        self._backend.favour_proof()
+        self.backend.set_integer(self._problem.program.integer & is_integer)
 
     def add_cut(self, limit: Limit, cut: Cut, scale: float) -> None:
         """``scale`` is what the limit's tolerance is relative to."""
@@ -124,46 +101,14 @@ class Master:
         (row,) = self._rows.add(matrix, np.array([upper]))
         self._cuts.append(_HeldCut(limit, cut, scale, unit, upper, row))
 
-    def add_base(self, limit: Limit, base: Base, scale: float) -> None:
-        """Start the limit's hinge rows."""
-        self._hinge_rows[limit] = HingeRows(self._rows, limit, base, scale)
-
-    def add_hinges(self, limit: Limit, hinges: Hinges) -> None:
-        self._hinge_rows[limit].add(hinges)
-
-    def suggest(
-        self, z: Vector, per_limit: Sequence[tuple[Limit, Evaluation, Vector]] = ()
-    ) -> None:
-        """Offer a start. Limits with their losses and thresholds complete it."""
-        if per_limit:
-            z = np.append(z, np.zeros(self.width - len(z)))
-        for limit, evaluation, thresholds in per_limit:
-            self._hinge_rows[limit].complete(z, evaluation, thresholds)
-        self._backend.suggest(z)
-
-    def solve(
-        self, cutoff: float = np.inf, watch: Watch | None = None
-    ) -> MasterSolution:
-        """The status is never None. A solve that was cut short may have a point."""
-        solution = self._attempt(cutoff, watch=watch)
-        if solution.status is None:
-            solution = self._settle(solution)
-        if solution.values is not None and not np.isfinite(solution.values).all():
-            solution.values = None
-        if solution.status is Status.optimal:
-            if solution.values is None:
-                raise Stop(
-                    Status.error, "The solver said optimal but gave no solution."
-                )
-            self._note_idle_cuts(solution)
-        return solution
-
-    def prune(self, solution: MasterSolution, spared: Container[Cut] = ()) -> None:
+    def prune(self, solution: MasterSolution) -> None:
         """Drop idle cuts. Only after progress, so that the loop cannot cycle."""
-        idle = [c for c in self._cuts if c.idle >= IDLE_SOLVES and not c.pinned]
-        idle = [held for held in idle if held.cut not in spared]
+        tuning = self._tuning
+        idle = [held for held in self._cuts if held.idle >= tuning.max_idle_solves]
+        idle = [held for held in idle if not (held.pinned or held.cut in self.spared)]
         progress = solution.objective - self._objective_at_pruning
-        if len(idle) >= BATCH and progress > 1e-9 * (1 + abs(solution.objective)):
+        has_progressed = progress > 1e-9 * (1 + abs(solution.objective))
+        if len(idle) >= tuning.min_dropped_cuts and has_progressed:
             self._objective_at_pruning = solution.objective
             self._drop(idle)
 
@@ -173,57 +118,126 @@ class Master:
             held.pinned |= not held.idle
         self._drop([held for held in self._cuts if not held.pinned])
 
+    def set_bands(
+        self, bands: dict[Limit, Band], near: Vector | None, *, keep_cuts: bool = True
+    ) -> None:
+        """Replace all bands by these, which were placed ``near`` a point or not at all.
+
+        Idle cuts go too, and without ``keep_cuts`` all cuts of these limits.
+        """
+        if self._cuts or self._bands:
+            self._reload(without=() if keep_cuts else bands)
+        for limit, band in bands.items():
+            scale = abs(limit.cap.constant) or np.inf
+            if near is not None and not band.hinged.all():
+                scale = limit.scale(near, limit.positions(near))
+            self._bands[limit] = HingeRows(self._rows, limit, band, scale)
+
+    def widen_band(
+        self, limit: Limit, solution: MasterSolution, evaluation: Evaluation
+    ) -> bool:
+        """Add hinges for scenarios that the solution misplaces. False if none is."""
+        at_least = self._tuning.min_admitted_hinges
+        return self._bands[limit].widen(solution, evaluation, at_least)
+
+    def suggest(
+        self, z: Vector, per_limit: Sequence[tuple[Limit, Evaluation, Vector]] = ()
+    ) -> None:
+        """Offer a start. Limits with their losses and thresholds complete it."""
+        if per_limit:
+            z = np.append(z, np.zeros(self._rows.width - len(z)))
+        for limit, evaluation, thresholds in per_limit:
+            self._bands[limit].complete(z, evaluation, thresholds)
+        self.backend.suggest(z)
+
+    def solve(
+        self, cutoff: float = np.inf, watch: Watch | None = None, work: float = np.inf
+    ) -> MasterSolution:
+        """The status is never None. A solve that was cut short may have a point.
+
+        Raises ``Overrun`` if the solver can tell that it needs more than ``work``.
+        """
+        seconds = self._clock.remaining("solving the master")
+        if watch is None:
+            solution = self.backend.solve(seconds, cutoff=cutoff, work=work)
+        else:
+            solution = self.backend.solve_watched(seconds, watch)
+        if solution.status is None:
+            solution = self._infeasible_or_unbounded(solution.message)
+        if solution.values is not None and not np.isfinite(solution.values).all():
+            solution.values = None
+        if solution.status is Status.optimal:
+            if solution.values is None:
+                message = "The solver said optimal but gave no solution."
+                raise Stop(Status.error, message)
+            self._note_idle_cuts(solution)
+        return solution
+
+    # Questions.
+
+    def point(self, solution: MasterSolution) -> Vector:
+        """The solution's values of the program's own columns."""
+        assert solution.values is not None
+        return solution.values[: self._problem.program.width]
+
+    def is_boxed_in(self, solution: MasterSolution) -> bool:
+        """Whether the optimum may be one only because of the temporary box."""
+        if not self.box.is_on:
+            return False
+        is_convex = self._problem.program.nonlinear is None and not self.is_integer
+        return not is_convex or self.box.touches(self.point(solution))
+
     def cuts(self, limit: Limit, idle_below: float) -> dict[Cut, float]:
         """The limit's cuts that were slack in fewer solves, each with its scale."""
         own = (held for held in self._cuts if held.limit is limit)
         return {held.cut: held.scale for held in own if held.idle < idle_below}
 
-    def with_cuts(self, program: Program, limits: list[Limit]) -> Program:
-        """A program over the same columns, with the limits' cuts as further rows."""
-        if not (held := [held for held in self._cuts if held.limit in limits]):
-            return program
-        rows = [each.limit.excess(each.cut).coefficients / each.unit for each in held]
-        upper = np.array([each.upper for each in held])
-        return program.with_rows(
-            to_csr(np.array(rows)), np.full(len(held), -np.inf), upper
+    def problem_of(self, limits: Sequence[Limit], program: Program) -> Problem:
+        """These limits on a program, which gets the others' cuts as further rows."""
+        if held := [held for held in self._cuts if held.limit not in limits]:
+            rows = [
+                each.limit.excess(each.cut).coefficients / each.unit for each in held
+            ]
+            upper = np.array([each.upper for each in held])
+            lower = np.full(len(held), -np.inf)
+            program = program.with_rows(to_csr(np.array(rows)), lower, upper)
+        return Problem(program, tuple(limits))
+
+    def duals(self, solution: MasterSolution) -> Duals | None:
+        """Of the latest solution, before any row is added or dropped."""
+        if solution.duals is None:
+            return None
+        cuts: dict[Limit, Multipliers] = {limit: [] for limit in self._problem.limits}
+        of_cuts = solution.duals[self._rows.places(_numbers(self._cuts))]
+        for held, dual in zip(self._cuts, of_cuts.tolist(), strict=True):
+            if dual < 0:
+                cuts[held.limit].append((-dual / held.unit, held.cut))
+        for limit, rows in self._bands.items():
+            cuts[limit] += rows.multipliers(solution)
+        return Duals(
+            point=self.point(solution),
+            rows=solution.duals[: len(self._problem.program.row_upper)],
+            cuts=list(cuts.values()),
+            nonlinear=solution.nonlinear_duals,
+            roots=solution.roots,
         )
 
-    def thresholds(self, limit: Limit, solution: MasterSolution) -> Vector:
-        return self._hinge_rows[limit].thresholds(solution)
-
-    def multipliers(self, limit: Limit, solution: MasterSolution) -> Multipliers:
-        """The cuts that carry the limit's dual, each with its share."""
-        rows = self._hinge_rows.get(limit)
-        of_hinges = rows.multipliers(solution) if rows else []
-        return [*self._cut_multipliers(limit, solution), *of_hinges]
-
-    def prices(self, solution: MasterSolution) -> Prices | None:
-        """The reduced costs count the program's own rows and the limits."""
-        if solution.duals is None or solution.values is None:
-            return None
-        matrix = self.program.linearised(solution.roots).matrix
-        costs = self.program.gradient(solution.values[: self.program.width])
-        rows = np.nan_to_num(solution.duals[: matrix.shape[0]])
-        costs = costs - rows @ matrix
-        for limit in dict.fromkeys([*(c.limit for c in self._cuts), *self._hinge_rows]):
-            for multiplier, cut in self.multipliers(limit, solution):
-                if cut is not None:
-                    costs += multiplier * limit.excess(cut).coefficients
-        return Prices(costs, rows)
-
-    def _cut_multipliers(
-        self, limit: Limit, solution: MasterSolution
-    ) -> list[tuple[float, Cut]]:
-        assert solution.duals is not None
-        cuts = [held for held in self._cuts if held.limit is limit]
-        duals = solution.duals[self._rows.places(_numbers(cuts))]
-        return [(-d / c.unit, c.cut) for d, c in zip(duals, cuts, strict=True) if d < 0]
-
     def _load(self) -> None:
-        self._rows = NumberedRows(self._backend, self._indicators.program)
+        self._rows = NumberedRows(self.backend, self._indicators.program)
         self._cuts: list[_HeldCut] = []
-        self._hinge_rows = {}
+        self._bands: dict[Limit, HingeRows] = {}
         self._objective_at_pruning = -np.inf
+
+    def _reload(self, without: Container[Limit]) -> None:
+        cuts, program = self._cuts, self._problem.program
+        self._load()
+        if self.lower is not program.lower or self.upper is not program.upper:
+            self.set_box(self.box)
+        for held in cuts:
+            is_needed = held.pinned or not held.idle or held.cut in self.spared
+            if is_needed and held.limit not in without:
+                self.add_cut(held.limit, held.cut, held.scale)
+                self._cuts[-1].pinned = held.pinned
 
     def _drop(self, cuts: list[_HeldCut]) -> None:
         if not cuts:
@@ -232,21 +246,14 @@ class Master:
         gone = set(cuts)
         self._cuts = [held for held in self._cuts if held not in gone]
 
-    def _attempt(
-        self, cutoff: float, any_point: bool = False, watch: Watch | None = None
-    ) -> MasterSolution:
-        seconds = self._clock.remaining("solving the master")
-        if watch is not None:
-            return self._backend.solve_watched(seconds, watch)
-        return self._backend.solve(seconds, cutoff=cutoff, any_point=any_point)
-
-    def _settle(self, unclear: MasterSolution) -> MasterSolution:
-        """Tell infeasible from unbounded: without an objective, only one can be."""
-        status = self._attempt(np.inf, any_point=True).status
+    def _infeasible_or_unbounded(self, message: str) -> MasterSolution:
+        """Without an objective, a program can only be the first."""
+        seconds = self._clock.remaining()
+        status = self.backend.solve(seconds, any_point=True).status
         if status is Status.optimal:
             has_room = np.isinf(self.lower).any() or np.isinf(self.upper).any()
             status = Status.unbounded if has_room else Status.error
-        return MasterSolution(status or Status.infeasible, unclear.message)
+        return MasterSolution(status or Status.infeasible, message)
 
     def _note_idle_cuts(self, solution: MasterSolution) -> None:
         assert solution.activities is not None

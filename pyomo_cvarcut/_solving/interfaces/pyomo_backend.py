@@ -7,8 +7,9 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, SparseRows, Vector
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
 from pyomo_cvarcut._component.linear import add_row, as_bound, dot, row_dot, set_row
+from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status
@@ -16,15 +17,14 @@ from pyomo_cvarcut._solving.interfaces.adapter import Request, SolverAdapter
 from pyomo_cvarcut._solving.interfaces.polish import polish
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear, evaluate
 
-#: What Pyomo takes to call a solver, and to hand it a row or column, in seconds.
-CALL = 1e-2
-ROW = 5e-5
-
 
 class PyomoBackend(Backend):
     noise = 1e-10
 
-    def __init__(self, adapter: SolverAdapter, widest_gap: float) -> None:
+    def __init__(
+        self, adapter: SolverAdapter, widest_gap: float, costs: CostModel
+    ) -> None:
+        super().__init__(costs)
         self._widest_gap = widest_gap
         self._adapter, self.too_big_m = adapter, adapter.features.too_big_m
 
@@ -110,7 +110,12 @@ class PyomoBackend(Backend):
         return (self._adapter.rel_gap or 0.0) * abs(objective)
 
     def solve(
-        self, seconds: float | None, *, cutoff: float = np.inf, any_point: bool = False
+        self,
+        seconds: float | None,
+        *,
+        cutoff: float = np.inf,
+        any_point: bool = False,
+        work: float = np.inf,
     ) -> MasterSolution:
         model = self._model
         if any_point:
@@ -126,7 +131,8 @@ class PyomoBackend(Backend):
             has_start=self._has_start,
         )
         reply, self._has_start = self._adapter.solve(model, request), False
-        cost = CALL + ROW * (len(self._rows) + len(self._columns))
+        cost = self._costs.per_pyomo_row * (len(self._rows) + len(self._columns))
+        cost += self._costs.per_pyomo_call
         solution = MasterSolution(reply.status, reply.message, cost=cost)
         # A solver holds a curved objective as a row, and only to its tolerance.
         if request.is_discrete or self._is_curved:
@@ -178,7 +184,9 @@ class PyomoBackend(Backend):
             duals[i] = 0.0
         solution.duals, solution.nonlinear_duals = duals, nonlinear
 
-    def _add_rows(self, matrix: Matrix, lower: Vector, upper: Vector) -> None:
+    def _add_rows(
+        self, matrix: Sparse | SparseRows, lower: Vector, upper: Vector
+    ) -> None:
         for i, (low, high) in enumerate(
             zip(lower.tolist(), upper.tolist(), strict=True)
         ):

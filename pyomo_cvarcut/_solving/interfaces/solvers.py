@@ -16,6 +16,7 @@ from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.environ import SolverFactory
 
 from pyomo_cvarcut._component.expressions import functions_in
+from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
@@ -118,7 +119,9 @@ class Solver:
                 'solver="scip_direct".'
             )
 
-    def backend(self, is_quadratic: bool, program: Program) -> Backend:
+    def backend(
+        self, is_quadratic: bool, costs: CostModel, program: Program
+    ) -> Backend:
         """For a program that was made from a model which ``is_quadratic``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
@@ -130,16 +133,16 @@ class Solver:
             if options:  # Here, since a model may never come to need HiGHS's arrays.
                 set_options(highspy.Highs(), {"output_flag": False} | options)
             if program.is_quadratic:
-                return ConicBackend(own)
+                return ConicBackend(own, costs)
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
                 options = (
                     {"mip_abs_gap": 0.0} | options | {"mip_rel_gap": self._rel_gap}
                 )
             if self._has_stock_solve() and (highs := instance_in(solver)):
-                return HighsBackend(highs, options)
+                return HighsBackend(highs, options, costs)
         adapter = SolverAdapter(solver, options, self._rel_gap)
-        return PyomoBackend(adapter, self.widest_gap(program))
+        return PyomoBackend(adapter, self.widest_gap(program), costs)
 
     def _all_options(self) -> dict[str, Any]:
         if self._is_plain_highs:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
-    Matrix,
+    Sparse,
     Vector,
     row_of_each_entry,
     sum_by,
@@ -28,7 +28,7 @@ SAFETY = 1e-6
 class Rows(NamedTuple):
     """``lower <= matrix @ z <= upper``, with a CSR matrix."""
 
-    matrix: Matrix
+    matrix: Sparse
     lower: Vector
     upper: Vector
 

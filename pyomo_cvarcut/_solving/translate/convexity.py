@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector
 
 #: Negative curvature counts as rounding up to these shares of a row's own entries, and
 #: of the largest entry of all.
@@ -18,7 +18,7 @@ DENSE_ABOVE = 0.05
 SMALL = 200
 
 
-def is_convex(hessian: Matrix) -> bool:
+def is_convex(hessian: Sparse) -> bool:
     """Whether a symmetric CSR matrix is positive semidefinite, up to rounding."""
     used = np.unique(hessian.indices)
     matrix = hessian[used][:, used]
@@ -42,7 +42,7 @@ def is_convex(hessian: Matrix) -> bool:
     return True
 
 
-def square_root(matrix: Matrix) -> Matrix | None:
+def square_root(matrix: Sparse) -> Sparse | None:
     """A CSR matrix F with ``F.T @ F == matrix`` and no empty row, if that is convex."""
     if not is_convex(matrix):
         return None
@@ -58,7 +58,7 @@ def square_root(matrix: Matrix) -> Matrix | None:
     return sparse.vstack(parts, format="csr")
 
 
-def _root(matrix: Matrix) -> Any:
+def _root(matrix: Sparse) -> Any:
     if _is_dense(matrix):
         # A covariance of few scenarios or factors has as few squares.
         values, vectors = np.linalg.eigh(matrix.toarray())
@@ -71,7 +71,7 @@ def _root(matrix: Matrix) -> Any:
     return root
 
 
-def _sparse_root(matrix: Matrix) -> Matrix | None:
+def _sparse_root(matrix: Sparse) -> Sparse | None:
     """Cholesky's factor, or None if the matrix is not positive definite."""
     try:
         # With pivots from the diagonal alone, their signs are the eigenvalues' signs.
@@ -90,16 +90,16 @@ def _sparse_root(matrix: Matrix) -> Matrix | None:
     return root[:, factors.perm_c]
 
 
-def _is_dense(matrix: Matrix) -> bool:
+def _is_dense(matrix: Sparse) -> bool:
     size = matrix.shape[0]
     return bool(size <= SMALL or matrix.nnz > DENSE_ABOVE * size**2)
 
 
-def _scaled(matrix: Matrix, factors: Vector) -> Matrix:
+def _scaled(matrix: Sparse, factors: Vector) -> Sparse:
     return sparse.diags_array(factors) @ matrix @ sparse.diags_array(factors)
 
 
-def _placed(part: Any, columns: Indices, width: int) -> Matrix:
+def _placed(part: Any, columns: Indices, width: int) -> Sparse:
     part = sparse.csr_array(part)
     entries = part.data, columns[part.indices], part.indptr
     return sparse.csr_array(entries, (part.shape[0], width))

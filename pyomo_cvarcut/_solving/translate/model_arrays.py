@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Mask,
-    Matrix,
+    Sparse,
     Vector,
     dense_rows,
     row_of_each_entry,
@@ -52,7 +52,7 @@ class ModelArrays:
 
     def __init__(self, model: Any) -> None:
         _check_model(model)
-        self.matrix: Matrix
+        self.matrix: Sparse
         self.columns = Columns()
         self.variables = self.columns.variables
         #: Constraints that only the solver can read: nonlinear ones and SOS.
@@ -132,7 +132,7 @@ class ModelArrays:
         if not np.isfinite(self._curvatures).all():
             raise InputError("The objective holds NaN or infinity.")
 
-    def _hessian(self, width: int) -> Matrix | None:
+    def _hessian(self, width: int) -> Sparse | None:
         if not self._curvatures.any():
             return None
         half = sparse.csr_array(

@@ -12,7 +12,7 @@ from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Matrix, Vector, dense_rows
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, dense_rows
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.linear import add_row
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
@@ -97,7 +97,7 @@ class Nonlinear:
         slopes = dense_rows(self._tangents([objective]), len(z))[0]
         return self.objective_factor * slopes
 
-    def slopes(self, z: Vector) -> Matrix:
+    def slopes(self, z: Vector) -> Sparse:
         """A CSR row for each constraint as it was written. That of an SOS is empty."""
         _, parts, _ = self._at(z)
         return self._tangents([getattr(part, "body", 0.0) for part in parts])
@@ -116,7 +116,7 @@ class Nonlinear:
         has_lower, has_upper = lower >= -self.furthest, upper <= self.furthest
         return np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf)
 
-    def _tangents(self, expressions: list[Any]) -> Matrix:
+    def _tangents(self, expressions: list[Any]) -> Sparse:
         pairs = list(map(_slopes, expressions))
         data = np.array([slope for _, slopes in pairs for slope in slopes], float)
         columns = [column.index() for used, _ in pairs for column in used]

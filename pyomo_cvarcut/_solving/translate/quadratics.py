@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Indices,
-    Matrix,
+    Sparse,
     Vector,
     row_of_each_entry,
     sum_by,
@@ -40,7 +40,7 @@ class QuadraticRow(NamedTuple):
 class QuadraticRows(NamedTuple):
     """``matrix @ z + squares <= upper``, in the scaled columns."""
 
-    matrix: Matrix
+    matrix: Sparse
     squares: Squares
     upper: Vector
     #: The largest coefficient of a square in each row.
@@ -111,7 +111,7 @@ def _all_products(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
 
 
 def as_squares(
-    rows: list[QuadraticRow], matrix: Matrix, upper: Vector, units: Vector
+    rows: list[QuadraticRow], matrix: Sparse, upper: Vector, units: Vector
 ) -> QuadraticRows | None:
     """With their linear parts, which are scaled already. None unless all are convex."""
     # Each row gets its own copy of its columns, so one factorisation serves all.

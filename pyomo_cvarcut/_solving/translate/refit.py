@@ -17,7 +17,7 @@ from pyomo_cvarcut._arrays import (
     uneven_shares,
 )
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.search.result import ScaledResult
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._solving.translate.big_m import Rows, implied_bounds
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
-    Matrix,
+    Sparse,
     Vector,
     power_of_two,
     row_of_each_entry,
@@ -39,13 +39,13 @@ def split_sides(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
 
 
 def row_units(
-    matrix: Matrix, integer: Mask, has_one_side: Mask
+    matrix: Sparse, integer: Mask, has_one_side: Mask
 ) -> tuple[Vector, Vector]:
     """What to divide each row of a CSR matrix by, and a typical term's size after that.
 
     Integers are exact, so a row's typical term is a continuous one where it has any.
     """
-    count, sizes = matrix.shape[0], abs(matrix.data)
+    count, sizes = matrix.shape[0], np.abs(matrix.data)
     owners, largest = row_of_each_entry(matrix), np.zeros(count)
     typical = nearest_one(owners, sizes * ~integer[matrix.indices], count)
     typical = np.where(typical > 0, typical, nearest_one(owners, sizes, count))

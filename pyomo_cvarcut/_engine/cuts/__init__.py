@@ -1,1 +1,0 @@
-"""The cut loop and its accelerators."""

@@ -1,0 +1,117 @@
+"""The one driver: takes a problem to its result, for a solve and for a frontier."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.diagnosis import diagnose
+from pyomo_cvarcut._engine.far_sides import without_far_sides
+from pyomo_cvarcut._engine.monitor import Monitor
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.quantiles.search import QuantileSearch
+from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.search import Search
+from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
+from pyomo_cvarcut._engine.verify import held_to_its_bound, prove
+from pyomo_cvarcut._engine.warm_start import WarmStart
+
+MESSAGES = {
+    Status.optimal: "Every limit holds on all scenarios.",
+    Status.locally_optimal: "Every limit holds on all scenarios. The search found no "
+    "better point, but value-at-risk is not convex, so there may be one.",
+    Status.unbounded: "The model is unbounded: its objective improves without end "
+    "while every constraint and CVaR limit holds.",
+}
+#: How often a search starts again because the solver took a row too lightly.
+MOST_EMPHASES = 3
+
+
+def optimise(
+    problem: Problem,
+    settings: Settings,
+    monitor: Monitor,
+    warm_start: WarmStart,
+    *,
+    verify: bool = False,
+) -> ScaledResult:
+    """Returns however the search ends, even by Ctrl-C."""
+    relaxed = without_far_sides(problem)
+    result = _search(relaxed, settings, monitor, warm_start)
+    if relaxed is not problem and _needs_far_sides(problem, result):
+        if result.status is Status.interrupted:
+            return replace(result, point=None, objective=np.inf, checks=[])
+        result = _search(problem, settings, monitor, warm_start)
+    result = held_to_its_bound(result, settings.widest_gap)
+    if verify and result.point is not None:
+        with monitor.clock.extended(np.inf):
+            result = prove(result)
+    return result
+
+
+def _needs_far_sides(problem: Problem, result: ScaledResult) -> bool:
+    if result.point is not None:
+        return not gate.breaches(problem.program, result.point).are_tolerable
+    return result.status in (Status.unbounded, Status.error)
+
+
+def _search(
+    problem: Problem, settings: Settings, monitor: Monitor, warm_start: WarmStart
+) -> ScaledResult:
+    with monitor.clock.extended(np.inf):  # Until there is a search to end.
+        kind = QuantileSearch if problem.quantiles else Search
+        search: Search | QuantileSearch = kind(problem, settings, monitor, warm_start)
+    result: ScaledResult | None = None
+    emphases = 0
+    if reason := problem.program.contradiction:
+        result = ScaledResult(problem, Status.infeasible, reason)
+    while result is None:
+        program = search.problem.program
+        try:
+            found = _run(search)
+            if found.point is not None:
+                gate.require_feasible(program, found.point)
+            if found.status in MESSAGES:
+                result = replace(found, message=MESSAGES[found.status])
+            elif isinstance(search, QuantileSearch):
+                result = found
+            elif (why := diagnose(search)).easings:
+                eased = search.problem.eased(why.easings)
+                search = Search(eased, settings, monitor, warm_start)
+            elif found.status is Status.error and not why.culprits:
+                raise Stop(found.status, found.message)
+            else:
+                found = replace(found, status=Status.infeasible)
+                result = replace(found, message=why.message, out_of_reach=why.culprits)
+        except gate.Breach as breach:
+            emphases += 1
+            if emphases > MOST_EMPHASES or isinstance(search, QuantileSearch):
+                result = _cut_short(search, breach)
+            else:
+                stricter = gate.emphasised(program, breach.found)
+                search = search.continued_on(replace(search.problem, program=stricter))
+        except Stop as stop:
+            result = _cut_short(search, stop)
+        except KeyboardInterrupt:
+            result = _cut_short(search, Stop(Status.interrupted, INTERRUPTED))
+    result = replace(result, bound=min(result.bound, result.objective))
+    return search.with_leftovers(result)
+
+
+def _run(search: Search | QuantileSearch) -> ScaledResult:
+    try:
+        return search.run()
+    except Undecided as stop:
+        return ScaledResult(search.problem, stop.status, stop.message)
+
+
+def _cut_short(search: Search | QuantileSearch, stop: Stop) -> ScaledResult:
+    """The result with the best feasible point. A second Ctrl-C skips the last look."""
+    if isinstance(stop, Abandon):
+        return ScaledResult(search.problem, stop.status, stop.message)
+    with suppress(KeyboardInterrupt, Stop):
+        search.last_look()
+    best = search.best_so_far(stop.status)
+    return replace(best, message=stop.message, cause=stop.__cause__)

@@ -1,1 +1,0 @@
-"""A guess at the optimum, by an interior-point method on small relaxations."""

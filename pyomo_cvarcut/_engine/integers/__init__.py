@@ -1,0 +1,1 @@
+"""The search among integral values, once the relaxation is solved."""

@@ -1,0 +1,155 @@
+"""Solves symmetric systems that are dense in a few unknowns and sparse in the rest.
+
+With the unknowns split into those that are ``kept`` and the ``rest``, the system
+
+    | block   cross' |
+    | cross   inner  |
+
+comes down to one with ``block - cross' inverse(inner) cross``. Buy and sell splits,
+absolute values and balance rows make up ``inner``. It mostly falls apart into small
+components, so that product is sparse and costs next to nothing.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, row_of_each_entry
+from pyomo_cvarcut._engine.tuning import Tuning
+
+Solve = Callable[[Vector], Vector]
+
+
+class Elimination:
+    """For matrices ``links + diag(d)``, plus a dense block on the unknowns ``kept``.
+
+    ``links`` is symmetric and CSR. ``has_diagonal`` says where d is not next to zero.
+    """
+
+    def __init__(
+        self, links: Sparse, must_keep: Mask, has_diagonal: Mask, tuning: Tuning
+    ) -> None:
+        self._fewest_apart = tuning.min_eliminated_thresholds
+        is_kept = _kept(links, must_keep, has_diagonal, tuning)
+        self.kept, self._rest = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+        if not len(self._rest):
+            self._among_kept = links.tocoo()
+            return
+        self._among_kept = links[self.kept][:, self.kept].tocoo()
+        rest = links[self._rest]
+        self._cross = rest[:, self.kept]
+        self._cross_t = self._cross.T.tocsr()
+        # The diagonal is stored even where it is zero, so that it can be set in place.
+        inner = rest[:, self._rest]
+        self._own_diagonal = inner.diagonal()
+        self._inner = sparse.csc_array(
+            inner + sparse.diags_array(1 + abs(self._own_diagonal))
+        )
+        self._diagonal_entries = np.flatnonzero(
+            self._inner.indices == row_of_each_entry(self._inner.T)
+        )
+        self._pattern, self._colours = _solution_pattern(inner, self._cross)
+        count = len(self.kept)
+        groups = sparse.csr_array((np.ones(count), (np.arange(count), self._colours)))
+        self._grouped = np.asfortranarray((self._cross @ groups).toarray())
+        self._entries = (
+            row_of_each_entry(self._pattern),
+            self._colours[self._pattern.indices],
+        )
+
+    @property
+    def sparse_cells(self) -> int:
+        """How many numbers the elimination of the rest computes."""
+        return self._grouped.size + self._pattern.nnz if len(self._rest) else 0
+
+    def factorise(self, block: Vector, diagonal: Vector, apart: Indices) -> Solve:
+        """``block`` is overwritten. It is diagonal among its places ``apart``."""
+        kept, rest, links = self.kept, self._rest, self._among_kept
+        apart = apart if len(apart) >= self._fewest_apart else apart[:0]
+        block[links.row, links.col] += links.data
+        block.flat[:: len(kept) + 1] += diagonal[kept]
+        if not len(rest):
+            return dense_solver(block, apart)
+        self._inner.data[self._diagonal_entries] = self._own_diagonal + diagonal[rest]
+        try:
+            inner = splu(self._inner, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        self._pattern.data = inner.solve(self._grouped)[self._entries]
+        fill = (self._cross_t @ self._pattern).tocoo()
+        block[fill.row, fill.col] -= fill.data
+        solve_kept = dense_solver(block, apart)
+
+        def solve(right: Vector) -> Vector:
+            solved = np.empty(len(right))
+            solved[kept] = solve_kept(
+                right[kept] - self._cross_t @ inner.solve(right[rest])
+            )
+            solved[rest] = inner.solve(right[rest] - self._cross @ solved[kept])
+            return solved
+
+        return solve
+
+
+def _kept(links: Sparse, must_keep: Mask, has_diagonal: Mask, tuning: Tuning) -> Mask:
+    """Keep also what has many neighbours, and what would leave the rest singular."""
+    is_kept = must_keep | (np.diff(links.indptr) > tuning.max_eliminated_neighbours)
+    if np.count_nonzero(~is_kept) < tuning.min_eliminated_unknowns:
+        return np.ones(len(is_kept), bool)
+    pattern = sparse.csr_array(abs(links) + sparse.diags_array(has_diagonal * 1.0))
+    pattern.eliminate_zeros()
+    while len(rest := np.flatnonzero(~is_kept)) >= tuning.min_eliminated_unknowns:
+        inner = sparse.csr_matrix(pattern[rest][:, rest])
+        inner.indices, inner.indptr = (
+            inner.indices.astype(np.int32),
+            inner.indptr.astype(np.int32),
+        )
+        is_unmatched = csgraph.maximum_bipartite_matching(inner) < 0
+        if not is_unmatched.any():
+            return is_kept
+        is_kept[rest[is_unmatched]] = True
+    return np.ones(len(is_kept), bool)
+
+
+def _solution_pattern(inner: Sparse, cross: Sparse) -> tuple[Sparse, Indices]:
+    """Where ``inverse(inner) @ cross`` is not zero, and a colour for each column.
+
+    Columns of one colour reach no component in common, so one solve serves them all
+    (Curtis, Powell and Reid, 1974).
+    """
+    count, labels = csgraph.connected_components(inner, directed=False)
+    members = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
+    reached = sparse.csr_array(abs(cross).T @ members)
+    # A component's next free colour is above all that its columns have taken.
+    colours, next_free = np.zeros(cross.shape[1], np.intp), np.zeros(count, np.intp)
+    for column in np.argsort(np.diff(reached.indptr), kind="stable").tolist():
+        own = reached.indices[reached.indptr[column] : reached.indptr[column + 1]]
+        colours[column] = colour = next_free[own].max(initial=0)
+        next_free[own] = colour + 1
+    return sparse.csr_array(members @ reached.T), colours
+
+
+def dense_solver(matrix: Vector, diagonal: Indices) -> Solve:
+    """A function that solves with the matrix, which is diagonal at the given places."""
+    if not len(diagonal):
+        return _factorised(matrix)
+    rest = np.setdiff1d(np.arange(len(matrix)), diagonal)
+    pivots, cross = matrix[diagonal, diagonal], matrix[np.ix_(rest, diagonal)]
+    solve_rest = _factorised(matrix[np.ix_(rest, rest)] - (cross / pivots) @ cross.T)
+
+    def solve(right: Vector) -> Vector:
+        solved = np.empty(len(right))
+        solved[rest] = solve_rest(right[rest] - cross @ (right[diagonal] / pivots))
+        solved[diagonal] = (right[diagonal] - solved[rest] @ cross) / pivots
+        return solved
+
+    return solve
+
+
+def _factorised(matrix: Vector) -> Solve:
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda right: lapack.dgetrs(factors, pivots, right)[0]

@@ -1,0 +1,98 @@
+"""Groups: a position with the columns that only serve it, such as its buys and sells.
+
+Costs and absolute values put kinks inside a position's range, and it rests at one as it
+would at a bound. So screening holds or frees a group as one.
+"""
+
+import highspy
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.tuning import Tuning
+
+
+class PositionGroups:
+    """``leaders`` has each column's position, or the column itself outside a group."""
+
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        self._push, most = tuning.group_push, tuning.max_group_entries
+        program, width = problem.program, problem.program.width
+        matrix, is_position = program.matrix, np.zeros(width, bool)
+        for limit in problem.limits:
+            is_position[limit.columns] = True
+        self.is_member: Mask = np.zeros(width, bool)
+        self.leaders: Indices = np.arange(width)
+        is_short = np.diff(matrix.indptr) <= most
+        in_short = matrix.indices[np.repeat(is_short, np.diff(matrix.indptr))]
+        if is_position[in_short].all():
+            return
+        is_own = np.bincount(matrix[is_short].indices, minlength=width) <= most
+        for limit in problem.limits:
+            is_own[limit.cap_columns] = False
+        ties = abs(matrix[is_short]) @ sparse.diags_array(is_own * 1.0)
+        labels = csgraph.connected_components(ties.T @ ties, directed=False)[1]
+        is_group = (np.bincount(labels, is_position) == 1) & (np.bincount(labels) > 1)
+        leader_of_label = np.zeros(len(is_group), np.intp)
+        leader_of_label[labels[is_position]] = np.flatnonzero(is_position)
+        self.is_member = is_group[labels]
+        self.leaders[self.is_member] = leader_of_label[labels[self.is_member]]
+        #: The rows that lie within one group.
+        self._rows = np.flatnonzero(is_short & (abs(matrix) @ ~self.is_member == 0))
+
+    def spread(self, chosen: Mask) -> Mask:
+        """The columns whose group has any of the chosen."""
+        return np.asarray(np.bincount(self.leaders, chosen, len(chosen)) > 0)[
+            self.leaders
+        ]
+
+    def gains(
+        self, program: Program, z: Vector, costs: Vector, duals: Vector
+    ) -> Vector:
+        """For each column, the most that its group gains per unit of its position.
+
+        ``costs`` are reduced by the rows' ``duals``. Those of a resting group's own
+        rows mean little, since they are not unique at a kink. So one linear program
+        pushes each position up a little, and then down, and finds the cheapest way for
+        the rest of its group to follow.
+        """
+        rows, members = program.matrix[self._rows], np.flatnonzero(self.is_member)
+        costs = (costs + duals[self._rows] @ rows)[members]
+        leaders, values = self.leaders[members], rows @ z
+        is_leader = leaders == members
+        reward = 1e3 * abs(costs).max(initial=0.0) * is_leader
+        reach = np.where(is_leader, 1.0, 1e4)
+
+        def steps(bounds: Vector, at: Vector) -> Vector:
+            return (bounds - at) / self._push
+
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.addVars(
+            len(members),
+            np.clip(steps(program.lower, z)[members], -reach, 0),
+            np.clip(steps(program.upper, z)[members], 0, reach),
+        )
+        rows = rows[:, members]
+        highs.addRows(
+            len(values),
+            np.minimum(steps(program.row_lower[self._rows], values), 0),
+            np.maximum(steps(program.row_upper[self._rows], values), 0),
+            *(rows.nnz, rows.indptr, rows.indices, rows.data),
+        )
+        best = np.full(len(z), -np.inf)
+        for sign in (1, -1):
+            highs.changeColsCost(
+                len(members), np.arange(len(members)), costs - sign * reward
+            )
+            highs.run()
+            move = np.array(highs.getSolution().col_value)
+            gains = -sum_by(leaders, costs * move, len(z))
+            distances = sum_by(leaders, abs(move) * is_leader, len(z))
+            has_moved = distances > 1e-6
+            best[has_moved] = np.maximum(best, gains / np.maximum(distances, 1e-6))[
+                has_moved
+            ]
+        return best[self.leaders]

@@ -1,0 +1,144 @@
+"""Screening: solve over the columns that move, and hold the others at a bound or kink.
+
+An iteration costs the square of its columns, and in most books few positions end
+strictly between their bounds. As in column generation, a held column is freed once its
+reduced cost says that it would gain by moving.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
+from pyomo_cvarcut._engine.master.duals import Prices
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._risk.limit import LinearForm
+
+
+def moving(
+    program: Program,
+    latest: Vector,
+    average: Vector,
+    tuning: Tuning,
+    groups: PositionGroups | None = None,
+) -> Mask:
+    """The columns that are off their bounds, or away from their average.
+
+    With ``groups``, a member may rest at a kink, and a group moves as one.
+    """
+    span = program.upper - program.lower
+    from_bound = np.minimum(latest - program.lower, program.upper - latest)
+    if groups is not None:
+        from_bound[groups.is_member] = 0.0
+    moves = abs(latest - average) + from_bound > tuning.min_move * np.minimum(span, 1.0)
+    return (moves if groups is None else groups.spread(moves)) & (span > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeColumns:
+    """``held`` has the values of the columns that are not ``free``."""
+
+    program: Program
+    groups: PositionGroups
+    free: Mask
+    held: Vector
+    tuning: Tuning
+    #: The held columns are freed in the rising order of these.
+    ranks: Vector | None = None
+
+    @classmethod
+    def around(
+        cls,
+        program: Program,
+        groups: PositionGroups,
+        latest: Vector,
+        average: Vector,
+        prices: Prices | None,
+        tuning: Tuning,
+    ) -> "FreeColumns":
+        """From the master's latest point, its average and its prices."""
+        nearer_upper = program.upper - latest < latest - program.lower
+        held = np.where(nearer_upper, program.upper, program.lower)
+        held = np.where(groups.is_member, latest, held)
+        if prices is None:
+            return cls(program, groups, program.lower < program.upper, held, tuning)
+        free = moving(program, latest, average, tuning, groups)
+        columns = cls(program, groups, free, held, tuning)
+        return columns.grown(columns.count // 2, abs(columns.gains(prices)))
+
+    @property
+    def count(self) -> int:
+        """Of the free columns, with a group as one."""
+        return int((self.free & self._leads).sum())
+
+    @property
+    def are_some_held(self) -> bool:
+        return bool((~self.free & (self.program.lower < self.program.upper)).any())
+
+    @property
+    def _leads(self) -> Mask:
+        return self.groups.leaders == np.arange(len(self.free))
+
+    def gains(self, prices: Prices) -> Vector:
+        """For each held column or group, the gain per unit of moving it."""
+        program, groups = self.program, self.groups
+        gains = np.where(self.held == program.upper, prices.costs, -prices.costs)
+        if (groups.is_member & ~self.free).any():
+            at = np.where(groups.is_member, self.held, 0.0)
+            gains = np.where(
+                groups.is_member, groups.gains(program, at, *prices), gains
+            )
+        can_join = self._leads & ~self.free & (program.lower < program.upper)
+        return np.where(can_join, gains, -np.inf)
+
+    def grown(self, count: int, ranks: Vector | None = None) -> "FreeColumns":
+        """Free so many held columns by their rank, or all if few would be left."""
+        movable = self.program.lower < self.program.upper
+        waiting = np.flatnonzero(movable & self._leads & ~self.free)
+        free = self.free.copy()
+        ranks = self.ranks if ranks is None else ranks
+        if ranks is not None:
+            waiting = waiting[np.argsort(ranks[waiting])]
+        free[waiting[: count + self.tuning.extra_free_columns]] = True
+        free = self.groups.spread(free) & movable
+        free = movable if free.sum() > 0.75 * movable.sum() else free
+        return replace(self, free=free, ranks=ranks)
+
+    def expanded(self, values: Vector) -> Vector:
+        """A point of the program, from the values of the free columns."""
+        point = self.held.copy()
+        point[self.free] = values
+        return point
+
+    def restrict(self, problem: Problem) -> Problem:
+        """The problem over the free columns."""
+        if self.free.all():
+            return problem
+        program, free = problem.program, np.flatnonzero(self.free)
+        rest = self.expanded(np.zeros(len(free)))
+        used, hessian = program.matrix @ rest, program.hessian
+        smaller = replace(
+            program,
+            cost=program.gradient(rest)[free],
+            hessian=None if hessian is None else hessian[free][:, free],
+            matrix=program.matrix[:, free],
+            row_lower=program.row_lower - used,
+            row_upper=program.row_upper - used,
+            lower=program.lower[free],
+            upper=program.upper[free],
+            integer=program.integer[free],
+            start=program.start[free],
+        )
+        limits = tuple(
+            replace(
+                limit,
+                mapping=limit.mapping[:, free],
+                base=limit.positions(rest),
+                cap=LinearForm(limit.cap.coefficients[free], limit.cap.at(rest)),
+                shift=LinearForm(limit.shift.coefficients[free], limit.shift.at(rest)),
+            )
+            for limit in problem.limits
+        )
+        return Problem(smaller, limits)

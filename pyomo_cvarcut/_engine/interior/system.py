@@ -1,0 +1,215 @@
+"""The problem of the interior-point method, and its conditions for an optimum.
+
+    minimise    objective(y)                  multipliers
+    subject to  E y = e                       equality_duals
+                G y <= g                      duals[plain]
+    and for each sum of hinges u,
+                P y + k <= R u                duals[rows]
+                0 <= u                        duals[hinges]
+                a @ y + w @ u <= b            duals[sums], the sum's price p
+
+R is the identity for plain hinges. Each inequality has a slack, and u is its own. With
+l for ``equality_duals`` and d for ``duals``, these residuals vanish at an optimum:
+
+    r_dual  = gradient(y) + E' l + G' d[plain] + P' d[rows] + p a
+    r_hinge = p w - R' d[rows] - d[hinges]
+    r_eq    = E y - e
+    r_ineq  = left side - right side + slack, of every inequality
+
+So does ``slacks * duals``. The last columns of y are *elastic*: each lets a sum exceed
+its b at a high price, so that the sums never make the problem infeasible.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
+from pyomo_cvarcut._engine.problem import Program
+
+
+class Point(NamedTuple):
+    """An iterate, or a step from one."""
+
+    y: Vector
+    equality_duals: Vector
+    slacks: Vector
+    duals: Vector
+
+
+class Residuals(NamedTuple):
+    r_dual: Vector
+    r_hinge: Vector
+    r_eq: Vector
+    r_ineq: Vector
+
+
+class InteriorSolution(NamedTuple):
+    y: Vector
+    #: d objective / d right-hand side, for the program's rows.
+    row_duals: Vector
+    #: For each sum: its price, and the duals of its rows.
+    prices: Vector
+    hinge_duals: list[Vector]
+
+
+class System:
+    """The sums are stacked: u, w and k have the hinges of all, and a has a row each."""
+
+    def __init__(
+        self, program: Program, sums: list[HingeSum], elastic_price: float
+    ) -> None:
+        self._own, count = slice(program.width), len(sums)
+        program = program.with_columns(np.zeros(count), np.full(count, np.inf))
+        program.cost[-count:] = elastic_price
+        self.program = program
+        self.hinge_sums = sums = [
+            replace(each, linear=np.append(each.linear, -elastic))
+            for each, elastic in zip(sums, np.eye(count), strict=True)
+        ]
+        rows = sparse.vstack([program.matrix, sparse.eye_array(program.width)], "csr")
+        lower = np.append(program.row_lower, program.lower)
+        upper = np.append(program.row_upper, program.upper)
+        is_used = np.diff(rows.indptr) > 0
+        is_equal, is_range = is_used & (lower == upper), is_used & (lower < upper)
+        has_lower, has_upper = is_range & (lower > -np.inf), is_range & (upper < np.inf)
+        self._sides = is_equal, has_upper, has_lower
+        self.E, self.e = rows[is_equal], upper[is_equal]
+        self.G = sparse.vstack([rows[has_upper], -rows[has_lower]], "csr")
+        self.g = np.append(upper[has_upper], -lower[has_lower])
+        self.E_t, self.G_t = self.E.T.tocsr(), self.G.T.tocsr()
+        self.k = np.concatenate([each.constants for each in sums])
+        self.w = np.concatenate([each.weights for each in sums])
+        self.a = np.array([each.linear for each in sums])
+        self.b = np.array([each.upper for each in sums])
+
+        self._counts = [len(each.weights) for each in sums]
+        ends = np.cumsum([0, *self._counts])
+        #: Where each sum's hinges are in u.
+        self.spans = [slice(*ends[i : i + 2]) for i in range(count)]
+        marks = np.cumsum([0, len(self.g), ends[-1], ends[-1], count])
+        self.plain, self.rows, self.hinges, self.sums = (
+            slice(*marks[i : i + 2]) for i in range(4)
+        )
+
+    def P(self, y: Vector) -> Vector:
+        return np.concatenate([each.pieces(y) for each in self.hinge_sums])
+
+    def P_t(self, values: Vector) -> Vector:
+        """With a row for each sum."""
+        pairs = zip(self.hinge_sums, self.spans, strict=True)
+        return np.array([each.pieces_t(values[span]) for each, span in pairs])
+
+    def R(self, u: Vector) -> Vector:
+        return self.by_sum([each.covers for each in self.hinge_sums], u)
+
+    def R_t(self, values: Vector) -> Vector:
+        return self.by_sum([each.covers_t for each in self.hinge_sums], values)
+
+    def w_dot(self, u: Vector) -> Vector:
+        """``w @ u`` for each sum."""
+        return np.array([self.w[span] @ u[span] for span in self.spans])
+
+    def w_times(self, prices: Vector) -> Vector:
+        """``p w`` for all hinges."""
+        return np.repeat(prices, self._counts) * self.w
+
+    def by_sum(
+        self, functions: list[Callable[[Vector], Vector]], values: Vector
+    ) -> Vector:
+        """Each sum's function of its own part of the values."""
+        pairs = zip(functions, self.spans, strict=True)
+        return np.concatenate([function(values[span]) for function, span in pairs])
+
+    def residuals(self, point: Point) -> Residuals:
+        y, equality_duals, slacks, d = point
+        u, p = slacks[self.hinges], d[self.sums]
+        r_dual = (
+            self.program.gradient(y)
+            + self.E_t @ equality_duals
+            + self.G_t @ d[self.plain]
+            + self.P_t(d[self.rows]).sum(axis=0)
+            + p @ self.a
+        )
+        r_hinge = self.w_times(p) - self.R_t(d[self.rows]) - d[self.hinges]
+        excesses = (
+            self.G @ y - self.g,
+            self.P(y) + self.k - self.R(u),
+            -u,
+            self.a @ y + self.w_dot(u) - self.b,
+        )
+        r_ineq = np.concatenate(excesses) + slacks
+        return Residuals(r_dual, r_hinge, self.E @ y - self.e, r_ineq)
+
+    def error(self, point: Point, residuals: Residuals) -> float:
+        """The duality gap plus what the residuals could add, as a relative error."""
+        gap = point.duals @ (point.slacks + abs(residuals.r_ineq))
+        gap += abs(point.equality_duals) @ abs(residuals.r_eq)
+        gap += abs(point.y) @ abs(residuals.r_dual)
+        gap += point.slacks[self.hinges] @ abs(residuals.r_hinge)
+        size = abs(self.program.gradient(point.y) * point.y)[self._own].sum()
+        return float(gap / (size + 1e-3))
+
+    def solution(self, point: Point) -> InteriorSolution:
+        is_equal, has_upper, has_lower = self._sides
+        on_upper, on_lower = np.split(point.duals[self.plain], [has_upper.sum()])
+        duals = np.zeros(len(is_equal))
+        duals[is_equal] = -point.equality_duals
+        duals[has_upper] -= on_upper
+        duals[has_lower] += on_lower
+        return InteriorSolution(
+            y=point.y[self._own],
+            row_duals=duals[: len(self.program.row_upper)],
+            prices=point.duals[self.sums],
+            hinge_duals=[point.duals[self.rows][span] for span in self.spans],
+        )
+
+    def starting_point(self, start: Vector) -> Point:
+        """Duals that make r_dual small, and slacks that are well away from zero."""
+        y, own = np.append(start, np.zeros(len(self.b))), self._own
+        starts = [each.start(y) for each in self.hinge_sums]
+        u, row_slacks, row_duals, hinge_duals = map(
+            np.concatenate, zip(*starts, strict=True)
+        )
+        margins = np.minimum(u, row_slacks)
+        # Prices at which the sums' slopes are about as large as the objective's.
+        slopes, gradient = self.a + self.P_t(row_duals), self.program.gradient(y)
+        cost, sizes = abs(gradient[own]), abs(slopes[:, own])
+        p = (cost.sum() + 1e-2) / (sizes[:, cost > 0].sum(axis=1) + 1e-2)
+        p = np.minimum(p / len(p), 1e2)
+        # Of a limit that is a variable of the objective, value and price are known.
+        for i, j in self._limit_variables():
+            y[j] = 0.0
+            y[j] = (self.b - self.a @ y - self.w_dot(u + margins))[i] / self.a[i, j]
+            p[i] = -gradient[j] / self.a[i, j] / np.count_nonzero(self.a[:, j])
+
+        # A bound takes the reduced cost that presses on it. Beyond that, each row gets
+        # a typical dual, or less where its product with the slack would be too large.
+        is_bound = np.diff(self.G.indptr) == 1
+        pressure = np.maximum(-(self.G @ (gradient + p @ slopes)), 0) * is_bound
+        typical_dual = np.mean(cost + p @ sizes) + 1e-3
+        product = (np.mean(abs(y[own])) + 1e-3) * typical_dual
+        slacks = np.maximum(self.g - self.G @ y, 0) + product / (
+            typical_dual + pressure
+        )
+        duals = np.minimum(typical_dual, 10 * product / slacks) + pressure
+        prices = np.repeat(p, self._counts)
+        return Point(
+            y,
+            np.zeros(len(self.e)),
+            np.concatenate([slacks, row_slacks, u, self.w_dot(margins)]),
+            np.concatenate([duals, prices * row_duals, prices * hinge_duals, p]),
+        )
+
+    def _limit_variables(self) -> list[tuple[int, int]]:
+        """Sums, each with a column that gives it room, has a cost and is in no row."""
+        is_held = abs(self.E).sum(axis=0) + abs(self.G).sum(axis=0) > 0
+        for each in self.hinge_sums:
+            is_held[each.columns] = True
+        signs = self.a * self.program.cost * ~is_held
+        columns = signs.argmin(axis=1)
+        return [(i, j) for i, j in enumerate(columns.tolist()) if signs[i, j] < 0]

@@ -1,0 +1,222 @@
+"""The band: the scenarios near the value-at-risk, which get rows of their own.
+
+By Rockafellar and Uryasev (2000), the risk at one level is the least, over a threshold
+v, of ``weight * v + sum_j q[j] * max(loss[j] - v, 0)``, where ``q[j]`` is
+``weight * probability[j] / level``. Assume for each scenario the side of v on which it
+lies at some reference point. Then the risk is
+
+    base    weight * v + the sum over j assumed above of q[j] * (loss[j] - v)
+    hinges  + the sum over j assumed below of q[j] * max(loss[j] - v, 0)
+            + the sum over j assumed above of q[j] * max(v - loss[j], 0).
+
+The base is linear, and a *hinge* is zero while its scenario is on the assumed side.
+Leaving hinges out gives a relaxation, which is exact wherever those are zero. A
+scenario on the other side that has no hinge is *misplaced*. Where a scenario's loss is
+the largest of several rows, its hinge is the largest of several linear *pieces*.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.ranking import worst_first
+
+#: The weights of a cut from duals may be off by this much for a solver's tolerance.
+INEXACT = 1e-3
+
+
+class Base(NamedTuple):
+    """The linear part of a risk: its terms in x, and those in the thresholds."""
+
+    cut: Cut
+    on_thresholds: Vector
+
+
+class Differences(NamedTuple):
+    """For each piece, a row to add and one to subtract. The place -1 means none."""
+
+    added: Indices
+    subtracted: Indices
+
+    def of(self, rows: Vector) -> Vector:
+        """The pieces, from the rows of an array or the numbers of a vector."""
+        if not len(rows):
+            return np.zeros((len(self.added), *rows.shape[1:]))
+        pieces, has_second = rows[self.added], self.subtracted >= 0
+        pieces[self.added < 0] = 0.0
+        pieces[has_second] -= rows[self.subtracted[has_second]]
+        return pieces
+
+    def of_matrix(self, rows: Matrix) -> Matrix:
+        if isinstance(rows, np.ndarray):
+            return self.of(rows)
+        padded = sparse.vstack([rows, sparse.csr_array((1, rows.shape[1]))], "csr")
+        return padded[self.added] - padded[self.subtracted]
+
+    def on_rows(self, weights: Vector, count: int) -> Vector:
+        """What weights on the pieces come to, on each of so many rows."""
+        added, subtracted = (sum_by(each + 1, weights, count + 1) for each in self)
+        return (added - subtracted)[1:]
+
+
+class Hinges(NamedTuple):
+    """Hinge h is the largest of 0 and of the pieces that have h as their ``owner``.
+
+    A piece is a difference of the losses of some ``rows``, less ``slopes * v[levels]``.
+    """
+
+    rows: Indices
+    pieces: Differences
+    slopes: Vector
+    levels: Indices
+    owners: Indices
+    #: q, for each hinge.
+    weights: Vector
+
+    def fetch(self, risk: RiskFunction) -> tuple[Matrix, Vector]:
+        """The pieces' coefficients of the positions, and their constants."""
+        matrix, constants = risk.fetch(self.rows)
+        return self.pieces.of_matrix(matrix), self.pieces.of(constants)
+
+
+class Band:
+    """Masks have a row per level and a column per scenario."""
+
+    def __init__(self, risk: RiskFunction) -> None:
+        """Without hinges, and with the scenarios assumed below the thresholds."""
+        self.risk, measure = risk, risk.hinge_form
+        self._rates = measure.weights / measure.levels
+        self.above = np.zeros((len(measure.levels), risk.scenario_count), bool)
+        self.hinged = np.zeros_like(self.above)
+        self._assumed_rows = np.zeros(risk.scenario_count, np.intp)
+        if measure.levels[-1] >= (1 - 1e-9) * risk.mass:
+            # The mean's threshold may sink without end. Were any scenario assumed
+            # below it, a weight lost to rounding would make that a gain.
+            rows, owners = risk.groups.rows_of(np.arange(risk.scenario_count))
+            self.above[-1], self._assumed_rows[owners] = True, rows
+
+    @classmethod
+    def of_all_scenarios(cls, risk: RiskFunction) -> "Band":
+        """The reformulation."""
+        band = cls(risk)
+        band.hinged[:] = True
+        return band
+
+    @classmethod
+    def around(
+        cls,
+        risk: RiskFunction,
+        reference: Evaluation,
+        widths: Indices | int,
+        *,
+        assume_sides: bool = True,
+    ) -> "Band":
+        """With hinges within so many ranks of each level's value-at-risk."""
+        band, levels = cls(risk), risk.hinge_form.levels
+        order, mass = worst_first(
+            reference.losses, risk.probabilities, levels[-1], int(np.max(widths))
+        )
+        ranks = np.minimum(np.searchsorted(mass, levels), len(order) - 1)
+        firsts, lasts = np.maximum(0, ranks - widths), ranks + widths
+        for hinged, first, last in zip(band.hinged, firsts, lasts, strict=True):
+            hinged[order[first : last + 1]] = True
+        if assume_sides:
+            for above, rank in zip(band.above, ranks, strict=True):
+                above[order[:rank]] = True
+            band._assumed_rows[order] = risk.groups.worst_rows(order, *reference[:2])
+        return band
+
+    @property
+    def size(self) -> int:
+        """Its hinges."""
+        return int(np.count_nonzero(self.hinged))
+
+    @cached_property
+    def base(self) -> Base:
+        scenarios = np.flatnonzero(self.above[-1])
+        weights = np.outer(self._rates, self.risk.probabilities[scenarios])
+        weights *= self.above[:, scenarios]
+        cut = self.risk.combine(self._assumed_rows[scenarios], weights.sum(axis=0))
+        return Base(cut, self.risk.hinge_form.weights - weights.sum(axis=1))
+
+    def hinges(self, chosen: Mask) -> Hinges:
+        levels, scenarios = np.nonzero(chosen & (self.risk.probabilities > 0))
+        rows, owners = self.risk.groups.rows_of(scenarios)
+        # A piece is a row's excess over the threshold, or zero, less the assumed one.
+        # So the assumed row's own place is free to hold the piece for zero.
+        is_above = self.above[levels, scenarios][owners]
+        assumed = self._assumed_rows[scenarios][owners]
+        is_zero = is_above & (rows == assumed)
+        both = np.append(np.where(is_zero, -1, rows), np.where(is_above, assumed, -1))
+        used = np.unique(both[both >= 0])
+        places = np.where(both >= 0, np.searchsorted(used, both), -1)
+        pieces = Differences(*places.reshape(2, -1))
+        weights = self._rates[levels] * self.risk.probabilities[scenarios]
+        slopes = pieces.of(np.ones(len(used)))
+        return Hinges(used, pieces, slopes, levels[owners], owners, weights)
+
+    def misplaced(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
+        """For each level and scenario, the risk that is lost for want of its hinge."""
+        lost = evaluation.losses - thresholds[:, None]
+        np.maximum(lost, 0.0, out=lost)
+        levels, scenarios = np.nonzero(self.above)
+        assumed = evaluation.row_losses[self._assumed_rows[scenarios]]
+        lost[levels, scenarios] -= assumed - thresholds[levels]
+        lost[self.hinged] = 0.0
+        lost *= self._rates[:, None]
+        lost *= self.risk.probabilities
+        return np.maximum(lost, 0.0, out=lost)
+
+    def cut_from_duals(
+        self, duals: Sequence[tuple[Hinges, Vector]]
+    ) -> tuple[Cut | None, float]:
+        """From the pieces' duals at a price of 1: a cut, and the error of its weights.
+
+        It is valid only if the terms in each threshold cancel. Duals that miss this by
+        less than ``INEXACT`` are shrunk to fit. Any others give None.
+        """
+        base, risk = self.base, self.risk
+        shares = [(h, np.clip(dual, 0, h.weights[h.owners])) for h, dual in duals]
+        rows, weights = [base.cut.rows], [base.cut.weights]
+        for hinges, own in _balanced(shares, base.on_thresholds):
+            rows.append(hinges.rows)
+            weights.append(hinges.pieces.on_rows(own, len(hinges.rows)))
+        used, places = np.unique(np.concatenate(rows), return_inverse=True)
+        total = sum_by(places, np.concatenate(weights))
+        if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
+            return None, error
+        return risk.combine(used[total > 0], total[total > 0]), error
+
+
+def _balanced(
+    shares: list[tuple[Hinges, Vector]], wanted: Vector
+) -> list[tuple[Hinges, Vector]]:
+    """Shrink the shares on one side of each threshold until they add up as wanted."""
+    count = len(wanted)
+    up, down = np.zeros((2, count))
+    for hinges, own in shares:
+        up += sum_by(hinges.levels, own * (hinges.slopes > 0), count)
+        down += sum_by(hinges.levels, own * (hinges.slopes < 0), count)
+    surplus = up - down - wanted
+    side = np.where(surplus > 0, up, down)
+    can_shrink = abs(surplus) < np.minimum(side, INEXACT)
+    parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
+    return [
+        (h, own * (1 - np.maximum(0.0, h.slopes * parts[h.levels])))
+        for h, own in shares
+    ]
+
+
+def largest(amounts: Vector, most: int) -> Mask:
+    """The places of the largest positive amounts."""
+    places = np.flatnonzero(amounts > 0)
+    if len(places) > most:
+        places = places[np.argpartition(amounts.ravel()[places], -most)[-most:]]
+    chosen = np.zeros(amounts.shape, bool)
+    chosen.ravel()[places] = True
+    return chosen

@@ -1,0 +1,82 @@
+"""The duals of a problem, and the reduced costs that they give.
+
+With duals ``y`` of the rows ``A z``, and multipliers ``m`` of cuts, the Lagrangian is
+
+    objective's tangent at the point - y @ (A z - sides) + sum_k m[k] * excess_k(z),
+
+where ``excess_k`` is by how much cut k exceeds its limit. It is linear in z, lies below
+the objective at every feasible point, and has the reduced costs as its coefficients.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.limit import LinearForm
+
+#: Cuts, each with the rate at which the objective would fall if it were loosened.
+#: A cut is None where the duals were too inexact to make a valid one, and its rate is
+#: NaN where they were plainly wrong.
+Multipliers: TypeAlias = list[tuple[float, Cut | None]]
+
+
+class Prices(NamedTuple):
+    """The reduced costs of a program's columns, and the duals of its rows."""
+
+    costs: Vector
+    rows: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Those of a continuous problem, or of an integer problem's relaxation."""
+
+    point: Vector
+    #: d objective / d right-hand side. NaN where the solver gave none.
+    rows: Vector
+    #: One entry per limit.
+    cuts: list[Multipliers]
+    nonlinear: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Where the tangents of the program's squares go with these duals.
+    roots: Vector = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def are_complete(self) -> bool:
+        """Whether no dual is missing, and each of a limit has its cut."""
+        has_cuts = all(cut is not None for pairs in self.cuts for _, cut in pairs)
+        return has_cuts and not np.isnan(self.rows).any()
+
+    @property
+    def are_wrong(self) -> bool:
+        return any(np.isnan(rate) for pairs in self.cuts for rate, _ in pairs)
+
+    def price(self, limit: int) -> float:
+        """By how much the scaled objective falls when the limit rises by one."""
+        return float(sum(multiplier for multiplier, _ in self.cuts[limit]))
+
+    def limit_prices(self) -> Vector:
+        """Each limit's price, or 0 where it is not known."""
+        return np.nan_to_num([self.price(i) for i in range(len(self.cuts))])
+
+    def prices(self, problem: Problem) -> Prices:
+        return Prices(self.lagrangian(problem).coefficients, np.nan_to_num(self.rows))
+
+    def lagrangian(self, problem: Problem) -> LinearForm:
+        program, z = problem.program.linearised(self.roots), self.point
+        slope = program.gradient(z)
+        sides = np.where(self.rows > 0, program.row_lower, program.row_upper)
+        rows = np.where(np.isfinite(sides), np.nan_to_num(self.rows), 0.0)
+        constant = program.objective(z) - slope @ z
+        constant += rows @ np.where(rows != 0, sides, 0.0)
+        coefficients = slope - rows @ program.matrix
+        for limit, pairs in zip(problem.limits, self.cuts, strict=True):
+            for multiplier, cut in pairs:
+                if cut is not None:
+                    excess = limit.excess(cut)
+                    coefficients = coefficients + multiplier * excess.coefficients
+                    constant += multiplier * excess.constant
+        return LinearForm(coefficients, float(constant))

@@ -1,0 +1,119 @@
+"""What the strategies that give limits a band have in common.
+
+Cuts are slow when many positions lie strictly between their bounds. But only about that
+many scenarios tie at the optimum's value-at-risk, and with hinges for those the master
+is exact there. See ``master/band.py``. The strategies differ in how they place a band.
+All then widen it by the scenarios that each round's point misplaces.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask
+from pyomo_cvarcut._engine.cost_model import Size
+from pyomo_cvarcut._engine.interior.relaxation import Estimate
+from pyomo_cvarcut._engine.interior.screening import FreeColumns
+from pyomo_cvarcut._engine.master.band import Band
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.refine.outset import Outset
+from pyomo_cvarcut._engine.refine.strategy import Refinement
+from pyomo_cvarcut._engine.refine.workspace import CheckedPoint, Workspace
+from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._risk.limit import Limit
+
+
+def level_count(limit: Limit) -> int:
+    return len(limit.risk.hinge_form.levels)
+
+
+def can_have_band(limit: Limit, tuning: Tuning) -> bool:
+    if not limit.risk.has_hinges:
+        return False
+    flags = level_count(limit) * limit.risk.scenario_count
+    return limit.explicit or flags <= tuning.max_band_flags
+
+
+def cost_with_hinges(
+    workspace: Workspace, hinges: dict[Limit, float], positive: float | None = None
+) -> float:
+    """Of solving the master from cold. By default, half of the hinges are positive."""
+    matrix, tuning = workspace.problem.program.matrix, workspace.tuning
+    (rows, columns), count = matrix.shape, sum(hinges.values())
+    entries = sum(n * (e.survey.nonzeros_per_row + 3) for e, n in hinges.items())
+    entries += matrix.nnz
+    fitting = workspace.settings.working_memory / tuning.bytes_per_master_entry
+    if entries > min(
+        max(fitting, tuning.min_master_entries), tuning.max_master_entries
+    ):
+        return np.inf
+    positive = count / 2 if positive is None else positive
+    size = Size(rows + count, columns + count, entries, count, positive)
+    return workspace.master.backend.cost_from_cold(size)
+
+
+class BandRefinement(Refinement):
+    def applies(self, limit: Limit) -> bool:
+        return can_have_band(limit, self._tuning)
+
+    def step(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
+        """Where no scenario is misplaced, the solver's tolerance calls for a cut."""
+        solution, _, checks, _ = checked
+        violated = [limit for limit in limits if not checks[limit].holds]
+        widen = self._master.widen_band
+        rest = [e for e in violated if not widen(e, solution, checks[e].evaluation)]
+        super().step(rest, checked)
+
+    def _has_few_levels(self, limits: Sequence[Limit]) -> bool:
+        return all(level_count(limit) <= self._tuning.max_levels for limit in limits)
+
+    def _free_count(self, columns: Indices, is_moving: Mask) -> int:
+        """How many of the columns to expect off their bounds: more than so far."""
+        expected = 1.5 * is_moving[columns].sum() + self._tuning.extra_free_columns
+        return int(min(len(columns), expected))
+
+    def _problem(self, limits: Sequence[Limit], outset: Outset) -> Problem:
+        """These limits on linear rows: the others' cuts, and tangents of squares."""
+        program = self._master.program
+        if (duals := outset.duals) is not None:
+            program = program.approximated(duals.point, np.nan_to_num(duals.rows))
+        return self._master.problem_of(limits, program)
+
+    def _columns(self, outset: Outset) -> FreeColumns:
+        if outset.columns is not None:
+            return outset.columns
+        workspace, prices = self._workspace, None
+        if outset.duals is not None and not outset.is_far_out:
+            prices = outset.duals.prices(workspace.problem)
+        return FreeColumns.around(
+            self._master.program,
+            workspace.groups,
+            outset.iterates.latest,
+            outset.centre,
+            prices,
+            self._tuning,
+        )
+
+    def _centre(self, limits: Sequence[Limit], outset: Outset) -> Estimate:
+        evaluations = [outset.evaluations[limit] for limit in limits]
+        return Estimate.at(limits, outset.centre, evaluations)
+
+    def _place(
+        self, limits: Sequence[Limit], centre: Estimate, widths: Sequence[Indices | int]
+    ) -> None:
+        """Give hinges to so many ranks on each side of each level's value-at-risk."""
+        bands = {}
+        for limit, found, width in zip(limits, centre.evaluations, widths, strict=True):
+            margin = self._tuning.band_margin // level_count(limit)
+            bands[limit] = (
+                Band.of_all_scenarios(limit.risk)
+                if limit.explicit
+                else Band.around(limit.risk, found, width + margin)
+            )
+        self._master.set_bands(bands, centre.point)
+
+    def _suggest(self, limits: Sequence[Limit], start: Estimate) -> None:
+        """Start the simplex method there. From far off, it does better from cold."""
+        if self._tuning.suggests_basis:
+            each = zip(limits, start.evaluations, start.thresholds, strict=True)
+            self._master.suggest(start.point, list(each))

@@ -1,0 +1,191 @@
+"""What all strategies work on: the master, and a separator for each limit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
+from pyomo_cvarcut._engine.master.backend import MasterSolution
+from pyomo_cvarcut._engine.master.duals import Multipliers
+from pyomo_cvarcut._engine.master.master import Master
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.separation.separator import Separator
+from pyomo_cvarcut._engine.separation.stabiliser import blend
+from pyomo_cvarcut._engine.separation.stalls import Stalls
+from pyomo_cvarcut._engine.separation.working_set import WorkingSet
+from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import Clock
+from pyomo_cvarcut._engine.warm_start import KeptSolver, LimitStart, WarmStart
+from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+
+class CheckedPoint(NamedTuple):
+    """The master's solution, the point that a round checked, and the limits there."""
+
+    solution: MasterSolution
+    point: Vector
+    checks: dict[Limit, LimitCheck]
+    #: Whether a strategy chose the point. If not, it is the master's.
+    is_trial: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return all(check.holds for check in self.checks.values())
+
+    @property
+    def violation(self) -> float:
+        return max((check.violation for check in self.checks.values()), default=0.0)
+
+
+class Iterates(NamedTuple):
+    """The latest point and the running average, which is often feasible."""
+
+    latest: Vector
+    average: Vector
+
+
+class Workspace:
+    def __init__(
+        self, problem: Problem, settings: Settings, clock: Clock, start: WarmStart
+    ) -> None:
+        self.problem, self.settings, self.clock = problem, settings, clock
+        self.tuning = tuning = settings.tuning
+        backend = start.backend(problem.program, settings)
+        self.master = Master(problem, backend, tuning, clock)
+        self.stalls = Stalls(problem.limits, backend.noise)
+        self.iterates: Iterates | None = None
+        #: All so far, by the cost model.
+        self.work = 0.0
+        #: The optimum of an earlier solve, and what that knew of each limit.
+        self.earlier, self._starts = start.point, start.usable(problem, settings)
+        #: The limits that did better with a band than with cuts, then or now.
+        self.needed_band = {e for e, known in self._starts.items() if known.needed_band}
+        memory = settings.accelerate * settings.working_memory
+        memory /= max(1, len(problem.limits))
+        self.separators = {
+            e: Separator(e, WorkingSet(e.risk, memory, tuning, known.scenarios), tuning)
+            for e, known in self._starts.items()
+        }
+
+    @cached_property
+    def groups(self) -> PositionGroups:
+        return PositionGroups(self.problem, self.tuning)
+
+    def note_round(self, checked: CheckedPoint) -> None:
+        self.note_iterate(checked.point)
+        for limit, check in checked.checks.items():
+            self.work += self.separators[limit].cost(check.is_complete)
+
+    def note_iterate(self, z: Vector) -> None:
+        before, weight = self.iterates, self.tuning.average_weight
+        self.iterates = Iterates(z, blend(before.average, z, weight) if before else z)
+
+    def check(self, z: Vector, *, complete: bool = False) -> dict[Limit, LimitCheck]:
+        """On the working sets and, if all limits hold there, on all scenarios."""
+        if complete:
+            return {e: s.check(z, complete=True) for e, s in self.separators.items()}
+        may_rest = self.settings.accelerate and len(self.separators) > 1
+        checks = {
+            limit: separator.check(z, complete=True)
+            if limit in self.master.banded
+            else (may_rest and separator.rest()) or separator.check(z)
+            for limit, separator in self.separators.items()
+        }
+        holds = all(check.holds for check in checks.values())
+        return self.check(z, complete=True) if holds else checks
+
+    def add_cuts(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
+        """For those of the limits that the master's point violates."""
+        master, stalls = self.master, self.stalls
+        # A quadratic master's points do not jump about, and a stall needs its own cut.
+        is_jumpy = not (master.is_integer or self.problem.program.is_quadratic)
+        is_wanted = self.settings.accelerate and self.tuning.cuts_at_average
+        at_average = is_wanted and is_jumpy and not stalls.count
+        for limit in limits:
+            check = checked.checks[limit]
+            if cut := self.separators[limit].separate(check, at_average=at_average):
+                master.add_cut(limit, cut, check.scale / stalls.emphasis)
+                stalls.note_cut(checked.point)
+
+    def round_cost(self, checked: CheckedPoint) -> float:
+        """Of a round like this one. Passes that renew a working set do not recur."""
+        costs, master = self.tuning.costs, self.master
+        cost = checked.solution.cost + costs.per_round
+        cost += costs.per_cut_cell * master.cut_count * self.problem.program.width
+        for limit, check in checked.checks.items():
+            is_complete = checked.is_trial or limit in master.banded
+            if is_complete or not check.holds:
+                cost += self.separators[limit].cost(is_complete)
+        return cost
+
+    def distance(self, checked: CheckedPoint) -> float:
+        """From an answer: the violation, or a trial point's gap to the bound."""
+        if not checked.is_trial:
+            return checked.violation
+        objective = self.problem.program.objective(checked.point)
+        gap = (objective - checked.solution.objective) / max(abs(objective), 1e-2)
+        return max(checked.violation, gap)
+
+    # From one solve to the next.
+
+    def add_known_cuts(self) -> None:
+        """Give each limit without a band its earlier cuts, or a first one."""
+        for limit, start in self._starts.items():
+            if not (limit in self.master.banded or limit.is_far):
+                known = start.cuts if self.tuning.keeps_cuts else {}
+                for cut, scale in (known or self._first_cuts(limit, start)).items():
+                    self.master.add_cut(limit, cut, scale)
+
+    def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
+        """Pyomo rows are slow to make, so only the published loop shows idle cuts."""
+        if not self.settings.accelerate:
+            return list(self.master.cuts(limit, np.inf))
+        return list(self._cuts(limit, 1, multipliers))
+
+    def kept_solver(self) -> KeptSolver | None:
+        """For a later solve, if one can use it. The master is then of no more use."""
+        backend, settings = self.master.backend, self.settings
+        can_hold = KeptSolver.can_hold(settings, self.problem.program)
+        return KeptSolver(settings, backend) if can_hold and backend.is_warm else None
+
+    def starts(
+        self, multipliers: list[Multipliers], solver: KeptSolver | None = None
+    ) -> list[LimitStart | None]:
+        """What a later solve can start from."""
+        if self.iterates is None:  # No round has added to what this one was given.
+            return list(self._starts.values())
+        # A pool of cuts that only grew would make each solve slower than the last.
+        needed_band = self.needed_band.intersection(self.master.banded)
+        idle = 1 if needed_band else self.tuning.max_idle_solves
+        return [
+            LimitStart(
+                self._cuts(limit, idle, pairs),
+                self.separators[limit].working_set.held,
+                limit in needed_band,
+                solver,
+            )
+            for limit, pairs in zip(self.problem.limits, multipliers, strict=True)
+        ]
+
+    def _cuts(
+        self, limit: Limit, idle_below: float, multipliers: Multipliers
+    ) -> dict[Cut, float]:
+        """Those of the master, and any that the duals made of a band."""
+        of_duals = {cut: np.inf for _, cut in multipliers if cut is not None}
+        return of_duals | self.master.cuts(limit, idle_below)
+
+    def _first_cuts(self, limit: Limit, start: LimitStart) -> dict[Cut, float]:
+        separator = self.separators[limit]
+        if start.has_new_scenarios and self.earlier is not None:
+            return {separator.first_cut(self.earlier): np.inf}
+        # A round of a curved master costs far more than a pass in memory.
+        is_round_dear = not (self.problem.program.is_linear or limit.risk.source.lazy)
+        if is_round_dear and self.tuning.cuts_before_curved_master:
+            return {separator.first_cut(): np.inf}
+        if self.tuning.primes_working_set:
+            separator.prime()
+        return {}

@@ -1,1 +1,0 @@
-"""The search among whole values, once the relaxation is solved."""

@@ -1,0 +1,165 @@
+"""The controller holds each strategy to its estimate."""
+
+import logging
+from dataclasses import fields
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from books import Book, market, turns
+from models import close
+
+import pyomo_cvarcut
+from pyomo_cvarcut import CVaRConstraint, solve
+from pyomo_cvarcut._engine.refine.cuts import Cuts
+from pyomo_cvarcut._engine.refine.ranking import STRATEGIES
+from pyomo_cvarcut._engine.refine.reformulation import Reformulation
+from pyomo_cvarcut._engine.refine.strategy import Refinement
+from pyomo_cvarcut._engine.refine.turn import Offer, Turn
+from pyomo_cvarcut._engine.tuning import Tuning
+
+BOOK = Book(market(3000, 60))
+
+
+def rounds_until_behind(factor, rival_cost, promise=0.0):
+    """Rounds that cost 1 each and multiply the violation by the factor."""
+    turn = Turn(None, [SimpleNamespace(tolerance=1e-6)], promise, Tuning())
+    rival = SimpleNamespace(trial_share=1)
+    for number in range(1, 100_000):
+        if factor**number <= 1e-6:
+            return None
+        turn.charge(factor**number, 1.0)
+        if turn.is_behind([Offer(rival, [], rival_cost, 0.0)]):
+            return number
+
+
+@pytest.mark.parametrize(
+    ("factor", "rival_cost", "promise", "rounds"),
+    [
+        (0.5, 100, 0, None),  # Quick enough.
+        (0.9, 10_000, 0, None),  # Slow, but the other would be slower.
+        (0.99, 100, 0, 7),  # As soon as there is a rate.
+        (1.0, 10_000, 0, 300),  # Even a standstill gets its trial.
+        (1.0, 10, 100, 301),  # And three times its promise.
+    ],
+)
+def test_when_a_strategy_is_behind(factor, rival_cost, promise, rounds):
+    assert rounds_until_behind(factor, rival_cost, promise) == rounds
+
+
+def solve_with(kind, *others, monkeypatch, book=BOOK):
+    """As a new strategy would be added."""
+    monkeypatch.setitem(STRATEGIES, kind.name, kind)
+    book.model.risk.cuts.clear()
+    tuning = Tuning(strategies=(kind.name, *others))
+    with turns() as taken:
+        result = solve(book.model, _tuning=tuning, max_iterations=5000)
+    assert result.objective == close(book.optimum().objective)
+    return result, taken
+
+
+class Boaster(Refinement):
+    """Promises next to nothing, and checks one useless point for ever."""
+
+    name, has_trials = "boaster", True
+
+    def applies(self, limit):
+        return True
+
+    def estimated_cost(self, limits, outset):
+        return 1e-6
+
+    def start(self, limits, outset, budget):
+        self._point = outset.centre
+        return True
+
+    def trial(self, solution):
+        return self._point
+
+    def step(self, limits, checked):
+        pass
+
+
+def test_a_strategy_that_gets_nowhere_costs_a_bounded_factor(monkeypatch):
+    BOOK.model.risk.cuts.clear()
+    usual = solve(BOOK.model).iterations
+    result, taken = solve_with(Boaster, "interior point", monkeypatch=monkeypatch)
+    assert taken[0] == "boaster" and taken[-1] == "interior point"
+    assert result.iterations < 10 * usual
+
+
+def test_cuts_come_back_if_there_is_nothing_else(monkeypatch):
+    _, taken = solve_with(Boaster, monkeypatch=monkeypatch, book=Book(market(500, 8)))
+    assert taken[:2] == ["boaster", Cuts.name]
+
+
+def test_a_start_that_would_never_end_runs_out_of_budget(monkeypatch):
+    class Endless(Boaster):
+        def start(self, limits, outset, budget):
+            while True:
+                budget.spend(1e-3)
+
+    assert solve_with(Endless, "interior point", monkeypatch=monkeypatch)[1] == [
+        "interior point"
+    ]
+
+
+def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
+    class Underpriced(Reformulation):
+        def estimated_cost(self, limits, outset):
+            return 1e-6
+
+    book = Book(market(5000, 100))
+    result, taken = solve_with(
+        Underpriced, "interior point", monkeypatch=monkeypatch, book=book
+    )
+    assert taken == ["reformulation", "interior point"]
+    assert result.history["phase"].iloc[-1] == "finish"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_regression_on_rare_columns_takes_few_rounds(seed):
+    """Cone steps settle far from its optimum, since few scenarios change sides."""
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(20_000, 12))
+    columns[:, :4] = np.exp(columns[:, :4])
+    columns[:, 4:] = columns[:, 4:] > np.linspace(1, 3, 8)
+    target = columns @ rng.normal(size=12) + columns[:, 0] * rng.exponential(
+        size=20_000
+    )
+    m = pyo.ConcreteModel()
+    m.x, m.level = pyo.Var(range(12)), pyo.Var()
+    m.fit = pyo.Objective(expr=m.level + columns.mean(axis=0) @ list(m.x.values()))
+    m.risk = CVaRConstraint(
+        positions=m.x, profits=columns, offset=-target, confidence=0.8, limit=m.level
+    )
+    result = solve(m, verify=True, max_iterations=100)
+    assert result.certificate.gap < 1e-5
+
+
+def test_the_log_says_what_was_promised_and_what_it_cost(caplog):
+    BOOK.model.risk.cuts.clear()
+    with caplog.at_level(logging.DEBUG, "pyomo_cvarcut"):
+        solve(BOOK.model)
+    first, last = caplog.messages
+    assert first.startswith("interior point takes risk over from cuts")
+    assert "promised" in last and "cost" in last and "interior point" in last
+
+
+def test_the_log_is_silent_by_default(caplog):
+    solve(Book(market(1000, 40)).model)
+    assert not caplog.messages
+
+
+def test_every_setting_is_used():
+    engine = Path(pyomo_cvarcut.__file__).parent
+    code = "".join(path.read_text() for path in engine.rglob("*.py"))
+    for setting in *fields(Tuning), *fields(Tuning().costs):
+        assert f".{setting.name}" in code, setting.name
+
+
+def test_a_negative_setting_is_refused():
+    with pytest.raises(ValueError, match="retry_factor is -1"):
+        Tuning(retry_factor=-1)
