@@ -10,7 +10,6 @@ import tarfile
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from operator import attrgetter
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -23,7 +22,6 @@ from benchmarks import books
 
 ROOT = Path(__file__).parents[1]
 COMMITS = {"0.1.0": "e0e83dc", "0.2.0": "9b01f75"}
-SECONDS = attrgetter("seconds")
 REPEATS = 3
 REPEAT_SECONDS = 1.5  # no further repeat starts once this much has been spent
 
@@ -130,16 +128,24 @@ def in_turns(
     turns: int,
     seconds: float,
 ) -> tuple[Timing, Timing]:
-    """The best of each, over at least two turns and within about so many seconds.
+    """The pair with the median ratio, of three turns or of more within the seconds.
 
-    Whatever else the machine does only adds time, and hits both alike.
+    A shared machine's speed drifts, but little from one run to the next.
     """
     pairs: list[tuple[Timing, Timing]] = []
     start = perf_counter()
-    while len(pairs) < 2 or (len(pairs) < turns and perf_counter() - start < seconds):
+    while len(pairs) < 3 or (len(pairs) < turns and perf_counter() - start < seconds):
         pairs.append((first(), second()))
-    ones, others = zip(*pairs, strict=True)
-    return min(ones, key=SECONDS), min(others, key=SECONDS)
+    pairs.sort(key=lambda pair: pair[0].seconds / pair[1].seconds)
+    return pairs[len(pairs) // 2]
+
+
+def move_to_first_core() -> None:
+    """A virtual machine's cores can differ in speed. The thread is not held there."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, {min(cores)})
+        os.sched_setaffinity(0, cores)
 
 
 def warm_up() -> None:

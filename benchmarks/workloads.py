@@ -15,7 +15,7 @@ from benchmarks import books, families, integer_books
 from benchmarks.bench import Bench
 from benchmarks.contenders import ours
 from benchmarks.contenders.pyomo_models import dot
-from benchmarks.model_timing import Timing
+from benchmarks.model_timing import Timing, move_to_first_core
 from benchmarks.suites import measures, quantiles
 
 #: Takes a model and the options of `solve`. Gives the objective, or None if cut short.
@@ -68,6 +68,7 @@ class Workload(NamedTuple):
         """Building the model is off the clock."""
         model = self.build(seed)
         gc.collect()
+        move_to_first_core()
         start = perf_counter()
         objective = self.task(model, time_limit=cap, **options)
         return Timing(perf_counter() - start, objective)
@@ -144,7 +145,7 @@ def workloads(shrink: int = 1) -> Iterator[Workload]:
         ("six names", partial(_of_family, families.few_names), 10_000, 50, 1e-4),
         ("fees", integer_books.fees, 500, 40, 1e-4),
         ("take or leave", integer_books.take_or_leave, 4000, 60, 1e-4),
-        ("take or leave, within 0.5%,", integer_books.take_or_leave, 20_000, 400, 5e-3),
+        ("take or leave, within 1%,", integer_books.take_or_leave, 50_000, 600, 1e-2),
         ("ten names, first point,", integer_books.ten_names, 50_000, 400, 0.5),
     ):
         yield sized(name, book, rows, columns, partial(solve_once, rel_gap=gap), False)

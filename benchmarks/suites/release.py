@@ -16,7 +16,7 @@ def run(bench: Bench) -> None:
     cap = bench.cap or CAP
     table = report.Table(
         f"Beside {VERSION}",
-        f"Geometric means over seeds {bench.seeds} of the best of up to 9 turns. "
+        f"Geometric means over seeds {bench.seeds} of the median of up to 15 turns. "
         f"A solve ends at {cap:g} s. Building the model is off the clock.",
         *("Workload", "Now", VERSION, "Ratio", "Verdict"),
     )
@@ -28,7 +28,7 @@ def run(bench: Bench) -> None:
                 in_turns(
                     partial(work.time, seed, cap),
                     partial(call, work.time, seed, cap),
-                    turns=9,
+                    turns=15,
                     seconds=2,
                 )
                 for seed in bench.seeds

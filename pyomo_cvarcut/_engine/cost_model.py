@@ -9,6 +9,7 @@ times the same operations again, and prints each beside its estimate. To refit, 
 the rates that a row names by its ratio. Then run the suites ``release`` and ``race``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,15 +37,24 @@ class Overrun(Exception):
 
 
 class Budget:
-    """The work that a strategy may spend. Spending also checks the time limit."""
+    """The work that a strategy may spend. Spending also checks the time limit.
 
-    def __init__(self, allowed: float, clock: Clock) -> None:
-        self._allowed, self._clock, self.spent = allowed, clock, 0.0
+    ``extension`` gives a larger allowance. It is called only if that is needed.
+    """
+
+    def __init__(
+        self, allowed: float, clock: Clock, extension: Callable[[], float] = lambda: 0.0
+    ) -> None:
+        self._allowed, self._extension = allowed, extension
+        self._clock, self.spent = clock, 0.0
 
     def require(self, cost: float) -> None:
         """Give up now on work that cannot be finished."""
         self._clock.remaining("guessing the optimum")
-        if self.spent + cost > self._allowed:
+        total = self.spent + cost
+        if total > self._allowed:
+            self._allowed = max(self._allowed, self._extension())
+        if total > self._allowed:
             raise Overrun
 
     def spend(self, cost: float) -> None:

@@ -52,6 +52,7 @@ class Loop:
                 elif self.master.is_boxed_in(solution):
                     self.master.set_box(self.master.box.lifted())
                 else:
+                    self.controller.note_answer(answer)
                     return Status.optimal, answer
         assert solution.status is not None
         return solution.status, None

@@ -64,6 +64,10 @@ class Tuning:
     max_columns_without_round: int = 60
     #: The violation that the last optimum is taken to stand for.
     warm_start_violation: float = 0.1
+    #: But if under this share of each tail was new in the last solve, a band around
+    #: that optimum is taken to fit. From a basis, it costs so many solves from cold.
+    steady_tail_share: float = 0.015
+    steady_band_solves: float = 0.35
     #: A frontier checks its points in batches if a pass costs more than this.
     min_batched_pass_cost: float = 3e-3
     #: The points of the first batch, and the factor by which batches grow.
@@ -191,11 +195,12 @@ class Tuning:
     max_cone_positions: int = 50
     #: The usual and the most steps, and the accuracy of each.
     usual_cone_steps: float = 4.0
-    max_cone_steps: int = 8
+    max_cone_steps: int = 12
     cone_accuracy: float = 1e-5
-    #: The last step swaps under this share of the tail, plus so many per position.
-    settled_tail_share: float = 0.06
+    #: A *swap* is a scenario that joins the tail. Steps end at so many per position,
+    #: and fail if one has more than this share of the last one's.
     settled_swaps_per_position: float = 2.0
+    max_swap_ratio: float = 0.8
 
     # Proximal steps: refine/proximal.py and proximal_bundle.py.
 

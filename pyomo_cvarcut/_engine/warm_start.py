@@ -1,6 +1,6 @@
 """What one solve leaves for the next: cuts, working sets and the solver itself."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -42,12 +42,14 @@ class LimitStart:
     scenarios: HeldScenarios | None = None
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_band: bool = False
+    #: If so, how many scenarios joined the tail from the optimum before to the last.
+    swaps: int | None = None
     solver: KeptSolver | None = None
     has_new_scenarios: bool = False
 
     def for_new_scenarios(self) -> "LimitStart":
         """What is left of it once the risk is another."""
-        return LimitStart({}, None, self.needed_band, self.solver, True)
+        return replace(self, cuts={}, scenarios=None, has_new_scenarios=True)
 
     def agrees_with(self, limit: Limit) -> bool:
         """Whether the scenarios still hold the numbers that this was made from."""

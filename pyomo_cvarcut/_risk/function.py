@@ -53,6 +53,12 @@ class Evaluation(NamedTuple):
     losses: Vector
     support: Support
 
+    def swaps(self, later: "Evaluation") -> int:
+        """How many scenarios are in the later one's tail, and not in this one's."""
+        is_in = np.zeros(len(self.losses), bool)
+        is_in[self.support.scenarios] = True
+        return int(np.count_nonzero(~is_in[later.support.scenarios]))
+
 
 @dataclass(frozen=True, eq=False)
 class RiskFunction:

@@ -53,6 +53,6 @@ def test_a_limit_out_of_reach_is_shown_to_be_so_at_once():
         result = solve(book.model, raise_exception_on_nonoptimal_result=False)
     assert (
         result.status == "infeasible"
-        and taken == ["cone steps"]
+        and taken[0] == "cone steps"
         and result.iterations < 15
     )

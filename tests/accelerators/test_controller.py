@@ -1,6 +1,7 @@
 """The controller holds each strategy to its estimate."""
 
 import logging
+import re
 from dataclasses import fields
 from pathlib import Path
 from types import SimpleNamespace
@@ -142,10 +143,13 @@ def test_a_regression_on_rare_columns_takes_few_rounds(seed):
 def test_the_log_says_what_was_promised_and_what_it_cost(caplog):
     BOOK.model.risk.cuts.clear()
     with caplog.at_level(logging.DEBUG, "pyomo_cvarcut"):
-        solve(BOOK.model)
-    first, last = caplog.messages
-    assert first.startswith("interior point takes risk over from cuts")
-    assert "promised" in last and "cost" in last and "interior point" in last
+        solve(BOOK.model, _tuning=Tuning(strategies=("interior point",)))
+    first, last = (re.sub(r"\d[\d.e-]*", "N", text) for text in caplog.messages)
+    assert first == (
+        "interior point takes risk over from cuts (promised N, cost N in N rounds), "
+        "and promises N"
+    )
+    assert last == "the rounds end with interior point (promised N, cost N in N rounds)"
 
 
 def test_the_log_is_silent_by_default(caplog):

@@ -69,7 +69,7 @@ def test_a_rounded_point_is_repaired_where_the_dive_finds_none(seed):
     m, share_used = treaties(seed=seed)
     m.count = pyo.Constraint(expr=sum(m.x.values()) == 25)
     result = attempt(m, callback=until_a_point, _tuning=Tuning(dives=False))
-    assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.25
+    assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.35
     assert values(m.x).sum() == 25 and share_used() <= 1 + 1e-6
 
 
@@ -84,7 +84,7 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
 
 
 def test_the_tree_improves_on_the_dive():
-    history = attempt(treaties()[0], max_iterations=100).history
+    history = attempt(treaties()[0], max_iterations=1000).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing

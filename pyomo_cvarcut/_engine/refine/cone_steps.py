@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget, Size
-from pyomo_cvarcut._engine.interior.relaxation import Estimate
+from pyomo_cvarcut._engine.interior.relaxation import Estimate, evaluate
 from pyomo_cvarcut._engine.interior.screening import FreeColumns, moving
 from pyomo_cvarcut._engine.master.conic_form import ConicDuals
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
@@ -41,17 +42,23 @@ class ConeSteps(BandRefinement):
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         tuning, clock = self._tuning, self._workspace.clock
         problem, columns = self._problem(limits, outset), self._columns(outset)
-        at = Estimate.at(limits, columns.expanded(outset.centre[columns.free]))
-        restricted_to = None
+        z = columns.expanded(outset.centre[columns.free])
+        is_known = np.array_equal(z, outset.centre)
+        found = (
+            [outset.evaluations[e] for e in limits] if is_known else evaluate(limits, z)
+        )
+        restricted_to, most_swaps = None, np.inf
         for _ in range(tuning.max_cone_steps):
             if columns is not restricted_to:
-                restricted_to, small = columns, columns.restrict(problem)
+                restricted_to, small, most_swaps = (
+                    columns,
+                    columns.restrict(problem),
+                    np.inf,
+                )
                 program = ConeProgram(small.program, tuning.cone_accuracy, clock)
             budget.spend(self._step_cost({e: len(e.columns) for e in small.limits}))
-            pairs = zip(small.limits, at.evaluations, strict=True)
-            cones = [
-                c for e, f in pairs if (c := cone_at(e, at.point[columns.free], f))
-            ]
+            pairs = zip(small.limits, found, strict=True)
+            cones = [cone for e, f in pairs if (cone := cone_at(e, z[columns.free], f))]
             if len(cones) < len(limits):
                 return False
             solved = program.optimum(cones)
@@ -60,22 +67,28 @@ class ConeSteps(BandRefinement):
                 continue
             if (step := solved[0] if solved else program.nearest(cones)) is None:
                 return False
-            before, at = at, Estimate.at(limits, columns.expanded(step))
+            z = columns.expanded(step)
+            before, found = found, evaluate(limits, z)
             if solved is not None and columns.are_some_held:
-                columns = self._with_gainers(problem, columns, at, solved[1])
-            is_inside = moving(problem.program, at.point, at.point, tuning)
-            free = [int(is_inside[limit.columns].sum()) for limit in limits]
-            if max(free) > tuning.max_cone_positions:
-                self._leave_for_next(outset, limits, at, columns)
+                columns = self._with_gainers(problem, columns, z, found, solved[1])
+            is_inside = moving(problem.program, z, z, tuning)
+            free = np.array([is_inside[limit.columns].sum() for limit in limits])
+            swaps = np.array(list(map(Evaluation.swaps, before, found)))
+            if free.max() > tuning.max_cone_positions:
+                _leave_for_next(
+                    outset, z, dict(zip(limits, found, strict=True)), columns
+                )
                 return False
-            swaps = list(map(_swaps, before.evaluations, at.evaluations))
-            if columns is restricted_to and all(
-                map(self._is_last, limits, swaps, free)
-            ):
-                widths = [n + count // 3 for n, count in zip(free, swaps, strict=True)]
-                self._place(limits, at, widths)
+            # From here on, a step would be lost among the kinks.
+            settled = tuning.settled_swaps_per_position * free + tuning.band_margin
+            if columns is restricted_to and (swaps <= settled).all():
+                at = Estimate.at(limits, z, found)
+                self._place(limits, at, list(free + swaps))
                 self._suggest(limits, at)
                 return True
+            if columns is restricted_to and swaps.sum() > most_swaps:
+                return False  # The cones are a poor model of these losses.
+            most_swaps = tuning.max_swap_ratio * swaps.sum()
         return False
 
     def _is_smooth(self, limit: Limit, free: int) -> bool:
@@ -83,11 +96,6 @@ class ConeSteps(BandRefinement):
         filled = limit.survey.nonzeros_per_row / max(1, risk.source.shape[1])
         needed = self._tuning.min_tail_per_position * free
         return risk.has_curvature and filled * risk.tail_count >= needed
-
-    def _is_last(self, limit: Limit, swaps: int, free: int) -> bool:
-        """Whether the next step would be lost among the kinks."""
-        allowed = self._tuning.settled_tail_share * limit.risk.tail_count
-        return swaps <= allowed + self._tuning.settled_swaps_per_position * free
 
     def _step_cost(self, free: dict[Limit, int]) -> float:
         matrix = self._workspace.problem.program.matrix
@@ -100,31 +108,26 @@ class ConeSteps(BandRefinement):
         return cost_with_hinges(self._workspace, hinges)
 
     def _with_gainers(
-        self, problem: Problem, columns: FreeColumns, at: Estimate, duals: ConicDuals
+        self,
+        problem: Problem,
+        columns: FreeColumns,
+        z: Vector,
+        found: list[Evaluation],
+        duals: ConicDuals,
     ) -> FreeColumns:
         """The same columns, or more if held ones would gain by moving."""
-        each = zip(problem.limits, at.evaluations, duals.cones, strict=True)
+        each = zip(problem.limits, found, duals.cones, strict=True)
         cuts: list[Multipliers] = [[(price, e.risk.cut(f))] for e, f, price in each]
-        gains = columns.gains(Duals(at.point, duals.rows, cuts).prices(problem))
+        gains = columns.gains(Duals(z, duals.rows, cuts).prices(problem))
         count = int((gains > self._tuning.cone_accuracy).sum())
         return columns.grown(min(count, columns.count), -gains) if count else columns
 
-    @staticmethod
-    def _leave_for_next(
-        outset: Outset, limits: Sequence[Limit], at: Estimate, columns: FreeColumns
-    ) -> None:
-        """The columns, and the point if it is nearer to the limits than the centre."""
-        outset.columns, outset.is_moving = columns, columns.free
-        found = dict(zip(limits, at.evaluations, strict=True))
-        if all(
-            e.judge(at.point, e.positions(at.point), f).violation < outset.violations[e]
-            for e, f in found.items()
-        ):
-            outset.centre, outset.evaluations = at.point, found
 
-
-def _swaps(before: Evaluation, after: Evaluation) -> int:
-    """How many scenarios have joined the tail."""
-    was_in = np.zeros(len(before.losses), bool)
-    was_in[before.support.scenarios] = True
-    return int(np.count_nonzero(~was_in[after.support.scenarios]))
+def _leave_for_next(
+    outset: Outset, z: Vector, found: dict[Limit, Evaluation], columns: FreeColumns
+) -> None:
+    """The columns, and the point if it is nearer to the limits than the centre."""
+    outset.columns, outset.is_moving = columns, columns.free
+    checks = {e: e.judge(z, e.positions(z), each) for e, each in found.items()}
+    if all(check.violation < outset.violations[e] for e, check in checks.items()):
+        outset.centre, outset.evaluations = z, found

@@ -54,8 +54,6 @@ class Controller:
             yield
         finally:
             self._ranking.allows_trials, self._trying = False, None
-            if self._latest is not None:
-                logger.debug("the rounds end with %s", self._latest)
 
     def begin(self) -> None:
         """Before the first solve, fill the master with what is known."""
@@ -67,14 +65,14 @@ class Controller:
             return
         self._reformulation.place([limit for limit in self._limits if limit.explicit])
         self.restart()
-        known = [e for e in self._limits if e.explicit or e in workspace.needed_band]
-        slow = [limit for limit in known if not limit.explicit]
+        slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
         if slow and workspace.earlier is not None and tuning.skips_slow_cuts:
             self._skips_cuts, program = True, workspace.problem.program
             is_narrow = program.width <= tuning.max_columns_without_round
             if is_narrow and program.squares is None:
                 workspace.note_iterate(workspace.earlier)
-                self._hand_over(slow[0], self._outset(slow[0], known))
+                in_play = [e for e in self._limits if e.explicit or e in slow]
+                self._hand_over(slow[0], self._outset(slow[0], in_play))
         workspace.add_known_cuts()
 
     def restart(self) -> None:
@@ -108,6 +106,11 @@ class Controller:
             self._master.prune(checked.solution)
         for turn in [self._trying] if self._trying else dict.fromkeys(turns.values()):
             turn.strategy.step([e for e in self._limits if turns[e] is turn], checked)
+
+    def note_answer(self, checked: CheckedPoint) -> None:
+        if (turn := self._latest) is not None:
+            turn.charge(0.0, self._workspace.round_cost(checked))
+            logger.debug("the rounds end with %s", str(turn))
 
     def note_overrun(self) -> None:
         """The master has used up its :attr:`allowance`."""
@@ -149,11 +152,11 @@ class Controller:
     def _hand_over(self, worst: Limit, outset: Outset) -> bool:
         turn, self._skips_cuts = self._turns[worst], False
         outset.measure()
+        if outset.is_warm:
+            self._workspace.at_earlier |= outset.evaluations
         if (new := self._ranking.successor(turn, worst, outset)) is None:
             turn.request = None
             return False
-        if not turn.is_nearly_done:
-            self._workspace.needed_band.update(new.limits)
         self._assign(new)
         self._latest = new
         return True

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Container
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -61,7 +62,9 @@ class Ranking:
         while offers and (len(tried) == 1 or outset.is_warm or turn.is_behind(offers)):
             offer, strategy = offers[0], offers[0].strategy
             tried.append(strategy)
-            budget = self._budget(offer, limit, outset, tried)
+            extension = partial(self._share_of_fallback, limit, outset, tried)
+            allowed = tuning.overrun_factor * offer.price
+            budget = Budget(allowed, self._workspace.clock, extension)
             try:
                 has_started = strategy.start(offer.limits, outset, budget)
             except Overrun:
@@ -70,7 +73,7 @@ class Ranking:
             if has_started:
                 names = ", ".join(each.name for each in offer.limits)
                 message = "%s takes %s over from %s, and promises %.3g"
-                logger.debug(message, strategy.name, names, turn, offer.estimate)
+                logger.debug(message, strategy.name, names, str(turn), offer.estimate)
                 stake = turn.spent + offer.price
                 self.floors[turn.strategy] = tuning.retry_factor * stake
                 promise = max(offer.estimate, budget.spent)
@@ -83,12 +86,10 @@ class Ranking:
             offers = self.offers(limit, outset, tried)
         return None
 
-    def _budget(
-        self, offer: Offer, limit: Limit, outset: Outset, tried: list[Refinement]
-    ) -> Budget:
+    def _share_of_fallback(
+        self, limit: Limit, outset: Outset, tried: list[Refinement]
+    ) -> float:
         """If a start finds more moving positions than expected, so would the next."""
         all_moving = replace(outset, is_moving=np.ones_like(outset.is_moving))
-        fallbacks, tuning = self.offers(limit, all_moving, tried), self._tuning
-        allowed = tuning.fallback_share * fallbacks[0].price if fallbacks else np.inf
-        allowed = max(allowed, tuning.overrun_factor * offer.price)
-        return Budget(allowed, self._workspace.clock)
+        others = self.offers(limit, all_moving, tried)
+        return self._tuning.fallback_share * others[0].price if others else np.inf

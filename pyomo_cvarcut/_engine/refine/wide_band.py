@@ -23,28 +23,45 @@ class WideBand(BandRefinement):
         if not self._has_few_levels(limits):
             return np.inf
         tuning, costs = self._tuning, self._costs
-        hinges = {limit: self._hinges_to_expect(limit, outset) for limit in limits}
+        free = {e: self._free_count(e.columns, outset.is_moving) for e in limits}
+        if (swaps := self._steady_swaps(limits, outset)) is None:
+            hinges = {
+                e: _hinges_to_expect(e, free[e], outset.violations[e]) for e in limits
+            }
+            solves = tuning.wide_band_solves
+        else:
+            hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
+            solves = tuning.steady_band_solves
         solving = cost_with_hinges(self._workspace, hinges) - costs.per_cold_solve
-        passes = sum(costs.evaluation(limit.risk) for limit in limits)
-        return (
-            costs.per_cold_solve
-            + tuning.wide_band_solves * solving
-            + tuning.wide_band_passes * passes
-        )
+        passes = tuning.wide_band_passes * sum(costs.evaluation(e.risk) for e in limits)
+        return costs.per_cold_solve + solves * solving + passes
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         is_free, centre = self._columns(outset).free, self._centre(limits, outset)
         # At most as many scenarios tie at the thresholds as positions are free.
-        widths = [int(is_free[e.columns].sum()) // level_count(e) for e in limits]
+        ties = [int(is_free[e.columns].sum()) // level_count(e) for e in limits]
+        swaps = self._steady_swaps(limits, outset) or dict.fromkeys(limits, 0)
+        widths = [count + 2 * swaps[e] for e, count in zip(limits, ties, strict=True)]
         self._place(limits, centre, widths)
         if outset.is_warm:
             self._suggest(limits, centre)
         return True
 
-    def _hinges_to_expect(self, limit: Limit, outset: Outset) -> float:
-        """The further off the centre, the more positions and tail scenarios move."""
-        unsettled = min(1.0, 3 * outset.violations[limit])
-        free = self._free_count(limit.columns, outset.is_moving)
-        ties = free * (len(limit.columns) / max(1, free)) ** (unsettled / 2)
-        hinges = 2 * ties + unsettled * limit.risk.tail_count
-        return float(min(hinges, limit.risk.source.shape[0]))
+    def _steady_swaps(
+        self, limits: Sequence[Limit], outset: Outset
+    ) -> dict[Limit, int] | None:
+        """In a series of solves: the last one's swaps, if every tail hardly changed."""
+        known, share = self._workspace.known, self._tuning.steady_tail_share
+        swaps = {e: n for e in limits if (n := known[e].swaps) is not None}
+        is_steady = all(
+            swaps.get(e, np.inf) < share * e.risk.tail_count for e in limits
+        )
+        return swaps if outset.is_warm and is_steady else None
+
+
+def _hinges_to_expect(limit: Limit, free: int, violation: float) -> float:
+    """The further off the centre, the more positions and tail scenarios will move."""
+    unsettled = min(1.0, 3 * violation)
+    ties = free * (len(limit.columns) / max(1, free)) ** (unsettled / 2)
+    hinges = 2 * ties + unsettled * limit.risk.tail_count
+    return float(min(hinges, limit.risk.source.shape[0]))

@@ -19,7 +19,7 @@ from pyomo_cvarcut._engine.separation.working_set import WorkingSet
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._engine.warm_start import KeptSolver, LimitStart, WarmStart
-from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 
@@ -61,14 +61,14 @@ class Workspace:
         #: All so far, by the cost model.
         self.work = 0.0
         #: The optimum of an earlier solve, and what that knew of each limit.
-        self.earlier, self._starts = start.point, start.usable(problem, settings)
-        #: The limits that did better with a band than with cuts, then or now.
-        self.needed_band = {e for e, known in self._starts.items() if known.needed_band}
+        self.earlier, self.known = start.point, start.usable(problem, settings)
+        #: Losses at that optimum, where this solve has read them.
+        self.at_earlier: dict[Limit, Evaluation] = {}
         memory = settings.accelerate * settings.working_memory
         memory /= max(1, len(problem.limits))
         self.separators = {
-            e: Separator(e, WorkingSet(e.risk, memory, tuning, known.scenarios), tuning)
-            for e, known in self._starts.items()
+            e: Separator(e, WorkingSet(e.risk, memory, tuning, start.scenarios), tuning)
+            for e, start in self.known.items()
         }
 
     @cached_property
@@ -134,7 +134,7 @@ class Workspace:
 
     def add_known_cuts(self) -> None:
         """Give each limit without a band its earlier cuts, or a first one."""
-        for limit, start in self._starts.items():
+        for limit, start in self.known.items():
             if not (limit in self.master.banded or limit.is_far):
                 known = start.cuts if self.tuning.keeps_cuts else {}
                 for cut, scale in (known or self._first_cuts(limit, start)).items():
@@ -157,19 +157,19 @@ class Workspace:
     ) -> list[LimitStart | None]:
         """What a later solve can start from."""
         if self.iterates is None:  # No round has added to what this one was given.
-            return list(self._starts.values())
+            return list(self.known.values())
         # A pool of cuts that only grew would make each solve slower than the last.
-        needed_band = self.needed_band.intersection(self.master.banded)
-        idle = 1 if needed_band else self.tuning.max_idle_solves
-        return [
-            LimitStart(
-                self._cuts(limit, idle, pairs),
-                self.separators[limit].working_set.held,
-                limit in needed_band,
-                solver,
-            )
-            for limit, pairs in zip(self.problem.limits, multipliers, strict=True)
-        ]
+        idle = 1 if self.master.banded else self.tuning.max_idle_solves
+        starts: list[LimitStart | None] = []
+        for (limit, separator), pairs in zip(
+            self.separators.items(), multipliers, strict=True
+        ):
+            before, last = self.at_earlier.get(limit), separator.last_evaluation
+            swaps = before.swaps(last) if before and last else None
+            needed_band = limit in self.master.banded and not limit.explicit
+            cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
+            starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
+        return starts
 
     def _cuts(
         self, limit: Limit, idle_below: float, multipliers: Multipliers

@@ -32,6 +32,11 @@ class Separator:
         self._last_check: LimitCheck | None = None
         self._rest_length = self._rest_left = 0
 
+    @property
+    def last_evaluation(self) -> Evaluation | None:
+        """Of all scenarios."""
+        return self._last_scan and self._last_scan.evaluation
+
     def rest(self) -> LimitCheck | None:
         """The last check, for a limit so slack that this round need not look at it."""
         if self._last_check is None or not self._rest_left:
