@@ -4,9 +4,8 @@ Work is counted in seconds of a reference machine, but no clock is read, so a mo
 always takes the same path. Only ratios matter, and only to within a small factor: the
 controller drops a strategy that costs several times its estimate.
 
-The rates were fitted to timings on two AMD EPYC cores. ``python -m benchmarks rates``
-times the same operations again, and prints each beside its estimate. To refit, multiply
-the rates that a row names by its ratio. Then run the suites ``release`` and ``race``.
+The rates come from timings on two AMD EPYC cores. ``python -m benchmarks rates`` times
+each operation beside its estimate, and docs/architecture.md says how to refit them.
 """
 
 from collections.abc import Callable

@@ -26,7 +26,7 @@ MOSTLY_FILLED = 0.8
 class Cut:
     """``gradient @ x + constant``, which is at most the risk at every x.
 
-    It is the weighted sum of some rows of the whole matrix, offsets included, plus the
+    It is the weighted sum of some rows of the full matrix, offsets included, plus the
     measure's own ``intercept``.
     """
 
@@ -71,7 +71,7 @@ class RiskFunction:
     #: One per row, as losses.
     offsets: Vector | None = None
     loss_map: LossMap = field(default_factory=Identity)
-    #: For a subset, where its rows stand in the whole matrix.
+    #: For a subset, where its rows stand in the full matrix.
     origin: Indices | None = None
     #: The probability of all its scenarios. See :meth:`condensed`.
     mass: float = 1.0
@@ -267,7 +267,7 @@ class RiskFunction:
     def has_cuts(self, cuts: Sequence[Cut], column_sizes: Vector) -> bool:
         """Whether the scenarios are known to hold what the cuts were made from.
 
-        One uneven sum of all the rows concerned shows that, without a whole pass.
+        One uneven sum of all the rows concerned shows that, without a full pass.
         """
         if not cuts or any(cut.made_at is not None for cut in cuts):
             return not cuts  # Checking those would take a pass each.
@@ -283,7 +283,7 @@ class RiskFunction:
         """The function on these scenarios alone, held in memory.
 
         They keep their probabilities. So if they can fill the tail, its risk is at most
-        the whole risk and its cuts hold for the whole.
+        the risk on all scenarios, and its cuts hold for that.
         """
         rows, owners = self.groups.rows_of(scenarios)
         return replace(

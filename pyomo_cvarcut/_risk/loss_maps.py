@@ -32,7 +32,7 @@ class LossMap(ABC):
 class RowGroups(LossMap):
     """Each scenario has rows of its own, and loses the largest of their losses.
 
-    So scenarios can be taken one at a time, as the working set and the finish need.
+    So scenarios can be taken one at a time, as the working set and bands need.
     """
 
     @abstractmethod

@@ -80,7 +80,7 @@ class Measure(ABC):
 
     @property
     def hinge_form(self) -> HingeForm | None:
-        """For the exact finish and the reformulation."""
+        """For bands and the reformulation."""
         return None
 
     @property

@@ -1,7 +1,7 @@
 """Checks numbered random cases against the oracle, for longer than a test may take.
 
 python tests/properties/long_search.py 0 100000   # prints each failure, then a tally
-python tests/properties/long_search.py 4711 4712  # one case, with its traceback
+python tests/properties/long_search.py 4711 4712  # one case, with its recipe
 """
 
 import gc
@@ -132,7 +132,7 @@ def sort_of(number):
     return [sort for sort, share in SORTS.items() for _ in range(share)][number % 100]
 
 
-def check(number):
+def check(number, show=lambda recipe: None):
     """Gives the result of a case that is a single solve."""
     rng, sort = np.random.default_rng(number), sort_of(number)
     if sort == "edits":
@@ -140,12 +140,13 @@ def check(number):
     if sort == "value-at-risk":
         with_binaries = rng.random() < 0.5
         return assert_claims_hold(Instance(with_quantile(small(rng))), with_binaries)
-    if sort in ("small", "large"):
-        return assert_agrees(Instance(large(rng) if sort == "large" else small(rng)))
-    recipe = small(rng)
+    recipe = large(rng) if sort == "large" else small(rng)
     if sort == "cbc" and recipe.rule == "tracking":
         recipe = replace(recipe, rule="none")
-    return assert_agrees(Instance(recipe), solver=sort)
+    instance = Instance(recipe)
+    show((recipe, instance.checksum(), sort))
+    options = {} if sort in ("small", "large") else {"solver": sort}
+    return assert_agrees(instance, **options)
 
 
 def search(numbers):
@@ -176,4 +177,4 @@ if __name__ == "__main__":
     numbers = range(*map(int, sys.argv[1:]))
     warnings.simplefilter("ignore")
     gc.freeze()
-    sys.exit(search(numbers) if len(numbers) > 1 else print(check(numbers[0])))
+    sys.exit(search(numbers) if len(numbers) > 1 else print(check(numbers[0], print)))

@@ -84,7 +84,8 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
 
 
 def test_the_tree_improves_on_the_dive():
-    history = attempt(treaties()[0], max_iterations=1000).history
+    tuning = Tuning(tree_budget_in_solves=1e9)
+    history = attempt(treaties()[0], max_iterations=1000, _tuning=tuning).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing

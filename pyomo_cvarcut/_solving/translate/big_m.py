@@ -1,7 +1,7 @@
 """Shrinks a big M to what the other terms of its row can reach.
 
 In ``x <= 1e9 * on``, a solver takes ``on = 1e-9`` for zero. If x is at most 1, then
-``x <= on`` allows the same whole points, and leaves rounding nothing to exploit.
+``x <= on`` allows the same integral points, and leaves rounding nothing to exploit.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
 
 def tightened(rows: Rows, lower: Vector, upper: Vector, integer: Mask) -> Rows:
-    """Rows that the same whole points satisfy, within the variables' bounds."""
+    """Rows that the same integral points satisfy, within the variables' bounds."""
     if not integer[rows.matrix.indices].any():
         return rows
     return _shrunk(rows, *implied_bounds(rows, lower, upper, integer), integer)
