@@ -64,6 +64,20 @@ class Workload(NamedTuple):
     #: Whether every correct method ends with the same objective.
     is_exact: bool = True
 
+    def on_one_model(self, seed: int) -> "Workload":
+        """It is built once, and forgets its values and cuts before each use."""
+        model = self.build(seed)
+
+        def as_new(_: int) -> Any:
+            for variable in model.component_data_objects(pyo.Var):
+                variable.value = None
+            for block in model.component_data_objects(pyo.Block):
+                if hasattr(block, "cuts"):
+                    block.cuts.clear()
+            return model
+
+        return self._replace(build=as_new)
+
     def time(self, seed: int, cap: float, **options: Any) -> Timing:
         """Building the model is off the clock."""
         model = self.build(seed)

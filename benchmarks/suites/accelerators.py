@@ -5,22 +5,22 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from math import inf
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from typing import Any
 
 from benchmarks import report, workloads
 from benchmarks.bench import Bench
-from benchmarks.model_timing import in_turns, warm_up
+from benchmarks.model_timing import warm_up
 from benchmarks.workloads import Workload
 from pyomo_cvarcut._engine.tuning import Tuning
 
 CAP = 8
 #: A solve without an accelerator ends at this multiple of the time with it.
-LONGEST = 4
+LONGEST = 3
 #: An accelerator has to buy this factor somewhere, and may not cost it anywhere.
 WORTHWHILE = 1.3
 #: A first timing within this factor is taken as it is. Any other is repeated.
-NOISE = 1.15
+NOISE, TURNS = 1.15, 3
 #: Each changes the one setting that switches an accelerator off.
 SWITCHES: dict[str, tuple[str, Any]] = {
     **{
@@ -32,14 +32,12 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "cuts by difference": ("min_incremental_cut_cells", inf),
     "products by difference": ("min_incremental_product_cells", inf),
     "cuts at the average": ("cuts_at_average", False),
-    "first cut for quadratics": ("cuts_before_curved_master", False),
     "idle cuts dropped": ("max_idle_solves", inf),
     "slack limits rest": ("max_rest", 0),
     "starting basis": ("suggests_basis", False),
     "samples first": ("max_samples", 0),
     "single precision": ("single_precision_accuracy", inf),
     "sparse elimination": ("min_eliminated_unknowns", inf),
-    "thresholds eliminated": ("min_eliminated_thresholds", inf),
     "screening": ("extra_free_columns", 10**6),
     "position groups": ("max_group_entries", 0),
     "kept solver": ("keeps_solver", False),
@@ -52,7 +50,6 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "fixed positions left out": ("max_narrowed_share", 0),
     "own tree": ("branches", False),
     "broad bands": ("adds_broad_bands", False),
-    "other points explored": ("other_points_explored", 0),
     "early restarts": ("restart_violation", inf),
     "settings for a proof": ("favours_proof", False),
 }
@@ -91,16 +88,23 @@ def run(bench: Bench) -> None:
 
 def _factors(work: Workload, seed: int, cap: float) -> dict[str, float]:
     """For the accelerators that the solve reaches. The others change nothing."""
+    work = work.on_one_model(seed)
     reached, with_all = _reached(work, seed, cap), partial(work.time, seed, cap)
-    best, factors = with_all().seconds, {}
+    on, factors = with_all().seconds, {}
     for name in reached:
-        tuning = replace(Tuning(), **dict([SWITCHES[name]]))
-        without = partial(work.time, seed, LONGEST * best + 0.05, _tuning=tuning)
-        factor = without().seconds / best
-        if not 1 / NOISE < factor < NOISE and factor < LONGEST:
-            on, off = in_turns(with_all, without, turns=5, seconds=2)
-            best, factor = min(best, on.seconds), off.seconds / on.seconds
-        factors[name] = factor
+        tuning, ratios = replace(Tuning(), **dict([SWITCHES[name]])), []
+        for _ in range(TURNS):
+            off = work.time(seed, LONGEST * on + 0.05, _tuning=tuning).seconds
+            if not ratios and 1 / NOISE < off / on < NOISE:
+                ratios.append(off / on)
+                break
+            # The machine's speed drifts, so a timing counts beside its neighbours'.
+            before, on = on, with_all().seconds
+            ratios.append(off / geometric_mean([before, on]))
+            is_steady = 1 / NOISE < on / before < NOISE
+            if is_steady and not 1 / 2 < ratios[-1] < 2:
+                break
+        factors[name] = median(ratios)
     return factors
 
 

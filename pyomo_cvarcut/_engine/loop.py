@@ -36,9 +36,8 @@ class Loop:
         start = warm_start or WarmStart([None] * len(problem.limits))
         self.workspace = Workspace(problem, settings, monitor.clock, start)
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
-        self.incumbent = incumbent or Incumbent(
-            problem, self.master.backend.allowed_gap
-        )
+        allowed_gap = self.master.backend.allowed_gap
+        self.incumbent = incumbent or Incumbent(problem, allowed_gap)
         #: Whether the master's bound holds for the problem, and not for a part only.
         self._is_bound_global = True
 
@@ -80,11 +79,8 @@ class Loop:
         self, solution: MasterSolution, phase: str | None, trial: Vector | None = None
     ) -> CheckedPoint:
         """Check and report the master's point, or a ``trial`` point in its place."""
-        program, best, is_trial = (
-            self.problem.program,
-            self.incumbent,
-            trial is not None,
-        )
+        program, best = self.problem.program, self.incumbent
+        is_trial = trial is not None
         z = self.master.point(solution) if trial is None else trial
         by_limit = self.workspace.check(z, complete=is_trial)
         checked = CheckedPoint(solution, z, by_limit, is_trial)
@@ -98,10 +94,8 @@ class Loop:
         if program.integer.any():
             standing = Standing(best.objective, min(best.bound, best.objective))
         objective = program.objective(z) if is_trial else solution.objective
-        phase = phase or self.controller.phase
-        self._monitor.report(
-            Round(phase, z, objective, checks, self.master.cut_count, standing)
-        )
+        phase, cuts = phase or self.controller.phase, self.master.cut_count
+        self._monitor.report(Round(phase, z, objective, checks, cuts, standing))
         return checked
 
     def fractional(self, z: Vector) -> Indices:
@@ -126,15 +120,14 @@ class Loop:
         return checked if checked.holds else None
 
     def _solve(self, cutoff: float, watch: Watch | None) -> MasterSolution:
+        costs = self.settings.tuning.costs
         while True:
             try:
                 solution = self.master.solve(cutoff, watch, self.controller.allowance)
             except Overrun:
                 self.controller.note_overrun()
             else:
-                self.workspace.work += (
-                    solution.cost + self.settings.tuning.costs.per_round
-                )
+                self.workspace.work += solution.cost + costs.per_round
                 return solution
 
     def _changes_box(self, status: Status | None) -> bool:

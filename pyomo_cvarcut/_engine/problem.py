@@ -118,10 +118,8 @@ class Program:
         if self.squares is None:
             return self
         slopes, constants = self.squares.tangents(roots, len(self.row_upper))
-        matrix, upper = (
-            sparse.csr_array(self.matrix + slopes),
-            self.row_upper - constants,
-        )
+        matrix = sparse.csr_array(self.matrix + slopes)
+        upper = self.row_upper - constants
         return replace(self, matrix=matrix, row_upper=upper, squares=None)
 
     def approximated(self, z: Vector, duals: Vector) -> "Program":

@@ -1,7 +1,7 @@
 """How a search ended, in the engine's scaled arrays."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,10 +50,6 @@ class ScaledResult:
     cause: BaseException | None = None
 
     @classmethod
-    def of(
-        cls, problem: Problem, status: Status, best: Incumbent, **more: Any
-    ) -> "ScaledResult":
-        point, checks = best.point, best.checks
-        return cls(
-            problem, status, "", point, best.objective, best.bound, checks, **more
-        )
+    def of(cls, problem: Problem, status: Status, best: Incumbent) -> "ScaledResult":
+        found = best.point, best.objective, best.bound, best.checks
+        return cls(problem, status, "", *found)

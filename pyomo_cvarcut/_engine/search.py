@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from pyomo_cvarcut._engine.integers.loop import IntegerLoop
 from pyomo_cvarcut._engine.integers.search import solve_integers
-from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
@@ -37,30 +36,24 @@ class Search:
         if optimum is not None:
             z, duals = optimum.point, loop.master.duals(optimum.solution)
             if not has_integers:
-                found, checks = (
-                    self.best_so_far(status, duals),
-                    [*optimum.checks.values()],
-                )
-                return replace(
-                    found, point=z, objective=program.objective(z), checks=checks
-                )
+                objective, checks = program.objective(z), [*optimum.checks.values()]
+                found = z, objective, loop.incumbent.bound, checks, duals
+                return ScaledResult(self.problem, status, "", *found)
             status = solve_integers(loop, z, duals, self._monitor)
             if status is Status.optimal:
-                return self.best_so_far(status, duals)
+                return replace(self.best_so_far(status), duals=duals)
         # A direction of endless gain is worth nothing without a point to start from.
         if status is Status.unbounded and self.is_feasible(self.problem):
             return ScaledResult(self.problem, status)
         return ScaledResult(self.problem, Status.infeasible)
 
-    def best_so_far(self, status: Status, duals: Duals | None = None) -> ScaledResult:
-        return ScaledResult.of(self.problem, status, self._loop.incumbent, duals=duals)
+    def best_so_far(self, status: Status) -> ScaledResult:
+        return ScaledResult.of(self.problem, status, self._loop.incumbent)
 
     def last_look(self) -> None:
         """After an early end, try to find a better point among those at hand."""
-        iterates, start = (
-            self._loop.workspace.iterates,
-            self.problem.program.known_start,
-        )
+        iterates = self._loop.workspace.iterates
+        start = self.problem.program.known_start
         with self._monitor.clock.extended(GRACE):
             self._loop.incumbent.last_look(iterates or (), start)
 

@@ -85,8 +85,6 @@ class Tuning:
     working_set_extra_scenarios: int = 200
     #: Whether it starts with the tail of equal positions, where that is known.
     primes_working_set: bool = True
-    #: Whether a master that is not linear gets a cut before its first solve.
-    cuts_before_curved_master: bool = True
     #: A pass renews it unasked once rounds on it have cost so many passes.
     passes_before_renewal: float = 8.0
     #: From this size on, a cut is the last one plus the rows whose weight changed,
@@ -175,9 +173,8 @@ class Tuning:
     max_sparse_density: float = 0.015
     #: An unknown with more neighbours is not eliminated, since that would join them.
     max_eliminated_neighbours: int = 40
-    #: Eliminating fewer sparse unknowns, or fewer thresholds, costs more than it saves.
+    #: Eliminating fewer sparse unknowns costs more than it saves.
     min_eliminated_unknowns: float = 60
-    min_eliminated_thresholds: int = 32
     #: A column moves if it is this share of its range from its bound or its average.
     min_move: float = 1e-3
     #: So many columns are freed on top of those that have a reason to move.
@@ -217,9 +214,7 @@ class Tuning:
     step_easing: float = 0.5
     final_easing: float = 0.9
     proximal_accuracy: float = 1e-11
-    #: Up to so many columns the Hessian is over all. Beyond, over those that move.
-    max_full_hessian_columns: int = 40
-    #: It is fitted anew once the positions have moved by this share.
+    #: A Hessian is fitted anew once the positions have moved by this share.
     hessian_refit_distance: float = 0.02
     #: Steps have converged once curvature adds under so many tolerances to a risk,
     settled_curvature: float = 1e-6
@@ -271,8 +266,6 @@ class Tuning:
     max_gap_left: float = 0.75
     #: Whether the solver's first heuristics are switched off once there is a point.
     favours_proof: bool = True
-    #: How many of the other points that the solver met are explored too.
-    other_points_explored: int = 4
     #: A point of the solver's with this violation ends its search, to add hinges.
     restart_violation: float = 1e-4
 

@@ -22,12 +22,12 @@ class KeptSolver:
 
     @staticmethod
     def can_hold(settings: Settings, program: Program) -> bool:
-        is_wanted = settings.accelerate and settings.tuning.keeps_solver
         is_plain = program.is_linear and not program.integer.any()
-        return is_wanted and is_plain and settings.solver_key is not None
+        return settings.accelerate and is_plain and settings.solver_key is not None
 
     def take(self, settings: Settings, program: Program) -> Backend | None:
         suits = self._key == (settings.solver_key, settings.tuning.costs)
+        suits = suits and settings.tuning.keeps_solver
         if suits and self._untaken and self.can_hold(settings, program):
             return self._untaken.pop()
         return None

@@ -109,6 +109,10 @@ class RiskFunction:
         return form
 
     @property
+    def level_count(self) -> int:
+        return len(self.hinge_form.levels)
+
+    @property
     def tail_probability(self) -> float:
         return (self.has_short_tail and self.measure.tail_probability) or 1.0
 

@@ -6,7 +6,7 @@ from books import Book, market
 from scipy import sparse
 
 from pyomo_cvarcut._engine.cost_model import Budget, Overrun
-from pyomo_cvarcut._engine.interior.elimination import Elimination, dense_solver
+from pyomo_cvarcut._engine.interior.elimination import Elimination
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.interior.stages import guess_optimum
@@ -23,7 +23,7 @@ def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     free = np.ones(n, bool) if free is None else free
     program, tuning = problem.program, Tuning()
     groups = PositionGroups(problem, tuning)
-    columns = FreeColumns(program, groups, free, program.lower, tuning)
+    columns = FreeColumns(free, program.lower, program, groups, tuning)
     settings, budget = (
         Settings(None, True, memory, tuning),
         Budget(allowed, Clock(seconds)),
@@ -82,23 +82,13 @@ def test_elimination_solves_what_a_dense_solver_does(seed):
     block[:40, :40] = np.cov(rng.normal(size=(40, 60)))
     matrix = links.toarray() + np.diag(diagonal)
     matrix[:40, :40] += block[:40, :40]
-    solved = elimination.factorise(block, diagonal, np.zeros(0, int))(right)
+    solved = elimination.factorise(block, diagonal)(right)
     assert matrix @ solved == pytest.approx(right, abs=1e-6)
 
 
 def test_it_keeps_to_the_time_limit():
     with pytest.raises(Stop, match="time limit"):
         guess(LONG_SHORT, seconds=0)
-
-
-@pytest.mark.parametrize(("size", "diagonal"), [(20, 0), (90, 60), (400, 50)])
-def test_symmetric_systems(size, diagonal):
-    rng = np.random.default_rng(0)
-    half = rng.normal(size=(size, size))
-    matrix, right = half + half.T, rng.normal(size=size)
-    matrix[:diagonal, :diagonal] = np.diag(rng.uniform(1, 2, diagonal))
-    solved = dense_solver(matrix.copy(), np.arange(diagonal))(right)
-    assert matrix @ solved == pytest.approx(right, abs=1e-8)
 
 
 def test_it_skips_a_sample_that_does_not_fit_in_memory():

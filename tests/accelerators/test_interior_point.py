@@ -21,7 +21,7 @@ from pyomo_cvarcut._engine.tuning import Tuning
 WIDTH, COUNT = 14, 30
 TUNINGS = {
     "dense": Tuning(),
-    "eliminated": Tuning(min_eliminated_unknowns=1, min_eliminated_thresholds=1),
+    "eliminated": Tuning(min_eliminated_unknowns=1),
 }
 
 

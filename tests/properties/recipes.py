@@ -40,7 +40,6 @@ AT_ONCE = {
     "min_admitted_hinges": 1,
     "min_eliminated_unknowns": 1,
     "min_tail_per_position": 0,
-    "max_full_hessian_columns": 1,
 }
 NO_TREE = {"dives": False, "branches": False, "max_repair_cost": 0}
 

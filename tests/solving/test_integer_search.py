@@ -83,13 +83,12 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
     assert result.objective == close(-risk)
 
 
-def test_the_tree_improves_on_the_dive():
-    tuning = Tuning(tree_budget_in_solves=1e9)
-    history = attempt(treaties()[0], max_iterations=1000, _tuning=tuning).history
+def test_the_search_improves_on_the_dive():
+    history = attempt(treaties()[0], max_iterations=1000).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing
-    assert "branch" in set(known.drop_duplicates("best")["phase"])
+    assert known["phase"].iloc[0] == "dive" and known["best"].nunique() > 1
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])

@@ -1,5 +1,7 @@
 """Fractional diving: fix the integers that are nearest to integral, and solve again."""
 
+import math
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
@@ -31,9 +33,7 @@ class Dive:
             if not len(columns):
                 return
             count = min(self._tuning.dive_share * len(columns), needed / 2 or np.inf)
-            z, lower, upper = self._step(
-                eased, columns, int(np.ceil(count)), lower, upper
-            )
+            z, lower, upper = self._step(eased, columns, math.ceil(count), lower, upper)
 
     def relax(self, lower: Vector, upper: Vector) -> Vector | None:
         loop = self._loop.within(lower, upper)

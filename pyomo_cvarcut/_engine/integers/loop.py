@@ -1,5 +1,6 @@
 """The loop as an integer search steers it, through ever other bounds."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,15 +8,12 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._engine.gate import rounded
-from pyomo_cvarcut._engine.integers.narrowing import narrowed
 from pyomo_cvarcut._engine.loop import Loop
 from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.master.box import Box
-from pyomo_cvarcut._engine.refine.bands import (
-    can_have_band,
-    cost_with_hinges,
-    level_count,
-)
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.refine.bands import can_have_band, cost_with_hinges
+from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -50,7 +48,9 @@ class IntegerLoop(Loop):
     @cached_property
     def cost_with_broad_bands(self) -> float:
         """Of one solve from cold, after :meth:`add_broad_bands`."""
-        hinges = {e: float(n * level_count(e)) for e, n in self._broad_rows().items()}
+        hinges = {
+            e: float(n * e.risk.level_count) for e, n in self._broad_rows().items()
+        }
         return cost_with_hinges(self.workspace, hinges)
 
     def within(self, lower: Vector, upper: Vector) -> "IntegerLoop":
@@ -58,10 +58,16 @@ class IntegerLoop(Loop):
 
         Far from where they were chosen, hinges would only slow this one down.
         """
-        settings, least_cost = self.settings, self.settings.tuning.min_narrowed_cost
+        settings, tuning = self.settings, self.settings.tuning
+        least_cost = tuning.min_narrowed_cost
         if not self.has_partial_bands or self.cost_with_broad_bands < least_cost:
             return self
-        problem = narrowed(self.problem, lower, upper, settings)
+        program, limits = self.problem.program, self.problem.limits
+        rest = Restriction.within(program, lower, upper)
+        lower, upper = np.where(rest.free, [lower, upper], rest.held)
+        most = settings.working_memory / 4 / len(limits), tuning.max_narrowed_share
+        limits = tuple(rest.with_fewer_positions(limit, *most) for limit in limits)
+        problem = Problem(replace(program, lower=lower, upper=upper), limits)
         return IntegerLoop(problem, settings, self._monitor, None, self.incumbent)
 
     def restrict(self, lower: Vector, upper: Vector) -> None:
@@ -93,11 +99,10 @@ class IntegerLoop(Loop):
                 self.controller.refine(checked)
             elif is_boxed:
                 master.set_box(master.box.lifted())
+            elif solution.objective >= best.cutoff - 1e-12:
+                return Relaxed(solution.objective, None)
             else:
-                is_settled = solution.objective >= best.cutoff - 1e-12
-                return Relaxed(
-                    solution.objective, None if is_settled else checked.point
-                )
+                return Relaxed(solution.objective, checked.point)
 
     def fixing(self, z: Vector, kept: Indices | None = None) -> tuple[Vector, Vector]:
         """Bounds that fix the integers as z has them, but for those ``kept`` open."""

@@ -119,9 +119,7 @@ class OuterApproximation:
         else:
             self._loop.controller.refine(checked)
         self._master.set_integer(False)
-        others = solution.others[: self._tuning.other_points_explored]
-        for values in [checked.point, *others]:
-            self._explore(values[: self._program.width])
+        self._explore(checked.point)
         return checked.holds
 
     def _explore(self, z: Vector) -> None:

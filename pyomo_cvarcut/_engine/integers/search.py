@@ -20,7 +20,7 @@ def solve_integers(
     loop: IntegerLoop, z: Vector, duals: Duals | None, monitor: Monitor
 ) -> Status:
     """Continue from z, the relaxation's optimum. The answer is the loop's incumbent."""
-    best, settings = loop.incumbent, loop.settings
+    best, settings, tuning = loop.incumbent, loop.settings, loop.settings.tuning
     loop.master.keep_binding_cuts()
     if (start := loop.problem.program.known_start) is not None:
         best.offer(start)
@@ -28,18 +28,16 @@ def solve_integers(
         rounder = Rounder(loop.problem)
         with suppress(Undecided):
             _dive(loop, rounder, z)
-        if best.point is None and settings.tuning.max_repair_cost:
+        if best.point is None and tuning.max_repair_cost:
             with suppress(Undecided):
                 _repair(loop, z, duals, monitor.clock)
-        if settings.tuning.branches:
+        if tuning.branches:
             with suppress(NoBranch):
                 _branch(loop, rounder)
         if best.point is not None and not settings.needs_proof:
             return Status.optimal
-        is_affordable = (
-            loop.cost_with_broad_bands <= settings.tuning.max_broad_band_cost
-        )
-        if not best.is_proved and is_affordable and settings.tuning.adds_broad_bands:
+        is_affordable = loop.cost_with_broad_bands <= tuning.max_broad_band_cost
+        if not best.is_proved and is_affordable and tuning.adds_broad_bands:
             loop.add_broad_bands(z if best.point is None else best.point)
     if not (best.is_proved or OuterApproximation(loop, monitor).search()):
         return Status.unbounded
@@ -66,17 +64,13 @@ def _branch(loop: IntegerLoop, rounder: Rounder) -> None:
     """Until the gap closes, or stalls beyond what the solver's search would cost."""
     best, tuning = loop.incumbent, loop.settings.tuning
     cost = min(loop.cost_with_broad_bands, tuning.max_broad_band_cost)
-    budget = (
-        tuning.tree_budget_in_solves * cost * max(1.0, cost / tuning.light_band_cost)
-    )
+    solves = tuning.tree_budget_in_solves * max(1.0, cost / tuning.light_band_cost)
     tree, spent = Tree(loop, rounder), 0.0
     while not best.is_proved:
         work, gap = max(tuning.min_tree_slice, spent / 3), best.objective - best.bound
         if tree.search(work):
             return
         spent += work
-        if (
-            spent > budget
-            and not best.objective - best.bound < tuning.max_gap_left * gap
-        ):
+        is_closing = best.objective - best.bound < tuning.max_gap_left * gap
+        if spent > solves * cost and not is_closing:
             return

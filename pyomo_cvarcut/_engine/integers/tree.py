@@ -98,9 +98,8 @@ class Tree:
             found = split_for_rounding(self._program, z, master.lower, master.upper)
             if found is None:
                 raise NoBranch
-            return [
-                Branch(parent, found[0], bool(up), found[1] + up, 1.0) for up in (1, 0)
-            ]
+            column, top = found
+            return [Branch(parent, column, bool(up), top + up, 1.0) for up in (1, 0)]
         floors = np.floor(z[columns])
         distances = np.array([z[columns] - floors, floors + 1 - z[columns]])
         usual = (self._losses.sum(axis=1) + 1e-9) / (self._counts.sum(axis=1) + 1e-9)

@@ -103,10 +103,8 @@ class DrawdownSum(HingeSum):
             # For each period, its innovation's coefficients of the positions and of v.
             count = len(self.columns)
             innovations = np.empty((len(D), count + len(ties)), order="F")
-            innovations[:, :count], innovations[:, count:] = (
-                dense(self.matrix),
-                updates.T,
-            )
+            innovations[:, :count] = dense(self.matrix)
+            innovations[:, count:] = updates.T
             innovations = _carried(self._before(kept), innovations)
             innovations[:, count:] -= observed.T
             every = places[np.append(self.columns, self.thresholds)]
@@ -166,11 +164,8 @@ class DrawdownBlock:
 
     def cut(self, duals: Vector) -> Cut:
         """It is valid however far off the duals are."""
-        most, risk, table = (
-            self._weights,
-            self._limit.risk,
-            duals.reshape(-1, len(self._rows)),
-        )
+        most, risk = self._weights, self._limit.risk
+        table = duals.reshape(-1, len(self._rows))
         weights = np.clip(table[1:], 0.0, most)
         # Each level's weights must add up exactly.
         wanted = risk.hinge_form.weights[:, None]
@@ -180,11 +175,8 @@ class DrawdownBlock:
         weights += room * lacking / (room.sum(axis=1, keepdims=True) + 1e-300)
         # A period's loss gets a share of the weight of its own drawdown and of the next
         # period's loss. Any shares from 0 to 1 are valid, and the duals give the best.
-        flows, own, has_next = (
-            table[0],
-            weights.sum(axis=0),
-            np.roll(self._is_linked, -1),
-        )
+        flows, own = table[0], weights.sum(axis=0)
+        has_next = np.roll(self._is_linked, -1)
         shares = np.minimum(1.0, flows / (own + np.roll(flows, -1) * has_next))
         on_losses = _carried((shares * has_next)[::-1], (shares * own)[::-1])[::-1]
         return risk.combine(self._rows, on_losses)

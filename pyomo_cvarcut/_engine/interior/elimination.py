@@ -33,7 +33,6 @@ class Elimination:
     def __init__(
         self, links: Sparse, must_keep: Mask, has_diagonal: Mask, tuning: Tuning
     ) -> None:
-        self._fewest_apart = tuning.min_eliminated_thresholds
         is_kept = _kept(links, must_keep, has_diagonal, tuning)
         self.kept, self._rest = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
         if not len(self._rest):
@@ -46,34 +45,27 @@ class Elimination:
         # The diagonal is stored even where it is zero, so that it can be set in place.
         inner = rest[:, self._rest]
         self._own_diagonal = inner.diagonal()
-        self._inner = sparse.csc_array(
-            inner + sparse.diags_array(1 + abs(self._own_diagonal))
-        )
-        self._diagonal_entries = np.flatnonzero(
-            self._inner.indices == row_of_each_entry(self._inner.T)
-        )
-        self._pattern, self._colours = _solution_pattern(inner, self._cross)
+        self._inner = (inner + sparse.diags_array(1 + abs(self._own_diagonal))).tocsc()
+        columns = row_of_each_entry(self._inner.T)
+        self._diagonal_entries = np.flatnonzero(self._inner.indices == columns)
+        self._pattern, colours = _solution_pattern(inner, self._cross)
         count = len(self.kept)
-        groups = sparse.csr_array((np.ones(count), (np.arange(count), self._colours)))
+        groups = sparse.csr_array((np.ones(count), (np.arange(count), colours)))
         self._grouped = np.asfortranarray((self._cross @ groups).toarray())
-        self._entries = (
-            row_of_each_entry(self._pattern),
-            self._colours[self._pattern.indices],
-        )
+        self._entries = row_of_each_entry(self._pattern), colours[self._pattern.indices]
 
     @property
     def sparse_cells(self) -> int:
         """How many numbers the elimination of the rest computes."""
         return self._grouped.size + self._pattern.nnz if len(self._rest) else 0
 
-    def factorise(self, block: Vector, diagonal: Vector, apart: Indices) -> Solve:
-        """``block`` is overwritten. It is diagonal among its places ``apart``."""
+    def factorise(self, block: Vector, diagonal: Vector) -> Solve:
+        """``block`` is overwritten."""
         kept, rest, links = self.kept, self._rest, self._among_kept
-        apart = apart if len(apart) >= self._fewest_apart else apart[:0]
         block[links.row, links.col] += links.data
         block.flat[:: len(kept) + 1] += diagonal[kept]
         if not len(rest):
-            return dense_solver(block, apart)
+            return _factorised(block)
         self._inner.data[self._diagonal_entries] = self._own_diagonal + diagonal[rest]
         try:
             inner = splu(self._inner, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
@@ -82,13 +74,12 @@ class Elimination:
         self._pattern.data = inner.solve(self._grouped)[self._entries]
         fill = (self._cross_t @ self._pattern).tocoo()
         block[fill.row, fill.col] -= fill.data
-        solve_kept = dense_solver(block, apart)
+        solve_kept = _factorised(block)
 
         def solve(right: Vector) -> Vector:
             solved = np.empty(len(right))
-            solved[kept] = solve_kept(
-                right[kept] - self._cross_t @ inner.solve(right[rest])
-            )
+            reduced = right[kept] - self._cross_t @ inner.solve(right[rest])
+            solved[kept] = solve_kept(reduced)
             solved[rest] = inner.solve(right[rest] - self._cross @ solved[kept])
             return solved
 
@@ -104,10 +95,8 @@ def _kept(links: Sparse, must_keep: Mask, has_diagonal: Mask, tuning: Tuning) ->
     pattern.eliminate_zeros()
     while len(rest := np.flatnonzero(~is_kept)) >= tuning.min_eliminated_unknowns:
         inner = sparse.csr_matrix(pattern[rest][:, rest])
-        inner.indices, inner.indptr = (
-            inner.indices.astype(np.int32),
-            inner.indptr.astype(np.int32),
-        )
+        inner.indices = inner.indices.astype(np.int32)
+        inner.indptr = inner.indptr.astype(np.int32)
         is_unmatched = csgraph.maximum_bipartite_matching(inner) < 0
         if not is_unmatched.any():
             return is_kept
@@ -131,23 +120,6 @@ def _solution_pattern(inner: Sparse, cross: Sparse) -> tuple[Sparse, Indices]:
         colours[column] = colour = next_free[own].max(initial=0)
         next_free[own] = colour + 1
     return sparse.csr_array(members @ reached.T), colours
-
-
-def dense_solver(matrix: Vector, diagonal: Indices) -> Solve:
-    """A function that solves with the matrix, which is diagonal at the given places."""
-    if not len(diagonal):
-        return _factorised(matrix)
-    rest = np.setdiff1d(np.arange(len(matrix)), diagonal)
-    pivots, cross = matrix[diagonal, diagonal], matrix[np.ix_(rest, diagonal)]
-    solve_rest = _factorised(matrix[np.ix_(rest, rest)] - (cross / pivots) @ cross.T)
-
-    def solve(right: Vector) -> Vector:
-        solved = np.empty(len(right))
-        solved[rest] = solve_rest(right[rest] - cross @ (right[diagonal] / pivots))
-        solved[diagonal] = (right[diagonal] - solved[rest] @ cross) / pivots
-        return solved
-
-    return solve
 
 
 def _factorised(matrix: Vector) -> Solve:

@@ -96,17 +96,12 @@ class NewtonSystem:
         self._solve_schur = schur.factorise(D[system.plain], blocks, s, sigma)
 
     def step(self, r_comp: Vector) -> Point:
-        system, D, (r_dual, r_hinge, r_eq, r_ineq) = (
-            self.system,
-            self._D,
-            self._residuals,
-        )
-        plain, rows, hinges, sums = (
-            system.plain,
-            system.rows,
-            system.hinges,
-            system.sums,
-        )
+        system, D = self.system, self._D
+        (r_dual, r_hinge, r_eq, r_ineq) = self._residuals
+        plain = system.plain
+        rows = system.rows
+        hinges = system.hinges
+        sums = system.sums
         per_slack = r_comp / self.point.slacks
         t = per_slack + D * r_ineq
         du0 = self._solve_B(system.R_t(t[rows]) + t[hinges] - r_hinge)
@@ -140,9 +135,8 @@ def _next_point(newton: NewtonSystem, tuning: Tuning) -> Point:
     predictor = newton.step(-products)
     predicted = _moved(point, predictor, *_step_lengths(point, predictor, is_linear))
     centring = (predicted.slacks @ predicted.duals / products.sum()) ** 3
-    step = newton.step(
-        centring * products.mean() - products - predictor.slacks * predictor.duals
-    )
+    second_order = predictor.slacks * predictor.duals
+    step = newton.step(centring * products.mean() - products - second_order)
     primal, dual = _step_lengths(point, step, is_linear)
     # After a short step, stay further from the boundary, so that the next can be long.
     share = min(max(min(primal, dual), tuning.min_step_share), tuning.max_step_share)

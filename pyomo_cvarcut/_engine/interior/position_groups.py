@@ -44,9 +44,7 @@ class PositionGroups:
 
     def spread(self, chosen: Mask) -> Mask:
         """The columns whose group has any of the chosen."""
-        return np.asarray(np.bincount(self.leaders, chosen, len(chosen)) > 0)[
-            self.leaders
-        ]
+        return np.isin(self.leaders, self.leaders[chosen])
 
     def gains(
         self, program: Program, z: Vector, costs: Vector, duals: Vector
@@ -61,7 +59,7 @@ class PositionGroups:
         rows, members = program.matrix[self._rows], np.flatnonzero(self.is_member)
         costs = (costs + duals[self._rows] @ rows)[members]
         leaders, values = self.leaders[members], rows @ z
-        is_leader = leaders == members
+        is_leader, count = leaders == members, len(members)
         reward = 1e3 * abs(costs).max(initial=0.0) * is_leader
         reach = np.where(is_leader, 1.0, 1e4)
 
@@ -71,7 +69,7 @@ class PositionGroups:
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.addVars(
-            len(members),
+            count,
             np.clip(steps(program.lower, z)[members], -reach, 0),
             np.clip(steps(program.upper, z)[members], 0, reach),
         )
@@ -84,15 +82,11 @@ class PositionGroups:
         )
         best = np.full(len(z), -np.inf)
         for sign in (1, -1):
-            highs.changeColsCost(
-                len(members), np.arange(len(members)), costs - sign * reward
-            )
+            highs.changeColsCost(count, np.arange(count), costs - sign * reward)
             highs.run()
             move = np.array(highs.getSolution().col_value)
             gains = -sum_by(leaders, costs * move, len(z))
             distances = sum_by(leaders, abs(move) * is_leader, len(z))
-            has_moved = distances > 1e-6
-            best[has_moved] = np.maximum(best, gains / np.maximum(distances, 1e-6))[
-                has_moved
-            ]
+            per_unit = gains / np.maximum(distances, 1e-6)
+            best = np.where(distances > 1e-6, np.maximum(best, per_unit), best)
         return best[self.leaders]

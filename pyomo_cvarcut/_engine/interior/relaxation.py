@@ -150,4 +150,4 @@ def touched(limits: Sequence[Limit]) -> Indices:
 
 def dense_size(limits: Sequence[Limit], free_positions: int) -> int:
     """About how many unknowns the Schur complement has in its dense part."""
-    return free_positions + sum(len(e.risk.hinge_form.levels) + 2 for e in limits)
+    return free_positions + sum(e.risk.level_count + 2 for e in limits)

@@ -26,9 +26,8 @@ class SchurComplement:
         lengths = np.diff(G.indptr)
         self._bounds = np.flatnonzero(lengths == 1)
         self._bound_rows = G[self._bounds]
-        is_dense = (
-            np.bincount(G.indices, minlength=width) > tuning.max_eliminated_neighbours
-        )
+        neighbours = np.bincount(G.indices, minlength=width)
+        is_dense = neighbours > tuning.max_eliminated_neighbours
         for each in sums:
             is_dense[each.columns] = is_dense[each.thresholds] = True
             is_dense |= each.linear != 0
@@ -51,8 +50,6 @@ class SchurComplement:
         self._kept_columns = kept[kept < width]
         #: Of each kept column in the dense block.
         self._places = np.cumsum(np.isin(np.arange(width), kept)) - 1
-        thresholds = np.unique(np.concatenate([each.thresholds for each in sums]))
-        self._thresholds = self._places[thresholds]
         self._inner_rows: Matrix = np.zeros((0, len(self._kept_columns)))
         if len(self._inner):
             rows = G[self._inner][:, self._kept_columns]
@@ -91,7 +88,7 @@ class SchurComplement:
         diagonal[:width] = regularisation + sum_by(bounds.indices, of_bounds, width)
         diagonal[width : width + len(sigma)] -= sigma
         diagonal[self._size - len(self._outer) :] = -1 / D_plain[self._outer]
-        solve = self._elimination.factorise(block, diagonal, self._thresholds)
+        solve = self._elimination.factorise(block, diagonal)
         padding = np.zeros(len(self._outer))
         return lambda right: solve(np.append(right, padding))[: len(right)]
 

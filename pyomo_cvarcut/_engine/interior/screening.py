@@ -12,9 +12,9 @@ import numpy as np
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
 from pyomo_cvarcut._engine.master.duals import Prices
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._engine.tuning import Tuning
-from pyomo_cvarcut._risk.limit import LinearForm
 
 
 def moving(
@@ -37,13 +37,9 @@ def moving(
 
 
 @dataclass(frozen=True, eq=False)
-class FreeColumns:
-    """``held`` has the values of the columns that are not ``free``."""
-
+class FreeColumns(Restriction):
     program: Program
     groups: PositionGroups
-    free: Mask
-    held: Vector
     tuning: Tuning
     #: The held columns are freed in the rising order of these.
     ranks: Vector | None = None
@@ -63,9 +59,9 @@ class FreeColumns:
         held = np.where(nearer_upper, program.upper, program.lower)
         held = np.where(groups.is_member, latest, held)
         if prices is None:
-            return cls(program, groups, program.lower < program.upper, held, tuning)
+            return cls(program.lower < program.upper, held, program, groups, tuning)
         free = moving(program, latest, average, tuning, groups)
-        columns = cls(program, groups, free, held, tuning)
+        columns = cls(free, held, program, groups, tuning)
         return columns.grown(columns.count // 2, abs(columns.gains(prices)))
 
     @property
@@ -87,9 +83,8 @@ class FreeColumns:
         gains = np.where(self.held == program.upper, prices.costs, -prices.costs)
         if (groups.is_member & ~self.free).any():
             at = np.where(groups.is_member, self.held, 0.0)
-            gains = np.where(
-                groups.is_member, groups.gains(program, at, *prices), gains
-            )
+            of_groups = groups.gains(program, at, *prices)
+            gains = np.where(groups.is_member, of_groups, gains)
         can_join = self._leads & ~self.free & (program.lower < program.upper)
         return np.where(can_join, gains, -np.inf)
 
@@ -105,40 +100,3 @@ class FreeColumns:
         free = self.groups.spread(free) & movable
         free = movable if free.sum() > 0.75 * movable.sum() else free
         return replace(self, free=free, ranks=ranks)
-
-    def expanded(self, values: Vector) -> Vector:
-        """A point of the program, from the values of the free columns."""
-        point = self.held.copy()
-        point[self.free] = values
-        return point
-
-    def restrict(self, problem: Problem) -> Problem:
-        """The problem over the free columns."""
-        if self.free.all():
-            return problem
-        program, free = problem.program, np.flatnonzero(self.free)
-        rest = self.expanded(np.zeros(len(free)))
-        used, hessian = program.matrix @ rest, program.hessian
-        smaller = replace(
-            program,
-            cost=program.gradient(rest)[free],
-            hessian=None if hessian is None else hessian[free][:, free],
-            matrix=program.matrix[:, free],
-            row_lower=program.row_lower - used,
-            row_upper=program.row_upper - used,
-            lower=program.lower[free],
-            upper=program.upper[free],
-            integer=program.integer[free],
-            start=program.start[free],
-        )
-        limits = tuple(
-            replace(
-                limit,
-                mapping=limit.mapping[:, free],
-                base=limit.positions(rest),
-                cap=LinearForm(limit.cap.coefficients[free], limit.cap.at(rest)),
-                shift=LinearForm(limit.shift.coefficients[free], limit.shift.at(rest)),
-            )
-            for limit in problem.limits
-        )
-        return Problem(smaller, limits)

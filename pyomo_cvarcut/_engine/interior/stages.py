@@ -116,9 +116,7 @@ class _Stages:
         for depth in range(max(depths), -1, -1):
             strides = [tuning.thinning_factor ** min(depth, own) for own in depths]
             pairs = list(zip(problem.limits, strides, strict=True))
-            cells = sum(
-                e.risk.source.cells / stride for e, stride in pairs if stride > 1
-            )
+            cells = sum(e.risk.source.cells / n for e, n in pairs if n > 1)
             if 8 * cells > self._memory / 4:
                 continue
             limits = tuple(
@@ -127,10 +125,8 @@ class _Stages:
             )
             # Reduced costs mean little unless the stage improves on its start.
             accuracy = min(tuning.rough_accuracy, violation / 10)
-            stage = Stage(
-                _from_sample if is_close else _from_afar,
-                tuning.sample_accuracy if depth else accuracy,
-            )
+            accuracy = tuning.sample_accuracy if depth else accuracy
+            stage = Stage(_from_sample if is_close else _from_afar, accuracy)
             sample = Problem(problem.program, limits)
             found = self._solve_stage(sample, Estimate.at(limits, z), stage)
             if found is None:
@@ -156,7 +152,7 @@ class _Stages:
                 self._columns = self._columns.grown(self._columns.count)
                 continue
             found, prices = solved
-            lost = _misplaced(limits, bands, found)
+            lost = _misplaced(limits, bands, found, stage.accuracy)
             count, size = sum(map(np.count_nonzero, lost)), sum(b.size for b in bands)
             if count > size and stage.width is not _from_afar:
                 growth *= 2  # So narrow a band let the point run off.
@@ -174,7 +170,7 @@ class _Stages:
     ) -> tuple[Estimate, Prices] | None:
         """Over the free columns. The prices are those of all."""
         columns, tuning = self._columns, self._tuning
-        small = columns.restrict(problem)
+        small = columns.with_fewer_columns(problem)
         pairs = zip(small.limits, bands, strict=True)
         blocks = [BandBlock(limit, band, tuning) for limit, band in pairs]
         begin = start.point[columns.free], start.thresholds
@@ -199,7 +195,7 @@ class _Stages:
     ) -> Band:
         width = growth * stage.width(limit.risk.tail_count, self._free_count(limit))
         # The bands of many levels overlap, and each holds the point for the others.
-        levels = len(limit.risk.hinge_form.levels)
+        levels = limit.risk.level_count
         width *= min(1.0, (self._tuning.max_levels / levels) ** 0.67)
         band = Band.around(limit.risk, found, int(width) + 1)
         band.hinged |= kept
@@ -240,14 +236,16 @@ class _Stages:
 
 
 def _misplaced(
-    limits: Sequence[Limit], bands: list[Band], found: Estimate
+    limits: Sequence[Limit], bands: list[Band], found: Estimate, accuracy: float
 ) -> list[Vector]:
-    """The risk that each band loses, or none if that is well within tolerance."""
+    """The risk that each band loses, or none if that does not matter."""
     z, losses = found.point, []
-    for limit, band, evaluation, thresholds in zip(
-        limits, bands, found.evaluations, found.thresholds, strict=True
-    ):
-        lost = band.misplaced(evaluation, thresholds)
-        allowed = limit.tolerance * limit.scale(z, limit.positions(z))
-        losses.append(lost if lost.sum() > allowed / 2 else 0 * lost)
+    for i, limit in enumerate(limits):
+        lost = bands[i].misplaced(found.evaluations[i], found.thresholds[i])
+        check = limit.judge(z, limit.positions(z), found.evaluations[i])
+        # Nothing holds a slack limit's threshold at its value-at-risk.
+        room = (check.cap - check.risk) / check.scale
+        is_slack = room > 2 * max(accuracy, limit.tolerance)
+        is_slight = lost.sum() <= limit.tolerance * check.scale / 2
+        losses.append(0 * lost if is_slack or is_slight else lost)
     return losses

@@ -172,9 +172,7 @@ class System:
         """Duals that make r_dual small, and slacks that are well away from zero."""
         y, own = np.append(start, np.zeros(len(self.b))), self._own
         starts = [each.start(y) for each in self.hinge_sums]
-        u, row_slacks, row_duals, hinge_duals = map(
-            np.concatenate, zip(*starts, strict=True)
-        )
+        u, row_slacks, row_duals, hinge_duals = np.hstack(starts)
         margins = np.minimum(u, row_slacks)
         # Prices at which the sums' slopes are about as large as the objective's.
         slopes, gradient = self.a + self.P_t(row_duals), self.program.gradient(y)
@@ -193,9 +191,8 @@ class System:
         pressure = np.maximum(-(self.G @ (gradient + p @ slopes)), 0) * is_bound
         typical_dual = np.mean(cost + p @ sizes) + 1e-3
         product = (np.mean(abs(y[own])) + 1e-3) * typical_dual
-        slacks = np.maximum(self.g - self.G @ y, 0) + product / (
-            typical_dual + pressure
-        )
+        room = np.maximum(self.g - self.G @ y, 0)
+        slacks = room + product / (typical_dual + pressure)
         duals = np.minimum(typical_dual, 10 * product / slacks) + pressure
         prices = np.repeat(p, self._counts)
         return Point(

@@ -47,8 +47,6 @@ class MasterSolution:
     roots: Vector = field(default_factory=lambda: np.zeros(0))
     #: Of this solve, by the cost model.
     cost: float = 0.0
-    #: Other feasible points that an integer solve came across, best first.
-    others: list[Vector] = field(default_factory=list)
     was_ended_by_watch: bool = False
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.status import Status, Stop
 
 FIRST_SIZE = 1e3
@@ -53,13 +53,6 @@ class Box:
                 "found. Give the variables bounds.",
             )
         return replace(self, size=size, is_on=True)
-
-    def has_drawn_out(self, z: Vector, columns: Indices) -> bool:
-        """Whether any of these columns is about as large as the box."""
-        is_open = np.isinf(self.lower) | np.isinf(self.upper)
-        return self.is_on and bool(
-            (is_open & (abs(z) > self.size / 100))[columns].any()
-        )
 
     def touches(self, z: Vector) -> bool:
         """Whether the point lies on a side that is not a real bound."""

@@ -82,9 +82,8 @@ class ConicForm:
         self._hessian = _no_hessian(width)
         if program.hessian is not None:
             half = sparse.triu(program.hessian, format="coo")
-            self._hessian = _by_column(
-                [(half.row, half.col, half.data)], (width, width)
-            )
+            entries = half.row, half.col, half.data
+            self._hessian = _by_column([entries], (width, width))
 
     def arguments(self, added: Sequence[Cone] = ()) -> tuple[Any, ...]:
         """Those of ``clarabel.DefaultSolver``, but for its settings."""

@@ -35,7 +35,6 @@ DEFAULTS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
-    "mip_improving_solution_save": True,
 }
 #: HiGHS's own defaults. With tighter ones, its integer search can lose feasible points.
 INTEGER_DEFAULTS = {
@@ -100,12 +99,9 @@ class HighsBackend(Backend):
     ) -> None:
         super().__init__(costs)
         self._highs = highs
-        to_file = (
-            {"output_flag": True, "log_to_console": False}
-            if "log_file" in options
-            else {}
-        )
-        set_options(highs, DEFAULTS | to_file | options)
+        to_file = {"output_flag": True, "log_to_console": False}
+        defaults = DEFAULTS | to_file if "log_file" in options else DEFAULTS
+        set_options(highs, defaults | options)
         if "threads" in options:  # The process's first solve would otherwise fix it.
             highs.resetGlobalScheduler(True)
         self._integer_options, self._integer_load_options, self._proof_options = (
@@ -180,17 +176,15 @@ class HighsBackend(Backend):
             self._start_from(values)
 
     def limit_nodes(self, most: int) -> None:
-        self._integer_options["mip_max_nodes"] = min(
-            most, self._option("mip_max_nodes")
-        )
+        own = self._option("mip_max_nodes")
+        self._integer_options["mip_max_nodes"] = min(most, own)
 
     def favour_proof(self) -> None:
         self._integer_options |= self._proof_options
 
     def allowed_gap(self, objective: float) -> float:
-        return max(
-            self._option("mip_abs_gap"), self._option("mip_rel_gap") * abs(objective)
-        )
+        relative = self._option("mip_rel_gap") * abs(objective)
+        return max(self._option("mip_abs_gap"), relative)
 
     def solve(
         self,
@@ -319,14 +313,9 @@ class HighsBackend(Backend):
         solution.values = np.array(found.col_value)
         solution.activities = np.array(found.row_value)
         solution.objective = info.objective_function_value
-        if self._is_integer:
-            saved = highs.getSavedMipSolutions()[-2::-1]
-            solution.others = [np.array(other.col_value) for other in saved]
-        elif status == Model.kOptimal:
-            solution.bound, solution.duals = (
-                solution.objective,
-                np.array(found.row_dual),
-            )
+        if status == Model.kOptimal and not self._is_integer:
+            solution.bound = solution.objective
+            solution.duals = np.array(found.row_dual)
         return solution
 
 

@@ -195,9 +195,7 @@ class Master:
     def problem_of(self, limits: Sequence[Limit], program: Program) -> Problem:
         """These limits on a program, which gets the others' cuts as further rows."""
         if held := [held for held in self._cuts if held.limit not in limits]:
-            rows = [
-                each.limit.excess(each.cut).coefficients / each.unit for each in held
-            ]
+            rows = [c.limit.excess(c.cut).coefficients / c.unit for c in held]
             upper = np.array([each.upper for each in held])
             lower = np.full(len(held), -np.inf)
             program = program.with_rows(to_csr(np.array(rows)), lower, upper)

@@ -50,9 +50,8 @@ class Exchange:
                 out=0 * current.excesses,
             )
             taken = np.zeros(len(ease), bool)
-            noise = (
-                usual if random.random() > tuning.random_exchange_share else 10 * usual
-            )
+            is_blind = random.random() <= tuning.random_exchange_share
+            noise = 10 * usual if is_blind else usual
             taken[np.argsort(-self._jittered(ease, noise))[:count]] = True
             taken &= is_let_go
             # Freed first, the dearest scenarios keep most exchanges feasible.

@@ -70,9 +70,8 @@ class LocalSearch:
                 continue
             reach = tuning.perturbation_reach * abs(best.objective)
             if not is_better(best.objective, elsewhere.trial.objective - reach):
-                trial = self._walk(
-                    elsewhere, tuning.exchanges_after_perturbation, is_done
-                )
+                count = tuning.exchanges_after_perturbation
+                trial = self._walk(elsewhere, count, is_done)
                 if is_better(trial.objective, best.objective):
                     best, idle = trial, 0
         return best
@@ -84,9 +83,8 @@ class LocalSearch:
         window, best = found
         while True:
             before = best
-            for trial in itertools.islice(
-                Exchange(window, self._random, self._tuning).walk(best), count
-            ):
+            trials = Exchange(window, self._random, self._tuning).walk(best)
+            for trial in itertools.islice(trials, count):
                 if trial is not best:
                     self._note((best := trial).point)
                 if is_done(best):

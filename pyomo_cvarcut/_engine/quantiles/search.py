@@ -82,16 +82,11 @@ class QuantileSearch:
                 self._leave_ties(self._best.point)
         except Unbounded:
             return self._unbounded()
-        z = (
-            self._best.point
-            if self._best.point is not None
-            else next(iter(starts), None)
-        )
+        z = next(iter(starts), None) if self._best.point is None else self._best.point
         if z is not None and not self._is_proved() and self._best.bound < np.inf:
             until = self._solves.work + self._tuning.quantile_bound_budget
-            self._best.raise_bound(
-                bound_by_groups(problem.with_integers_relaxed(), self._solves, z, until)
-            )
+            continuous = problem.with_integers_relaxed()
+            self._best.raise_bound(bound_by_groups(continuous, self._solves, z, until))
         if self._best.point is not None:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
@@ -99,9 +94,8 @@ class QuantileSearch:
         return self._infeasible()
 
     def best_so_far(self, status: Status) -> ScaledResult:
-        return ScaledResult.of(
-            self.problem, status, self._best, relaxation=self._relaxation
-        )
+        result = ScaledResult.of(self.problem, status, self._best)
+        return replace(result, relaxation=self._relaxation)
 
     def last_look(self) -> None:
         """Every point has been offered as it came."""
@@ -127,9 +121,8 @@ class QuantileSearch:
             self._note(unlimited, "relaxation")
             if self._is_proved():
                 return others
-        first = [
-            z for z in with_raised_limits(problem, solves) if self._note(z, "cvar")
-        ]
+        raised = with_raised_limits(problem, solves)
+        first = [z for z in raised if self._note(z, "cvar")]
         starts, until = [], solves.work + max(self._tuning.halving_budget, solves.work)
         for z in first[-1:] + first[:-1][:1]:
             steps = halved(problem, solves, z, until)
@@ -172,17 +165,13 @@ class QuantileSearch:
                 raise Unbounded
             if found.point is not None:
                 self._note(found.point, "exchange")
-                self._improved(
-                    self.problem,
-                    [found.point],
-                    solves.work + self._tuning.quantile_budget / 3,
-                )
+                until = solves.work + self._tuning.quantile_budget / 3
+                self._improved(self.problem, [found.point], until)
 
     def _aside(self, problem: Problem) -> "QuantileSearch":
         """For a side question."""
-        search = QuantileSearch(
-            problem, self._solves.settings, self._solves.new_monitor()
-        )
+        solves = self._solves
+        search = QuantileSearch(problem, solves.settings, solves.new_monitor())
         search._is_aside = True
         return search
 
@@ -196,23 +185,20 @@ class QuantileSearch:
         if not problem.program.integer.any():
             search.descend(starts[0])
         before = solves.work
-        result, has_all_scenarios = search.by_binaries(
-            starts[0] if best.point is None else best.point
-        )
+        centre = starts[0] if best.point is None else best.point
+        result, has_all_scenarios = search.by_binaries(centre)
         solves.work = before  # It has a limit of its own.
         if result is None:
             return []
         if has_all_scenarios:
-            best.raise_bound(
-                np.inf if result.status is Status.infeasible else result.bound
-            )
+            is_infeasible = result.status is Status.infeasible
+            best.raise_bound(np.inf if is_infeasible else result.bound)
         if result.point is None:
             return []
         self._note(z := result.point[: problem.program.width], "integer")
         is_as_good = not is_better(result.objective, best.objective)
-        self._has_proof = (
-            has_all_scenarios and result.status is Status.optimal and is_as_good
-        )
+        is_proved = has_all_scenarios and result.status is Status.optimal
+        self._has_proof = is_proved and is_as_good
         return [z]
 
     def _improved(
@@ -254,11 +240,8 @@ class QuantileSearch:
         """The optimum around the best point, with its duals and no scenario tipped."""
         status = Status.optimal if self._is_proved() else Status.locally_optimal
         result, program = self.best_so_far(status), self.problem.program
-        fixed = replace(
-            program,
-            lower=np.where(program.integer, z, program.lower),
-            upper=np.where(program.integer, z, program.upper),
-        )
+        lower, upper = np.where(program.integer, z, [program.lower, program.upper])
+        fixed = replace(program, lower=lower, upper=upper)
         problem = Problem(fixed, self.problem.limits).with_integers_relaxed()
         search = LocalSearch(problem, self._solves, lambda _: [])
         for margin in (MARGIN, *WIDER_MARGINS):

@@ -45,10 +45,8 @@ class Solves:
         try:
             result = search.with_leftovers(search.run())
         except Stop as stop:
-            is_expected = most_nodes and stop.status in (
-                Status.iteration_limit,
-                Status.error,
-            )
+            out_of_nodes = Status.iteration_limit, Status.error
+            is_expected = most_nodes and stop.status in out_of_nodes
             if not (is_expected or isinstance(stop, Undecided)):
                 raise
             return search.best_so_far(stop.status)
@@ -71,6 +69,4 @@ class Solves:
 
     def _start(self, limit: Limit) -> LimitStart | None:
         risk, start = self._starts.get(limit.name, (None, None))
-        return (
-            start if start is None or risk is limit.risk else start.for_new_scenarios()
-        )
+        return start if risk is limit.risk else start and start.for_new_scenarios()

@@ -34,13 +34,9 @@ def with_raised_limits(problem: Problem, solves: Solves) -> Iterator[Vector]:
             )
             for limit, rise in zip(quantiles, raises.tolist(), strict=True)
         }
-        before, z = (
-            z,
-            _optimum(problem, limits, solves, z, may_be_unbounded=bool(raises.any())),
-        )
-        if z is None or (
-            before is not None and _has_same_positions(quantiles, z, before)
-        ):
+        before = z
+        z = _optimum(problem, limits, solves, z, may_be_unbounded=bool(raises.any()))
+        if z is None or (before is not None and _are_alike(quantiles, z, before)):
             return
         yield z
         checks = [limit.check(z) for limit in quantiles]
@@ -68,10 +64,8 @@ def halved(
             return
         limits = {}
         for limit in problem.quantiles:
-            losses, mass = (
-                limit.check(z).evaluation.losses,
-                allowance(limit) * (1 - 0.5**step),
-            )
+            losses = limit.check(z).evaluation.losses
+            mass = allowance(limit) * (1 - 0.5**step)
             limits[limit] = cvar_on_rest(limit, worst_within(limit, losses, mass))
         if (found := _optimum(problem, limits, solves, z)) is None:
             return
@@ -99,7 +93,7 @@ def _optimum(
     return None if result.point is None else result.point[: problem.program.width]
 
 
-def _has_same_positions(limits: list[Limit], one: Vector, other: Vector) -> bool:
+def _are_alike(limits: list[Limit], one: Vector, other: Vector) -> bool:
     return all(
         np.allclose(e.positions(one), e.positions(other), 1e-3, 0) for e in limits
     )

@@ -23,9 +23,8 @@ def away_from_ties(problem: Problem, z: Vector, solves: Solves) -> Problem | Non
     program, exposure = problem.program, np.zeros(len(z))
     for limit in problem.quantiles:
         if _is_tied(limit, z):
-            exposure[limit.columns] += _exposure(
-                limit, z, program, solves.tuning.exposure_sample_rows
-            )
+            rows = solves.tuning.exposure_sample_rows
+            exposure[limit.columns] += _exposure(limit, z, program, rows)
     if not exposure.any():
         return None
     exposure /= abs(exposure).max()

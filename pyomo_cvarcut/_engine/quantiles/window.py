@@ -57,10 +57,9 @@ class Window:
         remote = [e for e, c in checked.items() if e.is_far and c.risk < c.cap / 100]
         remote = remote if len(remote) < len(checked) else []
         count = sum(limit.risk.scenario_count for limit in checked)
+        take_all = for_binaries and count <= tuning.max_binaries and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
-        self.has_all_scenarios = take_all = (
-            for_binaries and count <= tuning.max_binaries and not remote
-        )
+        self.has_all_scenarios = take_all
         self._parts = parts = [
             Candidates(e, c, take_all, tuning)
             for e, c in checked.items()
@@ -114,9 +113,8 @@ class Window:
                 ]
             )
         excesses = np.concatenate([part.excesses(z) for part in self._parts])
-        return Trial(
-            self._original.program.objective(z), z, is_let_go, excesses, prices, duals
-        )
+        objective = self._original.program.objective(z)
+        return Trial(objective, z, is_let_go, excesses, prices, duals)
 
     def solve_with_binaries(self, start: Vector | None) -> ScaledResult | None:
         """A short search by the solver for the best choice. None if that is dear."""
@@ -125,13 +123,10 @@ class Window:
         largest = np.concatenate(
             [p.largest_slacks(original.lower, original.upper) for p in self._parts]
         )
-        is_small = (
-            count <= tuning.max_binaries
-            and sum(p.matrix.nnz for p in self._parts) <= tuning.max_binary_entries
-        )
-        is_brief = self._solves.can_search_briefly(
-            program, count + original.integer.sum()
-        )
+        entries = sum(part.matrix.nnz for part in self._parts)
+        is_small = count <= tuning.max_binaries and entries <= tuning.max_binary_entries
+        integers = count + original.integer.sum()
+        is_brief = self._solves.can_search_briefly(program, integers)
         if not (is_small and is_brief and (largest < 1e5).all()):
             return None
         places, binaries = np.arange(count), program.width + np.arange(count)
@@ -201,7 +196,6 @@ class Window:
         program = self._problem.program
         start = np.append(self._near, program.start[len(self._near) :])
         start[start != np.round(start)] = np.nan  # Integral values are a start.
-        result = self._solves.solve(
-            replace(self._problem, program=replace(program, upper=upper, start=start))
-        )
+        program = replace(program, upper=upper, start=start)
+        result = self._solves.solve(replace(self._problem, program=program))
         return result.status, result.point, None

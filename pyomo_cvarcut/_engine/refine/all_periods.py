@@ -20,7 +20,6 @@ from pyomo_cvarcut._engine.interior.relaxation import (
     touched,
 )
 from pyomo_cvarcut._engine.master.band import Band
-from pyomo_cvarcut._engine.refine.bands import level_count
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.proximal import ProximalSteps
 from pyomo_cvarcut._engine.refine.proximal_bundle import onto_bounds
@@ -55,12 +54,10 @@ class AllPeriods(ProximalSteps):
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         master, tuning, written = self._master, self._tuning, self._written_limits()
-        problem, start = (
-            master.problem_of(written, master.program),
-            outset.iterates.average,
-        )
+        problem = master.problem_of(written, master.program)
+        start = outset.iterates.average
         blocks = [self._block(limit, start) for limit in written]
-        thresholds = [np.zeros(level_count(limit)) for limit in written]
+        thresholds = [np.zeros(limit.risk.level_count) for limit in written]
         accuracy = tuning.all_periods_accuracy * written[0].tolerance
         solved = solve_relaxation(
             problem.program, blocks, start, thresholds, accuracy, tuning, budget
@@ -82,7 +79,7 @@ class AllPeriods(ProximalSteps):
             for limit in self._workspace.problem.limits
             if isinstance(limit.risk.loss_map, Drawdown | Identity)
             and limit.risk.measure.hinge_form is not None
-            and level_count(limit) <= self._tuning.max_levels
+            and limit.risk.level_count <= self._tuning.max_levels
         ]
 
     def _block(self, limit: Limit, start: Vector) -> Block:
@@ -99,5 +96,5 @@ class AllPeriods(ProximalSteps):
 def _shape(limit: Limit) -> tuple[int, int]:
     """Of its rows. The levels of a drawdown share theirs."""
     rows, columns = limit.risk.source.shape
-    levels = level_count(limit) if limit.risk.has_hinges else 1
+    levels = limit.risk.level_count if limit.risk.has_hinges else 1
     return levels * rows, max(columns, len(limit.columns))

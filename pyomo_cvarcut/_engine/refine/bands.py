@@ -23,14 +23,10 @@ from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.limit import Limit
 
 
-def level_count(limit: Limit) -> int:
-    return len(limit.risk.hinge_form.levels)
-
-
 def can_have_band(limit: Limit, tuning: Tuning) -> bool:
     if not limit.risk.has_hinges:
         return False
-    flags = level_count(limit) * limit.risk.scenario_count
+    flags = limit.risk.level_count * limit.risk.scenario_count
     return limit.explicit or flags <= tuning.max_band_flags
 
 
@@ -43,9 +39,7 @@ def cost_with_hinges(
     entries = sum(n * (e.survey.nonzeros_per_row + 3) for e, n in hinges.items())
     entries += matrix.nnz
     fitting = workspace.settings.working_memory / tuning.bytes_per_master_entry
-    if entries > min(
-        max(fitting, tuning.min_master_entries), tuning.max_master_entries
-    ):
+    if entries > np.clip(fitting, tuning.min_master_entries, tuning.max_master_entries):
         return np.inf
     positive = count / 2 if positive is None else positive
     size = Size(rows + count, columns + count, entries, count, positive)
@@ -65,7 +59,9 @@ class BandRefinement(Refinement):
         super().step(rest, checked)
 
     def _has_few_levels(self, limits: Sequence[Limit]) -> bool:
-        return all(level_count(limit) <= self._tuning.max_levels for limit in limits)
+        return all(
+            limit.risk.level_count <= self._tuning.max_levels for limit in limits
+        )
 
     def _free_count(self, columns: Indices, is_moving: Mask) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
@@ -80,19 +76,10 @@ class BandRefinement(Refinement):
         return self._master.problem_of(limits, program)
 
     def _columns(self, outset: Outset) -> FreeColumns:
-        if outset.columns is not None:
-            return outset.columns
-        workspace, prices = self._workspace, None
-        if outset.duals is not None and not outset.is_far_out:
-            prices = outset.duals.prices(workspace.problem)
-        return FreeColumns.around(
-            self._master.program,
-            workspace.groups,
-            outset.iterates.latest,
-            outset.centre,
-            prices,
-            self._tuning,
-        )
+        workspace, tuning = self._workspace, self._tuning
+        prices = outset.duals.prices(workspace.problem) if outset.duals else None
+        program, points = self._master.program, (outset.iterates.latest, outset.centre)
+        return FreeColumns.around(program, workspace.groups, *points, prices, tuning)
 
     def _centre(self, limits: Sequence[Limit], outset: Outset) -> Estimate:
         evaluations = [outset.evaluations[limit] for limit in limits]
@@ -104,12 +91,11 @@ class BandRefinement(Refinement):
         """Give hinges to so many ranks on each side of each level's value-at-risk."""
         bands = {}
         for limit, found, width in zip(limits, centre.evaluations, widths, strict=True):
-            margin = self._tuning.band_margin // level_count(limit)
-            bands[limit] = (
-                Band.of_all_scenarios(limit.risk)
-                if limit.explicit
-                else Band.around(limit.risk, found, width + margin)
-            )
+            margin = self._tuning.band_margin // limit.risk.level_count
+            if limit.explicit:
+                bands[limit] = Band.of_all_scenarios(limit.risk)
+            else:
+                bands[limit] = Band.around(limit.risk, found, width + margin)
         self._master.set_bands(bands, centre.point)
 
     def _suggest(self, limits: Sequence[Limit], start: Estimate) -> None:

@@ -16,11 +16,7 @@ from pyomo_cvarcut._engine.interior.screening import FreeColumns, moving
 from pyomo_cvarcut._engine.master.conic_form import ConicDuals
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.refine.bands import (
-    BandRefinement,
-    cost_with_hinges,
-    level_count,
-)
+from pyomo_cvarcut._engine.refine.bands import BandRefinement, cost_with_hinges
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.risk_cones import ConeProgram, cone_at
 from pyomo_cvarcut._risk.function import Evaluation
@@ -35,26 +31,23 @@ class ConeSteps(BandRefinement):
         suits = self._master.program.nonlinear is None and self._has_few_levels(limits)
         if not (suits and all(map(self._is_smooth, limits, free.values()))):
             return np.inf
-        return self._tuning.usual_cone_steps * self._step_cost(free) + self._band_cost(
-            {limit: float(count) for limit, count in free.items()}
-        )
+        margin = self._tuning.band_margin
+        hinges = {e: 2.0 * (n + margin) * e.risk.level_count for e, n in free.items()}
+        steps = self._tuning.usual_cone_steps * self._step_cost(free)
+        return steps + cost_with_hinges(self._workspace, hinges)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         tuning, clock = self._tuning, self._workspace.clock
         problem, columns = self._problem(limits, outset), self._columns(outset)
         z = columns.expanded(outset.centre[columns.free])
-        is_known = np.array_equal(z, outset.centre)
-        found = (
-            [outset.evaluations[e] for e in limits] if is_known else evaluate(limits, z)
-        )
+        found = [outset.evaluations[limit] for limit in limits]
+        if not np.array_equal(z, outset.centre):
+            found = evaluate(limits, z)
         restricted_to, most_swaps = None, np.inf
         for _ in range(tuning.max_cone_steps):
             if columns is not restricted_to:
-                restricted_to, small, most_swaps = (
-                    columns,
-                    columns.restrict(problem),
-                    np.inf,
-                )
+                restricted_to, small = columns, columns.with_fewer_columns(problem)
+                most_swaps = np.inf
                 program = ConeProgram(small.program, tuning.cone_accuracy, clock)
             budget.spend(self._step_cost({e: len(e.columns) for e in small.limits}))
             pairs = zip(small.limits, found, strict=True)
@@ -75,9 +68,6 @@ class ConeSteps(BandRefinement):
             free = np.array([is_inside[limit.columns].sum() for limit in limits])
             swaps = np.array(list(map(Evaluation.swaps, before, found)))
             if free.max() > tuning.max_cone_positions:
-                _leave_for_next(
-                    outset, z, dict(zip(limits, found, strict=True)), columns
-                )
                 return False
             # From here on, a step would be lost among the kinks.
             settled = tuning.settled_swaps_per_position * free + tuning.band_margin
@@ -102,11 +92,6 @@ class ConeSteps(BandRefinement):
         cost = self._costs.conic(Size(*matrix.shape, matrix.nnz)) / 2
         return cost + sum(self._costs.newton_step(e.risk, n) for e, n in free.items())
 
-    def _band_cost(self, widths: dict[Limit, float]) -> float:
-        margin = self._tuning.band_margin
-        hinges = {e: 2 * (n + margin) * level_count(e) for e, n in widths.items()}
-        return cost_with_hinges(self._workspace, hinges)
-
     def _with_gainers(
         self,
         problem: Problem,
@@ -121,13 +106,3 @@ class ConeSteps(BandRefinement):
         gains = columns.gains(Duals(z, duals.rows, cuts).prices(problem))
         count = int((gains > self._tuning.cone_accuracy).sum())
         return columns.grown(min(count, columns.count), -gains) if count else columns
-
-
-def _leave_for_next(
-    outset: Outset, z: Vector, found: dict[Limit, Evaluation], columns: FreeColumns
-) -> None:
-    """The columns, and the point if it is nearer to the limits than the centre."""
-    outset.columns, outset.is_moving = columns, columns.free
-    checks = {e: e.judge(z, e.positions(z), each) for e, each in found.items()}
-    if all(check.violation < outset.violations[e] for e, check in checks.items()):
-        outset.centre, outset.evaluations = z, found

@@ -8,7 +8,7 @@ from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.relaxation import Estimate, dense_size, touched
 from pyomo_cvarcut._engine.interior.stages import guess_optimum
-from pyomo_cvarcut._engine.refine.bands import BandRefinement, level_count
+from pyomo_cvarcut._engine.refine.bands import BandRefinement
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
@@ -33,7 +33,7 @@ class InteriorPoint(BandRefinement):
         iteration += costs.per_sparse_cell * is_loose.sum() * dense
         once = 0.0
         for limit in limits:
-            risk, levels = limit.risk, level_count(limit)
+            risk, levels = limit.risk, limit.risk.level_count
             free = self._free_count(limit.columns, outset.is_moving)
             hinges = 4 * (risk.tail_count * (free + 10) * levels) ** 0.5
             hinges = min(hinges, risk.scenario_count * levels)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine.interior.screening import FreeColumns, moving
+from pyomo_cvarcut._engine.interior.screening import moving
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.refine.workspace import Iterates, Workspace
 from pyomo_cvarcut._risk.function import Evaluation
@@ -14,14 +14,10 @@ from pyomo_cvarcut._risk.limit import Limit
 
 @dataclass(eq=False)
 class Outset:
-    """A strategy whose start fails may leave a better centre and columns behind."""
-
     iterates: Iterates
     #: The likeliest place of the optimum, and whether it is an earlier solve's.
     centre: Vector
     is_warm: bool
-    #: Whether the positions have been running into the temporary box.
-    is_far_out: bool
     #: The columns that the master has not been holding at one bound or kink.
     is_moving: Mask
     #: For each limit in play, the violation to expect near the centre.
@@ -29,31 +25,22 @@ class Outset:
     #: These cost more to find, so the rounds' estimates are made without them.
     duals: Duals | None = None
     evaluations: dict[Limit, Evaluation] = field(default_factory=dict)
-    columns: FreeColumns | None = None
 
     @classmethod
     def of(
         cls, workspace: Workspace, in_play: list[Limit], violation: float, is_warm: bool
     ) -> "Outset":
         """Without reading a scenario. ``violation`` is the least of the rounds."""
-        iterates, tuning, master = (
-            workspace.iterates,
-            workspace.tuning,
-            workspace.master,
-        )
+        iterates, tuning = workspace.iterates, workspace.tuning
+        master = workspace.master
         assert iterates is not None
-        program, centre, is_far_out = master.program, iterates.average, False
+        program, centre = master.program, iterates.average
         if is_warm and workspace.earlier is not None:
             centre, violation = workspace.earlier, tuning.warm_start_violation
-        elif any(master.box.has_drawn_out(centre, e.columns) for e in in_play):
-            # Points on the box say nothing of the optimum. Equal positions say more.
-            centre, is_far_out = np.zeros(program.width), True
-            for limit in in_play:
-                centre[limit.columns] = 1 / max(1, len(limit.columns))
         centre = np.clip(centre, program.lower, program.upper)
         is_moving = moving(program, *iterates, tuning, workspace.groups)
         violations = dict.fromkeys(in_play, violation)
-        return cls(iterates, centre, is_warm, is_far_out, is_moving, violations)
+        return cls(iterates, centre, is_warm, is_moving, violations)
 
     def measure(self) -> None:
         """Find the true violations at the centre, of limits that can have a band.

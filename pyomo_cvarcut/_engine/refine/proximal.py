@@ -13,7 +13,6 @@ from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine.cost_model import Budget, Size
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.refine.bands import level_count
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.proximal_bundle import ProximalBundle
 from pyomo_cvarcut._engine.refine.strategy import Refinement
@@ -32,7 +31,7 @@ class ProximalSteps(Refinement):
             return False
         if not limit.risk.has_hinges:
             return True
-        is_smooth = level_count(limit) > self._tuning.max_levels
+        is_smooth = limit.risk.level_count > self._tuning.max_levels
         return is_smooth and limit not in self._master.banded
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:

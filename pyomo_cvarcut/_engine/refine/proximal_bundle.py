@@ -158,8 +158,7 @@ class ProximalBundle:
 
     def _hessian(self, limit: Limit, check: LimitCheck) -> Sparse:
         width = self._program.width
-        is_narrow = len(limit.columns) <= self._tuning.max_full_hessian_columns
-        among = np.flatnonzero(self._is_moving[limit.columns] | is_narrow)
+        among = np.flatnonzero(self._is_moving[limit.columns])
         found = hessian_at(limit, check.evaluation, among)
         if found is None:
             return sparse.csr_array((width, width))

@@ -37,10 +37,8 @@ class Ranking:
         self.allows_trials = False
 
     def candidates(self, limit: Limit) -> list[Refinement]:
-        allowed = (
-            s for s in self._strategies if self.allows_trials or not s.has_trials
-        )
-        return [strategy for strategy in allowed if strategy.applies(limit)]
+        applying = [each for each in self._strategies if each.applies(limit)]
+        return [each for each in applying if self.allows_trials or not each.has_trials]
 
     def offers(
         self, limit: Limit, outset: Outset, without: Container[Refinement]

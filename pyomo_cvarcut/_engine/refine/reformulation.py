@@ -4,12 +4,9 @@ from collections.abc import Sequence
 
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.master.band import Band
-from pyomo_cvarcut._engine.refine.bands import (
-    BandRefinement,
-    cost_with_hinges,
-    level_count,
-)
+from pyomo_cvarcut._engine.refine.bands import BandRefinement, cost_with_hinges
 from pyomo_cvarcut._engine.refine.outset import Outset
+from pyomo_cvarcut._engine.refine.workspace import Workspace
 from pyomo_cvarcut._risk.limit import Limit
 
 
@@ -18,12 +15,12 @@ class Reformulation(BandRefinement):
 
     name = "reformulation"
 
-    @property
-    def trial_share(self) -> float:
-        return self._tuning.reformulation_trial_share * super().trial_share
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self.trial_share *= self._tuning.reformulation_trial_share
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        hinges = {e: float(level_count(e) * e.risk.source.shape[0]) for e in limits}
+        hinges = {e: float(e.risk.level_count * e.risk.source.shape[0]) for e in limits}
         risks = [limit.risk for limit in limits]
         tails = [r.hinge_form.levels.sum() / r.mass * r.scenario_count for r in risks]
         return cost_with_hinges(self._workspace, hinges, sum(tails))

@@ -88,12 +88,8 @@ class ConeProgram:
     def _run(self, form: ConicForm, added: list[Cone]) -> Any:
         arguments = form.arguments(added)
         seconds = self._clock.remaining("guessing the optimum") or np.inf
-        settings = settings_for(
-            arguments[2].nnz, self._options | {"time_limit": seconds}
-        )
+        options = self._options | {"time_limit": seconds}
+        settings = settings_for(arguments[2].nnz, options)
         found = clarabel.DefaultSolver(*arguments, settings).solve()
-        return (
-            found
-            if str(found.status) in USABLE and np.isfinite(found.x).all()
-            else None
-        )
+        is_usable = str(found.status) in USABLE and np.isfinite(found.x).all()
+        return found if is_usable else None

@@ -29,11 +29,8 @@ class Refinement(ABC):
         self._tuning, self._costs = workspace.tuning, workspace.tuning.costs
         #: What each round at one of its trial points costs on top of the loop's work.
         self.trial_cost = 0.0
-
-    @property
-    def trial_share(self) -> float:
-        """The share of this one's estimate that another may spend before it yields."""
-        return self._tuning.trial_share
+        #: The share of its estimate that another may spend before yielding to it.
+        self.trial_share = self._tuning.trial_share
 
     @abstractmethod
     def applies(self, limit: Limit) -> bool:

@@ -77,11 +77,8 @@ class Turn:
         if least and distance > self._tuning.setback_factor * least[-1]:
             least.clear()
         least.append(min([max(distance, self._tolerance), *least[-1:]]))
-        self.rounds, self.spent, self._round_cost = (
-            self.rounds + 1,
-            self.spent + cost,
-            cost,
-        )
+        self.rounds, self.spent = self.rounds + 1, self.spent + cost
+        self._round_cost = cost
 
     def is_behind(self, offers: Sequence[Offer]) -> bool:
         """Whether it has cost as much as another would in all, or is on course to."""

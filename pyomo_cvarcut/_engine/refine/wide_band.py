@@ -5,11 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.refine.bands import (
-    BandRefinement,
-    cost_with_hinges,
-    level_count,
-)
+from pyomo_cvarcut._engine.refine.bands import BandRefinement, cost_with_hinges
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -25,9 +21,7 @@ class WideBand(BandRefinement):
         tuning, costs = self._tuning, self._costs
         free = {e: self._free_count(e.columns, outset.is_moving) for e in limits}
         if (swaps := self._steady_swaps(limits, outset)) is None:
-            hinges = {
-                e: _hinges_to_expect(e, free[e], outset.violations[e]) for e in limits
-            }
+            hinges = {e: _hinges(e, free[e], outset.violations[e]) for e in limits}
             solves = tuning.wide_band_solves
         else:
             hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
@@ -39,7 +33,7 @@ class WideBand(BandRefinement):
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         is_free, centre = self._columns(outset).free, self._centre(limits, outset)
         # At most as many scenarios tie at the thresholds as positions are free.
-        ties = [int(is_free[e.columns].sum()) // level_count(e) for e in limits]
+        ties = [int(is_free[e.columns].sum()) // e.risk.level_count for e in limits]
         swaps = self._steady_swaps(limits, outset) or dict.fromkeys(limits, 0)
         widths = [count + 2 * swaps[e] for e, count in zip(limits, ties, strict=True)]
         self._place(limits, centre, widths)
@@ -53,13 +47,11 @@ class WideBand(BandRefinement):
         """In a series of solves: the last one's swaps, if every tail hardly changed."""
         known, share = self._workspace.known, self._tuning.steady_tail_share
         swaps = {e: n for e in limits if (n := known[e].swaps) is not None}
-        is_steady = all(
-            swaps.get(e, np.inf) < share * e.risk.tail_count for e in limits
-        )
-        return swaps if outset.is_warm and is_steady else None
+        are_steady = [swaps.get(e, np.inf) < share * e.risk.tail_count for e in limits]
+        return swaps if outset.is_warm and all(are_steady) else None
 
 
-def _hinges_to_expect(limit: Limit, free: int, violation: float) -> float:
+def _hinges(limit: Limit, free: int, violation: float) -> float:
     """The further off the centre, the more positions and tail scenarios will move."""
     unsettled = min(1.0, 3 * violation)
     ties = free * (len(limit.columns) / max(1, free)) ** (unsettled / 2)

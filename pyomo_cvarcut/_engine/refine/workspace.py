@@ -135,10 +135,16 @@ class Workspace:
     def add_known_cuts(self) -> None:
         """Give each limit without a band its earlier cuts, or a first one."""
         for limit, start in self.known.items():
-            if not (limit in self.master.banded or limit.is_far):
-                known = start.cuts if self.tuning.keeps_cuts else {}
-                for cut, scale in (known or self._first_cuts(limit, start)).items():
-                    self.master.add_cut(limit, cut, scale)
+            if limit in self.master.banded or limit.is_far:
+                continue
+            separator, cuts = self.separators[limit], start.cuts
+            if start.has_new_scenarios and self.earlier is not None:
+                cuts = {separator.cut_at(self.earlier): np.inf}
+            if not (cuts and self.tuning.keeps_cuts):
+                separator.prime()
+                continue
+            for cut, scale in cuts.items():
+                self.master.add_cut(limit, cut, scale)
 
     def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
         """Pyomo rows are slow to make, so only the published loop shows idle cuts."""
@@ -161,9 +167,8 @@ class Workspace:
         # A pool of cuts that only grew would make each solve slower than the last.
         idle = 1 if self.master.banded else self.tuning.max_idle_solves
         starts: list[LimitStart | None] = []
-        for (limit, separator), pairs in zip(
-            self.separators.items(), multipliers, strict=True
-        ):
+        for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
+            separator = self.separators[limit]
             before, last = self.at_earlier.get(limit), separator.last_evaluation
             swaps = before.swaps(last) if before and last else None
             needed_band = limit in self.master.banded and not limit.explicit
@@ -177,15 +182,3 @@ class Workspace:
         """Those of the master, and any that the duals made of a band."""
         of_duals = {cut: np.inf for _, cut in multipliers if cut is not None}
         return of_duals | self.master.cuts(limit, idle_below)
-
-    def _first_cuts(self, limit: Limit, start: LimitStart) -> dict[Cut, float]:
-        separator = self.separators[limit]
-        if start.has_new_scenarios and self.earlier is not None:
-            return {separator.first_cut(self.earlier): np.inf}
-        # A round of a curved master costs far more than a pass in memory.
-        is_round_dear = not (self.problem.program.is_linear or limit.risk.source.lazy)
-        if is_round_dear and self.tuning.cuts_before_curved_master:
-            return {separator.first_cut(): np.inf}
-        if self.tuning.primes_working_set:
-            separator.prime()
-        return {}

@@ -48,9 +48,8 @@ class Separator:
         """On the working set, unless ``complete`` or there is none to use."""
         check = self._last_check = self._check(z, complete)
         is_slack = check.cap - check.risk > self._tuning.resting_room * check.scale
-        self._rest_length = (
-            min(2 * self._rest_length + 1, self._tuning.max_rest) * is_slack
-        )
+        longer = 2 * self._rest_length + 1
+        self._rest_length = min(longer, self._tuning.max_rest) if is_slack else 0
         self._rest_left = self._rest_length // 2
         return check
 
@@ -67,10 +66,8 @@ class Separator:
 
     def cost(self, is_complete: bool) -> float:
         """Of a check and a cut. Without a short tail, a cut reads every row again."""
-        risk, costs = (
-            (self.limit if is_complete else self.working_set).risk,
-            self._tuning.costs,
-        )
+        risk = (self.limit if is_complete else self.working_set).risk
+        costs = self._tuning.costs
         passes = 1 if risk.has_short_tail else 3
         return costs.per_limit + passes * costs.evaluation(risk)
 
@@ -78,13 +75,13 @@ class Separator:
         """Fill an empty working set with the tail of equal positions, if known."""
         risk = self.limit.risk
         sums, is_empty = risk.source.row_sums, self.working_set.held is None
-        if sums is not None and is_empty and risk.offsets is None:
+        can_prime = is_empty and risk.offsets is None
+        if sums is not None and can_prime and self._tuning.primes_working_set:
             self.working_set.absorb(risk.summarise(risk.sign * sums), risk)
 
-    def first_cut(self, z: Vector | None = None) -> Cut:
-        """At z, or at equal positions, whose tail is like that of most spread books."""
-        limit = self.limit
-        x = np.ones(limit.mapping.shape[0]) if z is None else limit.positions(z)
+    def cut_at(self, z: Vector) -> Cut:
+        """Whether or not the limit holds there."""
+        x = self.limit.positions(z)
         scan = self._scan(x)
         return self._cut(x, *self.working_set.absorb(scan.evaluation, scan.risk))
 
@@ -113,11 +110,8 @@ class Separator:
 
     def _cut(self, x: Vector, evaluation: Evaluation, risk: RiskFunction) -> Cut:
         cut = self.working_set.cut(evaluation, risk)
-        is_heavy = (
-            len(cut.rows) > self._tuning.max_stored_cut_rows
-            and self.working_set.held is None
-        )
-        return cut.without_rows(x) if is_heavy else cut
+        is_heavy = len(cut.rows) > self._tuning.max_stored_cut_rows
+        return cut.without_rows(x) if is_heavy and not self.working_set.held else cut
 
     def _has_scanned(self, x: Vector) -> bool:
         last = self._last_scan
