@@ -49,9 +49,12 @@ def solve_for_each_window(model: Any, **options: Any) -> float | None:
 
 def trace_frontier(model: Any, points: int, **options: Any) -> float | None:
     """At the first point, the tolerance on the risk buys much: leave that one out."""
-    found = cvarcut.frontier(
-        model, model.risk, points=points, progress=False, **options
-    )
+    try:
+        found = cvarcut.frontier(
+            model, model.risk, points=points, progress=False, **options
+        )
+    except cvarcut.InputError:  # The time ran out while it looked for an end.
+        return None
     is_complete = (found.table["status"] == "optimal").all()
     return found.table["objective"][1:].sum() if is_complete else None
 

@@ -33,7 +33,6 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "products by difference": ("min_incremental_product_cells", inf),
     "cuts at the average": ("cuts_at_average", False),
     "idle cuts dropped": ("max_idle_solves", inf),
-    "slack limits rest": ("max_rest", 0),
     "starting basis": ("suggests_basis", False),
     "samples first": ("max_samples", 0),
     "single precision": ("single_precision_accuracy", inf),

@@ -5,9 +5,9 @@ This is Kelley's cutting-plane method (1960), with a controller in charge of ref
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Overrun
-from pyomo_cvarcut._engine.incumbent import Incumbent, fractional
+from pyomo_cvarcut._engine.incumbent import Incumbent
 from pyomo_cvarcut._engine.master.backend import MasterSolution, Watch
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
@@ -86,7 +86,7 @@ class Loop:
         checked = CheckedPoint(solution, z, by_limit, is_trial)
         checks = list(by_limit.values())
         self.workspace.note_round(checked)
-        if checked.holds and not len(self.fractional(z)):
+        if checked.holds and not len(self.master.fractional(z)):
             best.offer(z, checks)
         if self._is_bound_global and not self.master.is_boxed_in(solution):
             best.raise_bound(solution.bound)
@@ -97,11 +97,6 @@ class Loop:
         phase, cuts = phase or self.controller.phase, self.master.cut_count
         self._monitor.report(Round(phase, z, objective, checks, cuts, standing))
         return checked
-
-    def fractional(self, z: Vector) -> Indices:
-        """The integer columns that are not integral."""
-        integer = self.problem.program.integer
-        return fractional(z, integer, self.master.lower, self.master.upper)
 
     def _answer_near(
         self, checked: CheckedPoint, phase: str | None

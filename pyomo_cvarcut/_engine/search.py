@@ -26,7 +26,7 @@ class Search:
     @property
     def work(self) -> float:
         """What it has cost, by the cost model."""
-        return self._settings.tuning.costs.per_loop + self._loop.work
+        return self._settings.tuning.costs.per_loop + self._loop.workspace.work
 
     def run(self) -> ScaledResult:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""

@@ -97,10 +97,6 @@ class Tuning:
     average_weight: float = 0.25
     #: Whether cuts are made at that average (in-out separation).
     cuts_at_average: bool = True
-    #: A limit with this much room is checked ever less often, down to one round in
-    #: about half so many.
-    resting_room: float = 0.05
-    max_rest: int = 8
     #: Cuts are dropped once they were slack in so many solves, so many at a time.
     max_idle_solves: float = 15
     min_dropped_cuts: int = 4
@@ -258,7 +254,7 @@ class Tuning:
     max_broad_band_cost: float = 3.0
     #: Our tree may cost so many such solves whatever it gains, and more in proportion
     #: where one costs more than this, since the solver's own cuts then grow dense.
-    tree_budget_in_solves: float = 10.0
+    tree_budget_in_solves: float = 3.0
     light_band_cost: float = 0.04
     #: It runs in slices of at least this cost, and beyond its budget for as long as
     #: each leaves at most this share of the gap.

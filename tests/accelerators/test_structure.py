@@ -70,7 +70,7 @@ def test_many_sparse_limits_get_bands_without_a_guess():
     assert "wide band" in taken and "interior point" not in taken
 
 
-def test_slack_limits_stay_out_of_the_finish_and_of_most_rounds():
+def test_slack_limits_stay_without_cuts_or_a_band():
     book = Book(market(3_000, 30))
     alone, m = solve(book.model), book.model
     m.risk.cuts.clear()
@@ -80,7 +80,6 @@ def test_slack_limits_stay_out_of_the_finish_and_of_most_rounds():
     result = solve(m)
     assert result.objective == close(alone.objective)
     assert not any(len(block.cuts) for block in m.slack.values())
-    assert result.passes - alone.passes <= 10 * 0.6 * result.iterations
 
 
 @pytest.mark.parametrize("seed", range(20))

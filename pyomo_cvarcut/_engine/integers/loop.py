@@ -30,11 +30,6 @@ class IntegerLoop(Loop):
     """Once it has been restricted, the caller raises the incumbent's bound."""
 
     @property
-    def work(self) -> float:
-        """What the rounds so far have cost, by the cost model."""
-        return self.workspace.work
-
-    @property
     def has_cheap_rounds(self) -> bool:
         """Whether the master keeps its basis, and still has rows to gain."""
         is_lazy = any(not limit.explicit for limit in self.problem.limits)
@@ -95,7 +90,9 @@ class IntegerLoop(Loop):
             checked = self.check(solution, phase)
             is_near = checked.violation <= self.settings.tuning.negligible_violation
             will_do = is_near or rounds >= max_rounds
-            if not (checked.holds or (will_do and len(self.fractional(checked.point)))):
+            if not (
+                checked.holds or (will_do and len(master.fractional(checked.point)))
+            ):
                 self.controller.refine(checked)
             elif is_boxed:
                 master.set_box(master.box.lifted())

@@ -48,8 +48,8 @@ class Tree:
 
     def search(self, work: float) -> bool:
         """Go on for so much work. Says if the search is complete."""
-        end = self._loop.work + work
-        while self._loop.work < end:
+        end = self._loop.workspace.work + work
+        while self._loop.workspace.work < end:
             bound, children = self._expand(*(self._next or self._open.pop()))
             self._next = (bound, children[0]) if children else None
             for branch in children[1:]:
@@ -92,7 +92,7 @@ class Tree:
         if len(columns := fractional(eased, self._program.integer, *bounds)):
             z = eased
         else:
-            columns = self._loop.fractional(z)
+            columns = self._loop.master.fractional(z)
         if not len(columns):
             master = self._loop.master
             found = split_for_rounding(self._program, z, master.lower, master.upper)
@@ -107,14 +107,7 @@ class Tree:
         seen = self._losses[:, columns] / np.maximum(counts, 1)
         losses = distances * np.where(counts > 0, seen, usual[:, None])
         best = int(np.argmax(np.maximum(losses, 1e-6).prod(axis=0)))
-        down, up = (
-            Branch(
-                parent,
-                columns[best],
-                bool(side),
-                floors[best] + side,
-                distances[side, best],
-            )
-            for side in (0, 1)
-        )
+        column, floor = columns[best], floors[best]
+        down = Branch(parent, column, False, floor, distances[0, best])
+        up = Branch(parent, column, True, floor + 1, distances[1, best])
         return [down, up] if losses[0, best] < losses[1, best] else [up, down]

@@ -20,12 +20,7 @@ from scipy.linalg import lapack
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
 from pyomo_cvarcut._engine.cost_model import CostModel
-from pyomo_cvarcut._engine.interior.hinge_sum import (
-    Eliminated,
-    HingeStart,
-    HingeSum,
-    gram,
-)
+from pyomo_cvarcut._engine.interior.hinge_sum import Eliminated, HingeSum, Start, gram
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit
@@ -64,7 +59,7 @@ class DrawdownSum(HingeSum):
     def iteration_cost(self, costs: CostModel) -> float:
         return costs.drawdown_sweep(*self.matrix.shape)
 
-    def start(self, y: Vector) -> HingeStart:
+    def start(self, y: Vector) -> Start:
         """The same in every period. Following the losses at y takes more steps."""
         run, largest_share = 10, 0.9  # A drawdown's length, and duals within bounds.
         losses = self._split(self.pieces(y) + self.constants)[0]
@@ -75,9 +70,7 @@ class DrawdownSum(HingeSum):
         row_duals = np.append(run * even, on_excesses)
         hinge_duals = np.append(even, most - on_excesses)
         product = run * (abs(losses).mean() + 1e-6) * on_excesses.mean()
-        return HingeStart(
-            product / hinge_duals, product / row_duals, row_duals, hinge_duals
-        )
+        return Start(product / hinge_duals, product / row_duals, row_duals, hinge_duals)
 
     def eliminate(self, D_rows: Vector, D_hinges: Vector) -> Eliminated:
         (D, D_x), (F, F_x) = self._split(D_rows), self._split(D_hinges)

@@ -27,7 +27,7 @@ ROWS_PER_BLOCK = 400
 LARGEST_BLOCK = 2**22
 
 
-class HingeStart(NamedTuple):
+class Start(NamedTuple):
     """Hinges and their rows' slacks, away from zero, with duals for a price of 1."""
 
     hinges: Vector
@@ -84,12 +84,12 @@ class HingeSum:
     def iteration_cost(self, costs: CostModel) -> float:
         return costs.gram(self.matrix)
 
-    def start(self, y: Vector) -> HingeStart:
+    def start(self, y: Vector) -> Start:
         pieces = self.pieces(y) + self.constants
         spread = abs(pieces).mean() + 1e-6
         above, below = np.maximum(pieces, 0) + spread, np.maximum(-pieces, 0) + spread
         shares = self.weights * above / (above + below)
-        return HingeStart(above, below, shares, self.weights - shares)
+        return Start(above, below, shares, self.weights - shares)
 
     def eliminate(self, D_rows: Vector, D_hinges: Vector) -> Eliminated:
         B = D_rows + D_hinges

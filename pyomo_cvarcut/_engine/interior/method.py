@@ -31,12 +31,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
-from pyomo_cvarcut._engine.interior.system import (
-    InteriorSolution,
-    Point,
-    Residuals,
-    System,
-)
+from pyomo_cvarcut._engine.interior.system import Point, Residuals, Solution, System
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -48,7 +43,7 @@ def minimise(
     accuracy: float,
     tuning: Tuning,
     budget: Budget,
-) -> InteriorSolution | None:
+) -> Solution | None:
     """A point within the relative ``accuracy`` of the optimum, or the nearest reached.
 
     None if the method gets nowhere near, as when there is no optimum.
@@ -116,14 +111,9 @@ class NewtonSystem:
 
         P_dy = system.P(dy)
         du = du0 + self._solve_B(system.R_t(D[rows] * P_dy) - system.w_times(dp))  # (1)
-        slacks = np.concatenate(
-            [
-                -r_ineq[plain] - system.G @ dy,
-                -r_ineq[rows] - P_dy + system.R(du),
-                du,
-                (per_slack[sums] - dp) / D[sums],
-            ]
-        )
+        of_plain = -r_ineq[plain] - system.G @ dy
+        of_rows = -r_ineq[rows] - P_dy + system.R(du)
+        slacks = np.hstack([of_plain, of_rows, du, (per_slack[sums] - dp) / D[sums]])
         return Point(dy, dl, slacks, per_slack - D * slacks)
 
 

@@ -68,11 +68,8 @@ class PositionGroups:
 
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
-        highs.addVars(
-            count,
-            np.clip(steps(program.lower, z)[members], -reach, 0),
-            np.clip(steps(program.upper, z)[members], 0, reach),
-        )
+        down, up = (steps(side, z)[members] for side in (program.lower, program.upper))
+        highs.addVars(count, np.clip(down, -reach, 0), np.clip(up, 0, reach))
         rows = rows[:, members]
         highs.addRows(
             len(values),

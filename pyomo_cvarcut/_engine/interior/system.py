@@ -48,7 +48,7 @@ class Residuals(NamedTuple):
     r_ineq: Vector
 
 
-class InteriorSolution(NamedTuple):
+class Solution(NamedTuple):
     y: Vector
     #: d objective / d right-hand side, for the program's rows.
     row_duals: Vector
@@ -154,14 +154,14 @@ class System:
         size = abs(self.program.gradient(point.y) * point.y)[self._own].sum()
         return float(gap / (size + 1e-3))
 
-    def solution(self, point: Point) -> InteriorSolution:
+    def solution(self, point: Point) -> Solution:
         is_equal, has_upper, has_lower = self._sides
         on_upper, on_lower = np.split(point.duals[self.plain], [has_upper.sum()])
         duals = np.zeros(len(is_equal))
         duals[is_equal] = -point.equality_duals
         duals[has_upper] -= on_upper
         duals[has_lower] += on_lower
-        return InteriorSolution(
+        return Solution(
             y=point.y[self._own],
             row_duals=duals[: len(self.program.row_upper)],
             prices=point.duals[self.sums],

@@ -1,6 +1,5 @@
 """A program in the form that Clarabel takes: ``right - matrix @ z`` lies in cones."""
 
-import itertools
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -122,11 +121,8 @@ class ConicForm:
             roots = -multipliers[self._tails] / rates[self._cone_of]
             roots = np.where(abs(roots - own) <= 1e3 * (abs(own) + 1), roots, own)
         sizes = [self._height, *(len(cone.constants) for cone in added)]
-        return ConicDuals(
-            duals[: len(self._program.row_upper)],
-            roots,
-            multipliers[list(itertools.accumulate(sizes))[:-1]],
-        )
+        of_cones = multipliers[np.cumsum(sizes)[:-1]]
+        return ConicDuals(duals[: len(self._program.row_upper)], roots, of_cones)
 
     def radii_at(self, z: Vector) -> Vector:
         """Those that suit points like this one."""
@@ -142,13 +138,8 @@ class ConicForm:
         place_of[rows], factor_of[rows] = places, factors
         kept = np.flatnonzero(factor_of[owners])
         owners = owners[kept]
-        self._entries.append(
-            (
-                place_of[owners].astype(np.intp),
-                columns[kept],
-                factor_of[owners] * values[kept],
-            )
-        )
+        values = factor_of[owners] * values[kept]
+        self._entries.append((place_of[owners].astype(np.intp), columns[kept], values))
 
     def _add_squares(self) -> None:
         if (squares := self._program.squares) is None:
@@ -158,13 +149,8 @@ class ConicForm:
             self._place(self._curved, places, 1 / self._radii)
             self._right[places] = room + sign * self._radii
         factors = squares.factors
-        self._entries.append(
-            (
-                self._tails[row_of_each_entry(factors)],
-                factors.indices,
-                -2 * factors.data,
-            )
-        )
+        tails = self._tails[row_of_each_entry(factors)]
+        self._entries.append((tails, factors.indices, -2 * factors.data))
         self._right[self._tails] = 2 * squares.offsets
 
 

@@ -7,13 +7,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_cvarcut._arrays import (
-    Indices,
-    Mask,
-    Sparse,
-    SparseRows,
-    Vector,
-)
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
 from pyomo_cvarcut._engine.cost_model import CostModel, Overrun, Size
 from pyomo_cvarcut._engine.master.backend import (
     Backend,

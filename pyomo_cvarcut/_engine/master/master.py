@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
+from pyomo_cvarcut._engine.incumbent import fractional
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
 from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.master.box import Box
@@ -179,6 +180,9 @@ class Master:
         """The solution's values of the program's own columns."""
         assert solution.values is not None
         return solution.values[: self._problem.program.width]
+
+    def fractional(self, z: Vector) -> Indices:
+        return fractional(z, self._problem.program.integer, self.lower, self.upper)
 
     def is_boxed_in(self, solution: MasterSolution) -> bool:
         """Whether the optimum may be one only because of the temporary box."""

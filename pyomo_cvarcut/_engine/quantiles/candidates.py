@@ -72,12 +72,8 @@ class Candidates:
         own = sparse.csr_array(
             (np.ones(len(places[0])), places), (len(self.rows), program.width)
         )
-        matrix: Sparse = sparse.vstack(
-            [
-                to_csr(of_room[None]),
-                widened(self.matrix, program.width) * (1 / self.unit) - own,
-            ]
-        )
+        losses = widened(self.matrix, program.width) * (1 / self.unit)
+        matrix = sparse.vstack([to_csr(of_room[None]), losses - own], "csr")
         can_move = (np.diff(self.matrix.indptr) > 0) | room.coefficients.any()
         upper = (
             np.append(room.constant, -self.constants - margin * self.scale * can_move)

@@ -43,12 +43,7 @@ class Exchange:
             is_let_go = current.is_let_go & (current.excesses > AT_LIMIT)
             most = max(tuning.exchange_count, tuning.exchange_share * is_let_go.sum())
             count = random.integers(1, most, endpoint=True)
-            ease = np.divide(
-                self._window.chances,
-                current.excesses,
-                where=is_let_go,
-                out=0 * current.excesses,
-            )
+            ease = self._window.chances / np.where(is_let_go, current.excesses, np.inf)
             taken = np.zeros(len(ease), bool)
             is_blind = random.random() <= tuning.random_exchange_share
             noise = 10 * usual if is_blind else usual

@@ -178,14 +178,14 @@ class Window:
             start = solves.warm_start(problem, None)
             self._loop = IntegerLoop(problem, solves.settings, self._monitor, start)
         self._monitor.count_afresh()
-        loop, before = self._loop, self._loop.work
+        loop, before = self._loop, self._loop.workspace.work
         try:
             loop.restrict(problem.program.lower, upper)
             status, optimum = loop.run()
         except Undecided:
             return None, None, None
         finally:
-            solves.work += loop.work - before + solves.tuning.costs.per_round
+            solves.work += loop.workspace.work - before + solves.tuning.costs.per_round
         if optimum is None:
             return status, None, None
         return status, optimum.point, loop.master.duals(optimum.solution)

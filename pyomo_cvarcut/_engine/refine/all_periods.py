@@ -11,14 +11,8 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.interior import relaxation
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
-from pyomo_cvarcut._engine.interior.relaxation import (
-    BandBlock,
-    Block,
-    dense_size,
-    solve_relaxation,
-    touched,
-)
 from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.proximal import ProximalSteps
@@ -41,8 +35,8 @@ class AllPeriods(ProximalSteps):
         written = self._written_limits()
         if program.squares is not None or all(e.risk.has_hinges for e in written):
             return np.inf
-        positions, shapes = len(touched(written)), list(map(_shape, written))
-        dense = dense_size(written, positions)
+        positions, shapes = len(relaxation.touched(written)), list(map(_shape, written))
+        dense = relaxation.dense_size(written, positions)
         memory = 8 * tuning.all_periods_copies * sum(a * b for a, b in shapes)
         fits = memory <= self._workspace.settings.working_memory
         if dense > tuning.max_dense_unknowns or not fits:
@@ -59,7 +53,7 @@ class AllPeriods(ProximalSteps):
         blocks = [self._block(limit, start) for limit in written]
         thresholds = [np.zeros(limit.risk.level_count) for limit in written]
         accuracy = tuning.all_periods_accuracy * written[0].tolerance
-        solved = solve_relaxation(
+        solved = relaxation.solve_relaxation(
             problem.program, blocks, start, thresholds, accuracy, tuning, budget
         )
         if solved is None:
@@ -82,14 +76,14 @@ class AllPeriods(ProximalSteps):
             and limit.risk.level_count <= self._tuning.max_levels
         ]
 
-    def _block(self, limit: Limit, start: Vector) -> Block:
+    def _block(self, limit: Limit, start: Vector) -> relaxation.Block:
         check = limit.check(start)
         # A cap that can move will end at the risk.
         scale = max(check.scale, abs(check.risk) * bool(len(limit.cap_columns)))
         easing = self._tuning.step_easing * limit.tolerance * scale
         if limit.risk.has_hinges:
             band = Band.of_all_scenarios(limit.risk)
-            return BandBlock(limit, band, self._tuning, easing)
+            return relaxation.BandBlock(limit, band, self._tuning, easing)
         return DrawdownBlock(limit, easing)
 
 

@@ -164,12 +164,9 @@ class ProximalBundle:
             return sparse.csr_array((width, width))
         # The other columns get a diagonal, or a step would go to their far bounds.
         columns, others = limit.columns[among], np.delete(limit.columns, among)
-        places = (
-            np.append(np.repeat(columns, len(columns)), others),
-            np.append(np.tile(columns, len(columns)), others),
-        )
+        places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
         values = np.append(found, np.full(len(others), found.diagonal().mean()))
-        return sparse.csr_array((values, places), (width, width))
+        return sparse.csr_array((values, (places[0], places[1])), (width, width))
 
     def _curvature_term(self, centre: _Centre, z: Vector) -> float:
         """The most that curvature adds to a risk on the way to z, in tolerances."""

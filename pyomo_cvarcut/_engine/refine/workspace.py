@@ -86,17 +86,13 @@ class Workspace:
 
     def check(self, z: Vector, *, complete: bool = False) -> dict[Limit, LimitCheck]:
         """On the working sets and, if all limits hold there, on all scenarios."""
-        if complete:
-            return {e: s.check(z, complete=True) for e, s in self.separators.items()}
-        may_rest = self.settings.accelerate and len(self.separators) > 1
         checks = {
-            limit: separator.check(z, complete=True)
-            if limit in self.master.banded
-            else (may_rest and separator.rest()) or separator.check(z)
+            limit: separator.check(z, complete=complete or limit in self.master.banded)
             for limit, separator in self.separators.items()
         }
-        holds = all(check.holds for check in checks.values())
-        return self.check(z, complete=True) if holds else checks
+        if complete or not all(check.holds for check in checks.values()):
+            return checks
+        return self.check(z, complete=True)
 
     def add_cuts(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
         """For those of the limits that the master's point violates."""

@@ -29,31 +29,14 @@ class Separator:
         self._stabiliser = Stabiliser(tuning.average_weight)
         self._last_scan: _Scan | None = None
         self._cost_since_scan = 0.0
-        self._last_check: LimitCheck | None = None
-        self._rest_length = self._rest_left = 0
 
     @property
     def last_evaluation(self) -> Evaluation | None:
         """Of all scenarios."""
         return self._last_scan and self._last_scan.evaluation
 
-    def rest(self) -> LimitCheck | None:
-        """The last check, for a limit so slack that this round need not look at it."""
-        if self._last_check is None or not self._rest_left:
-            return None
-        self._rest_left -= 1
-        return self._last_check._replace(is_complete=False)
-
     def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
         """On the working set, unless ``complete`` or there is none to use."""
-        check = self._last_check = self._check(z, complete)
-        is_slack = check.cap - check.risk > self._tuning.resting_room * check.scale
-        longer = 2 * self._rest_length + 1
-        self._rest_length = min(longer, self._tuning.max_rest) if is_slack else 0
-        self._rest_left = self._rest_length // 2
-        return check
-
-    def _check(self, z: Vector, complete: bool) -> LimitCheck:
         limit, held = self.limit, self.working_set.held
         x = limit.positions(z)
         costs = self._tuning.costs

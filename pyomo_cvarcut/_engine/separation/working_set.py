@@ -41,7 +41,8 @@ class WorkingSet:
         is_quick = source.cells < tuning.min_working_set_cells and not source.lazy
         #: In scenarios. Past half of an array in memory, a copy saves too little.
         self._capacity = int(min(fitting, count / (2 - source.lazy)))
-        if is_quick or not full.has_short_tail:
+        is_long = tuning.working_set_tails * full.tail_count > count / 2
+        if is_quick or not full.has_short_tail or (is_long and not source.lazy):
             self._capacity = 0
         fits = earlier is not None and len(earlier.members) <= self._capacity
         self.held = earlier if fits else None
