@@ -65,9 +65,11 @@ class Tuning:
     #: The violation that the last optimum is taken to stand for.
     warm_start_violation: float = 0.1
     #: But if under this share of each tail was new in the last solve, a band around
-    #: that optimum is taken to fit. From a basis, it costs so many solves from cold.
+    #: that optimum is taken to fit. From a basis, it costs so many solves from cold,
+    #: and so much on top for the risk that it does not.
     steady_tail_share: float = 0.015
     steady_band_solves: float = 0.35
+    steady_band_risk: float = 1e-2
     #: A frontier checks its points in batches if a pass costs more than this.
     min_batched_pass_cost: float = 3e-3
     #: The points of the first batch, and the factor by which batches grow.

@@ -42,7 +42,7 @@ class LimitStart:
     scenarios: HeldScenarios | None = None
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_band: bool = False
-    #: If so, how many scenarios joined the tail from the optimum before to the last.
+    #: If so, how many scenarios joined the tail on the way from its first centre.
     swaps: int | None = None
     solver: KeptSolver | None = None
     has_new_scenarios: bool = False

@@ -68,6 +68,7 @@ class ConeSteps(BandRefinement):
             free = np.array([is_inside[limit.columns].sum() for limit in limits])
             swaps = np.array(list(map(Evaluation.swaps, before, found)))
             if free.max() > tuning.max_cone_positions:
+                outset.is_moving = columns.free  # For the next one's estimate.
                 return False
             # From here on, a step would be lost among the kinks.
             settled = tuning.settled_swaps_per_position * free + tuning.band_margin

@@ -152,8 +152,7 @@ class Controller:
     def _hand_over(self, worst: Limit, outset: Outset) -> bool:
         turn, self._skips_cuts = self._turns[worst], False
         outset.measure()
-        if outset.is_warm:
-            self._workspace.at_earlier |= outset.evaluations
+        self._workspace.at_outset = outset.evaluations | self._workspace.at_outset
         if (new := self._ranking.successor(turn, worst, outset)) is None:
             turn.request = None
             return False

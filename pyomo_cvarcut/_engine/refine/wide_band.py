@@ -22,13 +22,13 @@ class WideBand(BandRefinement):
         free = {e: self._free_count(e.columns, outset.is_moving) for e in limits}
         if (swaps := self._steady_swaps(limits, outset)) is None:
             hinges = {e: _hinges(e, free[e], outset.violations[e]) for e in limits}
-            solves = tuning.wide_band_solves
+            solves, fixed = tuning.wide_band_solves, costs.per_cold_solve
         else:
             hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
-            solves = tuning.steady_band_solves
+            solves, fixed = tuning.steady_band_solves, tuning.steady_band_risk
         solving = cost_with_hinges(self._workspace, hinges) - costs.per_cold_solve
         passes = tuning.wide_band_passes * sum(costs.evaluation(e.risk) for e in limits)
-        return costs.per_cold_solve + solves * solving + passes
+        return fixed + solves * solving + passes
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         is_free, centre = self._columns(outset).free, self._centre(limits, outset)

@@ -62,8 +62,8 @@ class Workspace:
         self.work = 0.0
         #: The optimum of an earlier solve, and what that knew of each limit.
         self.earlier, self.known = start.point, start.usable(problem, settings)
-        #: Losses at that optimum, where this solve has read them.
-        self.at_earlier: dict[Limit, Evaluation] = {}
+        #: Losses at the centre from which the first strategy after cuts started.
+        self.at_outset: dict[Limit, Evaluation] = {}
         memory = settings.accelerate * settings.working_memory
         memory /= max(1, len(problem.limits))
         self.separators = {
@@ -165,7 +165,7 @@ class Workspace:
         starts: list[LimitStart | None] = []
         for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
             separator = self.separators[limit]
-            before, last = self.at_earlier.get(limit), separator.last_evaluation
+            before, last = self.at_outset.get(limit), separator.last_evaluation
             swaps = before.swaps(last) if before and last else None
             needed_band = limit in self.master.banded and not limit.explicit
             cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
