@@ -62,9 +62,9 @@ class Separator:
         if sums is not None and can_prime and self._tuning.primes_working_set:
             self.working_set.absorb(risk.summarise(risk.sign * sums), risk)
 
-    def cut_at(self, z: Vector) -> Cut:
-        """Whether or not the limit holds there."""
-        x = self.limit.positions(z)
+    def cut_at(self, z: Vector | None) -> Cut:
+        """Whether or not the limit holds there. By default, at equal positions."""
+        x = np.ones(len(self.limit.base)) if z is None else self.limit.positions(z)
         scan = self._scan(x)
         return self._cut(x, *self.working_set.absorb(scan.evaluation, scan.risk))
 
