@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Matrix
+from pyomo_cvarcut._arrays import Matrix, Sparse
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._risk.curvature import ROWS_PER_COLUMN, SPARE_ROWS
 from pyomo_cvarcut._risk.function import RiskFunction
@@ -82,6 +82,9 @@ class CostModel:
     per_ranked_scenario: float = 1e-8
     #: Turning a scattered row of the matrix into a hinge.
     per_fetched_cell: float = 2e-8
+    #: The same for the interior-point method, and setting up its system anew.
+    per_copied_cell: float = 2e-9
+    per_relaxation: float = 2e-3
     #: What each coefficient of a cut adds to every later solve of the master.
     per_cut_cell: float = 1e-7
     #: The simplex method: loading, and then the three terms of each iteration.
@@ -93,6 +96,8 @@ class CostModel:
     per_conic_row: float = 4e-6
     per_conic_entry: float = 1e-6
     per_conic_fill: float = 2e-9
+    #: Cones take more iterations, and more work in each.
+    cone_factor: float = 2.5
     #: Dense linear algebra.
     per_multiply_add: float = 1e-11
     #: An interior-point iteration: overhead, that of each limit, and its sparse part.
@@ -130,7 +135,7 @@ class CostModel:
         return loading + pivots * self.pivot(size)
 
     def conic(self, size: Size) -> float:
-        """One solve by Clarabel. Long rows fill its factors in."""
+        """One solve by Clarabel, but for quadratics. Long rows fill its factors in."""
         length = size.nonzeros / max(1.0, size.hinges)
         return (
             self.per_cold_solve
@@ -138,6 +143,12 @@ class CostModel:
             + self.per_conic_entry * size.nonzeros
             + self.per_conic_fill * size.hinges * length * min(size.hinges, length)
         )
+
+    def conic_curvature(self, matrix: Sparse) -> float:
+        """What a Hessian, or the factors of squares, add to that."""
+        lengths = np.diff(matrix.indptr).astype(float)
+        fill = lengths @ np.minimum(lengths, len(lengths))
+        return float(self.per_conic_entry * matrix.nnz + self.per_conic_fill * fill)
 
     def iteration(self, limits: int, dense: int, sparse: int) -> float:
         """Of the interior-point method, but for its products with scenarios.
@@ -148,6 +159,19 @@ class CostModel:
         factorising = 1.5 * self.per_multiply_add * dense**2 * (dense + 500)
         return overhead + factorising + self.per_sparse_unknown * sparse
 
+    def newton_solve(self, limits: int, dense: int, sparse: int) -> float:
+        """One solve with the factors of such a system."""
+        overhead = self.per_iteration + self.per_iteration_limit * limits
+        solving = 2 * self.per_dense_cell * dense**2 + self.per_sparse_unknown / 10 * sparse
+        return overhead / 4 + solving
+
+    def newton_products(self, matrix: Matrix, hinges: int) -> float:
+        """The two products with some hinges' rows that go with that solve."""
+        is_dense = isinstance(matrix, np.ndarray)
+        per_cell = self.per_dense_cell * matrix.dtype.itemsize / 8
+        product = per_cell * matrix.size if is_dense else self.per_sparse_entry * matrix.size
+        return 2 * product + 4 * self.per_ranked_scenario * hinges
+
     def dense_gram(self, rows: float, columns: float) -> float:
         """Multiplying a matrix's transpose by itself. Narrow ones run below peak."""
         return self.per_multiply_add * rows * columns * (columns + 250)
@@ -156,6 +180,12 @@ class CostModel:
         if isinstance(matrix, np.ndarray):
             return self.dense_gram(*matrix.shape) * matrix.itemsize / 8
         return self.per_sparse_cell / 3 * float((np.diff(matrix.indptr) ** 2.0).sum())
+
+    def checkpoint(self, risk: RiskFunction, hinges: float) -> float:
+        """Measuring a limit at an iterate, and moving a band of so many hinges."""
+        ranking = 2 * self.per_ranked_scenario * risk.level_count * risk.scenario_count
+        moving = self.per_copied_cell * hinges * risk.source.row_cells
+        return 3 * self.per_limit + self.evaluation(risk) + ranking + moving
 
     def drawdown_sweep(self, periods: int, columns: int) -> float:
         """A limit on drawdowns in one iteration: its chain, and then a Gram matrix."""

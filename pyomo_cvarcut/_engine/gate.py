@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import Vector, row_of_each_entry, scaled_columns, sum_by
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status, Stop
 
@@ -62,6 +63,24 @@ def breaches(program: Program, z: Vector) -> Breaches:
         nonlinear=program.nonlinear.breaches(z) if program.nonlinear else np.zeros(0),
         bounds=outside / np.where(program.integer, 1, np.maximum(1, abs(z))),
     )
+
+
+def mended(program: Program, z: Vector) -> Vector:
+    """A point near z that is more likely to pass. Only linear rows are heeded.
+
+    Each of a few steps is the least that mends the broken rows, and moves a column in
+    proportion to its distance from its bounds.
+    """
+    for _ in range(3):
+        z = np.clip(z, program.lower, program.upper)
+        values = program.matrix @ z
+        lacking = np.clip(values, program.row_lower, program.row_upper) - values
+        is_held = (lacking != 0) | (program.row_lower == program.row_upper)
+        room = np.minimum(np.minimum(z - program.lower, program.upper - z), 1.0)
+        room = room + 1e-3 * (room.mean() or 1.0)
+        rows = scaled_columns(program.matrix[is_held], room)
+        z = z + room * lsqr(rows, lacking[is_held], iter_lim=50)[0]
+    return np.clip(z, program.lower, program.upper)
 
 
 class Breach(Stop):

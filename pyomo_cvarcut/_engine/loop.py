@@ -34,12 +34,9 @@ class Loop:
     ) -> None:
         self.problem, self.settings, self._monitor = problem, settings, monitor
         start = warm_start or WarmStart([None] * len(problem.limits))
-        self.workspace = Workspace(problem, settings, monitor.clock, start)
+        self.workspace = Workspace(problem, settings, monitor.clock, start, incumbent)
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
-        allowed_gap = self.master.backend.allowed_gap
-        self.incumbent = incumbent or Incumbent(problem, allowed_gap)
-        #: Whether the master's bound holds for the problem, and not for a part only.
-        self._is_bound_global = True
+        self.incumbent = self.workspace.incumbent
 
     def run(self, phase: str | None = None) -> tuple[Status, CheckedPoint | None]:
         """The status and any optimum, at which every limit holds on all scenarios."""
@@ -88,7 +85,7 @@ class Loop:
         self.workspace.note_round(checked)
         if checked.holds and not len(self.master.fractional(z)):
             best.offer(z, checks)
-        if self._is_bound_global and not self.master.is_boxed_in(solution):
+        if self.workspace.is_bound_global and not self.master.is_boxed_in(solution):
             best.raise_bound(solution.bound)
         standing = None
         if program.integer.any():
@@ -116,7 +113,7 @@ class Loop:
 
     def _solve(self, cutoff: float, watch: Watch | None) -> MasterSolution:
         costs = self.settings.tuning.costs
-        while True:
+        while self.workspace.answer is None:
             try:
                 solution = self.master.solve(cutoff, watch, self.controller.allowance)
             except Overrun:
@@ -124,6 +121,8 @@ class Loop:
             else:
                 self.workspace.work += solution.cost + costs.per_round
                 return solution
+        solution, self.workspace.answer = self.workspace.answer, None
+        return solution
 
     def _changes_box(self, status: Status | None) -> bool:
         """Lift or grow the temporary box if that may be why there is no optimum."""

@@ -149,9 +149,9 @@ class Program:
         """The same program with more columns, which are in no row and cost nothing."""
         width, added, hessian = self.width + len(lower), len(lower), self.hessian
         if hessian is not None:
-            hessian = sparse.block_diag(
-                [hessian, sparse.csr_array((added, added))], "csr"
-            )
+            pointers = np.pad(hessian.indptr, (0, added), "edge")
+            entries = hessian.data, hessian.indices, pointers
+            hessian = sparse.csr_array(entries, (width, width))
         return replace(
             self,
             cost=np.append(self.cost, np.zeros(added)),
@@ -261,3 +261,11 @@ class Problem:
 
         program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))
         return Problem(program, tuple(map(widen, self.limits)))
+
+
+def position_columns(limits: Sequence[Limit]) -> Mask:
+    """The columns that the positions of any of these limits depend on."""
+    is_position = np.zeros(limits[0].mapping.shape[1], bool)
+    for limit in limits:
+        is_position[limit.columns] = True
+    return is_position

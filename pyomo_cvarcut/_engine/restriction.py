@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector, dense, row_of_each_entry, stacked
 from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 from pyomo_cvarcut._scenarios.base import row_blocks
 from pyomo_cvarcut._scenarios.dense import in_memory
@@ -46,6 +47,7 @@ class Restriction:
             return problem
         program, rest = problem.program, self.expanded(0.0)
         free, used = np.flatnonzero(self.free), program.matrix @ rest
+        squares = program.squares
         smaller = replace(
             program,
             cost=program.gradient(rest)[free],
@@ -57,6 +59,7 @@ class Restriction:
             upper=program.upper[free],
             integer=program.integer[free],
             start=program.start[free],
+            squares=squares and Squares(squares.factors[:, free], squares.roots(rest), squares.owners),
         )
         limits = tuple(
             replace(

@@ -26,7 +26,6 @@ class Tuning:
         "wide band",
         "reformulation",
         "proximal steps",
-        "all periods",
     )
     #: A strategy keeps its turn until it has cost this multiple of its estimate,
     overrun_factor: float = 3.0
@@ -44,6 +43,10 @@ class Tuning:
     fallback_share: float = 0.5
     #: The rounds over which progress is measured, and between fresh estimates.
     pace_window: int = 6
+    #: Until then, cuts are taken to need this multiple of the root of the moving columns.
+    cut_rounds_per_root: float = 1.0
+    #: Cuts are not even tried if so many rounds would cost more than another strategy.
+    min_cut_rounds: float = 2.0
     #: Convergence slows down, so the rest takes this much longer than its rate says.
     slowdown_factor: float = 2.0
     #: A violation that jumps by this factor comes from new scenarios, and is no trend.
@@ -129,18 +132,33 @@ class Tuning:
     # The interior-point method: interior/, refine/interior_point.py and all_periods.py.
 
     #: A guess takes about so many iterations and passes, over all its stages.
-    guess_iterations: float = 45.0
+    guess_iterations: float = 25.0
     guess_passes: float = 10.0
     #: Its estimate is raised by this factor because it can fail, and by at least the
     #: second on several sparse limits, where it is slow and bands are not.
     guess_margin: float = 1.5
     sparse_guess_margin: float = 3.0
-    #: The same for a solve on all periods, which holds so many copies of the rows.
-    all_periods_iterations: float = 40.0
-    all_periods_margin: float = 1.8
-    all_periods_copies: float = 3.0
-    #: Its relative accuracy, in tolerances.
-    all_periods_accuracy: float = 1e-3
+    #: Drawdowns take so many iterations, and so many copies of their rows.
+    drawdown_iterations: float = 40.0
+    drawdown_copies: float = 3.0
+    max_correctors: int = 3
+    corrector_share: float = 0.3
+    band_reach: float = 3.0
+    max_checkpoints: int = 150
+    work_per_checkpoint: float = 2.0
+    max_joining_share: float = 0.2
+    min_saved_share: float = 0.2
+    slowest_rate: float = 0.7
+    band_lookahead: float = 1.5
+    settled_error: float = 5e-2
+    max_misplaced_share: float = 0.25
+    min_followed_share: float = 0.02
+    refined_error: float = 1e-5
+    min_cholesky_unknowns: int = 150
+    curved_tie_share: float = 0.3
+    min_gain: float = 1e-9
+    plain_gain: float = 1.0
+    sample_tail_per_position: float = 2.0
     #: The most unknowns of the dense part of the Newton system.
     max_dense_unknowns: int = 4000
     #: One solve needs at least so many iterations, and gets at most so many.
@@ -154,11 +172,11 @@ class Tuning:
     #: The cost of exceeding a limit, which a sample may be unable to meet.
     elastic_price: float = 1e4
     #: The relative accuracy on a sample, of a rough solve on all, and of the last.
-    sample_accuracy: float = 5e-2
+    sample_accuracy: float = 5e-3
     rough_accuracy: float = 5e-3
     fine_accuracy: float = 1e-9
     #: Solves that are no more accurate than this multiply in single precision.
-    single_precision_accuracy: float = 1e-3
+    single_precision_accuracy: float = 1e-4
     #: Each sample has one in so many of the next one's scenarios. The most samples.
     thinning_factor: int = 4
     max_samples: int = 12
@@ -166,7 +184,7 @@ class Tuning:
     close_violation: float = 1e-2
     #: The most solves of one stage, and the most boxes around unbounded positions.
     max_stage_solves: int = 12
-    max_trust_boxes: int = 3
+    max_trust_radius: float = 100.0
     #: Below this share of non-zeros, sparse products beat dense ones.
     max_sparse_density: float = 0.015
     #: An unknown with more neighbours is not eliminated, since that would join them.
@@ -175,6 +193,9 @@ class Tuning:
     min_eliminated_unknowns: float = 60
     #: A column moves if it is this share of its range from its bound or its average.
     min_move: float = 1e-3
+    #: For each that moves, so many more are expected to. Fewer from a close start.
+    spare_columns: float = 0.5
+    close_spare_columns: float = 0.1
     #: So many columns are freed on top of those that have a reason to move.
     extra_free_columns: int = 30
     #: A row or a column with more entries is shared, and joins no position group.

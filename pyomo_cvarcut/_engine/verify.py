@@ -11,17 +11,15 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.master.duals import ROUNDING, Duals, least
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.result import Proof, ScaledResult
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.limit import LinearForm
 
-#: On a variable without a bound, a reduced cost up to this counts as rounding. Here and
-#: for INEXACT, it is a share of the variable's cost if that is above 1.
-ROUNDING = 1e-7
 #: To overrule a solver, the objective must be this share of its terms from the bound,
-#: with reduced costs up to the second number put down to inexact duals.
+#: with reduced costs up to the second number put down to inexact duals. That
+#: is a share of the variable's cost if that is above 1.
 CONTRADICTION = 1e-4
 INEXACT = 1e-5
 #: A solver may drop a cut's coefficient up to this, and a high price magnifies that.
@@ -61,9 +59,8 @@ def prove(result: ScaledResult) -> ScaledResult:
     convex = result.relaxation if problem.quantiles else result
     if program.nonlinear is None and convex is not None and convex.duals is not None:
         below = _from_data(convex.problem, convex.duals).lagrangian(convex.problem)
-        point = convex.duals.point
-        rounding = ROUNDING * np.maximum(1.0, abs(program.gradient(point)))
-        bound = _least(below, program, point, rounding, 1e6)
+        point, rounding = convex.duals.point, convex.duals.rounding(convex.problem.program)
+        bound = least(below, program, point, rounding, 1e6)
         is_refuted = _is_refuted(convex.problem, convex, below)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in result.checks]
@@ -96,7 +93,7 @@ def _is_refuted(problem: Problem, result: ScaledResult, below: LinearForm) -> bo
     costs = abs(program.gradient(z))
     negligible = INEXACT * np.maximum(1.0, costs)
     negligible += DROPPED * (prices + costs.max(initial=0))
-    distance = program.objective(z) - _least(below, program, z, negligible, 0.0)
+    distance = program.objective(z) - least(below, program, z, negligible, 0.0)
     # The limits may be exceeded by their tolerance, and that has a price.
     bought = sum(
         duals.price(i) * limit.tolerance * limit.scale(z, limit.positions(z))
@@ -136,22 +133,9 @@ def _balanced(multiplier: float, cost: float, rate: float, noise: float) -> floa
 def is_only_optimum(result: ScaledResult) -> bool:
     """For the simplex method's duals: whether they pin down every column."""
     program, duals = result.problem.program, result.duals
-    if duals is None or not duals.are_complete or program.integer.any():
+    if duals is None or duals.are_interior or not duals.are_complete or program.integer.any():
         return False
     costs = duals.lagrangian(result.problem).coefficients
     is_pinned = (abs(costs) > ROUNDING) | (program.lower == program.upper)
     count = is_pinned.sum() + (abs(duals.rows) > ROUNDING).sum()
     return bool(count >= program.width)
-
-
-def _least(
-    below: LinearForm, program: Program, z: Vector, negligible: Vector, far: float
-) -> float:
-    """The least value within the bounds.
-
-    A column stays as in z if its cost is ``negligible`` and its bound is ``far``.
-    """
-    costs = below.coefficients
-    lowest: Vector = np.where(costs > 0, program.lower, program.upper)
-    stays = (abs(lowest) >= far) & (abs(costs) <= negligible)
-    return below.at(np.where(stays, z, lowest))

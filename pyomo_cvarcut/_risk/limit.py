@@ -102,11 +102,6 @@ class Limit:
     def _owners(self) -> Indices:
         return row_of_each_entry(self.mapping)
 
-    @cached_property
-    def _has_a_column_each(self) -> bool:
-        counts = np.diff(self.mapping.indptr)
-        return len(counts) == len(self.columns) and bool((counts == 1).all())
-
     def _onto_columns(self, values: Vector, absolute: bool = False) -> Vector:
         """``values @ mapping``, for which SciPy would make a transpose each time."""
         mapping = self.mapping
@@ -186,12 +181,28 @@ class Limit:
         sizes = np.maximum(abs(cut.gradient), self.survey.column_sizes)
         return float(self._onto_columns(sizes, absolute=True).max(initial=0.0))
 
-    def on_columns(self, rows: Matrix, factor: float) -> Matrix:
-        """Rows over the positions as rows over :attr:`columns`, times a factor."""
-        mapping = self.mapping
-        if self._has_a_column_each and not sparse.issparse(rows):
-            return rows * (factor * mapping.data)
-        return rows @ (factor * mapping[:, self.columns])
+    def on_columns(
+        self, rows: Matrix, factor: float, precision: type = np.float64
+    ) -> Matrix:
+        """Rows over the positions as rows over :attr:`columns`, times a factor.
+
+        The precision is that of a dense result.
+        """
+        mapping, owners = self.mapping, self._owners
+        if not isinstance(rows, np.ndarray) or len(owners) > len(self.columns):
+            return rows @ (factor * mapping[:, self.columns])
+        if not np.array_equal(owners, np.arange(rows.shape[1])):
+            rows = rows.take(owners, axis=1)
+        return np.multiply(rows, factor * mapping.data, dtype=precision)
+
+    def fetch(self, rows: Indices, factor: float, precision: type) -> tuple[Matrix, Vector]:
+        """Rows' losses as terms in :attr:`columns` and constants, times a factor."""
+        source, offsets, signed = self.risk.source, self.risk.offsets, self.risk.sign * factor
+        matrix = source.rows(rows)
+        constants = signed * (matrix @ self.base) if self.base.any() else np.zeros(len(rows))
+        if offsets is not None:
+            constants += factor * offsets[rows]
+        return self.on_columns(matrix, signed, precision), constants
 
     def row_unit(self, largest: float, constant: float, scale: float) -> float:
         """What to divide a row by, given its largest coefficient and its constant.

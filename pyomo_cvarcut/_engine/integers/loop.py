@@ -66,7 +66,7 @@ class IntegerLoop(Loop):
         return IntegerLoop(problem, settings, self._monitor, None, self.incumbent)
 
     def restrict(self, lower: Vector, upper: Vector) -> None:
-        program, self._is_bound_global = self.problem.program, False
+        program, self.workspace.is_bound_global = self.problem.program, False
         bounds = np.maximum(lower, program.lower), np.minimum(upper, program.upper)
         self.master.set_box(Box(*bounds, self.master.box.size))
         self.controller.restart()

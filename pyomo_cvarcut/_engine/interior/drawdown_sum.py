@@ -20,9 +20,9 @@ from scipy.linalg import lapack
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
 from pyomo_cvarcut._engine.cost_model import CostModel
-from pyomo_cvarcut._engine.interior.hinge_sum import Eliminated, HingeSum, Start, gram
+from pyomo_cvarcut._engine.interior.hinge_sum import Eliminated, Frame, HingeSum, Start, gram
 from pyomo_cvarcut._risk.drawdown import Drawdown
-from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
 
 
@@ -32,6 +32,8 @@ class DrawdownSum(HingeSum):
 
     #: Whether a period follows another on its path.
     is_linked: Mask
+    #: Of the Gram matrix. The sweep is always in double precision.
+    precision: type = np.float64
 
     #: Long drawdowns take many steps to form.
     iterations_to_halve_gap = 40
@@ -101,7 +103,7 @@ class DrawdownSum(HingeSum):
             innovations = _carried(self._before(kept), innovations)
             innovations[:, count:] -= observed.T
             every = places[np.append(self.columns, self.thresholds)]
-            total[np.ix_(every, every)] += gram(innovations, precisions * kept)
+            total[np.ix_(every, every)] += gram(innovations, precisions * kept, self.precision)
             # The thresholds are also tied to each other and to 0, through each h.
             among = -ties @ observed.T
             np.fill_diagonal(among, 0.0)
@@ -123,41 +125,54 @@ class DrawdownSum(HingeSum):
 
 
 class DrawdownBlock:
-    """A limit on all its periods, with ``easing`` more room."""
+    """A limit on all its periods."""
 
-    def __init__(self, limit: Limit, easing: float) -> None:
-        self._limit, self._easing, risk = limit, easing, limit.risk
+    def __init__(self, risk: RiskFunction) -> None:
+        self._risk = risk
         paths = risk.loss_map
         assert isinstance(paths, Drawdown)
-        self.unit = limit.unit or 1.0
         rows, form = np.concatenate(paths.rows_by_path()), risk.hinge_form
         self._rows = rows = rows[risk.probabilities[rows] > 0]
         self._is_linked = paths.previous[rows] >= 0
         #: The most weight that each level may give each period.
         self._weights = np.outer(form.weights / form.levels, risk.probabilities[rows])
 
-    def hinge_sum(self, thresholds: Indices, width: int, precision: type) -> HingeSum:
-        limit, unit, weights = self._limit, self.unit, self._weights
-        matrix, offsets = limit.risk.fetch(self._rows)
-        constants = (matrix @ limit.base + offsets) / unit
+    @property
+    def size(self) -> int:
+        return len(self._rows)
+
+    def ahead(self, *_: object) -> "DrawdownBlock":
+        """No period is left out, so there is none to add or to drop."""
+        return self
+
+    narrowed = ahead
+
+    def unit(self, limit: Limit) -> float:
+        return limit.unit or 1.0
+
+    def hinge_sum(self, limit: Limit, frame: Frame) -> HingeSum:
+        (unit, thresholds, width, precision), weights = frame, self._weights
+        matrix, constants = limit.fetch(self._rows, 1 / unit, np.float64)
         linear = np.zeros(width)
         linear[: len(limit.room.coefficients)] = -limit.room.coefficients / unit
         linear[thresholds] = limit.risk.hinge_form.weights
         return DrawdownSum(
             columns=limit.columns,
-            matrix=np.asfortranarray(dense(limit.on_columns(matrix, 1 / unit))),
+            matrix=np.asfortranarray(dense(matrix)),
             thresholds=thresholds,
             slopes=np.ones(0),
             constants=np.append(constants, 0 * weights),
             weights=np.append(0 * constants, weights),
             linear=linear,
-            upper=(limit.room.constant + self._easing) / unit,
+            upper=limit.room.constant / unit,
+            names=np.arange(len(constants) + weights.size),
             is_linked=self._is_linked,
+            precision=precision,
         )
 
     def cut(self, duals: Vector) -> Cut:
         """It is valid however far off the duals are."""
-        most, risk = self._weights, self._limit.risk
+        most, risk = self._weights, self._risk
         table = duals.reshape(-1, len(self._rows))
         weights = np.clip(table[1:], 0.0, most)
         # Each level's weights must add up exactly.

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -35,6 +35,17 @@ class Elimination:
     ) -> None:
         is_kept = _kept(links, must_keep, has_diagonal, tuning)
         self.kept, self._rest = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
+        self.set_links(links)
+        if not len(self._rest):
+            return
+        self._pattern, colours = _solution_pattern(self._inner, self._cross)
+        count = len(self.kept)
+        self._groups = sparse.csr_array((np.ones(count), (np.arange(count), colours)))
+        self._entries = row_of_each_entry(self._pattern), colours[self._pattern.indices]
+
+    def set_links(self, links: Sparse) -> None:
+        """Other values, in no other places than those of the first."""
+        self._grouped: Vector | None = None
         if not len(self._rest):
             self._among_kept = links.tocoo()
             return
@@ -48,33 +59,32 @@ class Elimination:
         self._inner = (inner + sparse.diags_array(1 + abs(self._own_diagonal))).tocsc()
         columns = row_of_each_entry(self._inner.T)
         self._diagonal_entries = np.flatnonzero(self._inner.indices == columns)
-        self._pattern, colours = _solution_pattern(inner, self._cross)
-        count = len(self.kept)
-        groups = sparse.csr_array((np.ones(count), (np.arange(count), colours)))
-        self._grouped = np.asfortranarray((self._cross @ groups).toarray())
-        self._entries = row_of_each_entry(self._pattern), colours[self._pattern.indices]
 
     @property
     def sparse_cells(self) -> int:
         """How many numbers the elimination of the rest computes."""
-        return self._grouped.size + self._pattern.nnz if len(self._rest) else 0
+        if not len(self._rest):
+            return 0
+        return len(self._rest) * self._groups.shape[1] + self._pattern.nnz
 
-    def factorise(self, block: Vector, diagonal: Vector) -> Solve:
-        """``block`` is overwritten."""
+    def factorise(self, block: Vector, diagonal: Vector, definite: int) -> Solve:
+        """``block`` is overwritten. So many of its first unknowns have curvature."""
         kept, rest, links = self.kept, self._rest, self._among_kept
         block[links.row, links.col] += links.data
         block.flat[:: len(kept) + 1] += diagonal[kept]
         if not len(rest):
-            return _factorised(block)
+            return _factorised(block, definite)
         self._inner.data[self._diagonal_entries] = self._own_diagonal + diagonal[rest]
         try:
             inner = splu(self._inner, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
+        if self._grouped is None:
+            self._grouped = np.asfortranarray((self._cross @ self._groups).toarray())
         self._pattern.data = inner.solve(self._grouped)[self._entries]
         fill = (self._cross_t @ self._pattern).tocoo()
         block[fill.row, fill.col] -= fill.data
-        solve_kept = _factorised(block)
+        solve_kept = _factorised(block, definite)
 
         def solve(right: Vector) -> Vector:
             solved = np.empty(len(right))
@@ -122,6 +132,24 @@ def _solution_pattern(inner: Sparse, cross: Sparse) -> tuple[Sparse, Indices]:
     return sparse.csr_array(members @ reached.T), colours
 
 
-def _factorised(matrix: Vector) -> Solve:
-    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-    return lambda right: lapack.dgetrs(factors, pivots, right)[0]
+def _factorised(matrix: Vector, definite: int) -> Solve:
+    """So many leading unknowns should have a positive definite block.
+
+    Cholesky's factors of that take half the work of LU, which is left with the rest.
+    """
+    if definite:
+        lead, rest = slice(definite), slice(definite, None)
+        root, failed = lapack.dpotrf(matrix[lead, lead].T, lower=True, clean=False)
+    if not definite or failed:
+        factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+        return lambda right: lapack.dgetrs(factors, pivots, right)[0]
+    border = lapack.dtrtrs(root, matrix[lead, rest], lower=True)[0]
+    solve_rest = _factorised(matrix[rest, rest] - border.T @ border, 0)
+
+    def solve(right: Vector) -> Vector:
+        half = blas.dtrsv(root, right[lead], lower=True)
+        of_rest = solve_rest(right[rest] - half @ border)
+        of_lead = blas.dtrsv(root, half - border @ of_rest, lower=True, trans=True)
+        return np.append(of_lead, of_rest)
+
+    return solve

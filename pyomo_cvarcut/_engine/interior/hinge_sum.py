@@ -11,7 +11,8 @@ a weighted Gram matrix of the scenarios' rows, where most of the method's time g
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -23,8 +24,19 @@ from pyomo_cvarcut._parallel import in_parallel
 
 #: The least work and the fewest rows for one thread, and the most cells that it copies.
 PRODUCTS_PER_BLOCK = 2**25
-ROWS_PER_BLOCK = 400
-LARGEST_BLOCK = 2**22
+ROWS_PER_BLOCK = 200
+LARGEST_BLOCK = 2**23
+
+
+class Frame(NamedTuple):
+    """How a limit becomes a sum."""
+
+    #: What it is divided by, so that its numbers are about 1.
+    unit: float
+    #: The places of its thresholds in y, and the length of y.
+    thresholds: Indices
+    width: int
+    precision: type
 
 
 class Start(NamedTuple):
@@ -58,6 +70,8 @@ class HingeSum:
     weights: Vector
     linear: Vector
     upper: float
+    #: A number for each hinge, which is the same in every band.
+    names: Indices
 
     #: The method gives up if it needs more.
     iterations_to_halve_gap = 15
@@ -84,6 +98,10 @@ class HingeSum:
     def iteration_cost(self, costs: CostModel) -> float:
         return costs.gram(self.matrix)
 
+    def step_cost(self, costs: CostModel) -> float:
+        """Of its part in one solve of the Newton system."""
+        return costs.newton_products(self.matrix, len(self.weights))
+
     def start(self, y: Vector) -> Start:
         pieces = self.pieces(y) + self.constants
         spread = abs(pieces).mean() + 1e-6
@@ -108,13 +126,13 @@ class HingeSum:
         else:
             cross = (weighted @ self.matrix)[None]
         own, columns = places[own], places[self.columns]
-        total[_block(columns)] += gram(self.matrix, values)
+        total[square_block(columns)] += gram(self.matrix, values)
         total[np.ix_(own, columns)] -= cross
         total[np.ix_(columns, own)] -= cross.T
         total[own, own] += sum_by(self.thresholds - first, values * self.slopes**2)
 
 
-def _block(places: Indices) -> tuple[Any, ...]:
+def square_block(places: Indices) -> tuple[Any, ...]:
     """A slice, where one will do, is several times quicker than a list of places."""
     if len(places) and (np.diff(places) == 1).all():
         return (slice(places[0], places[-1] + 1),) * 2
@@ -132,29 +150,29 @@ def for_products(
     return np.ascontiguousarray(matrix, precision)
 
 
-def gram(matrix: Matrix, weights: Vector) -> Vector:
-    """``matrix.T @ diag(weights) @ matrix``, dense."""
+def gram(matrix: Matrix, weights: Vector, precision: type | None = None) -> Vector:
+    """``matrix.T @ diag(weights) @ matrix``, by default in the matrix's precision."""
     if not isinstance(matrix, np.ndarray):
         scaled = matrix.copy()
         scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
         return (matrix.T @ scaled).toarray()
-    (height, width), roots = matrix.shape, np.sqrt(weights).astype(matrix.dtype)
+    (height, width), kind = matrix.shape, np.dtype(precision or matrix.dtype)
+    roots = np.sqrt(weights).astype(kind)
 
     def part(block: slice) -> Vector:
-        scaled = matrix[block] * roots[block, None]
+        scaled = np.multiply(matrix[block], roots[block, None], dtype=kind)
         return np.asarray(scaled.T @ scaled)
 
-    total = np.zeros((width, width))
-    for addend in in_parallel(part, _even_blocks(height, width)):
-        total += addend
+    total = reduce(iadd, in_parallel(part, _even_blocks(height, width)))
     # The excess on the diagonal outweighs rounding, which could make it indefinite.
-    total.flat[:: width + 1] *= 1 + 8 * np.finfo(matrix.dtype).eps
+    total.flat[:: width + 1] *= 1 + 8 * np.finfo(kind).eps
     return total
 
 
 def _even_blocks(height: int, width: int) -> list[slice]:
     """Enough to share out, but each with far more work than adding up its result."""
-    count = min(height * width**2 // PRODUCTS_PER_BLOCK, height // ROWS_PER_BLOCK)
-    count = max(1, count - count % 2, -(-height * width // LARGEST_BLOCK))
+    most = min(height * width**2 // PRODUCTS_PER_BLOCK, height // ROWS_PER_BLOCK)
+    count = min(most, max(2, height // (2 * width + ROWS_PER_BLOCK)))
+    count = max(1, count - count % 2, 2 * (height * width // (2 * LARGEST_BLOCK)))
     ends = np.linspace(0, height, count + 1).astype(int).tolist()
     return [slice(*pair) for pair in itertools.pairwise(ends)]

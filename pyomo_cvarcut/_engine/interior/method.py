@@ -10,65 +10,94 @@ each dual changes by t plus D times the change in its inequality's left side, an
 B is diagonal, or tridiagonal for drawdowns. With du0 for the du of (1) at dy = dp = 0,
 eliminating du leaves the Schur complement
 
-     | H + G' D[plain] G + C   s        E' | | dy |     | r_dual + G' t[plain] + P' q |
+     | H + J' D[plain] J + C   s        E' | | dy |     | r_dual + J' t[plain] + P' q |
 (2)  | s'                      -sigma   0  | | dp | = - | t[sums] / D[sums] + w @ du0 |
      | E                       0        0  | | dl |     | r_eq                        |
 
      C = P' (D[rows] - D[rows] R B^-1 R' D[rows]) P     q = t[rows] - D[rows] R du0
      s = a + P' D[rows] R B^-1 w                        sigma = w @ B^-1 w + 1 / D[sums]
 
-H is the objective's Hessian. However many hinges there are, (2) is dense only in the
-positions and thresholds. A general solver cannot get there, because the row of each sum
-ties all of its hinges together.
+H is the Hessian of the objective and of the squares, times their duals. However many
+hinges there are, (2) is dense only in the positions and thresholds. A general solver
+cannot get there, because the row of each sum ties all of its hinges together.
+
+Where forming (2) costs many solves with it, centrality correctors (Gondzio, 1996) make
+each step longer.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Vector, sum_by
 from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
-from pyomo_cvarcut._engine.interior.system import Point, Residuals, Solution, System
-from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.interior.system import Point, Residuals, System
 from pyomo_cvarcut._engine.tuning import Tuning
 
 
-def minimise(
-    program: Program,
-    sums: list[HingeSum],
-    start: Vector,
-    accuracy: float,
-    tuning: Tuning,
-    budget: Budget,
-) -> Solution | None:
-    """A point within the relative ``accuracy`` of the optimum, or the nearest reached.
+class Path:
+    """The iterates from one point on. ``gaps`` are those of the iterates before it."""
 
-    None if the method gets nowhere near, as when there is no optimum.
-    """
-    system = System(program, sums, tuning.elastic_price)
-    schur = SchurComplement(system, tuning)
-    cost = schur.iteration_cost()
-    budget.require(tuning.min_interior_iterations * cost)
-    point = system.starting_point(start)
-    window = max(each.iterations_to_halve_gap for each in sums)
-    best, least_error, gaps = point, np.inf, []
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for _ in range(tuning.max_interior_iterations):
-            budget.spend(cost)
-            residuals = system.residuals(point)
-            if (error := system.error(point, residuals)) < least_error:
-                best, least_error = point, error
-            gaps.append(point.slacks @ point.duals)
-            has_stalled = len(gaps) > window and gaps[-1] > gaps[-window - 1] / 2
-            # Near the optimum, rounding sooner or later makes the error grow again.
-            has_diverged = np.isnan(error) or 1e3 * least_error < min(1, error)
-            if error <= accuracy or has_stalled or has_diverged:
+    def __init__(
+        self,
+        system: System,
+        schur: SchurComplement,
+        point: Point,
+        tuning: Tuning,
+        gaps: Sequence[float] = (),
+    ) -> None:
+        self._system, self._schur, self._tuning = system, schur, tuning
+        costs, sums = tuning.costs, system.hinge_sums
+        factorising = schur.factorisation_cost()
+        factorising += sum(each.iteration_cost(costs) for each in sums)
+        solving = schur.solve_cost() + sum(each.step_cost(costs) for each in sums)
+        affordable = int(tuning.corrector_share * factorising / solving)
+        self._correctors = min(affordable, tuning.max_correctors)
+        self.iteration_cost = factorising + (4 + self._correctors) * solving
+        fixed = schur.factorisation_cost() + (4 + self._correctors) * schur.solve_cost()
+        #: Of that cost, what grows with the hinges.
+        self.hinge_share = 1 - fixed / self.iteration_cost
+        #: The duality gap of each iterate.
+        self.gaps = list(gaps)
+        #: The iterate with the least error, until one is asked for that is not final.
+        self._best, self._least_error = point, np.inf
+        self.has_ended = False
+        self._arrive(point)
+
+    def advance(self, accuracy: float, work: float, budget: Budget) -> None:
+        """Iterate until the error is so small, or for about so much work.
+
+        If the method gets no further, it ends at its most accurate iterate.
+        """
+        for _ in range(max(1, int(work / self.iteration_cost))):
+            if self.error <= accuracy or self.has_ended:
                 break
-            point = _next_point(NewtonSystem(system, schur, point, residuals), tuning)
-    return system.solution(best) if least_error < max(1e-2, accuracy) else None
+            budget.spend(self.iteration_cost)
+            self.has_ended = True
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                here = self._system, self._schur, self.point, self._residuals
+                newton = NewtonSystem(*here)
+                self._arrive(_next_point(newton, self._correctors, self.error < self._tuning.refined_error, self._tuning))
+        if self.has_ended:
+            self.point, self.error = self._best, self._least_error
+
+    def _arrive(self, point: Point) -> None:
+        system, gaps = self._system, self.gaps
+        self.point, self._residuals = point, system.residuals(point)
+        self.error = error = system.error(point, self._residuals)
+        if error < self._least_error:
+            self._best, self._least_error = point, error
+        gaps.append(point.slacks @ point.duals)
+        # A gap that grows is progress too: a price is on its way up.
+        window = max(each.iterations_to_halve_gap for each in system.hinge_sums)
+        has_stalled = len(gaps) > window and max(gaps[-window:]) < 2 * min(gaps[-window:])
+        # Near the optimum, rounding sooner or later makes the error grow again.
+        has_diverged = np.isnan(error) or 1e3 * self._least_error < min(1, error)
+        is_too_long = len(gaps) > self._tuning.max_interior_iterations
+        self.has_ended = has_stalled or has_diverged or is_too_long
 
 
 class NewtonSystem:
@@ -88,11 +117,33 @@ class NewtonSystem:
         B_inverse_w = self._solve_B(system.w)
         s = system.a + system.P_t(D_rows * system.R(B_inverse_w))
         sigma = system.w_dot(B_inverse_w) + 1 / D[system.sums]
-        self._solve_schur = schur.factorise(D[system.plain], blocks, s, sigma)
+        self._outer = schur.outer_rows
+        self._J, self._J_t = system.J(point.y)
+        of_plain = point.slacks[system.plain], point.duals[system.plain]
+        self._solve_schur = schur.factorise(self._J, *of_plain, blocks, s, sigma)
 
-    def step(self, r_comp: Vector) -> Point:
+    def step(self, r_comp: Vector, expected: Vector | None = None) -> Point:
+        """It allows for what the squares would add along an ``expected`` change in y."""
+        residuals, squares = self._residuals, self.system.squares
+        if expected is not None and squares is not None:
+            growth = (squares.factors @ expected) ** 2
+            added = sum_by(squares.owners, growth, len(r_comp))
+            residuals = residuals._replace(r_ineq=residuals.r_ineq + added)
+        return self._solve(residuals, r_comp)
+
+    def refined(self, step: Point) -> Point:
+        """Less the error in r_dual, which rounding makes large where D is."""
+        system, point = self.system, self.point
+        y = point.y + step.y
+        r_dual = system.r_dual(Point(*map(np.add, point, step)))
+        if system.squares is not None:
+            r_dual -= (system.J(y)[1] - self._J_t) @ step.duals[system.plain]
+        residuals = Residuals(r_dual, *map(np.zeros_like, self._residuals[1:]))
+        return Point(*map(np.add, step, self._solve(residuals, 0 * point.duals)))
+
+    def _solve(self, residuals: Residuals, r_comp: Vector) -> Point:
         system, D = self.system, self._D
-        (r_dual, r_hinge, r_eq, r_ineq) = self._residuals
+        r_dual, r_hinge, r_eq, r_ineq = residuals
         plain = system.plain
         rows = system.rows
         hinges = system.hinges
@@ -101,36 +152,57 @@ class NewtonSystem:
         t = per_slack + D * r_ineq
         du0 = self._solve_B(system.R_t(t[rows]) + t[hinges] - r_hinge)
         q = t[rows] - D[rows] * system.R(du0)
+        # Where D may be huge, a dual's change is an unknown and gives the slack's.
+        outer, t_inner = self._outer, t[plain].copy()
+        t_inner[outer] = 0.0
         right = (
-            r_dual + system.G_t @ t[plain] + system.P_t(q).sum(axis=0),
+            r_dual + self._J_t @ t_inner + system.P_t(q).sum(axis=0),
             t[sums] / D[sums] + system.w_dot(du0),
             r_eq,
+            t[outer] / D[outer],
         )
         solved = self._solve_schur(-np.concatenate(right))  # Equation (2).
-        dy, dp, dl = np.split(solved, np.cumsum([len(r_dual), len(system.b)]))
+        dy, dp, dl, dd = np.split(solved, np.cumsum([len(each) for each in right[:-1]]))
 
         P_dy = system.P(dy)
         du = du0 + self._solve_B(system.R_t(D[rows] * P_dy) - system.w_times(dp))  # (1)
-        of_plain = -r_ineq[plain] - system.G @ dy
+        of_plain = -r_ineq[plain] - self._J @ dy
+        of_plain[outer] = (per_slack[outer] - dd) / D[outer]
         of_rows = -r_ineq[rows] - P_dy + system.R(du)
         slacks = np.hstack([of_plain, of_rows, du, (per_slack[sums] - dp) / D[sums]])
         return Point(dy, dl, slacks, per_slack - D * slacks)
 
 
-def _next_point(newton: NewtonSystem, tuning: Tuning) -> Point:
+def _next_point(newton: NewtonSystem, correctors: int, refine: bool, tuning: Tuning) -> Point:
     point = newton.point
     # With a Hessian, r_dual depends on y, so y and the duals must step alike.
-    is_linear = newton.system.program.hessian is None
+    is_linear = not newton.system.program.is_quadratic
     products = point.slacks * point.duals
     predictor = newton.step(-products)
-    predicted = _moved(point, predictor, *_step_lengths(point, predictor, is_linear))
-    centring = (predicted.slacks @ predicted.duals / products.sum()) ** 3
-    second_order = predictor.slacks * predictor.duals
-    step = newton.step(centring * products.mean() - products - second_order)
-    primal, dual = _step_lengths(point, step, is_linear)
+    lengths = _step_lengths(point, predictor, is_linear)
+    predicted = _moved(point, predictor, *lengths)
+    mu = products.mean() * (predicted.slacks @ predicted.duals / products.sum()) ** 3
+    r_comp = mu - products - predictor.slacks * predictor.duals
+    expected = lengths[0] * predictor.y
+    step = newton.step(r_comp, expected)
+    lengths = _step_lengths(point, step, is_linear)
+    for _ in range(correctors):
+        if min(lengths) >= tuning.min_step_share:
+            break
+        further = _moved(point, step, *(min(1.0, 1.5 * each + 0.1) for each in lengths))
+        products = further.slacks * further.duals
+        r_comp += np.maximum(np.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
+        corrected = newton.step(r_comp, expected)
+        longer = _step_lengths(point, corrected, is_linear)
+        if sum(longer) < 1.01 * sum(lengths):
+            break
+        step, lengths = corrected, longer
+    if refine:
+        step = newton.refined(step)
+        lengths = _step_lengths(point, step, is_linear)
     # After a short step, stay further from the boundary, so that the next can be long.
-    share = min(max(min(primal, dual), tuning.min_step_share), tuning.max_step_share)
-    return _moved(point, step, share * primal, share * dual)
+    share = min(max(min(lengths), tuning.min_step_share), tuning.max_step_share)
+    return _moved(point, step, *(share * each for each in lengths))
 
 
 def _step_lengths(point: Point, step: Point, may_differ: bool) -> tuple[float, float]:

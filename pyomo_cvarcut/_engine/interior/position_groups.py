@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.problem import Problem, Program, position_columns
 from pyomo_cvarcut._engine.tuning import Tuning
 
 
@@ -20,12 +20,12 @@ class PositionGroups:
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self._push, most = tuning.group_push, tuning.max_group_entries
         program, width = problem.program, problem.program.width
-        matrix, is_position = program.matrix, np.zeros(width, bool)
-        for limit in problem.limits:
-            is_position[limit.columns] = True
+        matrix, is_position = program.matrix, position_columns(problem.limits)
         self.is_member: Mask = np.zeros(width, bool)
         self.leaders: Indices = np.arange(width)
         is_short = np.diff(matrix.indptr) <= most
+        if program.squares is not None:
+            is_short[program.squares.owners] = False
         in_short = matrix.indices[np.repeat(is_short, np.diff(matrix.indptr))]
         if is_position[in_short].all():
             return
@@ -56,12 +56,41 @@ class PositionGroups:
         pushes each position up a little, and then down, and finds the cheapest way for
         the rest of its group to follow.
         """
+        highs, costs = self._pushing(program, z, costs, duals)
+        members = np.flatnonzero(self.is_member)
+        leaders, count = self.leaders[members], len(members)
+        reward = 1e3 * abs(costs).max(initial=0.0) * (leaders == members)
+        best = np.full(len(z), -np.inf)
+        for sign in (1, -1):
+            highs.changeColsCost(count, np.arange(count), costs - sign * reward)
+            highs.run()
+            move = np.array(highs.getSolution().col_value)
+            gains = -sum_by(leaders, costs * move, len(z))
+            distances = sum_by(leaders, abs(move) * (leaders == members), len(z))
+            per_unit = gains / np.maximum(distances, 1e-6)
+            best = np.where(distances > 1e-6, np.maximum(best, per_unit), best)
+        return best[self.leaders]
+
+    def completed(
+        self, program: Program, z: Vector, costs: Vector, duals: Vector, is_held: Mask
+    ) -> Vector:
+        """The rows' duals, with those that prove that the held groups cannot gain."""
+        highs, costs = self._pushing(program, z, costs, duals)
+        highs.changeColsCost(len(costs), np.arange(len(costs)), costs)
+        highs.run()
+        is_own = abs(program.matrix[self._rows]) @ is_held > 0
+        duals = duals.copy()
+        duals[self._rows[is_own]] = np.array(highs.getSolution().row_dual)[is_own]
+        return duals
+
+    def _pushing(
+        self, program: Program, z: Vector, costs: Vector, duals: Vector
+    ) -> tuple[highspy.Highs, Vector]:
+        """A program of small moves of the members from z, and the costs of those."""
         rows, members = program.matrix[self._rows], np.flatnonzero(self.is_member)
         costs = (costs + duals[self._rows] @ rows)[members]
-        leaders, values = self.leaders[members], rows @ z
-        is_leader, count = leaders == members, len(members)
-        reward = 1e3 * abs(costs).max(initial=0.0) * is_leader
-        reach = np.where(is_leader, 1.0, 1e4)
+        values = rows @ z
+        reach = np.where(self.leaders[members] == members, 1.0, 1e4)
 
         def steps(bounds: Vector, at: Vector) -> Vector:
             return (bounds - at) / self._push
@@ -69,7 +98,7 @@ class PositionGroups:
         highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         down, up = (steps(side, z)[members] for side in (program.lower, program.upper))
-        highs.addVars(count, np.clip(down, -reach, 0), np.clip(up, 0, reach))
+        highs.addVars(len(members), np.clip(down, -reach, 0), np.clip(up, 0, reach))
         rows = rows[:, members]
         highs.addRows(
             len(values),
@@ -77,13 +106,4 @@ class PositionGroups:
             np.maximum(steps(program.row_upper[self._rows], values), 0),
             *(rows.nnz, rows.indptr, rows.indices, rows.data),
         )
-        best = np.full(len(z), -np.inf)
-        for sign in (1, -1):
-            highs.changeColsCost(count, np.arange(count), costs - sign * reward)
-            highs.run()
-            move = np.array(highs.getSolution().col_value)
-            gains = -sum_by(leaders, costs * move, len(z))
-            distances = sum_by(leaders, abs(move) * is_leader, len(z))
-            per_unit = gains / np.maximum(distances, 1e-6)
-            best = np.where(distances > 1e-6, np.maximum(best, per_unit), best)
-        return best[self.leaders]
+        return highs, costs

@@ -1,7 +1,8 @@
 """Assembles and factorises the Schur complement: equation (2) of ``method.py``.
 
 Its unknowns are dy, dp and dl. The *dense* columns are the positions, the thresholds
-and any that are in many rows. Each row of G enters in one of three ways:
+and any that are in many rows. A row f of J adds ``D f' f``, and so does each squared
+term, with twice its row's dual for D. Such a row enters in one of three ways:
 
     a bound            adds its D to the diagonal;
     an *inner* row     has only dense columns, and adds to their block;
@@ -9,73 +10,108 @@ and any that are in many rows. Each row of G enters in one of three ways:
                        diagonal. That leaves the other columns sparse.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, Sparse, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import Indices, Matrix, Sparse, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine.interior.elimination import Elimination, Solve
-from pyomo_cvarcut._engine.interior.hinge_sum import Eliminated, for_products, gram
+from pyomo_cvarcut._engine.interior.hinge_sum import (
+    Eliminated,
+    for_products,
+    gram,
+    square_block,
+)
 from pyomo_cvarcut._engine.interior.system import System
 from pyomo_cvarcut._engine.tuning import Tuning
 
 
 class SchurComplement:
+    """It serves every system with this one's program, whatever their hinges."""
+
     def __init__(self, system: System, tuning: Tuning) -> None:
-        G, sums, width = system.G, system.hinge_sums, system.program.width
-        self._sums, self._width, self._tuning = sums, width, tuning
-        lengths = np.diff(G.indptr)
-        self._bounds = np.flatnonzero(lengths == 1)
-        self._bound_rows = G[self._bounds]
-        neighbours = np.bincount(G.indices, minlength=width)
-        is_dense = neighbours > tuning.max_eliminated_neighbours
+        sums, width, most = system.hinge_sums, system.program.width, tuning.max_eliminated_neighbours
+        self._width, self._sum_count, self._tuning = width, len(sums), tuning
+        self._E, self._squares, rows = system.E, system.squares, system.G
+        if (squares := self._squares) is not None:  # Wherever J can have an entry.
+            sizes = replace(squares, factors=abs(squares.factors))
+            slopes = sizes.tangents(np.ones(len(squares.owners)), len(system.g))[0]
+            rows = sparse.vstack([abs(rows) + slopes, squares.factors], "csr")
+        self._hessian, is_full, self._full_hessian = _split(system.program.hessian, most)
+        is_dense = np.bincount(rows.indices, minlength=width) > most
+        is_dense[is_full] = True
         for each in sums:
             is_dense[each.columns] = is_dense[each.thresholds] = True
             is_dense |= each.linear != 0
-        is_outer = abs(G) @ ~is_dense > 0
+        lengths, is_outer = np.diff(rows.indptr), abs(rows) @ ~is_dense > 0
+        if squares is not None:  # Added to the block, its D would swamp the rest.
+            is_outer[squares.owners] = True
+        self._bounds = np.flatnonzero(lengths == 1)
         self._inner = np.flatnonzero((lengths > 1) & ~is_outer)
         self._outer = np.flatnonzero((lengths > 1) & is_outer)
 
-        border = system.E
-        if len(self._outer):
-            border = sparse.vstack([border, G[self._outer]], "csr")
-        constant = _bordered(system.program.hessian, border, width + len(sums))
-        self._size = size = constant.shape[0]
+        #: Those of J. Their duals' changes are the last unknowns.
+        self.outer_rows = self._outer[self._outer < len(system.g)]
+
+        links = self._links(rows)
+        self._size = size = links.shape[0]
         must_keep, has_diagonal = np.zeros((2, size), bool)
         must_keep[:width], must_keep[width : width + len(sums)] = is_dense, True
-        has_diagonal[self._bound_rows.indices] = True
+        has_diagonal[rows[self._bounds].indices] = True
         has_diagonal[size - len(self._outer) :] = True
-        self._elimination = Elimination(constant, must_keep, has_diagonal, tuning)
+        self._elimination = Elimination(links, must_keep, has_diagonal, tuning)
 
         kept = self._elimination.kept
         self._kept_columns = kept[kept < width]
         #: Of each kept column in the dense block.
         self._places = np.cumsum(np.isin(np.arange(width), kept)) - 1
-        self._inner_rows: Matrix = np.zeros((0, len(self._kept_columns)))
-        if len(self._inner):
-            rows = G[self._inner][:, self._kept_columns]
-            self._inner_rows = for_products(rows, tuning.max_sparse_density)
+        self._full_places = square_block(self._places[is_full])
+        is_curved = np.zeros(width, bool)
+        for each in sums:
+            is_curved[each.columns] = True
+        leading = int(np.argmin(np.append(is_curved[self._kept_columns], False)))
+        self._definite = leading if leading >= tuning.min_cholesky_unknowns else 0
+        self._take(rows)
 
     @property
     def dense_size(self) -> int:
         return len(self._elimination.kept)
 
-    def iteration_cost(self) -> float:
+    def factorisation_cost(self) -> float:
+        """But for the hinges' curvature."""
         costs, dense = self._tuning.costs, self.dense_size
         return (
-            costs.iteration(len(self._sums), dense, self._size - dense)
+            costs.iteration(self._sum_count, dense, self._size - dense)
             + costs.gram(self._inner_rows)
-            + sum(each.iteration_cost(costs) for each in self._sums)
             + costs.per_sparse_cell * self._elimination.sparse_cells
         )
 
+    def solve_cost(self) -> float:
+        dense = self.dense_size
+        return self._tuning.costs.newton_solve(self._sum_count, dense, self._size - dense)
+
     def factorise(
-        self, D_plain: Vector, hinges: list[Eliminated], s: Vector, sigma: Vector
+        self,
+        J: Sparse,
+        slacks: Vector,
+        duals: Vector,
+        hinges: list[Eliminated],
+        s: Vector,
+        sigma: Vector,
     ) -> Solve:
-        """``hinges`` give C. Each sum has a row of s and an entry of sigma."""
+        """The slacks and duals are J's. ``hinges`` give C, and s has a row each."""
+        D = duals / slacks
+        if (squares := self._squares) is not None:
+            rows = sparse.vstack([J, squares.factors], "csr")
+            D = np.append(D, 2 * duals[squares.owners])
+            self._elimination.set_links(self._links(rows))
+            self._take(rows)
         width, bounds, count = self._width, self._bound_rows, len(self._kept_columns)
         block = np.zeros((self.dense_size, self.dense_size))
+        block[self._full_places] = self._full_hessian
         if len(self._inner):
-            block[:count, :count] = gram(self._inner_rows, D_plain[self._inner])
+            block[:count, :count] += gram(self._inner_rows, D[self._inner])
         for each in hinges:
             each.add_curvature(block, self._places)
         sums = slice(count, count + len(s))
@@ -84,21 +120,49 @@ class SchurComplement:
 
         regularisation = self._tuning.regularisation
         diagonal = np.full(self._size, -regularisation)
-        of_bounds = D_plain[self._bounds] * bounds.data**2
+        of_bounds = D[self._bounds][row_of_each_entry(bounds)] * bounds.data**2
         diagonal[:width] = regularisation + sum_by(bounds.indices, of_bounds, width)
         diagonal[width : width + len(sigma)] -= sigma
-        diagonal[self._size - len(self._outer) :] = -1 / D_plain[self._outer]
-        solve = self._elimination.factorise(block, diagonal)
-        padding = np.zeros(len(self._outer))
+        diagonal[self._size - len(self._outer) :] = -1 / D[self._outer]
+        solve = self._elimination.factorise(block, diagonal, self._definite)
+        padding = np.zeros(len(self._outer) - len(self.outer_rows))
         return lambda right: solve(np.append(right, padding))[: len(right)]
 
+    def _take(self, rows: Sparse) -> None:
+        self._bound_rows = rows[self._bounds]
+        self._inner_rows: Matrix = np.zeros((0, len(self._kept_columns)))
+        if len(self._inner):
+            inner = rows[self._inner][:, self._kept_columns]
+            self._inner_rows = for_products(inner, self._tuning.max_sparse_density)
 
-def _bordered(hessian: Sparse | None, border: Sparse, first: int) -> Sparse:
-    """The Hessian, with the border from row ``first`` on and its mirror image."""
-    rows, size = first + row_of_each_entry(border), first + border.shape[0]
-    parts = [(border.data, rows, border.indices), (border.data, border.indices, rows)]
-    if hessian is not None:
-        entries = sparse.coo_array(hessian)
-        parts.append((entries.data, entries.row, entries.col))
-    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((values, (rows, columns)), (size, size))
+    def _links(self, rows: Sparse) -> Sparse:
+        """The sparse Hessian, bordered by E and the outer rows and their transposes."""
+        border, first = self._E, self._width + self._sum_count
+        if len(self._outer):
+            border = sparse.vstack([border, rows[self._outer]], "csr")
+        lines, size = first + row_of_each_entry(border), first + border.shape[0]
+        data, columns = border.data, border.indices
+        parts = (data, lines, columns), (data, columns, lines), self._hessian
+        values, lines, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (lines, columns)), (size, size))
+
+
+def _split(
+    hessian: Sparse | None, most: int
+) -> tuple[tuple[Vector, Indices, Indices], Indices, Vector]:
+    """The columns with over so many entries, their block, and all other entries."""
+    if hessian is None:
+        none = np.zeros(0, np.intp)
+        return (np.zeros(0), none, none), none, np.zeros((0, 0))
+    is_full = np.diff(hessian.indptr) > most
+    full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    block = hessian.toarray()[square_block(full)] if 2 * len(full) > len(is_full) else hessian[full][:, full].toarray()
+    others = hessian[rest].tocoo()
+    values, rows, columns = others.data, rest[others.row], others.col
+    across = is_full[columns]
+    entries = (
+        np.append(values, values[across]),
+        np.append(rows, columns[across]),
+        np.append(columns, rows[across]),
+    )
+    return entries, full, block

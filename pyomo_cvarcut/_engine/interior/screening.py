@@ -51,18 +51,14 @@ class FreeColumns(Restriction):
         groups: PositionGroups,
         latest: Vector,
         average: Vector,
-        prices: Prices | None,
         tuning: Tuning,
     ) -> "FreeColumns":
-        """From the master's latest point, its average and its prices."""
+        """From the master's latest point and its average."""
         nearer_upper = program.upper - latest < latest - program.lower
         held = np.where(nearer_upper, program.upper, program.lower)
         held = np.where(groups.is_member, latest, held)
-        if prices is None:
-            return cls(program.lower < program.upper, held, program, groups, tuning)
         free = moving(program, latest, average, tuning, groups)
-        columns = cls(free, held, program, groups, tuning)
-        return columns.grown(columns.count // 2, abs(columns.gains(prices)))
+        return cls(free, held, program, groups, tuning)
 
     @property
     def count(self) -> int:
@@ -87,6 +83,19 @@ class FreeColumns(Restriction):
             gains = np.where(groups.is_member, of_groups, gains)
         can_join = self._leads & ~self.free & (program.lower < program.upper)
         return np.where(can_join, gains, -np.inf)
+
+    def completed(self, prices: Prices) -> Vector:
+        """The rows' duals, with those of the rows that lie within held groups."""
+        is_held = self.groups.is_member & ~self.free
+        if not is_held.any():
+            return prices.rows
+        at = np.where(self.groups.is_member, self.held, 0.0)
+        return self.groups.completed(self.program, at, *prices, is_held)
+
+    def with_gainers(self, gains: Vector) -> "FreeColumns":
+        """And as many of the next best, but with at most twice the free columns."""
+        count = np.count_nonzero(gains > self.tuning.min_gain)
+        return self.grown(min(2 * count, self.count), -gains)
 
     def grown(self, count: int, ranks: Vector | None = None) -> "FreeColumns":
         """Free so many held columns by their rank, or all if few would be left."""

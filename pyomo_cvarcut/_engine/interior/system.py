@@ -2,16 +2,17 @@
 
     minimise    objective(y)                  multipliers
     subject to  E y = e                       equality_duals
-                G y <= g                      duals[plain]
+                G y + squares(y) <= g         duals[plain]
     and for each sum of hinges u,
                 P y + k <= R u                duals[rows]
                 0 <= u                        duals[hinges]
                 a @ y + w @ u <= b            duals[sums], the sum's price p
 
 R is the identity for plain hinges. Each inequality has a slack, and u is its own. With
-l for ``equality_duals`` and d for ``duals``, these residuals vanish at an optimum:
+l for ``equality_duals``, d for ``duals`` and J for the Jacobian of ``G y + squares``,
+these residuals vanish at an optimum:
 
-    r_dual  = gradient(y) + E' l + G' d[plain] + P' d[rows] + p a
+    r_dual  = gradient(y) + E' l + J' d[plain] + P' d[rows] + p a
     r_hinge = p w - R' d[rows] - d[hinges]
     r_eq    = E y - e
     r_ineq  = left side - right side + slack, of every inequality
@@ -21,15 +22,19 @@ its b at a high price, so that the sums never make the problem infeasible.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
 from pyomo_cvarcut._engine.problem import Program
+
+#: In units of the distance over which the barrier rounds a hinge off.
+JOINING_DISTANCE = 5.0
 
 
 class Point(NamedTuple):
@@ -52,29 +57,38 @@ class Solution(NamedTuple):
     y: Vector
     #: d objective / d right-hand side, for the program's rows.
     row_duals: Vector
-    #: For each sum: its price, and the duals of its rows.
+    #: For each sum: its price, the duals of its rows at a price of 1, and by how much
+    #: it exceeds its b.
     prices: Vector
     hinge_duals: list[Vector]
+    excesses: Vector
 
 
 class System:
-    """The sums are stacked: u, w and k have the hinges of all, and a has a row each."""
+    """The sums are stacked: u, w and k have the hinges of all, and a has a row each.
+
+    ``names`` has a number for each of the program's columns. By those and the hinges'
+    own, a point of one system is carried over to a like one.
+    """
 
     def __init__(
-        self, program: Program, sums: list[HingeSum], elastic_price: float
+        self,
+        program: Program,
+        sums: list[HingeSum],
+        elastic_price: float,
+        names: Indices | None = None,
     ) -> None:
         self._own, count = slice(program.width), len(sums)
+        names = np.arange(program.width) if names is None else names
         program = program.with_columns(np.zeros(count), np.full(count, np.inf))
         program.cost[-count:] = elastic_price
-        self.program = program
-        self.hinge_sums = sums = [
-            replace(each, linear=np.append(each.linear, -elastic))
-            for each, elastic in zip(sums, np.eye(count), strict=True)
-        ]
+        self.program, squares = program, program.squares
         rows = sparse.vstack([program.matrix, sparse.eye_array(program.width)], "csr")
         lower = np.append(program.row_lower, program.lower)
         upper = np.append(program.row_upper, program.upper)
         is_used = np.diff(rows.indptr) > 0
+        if squares is not None:
+            is_used[squares.owners] = True
         is_equal, is_range = is_used & (lower == upper), is_used & (lower < upper)
         has_lower, has_upper = is_range & (lower > -np.inf), is_range & (upper < np.inf)
         self._sides = is_equal, has_upper, has_lower
@@ -82,11 +96,36 @@ class System:
         self.G = sparse.vstack([rows[has_upper], -rows[has_lower]], "csr")
         self.g = np.append(upper[has_upper], -lower[has_lower])
         self.E_t, self.G_t = self.E.T.tocsr(), self.G.T.tocsr()
+        places = np.cumsum(has_upper) - 1
+        #: Of the rows of G.
+        self.squares = squares and replace(squares, owners=places[squares.owners])
+
+        height = len(program.row_upper)
+        self._column_names = np.append(names, names[-1] + 1 + np.arange(count))
+        lines = np.append(np.arange(height), height + self._column_names)
+        self._equality_names = lines[is_equal]
+        self._plain_names = np.append(lines[has_upper], -1 - lines[has_lower])
+        self._stack(sums)
+
+    def with_sums(self, sums: list[HingeSum]) -> "System":
+        """The same program, under as many other sums."""
+        other = copy(self)
+        other._stack(sums)
+        return other
+
+    def _stack(self, sums: list[HingeSum]) -> None:
+        count = len(sums)
+        self.hinge_sums = sums = [
+            replace(each, linear=np.append(each.linear, -elastic))
+            for each, elastic in zip(sums, np.eye(count), strict=True)
+        ]
         self.k = np.concatenate([each.constants for each in sums])
         self.w = np.concatenate([each.weights for each in sums])
         self.a = np.array([each.linear for each in sums])
         self.b = np.array([each.upper for each in sums])
-
+        self._hinge_names = np.concatenate(
+            [count * each.names + i for i, each in enumerate(sums)]
+        )
         self._counts = [len(each.weights) for each in sums]
         ends = np.cumsum([0, *self._counts])
         #: Where each sum's hinges are in u.
@@ -95,6 +134,18 @@ class System:
         self.plain, self.rows, self.hinges, self.sums = (
             slice(*marks[i : i + 2]) for i in range(4)
         )
+
+    def room(self, y: Vector) -> Vector:
+        """``g - G y - squares(y)``"""
+        curved = self.squares.values(y, len(self.g)) if self.squares else 0.0
+        return np.asarray(self.g - self.G @ y - curved)
+
+    def J(self, y: Vector) -> tuple[Sparse, Sparse]:
+        """With its transpose."""
+        if self.squares is None:
+            return self.G, self.G_t
+        J = self.G + self.squares.tangents(self.squares.roots(y), len(self.g))[0]
+        return J, J.T
 
     def P(self, y: Vector) -> Vector:
         return np.concatenate([each.pieces(y) for each in self.hinge_sums])
@@ -125,25 +176,28 @@ class System:
         pairs = zip(functions, self.spans, strict=True)
         return np.concatenate([function(values[span]) for function, span in pairs])
 
-    def residuals(self, point: Point) -> Residuals:
-        y, equality_duals, slacks, d = point
-        u, p = slacks[self.hinges], d[self.sums]
-        r_dual = (
+    def r_dual(self, point: Point) -> Vector:
+        y, equality_duals, _, d = point
+        return np.asarray(
             self.program.gradient(y)
             + self.E_t @ equality_duals
-            + self.G_t @ d[self.plain]
+            + self.J(y)[1] @ d[self.plain]
             + self.P_t(d[self.rows]).sum(axis=0)
-            + p @ self.a
+            + d[self.sums] @ self.a
         )
+
+    def residuals(self, point: Point) -> Residuals:
+        y, _, slacks, d = point
+        u, p = slacks[self.hinges], d[self.sums]
         r_hinge = self.w_times(p) - self.R_t(d[self.rows]) - d[self.hinges]
         excesses = (
-            self.G @ y - self.g,
+            -self.room(y),
             self.P(y) + self.k - self.R(u),
             -u,
             self.a @ y + self.w_dot(u) - self.b,
         )
         r_ineq = np.concatenate(excesses) + slacks
-        return Residuals(r_dual, r_hinge, self.E @ y - self.e, r_ineq)
+        return Residuals(self.r_dual(point), r_hinge, self.E @ y - self.e, r_ineq)
 
     def error(self, point: Point, residuals: Residuals) -> float:
         """The duality gap plus what the residuals could add, as a relative error."""
@@ -151,12 +205,17 @@ class System:
         gap += abs(point.equality_duals) @ abs(residuals.r_eq)
         gap += abs(point.y) @ abs(residuals.r_dual)
         gap += point.slacks[self.hinges] @ abs(residuals.r_hinge)
-        size = abs(self.program.gradient(point.y) * point.y)[self._own].sum()
-        return float(gap / (size + 1e-3))
+        terms = abs(self.program.gradient(point.y) * point.y)[self._own].sum()
+        return float(gap / (terms + 1e-3))
 
     def solution(self, point: Point) -> Solution:
         is_equal, has_upper, has_lower = self._sides
-        on_upper, on_lower = np.split(point.duals[self.plain], [has_upper.sum()])
+        # An interior point leaves a trace of a dual on rows that are plainly slack.
+        is_trace = point.duals < np.minimum(1e-9, 1e-4 * point.slacks)
+        of_plain, prices = ((point.duals * ~is_trace)[e] for e in (self.plain, self.sums))
+        on_upper, on_lower = np.split(of_plain, [has_upper.sum()])
+        shares = point.duals[self.rows] / np.repeat(point.duals[self.sums], self._counts)
+        sums = self.a[:, self._own] @ point.y[self._own]
         duals = np.zeros(len(is_equal))
         duals[is_equal] = -point.equality_duals
         duals[has_upper] -= on_upper
@@ -164,8 +223,9 @@ class System:
         return Solution(
             y=point.y[self._own],
             row_duals=duals[: len(self.program.row_upper)],
-            prices=point.duals[self.sums],
-            hinge_duals=[point.duals[self.rows][span] for span in self.spans],
+            prices=prices,
+            hinge_duals=[shares[span] for span in self.spans],
+            excesses=sums + self.w_dot(point.slacks[self.hinges]) - self.b,
         )
 
     def starting_point(self, start: Vector) -> Point:
@@ -187,11 +247,10 @@ class System:
 
         # A bound takes the reduced cost that presses on it. Beyond that, each row gets
         # a typical dual, or less where its product with the slack would be too large.
-        is_bound = np.diff(self.G.indptr) == 1
-        pressure = np.maximum(-(self.G @ (gradient + p @ slopes)), 0) * is_bound
+        pressure = self._pressure(gradient + p @ slopes)
         typical_dual = np.mean(cost + p @ sizes) + 1e-3
         product = (np.mean(abs(y[own])) + 1e-3) * typical_dual
-        room = np.maximum(self.g - self.G @ y, 0)
+        room = np.maximum(self.room(y), 0)
         slacks = room + product / (typical_dual + pressure)
         duals = np.minimum(typical_dual, 10 * product / slacks) + pressure
         prices = np.repeat(p, self._counts)
@@ -202,6 +261,46 @@ class System:
             np.concatenate([duals, prices * row_duals, prices * hinge_duals, p]),
         )
 
+    def carried_over(self, point: Point, other: "System", start: Vector) -> Point:
+        """The other system's point. ``start`` has the columns that it lacks.
+
+        A new inequality joins at mu, the mean of ``slacks * duals``.
+        """
+        y = np.append(start, np.zeros(len(self.b)))
+        _copy(point.y, other._column_names, y, self._column_names)
+        equality_duals = np.zeros(len(self.e))
+        names = other._equality_names, self._equality_names
+        _copy(point.equality_duals, names[0], equality_duals, names[1])
+        old, mu = np.array(point[2:]), np.mean(point.slacks * point.duals)
+        new = np.zeros((2, self.sums.stop))
+        new[:, self.sums] = old[:, other.sums]
+
+        # A hinge near its threshold, or beyond, joins as if it were well short of it.
+        # Steps absorb that error in r_ineq far sooner than a large dual's in r_dual.
+        pieces, most = self.P(y) + self.k, self.w_times(new[1, self.sums]) + 1e-100
+        new[0, self.rows] = np.maximum(-pieces, JOINING_DISTANCE * mu / most) + mu / most
+        new[1, self.rows] = mu / new[0, self.rows]
+        new[1, self.hinges] = most - new[1, self.rows]
+        new[0, self.hinges] = mu / new[1, self.hinges]
+        for part, before in ((self.rows, other.rows), (self.hinges, other.hinges)):
+            _copy(old[:, before], other._hinge_names, new[:, part], self._hinge_names)
+
+        names = other._plain_names, self._plain_names
+        _copy(old[:, other.plain], names[0], new[:, self.plain], names[1])
+        carried = Point(y, equality_duals, *new)
+        if len(added := np.flatnonzero(new[0, self.plain] == 0)):
+            ratio = abs(self.program.cost[self._own]).mean() / (abs(start).mean() + 1e-3)
+            pressure = self._pressure(self.r_dual(carried))
+            duals = np.maximum(pressure, np.sqrt(mu * (ratio + 1e-3)))
+            new[0, added] = (np.maximum(self.room(y), 0) + mu / duals)[added]
+            new[1, added] = mu / new[0, added]
+        return carried
+
+    def _pressure(self, reduced_costs: Vector) -> Vector:
+        """For each row of G that is a bound, the reduced cost that presses on it."""
+        is_bound = np.diff(self.G.indptr) == 1
+        return np.asarray(np.maximum(-(self.G @ reduced_costs), 0) * is_bound)
+
     def _limit_variables(self) -> list[tuple[int, int]]:
         """Sums, each with a column that gives it room, has a cost and is in no row."""
         is_held = abs(self.E).sum(axis=0) + abs(self.G).sum(axis=0) > 0
@@ -210,3 +309,9 @@ class System:
         signs = self.a * self.program.cost * ~is_held
         columns = signs.argmin(axis=1)
         return [(i, j) for i, j in enumerate(columns.tolist()) if signs[i, j] < 0]
+
+
+def _copy(values: Vector, names: Indices, target: Vector, own: Indices) -> None:
+    """Into the target, wherever one of its ``own`` names is among those."""
+    _, sources, places = np.intersect1d(names, own, True, True)
+    target[..., places] = values[..., sources]

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine.cost_model import CostModel, Size
+from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import SolverFailure, Status
@@ -48,6 +49,8 @@ class MasterSolution:
     #: Of this solve, by the cost model.
     cost: float = 0.0
     was_ended_by_watch: bool = False
+    #: Where a strategy has solved the problem itself, the duals that prove it.
+    proof: Duals | None = None
 
 
 class Backend(ABC):

@@ -16,6 +16,7 @@ the largest of several rows, its hinge is the largest of several linear *pieces*
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,9 +48,11 @@ class Differences(NamedTuple):
         """The pieces, from the rows of an array or the numbers of a vector."""
         if not len(rows):
             return np.zeros((len(self.added), *rows.shape[1:]))
-        pieces, has_second = rows[self.added], self.subtracted >= 0
-        pieces[self.added < 0] = 0.0
-        pieces[has_second] -= rows[self.subtracted[has_second]]
+        has_first, has_second = self.added >= 0, self.subtracted >= 0
+        pieces = rows[np.where(has_first, self.added, self.subtracted)]
+        pieces[~has_first] *= -1.0
+        has_both = has_first & has_second
+        pieces[has_both] -= rows[self.subtracted[has_both]]
         return pieces
 
     def of_matrix(self, rows: Matrix) -> Matrix:
@@ -77,11 +80,19 @@ class Hinges(NamedTuple):
     owners: Indices
     #: q, for each hinge.
     weights: Vector
+    #: A number for each piece, which is the same in every band.
+    names: Indices
 
     def fetch(self, risk: RiskFunction) -> tuple[Matrix, Vector]:
         """The pieces' coefficients of the positions, and their constants."""
         matrix, constants = risk.fetch(self.rows)
         return self.pieces.of_matrix(matrix), self.pieces.of(constants)
+
+    def capped(self, duals: Vector) -> Vector:
+        """Valid duals of the pieces: for each hinge, they add up to its q at most."""
+        duals = np.maximum(duals, 0.0)
+        totals = sum_by(self.owners, duals, len(self.weights))
+        return duals * (self.weights / np.maximum(totals, self.weights))[self.owners]
 
 
 class Band:
@@ -116,13 +127,17 @@ class Band:
         *,
         assume_sides: bool = True,
     ) -> "Band":
-        """With hinges within so many ranks of each level's value-at-risk."""
+        """With hinges within so many ranks of each level's value-at-risk.
+
+        Two rows of ``widths`` are those above it and those below.
+        """
         band, levels = cls(risk), risk.hinge_form.levels
         order, mass = worst_first(
             reference.losses, risk.probabilities, levels[-1], int(np.max(widths))
         )
         ranks = np.minimum(np.searchsorted(mass, levels), len(order) - 1)
-        firsts, lasts = np.maximum(0, ranks - widths), ranks + widths
+        upwards, downwards = np.broadcast_to(widths, (2, len(levels)))
+        firsts, lasts = np.maximum(0, ranks - upwards), ranks + downwards
         for hinged, first, last in zip(band.hinged, firsts, lasts, strict=True):
             hinged[order[first : last + 1]] = True
         if assume_sides:
@@ -131,6 +146,18 @@ class Band:
             band._assumed_rows[order] = risk.groups.worst_rows(order, *reference[:2])
         return band
 
+    def keep_sides_of(self, earlier: "Band") -> None:
+        """Where both have a hinge, so that it stays the same function."""
+        is_shared = self.hinged & earlier.hinged
+        self.above[is_shared] = earlier.above[is_shared]
+        was_assumed = (is_shared & earlier.above).any(axis=0)
+        self._assumed_rows[was_assumed] = earlier._assumed_rows[was_assumed]
+
+    def with_hinges(self, added: Mask) -> "Band":
+        wider = copy(self)
+        wider.hinged = self.hinged | added
+        return wider
+
     @property
     def size(self) -> int:
         """Its hinges."""
@@ -138,11 +165,16 @@ class Band:
 
     @cached_property
     def base(self) -> Base:
-        scenarios = np.flatnonzero(self.above[-1])
-        weights = np.outer(self._rates, self.risk.probabilities[scenarios])
-        weights *= self.above[:, scenarios]
-        cut = self.risk.combine(self._assumed_rows[scenarios], weights.sum(axis=0))
+        rows, weights = self._base_weights
+        cut = self.risk.combine(rows, weights.sum(axis=0))
         return Base(cut, self.risk.hinge_form.weights - weights.sum(axis=1))
+
+    @cached_property
+    def _base_weights(self) -> tuple[Indices, Vector]:
+        """The rows that are assumed above any threshold, and each level's q of those."""
+        scenarios = np.flatnonzero(self.above.any(axis=0))
+        weights = np.outer(self._rates, self.risk.probabilities[scenarios])
+        return self._assumed_rows[scenarios], weights * self.above[:, scenarios]
 
     def hinges(self, chosen: Mask) -> Hinges:
         levels, scenarios = np.nonzero(chosen & (self.risk.probabilities > 0))
@@ -158,7 +190,8 @@ class Band:
         pieces = Differences(*places.reshape(2, -1))
         weights = self._rates[levels] * self.risk.probabilities[scenarios]
         slopes = pieces.of(np.ones(len(used)))
-        return Hinges(used, pieces, slopes, levels[owners], owners, weights)
+        names = levels[owners] * self.risk.source.shape[0] + rows
+        return Hinges(used, pieces, slopes, levels[owners], owners, weights, names)
 
     def misplaced(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
         """For each level and scenario, the risk that is lost for want of its hinge."""
@@ -173,17 +206,17 @@ class Band:
         return np.maximum(lost, 0.0, out=lost)
 
     def cut_from_duals(
-        self, duals: Sequence[tuple[Hinges, Vector]]
+        self, duals: Sequence[tuple[Hinges, Vector]], inexact: float = INEXACT
     ) -> tuple[Cut | None, float]:
         """From the pieces' duals at a price of 1: a cut, and the error of its weights.
 
         It is valid only if the terms in each threshold cancel. Duals that miss this by
-        less than ``INEXACT`` are shrunk to fit. Any others give None.
+        less than ``inexact`` are shrunk to fit. Any others give None.
         """
         base, risk = self.base, self.risk
-        shares = [(h, np.clip(dual, 0, h.weights[h.owners])) for h, dual in duals]
-        rows, weights = [base.cut.rows], [base.cut.weights]
-        for hinges, own in _balanced(shares, base.on_thresholds):
+        shares = [(hinges, hinges.capped(dual)) for hinges, dual in duals]
+        rows, weights = [self._base_weights[0]], [self._base_weights[1].sum(axis=0)]
+        for hinges, own in _balanced(shares, base.on_thresholds, inexact):
             rows.append(hinges.rows)
             weights.append(hinges.pieces.on_rows(own, len(hinges.rows)))
         used, places = np.unique(np.concatenate(rows), return_inverse=True)
@@ -194,7 +227,7 @@ class Band:
 
 
 def _balanced(
-    shares: list[tuple[Hinges, Vector]], wanted: Vector
+    shares: list[tuple[Hinges, Vector]], wanted: Vector, inexact: float
 ) -> list[tuple[Hinges, Vector]]:
     """Shrink the shares on one side of each threshold until they add up as wanted."""
     count = len(wanted)
@@ -204,7 +237,7 @@ def _balanced(
         down += sum_by(hinges.levels, own * (hinges.slopes < 0), count)
     surplus = up - down - wanted
     side = np.where(surplus > 0, up, down)
-    can_shrink = abs(surplus) < np.minimum(side, INEXACT)
+    can_shrink = abs(surplus) < np.minimum(side, inexact)
     parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
     return [
         (h, own * (1 - np.maximum(0.0, h.slopes * parts[h.levels])))

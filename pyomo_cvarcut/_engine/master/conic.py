@@ -93,7 +93,13 @@ class ConicBackend(Backend):
                 ) from error
 
     def cost_from_cold(self, size: Size) -> float:
-        return self._costs.conic(size)
+        costs, program = self._costs, self._program
+        cost = costs.conic(size)
+        if program.hessian is not None:
+            cost += costs.conic_curvature(program.hessian)
+        if program.squares is None:
+            return cost
+        return costs.cone_factor * (cost + costs.conic_curvature(program.squares.factors))
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix

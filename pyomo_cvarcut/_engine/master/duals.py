@@ -14,9 +14,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import LinearForm
+
+#: On a variable without a bound, a reduced cost up to this counts as rounding. It is a
+#: share of the terms that cancel in it, if those add up to more than 1.
+ROUNDING = 1e-7
 
 #: Cuts, each with the rate at which the objective would fall if it were loosened.
 #: A cut is None where the duals were too inexact to make a valid one, and its rate is
@@ -43,6 +47,8 @@ class Duals:
     nonlinear: Vector = field(default_factory=lambda: np.zeros(0))
     #: Where the tangents of the program's squares go with these duals.
     roots: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Whether they come from the interior-point method, and so belong to no basis.
+    are_interior: bool = False
 
     @property
     def are_complete(self) -> bool:
@@ -65,6 +71,16 @@ class Duals:
     def prices(self, problem: Problem) -> Prices:
         return Prices(self.lagrangian(problem).coefficients, np.nan_to_num(self.rows))
 
+    def bound(self, problem: Problem) -> float:
+        """No feasible point is better. It is minus infinity if the duals show nothing."""
+        program = problem.program
+        return least(self.lagrangian(problem), program, self.point, self.rounding(program), 1e3)
+
+    def rounding(self, program: Program) -> Vector:
+        """What each reduced cost may be off by."""
+        of_rows = abs(np.nan_to_num(self.rows)) @ abs(program.matrix)
+        return ROUNDING * np.maximum(1.0, abs(program.gradient(self.point)) + of_rows)
+
     def lagrangian(self, problem: Problem) -> LinearForm:
         program, z = problem.program.linearised(self.roots), self.point
         slope = program.gradient(z)
@@ -80,3 +96,16 @@ class Duals:
                     coefficients = coefficients + multiplier * excess.coefficients
                     constant += multiplier * excess.constant
         return LinearForm(coefficients, float(constant))
+
+
+def least(
+    below: LinearForm, program: Program, z: Vector, negligible: Vector, far: float
+) -> float:
+    """The least value within the bounds.
+
+    A column stays as in z if its cost is ``negligible`` and its bound is ``far``.
+    """
+    costs = below.coefficients
+    lowest: Vector = np.where(costs > 0, program.lower, program.upper)
+    stays = (abs(lowest) >= far) & (abs(costs) <= negligible)
+    return below.at(np.where(stays, z, lowest))

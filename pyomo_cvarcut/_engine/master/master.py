@@ -186,7 +186,7 @@ class Master:
 
     def is_boxed_in(self, solution: MasterSolution) -> bool:
         """Whether the optimum may be one only because of the temporary box."""
-        if not self.box.is_on:
+        if not self.box.is_on or solution.proof is not None:
             return False
         is_convex = self._problem.program.nonlinear is None and not self.is_integer
         return not is_convex or self.box.touches(self.point(solution))
@@ -208,7 +208,7 @@ class Master:
     def duals(self, solution: MasterSolution) -> Duals | None:
         """Of the latest solution, before any row is added or dropped."""
         if solution.duals is None:
-            return None
+            return solution.proof
         cuts: dict[Limit, Multipliers] = {limit: [] for limit in self._problem.limits}
         of_cuts = solution.duals[self._rows.places(_numbers(self._cuts))]
         for held, dual in zip(self._cuts, of_cuts.tolist(), strict=True):

@@ -63,9 +63,10 @@ class BandRefinement(Refinement):
             limit.risk.level_count <= self._tuning.max_levels for limit in limits
         )
 
-    def _free_count(self, columns: Indices, is_moving: Mask) -> int:
+    def _free_count(self, columns: Indices, outset: Outset) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
-        expected = 1.5 * is_moving[columns].sum() + self._tuning.extra_free_columns
+        expected = (1 + outset.spare_share(self._tuning)) * outset.is_moving[columns].sum()
+        expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
 
     def _problem(self, limits: Sequence[Limit], outset: Outset) -> Problem:
@@ -79,7 +80,11 @@ class BandRefinement(Refinement):
         workspace, tuning = self._workspace, self._tuning
         prices = outset.duals.prices(workspace.problem) if outset.duals else None
         program, points = self._master.program, (outset.iterates.latest, outset.centre)
-        return FreeColumns.around(program, workspace.groups, *points, prices, tuning)
+        columns = FreeColumns.around(program, workspace.groups, *points, tuning)
+        if prices is None:
+            return columns.grown(program.width)
+        spare = int(outset.spare_share(tuning) * columns.count)
+        return columns.grown(spare, abs(columns.gains(prices)))
 
     def _centre(self, limits: Sequence[Limit], outset: Outset) -> Estimate:
         evaluations = [outset.evaluations[limit] for limit in limits]

@@ -27,7 +27,7 @@ class ConeSteps(BandRefinement):
     name = "cone steps"
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        free = {e: self._free_count(e.columns, outset.is_moving) for e in limits}
+        free = {e: self._free_count(e.columns, outset) for e in limits}
         suits = self._master.program.nonlinear is None and self._has_few_levels(limits)
         if not (suits and all(map(self._is_smooth, limits, free.values()))):
             return np.inf

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.cost_model import Size
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.refine.cuts import Cuts
 from pyomo_cvarcut._engine.refine.outset import Outset
@@ -38,7 +39,8 @@ class Controller:
 
     @property
     def phase(self) -> str:
-        return "newton" if self._trying else "finish" if self._master.banded else "cuts"
+        is_finish = self._master.banded or self._workspace.answered
+        return "newton" if self._trying else "finish" if is_finish else "cuts"
 
     @property
     def allowance(self) -> float:
@@ -49,11 +51,11 @@ class Controller:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Around rounds that go on to the optimum, and so may check trial points."""
-        self._ranking.allows_trials = True
+        self._workspace.allows_trials = True
         try:
             yield
         finally:
-            self._ranking.allows_trials, self._trying = False, None
+            self._workspace.allows_trials, self._trying = False, None
 
     def begin(self) -> None:
         """Before the first solve, fill the master with what is known."""
@@ -66,13 +68,8 @@ class Controller:
         self._reformulation.place([limit for limit in self._limits if limit.explicit])
         self.restart()
         slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
-        if slow and workspace.earlier is not None and tuning.skips_slow_cuts:
-            self._skips_cuts, program = True, workspace.problem.program
-            is_narrow = program.width <= tuning.max_columns_without_round
-            if is_narrow and program.squares is None:
-                workspace.note_iterate(workspace.earlier)
-                in_play = [e for e in self._limits if e.explicit or e in slow]
-                self._hand_over(slow[0], self._outset(slow[0], in_play))
+        self._skips_cuts = bool(slow and tuning.skips_slow_cuts) and workspace.earlier is not None
+        self._start_without_round(slow if self._skips_cuts else [])
         workspace.add_known_cuts()
 
     def restart(self) -> None:
@@ -121,6 +118,27 @@ class Controller:
         turn.spent, turn.offers = turn.spent + used, []
         self._hand_over(turn.limits[0], turn.outset)
 
+    def _start_without_round(self, slow: list[Limit]) -> None:
+        """A first round shows which columns move and which limits bind.
+
+        Where cuts were ``slow`` on a narrow model, that is not needed. On a dense
+        Hessian, it can cost more than the whole solve would.
+        """
+        workspace, tuning = self._workspace, self._tuning
+        program = workspace.problem.program
+        if slow and program.width <= tuning.max_columns_without_round:
+            assert workspace.earlier is not None
+            workspace.note_iterate(workspace.earlier)
+            in_play = [e for e in self._limits if e.explicit or e in slow]
+            self._hand_over(slow[0], self._outset(slow[0], in_play))
+        elif program.is_quadratic and self._limits:
+            first, outset = self._limits[0], Outset.blind(workspace)
+            offers = self._ranking.offers(first, outset, [self._cuts])
+            size = Size(*program.matrix.shape, program.matrix.nnz)
+            rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
+            if offers and offers[0].price < rounds:
+                self._hand_over(first, outset)
+
     def _changes_strategy(self, checked: CheckedPoint) -> bool:
         """Charge the round, and hand over if its strategy has fallen behind."""
         checks, workspace, trying = checked.checks, self._workspace, self._trying
@@ -143,6 +161,9 @@ class Controller:
             outset = self._outset(worst, in_play)
             turn.offers = self._ranking.offers(worst, outset, [turn.strategy])
             turn.request = request
+            if turn.strategy is self._cuts:
+                root = float(outset.is_moving.sum()) ** 0.5
+                turn.likely_rounds = self._tuning.cut_rounds_per_root * root
         if not (self._skips_cuts or turn.is_behind(turn.offers)):
             return False
         outset = self._outset(worst, in_play)

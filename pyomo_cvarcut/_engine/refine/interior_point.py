@@ -1,40 +1,61 @@
-"""A narrow band at the optimum that the interior-point method finds."""
+"""The optimum by the interior-point method, with its duals as the proof.
+
+Where that proof fails, or a search goes on from here, the master gets a narrow band at
+the method's point instead, and only has to confirm it.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.interior.relaxation import Estimate, dense_size, touched
-from pyomo_cvarcut._engine.interior.stages import guess_optimum
+from pyomo_cvarcut._engine.interior.relaxation import Checkpoint, Estimate, dense_size
+from pyomo_cvarcut._engine.interior.stages import Stages
+from pyomo_cvarcut._engine.problem import position_columns
 from pyomo_cvarcut._engine.refine.bands import BandRefinement
 from pyomo_cvarcut._engine.refine.outset import Outset
+from pyomo_cvarcut._engine.refine.proof import OutOfReach, offer, proved_optimum
+from pyomo_cvarcut._engine.refine.workspace import Iterates
+from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
 
 class InteriorPoint(BandRefinement):
-    """For many free positions. The master only has to confirm the guess."""
+    """For many free positions. Limits that it cannot take stand as their cuts."""
 
     name = "interior point"
 
+    def applies(self, limit: Limit) -> bool:
+        """No band will do for a drawdown, so it is written out on all its periods."""
+        risk = limit.risk
+        if self._workspace.problem.program.nonlinear is not None:
+            return False
+        if not isinstance(risk.loss_map, Drawdown) or risk.measure.hinge_form is None:
+            return super().applies(limit)
+        memory = 8 * self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
+        fits = memory <= self._workspace.settings.working_memory
+        return fits and self._workspace.allows_trials and self._has_few_levels([limit])
+
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
         program, tuning, costs = self._master.program, self._tuning, self._costs
-        if program.nonlinear is not None:
-            return np.inf
-        positions = touched(limits)
-        dense = dense_size(limits, self._free_count(positions, outset.is_moving))
+        is_position = position_columns(limits)
+        positions = np.flatnonzero(is_position)
+        dense = dense_size(limits, self._free_count(positions, outset))
         sparse = program.width - len(positions) + len(program.row_upper)
         # A column outside the position groups may be tied to any dense one.
-        is_loose = ~self._workspace.groups.is_member
-        is_loose[positions] = False
+        is_loose = ~self._workspace.groups.is_member & ~is_position
         iteration = costs.iteration(len(limits), dense, sparse)
         iteration += costs.per_sparse_cell * is_loose.sum() * dense
         once = 0.0
         for limit in limits:
             risk, levels = limit.risk, limit.risk.level_count
-            free = self._free_count(limit.columns, outset.is_moving)
+            free = self._free_count(limit.columns, outset)
+            if not risk.has_hinges:
+                iteration += costs.drawdown_sweep(risk.scenario_count, free)
+                continue
             hinges = 4 * (risk.tail_count * (free + 10) * levels) ** 0.5
             hinges = min(hinges, risk.scenario_count * levels)
             iteration += costs.dense_gram(hinges, free)
@@ -47,24 +68,46 @@ class InteriorPoint(BandRefinement):
         return float(margin * (tuning.guess_iterations * iteration + once))
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+        workspace, master, tuning = self._workspace, self._master, self._tuning
         violation = max(outset.violations[limit] for limit in limits)
-        guess = guess_optimum(
-            self._problem(limits, outset),
-            self._columns(outset),
-            outset.centre,
-            self._tuning.close_violation if outset.is_warm else violation,
-            self._workspace.settings,
-            budget,
-        )
-        if guess is None:
+        is_close = outset.is_warm or violation <= tuning.close_violation
+        accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
+        stages = Stages(self._columns(outset), workspace.settings, budget, lambda c: offer(workspace, c))
+        problem = master.problem_of(limits, master.program)
+        try:
+            found = stages.optimum(problem, outset.centre, is_close, accuracy)
+        except OutOfReach as proof:  # With these cuts, the master will say so too.
+            self._add_cuts(proof.found)
+            return True
+        if found is None:
             return False
+        has_bands = all(limit.risk.has_hinges for limit in limits)
+        is_final = workspace.is_bound_global and not master.program.integer.any()
+        if not has_bands:
+            self._add_cuts(found)
+        if is_final or not has_bands:
+            workspace.answer = proved_optimum(workspace, found)
+        if workspace.answer is not None:
+            workspace.answered.update(limits)
+        elif has_bands:
+            self._place_at(limits, found.estimate)
+        else:
+            workspace.iterates = outset.iterates = Iterates(*[found.estimate.point] * 2)
+        return has_bands or workspace.answer is not None
+
+    def _add_cuts(self, found: Checkpoint) -> None:
+        each = zip(found.relaxation.problem.limits, found.checks, found.duals.cuts, strict=True)
+        for limit, check, pairs in each:
+            for cut in (cut for _, cut in pairs if cut is not None):
+                self._master.add_cut(limit, cut, check.scale)
+
+    def _place_at(self, limits: Sequence[Limit], guess: Estimate) -> None:
         # Each threshold moves onto a loss, which is where a vertex has it.
         guess = Estimate.at(limits, guess.point, guess.evaluations)
         each = zip(limits, guess.evaluations, guess.thresholds, strict=True)
         widths = [np.minimum(len(e.columns), self._ties(f, v)) for e, f, v in each]
         self._place(limits, guess, widths)
         self._suggest(limits, guess)
-        return True
 
     def _ties(self, evaluation: Evaluation, thresholds: Vector) -> Indices:
         """How many scenarios lie at each threshold."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._engine.gate import mended
 from pyomo_cvarcut._engine.interior.screening import moving
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.refine.workspace import Iterates, Workspace
+from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -34,6 +36,8 @@ class Outset:
         iterates, tuning = workspace.iterates, workspace.tuning
         master = workspace.master
         assert iterates is not None
+        if master.program.is_quadratic:  # Its points do not jump about.
+            iterates = Iterates(iterates.latest, iterates.latest)
         program, centre = master.program, iterates.average
         if is_warm and workspace.earlier is not None:
             centre, violation = workspace.earlier, tuning.warm_start_violation
@@ -41,6 +45,21 @@ class Outset:
         is_moving = moving(program, *iterates, tuning, workspace.groups)
         violations = dict.fromkeys(in_play, violation)
         return cls(iterates, centre, is_warm, is_moving, violations)
+
+    @classmethod
+    def blind(cls, workspace: Workspace) -> "Outset":
+        """Before any round: every limit is in play, and every column moves."""
+        program, earlier = workspace.master.program, workspace.earlier
+        # Under a budget, the point nearest to zero has equal positions.
+        centre = mended(program, np.zeros(program.width) if earlier is None else earlier)
+        violations = dict.fromkeys(workspace.problem.limits, 1.0)
+        is_moving = program.lower < program.upper
+        return cls(Iterates(centre, centre), centre, False, is_moving, violations)
+
+    def spare_share(self, tuning: Tuning) -> float:
+        """How many more columns to expect off their bounds, for each that moves now."""
+        is_close = max(self.violations.values()) <= tuning.close_violation
+        return tuning.close_spare_columns if is_close else tuning.spare_columns
 
     def measure(self) -> None:
         """Find the true violations at the centre, of limits that can have a band.

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from pyomo_cvarcut._engine.cost_model import Budget, Overrun
-from pyomo_cvarcut._engine.refine.all_periods import AllPeriods
 from pyomo_cvarcut._engine.refine.cone_steps import ConeSteps
 from pyomo_cvarcut._engine.refine.cuts import Cuts
 from pyomo_cvarcut._engine.refine.interior_point import InteriorPoint
@@ -21,7 +20,7 @@ from pyomo_cvarcut._engine.refine.wide_band import WideBand
 from pyomo_cvarcut._engine.refine.workspace import Workspace
 from pyomo_cvarcut._risk.limit import Limit
 
-KINDS = ConeSteps, InteriorPoint, WideBand, Reformulation, ProximalSteps, AllPeriods
+KINDS = ConeSteps, InteriorPoint, WideBand, Reformulation, ProximalSteps
 STRATEGIES: dict[str, type[Refinement]] = {kind.name: kind for kind in KINDS}
 logger = logging.getLogger("pyomo_cvarcut")
 
@@ -33,12 +32,10 @@ class Ranking:
         self._strategies = [cuts, *others]
         #: What those that were dropped or have failed count as, at least.
         self.floors: dict[Refinement, float] = {}
-        #: Whether the rounds may check other points than the master's.
-        self.allows_trials = False
 
     def candidates(self, limit: Limit) -> list[Refinement]:
         applying = [each for each in self._strategies if each.applies(limit)]
-        return [each for each in applying if self.allows_trials or not each.has_trials]
+        return [each for each in applying if self._workspace.allows_trials or not each.has_trials]
 
     def offers(
         self, limit: Limit, outset: Outset, without: Container[Refinement]

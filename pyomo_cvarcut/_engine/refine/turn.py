@@ -47,6 +47,8 @@ class Turn:
         self.outset: Outset | None = None
         self.offers: list[Offer] = []
         self.request: object = None
+        #: How many rounds to expect while there is no rate to go by.
+        self.likely_rounds = 0.0
 
     def __str__(self) -> str:
         account = f"promised {self._promise:.3g}, cost {self.spent:.3g}"
@@ -91,10 +93,11 @@ class Turn:
         return has_had_trial and self._remaining_cost() > cheapest
 
     def _remaining_cost(self) -> float:
-        """Zero while there is no rate to go by."""
         least, tuning = self._least, self._tuning
-        if len(least) <= tuning.pace_window or self.is_nearly_done:
-            return 0.0
+        if self.rounds < 2 or self.is_nearly_done:
+            return 0.0  # A first round may have solved the master from cold.
+        if len(least) <= tuning.pace_window:
+            return self.likely_rounds * self._round_cost
         window = max(tuning.pace_window, len(least) // 2)
         rate = math.log(least[-window - 1] / least[-1]) / window
         rounds = math.log(least[-1] / self._tolerance) / rate if rate else math.inf

@@ -19,7 +19,7 @@ class WideBand(BandRefinement):
         if not self._has_few_levels(limits):
             return np.inf
         tuning, costs = self._tuning, self._costs
-        free = {e: self._free_count(e.columns, outset.is_moving) for e in limits}
+        free = {e: self._free_count(e.columns, outset) for e in limits}
         if (swaps := self._steady_swaps(limits, outset)) is None:
             hinges = {e: _hinges(e, free[e], outset.violations[e]) for e in limits}
             solves, fixed = tuning.wide_band_solves, costs.per_cold_solve

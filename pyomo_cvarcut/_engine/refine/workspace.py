@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.incumbent import Incumbent
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.duals import Multipliers
@@ -50,12 +51,22 @@ class Iterates(NamedTuple):
 
 class Workspace:
     def __init__(
-        self, problem: Problem, settings: Settings, clock: Clock, start: WarmStart
+        self, problem: Problem, settings: Settings, clock: Clock, start: WarmStart, incumbent: Incumbent | None = None
     ) -> None:
         self.problem, self.settings, self.clock = problem, settings, clock
         self.tuning = tuning = settings.tuning
         backend = start.backend(problem.program, settings)
         self.master = Master(problem, backend, tuning, clock)
+        self.incumbent = incumbent or Incumbent(problem, backend.allowed_gap)
+        #: Whether a bound on the master holds for the problem, and not for a part only.
+        self.is_bound_global = True
+        #: An optimum that a strategy has proved, for the next round to take.
+        self.answer: MasterSolution | None = None
+        #: The limits that such an answer was for.
+        self.answered: set[Limit] = set()
+        #: Whether the rounds go on to the optimum, and so may check other points than
+        #: the master's.
+        self.allows_trials = False
         self.stalls = Stalls(problem.limits, backend.noise)
         self.iterates: Iterates | None = None
         #: All so far, by the cost model.
@@ -164,13 +175,13 @@ class Workspace:
         if self.iterates is None:  # No round has added to what this one was given.
             return list(self.known.values())
         # A pool of cuts that only grew would make each solve slower than the last.
-        idle = 1 if self.master.banded else self.tuning.max_idle_solves
+        idle = 1 if self.master.banded or self.answered else self.tuning.max_idle_solves
         starts: list[LimitStart | None] = []
         for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
             separator = self.separators[limit]
             before, last = self.at_outset.get(limit), separator.last_evaluation
             swaps = before.swaps(last) if before and last else None
-            needed_band = limit in self.master.banded and not limit.explicit
+            needed_band = (limit in self.master.banded or limit in self.answered) and not limit.explicit
             cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
             starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
         return starts
