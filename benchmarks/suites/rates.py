@@ -13,8 +13,12 @@ import pyomo_cvarcut as cvarcut
 from benchmarks import books, report
 from benchmarks.bench import Bench
 from pyomo_cvarcut._engine.cost_model import Budget, CostModel, Size
+from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
-from pyomo_cvarcut._engine.interior.relaxation import BandBlock, solve_relaxation
+from pyomo_cvarcut._engine.interior.hinge_sum import Frame
+from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
+from pyomo_cvarcut._engine.interior.relaxation import Estimate, Relaxation
+from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.master.conic import ConicBackend
 from pyomo_cvarcut._engine.master.highs import HighsBackend
@@ -56,7 +60,7 @@ def _rows(seed: int, shrink: int) -> Iterator[tuple[str, str, Callable[[], Opera
         ("pass", "per_dense_cell", _pass, plain, 100_000, 500),
         ("pass", "per_ranked_scenario", _pass, plain, 1_000_000, 2),
         ("sparse pass", "per_sparse_entry", _pass, books.treaties, 100_000, 1000),
-        ("hinges", "per_fetched_cell", _hinges, plain, 20_000, 200),
+        ("hinges", "per_copied_cell", _hinges, plain, 20_000, 200),
         ("rounds", "per_round, per_limit", _rounds, plain, 500, 20),
         ("simplex", "per_pivot, per_pivot_row", _simplex, plain, 2000, 10),
         ("simplex", "per_pivot_entry", _simplex, plain, 1000, 200),
@@ -72,7 +76,7 @@ def _rows(seed: int, shrink: int) -> Iterator[tuple[str, str, Callable[[], Opera
             200,
             300,
         ),
-        ("all periods", "per_period, per_period_cell", _periods, _drawdown, 5000, 50),
+        ("drawdowns", "per_period, per_period_cell", _periods, _drawdown, 5000, 50),
         ("cone step", "per_fitted_cell", _cone_step, tails, 20_000, 20),
         ("cone step", "per_hessian_cell", _cone_step, tails, 20_000, 150),
     ):
@@ -108,10 +112,10 @@ def _hinges(build: Any) -> Operation:
     _, limit, z = _read(build)
     band = Band.around(limit.risk, limit.check(z).evaluation, limit.risk.tail_count)
     cells = band.size * len(limit.columns)
-    places, width = np.array([len(z)]), len(z) + 1
+    frame = Frame(1.0, np.array([len(z)]), len(z) + 1, np.float64)
     return lambda: (
-        BandBlock(limit, band, TUNING).hinge_sum(places, width, np.float64)
-        and COSTS.per_fetched_cell * cells
+        BandBlock(band, 0, TUNING).hinge_sum(limit, frame)
+        and COSTS.per_copied_cell * cells
     )
 
 
@@ -147,22 +151,23 @@ _conic = partial(_reformulated, lambda: ConicBackend({}, COSTS))
 
 def _by_interior_point(make_block: Callable[[Any], Any], build: Any) -> Operation:
     problem, limit, z = _read(build)
-    blocks = [make_block(limit)]
+    program, start = problem.program, Estimate.at([limit], z)
+    groups, is_free = PositionGroups(problem, TUNING), np.ones(len(z), bool)
+    columns = FreeColumns(is_free, z, program, groups, TUNING)
+    relaxation = Relaxation(problem, columns, [make_block(limit.risk)], np.float64)
 
     def operation() -> float:
         budget = Budget(np.inf, Clock())
-        solve_relaxation(
-            problem.program, blocks, z, [np.zeros(1)], 1e-8, TUNING, budget
-        )
+        relaxation.path_from(start).advance(1e-8, 1e9, budget)
         return budget.spent
 
     return operation
 
 
 _interior = partial(
-    _by_interior_point, lambda e: BandBlock(e, Band.of_all_scenarios(e.risk), TUNING)
+    _by_interior_point, lambda risk: BandBlock(Band.of_all_scenarios(risk), 0, TUNING)
 )
-_periods = partial(_by_interior_point, lambda limit: DrawdownBlock(limit, 0.0))
+_periods = partial(_by_interior_point, DrawdownBlock)
 
 
 def _cone_step(build: Any) -> Operation:

@@ -26,16 +26,17 @@ class Columns:
 
     def __init__(self) -> None:
         self.variables: list[VarData] = []
-        self._numbers: dict[int, int] = {}
+        #: By the ``id`` of each variable.
+        self.numbers: dict[int, int] = {}
 
     def __len__(self) -> int:
         return len(self.variables)
 
     def __contains__(self, variable: VarData) -> bool:
-        return id(variable) in self._numbers
+        return id(variable) in self.numbers
 
     def number(self, variable: VarData) -> int:
-        number = self._numbers.setdefault(id(variable), len(self.variables))
+        number = self.numbers.setdefault(id(variable), len(self.variables))
         if number == len(self.variables):
             self.variables.append(variable)
         return number

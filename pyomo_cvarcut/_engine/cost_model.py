@@ -83,19 +83,19 @@ class CostModel:
     #: Turning a scattered row of the matrix into a hinge.
     per_fetched_cell: float = 2e-8
     #: The same for the interior-point method, and setting up its system anew.
-    per_copied_cell: float = 2e-9
+    per_copied_cell: float = 3e-9
     per_relaxation: float = 2e-3
     #: What each coefficient of a cut adds to every later solve of the master.
     per_cut_cell: float = 1e-7
     #: The simplex method: loading, and then the three terms of each iteration.
     per_loaded_entry: float = 4e-7
     per_pivot: float = 1e-5
-    per_pivot_row: float = 1.5e-8
-    per_pivot_entry: float = 1.5e-9
+    per_pivot_row: float = 4e-8
+    per_pivot_entry: float = 4e-9
     #: Clarabel: all iterations for each row or column, entry and operation on fill-in.
     per_conic_row: float = 4e-6
     per_conic_entry: float = 1e-6
-    per_conic_fill: float = 2e-9
+    per_conic_fill: float = 6e-9
     #: Cones take more iterations, and more work in each.
     cone_factor: float = 2.5
     #: Dense linear algebra.
@@ -162,15 +162,17 @@ class CostModel:
     def newton_solve(self, limits: int, dense: int, sparse: int) -> float:
         """One solve with the factors of such a system."""
         overhead = self.per_iteration + self.per_iteration_limit * limits
-        solving = 2 * self.per_dense_cell * dense**2 + self.per_sparse_unknown / 10 * sparse
+        solving = (
+            2 * self.per_dense_cell * dense**2 + self.per_sparse_unknown / 10 * sparse
+        )
         return overhead / 4 + solving
 
-    def newton_products(self, matrix: Matrix, hinges: int) -> float:
+    def newton_products(
+        self, cells: float, hinges: float, is_dense: bool = True
+    ) -> float:
         """The two products with some hinges' rows that go with that solve."""
-        is_dense = isinstance(matrix, np.ndarray)
-        per_cell = self.per_dense_cell * matrix.dtype.itemsize / 8
-        product = per_cell * matrix.size if is_dense else self.per_sparse_entry * matrix.size
-        return 2 * product + 4 * self.per_ranked_scenario * hinges
+        per_cell = self.per_dense_cell if is_dense else self.per_sparse_entry
+        return 2 * per_cell * cells + 4 * self.per_ranked_scenario * hinges
 
     def dense_gram(self, rows: float, columns: float) -> float:
         """Multiplying a matrix's transpose by itself. Narrow ones run below peak."""

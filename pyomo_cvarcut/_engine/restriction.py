@@ -59,7 +59,8 @@ class Restriction:
             upper=program.upper[free],
             integer=program.integer[free],
             start=program.start[free],
-            squares=squares and Squares(squares.factors[:, free], squares.roots(rest), squares.owners),
+            squares=squares
+            and Squares(squares.factors[:, free], squares.roots(rest), squares.owners),
         )
         limits = tuple(
             replace(

@@ -40,7 +40,7 @@ class Tuning:
     #: A strategy that was dropped counts as this multiple of the work at stake then.
     retry_factor: float = 8.0
     #: A start may cost this share of the next strategy, were all positions to move.
-    fallback_share: float = 0.5
+    fallback_share: float = 1.0
     #: The rounds over which progress is measured, and between fresh estimates.
     pace_window: int = 6
     #: Until then, cuts are taken to need this multiple of the root of the moving columns.
@@ -132,11 +132,12 @@ class Tuning:
     # The interior-point method: interior/, refine/interior_point.py and all_periods.py.
 
     #: A guess takes about so many iterations and passes, over all its stages.
-    guess_iterations: float = 25.0
+    guess_iterations: float = 35.0
+    curved_iterations: float = 20.0
     guess_passes: float = 10.0
     #: Its estimate is raised by this factor because it can fail, and by at least the
     #: second on several sparse limits, where it is slow and bands are not.
-    guess_margin: float = 1.5
+    guess_margin: float = 1.3
     sparse_guess_margin: float = 3.0
     #: Drawdowns take so many iterations, and so many copies of their rows.
     drawdown_iterations: float = 40.0
@@ -156,6 +157,7 @@ class Tuning:
     refined_error: float = 1e-5
     min_cholesky_unknowns: int = 150
     curved_tie_share: float = 0.3
+    spare_ranks: int = 400
     min_gain: float = 1e-9
     plain_gain: float = 1.0
     sample_tail_per_position: float = 2.0
@@ -163,7 +165,7 @@ class Tuning:
     max_dense_unknowns: int = 4000
     #: One solve needs at least so many iterations, and gets at most so many.
     min_interior_iterations: int = 10
-    max_interior_iterations: int = 100
+    max_interior_iterations: int = 150
     #: The least and the most of the way to the boundary that a step goes.
     min_step_share: float = 0.9
     max_step_share: float = 0.9995
@@ -259,7 +261,7 @@ class Tuning:
     #: A dive copies the columns of the open positions if they are at most this share,
     max_narrowed_share: float = 0.6
     #: and a solve with broad bands costs this much. Cheaper bands are soon widened.
-    min_narrowed_cost: float = 0.05
+    min_narrowed_cost: float = 0.1
     #: A repair may cost this much.
     max_repair_cost: float = 1.0
     #: A column that has moved is tabu for between so many moves.
@@ -274,11 +276,11 @@ class Tuning:
     adds_broad_bands: bool = True
     broad_band_tails: int = 5
     broad_band_margin: int = 50
-    max_broad_band_cost: float = 3.0
+    max_broad_band_cost: float = 7.0
     #: Our tree may cost so many such solves whatever it gains, and more in proportion
     #: where one costs more than this, since the solver's own cuts then grow dense.
     tree_budget_in_solves: float = 3.0
-    light_band_cost: float = 0.04
+    light_band_cost: float = 0.08
     #: It runs in slices of at least this cost, and beyond its budget for as long as
     #: each leaves at most this share of the gap.
     min_tree_slice: float = 0.02

@@ -9,10 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.master.duals import ROUNDING, Duals, least
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import Proof, ScaledResult
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.limit import LinearForm
@@ -59,7 +58,10 @@ def prove(result: ScaledResult) -> ScaledResult:
     convex = result.relaxation if problem.quantiles else result
     if program.nonlinear is None and convex is not None and convex.duals is not None:
         below = _from_data(convex.problem, convex.duals).lagrangian(convex.problem)
-        point, rounding = convex.duals.point, convex.duals.rounding(convex.problem.program)
+        point, rounding = (
+            convex.duals.point,
+            convex.duals.rounding(convex.problem.program),
+        )
         bound = least(below, program, point, rounding, 1e6)
         is_refuted = _is_refuted(convex.problem, convex, below)
     size = max(abs(objective), abs(bound), ROUNDING)
@@ -133,7 +135,12 @@ def _balanced(multiplier: float, cost: float, rate: float, noise: float) -> floa
 def is_only_optimum(result: ScaledResult) -> bool:
     """For the simplex method's duals: whether they pin down every column."""
     program, duals = result.problem.program, result.duals
-    if duals is None or duals.are_interior or not duals.are_complete or program.integer.any():
+    if (
+        duals is None
+        or duals.are_interior
+        or not duals.are_complete
+        or program.integer.any()
+    ):
         return False
     costs = duals.lagrangian(result.problem).coefficients
     is_pinned = (abs(costs) > ROUNDING) | (program.lower == program.upper)

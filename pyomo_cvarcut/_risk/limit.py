@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Indices,
@@ -195,11 +194,19 @@ class Limit:
             rows = rows.take(owners, axis=1)
         return np.multiply(rows, factor * mapping.data, dtype=precision)
 
-    def fetch(self, rows: Indices, factor: float, precision: type) -> tuple[Matrix, Vector]:
+    def fetch(
+        self, rows: Indices, factor: float, precision: type
+    ) -> tuple[Matrix, Vector]:
         """Rows' losses as terms in :attr:`columns` and constants, times a factor."""
-        source, offsets, signed = self.risk.source, self.risk.offsets, self.risk.sign * factor
+        source, offsets, signed = (
+            self.risk.source,
+            self.risk.offsets,
+            self.risk.sign * factor,
+        )
         matrix = source.rows(rows)
-        constants = signed * (matrix @ self.base) if self.base.any() else np.zeros(len(rows))
+        constants = (
+            signed * (matrix @ self.base) if self.base.any() else np.zeros(len(rows))
+        )
         if offsets is not None:
             constants += factor * offsets[rows]
         return self.on_columns(matrix, signed, precision), constants

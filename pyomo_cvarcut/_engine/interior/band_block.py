@@ -76,11 +76,18 @@ class BandBlock:
 
     def ahead(self, before: Evaluation, found: Evaluation, left: float) -> "BandBlock":
         """With those that would be misplaced after ``left`` times their last move."""
-        moves = self.tuning.band_lookahead * left * (found.row_losses - before.row_losses)
-        added = largest(self.misplaced(self.band.risk.summarise(found.row_losses + moves)), self.size)
+        moves = (
+            self.tuning.band_lookahead * left * (found.row_losses - before.row_losses)
+        )
+        added = largest(
+            self.misplaced(self.band.risk.summarise(found.row_losses + moves)),
+            self.size,
+        )
         return replace(self, band=self.band.with_hinges(added)) if added.any() else self
 
-    def narrowed(self, before: Evaluation, found: Evaluation, left: float) -> "BandBlock":
+    def narrowed(
+        self, before: Evaluation, found: Evaluation, left: float
+    ) -> "BandBlock":
         """To those that might still reach a value-at-risk, in whichever direction."""
         reach = self.tuning.band_reach * left
         band, moves = self.band, found.losses - before.losses

@@ -13,6 +13,8 @@ changes the residuals by about the duality gap, which the next steps absorb. Com
 constraint reduction of Tits, Absil and Woessner (2006).
 """
 
+import os  # DEBUG
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -32,7 +34,6 @@ from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.problem import Problem, position_columns
 from pyomo_cvarcut._engine.settings import Settings
 
-import os, time  # DEBUG
 DEBUG = os.environ.get("DEBUG")  # DEBUG
 
 
@@ -61,7 +62,11 @@ class Continuation:
         self._tuning, self._memory = settings.tuning, settings.working_memory
 
     def run(
-        self, start: Estimate, columns: FreeColumns, blocks: list[Block], accuracy: float
+        self,
+        start: Estimate,
+        columns: FreeColumns,
+        blocks: list[Block],
+        accuracy: float,
     ) -> Checkpoint | None:
         """The optimum or an iterate near it. None if it gets nowhere, or does not fit."""
         tuning, rough = self._tuning, self._tuning.single_precision_accuracy
@@ -77,13 +82,23 @@ class Continuation:
             target = max(accuracy, rough) if precision is np.float32 else accuracy
             here = self._advance(relaxation, path, target)
             is_last = path.has_ended or here.error <= target
-            if DEBUG: print(f"   {time.perf_counter()-T:6.2f} it {len(here.gaps)-1} rows {sum(b.size for b in blocks)} cols {columns.count} {precision.__name__[-2:]} err {here.error:.1e} gap {here.gaps[-1]:.1e} viol {max((c.risk-c.cap)/c.scale for c in here.checks):.1e} breach {__import__('pyomo_cvarcut')._engine.gate.breaches(self._problem.program, here.estimate.point).worst:.1e} gain {(here.gains>1e-9).sum()} {np.maximum(here.gains,0) @ np.minimum(1, columns.program.upper-columns.program.lower):.1e}", "MISLED" * bool((here.margins < 0).any()), "END" * bool(path.has_ended))  # DEBUG
+            if DEBUG:
+                print(
+                    f"   {time.perf_counter() - T:6.2f} it {len(here.gaps) - 1} rows {sum(b.size for b in blocks)} cols {columns.count} {precision.__name__[-2:]} err {here.error:.1e} gap {here.gaps[-1]:.1e} viol {max((c.risk - c.cap) / c.scale for c in here.checks):.1e} breach {__import__('pyomo_cvarcut')._engine.gate.breaches(self._problem.program, here.estimate.point).worst:.1e} gain {(here.gains > 1e-9).sum()} {np.maximum(here.gains, 0) @ np.minimum(1, columns.program.upper - columns.program.lower):.1e}",
+                    "MISLED" * bool((here.margins < 0).any()),
+                    "END" * bool(path.has_ended),
+                )  # DEBUG
             is_roaming = here.error > tuning.settled_error and not is_last
             self._check_columns(here)
-            if (here.margins < 0).any():
-                blocks = self._widened(here, is_roaming)
+            wider = self._widened(here, is_roaming)
+            if any(
+                a is not b
+                for a, b, m in zip(wider, blocks, here.margins, strict=True)
+                if m < 0
+            ):
+                blocks = wider
             elif is_roaming:
-                blocks, safe = self._widened(here, is_roaming), here
+                blocks, safe = wider, here
             elif here.error > max(tuning.settled_error, accuracy):
                 return None
             elif (here.gains > tuning.min_gain).any():
@@ -97,15 +112,21 @@ class Continuation:
                 continue
             if not self._fits(columns, blocks):
                 return None
-            relaxation = Relaxation(self._problem, columns, blocks, precision, relaxation)
+            relaxation = Relaxation(
+                self._problem, columns, blocks, precision, relaxation
+            )
             path = relaxation.path_after(safe)
         return None
 
-    def _advance(self, relaxation: Relaxation, path: Path, accuracy: float) -> Checkpoint:
+    def _advance(
+        self, relaxation: Relaxation, path: Path, accuracy: float
+    ) -> Checkpoint:
         costs = self._tuning.costs
         cost = costs.per_relaxation + sum(
             costs.checkpoint(limit.risk, block.size * isinstance(block, BandBlock))
-            for limit, block in zip(self._problem.limits, relaxation.blocks, strict=True)
+            for limit, block in zip(
+                self._problem.limits, relaxation.blocks, strict=True
+            )
         )
         path.advance(accuracy, self._tuning.work_per_checkpoint * cost, self._budget)
         self._budget.spend(cost)
@@ -122,8 +143,12 @@ class Continuation:
             return
         # Early reduced costs are rough, so they must outweigh the gap.
         spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-        is_plain = np.maximum(here.gains, 0.0) @ spans > tuning.plain_gain * here.gaps[-1]
-        if is_plain or (here.error <= tuning.settled_error and (here.margins >= 0).all()):
+        is_plain = (
+            np.maximum(here.gains, 0.0) @ spans > tuning.plain_gain * here.gaps[-1]
+        )
+        if is_plain or (
+            here.error <= tuning.settled_error and (here.margins >= 0).all()
+        ):
             raise TooManyHeld(here.estimate.point, columns.with_gainers(here.gains))
 
     def _widened(self, here: Checkpoint, is_roaming: bool) -> list[Block]:
@@ -135,11 +160,13 @@ class Continuation:
                 lost = block.misplaced(found := here.estimate.evaluations[i])
                 if (count := np.count_nonzero(lost)) > most:
                     raise RunOff
-                if margin < 0 or count > self._tuning.min_followed_share * block.size:
+                if count > (margin >= 0) * self._tuning.min_followed_share * block.size:
                     blocks[i] = block.widened(found, lost, pin=not is_roaming)
         return blocks
 
-    def _moved(self, safe: Checkpoint, here: Checkpoint, hinge_share: float) -> list[Block]:
+    def _moved(
+        self, safe: Checkpoint, here: Checkpoint, hinge_share: float
+    ) -> list[Block]:
         """Narrower if that saves enough, and with the scenarios that are about to cross.
 
         The distance to the optimum falls at least as the root of mu. So the last move
@@ -147,12 +174,18 @@ class Continuation:
         """
         tuning, blocks = self._tuning, here.relaxation.blocks
         rate = min((here.mu / safe.mu) ** 0.5, tuning.slowest_rate)
-        moves = list(zip(safe.estimate.evaluations, here.estimate.evaluations, strict=True))
+        moves = list(
+            zip(safe.estimate.evaluations, here.estimate.evaluations, strict=True)
+        )
         left, columns = rate / (1 - rate), here.relaxation.columns
         if hinge_share > tuning.min_saved_share:
-            narrow = [b.narrowed(*move, left) for b, move in zip(blocks, moves, strict=True)]
+            narrow = [
+                b.narrowed(*move, left) for b, move in zip(blocks, moves, strict=True)
+            ]
             kept = self._cells(columns, narrow) / self._cells(columns, blocks)
-            blocks = narrow if hinge_share * (1 - kept) > tuning.min_saved_share else blocks
+            blocks = (
+                narrow if hinge_share * (1 - kept) > tuning.min_saved_share else blocks
+            )
         return [b.ahead(*move, left) for b, move in zip(blocks, moves, strict=True)]
 
     def _cells(self, columns: FreeColumns, blocks: list[Block]) -> float:

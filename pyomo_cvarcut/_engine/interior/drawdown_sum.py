@@ -20,7 +20,13 @@ from scipy.linalg import lapack
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
 from pyomo_cvarcut._engine.cost_model import CostModel
-from pyomo_cvarcut._engine.interior.hinge_sum import Eliminated, Frame, HingeSum, Start, gram
+from pyomo_cvarcut._engine.interior.hinge_sum import (
+    Eliminated,
+    Frame,
+    HingeSum,
+    Start,
+    gram,
+)
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
@@ -103,7 +109,9 @@ class DrawdownSum(HingeSum):
             innovations = _carried(self._before(kept), innovations)
             innovations[:, count:] -= observed.T
             every = places[np.append(self.columns, self.thresholds)]
-            total[np.ix_(every, every)] += gram(innovations, precisions * kept, self.precision)
+            total[np.ix_(every, every)] += gram(
+                innovations, precisions * kept, self.precision
+            )
             # The thresholds are also tied to each other and to 0, through each h.
             among = -ties @ observed.T
             np.fill_diagonal(among, 0.0)

@@ -100,7 +100,9 @@ class HingeSum:
 
     def step_cost(self, costs: CostModel) -> float:
         """Of its part in one solve of the Newton system."""
-        return costs.newton_products(self.matrix, len(self.weights))
+        is_dense = isinstance(matrix := self.matrix, np.ndarray)
+        cells = matrix.size * matrix.dtype.itemsize / 8
+        return costs.newton_products(cells, len(self.weights), is_dense)
 
     def start(self, y: Vector) -> Start:
         pieces = self.pieces(y) + self.constants

@@ -80,22 +80,33 @@ class Path:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 here = self._system, self._schur, self.point, self._residuals
                 newton = NewtonSystem(*here)
-                self._arrive(_next_point(newton, self._correctors, self.error < self._tuning.refined_error, self._tuning))
+                self._arrive(
+                    _next_point(
+                        newton,
+                        self._correctors,
+                        self.error < self._tuning.refined_error,
+                        self._tuning,
+                    )
+                )
         if self.has_ended:
             self.point, self.error = self._best, self._least_error
 
     def _arrive(self, point: Point) -> None:
         system, gaps = self._system, self.gaps
         self.point, self._residuals = point, system.residuals(point)
-        self.error = error = system.error(point, self._residuals)
+        gap, added = system.errors(point, self._residuals)
+        self.error = error = gap + added
         if error < self._least_error:
             self._best, self._least_error = point, error
         gaps.append(point.slacks @ point.duals)
-        # A gap that grows is progress too: a price is on its way up.
+        # Far from the optimum, a price can climb for long while the gap stays put.
         window = max(each.iterations_to_halve_gap for each in system.hinge_sums)
-        has_stalled = len(gaps) > window and max(gaps[-window:]) < 2 * min(gaps[-window:])
+        has_stalled = (
+            gap < 1e-2 and len(gaps) > window and gaps[-1] > gaps[-window - 1] / 2
+        )
         # Near the optimum, rounding sooner or later makes the error grow again.
-        has_diverged = np.isnan(error) or 1e3 * self._least_error < min(1, error)
+        is_lost = gap < 1e-3 and added > 100 * gap and error > self._least_error
+        has_diverged = np.isnan(error) or is_lost
         is_too_long = len(gaps) > self._tuning.max_interior_iterations
         self.has_ended = has_stalled or has_diverged or is_too_long
 
@@ -173,7 +184,9 @@ class NewtonSystem:
         return Point(dy, dl, slacks, per_slack - D * slacks)
 
 
-def _next_point(newton: NewtonSystem, correctors: int, refine: bool, tuning: Tuning) -> Point:
+def _next_point(
+    newton: NewtonSystem, correctors: int, refine: bool, tuning: Tuning
+) -> Point:
     point = newton.point
     # With a Hessian, r_dual depends on y, so y and the duals must step alike.
     is_linear = not newton.system.program.is_quadratic

@@ -13,15 +13,14 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
-from pyomo_cvarcut._engine.interior.hinge_sum import Frame, HingeSum, for_products
+from pyomo_cvarcut._engine.interior.hinge_sum import Frame, HingeSum
 from pyomo_cvarcut._engine.interior.method import Path
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.interior.system import Point, Solution, System
-from pyomo_cvarcut._engine.master.band import Band, Hinges
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 
@@ -62,16 +61,22 @@ class Relaxation:
         self.problem, self.columns, self.blocks = problem, columns, blocks
         self.precision, tuning = precision, columns.tuning
         like = before if before is not None and before.columns is columns else None
-        self._small: Problem = like._small if like else columns.with_fewer_columns(problem)
+        self._small: Problem = (
+            like._small if like else columns.with_fewer_columns(problem)
+        )
         program, limits = self._small.program, self._small.limits
         pairs = zip(blocks, limits, strict=True)
-        self.units: Vector = before.units if before else np.array([b.unit(e) for b, e in pairs])
+        self.units: Vector = (
+            before.units if before else np.array([b.unit(e) for b, e in pairs])
+        )
         ends = program.width + np.cumsum([0, *(e.risk.level_count for e in limits)])
         self._places = [np.arange(*ends[i : i + 2]) for i in range(len(blocks))]
         self._sums: list[HingeSum] = [
             like._sums[i]
             if like and like.blocks[i] is block and like.precision is precision
-            else block.hinge_sum(limits[i], Frame(self.units[i], self._places[i], ends[-1], precision))
+            else block.hinge_sum(
+                limits[i], Frame(self.units[i], self._places[i], ends[-1], precision)
+            )
             for i, block in enumerate(blocks)
         ]
         if like is not None:
@@ -95,13 +100,19 @@ class Relaxation:
         """It may be of another relaxation, with no columns that this one holds."""
         other, y = last.relaxation.system, self._as_y(last.estimate)
         point = self.system.carried_over(last.point, other, y)
-        return Path(self.system, self._schur, point, self.columns.tuning, last.gaps[:-1])
+        return Path(
+            self.system, self._schur, point, self.columns.tuning, last.gaps[:-1]
+        )
 
-    def checkpoint(self, path: Path, known: list[Evaluation] | None = None) -> "Checkpoint":
+    def checkpoint(
+        self, path: Path, known: list[Evaluation] | None = None
+    ) -> "Checkpoint":
         """At the path's iterate. Unless the losses are ``known``, that takes a pass."""
         y = path.point.y
         z = self.columns.expanded(y[: self._small.program.width])
-        thresholds = [u * y[own] for u, own in zip(self.units, self._places, strict=True)]
+        thresholds = [
+            u * y[own] for u, own in zip(self.units, self._places, strict=True)
+        ]
         estimate = Estimate(z, known or evaluate(self.problem.limits, z), thresholds)
         return Checkpoint(self, path.point, path.error, list(path.gaps), estimate)
 

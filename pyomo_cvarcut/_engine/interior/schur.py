@@ -15,7 +15,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Sparse, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Matrix,
+    Sparse,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+)
 from pyomo_cvarcut._engine.interior.elimination import Elimination, Solve
 from pyomo_cvarcut._engine.interior.hinge_sum import (
     Eliminated,
@@ -31,14 +38,20 @@ class SchurComplement:
     """It serves every system with this one's program, whatever their hinges."""
 
     def __init__(self, system: System, tuning: Tuning) -> None:
-        sums, width, most = system.hinge_sums, system.program.width, tuning.max_eliminated_neighbours
+        sums, width, most = (
+            system.hinge_sums,
+            system.program.width,
+            tuning.max_eliminated_neighbours,
+        )
         self._width, self._sum_count, self._tuning = width, len(sums), tuning
         self._E, self._squares, rows = system.E, system.squares, system.G
         if (squares := self._squares) is not None:  # Wherever J can have an entry.
             sizes = replace(squares, factors=abs(squares.factors))
             slopes = sizes.tangents(np.ones(len(squares.owners)), len(system.g))[0]
             rows = sparse.vstack([abs(rows) + slopes, squares.factors], "csr")
-        self._hessian, is_full, self._full_hessian = _split(system.program.hessian, most)
+        self._hessian, is_full, self._full_hessian = _split(
+            system.program.hessian, most
+        )
         is_dense = np.bincount(rows.indices, minlength=width) > most
         is_dense[is_full] = True
         for each in sums:
@@ -89,7 +102,9 @@ class SchurComplement:
 
     def solve_cost(self) -> float:
         dense = self.dense_size
-        return self._tuning.costs.newton_solve(self._sum_count, dense, self._size - dense)
+        return self._tuning.costs.newton_solve(
+            self._sum_count, dense, self._size - dense
+        )
 
     def factorise(
         self,
@@ -156,7 +171,11 @@ def _split(
         return (np.zeros(0), none, none), none, np.zeros((0, 0))
     is_full = np.diff(hessian.indptr) > most
     full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
-    block = hessian.toarray()[square_block(full)] if 2 * len(full) > len(is_full) else hessian[full][:, full].toarray()
+    block = (
+        hessian.toarray()[square_block(full)]
+        if 2 * len(full) > len(is_full)
+        else hessian[full][:, full].toarray()
+    )
     others = hessian[rest].tocoo()
     values, rows, columns = others.data, rest[others.row], others.col
     across = is_full[columns]

@@ -8,21 +8,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
-import os  # DEBUG
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
-from pyomo_cvarcut._engine.interior.continuation import Continuation, RunOff, TooManyHeld
+from pyomo_cvarcut._engine.interior.continuation import (
+    Continuation,
+    RunOff,
+    TooManyHeld,
+)
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._engine.interior.relaxation import Block, Checkpoint, Estimate
-from pyomo_cvarcut._engine.master.band import Band
-from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
+from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.problem import Problem, position_columns
 from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
 #: Ranks on each side of the value-at-risk, by tail length and free positions.
@@ -31,7 +34,7 @@ Watch: TypeAlias = Callable[[Checkpoint], None]
 
 
 def _from_afar(tail: int, free: float) -> float:
-    return float(os.environ.get("afar", 1.5)) * max(tail, free) + 100  # DEBUG
+    return 1.5 * max(tail, free) + 100
 
 
 def _from_sample(tail: int, free: float) -> float:
@@ -41,7 +44,7 @@ def _from_sample(tail: int, free: float) -> float:
 
 def _at_optimum(tail: int, free: float) -> float:
     """About as many scenarios will tie at the value-at-risk as positions are free."""
-    return float(os.environ.get("least", 1)) * free + 20  # DEBUG
+    return free + 20
 
 
 class Stages:
@@ -100,7 +103,9 @@ class Stages:
         while True:
             blocks = list(map(self._block, limits, start.evaluations, widths, least))
             with suppress(RunOff):
-                return continuation.run(start, columns, blocks, accuracy or self._tuning.sample_accuracy)
+                return continuation.run(
+                    start, columns, blocks, accuracy or self._tuning.sample_accuracy
+                )
             widths = [2 * each for each in widths]
 
     def _block(self, limit: Limit, found: Evaluation, width: int, least: int) -> Block:
@@ -111,23 +116,32 @@ class Stages:
     def _widths(self, limits: tuple[Limit, ...], width: Width) -> list[int]:
         """Limits on the same positions share the ties, and so do many levels."""
         is_free, widths = self._columns.free, []
-        users = np.bincount(np.concatenate([e.columns for e in limits]))
-        margin = 1 + int(os.environ.get("mg", 400)) // sum(e.risk.level_count for e in limits)  # DEBUG
+        users = np.zeros(len(is_free))
+        margin = 1 + self._tuning.spare_ranks // sum(e.risk.level_count for e in limits)
         for limit in limits:
-            free = is_free[limit.columns] @ users[limit.columns] ** -0.5
-            free *= self._tuning.curved_tie_share if self._columns.program.is_quadratic else 1.0
+            users[limit.columns] += 1
+            free = is_free[limit.columns] @ (1 / users[limit.columns])
+            free *= (
+                self._tuning.curved_tie_share
+                if self._columns.program.is_quadratic
+                else 1.0
+            )
             share = min(1.0, self._tuning.max_levels / limit.risk.level_count) ** 0.67
             widths.append(int(share * width(limit.risk.tail_count, free)) + margin)
         return widths
 
-    def _sample(self, limits: tuple[Limit, ...], depths: list[int]) -> tuple[Limit, ...] | None:
+    def _sample(
+        self, limits: tuple[Limit, ...], depths: list[int]
+    ) -> tuple[Limit, ...] | None:
         """None if its copies would take too much memory."""
         strides = (self._tuning.thinning_factor**depth for depth in depths)
         pairs = list(zip(limits, strides, strict=True))
         cells = sum(e.risk.source.cells / n for e, n in pairs if n > 1)
         if 8 * cells > self._settings.working_memory / 4:
             return None
-        return tuple(replace(e, risk=e.risk.thinned(n)) if n > 1 else e for e, n in pairs)
+        return tuple(
+            replace(e, risk=e.risk.thinned(n)) if n > 1 else e for e, n in pairs
+        )
 
     def _depth(self, limit: Limit) -> int:
         """How often the scenarios can be thinned and still hint at the optimum."""
@@ -148,7 +162,15 @@ def _in_trust_region(problem: Problem, z: Vector, radius: float) -> Problem:
     """On a band, a position without bounds could run off. So it gets a box around z."""
     program, is_position = problem.program, position_columns(problem.limits)
     is_open = is_position & np.isinf([program.lower, program.upper])
-    radius *= max(1.0, 3 * abs(z[is_position]).max(initial=0.0))
+    # Each position may move by so much that it adds a few times the largest loss of any.
+    sizes = np.max(
+        [limit.column_sizes / (limit.unit or 1.0) for limit in problem.limits], axis=0
+    )
+    radius = (
+        radius
+        * max(1.0, 3 * (sizes * abs(z))[is_position].max(initial=0.0))
+        / np.maximum(sizes, 1e-6)
+    )
     sides = np.array([z - radius, z + radius])
     lower, upper = np.where(is_open, sides, [program.lower, program.upper])
     return replace(problem, program=replace(program, lower=lower, upper=upper))

@@ -35,6 +35,8 @@ from pyomo_cvarcut._engine.problem import Program
 
 #: In units of the distance over which the barrier rounds a hinge off.
 JOINING_DISTANCE = 5.0
+#: At the start, a row's ``slacks * duals`` is at most this multiple of a hinge's.
+MOST_UNEVEN = 100.0
 
 
 class Point(NamedTuple):
@@ -199,22 +201,26 @@ class System:
         r_ineq = np.concatenate(excesses) + slacks
         return Residuals(self.r_dual(point), r_hinge, self.E @ y - self.e, r_ineq)
 
-    def error(self, point: Point, residuals: Residuals) -> float:
-        """The duality gap plus what the residuals could add, as a relative error."""
-        gap = point.duals @ (point.slacks + abs(residuals.r_ineq))
-        gap += abs(point.equality_duals) @ abs(residuals.r_eq)
-        gap += abs(point.y) @ abs(residuals.r_dual)
-        gap += point.slacks[self.hinges] @ abs(residuals.r_hinge)
-        terms = abs(self.program.gradient(point.y) * point.y)[self._own].sum()
-        return float(gap / (terms + 1e-3))
+    def errors(self, point: Point, residuals: Residuals) -> tuple[float, float]:
+        """The duality gap, and what the residuals could add to it. Both are relative."""
+        added = point.duals @ abs(residuals.r_ineq)
+        added += abs(point.equality_duals) @ abs(residuals.r_eq)
+        added += abs(point.y) @ abs(residuals.r_dual)
+        added += point.slacks[self.hinges] @ abs(residuals.r_hinge)
+        size = abs(self.program.gradient(point.y) * point.y)[self._own].sum() + 1e-3
+        return float(point.duals @ point.slacks / size), float(added / size)
 
     def solution(self, point: Point) -> Solution:
         is_equal, has_upper, has_lower = self._sides
         # An interior point leaves a trace of a dual on rows that are plainly slack.
         is_trace = point.duals < np.minimum(1e-9, 1e-4 * point.slacks)
-        of_plain, prices = ((point.duals * ~is_trace)[e] for e in (self.plain, self.sums))
+        of_plain, prices = (
+            (point.duals * ~is_trace)[e] for e in (self.plain, self.sums)
+        )
         on_upper, on_lower = np.split(of_plain, [has_upper.sum()])
-        shares = point.duals[self.rows] / np.repeat(point.duals[self.sums], self._counts)
+        shares = point.duals[self.rows] / np.repeat(
+            point.duals[self.sums], self._counts
+        )
         sums = self.a[:, self._own] @ point.y[self._own]
         duals = np.zeros(len(is_equal))
         duals[is_equal] = -point.equality_duals
@@ -248,12 +254,18 @@ class System:
         # A bound takes the reduced cost that presses on it. Beyond that, each row gets
         # a typical dual, or less where its product with the slack would be too large.
         pressure = self._pressure(gradient + p @ slopes)
-        typical_dual = np.mean(cost + p @ sizes) + 1e-3
-        product = (np.mean(abs(y[own])) + 1e-3) * typical_dual
+        by_column = cost + p @ sizes
+        by_column[by_column == 0] = by_column.mean() + 1e-3
+        entries = abs(self.J(y)[0][:, own])
+        typical_dual = (entries.sign() @ by_column + 1e-3 * by_column.mean()) / (
+            entries.sum(axis=1) + 1e-3
+        )
+        prices = np.repeat(p, self._counts)
+        of_hinges = np.mean(prices * row_slacks * row_duals)
+        product = min(np.mean(abs(y[own]) * by_column) + 1e-6, MOST_UNEVEN * of_hinges)
         room = np.maximum(self.room(y), 0)
         slacks = room + product / (typical_dual + pressure)
         duals = np.minimum(typical_dual, 10 * product / slacks) + pressure
-        prices = np.repeat(p, self._counts)
         return Point(
             y,
             np.zeros(len(self.e)),
@@ -278,7 +290,9 @@ class System:
         # A hinge near its threshold, or beyond, joins as if it were well short of it.
         # Steps absorb that error in r_ineq far sooner than a large dual's in r_dual.
         pieces, most = self.P(y) + self.k, self.w_times(new[1, self.sums]) + 1e-100
-        new[0, self.rows] = np.maximum(-pieces, JOINING_DISTANCE * mu / most) + mu / most
+        new[0, self.rows] = (
+            np.maximum(-pieces, JOINING_DISTANCE * mu / most) + mu / most
+        )
         new[1, self.rows] = mu / new[0, self.rows]
         new[1, self.hinges] = most - new[1, self.rows]
         new[0, self.hinges] = mu / new[1, self.hinges]
@@ -289,7 +303,9 @@ class System:
         _copy(old[:, other.plain], names[0], new[:, self.plain], names[1])
         carried = Point(y, equality_duals, *new)
         if len(added := np.flatnonzero(new[0, self.plain] == 0)):
-            ratio = abs(self.program.cost[self._own]).mean() / (abs(start).mean() + 1e-3)
+            ratio = abs(self.program.cost[self._own]).mean() / (
+                abs(start).mean() + 1e-3
+            )
             pressure = self._pressure(self.r_dual(carried))
             duals = np.maximum(pressure, np.sqrt(mu * (ratio + 1e-3)))
             new[0, added] = (np.maximum(self.room(y), 0) + mu / duals)[added]

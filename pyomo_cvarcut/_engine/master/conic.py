@@ -99,7 +99,9 @@ class ConicBackend(Backend):
             cost += costs.conic_curvature(program.hessian)
         if program.squares is None:
             return cost
-        return costs.cone_factor * (cost + costs.conic_curvature(program.squares.factors))
+        return costs.cone_factor * (
+            cost + costs.conic_curvature(program.squares.factors)
+        )
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix

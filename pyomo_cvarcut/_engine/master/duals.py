@@ -74,7 +74,9 @@ class Duals:
     def bound(self, problem: Problem) -> float:
         """No feasible point is better. It is minus infinity if the duals show nothing."""
         program = problem.program
-        return least(self.lagrangian(problem), program, self.point, self.rounding(program), 1e3)
+        return least(
+            self.lagrangian(problem), program, self.point, self.rounding(program), 1e3
+        )
 
     def rounding(self, program: Program) -> Vector:
         """What each reduced cost may be off by."""

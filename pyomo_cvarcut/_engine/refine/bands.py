@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Mask
+from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._engine.cost_model import Size
 from pyomo_cvarcut._engine.interior.relaxation import Estimate
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
@@ -65,7 +65,9 @@ class BandRefinement(Refinement):
 
     def _free_count(self, columns: Indices, outset: Outset) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
-        expected = (1 + outset.spare_share(self._tuning)) * outset.is_moving[columns].sum()
+        expected = (1 + outset.spare_share(self._tuning)) * outset.is_moving[
+            columns
+        ].sum()
         expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
 

@@ -68,7 +68,9 @@ class Controller:
         self._reformulation.place([limit for limit in self._limits if limit.explicit])
         self.restart()
         slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
-        self._skips_cuts = bool(slow and tuning.skips_slow_cuts) and workspace.earlier is not None
+        self._skips_cuts = (
+            bool(slow and tuning.skips_slow_cuts) and workspace.earlier is not None
+        )
         self._start_without_round(slow if self._skips_cuts else [])
         workspace.add_known_cuts()
 
@@ -131,8 +133,10 @@ class Controller:
             workspace.note_iterate(workspace.earlier)
             in_play = [e for e in self._limits if e.explicit or e in slow]
             self._hand_over(slow[0], self._outset(slow[0], in_play))
-        elif program.is_quadratic and self._limits:
-            first, outset = self._limits[0], Outset.blind(workspace)
+        elif program.is_quadratic and (
+            near := [e for e in self._limits if not e.is_far]
+        ):
+            first, outset = near[0], Outset.blind(workspace, near)
             offers = self._ranking.offers(first, outset, [self._cuts])
             size = Size(*program.matrix.shape, program.matrix.nnz)
             rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)

@@ -5,7 +5,6 @@ the method's point instead, and only has to confirm it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +34,9 @@ class InteriorPoint(BandRefinement):
             return False
         if not isinstance(risk.loss_map, Drawdown) or risk.measure.hinge_form is None:
             return super().applies(limit)
-        memory = 8 * self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
+        memory = (
+            8 * self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
+        )
         fits = memory <= self._workspace.settings.working_memory
         return fits and self._workspace.allows_trials and self._has_few_levels([limit])
 
@@ -49,7 +50,7 @@ class InteriorPoint(BandRefinement):
         is_loose = ~self._workspace.groups.is_member & ~is_position
         iteration = costs.iteration(len(limits), dense, sparse)
         iteration += costs.per_sparse_cell * is_loose.sum() * dense
-        once = 0.0
+        solve, once = costs.newton_solve(len(limits), dense, sparse), 0.0
         for limit in limits:
             risk, levels = limit.risk, limit.risk.level_count
             free = self._free_count(limit.columns, outset)
@@ -58,21 +59,32 @@ class InteriorPoint(BandRefinement):
                 continue
             hinges = 4 * (risk.tail_count * (free + 10) * levels) ** 0.5
             hinges = min(hinges, risk.scenario_count * levels)
-            iteration += costs.dense_gram(hinges, free)
-            iteration += 10 * costs.per_ranked_scenario * hinges
-            once += costs.per_fetched_cell * hinges * risk.source.row_cells
-            once += tuning.guess_passes * (costs.evaluation(risk) + costs.per_limit)
+            # Most iterations are in single precision.
+            iteration += costs.dense_gram(hinges, free) / 2
+            solve += costs.newton_products(hinges * free / 2, hinges)
+            once += tuning.guess_passes * costs.checkpoint(risk, hinges)
+        iterations = (
+            tuning.curved_iterations
+            if program.is_quadratic
+            else tuning.guess_iterations
+        )
+        iteration += 5 * solve
         margin = tuning.guess_margin
         if _are_several_and_sparse(limits):
             margin *= max(tuning.sparse_guess_margin, len(limits) - 1)
-        return float(margin * (tuning.guess_iterations * iteration + once))
+        return float(margin * (iterations * iteration + once))
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         workspace, master, tuning = self._workspace, self._master, self._tuning
         violation = max(outset.violations[limit] for limit in limits)
         is_close = outset.is_warm or violation <= tuning.close_violation
         accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
-        stages = Stages(self._columns(outset), workspace.settings, budget, lambda c: offer(workspace, c))
+        stages = Stages(
+            self._columns(outset),
+            workspace.settings,
+            budget,
+            lambda c: offer(workspace, c),
+        )
         problem = master.problem_of(limits, master.program)
         try:
             found = stages.optimum(problem, outset.centre, is_close, accuracy)
@@ -96,7 +108,9 @@ class InteriorPoint(BandRefinement):
         return has_bands or workspace.answer is not None
 
     def _add_cuts(self, found: Checkpoint) -> None:
-        each = zip(found.relaxation.problem.limits, found.checks, found.duals.cuts, strict=True)
+        each = zip(
+            found.relaxation.problem.limits, found.checks, found.duals.cuts, strict=True
+        )
         for limit, check, pairs in each:
             for cut in (cut for _, cut in pairs if cut is not None):
                 self._master.add_cut(limit, cut, check.scale)

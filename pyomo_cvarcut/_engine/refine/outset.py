@@ -39,6 +39,8 @@ class Outset:
         if master.program.is_quadratic:  # Its points do not jump about.
             iterates = Iterates(iterates.latest, iterates.latest)
         program, centre = master.program, iterates.average
+        if master.box.is_on:  # Then the points show little but the temporary box.
+            centre = mended(program, np.zeros(program.width))
         if is_warm and workspace.earlier is not None:
             centre, violation = workspace.earlier, tuning.warm_start_violation
         centre = np.clip(centre, program.lower, program.upper)
@@ -47,12 +49,14 @@ class Outset:
         return cls(iterates, centre, is_warm, is_moving, violations)
 
     @classmethod
-    def blind(cls, workspace: Workspace) -> "Outset":
-        """Before any round: every limit is in play, and every column moves."""
+    def blind(cls, workspace: Workspace, in_play: list[Limit]) -> "Outset":
+        """Before any round: every column is taken to move."""
         program, earlier = workspace.master.program, workspace.earlier
         # Under a budget, the point nearest to zero has equal positions.
-        centre = mended(program, np.zeros(program.width) if earlier is None else earlier)
-        violations = dict.fromkeys(workspace.problem.limits, 1.0)
+        centre = mended(
+            program, np.zeros(program.width) if earlier is None else earlier
+        )
+        violations = dict.fromkeys(in_play, 1.0)
         is_moving = program.lower < program.upper
         return cls(Iterates(centre, centre), centre, False, is_moving, violations)
 

@@ -14,7 +14,7 @@ from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.interior.relaxation import Checkpoint
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem, Program, position_columns
+from pyomo_cvarcut._engine.problem import Problem, position_columns
 from pyomo_cvarcut._engine.refine.proximal_bundle import onto_bounds
 from pyomo_cvarcut._engine.refine.workspace import Workspace
 from pyomo_cvarcut._engine.status import Status
@@ -32,14 +32,24 @@ class OutOfReach(Exception):
 
 def offer(workspace: Workspace, found: Checkpoint) -> None:
     """The iterate and its bound, for a solve that may be cut short."""
-    problem, z, best = found.relaxation.problem, found.estimate.point, workspace.incumbent
+    problem, z, best = (
+        found.relaxation.problem,
+        found.estimate.point,
+        workspace.incumbent,
+    )
     # The method had a trust region, and the others' cuts as further rows.
-    program = replace(problem.program, lower=workspace.master.program.lower, upper=workspace.master.program.upper)
+    program = replace(
+        problem.program,
+        lower=workspace.master.program.lower,
+        upper=workspace.master.program.upper,
+    )
     if all(check.holds for check in found.checks):
         if not program.integer.any():
             if not gate.breaches(program, z).are_tolerable:
                 z = gate.mended(program, z)
-            best.offer(z, found.checks if problem.limits == workspace.problem.limits else None)
+            best.offer(
+                z, found.checks if problem.limits == workspace.problem.limits else None
+            )
     elif found.duals.are_complete:
         constraints = Problem(program, problem.limits).feasibility()
         if found.duals.bound(constraints) > _allowed_excess(found):
@@ -63,8 +73,17 @@ def proved_optimum(workspace: Workspace, found: Checkpoint) -> MasterSolution | 
         z = _at_vertex(workspace, problem, z)
     objective, bound = program.objective(z), duals.bound(problem)
     is_close = objective - bound <= GAP * program.objective_size(z)
-    if os.environ.get("DEBUG"): print("   proof", (objective - bound) / program.objective_size(z), duals.are_complete, gate.breaches(program, z).worst, [c.violation for c in workspace.check(z, complete=True).values()][:5])
-    if not (is_close and duals.are_complete and gate.breaches(program, z).are_tolerable):
+    if os.environ.get("DEBUG"):
+        print(
+            "   proof",
+            (objective - bound) / program.objective_size(z),
+            duals.are_complete,
+            gate.breaches(program, z).worst,
+            [c.violation for c in workspace.check(z, complete=True).values()][:5],
+        )
+    if not (
+        is_close and duals.are_complete and gate.breaches(program, z).are_tolerable
+    ):
         return None
     if not all(check.holds for check in workspace.check(z, complete=True).values()):
         return None
@@ -99,4 +118,8 @@ def _at_vertex(workspace: Workspace, problem: Problem, z: Vector) -> Vector:
     backend = workspace.settings.make_backend(rest)
     backend.load(rest)
     solution = backend.solve(workspace.clock.remaining())
-    return z if solution.status is not Status.optimal or solution.values is None else solution.values[: program.width]
+    return (
+        z
+        if solution.status is not Status.optimal or solution.values is None
+        else solution.values[: program.width]
+    )

@@ -35,7 +35,11 @@ class Ranking:
 
     def candidates(self, limit: Limit) -> list[Refinement]:
         applying = [each for each in self._strategies if each.applies(limit)]
-        return [each for each in applying if self._workspace.allows_trials or not each.has_trials]
+        return [
+            each
+            for each in applying
+            if self._workspace.allows_trials or not each.has_trials
+        ]
 
     def offers(
         self, limit: Limit, outset: Outset, without: Container[Refinement]

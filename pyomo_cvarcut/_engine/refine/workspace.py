@@ -51,7 +51,12 @@ class Iterates(NamedTuple):
 
 class Workspace:
     def __init__(
-        self, problem: Problem, settings: Settings, clock: Clock, start: WarmStart, incumbent: Incumbent | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        clock: Clock,
+        start: WarmStart,
+        incumbent: Incumbent | None = None,
     ) -> None:
         self.problem, self.settings, self.clock = problem, settings, clock
         self.tuning = tuning = settings.tuning
@@ -181,7 +186,9 @@ class Workspace:
             separator = self.separators[limit]
             before, last = self.at_outset.get(limit), separator.last_evaluation
             swaps = before.swaps(last) if before and last else None
-            needed_band = (limit in self.master.banded or limit in self.answered) and not limit.explicit
+            needed_band = (
+                limit in self.master.banded or limit in self.answered
+            ) and not limit.explicit
             cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
             starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
         return starts

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -20,26 +21,25 @@ SMALL = 200
 
 def is_convex(hessian: Sparse) -> bool:
     """Whether a symmetric CSR matrix is positive semidefinite, up to rounding."""
-    used = np.unique(hessian.indices)
-    matrix = hessian[used][:, used]
-    noise = NOISE * abs(matrix.data).max(initial=0.0)
-    diagonal = matrix.diagonal() + noise
-    if (diagonal <= 0).any():
+    used = np.flatnonzero(np.diff(hessian.indptr))
+    part = hessian if len(used) == hessian.shape[0] else hessian[used][:, used]
+    noise = NOISE * abs(part.data).max(initial=0.0)
+    if ((diagonal := part.diagonal() + noise) <= 0).any():
         return False
     # With ones on the diagonal, a steep term cannot hide a shallow one.
-    matrix = _scaled(matrix + noise * sparse.eye_array(len(used)), diagonal**-0.5)
-    sums = abs(matrix).sum(axis=1)
+    factors = diagonal**-0.5
+    sums = factors * (abs(part) @ factors) + noise / diagonal
     is_diagonally_dominant = bool((sums <= 2).all())
     if is_diagonally_dominant:
         return True
-    matrix = matrix + sparse.diags_array(ROUNDING * sums)
-    if not _is_dense(matrix):
-        return _sparse_root(matrix) is not None
-    try:
-        np.linalg.cholesky(matrix.toarray())
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    added = noise / diagonal + ROUNDING * sums
+    if not _is_dense(part):
+        return (
+            _sparse_root(_scaled(part, factors) + sparse.diags_array(added)) is not None
+        )
+    matrix = part.toarray() * factors * factors[:, None]
+    matrix.flat[:: len(matrix) + 1] += added
+    return not lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)[1]
 
 
 def square_root(matrix: Sparse) -> Sparse | None:

@@ -26,12 +26,15 @@ from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
     Affine,
     Columns,
-    Terms,
     linear_terms,
-    standard_form,
 )
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._solving.translate.products import (
+    Quadratic,
+    long_quadratic,
+    quadratic_terms,
+)
 from pyomo_cvarcut._solving.translate.quadratics import QuadraticRow, read_quadratic
 
 #: A bound that allows a variable this much means "no bound", as in HiGHS.
@@ -48,9 +51,12 @@ TRANSFORMATIONS = {
 
 
 class ModelArrays:
-    """The active parts of a model. Fixed variables and Params count as constants."""
+    """The active parts of a model. Fixed variables and Params count as constants.
 
-    def __init__(self, model: Any) -> None:
+    With ``as_squares``, no solver will be given a quadratic constraint's expression.
+    """
+
+    def __init__(self, model: Any, as_squares: bool = False) -> None:
         _check_model(model)
         self.matrix: Sparse
         self.columns = Columns()
@@ -62,7 +68,7 @@ class ModelArrays:
         self._read_objective(model)
         #: Why no point is feasible, if a fixed variable shows that already.
         self.contradiction = ""
-        self._add_unnumbered_variables(model)
+        self._add_unnumbered_variables(model, as_squares)
         self.has_placeholder = not self.variables
         if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
             placeholder = pyo.Var(bounds=(0, 0))
@@ -80,7 +86,8 @@ class ModelArrays:
         """The opaque constraints and their linear parts, if all are quadratic."""
         rows = []
         for constraint in self.opaque:
-            if (row := read_quadratic(constraint, self.columns)) is None:
+            known = self._long_quadratics.get(id(constraint))
+            if (row := read_quadratic(constraint, self.columns, known)) is None:
                 return None
             rows.append(row)
         names = [f"The constraint {row.constraint.name}" for row in rows]
@@ -92,12 +99,18 @@ class ModelArrays:
         # The blocks' own rows say nothing that their limits do not.
         own = {id(row) for each in self.blocks for row in each.state.own_cuts()}
         self.constraints: list[Any] = []
+        self._long_quadratics: dict[int, Quadratic] = {}
         rows, bounds = [], []
         for constraint in active_constraints(model):
             if id(constraint) in own or isinstance(constraint, Guard):
                 continue
             lower, body, upper = _sides(constraint)
-            terms = linear_terms(body, constraint.__str__)
+            form = long_quadratic(body, self.columns, constraint.__str__)
+            if form is not None and form.weights.any():
+                self._long_quadratics[id(constraint)] = form
+                terms = None
+            else:
+                terms = linear_terms(body, constraint.__str__)
             if terms is None:
                 self.opaque.append(constraint)
                 continue
@@ -120,15 +133,14 @@ class ModelArrays:
         self.objective = objectives[0] if objectives else None
         self.sense = float(objectives[0].sense) if objectives else 1.0
         expression = objectives[0].expr if objectives else 0.0
-        form = standard_form(expression, lambda: "The objective", quadratic=True)
-        self.is_objective_opaque = form.nonlinear_expr is not None
-        terms = Terms(form.linear_vars, form.linear_coefs, form.constant)
-        self._cost, (self.constant,) = self.columns.assemble(
-            [terms], lambda i: "The objective"
+        form, is_quadratic = quadratic_terms(
+            expression, self.columns, lambda: "The objective"
         )
-        number = self.columns.number
-        self._pairs = [(number(a), number(b)) for a, b in form.quadratic_vars]
-        self._curvatures = np.array(form.quadratic_coefs, dtype=float)
+        self.is_objective_opaque = not is_quadratic
+        self._cost, (self.constant,) = self.columns.assemble(
+            [form.terms], lambda i: "The objective"
+        )
+        _, self._pairs, self._curvatures = form
         if not np.isfinite(self._curvatures).all():
             raise InputError("The objective holds NaN or infinity.")
 
@@ -140,10 +152,12 @@ class ModelArrays:
         )
         return sparse.csr_array(half + half.T)
 
-    def _add_unnumbered_variables(self, model: Any) -> None:
+    def _add_unnumbered_variables(self, model: Any, as_squares: bool) -> None:
         """Those in opaque parts, and those with no effect that lack a valid value."""
         parts: list[Any] = [*self.opaque, *[self.objective] * self.is_objective_opaque]
         for part in parts:
+            if as_squares and id(part) in self._long_quadratics:
+                continue
             for variable in variables_in(part):
                 if not variable.fixed:
                     self.columns.number(variable)

@@ -14,10 +14,11 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
-from pyomo_cvarcut._component.linear import Columns, Terms, standard_form
+from pyomo_cvarcut._component.linear import Columns, Terms
 from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.convexity import square_root
+from pyomo_cvarcut._solving.translate.products import Quadratic, quadratic_terms
 
 #: Completing a square may add this many times the row's bound to both of its sides.
 MOST_CANCELLATION = 1e6
@@ -31,7 +32,7 @@ class QuadraticRow(NamedTuple):
 
     constraint: Any
     terms: Terms
-    pairs: list[tuple[int, int]]
+    pairs: Indices
     weights: Vector
     upper: float
     rate: float
@@ -47,8 +48,13 @@ class QuadraticRows(NamedTuple):
     steepest: Vector
 
 
-def read_quadratic(constraint: Any, columns: Columns) -> QuadraticRow | None:
-    """The constraint, if it has one side and is a quadratic or the root of one."""
+def read_quadratic(
+    constraint: Any, columns: Columns, form: Quadratic | None = None
+) -> QuadraticRow | None:
+    """The constraint, if it has one side and is a quadratic or the root of one.
+
+    ``form`` is its body, if that has been read already.
+    """
     if constraint.ctype is not pyo.Constraint or (constraint.lb is None) == (
         constraint.ub is None
     ):
@@ -63,22 +69,21 @@ def read_quadratic(constraint: Any, columns: Columns) -> QuadraticRow | None:
             radicand,
         )
     sign = 1.0 if body is radicand else rate
-    form = standard_form(body, constraint.__str__, quadratic=True)
-    if form.nonlinear_expr is not None:
-        return None
-    weights = sign * np.array(form.quadratic_coefs, float)
+    if form is None:
+        form, is_quadratic = quadratic_terms(body, columns, constraint.__str__)
+        if not is_quadratic:
+            return None
+    (variables, coefficients, constant), pairs, weights = form
     if not np.isfinite(weights).all():
         raise InputError(f"The constraint {constraint.name} holds NaN or infinity.")
-    coefficients = [sign * coefficient for coefficient in form.linear_coefs]
-    terms = Terms(form.linear_vars, coefficients, sign * form.constant)
-    pairs = [(columns.number(a), columns.number(b)) for a, b in form.quadratic_vars]
-    return QuadraticRow(constraint, terms, pairs, weights, upper, rate)
+    terms = Terms(variables, [sign * each for each in coefficients], sign * constant)
+    return QuadraticRow(constraint, terms, pairs, sign * weights, upper, rate)
 
 
 def _as_root(body: Any) -> tuple[float, Any]:
     """A factor and a radicand, if the expression is a multiple of a square root."""
     factor = 1.0
-    while hasattr(body, "args"):
+    while hasattr(body, "args") and not isinstance(body, expr.SumExpression):
         constants = [a for a in body.args if pyo.is_fixed(a)]
         if body.is_named_expression_type():
             body = body.expr
@@ -106,8 +111,8 @@ def pure_squares(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
 def _all_products(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
     """The row of each product, its two columns and its weight."""
     owners = np.repeat(np.arange(len(rows)), [len(row.pairs) for row in rows])
-    pairs = np.array([pair for row in rows for pair in row.pairs], np.intp)
-    return owners, pairs.reshape(-1, 2), np.concatenate([row.weights for row in rows])
+    pairs = np.vstack([row.pairs for row in rows])
+    return owners, pairs, np.concatenate([row.weights for row in rows])
 
 
 def as_squares(

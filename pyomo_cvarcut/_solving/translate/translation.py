@@ -44,7 +44,7 @@ class Translation:
         refit: Refit | None = None,
     ) -> None:
         with paused_gc():
-            self.model, self.arrays = model, ModelArrays(model)
+            self.model, self.arrays = model, ModelArrays(model, as_squares)
         arrays = self.arrays
         self.states = [entry.state for entry in arrays.blocks]
         rows = tightened(
@@ -59,7 +59,7 @@ class Translation:
         harmless = HARMLESS_IF_CURVED if is_curved and not as_squares else HARMLESS
         self.units = infer_units(arrays, rows, refit, harmless)
         limits = (entry.limit(self.units, tolerance) for entry in arrays.blocks)
-        program = self._program(rows, refit)
+        program = self._program(rows, refit, as_squares)
         if as_squares and arrays.opaque and not arrays.integer.any():
             program = self._with_squares(program)
         self.problem = Problem(program, tuple(limits))
@@ -94,16 +94,15 @@ class Translation:
     def reduced_costs(self, scaled: Vector) -> list[tuple[Any, float]]:
         return self.values(self.objective(1.0) * scaled / self.units**2)
 
-    def _program(self, rows: Rows, refit: Refit | None) -> Program:
+    def _program(self, rows: Rows, refit: Refit | None, as_squares: bool) -> Program:
         arrays, units = self.arrays, self.units
         matrix = scaled_columns(rows.matrix, units)
         of_rows, floors = row_units(matrix, arrays.integer, rows.has_one_side)
         matrix.data /= np.repeat(of_rows, np.diff(matrix.indptr))
         cost, hessian = arrays.cost * units, arrays.hessian
         if hessian is not None:
-            hessian = scaled_columns(
-                sparse.csr_array(scaled_columns(hessian, units).T), units
-            )
+            hessian = scaled_columns(hessian, units)
+            hessian.data *= np.repeat(units, np.diff(hessian.indptr))
         sizes = np.append(cost, [] if hessian is None else hessian.diagonal())
         is_opaque = arrays.is_objective_opaque or not (
             hessian is None or is_convex(arrays.sense * hessian)
@@ -112,7 +111,8 @@ class Translation:
         if is_opaque or arrays.opaque:
             nonlinear = Nonlinear.of(arrays, units, with_objective=is_opaque)
             z = typical_point(arrays.lower, arrays.upper, units, refit)
-            nonlinear = nonlinear.scaled(_nonlinear_factors(nonlinear, z))
+            if not as_squares:  # Otherwise they become squares, or are refused.
+                nonlinear = nonlinear.scaled(_nonlinear_factors(nonlinear, z))
             sizes = nonlinear.objective_slopes(z) if is_opaque else sizes
         unit = objective_unit(sizes, refit.objective_size if refit else np.inf)
         factor = 0.0 if is_opaque else arrays.sense / unit
