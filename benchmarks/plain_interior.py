@@ -107,7 +107,8 @@ def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None
         if squares is not None:
             J = G + squares.tangents(squares.roots(y), len(g))[0]
             curved = squares.values(y, len(g))
-            M += squares.curvature(d_G).toarray()
+            weights = sparse.diags_array(2 * d_G[squares.owners])
+            M += (squares.factors.T @ weights @ squares.factors).toarray()
         gradient = program.cost + H @ y
         r_y = gradient + on_equalities @ E + d_G @ J + price @ a + P_t(d_P).sum(axis=0)
         r_u, r_e = price[owner] * w - d_P - d_u, E @ y - e

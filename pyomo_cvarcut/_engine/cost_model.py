@@ -80,18 +80,15 @@ class CostModel:
     per_lazy_cell: float = 3e-9
     #: Finding the tail among the losses.
     per_ranked_scenario: float = 1e-8
-    #: Turning a scattered row of the matrix into a hinge.
-    per_fetched_cell: float = 2e-8
-    #: The same for the interior-point method, and setting up its system anew.
+    #: Copying a scattered row of the matrix.
     per_copied_cell: float = 3e-9
-    per_relaxation: float = 2e-3
     #: What each coefficient of a cut adds to every later solve of the master.
     per_cut_cell: float = 1e-7
     #: The simplex method: loading, and then the three terms of each iteration.
     per_loaded_entry: float = 4e-7
     per_pivot: float = 1e-5
-    per_pivot_row: float = 4e-8
-    per_pivot_entry: float = 4e-9
+    per_pivot_row: float = 1.5e-8
+    per_pivot_entry: float = 5e-9
     #: Clarabel: all iterations for each row or column, entry and operation on fill-in.
     per_conic_row: float = 4e-6
     per_conic_entry: float = 1e-6
@@ -105,6 +102,8 @@ class CostModel:
     per_iteration_limit: float = 1.5e-4
     per_sparse_unknown: float = 1.5e-6
     per_sparse_cell: float = 3e-8
+    #: Setting up its system for other bands.
+    per_relaxation: float = 2e-3
     #: Eliminating a chain of drawdowns, in each iteration.
     per_period: float = 1e-6
     per_period_cell: float = 1e-8
@@ -197,7 +196,7 @@ class CostModel:
     def newton_step(self, risk: RiskFunction, positions: int) -> float:
         """One limit's part in a step on a fitted Hessian of so many positions."""
         rows = min(risk.tail_count, ROWS_PER_COLUMN * positions + SPARE_ROWS)
-        per_row = self.per_fetched_cell / 10 * risk.source.row_cells
+        per_row = self.per_copied_cell * risk.source.row_cells
         return (
             2 * (self.per_limit + self.evaluation(risk))
             + rows * (per_row + self.per_fitted_cell * positions)

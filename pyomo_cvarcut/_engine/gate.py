@@ -65,8 +65,15 @@ def breaches(program: Program, z: Vector) -> Breaches:
     )
 
 
-def mended(program: Program, z: Vector) -> Vector:
-    """A point near z that is more likely to pass. Only linear rows are heeded.
+def onto_bounds(program: Program, z: Vector) -> Vector:
+    """An interior point, moved onto the bounds that it is within rounding of."""
+    for bound in (program.lower, program.upper):
+        z = np.where(abs(z - bound) < 1e-8, bound, z)
+    return z
+
+
+def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector:
+    """A point near z that is more likely to pass. Squares are not heeded.
 
     Each of a few steps is the least that mends the broken rows, and moves a column in
     proportion to its distance from its bounds.
@@ -75,9 +82,11 @@ def mended(program: Program, z: Vector) -> Vector:
         z = np.clip(z, program.lower, program.upper)
         values = program.matrix @ z
         lacking = np.clip(values, program.row_lower, program.row_upper) - values
+        if abs(lacking).max(initial=0.0) < 1e-12:
+            break
         is_held = (lacking != 0) | (program.row_lower == program.row_upper)
         room = np.minimum(np.minimum(z - program.lower, program.upper - z), 1.0)
-        room = room + 1e-3 * (room.mean() or 1.0)
+        room += leaves_bounds * 1e-3 * (room.mean() or 1.0)
         rows = scaled_columns(program.matrix[is_held], room)
         z = z + room * lsqr(rows, lacking[is_held], iter_lim=50)[0]
     return np.clip(z, program.lower, program.upper)

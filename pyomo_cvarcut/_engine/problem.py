@@ -122,17 +122,6 @@ class Program:
         upper = self.row_upper - constants
         return replace(self, matrix=matrix, row_upper=upper, squares=None)
 
-    def approximated(self, z: Vector, duals: Vector) -> "Program":
-        """Near z, a like program whose rows' curvature is moved into the objective."""
-        if self.squares is None:
-            return self
-        curvature = self.squares.curvature(np.maximum(-duals, 0.0))
-        return replace(
-            self.linearised(self.squares.roots(z)),
-            cost=self.cost - curvature @ z,
-            hessian=curvature if self.hessian is None else self.hessian + curvature,
-        )
-
     def with_rows(self, matrix: Sparse, lower: Vector, upper: Vector) -> "Program":
         """The same program with more rows at the end."""
         ones = np.ones(len(lower))

@@ -37,11 +37,6 @@ class Squares:
         constants = sum_by(self.owners, roots * (2 * self.offsets - roots), row_count)
         return weights @ self.factors, constants
 
-    def curvature(self, row_weights: Vector) -> Sparse:
-        """The Hessian of a weighted sum of the rows."""
-        weights = sparse.diags_array(2 * row_weights[self.owners])
-        return sparse.csr_array(self.factors.T @ weights @ self.factors)
-
     def scaled(self, row_factors: Vector) -> "Squares":
         """For rows that are multiplied by these positive factors."""
         roots = np.sqrt(row_factors)[self.owners]

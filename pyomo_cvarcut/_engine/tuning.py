@@ -43,7 +43,7 @@ class Tuning:
     fallback_share: float = 1.0
     #: The rounds over which progress is measured, and between fresh estimates.
     pace_window: int = 6
-    #: Until then, cuts are taken to need this multiple of the root of the moving columns.
+    #: Until then, cuts are taken to need so many rounds per root of the moving columns.
     cut_rounds_per_root: float = 1.0
     #: Cuts are not even tried if so many rounds would cost more than another strategy.
     min_cut_rounds: float = 2.0
@@ -129,43 +129,31 @@ class Tuning:
     #: Whether the master gets a starting basis with its band.
     suggests_basis: bool = True
 
-    # The interior-point method: interior/, refine/interior_point.py and all_periods.py.
+    # The interior-point method: interior/ and refine/interior_point.py. An iterate's
+    # *error* is its relative duality gap, plus what its residuals could add to that.
 
-    #: A guess takes about so many iterations and passes, over all its stages.
-    guess_iterations: float = 35.0
+    #: A solve takes about so many iterations, or so many with a quadratic, and so many
+    #: checkpoints.
+    usual_iterations: float = 35.0
     curved_iterations: float = 20.0
-    guess_passes: float = 10.0
+    usual_checkpoints: float = 10.0
     #: Its estimate is raised by this factor because it can fail, and by at least the
     #: second on several sparse limits, where it is slow and bands are not.
-    guess_margin: float = 1.3
-    sparse_guess_margin: float = 3.0
-    #: Drawdowns take so many iterations, and so many copies of their rows.
-    drawdown_iterations: float = 40.0
+    interior_margin: float = 1.3
+    sparse_interior_margin: float = 3.0
+    #: The bytes that it needs for each cell of its rows, and copies of a drawdown's.
+    bytes_per_interior_cell: float = 12.0
     drawdown_copies: float = 3.0
+    #: The most unknowns of the dense part of the Newton system, and the fewest for
+    #: which Cholesky's factors pay.
+    max_dense_unknowns: int = 4000
+    min_cholesky_unknowns: int = 150
+    #: One run needs at least so many iterations, and gets at most so many.
+    min_interior_iterations: int = 20
+    max_interior_iterations: int = 150
+    #: The most centrality correctors. They may cost this share of a factorisation.
     max_correctors: int = 3
     corrector_share: float = 0.3
-    band_reach: float = 3.0
-    max_checkpoints: int = 150
-    work_per_checkpoint: float = 2.0
-    max_joining_share: float = 0.2
-    min_saved_share: float = 0.2
-    slowest_rate: float = 0.7
-    band_lookahead: float = 1.5
-    settled_error: float = 5e-2
-    max_misplaced_share: float = 0.25
-    min_followed_share: float = 0.02
-    refined_error: float = 1e-5
-    min_cholesky_unknowns: int = 150
-    curved_tie_share: float = 0.3
-    spare_ranks: int = 400
-    min_gain: float = 1e-9
-    plain_gain: float = 1.0
-    sample_tail_per_position: float = 2.0
-    #: The most unknowns of the dense part of the Newton system.
-    max_dense_unknowns: int = 4000
-    #: One solve needs at least so many iterations, and gets at most so many.
-    min_interior_iterations: int = 10
-    max_interior_iterations: int = 150
     #: The least and the most of the way to the boundary that a step goes.
     min_step_share: float = 0.9
     max_step_share: float = 0.9995
@@ -173,20 +161,44 @@ class Tuning:
     regularisation: float = 1e-12
     #: The cost of exceeding a limit, which a sample may be unable to meet.
     elastic_price: float = 1e4
-    #: The relative accuracy on a sample, of a rough solve on all, and of the last.
+    #: The errors at which the iterates count as settled, a sample is solved, products
+    #: change from single to double precision, steps are refined, and the method ends.
+    settled_error: float = 0.1
     sample_accuracy: float = 5e-3
-    rough_accuracy: float = 5e-3
-    fine_accuracy: float = 1e-9
-    #: Solves that are no more accurate than this multiply in single precision.
     single_precision_accuracy: float = 1e-4
-    #: Each sample has one in so many of the next one's scenarios. The most samples.
+    refined_error: float = 1e-5
+    fine_accuracy: float = 1e-9
+    #: Each sample has one in so many of the next one's scenarios. The most samples, and
+    #: the losses that the tail of one needs for each free position.
     thinning_factor: int = 4
     max_samples: int = 12
+    sample_tail_per_position: float = 2.0
     #: A start with at most this violation is better than the optimum of a sample.
     close_violation: float = 1e-2
-    #: The most solves of one stage, and the most boxes around unbounded positions.
-    max_stage_solves: int = 12
+    #: The factor by which the box around unbounded positions may grow.
     max_trust_radius: float = 100.0
+    #: The iterations between two checkpoints cost so many. The most checkpoints.
+    work_per_checkpoint: float = 2.0
+    max_checkpoints: int = 150
+    #: So many ranks are added to the bands, since they cost less than the overhead.
+    spare_ranks: int = 400
+    #: With a quadratic, only so many scenarios tie for each free position.
+    curved_ties: float = 0.3
+    #: A band follows iterates that misplace this share of its size. At the second share
+    #: of all bands, the run starts again on wider ones.
+    min_followed_share: float = 0.02
+    max_misplaced_share: float = 0.25
+    #: The distance left is taken to shrink at least by this factor between checkpoints.
+    slowest_rate: float = 0.7
+    #: A band takes in what would cross within this multiple of that distance, and keeps
+    #: what lies within the second. It narrows only to save this share of the work.
+    band_lookahead: float = 1.5
+    band_reach: float = 3.0
+    min_saved_share: float = 0.2
+    #: A held column is freed for this gain per unit. If more than this share of the
+    #: free ones would join, the run starts again.
+    min_gain: float = 1e-9
+    max_joining_share: float = 0.2
     #: Below this share of non-zeros, sparse products beat dense ones.
     max_sparse_density: float = 0.015
     #: An unknown with more neighbours is not eliminated, since that would join them.

@@ -55,13 +55,12 @@ def assert_optimal(book, result):
 def test_a_long_short_book_takes_few_rounds(arguments):
     book = drawdown_book(*arguments)
     result = solve(book.model, verify=True)
-    # Without bounds, rounding in the one cut can leave proximal steps a gap to close.
-    assert result.iterations <= (30 if np.isfinite(book.bounds).all() else 400)
+    assert result.iterations <= 30
     assert_optimal(book, result)
 
 
 @pytest.mark.parametrize(
-    "tuning", [Tuning(max_interior_iterations=1), Tuning(all_periods_copies=1e9)]
+    "tuning", [Tuning(max_interior_iterations=1), Tuning(drawdown_copies=1e9)]
 )
 def test_proximal_steps_take_over_if_it_fails_or_does_not_fit(tuning):
     book = drawdown_book({0.05: 1}, ONE_PATH, (-0.1, 0.1))
@@ -74,7 +73,7 @@ def test_proximal_steps_take_over_if_it_fails_or_does_not_fit(tuning):
 def test_any_duals_make_a_valid_cut():
     rng, book = np.random.default_rng(0), drawdown_book({0.2: 1, 0.02: 2}, MIXED_PATHS)
     (limit,) = book.problem().limits
-    block, x = DrawdownBlock(limit, 0.0), book.even
+    block, x = DrawdownBlock(limit.risk), book.even
     for size in 1e-5, 1e-2, 1:
         cut = block.cut(size * rng.random(3 * len(LOSSES)) ** 4)
         assert cut.weights.min() >= 0
@@ -93,6 +92,7 @@ def test_the_elimination_is_that_of_the_dense_system():
         weights=np.ones(3 * periods),
         linear=np.zeros(4),
         upper=0.0,
+        names=np.arange(3 * periods),
         is_linked=np.arange(periods) % 4 > 0,
     )
     on_rows, on_hinges, right = rng.lognormal(size=(3, 3 * periods))

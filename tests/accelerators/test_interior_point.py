@@ -11,9 +11,12 @@ from scipy.optimize import linprog
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownSum
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum, gram
-from pyomo_cvarcut._engine.interior.method import NewtonSystem, minimise
+from pyomo_cvarcut._engine.interior.method import Path
+from pyomo_cvarcut._engine.interior.newton import NewtonSystem
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
+from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
 from pyomo_cvarcut._engine.interior.system import System
+from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -22,6 +25,7 @@ WIDTH, COUNT = 14, 30
 TUNINGS = {
     "dense": Tuning(),
     "eliminated": Tuning(min_eliminated_unknowns=1),
+    "by Cholesky, with correctors": Tuning(min_cholesky_unknowns=1, corrector_share=10),
 }
 
 
@@ -54,12 +58,14 @@ def draw(seed, kind="dense", is_quadratic=False):
             weights=np.full(COUNT, 5 / COUNT),
             linear=np.eye(WIDTH)[threshold],
             upper=1.5,
+            names=np.arange(COUNT),
         )
         if kind == "drawdown" and threshold == 13:
             changes = {
                 "thresholds": np.array([13]),
                 "constants": np.append(each.constants, np.zeros(COUNT)),
                 "weights": np.append(np.zeros(COUNT), each.weights),
+                "names": np.arange(2 * COUNT),
                 "is_linked": np.arange(COUNT) % 10 > 0,
             }
             each = DrawdownSum(**vars(each) | changes)
@@ -67,9 +73,16 @@ def draw(seed, kind="dense", is_quadratic=False):
     return program, sums
 
 
-def solve(program, sums, tuning=TUNINGS["dense"], accuracy=1e-10):
-    budget = Budget(np.inf, Clock())
-    return minimise(program, sums, np.zeros(WIDTH), accuracy, tuning, budget)
+def follow(system, point, tuning, accuracy):
+    path = Path(system, SchurComplement(system, tuning), point, tuning)
+    path.advance(accuracy, np.inf, Budget(np.inf, Clock()))
+    return path
+
+
+def solve(program, sums, tuning=TUNINGS["dense"]):
+    system = System(program, sums, tuning.elastic_price)
+    path = follow(system, cold_start(system, np.zeros(WIDTH)), tuning, 1e-10)
+    return system.solution(path.point) if path.error < 1e-8 else None
 
 
 def by_simplex(program, sums, cost):
@@ -115,7 +128,7 @@ def test_a_full_step_solves_the_newton_equations(kind, is_quadratic, tuning):
     """The residuals are linear, so it makes them zero."""
     rng = np.random.default_rng(1)
     system = System(*draw(0, kind, is_quadratic), elastic_price=10.0)
-    point = system.starting_point(rng.normal(size=WIDTH))
+    point = cold_start(system, rng.normal(size=WIDTH))
     point = point._replace(duals=point.duals * rng.lognormal(size=len(point.duals)))
     residuals, r_comp = system.residuals(point), rng.normal(size=len(point.duals))
     newton = NewtonSystem(system, SchurComplement(system, tuning), point, residuals)
@@ -145,6 +158,43 @@ def test_a_quadratic_ends_where_its_tangent_is_least(seed):
     y = solve(program, sums).y
     slope = program.gradient(y)
     assert slope @ y == pytest.approx(by_simplex(program, sums, slope)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("tuning", TUNINGS.values(), ids=TUNINGS)
+@pytest.mark.parametrize("seed", range(4))
+def test_squares_in_rows_end_where_their_tangents_are_least(seed, tuning):
+    """One row has squares of dense and of sparse columns, and one has a single one."""
+    program, sums = draw(seed)
+    factors = np.vstack(
+        [np.eye(WIDTH)[[0, 7, 9]], np.arange(WIDTH) < 6, np.eye(WIDTH)[8]]
+    )
+    squares = Squares(
+        sparse.csr_array(factors), np.full(5, 0.1), np.array([1] * 4 + [8])
+    )
+    program = replace(program, squares=squares)
+    found = solve(program, sums, tuning)
+    curved = squares.values(found.y, 9)
+    assert (program.matrix @ found.y + curved <= program.row_upper + 1e-8).all()
+    assert found.row_duals[[1, 8]].min() < -1e-3
+    tangents = program.linearised(squares.roots(found.y))
+    best = by_simplex(tangents, sums, program.cost)[0]
+    assert program.objective(found.y) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_iterate_goes_on_with_hinges_that_it_did_not_have(seed):
+    (program, sums), tuning = draw(seed), TUNINGS["dense"]
+    by_hinge = "matrix", "thresholds", "slopes", "constants", "weights", "names"
+    fewer = [replace(s, **{n: getattr(s, n)[2:] for n in by_hinge}) for s in sums]
+    system = System(program, fewer, tuning.elastic_price)
+    rough = follow(system, cold_start(system, np.zeros(WIDTH)), tuning, 1e-2).point
+    full = system.with_sums(sums)
+    carried = warm_start(full, np.zeros(WIDTH), system, rough)
+    assert carried.y.tolist() == rough.y.tolist()
+    assert set(rough.duals) < set(carried.duals) and carried.duals.min() > 0
+    found = full.solution(follow(full, carried, tuning, 1e-10).point)
+    best = by_simplex(program, sums, program.cost)[0]
+    assert program.objective(found.y) == pytest.approx(best, rel=1e-7)
 
 
 def test_a_sum_that_is_out_of_reach_is_exceeded_at_the_elastic_price():

@@ -49,16 +49,25 @@ def by(*strategies, **more):
 
 
 #: Each makes an accelerator run on a model of any size.
+#: The bands start narrow and move after each iteration, and most columns are held.
+EVERY_ITERATION = {
+    "work_per_checkpoint": 0,
+    "spare_ranks": 0,
+    "min_saved_share": 0,
+    "extra_free_columns": 1,
+    "min_cholesky_unknowns": 1,
+    "corrector_share": 10,
+}
 FORCED = {
     "as shipped": Tuning(),
     "working set": Tuning(**SMALL_SETS),
     "finish": by("interior point", "proximal steps", **SMALL_SETS),
-    "finish by cones": by("cone steps", "all periods", **SMALL_SETS),
+    "finish by cones": by("cone steps", "proximal steps", **SMALL_SETS),
     "newton steps": by("wide band", "proximal steps"),
-    "all periods": by("reformulation", "all periods"),
+    "all periods": by("interior point", **EVERY_ITERATION),
     # Every strategy falls behind in its first round.
     "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),
-    "finish without a guess": by("wide band", "proximal steps", "all periods"),
+    "finish without a guess": by("reformulation", "proximal steps"),
     "solver on cuts": Tuning(**NO_TREE, adds_broad_bands=False),
     "solver on bands": Tuning(**NO_TREE, broad_band_margin=0, broad_band_tails=0),
     "repair": Tuning(dives=False),

@@ -33,7 +33,7 @@ PHASES = [
     "_engine.master.highs.HighsBackend.add_rows",
     "_risk.function.RiskFunction.scan",
     "_engine.separation.working_set.WorkingSet.absorb",
-    "_engine.interior.stages.solve_relaxation",
+    "_engine.interior.method.Path.advance",
     "_engine.master.hinge_rows.HingeRows.complete",
     "_engine.driver.prove",
     "_component.state.BlockState.add_cut",

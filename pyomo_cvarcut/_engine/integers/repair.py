@@ -14,7 +14,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.incumbent import Incumbent, with_cap_at
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.problem import Problem, Program, position_columns
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock
 
@@ -29,10 +29,7 @@ def repair(
 ) -> None:
     """Offers the first feasible point. ``prices`` are the limits' in the relaxation."""
     program, limits, tuning = problem.program, problem.limits, settings.tuning
-    is_position = np.zeros(program.width, bool)
-    for limit in limits:
-        is_position[limit.columns] = True
-    own = np.flatnonzero(is_position & program.integer)
+    own = np.flatnonzero(position_columns(limits) & program.integer)
     if not len(own) or any(limit.risk.source.lazy for limit in limits):
         return
     columns, steps = np.tile(own, 2), np.repeat([1.0, -1.0], len(own))

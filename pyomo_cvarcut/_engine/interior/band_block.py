@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from pyomo_cvarcut._engine.master.band import Band, Hinges, largest
 from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
+
+
+class Move(NamedTuple):
+    """The losses at two iterates, and the multiple of that step that may be left."""
+
+    before: Evaluation
+    now: Evaluation
+    left: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +70,12 @@ class BandBlock:
         return self.band.cut_from_duals([(self._hinges, duals)], np.inf)[0]
 
     def misplaced(self, found: Evaluation) -> Vector:
-        """As :meth:`Band.misplaced`. The method's own thresholds drift if it is slack."""
+        """At the values-at-risk, since a slack limit's thresholds drift from there."""
         return self.band.misplaced(found, self._values_at_risk(found))
 
     def widened(self, found: Evaluation, lost: Vector, *, pin: bool) -> "BandBlock":
         """With the scenarios that have ``lost`` some risk, and those next in line."""
-        band, count = self.band, np.count_nonzero(lost)
+        band, count = self.band, int(np.count_nonzero(lost))
         width = self.least_width + min(count, self.size) // band.risk.level_count
         added = Band.around(band.risk, found, width).hinged | largest(lost, self.size)
         if not pin:
@@ -74,30 +83,25 @@ class BandBlock:
         pinned = self.pinned | (added & ~band.hinged)
         return BandBlock(band.with_hinges(added), width, self.tuning, pinned)
 
-    def ahead(self, before: Evaluation, found: Evaluation, left: float) -> "BandBlock":
-        """With those that would be misplaced after ``left`` times their last move."""
-        moves = (
-            self.tuning.band_lookahead * left * (found.row_losses - before.row_losses)
-        )
-        added = largest(
-            self.misplaced(self.band.risk.summarise(found.row_losses + moves)),
-            self.size,
-        )
-        return replace(self, band=self.band.with_hinges(added)) if added.any() else self
+    def ahead(self, move: Move) -> "BandBlock":
+        """With the scenarios that would be misplaced if the losses went on that way."""
+        before, now, band = move.before.row_losses, move.now.row_losses, self.band
+        later = now + self.tuning.band_lookahead * move.left * (now - before)
+        added = largest(self.misplaced(band.risk.summarise(later)), self.size)
+        return replace(self, band=band.with_hinges(added)) if added.any() else self
 
-    def narrowed(
-        self, before: Evaluation, found: Evaluation, left: float
-    ) -> "BandBlock":
-        """To those that might still reach a value-at-risk, in whichever direction."""
-        reach = self.tuning.band_reach * left
-        band, moves = self.band, found.losses - before.losses
-        near_threshold = moves[band.hinged.any(axis=0)]
-        moves = np.maximum(abs(moves - near_threshold.mean()), near_threshold.std())
-        distances = abs(found.losses - self._values_at_risk(found)[:, None])
-        moved = Band.around(band.risk, found, self.least_width)
-        moved.hinged |= (band.hinged & (distances <= reach * moves)) | self.pinned
-        moved.keep_sides_of(band)
-        return replace(self, band=moved)
+    def narrowed(self, move: Move) -> "BandBlock":
+        """To the scenarios that might reach a value-at-risk, in whichever direction."""
+        band, (before, now, left) = self.band, move
+        steps = now.losses - before.losses
+        of_band = steps[band.hinged.any(axis=0)]
+        steps = np.maximum(abs(steps - of_band.mean()), of_band.std())
+        distances = abs(now.losses - self._values_at_risk(now)[:, None])
+        is_near = distances <= self.tuning.band_reach * left * steps
+        narrow = Band.around(band.risk, now, self.least_width)
+        narrow.hinged |= (band.hinged & is_near) | self.pinned
+        narrow.keep_sides_of(band)
+        return replace(self, band=narrow)
 
     @cached_property
     def _hinges(self) -> Hinges:

@@ -149,7 +149,7 @@ class DrawdownBlock:
     def size(self) -> int:
         return len(self._rows)
 
-    def ahead(self, *_: object) -> "DrawdownBlock":
+    def ahead(self, move: object) -> "DrawdownBlock":
         """No period is left out, so there is none to add or to drop."""
         return self
 

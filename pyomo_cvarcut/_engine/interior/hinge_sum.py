@@ -1,4 +1,4 @@
-"""A sum of hinges, with the products that ``system.py`` and ``method.py`` need.
+"""A sum of hinges, with the products that ``system.py`` and ``newton.py`` need.
 
 In their symbols, the constraint ``a @ y + w @ max(0, P y + k) <= b`` has R as the
 identity. So B is the diagonal ``D_rows + D_hinges``, and

@@ -10,13 +10,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._engine.interior.hinge_sum import Frame, HingeSum
 from pyomo_cvarcut._engine.interior.method import Path
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
+from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
 from pyomo_cvarcut._engine.interior.system import Point, Solution, System
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
 from pyomo_cvarcut._engine.problem import Problem
@@ -47,93 +48,97 @@ class Estimate(NamedTuple):
 Block: TypeAlias = BandBlock | DrawdownBlock
 
 
+class Layout(NamedTuple):
+    """What a relaxation holds of its problem. There is a block for each limit."""
+
+    columns: FreeColumns
+    blocks: list[Block]
+    precision: type
+
+
 class Relaxation:
-    """A problem with a block for each limit. It reuses what it can of one ``before``."""
+    """It takes over what it can from one that came ``before``."""
 
     def __init__(
-        self,
-        problem: Problem,
-        columns: FreeColumns,
-        blocks: list[Block],
-        precision: type,
-        before: "Relaxation | None" = None,
+        self, problem: Problem, layout: Layout, before: "Relaxation | None" = None
     ) -> None:
-        self.problem, self.columns, self.blocks = problem, columns, blocks
-        self.precision, tuning = precision, columns.tuning
-        like = before if before is not None and before.columns is columns else None
-        self._small: Problem = (
-            like._small if like else columns.with_fewer_columns(problem)
-        )
-        program, limits = self._small.program, self._small.limits
-        pairs = zip(blocks, limits, strict=True)
+        self.problem, self.layout, self._tuning = problem, layout, layout.columns.tuning
+        columns, blocks, precision = layout
+        like = before if before and before.layout.columns is columns else None
+        small = like._small if like else columns.with_fewer_columns(problem)
+        self._small: Problem = small
+        pairs = list(zip(blocks, small.limits, strict=True))
+        #: What each limit is divided by.
         self.units: Vector = (
             before.units if before else np.array([b.unit(e) for b, e in pairs])
         )
-        ends = program.width + np.cumsum([0, *(e.risk.level_count for e in limits)])
+        counts = (limit.risk.level_count for limit in small.limits)
+        ends = small.program.width + np.cumsum([0, *counts])
         self._places = [np.arange(*ends[i : i + 2]) for i in range(len(blocks))]
-        self._sums: list[HingeSum] = [
-            like._sums[i]
-            if like and like.blocks[i] is block and like.precision is precision
-            else block.hinge_sum(
-                limits[i], Frame(self.units[i], self._places[i], ends[-1], precision)
-            )
-            for i, block in enumerate(blocks)
-        ]
+        self._sums: dict[Block, HingeSum] = {}
+        known = like._sums if like and like.layout.precision is precision else {}
+        for (block, limit), unit, places in zip(
+            pairs, self.units, self._places, strict=True
+        ):
+            frame = Frame(unit, places, ends[-1], precision)
+            self._sums[block] = known.get(block) or block.hinge_sum(limit, frame)
+        sums = list(self._sums.values())
         if like is not None:
-            self.system: System = like.system.with_sums(self._sums)
+            self.system: System = like.system.with_sums(sums)
             self._schur: SchurComplement = like._schur
             return
-        endless = np.full(ends[-1] - program.width, np.inf)
+        endless = np.full(ends[-1] - small.program.width, np.inf)
+        program = small.program.with_columns(-endless, endless)
         names = np.flatnonzero(np.append(columns.free, endless))
-        extended = program.with_columns(-endless, endless)
-        self.system = System(extended, self._sums, tuning.elastic_price, names)
-        self._schur = SchurComplement(self.system, tuning)
-
-    def has(self, blocks: list[Block], precision: type) -> bool:
-        return blocks == self.blocks and precision is self.precision
+        self.system = System(program, sums, self._tuning.elastic_price, names)
+        self._schur = SchurComplement(self.system, self._tuning)
 
     def path_from(self, start: Estimate) -> Path:
-        point = self.system.starting_point(self._as_y(start))
-        return Path(self.system, self._schur, point, self.columns.tuning)
+        point = cold_start(self.system, self._as_y(start))
+        return Path(self.system, self._schur, point, self._tuning)
 
     def path_after(self, last: "Checkpoint") -> Path:
-        """It may be of another relaxation, with no columns that this one holds."""
-        other, y = last.relaxation.system, self._as_y(last.estimate)
-        point = self.system.carried_over(last.point, other, y)
-        return Path(
-            self.system, self._schur, point, self.columns.tuning, last.gaps[:-1]
-        )
+        """That may be of another relaxation, if it has no columns that this holds."""
+        y, other = self._as_y(last.estimate), last.relaxation.system
+        point = warm_start(self.system, y, other, last.point)
+        return Path(self.system, self._schur, point, self._tuning, last.iterations)
 
     def checkpoint(
         self, path: Path, known: list[Evaluation] | None = None
     ) -> "Checkpoint":
         """At the path's iterate. Unless the losses are ``known``, that takes a pass."""
-        y = path.point.y
-        z = self.columns.expanded(y[: self._small.program.width])
-        thresholds = [
-            u * y[own] for u, own in zip(self.units, self._places, strict=True)
-        ]
+        y, pairs = path.point.y, zip(self.units, self._places, strict=True)
+        z = self.layout.columns.expanded(y[: self._small.program.width])
+        thresholds = [unit * y[places] for unit, places in pairs]
         estimate = Estimate(z, known or evaluate(self.problem.limits, z), thresholds)
-        return Checkpoint(self, path.point, path.error, list(path.gaps), estimate)
+        return Checkpoint(self, path.point, path.error, path.iterations, estimate)
 
     def _as_y(self, estimate: Estimate) -> Vector:
         thresholds = map(np.divide, estimate.thresholds, self.units)
-        return np.concatenate([estimate.point[self.columns.free], *thresholds])
+        return np.concatenate([estimate.point[self.layout.columns.free], *thresholds])
 
 
 @dataclass(eq=False)
 class Checkpoint:
-    """An iterate that was measured on all scenarios, and from which a path can go on."""
+    """An iterate that was measured on all scenarios. A path can go on from it."""
 
     relaxation: Relaxation
     point: Point
     error: float
-    gaps: list[float]
+    iterations: int
     estimate: Estimate
 
     @property
+    def layout(self) -> Layout:
+        return self.relaxation.layout
+
+    @property
+    def gap(self) -> float:
+        return float(self.point.slacks @ self.point.duals)
+
+    @property
     def mu(self) -> float:
-        return self.gaps[-1] / len(self.point.duals)
+        return self.gap / len(self.point.duals)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -146,29 +151,29 @@ class Checkpoint:
         return [limit.judge(z, limit.positions(z), found) for limit, found in pairs]
 
     @cached_property
-    def margins(self) -> Vector:
-        """By how much each limit's risk could rise before the method would be misled.
+    def is_misled(self) -> Mask:
+        """For each limit, whether its risk is higher than the method takes it to be.
 
-        Its hinges lie above their pieces, so it overstates the risk on the bands.
+        The hinges lie above their pieces, and that margin hides a few missing ones.
         """
-        limits, units = self.relaxation.problem.limits, self.relaxation.units
-        allowed = np.maximum(0.0, units * self._solution.excesses)
-        pairs = zip(limits, self.checks, strict=True)
-        return allowed + [e.tolerance * c.scale + c.cap - c.risk for e, c in pairs]
+        seen = np.maximum(0.0, self.relaxation.units * self._solution.excesses)
+        pairs = zip(self.relaxation.problem.limits, self.checks, strict=True)
+        return seen < [c.risk - c.cap - e.tolerance * c.scale for e, c in pairs]
 
     @cached_property
     def gains(self) -> Vector:
         """Per unit, of moving each held column."""
-        if not (self.relaxation.columns.are_some_held and self.duals.are_complete):
-            return np.zeros(len(self.estimate.point))
-        return self.relaxation.columns.gains(self.duals.prices(self.relaxation.problem))
+        columns = self.layout.columns
+        if not (columns.are_some_held and self.duals.are_complete):
+            return np.zeros(len(columns.free))
+        return columns.gains(self.duals.prices(self.relaxation.problem))
 
     @cached_property
     def duals(self) -> Duals:
         """They are valid, however rough. Their cuts read the tails' rows."""
         relaxation, found, z = self.relaxation, self._solution, self.estimate.point
         prices = (found.prices / relaxation.units).tolist()
-        each = zip(relaxation.blocks, prices, found.hinge_duals, strict=True)
+        each = zip(self.layout.blocks, prices, found.hinge_duals, strict=True)
         cuts: list[Multipliers] = [[(p, b.cut(d))] if p else [] for b, p, d in each]
         squares = relaxation.problem.program.squares
         roots = squares.roots(z) if squares else np.zeros(0)

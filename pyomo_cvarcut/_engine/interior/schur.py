@@ -1,4 +1,4 @@
-"""Assembles and factorises the Schur complement: equation (2) of ``method.py``.
+"""Assembles and factorises the Schur complement: equation (2) of ``newton.py``.
 
 Its unknowns are dy, dp and dl. The *dense* columns are the positions, the thresholds
 and any that are in many rows. A row f of J adds ``D f' f``, and so does each squared
@@ -11,6 +11,7 @@ term, with twice its row's dual for D. Such a row enters in one of three ways:
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -158,30 +159,25 @@ class SchurComplement:
         lines, size = first + row_of_each_entry(border), first + border.shape[0]
         data, columns = border.data, border.indices
         parts = (data, lines, columns), (data, columns, lines), self._hessian
-        values, lines, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (lines, columns)), (size, size))
+        values, *places = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (places[0], places[1])), (size, size))
 
 
 def _split(
     hessian: Sparse | None, most: int
-) -> tuple[tuple[Vector, Indices, Indices], Indices, Vector]:
+) -> tuple[tuple[Any, ...], Indices, Vector]:
     """The columns with over so many entries, their block, and all other entries."""
     if hessian is None:
         none = np.zeros(0, np.intp)
         return (np.zeros(0), none, none), none, np.zeros((0, 0))
     is_full = np.diff(hessian.indptr) > most
     full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
-    block = (
-        hessian.toarray()[square_block(full)]
-        if 2 * len(full) > len(is_full)
-        else hessian[full][:, full].toarray()
-    )
     others = hessian[rest].tocoo()
-    values, rows, columns = others.data, rest[others.row], others.col
-    across = is_full[columns]
+    values, rows, columns = others.data, rest[others.row], others.col.astype(np.intp)
+    across = is_full[columns]  # These stand for their mirror images too.
     entries = (
         np.append(values, values[across]),
         np.append(rows, columns[across]),
         np.append(columns, rows[across]),
     )
-    return entries, full, block
+    return entries, full, hessian[full][:, full].toarray()

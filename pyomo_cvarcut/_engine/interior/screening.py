@@ -94,7 +94,7 @@ class FreeColumns(Restriction):
 
     def with_gainers(self, gains: Vector) -> "FreeColumns":
         """And as many of the next best, but with at most twice the free columns."""
-        count = np.count_nonzero(gains > self.tuning.min_gain)
+        count = int((gains > self.tuning.min_gain).sum())
         return self.grown(min(2 * count, self.count), -gains)
 
     def grown(self, count: int, ranks: Vector | None = None) -> "FreeColumns":

@@ -18,6 +18,7 @@ from pyomo_cvarcut._engine.interior.continuation import (
     Continuation,
     RunOff,
     TooManyHeld,
+    Watch,
 )
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._engine.interior.relaxation import Block, Checkpoint, Estimate
@@ -30,7 +31,6 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: Ranks on each side of the value-at-risk, by tail length and free positions.
 Width: TypeAlias = Callable[[int, float], float]
-Watch: TypeAlias = Callable[[Checkpoint], None]
 
 
 def _from_afar(tail: int, free: float) -> float:
@@ -59,7 +59,7 @@ class Stages:
     def optimum(
         self, problem: Problem, z: Vector, is_close: bool, accuracy: float
     ) -> Checkpoint | None:
-        """Or an iterate near it. None if the problem does not fit, or the method fails."""
+        """Or an iterate near it. None if the method fails."""
         tuning, width = self._tuning, _from_sample if is_close else _from_afar
         coarse = tuple(map(self._coarsened, problem.limits))
         depth, radius = 0 if is_close else tuning.max_samples, 1.0
@@ -82,7 +82,7 @@ class Stages:
                 # They may leave the others no room.
                 self._columns = self._columns.grown(self._columns.count)
                 continue
-            z, self._columns = found.estimate.point, found.relaxation.columns
+            z, self._columns = found.estimate.point, found.layout.columns
             if not is_last:
                 coarse = coarse if depth else problem.limits
                 depth, width = max(0, depth - 1), _from_sample
@@ -115,19 +115,17 @@ class Stages:
 
     def _widths(self, limits: tuple[Limit, ...], width: Width) -> list[int]:
         """Limits on the same positions share the ties, and so do many levels."""
-        is_free, widths = self._columns.free, []
-        users = np.zeros(len(is_free))
-        margin = 1 + self._tuning.spare_ranks // sum(e.risk.level_count for e in limits)
+        tuning, columns, widths = self._tuning, self._columns, []
+        ties = columns.free * (
+            tuning.curved_ties if columns.program.is_quadratic else 1
+        )
+        users = np.zeros(len(ties))
+        spare = 1 + tuning.spare_ranks // sum(e.risk.level_count for e in limits)
         for limit in limits:
             users[limit.columns] += 1
-            free = is_free[limit.columns] @ (1 / users[limit.columns])
-            free *= (
-                self._tuning.curved_tie_share
-                if self._columns.program.is_quadratic
-                else 1.0
-            )
-            share = min(1.0, self._tuning.max_levels / limit.risk.level_count) ** 0.67
-            widths.append(int(share * width(limit.risk.tail_count, free)) + margin)
+            own = float((ties / np.maximum(users, 1))[limit.columns].sum())
+            share = min(1.0, tuning.max_levels / limit.risk.level_count) ** 0.67
+            widths.append(int(share * width(limit.risk.tail_count, own)) + spare)
         return widths
 
     def _sample(
@@ -159,19 +157,15 @@ class Stages:
 
 
 def _in_trust_region(problem: Problem, z: Vector, radius: float) -> Problem:
-    """On a band, a position without bounds could run off. So it gets a box around z."""
+    """On a band, a position without bounds could run off. So it gets a box around z.
+
+    Within that, it can bring a few times the loss that any position does at z.
+    """
     program, is_position = problem.program, position_columns(problem.limits)
     is_open = is_position & np.isinf([program.lower, program.upper])
-    # Each position may move by so much that it adds a few times the largest loss of any.
-    sizes = np.max(
-        [limit.column_sizes / (limit.unit or 1.0) for limit in problem.limits], axis=0
-    )
-    radius = (
-        radius
-        * max(1.0, 3 * (sizes * abs(z))[is_position].max(initial=0.0))
-        / np.maximum(sizes, 1e-6)
-    )
-    sides = np.array([z - radius, z + radius])
+    sizes = np.max([e.column_sizes / (e.unit or 1.0) for e in problem.limits], axis=0)
+    loss = radius * max(1.0, 3 * (sizes * abs(z))[is_position].max(initial=0.0))
+    sides = z + np.outer([-loss, loss], 1 / np.maximum(sizes, 1e-6))
     lower, upper = np.where(is_open, sides, [program.lower, program.upper])
     return replace(problem, program=replace(program, lower=lower, upper=upper))
 

@@ -33,11 +33,6 @@ from pyomo_cvarcut._arrays import Indices, Sparse, Vector
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
 from pyomo_cvarcut._engine.problem import Program
 
-#: In units of the distance over which the barrier rounds a hinge off.
-JOINING_DISTANCE = 5.0
-#: At the start, a row's ``slacks * duals`` is at most this multiple of a hinge's.
-MOST_UNEVEN = 100.0
-
 
 class Point(NamedTuple):
     """An iterate, or a step from one."""
@@ -69,8 +64,8 @@ class Solution(NamedTuple):
 class System:
     """The sums are stacked: u, w and k have the hinges of all, and a has a row each.
 
-    ``names`` has a number for each of the program's columns. By those and the hinges'
-    own, a point of one system is carried over to a like one.
+    ``names`` has a number for each of the program's columns. Columns, rows and hinges
+    keep their names from one system to the next.
     """
 
     def __init__(
@@ -80,7 +75,8 @@ class System:
         elastic_price: float,
         names: Indices | None = None,
     ) -> None:
-        self._own, count = slice(program.width), len(sums)
+        #: The columns that are not elastic.
+        self.own, count = slice(program.width), len(sums)
         names = np.arange(program.width) if names is None else names
         program = program.with_columns(np.zeros(count), np.full(count, np.inf))
         program.cost[-count:] = elastic_price
@@ -103,10 +99,10 @@ class System:
         self.squares = squares and replace(squares, owners=places[squares.owners])
 
         height = len(program.row_upper)
-        self._column_names = np.append(names, names[-1] + 1 + np.arange(count))
-        lines = np.append(np.arange(height), height + self._column_names)
-        self._equality_names = lines[is_equal]
-        self._plain_names = np.append(lines[has_upper], -1 - lines[has_lower])
+        self.column_names = np.append(names, names[-1] + 1 + np.arange(count))
+        lines = np.append(np.arange(height), height + self.column_names)
+        self.equality_names = lines[is_equal]
+        self.plain_names = np.append(lines[has_upper], -1 - lines[has_lower])
         self._stack(sums)
 
     def with_sums(self, sums: list[HingeSum]) -> "System":
@@ -125,7 +121,7 @@ class System:
         self.w = np.concatenate([each.weights for each in sums])
         self.a = np.array([each.linear for each in sums])
         self.b = np.array([each.upper for each in sums])
-        self._hinge_names = np.concatenate(
+        self.hinge_names = np.concatenate(
             [count * each.names + i for i, each in enumerate(sums)]
         )
         self._counts = [len(each.weights) for each in sums]
@@ -169,7 +165,11 @@ class System:
 
     def w_times(self, prices: Vector) -> Vector:
         """``p w`` for all hinges."""
-        return np.repeat(prices, self._counts) * self.w
+        return self.by_hinge(prices) * self.w
+
+    def by_hinge(self, values: Vector) -> Vector:
+        """For each hinge, the value of its sum."""
+        return np.repeat(values, self._counts)
 
     def by_sum(
         self, functions: list[Callable[[Vector], Vector]], values: Vector
@@ -202,132 +202,30 @@ class System:
         return Residuals(self.r_dual(point), r_hinge, self.E @ y - self.e, r_ineq)
 
     def errors(self, point: Point, residuals: Residuals) -> tuple[float, float]:
-        """The duality gap, and what the residuals could add to it. Both are relative."""
+        """The relative duality gap, and what the residuals could add to it."""
         added = point.duals @ abs(residuals.r_ineq)
         added += abs(point.equality_duals) @ abs(residuals.r_eq)
         added += abs(point.y) @ abs(residuals.r_dual)
         added += point.slacks[self.hinges] @ abs(residuals.r_hinge)
-        size = abs(self.program.gradient(point.y) * point.y)[self._own].sum() + 1e-3
+        size = abs(self.program.gradient(point.y) * point.y)[self.own].sum() + 1e-3
         return float(point.duals @ point.slacks / size), float(added / size)
 
     def solution(self, point: Point) -> Solution:
         is_equal, has_upper, has_lower = self._sides
         # An interior point leaves a trace of a dual on rows that are plainly slack.
         is_trace = point.duals < np.minimum(1e-9, 1e-4 * point.slacks)
-        of_plain, prices = (
-            (point.duals * ~is_trace)[e] for e in (self.plain, self.sums)
-        )
-        on_upper, on_lower = np.split(of_plain, [has_upper.sum()])
-        shares = point.duals[self.rows] / np.repeat(
-            point.duals[self.sums], self._counts
-        )
-        sums = self.a[:, self._own] @ point.y[self._own]
+        d, y = point.duals * ~is_trace, point.y[self.own]
+        on_upper, on_lower = np.split(d[self.plain], [has_upper.sum()])
+        shares = point.duals[self.rows] / self.by_hinge(point.duals[self.sums])
+        sums = self.a[:, self.own] @ y + self.w_dot(point.slacks[self.hinges])
         duals = np.zeros(len(is_equal))
         duals[is_equal] = -point.equality_duals
         duals[has_upper] -= on_upper
         duals[has_lower] += on_lower
         return Solution(
-            y=point.y[self._own],
+            y=y,
             row_duals=duals[: len(self.program.row_upper)],
-            prices=prices,
+            prices=d[self.sums],
             hinge_duals=[shares[span] for span in self.spans],
-            excesses=sums + self.w_dot(point.slacks[self.hinges]) - self.b,
+            excesses=sums - self.b,
         )
-
-    def starting_point(self, start: Vector) -> Point:
-        """Duals that make r_dual small, and slacks that are well away from zero."""
-        y, own = np.append(start, np.zeros(len(self.b))), self._own
-        starts = [each.start(y) for each in self.hinge_sums]
-        u, row_slacks, row_duals, hinge_duals = np.hstack(starts)
-        margins = np.minimum(u, row_slacks)
-        # Prices at which the sums' slopes are about as large as the objective's.
-        slopes, gradient = self.a + self.P_t(row_duals), self.program.gradient(y)
-        cost, sizes = abs(gradient[own]), abs(slopes[:, own])
-        p = (cost.sum() + 1e-2) / (sizes[:, cost > 0].sum(axis=1) + 1e-2)
-        p = np.minimum(p / len(p), 1e2)
-        # Of a limit that is a variable of the objective, value and price are known.
-        for i, j in self._limit_variables():
-            y[j] = 0.0
-            y[j] = (self.b - self.a @ y - self.w_dot(u + margins))[i] / self.a[i, j]
-            p[i] = -gradient[j] / self.a[i, j] / np.count_nonzero(self.a[:, j])
-
-        # A bound takes the reduced cost that presses on it. Beyond that, each row gets
-        # a typical dual, or less where its product with the slack would be too large.
-        pressure = self._pressure(gradient + p @ slopes)
-        by_column = cost + p @ sizes
-        by_column[by_column == 0] = by_column.mean() + 1e-3
-        entries = abs(self.J(y)[0][:, own])
-        typical_dual = (entries.sign() @ by_column + 1e-3 * by_column.mean()) / (
-            entries.sum(axis=1) + 1e-3
-        )
-        prices = np.repeat(p, self._counts)
-        of_hinges = np.mean(prices * row_slacks * row_duals)
-        product = min(np.mean(abs(y[own]) * by_column) + 1e-6, MOST_UNEVEN * of_hinges)
-        room = np.maximum(self.room(y), 0)
-        slacks = room + product / (typical_dual + pressure)
-        duals = np.minimum(typical_dual, 10 * product / slacks) + pressure
-        return Point(
-            y,
-            np.zeros(len(self.e)),
-            np.concatenate([slacks, row_slacks, u, self.w_dot(margins)]),
-            np.concatenate([duals, prices * row_duals, prices * hinge_duals, p]),
-        )
-
-    def carried_over(self, point: Point, other: "System", start: Vector) -> Point:
-        """The other system's point. ``start`` has the columns that it lacks.
-
-        A new inequality joins at mu, the mean of ``slacks * duals``.
-        """
-        y = np.append(start, np.zeros(len(self.b)))
-        _copy(point.y, other._column_names, y, self._column_names)
-        equality_duals = np.zeros(len(self.e))
-        names = other._equality_names, self._equality_names
-        _copy(point.equality_duals, names[0], equality_duals, names[1])
-        old, mu = np.array(point[2:]), np.mean(point.slacks * point.duals)
-        new = np.zeros((2, self.sums.stop))
-        new[:, self.sums] = old[:, other.sums]
-
-        # A hinge near its threshold, or beyond, joins as if it were well short of it.
-        # Steps absorb that error in r_ineq far sooner than a large dual's in r_dual.
-        pieces, most = self.P(y) + self.k, self.w_times(new[1, self.sums]) + 1e-100
-        new[0, self.rows] = (
-            np.maximum(-pieces, JOINING_DISTANCE * mu / most) + mu / most
-        )
-        new[1, self.rows] = mu / new[0, self.rows]
-        new[1, self.hinges] = most - new[1, self.rows]
-        new[0, self.hinges] = mu / new[1, self.hinges]
-        for part, before in ((self.rows, other.rows), (self.hinges, other.hinges)):
-            _copy(old[:, before], other._hinge_names, new[:, part], self._hinge_names)
-
-        names = other._plain_names, self._plain_names
-        _copy(old[:, other.plain], names[0], new[:, self.plain], names[1])
-        carried = Point(y, equality_duals, *new)
-        if len(added := np.flatnonzero(new[0, self.plain] == 0)):
-            ratio = abs(self.program.cost[self._own]).mean() / (
-                abs(start).mean() + 1e-3
-            )
-            pressure = self._pressure(self.r_dual(carried))
-            duals = np.maximum(pressure, np.sqrt(mu * (ratio + 1e-3)))
-            new[0, added] = (np.maximum(self.room(y), 0) + mu / duals)[added]
-            new[1, added] = mu / new[0, added]
-        return carried
-
-    def _pressure(self, reduced_costs: Vector) -> Vector:
-        """For each row of G that is a bound, the reduced cost that presses on it."""
-        is_bound = np.diff(self.G.indptr) == 1
-        return np.asarray(np.maximum(-(self.G @ reduced_costs), 0) * is_bound)
-
-    def _limit_variables(self) -> list[tuple[int, int]]:
-        """Sums, each with a column that gives it room, has a cost and is in no row."""
-        is_held = abs(self.E).sum(axis=0) + abs(self.G).sum(axis=0) > 0
-        for each in self.hinge_sums:
-            is_held[each.columns] = True
-        signs = self.a * self.program.cost * ~is_held
-        columns = signs.argmin(axis=1)
-        return [(i, j) for i, j in enumerate(columns.tolist()) if signs[i, j] < 0]
-
-
-def _copy(values: Vector, names: Indices, target: Vector, own: Indices) -> None:
-    """Into the target, wherever one of its ``own`` names is among those."""
-    _, sources, places = np.intersect1d(names, own, True, True)
-    target[..., places] = values[..., sources]

@@ -171,7 +171,7 @@ class Band:
 
     @cached_property
     def _base_weights(self) -> tuple[Indices, Vector]:
-        """The rows that are assumed above any threshold, and each level's q of those."""
+        """The rows that are assumed above any threshold, and their q by level."""
         scenarios = np.flatnonzero(self.above.any(axis=0))
         weights = np.outer(self._rates, self.risk.probabilities[scenarios])
         return self._assumed_rows[scenarios], weights * self.above[:, scenarios]

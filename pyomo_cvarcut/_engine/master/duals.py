@@ -72,7 +72,7 @@ class Duals:
         return Prices(self.lagrangian(problem).coefficients, np.nan_to_num(self.rows))
 
     def bound(self, problem: Problem) -> float:
-        """No feasible point is better. It is minus infinity if the duals show nothing."""
+        """No feasible point is better. Minus infinity if the duals show nothing."""
         program = problem.program
         return least(
             self.lagrangian(problem), program, self.point, self.rounding(program), 1e3

@@ -139,7 +139,9 @@ class Master:
     ) -> bool:
         """Add hinges for scenarios that the solution misplaces. False if none is."""
         at_least = self._tuning.min_admitted_hinges
-        return self._bands[limit].widen(solution, evaluation, at_least)
+        return limit in self._bands and self._bands[limit].widen(
+            solution, evaluation, at_least
+        )
 
     def suggest(
         self, z: Vector, per_limit: Sequence[tuple[Limit, Evaluation, Vector]] = ()
@@ -196,8 +198,9 @@ class Master:
         own = (held for held in self._cuts if held.limit is limit)
         return {held.cut: held.scale for held in own if held.idle < idle_below}
 
-    def problem_of(self, limits: Sequence[Limit], program: Program) -> Problem:
-        """These limits on a program, which gets the others' cuts as further rows."""
+    def problem_of(self, limits: Sequence[Limit]) -> Problem:
+        """These limits on the program, which gets the others' cuts as further rows."""
+        program = self.program
         if held := [held for held in self._cuts if held.limit not in limits]:
             rows = [c.limit.excess(c.cut).coefficients / c.unit for c in held]
             upper = np.array([each.upper for each in held])

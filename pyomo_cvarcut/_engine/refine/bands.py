@@ -15,7 +15,6 @@ from pyomo_cvarcut._engine.cost_model import Size
 from pyomo_cvarcut._engine.interior.relaxation import Estimate
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.master.band import Band
-from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.strategy import Refinement
 from pyomo_cvarcut._engine.refine.workspace import CheckedPoint, Workspace
@@ -70,13 +69,6 @@ class BandRefinement(Refinement):
         ].sum()
         expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
-
-    def _problem(self, limits: Sequence[Limit], outset: Outset) -> Problem:
-        """These limits on linear rows: the others' cuts, and tangents of squares."""
-        program = self._master.program
-        if (duals := outset.duals) is not None:
-            program = program.approximated(duals.point, np.nan_to_num(duals.rows))
-        return self._master.problem_of(limits, program)
 
     def _columns(self, outset: Outset) -> FreeColumns:
         workspace, tuning = self._workspace, self._tuning

@@ -32,13 +32,16 @@ class ConeSteps(BandRefinement):
         if not (suits and all(map(self._is_smooth, limits, free.values()))):
             return np.inf
         margin = self._tuning.band_margin
-        hinges = {e: 2.0 * (n + margin) * e.risk.level_count for e, n in free.items()}
+        ranks = 1 + self._tuning.settled_swaps_per_position / 2
+        hinges = {
+            e: 2.0 * (ranks * n + margin) * e.risk.level_count for e, n in free.items()
+        }
         steps = self._tuning.usual_cone_steps * self._step_cost(free)
         return steps + cost_with_hinges(self._workspace, hinges)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         tuning, clock = self._tuning, self._workspace.clock
-        problem, columns = self._problem(limits, outset), self._columns(outset)
+        problem, columns = self._master.problem_of(limits), self._columns(outset)
         z = columns.expanded(outset.centre[columns.free])
         found = [outset.evaluations[limit] for limit in limits]
         if not np.array_equal(z, outset.centre):
@@ -104,6 +107,8 @@ class ConeSteps(BandRefinement):
         """The same columns, or more if held ones would gain by moving."""
         each = zip(problem.limits, found, duals.cones, strict=True)
         cuts: list[Multipliers] = [[(price, e.risk.cut(f))] for e, f, price in each]
-        gains = columns.gains(Duals(z, duals.rows, cuts).prices(problem))
+        gains = columns.gains(
+            Duals(z, duals.rows, cuts, roots=duals.roots).prices(problem)
+        )
         count = int((gains > self._tuning.cone_accuracy).sum())
         return columns.grown(min(count, columns.count), -gains) if count else columns

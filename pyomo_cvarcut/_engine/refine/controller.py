@@ -68,10 +68,9 @@ class Controller:
         self._reformulation.place([limit for limit in self._limits if limit.explicit])
         self.restart()
         slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
-        self._skips_cuts = (
-            bool(slow and tuning.skips_slow_cuts) and workspace.earlier is not None
-        )
-        self._start_without_round(slow if self._skips_cuts else [])
+        slow = slow if tuning.skips_slow_cuts and workspace.earlier is not None else []
+        self._skips_cuts = bool(slow)
+        self._start_without_round(slow)
         workspace.add_known_cuts()
 
     def restart(self) -> None:
@@ -127,15 +126,16 @@ class Controller:
         Hessian, it can cost more than the whole solve would.
         """
         workspace, tuning = self._workspace, self._tuning
-        program = workspace.problem.program
+        program, near = (
+            workspace.problem.program,
+            [e for e in self._limits if not e.is_far],
+        )
         if slow and program.width <= tuning.max_columns_without_round:
             assert workspace.earlier is not None
             workspace.note_iterate(workspace.earlier)
             in_play = [e for e in self._limits if e.explicit or e in slow]
             self._hand_over(slow[0], self._outset(slow[0], in_play))
-        elif program.is_quadratic and (
-            near := [e for e in self._limits if not e.is_far]
-        ):
+        elif near and program.is_quadratic:
             first, outset = near[0], Outset.blind(workspace, near)
             offers = self._ranking.offers(first, outset, [self._cuts])
             size = Size(*program.matrix.shape, program.matrix.nnz)

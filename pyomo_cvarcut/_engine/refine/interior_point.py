@@ -1,15 +1,17 @@
 """The optimum by the interior-point method, with its duals as the proof.
 
-Where that proof fails, or a search goes on from here, the master gets a narrow band at
+Where that proof fails, or an integer search follows, the master gets a narrow band at
 the method's point instead, and only has to confirm it.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._engine.cost_model import Budget
+from pyomo_cvarcut._engine.interior.method import SOLVES_PER_ITERATION
 from pyomo_cvarcut._engine.interior.relaxation import Checkpoint, Estimate, dense_size
 from pyomo_cvarcut._engine.interior.stages import Stages
 from pyomo_cvarcut._engine.problem import position_columns
@@ -29,89 +31,90 @@ class InteriorPoint(BandRefinement):
 
     def applies(self, limit: Limit) -> bool:
         """No band will do for a drawdown, so it is written out on all its periods."""
-        risk = limit.risk
-        if self._workspace.problem.program.nonlinear is not None:
+        risk, workspace = limit.risk, self._workspace
+        if workspace.problem.program.nonlinear is not None:
             return False
         if not isinstance(risk.loss_map, Drawdown) or risk.measure.hinge_form is None:
             return super().applies(limit)
-        memory = (
-            8 * self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
-        )
-        fits = memory <= self._workspace.settings.working_memory
-        return fits and self._workspace.allows_trials and self._has_few_levels([limit])
+        cells = self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
+        fits = 8 * cells <= workspace.settings.working_memory
+        return fits and workspace.allows_trials and self._has_few_levels([limit])
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
         program, tuning, costs = self._master.program, self._tuning, self._costs
         is_position = position_columns(limits)
-        positions = np.flatnonzero(is_position)
-        dense = dense_size(limits, self._free_count(positions, outset))
-        sparse = program.width - len(positions) + len(program.row_upper)
+        dense = dense_size(
+            limits, self._free_count(np.flatnonzero(is_position), outset)
+        )
+        sparse = int((~is_position).sum()) + len(program.row_upper)
         # A column outside the position groups may be tied to any dense one.
         is_loose = ~self._workspace.groups.is_member & ~is_position
         iteration = costs.iteration(len(limits), dense, sparse)
         iteration += costs.per_sparse_cell * is_loose.sum() * dense
-        solve, once = costs.newton_solve(len(limits), dense, sparse), 0.0
+        solve, checkpoint = costs.newton_solve(len(limits), dense, sparse), 0.0
         for limit in limits:
-            risk, levels = limit.risk, limit.risk.level_count
-            free = self._free_count(limit.columns, outset)
+            risk, free = limit.risk, self._free_count(limit.columns, outset)
             if not risk.has_hinges:
                 iteration += costs.drawdown_sweep(risk.scenario_count, free)
                 continue
-            hinges = 4 * (risk.tail_count * (free + 10) * levels) ** 0.5
-            hinges = min(hinges, risk.scenario_count * levels)
-            # Most iterations are in single precision.
+            hinges = 4 * (risk.tail_count * (free + 10) * risk.level_count) ** 0.5
+            hinges = min(hinges, risk.scenario_count * risk.level_count)
+            # Most iterations are in single precision, which halves their work.
             iteration += costs.dense_gram(hinges, free) / 2
             solve += costs.newton_products(hinges * free / 2, hinges)
-            once += tuning.guess_passes * costs.checkpoint(risk, hinges)
-        iterations = (
+            checkpoint += costs.checkpoint(risk, hinges)
+        iteration += (SOLVES_PER_ITERATION + 1) * solve
+        count = (
             tuning.curved_iterations
             if program.is_quadratic
-            else tuning.guess_iterations
+            else tuning.usual_iterations
         )
-        iteration += 5 * solve
-        margin = tuning.guess_margin
+        margin = tuning.interior_margin
         if _are_several_and_sparse(limits):
-            margin *= max(tuning.sparse_guess_margin, len(limits) - 1)
-        return float(margin * (iterations * iteration + once))
+            margin *= max(tuning.sparse_interior_margin, len(limits) - 1)
+        return float(
+            margin * (count * iteration + tuning.usual_checkpoints * checkpoint)
+        )
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
-        workspace, master, tuning = self._workspace, self._master, self._tuning
-        violation = max(outset.violations[limit] for limit in limits)
-        is_close = outset.is_warm or violation <= tuning.close_violation
-        accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
-        stages = Stages(
-            self._columns(outset),
-            workspace.settings,
-            budget,
-            lambda c: offer(workspace, c),
-        )
-        problem = master.problem_of(limits, master.program)
+        workspace, master = self._workspace, self._master
         try:
-            found = stages.optimum(problem, outset.centre, is_close, accuracy)
+            if (found := self._optimum(limits, outset, budget)) is None:
+                return False
         except OutOfReach as proof:  # With these cuts, the master will say so too.
             self._add_cuts(proof.found)
             return True
-        if found is None:
-            return False
         has_bands = all(limit.risk.has_hinges for limit in limits)
         is_final = workspace.is_bound_global and not master.program.integer.any()
-        if not has_bands:
-            self._add_cuts(found)
         if is_final or not has_bands:
             workspace.answer = proved_optimum(workspace, found)
         if workspace.answer is not None:
             workspace.answered.update(limits)
         elif has_bands:
             self._place_at(limits, found.estimate)
-        else:
-            workspace.iterates = outset.iterates = Iterates(*[found.estimate.point] * 2)
+        else:  # Proximal steps can go on from there.
+            z = found.estimate.point
+            workspace.iterates = outset.iterates = Iterates(z, z)
+        if not has_bands:
+            self._add_cuts(found)
         return has_bands or workspace.answer is not None
 
-    def _add_cuts(self, found: Checkpoint) -> None:
-        each = zip(
-            found.relaxation.problem.limits, found.checks, found.duals.cuts, strict=True
+    def _optimum(
+        self, limits: Sequence[Limit], outset: Outset, budget: Budget
+    ) -> Checkpoint | None:
+        workspace, master, tuning = self._workspace, self._master, self._tuning
+        watch = partial(offer, workspace)
+        stages = Stages(self._columns(outset), workspace.settings, budget, watch)
+        violation = max(outset.violations[limit] for limit in limits)
+        is_close = outset.is_warm or violation <= tuning.close_violation
+        accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
+        return stages.optimum(
+            master.problem_of(limits), outset.centre, is_close, accuracy
         )
-        for limit, check, pairs in each:
+
+    def _add_cuts(self, found: Checkpoint) -> None:
+        limits, cuts = found.relaxation.problem.limits, found.duals.cuts
+        for limit, check, pairs in zip(limits, found.checks, cuts, strict=True):
             for cut in (cut for _, cut in pairs if cut is not None):
                 self._master.add_cut(limit, cut, check.scale)
 

@@ -1,10 +1,9 @@
 """Turns iterates of the interior-point method into feasible points, bounds and answers.
 
-Nothing here trusts the method. A point passes the gate and every limit on all scenarios,
-and a bound follows from the duals by weak duality.
+Nothing here trusts the method. A point passes the gate, and every limit on all
+scenarios. A bound follows from the duals by weak duality.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +14,13 @@ from pyomo_cvarcut._engine.interior.relaxation import Checkpoint
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem, position_columns
-from pyomo_cvarcut._engine.refine.proximal_bundle import onto_bounds
 from pyomo_cvarcut._engine.refine.workspace import Workspace
 from pyomo_cvarcut._engine.status import Status
 
 #: An answer lies within this share of the objective's terms of its bound.
-GAP = 1e-7
+GAP = 2e-8
+#: Duals that show limits to be exceeded by this share are beyond a solver's tolerance.
+PLAIN_EXCESS = 1e-4
 
 
 class OutOfReach(Exception):
@@ -32,70 +32,55 @@ class OutOfReach(Exception):
 
 def offer(workspace: Workspace, found: Checkpoint) -> None:
     """The iterate and its bound, for a solve that may be cut short."""
-    problem, z, best = (
+    problem, own, duals = (
         found.relaxation.problem,
-        found.estimate.point,
-        workspace.incumbent,
+        workspace.master.program,
+        found.duals,
     )
-    # The method had a trust region, and the others' cuts as further rows.
     program = replace(
-        problem.program,
-        lower=workspace.master.program.lower,
-        upper=workspace.master.program.upper,
-    )
+        problem.program, lower=own.lower, upper=own.upper
+    )  # No trust box.
+    problem, best = Problem(program, problem.limits), workspace.incumbent
+    if workspace.is_bound_global and duals.are_complete:
+        best.raise_bound(duals.bound(problem))
     if all(check.holds for check in found.checks):
         if not program.integer.any():
-            if not gate.breaches(program, z).are_tolerable:
-                z = gate.mended(program, z)
-            best.offer(
-                z, found.checks if problem.limits == workspace.problem.limits else None
-            )
-    elif found.duals.are_complete:
-        constraints = Problem(program, problem.limits).feasibility()
-        if found.duals.bound(constraints) > _allowed_excess(found):
+            z = found.estimate.point
+            z = z if gate.breaches(own, z).are_tolerable else gate.mended(own, z)
+            has_all = problem.limits == workspace.problem.limits
+            best.offer(z, found.checks if has_all else None)
+    elif duals.are_complete:
+        scales = [max(check.scale, abs(check.risk)) for check in found.checks]
+        # Without an objective, any feasible point would hold the bound to 0.
+        if (
+            duals.bound(problem.feasibility())
+            > PLAIN_EXCESS * duals.limit_prices() @ scales
+        ):
             raise OutOfReach(found)
-    if workspace.is_bound_global and found.duals.are_complete:
-        best.raise_bound(found.duals.bound(Problem(program, problem.limits)))
-
-
-def _allowed_excess(found: Checkpoint) -> float:
-    """What the limits' tolerances are worth at their prices, with room to spare."""
-    scales = [max(check.scale, abs(check.risk)) for check in found.checks]
-    return 1e-4 * float(found.duals.limit_prices() @ scales)
 
 
 def proved_optimum(workspace: Workspace, found: Checkpoint) -> MasterSolution | None:
     """In the form of the master's solution. None unless the duals prove it."""
     problem = replace(workspace.problem, program=workspace.master.program)
     program, duals = problem.program, _duals_of(problem, found)
-    z = onto_bounds(program, found.estimate.point)
-    if program.is_linear:
-        z = _at_vertex(workspace, problem, z)
+    z = gate.onto_bounds(program, found.estimate.point)
+    z = gate.mended(program, z, leaves_bounds=False)
+    z = _at_vertex(workspace, problem, z) if program.is_linear else z
     objective, bound = program.objective(z), duals.bound(problem)
-    is_close = objective - bound <= GAP * program.objective_size(z)
-    if os.environ.get("DEBUG"):
-        print(
-            "   proof",
-            (objective - bound) / program.objective_size(z),
-            duals.are_complete,
-            gate.breaches(program, z).worst,
-            [c.violation for c in workspace.check(z, complete=True).values()][:5],
-        )
-    if not (
-        is_close and duals.are_complete and gate.breaches(program, z).are_tolerable
-    ):
+    if not duals.are_complete or objective - bound > GAP * program.objective_size(z):
         return None
-    if not all(check.holds for check in workspace.check(z, complete=True).values()):
+    checks = workspace.check(z, complete=True).values()
+    if not (gate.breaches(program, z).are_tolerable and all(c.holds for c in checks)):
         return None
     duals, bound = replace(duals, point=z), min(bound, objective)
     return MasterSolution(Status.optimal, "", z, objective, bound, proof=duals)
 
 
 def _duals_of(problem: Problem, found: Checkpoint) -> Duals:
-    """The method had only some of the limits and columns, and the others' cuts as rows."""
-    relaxation, duals = found.relaxation, found.duals
-    rows = relaxation.columns.completed(duals.prices(relaxation.problem))
-    cuts = dict(zip(relaxation.problem.limits, duals.cuts, strict=True))
+    """The method had some of the columns and limits, and the others' cuts as rows."""
+    solved, duals = found.relaxation.problem, found.duals
+    rows = found.layout.columns.completed(duals.prices(solved))
+    cuts = dict(zip(solved.limits, duals.cuts, strict=True))
     return replace(
         duals,
         rows=rows[: len(problem.program.row_upper)],
@@ -118,8 +103,6 @@ def _at_vertex(workspace: Workspace, problem: Problem, z: Vector) -> Vector:
     backend = workspace.settings.make_backend(rest)
     backend.load(rest)
     solution = backend.solve(workspace.clock.remaining())
-    return (
-        z
-        if solution.status is not Status.optimal or solution.values is None
-        else solution.values[: program.width]
-    )
+    if solution.status is not Status.optimal or solution.values is None:
+        return z
+    return np.where(is_fixed, z, solution.values[: program.width])

@@ -18,22 +18,16 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, sum_by
 from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.gate import onto_bounds
 from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.master.conic import ConicBackend, at_accuracy
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.status import Clock, Status
 from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.curvature import hessian_at
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._scenarios.dense import to_csr
-
-
-def onto_bounds(program: Program, z: Vector) -> Vector:
-    """An interior point, moved onto the bounds that it is within rounding of."""
-    for bound in (program.lower, program.upper):
-        z = np.where(abs(z - bound) < 1e-8, bound, z)
-    return z
 
 
 @dataclass(eq=False)

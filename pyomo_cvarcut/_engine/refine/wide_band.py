@@ -16,7 +16,8 @@ class WideBand(BandRefinement):
     name = "wide band"
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        if not self._has_few_levels(limits):
+        # The bands that exist are being widened already.
+        if not self._has_few_levels(limits) or set(limits) <= self._master.banded:
             return np.inf
         tuning, costs = self._tuning, self._costs
         free = {e: self._free_count(e.columns, outset) for e in limits}

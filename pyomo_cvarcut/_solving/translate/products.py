@@ -197,4 +197,6 @@ def _multiplied(a: SparseRows, b: SparseRows) -> tuple[Indices, Vector]:
         return np.argwhere(total), total[total != 0]
     entries = ranges(b.indptr[owners], b.indptr[owners + 1])
     firsts, weights = (np.repeat(each, lengths[owners]) for each in (a.indices, a.data))
-    return np.column_stack([firsts, b.indices[entries]]), weights * b.data[entries]
+    return np.column_stack([firsts, b.indices[entries]]), np.asarray(
+        weights * b.data[entries]
+    )

@@ -9,7 +9,7 @@ from pyomo_cvarcut._engine.cost_model import Budget, Overrun
 from pyomo_cvarcut._engine.interior.elimination import Elimination
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
-from pyomo_cvarcut._engine.interior.stages import guess_optimum
+from pyomo_cvarcut._engine.interior.stages import Stages
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock, Stop
 from pyomo_cvarcut._engine.tuning import Tuning
@@ -28,7 +28,8 @@ def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
         Settings(None, True, memory, tuning),
         Budget(allowed, Clock(seconds)),
     )
-    return guess_optimum(problem, columns, book.even, 1.0, settings, budget)
+    stages = Stages(columns, settings, budget, lambda checkpoint: None)
+    return stages.optimum(problem, book.even, False, 1e-9).estimate
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,8 @@ def test_held_columns_join_when_their_reduced_costs_say_so():
 
 
 def test_it_declines_what_does_not_fit_in_memory():
-    assert guess(LONG_SHORT, memory=1_000) is None
+    with pytest.raises(Overrun):
+        guess(LONG_SHORT, memory=1_000)
 
 
 def test_it_gives_up_when_it_overruns_its_budget():
@@ -82,7 +84,7 @@ def test_elimination_solves_what_a_dense_solver_does(seed):
     block[:40, :40] = np.cov(rng.normal(size=(40, 60)))
     matrix = links.toarray() + np.diag(diagonal)
     matrix[:40, :40] += block[:40, :40]
-    solved = elimination.factorise(block, diagonal)(right)
+    solved = elimination.factorise(block, diagonal, 0)(right)
     assert matrix @ solved == pytest.approx(right, abs=1e-6)
 
 
