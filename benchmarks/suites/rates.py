@@ -17,7 +17,7 @@ from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._engine.interior.hinge_sum import Frame
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
-from pyomo_cvarcut._engine.interior.relaxation import Estimate, Relaxation
+from pyomo_cvarcut._engine.interior.relaxation import Estimate, Layout, Relaxation
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.master.band import Band
 from pyomo_cvarcut._engine.master.conic import ConicBackend
@@ -154,7 +154,9 @@ def _by_interior_point(make_block: Callable[[Any], Any], build: Any) -> Operatio
     program, start = problem.program, Estimate.at([limit], z)
     groups, is_free = PositionGroups(problem, TUNING), np.ones(len(z), bool)
     columns = FreeColumns(is_free, z, program, groups, TUNING)
-    relaxation = Relaxation(problem, columns, [make_block(limit.risk)], np.float64)
+    relaxation = Relaxation(
+        problem, Layout(columns, [make_block(limit.risk)], np.float64)
+    )
 
     def operation() -> float:
         budget = Budget(np.inf, Clock())

@@ -48,16 +48,15 @@ def by(*strategies, **more):
     return Tuning(**AT_ONCE, strategies=strategies, **more)
 
 
-#: Each makes an accelerator run on a model of any size.
-#: The bands start narrow and move after each iteration, and most columns are held.
+#: The bands start narrow and move after each iteration.
 EVERY_ITERATION = {
     "work_per_checkpoint": 0,
     "spare_ranks": 0,
     "min_saved_share": 0,
-    "extra_free_columns": 1,
     "min_cholesky_unknowns": 1,
     "corrector_share": 10,
 }
+#: Each makes an accelerator run on a model of any size.
 FORCED = {
     "as shipped": Tuning(),
     "working set": Tuning(**SMALL_SETS),

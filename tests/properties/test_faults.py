@@ -19,6 +19,9 @@ CONTINUOUS = ("free", "short", "short", "bounded", "positive")
 RECIPES = {
     "cuts": Recipe(3, CONTINUOUS, (BlockRecipe(scenarios=150),), forced="working set"),
     "finish": Recipe(3, CONTINUOUS, (BlockRecipe(scenarios=150),), forced="finish"),
+    "band for integers": Recipe(
+        3, ("integer", *CONTINUOUS), (BlockRecipe(scenarios=150),), forced="finish"
+    ),
     "tree": Recipe(3, ("integer",) * 3 + CONTINUOUS, (BlockRecipe(scenarios=150),)),
     "integer solves": Recipe(
         3,

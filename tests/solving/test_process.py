@@ -21,7 +21,9 @@ BOOK = long_only(60, 4)
 
 
 def blas_threads():
-    return {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"}
+    """SCS, which another test may have imported, brings a BLAS that has no threads."""
+    threaded = (i for i in threadpool_info() if i.get("threading_layer") != "disabled")
+    return {i["num_threads"] for i in threaded if i["user_api"] == "blas"}
 
 
 def set_blas_threads(count):

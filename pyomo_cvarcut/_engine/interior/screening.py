@@ -105,7 +105,7 @@ class FreeColumns(Restriction):
         ranks = self.ranks if ranks is None else ranks
         if ranks is not None:
             waiting = waiting[np.argsort(ranks[waiting])]
-        free[waiting[: count + self.tuning.extra_free_columns]] = True
+        free[waiting[: max(1, count + self.tuning.extra_free_columns)]] = True
         free = self.groups.spread(free) & movable
         free = movable if free.sum() > 0.75 * movable.sum() else free
         return replace(self, free=free, ranks=ranks)

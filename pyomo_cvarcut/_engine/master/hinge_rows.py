@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, ranges
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.band import INEXACT, Band, Hinges, largest
-from pyomo_cvarcut._engine.master.duals import Multipliers
+from pyomo_cvarcut._engine.master.duals import ROUNDING, Multipliers
 from pyomo_cvarcut._engine.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
@@ -71,6 +71,8 @@ class HingeRows:
             [(hinges, duals[places(rows)] / price) for hinges, rows, _ in self._batches]
         )
         # Where cuts carry the limit's dual, what is left here is mostly noise.
+        if cut is None and price < ROUNDING:
+            return []
         is_wrong = error > INEXACT and error * price > 1e-6
         return [(np.nan if is_wrong else price / self._unit, cut)]
 

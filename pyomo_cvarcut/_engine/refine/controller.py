@@ -140,7 +140,7 @@ class Controller:
             offers = self._ranking.offers(first, outset, [self._cuts])
             size = Size(*program.matrix.shape, program.matrix.nnz)
             rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
-            if offers and offers[0].price < rounds:
+            if offers and max(offers[0].price, tuning.min_turn_cost) < rounds:
                 self._hand_over(first, outset)
 
     def _changes_strategy(self, checked: CheckedPoint) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine.gate import mended
+from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.interior.screening import moving
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.refine.workspace import Iterates, Workspace
@@ -75,3 +76,5 @@ class Outset:
                 check = limit.check(self.centre)
                 self.violations[limit] = max(expected, check.violation)
                 self.evaluations[limit] = check.evaluation
+                if check.violation > 1:  # A cap that is a variable would be no scale.
+                    self.centre = with_cap_at(limit, self.centre, check.risk)
