@@ -22,8 +22,8 @@ FACTOR, SECONDS = 1.5, 0.05
 UNEVEN = 3.0
 #: A rival that takes this multiple of our time is stopped, and counts as done.
 PATIENCE = 4
-#: Pyomo takes longer than this for each cell, just to write the reformulation out.
-SECONDS_PER_CELL = 1e-6
+#: Pyomo takes longer than this for each cell, to write the reformulation and load it.
+SECONDS_PER_CELL = 5e-6
 
 
 class Heat(NamedTuple):

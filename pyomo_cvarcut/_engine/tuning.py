@@ -169,16 +169,17 @@ class Tuning:
     refined_error: float = 1e-5
     fine_accuracy: float = 1e-9
     #: Each sample has one in so many of the next one's scenarios. The most samples, and
-    #: the losses that the tail of one needs for each free position.
+    #: the losses that the tail of one needs, plus so many for each free position.
     thinning_factor: int = 4
     max_samples: int = 12
+    min_sample_tail: float = 400.0
     sample_tail_per_position: float = 2.0
     #: A start with at most this violation is better than the optimum of a sample.
     close_violation: float = 1e-2
     #: The factor by which the box around unbounded positions may grow.
     max_trust_radius: float = 100.0
     #: The iterations between two checkpoints cost so many. The most checkpoints.
-    work_per_checkpoint: float = 2.0
+    work_per_checkpoint: float = 3.0
     max_checkpoints: int = 150
     #: So many ranks are added to the bands, since they cost less than the overhead.
     spare_ranks: int = 400

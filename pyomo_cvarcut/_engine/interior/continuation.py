@@ -71,20 +71,22 @@ class Continuation:
         relaxation = self._relaxation(Layout(columns, blocks, precision))
         path = relaxation.path_from(start)
         self._budget.require(tuning.min_interior_iterations * path.iteration_cost)
-        safe = relaxation.checkpoint(path, start.evaluations)
+        safe, best = relaxation.checkpoint(path, start.evaluations), None
         for _ in range(tuning.max_checkpoints):
             here = self._advance(relaxation, path, accuracy)
             if (layout := self._mended(here)) is None:
-                if path.has_ended and not self._is_settled(here):
-                    return None
-                is_stuck = path.has_ended and here.layout.precision is np.float64
-                if here.error <= accuracy or is_stuck:
-                    return here
+                if self._is_settled(here) and (best is None or here.error < best.error):
+                    best = here
+                can_go_on = (
+                    self._is_settled(here) and here.layout.precision is np.float32
+                )
+                if here.error <= accuracy or (path.has_ended and not can_go_on):
+                    break
                 layout, safe = self._moved(safe, here, path), here
             if layout != here.layout:
                 relaxation = self._relaxation(layout, relaxation)
                 path = relaxation.path_after(safe)
-        return None
+        return best
 
     def _relaxation(
         self, layout: Layout, before: Relaxation | None = None
@@ -148,6 +150,8 @@ class Continuation:
             share = tuning.min_followed_share
             blocks = [self._widened(here, i, share) for i in range(len(blocks))]
             return Layout(columns, blocks, precision)
+        if here.error <= tuning.refined_error:  # Too few steps are left to gain.
+            return Layout(columns, blocks, np.float64)
         rate = min((here.mu / safe.mu) ** 0.5, tuning.slowest_rate)
         moves = [
             Move(before, found, rate / (1 - rate))

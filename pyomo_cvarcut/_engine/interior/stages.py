@@ -146,7 +146,9 @@ class Stages:
         if not limit.risk.has_hinges:
             return 0
         tuning, free = self._tuning, self._columns.free[limit.columns].sum()
-        spare = limit.risk.tail_count / (tuning.sample_tail_per_position * free + 100)
+        spare = limit.risk.tail_count / (
+            tuning.sample_tail_per_position * free + tuning.min_sample_tail
+        )
         return max(0, int(np.log(spare) / np.log(tuning.thinning_factor)))
 
     def _coarsened(self, limit: Limit) -> Limit:

@@ -76,5 +76,6 @@ class Outset:
                 check = limit.check(self.centre)
                 self.violations[limit] = max(expected, check.violation)
                 self.evaluations[limit] = check.evaluation
-                if check.violation > 1:  # A cap that is a variable would be no scale.
+                # A cap that is a variable sets the scale of rows, so it must be near.
+                if check.scale < abs(check.risk) / 2:
                     self.centre = with_cap_at(limit, self.centre, check.risk)
