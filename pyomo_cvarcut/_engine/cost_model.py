@@ -45,11 +45,11 @@ class Budget:
         self, allowed: float, clock: Clock, extension: Callable[[], float] = lambda: 0.0
     ) -> None:
         self._allowed, self._extension = allowed, extension
-        self._clock, self.spent = clock, 0.0
+        self.clock, self.spent = clock, 0.0
 
     def require(self, cost: float) -> None:
         """Give up now on work that cannot be finished."""
-        self._clock.remaining("guessing the optimum")
+        self.clock.remaining("guessing the optimum")
         total = self.spent + cost
         if total > self._allowed:
             self._allowed = max(self._allowed, self._extension())

@@ -161,13 +161,14 @@ class Tuning:
     regularisation: float = 1e-12
     #: The cost of exceeding a limit, which a sample may be unable to meet.
     elastic_price: float = 1e4
-    #: The errors at which the iterates count as settled, a sample is solved, products
-    #: change from single to double precision, steps are refined, and the method ends.
+    #: The errors at which the iterates count as settled, a sample is solved, steps are
+    #: refined, and the method ends.
     settled_error: float = 0.1
     sample_accuracy: float = 5e-3
-    single_precision_accuracy: float = 1e-4
     refined_error: float = 1e-5
     fine_accuracy: float = 1e-9
+    #: Down to this relative gap, the hinges' rows are held in single precision.
+    single_precision_gap: float = 1e-4
     #: Each sample has one in so many of the next one's scenarios. The most samples, and
     #: the losses that the tail of one needs, plus so many for each free position.
     thinning_factor: int = 4
@@ -176,6 +177,8 @@ class Tuning:
     sample_tail_per_position: float = 2.0
     #: A start with at most this violation is better than the optimum of a sample.
     close_violation: float = 1e-2
+    #: One with more than this may be worse than a point nearer to zero.
+    wild_violation: float = 0.5
     #: The factor by which the box around unbounded positions may grow.
     max_trust_radius: float = 100.0
     #: The iterations between two checkpoints cost so many. The most checkpoints.
@@ -200,6 +203,8 @@ class Tuning:
     #: free ones would join, the run starts again.
     min_gain: float = 1e-9
     max_joining_share: float = 0.2
+    #: It does so at once if this share of the held ones would.
+    plain_gainer_share: float = 0.3
     #: Below this share of non-zeros, sparse products beat dense ones.
     max_sparse_density: float = 0.015
     #: An unknown with more neighbours is not eliminated, since that would join them.

@@ -94,8 +94,9 @@ def test_it_keeps_to_the_time_limit():
 
 
 def test_it_skips_a_sample_that_does_not_fit_in_memory():
-    book = Book(market(40_000, 5), share=1)
+    book = Book(market(40_000, 5), tails={0.2: 1.0}, share=1)
+    thin = RiskFunction.thinned
     with patch.object(RiskFunction, "thinned", autospec=True) as thinned:
-        thinned.side_effect = lambda risk, stride: risk
-        assert guess(book, memory=1e6) is not None
+        thinned.side_effect = thin
+        assert guess(book, memory=1.5e6) is not None
     assert [call.args[1] for call in thinned.call_args_list] == [16]

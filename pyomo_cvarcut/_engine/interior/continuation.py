@@ -33,6 +33,7 @@ from pyomo_cvarcut._engine.interior.relaxation import (
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.problem import Problem, position_columns
 from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import GRACE, Stop
 
 #: Is shown each checkpoint.
 Watch: TypeAlias = Callable[[Checkpoint], None]
@@ -67,7 +68,7 @@ class Continuation:
     ) -> Checkpoint | None:
         """The optimum, or an iterate near it. None if the method gets nowhere."""
         tuning = self._tuning
-        precision = np.float32 if tuning.single_precision_accuracy < 1 else np.float64
+        precision = np.float32 if tuning.single_precision_gap < np.inf else np.float64
         relaxation = self._relaxation(Layout(columns, blocks, precision))
         path = relaxation.path_from(start)
         self._budget.require(tuning.min_interior_iterations * path.iteration_cost)
@@ -108,9 +109,16 @@ class Continuation:
         cost = tuning.costs.per_relaxation
         for limit, block in zip(self._problem.limits, blocks, strict=True):
             cost += tuning.costs.checkpoint(limit.risk, block.size)
-        if precision is np.float32:
-            accuracy = max(accuracy, tuning.single_precision_accuracy)
-        path.advance(accuracy, tuning.work_per_checkpoint * cost, self._budget)
+        least_gap = tuning.single_precision_gap * (precision is np.float32)
+        work, before = tuning.work_per_checkpoint * cost, path.iterations
+        try:
+            path.advance(accuracy, work, self._budget, least_gap)
+        except Stop:  # The last iterate may be the first that is feasible.
+            is_lazy = any(limit.risk.source.lazy for limit in self._problem.limits)
+            if self._watch is not None and path.iterations > before and not is_lazy:
+                with self._budget.clock.extended(GRACE):
+                    self._watch(relaxation.checkpoint(path))
+            raise
         self._budget.spend(cost)
         here = relaxation.checkpoint(path)
         if self._watch is not None:
@@ -128,8 +136,10 @@ class Continuation:
         are_gains_true = self._is_settled(here) and not here.is_misled.any()
         # So many could not join without costing more steps than a fresh start.
         if count > tuning.max_joining_share * (columns.count + 100):
+            # Early reduced costs are rough, so they must be many or outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-            if are_gains_true or gains @ spans > here.gap:
+            is_plain = count > tuning.plain_gainer_share * np.isfinite(here.gains).sum()
+            if are_gains_true or is_plain or gains @ spans > here.gap:
                 raise TooManyHeld(here.estimate.point, columns.with_gainers(here.gains))
         if are_gains_true and count:
             return layout._replace(columns=columns.with_gainers(here.gains))
@@ -146,6 +156,8 @@ class Continuation:
         of mu. So the last move of the losses says how far those have yet to go.
         """
         tuning, (columns, blocks, precision) = self._tuning, here.layout
+        if path.has_ended or path.gap <= tuning.single_precision_gap:
+            precision = np.float64
         if not self._is_settled(here):
             share = tuning.min_followed_share
             blocks = [self._widened(here, i, share) for i in range(len(blocks))]
@@ -167,8 +179,6 @@ class Continuation:
             if path.hinge_share * (1 - kept) > tuning.min_saved_share:
                 blocks = narrow
         blocks = [block.ahead(move) for block, move in zip(blocks, moves, strict=True)]
-        if path.has_ended or here.error <= tuning.single_precision_accuracy:
-            precision = np.float64
         return Layout(columns, blocks, precision)
 
     def _widened(self, here: Checkpoint, i: int, share: float) -> Block:

@@ -21,7 +21,7 @@ SOLVES_PER_ITERATION = 4
 class Path:
     """The iterates from one point on, which so many ``iterations`` have led to.
 
-    Its ``error`` is the relative duality gap, plus what the residuals could add to it.
+    Its ``error`` is its relative duality ``gap``, plus what the residuals could add.
     """
 
     def __init__(
@@ -47,17 +47,20 @@ class Path:
         self.hinge_share = (grams + solves * products) / self.iteration_cost
         self.iterations, self.has_ended = iterations, False
         self._gaps: list[float] = []
+        self.gap: float = np.inf
         self.error: float = np.inf
-        self._best, self._least_error = point, np.inf
+        self._best, self._least_error, self._setbacks = point, np.inf, 0
         self._arrive(point)
 
-    def advance(self, accuracy: float, work: float, budget: Budget) -> None:
-        """Iterate until the error is so small, or for about so much work.
+    def advance(
+        self, accuracy: float, work: float, budget: Budget, least_gap: float = 0.0
+    ) -> None:
+        """Iterate until the error or the gap is so small, or for about so much work.
 
         If the method gets no further, the path ends at its most accurate iterate.
         """
         spent = 0.0
-        while self.error > accuracy and not self.has_ended:
+        while self.error > accuracy and self.gap > least_gap and not self.has_ended:
             budget.spend(self.iteration_cost)
             self.iterations, self.has_ended = self.iterations + 1, True
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -72,16 +75,18 @@ class Path:
         self.point, self._residuals = point, system.residuals(point)
         gap, added = system.errors(point, self._residuals)
         error = gap + added
-        self.error = error
+        self.gap, self.error = gap, error
         if error < self._least_error:
-            self._best, self._least_error = point, error
+            self._best, self._least_error, self._setbacks = point, error, 0
+        else:
+            self._setbacks += 1
         gaps.append(float(point.slacks @ point.duals))
         window = max(each.iterations_to_halve_gap for each in system.hinge_sums)
         is_slow = len(gaps) > window and gaps[-1] > gaps[-window - 1] / 2
         # Far from the optimum, a price can climb for long while the gap stays put.
         has_stalled = is_slow and gap < 1e-2
         # Near it, rounding sooner or later makes the residuals grow again.
-        is_lost = gap < 1e-3 and added > 100 * gap and error > self._least_error
+        is_lost = gap < 1e-3 and added > 100 * gap and self._setbacks > 1
         is_too_long = self.iterations >= self._tuning.max_interior_iterations
         self.has_ended = has_stalled or is_lost or is_too_long or not np.isfinite(error)
 

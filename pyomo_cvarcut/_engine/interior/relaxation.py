@@ -44,6 +44,10 @@ class Estimate(NamedTuple):
         ]
         return cls(z, evaluations, thresholds)
 
+    def checks(self, limits: Sequence[Limit]) -> list[LimitCheck]:
+        z, pairs = self.point, zip(limits, self.evaluations, strict=True)
+        return [limit.judge(z, limit.positions(z), found) for limit, found in pairs]
+
 
 Block: TypeAlias = BandBlock | DrawdownBlock
 
@@ -146,9 +150,7 @@ class Checkpoint:
 
     @cached_property
     def checks(self) -> list[LimitCheck]:
-        z, limits = self.estimate.point, self.relaxation.problem.limits
-        pairs = zip(limits, self.estimate.evaluations, strict=True)
-        return [limit.judge(z, limit.positions(z), found) for limit, found in pairs]
+        return self.estimate.checks(self.relaxation.problem.limits)
 
     @cached_property
     def is_misled(self) -> Mask:
