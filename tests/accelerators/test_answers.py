@@ -101,10 +101,8 @@ def test_a_dense_covariance_needs_no_round_of_the_master(where):
 
 
 def test_scenarios_that_tie_in_thousands():
-    rng = np.random.default_rng(0)
-    book = Book(
-        0.05 * (market(4_000, 8) > rng.uniform(0, 3, 8)), tails={0.2: 1}, share=0.9
-    )
+    sizes = np.linspace(0, 3, 8)
+    book = Book(0.05 * (market(4_000, 8) > sizes), tails={0.2: 1}, gain=-sizes)
     assert answer(book.model).objective == pytest.approx(book.optimum().objective)
 
 
@@ -138,12 +136,11 @@ def test_duals_show_a_limit_to_be_out_of_reach():
     assert result.status == "infeasible" and "least reachable risk" in result.message
 
 
-@pytest.mark.parametrize("iterations", [6, 9])
-def test_a_solve_that_is_cut_short_has_a_point_and_a_bound(iterations):
+def test_a_solve_that_is_cut_short_has_a_point_and_a_bound():
     book, step = Book(LOSSES), Path._next_point
 
     def until_late(path):
-        if path.iterations > iterations:
+        if path.error < 1e-4:
             raise Stop(Status.time_limit, "Late.")
         return step(path)
 
@@ -157,4 +154,4 @@ def test_a_solve_that_is_cut_short_has_a_point_and_a_bound(iterations):
     assert result.status == "time_limit" and result.variables == "feasible"
     assert book.risk.value(x) <= book.risk.limit and x.sum() == pytest.approx(1)
     assert result.objective < book.optimum().objective < result.bound
-    assert result.gap < 0.5
+    assert result.gap < 1e-2
