@@ -58,11 +58,9 @@ def prove(result: ScaledResult) -> ScaledResult:
     convex = result.relaxation if problem.quantiles else result
     if program.nonlinear is None and convex is not None and convex.duals is not None:
         below = _from_data(convex.problem, convex.duals).lagrangian(convex.problem)
-        point, rounding = (
-            convex.duals.point,
-            convex.duals.rounding(convex.problem.program),
-        )
-        bound = least(below, program, point, rounding, 1e6)
+        # Balancing a limit's multiplier adds to the solver's own rounding.
+        rounding = 10 * convex.duals.rounding(convex.problem)
+        bound = least(below, program, convex.duals.point, rounding, 1e6)
         is_refuted = _is_refuted(convex.problem, convex, below)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in result.checks]

@@ -73,15 +73,17 @@ class Duals:
 
     def bound(self, problem: Problem) -> float:
         """No feasible point is better. Minus infinity if the duals show nothing."""
-        program = problem.program
-        return least(
-            self.lagrangian(problem), program, self.point, self.rounding(program), 1e3
-        )
+        below, rounding = self.lagrangian(problem), self.rounding(problem)
+        return least(below, problem.program, self.point, rounding, 1e3)
 
-    def rounding(self, program: Program) -> Vector:
+    def rounding(self, problem: Problem) -> Vector:
         """What each reduced cost may be off by."""
-        of_rows = abs(np.nan_to_num(self.rows)) @ abs(program.matrix)
-        return ROUNDING * np.maximum(1.0, abs(program.gradient(self.point)) + of_rows)
+        program = problem.program
+        terms = abs(program.gradient(self.point))
+        terms = terms + abs(np.nan_to_num(self.rows)) @ abs(program.matrix)
+        for i, limit in enumerate(problem.limits):
+            terms += np.nan_to_num(self.price(i)) * limit.column_sizes
+        return ROUNDING * np.maximum(1.0, terms)
 
     def lagrangian(self, problem: Problem) -> LinearForm:
         program, z = problem.program.linearised(self.roots), self.point

@@ -132,6 +132,8 @@ class Master:
             scale = abs(limit.cap.constant) or np.inf
             if near is not None and not band.hinged.all():
                 scale = limit.scale(near, limit.positions(near))
+                # A cap that is a variable may be 0 there, and far from it later.
+                scale = max(scale, 1e-3 * limit.unit * bool(len(limit.cap_columns)))
             self._bands[limit] = HingeRows(self._rows, limit, band, scale)
 
     def widen_band(

@@ -9,6 +9,7 @@ from pyomo_cvarcut._engine.gate import mended
 from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.interior.screening import moving
 from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.problem import Program, position_columns
 from pyomo_cvarcut._engine.refine.workspace import Iterates, Workspace
 from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._risk.function import Evaluation
@@ -40,8 +41,8 @@ class Outset:
         if master.program.is_quadratic:  # Its points do not jump about.
             iterates = Iterates(iterates.latest, iterates.latest)
         program, centre = master.program, iterates.average
-        if master.box.is_on:  # Then the points show little but the temporary box.
-            centre = mended(program, np.zeros(program.width))
+        if master.box.is_on:
+            centre = _drawn_in(program, position_columns(in_play), centre)
         if is_warm and workspace.earlier is not None:
             centre, violation = workspace.earlier, tuning.warm_start_violation
         centre = np.clip(centre, program.lower, program.upper)
@@ -79,3 +80,16 @@ class Outset:
                 # A cap that is a variable sets the scale of rows, so it must be near.
                 if check.scale < abs(check.risk) / 2:
                     self.centre = with_cap_at(limit, self.centre, check.risk)
+
+
+def _drawn_in(program: Program, is_position: Mask, z: Vector) -> Vector:
+    """Positions without bounds lie out at the temporary box, which says nothing.
+
+    Their direction does. So this keeps that, at the size of the point nearest to zero.
+    """
+    if np.isfinite([program.lower, program.upper])[:, is_position].all():
+        return z
+    plain = mended(program, np.zeros(len(z)))
+    size, distance = (abs(each[is_position]).max() for each in (plain, z - plain))
+    size = size or 1.0
+    return plain + (z - plain) * size / max(size, distance)
