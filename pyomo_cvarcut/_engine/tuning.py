@@ -139,7 +139,7 @@ class Tuning:
     usual_checkpoints: float = 10.0
     #: Its estimate is raised by this factor because it can fail, and by at least the
     #: second on several sparse limits, where it is slow and bands are not.
-    interior_margin: float = 1.3
+    interior_margin: float = 1.7
     sparse_interior_margin: float = 3.0
     #: The bytes that it needs for each cell of its rows, and copies of a drawdown's.
     bytes_per_interior_cell: float = 12.0
@@ -203,7 +203,7 @@ class Tuning:
     #: free ones would join, the run starts again.
     min_gain: float = 1e-9
     max_joining_share: float = 0.2
-    #: It does so at once if this share of the held ones would.
+    #: Beyond a wild violation, it does so at once if this share of the held ones would.
     plain_gainer_share: float = 0.3
     #: Below this share of non-zeros, sparse products beat dense ones.
     max_sparse_density: float = 0.015

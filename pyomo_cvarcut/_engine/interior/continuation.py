@@ -139,6 +139,7 @@ class Continuation:
             # Early reduced costs are rough, so they must be many or outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
             is_plain = count > tuning.plain_gainer_share * np.isfinite(here.gains).sum()
+            is_plain &= max(c.violation for c in here.checks) > tuning.wild_violation
             if are_gains_true or is_plain or gains @ spans > here.gap:
                 raise TooManyHeld(here.estimate.point, columns.with_gainers(here.gains))
         if are_gains_true and count:

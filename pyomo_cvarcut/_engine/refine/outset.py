@@ -38,7 +38,8 @@ class Outset:
         iterates, tuning = workspace.iterates, workspace.tuning
         master = workspace.master
         assert iterates is not None
-        if master.program.is_quadratic:  # Its points do not jump about.
+        # A quadratic's points do not jump, but only the average shows a group to move.
+        if master.program.is_quadratic and not workspace.groups.is_member.any():
             iterates = Iterates(iterates.latest, iterates.latest)
         program, centre = master.program, iterates.average
         if master.box.is_on:
