@@ -52,6 +52,12 @@ def test_optimum_and_price_are_the_oracles(bounds):
     assert book.model.risk.shadow_price() == pytest.approx(slope, rel=1e-2)
 
 
+def test_it_answers_with_single_precision_switched_off():
+    book, tuning = Book(LOSSES), only("interior point", single_precision_gap=np.inf)
+    result = answer(book.model, tuning)
+    assert result.objective == pytest.approx(book.optimum().objective, rel=1e-7)
+
+
 def test_positions_at_a_bound_are_exactly_there():
     book = Book(LOSSES, (0, 0.1))
     answer(book.model)

@@ -109,7 +109,7 @@ class Continuation:
         cost = tuning.costs.per_relaxation
         for limit, block in zip(self._problem.limits, blocks, strict=True):
             cost += tuning.costs.checkpoint(limit.risk, block.size)
-        least_gap = tuning.single_precision_gap * (precision is np.float32)
+        least_gap = tuning.single_precision_gap if precision is np.float32 else 0.0
         work, before = tuning.work_per_checkpoint * cost, path.iterations
         try:
             path.advance(accuracy, work, self._budget, least_gap)
