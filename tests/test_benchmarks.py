@@ -126,7 +126,7 @@ def test_the_grid_knows_which_switches_a_solve_reaches() -> None:
     work = workloads.Workload("long-short", partial(books.plain, 2000, 80))
     reached = accelerators._reached(work, 0, 60)
     assert {"interior point", "single precision"} < set(reached)
-    assert not {"dive", "all periods", "points checked in batches"} & set(reached)
+    assert not {"dive", "proximal steps", "points checked in batches"} & set(reached)
 
 
 def test_the_rates_are_measured_and_are_the_cost_models(capsys) -> None:

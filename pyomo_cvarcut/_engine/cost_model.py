@@ -49,7 +49,7 @@ class Budget:
 
     def require(self, cost: float) -> None:
         """Give up now on work that cannot be finished."""
-        self.clock.remaining("guessing the optimum")
+        self.clock.remaining("approaching the optimum")
         total = self.spent + cost
         if total > self._allowed:
             self._allowed = max(self._allowed, self._extension())

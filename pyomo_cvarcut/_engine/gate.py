@@ -92,6 +92,11 @@ def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector
     return np.clip(z, program.lower, program.upper)
 
 
+def nearest_zero(program: Program) -> Vector:
+    """Roughly, of the points that pass. Under a budget, it has equal positions."""
+    return mended(program, np.zeros(program.width))
+
+
 class Breach(Stop):
     """The solver called a point optimal that does not pass the gate."""
 

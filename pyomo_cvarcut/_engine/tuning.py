@@ -164,7 +164,7 @@ class Tuning:
     #: The errors at which the iterates count as settled, a sample is solved, steps are
     #: refined, and the method ends.
     settled_error: float = 0.1
-    sample_accuracy: float = 5e-3
+    sample_accuracy: float = 2e-2
     refined_error: float = 1e-5
     fine_accuracy: float = 1e-9
     #: Down to this relative gap, the hinges' rows are held in single precision.
@@ -173,12 +173,10 @@ class Tuning:
     #: the losses that the tail of one needs, plus so many for each free position.
     thinning_factor: int = 4
     max_samples: int = 12
-    min_sample_tail: float = 400.0
-    sample_tail_per_position: float = 2.0
+    min_sample_tail: float = 300.0
+    sample_tail_per_position: float = 1.0
     #: A start with at most this violation is better than the optimum of a sample.
     close_violation: float = 1e-2
-    #: One with more than this may be worse than a point nearer to zero.
-    wild_violation: float = 0.5
     #: The factor by which the box around unbounded positions may grow.
     max_trust_radius: float = 100.0
     #: The iterations between two checkpoints cost so many. The most checkpoints.
@@ -189,9 +187,10 @@ class Tuning:
     #: With a quadratic, only so many scenarios tie for each free position.
     curved_ties: float = 0.3
     #: A band follows iterates that misplace this share of its size. At the second share
-    #: of all bands, the run starts again on wider ones.
+    #: of all bands, the run starts again on ones that are wider by the factor.
     min_followed_share: float = 0.02
     max_misplaced_share: float = 0.25
+    run_off_growth: int = 4
     #: The distance left is taken to shrink at least by this factor between checkpoints.
     slowest_rate: float = 0.7
     #: A band takes in what would cross within this multiple of that distance, and keeps
@@ -203,8 +202,11 @@ class Tuning:
     #: free ones would join, the run starts again.
     min_gain: float = 1e-9
     max_joining_share: float = 0.2
-    #: Beyond a wild violation, it does so at once if this share of the held ones would.
-    plain_gainer_share: float = 0.3
+    #: Before the iterates have settled, it does so if their gains add up to so many
+    #: duality gaps, or beyond this violation if this share of the held ones would gain.
+    sure_gain_in_gaps: float = 5.0
+    wild_violation: float = 0.5
+    wild_gainer_share: float = 0.3
     #: Below this share of non-zeros, sparse products beat dense ones.
     max_sparse_density: float = 0.015
     #: An unknown with more neighbours is not eliminated, since that would join them.

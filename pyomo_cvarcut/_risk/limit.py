@@ -195,20 +195,15 @@ class Limit:
         return np.multiply(rows, factor * mapping.data, dtype=precision)
 
     def fetch(
-        self, rows: Indices, factor: float, precision: type
+        self, rows: Indices, factor: float = 1.0, precision: type = np.float64
     ) -> tuple[Matrix, Vector]:
         """Rows' losses as terms in :attr:`columns` and constants, times a factor."""
-        source, offsets, signed = (
-            self.risk.source,
-            self.risk.offsets,
-            self.risk.sign * factor,
-        )
-        matrix = source.rows(rows)
-        constants = (
-            signed * (matrix @ self.base) if self.base.any() else np.zeros(len(rows))
-        )
-        if offsets is not None:
-            constants += factor * offsets[rows]
+        matrix, constants = self.risk.source.rows(rows), np.zeros(len(rows))
+        signed = self.risk.sign * factor
+        if self.base.any():
+            constants += signed * (matrix @ self.base)
+        if self.risk.offsets is not None:
+            constants += factor * self.risk.offsets[rows]
         return self.on_columns(matrix, signed, precision), constants
 
     def row_unit(self, largest: float, constant: float, scale: float) -> float:

@@ -24,7 +24,8 @@ def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width
     reference = risk.evaluate(BOOK.even)
     band = Band.around(risk, reference, width)
     (base, on_thresholds), hinges = band.base, band.hinges(band.hinged)
-    matrix, constants = hinges.fetch(risk)
+    matrix, constants = risk.fetch(hinges.rows)
+    matrix, constants = hinges.pieces.of_matrix(matrix), hinges.pieces.of(constants)
     for x in np.random.default_rng(0).normal(0.2, 0.2, (5, 5)):
         evaluation = risk.evaluate(x)
         v = risk.measure.thresholds(evaluation.losses, risk.probabilities)

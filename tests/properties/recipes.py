@@ -63,7 +63,7 @@ FORCED = {
     "finish": by("interior point", "proximal steps", **SMALL_SETS),
     "finish by cones": by("cone steps", "proximal steps", **SMALL_SETS),
     "newton steps": by("wide band", "proximal steps"),
-    "all periods": by("interior point", **EVERY_ITERATION),
+    "moving bands": by("interior point", **EVERY_ITERATION),
     # Every strategy falls behind in its first round.
     "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),
     "finish without a guess": by("reformulation", "proximal steps"),

@@ -75,12 +75,11 @@ class Continuation:
         safe, best = relaxation.checkpoint(path, start.evaluations), None
         for _ in range(tuning.max_checkpoints):
             here = self._advance(relaxation, path, accuracy)
-            if (layout := self._mended(here)) is None:
-                if self._is_settled(here) and (best is None or here.error < best.error):
+            if (layout := self._completed(here)) is None:
+                is_settled = self._is_settled(here)
+                if is_settled and (best is None or here.error < best.error):
                     best = here
-                can_go_on = (
-                    self._is_settled(here) and here.layout.precision is np.float32
-                )
+                can_go_on = is_settled and here.layout.precision is np.float32
                 if here.error <= accuracy or (path.has_ended and not can_go_on):
                     break
                 layout, safe = self._moved(safe, here, path), here
@@ -128,27 +127,32 @@ class Continuation:
     def _is_settled(self, here: Checkpoint) -> bool:
         return here.error <= self._tuning.settled_error
 
-    def _mended(self, here: Checkpoint) -> Layout | None:
-        """With what the method has been missing, if anything."""
-        tuning, layout = self._tuning, here.layout
-        columns, gains = layout.columns, np.maximum(here.gains, 0.0)
-        count = np.count_nonzero(gains > tuning.min_gain)
-        are_gains_true = self._is_settled(here) and not here.is_misled.any()
-        # So many could not join without costing more steps than a fresh start.
-        if count > tuning.max_joining_share * (columns.count + 100):
-            # Early reduced costs are rough, so they must be many or outweigh the gap.
-            spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-            is_plain = count > tuning.plain_gainer_share * np.isfinite(here.gains).sum()
-            is_plain &= max(c.violation for c in here.checks) > tuning.wild_violation
-            if are_gains_true or is_plain or gains @ spans > here.gap:
-                raise TooManyHeld(here.estimate.point, columns.with_gainers(here.gains))
-        if are_gains_true and count:
-            return layout._replace(columns=columns.with_gainers(here.gains))
+    def _completed(self, here: Checkpoint) -> Layout | None:
+        """With the columns or the hinges that the method has been missing, if any."""
+        layout = here.layout
+        if (columns := self._with_gainers(here)) is not None:
+            return layout._replace(columns=columns)
         blocks = [
             self._widened(here, i, 0.0) if is_misled else layout.blocks[i]
             for i, is_misled in enumerate(here.is_misled)
         ]
         return None if blocks == layout.blocks else layout._replace(blocks=blocks)
+
+    def _with_gainers(self, here: Checkpoint) -> FreeColumns | None:
+        """With the held columns that would gain by moving, if that is sure of any."""
+        tuning, columns, gains = self._tuning, here.layout.columns, here.gains
+        count = np.count_nonzero(gains > tuning.min_gain)
+        are_true = self._is_settled(here) and not here.is_misled.any()
+        # So many could not join without costing more steps than a fresh start.
+        if count > tuning.max_joining_share * (columns.count + 100):
+            # Early reduced costs are rough, so they must be many or outweigh the gap.
+            spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
+            are_many = count > tuning.wild_gainer_share * np.isfinite(gains).sum()
+            is_wild = max(c.violation for c in here.checks) > tuning.wild_violation
+            are_large = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
+            if are_true or are_large or (are_many and is_wild):
+                raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))
+        return columns.with_gainers(gains) if are_true and count else None
 
     def _moved(self, safe: Checkpoint, here: Checkpoint, path: Path) -> Layout:
         """For the iterates that are to come.
@@ -174,9 +178,8 @@ class Continuation:
         ]
         if path.hinge_share > tuning.min_saved_share:
             narrow = [b.narrowed(move) for b, move in zip(blocks, moves, strict=True)]
-            kept = self._cells(Layout(columns, narrow, precision)) / self._cells(
-                here.layout
-            )
+            cells = self._cells(Layout(columns, narrow, precision))
+            kept = cells / self._cells(here.layout)
             if path.hinge_share * (1 - kept) > tuning.min_saved_share:
                 blocks = narrow
         blocks = [block.ahead(move) for block, move in zip(blocks, moves, strict=True)]

@@ -160,7 +160,7 @@ class DrawdownBlock:
 
     def hinge_sum(self, limit: Limit, frame: Frame) -> HingeSum:
         (unit, thresholds, width, precision), weights = frame, self._weights
-        matrix, constants = limit.fetch(self._rows, 1 / unit, np.float64)
+        matrix, constants = limit.fetch(self._rows, 1 / unit)
         linear = np.zeros(width)
         linear[: len(limit.room.coefficients)] = -limit.room.coefficients / unit
         linear[thresholds] = limit.risk.hinge_form.weights

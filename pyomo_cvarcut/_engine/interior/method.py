@@ -37,12 +37,11 @@ class Path:
         grams = sum(each.iteration_cost(costs) for each in sums)
         products = sum(each.step_cost(costs) for each in sums)
         factorising, solving = schur.factorisation_cost(), schur.solve_cost()
-        affordable = (
-            tuning.corrector_share * (factorising + grams) / (solving + products)
-        )
-        self._correctors = min(int(affordable), tuning.max_correctors)
+        forming, stepping = factorising + grams, solving + products
+        affordable = int(tuning.corrector_share * forming / stepping)
+        self._correctors = min(affordable, tuning.max_correctors)
         solves = SOLVES_PER_ITERATION + self._correctors
-        self.iteration_cost = factorising + grams + solves * (solving + products)
+        self.iteration_cost = forming + solves * stepping
         #: Of that cost, what grows with the hinges.
         self.hinge_share = (grams + solves * products) / self.iteration_cost
         self.iterations, self.has_ended = iterations, False
@@ -96,13 +95,10 @@ class Path:
         products = point.slacks * point.duals
         predictor = newton.step(-products)
         lengths = self._lengths(predictor)
-        predicted, expected = (
-            _moved(point, predictor, *lengths),
-            lengths[0] * predictor.y,
-        )
-        mu = (
-            products.mean() * (predicted.slacks @ predicted.duals / products.sum()) ** 3
-        )
+        predicted = _moved(point, predictor, *lengths)
+        expected = lengths[0] * predictor.y
+        centring = (predicted.slacks @ predicted.duals / products.sum()) ** 3
+        mu = centring * products.mean()
         r_comp = mu - products - predictor.slacks * predictor.duals
         lengths = self._lengths(step := newton.step(r_comp, expected))
         for _ in range(self._correctors):

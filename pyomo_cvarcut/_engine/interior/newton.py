@@ -10,7 +10,7 @@ by t plus D times the change in its inequality's left side, and
 B is diagonal, or tridiagonal for drawdowns. With du0 for the du of (1) at dy = dp = 0,
 eliminating du leaves the Schur complement
 
-     | H + J' D[plain] J + C   s        E' | | dy |     | r_dual + J' t[plain] + P' q |
+     | H + J' D[sides] J + C   s        E' | | dy |     | r_dual + J' t[sides] + P' q |
 (2)  | s'                      -sigma   0  | | dp | = - | t[sums] / D[sums] + w @ du0 |
      | E                       0        0  | | dl |     | r_eq                        |
 
@@ -50,8 +50,8 @@ class NewtonSystem:
         sigma = system.w_dot(B_inverse_w) + 1 / D[system.sums]
         self._outer = schur.outer_rows
         self._J, self._J_t = system.J(point.y)
-        of_plain = point.slacks[system.plain], point.duals[system.plain]
-        self._solve_schur = schur.factorise(self._J, *of_plain, blocks, s, sigma)
+        of_sides = point.slacks[system.sides], point.duals[system.sides]
+        self._solve_schur = schur.factorise(self._J, *of_sides, blocks, s, sigma)
 
     def step(self, r_comp: Vector, expected: Vector | None = None) -> Point:
         """It allows for what the squares would add if y changed as ``expected``."""
@@ -68,25 +68,21 @@ class NewtonSystem:
         y = point.y + step.y
         r_dual = system.r_dual(Point(*map(np.add, point, step)))
         if system.squares is not None:
-            r_dual -= (system.J(y)[1] - self._J_t) @ step.duals[system.plain]
+            r_dual -= (system.J(y)[1] - self._J_t) @ step.duals[system.sides]
         residuals = Residuals(r_dual, *map(np.zeros_like, self._residuals[1:]))
         return Point(*map(np.add, step, self._solve(residuals, 0 * point.duals)))
 
     def _solve(self, residuals: Residuals, r_comp: Vector) -> Point:
         system, D = self.system, self._D
         r_dual, r_hinge, r_eq, r_ineq = residuals
-        plain, rows, hinges, sums = (
-            system.plain,
-            system.rows,
-            system.hinges,
-            system.sums,
-        )
+        sides, rows = system.sides, system.rows
+        hinges, sums = system.hinges, system.sums
         per_slack = r_comp / self.point.slacks
         t = per_slack + D * r_ineq
         du0 = self._solve_B(system.R_t(t[rows]) + t[hinges] - r_hinge)
         q = t[rows] - D[rows] * system.R(du0)
         # An outer row's dd is an unknown too (see schur.py), and D would magnify noise.
-        outer, t_inner = self._outer, t[plain].copy()
+        outer, t_inner = self._outer, t[sides].copy()
         t_inner[outer] = 0.0
         right = (
             r_dual + self._J_t @ t_inner + system.P_t(q).sum(axis=0),
@@ -99,8 +95,8 @@ class NewtonSystem:
 
         P_dy = system.P(dy)
         du = du0 + self._solve_B(system.R_t(D[rows] * P_dy) - system.w_times(dp))  # (1)
-        of_plain = -r_ineq[plain] - self._J @ dy
-        of_plain[outer] = (per_slack[outer] - dd) / D[outer]
+        of_sides = -r_ineq[sides] - self._J @ dy
+        of_sides[outer] = (per_slack[outer] - dd) / D[outer]
         of_rows = -r_ineq[rows] - P_dy + system.R(du)
-        slacks = np.hstack([of_plain, of_rows, du, (per_slack[sums] - dp) / D[sums]])
+        slacks = np.hstack([of_sides, of_rows, du, (per_slack[sums] - dp) / D[sums]])
         return Point(dy, dl, slacks, per_slack - D * slacks)

@@ -21,7 +21,7 @@ from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
 from pyomo_cvarcut._engine.interior.system import Point, Solution, System
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._risk.function import Evaluation
+from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 
@@ -166,7 +166,7 @@ class Checkpoint:
     def gains(self) -> Vector:
         """Per unit, of moving each held column."""
         columns = self.layout.columns
-        if not (columns.are_some_held and self.duals.are_complete):
+        if not columns.are_some_held:
             return np.zeros(len(columns.free))
         return columns.gains(self.duals.prices(self.relaxation.problem))
 
@@ -175,11 +175,18 @@ class Checkpoint:
         """They are valid, however rough. Their cuts read the tails' rows."""
         relaxation, found, z = self.relaxation, self._solution, self.estimate.point
         prices = (found.prices / relaxation.units).tolist()
-        each = zip(self.layout.blocks, prices, found.hinge_duals, strict=True)
-        cuts: list[Multipliers] = [[(p, b.cut(d))] if p else [] for b, p, d in each]
+        cuts: list[Multipliers] = [
+            [(price, self._cut(i))] if price else [] for i, price in enumerate(prices)
+        ]
         squares = relaxation.problem.program.squares
         roots = squares.roots(z) if squares else np.zeros(0)
         return Duals(z, found.row_duals, cuts, roots=roots, are_interior=True)
+
+    def _cut(self, i: int) -> Cut:
+        """The duals of a slack limit's hinges are noise. Its tangent will do then."""
+        cut = self.layout.blocks[i].cut(self._solution.hinge_duals[i])
+        risk = self.relaxation.problem.limits[i].risk
+        return cut or risk.cut(self.estimate.evaluations[i])
 
 
 def evaluate(limits: Sequence[Limit], z: Vector) -> list[Evaluation]:

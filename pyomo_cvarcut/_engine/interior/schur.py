@@ -39,11 +39,8 @@ class SchurComplement:
     """It serves every system with this one's program, whatever their hinges."""
 
     def __init__(self, system: System, tuning: Tuning) -> None:
-        sums, width, most = (
-            system.hinge_sums,
-            system.program.width,
-            tuning.max_eliminated_neighbours,
-        )
+        sums, width = system.hinge_sums, system.program.width
+        most = tuning.max_eliminated_neighbours
         self._width, self._sum_count, self._tuning = width, len(sums), tuning
         self._E, self._squares, rows = system.E, system.squares, system.G
         if (squares := self._squares) is not None:  # Wherever J can have an entry.

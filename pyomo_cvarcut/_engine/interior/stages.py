@@ -13,7 +13,6 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.gate import mended
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.continuation import (
     Continuation,
@@ -98,8 +97,6 @@ class Stages:
         """A stage without an accuracy is rough, and is not on the problem itself."""
         columns, limits = self._columns, problem.limits
         start = Estimate.at(limits, columns.expanded(z[columns.free]))
-        if width is _from_afar and not columns.are_some_held:
-            start = self._calmed(problem, start)
         watch = None if accuracy is None else self._watch
         continuation = Continuation(problem, self._settings, self._budget, watch)
         widths, least = self._widths(limits, width), self._widths(limits, _at_optimum)
@@ -109,19 +106,7 @@ class Stages:
                 return continuation.run(
                     start, columns, blocks, accuracy or self._tuning.sample_accuracy
                 )
-            widths = [2 * each for each in widths]
-
-    def _calmed(self, problem: Problem, start: Estimate) -> Estimate:
-        """The master's first points are extreme. One nearer zero may violate less."""
-
-        def violation(estimate: Estimate) -> float:
-            return max(check.violation for check in estimate.checks(problem.limits))
-
-        if (most := violation(start)) <= self._tuning.wild_violation:
-            return start
-        plain = mended(problem.program, np.zeros(len(start.point)))
-        calm = Estimate.at(problem.limits, plain + (start.point - plain) / 3)
-        return calm if violation(calm) < most else start
+            widths = [self._tuning.run_off_growth * each for each in widths]
 
     def _block(self, limit: Limit, found: Evaluation, width: int, least: int) -> Block:
         if not limit.risk.has_hinges:

@@ -62,7 +62,7 @@ def warm_start(system: System, start: Vector, other: System, point: Point) -> Po
 
     # A hinge near its kink, or beyond, joins as if it were well short of it. Steps
     # absorb that error in r_ineq far sooner than that of a large dual in r_dual.
-    rows, hinges, plain = system.rows, system.hinges, system.plain
+    rows, hinges, sides = system.rows, system.hinges, system.sides
     most = system.w_times(duals[system.sums]) + 1e-100
     distances = np.maximum(-system.P(y) - system.k, JOINING_DISTANCE * mu / most)
     slacks[rows] = distances + mu / most
@@ -71,10 +71,10 @@ def warm_start(system: System, start: Vector, other: System, point: Point) -> Po
     slacks[hinges] = mu / duals[hinges]
     _copy(old[:, other.rows], other.hinge_names, new[:, rows], system.hinge_names)
     _copy(old[:, other.hinges], other.hinge_names, new[:, hinges], system.hinge_names)
-    _copy(old[:, other.plain], other.plain_names, new[:, plain], system.plain_names)
+    _copy(old[:, other.sides], other.side_names, new[:, sides], system.side_names)
 
     carried = Point(y, of_rows, slacks, duals)
-    if len(added := np.flatnonzero(slacks[plain] == 0)):
+    if len(added := np.flatnonzero(slacks[sides] == 0)):
         ratio = abs(system.program.cost[system.own]).mean() / (abs(start).mean() + 1e-3)
         pressure = _pressure(system, system.r_dual(carried))
         least = mu / np.maximum(pressure, np.sqrt(mu * (ratio + 1e-3)))

@@ -2,17 +2,18 @@
 
     minimise    objective(y)                  multipliers
     subject to  E y = e                       equality_duals
-                G y + squares(y) <= g         duals[plain]
+                G y + squares(y) <= g         duals[sides]
     and for each sum of hinges u,
                 P y + k <= R u                duals[rows]
                 0 <= u                        duals[hinges]
                 a @ y + w @ u <= b            duals[sums], the sum's price p
 
+G has a row for each finite side of the program's other rows and of its bounds.
 R is the identity for plain hinges. Each inequality has a slack, and u is its own. With
 l for ``equality_duals``, d for ``duals`` and J for the Jacobian of ``G y + squares``,
 these residuals vanish at an optimum:
 
-    r_dual  = gradient(y) + E' l + J' d[plain] + P' d[rows] + p a
+    r_dual  = gradient(y) + E' l + J' d[sides] + P' d[rows] + p a
     r_hinge = p w - R' d[rows] - d[hinges]
     r_eq    = E y - e
     r_ineq  = left side - right side + slack, of every inequality
@@ -102,7 +103,7 @@ class System:
         self.column_names = np.append(names, names[-1] + 1 + np.arange(count))
         lines = np.append(np.arange(height), height + self.column_names)
         self.equality_names = lines[is_equal]
-        self.plain_names = np.append(lines[has_upper], -1 - lines[has_lower])
+        self.side_names = np.append(lines[has_upper], -1 - lines[has_lower])
         self._stack(sums)
 
     def with_sums(self, sums: list[HingeSum]) -> "System":
@@ -129,7 +130,7 @@ class System:
         #: Where each sum's hinges are in u.
         self.spans = [slice(*ends[i : i + 2]) for i in range(count)]
         marks = np.cumsum([0, len(self.g), ends[-1], ends[-1], count])
-        self.plain, self.rows, self.hinges, self.sums = (
+        self.sides, self.rows, self.hinges, self.sums = (
             slice(*marks[i : i + 2]) for i in range(4)
         )
 
@@ -183,7 +184,7 @@ class System:
         return np.asarray(
             self.program.gradient(y)
             + self.E_t @ equality_duals
-            + self.J(y)[1] @ d[self.plain]
+            + self.J(y)[1] @ d[self.sides]
             + self.P_t(d[self.rows]).sum(axis=0)
             + d[self.sums] @ self.a
         )
@@ -215,7 +216,7 @@ class System:
         # An interior point leaves a trace of a dual on rows that are plainly slack.
         is_trace = point.duals < np.minimum(1e-9, 1e-4 * point.slacks)
         d, y = point.duals * ~is_trace, point.y[self.own]
-        on_upper, on_lower = np.split(d[self.plain], [has_upper.sum()])
+        on_upper, on_lower = np.split(d[self.sides], [has_upper.sum()])
         shares = point.duals[self.rows] / self.by_hinge(point.duals[self.sums])
         sums = self.a[:, self.own] @ y + self.w_dot(point.slacks[self.hinges])
         duals = np.zeros(len(is_equal))

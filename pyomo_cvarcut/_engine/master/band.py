@@ -83,11 +83,6 @@ class Hinges(NamedTuple):
     #: A number for each piece, which is the same in every band.
     names: Indices
 
-    def fetch(self, risk: RiskFunction) -> tuple[Matrix, Vector]:
-        """The pieces' coefficients of the positions, and their constants."""
-        matrix, constants = risk.fetch(self.rows)
-        return self.pieces.of_matrix(matrix), self.pieces.of(constants)
-
     def capped(self, duals: Vector) -> Vector:
         """Valid duals of the pieces: for each hinge, they add up to its q at most."""
         duals = np.maximum(duals, 0.0)

@@ -78,17 +78,17 @@ class HingeRows:
 
     def _add(self, chosen: Mask) -> None:
         limit, unit, hinges = self._limit, self._unit, self._band.hinges(chosen)
-        matrix, constants = hinges.fetch(limit.risk)
+        matrix, constants = limit.fetch(hinges.rows, 1 / unit)
         columns = self._rows.add_columns(
             np.zeros(len(hinges.weights)), self._sum, hinges.weights
         )
-        on_z = SparseRows.of(limit.on_columns(matrix, 1 / unit))
+        on_z = SparseRows.of(hinges.pieces.of_matrix(matrix))
         pieces = _with_last_entries(
             on_z._replace(indices=limit.columns[on_z.indices]),
             np.column_stack([self._thresholds[hinges.levels], columns[hinges.owners]]),
             -np.column_stack([hinges.slopes, np.ones(len(hinges.owners))]),
         )
-        rows = self._rows.add(pieces, -(matrix @ limit.base + constants) / unit)
+        rows = self._rows.add(pieces, -hinges.pieces.of(constants))
         self._batches.append((hinges, rows, columns))
 
 

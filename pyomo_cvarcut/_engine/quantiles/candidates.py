@@ -41,9 +41,8 @@ class Candidates:
         is_rest = risk.probabilities > 0
         is_rest[order] = False
         self.rest = worst_among(limit, is_rest) if is_rest.any() else None
-        matrix, constants = risk.fetch(self.rows)
-        self.constants = constants + matrix @ limit.base
-        on_own = to_csr(limit.on_columns(matrix, 1.0))
+        matrix, self.constants = limit.fetch(self.rows)
+        on_own = to_csr(matrix)
         entries = on_own.data, limit.columns[on_own.indices], on_own.indptr
         self.matrix = sparse.csr_array(
             entries, (len(self.rows), limit.mapping.shape[1])

@@ -64,9 +64,8 @@ class BandRefinement(Refinement):
 
     def _free_count(self, columns: Indices, outset: Outset) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
-        expected = (1 + outset.spare_share(self._tuning)) * outset.is_moving[
-            columns
-        ].sum()
+        moving = outset.is_moving[columns].sum()
+        expected = (1 + outset.spare_share(self._tuning)) * moving
         expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
 

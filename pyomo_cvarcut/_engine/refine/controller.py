@@ -39,8 +39,9 @@ class Controller:
 
     @property
     def phase(self) -> str:
-        is_finish = self._master.banded or self._workspace.answered
-        return "newton" if self._trying else "finish" if is_finish else "cuts"
+        if self._trying:
+            return "newton"
+        return "finish" if self._workspace.finished else "cuts"
 
     @property
     def allowance(self) -> float:
@@ -126,22 +127,21 @@ class Controller:
         Hessian, it can cost more than the whole solve would.
         """
         workspace, tuning = self._workspace, self._tuning
-        program, near = (
-            workspace.problem.program,
-            [e for e in self._limits if not e.is_far],
-        )
+        program = workspace.problem.program
+        near = [limit for limit in self._limits if not limit.is_far]
         if slow and program.width <= tuning.max_columns_without_round:
             assert workspace.earlier is not None
             workspace.note_iterate(workspace.earlier)
             in_play = [e for e in self._limits if e.explicit or e in slow]
             self._hand_over(slow[0], self._outset(slow[0], in_play))
         elif near and program.is_quadratic:
-            first, outset = near[0], Outset.blind(workspace, near)
-            offers = self._ranking.offers(first, outset, [self._cuts])
             size = Size(*program.matrix.shape, program.matrix.nnz)
             rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
-            if offers and max(offers[0].price, tuning.min_turn_cost) < rounds:
-                self._hand_over(first, outset)
+            if rounds > tuning.min_turn_cost:
+                outset = Outset.blind(workspace, near)
+                offers = self._ranking.offers(near[0], outset, [self._cuts])
+                if offers and offers[0].price < rounds:
+                    self._hand_over(near[0], outset)
 
     def _changes_strategy(self, checked: CheckedPoint) -> bool:
         """Charge the round, and hand over if its strategy has fallen behind."""

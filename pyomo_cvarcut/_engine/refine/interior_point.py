@@ -5,7 +5,6 @@ the method's point instead, and only has to confirm it.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from pyomo_cvarcut._engine.interior.stages import Stages
 from pyomo_cvarcut._engine.problem import position_columns
 from pyomo_cvarcut._engine.refine.bands import BandRefinement
 from pyomo_cvarcut._engine.refine.outset import Outset
-from pyomo_cvarcut._engine.refine.proof import OutOfReach, offer, proved_optimum
+from pyomo_cvarcut._engine.refine.proof import OutOfReach, proved_optimum, watching
 from pyomo_cvarcut._engine.refine.workspace import Iterates
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Evaluation
@@ -103,14 +102,12 @@ class InteriorPoint(BandRefinement):
         self, limits: Sequence[Limit], outset: Outset, budget: Budget
     ) -> Checkpoint | None:
         workspace, master, tuning = self._workspace, self._master, self._tuning
-        watch = partial(offer, workspace)
-        stages = Stages(self._columns(outset), workspace.settings, budget, watch)
-        violation = max(outset.violations[limit] for limit in limits)
-        is_close = outset.is_warm or violation <= tuning.close_violation
+        problem, columns = master.problem_of(limits), self._columns(outset)
+        is_close = outset.is_warm or outset.is_close(tuning)
         accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
-        return stages.optimum(
-            master.problem_of(limits), outset.centre, is_close, accuracy
-        )
+        with watching(workspace) as watch:
+            stages = Stages(columns, workspace.settings, budget, watch)
+            return stages.optimum(problem, outset.centre, is_close, accuracy)
 
     def _add_cuts(self, found: Checkpoint) -> None:
         limits, cuts = found.relaxation.problem.limits, found.duals.cuts

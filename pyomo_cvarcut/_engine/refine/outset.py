@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine.gate import mended
+from pyomo_cvarcut._engine.gate import mended, nearest_zero
 from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.interior.screening import moving
 from pyomo_cvarcut._engine.master.duals import Duals
@@ -55,17 +55,17 @@ class Outset:
     def blind(cls, workspace: Workspace, in_play: list[Limit]) -> "Outset":
         """Before any round: every column is taken to move."""
         program, earlier = workspace.master.program, workspace.earlier
-        # Under a budget, the point nearest to zero has equal positions.
-        centre = mended(
-            program, np.zeros(program.width) if earlier is None else earlier
-        )
+        centre = nearest_zero(program) if earlier is None else mended(program, earlier)
         violations = dict.fromkeys(in_play, 1.0)
         is_moving = program.lower < program.upper
         return cls(Iterates(centre, centre), centre, False, is_moving, violations)
 
+    def is_close(self, tuning: Tuning) -> bool:
+        return max(self.violations.values()) <= tuning.close_violation
+
     def spare_share(self, tuning: Tuning) -> float:
         """How many more columns to expect off their bounds, for each that moves now."""
-        is_close = max(self.violations.values()) <= tuning.close_violation
+        is_close = self.is_close(tuning)
         return tuning.close_spare_columns if is_close else tuning.spare_columns
 
     def measure(self) -> None:
@@ -90,7 +90,7 @@ def _drawn_in(program: Program, is_position: Mask, z: Vector) -> Vector:
     """
     if np.isfinite([program.lower, program.upper])[:, is_position].all():
         return z
-    plain = mended(program, np.zeros(len(z)))
-    size, distance = (abs(each[is_position]).max() for each in (plain, z - plain))
+    origin = nearest_zero(program)
+    size, distance = (abs(each[is_position]).max() for each in (origin, z - origin))
     size = size or 1.0
-    return plain + (z - plain) * size / max(size, distance)
+    return origin + (z - origin) * size / max(size, distance)

@@ -4,23 +4,26 @@ Nothing here trusts the method. A point passes the gate, and every limit on all
 scenarios. A bound follows from the duals by weak duality.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.interior.continuation import Watch
 from pyomo_cvarcut._engine.interior.relaxation import Checkpoint
 from pyomo_cvarcut._engine.master.backend import MasterSolution
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem, position_columns
 from pyomo_cvarcut._engine.refine.workspace import Workspace
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import GRACE, Status, Stop
 
 #: An answer lies within this share of the objective's terms of its bound.
 GAP = 2e-8
 #: Duals that show limits to be exceeded by this share are beyond a solver's tolerance.
-PLAIN_EXCESS = 1e-4
+SURE_EXCESS = 1e-4
 
 
 class OutOfReach(Exception):
@@ -30,33 +33,52 @@ class OutOfReach(Exception):
         self.found = found
 
 
-def offer(workspace: Workspace, found: Checkpoint) -> None:
-    """The iterate and its bound, for a solve that may be cut short."""
-    problem, own, duals = (
-        found.relaxation.problem,
-        workspace.master.program,
-        found.duals,
-    )
-    program = replace(
-        problem.program, lower=own.lower, upper=own.upper
-    )  # No trust box.
-    problem, best = Problem(program, problem.limits), workspace.incumbent
-    if workspace.is_bound_global and duals.are_complete:
-        best.raise_bound(duals.bound(problem))
-    if all(check.holds for check in found.checks):
-        if not program.integer.any():
-            z = found.estimate.point
-            z = z if gate.breaches(own, z).are_tolerable else gate.mended(own, z)
-            has_all = problem.limits == workspace.problem.limits
-            best.offer(z, found.checks if has_all else None)
-    elif duals.are_complete:
-        scales = [max(check.scale, abs(check.risk)) for check in found.checks]
-        # Without an objective, any feasible point would hold the bound to 0.
-        if (
-            duals.bound(problem.feasibility())
-            > PLAIN_EXCESS * duals.limit_prices() @ scales
-        ):
+@contextmanager
+def watching(workspace: Workspace) -> Iterator[Watch]:
+    """Offers each iterate that it is shown. If the solve is cut short, also a bound.
+
+    That reads the rows of every tail, so it is left until it is needed.
+    """
+    latest: Checkpoint | None = None
+
+    def watch(found: Checkpoint) -> None:
+        nonlocal latest
+        latest = found
+        if all(check.holds for check in found.checks):
+            _offer_point(workspace, found)
+        elif _is_out_of_reach(_problem_of(workspace, found), found):
             raise OutOfReach(found)
+
+    try:
+        yield watch
+    except Stop:
+        if latest is not None and workspace.is_bound_global:
+            with workspace.clock.extended(GRACE), suppress(Stop):
+                bound = latest.duals.bound(_problem_of(workspace, latest))
+                workspace.incumbent.raise_bound(bound)
+        raise
+
+
+def _problem_of(workspace: Workspace, found: Checkpoint) -> Problem:
+    """The method's own, without its trust region."""
+    solved, own = found.relaxation.problem, workspace.master.program
+    program = replace(solved.program, lower=own.lower, upper=own.upper)
+    return Problem(program, solved.limits)
+
+
+def _offer_point(workspace: Workspace, found: Checkpoint) -> None:
+    program, z = workspace.master.program, found.estimate.point
+    if not program.integer.any():
+        z = z if gate.breaches(program, z).are_tolerable else gate.mended(program, z)
+        has_all = found.relaxation.problem.limits == workspace.problem.limits
+        workspace.incumbent.offer(z, found.checks if has_all else None)
+
+
+def _is_out_of_reach(problem: Problem, found: Checkpoint) -> bool:
+    """Without an objective, any feasible point would hold the bound to 0."""
+    scales = [max(check.scale, abs(check.risk)) for check in found.checks]
+    excess = found.duals.bound(problem.feasibility())
+    return bool(excess > SURE_EXCESS * found.duals.limit_prices() @ scales)
 
 
 def proved_optimum(workspace: Workspace, found: Checkpoint) -> MasterSolution | None:
@@ -67,7 +89,7 @@ def proved_optimum(workspace: Workspace, found: Checkpoint) -> MasterSolution | 
     z = gate.mended(program, z, leaves_bounds=False)
     z = _at_vertex(workspace, problem, z) if program.is_linear else z
     objective, bound = program.objective(z), duals.bound(problem)
-    if not duals.are_complete or objective - bound > GAP * program.objective_size(z):
+    if objective - bound > GAP * program.objective_size(z):
         return None
     checks = workspace.check(z, complete=True).values()
     if not (gate.breaches(program, z).are_tolerable and all(c.holds for c in checks)):

@@ -87,7 +87,7 @@ class ConeProgram:
 
     def _run(self, form: ConicForm, added: list[Cone]) -> Any:
         arguments = form.arguments(added)
-        seconds = self._clock.remaining("guessing the optimum") or np.inf
+        seconds = self._clock.remaining("approaching the optimum") or np.inf
         options = self._options | {"time_limit": seconds}
         settings = settings_for(arguments[2].nnz, options)
         found = clarabel.DefaultSolver(*arguments, settings).solve()

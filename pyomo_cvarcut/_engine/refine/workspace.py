@@ -91,6 +91,11 @@ class Workspace:
     def groups(self) -> PositionGroups:
         return PositionGroups(self.problem, self.tuning)
 
+    @property
+    def finished(self) -> set[Limit]:
+        """The limits that have left cuts for good: for a band, or for an answer."""
+        return self.master.banded | self.answered
+
     def note_round(self, checked: CheckedPoint) -> None:
         self.note_iterate(checked.point)
         for limit, check in checked.checks.items():
@@ -180,15 +185,14 @@ class Workspace:
         if self.iterates is None:  # No round has added to what this one was given.
             return list(self.known.values())
         # A pool of cuts that only grew would make each solve slower than the last.
-        idle = 1 if self.master.banded or self.answered else self.tuning.max_idle_solves
+        finished = self.finished
+        idle = 1 if finished else self.tuning.max_idle_solves
         starts: list[LimitStart | None] = []
         for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
             separator = self.separators[limit]
             before, last = self.at_outset.get(limit), separator.last_evaluation
             swaps = before.swaps(last) if before and last else None
-            needed_band = (
-                limit in self.master.banded or limit in self.answered
-            ) and not limit.explicit
+            needed_band = limit in finished and not limit.explicit
             cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
             starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
         return starts
