@@ -9,8 +9,10 @@ import pytest
 from books import Book, market, only, turns
 
 from pyomo_cvarcut import CVaRConstraint, solve
+from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.method import Path
 from pyomo_cvarcut._engine.master.master import Master
+from pyomo_cvarcut._engine.refine import interior_point
 from pyomo_cvarcut._engine.status import Status, Stop
 
 BY_INTERIOR_POINT = only("interior point", min_turn_cost=0)
@@ -110,6 +112,24 @@ def test_scenarios_that_tie_in_thousands():
     sizes = np.linspace(0, 3, 8)
     book = Book(0.05 * (market(4_000, 8) > sizes), tails={0.2: 1}, gain=-sizes)
     assert answer(book.model).objective == pytest.approx(book.optimum().objective)
+
+
+def test_hinges_whose_duals_make_no_cut_still_give_a_bound():
+    """That is usual for a slack limit, whose price is next to nothing."""
+    book, gaps = Book(LOSSES), []
+
+    def note_gap(_, found):
+        problem, z = found.relaxation.problem, found.estimate.point
+        assert found.duals.are_complete
+        gaps.append(problem.program.objective(z) - found.duals.bound(problem))
+
+    with (
+        patch.object(BandBlock, "cut", lambda *_: None),
+        patch.object(interior_point, "proved_optimum", note_gap),
+    ):
+        result = solve(book.model, _tuning=BY_INTERIOR_POINT)
+    assert 0 <= gaps[0] < np.inf
+    assert result.objective == pytest.approx(book.optimum().objective, rel=1e-6)
 
 
 def test_a_limit_that_the_method_did_not_have_is_still_kept():

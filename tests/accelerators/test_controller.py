@@ -15,10 +15,12 @@ from models import close
 import pyomo_cvarcut
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._engine.refine.cuts import Cuts
+from pyomo_cvarcut._engine.refine.interior_point import InteriorPoint
 from pyomo_cvarcut._engine.refine.ranking import STRATEGIES
 from pyomo_cvarcut._engine.refine.reformulation import Reformulation
 from pyomo_cvarcut._engine.refine.strategy import Refinement
 from pyomo_cvarcut._engine.refine.turn import Offer, Turn
+from pyomo_cvarcut._engine.refine.wide_band import WideBand
 from pyomo_cvarcut._engine.tuning import Tuning
 
 BOOK = Book(market(3000, 60))
@@ -118,6 +120,23 @@ def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
     )
     assert taken == ["reformulation", "interior point"]
     assert result.history["phase"].iloc[-1] == "finish"
+
+
+def test_it_is_not_broken_off_for_an_offer_that_has_lapsed(monkeypatch):
+    def until_banded(strategy, limits, outset):
+        return np.inf if strategy._master.banded else 1e-3
+
+    monkeypatch.setattr(Reformulation, "estimated_cost", lambda *_: 1e-6)
+    monkeypatch.setattr(WideBand, "estimated_cost", until_banded)
+    monkeypatch.setattr(InteriorPoint, "estimated_cost", lambda *_: 1e6)
+    _, taken = solve_with(
+        Reformulation,
+        "wide band",
+        "interior point",
+        monkeypatch=monkeypatch,
+        book=Book(market(1500, 40)),
+    )
+    assert taken == ["reformulation"]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -117,8 +117,12 @@ class Controller:
         assert turn is not None and turn.outset is not None
         used = max(0.0, turn.allowance)
         self._workspace.work += used
-        turn.spent, turn.offers = turn.spent + used, []
-        self._hand_over(turn.limits[0], turn.outset)
+        turn.spent += used
+        # The offer that set the allowance may have lapsed: a band rules out a wide one.
+        turn.offers = self._ranking.offers(turn.limits[0], turn.outset, [turn.strategy])
+        if turn.allowance <= used:
+            turn.offers = []
+            self._hand_over(turn.limits[0], turn.outset)
 
     def _start_without_round(self, slow: list[Limit]) -> None:
         """A first round shows which columns move and which limits bind.
