@@ -37,6 +37,7 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "samples first": ("max_samples", 0),
     "single precision": ("single_precision_gap", inf),
     "centrality correctors": ("max_correctors", 0),
+    "hinges held back": ("min_held_back_gap", inf),
     "narrowing bands": ("min_saved_share", inf),
     "Cholesky's factors": ("min_cholesky_unknowns", 10**6),
     "no round on a dense Hessian": ("min_cut_rounds", 0),

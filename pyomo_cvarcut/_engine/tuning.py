@@ -39,7 +39,7 @@ class Tuning:
     min_trial_share: float = 0.03
     #: A strategy that was dropped counts as this multiple of the work at stake then.
     retry_factor: float = 8.0
-    #: A start may cost this share of the next strategy, were all positions to move.
+    #: A start may cost this share of the next strategies, were all positions to move.
     fallback_share: float = 1.0
     #: The rounds over which progress is measured, and between fresh estimates.
     pace_window: int = 6
@@ -157,6 +157,10 @@ class Tuning:
     #: The least and the most of the way to the boundary that a step goes.
     min_step_share: float = 0.9
     max_step_share: float = 0.9995
+    #: Above this relative gap, a step may go past so many slacks and duals per hinge.
+    min_held_back_gap: float = 1e-3
+    held_back_slacks: float = 0.002
+    held_back_duals: float = 0.01
     #: Added to the Newton system's diagonal.
     regularisation: float = 1e-12
     #: The cost of exceeding a limit, which a sample may be unable to meet.
@@ -182,8 +186,10 @@ class Tuning:
     #: The iterations between two checkpoints cost so many. The most checkpoints.
     work_per_checkpoint: float = 3.0
     max_checkpoints: int = 150
-    #: So many ranks are added to the bands, since they cost less than the overhead.
+    #: So many ranks, of at most so many cells, are added to the bands, since they cost
+    #: less than the overhead.
     spare_ranks: int = 400
+    spare_cells: int = 80_000
     #: With a quadratic, only so many scenarios tie for each free position.
     curved_ties: float = 0.3
     #: A band follows iterates that misplace this share of its size. At the second share

@@ -103,10 +103,10 @@ class DrawdownSum(HingeSum):
             updates = self._before(observed * (kept * variances * precisions))
             # For each period, its innovation's coefficients of the positions and of v.
             count = len(self.columns)
-            innovations = np.empty((len(D), count + len(ties)), order="F")
+            innovations = np.empty((len(D), count + len(ties)))
             innovations[:, :count] = dense(self.matrix)
             innovations[:, count:] = updates.T
-            innovations = _carried(self._before(kept), innovations)
+            _carry(self._before(kept)[:, None], innovations)
             innovations[:, count:] -= observed.T
             every = places[np.append(self.columns, self.thresholds)]
             total[np.ix_(every, every)] += gram(
@@ -194,7 +194,8 @@ class DrawdownBlock:
         flows, own = table[0], weights.sum(axis=0)
         has_next = np.roll(self._is_linked, -1)
         shares = np.minimum(1.0, flows / (own + np.roll(flows, -1) * has_next))
-        on_losses = _carried((shares * has_next)[::-1], (shares * own)[::-1])[::-1]
+        on_losses = shares * own
+        _carry((shares * has_next)[::-1], on_losses[::-1])
         return risk.combine(self._rows, on_losses)
 
 
@@ -208,8 +209,12 @@ def _predicted_variances(steps: Vector, precisions: Vector, is_linked: Mask) -> 
     return np.array(found)
 
 
-def _carried(shares: Vector, values: Vector) -> Vector:
-    """``result[t] = shares[t] * result[t - 1] + values[t]``, in place if it can."""
-    band = np.array([np.ones(len(shares)), -np.roll(shares, -1)])
-    found = lapack.dtbtrs(band, values, uplo="L", diag="U", overwrite_b=True)[0]
-    return np.asarray(found).reshape(values.shape)
+def _carry(shares: Vector, values: Vector) -> None:
+    """``values[t] += shares[t] * values[t - 1]`` for each t in turn.
+
+    By cyclic reduction: the odd periods have a recursion of the same form.
+    """
+    if len(values) > 1:
+        values[1::2] += shares[1::2] * values[:-1:2]
+        _carry(shares[1::2] * shares[:-1:2], values[1::2])
+        values[2::2] += shares[2::2] * values[1:-1:2]

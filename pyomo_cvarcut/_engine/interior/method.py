@@ -2,12 +2,17 @@
 
 Where forming the Newton system costs many solves with it, centrality correctors
 (Gondzio, 1996) make each step longer.
+
+Among thousands of hinges, a few always block a step early, though each weighs next to
+nothing. So while the gap is large, a step goes past those, and they are *held back*
+from the boundary. That adds a little to the residuals, which later steps remove.
 """
 
 from contextlib import suppress
 
 import numpy as np
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.newton import NewtonSystem
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
@@ -97,8 +102,8 @@ class Path:
         lengths = self._lengths(predictor)
         predicted = _moved(point, predictor, *lengths)
         expected = lengths[0] * predictor.y
-        centring = (predicted.slacks @ predicted.duals / products.sum()) ** 3
-        mu = centring * products.mean()
+        left = np.maximum(predicted.slacks * predicted.duals, 0.0).mean()
+        mu = left**3 / products.mean() ** 2
         r_comp = mu - products - predictor.slacks * predictor.duals
         lengths = self._lengths(step := newton.step(r_comp, expected))
         for _ in range(self._correctors):
@@ -116,15 +121,31 @@ class Path:
             lengths = self._lengths(step := newton.refined(step))
         # After a short step, stay further from the boundary, so the next can be long.
         share = min(max(min(lengths), tuning.min_step_share), tuning.max_step_share)
-        return _moved(point, step, *(share * length for length in lengths))
+        moved = _moved(point, step, *(share * length for length in lengths))
+        for new, old in (moved.slacks, point.slacks), (moved.duals, point.duals):
+            np.copyto(new, old / 2, where=new < (1 - share) / 2 * old)
+        return moved
 
     def _lengths(self, step: Point) -> tuple[float, float]:
-        """The longest, up to 1, that leave no slack and no dual negative."""
-        primal = 1 / max(1.0, -(step.slacks / self.point.slacks).min())
-        dual = 1 / max(1.0, -(step.duals / self.point.duals).min())
+        """Of the primal step and of the dual one."""
+        point, tuning = self.point, self._tuning
+        primal = self._length(step.slacks / point.slacks, tuning.held_back_slacks)
+        dual = self._length(step.duals / point.duals, tuning.held_back_duals)
         # With a Hessian, r_dual depends on y, so y and the duals must step alike.
         is_curved = self._system.program.is_quadratic
         return (min(primal, dual),) * 2 if is_curved else (primal, dual)
+
+    def _length(self, changes: Vector, held_back: float) -> float:
+        """The longest, up to 1, at which only so many for each hinge turn negative.
+
+        The ``changes`` are relative to the values, and are overwritten.
+        """
+        system = self._system
+        if self.gap > self._tuning.min_held_back_gap:
+            count = int(held_back * len(system.w))
+            of_hinges = changes[system.rows.start : system.hinges.stop]
+            of_hinges[:] = np.partition(of_hinges, count)[count]
+        return 1 / max(1.0, -float(changes.min()))
 
 
 def _moved(point: Point, step: Point, primal: float, dual: float) -> Point:

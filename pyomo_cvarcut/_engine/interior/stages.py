@@ -120,7 +120,8 @@ class Stages:
             tuning.curved_ties if columns.program.is_quadratic else 1
         )
         users = np.zeros(len(ties))
-        spare = 1 + tuning.spare_ranks // sum(e.risk.level_count for e in limits)
+        spare = min(tuning.spare_ranks, tuning.spare_cells // max(1, columns.count))
+        spare = 1 + spare // sum(limit.risk.level_count for limit in limits)
         for limit in limits:
             users[limit.columns] += 1
             own = float((ties / np.maximum(users, 1))[limit.columns].sum())

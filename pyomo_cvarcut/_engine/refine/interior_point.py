@@ -91,6 +91,9 @@ class InteriorPoint(BandRefinement):
             workspace.answered.update(limits)
         elif has_bands:
             self._place_at(limits, found.estimate)
+            # If the method ran off, the master is to ask whether the model is bounded.
+            if master.box.is_on:
+                master.set_box(master.box.lifted())
         else:  # Proximal steps can go on from there.
             z = found.estimate.point
             workspace.iterates = outset.iterates = Iterates(z, z)

@@ -1,6 +1,7 @@
 """Ranks the strategies by their estimates, and starts the cheapest."""
 
 import logging
+import math
 from collections.abc import Container
 from dataclasses import replace
 from functools import partial
@@ -90,5 +91,8 @@ class Ranking:
     ) -> float:
         """If a start finds more moving positions than expected, so would the next."""
         all_moving = replace(outset, is_moving=np.ones_like(outset.is_moving))
-        others = self.offers(limit, all_moving, tried)
-        return self._tuning.fallback_share * others[0].price if others else np.inf
+        if not (others := self.offers(limit, all_moving, tried)[:2]):
+            return np.inf
+        # The next may fail too, so the one after it counts as well.
+        price = math.sqrt(others[0].price * others[-1].price)
+        return self._tuning.fallback_share * price
