@@ -124,8 +124,10 @@ class Tuning:
     bytes_per_master_entry: float = 50.0
     min_master_entries: float = 1e5
     #: With its widening, a wide band takes so many solves from cold, and passes.
-    wide_band_solves: float = 2.5
+    wide_band_solves: float = 1.6
     wide_band_passes: float = 6.0
+    #: From afar, a solve takes so many times its pivots on top if all positions move.
+    extra_pivots_if_all_move: float = 3.0
     #: Whether the master gets a starting basis with its band.
     suggests_basis: bool = True
 

@@ -15,6 +15,7 @@ from pyomo_cvarcut._engine.cost_model import Size
 from pyomo_cvarcut._engine.interior.relaxation import Estimate
 from pyomo_cvarcut._engine.interior.screening import FreeColumns
 from pyomo_cvarcut._engine.master.band import Band
+from pyomo_cvarcut._engine.problem import position_columns
 from pyomo_cvarcut._engine.refine.outset import Outset
 from pyomo_cvarcut._engine.refine.strategy import Refinement
 from pyomo_cvarcut._engine.refine.workspace import CheckedPoint, Workspace
@@ -61,6 +62,12 @@ class BandRefinement(Refinement):
         return all(
             limit.risk.level_count <= self._tuning.max_levels for limit in limits
         )
+
+    def _roaming(self, limits: Sequence[Limit], outset: Outset) -> float:
+        """The factor on a solve's pivots. They soar if no position rests at a bound."""
+        is_moving = outset.is_moving[position_columns(limits)]
+        share = float(is_moving.sum() / max(1, len(is_moving)))
+        return 1 + self._tuning.extra_pivots_if_all_move * share**8
 
     def _free_count(self, columns: Indices, outset: Outset) -> int:
         """How many of the columns to expect off their bounds: more than so far."""

@@ -23,7 +23,8 @@ class Reformulation(BandRefinement):
         hinges = {e: float(e.risk.level_count * e.risk.source.shape[0]) for e in limits}
         risks = [limit.risk for limit in limits]
         tails = [r.hinge_form.levels.sum() / r.mass * r.scenario_count for r in risks]
-        return cost_with_hinges(self._workspace, hinges, sum(tails))
+        cost = cost_with_hinges(self._workspace, hinges, sum(tails))
+        return cost * self._roaming(limits, outset)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         self.place(limits)
