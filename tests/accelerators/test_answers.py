@@ -1,5 +1,6 @@
 """The interior-point method's own answers, its proofs, and its points on the way."""
 
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from books import Book, market, only, turns
 
+from benchmarks.mixed_books import mixed
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.method import Path
@@ -130,6 +132,34 @@ def test_hinges_whose_duals_make_no_cut_still_give_a_bound():
         result = solve(book.model, _tuning=BY_INTERIOR_POINT)
     assert 0 <= gaps[0] < np.inf
     assert result.objective == pytest.approx(book.optimum().objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [934, 935])
+def test_levels_whose_tails_have_a_few_scenarios(seed):
+    model = partial(mixed, 5368, 33, seed, room=3.0, limits=10)
+    by_cuts = solve(model(), _tuning=only())
+    result = answer(model(), only("interior point"))
+    assert result.objective == pytest.approx(by_cuts.objective, rel=1e-5)
+
+
+def test_steps_go_past_the_few_hinges_that_would_block_them():
+    def steps(**settings):
+        model = mixed(10_000, 20, 0, limits=4, others="benchmarks")
+        with patch.object(Path, "_next_point", autospec=True, side_effect=step) as spy:
+            result = answer(model, only("interior point", **settings))
+        return spy.call_count, result.objective
+
+    step = Path._next_point
+    few, objective = steps()
+    many, other = steps(min_held_back_gap=np.inf)
+    assert few < 0.85 * many and objective == pytest.approx(other, rel=1e-7)
+
+
+def test_an_unbounded_model_is_found_so_once_the_method_has_run_off():
+    model = mixed(810, 81, 352, bounds="free", tail=0.5, columns="binary")
+    with turns() as taken:
+        result = solve(model, raise_exception_on_nonoptimal_result=False)
+    assert result.status == "unbounded" and set(taken) == {"interior point"}
 
 
 def test_a_limit_that_the_method_did_not_have_is_still_kept():

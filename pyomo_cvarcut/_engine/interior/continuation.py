@@ -190,7 +190,10 @@ class Continuation:
         blocks, found = here.layout.blocks, here.estimate.evaluations[i]
         if not isinstance(block := blocks[i], BandBlock):
             return block
-        count = np.count_nonzero(lost := block.misplaced(found))
+        lost = block.misplaced(found)
+        if here.is_misled[i] and not lost.any():  # The hinge at a VaR may be missing.
+            lost = block.band.misplaced(found, here.estimate.thresholds[i])
+        count = np.count_nonzero(lost)
         if count > self._tuning.max_misplaced_share * sum(each.size for each in blocks):
             raise RunOff
         if count <= share * block.size:

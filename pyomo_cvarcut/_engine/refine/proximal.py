@@ -38,7 +38,7 @@ class ProximalSteps(Refinement):
         steps = self._tuning.usual_proximal_steps
         for limit in limits:
             if not limit.risk.has_curvature:
-                free = _free_count(limit, outset.is_moving)
+                free = _moving_count(limit, outset.is_moving)
                 steps += self._tuning.proximal_steps_per_position * free
         return steps * self._step_cost(limits, outset.is_moving)
 
@@ -91,11 +91,11 @@ class ProximalSteps(Refinement):
         matrix, costs = self._workspace.problem.program.matrix, self._costs
         cost = costs.per_cold_solve + costs.conic(Size(*matrix.shape, matrix.nnz))
         return cost + sum(
-            costs.newton_step(limit.risk, _free_count(limit, is_moving))
+            costs.newton_step(limit.risk, _moving_count(limit, is_moving))
             for limit in limits
         )
 
 
-def _free_count(limit: Limit, is_moving: Mask) -> int:
+def _moving_count(limit: Limit, is_moving: Mask) -> int:
     """Steps move more positions than the master's vertices do."""
     return min(len(limit.columns), 2 * int(is_moving[limit.columns].sum()) + 10)

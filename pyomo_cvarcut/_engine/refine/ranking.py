@@ -59,7 +59,7 @@ class Ranking:
         """Start the cheapest other strategy. If that fails, the next if it pays."""
         tuning, tried = self._tuning, [turn.strategy]
         offers = self.offers(limit, outset, tried)
-        while offers and (len(tried) == 1 or outset.is_warm or turn.is_behind(offers)):
+        while offers and (len(tried) == 1 or turn.is_behind(offers)):
             offer, strategy = offers[0], offers[0].strategy
             tried.append(strategy)
             extension = partial(self._share_of_fallback, limit, outset, tried)

@@ -43,10 +43,11 @@ class Turn:
         self.rounds, self.spent, self._round_cost = 0, 0.0, 0.0
         #: The least distance so far, after each round since the last setback.
         self._least: list[float] = []
-        #: What it started from, and the others' latest offers with their request.
+        #: What it started from, and the others' latest offers.
         self.outset: Outset | None = None
         self.offers: list[Offer] = []
-        self.request: object = None
+        #: The limits and the strategies that those offers were asked for.
+        self.request: tuple[list[Limit], list[Refinement]] | None = None
         #: How many rounds to expect while there is no rate to go by.
         self.likely_rounds = 0.0
 
