@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, widened
+from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
 from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -121,6 +122,12 @@ class Program:
         matrix = sparse.csr_array(self.matrix + slopes)
         upper = self.row_upper - constants
         return replace(self, matrix=matrix, row_upper=upper, squares=None)
+
+    def within_implied_bounds(self) -> "Program":
+        """The same points, with the bounds on the columns that the rows imply."""
+        rows = Rows(self.matrix, self.row_lower, self.row_upper)
+        lower, upper = implied_bounds(rows, self.lower, self.upper, self.integer)
+        return replace(self, lower=lower, upper=upper)
 
     def with_rows(self, matrix: Sparse, lower: Vector, upper: Vector) -> "Program":
         """The same program with more rows at the end."""

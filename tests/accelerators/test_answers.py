@@ -192,11 +192,13 @@ def test_duals_show_a_limit_to_be_out_of_reach():
     assert result.status == "infeasible" and "least reachable risk" in result.message
 
 
-def test_a_solve_that_is_cut_short_has_a_point_and_a_bound():
-    book, step = Book(LOSSES), Path._next_point
+@pytest.mark.parametrize("bounds", [(-0.5, 0.5), (0, np.inf)])
+@pytest.mark.parametrize("error", [1e-2, 1e-4])
+def test_a_solve_that_is_cut_short_has_a_point_and_a_bound(bounds, error):
+    book, step = Book(LOSSES, bounds), Path._next_point
 
     def until_late(path):
-        if path.error < 1e-4:
+        if path.error < error:
             raise Stop(Status.time_limit, "Late.")
         return step(path)
 
@@ -210,4 +212,4 @@ def test_a_solve_that_is_cut_short_has_a_point_and_a_bound():
     assert result.status == "time_limit" and result.variables == "feasible"
     assert book.risk.value(x) <= book.risk.limit and x.sum() == pytest.approx(1)
     assert result.objective < book.optimum().objective < result.bound
-    assert result.gap < 1e-2
+    assert result.gap < 100 * error

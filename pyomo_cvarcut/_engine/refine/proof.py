@@ -60,10 +60,13 @@ def watching(workspace: Workspace) -> Iterator[Watch]:
 
 
 def _problem_of(workspace: Workspace, found: Checkpoint) -> Problem:
-    """The method's own, without its trust region."""
+    """The method's own, without its trust region.
+
+    Rough duals prove nothing on a column without bounds, but a budget may imply some.
+    """
     solved, own = found.relaxation.problem, workspace.master.program
     program = replace(solved.program, lower=own.lower, upper=own.upper)
-    return Problem(program, solved.limits)
+    return Problem(program.within_implied_bounds(), solved.limits)
 
 
 def _offer_point(workspace: Workspace, found: Checkpoint) -> None:

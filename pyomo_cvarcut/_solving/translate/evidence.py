@@ -18,7 +18,7 @@ from pyomo_cvarcut._arrays import (
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.expressions import nodes
 from pyomo_cvarcut._component.linear import linear_terms
-from pyomo_cvarcut._solving.translate.big_m import Rows, implied_bounds
+from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
 from pyomo_cvarcut._solving.translate.column_units import Evidence, column_units
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear

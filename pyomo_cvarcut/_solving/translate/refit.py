@@ -19,7 +19,6 @@ from pyomo_cvarcut._arrays import (
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
-from pyomo_cvarcut._solving.translate.big_m import Rows, implied_bounds
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
 from pyomo_cvarcut._solving.translate.scaling import HARMLESS, nearest_one, split_sides
 
@@ -94,9 +93,8 @@ def _sizes_that_show_costs(program: Program, z: Vector, goals: Vector) -> Vector
     is_hidden &= ~program.integer
     if not is_hidden.any():
         return np.zeros(len(z))
-    rows = Rows(program.matrix, program.row_lower, program.row_upper)
-    lower, upper = implied_bounds(rows, program.lower, program.upper, program.integer)
-    room = np.where(program.gradient(z) > 0, z - lower, upper - z)
+    tight = program.within_implied_bounds()
+    room = np.where(program.gradient(z) > 0, z - tight.lower, tight.upper - z)
     room = np.where(is_hidden & (room < np.inf), room, 0.0)
     return room * (slopes * room > HIDDEN * program.objective_size(z))
 

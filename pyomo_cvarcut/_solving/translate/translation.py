@@ -11,9 +11,10 @@ from pyomo_cvarcut._arrays import (
     power_of_two,
     scaled_columns,
 )
+from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._solving.translate import quadratics
-from pyomo_cvarcut._solving.translate.big_m import Rows, tightened
+from pyomo_cvarcut._solving.translate.big_m import tightened
 from pyomo_cvarcut._solving.translate.convexity import is_convex
 from pyomo_cvarcut._solving.translate.evidence import infer_units
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
