@@ -84,7 +84,7 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
 
 
 def test_the_search_improves_on_the_dive():
-    history = attempt(treaties()[0], max_iterations=1000).history
+    history = attempt(treaties(1000, 40)[0], max_iterations=1000).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing
@@ -165,7 +165,7 @@ def test_a_bad_rel_gap(bad):
 
 def test_reports_show_the_gap_in_few_lines(capsys):
     seen = []
-    result = attempt(treaties()[0], tee=True, max_iterations=100, callback=seen.append)
+    result = attempt(treaties()[0], tee=True, rel_gap=0.08, callback=seen.append)
     lines = capsys.readouterr().out.splitlines()
     assert {"best", "bound", "gap"} < set(lines[0].split())
     assert len(lines) < 12 + 5 * result.seconds
