@@ -199,6 +199,9 @@ class Tuning:
     min_followed_share: float = 0.02
     max_misplaced_share: float = 0.25
     run_off_growth: int = 4
+    #: Before the iterates have settled, the method goes back only for risk that the
+    #: bands hid and that costs more than this share of the duality gap.
+    max_hidden_share: float = 0.5
     #: The distance left is taken to shrink at least by this factor between checkpoints.
     slowest_rate: float = 0.7
     #: A band takes in what would cross within this multiple of that distance, and keeps

@@ -132,6 +132,9 @@ class Continuation:
         layout = here.layout
         if (columns := self._with_gainers(here)) is not None:
             return layout._replace(columns=columns)
+        is_slight = here.hidden_cost < self._tuning.max_hidden_share * here.gap
+        if is_slight and not self._is_settled(here):
+            return None  # Of many limits, some always are. The bands will follow.
         blocks = [
             self._widened(here, i, 0.0) if is_misled else layout.blocks[i]
             for i, is_misled in enumerate(here.is_misled)
@@ -164,8 +167,8 @@ class Continuation:
         if path.has_ended or path.gap <= tuning.single_precision_gap:
             precision = np.float64
         if not self._is_settled(here):
-            share = tuning.min_followed_share
-            blocks = [self._widened(here, i, share) for i in range(len(blocks))]
+            shares = np.where(here.is_misled, 0.0, tuning.min_followed_share)
+            blocks = [self._widened(here, i, share) for i, share in enumerate(shares)]
             return Layout(columns, blocks, precision)
         if here.error <= tuning.refined_error:  # Too few steps are left to gain.
             return Layout(columns, blocks, np.float64)

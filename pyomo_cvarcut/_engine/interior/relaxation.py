@@ -153,14 +153,25 @@ class Checkpoint:
         return self.estimate.checks(self.relaxation.problem.limits)
 
     @cached_property
-    def is_misled(self) -> Mask:
-        """For each limit, whether its risk is higher than the method takes it to be.
+    def _hidden_excesses(self) -> Vector:
+        """For each limit, by how much its risk is higher than the method can see.
 
         The hinges lie above their pieces, and that margin hides a few missing ones.
         """
-        seen = np.maximum(0.0, self.relaxation.units * self._solution.excesses)
         pairs = zip(self.relaxation.problem.limits, self.checks, strict=True)
-        return seen < [c.risk - c.cap - e.tolerance * c.scale for e, c in pairs]
+        excesses = [c.risk - c.cap - e.tolerance * c.scale for e, c in pairs]
+        seen = np.maximum(0.0, self._solution.excesses)
+        return np.maximum(0.0, excesses / self.relaxation.units - seen)
+
+    @property
+    def is_misled(self) -> Mask:
+        return self._hidden_excesses > 0
+
+    @property
+    def hidden_cost(self) -> float:
+        """What those excesses would cost. A limit that seems slack may not be."""
+        prices = self._solution.prices
+        return float(np.maximum(prices, prices.mean()) @ self._hidden_excesses)
 
     @cached_property
     def gains(self) -> Vector:
