@@ -126,6 +126,8 @@ class Tuning:
     #: With its widening, a wide band takes so many solves from cold, and passes.
     wide_band_solves: float = 1.6
     wide_band_passes: float = 6.0
+    #: On a solver that starts afresh in each round, it takes so many.
+    cold_band_solves: float = 4.0
     #: From afar, a solve takes so many times its pivots on top if all positions move.
     extra_pivots_if_all_move: float = 3.0
     #: Whether the master gets a starting basis with its band.
@@ -159,7 +161,8 @@ class Tuning:
     #: The least and the most of the way to the boundary that a step goes.
     min_step_share: float = 0.9
     max_step_share: float = 0.9995
-    #: Above this relative gap, a step may go past so many slacks and duals per hinge.
+    #: Until the relative gap has been this small, a step may go past so many slacks and
+    #: duals for each hinge.
     min_held_back_gap: float = 1e-3
     held_back_slacks: float = 0.002
     held_back_duals: float = 0.01

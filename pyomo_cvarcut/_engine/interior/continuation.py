@@ -147,14 +147,16 @@ class Continuation:
         count = np.count_nonzero(gains > tuning.min_gain)
         are_true = self._is_settled(here) and not here.is_misled.any()
         # So many could not join without costing more steps than a fresh start.
-        if count > tuning.max_joining_share * (columns.count + 100):
-            # Early reduced costs are rough, so they must be many or outweigh the gap.
+        are_many = count > tuning.max_joining_share * (columns.count + 100)
+        if self._is_settled(here):
+            is_sure = are_many and not here.is_misled.any()
+        else:  # Early reduced costs are rough, so they must far outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-            are_many = count > tuning.wild_gainer_share * np.isfinite(gains).sum()
-            is_wild = max(c.violation for c in here.checks) > tuning.wild_violation
-            are_large = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
-            if are_true or are_large or (are_many and is_wild):
-                raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))
+            is_sure = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
+        is_wild = max(c.violation for c in here.checks) > tuning.wild_violation
+        is_wild &= count > tuning.wild_gainer_share * np.isfinite(gains).sum()
+        if is_sure or (are_many and is_wild):
+            raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))
         return columns.with_gainers(gains) if are_true and count else None
 
     def _moved(self, safe: Checkpoint, here: Checkpoint, path: Path) -> Layout:

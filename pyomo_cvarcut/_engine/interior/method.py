@@ -51,6 +51,7 @@ class Path:
         self.hinge_share = (grams + solves * products) / self.iteration_cost
         self.iterations, self.has_ended = iterations, False
         self._gaps: list[float] = []
+        self._least_gap: float = np.inf
         self.gap: float = np.inf
         self.error: float = np.inf
         self._best, self._least_error, self._setbacks = point, np.inf, 0
@@ -79,7 +80,7 @@ class Path:
         self.point, self._residuals = point, system.residuals(point)
         gap, added = system.errors(point, self._residuals)
         error = gap + added
-        self.gap, self.error = gap, error
+        self.gap, self.error, self._least_gap = gap, error, min(gap, self._least_gap)
         if error < self._least_error:
             self._best, self._least_error, self._setbacks = point, error, 0
         else:
@@ -90,7 +91,9 @@ class Path:
         # Far from the optimum, a price can climb for long while the gap stays put.
         has_stalled = is_slow and gap < 1e-2
         # Near it, rounding sooner or later makes the residuals grow again.
-        is_lost = gap < 1e-3 and added > 100 * gap and self._setbacks > 1
+        # Before that, they may only be recovering from single precision.
+        patience = 1 if self._least_error < self._tuning.refined_error else 10
+        is_lost = gap < 1e-3 and added > 100 * gap and self._setbacks > patience
         is_too_long = self.iterations >= self._tuning.max_interior_iterations
         self.has_ended = has_stalled or is_lost or is_too_long or not np.isfinite(error)
 
@@ -141,7 +144,7 @@ class Path:
         The ``changes`` are relative to the values, and are overwritten.
         """
         system = self._system
-        if self.gap > self._tuning.min_held_back_gap:
+        if self._least_gap > self._tuning.min_held_back_gap:
             count = int(held_back * len(system.w))
             of_hinges = changes[system.rows.start : system.hinges.stop]
             of_hinges[:] = np.partition(of_hinges, count)[count]

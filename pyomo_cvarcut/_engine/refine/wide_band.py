@@ -28,6 +28,8 @@ class WideBand(BandRefinement):
         else:
             hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
             solves, fixed = tuning.steady_band_solves, tuning.steady_band_risk
+        if not self._master.backend.is_warm:
+            solves = tuning.cold_band_solves
         solving = cost_with_hinges(self._workspace, hinges) - costs.per_cold_solve
         passes = tuning.wide_band_passes * sum(costs.evaluation(e.risk) for e in limits)
         return fixed + solves * solving + passes
