@@ -106,7 +106,13 @@ class Stages:
                 return continuation.run(
                     start, columns, blocks, accuracy or self._tuning.sample_accuracy
                 )
-            widths = [self._tuning.run_off_growth * each for each in widths]
+            widths = list(map(self._wider, widths, start.evaluations, start.thresholds))
+
+    def _wider(self, width: int, found: Evaluation, thresholds: Vector) -> int:
+        """Among losses that tie, ranks mean nothing, so the band needs them all."""
+        distances = abs(found.losses - thresholds[-1])
+        ties = (distances < self._tuning.sample_accuracy * distances.mean()).sum()
+        return max(self._tuning.run_off_growth * width, int(ties))
 
     def _block(self, limit: Limit, found: Evaluation, width: int, least: int) -> Block:
         if not limit.risk.has_hinges:
