@@ -36,7 +36,7 @@ def run(bench: Bench) -> None:
     rows = [
         row("free positions, skewed", 100_000, 18, **free),
         row("dense covariance", 10_000, 500, quadratic="covariance", room=0.05),
-        row("cap on tracking", 20_000, 2000, quadratic="tracking", room=0.1),
+        row("cap on tracking", 20_000, 2000, quadratic="tracking", room=-1.0),
         row("tight long-short", 20_000, 2000, room=0.05),
         row("50 desks", 20_000, 1000, limits=51, others="desks"),
         row("ten matrices", 16_000, 1000, limits=10, others="matrices", tail=0.01),

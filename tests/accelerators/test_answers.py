@@ -9,8 +9,9 @@ import pyomo.environ as pyo
 import pytest
 from books import Book, market, only, turns
 
+from benchmarks.books import plain as plain_book
 from benchmarks.mixed_books import mixed
-from pyomo_cvarcut import CVaRConstraint, solve
+from pyomo_cvarcut import CVaRConstraint, frontier, solve
 from pyomo_cvarcut._engine.interior.band_block import BandBlock
 from pyomo_cvarcut._engine.interior.method import Path
 from pyomo_cvarcut._engine.master.master import Master
@@ -160,6 +161,15 @@ def test_an_unbounded_model_is_found_so_once_the_method_has_run_off():
     with turns() as taken:
         result = solve(model, raise_exception_on_nonoptimal_result=False)
     assert result.status == "unbounded" and set(taken) == {"interior point"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limit_at_its_least_risk_leaves_no_interior(seed):
+    """The iterates may stall there, but close enough for the master to finish."""
+    model = plain_book(5000, 100, seed, share=1)
+    with turns() as taken:
+        table = frontier(model, model.risk, points=2, progress=False).table
+    assert (table["status"] == "optimal").all() and "reformulation" not in taken
 
 
 def test_a_limit_that_the_method_did_not_have_is_still_kept():

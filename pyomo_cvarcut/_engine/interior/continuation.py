@@ -77,7 +77,8 @@ class Continuation:
             here = self._advance(relaxation, path, accuracy)
             if (layout := self._completed(here)) is None:
                 is_settled = self._is_settled(here)
-                if is_settled and (best is None or here.error < best.error):
+                is_usable = is_settled or (path.has_ended and self._is_close(here))
+                if is_usable and (best is None or here.error < best.error):
                     best = here
                 can_go_on = is_settled and here.layout.precision is np.float32
                 if here.error <= accuracy or (path.has_ended and not can_go_on):
@@ -127,6 +128,11 @@ class Continuation:
     def _is_settled(self, here: Checkpoint) -> bool:
         return here.error <= self._tuning.settled_error
 
+    def _is_close(self, here: Checkpoint) -> bool:
+        """A limit at its least risk leaves no interior, and the iterates stall."""
+        is_close = here.violation <= self._tuning.close_violation
+        return is_close and not here.layout.columns.are_some_held
+
     def _completed(self, here: Checkpoint) -> Layout | None:
         """With the columns or the hinges that the method has been missing, if any."""
         layout = here.layout
@@ -153,7 +159,7 @@ class Continuation:
         else:  # Early reduced costs are rough, so they must far outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
             is_sure = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
-        is_wild = max(c.violation for c in here.checks) > tuning.wild_violation
+        is_wild = here.violation > tuning.wild_violation
         is_wild &= count > tuning.wild_gainer_share * np.isfinite(gains).sum()
         if is_sure or (are_many and is_wild):
             raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))

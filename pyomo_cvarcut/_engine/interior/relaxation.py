@@ -152,6 +152,10 @@ class Checkpoint:
     def checks(self) -> list[LimitCheck]:
         return self.estimate.checks(self.relaxation.problem.limits)
 
+    @property
+    def violation(self) -> float:
+        return max(check.violation for check in self.checks)
+
     @cached_property
     def _hidden_excesses(self) -> Vector:
         """For each limit, by how much its risk is higher than the method can see.

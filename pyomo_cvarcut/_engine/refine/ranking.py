@@ -59,7 +59,7 @@ class Ranking:
         """Start the cheapest other strategy. If that fails, the next if it pays."""
         tuning, tried = self._tuning, [turn.strategy]
         offers = self.offers(limit, outset, tried)
-        while offers and (len(tried) == 1 or turn.is_behind(offers)):
+        while offers and (len(tried) == 1 or outset.is_warm or turn.is_behind(offers)):
             offer, strategy = offers[0], offers[0].strategy
             tried.append(strategy)
             extension = partial(self._share_of_fallback, limit, outset, tried)
@@ -83,6 +83,8 @@ class Ranking:
             message = "%s promised %.3g, and failed to start after %.3g"
             logger.debug(message, strategy.name, offer.estimate, budget.spent)
             self.floors[strategy] = tuning.retry_factor * (budget.spent + offer.price)
+            if outset.is_warm:  # The earlier optimum is less close than it seemed.
+                outset.violations = dict.fromkeys(outset.violations, 1.0)
             offers = self.offers(limit, outset, tried)
         return None
 
