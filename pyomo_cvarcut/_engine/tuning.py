@@ -216,7 +216,7 @@ class Tuning:
     #: free ones would join, the run starts again.
     min_gain: float = 1e-9
     max_joining_share: float = 0.2
-    #: Before the iterates have settled, it does so if their gains add up to so many
+    #: Before the iterates have settled, it does so only if the gains add up to so many
     #: duality gaps, or beyond this violation if this share of the held ones would gain.
     sure_gain_in_gaps: float = 5.0
     wild_violation: float = 0.5

@@ -1,6 +1,7 @@
 """Limits on value-at-risk: what holds, what is claimed, and how good the point is."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,9 @@ from pyomo_cvarcut import (
     read_loss_table,
     solve,
 )
+from pyomo_cvarcut._engine.quantiles.ties import away_from_ties
 from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._solving.translate.translation import Translation
 
 TAIL = 0.1
 BY_EXCHANGES = Tuning(max_let_go_for_binaries=0)
@@ -399,3 +402,16 @@ def test_whole_positions_on_other_solvers(solver, seed):
     )
     best = gain[pairs].sum(axis=1)[risks <= m.risk.limit].max()
     assert solve(m, solver=need(solver)).objective == close(best)
+
+
+def test_a_limit_on_losses_that_are_all_zero():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 1))
+    limit = VaRConstraint(
+        positions=m.x, losses=np.zeros((7, 2)), confidence=0.8, limit=1
+    )
+    m.gain, m.risk = pyo.Objective(expr=m.x[0] - m.x[1]), limit
+    problem = Translation(m, 1e-6).problem
+    solves = SimpleNamespace(tuning=Tuning())
+    assert away_from_ties(problem, np.zeros(2), solves) is None
+    assert solve(m).objective == close(-1)

@@ -2,8 +2,8 @@
 
 Every few iterations, a *checkpoint* measures the iterate on all scenarios.
 
-- If a band has misled the method, or a held column would gain by moving, it goes back
-  to the checkpoint before, and on from there with what was missing.
+- If a band has misled the method by much, or a held column would gain by moving, it
+  goes back to the checkpoint before, and on from there with what was missing.
 - While the error is large, the iterates roam, and the bands take in what they meet.
 - Once they have *settled*, the bands narrow to what may still cross a threshold.
 
@@ -155,7 +155,7 @@ class Continuation:
         # So many could not join without costing more steps than a fresh start.
         are_many = count > tuning.max_joining_share * (columns.count + 100)
         if self._is_settled(here):
-            is_sure = are_many and not here.is_misled.any()
+            is_sure = are_many and are_true
         else:  # Early reduced costs are rough, so they must far outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
             is_sure = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap

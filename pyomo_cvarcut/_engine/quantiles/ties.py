@@ -53,4 +53,5 @@ def _exposure(limit: Limit, z: Vector, program: Program, most_rows: int) -> Vect
     medians = np.median(losses, axis=0)
     can_fall, can_rise = (program.lower < z)[columns], (z < program.upper)[columns]
     falls = can_fall & ((medians > 0) | ~can_rise)
-    return np.where(falls, -1.0, 1.0) * abs(losses - medians).mean(axis=0) / limit.unit
+    spreads = abs(losses - medians).mean(axis=0) / (limit.unit or 1.0)
+    return np.where(falls, -spreads, spreads)
