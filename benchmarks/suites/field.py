@@ -54,12 +54,10 @@ def measure(rows: Iterable[Row], bench: Bench) -> None:
         *("Model", "Now", VERSION, "Faster by", "Memory", "Gap", "Same objective"),
     )
     warm_up()
+    cap = bench.cap or CAP
     with released(VERSION) as call:
         for label, build, patience in rows if call else ():
-            builds, cap = (
-                [partial(build, seed) for seed in bench.seeds],
-                bench.cap or CAP,
-            )
+            builds = [partial(build, seed) for seed in bench.seeds]
             own = [timed(ours, each, cap, 1) for each in builds]
             pairs = list(zip(builds, own, strict=True))
             old = [call(timed, ours, b, patience * t.seconds, 1) for b, t in pairs]

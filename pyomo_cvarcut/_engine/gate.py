@@ -93,7 +93,7 @@ def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector
 
 
 def nearest_zero(program: Program) -> Vector:
-    """Roughly, of the points that pass. Under a budget, it has equal positions."""
+    """About the least point that passes. Under a budget, it has equal positions."""
     return mended(program, np.zeros(program.width))
 
 

@@ -37,9 +37,10 @@ class Rows(NamedTuple):
 def implied_bounds(
     rows: Rows, lower: Vector, upper: Vector, integer: Mask
 ) -> tuple[Vector, Vector]:
-    """Rows that may have a big M are left out, since they are going to change.
+    """The columns' lower and upper bounds, tightened by what the rows imply.
 
-    Integers keep theirs, since those say where a row is tight.
+    Rows that may have a big M are left out, since they are going to change. Integers
+    keep their bounds, since those say where such a row is tight.
     """
     matrix, count = rows.matrix, len(rows.upper)
     sides = np.append(rows.upper, -rows.lower)

@@ -109,10 +109,10 @@ class Continuation:
         cost = tuning.costs.per_relaxation
         for limit, block in zip(self._problem.limits, blocks, strict=True):
             cost += tuning.costs.checkpoint(limit.risk, block.size)
-        least_gap = tuning.single_precision_gap if precision is np.float32 else 0.0
+        until_gap = tuning.single_precision_gap if precision is np.float32 else 0.0
         work, before = tuning.work_per_checkpoint * cost, path.iterations
         try:
-            path.advance(accuracy, work, self._budget, least_gap)
+            path.advance(accuracy, work, self._budget, until_gap)
         except Stop:  # The last iterate may be the first that is feasible.
             is_lazy = any(limit.risk.source.lazy for limit in self._problem.limits)
             if self._watch is not None and path.iterations > before and not is_lazy:
@@ -129,7 +129,10 @@ class Continuation:
         return here.error <= self._tuning.settled_error
 
     def _is_close(self, here: Checkpoint) -> bool:
-        """A limit at its least risk leaves no interior, and the iterates stall."""
+        """Whether the master can finish from an iterate that never settled.
+
+        A limit at its least reachable risk leaves no interior, so the iterates stall.
+        """
         is_close = here.violation <= self._tuning.close_violation
         return is_close and not here.layout.columns.are_some_held
 
@@ -140,7 +143,8 @@ class Continuation:
             return layout._replace(columns=columns)
         is_slight = here.hidden_cost < self._tuning.max_hidden_share * here.gap
         if is_slight and not self._is_settled(here):
-            return None  # Of many limits, some always are. The bands will follow.
+            # Among many limits, some band always lacks a hinge. `_moved` will add it.
+            return None
         blocks = [
             self._widened(here, i, 0.0) if is_misled else layout.blocks[i]
             for i, is_misled in enumerate(here.is_misled)
@@ -148,22 +152,24 @@ class Continuation:
         return None if blocks == layout.blocks else layout._replace(blocks=blocks)
 
     def _with_gainers(self, here: Checkpoint) -> FreeColumns | None:
-        """With the held columns that would gain by moving, if that is sure of any."""
+        """With the held columns that would gain by moving. None if none is known to.
+
+        Raises ``TooManyHeld`` if a fresh start would take fewer steps than going on.
+        """
         tuning, columns, gains = self._tuning, here.layout.columns, here.gains
         count = np.count_nonzero(gains > tuning.min_gain)
-        are_true = self._is_settled(here) and not here.is_misled.any()
-        # So many could not join without costing more steps than a fresh start.
+        are_gains_reliable = self._is_settled(here) and not here.is_misled.any()
         are_many = count > tuning.max_joining_share * (columns.count + 100)
         if self._is_settled(here):
-            is_sure = are_many and are_true
+            starts_again = are_many and are_gains_reliable
         else:  # Early reduced costs are rough, so they must far outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-            is_sure = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
-        is_wild = here.violation > tuning.wild_violation
-        is_wild &= count > tuning.wild_gainer_share * np.isfinite(gains).sum()
-        if is_sure or (are_many and is_wild):
+            starts_again = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
+        is_far_off = here.violation > tuning.wild_violation
+        is_far_off &= count > tuning.wild_gainer_share * np.isfinite(gains).sum()
+        if starts_again or (are_many and is_far_off):
             raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))
-        return columns.with_gainers(gains) if are_true and count else None
+        return columns.with_gainers(gains) if are_gains_reliable and count else None
 
     def _moved(self, safe: Checkpoint, here: Checkpoint, path: Path) -> Layout:
         """For the iterates that are to come.

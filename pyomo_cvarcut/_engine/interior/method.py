@@ -58,14 +58,14 @@ class Path:
         self._arrive(point)
 
     def advance(
-        self, accuracy: float, work: float, budget: Budget, least_gap: float = 0.0
+        self, accuracy: float, work: float, budget: Budget, until_gap: float = 0.0
     ) -> None:
         """Iterate until the error or the gap is so small, or for about so much work.
 
         If the method gets no further, the path ends at its most accurate iterate.
         """
         spent = 0.0
-        while self.error > accuracy and self.gap > least_gap and not self.has_ended:
+        while self.error > accuracy and self.gap > until_gap and not self.has_ended:
             budget.spend(self.iteration_cost)
             self.iterations, self.has_ended = self.iterations + 1, True
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -91,7 +91,7 @@ class Path:
         # Far from the optimum, a price can climb for long while the gap stays put.
         has_stalled = is_slow and gap < 1e-2
         # Near it, rounding sooner or later makes the residuals grow again.
-        # Before that, they may only be recovering from single precision.
+        # Further off, a setback may only be the recovery from single precision.
         patience = 1 if self._least_error < self._tuning.refined_error else 10
         is_lost = gap < 1e-3 and added > 100 * gap and self._setbacks > patience
         is_too_long = self.iterations >= self._tuning.max_interior_iterations
@@ -105,8 +105,8 @@ class Path:
         lengths = self._lengths(predictor)
         predicted = _moved(point, predictor, *lengths)
         expected = lengths[0] * predictor.y
-        left = np.maximum(predicted.slacks * predicted.duals, 0.0).mean()
-        mu = left**3 / products.mean() ** 2
+        predicted_mu = np.maximum(predicted.slacks * predicted.duals, 0.0).mean()
+        mu = predicted_mu**3 / products.mean() ** 2
         r_comp = mu - products - predictor.slacks * predictor.duals
         lengths = self._lengths(step := newton.step(r_comp, expected))
         for _ in range(self._correctors):
@@ -125,6 +125,7 @@ class Path:
         # After a short step, stay further from the boundary, so the next can be long.
         share = min(max(min(lengths), tuning.min_step_share), tuning.max_step_share)
         moved = _moved(point, step, *(share * length for length in lengths))
+        # What the step took to the boundary or beyond is held back at half its value.
         for new, old in (moved.slacks, point.slacks), (moved.duals, point.duals):
             np.copyto(new, old / 2, where=new < (1 - share) / 2 * old)
         return moved
@@ -139,8 +140,9 @@ class Path:
         return (min(primal, dual),) * 2 if is_curved else (primal, dual)
 
     def _length(self, changes: Vector, held_back: float) -> float:
-        """The longest, up to 1, at which only so many for each hinge turn negative.
+        """The longest step, up to 1, that turns no slack or dual negative.
 
+        While the gap is large, ``held_back`` times the number of hinges are exempt.
         The ``changes`` are relative to the values, and are overwritten.
         """
         system = self._system

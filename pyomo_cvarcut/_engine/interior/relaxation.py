@@ -44,10 +44,6 @@ class Estimate(NamedTuple):
         ]
         return cls(z, evaluations, thresholds)
 
-    def checks(self, limits: Sequence[Limit]) -> list[LimitCheck]:
-        z, pairs = self.point, zip(limits, self.evaluations, strict=True)
-        return [limit.judge(z, limit.positions(z), found) for limit, found in pairs]
-
 
 Block: TypeAlias = BandBlock | DrawdownBlock
 
@@ -150,7 +146,9 @@ class Checkpoint:
 
     @cached_property
     def checks(self) -> list[LimitCheck]:
-        return self.estimate.checks(self.relaxation.problem.limits)
+        z, limits = self.estimate.point, self.relaxation.problem.limits
+        pairs = zip(limits, self.estimate.evaluations, strict=True)
+        return [limit.judge(z, limit.positions(z), found) for limit, found in pairs]
 
     @property
     def violation(self) -> float:
@@ -173,7 +171,10 @@ class Checkpoint:
 
     @property
     def hidden_cost(self) -> float:
-        """What those excesses would cost. A limit that seems slack may not be."""
+        """The hidden excesses, each at its limit's price or at the mean price.
+
+        The higher counts, because a limit may seem slack only for want of hinges.
+        """
         prices = self._solution.prices
         return float(np.maximum(prices, prices.mean()) @ self._hidden_excesses)
 

@@ -63,8 +63,8 @@ class BandRefinement(Refinement):
             limit.risk.level_count <= self._tuning.max_levels for limit in limits
         )
 
-    def _roaming(self, limits: Sequence[Limit], outset: Outset) -> float:
-        """The factor on a solve's pivots. They soar if no position rests at a bound."""
+    def _pivot_factor(self, limits: Sequence[Limit], outset: Outset) -> float:
+        """The simplex method needs far more pivots if no position rests at a bound."""
         is_moving = outset.is_moving[position_columns(limits)]
         share = float(is_moving.sum() / max(1, len(is_moving)))
         return 1 + self._tuning.extra_pivots_if_all_move * share**8

@@ -37,7 +37,7 @@ class OutOfReach(Exception):
 def watching(workspace: Workspace) -> Iterator[Watch]:
     """Offers each iterate that it is shown. If the solve is cut short, also a bound.
 
-    That reads the rows of every tail, so it is left until it is needed.
+    A bound reads the rows of every tail, so it is left until it is needed.
     """
     latest: Checkpoint | None = None
 
@@ -60,7 +60,7 @@ def watching(workspace: Workspace) -> Iterator[Watch]:
 
 
 def _problem_of(workspace: Workspace, found: Checkpoint) -> Problem:
-    """The method's own, without its trust region.
+    """The problem that the method solves, without its trust region.
 
     Rough duals prove nothing on a column without bounds, but a budget may imply some.
     """

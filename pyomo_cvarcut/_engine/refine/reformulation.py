@@ -24,7 +24,7 @@ class Reformulation(BandRefinement):
         risks = [limit.risk for limit in limits]
         tails = [r.hinge_form.levels.sum() / r.mass * r.scenario_count for r in risks]
         cost = cost_with_hinges(self._workspace, hinges, sum(tails))
-        return cost * self._roaming(limits, outset)
+        return cost * self._pivot_factor(limits, outset)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         self.place(limits)

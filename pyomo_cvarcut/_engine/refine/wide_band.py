@@ -23,7 +23,7 @@ class WideBand(BandRefinement):
         free = {e: self._free_count(e.columns, outset) for e in limits}
         if (swaps := self._steady_swaps(limits, outset)) is None:
             hinges = {e: _hinges(e, free[e], outset.violations[e]) for e in limits}
-            solves = tuning.wide_band_solves * self._roaming(limits, outset)
+            solves = tuning.wide_band_solves * self._pivot_factor(limits, outset)
             fixed = costs.per_cold_solve
         else:
             hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
