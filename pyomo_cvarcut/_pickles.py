@@ -15,6 +15,7 @@ from pyomo.core.base.initializer import Initializer
 
 from pyomo_cvarcut._analysis.frontier import Frontier
 from pyomo_cvarcut._component.arguments import Arguments
+from pyomo_cvarcut._component.body import Body
 from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRKeywords
 from pyomo_cvarcut._component.cvar import (
     CVaRConstraint,
@@ -64,6 +65,7 @@ CLASSES: dict[str, type] = {
     "block state": BlockState,
     "definition": Definition,
     "guard": Guard,
+    "body": Body,
     "cuts": CutList,
     "table": LabelledScenarios,
     "dense": DenseScenarios,

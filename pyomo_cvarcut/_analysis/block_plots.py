@@ -124,7 +124,7 @@ def plot_dominance(block: DominanceConstraintData, ax: "Axes | None" = None) -> 
     theirs = report.measure.benchmark_cvar(levels[ranks])
     ax.plot(levels[ranks], means[ranks], label="portfolio")
     ax.plot(levels[ranks], theirs, label="benchmark")
-    if limit := current_value(block.limit, block.name):
+    if block.limit is not None and (limit := current_value(block.limit, block.name)):
         ax.plot(levels[ranks], theirs + limit, "C3--", label="benchmark plus limit")
     ax.set_xscale("log")
     ax.legend()

@@ -232,10 +232,9 @@ def marks(
     block: RiskConstraintData, report: RiskReport
 ) -> list[tuple[str, float, Any]]:
     """The levels to draw across the losses, each with its label and its style."""
-    levels = [
-        (block._risk_name, report.total(), "C1", "-"),
-        ("limit", current_value(block.limit, block.name), "C3", "--"),
-    ]
+    levels = [(block._risk_name, report.total(), "C1", "-")]
+    if block.limit is not None:
+        levels.append(("limit", current_value(block.limit, block.name), "C3", "--"))
     if report.measure.hinge_form is not None:
         levels.insert(0, ("value-at-risk", report.value_at_risk(), "C2", ":"))
     return [

@@ -89,7 +89,7 @@ class Sweep:
         """All that the solves so far have left is forgotten."""
         block, options, solver = self._block, self._options, self._chosen_solver
         self.translation = translation = Translation(
-            self._model, options.tolerance, as_squares=solver.is_highs, refit=refit
+            self._model, options.tolerance, takes_curves=solver.is_highs, refit=refit
         )
         self._settings = options.settings(solver, translation.problem.program)
         self._problem = problem = translation.problem
@@ -102,24 +102,28 @@ class Sweep:
                 "member of an indexed one."
             )
         (self._place,) = places
-        self.limit = problem.limits[self._place]
-        entry = translation.arrays.blocks[self._place]
+        entry, starts = translation.arrays.blocks[self._place], recall(translation)
         self.labels = entry.state.definition.position_labels(entry.snapshot.positions)
+        if entry.is_term:
+            self._problem = problem = _with_limit_apart(problem, self._place, block)
+            self._place, starts = len(starts), [*starts, None]
+        self.limit = problem.limits[self._place]
         self._others = tuple(
             other for other in problem.limits if other is not self.limit
         )
-        if problem.program.cost[self.limit.cap_columns].any():
+        in_objective = translation.arrays.objective_rows.matrix.indices
+        if np.isin(self.limit.cap_columns, in_objective).any():
             raise InputError(
                 f"The limit of {block.name} is a variable of the objective, so there "
                 "is no trade-off to trace. Make the objective what more risk would buy."
             )
         #: For each limit's risk, and for that of the shortlist.
         self._starts: dict[tuple[str, RiskFunction], LimitStart | None] = dict(
-            zip(map(_key, problem.limits), recall(translation), strict=True)
+            zip(map(_key, problem.limits), starts, strict=True)
         )
         self._solver = next((s.solver for s in self._starts.values() if s), None)
         self._is_by_simplex = solver.is_highs and not (
-            problem.program.is_quadratic or problem.quantiles
+            problem.program.is_curved or problem.quantiles
         )
         #: The latest levels that had an optimum, each with its point.
         self._trail: list[tuple[float, Vector]] = []
@@ -153,7 +157,7 @@ class Sweep:
 
     def leave_starts(self) -> None:
         """For the next solve or frontier of the model."""
-        limits = self._problem.limits
+        limits = self.translation.problem.limits
         remember(self.translation, limits, [self._starts[_key(e)] for e in limits])
 
     @_in_fitting_units
@@ -270,7 +274,7 @@ class Sweep:
             x = check.positions[: len(self.labels)]
             self._top = Point(risk, best.status, risk, objective, 0.0, x)
             return risk
-        if program.hessian is not None or program.nonlinear is not None:
+        if program.nonlinear is not None or not program.has_linear_objective:
             return risk
         as_good = program.with_rows(
             sparse.csr_array(program.cost[None]),
@@ -332,6 +336,16 @@ class Sweep:
             full = self._starts[_key(self.limit)]
             self._starts[key] = full and full.for_new_scenarios()
         return self._starts[key]
+
+
+def _with_limit_apart(problem: Problem, place: int, block: Any) -> Problem:
+    """For a block whose body is used: with a last limit in place of its limit's row."""
+    program, of_body = problem.program, problem.limits[place]
+    is_own = [label is block.guard for label in program.row_labels]
+    program = replace(program, row_upper=np.where(is_own, np.inf, program.row_upper))
+    cap = LinearForm(0 * of_body.cap.coefficients, 0.0)
+    limit = replace(of_body, name=f"{of_body.name}'s frontier", cap=cap)
+    return Problem(program, (*problem.limits, limit))
 
 
 def _key(limit: Limit) -> tuple[str, RiskFunction]:

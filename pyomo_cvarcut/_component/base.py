@@ -8,8 +8,9 @@ cuts on demand.
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -21,11 +22,12 @@ from pyomo.environ import Constraint, value
 
 from pyomo_cvarcut._component.arguments import Arguments
 from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._component.body import Body
 from pyomo_cvarcut._component.definition import define
 from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.keywords import FixedMeasure, MeasureKeywords
-from pyomo_cvarcut._component.linear import Columns, current_value
+from pyomo_cvarcut._component.linear import Columns, Terms, current_value, linear_terms
 from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
@@ -53,7 +55,7 @@ class RiskConstraintData(BlockData):
 
     @property
     def limit(self) -> Any:
-        """The limit as given. To change it between solves, give a mutable Param."""
+        """The limit as given, or None. To change it later, give a mutable Param."""
         return state_of(self).definition.limit
 
     @limit.setter
@@ -62,6 +64,34 @@ class RiskConstraintData(BlockData):
             f"The limit of {self.name} cannot be replaced. Give the block a mutable "
             "Param as its limit, and change the value of that."
         )
+
+    @cached_property
+    def body(self) -> Any:
+        """The risk, as a term for the objective or for a constraint.
+
+        It may stand wherever a convex term may: where it is minimised or capped. After
+        a solve, its value is the risk.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from pyomo_cvarcut import CVaRConstraint, solve
+        >>> m = pyo.ConcreteModel()
+        >>> m.x = pyo.Var(bounds=(0, 1))
+        >>> m.risk = CVaRConstraint(losses=[-m.x, 3 * m.x], confidence=0.5)
+        >>> m.net = pyo.Objective(expr=2 * m.x - m.risk.body / 2, sense=pyo.maximize)
+        >>> round(solve(m).objective, 6), round(pyo.value(m.risk.body), 6)
+        (0.5, 3.0)
+        """
+        state, body = state_of(self), Body()
+        if state.is_reformulated:
+            raise InputError(
+                f"{self.name} has been reformulated without a body. Use the body first."
+            )
+        self.add_component("body", body)
+        if state.loss_unit is not None:  # It has been solved.
+            set_body_to_risk(self)
+        return body
 
     def risk(
         self,
@@ -335,19 +365,28 @@ class RiskConstraintData(BlockData):
         """
         if not (is_real(tolerance) and tolerance >= 0):
             raise InputError(f"tolerance is {show(tolerance)}; expected at least 0.")
-        state, columns = state_of(self), Columns()
-        arrays = BlockArrays.read(state, columns)
-        if not arrays.risk.measure.is_convex:
-            raise InputError(
-                f"{self.name} is not convex, so it has no cuts to separate."
-            )
-        z = np.array([current_value(v, self.name) for v in columns.variables])
-        limit = arrays.limit(np.ones(len(z)), tolerance)
-        check = replace(limit, given_unit=state.loss_unit).check(z)
+        state, added = state_of(self), []
         state.remove_outdated_cuts()
-        if check.holds:
-            return []
-        return [state.add_cut(limit.risk.cut(check.evaluation), limit.risk)]
+        for cap in state.caps:
+            columns = Columns()
+            arrays = BlockArrays.read(state, columns, cap, self._side_as_it_stands)
+            if not arrays.risk.measure.is_convex:
+                raise InputError(
+                    f"{self.name} is not convex, so it has no cuts to separate."
+                )
+            z = np.array([current_value(v, self.name) for v in columns.variables])
+            limit = arrays.limit(np.ones(len(z)), tolerance)
+            check = replace(limit, given_unit=state.loss_unit).check(z)
+            if not check.holds or (arrays.is_term and cap.value is None):
+                cut = limit.risk.cut(check.evaluation)
+                added.append(state.add_cut(cut, limit.risk, cap))
+        return added
+
+    def _side_as_it_stands(self, expression: Any, side: int, name: str) -> Terms:
+        if expression is state_of(self).body:
+            return Terms((), (), expression.value or 0.0)
+        terms = linear_terms(expression, lambda: name)
+        return terms or Terms((), (), current_value(expression, self.name))
 
     @contextmanager
     def relaxed(self) -> Iterator[None]:
@@ -572,6 +611,12 @@ def report_on(block: RiskConstraintData) -> RiskReport:
     return RiskReport(state_of(block).current(), block.name)
 
 
+def set_body_to_risk(block: RiskConstraintData) -> None:
+    """If the variables have values."""
+    with suppress(InputError):
+        block.body.set_value(block.risk(), skip_validation=True)
+
+
 def active_states(model: Any) -> list[BlockState]:
     """Those of the model's active blocks that have not been reformulated."""
     blocks = model.block_data_objects(active=True)
@@ -590,7 +635,7 @@ def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:
             risk = f"{member.risk():.8g}"
         except InputError:
             risk = "None"
-        limit = value(member.limit, exception=False)
+        limit = None if member.limit is None else value(member.limit, exception=False)
         lines.append(
             f"{prefix}{member.name} : {member._risk_name}={risk}, Limit={limit}\n"
         )

@@ -1,16 +1,22 @@
 """One block as arrays over a model's variables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns
 from pyomo_cvarcut._component.definition import Snapshot
-from pyomo_cvarcut._component.linear import Affine, Columns
+from pyomo_cvarcut._component.linear import Affine, Columns, Terms
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 from pyomo_cvarcut._risk.survey import Survey, survey_of
+
+#: For an expression, a side and a name: linear terms that can stand for it. They may
+#: lie above it if the side is 1, and below it if that is -1.
+ReadSide = Callable[[Any, int, str], Terms]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,21 +27,32 @@ class BlockArrays:
     snapshot: Snapshot
     positions: Affine
     sides: Affine
+    #: The block's limit or its body.
+    cap: Any
 
     @classmethod
-    def read(cls, state: BlockState, columns: Columns) -> "BlockArrays":
+    def read(
+        cls, state: BlockState, columns: Columns, cap: Any, read_side: ReadSide
+    ) -> "BlockArrays":
         """At the current values of Params and fixed variables."""
-        definition = state.current()
+        definition, names = state.current(), ["limit", "offset"]
         try:
             snapshot = definition.snapshot()
-            positions = columns.compile(snapshot.positions, lambda i: "A position")
-            sides = columns.compile(
-                [definition.limit, definition.shift_of_risk],
-                ["limit", "offset"].__getitem__,
-            )
+            count = len(snapshot.positions) - len(definition.shift_as_position)
+            rows = columns.linear(snapshot.positions[:count], lambda i: "A position")
+            limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
+            if definition.shift_as_position:
+                rows, shift = [*rows, shift.times(definition.sign)], Terms((), (), 0.0)
+            positions = columns.assemble(rows, lambda i: "A position")
+            sides = columns.assemble([limit, shift], names.__getitem__)
         except InputError as error:
             raise InputError(f"{state.kind} {state.name}: {error}") from None
-        return cls(state, snapshot, positions, sides)
+        return cls(state, snapshot, positions, sides, cap)
+
+    @property
+    def is_term(self) -> bool:
+        """Whether the cap is the block's body."""
+        return self.cap is self.state.body
 
     @cached_property
     def risk(self) -> RiskFunction:

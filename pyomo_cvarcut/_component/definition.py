@@ -13,7 +13,7 @@ from pyomo_cvarcut._arrays import Vector, power_of_two, uneven_shares
 from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData, own_copy
 from pyomo_cvarcut._component.linear import (
     Columns,
-    as_linear,
+    as_expression,
     dot,
     is_indexed,
 )
@@ -71,6 +71,7 @@ class Definition:
     term_labels: pd.Index | None
     #: 1 for losses and -1 for profits.
     sign: float
+    #: None if the block only serves as a term.
     limit: Any
     #: The offset as a loss, if it is the same in all scenarios.
     shift: Any
@@ -170,8 +171,8 @@ class Definition:
         count = self.table.source.shape[0]
         return self.table.source.weighted_sum(np.arange(count), uneven_shares(count))
 
-    def row(self, cut: Cut, risk: RiskFunction) -> Any:
-        """The cut as a Pyomo inequality, scaled so that solvers keep its terms."""
+    def row(self, cut: Cut, risk: RiskFunction, cap: Any) -> Any:
+        """``cut <= cap`` in Pyomo's terms, scaled so that solvers keep them."""
         size = abs(cut.gradient).max(initial=0.0)
         scale = 1 / float(power_of_two(size)) if size else 1.0
         if self.table is None:
@@ -186,7 +187,7 @@ class Definition:
             body = dot(scale * cut.gradient, self.terms + self.shift_as_position)
             constant = cut.constant
         shift = risk.measure.shift_rate * self.shift_of_risk
-        allowance = self.limit - shift - float(constant)
+        allowance = cap - shift - float(constant)
         return body - scale * allowance <= 0
 
     def with_scenarios(
@@ -293,10 +294,9 @@ def bare(
     """Without the keywords that go with the scenarios."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
         raise InputError("Give exactly one of profits and losses.")
-    if keywords["limit"] is None:
-        raise InputError("Give a limit: a number, Param, Var or linear expression.")
     name, sign = ("profits", -1.0) if keywords["losses"] is None else ("losses", 1.0)
-    limit = as_linear(plain_vector(keywords["limit"], "limit"), lambda: "limit")
+    if (limit := keywords["limit"]) is not None:
+        limit = as_expression(plain_vector(limit, "limit"), lambda: "limit")
 
     table, given = None, keywords[name]
     if keywords["positions"] is not None:
@@ -325,7 +325,7 @@ def with_numbers(
     }
     shift = definition.shift
     if numbers["offset"] is not None and not is_collection(numbers["offset"]):
-        shift = definition.sign * as_linear(numbers["offset"], lambda: "offset")
+        shift = definition.sign * as_expression(numbers["offset"], lambda: "offset")
         numbers["offset"] = None
     definition = replace(definition, shift=shift, numbers=numbers)
     _check_orders(definition, scenarios)

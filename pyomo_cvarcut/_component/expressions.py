@@ -12,7 +12,7 @@ def nodes(expression: Any) -> Iterator[Any]:
     waiting = [expression]
     while waiting:
         yield (node := waiting.pop())
-        if _is_branch(node):
+        if is_branch(node):
             waiting.extend(reversed(node.args))
 
 
@@ -31,7 +31,7 @@ def is_matrix_row(part: Any) -> bool:
 
 def functions_in(part: Any) -> set[str]:
     """The names of its operators and functions of variables, such as ``"abs"``."""
-    branches = filter(_is_branch, nodes(getattr(part, "expr", None)))
+    branches = filter(is_branch, nodes(getattr(part, "expr", part)))
     return {_operator(node) for node in branches if node.is_potentially_variable()}
 
 
@@ -43,14 +43,14 @@ def is_from_kernel(given: Any) -> bool:
 
 
 def outline(part: Any) -> list[Any]:
-    """What a constraint, SOS or objective says now, in a form that can be compared."""
+    """What a constraint, SOS or expression says now, in a form that can be compared."""
     if hasattr(part, "get_items"):
         return [part.level, *((_summary(v), w) for v, w in part.get_items())]
-    return list(map(_summary, nodes(part.expr)))
+    return list(map(_summary, nodes(getattr(part, "expr", part))))
 
 
 def _summary(node: Any) -> Any:
-    if _is_branch(node):
+    if is_branch(node):
         return _operator(node), node.nargs()
     if _is_variable(node) and not node.fixed:
         return ("variable", id(node))
@@ -62,7 +62,7 @@ def _operator(node: Any) -> str:
     return str(node.getname()) if is_function else type(node).__name__
 
 
-def _is_branch(node: Any) -> bool:
+def is_branch(node: Any) -> bool:
     return hasattr(type(node), "is_expression_type") and node.is_expression_type()
 
 

@@ -28,6 +28,7 @@ class Form(ABC):
 
     def __init__(self, state: BlockState, snapshot: Snapshot) -> None:
         self._name, self._definition = state.name, state.definition
+        self._caps = state.caps
         self._risk, self._positions = snapshot.risk, snapshot.positions
         self._survey = survey_of(self._risk)
         size = self._survey.column_sizes.max(initial=0.0)
@@ -48,9 +49,9 @@ class Form(ABC):
         form, definition = pyo.Block(concrete=True), self._definition
         risk = self._add_risk(form)
         shift = self._risk.measure.shift_rate * definition.shift_of_risk
-        form.limit = pyo.Constraint(
-            expr=risk + (shift - definition.limit) / self._unit <= 0
-        )
+        for name, cap in zip(("limit", "within_body"), self._caps, strict=False):
+            row = pyo.Constraint(expr=risk + (shift - cap) / self._unit <= 0)
+            form.add_component(name, row)
         return form
 
     def price_advice(self) -> str:
@@ -221,7 +222,7 @@ class BigMForm(Form):
 
     def _fixed_room(self) -> float:
         """What the limit leaves for the quantile, if nothing can change that."""
-        room = self._definition.limit - self._definition.shift
+        room = self._caps[-1] - self._definition.shift
         return room / self._unit if isinstance(room, float) else -np.inf
 
     def _range(self, loss: Any) -> tuple[float, float]:

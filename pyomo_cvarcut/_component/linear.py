@@ -46,13 +46,18 @@ class Columns:
 
         ``name(i)`` says what to call the i-th expression in an error.
         """
+        return self.assemble(self.linear(expressions, name), name)
+
+    @staticmethod
+    def linear(expressions: Iterable[Any], name: Callable[[int], str]) -> list["Terms"]:
+        """Their terms. It refuses any that is not linear."""
         rows = []
         for i, expression in enumerate(expressions):
             row = linear_terms(expression, lambda i=i: name(i))  # type: ignore[misc]
             if row is None:
                 raise InputError(f"{name(i)} is not linear.")
             rows.append(row)
-        return self.assemble(rows, name)
+        return rows
 
     def assemble(self, rows: Sequence["Terms"], name: Callable[[int], str]) -> Affine:
         """Like :meth:`compile`, from what :func:`linear_terms` gave."""
@@ -81,6 +86,10 @@ class Terms(NamedTuple):
     coefficients: Sequence[float]
     constant: float
 
+    def times(self, factor: float) -> "Terms":
+        coefficients = [factor * each for each in self.coefficients]
+        return Terms(self.variables, coefficients, factor * self.constant)
+
 
 def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
     """The terms of the expression, or None if it is not linear."""
@@ -107,6 +116,15 @@ def standard_form(expression: Any, name: Callable[[], str], *, quadratic: bool) 
 
 def as_linear(item: Any, name: Callable[[], str]) -> Any:
     """``item``, once it is known to be a finite number or one linear expression."""
+    item = as_expression(item, name, "linear expression")
+    is_simple = isinstance(item, float | VarData)
+    if not is_simple and item.polynomial_degree() not in (0, 1):
+        raise InputError(f"{name()} is not linear.")
+    return item
+
+
+def as_expression(item: Any, name: Callable[[], str], kind: str = "expression") -> Any:
+    """``item``, once it is known to be a finite number or one Pyomo expression."""
     if isinstance(item, np.ndarray) and item.ndim == 0:
         item = item.item()
     if is_real(item):
@@ -116,10 +134,8 @@ def as_linear(item: Any, name: Callable[[], str]) -> Any:
     if not is_pyomo_number(item) or item.is_indexed():
         found = f"the indexed {item.name}" if is_indexed(item) else show(item)[:60]
         raise InputError(
-            f"{name()} is {found}; expected a number, Param, Var or linear expression."
+            f"{name()} is {found}; expected a number, Param, Var or {kind}."
         )
-    if not isinstance(item, VarData) and item.polynomial_degree() not in (0, 1):
-        raise InputError(f"{name()} is not linear.")
     return item
 
 

@@ -70,6 +70,22 @@ class BlockState:
         return str(self.block.parent_component()._kind)
 
     @property
+    def body(self) -> Any:
+        """The block's, or None if nobody has asked for it."""
+        return vars(self.block).get("body")
+
+    @property
+    def caps(self) -> list[Any]:
+        """What the risk may not exceed: the limit and the body, of which one will do."""
+        caps = [cap for cap in (self.definition.limit, self.body) if cap is not None]
+        if not caps:
+            raise InputError(
+                f"{self.kind} {self.name}: Give a limit, or use {self.name}.body in the "
+                "objective or in a constraint."
+            )
+        return caps
+
+    @property
     def warm_start(self) -> LimitStart | None:
         """What the last solve left, unless the user has since removed its cuts."""
         return self._warm_start if self._own_rows.issubset(self.block.cuts) else None
@@ -110,8 +126,8 @@ class BlockState:
         cuts = self.block.cuts
         return [cuts[index] for index in sorted(self._own_rows.intersection(cuts))]
 
-    def add_cut(self, cut: Cut, risk: RiskFunction) -> Any:
-        row = self.definition.row(cut, risk)
+    def add_cut(self, cut: Cut, risk: RiskFunction, cap: Any) -> Any:
+        row = self.definition.row(cut, risk, cap)
         if isinstance(row, bool | np.bool_):
             row = Constraint.Feasible if row else Constraint.Infeasible
         added = self.block.cuts.add(row)
@@ -119,11 +135,11 @@ class BlockState:
         self._made_from += (cut,)
         return added
 
-    def replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction) -> None:
+    def replace_cuts(self, cuts: Sequence[Cut], risk: RiskFunction, cap: Any) -> None:
         self._remove_own_cuts()
         with paused_gc():
             for cut in cuts:
-                self.add_cut(cut, risk)
+                self.add_cut(cut, risk, cap)
 
     def remove_outdated_cuts(self) -> None:
         """Those that an edit of a Param or of the matrix has made wrong."""

@@ -11,6 +11,7 @@ from pyomo_cvarcut._engine.far_sides import without_far_sides
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.quantiles.search import QuantileSearch
+from pyomo_cvarcut._engine.ratio import RatioSearch
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
 from pyomo_cvarcut._engine.settings import Settings
@@ -38,6 +39,14 @@ def optimise(
     verify: bool = False,
 ) -> ScaledResult:
     """Returns however the search ends, even by Ctrl-C."""
+    if problem.program.denominator is not None:
+
+        def solve(step: Problem, watcher: Monitor, start: WarmStart) -> ScaledResult:
+            return optimise(step, settings, watcher, start, verify=verify)
+
+        is_gap_known = problem.program.integer.any() and settings.widest_gap < np.inf
+        search = RatioSearch(problem, solve, monitor, warm_start)
+        return search.run(settings.widest_gap if is_gap_known else 0.0)
     relaxed = without_far_sides(problem)
     result = _search(relaxed, settings, monitor, warm_start)
     if relaxed is not problem and _needs_far_sides(problem, result):

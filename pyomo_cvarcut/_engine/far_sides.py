@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, TINY
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -49,8 +50,9 @@ def without_far_sides(problem: Problem) -> Problem:
     if not changes and limits == problem.limits:
         return problem
     program = replace(program, **changes)
-    if (squares := program.squares) is not None:
-        program = replace(program, squares=squares.of_rows(program.row_upper < np.inf))
+    if (terms := program.terms) is not None:
+        is_needed = np.append(program.row_upper < np.inf, True)[terms.owners]
+        program = replace(program, terms=terms.only(is_needed))
     return Problem(program, limits)
 
 
@@ -58,9 +60,11 @@ def _row_slopes(program: Program) -> Vector:
     """The most that each row changes with one unit of every column, or else 1."""
     matrix, count = program.matrix, len(program.row_upper)
     slopes = sum_by(row_of_each_entry(matrix), abs(matrix.data), count)
-    if (squares := program.squares) is not None:
-        roots = abs(squares.factors).sum(axis=1) + abs(squares.offsets)
-        slopes += sum_by(squares.owners, roots**2, count)
+    if (terms := program.terms) is not None:
+        inputs = abs(terms.matrix).sum(axis=1) + abs(terms.offsets)
+        ratios = np.divide(*np.split(np.maximum(inputs, TINY), 2))
+        sizes = terms.weights * np.maximum(1.0, abs(terms.apply("value", ratios)))
+        slopes += terms.by_owner(sizes, count)[:OBJECTIVE]
     return np.where(slopes > 0, slopes, 1.0)
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, scaled_columns, sum_by
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status, Stop
 
@@ -43,37 +44,44 @@ def rounded(program: Program, z: Vector) -> Vector:
 
 
 def breaches(program: Program, z: Vector) -> Breaches:
-    """At a point whose integers count as exact.
-
-    So their terms are no part of a row's size, and a large M excuses nothing.
-    """
-    matrix, real = program.matrix, z * ~program.integer
-    rows, count = row_of_each_entry(matrix), matrix.shape[0]
-    terms = matrix.data * real[matrix.indices]
-    values, exact = sum_by(rows, terms, count), matrix @ (z - real)
-    curved = program.squares.values(z, len(values)) if program.squares else 0.0
-    values += curved
+    """At a point whose integers count as exact."""
+    real, count = z * ~program.integer, len(program.row_upper)
+    values, exact = program.matrix @ real, program.matrix @ (z - real)
+    if (terms := program.terms) is not None:
+        values += terms.by_owner(terms.values(z), count)[:OBJECTIVE]
     excess = np.maximum(
         (program.row_lower - exact) - values, values - (program.row_upper - exact)
     )
-    sizes = np.maximum(program.row_floors, sum_by(rows, abs(terms), count) + curved)
     outside = np.maximum(program.lower - z, z - program.upper)
     return Breaches(
-        rows=excess / sizes,
+        rows=excess / row_sizes(program, z),
         nonlinear=program.nonlinear.breaches(z) if program.nonlinear else np.zeros(0),
         bounds=outside / np.where(program.integer, 1, np.maximum(1, abs(z))),
     )
 
 
+def row_sizes(program: Program, z: Vector) -> Vector:
+    """What breaches are relative to. Integers are left out, so no M excuses any."""
+    matrix, count = program.matrix, len(program.row_upper)
+    parts = abs(matrix.data * (z * ~program.integer)[matrix.indices])
+    sizes = sum_by(row_of_each_entry(matrix), parts, count)
+    if (terms := program.terms) is not None:
+        sizes += terms.by_owner(abs(terms.values(z)), count)[:OBJECTIVE]
+    return np.maximum(program.row_floors, sizes)
+
+
 def onto_bounds(program: Program, z: Vector) -> Vector:
     """An interior point, moved onto the bounds that it is within rounding of."""
+    reach = np.full(len(z), 1e-8)
+    if (terms := program.terms) is not None:  # A logarithm needs its little room.
+        reach[terms.positive_inputs[0].indices] = 0.0
     for bound in (program.lower, program.upper):
-        z = np.where(abs(z - bound) < 1e-8, bound, z)
+        z = np.where(abs(z - bound) < reach, bound, z)
     return z
 
 
 def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector:
-    """A point near z that is more likely to pass. Squares are not heeded.
+    """A point near z that is more likely to pass. Convex terms are not heeded.
 
     Each of a few steps is the least that mends the broken rows, and moves a column in
     proportion to its distance from its bounds.
@@ -82,6 +90,7 @@ def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector
         z = np.clip(z, program.lower, program.upper)
         values = program.matrix @ z
         lacking = np.clip(values, program.row_lower, program.row_upper) - values
+        lacking *= ~program.is_row_curved
         if abs(lacking).max(initial=0.0) < 1e-12:
             break
         is_held = (lacking != 0) | (program.row_lower == program.row_upper)
@@ -134,6 +143,6 @@ def emphasised(program: Program, found: Breaches) -> Program:
         row_upper=rows * program.row_upper,
         row_floors=rows * program.row_floors,
         row_units=program.row_units / rows,
-        squares=program.squares and program.squares.scaled(rows),
+        terms=program.terms and program.terms.scaled(rows),
         nonlinear=program.nonlinear and program.nonlinear.scaled(nonlinear),
     )

@@ -78,14 +78,10 @@ class Incumbent:
         return is_better and gate.breaches(program, z).are_tolerable
 
     def _check(self, z: Vector, known: list[LimitCheck] | None) -> list[LimitCheck]:
-        checks = []
-        for i, limit in enumerate(self._limits):
-            x = limit.positions(z)
-            if known and np.array_equal(x, known[i].positions):
-                checks.append(limit.judge(z, x, known[i].evaluation))
-            else:
-                checks.append(limit.check(z))
-        return checks
+        if not known:
+            return [limit.check(z) for limit in self._limits]
+        pairs = zip(self._limits, known, strict=True)
+        return [limit.check_again(z, check) for limit, check in pairs]
 
 
 def relative_gap(objective: float | None, bound: float | None) -> float | None:

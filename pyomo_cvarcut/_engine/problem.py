@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, widened
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
-from pyomo_cvarcut._engine.squares import Squares
-from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.limit import Limit, LinearForm
 
 
 class NonlinearParts(Protocol):
@@ -40,11 +40,23 @@ class NonlinearParts(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Denominator:
+    """What the objective is divided by. Only ``ratio.py`` solves such a program."""
+
+    form: LinearForm
+    #: 1 if the form may exceed the user's denominator, which is convex, -1 if it may
+    #: fall short of a concave one, and 0 if it is exact.
+    curvature: int
+    #: Whether the numerator is a gain, and so is the negative of the user's.
+    is_gain: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     """Everything but the limits on risk.
 
-    Minimise ``constant + cost @ z + z @ hessian @ z / 2`` subject to
-    ``row_lower <= matrix @ z + squares <= row_upper`` and ``lower <= z <= upper``.
+    Minimise ``constant + cost @ z + z @ hessian @ z / 2 + terms`` subject to
+    ``row_lower <= matrix @ z + terms <= row_upper`` and ``lower <= z <= upper``.
     """
 
     cost: Vector
@@ -68,7 +80,8 @@ class Program:
     column_labels: Sequence[object]
     #: Why no point is feasible, if reading the model has shown that already.
     contradiction: str = ""
-    squares: Squares | None = None
+    terms: ConvexTerms | None = None
+    denominator: Denominator | None = None
     nonlinear: NonlinearParts | None = None
 
     @property
@@ -81,21 +94,47 @@ class Program:
         return None if np.isnan(self.start).any() else self.start
 
     @property
-    def is_quadratic(self) -> bool:
-        return self.hessian is not None or self.squares is not None
+    def is_curved(self) -> bool:
+        return self.hessian is not None or self.terms is not None
 
     @property
     def is_linear(self) -> bool:
-        return not self.is_quadratic and self.nonlinear is None
+        return not self.is_curved and self.nonlinear is None
+
+    @property
+    def has_linear_objective(self) -> bool:
+        has_terms = self.terms is not None and OBJECTIVE in self.terms.owners
+        return not (has_terms or self.denominator) and self.hessian is None
+
+    @property
+    def is_row_curved(self) -> Mask:
+        owners = [] if self.terms is None else self.terms.owners
+        return np.isin(np.arange(len(self.row_upper)), owners)
 
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
+        if self.terms is not None:
+            curved += self.terms.values(z)[self.terms.owners == OBJECTIVE].sum()
         if self.nonlinear is not None:
             curved += self.nonlinear.objective_at(z)
-        return float(self.constant + (self.cost * z).sum() + curved)
+        value = float(self.constant + (self.cost * z).sum() + curved)
+        if self.denominator is None:
+            return value
+        divisor = self.denominator.form.at(z)
+        return value / divisor if divisor > 0 else np.inf
 
     def gradient(self, z: Vector) -> Vector:
-        return self.cost if self.hessian is None else self.cost + self.hessian @ z
+        slopes = self.cost if self.hessian is None else self.cost + self.hessian @ z
+        if self.terms is not None:
+            slopes = slopes + self.terms.objective_slopes(z)
+        if self.denominator is None or (ratio := self.objective(z)) == np.inf:
+            return slopes
+        form = self.denominator.form
+        return (slopes - ratio * form.coefficients) / form.at(z)
+
+    def ratios(self, z: Vector) -> Vector:
+        """Those of its terms."""
+        return np.zeros(0) if self.terms is None else self.terms.ratios(z)
 
     def slope_sizes(self, z: Vector) -> Vector:
         """Of the objective, at z and near it, since they may vanish at an optimum."""
@@ -114,18 +153,27 @@ class Program:
         usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
         return float(slopes @ abs(z) + 1e-3 * usual)
 
-    def linearised(self, roots: Vector) -> "Program":
-        """A relaxation, with the squares replaced by their tangents at these roots."""
-        if self.squares is None:
+    def linearised(self, ratios: Vector) -> "Program":
+        """A relaxation, with the terms replaced by their tangents at these ratios."""
+        if self.terms is None:
             return self
-        slopes, constants = self.squares.tangents(roots, len(self.row_upper))
-        matrix = sparse.csr_array(self.matrix + slopes)
-        upper = self.row_upper - constants
-        return replace(self, matrix=matrix, row_upper=upper, squares=None)
+        slopes, constants = self.terms.tangents(ratios, len(self.row_upper))
+        return replace(
+            self,
+            cost=self.cost + slopes[[OBJECTIVE]].toarray()[0],
+            constant=self.constant + constants[OBJECTIVE],
+            matrix=sparse.csr_array(self.matrix + slopes[:OBJECTIVE]),
+            row_upper=self.row_upper - constants[:OBJECTIVE],
+            terms=None,
+        )
 
     def within_implied_bounds(self) -> "Program":
         """The same points, with the bounds on the columns that the rows imply."""
-        rows = Rows(self.matrix, self.row_lower, self.row_upper)
+        row_upper = self.row_upper
+        if (terms := self.terms) is not None:  # A term below 0 makes room in its row.
+            may_fall = terms.by_owner(terms.is_barrier * 1.0, len(row_upper)) > 0
+            row_upper = np.where(may_fall[:OBJECTIVE], np.inf, row_upper)
+        rows = Rows(self.matrix, self.row_lower, row_upper)
         lower, upper = implied_bounds(rows, self.lower, self.upper, self.integer)
         return replace(self, lower=lower, upper=upper)
 
@@ -157,14 +205,16 @@ class Program:
             upper=np.append(self.upper, upper),
             integer=np.append(self.integer, np.zeros(added, bool)),
             start=np.append(self.start, np.full(added, np.nan)),
-            squares=self.squares and self.squares.widened(width),
+            terms=self.terms and self.terms.widened(width),
         )
 
     def with_cost(self, cost: Vector) -> "Program":
         """The same constraints under a linear objective. Added columns are free."""
         endless = np.full(len(cost) - self.width, np.inf)
         nonlinear = self.nonlinear and self.nonlinear.without_objective()
-        linear = replace(self, constant=0.0, hessian=None, nonlinear=nonlinear)
+        terms = self.terms and self.terms.only(self.terms.owners != OBJECTIVE)
+        linear = replace(self, constant=0.0, hessian=None, denominator=None)
+        linear = replace(linear, terms=terms, nonlinear=nonlinear)
         return replace(linear.with_columns(-endless, endless), cost=cost)
 
 
@@ -204,14 +254,14 @@ class Problem:
         def at_infinity(bounds: Vector, infinite: float) -> Vector:
             return np.where(np.isfinite(bounds), 0.0, infinite)
 
-        # Along an endless direction, nothing that is squared may change.
-        factors = program.squares.factors if program.squares else None
-        for flat in (program.hessian, factors):
-            if flat is not None:
-                program = program.with_rows(flat, *np.zeros((2, flat.shape[0])))
+        if (hessian := program.hessian) is not None:  # Nothing squared may change.
+            program = program.with_rows(hessian, *np.zeros((2, hessian.shape[0])))
+        if (terms := program.terms) is not None:
+            terms, rows = terms.recession()
+            program = program.with_rows(*rows)
         cone = replace(
             program.with_cost(program.cost),
-            squares=None,
+            terms=terms,
             row_lower=at_infinity(program.row_lower, -np.inf),
             row_upper=at_infinity(program.row_upper, np.inf),
             lower=at_infinity(program.lower, -1.0),

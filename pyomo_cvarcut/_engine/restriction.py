@@ -6,7 +6,6 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Vector, dense, row_of_each_entry, stacked
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.squares import Squares
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 from pyomo_cvarcut._scenarios.base import row_blocks
 from pyomo_cvarcut._scenarios.dense import in_memory
@@ -26,6 +25,7 @@ class Restriction:
         rows, columns = row_of_each_entry(matrix), matrix.indices
         is_open = ~is_fixed[columns] & (matrix.data != 0)
         is_alone = is_open & (np.bincount(rows, is_open, matrix.shape[0]) == 1)[rows]
+        is_alone &= ~program.is_row_curved[rows]
         rows, columns = rows[is_alone], columns[is_alone]
         rest = (matrix @ np.where(is_fixed, lower, 0.0))[rows]
         sides = np.array([program.row_lower[rows], program.row_upper[rows]])
@@ -47,10 +47,12 @@ class Restriction:
             return problem
         program, rest = problem.program, self.expanded(0.0)
         free, used = np.flatnonzero(self.free), program.matrix @ rest
-        squares = program.squares
+        if (terms := program.terms) is not None:
+            offsets = terms.matrix @ rest + terms.offsets
+            terms = replace(terms, matrix=terms.matrix[:, free], offsets=offsets)
         smaller = replace(
             program,
-            cost=program.gradient(rest)[free],
+            cost=replace(program, terms=None).gradient(rest)[free],
             hessian=None if program.hessian is None else program.hessian[free][:, free],
             matrix=program.matrix[:, free],
             row_lower=program.row_lower - used,
@@ -59,8 +61,7 @@ class Restriction:
             upper=program.upper[free],
             integer=program.integer[free],
             start=program.start[free],
-            squares=squares
-            and Squares(squares.factors[:, free], squares.roots(rest), squares.owners),
+            terms=terms,
         )
         limits = tuple(
             replace(

@@ -146,6 +146,12 @@ class Limit:
         x = self.positions(z)
         return self.judge(z, x, self.risk.evaluate(x))
 
+    def check_again(self, z: Vector, known: LimitCheck) -> LimitCheck:
+        """As :meth:`check`, without a pass if the positions are as in a complete one."""
+        if np.array_equal(self.positions(z), known.positions):
+            return self.judge(z, known.positions, known.evaluation)
+        return self.check(z)
+
     def judge(
         self, z: Vector, x: Vector, evaluation: Evaluation, is_complete: bool = True
     ) -> LimitCheck:

@@ -20,6 +20,7 @@ class EditWatch:
 
     def __init__(self, model: Any, arrays: ModelArrays) -> None:
         self._model, self._variables = model, arrays.variables
+        self._takes_curves = arrays.takes_curves
         self._definitions = [(e.state, e.state.definition) for e in arrays.blocks]
         sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
         # A lazy source checks its own reads.
@@ -49,7 +50,7 @@ class EditWatch:
         return any(state.definition is not was for state, was in self._definitions)
 
     def _says_something_else(self) -> bool:
-        arrays = ModelArrays(self._model)
+        arrays = ModelArrays(self._model, self._takes_curves)
         contents = _contents(arrays)
         return not (
             _outlines(arrays) == self._outlines
@@ -87,13 +88,18 @@ def _is_same(one: Any, other: Any) -> bool:
 
 
 def _outlines(arrays: ModelArrays) -> list[Any]:
-    parts = [*arrays.opaque, *[arrays.objective] * arrays.is_objective_opaque]
-    return list(map(outline, parts))
+    own = [part for part in arrays.opaque if part.parent_block() is not None]
+    parts = [*own, *[arrays.objective] * arrays.is_objective_opaque]
+    labels = (row.label for row in arrays.curved_rows)
+    parts += [label for label in labels if label.parent_block() is not None]
+    return list(map(outline, [*parts, *arrays.parts.rewritten]))
 
 
 def _contents(arrays: ModelArrays) -> list[Any]:
-    parts = [*arrays.variables, *arrays.constraints, *arrays.opaque]
-    contents: list[Any] = [list(map(id, parts)), arrays.contradiction]
+    labels = (row.label for row in arrays.curved_rows)
+    parts = [*arrays.variables, *arrays.constraints, *labels, *arrays.opaque]
+    own = [id(part) for part in parts if part.parent_block() is not None]
+    contents: list[Any] = [own, arrays.contradiction]
     contents += [arrays.sense, arrays.cost, arrays.constant, arrays.integer]
     contents += [arrays.lower, arrays.upper, arrays.row_lower, arrays.row_upper]
     matrices = (

@@ -138,7 +138,7 @@ class Options:
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
         return Settings(
-            partial(solver.backend, program.is_quadratic, self._tuning.costs),
+            partial(solver.backend, program.is_curved, self._tuning.costs),
             self.method == "auto",
             memory,
             self._tuning,

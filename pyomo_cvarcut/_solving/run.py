@@ -41,7 +41,7 @@ class Run(Monitor):
             )
         if self._watch is not None:
             self.is_outdated = self.was_abandoned or self._watch.look_closely()
-        return result
+        return result if self.is_outdated else self._translation.restored(result)
 
     def refit(self, problem: Problem, result: ScaledResult) -> Refit | None:
         """Better units, if the result shows that it should not be trusted in these."""

@@ -73,7 +73,7 @@ class Session:
         self._earlier.restore()
         tolerance, is_highs = self._options.tolerance, self._solver.is_highs
         translation = Translation(
-            self._model, tolerance, as_squares=is_highs, refit=refit
+            self._model, tolerance, takes_curves=is_highs, refit=refit
         )
         self._earlier.note(translation.arrays.variables)
         self._solver.check(translation.problem.program)

@@ -7,12 +7,15 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_cvarcut._component.base import set_body_to_risk
 from pyomo_cvarcut._component.state import Carriers
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
+
+NO_LIMIT = "it has no limit"
 
 
 class EarlierValues:
@@ -42,6 +45,8 @@ class Values:
     """A point in the user's terms: components, each with its number."""
 
     variables: list[tuple[Any, float]]
+    #: Those whose body is in no part of the model, and so not among the variables.
+    idle_blocks: list[Any]
     duals: list[tuple[Any, float]] = field(default_factory=list)
     #: Called only if they are wanted, which is seldom.
     reduced_costs: Callable[[], list[tuple[Any, float]]] = list
@@ -53,6 +58,8 @@ class Values:
                 suffix.update(pairs())
         StaleFlagManager.mark_all_as_stale()
         assign(self.variables)
+        for block in self.idle_blocks:
+            set_body_to_risk(block)
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
@@ -91,24 +98,33 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
     remember(translation, result.problem.limits, result.starts)
     problem, duals, reason = result.problem, result.duals, why_no_prices(result)
-    for i, state in enumerate(translation.states):
-        state.replace_cuts(result.cuts[i], problem.limits[i].risk)
+    of_rows = [] if reason or not duals else translation.duals(problem.program, duals)
+    for state in translation.arrays.idle_bodies:
+        state.price = NO_LIMIT
+    for i, entry in enumerate(translation.arrays.blocks):
+        state = entry.state
+        state.replace_cuts(result.cuts[i], problem.limits[i].risk, entry.cap)
         state.price = reason or shadow_price(translation, result, i)
+        if entry.is_term and not reason:  # Its limit is a row, which its guard names.
+            own = (dual for row, dual in of_rows if row is state.block.guard)
+            state.price = next(own, NO_LIMIT)
         state.carriers = None if reason else _carriers(translation, result, i)
     if result.point is None:
         return None
     variables = translation.values(result.point)
+    idle = [state.block for state in translation.arrays.idle_bodies]
     if reason or duals is None:
-        return Values(variables)
-    of_rows = translation.duals(problem.program, duals.rows, duals.nonlinear)
-    for i, state in enumerate(translation.states):
+        return Values(variables, idle)
+    for state in translation.states:
         # The guard stands for the limit, which makes the cuts redundant.
-        of_rows.append((state.block.guard, shadow_price(translation, result, i)))
+        price = state.price if isinstance(state.price, float) else 0.0
+        of_rows.append((state.block.guard, price))
         of_rows += [(cut, 0.0) for cut in state.own_cuts()]
     if problem.program.nonlinear is not None or not duals.are_complete:
-        return Values(variables, of_rows)
+        return Values(variables, idle, of_rows)
     return Values(
         variables,
+        idle,
         of_rows,
         lambda: translation.reduced_costs(duals.lagrangian(problem).coefficients),
     )

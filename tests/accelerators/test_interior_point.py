@@ -16,7 +16,7 @@ from pyomo_cvarcut._engine.interior.newton import NewtonSystem
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
 from pyomo_cvarcut._engine.interior.system import System
-from pyomo_cvarcut._engine.squares import Squares
+from pyomo_cvarcut._engine.convex_terms import ConvexTerms
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -168,15 +168,15 @@ def test_squares_in_rows_end_where_their_tangents_are_least(seed, tuning):
     factors = np.vstack(
         [np.eye(WIDTH)[[0, 7, 9]], np.arange(WIDTH) < 6, np.eye(WIDTH)[8]]
     )
-    squares = Squares(
+    squares = ConvexTerms.squares(
         sparse.csr_array(factors), np.full(5, 0.1), np.array([1] * 4 + [8])
     )
-    program = replace(program, squares=squares)
+    program = replace(program, terms=squares)
     found = solve(program, sums, tuning)
-    curved = squares.values(found.y, 9)
+    curved = squares.by_owner(squares.values(found.y), 9)[:9]
     assert (program.matrix @ found.y + curved <= program.row_upper + 1e-8).all()
     assert found.row_duals[[1, 8]].min() < -1e-3
-    tangents = program.linearised(squares.roots(found.y))
+    tangents = program.linearised(squares.ratios(found.y))
     best = by_simplex(tangents, sums, program.cost)[0]
     assert program.objective(found.y) == pytest.approx(best, rel=1e-6)
 

@@ -134,13 +134,9 @@ class Recipe:
         return FORCED[self.forced]
 
     def fitted(self):
-        """With the variables of its switch. The default solver takes no MIQCP."""
+        """With the variables of its switch."""
         pair = () if self.switch == "none" else ("bounded", "binary")
-        variables = self.variables + pair
-        is_refused = self.rule == "tracking" and {"integer", "binary"} & {*variables}
-        return replace(
-            self, variables=variables, rule="none" if is_refused else self.rule
-        )
+        return replace(self, variables=self.variables + pair)
 
 
 BLOCK_CHOICES = {

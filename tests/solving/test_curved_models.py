@@ -82,15 +82,19 @@ def whole(m):
 
 
 @pytest.mark.parametrize("extend", [ring, logarithm, concave, sos, whole])
-def test_highs_refuses_and_scip_solves(extend):
+def test_scip_solves_and_highs_refuses_what_is_not_convex(extend):
     m, by_hand = BOOK.model(), BOOK.by_hand()
     for model in (m, by_hand):
         extend(model)
         model.gain.set_value(1000 * model.gain.expr)
-    with pytest.raises(InputError, match=r"HiGHS cannot solve it.*scip_direct"):
-        solve(m)
+    best = reference(by_hand, "scip_direct")
+    if extend in (logarithm, whole):
+        assert solve(m.clone()).objective == close(best, 1e-4)
+    else:
+        with pytest.raises(InputError, match=r"HiGHS cannot solve it.*scip_direct"):
+            solve(m)
     result = solve(m, solver=need("scip_direct"), verify=True)
-    assert result.objective == close(reference(by_hand, "scip_direct"), 1e-4)
+    assert result.objective == close(best, 1e-4)
     assert result.objective == close(m.gain())
     assert BOOK.is_feasible(m)
 

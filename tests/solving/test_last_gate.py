@@ -170,7 +170,7 @@ def test_a_solver_that_ignores_what_is_not_linear(kind):
         m.odd = pyo.Constraint(expr=sum(x**4 for x in m.x.values()) <= 0.0157)
     else:
         m.odd = pyo.SOSConstraint(var=m.x, sos=int(kind[-1]))
-    with patch("pyomo_cvarcut._solving.interfaces.solvers.Solver.check"):
+    with patch("pyomo_cvarcut._solving.interfaces.solvers.Solver.is_highs", False):
         result = attempt(m, solver=careless(hide))
     assert result.status == "error" and "breaks odd" in result.message
 
@@ -241,14 +241,14 @@ def chain(size, coupling):
 @pytest.mark.parametrize("size", [5, 4000])
 def test_convexity_is_tested_at_any_size(size):
     assert attempt(chain(size, -2), max_iterations=0).status == "iteration_limit"
-    with pytest.raises(InputError, match="convex quadratic"):
+    with pytest.raises(InputError, match="quadratic that is not convex"):
         solve(chain(size, -2.1))
 
 
 def test_a_steep_convex_term_does_not_hide_a_shallow_saddle():
     m = BOOK.model()
     m.gain.set_value(m.gain.expr - 1e8 * m.x[0] ** 2 + 0.01 * m.x[1] * m.x[2])
-    with pytest.raises(InputError, match="convex quadratic"):
+    with pytest.raises(InputError, match="quadratic that is not convex"):
         solve(m)
 
 

@@ -85,20 +85,10 @@ def test_only_value_at_risk_normalises_a_mix():
     assert m.risk.value_at_risk() == close((2 + 3) / 2)
 
 
-@pytest.mark.parametrize("where", ["constraint", "objective"])
-def test_advice_on_abs(where):
-    m = BOOK.model()
-    moved = sum(abs(x - 0.25) for x in m.x.values())
-    m.trades = pyo.Constraint(expr=(moved if where == "constraint" else m.x[0]) <= 0.1)
-    if where == "objective":
-        m.gain.set_value(m.gain.expr - moved)
-    with pytest.raises(InputError, match=r"uses abs\(\).*t >= e and t >= -e"):
-        solve(m)
-
-
 @pytest.mark.parametrize(
     "function, advice",
     [
+        (lambda x: -abs(x - 0.25), "Piecewise or with a binary"),
         (pyo.ceil, "integer Var"),
         (lambda x: pyo.Expr_if(x >= 0.1, x, 0), "Piecewise"),
         (pyo.atan, 'solver="ipopt"'),
@@ -124,7 +114,7 @@ def test_advice_on_a_logical_constraint():
 
 def test_advice_on_scip():
     m = BOOK.model()
-    m.odd = pyo.Constraint(expr=pyo.exp(m.x[3]) <= np.exp(0.05))
+    m.odd = pyo.Constraint(expr=pyo.sin(m.x[3]) <= np.sin(0.05))
     with pytest.raises(InputError, match='solver="scip_direct"'):
         solve(m)
     solve(m, solver=need("scip_direct"))

@@ -131,6 +131,6 @@ def test_a_callback_that_only_looks_has_the_model_read_once_more(monkeypatch):
     from pyomo_cvarcut._solving import edits
 
     reads, read = [], edits.ModelArrays
-    monkeypatch.setattr(edits, "ModelArrays", lambda m: reads.append(m) or read(m))
+    monkeypatch.setattr(edits, "ModelArrays", lambda *a: reads.append(a) or read(*a))
     assert solve(BOOK.model(), callback=lambda progress: None).iterations > 3
     assert len(reads) == 1

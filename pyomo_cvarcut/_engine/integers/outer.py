@@ -106,7 +106,7 @@ class OuterApproximation:
         allowed = SOLVER_ROUNDING * max(abs(solution.objective), 1e-2)
         if not is_boxed and (shortfall <= allowed or bound >= self._best.cutoff):
             self._open.close(bound)
-        elif is_boxed or not holds:
+        elif is_boxed or not (holds and solution.is_exact):
             self._reopen(bound, region.lower, region.upper)
         else:
             self._split(region._replace(bound=bound), z)

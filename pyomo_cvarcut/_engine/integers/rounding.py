@@ -12,7 +12,7 @@ NEAR = 1e-7
 
 
 class Rounder:
-    """For *switches*: integers on which no limit depends, as ``on`` in ``x <= on``.
+    """For *switches*: integers in no limit or term, as ``on`` in ``x <= on``.
 
     A relaxation leaves them anywhere that their rows allow, so their values say little.
     Rows of integers alone, the *counts*, say which way they had better go.
@@ -24,14 +24,17 @@ class Rounder:
         for limit in problem.limits:
             self._is_switch[limit.columns] = False
             self._is_switch &= limit.room.coefficients == 0
+        if program.terms is not None:
+            self._is_switch[program.terms.matrix.indices] = False
         matrix = program.matrix
         self._is_count = abs(matrix) @ ~program.integer == 0
+        self._is_count &= ~program.is_row_curved
         sides = 1.0 * np.isfinite(program.row_upper) - np.isfinite(program.row_lower)
         pressure = (sides * self._is_count) @ matrix.sign()
         self._prefers_less = np.where(program.cost, program.cost, pressure) >= 0
         rows = row_of_each_entry(matrix)
         kept = self._is_switch[matrix.indices] & ~self._is_count[rows]
-        kept &= matrix.data != 0
+        kept &= (matrix.data != 0) & ~program.is_row_curved[rows]
         self._entries = rows[kept], matrix.indices[kept], matrix.data[kept]
         self._counts = sparse.csc_array(matrix[self._is_count])
 

@@ -22,6 +22,7 @@ def solve_integers(
     """Continue from z, the relaxation's optimum. The answer is the loop's incumbent."""
     best, settings, tuning = loop.incumbent, loop.settings, loop.settings.tuning
     loop.master.keep_binding_cuts()
+    loop.master.backend.start_branching()
     if (start := loop.problem.program.known_start) is not None:
         best.offer(start)
     if not best.is_proved and loop.has_cheap_rounds:

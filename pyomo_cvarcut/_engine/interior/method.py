@@ -136,8 +136,9 @@ class Path:
         primal = self._length(step.slacks / point.slacks, tuning.held_back_slacks)
         dual = self._length(step.duals / point.duals, tuning.held_back_duals)
         # With a Hessian, r_dual depends on y, so y and the duals must step alike.
-        is_curved = self._system.program.is_quadratic
-        return (min(primal, dual),) * 2 if is_curved else (primal, dual)
+        if not self._system.program.is_curved:
+            return primal, dual
+        return (min(primal, dual, self._system.longest_step(point.y, step.y)),) * 2
 
     def _length(self, changes: Vector, held_back: float) -> float:
         """The longest step, up to 1, that turns no slack or dual negative.

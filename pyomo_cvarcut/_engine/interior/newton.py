@@ -17,7 +17,7 @@ eliminating du leaves the Schur complement
      C = P' (D[rows] - D[rows] R B^-1 R' D[rows]) P     q = t[rows] - D[rows] R du0
      s = a + P' D[rows] R B^-1 w                        sigma = w @ B^-1 w + 1 / D[sums]
 
-H is the Hessian of the objective and of the squares, times their duals. However many
+H is the Hessian of the objective, plus those of the rows times their duals. However many
 hinges there are, (2) is dense only in the positions and thresholds. A general solver
 cannot get there, because the row of each sum ties all of its hinges together.
 """
@@ -26,7 +26,8 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector, sum_by
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, TINY
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.interior.system import Point, Residuals, System
 
@@ -51,24 +52,34 @@ class NewtonSystem:
         self._outer = schur.outer_rows
         self._J, self._J_t = system.J(point.y)
         of_sides = point.slacks[system.sides], point.duals[system.sides]
-        self._solve_schur = schur.factorise(self._J, *of_sides, blocks, s, sigma)
+        self._hessians = None
+        if (terms := system.terms) is not None:
+            rows, self._curvatures = terms.hessians(point.y)
+            duals = np.append(point.duals[system.sides], 1.0)[terms.owners]
+            self._hessians = rows, (duals * self._curvatures).clip(TINY, 1 / TINY)
+        self._solve_schur = schur.factorise(
+            self._J, *of_sides, self._hessians, blocks, s, sigma
+        )
 
     def step(self, r_comp: Vector, expected: Vector | None = None) -> Point:
-        """It allows for what the squares would add if y changed as ``expected``."""
-        residuals, squares = self._residuals, self.system.squares
-        if expected is not None and squares is not None:
-            growth = (squares.factors @ expected) ** 2
-            added = sum_by(squares.owners, growth, len(r_comp))
+        """It allows for what the terms would add if y changed as ``expected``."""
+        residuals, terms = self._residuals, self.system.terms
+        if expected is not None and terms is not None and self._hessians is not None:
+            growth = self._curvatures * (self._hessians[0] @ expected) ** 2 / 2
+            added = terms.by_owner(growth, len(r_comp))[:OBJECTIVE]
             residuals = residuals._replace(r_ineq=residuals.r_ineq + added)
         return self._solve(residuals, r_comp)
 
     def refined(self, step: Point) -> Point:
         """Less the error in r_dual, which rounding makes large where D is."""
-        system, point = self.system, self.point
-        y = point.y + step.y
-        r_dual = system.r_dual(Point(*map(np.add, point, step)))
-        if system.squares is not None:
-            r_dual -= (system.J(y)[1] - self._J_t) @ step.duals[system.sides]
+        point, hessian = self.point, self.system.program.hessian
+        moved = Point(*map(np.add, point, step))
+        r_dual = self.system.r_dual(moved._replace(y=point.y))
+        if hessian is not None:
+            r_dual += hessian @ step.y
+        if self._hessians is not None:
+            rows, weights = self._hessians
+            r_dual += weights * (rows @ step.y) @ rows
         residuals = Residuals(r_dual, *map(np.zeros_like, self._residuals[1:]))
         return Point(*map(np.add, step, self._solve(residuals, 0 * point.duals)))
 

@@ -23,9 +23,7 @@ class PositionGroups:
         matrix, is_position = program.matrix, position_columns(problem.limits)
         self.is_member: Mask = np.zeros(width, bool)
         self.leaders: Indices = np.arange(width)
-        is_short = np.diff(matrix.indptr) <= most
-        if program.squares is not None:
-            is_short[program.squares.owners] = False
+        is_short = (np.diff(matrix.indptr) <= most) & ~program.is_row_curved
         in_short = matrix.indices[np.repeat(is_short, np.diff(matrix.indptr))]
         if is_position[in_short].all():
             return

@@ -194,9 +194,8 @@ class Checkpoint:
         cuts: list[Multipliers] = [
             [(price, self._cut(i))] if price else [] for i, price in enumerate(prices)
         ]
-        squares = relaxation.problem.program.squares
-        roots = squares.roots(z) if squares else np.zeros(0)
-        return Duals(z, found.row_duals, cuts, roots=roots, are_interior=True)
+        ratios = relaxation.problem.program.ratios(z)
+        return Duals(z, found.row_duals, cuts, ratios=ratios, are_interior=True)
 
     def _cut(self, i: int) -> Cut:
         """The duals of a slack limit's hinges are noise. Its tangent will do then."""

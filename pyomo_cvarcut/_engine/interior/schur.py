@@ -1,8 +1,8 @@
 """Assembles and factorises the Schur complement: equation (2) of ``newton.py``.
 
 Its unknowns are dy, dp and dl. The *dense* columns are the positions, the thresholds
-and any that are in many rows. A row f of J adds ``D f' f``, and so does each squared
-term, with twice its row's dual for D. Such a row enters in one of three ways:
+and any that are in many rows. A row f of J adds ``D f' f``, and so does the Hessian
+of each convex term. Such a row enters in one of three ways:
 
     a bound            adds its D to the diagonal;
     an *inner* row     has only dense columns, and adds to their block;
@@ -24,6 +24,7 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.interior.elimination import Elimination, Solve
 from pyomo_cvarcut._engine.interior.hinge_sum import (
     Eliminated,
@@ -42,11 +43,17 @@ class SchurComplement:
         sums, width = system.hinge_sums, system.program.width
         most = tuning.max_eliminated_neighbours
         self._width, self._sum_count, self._tuning = width, len(sums), tuning
-        self._E, self._squares, rows = system.E, system.squares, system.G
-        if (squares := self._squares) is not None:  # Wherever J can have an entry.
-            sizes = replace(squares, factors=abs(squares.factors))
-            slopes = sizes.tangents(np.ones(len(squares.owners)), len(system.g))[0]
-            rows = sparse.vstack([abs(rows) + slopes, squares.factors], "csr")
+        self._E, rows, terms = system.E, system.G, system.terms
+        #: Whether the rows, and not only their D, differ from point to point.
+        self._do_rows_change = system.has_curved_rows
+        if terms is not None:  # Wherever J or a Hessian can have an entry.
+            sizes = replace(terms, matrix=abs(terms.matrix))
+            slopes = sizes.combined(np.ones(2 * len(terms)), len(system.g))[0]
+            hessians = terms.arguments
+            if terms.is_perspective.any():
+                self._do_rows_change, hessians = True, sizes.arguments + sizes.divisors
+            rows = abs(rows) + slopes[:OBJECTIVE] if system.has_curved_rows else rows
+            rows = sparse.vstack([rows, hessians], "csr")
         self._hessian, is_full, self._full_hessian = _split(
             system.program.hessian, most
         )
@@ -56,8 +63,8 @@ class SchurComplement:
             is_dense[each.columns] = is_dense[each.thresholds] = True
             is_dense |= each.linear != 0
         lengths, is_outer = np.diff(rows.indptr), abs(rows) @ ~is_dense > 0
-        if squares is not None:  # Added to the block, its D would swamp the rest.
-            is_outer[squares.owners] = True
+        if terms is not None:  # Added to the block, its D would swamp the rest.
+            is_outer[terms.owners[terms.owners != OBJECTIVE]] = True
         self._bounds = np.flatnonzero(lengths == 1)
         self._inner = np.flatnonzero((lengths > 1) & ~is_outer)
         self._outer = np.flatnonzero((lengths > 1) & is_outer)
@@ -109,15 +116,20 @@ class SchurComplement:
         J: Sparse,
         slacks: Vector,
         duals: Vector,
+        hessians: tuple[Sparse, Vector] | None,
         hinges: list[Eliminated],
         s: Vector,
         sigma: Vector,
     ) -> Solve:
-        """The slacks and duals are J's. ``hinges`` give C, and s has a row each."""
+        """The slacks and duals are J's, and ``hessians`` the terms' rows and their D.
+
+        ``hinges`` give C, and s has a row for each.
+        """
         D = duals / slacks
-        if (squares := self._squares) is not None:
-            rows = sparse.vstack([J, squares.factors], "csr")
-            D = np.append(D, 2 * duals[squares.owners])
+        if hessians is not None:
+            D = np.append(D, hessians[1])
+        if hessians is not None and self._do_rows_change:
+            rows = sparse.vstack([J, hessians[0]], "csr")
             self._elimination.set_links(self._links(rows))
             self._take(rows)
         width, bounds, count = self._width, self._bound_rows, len(self._kept_columns)

@@ -122,9 +122,7 @@ class Stages:
     def _widths(self, limits: tuple[Limit, ...], width: Width) -> list[int]:
         """Limits on the same positions share the ties, and so do many levels."""
         tuning, columns, widths = self._tuning, self._columns, []
-        ties = columns.free * (
-            tuning.curved_ties if columns.program.is_quadratic else 1
-        )
+        ties = columns.free * (tuning.curved_ties if columns.program.is_curved else 1)
         users = np.zeros(len(ties))
         spare = min(tuning.spare_ranks, tuning.spare_cells // max(1, columns.count))
         spare = 1 + spare // sum(limit.risk.level_count for limit in limits)

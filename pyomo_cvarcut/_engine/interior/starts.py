@@ -4,6 +4,7 @@ mu is the mean of ``slacks * duals``. Steps are long where each product is near 
 """
 
 import numpy as np
+from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._engine.interior.system import Point, System
@@ -12,11 +13,14 @@ from pyomo_cvarcut._engine.interior.system import Point, System
 MOST_UNEVEN = 100.0
 #: A hinge joins at least this far from its kink, in units of mu over its largest dual.
 JOINING_DISTANCE = 5.0
+#: How often a start is moved towards the terms' domain.
+MOST_PUSHES = 5
 
 
 def cold_start(system: System, start: Vector) -> Point:
     """Duals that make r_dual small, and slacks that are well away from zero."""
     y, own = np.append(start, np.zeros(len(system.b))), system.own
+    y = _within_domain(system, y)
     starts = [each.start(y) for each in system.hinge_sums]
     u, row_slacks, row_duals, hinge_duals = np.hstack(starts)
     margins = np.minimum(u, row_slacks)
@@ -54,6 +58,7 @@ def warm_start(system: System, start: Vector, other: System, point: Point) -> Po
     """The other system's point, where it has the same names. The rest joins at mu."""
     y = np.append(start, np.zeros(len(system.b)))
     _copy(point.y, other.column_names, y, system.column_names)
+    y = _within_domain(system, y, 0.0)
     of_rows = np.zeros(len(system.e))
     _copy(point.equality_duals, other.equality_names, of_rows, system.equality_names)
     old, mu = np.array([point.slacks, point.duals]), np.mean(point.slacks * point.duals)
@@ -83,6 +88,21 @@ def warm_start(system: System, start: Vector, other: System, point: Point) -> Po
     return carried
 
 
+def _within_domain(system: System, y: Vector, margin: float = 1e-3) -> Vector:
+    """Moved if need be, so that what a term needs positive is so by this share."""
+    terms = system.terms
+    if terms is None or not terms.must_be_positive.any():
+        return y
+    rows, offsets = terms.positive_inputs
+    usual = np.mean(abs(rows @ y + offsets)) or 1.0
+    for _ in range(MOST_PUSHES):
+        values = rows @ y + offsets
+        if not (is_outside := values <= margin * usual).any():
+            break
+        y = y + lsqr(rows[is_outside], usual / 10 - values[is_outside])[0]
+    return y
+
+
 def _pressure(system: System, reduced_costs: Vector) -> Vector:
     """For each row of G that is a bound, the reduced cost that presses on it."""
     is_bound = np.diff(system.G.indptr) == 1
@@ -94,6 +114,8 @@ def _limit_variables(system: System) -> list[tuple[int, int]]:
     is_held = abs(system.E).sum(axis=0) + abs(system.G).sum(axis=0) > 0
     for each in system.hinge_sums:
         is_held[each.columns] = True
+    if system.terms is not None:
+        is_held[system.terms.matrix.indices] = True
     signs = system.a * system.program.cost * ~is_held
     columns = signs.argmin(axis=1)
     return [(i, j) for i, j in enumerate(columns.tolist()) if signs[i, j] < 0]

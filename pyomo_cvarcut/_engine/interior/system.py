@@ -2,7 +2,7 @@
 
     minimise    objective(y)                  multipliers
     subject to  E y = e                       equality_duals
-                G y + squares(y) <= g         duals[sides]
+                G y + terms(y) <= g           duals[sides]
     and for each sum of hinges u,
                 P y + k <= R u                duals[rows]
                 0 <= u                        duals[hinges]
@@ -10,7 +10,7 @@
 
 G has a row for each finite side of the program's other rows and of its bounds.
 R is the identity for plain hinges. Each inequality has a slack, and u is its own. With
-l for ``equality_duals``, d for ``duals`` and J for the Jacobian of ``G y + squares``,
+l for ``equality_duals``, d for ``duals`` and J for the Jacobian of ``G y + terms``,
 these residuals vanish at an optimum:
 
     r_dual  = gradient(y) + E' l + J' d[sides] + P' d[rows] + p a
@@ -31,8 +31,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum
 from pyomo_cvarcut._engine.problem import Program
+
+#: What must stay positive in a term falls by at most this share in one step.
+MOST_FALL = 0.9
 
 
 class Point(NamedTuple):
@@ -81,13 +85,12 @@ class System:
         names = np.arange(program.width) if names is None else names
         program = program.with_columns(np.zeros(count), np.full(count, np.inf))
         program.cost[-count:] = elastic_price
-        self.program, squares = program, program.squares
+        self.program, terms = program, program.terms
         rows = sparse.vstack([program.matrix, sparse.eye_array(program.width)], "csr")
         lower = np.append(program.row_lower, program.lower)
         upper = np.append(program.row_upper, program.upper)
         is_used = np.diff(rows.indptr) > 0
-        if squares is not None:
-            is_used[squares.owners] = True
+        is_used[: len(program.row_upper)] |= program.is_row_curved
         is_equal, is_range = is_used & (lower == upper), is_used & (lower < upper)
         has_lower, has_upper = is_range & (lower > -np.inf), is_range & (upper < np.inf)
         self._sides = is_equal, has_upper, has_lower
@@ -95,9 +98,11 @@ class System:
         self.G = sparse.vstack([rows[has_upper], -rows[has_lower]], "csr")
         self.g = np.append(upper[has_upper], -lower[has_lower])
         self.E_t, self.G_t = self.E.T.tocsr(), self.G.T.tocsr()
-        places = np.cumsum(has_upper) - 1
-        #: Of the rows of G.
-        self.squares = squares and replace(squares, owners=places[squares.owners])
+        places = np.append(np.cumsum(has_upper) - 1, OBJECTIVE)
+        #: Their owners are the rows of G.
+        self.terms = terms and replace(terms, owners=places[terms.owners])
+        self.has_curved_rows = bool(program.is_row_curved.any())
+        self._latest_J: tuple[Vector | None, Sparse] = None, self.G
 
         height = len(program.row_upper)
         self.column_names = np.append(names, names[-1] + 1 + np.arange(count))
@@ -135,16 +140,28 @@ class System:
         )
 
     def room(self, y: Vector) -> Vector:
-        """``g - G y - squares(y)``"""
-        curved = self.squares.values(y, len(self.g)) if self.squares else 0.0
-        return np.asarray(self.g - self.G @ y - curved)
+        """``g - G y - terms(y)``"""
+        room = np.asarray(self.g - self.G @ y)
+        if self.terms is None or not self.has_curved_rows:
+            return room
+        return room - self.terms.by_owner(self.terms.values(y), len(room))[:OBJECTIVE]
 
     def J(self, y: Vector) -> tuple[Sparse, Sparse]:
-        """With its transpose."""
-        if self.squares is None:
+        """With its transpose. An iteration asks for that of one y several times."""
+        if self.terms is None or not self.has_curved_rows:
             return self.G, self.G_t
-        J = self.G + self.squares.tangents(self.squares.roots(y), len(self.g))[0]
-        return J, J.T
+        if self._latest_J[0] is not y:
+            slopes = self.terms.tangents(self.terms.ratios(y), len(self.g))[0]
+            self._latest_J = y, self.G + slopes[:OBJECTIVE]
+        return self._latest_J[1], self._latest_J[1].T
+
+    def longest_step(self, y: Vector, dy: Vector) -> float:
+        """Up to 1. Beyond it, Newton's model of some term would be far off."""
+        if self.terms is None or not self.terms.must_be_positive.any():
+            return 1.0
+        rows, offsets = self.terms.positive_inputs
+        falls = -(rows @ dy) / (rows @ y + offsets)
+        return 1 / max(1.0, float(falls.max()) / MOST_FALL)
 
     def P(self, y: Vector) -> Vector:
         return np.concatenate([each.pieces(y) for each in self.hinge_sums])

@@ -44,11 +44,13 @@ class MasterSolution:
     #: d objective / d right-hand side, by row. NaN where a program's row has none.
     duals: Vector | None = None
     nonlinear_duals: Vector = field(default_factory=lambda: np.zeros(0))
-    #: Where the tangents of the program's squares go with the duals.
-    roots: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Where the tangents of the program's terms go with the duals.
+    ratios: Vector = field(default_factory=lambda: np.zeros(0))
     #: Of this solve, by the cost model.
     cost: float = 0.0
     was_ended_by_watch: bool = False
+    #: If not, the solver took some terms too low. It will not give this point again.
+    is_exact: bool = True
     #: Where a strategy has solved the problem itself, the duals that prove it.
     proof: Duals | None = None
 
@@ -127,6 +129,9 @@ class Backend(ABC):
 
     def favour_proof(self) -> None:  # noqa: B027
         """From now on, integer solves get a good point as their start."""
+
+    def start_branching(self) -> None:  # noqa: B027
+        """From now on, a point with fractional integers need only be near enough."""
 
     def allowed_gap(self, objective: float) -> float:
         """The gap that the user lets an integer solve leave, where that is known."""

@@ -1,4 +1,4 @@
-"""The master in Clarabel, for convex quadratic objectives and constraints.
+"""The master in Clarabel, for programs with a Hessian or with convex terms.
 
 HiGHS has no quadratic constraints, and its quadratic solver fails on ordinary models of
 market impact. Clarabel keeps nothing between solves, so this holds the arrays.
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._engine.cost_model import CostModel, Size
+from pyomo_cvarcut._engine.curves import SQUARE
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._engine.master.conic_form import ConicForm
 from pyomo_cvarcut._engine.problem import Program
@@ -97,18 +98,18 @@ class ConicBackend(Backend):
         cost = costs.conic(size)
         if program.hessian is not None:
             cost += costs.conic_curvature(program.hessian)
-        if program.squares is None:
+        if (terms := program.terms) is None:
             return cost
-        return costs.cone_factor * (
-            cost + costs.conic_curvature(program.squares.factors)
-        )
+        cost += costs.conic_curvature(terms.arguments)
+        own_cones = np.count_nonzero(~terms.has_curve(SQUARE))
+        return costs.cone_factor * cost + costs.per_own_cone * own_cones
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix
         self._row_lower, self._row_upper = program.row_lower, program.row_upper
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._radii: Vector | float = 1.0
-        self._attempts = ATTEMPTS[program.squares is not None :]
+        self._attempts = ATTEMPTS[program.terms is not None :]
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         added = matrix.as_csr(len(self._lower))
@@ -148,7 +149,7 @@ class ConicBackend(Backend):
         work: float = np.inf,
     ) -> MasterSolution:
         program, width = self._program, len(self._lower)
-        form = ConicForm(self._as_program(any_point), self._radii)
+        form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
         status = LAST_STATUSES.get(str(found.status), Status.error)
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
@@ -156,26 +157,26 @@ class ConicBackend(Backend):
         solution.cost = self.cost_from_cold(size)
         if status is not Status.optimal:
             return solution
-        values = solution.values = np.clip(found.x, self._lower, self._upper)
+        values = solution.values = np.clip(form.point(found), self._lower, self._upper)
         solution.activities = self._matrix @ values
         solution.objective = program.objective(values[: program.width])
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
-        solution.duals, solution.roots, _ = form.duals(found, values)
-        self._radii = form.radii_at(values)
+        solution.duals, solution.ratios, _ = form.duals(found, values)
+        self._radii = 1.0 if any_point else form.radii_at(values)
         return solution
 
     def _as_program(self, any_point: bool) -> Program:
         program, width = self._program, len(self._lower)
+        program = program.with_cost(0 * program.cost) if any_point else program
         return replace(
             program,
-            cost=np.pad(program.cost * (not any_point), (0, width - program.width)),
-            hessian=None if any_point else program.hessian,
+            cost=np.pad(program.cost, (0, width - program.width)),
             matrix=self._matrix,
             row_lower=self._row_lower,
             row_upper=self._row_upper,
             lower=self._lower,
             upper=self._upper,
-            squares=program.squares and program.squares.widened(width),
+            terms=program.terms and program.terms.widened(width),
         )
 
     def _run(self, seconds: float | None, *problem: Any) -> Any:

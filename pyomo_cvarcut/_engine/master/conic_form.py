@@ -8,11 +8,10 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.master.term_cones import Entries, TermCones
 from pyomo_cvarcut._engine.problem import Program
-
-#: The row, the column and the value of each entry of a matrix.
-Entries = tuple[Indices, Indices, Vector]
 
 
 class Cone(NamedTuple):
@@ -26,8 +25,8 @@ class Cone(NamedTuple):
 class ConicDuals(NamedTuple):
     #: d objective / d right-hand side.
     rows: Vector
-    #: Where the tangents of the program's squares go with those.
-    roots: Vector
+    #: Where the tangents of the program's terms go with those.
+    ratios: Vector
     #: For each added cone, the rate at which the objective falls as its head rises.
     cones: Vector
 
@@ -35,54 +34,57 @@ class ConicDuals(NamedTuple):
 class ConicForm:
     """It is assembled entry by entry, since SciPy's stacking outlasts a small solve.
 
-    Each quadratic row ``|roots|**2 <= room`` becomes a cone. For any radius r, that is
-    ``|(room / r - r, 2 * roots)| <= room / r + r``. It keeps most digits where r is
-    about the size of the roots. ``radii`` has one for each such row, or one for all.
+    The columns of ``term_cones.py`` follow the program's. ``radii`` are for its cones.
     """
 
     def __init__(self, program: Program, radii: Vector | float = 1.0) -> None:
         self._program, matrix, width = program, program.matrix, program.width
-        height, squares = len(program.row_upper), program.squares
-        owners = np.zeros(0, np.intp) if squares is None else squares.owners
-        self._curved, self._cone_of, counts = np.unique(
-            owners, return_inverse=True, return_counts=True
-        )
-        self._radii = radii * np.ones(len(counts))
+        height, self._cost = len(program.row_upper), program.cost
         lower = np.append(program.row_lower, program.lower)
         upper = np.append(program.row_upper, program.upper)
         is_equal = lower == upper
-        is_below = ~is_equal & (upper < np.inf)
-        is_below[self._curved] = False
-        self._sides = is_equal, is_below, ~is_equal & (lower > -np.inf)
-        #: The program's rows, and then a row for each column's bounds.
-        self._rows: Entries = (
-            np.append(row_of_each_entry(matrix), height + np.arange(width)),
-            np.append(matrix.indices, np.arange(width)),
-            np.append(matrix.data, np.ones(width)),
+        self._sides = (
+            is_equal,
+            ~is_equal & (upper < np.inf),
+            ~is_equal & (lower > -np.inf),
         )
+        # The program's rows, and then a row for each column's bounds.
+        parts: list[Entries] = [
+            (row_of_each_entry(matrix), matrix.indices, matrix.data),
+            (height + np.arange(width), np.arange(width), np.ones(width)),
+        ]
+        self._terms = terms = program.terms and TermCones(program.terms, radii)
+        if terms:
+            own = np.flatnonzero(terms.owners != OBJECTIVE)
+            parts.append((terms.owners[own], width + own, terms.weights[own]))
+            costs = terms.weights * (terms.owners == OBJECTIVE)
+            self._cost = np.append(program.cost, costs)
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         self._entries: list[Entries] = []
         right, self._height = [], 0
         for side, sign in zip(self._sides, (1, 1, -1), strict=True):
-            rows = np.flatnonzero(side)
-            self._place(rows, self._height + np.arange(len(rows)), sign)
-            right.append(upper[rows] if sign > 0 else -lower[rows])
-            self._height += len(rows)
-        self._counts = [len(part) for part in right]
+            kept, places = side[rows], self._height + np.cumsum(side) - 1
+            self._entries.append(
+                (places[rows[kept]], columns[kept], sign * values[kept])
+            )
+            right.append(upper[side] if sign > 0 else -lower[side])
+            self._height += len(right[-1])
+        self._ends = np.cumsum([len(part) for part in right])
         self._cones = [
-            clarabel.ZeroConeT(self._counts[0]),
-            clarabel.NonnegativeConeT(self._height - self._counts[0]),
-            *map(clarabel.SecondOrderConeT, (counts + 2).tolist()),
+            clarabel.ZeroConeT(len(right[0])),
+            clarabel.NonnegativeConeT(self._height - len(right[0])),
         ]
-        self._heads = self._height + np.cumsum(counts + 2) - (counts + 2)
-        self._tails = self._height + np.arange(len(owners)) + 2 * (self._cone_of + 1)
-        self._height += len(owners) + 2 * len(counts)
-        self._right = np.concatenate([*right, np.zeros(len(owners) + 2 * len(counts))])
-        self._add_squares()
-        self._hessian = _no_hessian(width)
+        if terms:
+            rows, columns, values = terms.entries
+            self._entries.append((self._height + rows, columns, -values))
+            self._cones += terms.cones
+            self._height += len(terms.constants)
+            right.append(terms.constants)
+        self._right, size = np.concatenate(right), len(self._cost)
+        self._hessian = _no_hessian(size)
         if program.hessian is not None:
             half = sparse.triu(program.hessian, format="coo")
-            entries = half.row, half.col, half.data
-            self._hessian = _by_column([entries], (width, width))
+            self._hessian = _by_column([(half.row, half.col, half.data)], (size, size))
 
     def arguments(self, added: Sequence[Cone] = ()) -> tuple[Any, ...]:
         """Those of ``clarabel.DefaultSolver``, but for its settings."""
@@ -94,16 +96,19 @@ class ConicForm:
             height += len(cone.constants)
         return (
             self._hessian,
-            self._program.cost,
-            _by_column(entries, (height, self._program.width)),
+            self._cost,
+            _by_column(entries, (height, len(self._cost))),
             np.concatenate([self._right, *(cone.constants for cone in added)]),
             self._cones + [clarabel.SecondOrderConeT(len(c.constants)) for c in added],
         )
 
+    def point(self, found: Any) -> Vector:
+        """The program's columns in Clarabel's solution."""
+        return np.array(found.x[: self._program.width])
+
     def duals(self, found: Any, z: Vector, added: Sequence[Cone] = ()) -> ConicDuals:
         """From Clarabel's solution, whose point is z."""
-        multipliers, slacks = np.array(found.z), np.array(found.s)
-        ends = np.cumsum(self._counts)
+        multipliers, slacks, ends = np.array(found.z), np.array(found.s), self._ends
         # An interior point leaves a trace of a dual on rows that are plainly slack.
         signed = slice(ends[0], ends[2])
         is_trace = multipliers[signed] < np.minimum(1e-9, 1e-4 * slacks[signed])
@@ -111,47 +116,14 @@ class ConicForm:
         duals, parts = np.zeros(len(self._sides[0])), np.split(multipliers, ends)
         for side, sign, part in zip(self._sides, (-1, -1, 1), parts, strict=False):
             duals[side] += sign * part
-        rates = (multipliers[self._heads] + multipliers[self._heads + 1]) / self._radii
-        rates = np.maximum(rates, 1e-300)
-        duals[self._curved] = -rates
-        roots = np.zeros(0)
-        if self._program.squares is not None:
-            # The solution's own roots are only as exact as the root of the gap.
-            own = self._program.squares.roots(z)
-            roots = -multipliers[self._tails] / rates[self._cone_of]
-            roots = np.where(abs(roots - own) <= 1e3 * (abs(own) + 1), roots, own)
+        ratios = self._terms.ratios(parts[-1], z) if self._terms else np.zeros(0)
         sizes = [self._height, *(len(cone.constants) for cone in added)]
         of_cones = multipliers[np.cumsum(sizes)[:-1]]
-        return ConicDuals(duals[: len(self._program.row_upper)], roots, of_cones)
+        return ConicDuals(duals[: len(self._program.row_upper)], ratios, of_cones)
 
-    def radii_at(self, z: Vector) -> Vector:
+    def radii_at(self, z: Vector) -> Vector | float:
         """Those that suit points like this one."""
-        if self._program.squares is None:
-            return self._radii
-        roots = self._program.squares.roots(z)
-        return np.clip(sum_by(self._cone_of, roots**2) ** 0.5, 1.0, 1e3)
-
-    def _place(self, rows: Indices, places: Indices, factors: Any) -> None:
-        """Put these rows, each times its factor, at these places."""
-        owners, columns, values = self._rows
-        place_of, factor_of = np.zeros((2, len(self._sides[0])))
-        place_of[rows], factor_of[rows] = places, factors
-        kept = np.flatnonzero(factor_of[owners])
-        owners = owners[kept]
-        values = factor_of[owners] * values[kept]
-        self._entries.append((place_of[owners].astype(np.intp), columns[kept], values))
-
-    def _add_squares(self) -> None:
-        if (squares := self._program.squares) is None:
-            return
-        room = self._program.row_upper[self._curved] / self._radii
-        for places, sign in ((self._heads, 1), (self._heads + 1, -1)):
-            self._place(self._curved, places, 1 / self._radii)
-            self._right[places] = room + sign * self._radii
-        factors = squares.factors
-        tails = self._tails[row_of_each_entry(factors)]
-        self._entries.append((tails, factors.indices, -2 * factors.data))
-        self._right[self._tails] = 2 * squares.offsets
+        return self._terms.radii_at(z) if self._terms else 1.0
 
 
 @lru_cache(maxsize=1)

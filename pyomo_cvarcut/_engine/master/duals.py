@@ -8,7 +8,7 @@ where ``excess_k`` is by how much cut k exceeds its limit. It is linear in z, li
 the objective at every feasible point, and has the reduced costs as its coefficients.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -45,8 +45,8 @@ class Duals:
     #: One entry per limit.
     cuts: list[Multipliers]
     nonlinear: Vector = field(default_factory=lambda: np.zeros(0))
-    #: Where the tangents of the program's squares go with these duals.
-    roots: Vector = field(default_factory=lambda: np.zeros(0))
+    #: Where the tangents of the program's terms go with these duals.
+    ratios: Vector = field(default_factory=lambda: np.zeros(0))
     #: Whether they come from the interior-point method, and so belong to no basis.
     are_interior: bool = False
 
@@ -63,6 +63,12 @@ class Duals:
     def price(self, limit: int) -> float:
         """By how much the scaled objective falls when the limit rises by one."""
         return float(sum(multiplier for multiplier, _ in self.cuts[limit]))
+
+    def scaled(self, factor: float) -> "Duals":
+        """For an objective that is multiplied by this."""
+        cuts = [[(factor * rate, cut) for rate, cut in pairs] for pairs in self.cuts]
+        rows, nonlinear = factor * self.rows, factor * self.nonlinear
+        return replace(self, rows=rows, cuts=cuts, nonlinear=nonlinear)
 
     def limit_prices(self) -> Vector:
         """Each limit's price, or 0 where it is not known."""
@@ -86,7 +92,7 @@ class Duals:
         return ROUNDING * np.maximum(1.0, terms)
 
     def lagrangian(self, problem: Problem) -> LinearForm:
-        program, z = problem.program.linearised(self.roots), self.point
+        program, z = problem.program.linearised(self.ratios), self.point
         slope = program.gradient(z)
         sides = np.where(self.rows > 0, program.row_lower, program.row_upper)
         rows = np.where(np.isfinite(sides), np.nan_to_num(self.rows), 0.0)

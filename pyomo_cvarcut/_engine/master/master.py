@@ -226,7 +226,7 @@ class Master:
             rows=solution.duals[: len(self._problem.program.row_upper)],
             cuts=list(cuts.values()),
             nonlinear=solution.nonlinear_duals,
-            roots=solution.roots,
+            ratios=solution.ratios,
         )
 
     def _load(self) -> None:

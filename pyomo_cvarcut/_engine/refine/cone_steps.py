@@ -108,7 +108,7 @@ class ConeSteps(BandRefinement):
         each = zip(problem.limits, found, duals.cones, strict=True)
         cuts: list[Multipliers] = [[(price, e.risk.cut(f))] for e, f, price in each]
         gains = columns.gains(
-            Duals(z, duals.rows, cuts, roots=duals.roots).prices(problem)
+            Duals(z, duals.rows, cuts, ratios=duals.ratios).prices(problem)
         )
         count = int((gains > self._tuning.cone_accuracy).sum())
         return columns.grown(min(count, columns.count), -gains) if count else columns

@@ -138,7 +138,7 @@ class Controller:
             workspace.note_iterate(workspace.earlier)
             in_play = [e for e in self._limits if e.explicit or e in slow]
             self._hand_over(slow[0], self._outset(slow[0], in_play))
-        elif near and program.is_quadratic:
+        elif near and program.is_curved:
             size = Size(*program.matrix.shape, program.matrix.nnz)
             rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
             if rounds > tuning.min_turn_cost:

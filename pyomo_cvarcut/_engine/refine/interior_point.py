@@ -64,9 +64,7 @@ class InteriorPoint(BandRefinement):
             checkpoint += costs.checkpoint(risk, hinges)
         iteration += (SOLVES_PER_ITERATION + 1) * solve
         count = (
-            tuning.curved_iterations
-            if program.is_quadratic
-            else tuning.usual_iterations
+            tuning.curved_iterations if program.is_curved else tuning.usual_iterations
         )
         margin = tuning.interior_margin
         if _are_several_and_sparse(limits):

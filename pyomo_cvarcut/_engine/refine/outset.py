@@ -39,7 +39,7 @@ class Outset:
         master = workspace.master
         assert iterates is not None
         # A quadratic's points do not jump, but only the average shows a group to move.
-        if master.program.is_quadratic and not workspace.groups.is_member.any():
+        if master.program.is_curved and not workspace.groups.is_member.any():
             iterates = Iterates(iterates.latest, iterates.latest)
         program, centre = master.program, iterates.average
         if master.box.is_on:

@@ -68,7 +68,7 @@ class ConeProgram:
         added = [each.cone for each in cones]
         if (found := self._run(self._form, added)) is None:
             return None
-        z = np.array(found.x)
+        z = self._form.point(found)
         duals = self._form.duals(found, z, added)
         return z, duals._replace(cones=duals.cones / [each.spread for each in cones])
 
@@ -83,7 +83,7 @@ class ConeProgram:
         program = self._program.with_cost(np.append(np.zeros(width), 1.0))
         program.lower[-1] = 0.0
         found = self._run(ConicForm(program), added)
-        return None if found is None else np.array(found.x[:-1])
+        return None if found is None else np.array(found.x[:width])
 
     def _run(self, form: ConicForm, added: list[Cone]) -> Any:
         arguments = form.arguments(added)

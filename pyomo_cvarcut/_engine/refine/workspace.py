@@ -119,7 +119,7 @@ class Workspace:
         """For those of the limits that the master's point violates."""
         master, stalls = self.master, self.stalls
         # A quadratic master's points do not jump about, and a stall needs its own cut.
-        is_jumpy = not (master.is_integer or self.problem.program.is_quadratic)
+        is_jumpy = not (master.is_integer or self.problem.program.is_curved)
         is_wanted = self.settings.accelerate and self.tuning.cuts_at_average
         at_average = is_wanted and is_jumpy and not stalls.count
         for limit in limits:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -15,18 +16,17 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.environ import SolverFactory
 
-from pyomo_cvarcut._component.expressions import functions_in
 from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
+from pyomo_cvarcut._engine.master.tangents import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
 from pyomo_cvarcut._solving.interfaces.features import Features, features_of
 from pyomo_cvarcut._solving.interfaces.highs_instance import instance_in
 from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
-from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
 from pyomo_cvarcut._threads import one_at_a_time
 
 #: The relative gap at which solvers end a search, unless they are told otherwise.
@@ -46,15 +46,6 @@ HOW_TO_INSTALL = {
     "glpk": "It needs the program glpsol on the PATH.",
     "cbc": "It needs the program cbc on the PATH.",
 }
-#: Functions with a kink or a jump, and how to write them so that solvers take them.
-REWRITES = {
-    "abs": "Replace abs(e) by a new Var t, with t >= e and t >= -e. That is exact "
-    "wherever a smaller t is better, as in a cap or a cost; elsewhere use Piecewise.",
-    "ceil": "Replace ceil(e) by an integer Var k, with e <= k and k <= e + 0.999.",
-    "floor": "Replace floor(e) by an integer Var k, with k <= e and e <= k + 0.999.",
-    "Expr_if": "Replace Expr_if by a Piecewise component or a GDP Disjunction.",
-}
-UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"}
 
 
 class Solver:
@@ -78,7 +69,7 @@ class Solver:
 
     @property
     def is_highs(self) -> bool:
-        """If so, quadratic programs go to Clarabel instead."""
+        """If so, curved programs without integers go to Clarabel instead."""
         return self._is_plain_highs or isinstance(self._solver, AppsiHighs | Highs)
 
     @property
@@ -108,31 +99,28 @@ class Solver:
 
     def check(self, program: Program) -> None:
         """Refuse what HiGHS cannot solve, in words that say what can."""
-        if not self.is_highs:
-            return
-        if isinstance(nonlinear := program.nonlinear, Nonlinear):
-            raise InputError(_advice([*nonlinear.constraints, nonlinear.objective]))
-        if program.hessian is not None and program.integer.any():
+        if self.is_highs and program.nonlinear is not None:
             raise InputError(
-                "The model has integer variables and a quadratic objective, so HiGHS "
+                f"{program.nonlinear.constraints[0]} is an SOS constraint, so HiGHS "
                 "cannot solve it. Choose a solver that can, such as "
                 'solver="scip_direct".'
             )
 
-    def backend(
-        self, is_quadratic: bool, costs: CostModel, program: Program
-    ) -> Backend:
-        """For a program that was made from a model which ``is_quadratic``, or not."""
+    def backend(self, is_curved: bool, costs: CostModel, program: Program) -> Backend:
+        """For a program that was made from a model which ``is_curved``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
             options = self._all_options()
-            own = {n: v for n, v in options.items() if is_quadratic and is_setting(n)}
+            own = {n: v for n, v in options.items() if is_curved and is_setting(n)}
             options = {
                 n: v for n, v in options.items() if n not in own or n == "time_limit"
             }
             if options:  # Here, since a model may never come to need HiGHS's arrays.
                 set_options(highspy.Highs(), {"output_flag": False} | options)
-            if program.is_quadratic:
+            if program.is_curved and program.integer.any():
+                linear = replace(program, terms=None)
+                return TangentBackend(self.backend(is_curved, costs, linear), costs)
+            if program.is_curved:
                 return ConicBackend(own, costs)
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
@@ -162,28 +150,6 @@ def _as_builtin(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def _advice(parts: list[Any]) -> str:
-    """What to do about nonlinear parts, of which the last may be None."""
-    functions = [functions_in(part) for part in parts]
-    for part, used in zip(parts, functions, strict=True):
-        for name in sorted(used & REWRITES.keys()):
-            return (
-                f"{part.name} uses {name}(), so HiGHS cannot solve it. {REWRITES[name]}"
-            )
-    given = [part for part in parts if part is not None]
-    culprit = max(given, key=lambda part: not _is_quadratic(part))
-    solver = "ipopt" if UNKNOWN_TO_SCIP & set().union(*functions) else "scip_direct"
-    return (
-        f"{culprit.name} is neither linear nor a convex quadratic in a model without "
-        "integers, so HiGHS cannot solve it. Choose a solver that can, such as "
-        f'solver="{solver}".'
-    )
-
-
-def _is_quadratic(part: Any) -> bool:
-    return hasattr(part, "expr") and part.expr.polynomial_degree() == 2
 
 
 @contextmanager

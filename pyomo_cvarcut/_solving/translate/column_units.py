@@ -63,8 +63,8 @@ class Evidence:
         terms = ("rows", "columns", "coefficients", "powers")
         return replace(self, **{name: getattr(self, name)[is_kept] for name in terms})
 
-    def with_squares(
-        self, rows: Indices, columns: Indices, weights: Vector
+    def with_powers(
+        self, rows: Indices, columns: Indices, weights: Vector, powers: Any = 2.0
     ) -> "Evidence":
         """They stand in for their variables' linear terms, which only shift them."""
         width = 1 + max(columns.max(initial=0), self.columns.max(initial=0))
@@ -74,7 +74,7 @@ class Evidence:
             np.append(rest.rows, rows),
             np.append(rest.columns, columns),
             np.append(rest.coefficients, abs(weights)),
-            np.append(rest.powers, np.full(len(rows), 2.0)),
+            np.append(rest.powers, np.full(len(rows), powers)),
             self.floors,
             self.ceilings,
         )

@@ -17,6 +17,8 @@ NOISE = 1e-14
 #: Above this share of non-zeros, or up to this size, a dense factorisation is quicker.
 DENSE_ABOVE = 0.05
 SMALL = 200
+#: A smaller share of the diagonal is not worth setting apart.
+SEPARABLE_SHARE = 0.01
 
 
 def is_convex(hessian: Sparse) -> bool:
@@ -42,10 +44,8 @@ def is_convex(hessian: Sparse) -> bool:
     return not lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)[1]
 
 
-def square_root(matrix: Sparse) -> Sparse | None:
-    """A CSR matrix F with ``F.T @ F == matrix`` and no empty row, if that is convex."""
-    if not is_convex(matrix):
-        return None
+def convex_root(matrix: Sparse) -> Sparse:
+    """For a convex one, a CSR matrix F with ``F.T @ F == matrix`` and no empty row."""
     labels = csgraph.connected_components(matrix, directed=False)[1]
     sizes, diagonal = np.bincount(labels), matrix.diagonal()
     alone = np.flatnonzero((sizes[labels] == 1) & (diagonal > 0))
@@ -56,6 +56,17 @@ def square_root(matrix: Sparse) -> Sparse | None:
                 _placed(_root(matrix[members][:, members]), members, len(labels))
             )
     return sparse.vstack(parts, format="csr")
+
+
+def separable_part(matrix: Sparse) -> Vector:
+    """A diagonal that can be taken from a dense convex matrix, and leave it convex."""
+    is_coupled, part = np.diff(matrix.indptr) > 1, np.zeros(matrix.shape[0])
+    coupled = matrix[is_coupled][:, is_coupled]
+    if is_coupled.any() and _is_dense(coupled):
+        diagonal = coupled.diagonal()
+        least = np.linalg.eigvalsh(_scaled(coupled, diagonal**-0.5).toarray())[0]
+        part[is_coupled] = 0.99 * least * diagonal * (least > SEPARABLE_SHARE)
+    return part
 
 
 def _root(matrix: Sparse) -> Any:

@@ -1,5 +1,6 @@
 """What each part of a model says about the sizes of its variables."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,12 +18,14 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.expressions import nodes
-from pyomo_cvarcut._component.linear import linear_terms
+from pyomo_cvarcut._component.linear import Affine, linear_terms
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._engine.curves import EXP, LOG
 from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
 from pyomo_cvarcut._solving.translate.column_units import Evidence, column_units
+from pyomo_cvarcut._solving.translate.curved_rows import CurvedRow, pure_squares
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
-from pyomo_cvarcut._solving.translate.quadratics import pure_squares
 from pyomo_cvarcut._solving.translate.refit import FITTING, Refit, typical_point
 from pyomo_cvarcut._solving.translate.scaling import split_sides
 
@@ -47,8 +50,14 @@ def infer_units(
     for entry in arrays.blocks:
         positions[entry.positions.matrix.indices] = True
     rows = [_of_linear_rows(given), *(_of_block(e, width) for e in arrays.blocks)]
-    if is_quadratic := bool(arrays.opaque and arrays.quadratic_rows):
-        rows.append(_of_quadratic_rows(arrays))
+    if quadratics := arrays.quadratic_rows if arrays.opaque else None:
+        rows.append(_of_curved_rows(*quadratics))
+    if arrays.curved_rows:
+        found = _of_curved_rows(arrays.curved_rows, arrays.curved_linear)
+        rows.append(_with_terms(found, arrays.terms, of_objective=False))
+    if arrays.terms is not None:
+        rows.append(_of_inputs(arrays.terms))
+    is_quadratic = quadratics is not None
     others = [*arrays.opaque * (not is_quadratic)]
     others += [arrays.objective] * arrays.is_objective_opaque
     rows += [_of_arguments(arrays, others)] if others else []
@@ -121,13 +130,43 @@ def _of_block(entry: BlockArrays, width: int) -> Evidence:
     return _one_row(sizes, floor, max(cap, 0.0))
 
 
-def _of_quadratic_rows(arrays: ModelArrays) -> Evidence:
-    assert arrays.quadratic_rows is not None
-    rows, (linear, constants) = arrays.quadratic_rows
+def _of_curved_rows(rows: list[CurvedRow], linear_parts: Affine) -> Evidence:
+    linear, constants = linear_parts
     upper = np.array([row.upper for row in rows])
     floors = np.maximum(abs(constants), -upper)
     evidence = Evidence.linear(linear, floors, np.maximum(upper, 0.0))
-    return evidence.with_squares(*pure_squares(rows))
+    return evidence.with_powers(*pure_squares(rows))
+
+
+def _with_terms(
+    evidence: Evidence, terms: ConvexTerms | None, *, of_objective: bool
+) -> Evidence:
+    """Those of these rows. A logarithm or an exponential is about its weight in size."""
+    terms = terms and terms.only((terms.owners == OBJECTIVE) == of_objective)
+    if terms is None:
+        return evidence
+    owners, is_flat = terms.owners.clip(0), terms.has_curve(LOG, EXP)
+    floors = sum_by(owners, terms.weights * is_flat, len(evidence.floors))
+    # In a norm, each argument is of the size of the divisor.
+    powers = np.where(terms.is_perspective, 1.0, terms.exponents)
+    weights = terms.weights ** (powers / terms.exponents)
+    own = row_of_each_entry(terms.arguments)
+    is_used = ~is_flat[own] & (powers[own] > 0)
+    own, sizes = own[is_used], abs(terms.arguments.data[is_used])
+    found = (
+        owners[own],
+        terms.arguments.indices[is_used],
+        weights[own] * sizes ** powers[own],
+    )
+    evidence = replace(evidence, floors=np.maximum(evidence.floors, floors))
+    return evidence.with_powers(*found, powers[own])
+
+
+def _of_inputs(terms: ConvexTerms) -> Evidence:
+    """As :func:`_of_arguments`."""
+    shifts = abs(terms.offsets[: len(terms)])
+    floors = np.maximum(shifts * (shifts > GUARD), terms.has_curve(EXP))
+    return Evidence.linear(terms.arguments, floors, 0 * floors)
 
 
 def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
@@ -146,12 +185,12 @@ def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
 
 def _of_objective(arrays: ModelArrays) -> Evidence:
     """Its terms balance each other, and a square balances its variable's cost."""
-    terms = _one_row(arrays.cost)
+    terms = _with_terms(_one_row(arrays.cost), arrays.terms, of_objective=True)
     if arrays.hessian is None:
         return terms
     curvatures = arrays.hessian.diagonal()
     used = np.flatnonzero(curvatures)
     squares = SparseRows(curvatures[used], used, np.arange(len(used) + 1))
     balances = Evidence.linear(squares, abs(arrays.cost[used]), np.zeros(len(used)))
-    terms = terms.with_squares(0 * used, used, curvatures[used] / 2)
+    terms = terms.with_powers(0 * used, used, curvatures[used] / 2)
     return Evidence.stack([terms, balances])

@@ -21,21 +21,29 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._component.body import is_risk
 from pyomo_cvarcut._component.expressions import is_matrix_row, variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
     Affine,
     Columns,
+    Terms,
     linear_terms,
 )
+from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_risk
+from pyomo_cvarcut._solving.translate.curved_rows import (
+    CurvedRow,
+    read_quadratic,
+    terms_of,
+)
 from pyomo_cvarcut._solving.translate.products import (
     Quadratic,
     long_quadratic,
     quadratic_terms,
 )
-from pyomo_cvarcut._solving.translate.quadratics import QuadraticRow, read_quadratic
 
 #: A bound that allows a variable this much means "no bound", as in HiGHS.
 INFINITE = 1e20
@@ -53,22 +61,28 @@ TRANSFORMATIONS = {
 class ModelArrays:
     """The active parts of a model. Fixed variables and Params count as constants.
 
-    With ``as_squares``, no solver will be given a quadratic constraint's expression.
+    With ``takes_curves``, all that is not linear goes into arrays too, or is refused.
+    Without, most of that is left for the solver to read.
     """
 
-    def __init__(self, model: Any, as_squares: bool = False) -> None:
+    def __init__(self, model: Any, takes_curves: bool = False) -> None:
         _check_model(model)
-        self.matrix: Sparse
-        self.columns = Columns()
+        self.takes_curves, self.columns = takes_curves, Columns()
         self.variables = self.columns.variables
+        self.parts = ConvexParts(self.columns, takes_curves)
         #: Constraints that only the solver can read: nonlinear ones and SOS.
         self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
-        self.blocks = [BlockArrays.read(s, self.columns) for s in active_states(model)]
+        self.curved_rows: list[CurvedRow] = []
+        self._linear_rows: list[CurvedRow] = []
+        states = active_states(model)
+        self.blocks = [self._read_block(state, state.caps[0]) for state in states]
         self._read_constraints(model)
         self._read_objective(model)
+        self._read_bodies()
+        self._read_rewritten_rows()
         #: Why no point is feasible, if a fixed variable shows that already.
         self.contradiction = ""
-        self._add_unnumbered_variables(model, as_squares)
+        self._add_unnumbered_variables(model)
         self.has_placeholder = not self.variables
         if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
             placeholder = pyo.Var(bounds=(0, 0))
@@ -78,11 +92,17 @@ class ModelArrays:
 
         width = len(self.variables)
         self.matrix = widened(self.matrix, width)
-        self.cost = dense_rows(self._cost, width)[0]
+        self.cost = dense_rows(self.objective_rows.matrix, width)[0]
         self.hessian = self._hessian(width)
+        #: By column.
+        self.auxiliaries = {
+            self.columns.numbers[id(each)]: each
+            for each in self.parts.rewriting.auxiliaries.values()
+            if each in self.columns
+        }
 
     @cached_property
-    def quadratic_rows(self) -> tuple[list[QuadraticRow], Affine] | None:
+    def quadratic_rows(self) -> tuple[list[CurvedRow], Affine] | None:
         """The opaque constraints and their linear parts, if all are quadratic."""
         rows = []
         for constraint in self.opaque:
@@ -90,17 +110,20 @@ class ModelArrays:
             if (row := read_quadratic(constraint, self.columns, known)) is None:
                 return None
             rows.append(row)
-        names = [f"The constraint {row.constraint.name}" for row in rows]
-        return rows, self.columns.assemble(
-            [row.terms for row in rows], names.__getitem__
-        )
+        return rows, self._assemble(rows)
+
+    def _read_block(self, state: BlockState, cap: Any) -> BlockArrays:
+        def read_side(expression: Any, side: int, name: str) -> Terms:
+            if side < 0 and cap is state.body:
+                return Terms([cap], [1.0], 0.0)
+            return self.parts.side(expression, side, name)
+
+        return BlockArrays.read(state, self.columns, cap, read_side)
 
     def _read_constraints(self, model: Any) -> None:
         # The blocks' own rows say nothing that their limits do not.
         own = {id(row) for each in self.blocks for row in each.state.own_cuts()}
-        self.constraints: list[Any] = []
         self._long_quadratics: dict[int, Quadratic] = {}
-        rows, bounds = [], []
         for constraint in active_constraints(model):
             if id(constraint) in own or isinstance(constraint, Guard):
                 continue
@@ -111,19 +134,27 @@ class ModelArrays:
                 terms = None
             else:
                 terms = linear_terms(body, constraint.__str__)
-            if terms is None:
-                self.opaque.append(constraint)
-                continue
-            self.constraints.append(constraint)
-            rows.append(terms)
-            bounds.append((lower, upper))
-        self.matrix, constants = self.columns.assemble(
-            rows, lambda i: f"The constraint {self.constraints[i].name}"
-        )
-        largest = np.ones(len(rows))
-        np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
-        lower, upper = _as_bounds(bounds, self.constraints, INFINITE * largest)
-        self.row_lower, self.row_upper = lower - constants, upper - constants
+            if terms is None or has_risk(terms):
+                self._read_curved(constraint, lower, body, upper)
+            else:
+                row = CurvedRow(constraint, terms, lower=lower, upper=upper)
+                self._linear_rows.append(row)
+        self._linear = self._assemble(self._linear_rows)
+
+    def _read_curved(
+        self, constraint: Any, lower: float, body: Any, upper: float
+    ) -> None:
+        if math.isnan(lower) or math.isnan(upper):
+            raise InputError(f"{constraint.name} has NaN as a bound.")
+        row, known = None, self._long_quadratics.get(id(constraint))
+        if self.takes_curves:
+            row = read_quadratic(constraint, self.columns, known)
+        if row is None or self._has_risk(row) or not row.is_convex:
+            row = self.parts.constraint(constraint, lower, body, upper)
+        if row is None:
+            self.opaque.append(constraint)
+        else:
+            self.curved_rows.append(row)
 
     def _read_objective(self, model: Any) -> None:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
@@ -131,33 +162,91 @@ class ModelArrays:
             names = ", ".join(objective.name for objective in objectives)
             raise InputError(f"The model has several active objectives: {names}.")
         self.objective = objectives[0] if objectives else None
-        self.sense = float(objectives[0].sense) if objectives else 1.0
+        self.sense = sense = float(objectives[0].sense) if objectives else 1.0
         expression = objectives[0].expr if objectives else 0.0
-        form, is_quadratic = quadratic_terms(
+        (terms, pairs, weights), is_read = quadratic_terms(
             expression, self.columns, lambda: "The objective"
         )
-        self.is_objective_opaque = not is_quadratic
-        self._cost, (self.constant,) = self.columns.assemble(
-            [form.terms], lambda i: "The objective"
-        )
-        _, self._pairs, self._curvatures = form
-        if not np.isfinite(self._curvatures).all():
+        if not np.isfinite(weights).all():
             raise InputError("The objective holds NaN or infinity.")
+        self.goal = Goal(
+            row := CurvedRow(self.objective, terms, pairs, sense * weights)
+        )
+        is_plain = is_read and not self._has_risk(row)
+        if not is_plain or (self.takes_curves and not row.is_convex):
+            if (goal := self.parts.objective(self.objective)) is not None:
+                self.goal, is_read, terms = goal, True, goal.row.terms.times(sense)
+        self.is_objective_opaque = not is_read
+        rows = [terms, self.goal.denominator or Terms((), (), 1.0)]
+        #: Two rows: the objective's linear part, and its denominator.
+        self.objective_rows = self.columns.assemble(rows, lambda i: "The objective")
+        self.constant = self.objective_rows.constants[0]
+
+    def _has_risk(self, row: CurvedRow) -> bool:
+        in_pairs = [self.variables[j] for j in np.unique(row.pairs).tolist()]
+        return has_risk(row.terms) or any(map(is_risk, in_pairs))
+
+    def _read_bodies(self) -> None:
+        """A body that is used becomes its block's cap, and any limit caps the body."""
+        used = {id(body): body for body in self.parts.rewriting.risks}
+        own = {id(entry.state.body) for entry in self.blocks}
+        for key, body in used.items():
+            body.check(is_solved=key in own)
+        #: The blocks with a body that nothing uses.
+        self.idle_bodies = [
+            entry.state
+            for entry in self.blocks
+            if entry.state.body is not None and id(entry.state.body) not in used
+        ]
+        for i, entry in enumerate(self.blocks):
+            if id(body := entry.state.body) in used and not entry.is_term:
+                limit = self.parts.side(entry.cap, -1, "limit").times(-1)
+                terms = Terms([body, *limit.variables], [1.0, *limit.coefficients], 0.0)
+                row = CurvedRow(entry.state.block.guard, terms, upper=-limit.constant)
+                self.curved_rows.append(row)
+                self.blocks[i] = self._read_block(entry.state, body)
+        # Without a limit, such a block holds nothing back.
+        self.blocks = [e for e in self.blocks if id(e.cap) in used or not e.is_term]
+
+    def _read_rewritten_rows(self) -> None:
+        """Those that have turned out linear join the model's own linear rows."""
+        self.opaque += self.parts.added_constraints
+        rows = [*self.curved_rows, *self.parts.rewriting.rows]
+        self.curved_rows = [row for row in rows if not row.is_linear]
+        added = [row.as_written() for row in rows if row.is_linear]
+        self.matrix, constants = self._linear
+        if added:
+            matrix, of_added = self._assemble(added)
+            above = widened(self.matrix, matrix.shape[1])
+            self.matrix = sparse.vstack([above, matrix], "csr")
+            constants = np.append(constants, of_added)
+        rows = self._linear_rows + added
+        #: What each row of the matrix stands for. Not all are the user's constraints.
+        self.constraints = [row.label for row in rows]
+        largest = np.ones(len(rows))
+        np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
+        bounds = [(row.lower, row.upper) for row in rows]
+        lower, upper = _as_bounds(bounds, self.constraints, INFINITE * largest)
+        self.row_lower, self.row_upper = lower - constants, upper - constants
+        self.curved_linear = self._assemble(self.curved_rows)
+        self.terms = terms_of(self.curved_rows, self.goal.row, self.columns)
+
+    def _assemble(self, rows: list[CurvedRow]) -> Affine:
+        return self.columns.assemble(
+            [row.terms for row in rows], lambda i: f"The constraint {rows[i].label}"
+        )
 
     def _hessian(self, width: int) -> Sparse | None:
-        if not self._curvatures.any():
+        row = self.goal.row
+        if not row.weights.any():
             return None
-        half = sparse.csr_array(
-            (self._curvatures, np.transpose(self._pairs)), (width, width)
-        )
+        half = sparse.csr_array((self.sense * row.weights, row.pairs.T), (width, width))
         return sparse.csr_array(half + half.T)
 
-    def _add_unnumbered_variables(self, model: Any, as_squares: bool) -> None:
+    def _add_unnumbered_variables(self, model: Any) -> None:
         """Those in opaque parts, and those with no effect that lack a valid value."""
         parts: list[Any] = [*self.opaque, *[self.objective] * self.is_objective_opaque]
         for part in parts:
-            if as_squares and id(part) in self._long_quadratics:
-                continue
             for variable in variables_in(part):
                 if not variable.fixed:
                     self.columns.number(variable)
@@ -181,7 +270,9 @@ class ModelArrays:
                 )
 
     def _used_variables(self) -> Iterator[Any]:
-        parts = [*self.constraints, *self.opaque, self.objective]
+        curved = (row.label for row in self.curved_rows)
+        labels = [c for c in (*self.constraints, *curved) if not isinstance(c, Guard)]
+        parts = [*labels, *self.opaque, self.objective]
         for arrays in self.blocks:
             definition = arrays.state.definition
             parts += [*definition.terms, definition.limit, definition.shift]
@@ -235,18 +326,18 @@ def _check_model(model: Any) -> None:
                 )
 
 
-def _sides(constraint: Any) -> tuple[Any, Any, Any]:
+def _sides(constraint: Any) -> tuple[float, Any, float]:
+    """Its body, between its bounds or infinity."""
     try:
         if is_matrix_row(constraint):
-            lower, upper = constraint.lower, constraint.upper
-            return _number(lower), constraint.body, _number(upper)
-        return constraint.to_bounded_expression(evaluate_bounds=True)
+            sides = constraint.lower, constraint.upper
+            lower, upper = (None if side is None else pyo.value(side) for side in sides)
+            body = constraint.body
+        else:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
     except ValueError as error:
         raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
-
-
-def _number(bound: Any) -> float | None:
-    return None if bound is None else pyo.value(bound)
+    return -np.inf if lower is None else lower, body, np.inf if upper is None else upper
 
 
 def _as_bounds(

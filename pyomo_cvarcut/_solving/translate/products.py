@@ -35,8 +35,8 @@ class Quadratic(NamedTuple):
     """``terms + weights @ z[pairs].prod(axis=1)``. A pair may come more than once."""
 
     terms: Terms
-    pairs: Indices
-    weights: Vector
+    pairs: Indices = np.zeros((0, 2), np.intp)
+    weights: Vector = np.zeros(0)
 
 
 class _Parts(NamedTuple):
@@ -66,14 +66,42 @@ def long_quadratic(
     if len(firsts) < MANY_TERMS and sum(lengths) < MANY_TERMS:
         return None
     other, is_complete = _by_pyomo(expr.SumExpression([0.0, *rest]), columns, name)
-    factors = [_factors(side, columns, name) for side in (firsts, seconds)]
-    if not is_complete or factors[0] is None or factors[1] is None:
-        return None
-    (a, a_constants), (b, b_constants), scales = (
-        factors[0],
-        factors[1],
-        np.array(weights, float),
+    return (
+        _with_products(other, weights, firsts, seconds, columns, name)
+        if is_complete
+        else None
     )
+
+
+def multiplied(
+    products: Sequence[tuple[float, Any, Any]],
+    terms: Terms,
+    columns: Columns,
+    name: Callable[[], str],
+) -> Quadratic:
+    """The terms, plus each weight times its two linear expressions."""
+    if not products:
+        return Quadratic(terms)
+    found = _with_products(
+        Quadratic(terms), *zip(*products, strict=True), columns, name
+    )
+    assert found is not None
+    return found
+
+
+def _with_products(
+    other: Quadratic,
+    weights: Sequence[float],
+    firsts: Sequence[Any],
+    seconds: Sequence[Any],
+    columns: Columns,
+    name: Callable[[], str],
+) -> Quadratic | None:
+    """None unless all factors are linear."""
+    left, right = (_factors(side, columns, name) for side in (firsts, seconds))
+    if left is None or right is None:
+        return None
+    (a, a_constants), (b, b_constants), scales = left, right, np.array(weights, float)
     a = a._replace(data=a.data * scales[row_of_each_entry(a)])
     a_constants, width = scales * a_constants, len(columns)
     linear = sum_by(a.indices, a.data * b_constants[row_of_each_entry(a)], width)
@@ -141,7 +169,7 @@ def _number(node: Any) -> float:
 
 
 def _factors(
-    nodes: list[Any], columns: Columns, name: Callable[[], str]
+    nodes: Sequence[Any], columns: Columns, name: Callable[[], str]
 ) -> tuple[SparseRows, Vector] | None:
     """Their coefficients and their constants, if all are linear."""
     indices: list[int] = []

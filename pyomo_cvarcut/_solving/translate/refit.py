@@ -128,10 +128,7 @@ def _rows_at(
 ) -> tuple[SparseRows, Vector, Vector]:
     """The tangents of the rows and then the ``goals``, with floors and ceilings."""
     program, limits = problem.program, problem.limits
-    if program.squares is not None:
-        matrices = [program.linearised(program.squares.roots(z)).matrix]
-    else:
-        matrices = [program.matrix]
+    matrices = [program.linearised(program.ratios(z)).matrix]
     sides = [split_sides(program.row_lower, program.row_upper)]
     if isinstance(program.nonlinear, Nonlinear):
         matrices.append(program.nonlinear.slopes(z))

@@ -1,5 +1,6 @@
-"""Turns convex quadratic constraints into rows with sums of squares."""
+"""Rows with quadratics or convex terms, and the engine's terms for them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,42 +16,81 @@ from pyomo_cvarcut._arrays import (
     sum_by,
 )
 from pyomo_cvarcut._component.linear import Columns, Terms
-from pyomo_cvarcut._engine.squares import Squares
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._engine.curves import CURVES, Curve
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._solving.translate.convexity import square_root
+from pyomo_cvarcut._solving.translate.convexity import convex_root, is_convex
 from pyomo_cvarcut._solving.translate.products import Quadratic, quadratic_terms
 
 #: Completing a square may add this many times the row's bound to both of its sides.
 MOST_CANCELLATION = 1e6
 
 
-class QuadraticRow(NamedTuple):
-    """``terms + sum(weights * first * second) <= upper``, times the ``rate``.
+class Term(NamedTuple):
+    """As in the engine's ``convex_terms.py``."""
 
-    At its bound, that changes ``rate`` times as fast as the user's constraint does.
+    curve: Curve
+    exponent: float
+    weight: float
+    argument: Terms
+    divisor: Terms
+
+
+class CurvedRow(NamedTuple):
+    """``terms + weights @ z[pairs].prod(axis=1) + curved <= upper``
+
+    At its bound, that changes ``rate / divisor`` times as fast as the ``label`` does,
+    if that is a constraint.
     """
 
-    constraint: Any
+    label: Any
     terms: Terms
-    pairs: Indices
-    weights: Vector
-    upper: float
-    rate: float
+    pairs: Indices = np.zeros((0, 2), np.intp)
+    weights: Vector = np.zeros(0)
+    curved: Sequence[Term] = ()
+    upper: float = 0.0
+    rate: float = 1.0
+    #: A Pyomo expression, or None for 1.
+    divisor: Any = None
+    #: Only if the row has turned out to be linear.
+    lower: float = -np.inf
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.curved or (len(self.weights) and self.weights.any()))
+
+    def as_written(self) -> "CurvedRow":
+        """A linear one, with the side that its constraint has."""
+        if self.rate == 1:
+            return self
+        terms, upper = self.terms.times(1 / self.rate), self.upper / self.rate
+        lower, upper = (upper, np.inf) if self.rate < 0 else (-np.inf, upper)
+        return CurvedRow(self.label, terms, lower=lower, upper=upper)
+
+    @property
+    def is_convex(self) -> bool:
+        if (self.pairs[:, 0] == self.pairs[:, 1]).all() and (self.weights >= 0).all():
+            return True
+        used, places = np.unique(self.pairs, return_inverse=True)
+        half = sparse.csr_array(
+            (self.weights, places.reshape(-1, 2).T), (len(used),) * 2
+        )
+        return is_convex(sparse.csr_array(half + half.T))
 
 
 class QuadraticRows(NamedTuple):
     """``matrix @ z + squares <= upper``, in the scaled columns."""
 
     matrix: Sparse
-    squares: Squares
+    squares: ConvexTerms | None
     upper: Vector
-    #: The largest coefficient of a square in each row.
+    #: The largest coefficient of a square in each row, or 0.
     steepest: Vector
 
 
 def read_quadratic(
     constraint: Any, columns: Columns, form: Quadratic | None = None
-) -> QuadraticRow | None:
+) -> CurvedRow | None:
     """The constraint, if it has one side and is a quadratic or the root of one.
 
     ``form`` is its body, if that has been read already.
@@ -73,11 +113,11 @@ def read_quadratic(
         form, is_quadratic = quadratic_terms(body, columns, constraint.__str__)
         if not is_quadratic:
             return None
-    (variables, coefficients, constant), pairs, weights = form
+    terms, pairs, weights = form
     if not np.isfinite(weights).all():
         raise InputError(f"The constraint {constraint.name} holds NaN or infinity.")
-    terms = Terms(variables, [sign * each for each in coefficients], sign * constant)
-    return QuadraticRow(constraint, terms, pairs, sign * weights, upper, rate)
+    terms = terms.times(sign)
+    return CurvedRow(constraint, terms, pairs, sign * weights, (), upper, rate)
 
 
 def _as_root(body: Any) -> tuple[float, Any]:
@@ -101,38 +141,54 @@ def _as_root(body: Any) -> tuple[float, Any]:
     return factor, None
 
 
-def pure_squares(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
+def pure_squares(rows: list[CurvedRow]) -> tuple[Indices, Indices, Vector]:
     """The row, the column and the weight of each square of one variable."""
     owners, pairs, weights = _all_products(rows)
     is_square = (pairs[:, 0] == pairs[:, 1]) & (weights != 0)
     return owners[is_square], pairs[is_square, 0], weights[is_square]
 
 
-def _all_products(rows: list[QuadraticRow]) -> tuple[Indices, Indices, Vector]:
+def _all_products(rows: list[CurvedRow]) -> tuple[Indices, Indices, Vector]:
     """The row of each product, its two columns and its weight."""
     owners = np.repeat(np.arange(len(rows)), [len(row.pairs) for row in rows])
     pairs = np.vstack([row.pairs for row in rows])
     return owners, pairs, np.concatenate([row.weights for row in rows])
 
 
+def terms_of(
+    rows: list[CurvedRow], objective: CurvedRow, columns: Columns
+) -> ConvexTerms | None:
+    """In the user's units. Their owners are places among these rows."""
+    owned = [*enumerate(rows), (OBJECTIVE, objective)]
+    owners = [owner for owner, row in owned for _ in row.curved]
+    if not (curved := [term for _, row in owned for term in row.curved]):
+        return None
+    curves, exponents, weights, arguments, divisors = zip(*curved, strict=True)
+    if not np.isfinite(weights).all():
+        raise InputError("A convex term is multiplied by NaN or infinity.")
+    inputs = columns.assemble(
+        [*arguments, *divisors], lambda i: "A function's argument"
+    )
+    kinds = [CURVES.index(curve) for curve in curves]
+    return ConvexTerms(*map(np.array, (kinds, exponents, weights, owners)), *inputs)
+
+
 def as_squares(
-    rows: list[QuadraticRow], matrix: Sparse, upper: Vector, units: Vector
-) -> QuadraticRows | None:
-    """With their linear parts, which are scaled already. None unless all are convex."""
+    rows: list[CurvedRow], matrix: Sparse, upper: Vector, units: Vector
+) -> QuadraticRows:
+    """Their products, which are convex, with their linear parts, which are scaled."""
     # Each row gets its own copy of its columns, so one factorisation serves all.
     count, width = matrix.shape
     owners, pairs, weights = _all_products(rows)
     weights = weights * units[pairs].prod(axis=1)
     steepest = np.zeros(count)
     np.maximum.at(steepest, owners, abs(weights))
-    steepest[steepest == 0] = 1.0
+    if not steepest.any():
+        return QuadraticRows(matrix, None, upper, steepest)
     copies, places = np.unique(owners[:, None] * width + pairs, return_inverse=True)
-    shape = (len(copies), len(copies))
-    half = sparse.csr_array(
-        (weights / steepest[owners] / 2, places.reshape(-1, 2).T), shape
-    )
-    if (root := square_root(sparse.csr_array(half + half.T))) is None:
-        return None
+    shares = weights / np.where(steepest > 0, steepest, 1.0)[owners]
+    half = sparse.csr_array((shares / 2, places.reshape(-1, 2).T), (len(copies),) * 2)
+    root = convex_root(sparse.csr_array(half + half.T))
     row_of_copy, column_of_copy = np.divmod(copies, width)
     owners = row_of_copy[root.indices[root.indptr[:-1]]]
     root = sparse.csr_array(sparse.diags_array(np.sqrt(steepest[owners])) @ root)
@@ -141,30 +197,32 @@ def as_squares(
     factors = sparse.csr_array(
         (root.data, column_of_copy[root.indices], root.indptr), (len(owners), width)
     )
-    squares = Squares(factors, np.zeros(len(owners)), owners)
-    return _completed(QuadraticRows(matrix, squares, upper, steepest))
+    squares = ConvexTerms.squares(factors, np.zeros(len(owners)), owners)
+    return QuadraticRows(matrix, squares, upper, steepest)
 
 
-def _completed(rows: QuadraticRows) -> QuadraticRows:
+def completed(rows: QuadraticRows) -> QuadraticRows:
     """Take a row's linear terms into its squares, where all of them fit.
 
     Multiplied out, a cap on the distance from a benchmark is a small difference of
     large terms.
     """
     matrix, squares, upper, steepest = rows
-    factors, owners = squares.factors, squares.owners
+    if squares is None:
+        return rows
+    factors, owners = squares.arguments, squares.owners
     of_entries = row_of_each_entry(factors)
     linear = np.asarray(matrix[owners[of_entries], factors.indices]).ravel()
     # This is exact if the factors are orthogonal, and is checked in any case.
     offsets = sum_by(of_entries, factors.data * linear) / sum_by(
         of_entries, 2 * factors.data**2
     )
-    taken, _ = squares.tangents(offsets, len(upper))
+    taken = squares.tangents(offsets, len(upper))[0][: len(upper)]
     left = abs(matrix - taken).sum(axis=1)
     added = sum_by(owners, offsets**2, len(upper))
     fits = left <= 1e-10 * abs(matrix).sum(axis=1)
     fits &= added <= MOST_CANCELLATION * abs(upper)
     matrix = sparse.csr_array(sparse.diags_array(~fits * 1.0) @ matrix)
     matrix.eliminate_zeros()
-    squares = Squares(factors, offsets * fits[owners], owners)
+    squares = ConvexTerms.squares(factors, offsets * fits[owners], owners)
     return QuadraticRows(matrix, squares, upper + added * fits, steepest)

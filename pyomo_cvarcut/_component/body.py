@@ -1,0 +1,33 @@
+"""A block's risk as a term of Pyomo expressions."""
+
+from typing import Any
+
+from pyomo.core.base.var import ScalarVar
+
+from pyomo_cvarcut._errors import InputError
+
+
+class Body(ScalarVar):
+    """A solve holds it at or above the risk, and then gives it the risk as its value.
+
+    That is exact wherever a convex term may stand, which the solve checks.
+    """
+
+    def check(self, is_solved: bool) -> None:
+        """Refuse what cuts it loose from the risk. Its block ``is_solved``, or not."""
+        if not is_solved:
+            raise InputError(
+                f"{self.name} is used, but {self.parent_block().name} is not an active "
+                "part of the model. Activate it, or take the term out. For a term "
+                "without a limit, leave the limit out."
+            )
+        if self.fixed or self.lb is not None or not self.is_continuous():
+            raise InputError(
+                f"{self.name} is fixed, or has a lower bound or another domain. It is "
+                "the risk, which is convex, so it can only be capped or minimised."
+            )
+
+
+def is_risk(node: Any) -> bool:
+    """Whether it is a body. After a reformulation, that is a variable like any other."""
+    return type(node) is Body and not node.parent_block()._state.is_reformulated

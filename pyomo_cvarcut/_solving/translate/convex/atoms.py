@@ -1,0 +1,135 @@
+"""The table of atoms: the functions that are known to be convex or concave.
+
+A rule gets a Pyomo node and its arguments, which are not all constant. It gives a sum
+that equals the node. For a new function, add a rule to ``FUNCTIONS``, and a curve to
+the engine unless it can be written with those that exist.
+"""
+
+import math
+from collections.abc import Callable
+
+from pyomo_cvarcut._engine.curves import (
+    ENTROPY,
+    EXP,
+    LOG,
+    POWER,
+    RECIPROCAL,
+    ROOT,
+    SQUARE,
+)
+from pyomo_cvarcut._solving.translate.convex.norms import as_powers
+from pyomo_cvarcut._solving.translate.convex.sums import (
+    Largest,
+    Norm,
+    Quotient,
+    Smooth,
+    Sum,
+    Unknown,
+)
+
+NO_SIGN = (
+    "is convex or concave only on one side of 0, and the bounds of its variables do "
+    "not show the side. Give them bounds that do"
+)
+#: A base with its exponent.
+Factor = tuple[Sum, float]
+
+
+def absolute(node: object, argument: Sum) -> Sum:
+    if argument.sign:
+        return Sum().add(argument.sign, argument)
+    return Sum.of(1, Largest(node, [argument, -argument], least=0.0))
+
+
+def logarithm(node: object, argument: Sum, base: float = math.e) -> Sum:
+    return Sum.of(-1 / math.log(base), Smooth(node, LOG, argument, -1))
+
+
+def exponential(node: object, argument: Sum, base: float = math.e) -> Sum:
+    exponent = Sum(math.log(base) * argument.expression).add(math.log(base), argument)
+    return Sum.of(1, Smooth(node, EXP, exponent, 1, needs_positive=False))
+
+
+def power(node: object, base: Sum, p: float) -> Sum:
+    if p in (0, 1):
+        return base if p else Sum(constant=1.0)
+    if p > 0 and (found := as_powers(base)) and p * found.order > 1 - 1e-12:
+        root = base.expression ** (1 / found.order)
+        norm = Sum(root, atoms=[(1.0, Norm(root, *found))])
+        if len(found.members) == 1 and (only := found.members[0][1]).is_linear:
+            size = Sum().add(found.members[0][0] ** (1 / found.order), only)
+            norm = Sum(root).add(1, absolute(root, size))
+        return power(node, norm, round(p * found.order, 12))
+    if p != round(p):  # Pyomo has no value for it below 0.
+        curve = POWER if p > 1 else ROOT if p > 0 else RECIPROCAL
+        if p > 1 and not base.is_linear and base.sign <= 0:
+            return Sum.of(1, Unknown(node, NO_SIGN))
+        atom = Smooth(node, curve, base, 1 if p > 1 else -1, p)
+        return Sum.of(-1 if curve is ROOT else 1, atom)
+    if p > 0 and p % 2 == 0:
+        curve = SQUARE if p == 2 else POWER
+        return Sum.of(1, Smooth(node, curve, base, base.sign, p, needs_positive=False))
+    if not base.sign:
+        return Sum.of(1, Unknown(node, NO_SIGN))
+    curve, size = POWER if p > 0 else RECIPROCAL, base if base.sign > 0 else -base
+    return Sum.of(base.sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
+
+
+FUNCTIONS: dict[str, Callable[..., Sum]] = {
+    "abs": absolute,
+    "max": lambda node, *pieces: Sum.of(1, Largest(node, [*pieces])),
+    "min": lambda node, *pieces: Sum.of(-1, Largest(node, [-p for p in pieces], -1.0)),
+    "log": logarithm,
+    "log10": lambda node, argument: logarithm(node, argument, 10.0),
+    "exp": exponential,
+}
+
+
+def product(node: object, factors: list[Factor]) -> Sum:
+    """Of powers of different bases. A quotient has a negative exponent."""
+    if len(factors) == 1:
+        return power(node, *factors[0])
+    if len(factors) == 2:
+        for first, second in (factors, factors[::-1]):
+            for rule in (_entropy, _perspective, _quotient):
+                if (found := rule(node, first, second)) is not None:
+                    return found
+    return Sum.of(1, Unknown(node))
+
+
+def _entropy(node: object, first: Factor, second: Factor) -> Sum | None:
+    """``r * (k * log(c * r) + constant)``"""
+    (r, p), (other, q) = first, second
+    weight, atom = other.only_atom or (0.0, None)
+    if p == q == 1 and isinstance(atom, Smooth) and atom.curve is LOG:
+        if c := atom.argument.ratio_to(r):
+            entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, atom.argument, 0))
+            return entropy.add(other.constant, r) if other.constant else entropy
+    return None
+
+
+def _perspective(node: object, first: Factor, second: Factor) -> Sum | None:
+    """``r ** p * d ** (1 - p)``, as in a square over a volume or a geometric mean."""
+    (base, p), (divisor, q) = first, second
+    if p <= 0 or q >= 1 or divisor.sign <= 0:
+        return None
+    if p == 1 and (found := as_powers(base)) and math.isclose(found.order + q, 1):
+        return found.over(node, divisor)
+    if not math.isclose(p + q, 1):
+        return None
+    weight, atom = power(node, base, p).only_atom or (0.0, None)
+    if not isinstance(atom, Smooth) or atom.exponent != p:
+        return None
+    atom.divisor = divisor
+    return Sum.of(weight, atom)
+
+
+def _quotient(node: object, first: Factor, second: Factor) -> Sum | None:
+    if not first[1] > 0 > second[1]:
+        return None
+    numerator, denominator = (
+        Sum(whole).add(1, power(whole, base, abs(p)))
+        for base, p in (first, second)
+        for whole in [base.expression ** abs(p)]
+    )
+    return Sum.of(1, Quotient(node, numerator=numerator, denominator=denominator))

@@ -1,0 +1,146 @@
+"""Reads a Pyomo expression into a sum, at the values of Params and fixed variables."""
+
+import math
+from typing import Any
+
+from pyomo.core import expr
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import native_numeric_types, value
+
+from pyomo_cvarcut._component.body import is_risk
+from pyomo_cvarcut._component.expressions import nodes
+from pyomo_cvarcut._solving.translate.convex import atoms
+from pyomo_cvarcut._solving.translate.convex.sums import Product, Risk, Sum, Unknown
+
+
+def read(expression: Any) -> Sum:
+    """Raises ``ValueError`` or ``ArithmeticError`` if a constant in it has no value."""
+    total, waiting = Sum(expression), [(1.0, expression)]
+    while waiting:
+        weight, node = waiting.pop()
+        if isinstance(node, expr.SumExpression):
+            waiting += [(weight, term) for term in reversed(node.args)]
+            continue
+        coefficient, factors = _factors(node)
+        if not (weight := weight * coefficient):
+            continue
+        if not factors:
+            total.constant += weight
+        elif len(factors) > 1 or factors[0][1] != 1:
+            total.add(weight, _product(node, factors))
+        elif isinstance(base := factors[0][0], expr.SumExpression):
+            waiting.append((weight, base))
+        elif is_risk(base):
+            total.atoms.append((weight, Risk(base)))
+        elif isinstance(base, VarData):
+            total.variables.append(base)
+            total.coefficients.append(weight)
+        else:
+            total.add(weight, _function(base))
+    return total
+
+
+def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
+    """A product as a number, and the rest as bases with their exponents."""
+    coefficient, factors, waiting = 1.0, [], [(node, 1.0)]
+    while waiting:
+        node, sign = waiting.pop()
+        if _is_constant(node):
+            coefficient *= _value(node) ** sign
+        elif isinstance(node, VarData):
+            factors.append((node, sign))
+        elif isinstance(node, expr.ProductExpression):
+            waiting += [(node.args[1], sign), (node.args[0], sign)]
+        elif isinstance(node, expr.DivisionExpression):
+            waiting += [(node.args[1], -sign), (node.args[0], sign)]
+        elif isinstance(node, expr.NegationExpression):
+            coefficient = -coefficient
+            waiting.append((node.args[0], sign))
+        elif node.is_named_expression_type():
+            waiting.append((node.expr, sign))
+        elif isinstance(node, expr.PowExpression) and _is_fixed(node.args[1]):
+            p = sign * _value(node.args[1])
+            (waiting if abs(p) == 1 else factors).append((node.args[0], p))
+        elif node.getname() == "sqrt":
+            factors.append((node.args[0], sign / 2))
+        else:
+            factors.append((node, sign))
+    return coefficient, factors
+
+
+def _product(node: Any, factors: list[tuple[Any, float]]) -> Sum:
+    """Of the factors alone. The node, which has a coefficient too, only names it."""
+    if all(_is_plainly_linear(base) for base, _ in factors):
+        if (found := _as_quadratic(factors)) is not None:
+            return found
+    coefficient, merged = 1.0, list[atoms.Factor]()
+    for base, p in ((read(base), p) for base, p in factors):
+        if base.is_constant:
+            coefficient *= math.pow(base.constant, p)
+            continue
+        for i, (other, q) in enumerate(merged):
+            if ratio := base.ratio_to(other):
+                coefficient, merged[i] = coefficient * ratio**p, (other, p + q)
+                break
+        else:
+            merged.append((base, p))
+    if not (coefficient and merged):
+        return Sum(constant=coefficient)
+    found = None
+    if all(base.is_linear for base, _ in merged):
+        found = _as_quadratic([(base.expression, p) for base, p in merged])
+    return Sum().add(coefficient, found or atoms.product(node, merged))
+
+
+def _as_quadratic(factors: list[tuple[Any, float]]) -> Sum | None:
+    if [p for _, p in factors] not in ([2], [1, 1]):
+        return None
+    return Sum(products=[Product(1.0, factors[0][0], factors[-1][0])])
+
+
+def _function(node: Any) -> Sum:
+    if _is_fixed(node):
+        return Sum(constant=_value(node))
+    if isinstance(node, expr.PowExpression) and _is_fixed(node.args[0]):
+        if (base := _value(node.args[0])) > 0 and base != 1:
+            return atoms.exponential(node, read(node.args[1]), base)
+    if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
+        return read(node.args[1 if value(node.args[0]) else 2])
+    if (rule := atoms.FUNCTIONS.get(node.getname())) is None:
+        return Sum.of(1, Unknown(node))
+    arguments = list(map(read, node.args))
+    if all(argument.is_constant for argument in arguments):
+        constants = [argument.constant for argument in arguments]
+        return Sum(constant=node._apply_operation(constants))
+    return rule(node, *arguments)
+
+
+def _is_constant(node: Any) -> bool:
+    """At a glance."""
+    if type(node) in native_numeric_types or node is None:
+        return True
+    return (
+        node.fixed if isinstance(node, VarData) else not node.is_potentially_variable()
+    )
+
+
+def _is_fixed(node: Any) -> bool:
+    return all(not isinstance(v, VarData) or v.fixed for v in nodes(node))
+
+
+def _value(node: Any) -> float:
+    number = value(node, exception=False)
+    if number is None or isinstance(number, complex | str) or not math.isfinite(number):
+        raise ValueError(f"{node} is {number!r}; expected a finite number.")
+    return float(number)
+
+
+def _is_plainly_linear(node: Any) -> bool:
+    """And no constant. This spares reading each factor of a covariance's n**2 terms."""
+    if isinstance(node, VarData):
+        return not (node.fixed or is_risk(node))
+    if type(node) is not expr.LinearExpression:
+        return False
+    ends = (getattr(term, "args", [term])[-1] for term in node.args)
+    variables = [end for end in ends if isinstance(end, VarData) and not end.fixed]
+    return bool(variables) and not any(map(is_risk, variables))

@@ -1,0 +1,94 @@
+"""Brings a model's curved rows and convex terms into the engine's units."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Vector, power_of_two, scaled_columns
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._solving.translate.convexity import convex_root, separable_part
+from pyomo_cvarcut._solving.translate.curved_rows import as_squares, completed
+from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solving.translate.scaling import row_units
+
+
+class ScaledCurves:
+    """Over columns in these units. What it adds to the objective is to be minimised."""
+
+    def __init__(self, arrays: ModelArrays, units: Vector) -> None:
+        self._rows, self._units = arrays.curved_rows, units
+        linear, constants = arrays.curved_linear
+        self._matrix = scaled_columns(linear, units)
+        self._upper = np.array([row.upper for row in self._rows]) - constants
+        self._terms, self.cost, self.constant = None, 0 * units, 0.0
+        #: Those of the objective's terms.
+        self.weights = np.zeros(0)
+        if (terms := arrays.terms) is None:
+            return
+        terms = replace(terms, matrix=scaled_columns(terms.matrix, units))
+        self._terms, slopes, constants = terms.normalised(len(self._rows))
+        self._matrix = sparse.csr_array(self._matrix + slopes[:OBJECTIVE])
+        self._upper -= constants[:OBJECTIVE]
+        self.cost, self.constant = (
+            slopes[[OBJECTIVE]].toarray()[0],
+            constants[OBJECTIVE],
+        )
+        self.weights = self._terms.weights[terms.owners == OBJECTIVE]
+
+    def added_to(self, program: Program, objective_unit: float) -> Program:
+        """With the rows at its end, and with the terms of the objective."""
+        terms, count, first = self._terms, len(self._rows), len(program.row_upper)
+        if not count:
+            return replace(
+                program, terms=terms and terms.scaled(self._upper, 1 / objective_unit)
+            )
+        rows = as_squares(self._rows, self._matrix, self._upper, self._units)
+        if not program.integer.any():  # A shifted square has no perspective.
+            rows = completed(rows)
+        steepest, is_square = rows.steepest.copy(), np.ones(count + 1, bool)
+        if terms is not None:
+            own = terms.owners != OBJECTIVE
+            np.maximum.at(steepest, terms.owners[own], terms.weights[own])
+            is_square[terms.owners] = False
+        steepest[steepest == 0] = 1.0
+        units, floors = row_units(rows.matrix, program.integer, np.ones(count, bool))
+        # A cap on a variance sets its row's size. One on logarithms may be any number.
+        caps = np.where(
+            rows.upper > 1e-4 * steepest * ~is_square[:-1], rows.upper, steepest
+        )
+        is_pure = np.diff(rows.matrix.indptr) == 0
+        units[is_pure] = power_of_two(caps)[is_pure]
+        floors = np.where(is_pure, 1.0, np.minimum(floors, steepest / units))
+        terms = ConvexTerms.stack([rows.squares, terms])
+        if terms is not None:
+            terms = terms.scaled(1 / units, 1 / objective_unit)
+            terms = replace(
+                terms, owners=terms.owners + first * (terms.owners != OBJECTIVE)
+            )
+        matrix = sparse.diags_array(1 / units) @ rows.matrix
+        return replace(
+            program.with_rows(matrix, np.full(count, -np.inf), rows.upper / units),
+            terms=terms,
+            row_floors=np.append(program.row_floors, floors),
+            row_units=np.append(
+                program.row_units, units / [r.rate for r in self._rows]
+            ),
+            row_labels=[*program.row_labels, *(row.label for row in self._rows)],
+        )
+
+
+def with_hessian_as_squares(program: Program) -> Program:
+    """Tangents can stand for these. Those of one column each can have perspectives."""
+    if program.hessian is None:
+        return program
+    half = sparse.csr_array(program.hessian / 2)
+    separable = sparse.csr_array(sparse.diags_array(separable_part(half)))
+    factors = sparse.vstack(
+        [convex_root(half - separable), convex_root(separable)], "csr"
+    )
+    count = factors.shape[0]
+    squares = ConvexTerms.squares(factors, np.zeros(count), np.full(count, OBJECTIVE))
+    terms = ConvexTerms.stack([program.terms, squares.normalised(0)[0]])
+    return replace(program, hessian=None, terms=terms)
