@@ -29,5 +29,5 @@ class Body(ScalarVar):
 
 
 def is_risk(node: Any) -> bool:
-    """Whether it is a body. After a reformulation, that is a variable like any other."""
+    """Whether it is a body. That of a reformulated block is an ordinary variable."""
     return type(node) is Body and not node.parent_block()._state.is_reformulated

@@ -76,12 +76,12 @@ class BlockState:
 
     @property
     def caps(self) -> list[Any]:
-        """What the risk may not exceed: the limit and the body, of which one will do."""
+        """What the risk may not exceed: its limit, its body or both."""
         caps = [cap for cap in (self.definition.limit, self.body) if cap is not None]
         if not caps:
             raise InputError(
-                f"{self.kind} {self.name}: Give a limit, or use {self.name}.body in the "
-                "objective or in a constraint."
+                f"{self.kind} {self.name}: Give a limit, or use {self.name}.body in "
+                "the objective or in a constraint."
             )
         return caps
 

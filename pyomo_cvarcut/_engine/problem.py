@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +76,7 @@ class Program:
     #: The variables' own values, or NaN where they have none.
     start: Vector
     #: What to call the rows and columns in a message: the ``str`` of these.
-    row_labels: Sequence[object]
+    row_labels: Sequence[Any]
     column_labels: Sequence[object]
     #: Why no point is feasible, if reading the model has shown that already.
     contradiction: str = ""
@@ -108,8 +108,10 @@ class Program:
 
     @property
     def is_row_curved(self) -> Mask:
-        owners = [] if self.terms is None else self.terms.owners
-        return np.isin(np.arange(len(self.row_upper)), owners)
+        is_curved = np.zeros(len(self.row_upper) + 1, bool)
+        if self.terms is not None:
+            is_curved[self.terms.owners] = True
+        return is_curved[:OBJECTIVE]
 
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
@@ -171,7 +173,9 @@ class Program:
         """The same points, with the bounds on the columns that the rows imply."""
         row_upper = self.row_upper
         if (terms := self.terms) is not None:  # A term below 0 makes room in its row.
-            may_fall = terms.by_owner(terms.is_barrier * 1.0, len(row_upper)) > 0
+            may_fall = (
+                terms.by_owner(terms.is_barrier.astype(float), len(row_upper)) > 0
+            )
             row_upper = np.where(may_fall[:OBJECTIVE], np.inf, row_upper)
         rows = Rows(self.matrix, self.row_lower, row_upper)
         lower, upper = implied_bounds(rows, self.lower, self.upper, self.integer)

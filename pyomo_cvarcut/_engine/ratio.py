@@ -156,7 +156,7 @@ class RatioSearch:
         starts = found.starts or self._start.limits
         point = self._start.point if found.point is None else found.point
         self._start = WarmStart(starts, point, found.solver)
-        is_complete = problem.program.integer is self._numerator.integer
+        is_complete = np.array_equal(problem.program.integer, self._numerator.integer)
         if found.point is not None and is_complete:
             ratio = self._ratio(found.point)
             # Of two that are as good, the later goes with the duals.
@@ -177,7 +177,7 @@ class RatioSearch:
         return ratio
 
     def _level_along_ray(self, level: float) -> float:
-        """Just past what the ratio tends to along a step's direction of endless gain."""
+        """Just past what the ratio tends to along a step's endless direction."""
         cone = self._at(level).recession(ACCURACY)
         ray = self._solve(
             cone, self._monitor.aside(), WarmStart([None] * len(cone.limits))

@@ -147,7 +147,7 @@ class Limit:
         return self.judge(z, x, self.risk.evaluate(x))
 
     def check_again(self, z: Vector, known: LimitCheck) -> LimitCheck:
-        """As :meth:`check`, without a pass if the positions are as in a complete one."""
+        """As :meth:`check`, with no pass if the positions are a complete one's."""
         if np.array_equal(self.positions(z), known.positions):
             return self.judge(z, known.positions, known.evaluation)
         return self.check(z)

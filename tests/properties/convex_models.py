@@ -9,7 +9,6 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import reject
-from pyomo.core.expr import MaxExpression
 from recipes import FORCED
 
 from pyomo_cvarcut import CVaRConstraint, solve
@@ -20,7 +19,7 @@ PYOMO = SimpleNamespace(
     sqrt=pyo.sqrt,
     log=pyo.log,
     exp=pyo.exp,
-    max=lambda *pieces: MaxExpression(pieces),
+    positive=lambda e: (e + abs(e)) / 2,
     entropy=lambda w: w * pyo.log(w),
     impact=lambda t, volume: t * pyo.sqrt(t / volume),
     square_over=lambda a, b: a**2 / b,
@@ -36,7 +35,7 @@ CVXPY = SimpleNamespace(
     sqrt=cp.sqrt,
     log=cp.log,
     exp=cp.exp,
-    max=cp.maximum,
+    positive=cp.pos,
     entropy=lambda w: -cp.entr(w),
     impact=lambda t, volume: t**1.5 / volume**0.5,
     square_over=cp.quad_over_lin,
@@ -50,9 +49,12 @@ CVXPY = SimpleNamespace(
 #: the size 1, and is finite where a weight is 0 unless its name is in ``BARRIERS``.
 TERMS = {
     "abs": lambda f, w, d: sum(map(f.abs, w - d.held)),
-    "largest": lambda f, w, d: f.max(*w),
+    "purchases": lambda f, w, d: sum(map(f.positive, w - d.held)),
+    "squared purchases": lambda f, w, d: sum(f.positive(e) ** 2 for e in w - d.held),
     "impact": lambda f, w, d: sum(f.power(f.abs(e), 1.5) for e in w - d.held),
-    "impact by volume": lambda f, w, d: sum(f.impact(f.abs(e), 0.4) for e in w - d.held),
+    "impact by volume": lambda f, w, d: sum(
+        f.impact(f.abs(e), 0.4) for e in w - d.held
+    ),
     "power": lambda f, w, d: sum(f.power(e, 1.75) for e in w),
     "cube": lambda f, w, d: sum(f.power(2 * e, 3) for e in w),
     "fourth": lambda f, w, d: sum(f.power(2 * e, 4) for e in w - d.held),
@@ -75,7 +77,7 @@ TERMS = {
     "squared turnover": lambda f, w, d: f.power(sum(map(f.abs, w - d.held)), 2),
 }
 BARRIERS = {"log", "reciprocal"}
-PIECEWISE_LINEAR = ["abs", "largest"]
+PIECEWISE_LINEAR = ["abs", "purchases"]
 PLACES = ["objective", "objective", "constraint", "floor", "budget", "offset", "limit"]
 CHOICES = {
     "risk": ["limit", "limit", "objective", "both", "constraint", "ratio", "inverse"],
@@ -103,23 +105,36 @@ class ConvexRecipe:
     @classmethod
     def drawn(cls, number, shape=None):
         rng = np.random.default_rng(number)
-        choices = {name: each[rng.integers(len(each))] for name, each in CHOICES.items()}
+        choices = {
+            name: each[rng.integers(len(each))] for name, each in CHOICES.items()
+        }
         names = list(TERMS)
         if shape is not None:
             choices |= {"integers": "none", "forced": "as shipped"}
         if choices["integers"] != "none":
             names = [name for name in names if name not in BARRIERS]
         count = rng.integers(1, 4)
-        terms = tuple((str(rng.choice(names)), str(rng.choice(PLACES))) for _ in range(count))
+        terms = tuple(
+            (str(rng.choice(names)), str(rng.choice(PLACES))) for _ in range(count)
+        )
         width = rng.integers(3, 9 if choices["integers"] == "none" else 5)
-        return cls(number, terms, **choices, shape=shape or (int(rng.choice([20, 200])), int(width)))
+        return cls(
+            number,
+            terms,
+            **choices,
+            shape=shape or (int(rng.choice([20, 200])), int(width)),
+        )
 
 
 class ConvexInstance:
     """The oracle's weights add up to 1. Its objective is about 1, and is a gain."""
 
     def __init__(self, recipe):
-        self.recipe, rng, (count, n) = recipe, np.random.default_rng(recipe.seed), recipe.shape
+        self.recipe, rng, (count, n) = (
+            recipe,
+            np.random.default_rng(recipe.seed),
+            recipe.shape,
+        )
         shocks = rng.standard_t(5, (count, n)) + rng.normal(size=(count, 1))
         self.returns = (shocks - shocks.mean(axis=0)) * rng.uniform(0.3, 1, n)
         self.means, held = rng.uniform(0.5, 1.5, n), rng.dirichlet(np.full(n, 5.0))
@@ -128,10 +143,14 @@ class ConvexInstance:
         outcomes = rng.uniform(-0.5, 0.8, (5, n))
         self.data = SimpleNamespace(held=held, root=root, outcomes=outcomes)
         self.weights = rng.choice([0.1, 0.5, 2.0], len(recipe.terms))
-        inside = np.full(n, 1 / n) if recipe.integers == "none" else np.eye(n)[:2].mean(0)
+        inside = (
+            np.full(n, 1 / n) if recipe.integers == "none" else np.eye(n)[:2].mean(0)
+        )
         constants = np.array([cp.Constant(each) for each in inside])
         #: Each term counts from its value at a point that is then feasible.
-        self._origins = [TERMS[t](CVXPY, constants, self.data).value for t, _ in recipe.terms]
+        self._origins = [
+            TERMS[t](CVXPY, constants, self.data).value for t, _ in recipe.terms
+        ]
         self.limit = 1.05 * self.cvar(inside)
         self.model = self._as_pyomo()
 
@@ -150,23 +169,29 @@ class ConvexInstance:
     def _as_pyomo(self):
         recipe, m, n = self.recipe, pyo.ConcreteModel(), self.recipe.shape[1]
         size, places = recipe.size, {place for _, place in recipe.terms}
-        m.x = pyo.Var(range(n), bounds=(0, size))
+        m.x = pyo.Var(range(n), bounds=(0, 2 * size))
         m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         w = np.array([x / size for x in m.x.values()])
         parts = self.parts(PYOMO, w)
         m.invested = pyo.Constraint(expr=sum(m.x.values()) >= 0.9 * size)
-        m.budget = pyo.Constraint(expr=sum(m.x.values()) + size * parts.budget / 20 <= size)
+        m.budget = pyo.Constraint(
+            expr=sum(m.x.values()) + size * parts.budget / 20 <= size
+        )
         if "constraint" in places:
             m.cap = pyo.Constraint(expr=size * parts.constraint <= size * 0.01)
         if "floor" in places:
             m.floor = pyo.Constraint(expr=-parts.floor >= -0.01)
         if recipe.integers == "names":
             m.on = pyo.Var(range(n), domain=pyo.Binary)
-            m.link = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= size * m.on[i])
+            m.link = pyo.Constraint(
+                range(n), rule=lambda m, i: m.x[i] <= 2 * size * m.on[i]
+            )
             m.few = pyo.Constraint(expr=sum(m.on.values()) <= 2)
         if recipe.integers == "lots":
             m.lots = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 2))
-            m.round = pyo.Constraint(range(2), rule=lambda m, i: m.x[i] == size * m.lots[i] / 2)
+            m.round = pyo.Constraint(
+                range(2), rule=lambda m, i: m.x[i] == size * m.lots[i] / 2
+            )
         limit = size * (self.limit - parts.limit)
         m.risk = CVaRConstraint(
             positions=m.x,
@@ -204,7 +229,9 @@ class ConvexInstance:
 
     def _best(self, price_of_risk, fixed):
         x, threshold = cp.Variable(self.recipe.shape[1], nonneg=True), cp.Variable()
-        w = np.array([cp.Constant(fixed[i]) if i in fixed else x[i] for i in range(x.size)])
+        w = np.array(
+            [cp.Constant(fixed[i]) if i in fixed else x[i] for i in range(x.size)]
+        )
         parts, all_weights = self.parts(CVXPY, w), cp.hstack(list(w))
         excesses = cp.pos(-self.returns @ all_weights - threshold)
         risk = threshold + 10 * cp.mean(excesses) + parts.offset / 10
@@ -213,7 +240,7 @@ class ConvexInstance:
             "budget": cp.sum(all_weights) + parts.budget / 20 <= 1,
             "cap": cp.Constant(0) + parts.constraint <= 0.01,
             "floor": cp.Constant(0) + parts.floor <= 0.01,
-            "bounds": x <= 1,
+            "bounds": x <= 2,
         }
         if self.recipe.risk in ("limit", "both", "constraint"):
             rows["risk"] = risk + parts.limit <= self.limit
@@ -240,8 +267,12 @@ def assert_agrees_with_cvxpy(recipe, **options):
     prices = {"objective": 0.3, "both": 0.3, "ratio": found, "inverse": 1 / found}
     best, rows = instance.best(prices.get(recipe.risk, 0.0))
     is_ratio = recipe.risk in ("ratio", "inverse")
-    assert best == pytest.approx(0 if is_ratio else found, abs=2 * accuracy, rel=accuracy)
-    assert result.bound / recipe.unit == pytest.approx(found, rel=accuracy, abs=accuracy)
+    assert best == pytest.approx(
+        0 if is_ratio else found, abs=2 * accuracy, rel=accuracy
+    )
+    assert result.bound / recipe.unit == pytest.approx(
+        found, rel=accuracy, abs=accuracy
+    )
     proved = int(m.goal.sense) * (result.certificate.bound / recipe.unit - found)
     assert proved <= accuracy
     if is_continuous:
@@ -276,10 +307,16 @@ def _assert_duals_agree(instance, rows, found):
         rate *= recipe.size / m.risk.body.value
         rate *= -(found**2) if recipe.risk == "inverse" else 1
     ours = {"cap": recipe.size, "floor": -1.0, "budget": recipe.size}
-    ours = {n: f * m.dual[m.component(n)] for n, f in ours.items() if m.component(n) is not None}
+    ours = {
+        n: f * m.dual[m.component(n)]
+        for n, f in ours.items()
+        if m.component(n) is not None
+    }
     if "risk" in rows:
         is_own = recipe.risk == "constraint"
-        ours["risk"] = recipe.size * (m.dual[m.own] if is_own else m.risk.shadow_price())
+        ours["risk"] = recipe.size * (
+            m.dual[m.own] if is_own else m.risk.shadow_price()
+        )
     for name, dual in ours.items():
-        expected = float(rows[name].dual_value)
+        expected = np.sum(rows[name].dual_value)
         assert dual / rate == pytest.approx(expected, rel=2e-2, abs=5e-3), name

@@ -24,8 +24,6 @@ class EditedModel(RuleBasedStateMachine):
 
     @initialize(recipe=recipes)
     def build(self, recipe):
-        # An edit may add an integer, which the default solver refuses beside squares.
-        recipe = replace(recipe, rule=recipe.rule.replace("tracking", "none"))
         self.instance, self.row = Instance(recipe), None
         self.solve()
 

@@ -100,16 +100,18 @@ class OuterApproximation:
             raise self._clock.blame(Stop(solution.status, solution.message))
         z = self._master.point(solution)
         self._require_integral(z)
+        # Once an assignment is explored, more tangents have nothing to add to it.
+        has_new_tangents = not (solution.is_exact or self._key(z) in self._explored)
         holds = self._use_points(solution)
         # The solver's own gap holds for any feasible point as good as its answer.
         shortfall = self._best.objective - solution.objective
         allowed = SOLVER_ROUNDING * max(abs(solution.objective), 1e-2)
         if not is_boxed and (shortfall <= allowed or bound >= self._best.cutoff):
             self._open.close(bound)
-        elif is_boxed or not (holds and solution.is_exact):
+        elif is_boxed or has_new_tangents or not holds:
             self._reopen(bound, region.lower, region.upper)
         else:
-            self._split(region._replace(bound=bound), z)
+            self._split(region._replace(bound=bound), z, solution.is_exact)
 
     def _use_points(self, solution: MasterSolution) -> bool:
         """Gather cuts and feasible points. Says if the limits held at the answer."""
@@ -124,17 +126,23 @@ class OuterApproximation:
 
     def _explore(self, z: Vector) -> None:
         """Optimise the continuous variables with the integers fixed as in z."""
-        program, integral = self._program, gate.rounded(self._program, z)
-        if (key := integral[program.integer].tobytes()) in self._explored:
+        if (key := self._key(z)) in self._explored:
             return
         self._explored.add(key)
         self._master.keep_binding_cuts()
-        self._loop.restrict(*self._loop.fixing(integral))
+        self._loop.restrict(*self._loop.fixing(z))
         self._loop.run("fixed")
 
-    def _split(self, region: Region, z: Vector) -> None:
+    def _key(self, z: Vector) -> bytes:
+        return gate.rounded(self._program, z)[self._program.integer].tobytes()
+
+    def _split(self, region: Region, z: Vector, is_exact: bool) -> None:
         """Divide the range of the integer whose rounding matters most."""
         found = split_for_rounding(self._program, z, region.lower, region.upper)
+        if found is None and not is_exact and self._best.point is not None:
+            # The solver's tolerance on the tangents is all that is left of the gap.
+            self._open.close(region.bound)
+            return
         if found is None:
             gate.require_feasible(self._program, z)
             raise Stop(

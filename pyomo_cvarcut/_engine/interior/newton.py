@@ -17,9 +17,9 @@ eliminating du leaves the Schur complement
      C = P' (D[rows] - D[rows] R B^-1 R' D[rows]) P     q = t[rows] - D[rows] R du0
      s = a + P' D[rows] R B^-1 w                        sigma = w @ B^-1 w + 1 / D[sums]
 
-H is the Hessian of the objective, plus those of the rows times their duals. However many
-hinges there are, (2) is dense only in the positions and thresholds. A general solver
-cannot get there, because the row of each sum ties all of its hinges together.
+H is the Hessian of the objective, plus those of the rows times their duals. However
+many hinges there are, (2) is dense only in the positions and thresholds. A general
+solver cannot get there, because the row of each sum ties all of its hinges together.
 """
 
 from functools import partial

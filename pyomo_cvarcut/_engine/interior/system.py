@@ -25,7 +25,7 @@ its b at a high price, so that the sums never make the problem infeasible.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -146,7 +146,7 @@ class System:
             return room
         return room - self.terms.by_owner(self.terms.values(y), len(room))[:OBJECTIVE]
 
-    def J(self, y: Vector) -> tuple[Sparse, Sparse]:
+    def J(self, y: Vector) -> tuple[Sparse, Any]:
         """With its transpose. An iteration asks for that of one y several times."""
         if self.terms is None or not self.has_curved_rows:
             return self.G, self.G_t

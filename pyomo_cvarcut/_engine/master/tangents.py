@@ -7,6 +7,7 @@ them than one for each row would (Tawarmalani and Sahinidis, 2005).
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,10 @@ EXACT = 1e-8
 ROUGH = 1e-3
 #: The solver would not notice a tangent that cuts off less.
 LEAST_DEPTH = 2e-9
+#: A solver's tolerance holds for each of many small terms. So a tangent's row is
+#: multiplied by this, and by a weight above 1, as far as its entries stay in bounds.
+EMPHASIS = 64.0
+LARGEST_ENTRY = 1e6
 #: The ratios of the first tangents. Those below 0 serve where a curve is defined there.
 FIRST_RATIOS = (-1.0, 0.1, 1.0)
 #: A new tangent's ratio is at most this factor beyond all before it, so that none is
@@ -36,7 +41,12 @@ MOST_ROUNDS = 200
 MOST_IDLE_SOLVES = 20
 
 #: For each row of the solver. ``term`` is -1 for a row that is no tangent.
-ROW = np.dtype([("term", np.intp), ("slope", float), ("upper", float), ("idle", int)])
+ROW = np.dtype(
+    {
+        "names": ["term", "idle", "slope", "size", "upper"],
+        "formats": [np.intp, np.intp, float, float, float],
+    }
+)
 
 
 class TangentBackend(Backend):
@@ -64,6 +74,7 @@ class TangentBackend(Backend):
         self._is_shown = np.arange(len(self._rows)) < len(program.row_upper)
         count, is_barrier = len(self._terms), self._terms.is_barrier
         self._least, self._most = np.ones((2, count))
+        self._sizes = EMPHASIS * np.maximum(1.0, self._terms.weights)
         for ratio in FIRST_RATIOS:
             self._add_tangents(np.full(count, ratio), (ratio > 0) | ~is_barrier)
         #: These rows stay, so that no u is ever unbounded.
@@ -74,7 +85,7 @@ class TangentBackend(Backend):
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         is_added = matrix.indices >= self._program.width
         indices = matrix.indices + len(self._hidden) * is_added
-        self._append(matrix._replace(indices=indices), upper, -1, 0.0)
+        self._append(matrix._replace(indices=indices), upper)
 
     def delete_rows(self, rows: Indices) -> None:
         self._delete(np.flatnonzero(self._is_shown)[rows])
@@ -172,9 +183,10 @@ class TangentBackend(Backend):
         """The terms that add most to an owner whose shortfall matters."""
         program, terms, count = self._program, self._terms, len(self._terms)
         z, u = values[: program.width], values[self._hidden[:count]]
-        rates = terms.tangent_rates(ratios) * (terms.matrix @ z + terms.offsets)
-        depths = rates[:count] + rates[count:] - u
-        shortfalls = terms.weights * depths * (depths > LEAST_DEPTH)
+        rates = np.reshape(terms.tangent_rates(ratios), (2, count))
+        inputs = np.reshape(terms.matrix @ z + terms.offsets, (2, count))
+        depths = (rates * inputs).sum(axis=0) - u
+        shortfalls = terms.weights * depths * (depths > LEAST_DEPTH / self._sizes_at(rates))
         height = len(program.row_upper)
         of_owners = terms.by_owner(shortfalls, height)
         sizes = terms.by_owner(terms.weights * abs(u), height)
@@ -190,6 +202,11 @@ class TangentBackend(Backend):
         )
         return is_short[terms.owners] & (shortfalls >= means[terms.owners] / 10)
 
+    def _sizes_at(self, rates: Vector) -> Vector:
+        """What the rows of tangents with these rates are multiplied by."""
+        largest = np.maximum(1.0, abs(rates * self._inputs[1]).max(axis=0))
+        return np.minimum(self._sizes, LARGEST_ENTRY / largest)
+
     def _within_reach(self, ratios: Vector) -> Vector:
         most = REACH * self._most
         least = np.where(self._terms.is_barrier, self._least / REACH, -most)
@@ -198,7 +215,7 @@ class TangentBackend(Backend):
     def _mean_slopes(self, duals: Vector) -> Vector:
         """Of each term's tangents, weighted by their duals."""
         rows, count = self._rows[self._rows["term"] >= 0], len(self._terms)
-        weights = np.maximum(-duals[self._rows["term"] >= 0], 0.0)
+        weights = np.maximum(-duals[self._rows["term"] >= 0], 0.0) * rows["size"]
         slopes = sum_by(rows["term"], weights * rows["slope"], count)
         totals = sum_by(rows["term"], weights, count)
         return slopes / np.where(totals > 0, totals, np.nan)
@@ -207,28 +224,26 @@ class TangentBackend(Backend):
         own, count = np.flatnonzero(is_wanted), len(self._terms)
         self._least[own] = np.minimum(self._least, abs(ratios))[own]
         self._most[own] = np.maximum(self._most, abs(ratios))[own]
-        rates = np.reshape(self._terms.tangent_rates(ratios), (2, count))[:, own]
+        rates = np.reshape(self._terms.tangent_rates(ratios), (2, count))
+        rates, sizes = rates[:, own], self._sizes_at(rates)[own]
         columns, factors, offsets = (each[:, own] for each in self._inputs)
+        entries = np.vstack([rates * factors, -np.ones(len(own))])
         matrix = SparseRows(
-            np.vstack([rates * factors, -np.ones(len(own))]).T.ravel(),
-            np.vstack([columns, self._hidden[own]]).T.ravel(),
+            (sizes * entries).T.ravel(),
+            np.vstack([columns, self._hidden[own]]).T.ravel().astype(np.intp),
             3 * np.arange(len(own) + 1),
         )
         is_kept = matrix.data != 0
         pointers = np.append(0, np.cumsum(is_kept))[matrix.indptr]
         matrix = SparseRows(matrix.data[is_kept], matrix.indices[is_kept], pointers)
-        self._append(matrix, -(rates * offsets).sum(axis=0), own, rates[0])
+        self._append(matrix, -sizes * (rates * offsets).sum(axis=0), own, rates[0], sizes)
 
-    def _append(
-        self,
-        matrix: SparseRows,
-        upper: Vector,
-        terms: Indices | int,
-        slopes: Vector | float,
-    ) -> None:
+    def _append(self, matrix: SparseRows, upper: Vector, *tangent: Any) -> None:
+        """``tangent`` is the rows' terms, slopes and sizes."""
         self._solver.add_rows(matrix, upper)
         rows = np.zeros(len(upper), ROW)
-        rows["term"], rows["slope"], rows["upper"] = terms, slopes, upper
+        rows["upper"] = upper
+        rows["term"], rows["slope"], rows["size"] = tangent or (-1, 0.0, 1.0)
         self._rows = np.append(self._rows, rows)
         self._is_shown = np.append(self._is_shown, rows["term"] < 0)
 
@@ -251,7 +266,7 @@ class TangentBackend(Backend):
 def _with_columns_for_terms(
     program: Program, terms: ConvexTerms
 ) -> tuple[Program, tuple[Indices, Vector, Vector]]:
-    """The linear program, and each argument and divisor as ``factor * column + offset``.
+    """The linear program, and each argument and divisor as a multiple of one column.
 
     The columns u follow the program's. Then come those of arguments and divisors that
     had several, since a tangent would repeat them all. So does a divisor that shares a

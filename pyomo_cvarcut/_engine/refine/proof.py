@@ -80,7 +80,8 @@ def _offer_point(workspace: Workspace, found: Checkpoint) -> None:
 def _is_out_of_reach(problem: Problem, found: Checkpoint) -> bool:
     """Without an objective, any feasible point would hold the bound to 0."""
     scales = [max(check.scale, abs(check.risk)) for check in found.checks]
-    excess = found.duals.bound(problem.feasibility())
+    linear = problem.program.linearised(found.duals.ratios)
+    excess = found.duals.bound(replace(problem, program=linear).feasibility())
     return bool(excess > SURE_EXCESS * found.duals.limit_prices() @ scales)
 
 

@@ -169,8 +169,9 @@ def terms_of(
     inputs = columns.assemble(
         [*arguments, *divisors], lambda i: "A function's argument"
     )
-    kinds = [CURVES.index(curve) for curve in curves]
-    return ConvexTerms(*map(np.array, (kinds, exponents, weights, owners)), *inputs)
+    kinds = np.array([CURVES.index(curve) for curve in curves])
+    numbers = np.array(exponents, float), np.array(weights, float)
+    return ConvexTerms(kinds, *numbers, np.array(owners), *inputs)
 
 
 def as_squares(

@@ -46,7 +46,7 @@ def infer_units(
     ``given`` stands for the linear constraints.
     """
     width, lower, upper = len(arrays.variables), arrays.lower, arrays.upper
-    positions = np.zeros(width, bool)
+    positions, terms = np.zeros(width, bool), arrays.terms
     for entry in arrays.blocks:
         positions[entry.positions.matrix.indices] = True
     rows = [_of_linear_rows(given), *(_of_block(e, width) for e in arrays.blocks)]
@@ -54,9 +54,9 @@ def infer_units(
         rows.append(_of_curved_rows(*quadratics))
     if arrays.curved_rows:
         found = _of_curved_rows(arrays.curved_rows, arrays.curved_linear)
-        rows.append(_with_terms(found, arrays.terms, of_objective=False))
-    if arrays.terms is not None:
-        rows.append(_of_inputs(arrays.terms))
+        rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
+    if terms is not None:
+        rows.append(_of_inputs(terms))
     is_quadratic = quadratics is not None
     others = [*arrays.opaque * (not is_quadratic)]
     others += [arrays.objective] * arrays.is_objective_opaque
@@ -138,28 +138,25 @@ def _of_curved_rows(rows: list[CurvedRow], linear_parts: Affine) -> Evidence:
     return evidence.with_powers(*pure_squares(rows))
 
 
-def _with_terms(
-    evidence: Evidence, terms: ConvexTerms | None, *, of_objective: bool
-) -> Evidence:
-    """Those of these rows. A logarithm or an exponential is about its weight in size."""
-    terms = terms and terms.only((terms.owners == OBJECTIVE) == of_objective)
+def _with_terms(evidence: Evidence, terms: ConvexTerms | None) -> Evidence:
+    """Those of its rows. A logarithm or an exponential is about its weight in size."""
     if terms is None:
         return evidence
-    owners, is_flat = terms.owners.clip(0), terms.has_curve(LOG, EXP)
-    floors = sum_by(owners, terms.weights * is_flat, len(evidence.floors))
-    # In a norm, each argument is of the size of the divisor.
-    powers = np.where(terms.is_perspective, 1.0, terms.exponents)
+    owners, count = terms.owners.clip(0), len(evidence.floors)
+    is_flat = terms.has_curve(LOG, EXP)
+    floors = np.maximum(evidence.floors, sum_by(owners, terms.weights * is_flat, count))
+    # A row of perspectives and their divisor is a norm, whose arguments are that size.
+    is_other = ~np.isin(evidence.columns, terms.divisors.indices)
+    is_norm = (sum_by(evidence.rows, 1.0 * is_other, count) == 0)[owners]
+    is_norm &= terms.is_perspective & (terms.exponents > 1) & (floors[owners] == 0)
+    is_power = ~(is_flat | terms.is_perspective) & (terms.exponents > 0)
+    powers = np.where(is_norm, 1.0, terms.exponents)
     weights = terms.weights ** (powers / terms.exponents)
-    own = row_of_each_entry(terms.arguments)
-    is_used = ~is_flat[own] & (powers[own] > 0)
-    own, sizes = own[is_used], abs(terms.arguments.data[is_used])
-    found = (
-        owners[own],
-        terms.arguments.indices[is_used],
-        weights[own] * sizes ** powers[own],
-    )
-    evidence = replace(evidence, floors=np.maximum(evidence.floors, floors))
-    return evidence.with_powers(*found, powers[own])
+    own = row_of_each_entry(arguments := terms.arguments)
+    is_used = (is_norm | is_power)[own]
+    own, sizes = own[is_used], abs(arguments.data[is_used])
+    found = owners[own], arguments.indices[is_used], weights[own] * sizes ** powers[own]
+    return replace(evidence, floors=floors).with_powers(*found, powers[own])
 
 
 def _of_inputs(terms: ConvexTerms) -> Evidence:
@@ -185,7 +182,8 @@ def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
 
 def _of_objective(arrays: ModelArrays) -> Evidence:
     """Its terms balance each other, and a square balances its variable's cost."""
-    terms = _with_terms(_one_row(arrays.cost), arrays.terms, of_objective=True)
+    curved = arrays.terms and arrays.terms.only(arrays.terms.owners == OBJECTIVE)
+    terms = _with_terms(_one_row(arrays.cost), curved)
     if arrays.hessian is None:
         return terms
     curvatures = arrays.hessian.diagonal()

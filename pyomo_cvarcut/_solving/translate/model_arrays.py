@@ -72,6 +72,7 @@ class ModelArrays:
         self.parts = ConvexParts(self.columns, takes_curves)
         #: Constraints that only the solver can read: nonlinear ones and SOS.
         self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
+        self.matrix: Sparse
         self.curved_rows: list[CurvedRow] = []
         self._linear_rows: list[CurvedRow] = []
         states = active_states(model)
@@ -173,9 +174,9 @@ class ModelArrays:
             row := CurvedRow(self.objective, terms, pairs, sense * weights)
         )
         is_plain = is_read and not self._has_risk(row)
-        if not is_plain or (self.takes_curves and not row.is_convex):
-            if (goal := self.parts.objective(self.objective)) is not None:
-                self.goal, is_read, terms = goal, True, goal.row.terms.times(sense)
+        is_plain = is_plain and (not self.takes_curves or row.is_convex)
+        if not is_plain and (goal := self.parts.objective(self.objective)) is not None:
+            self.goal, is_read, terms = goal, True, goal.row.terms.times(sense)
         self.is_objective_opaque = not is_read
         rows = [terms, self.goal.denominator or Terms((), (), 1.0)]
         #: Two rows: the objective's linear part, and its denominator.

@@ -82,9 +82,8 @@ def multiplied(
     """The terms, plus each weight times its two linear expressions."""
     if not products:
         return Quadratic(terms)
-    found = _with_products(
-        Quadratic(terms), *zip(*products, strict=True), columns, name
-    )
+    weights, firsts, seconds = zip(*products, strict=True)
+    found = _with_products(Quadratic(terms), weights, firsts, seconds, columns, name)
     assert found is not None
     return found
 

@@ -136,8 +136,8 @@ class Translation:
             sizes = nonlinear.objective_slopes(z) if is_opaque else sizes
         unit = objective_unit(sizes, refit.objective_size if refit else np.inf)
         factor = 0.0 if is_opaque else arrays.sense / unit
-        start = [np.nan if v.value is None else v.value for v in arrays.variables]
-        start = exact.completed_start(arrays, np.array(start, float))
+        values = np.array([variable.value for variable in arrays.variables], float)
+        start = exact.completed_start(arrays, values)
         denominator, of_denominator = self._denominator()
         program = Program(
             cost=factor * cost,

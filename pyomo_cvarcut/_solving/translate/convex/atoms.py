@@ -17,9 +17,9 @@ from pyomo_cvarcut._engine.curves import (
     ROOT,
     SQUARE,
 )
-from pyomo_cvarcut._solving.translate.convex.norms import as_powers
+from pyomo_cvarcut._solving.translate.convex.norms import as_powers, linear_sum
 from pyomo_cvarcut._solving.translate.convex.sums import (
-    Largest,
+    Absolute,
     Norm,
     Quotient,
     Smooth,
@@ -38,7 +38,7 @@ Factor = tuple[Sum, float]
 def absolute(node: object, argument: Sum) -> Sum:
     if argument.sign:
         return Sum().add(argument.sign, argument)
-    return Sum.of(1, Largest(node, [argument, -argument], least=0.0))
+    return Sum.of(1, Absolute(node, argument))
 
 
 def logarithm(node: object, argument: Sum, base: float = math.e) -> Sum:
@@ -60,6 +60,9 @@ def power(node: object, base: Sum, p: float) -> Sum:
             size = Sum().add(found.members[0][0] ** (1 / found.order), only)
             norm = Sum(root).add(1, absolute(root, size))
         return power(node, norm, round(p * found.order, 12))
+    if p == 0.5 and (pair := _positive_factors(base)):
+        mean = product(node, [(each, p) for each in pair])
+        return Sum().add(base.products[0].weight ** p, mean)
     if p != round(p):  # Pyomo has no value for it below 0.
         curve = POWER if p > 1 else ROOT if p > 0 else RECIPROCAL
         if p > 1 and not base.is_linear and base.sign <= 0:
@@ -75,10 +78,17 @@ def power(node: object, base: Sum, p: float) -> Sum:
     return Sum.of(base.sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
 
 
+def _positive_factors(base: Sum) -> list[Sum]:
+    """The two, if the sum is one product of them."""
+    if len(base.products) != 1 or base.variables or base.atoms or base.constant:
+        return []
+    weight, *factors = base.products[0]
+    pair = list(map(linear_sum, factors))
+    return pair if min(weight, *(each.sign for each in pair)) > 0 else []
+
+
 FUNCTIONS: dict[str, Callable[..., Sum]] = {
     "abs": absolute,
-    "max": lambda node, *pieces: Sum.of(1, Largest(node, [*pieces])),
-    "min": lambda node, *pieces: Sum.of(-1, Largest(node, [-p for p in pieces], -1.0)),
     "log": logarithm,
     "log10": lambda node, argument: logarithm(node, argument, 10.0),
     "exp": exponential,
@@ -101,11 +111,12 @@ def _entropy(node: object, first: Factor, second: Factor) -> Sum | None:
     """``r * (k * log(c * r) + constant)``"""
     (r, p), (other, q) = first, second
     weight, atom = other.only_atom or (0.0, None)
-    if p == q == 1 and isinstance(atom, Smooth) and atom.curve is LOG:
-        if c := atom.argument.ratio_to(r):
-            entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, atom.argument, 0))
-            return entropy.add(other.constant, r) if other.constant else entropy
-    return None
+    if not (p == q == 1 and isinstance(atom, Smooth) and atom.curve is LOG):
+        return None
+    if (c := atom.argument.ratio_to(r)) is None:
+        return None
+    entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, atom.argument, 0))
+    return entropy.add(other.constant, r) if other.constant else entropy
 
 
 def _perspective(node: object, first: Factor, second: Factor) -> Sum | None:

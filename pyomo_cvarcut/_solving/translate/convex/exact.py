@@ -53,9 +53,9 @@ def _applied(node: Any, arguments: list[Any]) -> Any:
         return 0.0  # As in 0 * log(0).
     if isinstance(node, expr.PowExpression) and arguments[1] % 1:
         arguments[0] = max(arguments[0], 0.0)
-    elif isinstance(node, expr.UnaryFunctionExpression) and arguments[0] <= 0:
-        if node.getname() in AT_ZERO:
-            return AT_ZERO[node.getname()]
+    is_function = isinstance(node, expr.UnaryFunctionExpression)
+    if is_function and arguments[0] <= 0 and node.getname() in AT_ZERO:
+        return AT_ZERO[node.getname()]
     try:
         return node._apply_operation(arguments)
     except ZeroDivisionError:  # A square over its divisor tends to 0 with both.

@@ -43,7 +43,7 @@ def as_powers(total: Sum) -> Powers | None:
         return None
     are_squares = all(product.is_convex for product in total.products)
     if are_squares and not total.variables and total.constant >= 0:
-        members += [(w, _linear(a)) for w, a, _ in total.products]
+        members += [(w, linear_sum(a)) for w, a, _ in total.products]
         members += [(total.constant, Sum(constant=1.0))] * (total.constant > 0)
     elif total.products and (roots := _roots(total)):
         members += [(1.0, root) for root in roots]
@@ -52,7 +52,7 @@ def as_powers(total: Sum) -> Powers | None:
     return Powers(members, *orders)
 
 
-def _linear(expression: Any) -> Sum:
+def linear_sum(expression: Any) -> Sum:
     terms = linear_terms(expression, lambda: "A square")
     assert terms is not None
     return Sum(expression, terms.constant, [*terms.variables], [*terms.coefficients])
@@ -75,6 +75,8 @@ def _roots(total: Sum) -> list[Sum] | None:
     form.eliminate_zeros()
     # With ones on the diagonal, the variables' units cost no digits.
     sizes = abs(form.diagonal()) ** 0.5
+    if not sizes[form.indices].all():
+        return None
     shrinking = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0))
     if not is_convex(form := sparse.csr_array(shrinking @ form @ shrinking)):
         return None

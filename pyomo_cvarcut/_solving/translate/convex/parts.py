@@ -1,4 +1,4 @@
-"""Decides what becomes of each constraint, objective, limit and offset that is curved."""
+"""Decides what becomes of a constraint, objective, limit or offset that is curved."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -15,9 +15,6 @@ from pyomo_cvarcut._solving.translate.convex.refusals import NotConvex
 from pyomo_cvarcut._solving.translate.convex.rewriting import Auxiliary, Rewriting
 from pyomo_cvarcut._solving.translate.convex.sums import Quotient, Sum
 from pyomo_cvarcut._solving.translate.curved_rows import CurvedRow
-
-#: Functions that many solvers lack, and that can be written with linear rows.
-KINKS = {"abs", "max", "min"}
 
 Found = TypeVar("Found")
 
@@ -98,7 +95,7 @@ class ConvexParts:
     ) -> Found | None:
         """``rewrite`` also says whether any solver could take what it gives."""
         must_be_convex = self._takes_curves or any(map(is_risk, nodes(expression)))
-        if not (must_be_convex or functions_in(expression) & KINKS):
+        if not (must_be_convex or "abs" in functions_in(expression)):
             return None
         trial = self.rewriting.trial()
         try:
@@ -129,7 +126,7 @@ def _read(name: str, expression: Any) -> Sum:
 def _one_sided(
     trial: Rewriting, label: Any, lower: float, total: Sum, upper: float
 ) -> CurvedRow:
-    """A side that the variables' bounds keep anyway is left out, if there is another."""
+    """Of two sides, one that the variables' bounds keep anyway is left out."""
     if lower > -np.inf and upper < np.inf and not total.is_linear:
         least, most = total.range
         if lower > least and upper < most:

@@ -70,9 +70,9 @@ def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
 
 def _product(node: Any, factors: list[tuple[Any, float]]) -> Sum:
     """Of the factors alone. The node, which has a coefficient too, only names it."""
-    if all(_is_plainly_linear(base) for base, _ in factors):
-        if (found := _as_quadratic(factors)) is not None:
-            return found
+    are_linear = all(_is_plainly_linear(base) for base, _ in factors)
+    if are_linear and (found := _as_quadratic(factors)):
+        return found
     coefficient, merged = 1.0, list[atoms.Factor]()
     for base, p in ((read(base), p) for base, p in factors):
         if base.is_constant:
@@ -101,9 +101,9 @@ def _as_quadratic(factors: list[tuple[Any, float]]) -> Sum | None:
 def _function(node: Any) -> Sum:
     if _is_fixed(node):
         return Sum(constant=_value(node))
-    if isinstance(node, expr.PowExpression) and _is_fixed(node.args[0]):
-        if (base := _value(node.args[0])) > 0 and base != 1:
-            return atoms.exponential(node, read(node.args[1]), base)
+    is_exponential = isinstance(node, expr.PowExpression) and _is_fixed(node.args[0])
+    if is_exponential and 0 < (base := _value(node.args[0])) != 1:
+        return atoms.exponential(node, read(node.args[1]), base)
     if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
         return read(node.args[1 if value(node.args[0]) else 2])
     if (rule := atoms.FUNCTIONS.get(node.getname())) is None:

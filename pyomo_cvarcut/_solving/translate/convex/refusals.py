@@ -1,4 +1,4 @@
-"""Says which term keeps a part of a model from being convex, and what to do about it."""
+"""Says which term keeps a part of a model from being convex, and what to do."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from pyomo_cvarcut._component.expressions import functions_in, nodes
 from pyomo_cvarcut._errors import InputError
 
 WRONG_SIDE = (
-    "is on the wrong side. A convex term can only be capped or minimised, and a concave "
-    "one can only be floored or maximised"
+    "is on the wrong side. A convex term can only be capped or minimised, and a "
+    "concave one can only be floored or maximised"
 )
 #: Functions with a kink or a jump, and how to write them so that solvers take them.
 REWRITES = {

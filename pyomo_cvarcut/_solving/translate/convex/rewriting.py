@@ -3,7 +3,7 @@
 It follows the rules of disciplined convex programming (Grant, Boyd and Ye, 2006). A
 sum that is capped or minimised needs each of its atoms with a positive weight. An atom
 needs a convex argument where it rises, a concave one where it falls, and else a linear
-one. Then any such part may give way to an *auxiliary* variable that lies above it, since
+one. Then any such part may give way to an *auxiliary* variable above it, since
 nothing gains from that variable being higher than it has to be.
 """
 
@@ -24,7 +24,7 @@ from pyomo_cvarcut._solving.translate.convex.refusals import (
 )
 from pyomo_cvarcut._solving.translate.convex.sums import (
     Atom,
-    Largest,
+    Absolute,
     Norm,
     Risk,
     Smooth,
@@ -41,12 +41,10 @@ INDEFINITE = "is part of a quadratic that is not convex on that side"
 class Auxiliary(VarData):
     """A variable of no model. At an answer, it equals the ``expression``."""
 
-    __slots__ = ("expression",)
-
     def __init__(self, expression: Any, is_positive: bool) -> None:
         super().__init__()
         self.expression = expression
-        self.domain = pyo.NonNegativeReals if is_positive else pyo.Reals
+        self._domain = pyo.NonNegativeReals if is_positive else pyo.Reals
 
     def getname(self, *args: Any, **keywords: Any) -> str:
         return f"the term {shortened(self.expression)}"
@@ -120,11 +118,11 @@ class Rewriting:
             return row
 
     def linear(self, label: Any, total: Sum, side: int) -> Terms:
-        """Terms that lie above the sum if ``side`` is 1, below it if -1, and on it if 0."""
+        """Terms above the sum if ``side`` is 1, below it if -1, and equal if 0."""
         if total.is_linear:
             return total.linear_part
         if not side:
-            raise NotConvex(total.expression, "is not linear, as it would have to be")
+            raise NotConvex(total.expression, WRONG_SIDE)
         row = self.row(label, total if side > 0 else -total)
         if row.is_linear:
             return row.terms.times(side)
@@ -142,13 +140,12 @@ class Rewriting:
             return atom.node
         if atom.key in self.auxiliaries:
             return self.auxiliaries[atom.key]
-        if isinstance(atom, Largest):
-            node = atom.node if atom.sign > 0 else -atom.node
-            own = Auxiliary(node, atom.least >= 0)
-            rows = [self.row(own, piece) for piece in atom.pieces]
+        own = Auxiliary(atom.node, is_positive=True)
+        if isinstance(atom, Absolute):
+            argument = self.linear(own, atom.argument, 0)
+            rows = [CurvedRow(own, argument.times(side)) for side in (1, -1)]
         else:
             assert isinstance(atom, Norm)
-            own = Auxiliary(atom.node, is_positive=True)
             divisor = Sum(own, 0.0, [own], [1.0])
             rows = [
                 self.row(own, Powers(atom.members, atom.order).over(atom.node, divisor))
@@ -194,9 +191,9 @@ class Rewriting:
 
 
 def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:
-    """With each that comes several times as one, as in ``cost - rebate``."""
+    """With each that comes several times as one, as in a cost less a rebate."""
     weights: dict[object, tuple[float, Atom]] = {}
     for weight, atom in atoms:
-        key = atom.key if isinstance(atom, Largest | Risk) else id(atom)
+        key = atom.key if isinstance(atom, Absolute | Risk) else id(atom)
         weights[key] = weight + weights.get(key, (0.0,))[0], atom
     return [pair for pair in weights.values() if pair[0]]

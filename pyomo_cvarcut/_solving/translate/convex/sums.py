@@ -79,8 +79,27 @@ class Sum:
 
     @cached_property
     def range(self) -> Range:
-        parts: list[tuple[float, Any]] = [(w, atom.range) for w, atom in self.atoms]
-        parts += zip(self.coefficients, (v.bounds for v in self.variables), strict=True)
+        """By interval arithmetic. That alone would miss that ``e + abs(e) >= 0``."""
+        least, most = self._interval()
+        weight, atom = self.atoms[0] if len(self.atoms) == 1 else (0.0, None)
+        if not isinstance(atom, Absolute) or not self.variables:
+            return least, most
+        rest = Sum(
+            None, self.constant, self.variables, self.coefficients, self.products
+        )
+        for side in (1, -1):
+            low, high = Sum().add(1, rest).add(side * weight, atom.argument)._interval()
+            least, most = (
+                (max(least, low), most) if weight > 0 else (least, min(most, high))
+            )
+        return least, most
+
+    def _interval(self) -> Range:
+        totals: dict[int, tuple[float, Any]] = {}
+        for variable, weight in zip(self.variables, self.coefficients, strict=True):
+            totals[id(variable)] = weight + totals.get(id(variable), (0,))[0], variable
+        parts = [(weight, each.bounds) for weight, each in totals.values() if weight]
+        parts += [(weight, atom.range) for weight, atom in self.atoms]
         parts += [(w, (0.0 if a is b else None, None)) for w, a, b in self.products]
         least = most = self.constant
         for weight, (low, high) in parts:
@@ -103,7 +122,7 @@ class Sum:
             *((id(a), id(b)) for _, a, b in self.products),
         ]
         parts += [atom.key for _, atom in self.atoms]
-        weights = (each[0] for each in (*self.products, *self.atoms))
+        weights = [w for w, _, _ in self.products] + [w for w, _ in self.atoms]
         return tuple(parts), (*self.coefficients, *weights, self.constant)
 
     @property
@@ -112,7 +131,7 @@ class Sum:
         return self._structure
 
     def ratio_to(self, other: "Sum") -> float | None:
-        """The positive number that ``other`` has to be multiplied by, if there is one."""
+        """The positive number that gives this one times ``other``, if there is any."""
         (parts, numbers), (other_parts, others) = self._structure, other._structure
         if parts != other_parts or (ratio := numbers[0] / others[0]) <= 0:
             return None
@@ -137,21 +156,18 @@ class Atom:
 
 
 @dataclass(eq=False)
-class Largest(Atom):
-    """Of its pieces. Times ``sign``, it is the node."""
+class Absolute(Atom):
+    """The node is the absolute value of the argument."""
 
-    pieces: list[Sum]
-    sign: float = 1.0
-    least: float = -math.inf
+    argument: Sum
 
     @property
     def range(self) -> Range:
-        lows, highs = zip(*(piece.range for piece in self.pieces), strict=True)
-        return max(self.least, *lows), max(highs)
+        return 0.0, max(map(abs, self.argument.range))
 
     @cached_property
     def key(self) -> object:
-        return frozenset(piece.key for piece in self.pieces)
+        return "abs", self.argument.key
 
 
 @dataclass(eq=False)
