@@ -42,6 +42,8 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     ),
 )
 SMALL_NONZEROS = 30_000
+#: No scaled program has an optimum of this size.
+RUN_OFF = 1e8
 #: Clarabel checks its settings only when it is given a problem.
 EMPTY_PROBLEM: tuple[Any, ...] = (sparse.csc_matrix((0, 0)), []) * 2 + ([],)
 STATUSES = {
@@ -62,6 +64,11 @@ LAST_STATUSES = STATUSES | {
 def at_accuracy(accuracy: float) -> dict[str, Any]:
     """As Clarabel's settings."""
     return dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy)
+
+
+def _has_run_off(found: Any) -> bool:
+    """With cones, Clarabel may stall before it has shown a program to be unbounded."""
+    return str(found.status) == "InsufficientProgress" and found.obj_val < -RUN_OFF
 
 
 def is_setting(name: str) -> bool:
@@ -152,6 +159,7 @@ class ConicBackend(Backend):
         form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
         status = LAST_STATUSES.get(str(found.status), Status.error)
+        status = None if _has_run_off(found) else status
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
         size = Size(len(self._row_upper), width, self._matrix.nnz)
         solution.cost = self.cost_from_cold(size)
@@ -188,7 +196,7 @@ class ConicBackend(Backend):
                 found = clarabel.DefaultSolver(*problem, settings).solve()
             left -= found.solve_time
             is_late = left <= 0 and str(found.status) != "Solved"
-            if is_late or str(found.status) in STATUSES:
+            if is_late or str(found.status) in STATUSES or _has_run_off(found):
                 break
             self._attempts = ATTEMPTS[1:]
         return found

@@ -33,8 +33,9 @@ LARGEST_ENTRY = 1e6
 #: The ratios of the first tangents. Those below 0 serve where a curve is defined there.
 FIRST_RATIOS = (-1.0, 0.1, 1.0)
 #: A new tangent's ratio is at most this factor beyond all before it, so that none is
-#: steeper than it has to be.
+#: steeper than it has to be. Nor has any a slope beyond the second number.
 REACH = 10.0
+STEEPEST = 1e7
 #: A linear solve adds tangents at most so often.
 MOST_ROUNDS = 200
 #: A tangent goes once it has been slack at the end of so many solves in a row.
@@ -74,6 +75,7 @@ class TangentBackend(Backend):
         self._is_shown = np.arange(len(self._rows)) < len(program.row_upper)
         count, is_barrier = len(self._terms), self._terms.is_barrier
         self._least, self._most = np.ones((2, count))
+        self._usable = _usable_ratios(self._terms)
         self._sizes = EMPHASIS * np.maximum(1.0, self._terms.weights)
         for ratio in FIRST_RATIOS:
             self._add_tangents(np.full(count, ratio), (ratio > 0) | ~is_barrier)
@@ -169,14 +171,15 @@ class TangentBackend(Backend):
         if found.duals is not None:
             solution.duals = found.duals[self._is_shown]
             solution.ratios = terms.ratios_of_slopes(self._mean_slopes(found.duals), z)
-        self._latest = ratios = self._within_reach(terms.ratios(z))
+        ratios = np.clip(terms.ratios(z), *self._usable)
+        self._latest = self._within_reach(ratios)
         is_needed = self._needs_tangent(ratios, found.values, any_point)
         solution.is_exact = found.status is not Status.optimal or not is_needed.any()
         if solution.is_exact:
             is_slack = self._rows["upper"] - found.activities > LEAST_DEPTH
             self._rows["idle"] = is_slack * (self._rows["idle"] + 1)
         else:
-            self._add_tangents(ratios, is_needed)
+            self._add_tangents(self._latest, is_needed)
         return solution
 
     def _needs_tangent(self, ratios: Vector, values: Vector, any_point: bool) -> Mask:
@@ -261,6 +264,14 @@ class TangentBackend(Backend):
 
     def _shown(self, values: Vector) -> Vector:
         return np.delete(values, self._hidden)
+
+
+def _usable_ratios(terms: ConvexTerms) -> tuple[Vector, Vector]:
+    """The range in which no tangent is too steep for the solver."""
+    slopes = np.full(len(terms), STEEPEST)
+    least, most = (terms.apply("place_of_slope", side * slopes) for side in (-1, 1))
+    least = np.fmax(least, np.where(terms.is_barrier, STEEPEST**-2, -np.inf))
+    return least, np.where(most > 0, most, np.inf)
 
 
 def _with_columns_for_terms(

@@ -157,8 +157,11 @@ class Workspace:
             separator, cuts = self.separators[limit], start.cuts
             if start.has_new_scenarios and self.earlier is not None:
                 cuts = {separator.cut_at(self.earlier): np.inf}
-            # A global solver may never end on a master that no cut bounds yet.
-            if not cuts and self.problem.program.nonlinear is not None:
+            # A global solver may never end on a master that no cut bounds yet, and a
+            # conic one takes several solves to find that out.
+            program = self.problem.program
+            is_unbounded = program.is_curved and len(limit.cap_columns) > 0
+            if not cuts and (is_unbounded or program.nonlinear is not None):
                 cuts = {separator.cut_at(None): np.inf}
             if not (cuts and self.tuning.keeps_cuts):
                 separator.prime()
