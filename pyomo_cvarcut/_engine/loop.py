@@ -6,8 +6,9 @@ This is Kelley's cutting-plane method (1960), with a controller in charge of ref
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cost_model import Overrun
-from pyomo_cvarcut._engine.incumbent import Incumbent
+from pyomo_cvarcut._engine.incumbent import Incumbent, with_cap_at
 from pyomo_cvarcut._engine.master.backend import MasterSolution, Watch
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
@@ -92,7 +93,8 @@ class Loop:
             standing = Standing(best.objective, min(best.bound, best.objective))
         objective = program.objective(z) if is_trial else solution.objective
         phase, cuts = phase or self.controller.phase, self.master.cut_count
-        self._monitor.report(Round(phase, z, objective, checks, cuts, standing))
+        latest = Round(phase, z, objective, checks, cuts, standing, best.bound)
+        self._monitor.report(latest)
         return checked
 
     def _answer_near(
@@ -105,11 +107,24 @@ class Loop:
             return checked if checked.holds and is_as_good else None
         if checked.holds:
             return checked
-        raised = self.workspace.stalls.with_caps_raised(z, list(checks.values()))
-        if raised is None:
+        broken = [limit for limit, check in checks.items() if not check.holds]
+        if not all(len(limit.cap_columns) for limit in broken):
+            return None
+        raised = z
+        for limit in broken:
+            raised = with_cap_at(limit, raised, checks[limit].risk)
+        if not (self.workspace.stalls.is_noise(z, raised) or self._is_free(z, raised)):
             return None
         checked = self.check(solution, phase, raised)
         return checked if checked.holds else None
+
+    def _is_free(self, z: Vector, moved: Vector) -> bool:
+        """Whether the move costs nothing, and no row or bound stands in its way."""
+        program = self.master.program
+        if program.cost[moved != z].any() or not self.settings.accelerate:
+            return False
+        is_as_good = program.objective(moved) <= program.objective(z)
+        return is_as_good and gate.breaches(program, moved).worst <= 1e-9
 
     def _solve(self, cutoff: float, watch: Watch | None) -> MasterSolution:
         costs = self.settings.tuning.costs

@@ -1,5 +1,6 @@
 """How the engine lets somebody watch a solve, and stop it."""
 
+import math
 from typing import NamedTuple
 
 from pyomo_cvarcut._arrays import Vector
@@ -29,17 +30,19 @@ class Round(NamedTuple):
     cut_count: int
     #: None if there are no integers.
     standing: Standing | None
+    #: No feasible point is better.
+    bound: float = -math.inf
 
 
 class Monitor:
     """Watches the clock and counts the rounds. Its methods may raise ``Stop``."""
 
     def __init__(self, clock: Clock, most_rounds: int | None) -> None:
-        self.clock, self._most_rounds, self._rounds = clock, most_rounds, 0
+        self.clock, self.most_rounds, self._rounds = clock, most_rounds, 0
 
     def aside(self, at_least: int = 0) -> "Monitor":
         """For a search whose rounds nobody is shown. It gets as many of its own."""
-        most = self._most_rounds
+        most = self.most_rounds
         return Monitor(self.clock, None if most is None else max(most, at_least))
 
     def count_afresh(self) -> None:
@@ -51,8 +54,8 @@ class Monitor:
         self._rounds += 1
 
     def _allow_round_after(self, rounds: int) -> None:
-        if self._most_rounds is not None and rounds >= self._most_rounds:
-            message = f"The limit of {self._most_rounds} rounds was reached."
+        if self.most_rounds is not None and rounds >= self.most_rounds:
+            message = f"The limit of {self.most_rounds} rounds was reached."
             raise Stop(Status.iteration_limit, message)
         self.clock.remaining()
 

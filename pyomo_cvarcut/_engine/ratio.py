@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.result import ScaledResult
-from pyomo_cvarcut._engine.status import SOLVED, Status
+from pyomo_cvarcut._engine.status import SOLVED, Status, Stop
 from pyomo_cvarcut._engine.warm_start import WarmStart
 
 #: The last step improves the ratio by at most this share.
@@ -43,6 +43,7 @@ NOT_REACHED = (
     "The ratio has no optimum: it keeps improving as the variables grow without end. "
     "Give them bounds or a budget."
 )
+NO_END = "The ratio does not converge. Narrow the range of the model's numbers."
 
 Solve = Callable[[Problem, Monitor, WarmStart], ScaledResult]
 
@@ -54,208 +55,221 @@ class RatioSearch:
         self, problem: Problem, solve: Solve, monitor: Monitor, warm_start: WarmStart
     ) -> None:
         assert problem.program.denominator is not None
-        self._problem, self._denominator = problem, problem.program.denominator
+        self.problem, self._denominator = problem, problem.program.denominator
         self._numerator = replace(problem.program, denominator=None)
+        self._is_concave = self._denominator.curvature < 0
         self._solve, self._monitor, self._start = solve, monitor, warm_start
-        #: No point that could be the optimum has a smaller denominator.
-        self._floor = 1.0
+        #: A positive bound on the denominator, or on the numerator over a concave one.
+        self._least_risk = 1.0
         self._best: ScaledResult | None = None
         self._bound = -np.inf
 
     def run(self, gap: float) -> ScaledResult:
         """With integers, it may end within this relative ``gap`` of its bound."""
-        earlier, is_concave = self._start.point, self._denominator.curvature < 0
-        first = self._least_risk()
-        if first.status not in SOLVED:
-            return self._ended(first)
-        assert first.point is not None
         # Without a ratio to go by, a step looks for the most gain.
-        blind = np.inf if is_concave else 0.0
-        known = [self._ratio(z) for z in (earlier, first.point) if z is not None]
-        level = next((ratio for ratio in known if ratio < np.inf), blind)
-        along_rays = np.inf
+        blind, earlier = np.inf if self._is_concave else 0.0, self._start.point
+        level = np.inf if earlier is None else self._ratio(earlier)
+        level, along_rays = level if level < np.inf else blind, np.inf
+        if (failed := self._bound_the_risk()) is not None:
+            return self._ended(failed)
         for _ in range(MOST_STEPS):
-            if is_concave and level < np.inf:
-                self._floor = first.objective / level
-            found = self._step(level)
-            if found.status is Status.unbounded:
-                level = along_rays = self._level_along_ray(level)
-                if level == -np.inf:
-                    return self._ended(found)
-                continue
-            if found.status not in SOLVED:
-                return self._ended(found)
-            if self._best is None and level == blind:
-                message = NO_DENOMINATOR if is_concave else NO_GAIN
-                return self._ended(found, Status.error, message)
-            if self._best is None:
-                level = blind
-                continue
-            best = self._best.objective
-            is_settled = abs(best - level) <= ACCURACY * abs(best)
-            if is_settled or best - self._bound <= gap * abs(best):
-                return self._ended(found, level=level)
-            if level == along_rays < best:
-                return self._ended(found, Status.unbounded, NOT_REACHED)
-            level = min(best, along_rays)
-        return self._ended(found, Status.error, "The ratio does not converge.")
-
-    def _least_risk(self) -> ScaledResult:
-        """The least denominator, or the least numerator over a concave one.
-
-        That must be positive. It also turns the bound of a step into one on the ratio.
-        """
-        program, form = self._numerator, self._denominator.form
-        if not (is_concave := self._denominator.curvature < 0):
-            program = replace(
-                program.with_cost(form.coefficients), constant=form.constant
+            found = self._solved(
+                self._step(level), _InRatios(self, self._monitor, level)
             )
-        exact = replace(self._problem, program=program)
-        for problem in [exact.with_integers_relaxed()] * bool(program.integer.any()) + [
-            exact
-        ]:
-            found = self._solved(problem, self._monitor.aside())
-            if found.point is not None:
-                size = max(1.0, program.objective_size(found.point))
-                if found.status in SOLVED and found.objective > ZERO * size:
-                    self._floor = found.bound if found.bound > 0 else found.objective
-                    return found
+            self._bound = max(self._bound, self._bound_from(found.bound, level))
+            best = self.standing().best
+            if found.status is Status.unbounded:
+                along_rays = self._level_along_ray(level)
+                if along_rays == -np.inf:
+                    return self._ended(found)
+                # Next to that level, it is hard to tell whether a step is bounded.
+                beyond = along_rays - abs(along_rays) / 2
+                level = beyond if level == blind else min(best, along_rays)
+            elif found.status not in SOLVED:
+                return self._ended(found)
+            elif best == np.inf and level == blind:
+                message = NO_DENOMINATOR if self._is_concave else NO_GAIN
+                return self._ended(replace(found, status=Status.error, message=message))
+            elif best == np.inf:
+                level = blind if along_rays == np.inf else along_rays
+            elif self._is_settled(level, gap):
+                return self._optimum(found, level)
+            elif level == along_rays < best:
+                endless = replace(found, status=Status.unbounded, message=NOT_REACHED)
+                return self._ended(endless)
+            else:
+                level = min(best, along_rays)
+        return self._ended(replace(found, status=Status.error, message=NO_END))
+
+    def _is_settled(self, level: float, gap: float) -> bool:
+        best, bound = self.standing()
+        return abs(best - level) <= ACCURACY * abs(best) or best - bound <= gap * abs(
+            best
+        )
+
+    def standing(self, bound: float = -np.inf, level: float = np.inf) -> Standing:
+        """Of the ratio, given a bound on the step at this level."""
+        best = np.inf if self._best is None else self._best.objective
+        bound = max(self._bound, self._bound_from(bound, level))
+        return Standing(best, min(best, bound))
+
+    def _bound_the_risk(self) -> ScaledResult | None:
+        """Show that it stays positive, or else give the result that ends the search."""
+        program, form = self._numerator, self._denominator.form
+        if not self._is_concave:
+            program = program.with_cost(form.coefficients)
+            program = replace(program, constant=form.constant)
+        exact = replace(self.problem, program=program)
+        relaxed = [exact.with_integers_relaxed()] if program.integer.any() else []
+        for problem in (*relaxed, exact):
+            watcher = _UntilPositive(self._monitor.aside(), problem.program)
+            found = self._solved(problem, watcher)
+            if found.status is Status.locally_optimal:
+                watcher.note(found.objective, found.point)
+            watcher.note(found.bound, found.point)
+            if watcher.least is not None:
+                self._least_risk = watcher.least
+                return None
             if found.status not in (*SOLVED, Status.unbounded):
                 return found
-        message = NO_COST if is_concave else DENOMINATOR
-        return replace(found, status=Status.error, message=message, point=None)
+        self._best, message = None, NO_COST if self._is_concave else DENOMINATOR
+        return replace(found, status=Status.error, message=message)
 
-    def _step(self, level: float) -> ScaledResult:
-        problem = self._at(level)
-        found = self._solved(problem, _InRatios(self, level))
-        if level < np.inf:
-            self._bound = max(self._bound, self.bound_from(found.bound, level))
-        return found
+    def _floor(self, level: float) -> float:
+        """No point that matters at this level has a smaller denominator."""
+        return self._least_risk / level if self._is_concave else self._least_risk
 
-    def _at(self, level: float) -> Problem:
+    def _step(self, level: float) -> Problem:
         """Its objective is about the floor times the ratio, so gaps mean the same."""
         program, form = self._numerator, self._denominator.form
-        if self._best is not None and program.integer.any():
+        if self._best and self._best.point is not None and program.integer.any():
             program = replace(program, start=self._best.point)
         if level == np.inf:
-            return replace(self._problem, program=program.with_cost(-form.coefficients))
+            return replace(self.problem, program=program.with_cost(-form.coefficients))
         program = replace(
             program,
             cost=program.cost - level * form.coefficients,
-            constant=program.constant + level * (self._floor - form.constant),
-            objective_unit=program.objective_unit / self._floor,
+            constant=program.constant + level * (self._floor(level) - form.constant),
+            objective_unit=program.objective_unit / self._floor(level),
         )
-        return replace(self._problem, program=program)
+        return replace(self.problem, program=program)
 
-    def bound_from(self, bound: float, level: float) -> float:
+    def _bound_from(self, bound: float, level: float) -> float:
         """On the ratio, from one on the objective of the step at this level."""
-        return min(level, bound / self._floor)
+        return -np.inf if level == np.inf else min(level, bound / self._floor(level))
 
     def _solved(self, problem: Problem, monitor: Monitor) -> ScaledResult:
-        found = self._solve(problem, monitor, self._start)
-        starts = found.starts or self._start.limits
-        point = self._start.point if found.point is None else found.point
-        self._start = WarmStart(starts, point, found.solver)
-        is_complete = np.array_equal(problem.program.integer, self._numerator.integer)
+        """Keeps what the next solve can start from, and the point if it is the best."""
+        found, start = self._solve(problem, monitor, self._start), self._start
+        point = start.point if found.point is None else found.point
+        self._start = WarmStart(found.starts or start.limits, point, found.solver)
+        is_complete = (problem.program.integer == self._numerator.integer).all()
         if found.point is not None and is_complete:
             ratio = self._ratio(found.point)
             # Of two that are as good, the later goes with the duals.
-            if ratio < np.inf and ratio <= self.best + 1e-9 * abs(ratio):
+            if ratio < np.inf and ratio - 1e-9 * abs(ratio) <= self.standing().best:
                 self._best = replace(found, objective=ratio)
         return found
 
-    @property
-    def best(self) -> float:
-        return np.inf if self._best is None else self._best.objective
-
     def _ratio(self, z: Vector) -> float:
-        """Infinite unless the next step would be convex at this level."""
-        ratio = self._problem.program.objective(z)
-        if self._denominator.is_gain:
-            size = self._numerator.objective_size(z)
-            return ratio if self._numerator.objective(z) < -ZERO * size else np.inf
-        return ratio
+        """Infinite unless a step at this level would be convex."""
+        numerator = self._numerator
+        has_gain = numerator.objective(z) < -ZERO * numerator.objective_size(z)
+        is_usable = has_gain or not self._denominator.is_gain
+        return self.problem.program.objective(z) if is_usable else np.inf
 
     def _level_along_ray(self, level: float) -> float:
         """Just past what the ratio tends to along a step's endless direction."""
-        cone = self._at(level).recession(ACCURACY)
-        ray = self._solve(
-            cone, self._monitor.aside(), WarmStart([None] * len(cone.limits))
-        ).point
-        if ray is None or (growth := self._denominator.form.coefficients @ ray) <= ZERO:
+        cone = self._step(level).recession(ACCURACY / 10)
+        cold = WarmStart([None] * len(cone.limits))
+        ray = self._solve(cone, self._monitor.aside(), cold).point
+        growth = (
+            0.0 if ray is None else float(self._denominator.form.coefficients @ ray)
+        )
+        if ray is None or growth <= ZERO:
             return -np.inf
         rise = replace(cone.program, cost=self._numerator.cost).objective(ray)
-        return float(rise - ACCURACY / 2 * abs(rise)) / growth
+        return (rise - ACCURACY / 2 * abs(rise)) / growth
 
-    def _ended(
-        self,
-        last: ScaledResult,
-        status: Status | None = None,
-        message: str | None = None,
-        level: float | None = None,
-    ) -> ScaledResult:
-        """As a result of the ratio's own problem. ``level`` is that of a last step."""
-        own, solved = self._problem.program, last.problem.program
-        rows = ("matrix", "row_lower", "row_upper", "row_floors", "row_units", "terms")
-        program = (
-            own
-            if level is None
-            else replace(own, **{n: getattr(solved, n) for n in rows})
-        )
-        status, best = status or last.status, self._best
-        result = replace(
+    def _ended(self, last: ScaledResult) -> ScaledResult:
+        """With the status of the last solve, and with the best point of all."""
+        best = self._best
+        if best is None or last.status is Status.unbounded:
+            best = ScaledResult(self.problem, last.status)
+        return replace(
             last,
-            problem=Problem(program, last.problem.limits),
-            status=status,
-            message=message or last.message,
-            point=None,
-            objective=np.inf,
-            bound=-np.inf,
-            checks=[],
+            problem=replace(self.problem, limits=last.problem.limits),
+            point=best.point,
+            objective=best.objective,
+            bound=min(self._bound, best.objective),
+            checks=best.checks,
             duals=None,
             proof=None,
         )
-        if best is None or status is Status.unbounded:
-            return result
-        assert best.point is not None
-        bound = min(self._bound, best.objective)
-        found = {"point": best.point, "checks": best.checks, "bound": bound}
-        result = replace(result, objective=best.objective, **found)
-        if level is None:
-            return result
-        if (proof := last.proof) is not None:
-            bound = self.bound_from(proof.bound, level)
-            gap = abs(best.objective - bound) / (abs(best.objective) or 1.0)
+
+    def _optimum(self, last: ScaledResult, level: float) -> ScaledResult:
+        """With the duals and the proof of the last step, which was at this level."""
+        result, own, proof = self._ended(last), self.problem.program, last.proof
+        assert result.point is not None
+        if proof is not None:
+            bound = self._bound_from(proof.bound, level)
+            gap = abs(result.objective - bound) / (abs(result.objective) or 1.0)
             proof = proof._replace(bound=bound, gap=gap)
-        duals = last.duals and last.duals.scaled(
-            1 / self._denominator.form.at(best.point)
+        divisor = self._denominator.form.at(result.point)
+        # The duals go with the rows as that step has scaled them.
+        program = replace(
+            last.problem.program,
+            cost=own.cost,
+            constant=own.constant,
+            denominator=own.denominator,
+            objective_unit=own.objective_unit,
         )
-        return replace(result, duals=duals, proof=proof)
+        return replace(
+            result,
+            problem=replace(last.problem, program=program),
+            duals=last.duals and last.duals.scaled(1 / divisor),
+            proof=proof,
+        )
+
+
+class _UntilPositive(Monitor):
+    """Ends a solve once its bound is positive, and not far below the optimum."""
+
+    def __init__(self, aside: Monitor, program: Program) -> None:
+        super().__init__(aside.clock, aside.most_rounds)
+        self._program = program
+        self.least: float | None = None
+
+    def note(self, bound: float, z: Vector | None) -> None:
+        size = 1.0 if z is None else max(1.0, self._program.objective_size(z))
+        if ZERO * size < bound < np.inf:
+            self.least = bound
+
+    def report(self, latest: Round) -> None:
+        if all(check.violation <= 1 for check in latest.checks):
+            self.note(latest.bound, latest.point)
+        if self.least is not None:
+            raise Stop(Status.interrupted, "")
 
 
 class _InRatios(Monitor):
-    """Shows the rounds of one step to the search's own monitor, with their ratios."""
+    """Shows the rounds of the step at a level to another monitor, as ratios."""
 
-    def __init__(self, search: RatioSearch, level: float) -> None:
-        outer = search._monitor
-        super().__init__(outer.clock, outer._most_rounds)
-        self._search, self._level, self._outer = search, level, outer
+    def __init__(self, search: RatioSearch, shown: Monitor, level: float) -> None:
+        super().__init__(shown.clock, shown.most_rounds)
+        self._search, self._shown, self._level = search, shown, level
 
     def allow_round(self) -> None:
-        self._outer.allow_round()
+        self._shown.allow_round()
 
     def count_afresh(self) -> None:
-        self._outer.count_afresh()
+        self._shown.count_afresh()
 
     def report(self, latest: Round) -> None:
-        ratio = self._search._problem.program.objective(latest.point)
-        standing = latest.standing and self._standing(latest.standing)
-        self._outer.report(latest._replace(objective=ratio, standing=standing))
+        ratio = self._search.problem.program.objective(latest.point)
+        standing = latest.standing
+        standing = standing and self._search.standing(standing.bound, self._level)
+        self._shown.report(latest._replace(objective=ratio, standing=standing))
 
     def note_standing(self, standing: Standing) -> None:
-        self._outer.note_standing(self._standing(standing))
-
-    def _standing(self, standing: Standing) -> Standing:
-        search, level = self._search, self._level
-        bound = search.bound_from(standing.bound, level) if level < np.inf else -np.inf
-        return Standing(search.best, min(search.best, max(search._bound, bound)))
+        self._shown.note_standing(self._search.standing(standing.bound, self._level))

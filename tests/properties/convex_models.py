@@ -137,7 +137,10 @@ class ConvexInstance:
         )
         shocks = rng.standard_t(5, (count, n)) + rng.normal(size=(count, 1))
         self.returns = (shocks - shocks.mean(axis=0)) * rng.uniform(0.3, 1, n)
-        self.means, held = rng.uniform(0.5, 1.5, n), 0.95 * rng.dirichlet(np.full(n, 5.0))
+        self.means, held = (
+            rng.uniform(0.5, 1.5, n),
+            0.95 * rng.dirichlet(np.full(n, 5.0)),
+        )
         self.returns -= 0.5
         root = rng.normal(size=(rng.integers(2, n + 2), n)) / 2
         outcomes = rng.uniform(-0.5, 0.8, (5, n))

@@ -30,8 +30,8 @@ LEAST_DEPTH = 2e-9
 #: multiplied by this, and by a weight above 1, as far as its entries stay in bounds.
 EMPHASIS = 64.0
 LARGEST_ENTRY = 1e6
-#: The ratios of the first tangents. Those below 0 serve where a curve is defined there.
-FIRST_RATIOS = (-1.0, 0.1, 1.0)
+#: The ratios of the first tangents. Those up to 0 serve where a curve is defined there.
+FIRST_RATIOS = (-1.0, 0.0, 0.1, 1.0)
 #: A new tangent's ratio is at most this factor beyond all before it, so that none is
 #: steeper than it has to be. Nor has any a slope beyond the second number.
 REACH = 10.0
@@ -189,7 +189,9 @@ class TangentBackend(Backend):
         rates = np.reshape(terms.tangent_rates(ratios), (2, count))
         inputs = np.reshape(terms.matrix @ z + terms.offsets, (2, count))
         depths = (rates * inputs).sum(axis=0) - u
-        shortfalls = terms.weights * depths * (depths > LEAST_DEPTH / self._sizes_at(rates))
+        shortfalls = (
+            terms.weights * depths * (depths > LEAST_DEPTH / self._sizes_at(rates))
+        )
         height = len(program.row_upper)
         of_owners = terms.by_owner(shortfalls, height)
         sizes = terms.by_owner(terms.weights * abs(u), height)
@@ -239,7 +241,9 @@ class TangentBackend(Backend):
         is_kept = matrix.data != 0
         pointers = np.append(0, np.cumsum(is_kept))[matrix.indptr]
         matrix = SparseRows(matrix.data[is_kept], matrix.indices[is_kept], pointers)
-        self._append(matrix, -sizes * (rates * offsets).sum(axis=0), own, rates[0], sizes)
+        self._append(
+            matrix, -sizes * (rates * offsets).sum(axis=0), own, rates[0], sizes
+        )
 
     def _append(self, matrix: SparseRows, upper: Vector, *tangent: Any) -> None:
         """``tangent`` is the rows' terms, slopes and sizes."""

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.status import Status, Stop
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
@@ -50,14 +49,7 @@ class Stalls:
                 "(relative). It cannot work to this tolerance; try a larger one.",
             )
 
-    def with_caps_raised(
-        self, z: Vector, checks: Sequence[LimitCheck]
-    ) -> Vector | None:
-        """After a stall, if only noise keeps limits that are variables below risk."""
-        if not self.count:
-            return None
-        raised = z
-        for limit, check in zip(self._limits, checks, strict=True):
-            raised = raised if check.holds else with_cap_at(limit, raised, check.risk)
+    def is_noise(self, z: Vector, moved: Vector) -> bool:
+        """Whether there is a stall, and the solver could not tell these points apart."""
         noise = self._noise + 1e-14 * abs(z).max()
-        return raised if 0 < abs(raised - z).max() <= noise else None
+        return bool(self.count and 0 < abs(moved - z).max() <= noise)

@@ -7,11 +7,13 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector, power_of_two, scaled_columns
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._engine.gate import nearest_zero
+from pyomo_cvarcut._engine.integers.perspective import with_perspectives
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._solving.translate.convexity import convex_root, separable_part
 from pyomo_cvarcut._solving.translate.curved_rows import as_squares, completed
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
-from pyomo_cvarcut._solving.translate.scaling import row_units
+from pyomo_cvarcut._solving.translate.scaling import LARGEST_COEFFICIENT, row_units
 
 
 class ScaledCurves:
@@ -79,7 +81,24 @@ class ScaledCurves:
         )
 
 
-def with_hessian_as_squares(program: Program) -> Program:
+def for_outer_approximation(program: Program) -> Program:
+    """A curved program with integers, as a linear solver can best take it."""
+    program = with_perspectives(_with_hessian_as_squares(program))
+    assert program.terms is not None
+    # The coefficient of a square says little of its size, and a solver's gap is partly
+    # absolute.
+    size = replace(program, denominator=None).objective_size(nearest_zero(program))
+    factor = float(power_of_two(np.clip(1 / size, 1.0, LARGEST_COEFFICIENT)))
+    return replace(
+        program,
+        cost=factor * program.cost,
+        constant=factor * program.constant,
+        terms=program.terms.scaled(np.ones(len(program.row_upper)), factor),
+        objective_unit=program.objective_unit / factor,
+    )
+
+
+def _with_hessian_as_squares(program: Program) -> Program:
     """Tangents can stand for these. Those of one column each can have perspectives."""
     if program.hessian is None:
         return program

@@ -12,7 +12,6 @@ from pyomo_cvarcut._arrays import (
     scaled_columns,
 )
 from pyomo_cvarcut._engine.implied_bounds import Rows
-from pyomo_cvarcut._engine.integers.perspective import with_perspectives
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Denominator, Problem, Program
 from pyomo_cvarcut._engine.result import ScaledResult
@@ -22,7 +21,7 @@ from pyomo_cvarcut._solving.translate.convex import exact
 from pyomo_cvarcut._solving.translate.convexity import is_convex
 from pyomo_cvarcut._solving.translate.curved_scaling import (
     ScaledCurves,
-    with_hessian_as_squares,
+    for_outer_approximation,
 )
 from pyomo_cvarcut._solving.translate.evidence import infer_units
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
@@ -69,8 +68,8 @@ class Translation:
         self.units = infer_units(arrays, rows, refit, harmless)
         limits = (entry.limit(self.units, tolerance) for entry in arrays.blocks)
         program = self._program(rows, refit)
-        if takes_curves and program.integer.any():
-            program = with_perspectives(with_hessian_as_squares(program))
+        if takes_curves and program.is_curved and program.integer.any():
+            program = for_outer_approximation(program)
         self.problem = Problem(program, tuple(limits))
 
     def objective(self, scaled: float) -> float:
