@@ -10,6 +10,7 @@ from benchmarks.bench import Bench
 from benchmarks.suites import (
     accelerators,
     again,
+    convex,
     families,
     field,
     integers,
@@ -32,6 +33,7 @@ SUITES = {
     "rules": rules,
     "race": race,
     "field": field,
+    "convex": convex,
     "integers": integers,
     "again": again,
     "measures": measures,

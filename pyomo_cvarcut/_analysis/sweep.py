@@ -101,11 +101,14 @@ class Sweep:
                 "CVaRConstraint of this model or a block of another kind, or one "
                 "member of an indexed one."
             )
-        (self._place,) = places
-        entry, starts = translation.arrays.blocks[self._place], recall(translation)
+        self._place, starts = places[-1], recall(translation)
+        entry = translation.arrays.blocks[self._place]
         self.labels = entry.state.definition.position_labels(entry.snapshot.positions)
-        if entry.is_term:
-            self._problem = problem = _with_limit_apart(problem, self._place, block)
+        if entry.is_term:  # It has no limit, so the frontier brings its own.
+            of_body = problem.limits[self._place]
+            cap = LinearForm(0 * of_body.cap.coefficients, 0.0)
+            limits = *problem.limits, replace(of_body, name=block.name, cap=cap)
+            self._problem = problem = replace(problem, limits=limits)
             self._place, starts = len(starts), [*starts, None]
         self.limit = problem.limits[self._place]
         self._others = tuple(
@@ -336,16 +339,6 @@ class Sweep:
             full = self._starts[_key(self.limit)]
             self._starts[key] = full and full.for_new_scenarios()
         return self._starts[key]
-
-
-def _with_limit_apart(problem: Problem, place: int, block: Any) -> Problem:
-    """For a block whose body is used: with a last limit in place of its limit's row."""
-    program, of_body = problem.program, problem.limits[place]
-    is_own = [label is block.guard for label in program.row_labels]
-    program = replace(program, row_upper=np.where(is_own, np.inf, program.row_upper))
-    cap = LinearForm(0 * of_body.cap.coefficients, 0.0)
-    limit = replace(of_body, name=f"{of_body.name}'s frontier", cap=cap)
-    return Problem(program, (*problem.limits, limit))
 
 
 def _key(limit: Limit) -> tuple[str, RiskFunction]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns
+from pyomo_cvarcut._component.body import is_risk
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns, Terms
 from pyomo_cvarcut._component.state import BlockState
@@ -40,6 +41,7 @@ class BlockArrays:
             snapshot = definition.snapshot()
             count = len(snapshot.positions) - len(definition.shift_as_position)
             rows = columns.linear(snapshot.positions[:count], lambda i: "A position")
+            _refuse_bodies(rows)
             limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
             if definition.shift_as_position:
                 rows, shift = [*rows, shift.times(definition.sign)], Terms((), (), 0.0)
@@ -73,7 +75,7 @@ class BlockArrays:
         )
         return Limit(
             kind=self.state.kind,
-            name=self.state.name,
+            name=self.cap.name if self.is_term else self.state.name,
             risk=risk,
             survey=self.survey,
             mapping=scaled_columns(self.positions.matrix, units),
@@ -82,4 +84,12 @@ class BlockArrays:
             shift=shift,
             tolerance=tolerance,
             explicit=has_recourse and risk.has_hinges,
+        )
+
+
+def _refuse_bodies(positions: list[Terms]) -> None:
+    for body in filter(is_risk, (v for row in positions for v in row.variables)):
+        raise InputError(
+            f"{body.name} is not linear, so it cannot be part of a position or of a "
+            "scenario's expression. It can be part of the offset."
         )

@@ -1,13 +1,31 @@
-"""Finds out why a problem is infeasible."""
+"""Finds out why a problem has no optimum."""
 
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.curves import LOG, ROOT
+from pyomo_cvarcut._engine.master.duals import ROUNDING
+from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
-from pyomo_cvarcut._engine.status import Stop
+from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import Status, Stop
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: From this argument on, a logarithm may be so flat that a solver sees an optimum.
+FLAT_FROM = 1e4
+#: Along a direction of length 1, less growth may be the solver's noise.
+LEAST_GROWTH = 1e-4
+ENDLESS = (
+    "The objective keeps improving as the argument of a logarithm or a root grows, and "
+    "nothing holds that back. Give its variables bounds, or a cost or a risk."
+)
 
 
 class Diagnosis(NamedTuple):
@@ -47,6 +65,39 @@ def diagnose(search: Search) -> Diagnosis:
         if is_new and any(limit.easing for limit in eased):
             return Diagnosis(vague, easings=tuple(limit.easing for limit in eased))
     return Diagnosis(vague)
+
+
+def unless_endless(
+    result: ScaledResult, settings: Settings, monitor: Monitor
+) -> ScaledResult:
+    """No optimum, if a logarithm or a root that pays can grow for ever at no cost.
+
+    It gains ever more slowly, so a solver fails, or stops somewhere far out.
+    """
+    problem, z, terms = result.problem, result.point, result.problem.program.terms
+    if terms is None or problem.quantiles:
+        return result
+    duals = result.duals.rows if result.duals else 0 * problem.program.row_upper
+    pays = np.append(abs(duals) > ROUNDING, True)[terms.owners]
+    pays &= terms.has_curve(LOG, ROOT) & ~terms.is_perspective
+    is_far = z is not None and (terms.ratios(z) * pays).max() > FLAT_FROM
+    if not (is_far or (result.status is Status.error and pays.any())):
+        return result
+    cone = problem.recession(1e-9)
+    if not cone.program.has_linear_objective:
+        return result
+    free = sparse.csr_array(cone.program.cost[None]), np.full(1, -np.inf), np.zeros(1)
+    growth = cone.program.with_rows(*free).with_cost(-1.0 * pays @ terms.arguments)
+    with suppress(Stop):
+        search = Search(replace(cone, program=growth), settings, monitor.aside())
+        has_ray = search.run().objective < -LEAST_GROWTH
+        if has_ray and (z is not None or search.is_feasible(problem)):
+            # Through a row, the gain may yet end at some other constraint.
+            is_sure = (terms.owners[pays] == OBJECTIVE).all()
+            status = Status.unbounded if is_sure else Status.error
+            ended = ScaledResult(problem, status, ENDLESS)
+            return replace(ended, cuts=result.cuts, starts=result.starts)
+    return result
 
 
 def _least_excess(

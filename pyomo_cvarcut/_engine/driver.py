@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.diagnosis import diagnose
+from pyomo_cvarcut._engine.diagnosis import diagnose, unless_endless
 from pyomo_cvarcut._engine.far_sides import without_far_sides
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
@@ -14,7 +14,7 @@ from pyomo_cvarcut._engine.quantiles.search import QuantileSearch
 from pyomo_cvarcut._engine.ratio import RatioSearch
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
-from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.settings import USUAL_GAP, Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 from pyomo_cvarcut._engine.verify import held_to_its_bound, prove
 from pyomo_cvarcut._engine.warm_start import WarmStart
@@ -53,7 +53,10 @@ def optimise(
         if result.status is Status.interrupted:
             return replace(result, point=None, objective=np.inf, checks=[])
         result = _search(problem, settings, monitor, warm_start)
-    result = held_to_its_bound(result, settings.widest_gap)
+    result = unless_endless(result, settings, monitor)
+    # A proof under value-at-risk comes from a search among binaries.
+    gap = max(settings.widest_gap, USUAL_GAP * bool(problem.quantiles))
+    result = held_to_its_bound(result, gap)
     if verify and result.point is not None:
         with monitor.clock.extended(np.inf):
             result = prove(result)

@@ -8,6 +8,9 @@ from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.tuning import Tuning
 
+#: The relative gap at which solvers end a search, unless they are told otherwise.
+USUAL_GAP = 1e-4
+
 
 @dataclass(frozen=True)
 class Settings:

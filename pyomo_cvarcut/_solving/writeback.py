@@ -98,16 +98,14 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
     remember(translation, result.problem.limits, result.starts)
     problem, duals, reason = result.problem, result.duals, why_no_prices(result)
-    of_rows = [] if reason or not duals else translation.duals(problem.program, duals)
     for state in translation.arrays.idle_bodies:
         state.price = NO_LIMIT
+    # A block with both is listed for its body, and later for its limit.
     for i, entry in enumerate(translation.arrays.blocks):
         state = entry.state
         state.replace_cuts(result.cuts[i], problem.limits[i].risk, entry.cap)
-        state.price = reason or shadow_price(translation, result, i)
-        if entry.is_term and not reason:  # Its limit is a row, which its guard names.
-            own = (dual for row, dual in of_rows if row is state.block.guard)
-            state.price = next(own, NO_LIMIT)
+        why_none = NO_LIMIT if entry.is_term else reason
+        state.price = why_none or shadow_price(translation, result, i)
         state.carriers = None if reason else _carriers(translation, result, i)
     if result.point is None:
         return None
@@ -115,7 +113,8 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     idle = [state.block for state in translation.arrays.idle_bodies]
     if reason or duals is None:
         return Values(variables, idle)
-    for state in translation.states:
+    of_rows = translation.duals(problem.program, duals)
+    for state in dict.fromkeys(translation.states):
         # The guard stands for the limit, which makes the cuts redundant.
         price = state.price if isinstance(state.price, float) else 0.0
         of_rows.append((state.block.guard, price))

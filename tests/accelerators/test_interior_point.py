@@ -8,6 +8,7 @@ from books import Book, market
 from scipy import sparse
 from scipy.optimize import linprog
 
+from pyomo_cvarcut._engine.convex_terms import ConvexTerms
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownSum
 from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum, gram
@@ -16,7 +17,6 @@ from pyomo_cvarcut._engine.interior.newton import NewtonSystem
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
 from pyomo_cvarcut._engine.interior.system import System
-from pyomo_cvarcut._engine.convex_terms import ConvexTerms
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._engine.tuning import Tuning
 

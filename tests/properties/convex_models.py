@@ -226,7 +226,7 @@ class ConvexInstance:
         return [{}]
 
     def best(self, price_of_risk):
-        """The most gain less the risk at this price, and the named constraints there."""
+        """The most gain less the risk at this price, and the constraints by name."""
         found = [self._best(price_of_risk, fixed) for fixed in self._assignments()]
         return max(found, key=lambda pair: pair[0])
 

@@ -2,7 +2,6 @@
 
 import pickle
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo

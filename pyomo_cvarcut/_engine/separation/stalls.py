@@ -50,6 +50,6 @@ class Stalls:
             )
 
     def is_noise(self, z: Vector, moved: Vector) -> bool:
-        """Whether there is a stall, and the solver could not tell these points apart."""
+        """Whether there is a stall, and the solver cannot tell these points apart."""
         noise = self._noise + 1e-14 * abs(z).max()
         return bool(self.count and 0 < abs(moved - z).max() <= noise)

@@ -22,6 +22,7 @@ from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
 from pyomo_cvarcut._engine.master.tangents import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._engine.settings import USUAL_GAP
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
 from pyomo_cvarcut._solving.interfaces.features import Features, features_of
@@ -29,8 +30,6 @@ from pyomo_cvarcut._solving.interfaces.highs_instance import instance_in
 from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._threads import one_at_a_time
 
-#: The relative gap at which solvers end a search, unless they are told otherwise.
-USUAL_GAP = 1e-4
 HIGHS_NAMES = ("appsi_highs", "highs")
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (

@@ -147,7 +147,7 @@ def _with_terms(evidence: Evidence, terms: ConvexTerms | None) -> Evidence:
     floors = np.maximum(evidence.floors, sum_by(owners, terms.weights * is_flat, count))
     # A row of perspectives and their divisor is a norm, whose arguments are that size.
     is_other = ~np.isin(evidence.columns, terms.divisors.indices)
-    is_norm = (sum_by(evidence.rows, 1.0 * is_other, count) == 0)[owners]
+    is_norm = (sum_by(evidence.rows, is_other.astype(float), count) == 0)[owners]
     is_norm &= terms.is_perspective & (terms.exponents > 1) & (floors[owners] == 0)
     is_power = ~(is_flat | terms.is_perspective) & (terms.exponents > 0)
     powers = np.where(is_norm, 1.0, terms.exponents)

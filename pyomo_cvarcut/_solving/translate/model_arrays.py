@@ -34,6 +34,7 @@ from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_risk
+from pyomo_cvarcut._solving.translate.convex.reading import shows_a_function
 from pyomo_cvarcut._solving.translate.curved_rows import (
     CurvedRow,
     read_quadratic,
@@ -129,30 +130,37 @@ class ModelArrays:
             if id(constraint) in own or isinstance(constraint, Guard):
                 continue
             lower, body, upper = _sides(constraint)
+            if self._needs_rewriting(body):
+                self._rewrite(constraint, lower, body, upper)
+                continue
             form = long_quadratic(body, self.columns, constraint.__str__)
             if form is not None and form.weights.any():
                 self._long_quadratics[id(constraint)] = form
                 terms = None
             else:
                 terms = linear_terms(body, constraint.__str__)
-            if terms is None or has_risk(terms):
-                self._read_curved(constraint, lower, body, upper)
-            else:
+            if terms is not None and not has_risk(terms):
                 row = CurvedRow(constraint, terms, lower=lower, upper=upper)
                 self._linear_rows.append(row)
+            elif not self._read_quadratic(constraint):
+                self._rewrite(constraint, lower, body, upper)
         self._linear = self._assemble(self._linear_rows)
 
-    def _read_curved(
-        self, constraint: Any, lower: float, body: Any, upper: float
-    ) -> None:
-        if math.isnan(lower) or math.isnan(upper):
-            raise InputError(f"{constraint.name} has NaN as a bound.")
-        row, known = None, self._long_quadratics.get(id(constraint))
-        if self.takes_curves:
-            row = read_quadratic(constraint, self.columns, known)
-        if row is None or self._has_risk(row) or not row.is_convex:
-            row = self.parts.constraint(constraint, lower, body, upper)
-        if row is None:
+    def _needs_rewriting(self, expression: Any) -> bool:
+        """At a glance. If not, it may still turn out to."""
+        return self.takes_curves and shows_a_function(expression)
+
+    def _read_quadratic(self, constraint: Any) -> bool:
+        """Says whether it was a convex one, that could go into the arrays."""
+        known = self._long_quadratics.get(id(constraint))
+        row = self.takes_curves and read_quadratic(constraint, self.columns, known)
+        if not row or self._has_risk(row) or not row.is_convex:
+            return False
+        self.curved_rows.append(row)
+        return True
+
+    def _rewrite(self, constraint: Any, lower: float, body: Any, upper: float) -> None:
+        if (row := self.parts.constraint(constraint, lower, body, upper)) is None:
             self.opaque.append(constraint)
         else:
             self.curved_rows.append(row)
@@ -165,9 +173,12 @@ class ModelArrays:
         self.objective = objectives[0] if objectives else None
         self.sense = sense = float(objectives[0].sense) if objectives else 1.0
         expression = objectives[0].expr if objectives else 0.0
-        (terms, pairs, weights), is_read = quadratic_terms(
-            expression, self.columns, lambda: "The objective"
-        )
+        form, is_read = Quadratic(Terms((), (), 0.0)), False
+        if not self._needs_rewriting(expression):
+            form, is_read = quadratic_terms(
+                expression, self.columns, lambda: "The objective"
+            )
+        terms, pairs, weights = form
         if not np.isfinite(weights).all():
             raise InputError("The objective holds NaN or infinity.")
         self.goal = Goal(
@@ -188,26 +199,16 @@ class ModelArrays:
         return has_risk(row.terms) or any(map(is_risk, in_pairs))
 
     def _read_bodies(self) -> None:
-        """A body that is used becomes its block's cap, and any limit caps the body."""
+        """A body that is used caps its block's risk, and so does any limit."""
         used = {id(body): body for body in self.parts.rewriting.risks}
-        own = {id(entry.state.body) for entry in self.blocks}
-        for key, body in used.items():
+        states = [entry.state for entry in self.blocks if entry.state.body is not None]
+        own = {id(state.body): state.body for state in states}
+        for key, body in (used | own).items():
             body.check(is_solved=key in own)
         #: The blocks with a body that nothing uses.
-        self.idle_bodies = [
-            entry.state
-            for entry in self.blocks
-            if entry.state.body is not None and id(entry.state.body) not in used
-        ]
-        for i, entry in enumerate(self.blocks):
-            if id(body := entry.state.body) in used and not entry.is_term:
-                limit = self.parts.side(entry.cap, -1, "limit").times(-1)
-                terms = Terms([body, *limit.variables], [1.0, *limit.coefficients], 0.0)
-                row = CurvedRow(entry.state.block.guard, terms, upper=-limit.constant)
-                self.curved_rows.append(row)
-                self.blocks[i] = self._read_block(entry.state, body)
-        # Without a limit, such a block holds nothing back.
-        self.blocks = [e for e in self.blocks if id(e.cap) in used or not e.is_term]
+        self.idle_bodies = [state for state in states if id(state.body) not in used]
+        terms = [self._read_block(s, s.body) for s in states if id(s.body) in used]
+        self.blocks = terms + [entry for entry in self.blocks if not entry.is_term]
 
     def _read_rewritten_rows(self) -> None:
         """Those that have turned out linear join the model's own linear rows."""
@@ -272,8 +273,7 @@ class ModelArrays:
 
     def _used_variables(self) -> Iterator[Any]:
         curved = (row.label for row in self.curved_rows)
-        labels = [c for c in (*self.constraints, *curved) if not isinstance(c, Guard)]
-        parts = [*labels, *self.opaque, self.objective]
+        parts = [*self.constraints, *curved, *self.opaque, self.objective]
         for arrays in self.blocks:
             definition = arrays.state.definition
             parts += [*definition.terms, definition.limit, definition.shift]
@@ -338,7 +338,13 @@ def _sides(constraint: Any) -> tuple[float, Any, float]:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
     except ValueError as error:
         raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
-    return -np.inf if lower is None else lower, body, np.inf if upper is None else upper
+    lower, upper = (
+        -np.inf if lower is None else lower,
+        np.inf if upper is None else upper,
+    )
+    if math.isnan(lower) or math.isnan(upper):
+        raise InputError(f"{constraint.name} has NaN as a bound.")
+    return lower, body, upper
 
 
 def _as_bounds(

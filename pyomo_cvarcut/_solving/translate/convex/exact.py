@@ -95,9 +95,7 @@ def restored(arrays: ModelArrays, units: Vector, result: ScaledResult) -> Scaled
     program, limits = result.problem.program, result.problem.limits
     z, checks, own = result.point.copy(), result.checks, slice(len(units))
     terms = (entry for entry in arrays.blocks if entry.is_term)
-    bodies = {
-        entry.state.name: arrays.columns.numbers[id(entry.cap)] for entry in terms
-    }
+    bodies = {entry.cap.name: arrays.columns.numbers[id(entry.cap)] for entry in terms}
     # One block's offset may hold the body of another.
     for _ in range(1 + len(bodies)):
         z[own] = with_auxiliaries(arrays, z[own] * units) / units

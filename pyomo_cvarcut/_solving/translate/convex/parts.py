@@ -10,7 +10,7 @@ from pyomo_cvarcut._component.body import Body, is_risk
 from pyomo_cvarcut._component.expressions import functions_in, nodes
 from pyomo_cvarcut._component.linear import Columns, Terms, linear_terms
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._solving.translate.convex.reading import read
+from pyomo_cvarcut._solving.translate.convex.reading import Reader
 from pyomo_cvarcut._solving.translate.convex.refusals import NotConvex
 from pyomo_cvarcut._solving.translate.convex.rewriting import Auxiliary, Rewriting
 from pyomo_cvarcut._solving.translate.convex.sums import Quotient, Sum
@@ -39,6 +39,7 @@ class ConvexParts:
 
     def __init__(self, columns: Columns, takes_curves: bool) -> None:
         self.rewriting, self._takes_curves = Rewriting(columns), takes_curves
+        self._reader = Reader()
         #: The constraints, objective and sides of blocks that were rewritten.
         self.rewritten: list[Any] = []
         #: For a named solver: those that hold up auxiliary variables for blocks' sides.
@@ -71,7 +72,7 @@ class ConvexParts:
             return terms
         trial = self.rewriting.trial()
         try:
-            terms = trial.linear(name, _read(name, expression), side)
+            terms = trial.linear(name, self._read(name, expression), side)
         except NotConvex as error:
             needed = "convex as a loss" if side > 0 else "concave"
             raise InputError(f"{name} is not linear, nor {needed}. {error}") from None
@@ -87,6 +88,12 @@ class ConvexParts:
         self.added_constraints.append(added)
         return Terms([own], [1.0], 0.0)
 
+    def _read(self, name: str, expression: Any) -> Sum:
+        try:
+            return self._reader.read(expression)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            raise InputError(f"{name} cannot be evaluated: {error}") from error
+
     def _tried(
         self,
         name: str,
@@ -99,7 +106,7 @@ class ConvexParts:
             return None
         trial = self.rewriting.trial()
         try:
-            found, is_plain = rewrite(trial, _read(name, expression))
+            found, is_plain = rewrite(trial, self._read(name, expression))
         except NotConvex as error:
             if must_be_convex:
                 raise error.refusal(name, expression) from None
@@ -114,13 +121,6 @@ class ConvexParts:
 def has_risk(terms: Terms) -> bool:
     """Whether any of the variables is a block's body."""
     return Body in map(type, terms.variables) and any(map(is_risk, terms.variables))
-
-
-def _read(name: str, expression: Any) -> Sum:
-    try:
-        return read(expression)
-    except (ValueError, TypeError, ArithmeticError) as error:
-        raise InputError(f"{name} cannot be evaluated: {error}") from error
 
 
 def _one_sided(
@@ -170,8 +170,6 @@ def _goal(trial: Rewriting, label: Any, total: Sum) -> Goal:
     row = trial.row(label, Sum().add(weight, numerator))
     if denominator.is_linear:
         return Goal(row, denominator.linear_part, 0, is_gain=weight < 0)
-    is_convex = trial.allows(denominator) or (
-        weight < 0 and not trial.allows(-denominator)
-    )
+    is_convex = weight < 0 or trial.allows(denominator)
     side = 1 if is_convex else -1
     return Goal(row, trial.linear(label, denominator, side), side, is_gain=is_convex)

@@ -3,41 +3,108 @@
 import math
 from typing import Any
 
+import numpy as np
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from pyomo_cvarcut._component.body import is_risk
-from pyomo_cvarcut._component.expressions import nodes
+from pyomo_cvarcut._component.expressions import is_branch, nodes
+from pyomo_cvarcut._component.linear import dot
 from pyomo_cvarcut._solving.translate.convex import atoms
 from pyomo_cvarcut._solving.translate.convex.sums import Product, Risk, Sum, Unknown
 
+FUNCTIONS = expr.AbsExpression, expr.UnaryFunctionExpression
+NODES_IN_A_GLANCE = 20
 
-def read(expression: Any) -> Sum:
-    """Raises ``ValueError`` or ``ArithmeticError`` if a constant in it has no value."""
-    total, waiting = Sum(expression), [(1.0, expression)]
-    while waiting:
-        weight, node = waiting.pop()
-        if isinstance(node, expr.SumExpression):
-            waiting += [(weight, term) for term in reversed(node.args)]
-            continue
-        coefficient, factors = _factors(node)
-        if not (weight := weight * coefficient):
-            continue
-        if not factors:
-            total.constant += weight
-        elif len(factors) > 1 or factors[0][1] != 1:
-            total.add(weight, _product(node, factors))
-        elif isinstance(base := factors[0][0], expr.SumExpression):
-            waiting.append((weight, base))
-        elif is_risk(base):
-            total.atoms.append((weight, Risk(base)))
-        elif isinstance(base, VarData):
-            total.variables.append(base)
-            total.coefficients.append(weight)
-        else:
-            total.add(weight, _function(base))
-    return total
+
+class Reader:
+    """It reads a function once, however many expressions share its node."""
+
+    def __init__(self) -> None:
+        #: By the id of the node, which is kept so that its id stays its own.
+        self._functions: dict[int, tuple[Any, Sum]] = {}
+
+    def read(self, expression: Any) -> Sum:
+        """Raises ``ValueError`` or ``ArithmeticError`` if a constant has no value."""
+        total, waiting = Sum(expression), [(1.0, expression)]
+        while waiting:
+            weight, node = waiting.pop()
+            if isinstance(node, expr.SumExpression):
+                waiting += [(weight, term) for term in reversed(node.args)]
+                continue
+            coefficient, factors = _factors(node)
+            if not (weight := weight * coefficient):
+                continue
+            if not factors:
+                total.constant += weight
+            elif len(factors) > 1 or factors[0][1] != 1:
+                total.add(weight, self._product(node, factors))
+            elif isinstance(base := factors[0][0], expr.SumExpression):
+                waiting.append((weight, base))
+            elif is_risk(base):
+                total.atoms.append((weight, Risk(base)))
+            elif isinstance(base, VarData):
+                total.variables.append(base)
+                total.coefficients.append(weight)
+            else:
+                if id(base) not in self._functions:
+                    self._functions[id(base)] = base, self._function(base)
+                total.add(weight, self._functions[id(base)][1])
+        return total
+
+    def _product(self, node: Any, factors: list[tuple[Any, float]]) -> Sum:
+        """Of the factors alone. The node, with its coefficient, only names it."""
+        are_linear = all(_is_plainly_linear(base) for base, _ in factors)
+        if are_linear and (found := _as_quadratic(factors)):
+            return found
+        coefficient, merged = 1.0, list[atoms.Factor]()
+        for base, p in ((self.read(base), p) for base, p in factors):
+            if base.is_constant:
+                coefficient *= math.pow(base.constant, p)
+                continue
+            for i, (other, q) in enumerate(merged):
+                if ratio := base.ratio_to(other):
+                    coefficient, merged[i] = coefficient * ratio**p, (other, p + q)
+                    break
+            else:
+                merged.append((base, p))
+        if not (coefficient and merged):
+            return Sum(constant=coefficient)
+        found = None
+        if all(base.is_linear for base, _ in merged):
+            found = _as_quadratic([(_written_out(base), p) for base, p in merged])
+        return Sum().add(coefficient, found or atoms.product(node, merged))
+
+    def _function(self, node: Any) -> Sum:
+        is_exponential = isinstance(node, expr.PowExpression) and _is_fixed(
+            node.args[0]
+        )
+        if is_exponential and 0 < (base := _value(node.args[0])) != 1:
+            return atoms.exponential(node, self.read(node.args[1]), base)
+        if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
+            return self.read(node.args[1 if value(node.args[0]) else 2])
+        if (rule := atoms.FUNCTIONS.get(node.getname())) is None:
+            is_fixed = _is_fixed(node)
+            return Sum(constant=_value(node)) if is_fixed else Sum.of(1, Unknown(node))
+        arguments = list(map(self.read, node.args))
+        if all(argument.is_constant for argument in arguments):
+            constants = [argument.constant for argument in arguments]
+            return Sum(constant=node._apply_operation(constants))
+        return rule(node, *arguments)
+
+
+def shows_a_function(expression: Any) -> bool:
+    """Whether a glance finds one that no quadratic has. Pyomo is slow to say so."""
+    waiting = [expression]
+    for _ in range(NODES_IN_A_GLANCE):
+        if not waiting:
+            break
+        if type(node := waiting.pop()) in FUNCTIONS and node.getname() != "sqrt":
+            return True
+        if type(node) is not expr.LinearExpression and is_branch(node):
+            waiting += node.args[-NODES_IN_A_GLANCE:]
+    return False
 
 
 def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
@@ -68,51 +135,15 @@ def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
     return coefficient, factors
 
 
-def _product(node: Any, factors: list[tuple[Any, float]]) -> Sum:
-    """Of the factors alone. The node, which has a coefficient too, only names it."""
-    are_linear = all(_is_plainly_linear(base) for base, _ in factors)
-    if are_linear and (found := _as_quadratic(factors)):
-        return found
-    coefficient, merged = 1.0, list[atoms.Factor]()
-    for base, p in ((read(base), p) for base, p in factors):
-        if base.is_constant:
-            coefficient *= math.pow(base.constant, p)
-            continue
-        for i, (other, q) in enumerate(merged):
-            if ratio := base.ratio_to(other):
-                coefficient, merged[i] = coefficient * ratio**p, (other, p + q)
-                break
-        else:
-            merged.append((base, p))
-    if not (coefficient and merged):
-        return Sum(constant=coefficient)
-    found = None
-    if all(base.is_linear for base, _ in merged):
-        found = _as_quadratic([(base.expression, p) for base, p in merged])
-    return Sum().add(coefficient, found or atoms.product(node, merged))
-
-
 def _as_quadratic(factors: list[tuple[Any, float]]) -> Sum | None:
     if [p for _, p in factors] not in ([2], [1, 1]):
         return None
     return Sum(products=[Product(1.0, factors[0][0], factors[-1][0])])
 
 
-def _function(node: Any) -> Sum:
-    if _is_fixed(node):
-        return Sum(constant=_value(node))
-    is_exponential = isinstance(node, expr.PowExpression) and _is_fixed(node.args[0])
-    if is_exponential and 0 < (base := _value(node.args[0])) != 1:
-        return atoms.exponential(node, read(node.args[1]), base)
-    if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
-        return read(node.args[1 if value(node.args[0]) else 2])
-    if (rule := atoms.FUNCTIONS.get(node.getname())) is None:
-        return Sum.of(1, Unknown(node))
-    arguments = list(map(read, node.args))
-    if all(argument.is_constant for argument in arguments):
-        constants = [argument.constant for argument in arguments]
-        return Sum(constant=node._apply_operation(constants))
-    return rule(node, *arguments)
+def _written_out(linear: Sum) -> Any:
+    """It may have been read from ``abs(x)``, where x is positive."""
+    return dot(np.array(linear.coefficients), linear.variables) + linear.constant
 
 
 def _is_constant(node: Any) -> bool:
@@ -125,11 +156,13 @@ def _is_constant(node: Any) -> bool:
 
 
 def _is_fixed(node: Any) -> bool:
-    return all(not isinstance(v, VarData) or v.fixed for v in nodes(node))
+    return _is_constant(node) or all(
+        not isinstance(v, VarData) or v.fixed for v in nodes(node)
+    )
 
 
 def _value(node: Any) -> float:
-    number = value(node, exception=False)
+    number = node if type(node) is float else value(node, exception=False)
     if number is None or isinstance(number, complex | str) or not math.isfinite(number):
         raise ValueError(f"{node} is {number!r}; expected a finite number.")
     return float(number)

@@ -15,16 +15,15 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._component.linear import Columns, Terms
-from pyomo_cvarcut._solving.translate.convex.norms import Powers, as_powers
-from pyomo_cvarcut._solving.translate.convex.reading import read
+from pyomo_cvarcut._solving.translate.convex.norms import Powers, as_powers, linear_sum
 from pyomo_cvarcut._solving.translate.convex.refusals import (
     WRONG_SIDE,
     NotConvex,
     shortened,
 )
 from pyomo_cvarcut._solving.translate.convex.sums import (
-    Atom,
     Absolute,
+    Atom,
     Norm,
     Risk,
     Smooth,
@@ -170,11 +169,14 @@ class Rewriting:
         self.rows.append(CurvedRow(Auxiliary(atom.node, False), terms.times(-1)))
 
     def _cone(self, label: Any, total: Sum) -> CurvedRow | None:
-        """``squares <= a * b``, where a and b have one sign, is ``squares / b <= a``."""
+        """If a and b are positive, ``squares <= a * b`` is ``squares / b <= a``."""
         negative = [i for i, product in enumerate(total.products) if product.weight < 0]
         squares = [i for i in negative if total.products[i].is_square]
         for i in dict.fromkeys(squares[:1] + negative[-1:] + negative[:1]):
-            weight, a, b = total.products[i].weight, *map(read, total.products[i][1:])
+            weight, a, b = (
+                total.products[i].weight,
+                *map(linear_sum, total.products[i][1:]),
+            )
             rest = Sum().add(1, total)
             del rest.products[i]
             if a.sign * b.sign > 0 and (found := as_powers(rest)) and found.order == 2:

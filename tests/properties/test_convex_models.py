@@ -1,0 +1,74 @@
+"""Random models with convex terms, ratios and integers agree with CVXPY."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis.errors import UnsatisfiedAssumption
+from models import need
+
+pytest.importorskip("cvxpy")
+
+from convex_models import (
+    PIECEWISE_LINEAR,
+    PLACES,
+    TERMS,
+    ConvexRecipe,
+    assert_agrees_with_cvxpy,
+)
+
+# The oracle warns of the solves that it then gives up on.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def check(recipe, **options):
+    try:
+        return assert_agrees_with_cvxpy(recipe, **options)
+    except UnsatisfiedAssumption:
+        pytest.skip("CVXPY has no accurate answer")
+
+
+@pytest.mark.parametrize("forced", ["as shipped", "finish"])
+@pytest.mark.parametrize("name", TERMS)
+def test_each_term(name, forced):
+    number = list(TERMS).index(name)
+    terms = ((name, PLACES[(number + (forced == "finish")) % len(PLACES)]),)
+    check(ConvexRecipe(number, terms, forced=forced))
+
+
+@pytest.mark.parametrize("number", range(30))
+def test_drawn_models(number):
+    check(ConvexRecipe.drawn(number))
+
+
+@pytest.mark.parametrize("solver", ["glpk", "cbc", "scip_direct", "gurobi_direct"])
+@pytest.mark.parametrize("risk", ["limit", "both", "ratio"])
+def test_piecewise_linear_models_on_any_solver(risk, solver):
+    terms = tuple(zip(PIECEWISE_LINEAR * 2, PLACES[1::2], strict=False))
+    recipe = ConvexRecipe(1, terms, risk, integers="names")
+    check(recipe, solver=need(solver))
+
+
+@pytest.mark.parametrize("place", ["objective", "offset", "limit"])
+def test_a_named_solver_gets_smooth_terms_as_they_are_written(place):
+    recipe = ConvexRecipe(2, (("exp", place),), "both", integers="names")
+    check(replace(recipe, shape=(20, 3)), solver=need("scip_direct"))
+
+
+FOUND = {
+    "units misled by a geometric mean": ConvexRecipe(
+        181, (("root", "budget"), ("geometric mean", "limit")), "constraint", "names",
+        1e8, 1e-6, "repair", (200, 3),
+    ),
+    "roots at 0 in a row with integers": ConvexRecipe(
+        925, (("purchases", "objective"), ("root", "floor")), "objective", "lots",
+        forced="solver on cuts", shape=(200, 4),
+    ),
+    "an unbounded master with cones": ConvexRecipe(
+        526, (("squares", "limit"),), "both", shape=(20, 8)
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("recipe", FOUND.values(), ids=FOUND)
+def test_models_that_once_failed(recipe):
+    check(recipe)
