@@ -112,7 +112,7 @@ def _on_scip(model: Any, cap: float) -> float | None:
 
 def _on_clarabel(formulation: tuple[Any, float], cap: float) -> float | None:
     problem, unit = formulation
-    problem.solve(solver="CLARABEL", direct_solve_method="qdldl", time_limit=cap)
+    problem.solve(solver="CLARABEL", direct_solve_method="faer", time_limit=cap)
     return unit * problem.value if problem.status.startswith("optimal") else None
 
 

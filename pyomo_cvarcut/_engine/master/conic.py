@@ -4,6 +4,8 @@ HiGHS has no quadratic constraints, and its quadratic solver fails on ordinary m
 market impact. Clarabel keeps nothing between solves, so this holds the arrays.
 """
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +18,9 @@ from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.curves import SQUARE
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._engine.master.conic_form import ConicForm
+from pyomo_cvarcut._engine.master.tangents import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.status import Status, time_left
 from pyomo_cvarcut._errors import InputError, show
 
 DEFAULTS = {
@@ -86,11 +89,22 @@ def settings_for(nonzeros: int, options: dict[str, Any]) -> Any:
 
 
 class ConicBackend(Backend):
+    """Clarabel can stall among many power or exponential cones. Tangents then stand in.
+
+    ``make_backend`` gives the solver for those, for a program without terms.
+    """
+
     noise = 1e-10
 
-    def __init__(self, options: dict[str, Any], costs: CostModel) -> None:
+    def __init__(
+        self,
+        options: dict[str, Any],
+        costs: CostModel,
+        make_backend: Callable[[Program], Backend] | None = None,
+    ) -> None:
         super().__init__(costs)
-        self._options = options
+        self._options, self._make_backend = options, make_backend
+        self._tangents: TangentBackend | None = None
         for name, value in options.items():
             try:
                 settings = settings_for(0, {name: value})
@@ -117,6 +131,8 @@ class ConicBackend(Backend):
         self._lower, self._upper = program.lower.copy(), program.upper.copy()
         self._radii: Vector | float = 1.0
         self._attempts = ATTEMPTS[program.terms is not None :]
+        terms = program.terms
+        self._has_own_cones = terms is not None and not terms.has_curve(SQUARE).all()
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         added = matrix.as_csr(len(self._lower))
@@ -155,11 +171,21 @@ class ConicBackend(Backend):
         any_point: bool = False,
         work: float = np.inf,
     ) -> MasterSolution:
-        program, width = self._program, len(self._lower)
+        program, width, start = self._program, len(self._lower), time.monotonic()
         form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
         status = LAST_STATUSES.get(str(found.status), Status.error)
         status = None if _has_run_off(found) else status
+        has_failed = status is Status.error or (
+            status is Status.iteration_limit and "max_iter" not in self._options
+        )
+        if has_failed and program.terms is not None and self._make_backend is not None:
+            current = self._as_program(any_point=False)
+            if self._tangents is None:
+                solver = self._make_backend(replace(current, terms=None))
+                self._tangents = TangentBackend(solver, self._costs)
+            self._tangents.load(current)
+            return self._tangents.solve(time_left(seconds, start), any_point=any_point)
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
         size = Size(len(self._row_upper), width, self._matrix.nnz)
         solution.cost = self.cost_from_cold(size)
@@ -174,22 +200,24 @@ class ConicBackend(Backend):
         return solution
 
     def _as_program(self, any_point: bool) -> Program:
-        program, width = self._program, len(self._lower)
+        program = self._program
         program = program.with_cost(0 * program.cost) if any_point else program
+        if added := len(self._lower) - program.width:
+            program = program.with_columns(*np.zeros((2, added)))
         return replace(
             program,
-            cost=np.pad(program.cost, (0, width - program.width)),
             matrix=self._matrix,
             row_lower=self._row_lower,
             row_upper=self._row_upper,
             lower=self._lower,
             upper=self._upper,
-            terms=program.terms and program.terms.widened(width),
         )
 
     def _run(self, seconds: float | None, *problem: Any) -> Any:
         left = min(self._options.get("time_limit", np.inf), seconds or np.inf)
-        for attempt in self._attempts:
+        # Other settings seldom help with such cones.
+        is_brief = self._has_own_cones and self._make_backend is not None
+        for attempt in self._attempts[: 1 if is_brief else None]:
             settings = settings_for(self._matrix.nnz, attempt | self._options)
             settings.time_limit = max(left, 0.0)
             with calling_solver():

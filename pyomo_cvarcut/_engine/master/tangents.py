@@ -1,4 +1,4 @@
-"""Convex terms in a linear solver, by outer approximation. It serves integer programs.
+"""Convex terms by outer approximation, for a solver that takes only linear rows.
 
 Each term gets a column u, which takes its place in its row. Tangents hold u up, and one
 is added wherever a solution has u too low. A column for each term needs far fewer of
@@ -63,7 +63,7 @@ class TangentBackend(Backend):
         self._latest: Vector | None = None
 
     def load(self, program: Program) -> None:
-        assert program.terms is not None and program.hessian is None
+        assert program.terms is not None
         self._program, self._terms = program, program.terms
         self._lower, self._upper = program.lower, program.upper
         self._is_integer = False

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import highspy
@@ -120,7 +121,7 @@ class Solver:
                 linear = replace(program, terms=None)
                 return TangentBackend(self.backend(is_curved, costs, linear), costs)
             if program.is_curved:
-                return ConicBackend(own, costs)
+                return ConicBackend(own, costs, partial(self.backend, is_curved, costs))
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
                 options = (
