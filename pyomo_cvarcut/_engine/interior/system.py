@@ -223,7 +223,9 @@ class System:
         """The relative duality gap, and what the residuals could add to it."""
         added = point.duals @ abs(residuals.r_ineq)
         added += abs(point.equality_duals) @ abs(residuals.r_eq)
-        added += abs(point.y) @ abs(residuals.r_dual)
+        # Near 0 a power's slope converges last, and the proof needs it all the same.
+        least = 0.0 if self.terms is None else abs(point.y[self.own]).mean() / 10
+        added += np.maximum(abs(point.y), least) @ abs(residuals.r_dual)
         added += point.slacks[self.hinges] @ abs(residuals.r_hinge)
         size = abs(self.program.gradient(point.y) * point.y)[self.own].sum() + 1e-3
         return float(point.duals @ point.slacks / size), float(added / size)

@@ -123,7 +123,10 @@ class Translation:
             hessian = scaled_columns(hessian, units)
             hessian.data *= np.repeat(units, np.diff(hessian.indptr))
         sizes = np.append(cost, [] if hessian is None else hessian.diagonal())
-        sizes = np.append(sizes, curves.weights)
+        if len(weights := curves.weights):
+            # A small weight may go with a steep term, so beside costs it says nothing.
+            usual = np.median(abs(cost[cost != 0])) if cost.any() else 0.0
+            sizes = np.append(sizes, np.maximum(weights, usual))
         is_opaque = arrays.is_objective_opaque or not (
             hessian is None or arrays.takes_curves or is_convex(arrays.sense * hessian)
         )
