@@ -29,18 +29,10 @@ m.names = pyo.Set(initialize=list(returns.columns))
 m.mean = pyo.Param(m.names, mutable=True, initialize=0)
 m.held = pyo.Param(m.names, mutable=True, initialize=0)
 m.x = pyo.Var(m.names, bounds=(0, 0.2))
-m.buy = pyo.Var(m.names, domain=pyo.NonNegativeReals)
-m.sell = pyo.Var(m.names, domain=pyo.NonNegativeReals)
-m.level = pyo.Var()
-m.trade = pyo.Constraint(
-    m.names, rule=lambda m, i: m.x[i] == m.held[i] + m.buy[i] - m.sell[i]
-)
 m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
-m.costs = pyo.Expression(expr=COST * sum(m.buy[i] + m.sell[i] for i in m.names))
-m.risk = CVaRConstraint(
-    positions=m.x, profits=returns[:WINDOW], confidence=0.95, limit=m.level
-)
-daily = sum(m.mean[i] * m.x[i] for i in m.names) - RISK_AVERSION * m.level
+m.costs = pyo.Expression(expr=COST * sum(abs(m.x[i] - m.held[i]) for i in m.names))
+m.risk = CVaRConstraint(positions=m.x, profits=returns[:WINDOW], confidence=0.95)
+daily = sum(m.mean[i] * m.x[i] for i in m.names) - RISK_AVERSION * m.risk.body
 m.utility = pyo.Objective(expr=MONTH * daily - m.costs, sense=pyo.maximize)
 
 weights, planned, earned = {}, {}, []

@@ -15,9 +15,8 @@ past, later = returns.loc["2005":"2017"], returns.loc["2018":]
 m = pyo.ConcreteModel()
 m.x = pyo.Var(list(returns.columns), bounds=(0, 1))
 m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
-m.level = pyo.Var()
-m.risk = CVaRConstraint(positions=m.x, profits=past, confidence=0.95, limit=m.level)
-m.least = pyo.Objective(expr=m.level)
+m.risk = CVaRConstraint(positions=m.x, profits=past, confidence=0.95)
+m.least = pyo.Objective(expr=m.risk.body)
 result = solve(m)
 
 weights = pd.Series(m.x.extract_values())

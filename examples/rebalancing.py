@@ -2,7 +2,7 @@
 
 Transaction costs, value caps and liquidity caps are ordinary Pyomo constraints. The
 positions are numbers of shares, and the loss is today's wealth less next month's.
-The second solve adds market impact, a cost that grows with the square of a trade.
+The second solve adds market impact, a cost that grows as the 3/2 power of a trade.
 """
 
 import numpy as np
@@ -34,17 +34,17 @@ future_prices = growth * book.price
 m = pyo.ConcreteModel()
 m.assets = pyo.Set(initialize=list(book.index))
 m.x = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_held[i]))
-m.buy = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_traded[i]))
-m.sell = pyo.Var(m.assets, bounds=lambda m, i: (0, book.most_traded[i]))
+trade = {i: abs(m.x[i] - book.held[i]) for i in m.assets}
 m.invested = pyo.Expression(expr=sum(book.price[i] * m.x[i] for i in m.assets))
 m.costs = pyo.Expression(
-    expr=sum(book.cost_rate[i] * book.price[i] * (m.buy[i] + m.sell[i]) for i in m.x)
+    expr=sum(book.cost_rate[i] * book.price[i] * trade[i] for i in m.assets)
 )
 
-m.trades = pyo.Constraint(
-    m.assets, rule=lambda m, i: m.x[i] - book.held[i] == m.buy[i] - m.sell[i]
+# With a cost in it, the balance is an inequality. No optimum leaves money unspent.
+m.balance = pyo.Constraint(expr=m.costs + m.invested <= wealth)
+m.liquidity = pyo.Constraint(
+    m.assets, rule=lambda m, i: trade[i] <= book.most_traded[i]
 )
-m.balance = pyo.Constraint(expr=m.costs + m.invested == wealth)
 m.value_cap = pyo.Constraint(
     m.assets, rule=lambda m, i: book.price[i] * m.x[i] <= LARGEST_SHARE * m.invested
 )
@@ -59,23 +59,16 @@ expected = future_prices.mean()
 m.future_wealth = pyo.Objective(
     expr=sum(expected[i] * m.x[i] for i in m.assets), sense=pyo.maximize
 )
-result = solve(m)
+solve(m)
 
 holdings = pd.DataFrame({"before": book.held, "after": m.x.extract_values()})
 print(f"costs {m.costs():,.0f}, CVaR {m.risk.cvar():,.0f}, of {wealth:,.0f}")
 
-# Trading the most that is allowed moves the price by 1%. A convex cost may be paid out
-# of the balance, if that is an inequality: no optimum leaves money unspent.
-slope = 0.01 * book.price / book.most_traded
-impacted = m.clone()
-impacted.impact = pyo.Expression(
-    expr=sum(slope[i] * (impacted.buy[i] + impacted.sell[i]) ** 2 for i in m.assets)
-)
-impacted.balance.set_value(
-    impacted.costs + impacted.impact + impacted.invested <= wealth
-)
-solve(impacted)
+# Trading the most that is allowed moves the price by 1%.
+rate = 0.01 * book.price / book.most_traded**0.5
+m.costs.expr += sum(rate[i] * trade[i] ** 1.5 for i in m.assets)
+solve(m)
 
-holdings["with impact"] = pd.Series(impacted.x.extract_values())
-print(f"with impact: costs {impacted.costs():,.0f} and {impacted.impact():,.0f} more")
+holdings["with impact"] = pd.Series(m.x.extract_values())
+print(f"with impact: costs {m.costs():,.0f}")
 print(holdings.round())

@@ -18,9 +18,10 @@ from benchmarks.contenders import (
     REFORMULATION,
     Contender,
 )
+from benchmarks.convex_books import Market
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import accelerators, integers, rates, rules
+from benchmarks.suites import accelerators, convex, integers, rates, rules
 from benchmarks.two_stage import newsvendor
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -114,6 +115,14 @@ def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
 def test_the_books_solve(row) -> None:
     _, family, height, *_ = row
     assert ours(family(min(height // 10, 300), 30, 0), 60) is not None
+
+
+@pytest.mark.parametrize("row", convex.ROWS[:3], ids=lambda row: row.label)
+def test_cvxpy_gets_the_same_convex_books(row) -> None:
+    market = Market.drawn(300, 20, 0, factors=3)
+    problem, unit = row.in_cvxpy(pytest.importorskip("cvxpy"), market)
+    best = unit * problem.solve(solver="CLARABEL")
+    assert ours(row.build(market), 60) == pytest.approx(best, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", accelerators.SWITCHES)

@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -80,7 +81,7 @@ def test_reinsurance(run, capsys):
 
 def test_rebalancing(run):
     e = run("rebalancing")
-    book, x = e.book, values(e.m.x)
+    book, x = e.book, e.holdings["after"]
     traded = abs(x - book.held)
     costs = (book.cost_rate * book.price) @ traded
     assert costs > 0
@@ -89,9 +90,9 @@ def test_rebalancing(run):
     assert (traded / book.most_traded).max() <= 1 + 1e-8
     assert (x / book.most_held).max() == near(1)
     assert tail_mean(e.wealth - e.future_prices @ x, 0.05) == near(0.065 * e.wealth)
-    x = values(e.impacted.x)
+    x = values(e.m.x)
     moved = abs(x - book.held)
-    costs = (book.cost_rate * book.price) @ moved + e.slope @ moved**2
+    costs = (book.cost_rate * book.price) @ moved + e.rate @ moved**1.5
     assert costs + book.price @ x == near(e.wealth, 1e-7)
     assert 0 < book.price @ moved < 0.9 * book.price @ traded
     assert tail_mean(e.wealth - e.future_prices @ x, 0.05) <= 0.0650001 * e.wealth
@@ -133,7 +134,12 @@ def test_backtest(run, tmp_path):
         past = e.returns[:today][-e.WINDOW :]
         assert e.planned[today] == near(tail_mean(-past @ x, 0.05))
     e.m.held.store_values(weights.iloc[-2].to_dict())
-    assert solve(e.m).objective == near(reformulated_optimum(e.m))
+    found, m = solve(e.m).objective, e.m
+    m.traded, m.trades = pyo.Var(m.names), pyo.ConstraintList()
+    for i, side in product(m.names, (1, -1)):
+        m.trades.add(m.traded[i] >= side * (m.x[i] - m.held[i]))
+    m.costs.expr = e.COST * sum(m.traded.values())
+    assert found == near(reformulated_optimum(m))
     assert (tmp_path / "backtest.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -161,6 +167,7 @@ def test_risk_parity(run):
     weighted = e.returns * e.table["weight"]
     tail = weighted.loc[weighted.sum(axis=1).nsmallest(2500).index].mean()
     assert list(tail / tail.sum()) == near([0.2] * 5, 5e-3)
+    assert e.y.max() > 1000
 
 
 def test_pml_limits(run):

@@ -73,7 +73,7 @@ class CDaRConstraint(RiskConstraint):
     probabilities : array, Series, dict or Param of shape (paths,), optional
         By label, or in the order in which the paths first appear. A path's rows share
         its probability equally. By default paths are equally likely.
-    offset : number, linear expression, or one number per row, optional
+    offset : number, expression, or one number per row, optional
         Added to each period's profit or loss.
     *index_sets, positions, profits, losses, limit, name, doc
         As for :class:`CVaRConstraint`.

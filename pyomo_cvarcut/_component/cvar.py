@@ -143,12 +143,13 @@ class CVaRConstraint(RiskConstraint):
         Exactly one. The first two take a number, or ``{level: weight}`` for a mix.
         ``spectrum`` is the non-negative, non-increasing weights on the losses sorted
         worst first, padded with zeros.
-    limit : number, Param, Var or linear expression
-        To minimise the risk, give a Var and put it in the objective.
+    limit : number, Param, Var, or linear or concave expression, optional
+        It may be left out if ``body`` is used.
     probabilities : array, Series, dict or Param of shape (scenarios,), optional
         By default scenarios are equally likely.
-    offset : number, linear expression, or one number per scenario, optional
-        Added to each scenario's profit or loss, whichever the matrix holds.
+    offset : number, expression, or one number per scenario, optional
+        Added to each scenario's profit or loss, whichever the matrix holds. As a loss,
+        an expression must be linear or convex.
     name, doc : str, optional
         As for any Pyomo component.
 
@@ -159,6 +160,8 @@ class CVaRConstraint(RiskConstraint):
         Clearing it makes the next solve start cold.
     limit
         The limit as given.
+    body
+        The risk as a term, for the objective or for a constraint.
 
     Raises
     ------

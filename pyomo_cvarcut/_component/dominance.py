@@ -46,7 +46,7 @@ class DominanceConstraint(RiskConstraint):
     ----------
     benchmark : array, Series, dict or Param of shape (scenarios,)
         Its outcome in each scenario, with the sign of the matrix.
-    limit : number, Param, Var or linear expression, default 0
+    limit : number, Param, Var, or linear or concave expression, default 0
         A negative one demands that margin at every level.
     *index_sets, positions, profits, losses, probabilities, offset, name, doc
         As for :class:`CVaRConstraint`.
