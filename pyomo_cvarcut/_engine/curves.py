@@ -54,13 +54,13 @@ def _exponential_cone(_: float) -> Any:
 
 _FALLING: dict[str, Any] = {"is_barrier": True, "recession": (0.0, np.inf)}
 
-#: ``s ** 2``. Squares share second-order cones, which ``conic_form.py`` lays out.
+#: ``s ** 2``. Squares share second-order cones, which ``term_cones.py`` lays out.
 SQUARE = Curve(
     value=lambda s, p: s * s,
     slope=lambda s, p: 2 * s,
     curvature=lambda s, p: np.full(len(s), 2.0),
     place_of_slope=lambda y, p: y / 2,
-    cone=clarabel.SecondOrderConeT,
+    cone=lambda size: clarabel.SecondOrderConeT(int(size)),
     cone_order="",
     rescaled=lambda a, p: (a * a, 0 * a, 0 * a),
 )

@@ -9,10 +9,8 @@ import pyomo.environ as pyo
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row, outline
 from pyomo_cvarcut._component.guard import Guard
-from pyomo_cvarcut._solving.translate.model_arrays import (
-    ModelArrays,
-    active_constraints,
-)
+from pyomo_cvarcut._solving.translate.components import active_constraints
+from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 
 
 class EditWatch:

@@ -21,6 +21,7 @@ if __name__ == "__main__":
 
 import numpy as np
 from agreement import assert_agrees, assert_claims_hold
+from convex_models import ConvexRecipe, assert_agrees_with_cvxpy
 from hypothesis.errors import UnsatisfiedAssumption
 from recipes import (
     BLOCK_CHOICES,
@@ -36,7 +37,7 @@ from test_quantile_claims import with_quantile
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
-SORTS |= {"scip_direct": 1, "cbc": 1, "small": 85}
+SORTS |= {"scip_direct": 1, "cbc": 1, "small": 80, "convex": 5}
 #: The same choices as in the tests, with the quick ones more often.
 SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
 SMALL = CHOICES | {
@@ -137,6 +138,9 @@ def check(number, show=lambda recipe: None):
     rng, sort = np.random.default_rng(number), sort_of(number)
     if sort == "edits":
         return edit_and_solve(rng)
+    if sort == "convex":
+        show(recipe := ConvexRecipe.drawn(number))
+        return assert_agrees_with_cvxpy(recipe)
     if sort == "value-at-risk":
         with_binaries = rng.random() < 0.5
         return assert_claims_hold(Instance(with_quantile(small(rng))), with_binaries)

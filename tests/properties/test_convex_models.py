@@ -3,11 +3,6 @@
 from dataclasses import replace
 
 import pytest
-from hypothesis.errors import UnsatisfiedAssumption
-from models import need
-
-pytest.importorskip("cvxpy")
-
 from convex_models import (
     PIECEWISE_LINEAR,
     PLACES,
@@ -15,6 +10,8 @@ from convex_models import (
     ConvexRecipe,
     assert_agrees_with_cvxpy,
 )
+from hypothesis.errors import UnsatisfiedAssumption
+from models import need
 
 # The oracle warns of the solves that it then gives up on.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

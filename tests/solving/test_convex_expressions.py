@@ -203,6 +203,12 @@ def test_what_is_not_provably_convex_is_refused_by_name(row, message):
     assert state(m) == before and m.x.value is None
 
 
+def test_pyomo_can_evaluate_an_entropy_that_ends_at_zero():
+    m = least(lambda x, y: x * log(x) + y, POSITIVE, lambda x, y: x <= y / 100)
+    m.y.domain = pyo.Binary
+    assert solve(m).objective == pytest.approx(0, abs=1e-12) == m.goal()
+
+
 def test_a_side_that_always_holds_is_no_reason_to_refuse():
     m = least(lambda x, y: y, FREE, lambda x, y: (0, abs(y), 2))
     assert solve(m).objective == close(-2)

@@ -18,7 +18,7 @@ from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.curves import SQUARE
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._engine.master.conic_form import ConicForm
-from pyomo_cvarcut._engine.master.tangents import TangentBackend
+from pyomo_cvarcut._engine.master.tangent_backend import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status, time_left
 from pyomo_cvarcut._errors import InputError, show

@@ -45,11 +45,8 @@ class TermCones:
 
         sizes, kinds = np.bincount(self._cone_of) + 2, terms.kinds[firsts]
         parameters = np.where(is_shared, sizes, terms.exponents[firsts]).tolist()
-        self.cones: list[Any] = [
-            curve.cone(int(parameter) if curve is SQUARE else parameter)
-            for kind, parameter in zip(kinds.tolist(), parameters, strict=True)
-            for curve in [CURVES[kind]]
-        ]
+        pairs = zip(kinds.tolist(), parameters, strict=True)
+        self.cones = [CURVES[kind].cone(parameter) for kind, parameter in pairs]
 
         # Where r, d and u stand in the cones, each with its factor there.
         heads, a = np.cumsum(sizes) - sizes, self._radii

@@ -21,7 +21,7 @@ from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.master.backend import Backend
 from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
-from pyomo_cvarcut._engine.master.tangents import TangentBackend
+from pyomo_cvarcut._engine.master.tangent_backend import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.settings import USUAL_GAP
 from pyomo_cvarcut._errors import InputError

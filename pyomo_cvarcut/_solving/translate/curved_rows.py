@@ -69,6 +69,8 @@ class CurvedRow(NamedTuple):
 
     @property
     def is_convex(self) -> bool:
+        if not len(self.weights):
+            return True
         if (self.pairs[:, 0] == self.pairs[:, 1]).all() and (self.weights >= 0).all():
             return True
         used, places = np.unique(self.pairs, return_inverse=True)

@@ -21,18 +21,21 @@ class ScaledCurves:
 
     def __init__(self, arrays: ModelArrays, units: Vector) -> None:
         self._rows, self._units = arrays.curved_rows, units
-        linear, constants = arrays.curved_linear
-        self._matrix = scaled_columns(linear, units)
-        self._upper = np.array([row.upper for row in self._rows]) - constants
         self._terms, self.cost, self.constant = None, 0 * units, 0.0
         #: Those of the objective's terms.
         self.weights = np.zeros(0)
+        self._matrix, self._upper = None, np.zeros(0)
+        if arrays.curved_linear is not None:
+            linear, constants = arrays.curved_linear
+            self._matrix = scaled_columns(linear, units)
+            self._upper = np.array([row.upper for row in self._rows]) - constants
         if (terms := arrays.terms) is None:
             return
         terms = replace(terms, matrix=scaled_columns(terms.matrix, units))
         self._terms, slopes, constants = terms.normalised(len(self._rows))
-        self._matrix = sparse.csr_array(self._matrix + slopes[:OBJECTIVE])
-        self._upper -= constants[:OBJECTIVE]
+        if self._matrix is not None:
+            self._matrix = sparse.csr_array(self._matrix + slopes[:OBJECTIVE])
+            self._upper -= constants[:OBJECTIVE]
         self.cost, self.constant = (
             slopes[[OBJECTIVE]].toarray()[0],
             constants[OBJECTIVE],
@@ -42,7 +45,7 @@ class ScaledCurves:
     def added_to(self, program: Program, objective_unit: float) -> Program:
         """With the rows at its end, and with the terms of the objective."""
         terms, count, first = self._terms, len(self._rows), len(program.row_upper)
-        if not count:
+        if self._matrix is None:
             return replace(
                 program, terms=terms and terms.scaled(self._upper, 1 / objective_unit)
             )

@@ -52,7 +52,7 @@ def infer_units(
     rows = [_of_linear_rows(given), *(_of_block(e, width) for e in arrays.blocks)]
     if quadratics := arrays.quadratic_rows if arrays.opaque else None:
         rows.append(_of_curved_rows(*quadratics))
-    if arrays.curved_rows:
+    if arrays.curved_linear is not None:
         found = _of_curved_rows(arrays.curved_rows, arrays.curved_linear)
         rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
     if terms is not None:

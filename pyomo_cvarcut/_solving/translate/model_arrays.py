@@ -1,20 +1,17 @@
 """Reads a Pyomo model into arrays, in the user's units."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import ICategorizedObject
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Mask,
     Sparse,
-    Vector,
     dense_rows,
     row_of_each_entry,
     widened,
@@ -22,7 +19,7 @@ from pyomo_cvarcut._arrays import (
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.body import is_risk
-from pyomo_cvarcut._component.expressions import is_matrix_row, variables_in
+from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
     Affine,
@@ -31,8 +28,14 @@ from pyomo_cvarcut._component.linear import (
     linear_terms,
 )
 from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._solving.translate.components import (
+    active_constraints,
+    as_bounds,
+    check_model,
+    has_valid_value,
+    sides_of,
+)
 from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_risk
 from pyomo_cvarcut._solving.translate.convex.reading import shows_a_function
 from pyomo_cvarcut._solving.translate.curved_rows import (
@@ -48,15 +51,6 @@ from pyomo_cvarcut._solving.translate.products import (
 
 #: A bound that allows a variable this much means "no bound", as in HiGHS.
 INFINITE = 1e20
-UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
-#: What turns each kind of component that solvers do not take into constraints.
-TRANSFORMATIONS = {
-    "Disjunction": "gdp.bigm",
-    "Disjunct": "gdp.bigm",
-    "LogicalConstraint": "contrib.logical_to_disjunctive",
-    "Complementarity": "mpec.simple_disjunction",
-    "Arc": "network.expand_arcs",
-}
 
 
 class ModelArrays:
@@ -67,7 +61,7 @@ class ModelArrays:
     """
 
     def __init__(self, model: Any, takes_curves: bool = False) -> None:
-        _check_model(model)
+        check_model(model)
         self.takes_curves, self.columns = takes_curves, Columns()
         self.variables = self.columns.variables
         self.parts = ConvexParts(self.columns, takes_curves)
@@ -129,7 +123,7 @@ class ModelArrays:
         for constraint in active_constraints(model):
             if id(constraint) in own or isinstance(constraint, Guard):
                 continue
-            lower, body, upper = _sides(constraint)
+            lower, body, upper = sides_of(constraint)
             if self._needs_rewriting(body):
                 self._rewrite(constraint, lower, body, upper)
                 continue
@@ -173,30 +167,29 @@ class ModelArrays:
         self.objective = objectives[0] if objectives else None
         self.sense = sense = float(objectives[0].sense) if objectives else 1.0
         expression = objectives[0].expr if objectives else 0.0
-        form, is_read = Quadratic(Terms((), (), 0.0)), False
+        row, is_quadratic = CurvedRow(self.objective, Terms((), (), 0.0)), False
         if not self._needs_rewriting(expression):
-            form, is_read = quadratic_terms(
+            (terms, pairs, weights), is_quadratic = quadratic_terms(
                 expression, self.columns, lambda: "The objective"
             )
-        terms, pairs, weights = form
-        if not np.isfinite(weights).all():
-            raise InputError("The objective holds NaN or infinity.")
-        self.goal = Goal(
-            row := CurvedRow(self.objective, terms, pairs, sense * weights)
-        )
-        is_plain = is_read and not self._has_risk(row)
+            if not np.isfinite(weights).all():
+                raise InputError("The objective holds NaN or infinity.")
+            row = CurvedRow(self.objective, terms, pairs, sense * weights)
+        is_plain = is_quadratic and not self._has_risk(row)
         is_plain = is_plain and (not self.takes_curves or row.is_convex)
-        if not is_plain and (goal := self.parts.objective(self.objective)) is not None:
-            self.goal, is_read, terms = goal, True, goal.row.terms.times(sense)
-        self.is_objective_opaque = not is_read
+        goal = None if is_plain else self.parts.objective(self.objective)
+        #: All of it but the linear part is to be minimised.
+        self.goal = goal or Goal(row)
+        self.is_objective_opaque = not (is_quadratic or goal)
+        terms = goal.row.terms.times(sense) if goal else row.terms
         rows = [terms, self.goal.denominator or Terms((), (), 1.0)]
         #: Two rows: the objective's linear part, and its denominator.
         self.objective_rows = self.columns.assemble(rows, lambda i: "The objective")
         self.constant = self.objective_rows.constants[0]
 
     def _has_risk(self, row: CurvedRow) -> bool:
-        in_pairs = [self.variables[j] for j in np.unique(row.pairs).tolist()]
-        return has_risk(row.terms) or any(map(is_risk, in_pairs))
+        in_pairs = np.unique(row.pairs).tolist() if len(row.pairs) else []
+        return has_risk(row.terms) or any(is_risk(self.variables[j]) for j in in_pairs)
 
     def _read_bodies(self) -> None:
         """A body that is used caps its block's risk, and so does any limit."""
@@ -208,6 +201,8 @@ class ModelArrays:
         #: The blocks with a body that nothing uses.
         self.idle_bodies = [state for state in states if id(state.body) not in used]
         terms = [self._read_block(s, s.body) for s in states if id(s.body) in used]
+        #: By the name of the body, which its limit has too.
+        self.body_columns = {e.cap.name: self.columns.number(e.cap) for e in terms}
         self.blocks = terms + [entry for entry in self.blocks if not entry.is_term]
 
     def _read_rewritten_rows(self) -> None:
@@ -228,9 +223,12 @@ class ModelArrays:
         largest = np.ones(len(rows))
         np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
         bounds = [(row.lower, row.upper) for row in rows]
-        lower, upper = _as_bounds(bounds, self.constraints, INFINITE * largest)
+        lower, upper = as_bounds(bounds, self.constraints, INFINITE * largest)
         self.row_lower, self.row_upper = lower - constants, upper - constants
-        self.curved_linear = self._assemble(self.curved_rows)
+        #: The linear parts of the curved rows, if there are any.
+        self.curved_linear = (
+            self._assemble(self.curved_rows) if self.curved_rows else None
+        )
         self.terms = terms_of(self.curved_rows, self.goal.row, self.columns)
 
     def _assemble(self, rows: list[CurvedRow]) -> Affine:
@@ -260,7 +258,7 @@ class ModelArrays:
             id(variable)
             # An active row may use those of a deactivated block, or of another block.
             for variable in (model.model() or model).component_data_objects(pyo.Var)
-            if variable not in self.columns and not _has_valid_value(variable)
+            if variable not in self.columns and not has_valid_value(variable)
         }
         for variable in self._used_variables() if unfit else ():
             if id(variable) in unfit and not variable.fixed:
@@ -283,7 +281,7 @@ class ModelArrays:
         if any(isinstance(v, ICategorizedObject) for v in self.variables):
             raise InputError(NO_KERNEL)
         bounds = [variable.bounds for variable in self.variables]
-        self.lower, self.upper = _as_bounds(bounds, self.variables, INFINITE)
+        self.lower, self.upper = as_bounds(bounds, self.variables, INFINITE)
         integer = {}
         for variable in self.variables:
             if id(variable.domain) not in integer:
@@ -298,76 +296,3 @@ class ModelArrays:
         )
         self.lower[self.integer] = np.ceil(self.lower[self.integer] - 1e-9)
         self.upper[self.integer] = np.floor(self.upper[self.integer] + 1e-9)
-
-
-def active_constraints(model: Any) -> list[Any]:
-    """Each once, whatever refers to it. Pyomo's walk fails on a MatrixConstraint."""
-    components = model.component_objects(pyo.Constraint, active=True)
-    found = {id(row): row for component in components for row in component.values()}
-    return [row for row in found.values() if row.active]
-
-
-def _check_model(model: Any) -> None:
-    if isinstance(model, ICategorizedObject):
-        raise InputError(NO_KERNEL)
-    if not hasattr(model, "collect_ctypes"):
-        raise InputError(f"Expected a Pyomo model, not a {type(model).__name__}.")
-    if not model.is_constructed():
-        raise InputError(
-            "The model is abstract. Solve model.create_instance() instead."
-        )
-    for ctype in model.collect_ctypes(active=True) - UNDERSTOOD:
-        if issubclass(ctype, ActiveComponent):
-            for component in model.component_data_objects(ctype, active=True):
-                name = TRANSFORMATIONS.get(ctype.__name__)
-                raise InputError(
-                    f"{component.name} is an active {ctype.__name__}, which solvers do "
-                    "not take. Transform the model first"
-                    + (f', as with TransformationFactory("{name}").' if name else ".")
-                )
-
-
-def _sides(constraint: Any) -> tuple[float, Any, float]:
-    """Its body, between its bounds or infinity."""
-    try:
-        if is_matrix_row(constraint):
-            sides = constraint.lower, constraint.upper
-            lower, upper = (None if side is None else pyo.value(side) for side in sides)
-            body = constraint.body
-        else:
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-    except ValueError as error:
-        raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
-    lower, upper = (
-        -np.inf if lower is None else lower,
-        np.inf if upper is None else upper,
-    )
-    if math.isnan(lower) or math.isnan(upper):
-        raise InputError(f"{constraint.name} has NaN as a bound.")
-    return lower, body, upper
-
-
-def _as_bounds(
-    pairs: list[tuple[Any, Any]], owners: list[Any], infinite: Vector | float
-) -> tuple[Vector, Vector]:
-    lower = np.array([-np.inf if low is None else low for low, _ in pairs], float)
-    upper = np.array([np.inf if high is None else high for _, high in pairs], float)
-    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
-        raise InputError(f"{owners[i].name} has NaN as a bound.")
-    lower[lower <= -infinite], upper[upper >= infinite] = -np.inf, np.inf
-    return lower, upper
-
-
-def _has_valid_value(variable: Any) -> bool:
-    if (number := variable.value) is None or not math.isfinite(number):
-        return False
-    lower, upper = variable.bounds
-    below = 0.0 if lower is None else lower - number
-    if (outside := max(below, 0.0 if upper is None else number - upper)) > 0:
-        usual = min(abs(size) for size in (1.0, lower, upper) if size)
-        if outside > FEASIBILITY * max(usual, abs(number)):
-            return False
-    if variable.is_continuous():
-        return True
-    is_whole = abs(number - round(number)) <= FEASIBILITY
-    return (round(number) if is_whole else number) in variable.domain

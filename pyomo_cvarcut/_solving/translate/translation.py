@@ -66,7 +66,9 @@ class Translation:
         )
         harmless = HARMLESS_IF_CURVED if is_curved and not takes_curves else HARMLESS
         self.units = infer_units(arrays, rows, refit, harmless)
-        limits = (entry.limit(self.units, tolerance) for entry in arrays.blocks)
+        # The other half is for the rounding in what stands for an offset or a limit.
+        self._tolerance, share = tolerance, 0.5 if arrays.parts.has_sides else 1.0
+        limits = (entry.limit(self.units, share * tolerance) for entry in arrays.blocks)
         program = self._program(rows, refit)
         if takes_curves and program.is_curved and program.integer.any():
             program = for_outer_approximation(program)
@@ -90,7 +92,7 @@ class Translation:
 
     def restored(self, result: ScaledResult) -> ScaledResult:
         """Checked on the user's own expressions, where those were rewritten."""
-        return exact.restored(self.arrays, self.units, result)
+        return exact.restored(self.arrays, self.units, result, self._tolerance)
 
     def duals(self, program: Program, duals: Duals) -> list[tuple[Any, float]]:
         """d objective / d right-hand side, for the user's constraints that have one."""
@@ -170,7 +172,7 @@ class Translation:
             return None, 1.0
         coefficients = dense_rows(matrix, len(self.units))[1] * self.units
         unit = objective_unit(coefficients, np.inf)
-        form = LinearForm(coefficients / unit, constants[1] / unit)
+        form = LinearForm(coefficients / unit, float(constants[1]) / unit)
         return Denominator(form, goal.curvature, goal.is_gain), unit
 
 

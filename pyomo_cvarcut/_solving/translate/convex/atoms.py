@@ -139,8 +139,12 @@ def _quotient(node: object, first: Factor, second: Factor) -> Sum | None:
     if not first[1] > 0 > second[1]:
         return None
     numerator, denominator = (
-        Sum(whole).add(1, power(whole, base, abs(p)))
-        for base, p in (first, second)
-        for whole in [base.expression ** abs(p)]
+        _side_of_quotient(base, abs(p)) for base, p in (first, second)
     )
     return Sum.of(1, Quotient(node, numerator=numerator, denominator=denominator))
+
+
+def _side_of_quotient(base: Sum, p: float) -> Sum:
+    """With an expression of its own."""
+    expression = base.expression**p
+    return Sum(expression).add(1, power(expression, base, p))

@@ -5,7 +5,10 @@ nothing. Here each takes its term's value, and each block's body takes the risk.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,9 +18,12 @@ from pyomo.core.expr.numvalue import value
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_branch
 from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.convex_terms import TINY
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, TINY
+from pyomo_cvarcut._engine.curves import ENTROPY, LOG, RECIPROCAL
+from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 
 #: What a function of a number outside its domain counts as, if only rounding put it
@@ -75,68 +81,94 @@ def with_auxiliaries(arrays: ModelArrays, values: Vector) -> Vector:
 
 def completed_start(arrays: ModelArrays, values: Vector) -> Vector:
     """The same for the variables' own values, if all of the user's have one."""
+    if not arrays.auxiliaries:
+        return values
     is_known = not np.isnan(np.delete(values, list(arrays.auxiliaries))).any()
-    return (
-        with_auxiliaries(arrays, values) if arrays.auxiliaries and is_known else values
-    )
+    return with_auxiliaries(arrays, values) if is_known else values
 
 
 def row_divisors(arrays: ModelArrays, values: Vector) -> Vector:
     """What each row's constraint was divided by to make it, at these values."""
-    evaluate, rows = Evaluator(arrays.variables, values), arrays.curved_rows
-    curved = [1.0 if row.divisor is None else evaluate(row.divisor) for row in rows]
-    return np.append(np.ones(len(arrays.constraints)), np.maximum(curved, TINY))
+    divisors = np.ones(len(arrays.constraints) + len(arrays.curved_rows))
+    evaluate = cache(lambda: Evaluator(arrays.variables, values))
+    for i, row in enumerate(arrays.curved_rows, len(arrays.constraints)):
+        if row.divisor is not None:
+            divisors[i] = max(evaluate()(row.divisor), TINY)
+    return divisors
 
 
-def restored(arrays: ModelArrays, units: Vector, result: ScaledResult) -> ScaledResult:
+def restored(
+    arrays: ModelArrays, units: Vector, result: ScaledResult, tolerance: float
+) -> ScaledResult:
     """With its exact point, objective and risks, or as an error if those fail."""
-    if result.point is None or not arrays.parts.rewritten:
+    if result.point is None or not (arrays.parts.rewritten or arrays.body_columns):
         return result
     program, limits = result.problem.program, result.problem.limits
-    z, checks, own = result.point.copy(), result.checks, slice(len(units))
-    terms = (entry for entry in arrays.blocks if entry.is_term)
-    bodies = {entry.cap.name: arrays.columns.numbers[id(entry.cap)] for entry in terms}
+    if not _has_an_objective(program, result.point):
+        return _failed(result, "leaves the objective without a value")
+    z, checks = _within_domains(program, result.point), result.checks
     # One block's offset may hold the body of another.
-    for _ in range(1 + len(bodies)):
-        z[own] = with_auxiliaries(arrays, z[own] * units) / units
+    for _ in range(1 + len(arrays.body_columns)):
+        z[: len(units)] = with_auxiliaries(arrays, z[: len(units)] * units) / units
         if not np.isfinite(z).all():
             return _failed(result, "leaves a term of the model without a value")
-        pairs = zip(limits, checks, strict=True)
-        checks = [limit.check_again(z, check) for limit, check in pairs]
+        checks = list(map(Limit.check_again, limits, repeat(z), checks))
         for limit, check in zip(limits, checks, strict=True):
-            if (column := bodies.get(limit.name)) is not None:
+            if (column := arrays.body_columns.get(limit.name)) is not None:
                 z[column] = check.risk / units[column]
-    checks = [e.check_again(z, check) for e, check in zip(limits, checks, strict=True)]
-    allowed = gate.FEASIBILITY + max((e.tolerance for e in limits), default=0.0)
+    checks = list(map(Limit.check_again, limits, repeat(z), checks))
     for limit, check in zip(limits, checks, strict=True):
-        if check.violation > allowed:
+        if check.violation > tolerance:
             return _failed(result, f"breaks the limit of {limit.name}")
-    if (name := _broken_part(arrays, units, result, z, allowed)) is not None:
+    allowed = gate.FEASIBILITY + tolerance * bool(arrays.body_columns)
+    for name in _broken_constraints(arrays, program, z, units, allowed):
         return _failed(result, f"breaks {name}, as that is written")
     objective = program.objective(z)
     bound = min(result.bound, objective)
     return replace(result, point=z, objective=objective, bound=bound, checks=checks)
 
 
-def _broken_part(
-    arrays: ModelArrays, units: Vector, result: ScaledResult, z: Vector, allowed: float
-) -> str | None:
-    """The name of a rewritten constraint that fails, if any does."""
-    program, values = result.problem.program, z[: len(units)] * units
-    evaluate, divisors = (
-        Evaluator(arrays.variables, values),
-        row_divisors(arrays, values),
+def _has_an_objective(program: Program, z: Vector) -> bool:
+    """Whether no logarithm or reciprocal in it is at 0."""
+    if (terms := program.terms) is None:
+        return True
+    is_endless = terms.has_curve(LOG, RECIPROCAL) & (terms.owners == OBJECTIVE)
+    return bool((terms.ratios(z)[is_endless] > TINY).all())
+
+
+def _within_domains(program: Program, z: Vector) -> Vector:
+    """A copy, in which Pyomo can evaluate ``x * log(x)`` and ``sqrt(x)``."""
+    z, terms = z.copy(), program.terms
+    if terms is None:
+        return z
+    arguments, offsets = terms.arguments, terms.offsets[: len(terms)]
+    values = arguments @ z + offsets
+    is_outside = np.where(terms.has_curve(ENTROPY), values <= 0, values < 0)
+    own = np.flatnonzero(
+        is_outside & terms.is_barrier & (np.diff(arguments.indptr) == 1)
     )
+    entries = arguments.indptr[own]
+    columns, margins = arguments.indices[entries], TINY + 1e-14 * abs(offsets[own])
+    inside = (margins - offsets[own]) / arguments.data[entries]
+    z[columns] = np.where(program.integer[columns], z[columns], inside)
+    return z
+
+
+def _broken_constraints(
+    arrays: ModelArrays, program: Program, z: Vector, units: Vector, allowed: float
+) -> Iterator[str]:
+    """The names of the rewritten ones that are off by more than this share."""
+    values, rewritten = z[: len(units)] * units, set(map(id, arrays.parts.rewritten))
+    evaluate = Evaluator(arrays.variables, values)
     sizes = gate.row_sizes(program, z) * abs(program.row_units)
-    rewritten = set(map(id, arrays.parts.rewritten))
+    divisors = row_divisors(arrays, values)
     for label, size, divisor in zip(program.row_labels, sizes, divisors, strict=False):
         if id(label) in rewritten:
             number = evaluate(label.body)
             room = allowed * size * max(divisor, allowed * size)
             is_above = label.lb is None or number >= label.lb - room
             if not (is_above and (label.ub is None or number <= label.ub + room)):
-                return str(label.name)
-    return None
+                yield label.name
 
 
 def _failed(result: ScaledResult, fault: str) -> ScaledResult:
@@ -144,12 +176,5 @@ def _failed(result: ScaledResult, fault: str) -> ScaledResult:
         f"The solver's answer {fault}. Narrow the range of the numbers there, or give "
         "bounds that keep the arguments of its functions away from 0."
     )
-    return replace(
-        result,
-        status=Status.error,
-        message=message,
-        point=None,
-        objective=np.inf,
-        checks=[],
-        proof=None,
-    )
+    failed = ScaledResult(result.problem, Status.error, message, bound=result.bound)
+    return replace(failed, cuts=result.cuts, starts=result.starts)

@@ -42,6 +42,7 @@ class ConvexParts:
         self._reader = Reader()
         #: The constraints, objective and sides of blocks that were rewritten.
         self.rewritten: list[Any] = []
+        self.has_sides = False
         #: For a named solver: those that hold up auxiliary variables for blocks' sides.
         self.added_constraints: list[Any] = []
 
@@ -77,6 +78,7 @@ class ConvexParts:
             needed = "convex as a loss" if side > 0 else "concave"
             raise InputError(f"{name} is not linear, nor {needed}. {error}") from None
         self.rewritten.append(expression)
+        self.has_sides = True
         if self._takes_curves or trial.is_linear:
             self.rewriting.keep(trial)
             return terms

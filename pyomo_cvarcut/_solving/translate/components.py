@@ -1,0 +1,95 @@
+"""Finds a model's components, and checks what they hold."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._component.expressions import is_matrix_row
+from pyomo_cvarcut._engine.gate import FEASIBILITY
+from pyomo_cvarcut._errors import NO_KERNEL, InputError
+
+UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
+#: What turns each kind of component that solvers do not take into constraints.
+TRANSFORMATIONS = {
+    "Disjunction": "gdp.bigm",
+    "Disjunct": "gdp.bigm",
+    "LogicalConstraint": "contrib.logical_to_disjunctive",
+    "Complementarity": "mpec.simple_disjunction",
+    "Arc": "network.expand_arcs",
+}
+
+
+def active_constraints(model: Any) -> list[Any]:
+    """Each once, whatever refers to it. Pyomo's walk fails on a MatrixConstraint."""
+    components = model.component_objects(pyo.Constraint, active=True)
+    found = {id(row): row for component in components for row in component.values()}
+    return [row for row in found.values() if row.active]
+
+
+def check_model(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise InputError(NO_KERNEL)
+    if not hasattr(model, "collect_ctypes"):
+        raise InputError(f"Expected a Pyomo model, not a {type(model).__name__}.")
+    if not model.is_constructed():
+        raise InputError(
+            "The model is abstract. Solve model.create_instance() instead."
+        )
+    for ctype in model.collect_ctypes(active=True) - UNDERSTOOD:
+        if issubclass(ctype, ActiveComponent):
+            for component in model.component_data_objects(ctype, active=True):
+                name = TRANSFORMATIONS.get(ctype.__name__)
+                raise InputError(
+                    f"{component.name} is an active {ctype.__name__}, which solvers do "
+                    "not take. Transform the model first"
+                    + (f', as with TransformationFactory("{name}").' if name else ".")
+                )
+
+
+def sides_of(constraint: Any) -> tuple[float, Any, float]:
+    """Its body, between its bounds or infinity."""
+    try:
+        if is_matrix_row(constraint):
+            sides = constraint.lower, constraint.upper
+            lower, upper = (None if side is None else pyo.value(side) for side in sides)
+            body = constraint.body
+        else:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    except ValueError as error:
+        raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
+    if math.isnan(lower) or math.isnan(upper):
+        raise InputError(f"{constraint.name} has NaN as a bound.")
+    return lower, body, upper
+
+
+def as_bounds(
+    pairs: list[tuple[Any, Any]], owners: list[Any], infinite: Vector | float
+) -> tuple[Vector, Vector]:
+    lower = np.array([-np.inf if low is None else low for low, _ in pairs], float)
+    upper = np.array([np.inf if high is None else high for _, high in pairs], float)
+    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
+        raise InputError(f"{owners[i].name} has NaN as a bound.")
+    lower[lower <= -infinite], upper[upper >= infinite] = -np.inf, np.inf
+    return lower, upper
+
+
+def has_valid_value(variable: Any) -> bool:
+    if (number := variable.value) is None or not math.isfinite(number):
+        return False
+    lower, upper = variable.bounds
+    below = 0.0 if lower is None else lower - number
+    if (outside := max(below, 0.0 if upper is None else number - upper)) > 0:
+        usual = min(abs(size) for size in (1.0, lower, upper) if size)
+        if outside > FEASIBILITY * max(usual, abs(number)):
+            return False
+    if variable.is_continuous():
+        return True
+    is_whole = abs(number - round(number)) <= FEASIBILITY
+    return (round(number) if is_whole else number) in variable.domain
