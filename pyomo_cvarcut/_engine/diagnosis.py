@@ -77,7 +77,7 @@ def unless_endless(
     problem, z, terms = result.problem, result.point, result.problem.program.terms
     if terms is None or problem.quantiles:
         return result
-    duals = result.duals.rows if result.duals else 0 * problem.program.row_upper
+    duals = result.duals.rows if result.duals else 0 * problem.program.row_units
     pays = np.append(abs(duals) > ROUNDING, True)[terms.owners]
     pays &= terms.has_curve(LOG, ROOT) & ~terms.is_perspective
     is_far = z is not None and (terms.ratios(z) * pays).max() > FLAT_FROM

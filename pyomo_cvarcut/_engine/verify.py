@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.master.duals import ROUNDING, Duals, least
 from pyomo_cvarcut._engine.problem import Problem
@@ -61,7 +62,7 @@ def prove(result: ScaledResult) -> ScaledResult:
         # Balancing a limit's multiplier adds to the solver's own rounding.
         rounding = 10 * convex.duals.rounding(convex.problem)
         bound = least(below, program, convex.duals.point, rounding, 1e6)
-        is_refuted = _is_refuted(convex.problem, convex, below)
+        is_refuted = _is_refuted(convex, below, rounding)
     size = max(abs(objective), abs(bound), ROUNDING)
     violations = [check.violation for check in result.checks]
     proof = Proof(
@@ -82,16 +83,16 @@ def prove(result: ScaledResult) -> ScaledResult:
     )
 
 
-def _is_refuted(problem: Problem, result: ScaledResult, below: LinearForm) -> bool:
+def _is_refuted(result: ScaledResult, below: LinearForm, rounding: Vector) -> bool:
     """Whether the relaxation's point is too far from what its own duals can prove."""
-    program, duals = problem.program, result.duals
+    problem, program, duals = result.problem, result.problem.program, result.duals
     assert duals is not None
     if not duals.are_complete:
         return duals.are_wrong
     z = duals.point
     prices = sum(map(duals.price, range(len(problem.limits))))
     costs = abs(program.gradient(z))
-    negligible = INEXACT * np.maximum(1.0, costs)
+    negligible = np.maximum(INEXACT * np.maximum(1.0, costs), rounding)
     negligible += DROPPED * (prices + costs.max(initial=0))
     distance = program.objective(z) - least(below, program, z, negligible, 0.0)
     # The limits may be exceeded by their tolerance, and that has a price.

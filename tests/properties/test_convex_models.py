@@ -14,7 +14,9 @@ from hypothesis.errors import UnsatisfiedAssumption
 from models import need
 
 # The oracle warns of the solves that it then gives up on.
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "error::RuntimeWarning:pyomo_cvarcut.*"
+)
 
 
 def check(recipe, **options):

@@ -9,7 +9,14 @@ import pytest
 from models import attempt, close, long_only, need, state, values
 from pyomo.environ import exp, log, log10, sqrt
 
-from pyomo_cvarcut import CDaRConstraint, InputError, VaRConstraint, frontier, solve
+from pyomo_cvarcut import (
+    CDaRConstraint,
+    DominanceConstraint,
+    InputError,
+    VaRConstraint,
+    frontier,
+    solve,
+)
 from pyomo_cvarcut._solving.translate.convex.rewriting import Rewriting
 from pyomo_cvarcut._solving.translate.translation import Translation
 
@@ -304,6 +311,20 @@ def test_a_loop_of_ones_own_and_a_reformulation_take_a_convex_offset():
     assert len(m.risk.separate()) == 1
     pyo.TransformationFactory("cvarcut.reformulate").apply_to(other)
     assert solve(other).objective == close(best)
+
+
+def test_rounding_under_a_high_price_does_not_refute_an_optimum():
+    book = long_only(400, 12)
+    m, index = book.bare(), book.profits.mean(axis=1)
+    m.risk = DominanceConstraint(
+        positions=m.x,
+        profits=book.profits,
+        benchmark=index,
+        limit=1e-4,
+        offset=-0.002 * impact(m),
+    )
+    m.gain.set_value(m.gain.expr + 1e-5 * sum(map(log, m.x.values())))
+    assert solve(m, verify=True).certificate.gap < 1e-4
 
 
 def with_costs():

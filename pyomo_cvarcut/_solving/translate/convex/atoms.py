@@ -108,14 +108,18 @@ def product(node: object, factors: list[Factor]) -> Sum:
 
 
 def _entropy(node: object, first: Factor, second: Factor) -> Sum | None:
-    """``r * (k * log(c * r) + constant)``"""
+    """``r * (k * log(c * r) + constant)``, also with a divisor within the logarithm."""
     (r, p), (other, q) = first, second
     weight, atom = other.only_atom or (0.0, None)
     if not (p == q == 1 and isinstance(atom, Smooth) and atom.curve is LOG):
         return None
-    if (c := atom.argument.ratio_to(r)) is None:
+    argument, divisor = atom.argument, None
+    factor, inner = argument.only_atom or (0.0, None)
+    if isinstance(inner, Quotient) and inner.denominator.sign > 0 == argument.constant:
+        argument, divisor = Sum().add(factor, inner.numerator), inner.denominator
+    if (c := argument.ratio_to(r)) is None:
         return None
-    entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, atom.argument, 0))
+    entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, argument, 0, divisor=divisor))
     return entropy.add(other.constant, r) if other.constant else entropy
 
 
