@@ -5,13 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector, power_of_two, scaled_columns
+from pyomo_cvarcut._arrays import Mask, Vector, power_of_two, scaled_columns
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._engine.gate import nearest_zero
 from pyomo_cvarcut._engine.integers.perspective import with_perspectives
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._solving.translate.convexity import convex_root, separable_part
-from pyomo_cvarcut._solving.translate.curved_rows import as_squares, completed
+from pyomo_cvarcut._solving.translate.curved_rows import (
+    QuadraticRows,
+    as_squares,
+    completed,
+)
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.scaling import LARGEST_COEFFICIENT, row_units
 
@@ -36,52 +40,47 @@ class ScaledCurves:
         if self._matrix is not None:
             self._matrix = sparse.csr_array(self._matrix + slopes[:OBJECTIVE])
             self._upper -= constants[:OBJECTIVE]
-        self.cost, self.constant = (
-            slopes[[OBJECTIVE]].toarray()[0],
-            constants[OBJECTIVE],
-        )
+        self.cost = slopes[[OBJECTIVE]].toarray()[0]
+        self.constant = constants[OBJECTIVE]
         self.weights = self._terms.weights[terms.owners == OBJECTIVE]
 
     def added_to(self, program: Program, objective_unit: float) -> Program:
         """With the rows at its end, and with the terms of the objective."""
-        terms, count, first = self._terms, len(self._rows), len(program.row_upper)
+        terms, first = self._terms, len(program.row_upper)
+        terms = terms and terms.scaled(np.ones(len(self._rows)), 1 / objective_unit)
         if self._matrix is None:
-            return replace(
-                program, terms=terms and terms.scaled(self._upper, 1 / objective_unit)
-            )
+            return replace(program, terms=terms)
         rows = as_squares(self._rows, self._matrix, self._upper, self._units)
         if not program.integer.any():  # A shifted square has no perspective.
             rows = completed(rows)
-        steepest, is_square = rows.steepest.copy(), np.ones(count + 1, bool)
-        if terms is not None:
-            own = terms.owners != OBJECTIVE
-            np.maximum.at(steepest, terms.owners[own], terms.weights[own])
-            is_square[terms.owners] = False
-        steepest[steepest == 0] = 1.0
-        units, floors = row_units(rows.matrix, program.integer, np.ones(count, bool))
-        # A cap on a variance sets its row's size. One on logarithms may be any number.
-        caps = np.where(
-            rows.upper > 1e-4 * steepest * ~is_square[:-1], rows.upper, steepest
-        )
-        is_pure = np.diff(rows.matrix.indptr) == 0
-        units[is_pure] = power_of_two(caps)[is_pure]
-        floors = np.where(is_pure, 1.0, np.minimum(floors, steepest / units))
-        terms = ConvexTerms.stack([rows.squares, terms])
-        if terms is not None:
-            terms = terms.scaled(1 / units, 1 / objective_unit)
-            terms = replace(
-                terms, owners=terms.owners + first * (terms.owners != OBJECTIVE)
-            )
+        units, floors = self._row_units(rows, program.integer)
+        if (terms := ConvexTerms.stack([rows.squares, terms])) is not None:
+            owners = terms.owners + first * (terms.owners != OBJECTIVE)
+            terms = replace(terms.scaled(1 / units), owners=owners)
         matrix = sparse.diags_array(1 / units) @ rows.matrix
+        rates = [row.rate for row in self._rows]
         return replace(
-            program.with_rows(matrix, np.full(count, -np.inf), rows.upper / units),
+            program.with_rows(matrix, np.full(len(units), -np.inf), rows.upper / units),
             terms=terms,
             row_floors=np.append(program.row_floors, floors),
-            row_units=np.append(
-                program.row_units, units / [r.rate for r in self._rows]
-            ),
+            row_units=np.append(program.row_units, units / rates),
             row_labels=[*program.row_labels, *(row.label for row in self._rows)],
         )
+
+    def _row_units(self, rows: QuadraticRows, integer: Mask) -> tuple[Vector, Vector]:
+        """As ``row_units``. A row without linear terms has the size of its cap."""
+        steepest, least_cap = rows.steepest.copy(), np.zeros(len(rows.upper))
+        if (terms := self._terms) is not None:
+            own = terms.owners != OBJECTIVE
+            np.maximum.at(steepest, terms.owners[own], terms.weights[own])
+            # Terms such as logarithms may cancel, so a tiny cap says nothing of them.
+            least_cap[terms.owners[own]] = 1e-4 * steepest[terms.owners[own]]
+        steepest[steepest == 0] = 1.0
+        units, floors = row_units(rows.matrix, integer, np.ones(len(steepest), bool))
+        caps = np.where(rows.upper > least_cap, rows.upper, steepest)
+        is_pure = np.diff(rows.matrix.indptr) == 0
+        units = np.where(is_pure, power_of_two(caps), units)
+        return units, np.where(is_pure, 1.0, np.minimum(floors, steepest / units))
 
 
 def for_outer_approximation(program: Program) -> Program:

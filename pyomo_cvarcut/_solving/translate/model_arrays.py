@@ -68,6 +68,7 @@ class ModelArrays:
         #: Constraints that only the solver can read: nonlinear ones and SOS.
         self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
         self.matrix: Sparse
+        #: Empty without ``takes_curves``.
         self.curved_rows: list[CurvedRow] = []
         self._linear_rows: list[CurvedRow] = []
         states = active_states(model)

@@ -66,7 +66,7 @@ class Translation:
         )
         harmless = HARMLESS_IF_CURVED if is_curved and not takes_curves else HARMLESS
         self.units = infer_units(arrays, rows, refit, harmless)
-        # The other half is for the rounding in what stands for an offset or a limit.
+        # Where an offset or a limit was rewritten, half is kept for its rounding.
         self._tolerance, share = tolerance, 0.5 if arrays.parts.has_sides else 1.0
         limits = (entry.limit(self.units, share * tolerance) for entry in arrays.blocks)
         program = self._program(rows, refit)

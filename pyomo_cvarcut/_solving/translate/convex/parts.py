@@ -42,6 +42,7 @@ class ConvexParts:
         self._reader = Reader()
         #: The constraints, objective and sides of blocks that were rewritten.
         self.rewritten: list[Any] = []
+        #: Whether a side of a block is among them.
         self.has_sides = False
         #: For a named solver: those that hold up auxiliary variables for blocks' sides.
         self.added_constraints: list[Any] = []
