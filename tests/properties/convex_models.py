@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import reject
+from hypothesis.errors import UnsatisfiedAssumption
 from recipes import FORCED
 
 from pyomo_cvarcut import CVaRConstraint, solve
@@ -254,10 +254,10 @@ class ConvexInstance:
         problem = cp.Problem(cp.Maximize(gain), list(rows.values()))
         try:
             problem.solve(solver="CLARABEL")
-        except cp.SolverError:
-            reject()
+        except cp.SolverError as error:
+            raise UnsatisfiedAssumption from error
         if problem.status not in ("optimal", "infeasible"):
-            reject()
+            raise UnsatisfiedAssumption
         return problem.value, rows
 
 

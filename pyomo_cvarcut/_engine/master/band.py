@@ -89,6 +89,11 @@ class Hinges(NamedTuple):
         totals = sum_by(self.owners, duals, len(self.weights))
         return duals * (self.weights / np.maximum(totals, self.weights))[self.owners]
 
+    def room(self, duals: Vector) -> Vector:
+        """For each piece, an even part of what valid duals leave of its hinge's q."""
+        left = self.weights - sum_by(self.owners, duals, len(self.weights))
+        return left.clip(0)[self.owners] / np.bincount(self.owners)[self.owners]
+
 
 class Band:
     """Masks have a row per level and a column per scenario."""
@@ -206,7 +211,7 @@ class Band:
         """From the pieces' duals at a price of 1: a cut, and the error of its weights.
 
         It is valid only if the terms in each threshold cancel. Duals that miss this by
-        less than ``inexact`` are shrunk to fit. Any others give None.
+        less than ``inexact`` are made to fit. Any others give None.
         """
         base, risk = self.base, self.risk
         shares = [(hinges, hinges.capped(dual)) for hinges, dual in duals]
@@ -224,7 +229,10 @@ class Band:
 def _balanced(
     shares: list[tuple[Hinges, Vector]], wanted: Vector, inexact: float
 ) -> list[tuple[Hinges, Vector]]:
-    """Shrink the shares on one side of each threshold until they add up as wanted."""
+    """Shrink the shares on one side of each threshold until they add up as wanted.
+
+    Where that side has too little to give, those on the other grow towards their caps.
+    """
     count = len(wanted)
     up, down = np.zeros((2, count))
     for hinges, own in shares:
@@ -234,9 +242,18 @@ def _balanced(
     side = np.where(surplus > 0, up, down)
     can_shrink = abs(surplus) < np.minimum(side, inexact)
     parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
+    lacking = surplus * (~can_shrink & (abs(surplus) < min(inexact, INEXACT)))
+    rooms = [h.room(own) * (h.slopes * lacking[h.levels] < 0) for h, own in shares]
+    pairs = list(zip(shares, rooms, strict=True))
+    spare = sum(sum_by(h.levels, room, count) for (h, _), room in pairs)
+    growth = abs(lacking) / np.maximum(np.maximum(spare, abs(lacking)), 1e-300)
     return [
-        (h, own * (1 - np.maximum(0.0, h.slopes * parts[h.levels])))
-        for h, own in shares
+        (
+            h,
+            own * (1 - np.maximum(0.0, h.slopes * parts[h.levels]))
+            + room * growth[h.levels],
+        )
+        for (h, own), room in pairs
     ]
 
 
