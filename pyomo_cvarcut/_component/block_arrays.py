@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns
-from pyomo_cvarcut._component.body import is_risk
+from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns, Terms
 from pyomo_cvarcut._component.state import BlockState
@@ -88,7 +88,7 @@ class BlockArrays:
 
 
 def _refuse_bodies(positions: list[Terms]) -> None:
-    for body in filter(is_risk, (v for row in positions for v in row.variables)):
+    for body in filter(is_body, (v for row in positions for v in row.variables)):
         raise InputError(
             f"{body.name} is not linear, so it cannot be part of a position or of a "
             "scenario's expression. It can be part of the offset."

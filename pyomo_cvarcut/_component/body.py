@@ -13,9 +13,9 @@ class Body(ScalarVar):
     That is exact wherever a convex term may stand, which the solve checks.
     """
 
-    def check(self, is_solved: bool) -> None:
-        """Refuse what cuts it loose from the risk. Its block ``is_solved``, or not."""
-        if not is_solved:
+    def check(self, *, is_block_active: bool) -> None:
+        """Refuse anything that would let its value differ from the risk."""
+        if not is_block_active:
             raise InputError(
                 f"{self.name} is used, but {self.parent_block().name} is not an active "
                 "part of the model. Activate it, or take the term out. For a term "
@@ -28,6 +28,6 @@ class Body(ScalarVar):
             )
 
 
-def is_risk(node: Any) -> bool:
+def is_body(node: Any) -> bool:
     """Whether it is a body. That of a reformulated block is an ordinary variable."""
     return type(node) is Body and not node.parent_block()._state.is_reformulated

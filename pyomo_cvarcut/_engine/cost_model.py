@@ -96,7 +96,7 @@ class CostModel:
     #: Cones take more iterations, and more work in each.
     cone_factor: float = 2.5
     #: A power cone or an exponential one.
-    per_own_cone: float = 6e-5
+    per_nonsymmetric_cone: float = 6e-5
     #: Dense linear algebra.
     per_multiply_add: float = 1e-11
     #: An interior-point iteration: overhead, that of each limit, and its sparse part.

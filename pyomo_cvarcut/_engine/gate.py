@@ -45,29 +45,33 @@ def rounded(program: Program, z: Vector) -> Vector:
 
 def breaches(program: Program, z: Vector) -> Breaches:
     """At a point whose integers count as exact."""
-    real, count = z * ~program.integer, len(program.row_upper)
-    values, exact = program.matrix @ real, program.matrix @ (z - real)
-    if (terms := program.terms) is not None:
-        values += terms.by_owner(terms.values(z), count)[:OBJECTIVE]
+    values, sizes = row_sums(program, z)
+    exact = program.matrix @ (z * program.integer)
     excess = np.maximum(
         (program.row_lower - exact) - values, values - (program.row_upper - exact)
     )
     outside = np.maximum(program.lower - z, z - program.upper)
     return Breaches(
-        rows=excess / row_sizes(program, z),
+        rows=excess / sizes,
         nonlinear=program.nonlinear.breaches(z) if program.nonlinear else np.zeros(0),
         bounds=outside / np.where(program.integer, 1, np.maximum(1, abs(z))),
     )
 
 
-def row_sizes(program: Program, z: Vector) -> Vector:
-    """What breaches are relative to. Integers are left out, so no M excuses any."""
+def row_sums(program: Program, z: Vector) -> tuple[Vector, Vector]:
+    """Each row's value without its integers, and the size that a breach is relative to.
+
+    Integers are no part of that size either, so a large M excuses nothing.
+    """
     matrix, count = program.matrix, len(program.row_upper)
-    parts = abs(matrix.data * (z * ~program.integer)[matrix.indices])
-    sizes = sum_by(row_of_each_entry(matrix), parts, count)
+    rows = row_of_each_entry(matrix)
+    parts = matrix.data * (z * ~program.integer)[matrix.indices]
+    values, sizes = sum_by(rows, parts, count), sum_by(rows, abs(parts), count)
     if (terms := program.terms) is not None:
-        sizes += terms.by_owner(abs(terms.values(z)), count)[:OBJECTIVE]
-    return np.maximum(program.row_floors, sizes)
+        curved = terms.values(z)
+        values += terms.by_owner(curved, count)[:OBJECTIVE]
+        sizes += terms.by_owner(abs(curved), count)[:OBJECTIVE]
+    return values, np.maximum(program.row_floors, sizes)
 
 
 def onto_bounds(program: Program, z: Vector) -> Vector:

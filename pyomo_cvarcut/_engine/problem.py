@@ -44,9 +44,8 @@ class Denominator:
     """What the objective is divided by. Only ``ratio.py`` solves such a program."""
 
     form: LinearForm
-    #: 1 if the form may exceed the user's denominator, which is convex, -1 if it may
-    #: fall short of a concave one, and 0 if it is exact.
-    curvature: int
+    #: Whether the user's denominator is curved that way. The form then lies below it.
+    is_concave: bool
     #: Whether the numerator is a gain, and so is the negative of the user's.
     is_gain: bool
 
@@ -173,10 +172,8 @@ class Program:
         """The same points, with the bounds on the columns that the rows imply."""
         row_upper = self.row_upper
         if (terms := self.terms) is not None:  # A term below 0 makes room in its row.
-            may_fall = (
-                terms.by_owner(terms.is_barrier.astype(float), len(row_upper)) > 0
-            )
-            row_upper = np.where(may_fall[:OBJECTIVE], np.inf, row_upper)
+            barriers = terms.by_owner(terms.is_barrier.astype(float), len(row_upper))
+            row_upper = np.where(barriers[:OBJECTIVE] > 0, np.inf, row_upper)
         rows = Rows(self.matrix, self.row_lower, row_upper)
         lower, upper = implied_bounds(rows, self.lower, self.upper, self.integer)
         return replace(self, lower=lower, upper=upper)

@@ -57,7 +57,7 @@ class RatioSearch:
         assert problem.program.denominator is not None
         self.problem, self._denominator = problem, problem.program.denominator
         self._numerator = replace(problem.program, denominator=None)
-        self._is_concave = self._denominator.curvature < 0
+        self._is_concave = self._denominator.is_concave
         self._solve, self._monitor, self._start = solve, monitor, warm_start
         #: A positive bound on the denominator, or on the numerator over a concave one.
         self._least_risk = 1.0

@@ -147,7 +147,7 @@ class Limit:
         return self.judge(z, x, self.risk.evaluate(x))
 
     def check_again(self, z: Vector, known: LimitCheck) -> LimitCheck:
-        """As :meth:`check`, with no pass if the positions are a complete one's."""
+        """As :meth:`check`. A complete check at the same positions spares the pass."""
         if np.array_equal(self.positions(z), known.positions):
             return self.judge(z, known.positions, known.evaluation)
         return self.check(z)

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row, outline
 from pyomo_cvarcut._component.guard import Guard
-from pyomo_cvarcut._solving.translate.components import active_constraints
+from pyomo_cvarcut._solving.translate.components import active_constraints, is_users
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 
 
@@ -85,19 +85,20 @@ def _is_same(one: Any, other: Any) -> bool:
     return one is other or (type(one) is type(other) is float and one == other)
 
 
-def _outlines(arrays: ModelArrays) -> list[Any]:
-    own = [part for part in arrays.opaque if part.parent_block() is not None]
-    parts = [*own, *[arrays.objective] * arrays.is_objective_opaque]
+def _nonlinear_constraints(arrays: ModelArrays) -> list[Any]:
     labels = (row.label for row in arrays.curved_rows)
-    parts += [label for label in labels if label.parent_block() is not None]
-    return list(map(outline, [*parts, *arrays.parts.rewritten]))
+    return list(filter(is_users, [*labels, *arrays.opaque]))
+
+
+def _outlines(arrays: ModelArrays) -> list[Any]:
+    parts = [*_nonlinear_constraints(arrays), *arrays.parts.rewritten]
+    parts += [arrays.objective] * arrays.is_objective_opaque
+    return list(map(outline, {id(part): part for part in parts}.values()))
 
 
 def _contents(arrays: ModelArrays) -> list[Any]:
-    labels = (row.label for row in arrays.curved_rows)
-    parts = [*arrays.variables, *arrays.constraints, *labels, *arrays.opaque]
-    own = [id(part) for part in parts if part.parent_block() is not None]
-    contents: list[Any] = [own, arrays.contradiction]
+    parts = [*arrays.variables, *arrays.constraints, *_nonlinear_constraints(arrays)]
+    contents: list[Any] = [list(map(id, filter(is_users, parts))), arrays.contradiction]
     contents += [arrays.sense, arrays.cost, arrays.constant, arrays.integer]
     contents += [arrays.lower, arrays.upper, arrays.row_lower, arrays.row_upper]
     matrices = (

@@ -244,17 +244,15 @@ def _balanced(
     parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)
     lacking = surplus * (~can_shrink & (abs(surplus) < min(inexact, INEXACT)))
     rooms = [h.room(own) * (h.slopes * lacking[h.levels] < 0) for h, own in shares]
-    pairs = list(zip(shares, rooms, strict=True))
-    spare = sum(sum_by(h.levels, room, count) for (h, _), room in pairs)
+    spare = np.zeros(count)
+    for (hinges, _), room in zip(shares, rooms, strict=True):
+        spare += sum_by(hinges.levels, room, count)
     growth = abs(lacking) / np.maximum(np.maximum(spare, abs(lacking)), 1e-300)
-    return [
-        (
-            h,
-            own * (1 - np.maximum(0.0, h.slopes * parts[h.levels]))
-            + room * growth[h.levels],
-        )
-        for (h, own), room in pairs
-    ]
+    balanced = []
+    for (hinges, own), room in zip(shares, rooms, strict=True):
+        kept = 1 - np.maximum(0.0, hinges.slopes * parts[hinges.levels])
+        balanced.append((hinges, own * kept + room * growth[hinges.levels]))
+    return balanced
 
 
 def largest(amounts: Vector, most: int) -> Mask:

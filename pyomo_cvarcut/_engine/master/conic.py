@@ -122,8 +122,8 @@ class ConicBackend(Backend):
         if (terms := program.terms) is None:
             return cost
         cost += costs.conic_curvature(terms.arguments)
-        own_cones = np.count_nonzero(~terms.has_curve(SQUARE))
-        return costs.cone_factor * cost + costs.per_own_cone * own_cones
+        nonsymmetric = costs.per_nonsymmetric_cone * self._nonsymmetric_cones
+        return costs.cone_factor * cost + nonsymmetric
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix
@@ -132,7 +132,8 @@ class ConicBackend(Backend):
         self._radii: Vector | float = 1.0
         self._attempts = ATTEMPTS[program.terms is not None :]
         terms = program.terms
-        self._has_own_cones = terms is not None and not terms.has_curve(SQUARE).all()
+        #: How many power and exponential cones it has.
+        self._nonsymmetric_cones = int((~terms.has_curve(SQUARE)).sum()) if terms else 0
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
         added = matrix.as_csr(len(self._lower))
@@ -215,8 +216,8 @@ class ConicBackend(Backend):
 
     def _run(self, seconds: float | None, *problem: Any) -> Any:
         left = min(self._options.get("time_limit", np.inf), seconds or np.inf)
-        # Other settings seldom help with such cones.
-        is_brief = self._has_own_cones and self._make_backend is not None
+        # Other settings seldom help with power or exponential cones.
+        is_brief = self._nonsymmetric_cones and self._make_backend is not None
         for attempt in self._attempts[: 1 if is_brief else None]:
             settings = settings_for(self._matrix.nnz, attempt | self._options)
             settings.time_limit = max(left, 0.0)

@@ -31,6 +31,11 @@ def active_constraints(model: Any) -> list[Any]:
     return [row for row in found.values() if row.active]
 
 
+def is_users(part: Any) -> bool:
+    """Whether a variable or a constraint is in the model, and not made by rewriting."""
+    return part.parent_block() is not None
+
+
 def check_model(model: Any) -> None:
     if isinstance(model, ICategorizedObject):
         raise InputError(NO_KERNEL)

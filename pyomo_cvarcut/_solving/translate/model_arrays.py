@@ -18,7 +18,7 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._component.body import is_risk
+from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import (
@@ -36,7 +36,7 @@ from pyomo_cvarcut._solving.translate.components import (
     has_valid_value,
     sides_of,
 )
-from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_risk
+from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_body
 from pyomo_cvarcut._solving.translate.convex.reading import shows_a_function
 from pyomo_cvarcut._solving.translate.curved_rows import (
     CurvedRow,
@@ -134,7 +134,7 @@ class ModelArrays:
                 terms = None
             else:
                 terms = linear_terms(body, constraint.__str__)
-            if terms is not None and not has_risk(terms):
+            if terms is not None and not has_body(terms):
                 row = CurvedRow(constraint, terms, lower=lower, upper=upper)
                 self._linear_rows.append(row)
             elif not self._read_quadratic(constraint):
@@ -149,7 +149,7 @@ class ModelArrays:
         """Says whether it was a convex one, that could go into the arrays."""
         known = self._long_quadratics.get(id(constraint))
         row = self.takes_curves and read_quadratic(constraint, self.columns, known)
-        if not row or self._has_risk(row) or not row.is_convex:
+        if not row or self._has_body(row) or not row.is_convex:
             return False
         self.curved_rows.append(row)
         return True
@@ -176,7 +176,7 @@ class ModelArrays:
             if not np.isfinite(weights).all():
                 raise InputError("The objective holds NaN or infinity.")
             row = CurvedRow(self.objective, terms, pairs, sense * weights)
-        is_plain = is_quadratic and not self._has_risk(row)
+        is_plain = is_quadratic and not self._has_body(row)
         is_plain = is_plain and (not self.takes_curves or row.is_convex)
         goal = None if is_plain else self.parts.objective(self.objective)
         #: All of it but the linear part is to be minimised.
@@ -188,9 +188,9 @@ class ModelArrays:
         self.objective_rows = self.columns.assemble(rows, lambda i: "The objective")
         self.constant = self.objective_rows.constants[0]
 
-    def _has_risk(self, row: CurvedRow) -> bool:
+    def _has_body(self, row: CurvedRow) -> bool:
         in_pairs = np.unique(row.pairs).tolist() if len(row.pairs) else []
-        return has_risk(row.terms) or any(is_risk(self.variables[j]) for j in in_pairs)
+        return has_body(row.terms) or any(is_body(self.variables[j]) for j in in_pairs)
 
     def _read_bodies(self) -> None:
         """A body that is used caps its block's risk, and so does any limit."""
@@ -198,7 +198,7 @@ class ModelArrays:
         states = [entry.state for entry in self.blocks if entry.state.body is not None]
         own = {id(state.body): state.body for state in states}
         for key, body in (used | own).items():
-            body.check(is_solved=key in own)
+            body.check(is_block_active=key in own)
         #: The blocks with a body that nothing uses.
         self.idle_bodies = [state for state in states if id(state.body) not in used]
         terms = [self._read_block(s, s.body) for s in states if id(s.body) in used]

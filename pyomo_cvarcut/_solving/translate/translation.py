@@ -17,6 +17,7 @@ from pyomo_cvarcut._engine.problem import Denominator, Problem, Program
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._risk.limit import LinearForm
 from pyomo_cvarcut._solving.translate.big_m import tightened
+from pyomo_cvarcut._solving.translate.components import is_users
 from pyomo_cvarcut._solving.translate.convex import exact
 from pyomo_cvarcut._solving.translate.convexity import is_convex
 from pyomo_cvarcut._solving.translate.curved_scaling import (
@@ -108,7 +109,7 @@ class Translation:
         return [
             (constraint, dual)
             for constraint, dual in pairs
-            if not (np.isnan(dual) or constraint.parent_block() is None)
+            if is_users(constraint) and not np.isnan(dual)
         ]
 
     def reduced_costs(self, scaled: Vector) -> list[tuple[Any, float]]:
@@ -173,7 +174,7 @@ class Translation:
         coefficients = dense_rows(matrix, len(self.units))[1] * self.units
         unit = objective_unit(coefficients, np.inf)
         form = LinearForm(coefficients / unit, float(constants[1]) / unit)
-        return Denominator(form, goal.curvature, goal.is_gain), unit
+        return Denominator(form, goal.is_concave, goal.is_gain), unit
 
 
 def assign(values: list[tuple[Any, float]]) -> None:

@@ -115,7 +115,8 @@ def _entropy(node: object, first: Factor, second: Factor) -> Sum | None:
         return None
     argument, divisor = atom.argument, None
     factor, inner = argument.only_atom or (0.0, None)
-    if isinstance(inner, Quotient) and inner.denominator.sign > 0 == argument.constant:
+    inner = None if argument.constant else inner
+    if isinstance(inner, Quotient) and inner.denominator.sign > 0:
         argument, divisor = Sum().add(factor, inner.numerator), inner.denominator
     if (c := argument.ratio_to(r)) is None:
         return None

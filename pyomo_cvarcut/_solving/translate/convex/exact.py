@@ -160,7 +160,7 @@ def _broken_constraints(
     """The names of the rewritten ones that are off by more than this share."""
     values, rewritten = z[: len(units)] * units, set(map(id, arrays.parts.rewritten))
     evaluate = Evaluator(arrays.variables, values)
-    sizes = gate.row_sizes(program, z) * abs(program.row_units)
+    sizes = gate.row_sums(program, z)[1] * abs(program.row_units)
     divisors = row_divisors(arrays, values)
     for label, size, divisor in zip(program.row_labels, sizes, divisors, strict=False):
         if id(label) in rewritten:

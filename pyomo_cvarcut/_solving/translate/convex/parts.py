@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_cvarcut._component.body import Body, is_risk
+from pyomo_cvarcut._component.body import Body, is_body
 from pyomo_cvarcut._component.expressions import functions_in, nodes
 from pyomo_cvarcut._component.linear import Columns, Terms, linear_terms
 from pyomo_cvarcut._errors import InputError
@@ -25,7 +25,7 @@ class Goal(NamedTuple):
     row: CurvedRow
     denominator: Terms | None = None
     #: As the engine's ``Denominator`` has them.
-    curvature: int = 0
+    is_concave: bool = False
     is_gain: bool = False
 
 
@@ -70,7 +70,7 @@ class ConvexParts:
     def side(self, expression: Any, side: int, name: str) -> Terms:
         """A block's offset as a loss, for which ``side`` is 1, or else its limit."""
         terms = linear_terms(expression, lambda: name)
-        if terms is not None and not has_risk(terms):
+        if terms is not None and not has_body(terms):
             return terms
         trial = self.rewriting.trial()
         try:
@@ -104,7 +104,7 @@ class ConvexParts:
         rewrite: Callable[[Rewriting, Sum], tuple[Found, bool]],
     ) -> Found | None:
         """``rewrite`` also says whether any solver could take what it gives."""
-        must_be_convex = self._takes_curves or any(map(is_risk, nodes(expression)))
+        must_be_convex = self._takes_curves or any(map(is_body, nodes(expression)))
         if not (must_be_convex or "abs" in functions_in(expression)):
             return None
         trial = self.rewriting.trial()
@@ -121,9 +121,9 @@ class ConvexParts:
         return None
 
 
-def has_risk(terms: Terms) -> bool:
+def has_body(terms: Terms) -> bool:
     """Whether any of the variables is a block's body."""
-    return Body in map(type, terms.variables) and any(map(is_risk, terms.variables))
+    return Body in map(type, terms.variables) and any(map(is_body, terms.variables))
 
 
 def _one_sided(
@@ -172,7 +172,7 @@ def _goal(trial: Rewriting, label: Any, total: Sum) -> Goal:
         weight, denominator = -weight, -denominator
     row = trial.row(label, Sum().add(weight, numerator))
     if denominator.is_linear:
-        return Goal(row, denominator.linear_part, 0, is_gain=weight < 0)
+        return Goal(row, denominator.linear_part, is_gain=weight < 0)
     is_convex = weight < 0 or trial.allows(denominator)
-    side = 1 if is_convex else -1
-    return Goal(row, trial.linear(label, denominator, side), side, is_gain=is_convex)
+    terms = trial.linear(label, denominator, 1 if is_convex else -1)
+    return Goal(row, terms, is_concave=not is_convex, is_gain=is_convex)

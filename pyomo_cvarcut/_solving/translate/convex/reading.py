@@ -8,7 +8,7 @@ from pyomo.core import expr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
-from pyomo_cvarcut._component.body import is_risk
+from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.expressions import is_branch, nodes
 from pyomo_cvarcut._component.linear import dot
 from pyomo_cvarcut._solving.translate.convex import atoms
@@ -42,7 +42,7 @@ class Reader:
                 total.add(weight, self._product(node, factors))
             elif isinstance(base := factors[0][0], expr.SumExpression):
                 waiting.append((weight, base))
-            elif is_risk(base):
+            elif is_body(base):
                 total.atoms.append((weight, Risk(base)))
             elif isinstance(base, VarData):
                 total.variables.append(base)
@@ -171,9 +171,9 @@ def _value(node: Any) -> float:
 def _is_plainly_linear(node: Any) -> bool:
     """And no constant. This spares reading each factor of a covariance's n**2 terms."""
     if isinstance(node, VarData):
-        return not (node.fixed or is_risk(node))
+        return not (node.fixed or is_body(node))
     if type(node) is not expr.LinearExpression:
         return False
     ends = (getattr(term, "args", [term])[-1] for term in node.args)
     variables = [end for end in ends if isinstance(end, VarData) and not end.fixed]
-    return bool(variables) and not any(map(is_risk, variables))
+    return bool(variables) and not any(map(is_body, variables))

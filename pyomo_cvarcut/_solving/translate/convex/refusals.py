@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo_cvarcut._component.body import is_risk
+from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.expressions import functions_in, nodes
 from pyomo_cvarcut._errors import InputError
 
@@ -43,7 +43,7 @@ class NotConvex(Exception):
     def refusal(self, name: str, expression: Any) -> InputError:
         """For the part of the model with this name and this expression."""
         finding = str(self)
-        if any(map(is_risk, nodes(expression))):
+        if any(map(is_body, nodes(expression))):
             return InputError(
                 f"{name} is not provably convex, as it must be to use a block's body. "
                 f"{finding} {self.way_out}".strip()

@@ -64,7 +64,7 @@ class Rewriting:
         return all(row.is_linear for row in self.rows)
 
     def trial(self) -> "Rewriting":
-        """One that goes on from this, which stays as it is until it is told to keep."""
+        """A scratch copy. What it gains comes into this one only through `keep`."""
         return Rewriting(self.columns, self.auxiliaries.new_child())
 
     def keep(self, trial: "Rewriting") -> None:
@@ -173,10 +173,8 @@ class Rewriting:
         negative = [i for i, product in enumerate(total.products) if product.weight < 0]
         squares = [i for i in negative if total.products[i].is_square]
         for i in dict.fromkeys(squares[:1] + negative[-1:] + negative[:1]):
-            weight, a, b = (
-                total.products[i].weight,
-                *map(linear_sum, total.products[i][1:]),
-            )
+            weight, *factors = total.products[i]
+            a, b = map(linear_sum, factors)
             rest = Sum().add(1, total)
             del rest.products[i]
             if a.sign * b.sign > 0 and (found := as_powers(rest)) and found.order == 2:
@@ -193,7 +191,7 @@ class Rewriting:
 
 
 def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:
-    """With each that comes several times as one, as in a cost less a rebate."""
+    """Adds up the weights of an atom that recurs, as in a cost less a rebate."""
     weights: dict[object, tuple[float, Atom]] = {}
     for weight, atom in atoms:
         key = atom.key if isinstance(atom, Absolute | Risk) else id(atom)

@@ -4,7 +4,7 @@ An *atom* is a convex function of other sums. A concave one is the negative of a
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -84,14 +84,13 @@ class Sum:
         weight, atom = self.atoms[0] if len(self.atoms) == 1 else (0.0, None)
         if not isinstance(atom, Absolute) or not self.variables:
             return least, most
-        rest = Sum(
-            None, self.constant, self.variables, self.coefficients, self.products
-        )
+        rest = replace(self, atoms=[])
         for side in (1, -1):
             low, high = Sum().add(1, rest).add(side * weight, atom.argument)._interval()
-            least, most = (
-                (max(least, low), most) if weight > 0 else (least, min(most, high))
-            )
+            if weight > 0:
+                least = max(least, low)
+            else:
+                most = min(most, high)
         return least, most
 
     def _interval(self) -> Range:
@@ -115,8 +114,8 @@ class Sum:
         return 1 if least >= 0 else -1 if most <= 0 else 0
 
     @cached_property
-    def _structure(self) -> tuple[tuple[Any, ...], tuple[float, ...]]:
-        """What it is made of, and the number that goes with each part."""
+    def key(self) -> tuple[tuple[Any, ...], tuple[float, ...]]:
+        """Its parts and their numbers, which are equal for two sums written alike."""
         parts = [
             *map(id, self.variables),
             *((id(a), id(b)) for _, a, b in self.products),
@@ -125,14 +124,9 @@ class Sum:
         weights = [w for w, _, _ in self.products] + [w for w, _ in self.atoms]
         return tuple(parts), (*self.coefficients, *weights, self.constant)
 
-    @property
-    def key(self) -> object:
-        """Equal for two sums that are written alike."""
-        return self._structure
-
     def ratio_to(self, other: "Sum") -> float | None:
-        """The positive number that gives this one times ``other``, if there is any."""
-        (parts, numbers), (other_parts, others) = self._structure, other._structure
+        """The positive k for which this sum is k times ``other``, if there is one."""
+        (parts, numbers), (other_parts, others) = self.key, other.key
         if parts != other_parts or (ratio := numbers[0] / others[0]) <= 0:
             return None
         pairs = zip(numbers, others, strict=True)
