@@ -1,11 +1,13 @@
 """One block as arrays over a model's variables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns, widened
 from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns, Terms
@@ -50,6 +52,13 @@ class BlockArrays:
         except InputError as error:
             raise InputError(f"{state.kind} {state.name}: {error}") from None
         return cls(state, snapshot, positions, sides, cap)
+
+    def capped_by_body(self, columns: Columns) -> "BlockArrays":
+        """The same risk and offset, with the block's body in place of the cap."""
+        body, (matrix, constants) = self.state.body, self.sides
+        cap = columns.assemble([Terms([body], [1.0], 0.0)], lambda i: body.name).matrix
+        rows = sparse.vstack([cap, widened(matrix[1:], cap.shape[1])], "csr")
+        return replace(self, sides=Affine(rows, constants * [0.0, 1.0]), cap=body)
 
     @property
     def is_term(self) -> bool:

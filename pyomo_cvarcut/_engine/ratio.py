@@ -103,9 +103,8 @@ class RatioSearch:
 
     def _is_settled(self, level: float, gap: float) -> bool:
         best, bound = self.standing()
-        return abs(best - level) <= ACCURACY * abs(best) or best - bound <= gap * abs(
-            best
-        )
+        has_converged = abs(best - level) <= ACCURACY * abs(best)
+        return has_converged or best - bound <= gap * abs(best)
 
     def standing(self, bound: float = -np.inf, level: float = np.inf) -> Standing:
         """Of the ratio, given a bound on the step at this level."""

@@ -71,8 +71,7 @@ class ModelArrays:
         #: Empty without ``takes_curves``.
         self.curved_rows: list[CurvedRow] = []
         self._linear_rows: list[CurvedRow] = []
-        states = active_states(model)
-        self.blocks = [self._read_block(state, state.caps[0]) for state in states]
+        self.blocks = list(map(self._read_block, active_states(model)))
         self._read_constraints(model)
         self._read_objective(model)
         self._read_bodies()
@@ -109,7 +108,10 @@ class ModelArrays:
             rows.append(row)
         return rows, self._assemble(rows)
 
-    def _read_block(self, state: BlockState, cap: Any) -> BlockArrays:
+    def _read_block(self, state: BlockState) -> BlockArrays:
+        """Under its limit, or under its body if it has none."""
+        cap = state.caps[0]
+
         def read_side(expression: Any, side: int, name: str) -> Terms:
             if side < 0 and cap is state.body:
                 return Terms([cap], [1.0], 0.0)
@@ -194,14 +196,15 @@ class ModelArrays:
 
     def _read_bodies(self) -> None:
         """A body that is used caps its block's risk, and so does any limit."""
-        used = {id(body): body for body in self.parts.rewriting.risks}
+        used = {id(body): body for body in self.parts.rewriting.bodies}
         states = [entry.state for entry in self.blocks if entry.state.body is not None]
         own = {id(state.body): state.body for state in states}
         for key, body in (used | own).items():
             body.check(is_block_active=key in own)
         #: The blocks with a body that nothing uses.
         self.idle_bodies = [state for state in states if id(state.body) not in used]
-        terms = [self._read_block(s, s.body) for s in states if id(s.body) in used]
+        in_use = (entry for entry in self.blocks if id(entry.state.body) in used)
+        terms = [entry.capped_by_body(self.columns) for entry in in_use]
         #: By the name of the body, which its limit has too.
         self.body_columns = {e.cap.name: self.columns.number(e.cap) for e in terms}
         self.blocks = terms + [entry for entry in self.blocks if not entry.is_term]

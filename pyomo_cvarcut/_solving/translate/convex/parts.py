@@ -85,7 +85,7 @@ class ConvexParts:
             return terms
         own = Auxiliary(expression, is_positive=False)
         self.rewriting.auxiliaries[id(own)] = own
-        self.rewriting.risks += trial.risks
+        self.rewriting.bodies += trial.bodies
         added = pyo.Constraint(expr=side * (expression - own) <= 0, name=f"The {name}")
         added.construct()
         self.added_constraints.append(added)
@@ -117,7 +117,7 @@ class ConvexParts:
         if self._takes_curves or (is_plain and trial.is_linear):
             self.rewriting.keep(trial)
             return found
-        self.rewriting.risks += trial.risks
+        self.rewriting.bodies += trial.bodies
         return None
 
 

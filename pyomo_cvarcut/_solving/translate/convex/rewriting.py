@@ -57,7 +57,7 @@ class Rewriting:
     auxiliaries: ChainMap[object, Auxiliary] = field(default_factory=ChainMap)
     rows: list[CurvedRow] = field(default_factory=list)
     #: The blocks' bodies that it has met.
-    risks: list[Any] = field(default_factory=list)
+    bodies: list[Any] = field(default_factory=list)
 
     @property
     def is_linear(self) -> bool:
@@ -70,7 +70,7 @@ class Rewriting:
     def keep(self, trial: "Rewriting") -> None:
         self.auxiliaries.update(trial.auxiliaries.maps[0])
         self.rows += trial.rows
-        self.risks += trial.risks
+        self.bodies += trial.bodies
 
     def allows(self, total: Sum) -> bool:
         """Whether the rules show it to be convex."""
@@ -135,7 +135,7 @@ class Rewriting:
     def _above(self, atom: Atom) -> Any:
         """A variable that is at least the atom."""
         if isinstance(atom, Risk):
-            self.risks.append(atom.node)
+            self.bodies.append(atom.node)
             return atom.node
         if atom.key in self.auxiliaries:
             return self.auxiliaries[atom.key]
