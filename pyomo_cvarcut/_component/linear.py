@@ -1,16 +1,18 @@
 """Converts between linear Pyomo expressions and matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression
 from pyomo.environ import value
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Sparse, SparseRows, Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, SparseRows, Vector
+from pyomo_cvarcut._component.summands import Summands, summands
 from pyomo_cvarcut._errors import InputError, is_real, show
 
 
@@ -41,6 +43,17 @@ class Columns:
             self.variables.append(variable)
         return number
 
+    def number_all(self, variables: Sequence[VarData]) -> Indices:
+        """As :meth:`number` for each, without a call in Python."""
+        known, sizes = len(self), map(len, repeat(self.numbers))
+        found = map(self.numbers.setdefault, map(id, variables), sizes)
+        numbers = np.fromiter(found, np.intp, len(variables))
+        if len(self.numbers) > known:
+            new = np.arange(known, len(self.numbers))
+            firsts = np.searchsorted(np.maximum.accumulate(numbers), new)
+            self.variables += map(variables.__getitem__, firsts.tolist())
+        return numbers
+
     def compile(self, expressions: Iterable[Any], name: Callable[[int], str]) -> Affine:
         """The expressions at the current values of Params and fixed variables.
 
@@ -61,9 +74,9 @@ class Columns:
 
     def assemble(self, rows: Sequence["Terms"], name: Callable[[int], str]) -> Affine:
         """Like :meth:`compile`, from what :func:`linear_terms` gave."""
-        number = self.number
-        indices = [number(variable) for row in rows for variable in row.variables]
-        data = np.array([c for row in rows for c in row.coefficients], dtype=float)
+        indices = self.number_all([*chain.from_iterable(row.variables for row in rows)])
+        coefficients = chain.from_iterable(row.coefficients for row in rows)
+        data = np.fromiter(coefficients, float, len(indices))
         pointers = np.cumsum([0, *(len(row.variables) for row in rows)])
         constants = np.array([row.constant for row in rows], dtype=float)
         owners = np.searchsorted(pointers, np.flatnonzero(~np.isfinite(data)), "right")
@@ -95,23 +108,34 @@ def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
     """The terms of the expression, or None if it is not linear."""
     if isinstance(expression, VarData) and not expression.fixed:
         return Terms((expression,), (1.0,), 0.0)
-    form = standard_form(expression, name, quadratic=False)
-    if form.nonlinear_expr is not None:
-        return None
-    return Terms(form.linear_vars, form.linear_coefs, form.constant)
+    return linear_summands(summands(expression), name)
 
 
-def standard_form(expression: Any, name: Callable[[], str], *, quadratic: bool) -> Any:
-    """Pyomo's standard representation, with an error that names the expression."""
+def linear_summands(found: Summands, name: Callable[[], str]) -> Terms | None:
+    """The same, for an expression that has been taken apart."""
+    if not found.others:
+        return Terms(found.variables, found.coefficients, found.constant)
+    terms, form = standard_form(found, name, quadratic=False)
+    return terms if form.nonlinear_expr is None else None
+
+
+def standard_form(
+    found: Summands, name: Callable[[], str], *, quadratic: bool
+) -> tuple[Terms, Any]:
+    """All linear terms, and Pyomo's standard representation of the other nodes."""
     try:
-        form = generate_standard_repn(expression, quadratic=quadratic)
+        nodes = [node if w == 1 else w * node for w, node in found.others]
+        others = nodes[0] if len(nodes) == 1 else SumExpression([0.0, *nodes])
+        form = generate_standard_repn(others, quadratic=quadratic)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
     if form.constant is None:
         raise InputError(f"{name()} uses a fixed variable that has no value.")
     if isinstance(form.constant, str):
         raise InputError(f"{name()} is {show(form.constant)}; expected a number.")
-    return form
+    variables = [*found.variables, *form.linear_vars]
+    coefficients = [*found.coefficients, *form.linear_coefs]
+    return Terms(variables, coefficients, found.constant + form.constant), form
 
 
 def as_linear(item: Any, name: Callable[[], str]) -> Any:

@@ -25,9 +25,10 @@ from pyomo_cvarcut._component.linear import (
     Affine,
     Columns,
     Terms,
-    linear_terms,
+    linear_summands,
 )
 from pyomo_cvarcut._component.state import BlockState
+from pyomo_cvarcut._component.summands import summands
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._solving.translate.components import (
     active_constraints,
@@ -127,15 +128,16 @@ class ModelArrays:
             if id(constraint) in own or isinstance(constraint, Guard):
                 continue
             lower, body, upper = sides_of(constraint)
-            if self._needs_rewriting(body):
+            found, name = summands(body), constraint.__str__
+            if found.others and self._needs_rewriting(body):
                 self._rewrite(constraint, lower, body, upper)
                 continue
-            form = long_quadratic(body, self.columns, constraint.__str__)
+            form = long_quadratic(found, self.columns, name) if found.others else None
             if form is not None and form.weights.any():
                 self._long_quadratics[id(constraint)] = form
                 terms = None
             else:
-                terms = linear_terms(body, constraint.__str__)
+                terms = linear_summands(found, name)
             if terms is not None and not has_body(terms):
                 row = CurvedRow(constraint, terms, lower=lower, upper=upper)
                 self._linear_rows.append(row)
@@ -258,11 +260,12 @@ class ModelArrays:
                     raise InputError(
                         f"{part.name} uses a fixed variable that has no value."
                     )
+        known = self.columns.numbers
         unfit = {
             id(variable)
             # An active row may use those of a deactivated block, or of another block.
             for variable in (model.model() or model).component_data_objects(pyo.Var)
-            if variable not in self.columns and not has_valid_value(variable)
+            if id(variable) not in known and not has_valid_value(variable)
         }
         for variable in self._used_variables() if unfit else ():
             if id(variable) in unfit and not variable.fixed:
@@ -286,17 +289,15 @@ class ModelArrays:
             raise InputError(NO_KERNEL)
         bounds = [variable.bounds for variable in self.variables]
         self.lower, self.upper = as_bounds(bounds, self.variables, INFINITE)
+        domains = [id(variable.domain) for variable in self.variables]
         integer = {}
-        for variable in self.variables:
-            if id(variable.domain) not in integer:
-                if not (variable.is_integer() or variable.is_continuous()):
-                    raise InputError(
-                        f"{variable.name} has the domain {variable.domain}; expected "
-                        "an interval of real numbers or of integers."
-                    )
-                integer[id(variable.domain)] = variable.is_integer()
-        self.integer: Mask = np.array(
-            [integer[id(v.domain)] for v in self.variables], bool
-        )
+        for key, variable in dict(zip(domains, self.variables, strict=True)).items():
+            if not (variable.is_integer() or variable.is_continuous()):
+                raise InputError(
+                    f"{variable.name} has the domain {variable.domain}; expected "
+                    "an interval of real numbers or of integers."
+                )
+            integer[key] = variable.is_integer()
+        self.integer: Mask = np.array([integer[key] for key in domains], bool)
         self.lower[self.integer] = np.ceil(self.lower[self.integer] - 1e-9)
         self.upper[self.integer] = np.floor(self.upper[self.integer] + 1e-9)

@@ -6,15 +6,11 @@ NumPy multiplies those.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from itertools import chain
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import expr
-from pyomo.core.base.expression import NamedExpressionData
-from pyomo.core.expr.numvalue import NumericValue, value
 
 from pyomo_cvarcut._arrays import (
     Indices,
@@ -25,10 +21,10 @@ from pyomo_cvarcut._arrays import (
     sum_by,
 )
 from pyomo_cvarcut._component.linear import Columns, Terms, linear_terms, standard_form
+from pyomo_cvarcut._component.summands import Summands, number_of, summands
 
 #: Products with fewer terms in all are quicker to leave to Pyomo.
 MANY_TERMS = 100
-NUMBERS = {float, int, np.float64}
 
 
 class Quadratic(NamedTuple):
@@ -39,33 +35,34 @@ class Quadratic(NamedTuple):
     weights: Vector = np.zeros(0)
 
 
-class _Parts(NamedTuple):
-    """``sum(weights * firsts * seconds) + sum(rest)``"""
-
-    weights: list[float]
-    firsts: list[Any]
-    seconds: list[Any]
-    rest: list[Any]
-
-
 def quadratic_terms(
     expression: Any, columns: Columns, name: Callable[[], str]
 ) -> tuple[Quadratic, bool]:
     """Its terms up to the second degree, and whether those are all."""
-    if (found := long_quadratic(expression, columns, name)) is not None:
-        return found, True
-    return _by_pyomo(expression, columns, name)
+    found = summands(expression)
+    if (quadratic := long_quadratic(found, columns, name)) is not None:
+        return quadratic, True
+    return _by_pyomo(found, columns, name)
 
 
 def long_quadratic(
-    expression: Any, columns: Columns, name: Callable[[], str]
+    found: Summands, columns: Columns, name: Callable[[], str]
 ) -> Quadratic | None:
     """None unless the expression is a quadratic with many terms in products."""
-    weights, firsts, seconds, rest = _parts(expression)
+    weights, firsts, seconds, rest = [], [], [], []
+    for weight, node in found.others:
+        is_product = type(node) is expr.ProductExpression
+        is_power = type(node) is expr.PowExpression
+        if is_product or (is_power and number_of(node.args[1]) == 2):
+            weights.append(weight)
+            firsts.append(node.args[0])
+            seconds.append(node.args[is_product])
+        else:
+            rest.append((weight, node))
     lengths = (len(getattr(each, "args", " ")) for each in chain(firsts, seconds))
     if len(firsts) < MANY_TERMS and sum(lengths) < MANY_TERMS:
         return None
-    other, is_complete = _by_pyomo(expr.SumExpression([0.0, *rest]), columns, name)
+    other, is_complete = _by_pyomo(found._replace(others=rest), columns, name)
     return (
         _with_products(other, weights, firsts, seconds, columns, name)
         if is_complete
@@ -118,101 +115,38 @@ def _with_products(
 
 
 def _by_pyomo(
-    expression: Any, columns: Columns, name: Callable[[], str]
+    found: Summands, columns: Columns, name: Callable[[], str]
 ) -> tuple[Quadratic, bool]:
-    form, number = standard_form(expression, name, quadratic=True), columns.number
-    terms = Terms(form.linear_vars, form.linear_coefs, form.constant)
-    for variable in terms.variables:
-        number(variable)
+    (terms, form), number = standard_form(found, name, quadratic=True), columns.number
+    columns.number_all(terms.variables)
     pairs = np.array([(number(a), number(b)) for a, b in form.quadratic_vars], np.intp)
     weights = np.array(form.quadratic_coefs, float)
     return Quadratic(terms, pairs.reshape(-1, 2), weights), form.nonlinear_expr is None
-
-
-def _parts(expression: Any) -> _Parts:
-    """Takes sums and multiples apart, down to the products of two expressions."""
-    parts, waiting = _Parts([], [], [], []), [(1.0, expression)]
-    while waiting:
-        weight, node = waiting.pop()
-        kind = type(node)
-        is_product = kind is expr.ProductExpression
-        if is_product and (factor := _number(node.args[0])):
-            waiting.append((weight * factor, node.args[1]))
-        elif is_product and (factor := _number(node.args[1])):
-            waiting.append((weight * factor, node.args[0]))
-        elif is_product or (kind is expr.PowExpression and _number(node.args[1]) == 2):
-            parts.weights.append(weight)
-            parts.firsts.append(node.args[0])
-            parts.seconds.append(node.args[is_product])
-        elif kind is expr.SumExpression:
-            waiting += [(weight, term) for term in reversed(node.args)]
-        elif kind is expr.NegationExpression:
-            waiting.append((-weight, node.args[0]))
-        elif kind is expr.DivisionExpression and (factor := _number(node.args[1])):
-            waiting.append((weight / factor, node.args[0]))
-        elif isinstance(node, NamedExpressionData) and node.expr is not None:
-            waiting.append((weight, node.expr))
-        else:
-            parts.rest.append(node if weight == 1 else weight * node)
-    return parts
-
-
-def _number(node: Any) -> float:
-    """The value of a number or of an expression in Params, or else 0."""
-    if type(node) in NUMBERS:
-        return float(node)
-    if not isinstance(node, NumericValue) or node.is_potentially_variable():
-        return 0.0
-    found = value(node, exception=False)
-    return float(found) if type(found) in NUMBERS else 0.0
 
 
 def _factors(
     nodes: Sequence[Any], columns: Columns, name: Callable[[], str]
 ) -> tuple[SparseRows, Vector] | None:
     """Their coefficients and their constants, if all are linear."""
-    indices: list[int] = []
+    variables: list[Any] = []
     data: list[float] = []
     pointers, constants = [0], np.zeros(len(nodes))
     for i, node in enumerate(nodes):
-        if (plain := _plain_terms(node, columns)) is not None:
-            numbers, coefficients = plain
+        # A covariance has n**2 factors, each a variable or its multiple.
+        is_multiple = type(node) is expr.MonomialTermExpression
+        factor, base = node.args if is_multiple else (1.0, node)
+        if type(factor) is float and id(base) in columns.numbers:
+            variables.append(base)
+            data.append(factor)
         elif (terms := linear_terms(node, name)) is not None:
-            numbers, coefficients = (
-                [*map(columns.number, terms.variables)],
-                terms.coefficients,
-            )
+            variables += terms.variables
+            data += terms.coefficients
             constants[i] = terms.constant
         else:
             return None
-        indices += numbers
-        data += coefficients
         pointers.append(len(data))
-    rows = SparseRows(
-        np.array(data, float), np.array(indices, np.intp), np.array(pointers)
-    )
-    return rows, constants
-
-
-def _plain_terms(
-    node: Any, columns: Columns
-) -> tuple[list[int], Sequence[float]] | None:
-    """Its columns and coefficients, if it is made of numbers times known columns."""
-    known, kind = columns.numbers, type(node)
-    if id(node) in known:
-        return [known[id(node)]], (1.0,)
-    if kind is expr.MonomialTermExpression:
-        coefficient, variable = node.args
-        is_plain = type(coefficient) in NUMBERS and id(variable) in known
-        return ([known[id(variable)]], (coefficient,)) if is_plain else None
-    if kind is not expr.LinearExpression:
-        return None
-    # Any other kind of term than a number times a known column raises one of these.
-    with suppress(AttributeError, KeyError, ValueError):
-        coefficients, variables = zip(*map(attrgetter("args"), node.args), strict=True)
-        if set(map(type, coefficients)) <= NUMBERS:
-            return [*map(known.__getitem__, map(id, variables))], coefficients
-    return None
+    entries = np.array(data, float), columns.number_all(variables), np.array(pointers)
+    return SparseRows(*entries), constants
 
 
 def _multiplied(a: SparseRows, b: SparseRows) -> tuple[Indices, Vector]:

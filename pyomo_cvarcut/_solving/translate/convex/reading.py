@@ -11,6 +11,7 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.expressions import is_branch, nodes
 from pyomo_cvarcut._component.linear import dot
+from pyomo_cvarcut._component.summands import summands
 from pyomo_cvarcut._solving.translate.convex import atoms
 from pyomo_cvarcut._solving.translate.convex.sums import Product, Risk, Sum, Unknown
 
@@ -27,12 +28,17 @@ class Reader:
 
     def read(self, expression: Any) -> Sum:
         """Raises ``ValueError`` or ``ArithmeticError`` if a constant has no value."""
-        total, waiting = Sum(expression), [(1.0, expression)]
-        while waiting:
-            weight, node = waiting.pop()
-            if isinstance(node, expr.SumExpression):
-                waiting += [(weight, term) for term in reversed(node.args)]
-                continue
+        variables, coefficients, constant, others = summands(expression)
+        if not math.isfinite(constant + sum(coefficients)):
+            raise ValueError("It holds NaN or infinity; expected finite numbers.")
+        total = Sum(expression, constant)
+        for variable, coefficient in zip(variables, coefficients, strict=True):
+            if is_body(variable):
+                total.atoms.append((coefficient, Risk(variable)))
+            else:
+                total.variables.append(variable)
+                total.coefficients.append(coefficient)
+        for weight, node in others:
             coefficient, factors = _factors(node)
             if not (weight := weight * coefficient):
                 continue
@@ -40,13 +46,8 @@ class Reader:
                 total.constant += weight
             elif len(factors) > 1 or factors[0][1] != 1:
                 total.add(weight, self._product(node, factors))
-            elif isinstance(base := factors[0][0], expr.SumExpression):
-                waiting.append((weight, base))
-            elif is_body(base):
-                total.atoms.append((weight, Risk(base)))
-            elif isinstance(base, VarData):
-                total.variables.append(base)
-                total.coefficients.append(weight)
+            elif isinstance(base := factors[0][0], expr.SumExpression | VarData):
+                total.add(weight, self.read(base))
             else:
                 if id(base) not in self._functions:
                     self._functions[id(base)] = base, self._function(base)

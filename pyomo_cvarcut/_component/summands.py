@@ -1,0 +1,103 @@
+"""Takes the sums and multiples of a Pyomo expression apart.
+
+Nearly all terms of a model are a number times a variable. Reading those here is several
+times as fast as Pyomo's standard representation, which is left to read the others.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from pyomo.core import expr
+from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import MonomialTermExpression
+from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
+
+#: The commonest nodes that are no numbers.
+WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExpression}
+
+
+class Summands(NamedTuple):
+    """``constant + sum(coefficients * variables)``, plus each other node by its weight.
+
+    No variable is fixed, and one may come more than once.
+    """
+
+    variables: list[Any]
+    coefficients: list[float]
+    constant: float
+    others: list[tuple[float, Any]]
+
+
+def summands(expression: Any) -> Summands:
+    """At the values of Params and fixed variables. Any that has none is an other."""
+    variables: list[Any] = []
+    coefficients, others, constant = [], [], 0.0
+    sums: list[tuple[float, Iterator[Any]]] = [(1.0, iter((expression,)))]
+    while sums:
+        weight, nodes = sums[-1]
+        for node in nodes:
+            if type(node) is MonomialTermExpression:
+                factor, variable = node.args
+                if type(factor) is not float:
+                    factor = number_of(factor)
+                if factor and not variable.fixed:
+                    variables.append(variable)
+                    coefficients.append(weight * factor)
+                    continue
+            elif isinstance(node, VarData) and not node.fixed:
+                variables.append(node)
+                coefficients.append(weight)
+                continue
+            if (parts := _parts(node)) is not None:
+                if parts[0]:
+                    sums.append((weight * parts[0], iter(parts[1])))
+                    break
+            elif (number := number_of(node)) is not None:
+                constant += weight * number
+            else:
+                others.append((weight, node))
+        else:
+            sums.pop()
+    return Summands(variables, coefficients, constant, others)
+
+
+def number_of(node: Any) -> float | None:
+    """The value of a number, a fixed variable or an expression in Params, or None."""
+    if (kind := type(node)) in native_numeric_types:
+        return float(node)
+    if kind in WITH_VARIABLES:
+        return None
+    if isinstance(node, VarData):
+        number = node.value if node.fixed else None
+    elif isinstance(node, ParamData):
+        number = node(exception=False)
+    elif isinstance(node, NumericValue) and not node.is_potentially_variable():
+        try:
+            number = value(node, exception=False)
+        except (ArithmeticError, TypeError, ValueError):
+            return None
+    else:
+        return None
+    return float(number) if type(number) in native_numeric_types else None
+
+
+def _parts(node: Any) -> tuple[float, Sequence[Any]] | None:
+    """A number and some nodes, if it is that number times their sum."""
+    if isinstance(node, expr.ProductExpression):
+        first, second = node.args
+        if (factor := number_of(first)) is not None:
+            return factor, (second,)
+        if (factor := number_of(second)) is not None:
+            return factor, (first,)
+    elif isinstance(node, expr.SumExpression):
+        return 1.0, node.args
+    elif isinstance(node, expr.NegationExpression):
+        return -1.0, node.args
+    elif isinstance(node, expr.DivisionExpression):
+        if divisor := number_of(node.args[1]):
+            return 1 / divisor, node.args[:1]
+    elif isinstance(node, NamedExpressionData) and node.expr is not None:
+        return 1.0, (node.expr,)
+    return None
