@@ -15,7 +15,7 @@ from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
-from pyomo_cvarcut._risk.survey import Survey, survey_of
+from pyomo_cvarcut._risk.survey import Survey, has_recourse, survey_of
 
 #: For an expression, a side and a name: linear terms that can stand for it. They may
 #: lie above it if the side is 1, and below it if that is -1.
@@ -78,10 +78,7 @@ class BlockArrays:
         risk = self.risk
         sides = dense_rows(self.sides.matrix, len(units)) * units
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
-        # With variables of its own in each scenario, a model gains nothing from cuts.
-        has_recourse = self.state.definition.table is None and (
-            2 * risk.source.shape[1] >= risk.scenario_count
-        )
+        recourse = self.state.definition.table is None and has_recourse(risk.source)
         return Limit(
             kind=self.state.kind,
             name=self.cap.name if self.is_term else self.state.name,
@@ -92,7 +89,8 @@ class BlockArrays:
             cap=cap,
             shift=shift,
             tolerance=tolerance,
-            explicit=has_recourse and risk.has_hinges,
+            has_recourse=recourse,
+            explicit=recourse and risk.has_hinges,
         )
 
 

@@ -1,10 +1,11 @@
 """Converts between linear Pyomo expressions and matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression
 from pyomo.environ import value
@@ -14,6 +15,9 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Sparse, SparseRows, Vector
 from pyomo_cvarcut._component.summands import Summands, summands
 from pyomo_cvarcut._errors import InputError, is_real, show
+
+#: Fewer are quicker to number one by one.
+MANY_VARIABLES = 200
 
 
 class Affine(NamedTuple):
@@ -44,15 +48,13 @@ class Columns:
         return number
 
     def number_all(self, variables: Sequence[VarData]) -> Indices:
-        """As :meth:`number` for each, without a call in Python."""
-        known, sizes = len(self), map(len, repeat(self.numbers))
-        found = map(self.numbers.setdefault, map(id, variables), sizes)
-        numbers = np.fromiter(found, np.intp, len(variables))
-        if len(self.numbers) > known:
-            new = np.arange(known, len(self.numbers))
-            firsts = np.searchsorted(np.maximum.accumulate(numbers), new)
-            self.variables += map(variables.__getitem__, firsts.tolist())
-        return numbers
+        """As :meth:`number` for each, with one call for a variable that recurs."""
+        if len(variables) < MANY_VARIABLES:
+            return np.array(list(map(self.number, variables)), np.intp)
+        codes, keys = pd.factorize(np.fromiter(map(id, variables), np.intp))
+        firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(keys)))
+        numbers = [self.number(variables[i]) for i in firsts.tolist()]
+        return np.array(numbers, np.intp)[codes]
 
     def compile(self, expressions: Iterable[Any], name: Callable[[int], str]) -> Affine:
         """The expressions at the current values of Params and fixed variables.

@@ -69,10 +69,10 @@ def number_of(node: Any) -> float | None:
         return float(node)
     if kind in WITH_VARIABLES:
         return None
-    if isinstance(node, VarData):
+    if isinstance(node, ParamData):
+        number = node(False)
+    elif isinstance(node, VarData):
         number = node.value if node.fixed else None
-    elif isinstance(node, ParamData):
-        number = node(exception=False)
     elif isinstance(node, NumericValue) and not node.is_potentially_variable():
         try:
             number = value(node, exception=False)

@@ -38,15 +38,17 @@ class Diagnosis(NamedTuple):
 
 def diagnose(search: Search) -> Diagnosis:
     """Name the limits that are out of reach, and how low their risk can go."""
-    limits = search.problem.limits
+    problem = search.problem
+    limits = [limit for limit in problem.limits if not limit.is_constraint]
+    given = problem.limits[len(limits) :]  # Those that stand for constraints come last.
     names = ", ".join(limit.name for limit in limits)
     vague = f"No point satisfies the constraints together with the limits of {names}."
     with suppress(Stop, KeyboardInterrupt):  # The verdict stands without its reason.
-        if not limits or not search.is_feasible(Problem(search.problem.program, ())):
+        if not limits or not search.is_feasible(Problem(problem.program, given)):
             return Diagnosis(
                 "The constraints and bounds are infeasible even without a CVaR limit."
             )
-        alone = [_least_excess(search, limit, ()) for limit in limits]
+        alone = [_least_excess(search, limit, given) for limit in limits]
         faults = {
             i: _out_of_reach(limits[i], check, ())
             for i, check in enumerate(alone)
@@ -56,14 +58,15 @@ def diagnose(search: Search) -> Diagnosis:
             return Diagnosis(" ".join(faults.values()), tuple(faults))
         eased: tuple[Limit, ...] = ()
         for limit, check in zip(limits, alone, strict=True):
-            check = _least_excess(search, limit, eased) if eased else check
+            check = _least_excess(search, limit, eased + given) if eased else check
             if check and not check.holds:
                 return Diagnosis(_out_of_reach(limit, check, eased), (len(eased),))
             room = (check.violation + limit.tolerance) / 2 * check.scale if check else 0
             eased += (replace(limit, easing=room),)
         is_new = not any(limit.easing for limit in limits)
         if is_new and any(limit.easing for limit in eased):
-            return Diagnosis(vague, easings=tuple(limit.easing for limit in eased))
+            easings = tuple(limit.easing for limit in eased + given)
+            return Diagnosis(vague, easings=easings)
     return Diagnosis(vague)
 
 

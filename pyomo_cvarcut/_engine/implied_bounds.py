@@ -3,15 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_cvarcut._arrays import (
-    Indices,
-    Mask,
-    Sparse,
-    Vector,
-    row_of_each_entry,
-    sum_by,
-)
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry
 
 #: How often bounds are passed on from row to row.
 PROPAGATIONS = 3
@@ -30,6 +24,8 @@ class Rows(NamedTuple):
 
     def may_have_big_m(self, integer: Mask) -> Mask:
         """The rows with one side and an integer."""
+        if not integer.any():
+            return np.zeros(len(self.upper), bool)
         owners = row_of_each_entry(self.matrix)[integer[self.matrix.indices]]
         return self.has_one_side & (np.bincount(owners, minlength=len(self.upper)) > 0)
 
@@ -42,38 +38,42 @@ def implied_bounds(
     Rows that may have a big M are left out, since they are going to change. Integers
     keep their bounds, since those say where such a row is tight.
     """
-    matrix, count = rows.matrix, len(rows.upper)
+    matrix, width = rows.matrix, len(lower)
+    # Each side is a row "at most", with positive entries on z and then on -z.
     sides = np.append(rows.upper, -rows.lower)
-    row = np.append(first := row_of_each_entry(matrix), first + count)
-    column, data = np.tile(matrix.indices, 2), np.append(matrix.data, -matrix.data)
-    is_used = (np.tile(~rows.may_have_big_m(integer), 2) & (sides < np.inf))[row]
-    entries = row[is_used], column[is_used], data[is_used]
+    sides[np.tile(rows.may_have_big_m(integer), 2)] = np.inf
+    is_negative, pointers = matrix.data < 0, matrix.indptr
+    columns = np.append(
+        matrix.indices + width * is_negative, matrix.indices + width * ~is_negative
+    )
+    pointers = np.append(pointers, pointers[1:] + pointers[-1])
+    entries = np.tile(abs(matrix.data), 2), columns, pointers
+    both = sparse.csr_array(entries, (len(sides), 2 * width))
+    floors, is_real = np.append(lower, -upper), np.tile(~integer, 2)
     for _ in range(PROPAGATIONS):
-        before = lower, upper
-        lower, upper = _propagated(*entries, sides, lower, upper, integer)
-        if all(map(np.array_equal, before, (lower, upper))):
+        before, floors = floors, _propagated(both, sides, floors, is_real)
+        if np.array_equal(before, floors):
             break
-    return lower, upper
+    return floors[:width], -floors[width:]
 
 
-def _propagated(
-    row: Indices,
-    column: Indices,
-    data: Vector,
-    sides: Vector,
-    lower: Vector,
-    upper: Vector,
-    integer: Mask,
-) -> tuple[Vector, Vector]:
-    """By the entries of rows that are at most their ``sides``."""
-    least = data * np.where(data > 0, lower[column], upper[column])
-    is_open = np.isinf(least)
-    least[is_open] = 0.0
-    others = sum_by(row, least, len(sides))[row] - least
-    others -= 1e-12 * sum_by(row, abs(least), len(sides))[row]
-    others[np.bincount(row[is_open], minlength=len(sides))[row] > is_open] = -np.inf
-    reach = (sides[row] - others) / data
-    lower, upper, is_real = lower.copy(), upper.copy(), ~integer[column]
-    np.minimum.at(upper, column[is_real & (data > 0)], reach[is_real & (data > 0)])
-    np.maximum.at(lower, column[is_real & (data < 0)], reach[is_real & (data < 0)])
-    return lower, upper
+def _propagated(rows: Sparse, sides: Vector, floors: Vector, is_real: Mask) -> Vector:
+    """The lower bounds of z and of -z, by rows that are at most their ``sides``."""
+    is_open, half = np.isinf(floors), len(floors) // 2
+    finite = np.where(is_open, 0.0, floors)
+    room = sides - rows @ (finite - 1e-12 * abs(finite))
+    # Only a term that could take more than its row's room gets a bound from it.
+    spans = is_real * np.nan_to_num(-np.roll(floors, half) - floors, posinf=1e300)
+    with np.errstate(over="ignore"):
+        is_wide = rows.data * spans[rows.indices] > np.repeat(
+            room, np.diff(rows.indptr)
+        )
+    entries = np.flatnonzero(is_wide | is_open[rows.indices])
+    row = np.searchsorted(rows.indptr, entries, "right") - 1
+    column = rows.indices[entries]
+    open_terms = np.bincount(row[is_open[column]], minlength=len(sides))
+    is_bounded = (open_terms[row] == is_open[column]) & is_real[column]
+    reach = finite[column] + room[row] / rows.data[entries]
+    floors = floors.copy()
+    np.maximum.at(floors, (column[is_bounded] + half) % len(floors), -reach[is_bounded])
+    return floors

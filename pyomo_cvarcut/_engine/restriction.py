@@ -50,9 +50,15 @@ class Restriction:
         if (terms := program.terms) is not None:
             offsets = terms.matrix @ rest + terms.offsets
             terms = replace(terms, matrix=terms.matrix[:, free], offsets=offsets)
+
+        def narrowed(form: LinearForm) -> LinearForm:
+            return LinearForm(form.coefficients[free], form.at(rest))
+
+        divisor = program.denominator
         smaller = replace(
             program,
-            cost=replace(program, terms=None).gradient(rest)[free],
+            cost=replace(program, terms=None, denominator=None).gradient(rest)[free],
+            denominator=divisor and replace(divisor, form=narrowed(divisor.form)),
             hessian=None if program.hessian is None else program.hessian[free][:, free],
             matrix=program.matrix[:, free],
             row_lower=program.row_lower - used,
@@ -68,8 +74,8 @@ class Restriction:
                 limit,
                 mapping=limit.mapping[:, free],
                 base=limit.positions(rest),
-                cap=LinearForm(limit.cap.coefficients[free], limit.cap.at(rest)),
-                shift=LinearForm(limit.shift.coefficients[free], limit.shift.at(rest)),
+                cap=narrowed(limit.cap),
+                shift=narrowed(limit.shift),
             )
             for limit in problem.limits
         )

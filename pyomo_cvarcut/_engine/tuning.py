@@ -56,6 +56,11 @@ class Tuning:
     #: A limit is in play while one of its cuts was slack in fewer solves than this.
     in_play_idle_solves: int = 4
 
+    # Before the search: _solving/presolve/.
+
+    #: Whether hand-written forms become limits, and defined variables are substituted.
+    presolves: bool = True
+
     # Solving again: warm_start.py, and _analysis/shortlist.py for frontiers.
 
     #: Whether a solve takes over the solver of the last one, and its cuts.

@@ -66,6 +66,10 @@ class Limit:
     cap: LinearForm
     shift: LinearForm
     tolerance: float
+    #: Whether its scenarios are expressions with variables of their own.
+    has_recourse: bool = False
+    #: Whether it only stands for some constraints, and so is never the one to blame.
+    is_constraint: bool = False
     #: Whether rows for all scenarios suit it better than cuts.
     explicit: bool = False
     #: Whether its cap is so high that a row for it would only cost a solver digits.

@@ -7,6 +7,8 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector, absolute
 from pyomo_cvarcut._risk.function import RiskFunction, check_finite
+from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.dense import to_csr
 
 
 class Survey(NamedTuple):
@@ -46,3 +48,15 @@ def survey_of(risk: RiskFunction) -> Survey:
         column_means=risk.sign * (chances @ rows),
         offset_mean=float(offsets.sum()),
     )
+
+
+def has_recourse(source: Scenarios) -> bool:
+    """Whether there is a column that few scenarios share for every other scenario.
+
+    Cuts then gain nothing. The source is in memory.
+    """
+    height, width = source.shape
+    if 2 * width < height:
+        return False
+    uses = np.bincount(to_csr(source.rows(np.arange(height))).indices)
+    return 2 * np.count_nonzero(uses <= max(1, height / 10)) >= height

@@ -88,7 +88,7 @@ def _solution(
         (solution.objective, "Value", [(o, result.objective) for o in objectives]),
     ]
     if any(re.fullmatch(pattern, "dual") for pattern in suffixes):
-        sections.append((solution.constraint, "Dual", values.duals))
+        sections.append((solution.constraint, "Dual", values.duals()))
     if any(re.fullmatch(pattern, "rc") for pattern in suffixes):
         sections.append((solution.variable, "Rc", values.reduced_costs()))
     for section, key, pairs in sections:

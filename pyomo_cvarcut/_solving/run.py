@@ -1,5 +1,7 @@
 """Runs the engine on behalf of a model, for a solve or a point of a frontier."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
@@ -13,6 +15,8 @@ from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
+from pyomo_cvarcut._solving.presolve.reduction import Reduction
+from pyomo_cvarcut._solving.presolve.search import presolve
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.translate.refit import Refit, refit_after
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
@@ -29,19 +33,41 @@ class Run(Monitor):
             self._watch = EditWatch(translation.model, translation.arrays)
         #: Whether the callback ended the run by an edit, or made its result worthless.
         self.was_abandoned = self.is_outdated = False
+        self._reduction: Reduction | None = None
         self._last_point: Vector | None = None
 
     def optimise(
         self, problem: Problem, settings: Settings, warm_start: WarmStart
     ) -> ScaledResult:
         """``problem`` is the translation's, or one made from it."""
-        with self._log.timing_reads(), single_threaded_blas():
-            result = optimise(
-                problem, settings, self, warm_start, verify=self._options.verify
-            )
+        with single_threaded_blas():
+            result = self._presolved(problem, settings, warm_start)
         if self._watch is not None:
             self.is_outdated = self.was_abandoned or self._watch.look_closely()
         return result if self.is_outdated else self._translation.restored(result)
+
+    def _presolved(
+        self, problem: Problem, settings: Settings, start: WarmStart
+    ) -> ScaledResult:
+        """By a smaller problem if there is one, and as written if that fails."""
+        reduction, findings, result = None, [], None
+        if settings.accelerate and settings.tuning.presolves:
+            reduction, findings = presolve(problem, self._translation.units)
+        if reduction is not None:
+            self._reduction = reduction
+            found = self._search(
+                reduction.problem, settings, reduction.warm_start(start)
+            )
+            if (result := reduction.restored(found)) is None:
+                self._reduction, self._last_point, findings = None, None, []
+        result = result or self._search(problem, settings, start)
+        return replace(result, message=" ".join([result.message, *findings]))
+
+    def _search(
+        self, problem: Problem, settings: Settings, start: WarmStart
+    ) -> ScaledResult:
+        with self._log.timing_reads():
+            return optimise(problem, settings, self, start, verify=self._options.verify)
 
     def refit(self, problem: Problem, result: ScaledResult) -> Refit | None:
         """Better units, if the result shows that it should not be trusted in these."""
@@ -64,7 +90,8 @@ class Run(Monitor):
         progress = self._log.add(latest, objective, best, bound)
         if callback is None or self._watch is None:
             return
-        assign(translation.values(latest.point))
+        z = self._reduction.point(latest.point) if self._reduction else latest.point
+        assign(translation.values(z))
         with self._log.timing_reads(False):
             answer = callback(progress)
         if answer is True or answer is np.True_:

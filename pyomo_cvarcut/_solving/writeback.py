@@ -1,7 +1,7 @@
 """All that a solve writes to the user's model: values, suffixes, cuts and prices."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyomo.environ as pyo
@@ -23,17 +23,18 @@ class EarlierValues:
 
     def __init__(self) -> None:
         self.values: dict[int, float | None] = {}
-        self._variables: list[tuple[Any, bool]] = []
+        self._variables: list[Any] = []
+        self._were_stale: list[bool] = []
 
     def note(self, variables: list[Any]) -> None:
-        for variable in variables:
-            if id(variable) not in self.values:
-                self.values[id(variable)] = variable.value
-                self._variables.append((variable, variable.stale))
+        new = [variable for variable in variables if id(variable) not in self.values]
+        self.values.update((id(variable), variable.value) for variable in new)
+        self._variables += new
+        self._were_stale += [variable.stale for variable in new]
 
     def restore(self) -> None:
-        for variable, was_stale in self._variables:
-            value = self.values[id(variable)]
+        earlier = self._variables, self.values.values(), self._were_stale
+        for variable, value, was_stale in zip(*earlier, strict=True):
             # A callback that fixed a variable meant its value to stay.
             if variable.value is not value and not variable.fixed:
                 variable.set_value(value, skip_validation=True)
@@ -47,12 +48,12 @@ class Values:
     variables: list[tuple[Any, float]]
     #: Those whose body is in no part of the model, and so not among the variables.
     idle_blocks: list[Any]
-    duals: list[tuple[Any, float]] = field(default_factory=list)
-    #: Called only if they are wanted, which is seldom.
+    #: These two are called only if they are wanted, which is seldom.
+    duals: Callable[[], list[tuple[Any, float]]] = list
     reduced_costs: Callable[[], list[tuple[Any, float]]] = list
 
     def load(self, model: Any) -> None:
-        for name, pairs in (("dual", self.duals.copy), ("rc", self.reduced_costs)):
+        for name, pairs in (("dual", self.duals), ("rc", self.reduced_costs)):
             if (suffix := import_suffix(model, name)) is not None:
                 suffix.clear()
                 suffix.update(pairs())
@@ -113,19 +114,22 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     idle = [state.block for state in translation.arrays.idle_bodies]
     if reason or duals is None:
         return Values(variables, idle)
-    of_rows = translation.duals(problem.program, duals)
+    of_blocks = []
     for state in dict.fromkeys(translation.states):
         # The guard stands for the limit, which makes the cuts redundant.
         price = state.price if isinstance(state.price, float) else 0.0
-        of_rows.append((state.block.guard, price))
-        of_rows += [(cut, 0.0) for cut in state.own_cuts()]
+        of_blocks.append((state.block.guard, price))
+        of_blocks += [(cut, 0.0) for cut in state.own_cuts()]
+    values = Values(
+        variables, idle, lambda: translation.duals(problem.program, duals) + of_blocks
+    )
     if problem.program.nonlinear is not None or not duals.are_complete:
-        return Values(variables, idle, of_rows)
-    return Values(
-        variables,
-        idle,
-        of_rows,
-        lambda: translation.reduced_costs(duals.lagrangian(problem).coefficients),
+        return values
+    return replace(
+        values,
+        reduced_costs=lambda: translation.reduced_costs(
+            duals.lagrangian(problem).coefficients
+        ),
     )
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from pyomo_cvarcut import InputError, solve
 from pyomo_cvarcut._component.linear import Columns
+from pyomo_cvarcut._component.summands import summands
 from pyomo_cvarcut._solving.translate.products import long_quadratic
 
 COUNT = 15
@@ -52,7 +53,7 @@ def model():
 @pytest.mark.parametrize("spelling", SPELLINGS.values(), ids=SPELLINGS)
 def test_it_has_the_value_that_pyomo_gives(spelling):
     expression, columns = spelling(m := model()), Columns()
-    terms, pairs, weights = long_quadratic(expression, columns, str)
+    terms, pairs, weights = long_quadratic(summands(expression), columns, str)
     z = np.random.default_rng(1).normal(size=COUNT)
     for variable, number in zip(columns.variables, z, strict=True):
         variable.set_value(number, skip_validation=True)
@@ -70,7 +71,7 @@ def test_it_has_the_value_that_pyomo_gives(spelling):
 )
 def test_any_other_term_leaves_it_to_pyomo(other):
     m = model()
-    assert long_quadratic(by_rows(m) + other(m), Columns(), str) is None
+    assert long_quadratic(summands(by_rows(m) + other(m)), Columns(), str) is None
 
 
 def test_products_with_fixed_variables_stay_linear():

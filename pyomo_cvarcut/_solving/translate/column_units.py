@@ -81,20 +81,27 @@ class Evidence:
 
     def without(self, is_marked: Mask) -> "Evidence":
         """Without the rows that hold any of these columns."""
+        if not is_marked.any():
+            return self
         is_kept = np.ones(len(self.floors), bool)
         is_kept[self.rows[is_marked[self.columns]]] = False
         return self.only(is_kept[self.rows])
 
-    def suggestions(self, units: Vector) -> tuple[Vector, Vector]:
-        """For each term: by the largest known term of its row, and by the ceiling."""
-        largest = self.floors.copy()
-        terms = self.coefficients * units[self.columns] ** self.powers
-        np.maximum.at(largest, self.rows, terms)
+    def suggestions(self, units: Vector) -> tuple[Indices, Vector, Vector]:
+        """For each term of unknown size in a row that says something.
+
+        They are its column, and the size by the row's largest term and by its ceiling.
+        """
+        largest, sizes = self.floors.copy(), units[self.columns]
+        is_unknown, curved = sizes == 0, np.flatnonzero(self.powers != 1)
+        sizes[curved] **= self.powers[curved]
+        np.maximum.at(largest, self.rows, sizes * self.coefficients)
+        asked = self.only(is_unknown & ((largest > 0) | (self.ceilings > 0))[self.rows])
         by_terms, by_ceiling = (
-            (sizes[self.rows] / self.coefficients) ** (1 / self.powers)
+            (sizes[asked.rows] / asked.coefficients) ** (1 / asked.powers)
             for sizes in (largest, self.ceilings)
         )
-        return by_terms, by_ceiling
+        return asked.columns, by_terms, by_ceiling
 
 
 def column_units(
@@ -154,13 +161,13 @@ class _Inference:
             self.units = np.where(self.units > 0, self.units, found)
             if self.units.all():
                 return
-            if not (found := self.suggested(rows, WIDE))[self.units == 0].any():
+            if not (found := self.suggested(rows, WIDE)).any():
                 return
 
     def suggested(self, evidence: Evidence, widest: float) -> Vector:
-        """0 where nothing is known. A ceiling past the ``widest`` only caps a unit."""
-        columns, most = evidence.columns, self._most.copy()
-        by_terms, by_ceiling = evidence.suggestions(self.units)
+        """For the unknown units, or 0. A ceiling past the ``widest`` only caps one."""
+        columns, by_terms, by_ceiling = evidence.suggestions(self.units)
+        most = self._most.copy()
         by_both, is_wide = np.maximum(by_terms, by_ceiling), by_ceiling > widest
         found = nearest_one(columns, np.where(is_wide, by_terms, by_both), len(most))
         np.minimum.at(most, columns[is_wide], by_both[is_wide])

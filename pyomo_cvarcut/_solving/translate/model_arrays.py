@@ -71,12 +71,12 @@ class ModelArrays:
         self.matrix: Sparse
         #: Empty without ``takes_curves``.
         self.curved_rows: list[CurvedRow] = []
-        self._linear_rows: list[CurvedRow] = []
         self.blocks = list(map(self._read_block, active_states(model)))
-        self._read_constraints(model)
+        linear_rows = self._read_constraints(model)
+        linear = self._assemble(linear_rows)
         self._read_objective(model)
         self._read_bodies()
-        self._read_rewritten_rows()
+        self._read_rewritten_rows(linear_rows, linear)
         #: Why no point is feasible, if a fixed variable shows that already.
         self.contradiction = ""
         self._add_unnumbered_variables(model)
@@ -120,12 +120,14 @@ class ModelArrays:
 
         return BlockArrays.read(state, self.columns, cap, read_side)
 
-    def _read_constraints(self, model: Any) -> None:
+    def _read_constraints(self, model: Any) -> list[CurvedRow]:
+        """Returns those that are linear as they stand."""
         # The blocks' own rows say nothing that their limits do not.
         own = {id(row) for each in self.blocks for row in each.state.own_cuts()}
         self._long_quadratics: dict[int, Quadratic] = {}
+        linear_rows = []
         for constraint in active_constraints(model):
-            if id(constraint) in own or isinstance(constraint, Guard):
+            if id(constraint) in own or type(constraint) is Guard:
                 continue
             lower, body, upper = sides_of(constraint)
             found, name = summands(body), constraint.__str__
@@ -139,11 +141,12 @@ class ModelArrays:
             else:
                 terms = linear_summands(found, name)
             if terms is not None and not has_body(terms):
-                row = CurvedRow(constraint, terms, lower=lower, upper=upper)
-                self._linear_rows.append(row)
+                linear_rows.append(
+                    CurvedRow(constraint, terms, lower=lower, upper=upper)
+                )
             elif not self._read_quadratic(constraint):
                 self._rewrite(constraint, lower, body, upper)
-        self._linear = self._assemble(self._linear_rows)
+        return linear_rows
 
     def _needs_rewriting(self, expression: Any) -> bool:
         """At a glance. If not, it may still turn out to."""
@@ -211,19 +214,19 @@ class ModelArrays:
         self.body_columns = {e.cap.name: self.columns.number(e.cap) for e in terms}
         self.blocks = terms + [entry for entry in self.blocks if not entry.is_term]
 
-    def _read_rewritten_rows(self) -> None:
+    def _read_rewritten_rows(self, own: list[CurvedRow], linear: Affine) -> None:
         """Those that have turned out linear join the model's own linear rows."""
         self.opaque += self.parts.added_constraints
         rows = [*self.curved_rows, *self.parts.rewriting.rows]
         self.curved_rows = [row for row in rows if not row.is_linear]
         added = [row.as_written() for row in rows if row.is_linear]
-        self.matrix, constants = self._linear
+        self.matrix, constants = linear
         if added:
             matrix, of_added = self._assemble(added)
             above = widened(self.matrix, matrix.shape[1])
             self.matrix = sparse.vstack([above, matrix], "csr")
             constants = np.append(constants, of_added)
-        rows = self._linear_rows + added
+        rows = own + added
         #: What each row of the matrix stands for. Not all are the user's constraints.
         self.constraints = [row.label for row in rows]
         largest = np.ones(len(rows))

@@ -1,0 +1,186 @@
+"""A smaller problem that stands for one, and the way back from its result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._engine.restriction import Restriction
+from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.status import SOLVED, Status
+from pyomo_cvarcut._engine.verify import SOLVER_GAP
+from pyomo_cvarcut._engine.warm_start import WarmStart
+from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.limit import Limit, LinearForm
+from pyomo_cvarcut._solving.presolve.forms import Form
+from pyomo_cvarcut._solving.presolve.row_limits import RowLimit
+from pyomo_cvarcut._solving.presolve.table import Step, Table
+
+
+class Reduction:
+    """``limits`` has an entry for each written one, and then those that were found.
+
+    An entry is None for a limit that stays as it is.
+    """
+
+    def __init__(
+        self,
+        written: Problem,
+        table: Table,
+        steps: Sequence[Step],
+        forms: Sequence[Form],
+        limits: Sequence[RowLimit | None],
+    ) -> None:
+        self._written, self._steps, self._forms = written, steps, forms
+        self._limits, self._height = limits, len(table.constants)
+        program = written.program
+        self._is_kept = ~table.is_removed
+        self._rows = np.flatnonzero(
+            table.has_side[: len(program.row_upper)]
+            | ~table.is_linear[: len(program.row_upper)]
+        )
+        own = [
+            each.limit if each else written.limits[i] for i, each in enumerate(limits)
+        ]
+        restriction = Restriction(self._is_kept, np.zeros(program.width))
+        self.problem = restriction.with_fewer_columns(
+            Problem(self._program(table), tuple(own))
+        )
+
+    def warm_start(self, start: WarmStart) -> WarmStart:
+        """What is known of the written problem, as far as it holds for this one."""
+        known = [
+            None if each else start.limits[i] for i, each in enumerate(self._limits)
+        ]
+        z = (
+            None
+            if start.point is None
+            else self._with_totals(start.point)[self._is_kept]
+        )
+        return WarmStart(known, z, start.solver)
+
+    def point(self, reduced: Vector) -> Vector:
+        """Of the written problem."""
+        z = np.zeros(len(self._is_kept))
+        z[self._is_kept] = reduced
+        for step in reversed(self._steps):
+            step.restore_point(z)
+        return z
+
+    def restored(self, result: ScaledResult) -> ScaledResult | None:
+        """For the written problem. None if that has to be solved after all."""
+        if result.status in (Status.error, Status.unbounded):
+            return None
+        count = len(self._written.limits)
+        own = list(enumerate(self._limits[:count]))
+        restored = ScaledResult(
+            self._written,
+            result.status,
+            result.message,
+            bound=result.bound,
+            out_of_reach=tuple(i for i in result.out_of_reach if i < count),
+            cuts=[[self._cut(i, cut) for cut in result.cuts[i]] for i, _ in own],
+            starts=[None if each else result.starts[i] for i, each in own],
+            solver=result.solver,
+        )
+        if result.point is None:
+            return restored
+        program, z = self._written.program, self.point(result.point)
+        pairs = zip(self._written.limits, result.checks, strict=False)
+        checks = [limit.check_again(z, check) for limit, check in pairs]
+        objective, breaches = program.objective(z), gate.breaches(program, z)
+        is_as_good = (
+            objective <= result.objective + SOLVER_GAP * program.objective_size(z)
+        )
+        if not (is_as_good and breaches.are_tolerable and all(c.holds for c in checks)):
+            return None if result.status in SOLVED else restored
+        proof, duals = result.proof, None
+        if result.duals is not None and not program.integer.any():
+            duals = self._duals(result.duals, result.problem.program, z)
+        return replace(
+            restored,
+            point=z,
+            objective=objective,
+            bound=min(result.bound, objective),
+            checks=checks,
+            duals=duals,
+            proof=proof
+            and proof._replace(violation=max(proof.violation, breaches.worst)),
+        )
+
+    def _program(self, table: Table) -> Program:
+        """Still over all columns."""
+        program, rows = self._written.program, self._rows
+        goal = len(program.row_upper) + np.arange(2)
+        cost, divisor = map(
+            LinearForm, table.matrix[goal].toarray(), table.constants[goal]
+        )
+        if (terms := program.terms) is not None:
+            owners = np.searchsorted(rows, terms.owners)
+            terms = replace(
+                terms, owners=np.where(terms.owners == OBJECTIVE, OBJECTIVE, owners)
+            )
+        return replace(
+            program,
+            cost=cost.coefficients,
+            constant=cost.constant,
+            denominator=program.denominator
+            and replace(program.denominator, form=divisor),
+            matrix=table.matrix[rows],
+            row_lower=(table.row_lower - table.constants)[rows],
+            row_upper=(table.row_upper - table.constants)[rows],
+            lower=table.lower,
+            upper=table.upper,
+            row_floors=program.row_floors[rows],
+            row_units=program.row_units[rows],
+            row_labels=[],
+            column_labels=[],
+            start=self._with_totals(program.start),
+            terms=terms,
+        )
+
+    def _with_totals(self, z: Vector) -> Vector:
+        moved = z.copy()
+        for form in self._forms:
+            moved[form.total] = form.total_at(z)
+        return moved
+
+    def _cut(self, place: int, cut: Cut) -> Cut:
+        """Over the positions of the written limit."""
+        if (rewritten := self._limits[place]) is None:
+            return cut
+        terms = rewritten.limit.risk.terms_of(cut)
+        return self._written.limits[place].risk.combine(*terms)
+
+    def _duals(self, duals: Duals, solved: Program, z: Vector) -> Duals:
+        """``solved`` may have scaled some rows anew."""
+        program, multipliers = self._written.program, np.zeros(self._height)
+        count = len(program.row_upper)
+        multipliers[self._rows] = (
+            duals.rows * program.row_units[self._rows] / solved.row_units
+        )
+        multipliers[count] = -1.0
+        if program.denominator is not None:
+            divisor = program.denominator.form.at(z)
+            multipliers[count : count + 2] = (
+                -1 / divisor,
+                program.objective(z) / divisor,
+            )
+        for each, pairs in zip(self._limits, duals.cuts, strict=True):
+            if each is not None:
+                each.add_multipliers(pairs, multipliers)
+        for step in reversed(self._steps):
+            step.restore_multipliers(multipliers)
+        cuts = [
+            [(rate, cut and self._cut(i, cut)) for rate, cut in pairs]
+            for i, pairs in enumerate(duals.cuts[: len(self._written.limits)])
+        ]
+        # They belong to no basis of the written problem.
+        return replace(
+            duals, point=z, rows=multipliers[:count], cuts=cuts, are_interior=True
+        )
