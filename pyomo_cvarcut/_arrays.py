@@ -102,6 +102,13 @@ def scaled_columns(matrix: Sparse, units: Vector) -> Sparse:
     return matrix
 
 
+def scaled_rows(matrix: Sparse, factors: Vector) -> Sparse:
+    """A CSR matrix with each row multiplied by its factor."""
+    matrix = copy(matrix)
+    matrix.data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return matrix
+
+
 def dense_rows(matrix: Sparse, width: int) -> Vector:
     """A CSR matrix as an array, with empty columns added on the right."""
     rows = np.zeros((matrix.shape[0], width))

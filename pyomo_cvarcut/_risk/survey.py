@@ -59,4 +59,4 @@ def has_recourse(source: Scenarios) -> bool:
     if 2 * width < height:
         return False
     uses = np.bincount(to_csr(source.rows(np.arange(height))).indices)
-    return 2 * np.count_nonzero(uses <= max(1, height / 10)) >= height
+    return bool(2 * np.count_nonzero(uses <= max(1, height / 10)) >= height)

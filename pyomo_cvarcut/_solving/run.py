@@ -15,8 +15,8 @@ from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
+from pyomo_cvarcut._solving.presolve.presolver import presolve
 from pyomo_cvarcut._solving.presolve.reduction import Reduction
-from pyomo_cvarcut._solving.presolve.search import presolve
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.translate.refit import Refit, refit_after
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
@@ -50,15 +50,14 @@ class Run(Monitor):
         self, problem: Problem, settings: Settings, start: WarmStart
     ) -> ScaledResult:
         """By a smaller problem if there is one, and as written if that fails."""
-        reduction, findings, result = None, [], None
-        if settings.accelerate and settings.tuning.presolves:
-            reduction, findings = presolve(problem, self._translation.units)
+        if not (settings.accelerate and settings.tuning.presolves):
+            return self._search(problem, settings, start)
+        reduction, findings = presolve(problem, self._translation.units)
+        result, self._reduction = None, reduction
         if reduction is not None:
-            self._reduction = reduction
-            found = self._search(
-                reduction.problem, settings, reduction.warm_start(start)
-            )
-            if (result := reduction.restored(found)) is None:
+            smaller, known = reduction.problem, reduction.warm_start(start)
+            result = reduction.restored(self._search(smaller, settings, known))
+            if result is None:
                 self._reduction, self._last_point, findings = None, None, []
         result = result or self._search(problem, settings, start)
         return replace(result, message=" ".join([result.message, *findings]))
@@ -84,13 +83,14 @@ class Run(Monitor):
 
     def report(self, latest: Round) -> None:
         translation, callback = self._translation, self._options.callback
-        self._last_point = latest.point
+        reduction, self._last_point = self._reduction, latest.point
+        latest = reduction.shown(latest) if reduction else latest
         objective = translation.objective(latest.objective)
         best, bound = map(translation.known_objective, latest.standing or (np.inf,) * 2)
         progress = self._log.add(latest, objective, best, bound)
         if callback is None or self._watch is None:
             return
-        z = self._reduction.point(latest.point) if self._reduction else latest.point
+        z = reduction.point(latest.point) if reduction else latest.point
         assign(translation.values(z))
         with self._log.timing_reads(False):
             answer = callback(progress)

@@ -32,12 +32,13 @@ from recipes import (
     Recipe,
     listed,
 )
+from spellings import Spelling, assert_agrees_with_appsi_highs
 from test_edits_between_solves import AMOUNTS, EditedModel
 from test_quantile_claims import with_quantile
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
-SORTS |= {"scip_direct": 1, "cbc": 1, "small": 80, "convex": 5}
+SORTS |= {"scip_direct": 1, "cbc": 1, "small": 70, "spelling": 10, "convex": 5}
 #: The same choices as in the tests, with the quick ones more often.
 SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
 SMALL = CHOICES | {
@@ -141,6 +142,9 @@ def check(number, show=lambda recipe: None):
     if sort == "convex":
         show(recipe := ConvexRecipe.drawn(number))
         return assert_agrees_with_cvxpy(recipe)
+    if sort == "spelling":
+        show(spelling := Spelling.drawn(number))
+        return assert_agrees_with_appsi_highs(spelling)
     if sort == "value-at-risk":
         with_binaries = rng.random() < 0.5
         return assert_claims_hold(Instance(with_quantile(small(rng))), with_binaries)

@@ -14,14 +14,14 @@ from pyomo_cvarcut import CVaRConstraint, solve
 #: The first of each is the textbook's.
 CHOICES = {
     "side": ["losses", "profits", "negative excesses"],
-    "losses": ["direct", "defined", "layers", "factors", "bounded", "floored"],
+    "losses": ["direct", "defined", "layers", "factors", "bounded", "far", "floored"],
     "chances": ["equal", "random", "zeros", "inside the hinge"],
     "hinge": ["plain", "scaled", "slack", "floor as a row", "shifted", "far cap"],
     "threshold": ["free", "wide", "positive", "negative", "row", "high", "reported"],
     "total": ["direct", "defined", "positive", "in two steps", "above"],
     "place": ["objective", "constraint", "both", "slack", "out of reach"],
     "forms": [1, 2, 3],
-    "rules": ["none", "mean", "trades", "names", "block"],
+    "rules": ["none", "mean", "trades", "names", "block", "short sales"],
     "size": [1.0, 1e4, 1e-2],
     "shape": [(40, 4), (25, 3), (150, 8), (20, 30)],
     "forced": ["as shipped", "finish"],
@@ -127,10 +127,12 @@ class _Builder:
         return variable
 
     def _dot(self, numbers):
-        return sum(float(a) * x for a, x in zip(numbers, self.model.x.values()))
+        return sum(
+            float(a) * x for a, x in zip(numbers, self.model.x.values(), strict=True)
+        )
 
     def _mean(self, terms):
-        return sum(float(p) * term for p, term in zip(self.chances, terms))
+        return sum(float(p) * term for p, term in zip(self.chances, terms, strict=True))
 
     def _losses(self):
         kind, size = self.spelling.losses, self.spelling.size
@@ -139,7 +141,9 @@ class _Builder:
         if kind == "factors":
             exposures = [self._variable(equal_to=self._dot(b)) for b in self.loadings]
             returns = [f @ np.array(exposures) for f in self.factors]
-        bounds = (floor, 9 * size) if kind == "bounded" else ()
+        bounds = {"bounded": (floor, 9 * size), "far": (floor, 1e9 * size)}.get(
+            kind, ()
+        )
         if kind != "direct":
             returns = [self._variable(*bounds, equal_to=each) for each in returns]
         for each in returns * (kind == "floored"):
@@ -152,7 +156,7 @@ class _Builder:
             covers = [self._variable(0, size) for _ in losses]
             prices = self.rng.uniform(0.5, 3, len(losses)).tolist()
             self.model.rows.add(np.dot(prices, covers) <= 3 * size)
-            losses = [loss - cover for loss, cover in zip(losses, covers)]
+            losses = [loss - cover for loss, cover in zip(losses, covers, strict=True)]
         return losses
 
     def _add_rules(self):
@@ -164,6 +168,9 @@ class _Builder:
             buy, sell = self._variable(0), self._variable(0)
             m.rows.add(x == size / len(m.x) + buy - sell)
             self.gain -= 0.1 * (buy + sell)
+        if rules == "short sales":
+            m.x[0].bounds = m.x[1].bounds = None, None
+            m.rows.add((-size, m.x[0] - m.x[1], size))
         if rules == "names":
             m.is_held = pyo.Var(m.x.index_set(), domain=pyo.Binary)
             for i in m.x:
@@ -284,7 +291,6 @@ def by_appsi_highs(spelling):
     m = spelling.model()
     pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
     if has_integers(m):
-        m.dual.deactivate(), m.rc.deactivate()
         del m.dual, m.rc
     solver = pyo.SolverFactory("appsi_highs")
     options = {"mip_rel_gap": 0, "presolve": "off"}
@@ -349,7 +355,9 @@ def _assert_duals_prove_the_optimum(m, rows, accuracy, size):
     costs = pyo.ComponentMap((variable, 0.0) for variable in _variables(m))
     for factor, body in [(1, m.goal.expr), *((-m.dual[r], r.body) for r in rows)]:
         form = generate_standard_repn(body)
-        for variable, coefficient in zip(form.linear_vars, form.linear_coefs):
+        for variable, coefficient in zip(
+            form.linear_vars, form.linear_coefs, strict=True
+        ):
             costs[variable] += factor * coefficient
     priced = [(row, row(), m.dual[row]) for row in rows]
     for variable, cost in costs.items():

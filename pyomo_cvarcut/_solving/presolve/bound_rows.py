@@ -32,12 +32,14 @@ def with_rows_as_bounds(table: Table) -> tuple[Table, BoundRows] | None:
     """None if there is no such row."""
     matrix = table.matrix
     rows = np.flatnonzero(table.is_linear & (np.diff(matrix.indptr) == 1))
-    rows = rows[table.is_removable[matrix.indices[matrix.indptr[rows]]]]
+    columns = matrix.indices[matrix.indptr[rows]]
+    # An equality defines a local column, which can then go altogether.
+    defines = (table.row_lower == table.row_upper)[rows] & table.is_local[columns]
+    rows = rows[table.is_removable[columns] & ~defines]
     if not len(rows):
         return None
-    columns, slopes = (
-        each[matrix.indptr[rows]] for each in (matrix.indices, matrix.data)
-    )
+    entries = matrix.indptr[rows]
+    columns, slopes = matrix.indices[entries], matrix.data[entries]
     sides = np.array([table.row_lower[rows], table.row_upper[rows]])
     ends = np.sort((sides - table.constants[rows]) / slopes, axis=0)
     lower, upper = table.lower.copy(), table.upper.copy()
@@ -47,9 +49,7 @@ def with_rows_as_bounds(table: Table) -> tuple[Table, BoundRows] | None:
     for end, bounds in zip(ends, (lower, upper), strict=True):
         tight = np.flatnonzero(np.isfinite(end) & (end == bounds[columns]))
         setters.append(tight[np.unique(columns[tight], return_index=True)[1]])
-    both, is_upper = (
-        np.concatenate(setters),
-        np.repeat([False, True], [*map(len, setters)]),
-    )
+    both = np.concatenate(setters)
+    is_upper = np.arange(len(both)) >= len(setters[0])
     step = BoundRows(rows[both], slopes[both], is_upper, matrix[:, columns[both]])
     return replace(table.without_rows(rows), lower=lower, upper=upper), step

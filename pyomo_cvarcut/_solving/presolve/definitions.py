@@ -13,8 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._solving.presolve.table import Table, selection
+
+#: A coefficient below this share of the terms that its row took in is 0.
+ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +37,21 @@ class Definitions:
         z[self.columns] = self.matrix @ z + self.constants
 
     def restore_multipliers(self, multipliers: Vector) -> None:
-        """What is left in a defining row is the reduced cost at its variable's bound."""
+        """A defining row comes with the reduced cost at its variable's bound."""
         multipliers[self.rows] -= (multipliers @ self.uses) / self.pivots
 
 
-def substituted(table: Table, is_excess: Mask) -> tuple[Table, Definitions] | None:
+def substituted(table: Table, excesses: Indices) -> tuple[Table, Definitions] | None:
     """None if nothing is defined. The excesses stay, and do not count as local."""
-    rows, columns, pivots = _pivots(table, table.is_local & ~is_excess)
+    is_local = table.is_local.copy()
+    is_local[excesses] = False
+    rows, columns, pivots = _pivots(table, is_local)
     if not len(rows):
         return None
     own = selection(rows, columns, pivots, table.matrix.shape)
     others = table.matrix - own
     defining, sides = others[rows], table.row_upper[rows]
-    definitions = defining.copy()
-    definitions.data /= -pivots[row_of_each_entry(defining)]
+    definitions = scaled_rows(defining, -1 / pivots)
     constants = (sides - table.constants[rows]) / pivots
     step = Definitions(
         rows, columns, pivots, definitions, constants, others[:, columns]
@@ -67,11 +71,16 @@ def substituted(table: Table, is_excess: Mask) -> tuple[Table, Definitions] | No
 
     matrix = table.matrix
     matrix.data[table.is_removed[matrix.indices]] = 0.0
+    matrix = sparse.csr_array(matrix + step.uses @ definitions)
+    # What is left of terms that cancel must not pass for a constraint.
+    noise = ROUNDING * (abs(step.uses) @ abs(definitions).sum(axis=1))
+    matrix.data[abs(matrix.data) < np.repeat(noise, np.diff(matrix.indptr))] = 0.0
+    matrix.eliminate_zeros()
     is_filled = table.is_filled | (np.diff(step.uses.indptr) > 0)
     is_filled[rows] = True
     return replace(
         table,
-        matrix=sparse.csr_array(matrix + step.uses @ definitions),
+        matrix=matrix,
         constants=table.constants + step.uses @ constants,
         is_filled=is_filled,
     ), step

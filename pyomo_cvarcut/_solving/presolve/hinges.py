@@ -7,8 +7,9 @@ rows. Like duplicate columns in a solver's presolve, they are found by a hash.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, Mask, Vector
+from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._solving.presolve.table import Table
 
 
@@ -21,17 +22,17 @@ class Hinges(NamedTuple):
     #: How many hinges have an excess that is in the same other rows. 0 for no hinge.
     peers: Indices
 
-    def is_excess(self, width: int) -> Mask:
-        """The columns that are one among several."""
-        return np.bincount(self.excesses[self.peers > 1], minlength=width) > 0
+    @property
+    def columns(self) -> Indices:
+        """The excesses that are one among several."""
+        return self.excesses[self.peers > 1]
 
 
 def hinges_of(table: Table) -> Hinges:
     """Where several columns could be a row's excess, it is the one with most peers."""
     rows, columns, slopes = table.entries_of(table.is_local)
     height = len(table.constants)
-    of_rows = np.arange(1, height + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    of_rows ^= of_rows >> np.uint64(29)
+    of_rows = pd.util.hash_array(np.arange(1, height + 1))
     of_columns = np.zeros(len(table.lower), np.uint64)
     np.add.at(of_columns, columns, of_rows[rows])
 

@@ -9,6 +9,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.monitor import Round
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._engine.result import ScaledResult
@@ -16,7 +17,7 @@ from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._engine.verify import SOLVER_GAP
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._risk.function import Cut
-from pyomo_cvarcut._risk.limit import Limit, LinearForm
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.presolve.forms import Form
 from pyomo_cvarcut._solving.presolve.row_limits import RowLimit
 from pyomo_cvarcut._solving.presolve.table import Step, Table
@@ -38,31 +39,25 @@ class Reduction:
     ) -> None:
         self._written, self._steps, self._forms = written, steps, forms
         self._limits, self._height = limits, len(table.constants)
-        program = written.program
-        self._is_kept = ~table.is_removed
-        self._rows = np.flatnonzero(
-            table.has_side[: len(program.row_upper)]
-            | ~table.is_linear[: len(program.row_upper)]
-        )
-        own = [
-            each.limit if each else written.limits[i] for i, each in enumerate(limits)
-        ]
+        program, self._is_kept = written.program, ~table.is_removed
+        is_needed = table.has_side | ~table.is_linear
+        self._rows = np.flatnonzero(is_needed[: len(program.row_upper)])
+        own = (e.limit if e else written.limits[i] for i, e in enumerate(limits))
         restriction = Restriction(self._is_kept, np.zeros(program.width))
-        self.problem = restriction.with_fewer_columns(
-            Problem(self._program(table), tuple(own))
-        )
+        wide = Problem(self._program(table), tuple(own))
+        self.problem = restriction.with_fewer_columns(wide)
 
     def warm_start(self, start: WarmStart) -> WarmStart:
         """What is known of the written problem, as far as it holds for this one."""
-        known = [
-            None if each else start.limits[i] for i, each in enumerate(self._limits)
-        ]
-        z = (
-            None
-            if start.point is None
-            else self._with_totals(start.point)[self._is_kept]
-        )
+        known = [None if e else start.limits[i] for i, e in enumerate(self._limits)]
+        if (z := start.point) is not None:
+            z = self._with_totals(z)[self._is_kept]
         return WarmStart(known, z, start.solver)
+
+    def shown(self, latest: Round) -> Round:
+        """Without the check of a limit that only stands for constraints."""
+        count = sum(not limit.is_constraint for limit in self.problem.limits)
+        return latest._replace(checks=latest.checks[:count])
 
     def point(self, reduced: Vector) -> Vector:
         """Of the written problem."""
@@ -91,26 +86,28 @@ class Reduction:
         if result.point is None:
             return restored
         program, z = self._written.program, self.point(result.point)
-        pairs = zip(self._written.limits, result.checks, strict=False)
+        limits = tuple(self._judged(i, result.checks[i]) for i, _ in own)
+        pairs = zip(limits, result.checks, strict=False)
         checks = [limit.check_again(z, check) for limit, check in pairs]
         objective, breaches = program.objective(z), gate.breaches(program, z)
-        is_as_good = (
-            objective <= result.objective + SOLVER_GAP * program.objective_size(z)
-        )
+        rounding = SOLVER_GAP * program.objective_size(z)
+        is_as_good = objective <= result.objective + rounding
         if not (is_as_good and breaches.are_tolerable and all(c.holds for c in checks)):
             return None if result.status in SOLVED else restored
         proof, duals = result.proof, None
+        if proof is not None:
+            proof = proof._replace(violation=max(proof.violation, breaches.worst))
         if result.duals is not None and not program.integer.any():
             duals = self._duals(result.duals, result.problem.program, z)
         return replace(
             restored,
+            problem=Problem(program, limits),
             point=z,
             objective=objective,
             bound=min(result.bound, objective),
             checks=checks,
             duals=duals,
-            proof=proof
-            and proof._replace(violation=max(proof.violation, breaches.worst)),
+            proof=proof,
         )
 
     def _program(self, table: Table) -> Program:
@@ -150,6 +147,14 @@ class Reduction:
             moved[form.total] = form.total_at(z)
         return moved
 
+    def _judged(self, place: int, check: LimitCheck) -> Limit:
+        """The written limit, whose scale counts terms that cancel in definitions."""
+        limit = self._written.limits[place]
+        if (rewritten := self._limits[place]) is None:
+            return limit
+        gross = rewritten.limit.survey.gross(check.positions)
+        return replace(limit, survey=limit.survey._replace(offset_size=gross))
+
     def _cut(self, place: int, cut: Cut) -> Cut:
         """Over the positions of the written limit."""
         if (rewritten := self._limits[place]) is None:
@@ -161,16 +166,11 @@ class Reduction:
         """``solved`` may have scaled some rows anew."""
         program, multipliers = self._written.program, np.zeros(self._height)
         count = len(program.row_upper)
-        multipliers[self._rows] = (
-            duals.rows * program.row_units[self._rows] / solved.row_units
-        )
-        multipliers[count] = -1.0
+        rescaling = program.row_units[self._rows] / solved.row_units
+        multipliers[self._rows], multipliers[count] = rescaling * duals.rows, -1.0
         if program.denominator is not None:
-            divisor = program.denominator.form.at(z)
-            multipliers[count : count + 2] = (
-                -1 / divisor,
-                program.objective(z) / divisor,
-            )
+            multipliers[count + 1] = program.objective(z)
+            multipliers[count : count + 2] /= program.denominator.form.at(z)
         for each, pairs in zip(self._limits, duals.cuts, strict=True):
             if each is not None:
                 each.add_multipliers(pairs, multipliers)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._component.linear import Affine
 from pyomo_cvarcut._engine.master.duals import Multipliers
 from pyomo_cvarcut._risk.cvar import CVaR
@@ -19,6 +19,8 @@ from pyomo_cvarcut._solving.presolve.table import FEW_ROWS, Table, selection
 
 #: For a limit that stands for the user's own rows, which get no tolerance of ours.
 TOLERANCE = 1e-7
+#: What a message calls such a limit, before its name.
+KIND = "the hand-written CVaR with the threshold"
 #: Losses with more entries than this share of their cells are held as a dense array.
 DENSE = 0.25
 
@@ -52,16 +54,17 @@ def new_limit(
     offsets = losses.constants if losses.constants.any() else None
     risk = RiskFunction(in_memory(rows), measure, chances, offsets=offsets)
     base, shift = np.zeros(rows.shape[1]), LinearForm(0 * cap.coefficients, 0.0)
-    kind, survey = "the CVaR with the threshold", survey_of(risk)
-    limit = Limit(kind, name, risk, survey, mapping, base, cap, shift, TOLERANCE)
+    limit = Limit(
+        KIND, name, risk, survey_of(risk), mapping, base, cap, shift, TOLERANCE
+    )
     return replace(limit, has_recourse=has_recourse(risk.source))
 
 
 def rewritten_limit(limit: Limit, table: Table, rows: Indices) -> RowLimit:
     """A block's limit, on its losses as these rows now have them."""
     losses, mapping = _on_used_columns(table.matrix[rows])
-    source, offsets = in_memory(losses), table.constants[rows]
-    offsets = offsets if offsets.any() else None
+    source, constants = in_memory(losses), table.constants[rows]
+    offsets = constants if constants.any() else None
     risk = replace(limit.risk, source=source, sign=1.0, offsets=offsets, origin=None)
     recourse = has_recourse(source)
     limit = replace(
@@ -90,21 +93,16 @@ def worst_case_limit(table: Table) -> RowLimit | None:
         np.flatnonzero(is_lazy & np.isfinite(side))
         for side in (table.row_lower, table.row_upper)
     )
-    rows, signs = (
-        np.append(floors, ceilings),
-        np.repeat([-1.0, 1.0], [len(floors), len(ceilings)]),
-    )
-    matrix, count = table.matrix[rows], len(rows)
+    rows = np.append(floors, ceilings)
+    signs = np.repeat([-1.0, 1.0], [len(floors), len(ceilings)])
+    matrix, count = scaled_rows(table.matrix[rows], signs), len(rows)
     if count <= 2 * np.count_nonzero(np.bincount(matrix.indices)) + FEW_ROWS:
         return None
-    matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
     sides = np.append(table.row_lower[floors], table.row_upper[ceilings])
     # With 1 added to both, the tolerance is relative to a row's unit.
     losses = Affine(matrix, signs * (table.constants[rows] - sides) + 1)
-    cap, worst = (
-        LinearForm(0 * table.uses, 1.0),
-        CVaR(np.array([1 / count]), np.ones(1)),
-    )
+    cap = LinearForm(np.zeros(len(table.uses)), 1.0)
+    worst = CVaR(np.array([1 / count]), np.ones(1))
     limit = new_limit("the scenarios' bounds", losses, worst, np.ones(count), cap)
     return RowLimit(replace(limit, is_constraint=True), rows, signs)
 

@@ -22,6 +22,7 @@ from pyomo_cvarcut._arrays import (
     sum_by,
 )
 from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._risk.limit import LinearForm
 from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: A column in at most so many rows is *local*: it may belong to one scenario.
@@ -52,11 +53,14 @@ class Table:
     @classmethod
     def of(cls, problem: Problem) -> "Table":
         program = problem.program
-        form = program.denominator and program.denominator.form
-        goal = np.array([program.cost, form.coefficients if form else 0 * program.cost])
-        matrices = [program.matrix, to_csr(goal)]
-        constants = [0 * program.row_units, [program.constant]]
-        constants.append([form.constant if form else 0.0])
+        divisor = LinearForm(0 * program.cost, 1.0)
+        if program.denominator is not None:
+            divisor = program.denominator.form
+        goal = to_csr(np.array([program.cost, divisor.coefficients]))
+        matrices = [program.matrix, goal]
+        constants = [
+            np.append(0 * program.row_units, [program.constant, divisor.constant])
+        ]
         for limit in problem.limits:
             if limit.has_recourse:
                 losses, offsets = limit.risk.fetch(
@@ -97,6 +101,10 @@ class Table:
     @property
     def has_side(self) -> Mask:
         return (self.row_lower > -np.inf) | (self.row_upper < np.inf)
+
+    @property
+    def has_crossed_bounds(self) -> bool:
+        return bool((self.lower > self.upper).any())
 
     def entries_of(self, is_wanted: Mask) -> tuple[Indices, Indices, Vector]:
         """The row, the column and the value of each entry of these columns."""
@@ -146,9 +154,10 @@ class Step(Protocol):
 def removable_columns(problem: Problem) -> Mask:
     program = problem.program
     is_removable = ~program.integer
-    for curved in (program.hessian, program.terms and program.terms.matrix):
-        if curved is not None:
-            is_removable[curved.indices] = False
+    if program.hessian is not None:
+        is_removable[program.hessian.indices] = False
+    if program.terms is not None:
+        is_removable[program.terms.matrix.indices] = False
     for limit in problem.limits:
         is_removable &= (limit.cap.coefficients == 0) & (limit.shift.coefficients == 0)
         if not limit.has_recourse:

@@ -39,7 +39,8 @@ def quadratic_terms(
     expression: Any, columns: Columns, name: Callable[[], str]
 ) -> tuple[Quadratic, bool]:
     """Its terms up to the second degree, and whether those are all."""
-    found = summands(expression)
+    if not (found := summands(expression)).others:
+        return Quadratic(Terms(*found[:3])), True
     if (quadratic := long_quadratic(found, columns, name)) is not None:
         return quadratic, True
     return _by_pyomo(found, columns, name)

@@ -1,13 +1,17 @@
 """Decides what a problem is reduced to, and says what was found."""
 
+from collections.abc import Sequence
+from itertools import islice
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._solving.presolve.bound_rows import with_rows_as_bounds
 from pyomo_cvarcut._solving.presolve.definitions import Definitions, substituted
-from pyomo_cvarcut._solving.presolve.forms import Form, forms_in, with_totals
+from pyomo_cvarcut._solving.presolve.forms import Form
 from pyomo_cvarcut._solving.presolve.hinges import Hinges, hinges_of
+from pyomo_cvarcut._solving.presolve.recognition import forms_in
 from pyomo_cvarcut._solving.presolve.reduction import Reduction
 from pyomo_cvarcut._solving.presolve.row_limits import (
     RowLimit,
@@ -15,6 +19,7 @@ from pyomo_cvarcut._solving.presolve.row_limits import (
     worst_case_limit,
 )
 from pyomo_cvarcut._solving.presolve.table import Step, Table, removable_columns
+from pyomo_cvarcut._solving.presolve.totals import with_totals
 
 #: Of defined variables. Each takes a pass over the matrix.
 MOST_LAYERS = 16
@@ -32,38 +37,31 @@ def presolve(problem: Problem, units: Vector) -> tuple[Reduction | None, list[st
     if not _may_gain(problem):
         return None, []
     table, hinges, steps = _without_definitions(Table.of(problem))
-    if (table.lower > table.upper).any():
+    if table.has_crossed_bounds:
         return None, []
-    labels, limits = problem.program.column_labels, _written_limits(problem, table)
-    forms, findings = [], []
-    for form in forms_in(table, hinges):
-        if form.threshold < len(units):
-            found = form.limit(str(labels[form.threshold]), units[form.threshold])
-            findings.append(_described(form, found))
-            if not found.limit.has_recourse:
-                forms.append(form)
-                limits.append(found)
-    if len(findings) > MOST_NAMED + 1:
-        findings[MOST_NAMED:] = [f"There are {len(findings) - MOST_NAMED} more."]
-    if all(each is None or each.limit.has_recourse for each in limits):
-        return None, findings
-    if forms:
+    labels = problem.program.column_labels
+    found = {
+        form: form.limit(str(labels[form.threshold]), units[form.threshold])
+        for form in forms_in(table, hinges)
+    }
+    findings = [_described(*pair, labels) for pair in islice(found.items(), MOST_NAMED)]
+    if len(found) > MOST_NAMED:
+        findings.append(f"In all, {len(found)} were found.")
+    if forms := [form for form in found if not found[form].limit.has_recourse]:
         table, totals = with_totals(table, forms)
         steps.append(totals)
-        limits[: len(problem.limits)] = _written_limits(problem, table)
+    limits = [*_written_limits(problem, table), *map(found.get, forms)]
+    if all(each is None or each.limit.has_recourse for each in limits):
+        return None, findings
     if worst_case := worst_case_limit(table):
         table = table.without_rows(worst_case.rows)
         limits.append(worst_case)
-    reduction = Reduction(problem, table, steps, forms, limits)
-    defined = [
-        j for s in steps if isinstance(s, Definitions) for j in s.columns.tolist()
-    ]
-    if defined and defined[0] < len(labels):
+    if defined := [step.columns for step in steps if isinstance(step, Definitions)]:
         findings.append(
-            f"Substituted {len(defined):,} of the variables by their defining "
-            f"equalities, starting with {labels[defined[0]]}."
+            f"Substituted {sum(map(len, defined)):,} of the variables by their "
+            f"defining equalities, starting with {labels[defined[0][0]]}."
         )
-    return reduction, findings
+    return Reduction(problem, table, steps, forms, limits), findings
 
 
 def _may_gain(problem: Problem) -> bool:
@@ -86,11 +84,8 @@ def _without_definitions(table: Table) -> tuple[Table, Hinges, list[Step]]:
             table = bounded[0]
             steps.append(bounded[1])
         hinges = hinges_of(table)
-        is_over = layer == MOST_LAYERS or (table.lower > table.upper).any()
-        found = (
-            None if is_over else substituted(table, hinges.is_excess(len(table.lower)))
-        )
-        if found is None:
+        is_over = layer == MOST_LAYERS or table.has_crossed_bounds
+        if is_over or not (found := substituted(table, hinges.columns)):
             break
         table = found[0]
         steps.append(found[1])
@@ -98,6 +93,7 @@ def _without_definitions(table: Table) -> tuple[Table, Hinges, list[Step]]:
 
 
 def _written_limits(problem: Problem, table: Table) -> list[RowLimit | None]:
+    """Those with recourse on their rows of the table, and None for the others."""
     limits: list[RowLimit | None] = []
     first = len(problem.program.row_upper) + 2
     for limit in problem.limits:
@@ -107,12 +103,12 @@ def _written_limits(problem: Problem, table: Table) -> list[RowLimit | None]:
     return limits
 
 
-def _described(form: Form, found: RowLimit) -> str:
+def _described(form: Form, found: RowLimit, labels: Sequence[object]) -> str:
     fate = "It was solved as a limit."
     if found.limit.has_recourse:
         fate = "Its scenarios have variables of their own, so it was solved as written."
     return (
-        f"Found a hand-written CVaR with the threshold {found.limit.name}, at "
-        f"confidence {1 - form.tail.tail_probability:.6g} on {len(form.hinges):,} "
-        f"scenarios. {fate}"
+        f"Found a hand-written CVaR at confidence {1 - form.tail.tail_probability:.6g} "
+        f"on {len(form.hinges):,} scenarios, whose threshold is {found.limit.name} and "
+        f"whose first excess is {labels[form.excesses[0]]}. {fate}"
     )

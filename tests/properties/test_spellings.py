@@ -1,0 +1,47 @@
+"""Hand-written forms are found, and have the answers that appsi_highs gives."""
+
+import pytest
+from hypothesis.errors import UnsatisfiedAssumption
+from models import need
+from spellings import CHOICES, NEAR_MISSES, Spelling, assert_agrees_with_appsi_highs
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pyomo_cvarcut.*")
+
+#: The other hinges of this one are a form.
+PARTLY_A_FORM = "threshold left out of one hinge"
+
+
+def check(spelling, **options):
+    try:
+        result = assert_agrees_with_appsi_highs(spelling, **options)
+    except UnsatisfiedAssumption:
+        pytest.skip("appsi_highs has no answer")
+    if result.status == "optimal" and spelling.miss != PARTLY_A_FORM:
+        count = 0 if spelling.miss else spelling.forms
+        assert result.message.count("solved as a limit") == count
+
+
+@pytest.mark.parametrize(
+    ("name", "choice"), [(name, each) for name in CHOICES for each in CHOICES[name][1:]]
+)
+def test_each_departure_from_the_textbook(name, choice):
+    check(Spelling(len(str(choice)), **{name: choice}))
+
+
+@pytest.mark.parametrize("miss", NEAR_MISSES)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_near_misses_are_solved_as_written(miss, seed):
+    check(Spelling(seed, miss=miss))
+
+
+@pytest.mark.parametrize("number", range(40))
+def test_drawn_spellings(number):
+    check(Spelling.drawn(number))
+
+
+@pytest.mark.parametrize("solver", ["glpk", "cbc", "gurobi_direct"])
+def test_other_solvers(solver):
+    spelling = Spelling(
+        3, "profits", "bounded", "random", total="defined", place="both"
+    )
+    check(spelling, accuracy=1e-5, solver=need(solver))
