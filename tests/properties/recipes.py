@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from hypothesis import reject
 from hypothesis import strategies as st
 from oracle import FEW_SCENARIOS
+from pyomo.common.modeling import unique_component_name
 from scipy import sparse
 
 from pyomo_cvarcut import (
@@ -351,6 +352,16 @@ class Instance:
             c * x for c, x in zip(coefficients, self.model.x.values(), strict=False)
         )
 
+    def _defined(self, terms):
+        """A variable for each, with an equality."""
+        own = pyo.Block()
+        self.model.add_component(unique_component_name(self.model, "defined"), own)
+        own.outcome = pyo.Var(range(len(terms)))
+        own.rows = pyo.ConstraintList()
+        for outcome, term in zip(own.outcome.values(), terms, strict=True):
+            own.rows.add((outcome - term) / self.recipe.unit == 0)
+        return list(own.outcome.values())
+
     def _add_turnover(self):
         m, n, eye = self.model, self.n, np.eye(self.width)
         self.upper[self.first_trade :], self.cost[self.first_trade :] = np.inf, 0.05
@@ -453,7 +464,8 @@ class Instance:
     def _source(self, kind, matrix, sign):
         name, order = "losses" if sign > 0 else "profits", self.rng.permutation(self.n)
         if kind == "expressions":
-            return {name: [self._dot(row) for row in matrix]}
+            terms = [self._dot(row) for row in matrix]
+            return {name: self._defined(terms) if self.recipe.seed % 2 else terms}
         if kind == "frame":
             matrix = pd.DataFrame(matrix[:, order], columns=order)
         elif kind == "columns":

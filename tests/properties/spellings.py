@@ -42,6 +42,7 @@ NEAR_MISSES = [
     "integer threshold",
     "weights below one",
     "recourse",
+    "random edits",
 ]
 
 
@@ -69,17 +70,14 @@ class Spelling:
             name: options[rng.integers(len(options)) * (rng.random() < 0.75)]
             for name, options in CHOICES.items()
         }
-        miss = NEAR_MISSES[rng.integers(len(NEAR_MISSES))] * (rng.random() < 0.25)
-        return cls(seed, **picks, miss=miss)
+        miss = NEAR_MISSES[rng.integers(len(NEAR_MISSES))]
+        return cls(seed, **picks, miss=("", "", miss, "random edits")[seed % 4])
 
     @property
     def has_unique_duals(self):
         """Not where scenarios tie in several tails, or a floor says nothing new."""
-        is_redundant = self.losses == "factors" or self.total in (
-            "in two steps",
-            "above",
-        )
-        return self.forms == 1 and not (is_redundant or self.miss)
+        has_ties = self.forms > 1 or self.losses not in ("direct", "defined", "layers")
+        return not (has_ties or self.total in ("in two steps", "above") or self.miss)
 
     def model(self):
         return _Builder(self).model
@@ -113,7 +111,9 @@ class _Builder:
         self._add_rules()
         for tail in (0.113, 0.31, 0.053)[: spelling.forms]:
             self._place(self._total(*self._hinges(), tail), tail)
-        sense = pyo.maximize if spelling.seed % 2 else pyo.minimize
+        for _ in range(rng.integers(1, 4) * (spelling.miss == "random edits")):
+            self._edit_at_random()
+        sense = pyo.maximize if rng.random() < 0.5 else pyo.minimize
         m.goal = pyo.Objective(expr=-int(sense) * self.gain, sense=sense)
 
     def _variable(self, lower=None, upper=None, equal_to=None):
@@ -279,6 +279,31 @@ class _Builder:
         if place != "objective":
             self.model.rows.add(total <= usual + extra * self.spelling.size)
 
+    def _edit_at_random(self):
+        m, rng, size = self.model, self.rng, self.spelling.size
+
+        def pick(parts):
+            """Thresholds and totals are few, and stand at the ends."""
+            parts = list(parts.values())
+            return parts[rng.choice([0, -1, -2, rng.integers(len(parts))])]
+
+        variable, row, number = pick(m.own), pick(m.rows), float(rng.normal())
+        match rng.integers(7):
+            case 0:
+                row.set_value((row.lb, row.body + number * variable, row.ub))
+            case 1:
+                row.set_value(row.body == (row.lb if row.ub is None else row.ub))
+            case 2:
+                self.gain += number * variable
+            case 3:
+                variable.setlb(number * size)
+            case 4:
+                variable.setub(abs(number) * size)
+            case 5:
+                m.rows.add(variable + number * pick(m.own) <= size)
+            case 6:
+                m.rows.add(variable == abs(number) * size)
+
     def _usual_risk(self, tail):
         """The CVaR of equal weights."""
         losses = -self.spelling.size * self.returns.mean(axis=1)
@@ -293,7 +318,8 @@ def by_appsi_highs(spelling):
     if has_integers(m):
         del m.dual, m.rc
     solver = pyo.SolverFactory("appsi_highs")
-    options = {"mip_rel_gap": 0, "presolve": "off"}
+    # HiGHS's presolve cannot tell an infeasible program from an unbounded one.
+    options = {"mip_rel_gap": 0, "presolve": "on" if has_integers(m) else "off"}
     options |= {f"{e}_feasibility_tolerance": 1e-9 for e in ("primal", "dual", "mip")}
     results = solver.solve(m, load_solutions=False, options=options)
     if (end := str(results.solver.termination_condition)) == "optimal":

@@ -213,6 +213,14 @@ FOUND = {
             references=True),
         56.89199,
     ),
+    "the trades of a position that its bounds fix": Case(
+        Recipe(seed=852029, variables=kinds("positive"),
+            blocks=(BlockRecipe(source="expressions", data="heavy",
+            probabilities="random", offset="number", limit="var", as_profits=True,
+            scenarios=60),), budget=True, unit=0.0001, forced="finish", big_m=1e12,
+            references=True, rule="turnover"),
+        137.7816,
+    ),
 }  # fmt: skip
 
 

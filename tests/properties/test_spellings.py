@@ -7,8 +7,8 @@ from spellings import CHOICES, NEAR_MISSES, Spelling, assert_agrees_with_appsi_h
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pyomo_cvarcut.*")
 
-#: The other hinges of this one are a form.
-PARTLY_A_FORM = "threshold left out of one hinge"
+#: The rest of such a model may still hold a form.
+PARTLY_FORMS = "threshold left out of one hinge", "random edits"
 
 
 def check(spelling, **options):
@@ -16,7 +16,7 @@ def check(spelling, **options):
         result = assert_agrees_with_appsi_highs(spelling, **options)
     except UnsatisfiedAssumption:
         pytest.skip("appsi_highs has no answer")
-    if result.status == "optimal" and spelling.miss != PARTLY_A_FORM:
+    if result.status == "optimal" and spelling.miss not in PARTLY_FORMS:
         count = 0 if spelling.miss else spelling.forms
         assert result.message.count("solved as a limit") == count
 

@@ -107,5 +107,7 @@ class FreeColumns(Restriction):
             waiting = waiting[np.argsort(ranks[waiting])]
         free[waiting[: max(1, count + self.tuning.extra_free_columns)]] = True
         free = self.groups.spread(free) & movable
-        free = movable if free.sum() > 0.75 * movable.sum() else free
+        # With none waiting, what is still held belongs to a position that is fixed.
+        if not len(waiting) or free.sum() > 0.75 * movable.sum():
+            free = movable
         return replace(self, free=free, ranks=ranks)

@@ -51,7 +51,8 @@ def presolve(problem: Problem, units: Vector) -> tuple[Reduction | None, list[st
         table, totals = with_totals(table, forms)
         steps.append(totals)
     limits = [*_written_limits(problem, table), *map(found.get, forms)]
-    if all(each is None or each.limit.has_recourse for each in limits):
+    gains = any(each and not each.limit.has_recourse for each in limits)
+    if not gains or table.is_removed.all():
         return None, findings
     if worst_case := worst_case_limit(table):
         table = table.without_rows(worst_case.rows)
