@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_cvarcut as cvarcut
-from benchmarks import books, families, integer_books
+from benchmarks import books, families, integer_books, written_books
 from benchmarks.bench import Bench
 from benchmarks.contenders import ours
 from benchmarks.contenders.pyomo_models import dot
@@ -131,6 +131,7 @@ def workloads(shrink: int = 1) -> Iterator[Workload]:
     yield sized("one zone", books.one_zone, 500_000, 40)
     yield sized("four periods", books.periods, 2000, 50)
     yield sized("liability tree", books.liabilities, 20, 8)
+    yield sized("hand-written CVaR", written_books.mean_less_cvar, 5000, 30)
     for where in "objective", "budget", "tracking":
         book = partial(books.market_impact, where=where)
         yield sized(f"quadratic {where}", book, 5000, 500)

@@ -99,8 +99,22 @@ def block_on_outcomes(*size: int) -> Any:
     return m
 
 
+def with_params(scenarios: int, assets: int, seed: int) -> Any:
+    """The returns are a mutable Param."""
+    m, _ = _portfolio(scenarios, assets, seed, defined=False)
+    m.r = pyo.Param(
+        range(scenarios),
+        m.x.index_set(),
+        initialize=lambda m, s, i: float(m.returns[s, i]),
+        mutable=True,
+    )
+    losses = [-sum(m.r[s, i] * m.x[i] for i in m.x) for s in range(scenarios)]
+    m.goal.set_value(m.goal.expr - 0.1 * _cvar(m, losses))
+    return m
+
+
 def storage(scenarios: int, hours: int, seed: int, with_block: bool = False) -> Any:
-    """A battery is sized and sells ahead, and then runs on each scenario's prices."""
+    """A wind farm sizes a battery and sells ahead. Each scenario runs the battery."""
     rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
     usual = 50 + 20 * np.sin(2 * np.pi * np.arange(hours) / hours)
     prices = (usual * rng.lognormal(0, 0.4, (scenarios, hours))).tolist()
@@ -119,13 +133,18 @@ def storage(scenarios: int, hours: int, seed: int, with_block: bool = False) -> 
     m.room = pyo.Constraint(
         cases, times, rule=lambda m, s, t: m.stored[s, t] <= m.capacity
     )
+    m.short = pyo.Var(cases, times, bounds=(0, None))
+
+    def surplus(s: int, t: int) -> Any:
+        return wind[s][t] + m.release[s, t] - m.charge[s, t] - m.ahead[t]
+
+    m.missed = pyo.Constraint(
+        cases, times, rule=lambda m, s, t: m.short[s, t] >= -surplus(s, t)
+    )
     losses = [
         60 * m.capacity
         - _dot(usual, m.ahead)
-        - sum(
-            prices[s][t] * (wind[s][t] + m.release[s, t] - m.charge[s, t] - m.ahead[t])
-            for t in times
-        )
+        - sum(0.8 * prices[s][t] * surplus(s, t) - 30 * m.short[s, t] for t in times)
         for s in cases
     ]
     if with_block:
@@ -133,6 +152,10 @@ def storage(scenarios: int, hours: int, seed: int, with_block: bool = False) -> 
     risk = m.risk.body if with_block else _cvar(m, losses)
     m.goal = pyo.Objective(expr=-sum(losses) / scenarios - risk, sense=pyo.maximize)
     return m
+
+
+def storage_with_block(*size: int) -> Any:
+    return storage(*size, with_block=True)
 
 
 def newsvendor(scenarios: int, products: int, seed: int) -> Any:

@@ -21,8 +21,9 @@ from benchmarks.contenders import (
 from benchmarks.convex_books import Market
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import accelerators, convex, integers, rates, rules
+from benchmarks.suites import accelerators, convex, existing, integers, rates, rules
 from benchmarks.two_stage import newsvendor
+from pyomo_cvarcut import solve
 from pyomo_cvarcut._engine.tuning import Tuning
 
 TWO_CHUNKS = families.CHUNK_ROWS + 50
@@ -123,6 +124,20 @@ def test_cvxpy_gets_the_same_convex_books(row) -> None:
     problem, unit = row.in_cvxpy(pytest.importorskip("cvxpy"), market)
     best = unit * problem.solve(solver="CLARABEL")
     assert ours(row.build(market), 60) == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("label", existing.SPELLINGS)
+def test_the_hand_written_books_are_reduced(label) -> None:
+    book, _ = existing.SPELLINGS[label]
+    result = solve(book(100, 16, 0), raise_exception_on_nonoptimal_result=False)
+    assert "solved as a limit" in result.message or "Substituted 100" in result.message
+
+
+@pytest.mark.parametrize("label", existing.RECOURSE)
+def test_appsi_highs_gets_the_same_books_with_recourse(label) -> None:
+    book, by_hand, _ = existing.RECOURSE[label]
+    best = existing._on_appsi_highs(by_hand(30, 4, 0), 60)
+    assert ours(book(30, 4, 0), 60) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", accelerators.SWITCHES)

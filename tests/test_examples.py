@@ -186,12 +186,15 @@ def test_pml_limits(run):
     assert (e.hurdles["margin"] > 0).all() and list(e.hurdles.index) == e.offered
 
 
-def test_existing_model(run):
+def test_existing_model(run, capsys):
     e = run("existing_model")
-    before, after = e.models["before"], e.models["after"]
-    assert after.gain() == near(before.gain())
-    assert after.nvariables() == e.ASSETS
-    assert tail_mean(-e.returns @ values(after.x), 0.05) == near(e.LIMIT)
+    as_written, renamed, on_matrix = e.models
+    assert renamed.gain() == near(as_written.gain()) == on_matrix.gain()
+    assert values(renamed.outcome).to_numpy() == near(e.returns @ values(renamed.x))
+    assert on_matrix.nvariables() == e.ASSETS
+    for model in (renamed, on_matrix):
+        assert tail_mean(-e.returns @ values(model.x), 0.05) == near(e.LIMIT)
+    assert "solved as a limit" in capsys.readouterr().out
 
 
 def test_cardinality(run):

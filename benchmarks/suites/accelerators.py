@@ -27,6 +27,7 @@ SWITCHES: dict[str, tuple[str, Any]] = {
         name: ("strategies", tuple(s for s in Tuning().strategies if s != name))
         for name in Tuning().strategies
     },
+    "presolve": ("presolves", False),
     "working set": ("min_working_set_cells", inf),
     "first working set": ("primes_working_set", False),
     "cuts by difference": ("min_incremental_cut_cells", inf),

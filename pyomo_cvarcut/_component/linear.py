@@ -50,7 +50,7 @@ class Columns:
     def number_all(self, variables: Sequence[VarData]) -> Indices:
         """As :meth:`number` for each, with one call for a variable that recurs."""
         if len(variables) < MANY_VARIABLES:
-            return np.array(list(map(self.number, variables)), np.intp)
+            return np.fromiter(map(self.number, variables), np.intp)
         codes, keys = pd.factorize(np.fromiter(map(id, variables), np.intp))
         firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(keys)))
         numbers = [self.number(variables[i]) for i in firsts.tolist()]

@@ -30,11 +30,15 @@ class Summands(NamedTuple):
     others: list[tuple[float, Any]]
 
 
-def summands(expression: Any) -> Summands:
-    """At the values of Params and fixed variables. Any that has none is an other."""
+def summands(expression: Any, less: Any = None) -> Summands:
+    """Those of the expression, or of its difference from another.
+
+    Params and fixed variables count at their values. One that has none is an other.
+    """
     variables: list[Any] = []
     coefficients, others, constant = [], [], 0.0
-    sums: list[tuple[float, Iterator[Any]]] = [(1.0, iter((expression,)))]
+    sums = [] if less is None else [(-1.0, _terms(less))]
+    sums.append((1.0, _terms(expression)))
     while sums:
         weight, nodes = sums[-1]
         for node in nodes:
@@ -81,6 +85,10 @@ def number_of(node: Any) -> float | None:
     else:
         return None
     return float(number) if type(number) in native_numeric_types else None
+
+
+def _terms(node: Any) -> Iterator[Any]:
+    return iter(node.args if type(node) is expr.LinearExpression else (node,))
 
 
 def _parts(node: Any) -> tuple[float, Sequence[Any]] | None:

@@ -1,15 +1,21 @@
 """Finds a model's components, and checks what they hold."""
 
 import math
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr import EqualityExpression, InequalityExpression
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row
+from pyomo_cvarcut._component.linear import Columns
+from pyomo_cvarcut._component.summands import Summands, summands
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 
@@ -22,6 +28,8 @@ TRANSFORMATIONS = {
     "Complementarity": "mpec.simple_disjunction",
     "Arc": "network.expand_arcs",
 }
+#: Of ``left - right``, in each kind of relation.
+LOWER_SIDES = {EqualityExpression: 0.0, InequalityExpression: -math.inf}
 
 
 def active_constraints(model: Any) -> list[Any]:
@@ -29,6 +37,18 @@ def active_constraints(model: Any) -> list[Any]:
     components = model.component_objects(pyo.Constraint, active=True)
     found = {id(row): row for component in components for row in component.values()}
     return [row for row in found.values() if row.active]
+
+
+def variables_outside(model: Any, columns: Columns) -> Iterator[Any]:
+    """The model's variables that are no columns. It refuses columns from a kernel."""
+    kinds = set(map(type, columns.variables))
+    if any(issubclass(kind, ICategorizedObject) for kind in kinds):
+        raise InputError(NO_KERNEL)
+    counts = Counter(id(variable.parent_component()) for variable in columns.variables)
+    # An active row may use those of a deactivated block, or of another block.
+    for component in (model.model() or model).component_objects(pyo.Var):
+        if counts[id(component)] < len(component):  # Going through one is slow.
+            yield from (each for each in component.values() if each not in columns)
 
 
 def is_users(part: Any) -> bool:
@@ -72,6 +92,17 @@ def sides_of(constraint: Any) -> tuple[float, Any, float]:
     if math.isnan(lower) or math.isnan(upper):
         raise InputError(f"{constraint.name} has NaN as a bound.")
     return lower, body, upper
+
+
+def summands_of(constraint: Any) -> tuple[float, Summands, float]:
+    """As :func:`sides_of`. Pyomo would be slow to subtract one side from the other."""
+    relation: Any = None if is_matrix_row(constraint) else constraint.expr
+    if (lower := LOWER_SIDES.get(type(relation))) is not None:
+        left, right = relation.args
+        if is_potentially_variable(right) and is_potentially_variable(left):
+            return lower, summands(left, right), 0.0
+    lower, body, upper = sides_of(constraint)
+    return lower, summands(body), upper
 
 
 def as_bounds(

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.kernel.base import ICategorizedObject
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
@@ -28,14 +27,16 @@ from pyomo_cvarcut._component.linear import (
     linear_summands,
 )
 from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._component.summands import summands
-from pyomo_cvarcut._errors import NO_KERNEL, InputError
+from pyomo_cvarcut._component.summands import Summands
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.components import (
     active_constraints,
     as_bounds,
     check_model,
     has_valid_value,
     sides_of,
+    summands_of,
+    variables_outside,
 )
 from pyomo_cvarcut._solving.translate.convex.parts import ConvexParts, Goal, has_body
 from pyomo_cvarcut._solving.translate.convex.reading import shows_a_function
@@ -125,28 +126,32 @@ class ModelArrays:
         # The blocks' own rows say nothing that their limits do not.
         own = {id(row) for each in self.blocks for row in each.state.own_cuts()}
         self._long_quadratics: dict[int, Quadratic] = {}
+        has_bodies = any(each.state.body is not None for each in self.blocks)
         linear_rows = []
         for constraint in active_constraints(model):
             if id(constraint) in own or type(constraint) is Guard:
                 continue
-            lower, body, upper = sides_of(constraint)
-            found, name = summands(body), constraint.__str__
-            if found.others and self._needs_rewriting(body):
-                self._rewrite(constraint, lower, body, upper)
+            lower, found, upper = summands_of(constraint)
+            if found.others and self._needs_rewriting(constraint.body):
+                self._rewrite(constraint)
                 continue
-            form = long_quadratic(found, self.columns, name) if found.others else None
-            if form is not None and form.weights.any():
-                self._long_quadratics[id(constraint)] = form
-                terms = None
-            else:
-                terms = linear_summands(found, name)
-            if terms is not None and not has_body(terms):
+            terms = self._linear_terms(constraint, found)
+            if terms is not None and not (has_bodies and has_body(terms)):
                 linear_rows.append(
                     CurvedRow(constraint, terms, lower=lower, upper=upper)
                 )
             elif not self._read_quadratic(constraint):
-                self._rewrite(constraint, lower, body, upper)
+                self._rewrite(constraint)
         return linear_rows
+
+    def _linear_terms(self, constraint: Any, found: Summands) -> Terms | None:
+        """A long quadratic is kept for later, so that it is read once."""
+        if found.others:
+            form = long_quadratic(found, self.columns, constraint.__str__)
+            if form is not None and form.weights.any():
+                self._long_quadratics[id(constraint)] = form
+                return None
+        return linear_summands(found, constraint.__str__)
 
     def _needs_rewriting(self, expression: Any) -> bool:
         """At a glance. If not, it may still turn out to."""
@@ -161,8 +166,8 @@ class ModelArrays:
         self.curved_rows.append(row)
         return True
 
-    def _rewrite(self, constraint: Any, lower: float, body: Any, upper: float) -> None:
-        if (row := self.parts.constraint(constraint, lower, body, upper)) is None:
+    def _rewrite(self, constraint: Any) -> None:
+        if (row := self.parts.constraint(constraint, *sides_of(constraint))) is None:
             self.opaque.append(constraint)
         else:
             self.curved_rows.append(row)
@@ -204,7 +209,8 @@ class ModelArrays:
         used = {id(body): body for body in self.parts.rewriting.bodies}
         states = [entry.state for entry in self.blocks if entry.state.body is not None]
         own = {id(state.body): state.body for state in states}
-        for key, body in (used | own).items():
+        numbered = {id(body): body for body in filter(is_body, self.variables)}
+        for key, body in (used | numbered | own).items():
             body.check(is_block_active=key in own)
         #: The blocks with a body that nothing uses.
         self.idle_bodies = [state for state in states if id(state.body) not in used]
@@ -263,12 +269,10 @@ class ModelArrays:
                     raise InputError(
                         f"{part.name} uses a fixed variable that has no value."
                     )
-        known = self.columns.numbers
         unfit = {
             id(variable)
-            # An active row may use those of a deactivated block, or of another block.
-            for variable in (model.model() or model).component_data_objects(pyo.Var)
-            if id(variable) not in known and not has_valid_value(variable)
+            for variable in variables_outside(model, self.columns)
+            if not has_valid_value(variable)
         }
         for variable in self._used_variables() if unfit else ():
             if id(variable) in unfit and not variable.fixed:
@@ -288,8 +292,6 @@ class ModelArrays:
         return (variable for part in parts for variable in variables_in(part))
 
     def _read_variables(self) -> None:
-        if any(isinstance(v, ICategorizedObject) for v in self.variables):
-            raise InputError(NO_KERNEL)
         bounds = [variable.bounds for variable in self.variables]
         self.lower, self.upper = as_bounds(bounds, self.variables, INFINITE)
         domains = [id(variable.domain) for variable in self.variables]
