@@ -40,40 +40,34 @@ def implied_bounds(
     """
     matrix, width = rows.matrix, len(lower)
     # Each side is a row "at most", with positive entries on z and then on -z.
-    sides = np.append(rows.upper, -rows.lower)
-    sides[np.tile(rows.may_have_big_m(integer), 2)] = np.inf
-    is_negative, pointers = matrix.data < 0, matrix.indptr
-    columns = np.append(
-        matrix.indices + width * is_negative, matrix.indices + width * ~is_negative
-    )
-    pointers = np.append(pointers, pointers[1:] + pointers[-1])
-    entries = np.tile(abs(matrix.data), 2), columns, pointers
-    both = sparse.csr_array(entries, (len(sides), 2 * width))
-    floors, is_real = np.append(lower, -upper), np.tile(~integer, 2)
+    sides = np.where(rows.may_have_big_m(integer), np.inf, [rows.upper, -rows.lower])
+    is_negative, sizes, pointers = matrix.data < 0, abs(matrix.data), matrix.indptr
+    columns = [matrix.indices + width * each for each in (is_negative, ~is_negative)]
+    pointers = np.concatenate([pointers, pointers[1:] + pointers[-1]])
+    entries = np.concatenate([sizes, sizes]), np.concatenate(columns), pointers
+    both = sparse.csr_array(entries, (sides.size, 2 * width))
+    floors = np.array([lower, -upper])
     for _ in range(PROPAGATIONS):
-        before, floors = floors, _propagated(both, sides, floors, is_real)
-        if np.array_equal(before, floors):
+        before, floors = floors, _propagated(both, sides.ravel(), floors, integer)
+        if (before == floors).all():
             break
-    return floors[:width], -floors[width:]
+    return floors[0], -floors[1]
 
 
-def _propagated(rows: Sparse, sides: Vector, floors: Vector, is_real: Mask) -> Vector:
+def _propagated(rows: Sparse, sides: Vector, floors: Vector, integer: Mask) -> Vector:
     """The lower bounds of z and of -z, by rows that are at most their ``sides``."""
-    is_open, half = np.isinf(floors), len(floors) // 2
-    finite = np.where(is_open, 0.0, floors)
+    is_open = np.isinf(floors).ravel()
+    finite = np.where(is_open, 0.0, floors.ravel())
     room = sides - rows @ (finite - 1e-12 * abs(finite))
+    rooms = room.repeat(rows.indptr[1:] - rows.indptr[:-1])
     # Only a term that could take more than its row's room gets a bound from it.
-    spans = is_real * np.nan_to_num(-np.roll(floors, half) - floors, posinf=1e300)
-    with np.errstate(over="ignore"):
-        is_wide = rows.data * spans[rows.indices] > np.repeat(
-            room, np.diff(rows.indptr)
-        )
-    entries = np.flatnonzero(is_wide | is_open[rows.indices])
-    row = np.searchsorted(rows.indptr, entries, "right") - 1
-    column = rows.indices[entries]
+    spans = -(floors + floors[::-1]).ravel()
+    (entries,) = (rows.data * spans[rows.indices] > rooms).nonzero()
+    row, column = rows.indptr.searchsorted(entries, "right") - 1, rows.indices[entries]
     open_terms = np.bincount(row[is_open[column]], minlength=len(sides))
-    is_bounded = (open_terms[row] == is_open[column]) & is_real[column]
-    reach = finite[column] + room[row] / rows.data[entries]
+    side, variable = np.divmod(column, len(integer))
+    is_bounded = (open_terms[row] == is_open[column]) & ~integer[variable]
+    reach = finite[column] + rooms[entries] / rows.data[entries]
     floors = floors.copy()
-    np.maximum.at(floors, (column[is_bounded] + half) % len(floors), -reach[is_bounded])
+    np.maximum.at(floors, (1 - side, variable), np.where(is_bounded, -reach, -np.inf))
     return floors

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, scaled_rows
-from pyomo_cvarcut._solving.presolve.table import Table, selection
+from pyomo_cvarcut._solving.presolve.table import Table
 
 #: A coefficient below this share of the terms that its row took in is 0.
 ROUNDING = 1e-14
@@ -48,42 +48,39 @@ def substituted(table: Table, excesses: Indices) -> tuple[Table, Definitions] | 
     rows, columns, pivots = _pivots(table, is_local)
     if not len(rows):
         return None
-    own = selection(rows, columns, pivots, table.matrix.shape)
+    own = sparse.csr_array((pivots, (rows, columns)), table.matrix.shape)
     others = table.matrix - own
-    defining, sides = others[rows], table.row_upper[rows]
-    definitions = scaled_rows(defining, -1 / pivots)
-    constants = (sides - table.constants[rows]) / pivots
-    step = Definitions(
-        rows, columns, pivots, definitions, constants, others[:, columns]
-    )
-
-    bounds = np.array([table.lower[columns], table.upper[columns]])
-    lower, upper = np.sort(sides - pivots * bounds, axis=0)
-    if np.isfinite(bounds).any():
-        least, most = table.ranges_of(defining) + table.constants[rows]
-        is_used = table.uses[columns] > 1  # The row of a slack may be a hinge.
-        lower[is_used & (least >= lower)] = -np.inf
-        upper[is_used & (most <= upper)] = np.inf
+    definitions, uses = scaled_rows(others[rows], -1 / pivots), others[:, columns]
+    constants = (table.row_upper - table.constants)[rows] / pivots
+    step = Definitions(rows, columns, pivots, definitions, constants, uses)
     row_lower, row_upper = table.row_lower.copy(), table.row_upper.copy()
-    row_lower[rows], row_upper[rows] = lower, upper
+    sides = table.row_upper[rows] - pivots * _needed_bounds(table, step)
+    row_lower[rows], row_upper[rows] = np.sort(sides, axis=0)
     table = replace(table, matrix=others, row_lower=row_lower, row_upper=row_upper)
     table = table.without_rows(rows[~table.has_side[rows]]).without_columns(columns)
 
     matrix = table.matrix
     matrix.data[table.is_removed[matrix.indices]] = 0.0
-    matrix = sparse.csr_array(matrix + step.uses @ definitions)
+    matrix = sparse.csr_array(matrix + uses @ definitions)
     # What is left of terms that cancel must not pass for a constraint.
-    noise = ROUNDING * (abs(step.uses) @ abs(definitions).sum(axis=1))
+    noise = ROUNDING * (abs(uses) @ abs(definitions).sum(axis=1))
     matrix.data[abs(matrix.data) < np.repeat(noise, np.diff(matrix.indptr))] = 0.0
     matrix.eliminate_zeros()
-    is_filled = table.is_filled | (np.diff(step.uses.indptr) > 0)
+    is_filled = table.is_filled | (np.diff(uses.indptr) > 0)
     is_filled[rows] = True
-    return replace(
-        table,
-        matrix=matrix,
-        constants=table.constants + step.uses @ constants,
-        is_filled=is_filled,
-    ), step
+    constants = table.constants + uses @ constants
+    return replace(table, matrix=matrix, constants=constants, is_filled=is_filled), step
+
+
+def _needed_bounds(table: Table, step: Definitions) -> Vector:
+    """The lower and the upper ones, without those that the definitions imply."""
+    bounds = np.array([table.lower[step.columns], table.upper[step.columns]])
+    if np.isfinite(bounds).any():
+        least, most = table.ranges_of(step.matrix) + step.constants
+        is_used = table.uses[step.columns] > 1  # The row of a slack may be a hinge.
+        bounds[0, is_used & (least >= bounds[0])] = -np.inf
+        bounds[1, is_used & (most <= bounds[1])] = np.inf
+    return bounds
 
 
 def _pivots(table: Table, is_local: Mask) -> tuple[Indices, Indices, Vector]:

@@ -86,16 +86,11 @@ class Form:
     def limit(self, name: str, unit: float) -> RowLimit:
         """With the losses in the user's terms, by this ``unit`` of the threshold."""
         used, odds = np.flatnonzero(self.weights), self.weights.sum()
-        measure, chances, rates = (
-            self.tail,
-            self.weights[used] / odds,
-            np.ones(len(used)),
-        )
+        measure, chances = self.tail, self.weights[used] / odds
+        rates = np.ones(len(used))
         if self.keeps_threshold:  # The loss of v is any hinge's, at a rate of 0.
-            measure, chances = (
-                CVaR(np.array([0.5]), np.ones(1)),
-                np.append(chances, 1) / 2,
-            )
+            measure = CVaR(np.array([0.5]), np.ones(1))
+            chances = np.append(chances, 1) / 2
             used, rates = np.append(used, 0), np.append(odds * rates, 0.0)
         matrix, constants = self.shortfalls
         scaled = Affine(scaled_rows(matrix[used], rates), rates * constants[used])

@@ -62,10 +62,8 @@ def _form(
     divisors = np.where(table.row_upper[rows] < np.inf, 1.0, -1.0) * abs(slopes)
     rates, signs = -divisors / hinges.slopes[rows], -slopes / divisors
     sign = float(signs[np.searchsorted(rows, typical)])
-    in_users, coefficients = (
-        columns[:, excesses][users].toarray() * rates,
-        sign * coefficients,
-    )
+    in_users = columns[:, excesses][users].toarray() * rates
+    coefficients = sign * coefficients
     weights = in_users[0] / coefficients[0]
     is_form = (
         (table.uses[excesses] == 1 + np.count_nonzero(in_users, axis=0)).all()

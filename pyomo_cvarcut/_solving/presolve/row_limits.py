@@ -15,7 +15,7 @@ from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.probabilities import uniform
 from pyomo_cvarcut._risk.survey import has_recourse, survey_of
 from pyomo_cvarcut._scenarios.dense import in_memory
-from pyomo_cvarcut._solving.presolve.table import FEW_ROWS, Table, selection
+from pyomo_cvarcut._solving.presolve.table import FEW_ROWS, Table
 
 #: For a limit that stands for the user's own rows, which get no tolerance of ours.
 TOLERANCE = 1e-7
@@ -54,10 +54,8 @@ def new_limit(
     offsets = losses.constants if losses.constants.any() else None
     risk = RiskFunction(in_memory(rows), measure, chances, offsets=offsets)
     base, shift = np.zeros(rows.shape[1]), LinearForm(0 * cap.coefficients, 0.0)
-    limit = Limit(
-        KIND, name, risk, survey_of(risk), mapping, base, cap, shift, TOLERANCE
-    )
-    return replace(limit, has_recourse=has_recourse(risk.source))
+    parts = risk, survey_of(risk), mapping, base, cap, shift
+    return Limit(KIND, name, *parts, TOLERANCE, has_recourse=has_recourse(risk.source))
 
 
 def rewritten_limit(limit: Limit, table: Table, rows: Indices) -> RowLimit:
@@ -73,8 +71,8 @@ def rewritten_limit(limit: Limit, table: Table, rows: Indices) -> RowLimit:
         survey=survey_of(risk),
         mapping=mapping,
         base=np.zeros(source.shape[1]),
-        tolerance=limit.tolerance
-        / 2,  # The other half is for rounding on the way back.
+        # The other half is for rounding on the way back.
+        tolerance=limit.tolerance / 2,
         explicit=limit.explicit and recourse,
         has_recourse=recourse,
     )
@@ -112,8 +110,8 @@ def _on_used_columns(losses: Sparse) -> tuple[Sparse | Vector, Sparse]:
     height, width = losses.shape
     is_used = np.bincount(losses.indices, minlength=width) > 0
     used, places = np.flatnonzero(is_used), np.cumsum(is_used) - 1
-    count = max(1, len(used))
+    count, ones = max(1, len(used)), np.ones(len(used))
     entries = losses.data, places[losses.indices], losses.indptr
     rows = sparse.csr_array(entries, (height, count))
-    mapping = selection(places[used], used, np.ones(len(used)), (count, width))
+    mapping = sparse.csr_array((ones, (places[used], used)), (count, width))
     return rows.toarray() if rows.nnz > DENSE * height * count else rows, mapping

@@ -46,7 +46,7 @@ class Table:
     #: The linear constraints, and the rows that substitution has written into.
     is_linear: Mask
     is_filled: Mask
-    #: The columns that may go, which are continuous and used by the table alone.
+    #: The columns that may still go, and those that have gone.
     is_removable: Mask
     is_removed: Mask
 
@@ -58,14 +58,12 @@ class Table:
             divisor = program.denominator.form
         goal = to_csr(np.array([program.cost, divisor.coefficients]))
         matrices = [program.matrix, goal]
-        constants = [
-            np.append(0 * program.row_units, [program.constant, divisor.constant])
-        ]
+        of_goal = np.array([program.constant, divisor.constant])
+        constants = [np.zeros(len(program.row_upper)), of_goal]
         for limit in problem.limits:
             if limit.has_recourse:
-                losses, offsets = limit.risk.fetch(
-                    np.arange(limit.risk.source.shape[0])
-                )
+                rows = np.arange(limit.risk.source.shape[0])
+                losses, offsets = limit.risk.fetch(rows)
                 matrices.append(to_csr(losses) @ limit.mapping)
                 constants.append(offsets + losses @ limit.base)
         matrix = sparse.vstack(matrices, "csr")
@@ -152,6 +150,7 @@ class Step(Protocol):
 
 
 def removable_columns(problem: Problem) -> Mask:
+    """The continuous ones that nothing uses but the rows of the problem's table."""
     program = problem.program
     is_removable = ~program.integer
     if program.hessian is not None:
@@ -163,8 +162,3 @@ def removable_columns(problem: Problem) -> Mask:
         if not limit.has_recourse:
             is_removable[limit.mapping.indices] = False
     return is_removable
-
-
-def selection(rows: Indices, columns: Indices, values: Vector, shape: tuple) -> Sparse:
-    """A matrix with these entries."""
-    return sparse.csr_array((values, (rows, columns)), shape)

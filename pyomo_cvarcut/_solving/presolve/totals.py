@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._solving.presolve.forms import Form
-from pyomo_cvarcut._solving.presolve.table import Table, selection
+from pyomo_cvarcut._solving.presolve.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +57,8 @@ def with_totals(table: Table, forms: Sequence[Form]) -> tuple[Table, Totals]:
     matrix.data[is_in_form[matrix.indices]] = 0.0
     entries = [(f.users, np.full(len(f.users), f.total), f.coefficients) for f in forms]
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    table = replace(
-        table.without_columns(np.flatnonzero(is_gone)),
-        matrix=sparse.csr_array(
-            matrix + selection(rows, columns, values, matrix.shape)
-        ),
-        constants=constants,
-        lower=lower,
-        upper=upper,
-    )
+    totals = sparse.csr_array((values, (rows, columns)), matrix.shape)
+    matrix = sparse.csr_array(matrix + totals)
+    table = replace(table, matrix=matrix, constants=constants, lower=lower, upper=upper)
+    table = table.without_columns(np.flatnonzero(is_gone))
     return table, Totals(forms, table)
