@@ -39,6 +39,11 @@ def test_drawn_spellings(number):
     check(Spelling.drawn(number))
 
 
+def test_a_far_bound_does_not_loosen_a_near_one():
+    choices = {"total": "positive", "place": "constraint", "rules": "short sales"}
+    check(Spelling(20108, losses="far", forms=3, size=0.01, **choices))
+
+
 @pytest.mark.parametrize("solver", ["glpk", "cbc", "gurobi_direct"])
 def test_other_solvers(solver):
     spelling = Spelling(

@@ -102,7 +102,8 @@ def worst_case_limit(table: Table) -> RowLimit | None:
     cap = LinearForm(np.zeros(len(table.uses)), 1.0)
     worst = CVaR(np.array([1 / count]), np.ones(1))
     limit = new_limit("the scenarios' bounds", losses, worst, np.ones(count), cap)
-    return RowLimit(replace(limit, is_constraint=True), rows, signs)
+    survey = limit.survey._replace(offset_size=1.0)  # Far sides must not widen that.
+    return RowLimit(replace(limit, survey=survey, is_constraint=True), rows, signs)
 
 
 def _on_used_columns(losses: Sparse) -> tuple[Sparse | Vector, Sparse]:
