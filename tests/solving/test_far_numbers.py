@@ -204,3 +204,13 @@ def test_a_diagnosis_obeys_the_limit_on_rounds(kind):
         result = attempt(m, method="paper", max_iterations=5)
     assert result.status == "infeasible"
     assert solves.call_count <= 5 * 4
+
+
+@pytest.mark.parametrize("bounds", [(1000, None), (25_000, 90_000), (-90_000, -25_000)])
+def test_an_integer_far_from_zero_keeps_its_steps_of_one(bounds):
+    m = pyo.ConcreteModel()
+    m.lots = pyo.Var(bounds=bounds, domain=pyo.Integers)
+    cap = bounds[0] + 100.5
+    m.risk = CVaRConstraint(losses=[m.lots, m.lots - 1], confidence=0.5, limit=cap)
+    m.size = pyo.Objective(expr=m.lots, sense=pyo.maximize)
+    assert solve(m, rel_gap=0).objective == m.lots.value == bounds[0] + 100

@@ -139,7 +139,7 @@ def column_units(
     inference.seed(positions.astype(float), all_rows)
     units = np.maximum(inference.units, inference.least)
     is_extreme = (units > harmless) | ((units > 0) & (units < 1 / harmless))
-    return power_of_two(np.where(is_extreme, units, 1.0))
+    return power_of_two(np.where(is_extreme & ~integer, units, 1.0))
 
 
 class _Inference:
