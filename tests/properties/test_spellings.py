@@ -44,6 +44,12 @@ def test_a_far_bound_does_not_loosen_a_near_one():
     check(Spelling(20108, losses="far", forms=3, size=0.01, **choices))
 
 
+def test_a_far_cap_does_not_loosen_a_variables_floor():
+    parts = "losses", "far", "inside the hinge", "far cap", "reported", "above"
+    rest = {"rules": "names", "shape": (150, 8), "miss": "two hinges"}
+    check(Spelling(30306, *parts, forms=3, **rest))
+
+
 @pytest.mark.parametrize("solver", ["glpk", "cbc", "gurobi_direct"])
 def test_other_solvers(solver):
     spelling = Spelling(

@@ -16,6 +16,7 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     uneven_shares,
 )
+from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
@@ -79,7 +80,10 @@ def refit_after(
         if result.point is None:  # It may be unbounded, which nothing here can prove.
             sizes = np.minimum(sizes, 1.0)
     least, most = (1 / HARMLESS, HARMLESS) if has_failed else FITTING
-    if (((sizes > 0) & (sizes < least)) | (sizes > most)).any():
+    # A bound that holds only in too large a unit does not hold.
+    outside = np.maximum(program.lower - z, z - program.upper)[own]
+    is_small = sizes < np.where(outside > FEASIBILITY * sizes, 1 / HARMLESS, least)
+    if (((sizes > 0) & is_small) | (sizes > most)).any():
         return Refit(point, sizes * units, np.inf)
     if has_failed and (size := program.objective_size(z)) < 0.5:
         return Refit(point, units, size * program.objective_unit)
