@@ -33,7 +33,8 @@ class Summands(NamedTuple):
 def summands(expression: Any, less: Any = None) -> Summands:
     """Those of the expression, or of its difference from another.
 
-    Params and fixed variables count at their values. One that has none is an other.
+    Params and fixed variables count at their values. Without a value, one goes to
+    ``others``.
     """
     variables: list[Any] = []
     coefficients, others, constant = [], [], 0.0

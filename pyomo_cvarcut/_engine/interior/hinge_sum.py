@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, sum_by
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, scaled_rows, sum_by
 from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._parallel import in_parallel
 
@@ -155,9 +155,7 @@ def for_products(
 def gram(matrix: Matrix, weights: Vector, precision: type | None = None) -> Vector:
     """``matrix.T @ diag(weights) @ matrix``, by default in the matrix's precision."""
     if not isinstance(matrix, np.ndarray):
-        scaled = matrix.copy()
-        scaled.data *= np.repeat(weights, np.diff(matrix.indptr))
-        return (matrix.T @ scaled).toarray()
+        return (matrix.T @ scaled_rows(matrix, weights)).toarray()
     (height, width), kind = matrix.shape, np.dtype(precision or matrix.dtype)
     roots = np.sqrt(weights).astype(kind)
 

@@ -33,7 +33,7 @@ from pyomo_cvarcut._solving.presolve.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """In the table where it was found. Its arrays have an entry for each hinge."""
+    """As it was found in ``table``. Most arrays have an entry for each hinge."""
 
     table: Table
     #: v is ``sign * z[threshold]``.
@@ -87,18 +87,18 @@ class Form:
         """With the losses in the user's terms, by this ``unit`` of the threshold."""
         used, odds = np.flatnonzero(self.weights), self.weights.sum()
         measure, chances = self.tail, self.weights[used] / odds
-        rates = np.ones(len(used))
-        if self.keeps_threshold:  # The loss of v is any hinge's, at a rate of 0.
+        scales = np.ones(len(used))
+        if self.keeps_threshold:  # The added scenario is any hinge, scaled by 0.
             measure = CVaR(np.array([0.5]), np.ones(1))
             chances = np.append(chances, 1) / 2
-            used, rates = np.append(used, 0), np.append(odds * rates, 0.0)
+            used, scales = np.append(used, 0), np.append(odds * scales, 0.0)
         matrix, constants = self.shortfalls
-        scaled = Affine(scaled_rows(matrix[used], rates), rates * constants[used])
+        scaled = Affine(scaled_rows(matrix[used], scales), scales * constants[used])
         matrix, constants = self._plus_threshold(scaled)
         cap = LinearForm(unit * (np.arange(matrix.shape[1]) == self.total), 0.0)
         losses = Affine(unit * matrix, unit * constants)
         limit = new_limit(name, losses, measure, chances, cap)
-        return RowLimit(limit, self.hinges[used], unit * rates / self.divisors[used])
+        return RowLimit(limit, self.hinges[used], unit * scales / self.divisors[used])
 
     def total_at(self, z: Vector) -> float:
         excesses = (z[self.excesses] - self.floors) / self.rates

@@ -39,19 +39,19 @@ class Reduction:
     ) -> None:
         self._written, self._steps, self._forms = written, steps, forms
         self._limits, self._height = limits, len(table.constants)
-        program, self._is_kept = written.program, ~table.is_removed
+        program = written.program
         is_needed = table.has_side | ~table.is_linear
         self._rows = np.flatnonzero(is_needed[: len(program.row_upper)])
         own = (e.limit if e else written.limits[i] for i, e in enumerate(limits))
-        restriction = Restriction(self._is_kept, np.zeros(program.width))
+        self._columns = Restriction(~table.is_removed, np.zeros(program.width))
         wide = Problem(self._program(table), tuple(own))
-        self.problem = restriction.with_fewer_columns(wide)
+        self.problem = self._columns.with_fewer_columns(wide)
 
     def warm_start(self, start: WarmStart) -> WarmStart:
         """What is known of the written problem, as far as it holds for this one."""
         known = [None if e else start.limits[i] for i, e in enumerate(self._limits)]
         if (z := start.point) is not None:
-            z = self._with_totals(z)[self._is_kept]
+            z = self._with_totals(z)[self._columns.free]
         return WarmStart(known, z, start.solver)
 
     def shown(self, latest: Round) -> Round:
@@ -61,8 +61,7 @@ class Reduction:
 
     def point(self, reduced: Vector) -> Vector:
         """Of the written problem."""
-        z = np.zeros(len(self._is_kept))
-        z[self._is_kept] = reduced
+        z = self._columns.expanded(reduced)
         for step in reversed(self._steps):
             step.restore_point(z)
         return z

@@ -107,7 +107,7 @@ def worst_case_limit(table: Table) -> RowLimit | None:
 
 
 def _on_used_columns(losses: Sparse) -> tuple[Sparse | Vector, Sparse]:
-    """With the mapping to those from all columns. There is always one."""
+    """The losses on the columns that they use, at least one, and a map to those."""
     height, width = losses.shape
     is_used = np.bincount(losses.indices, minlength=width) > 0
     used, places = np.flatnonzero(is_used), np.cumsum(is_used) - 1

@@ -39,11 +39,13 @@ def active_constraints(model: Any) -> list[Any]:
     return [row for row in found.values() if row.active]
 
 
-def variables_outside(model: Any, columns: Columns) -> Iterator[Any]:
-    """The model's variables that are no columns. It refuses columns from a kernel."""
-    kinds = set(map(type, columns.variables))
-    if any(issubclass(kind, ICategorizedObject) for kind in kinds):
+def refuse_kernel_variables(variables: list[Any]) -> None:
+    if any(issubclass(kind, ICategorizedObject) for kind in set(map(type, variables))):
         raise InputError(NO_KERNEL)
+
+
+def variables_outside(model: Any, columns: Columns) -> Iterator[Any]:
+    """The model's variables that are not among the columns."""
     counts = Counter(id(variable.parent_component()) for variable in columns.variables)
     # An active row may use those of a deactivated block, or of another block.
     for component in (model.model() or model).component_objects(pyo.Var):

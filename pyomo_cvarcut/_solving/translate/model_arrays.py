@@ -34,6 +34,7 @@ from pyomo_cvarcut._solving.translate.components import (
     as_bounds,
     check_model,
     has_valid_value,
+    refuse_kernel_variables,
     sides_of,
     summands_of,
     variables_outside,
@@ -269,6 +270,7 @@ class ModelArrays:
                     raise InputError(
                         f"{part.name} uses a fixed variable that has no value."
                     )
+        refuse_kernel_variables(self.variables)
         unfit = {
             id(variable)
             for variable in variables_outside(model, self.columns)

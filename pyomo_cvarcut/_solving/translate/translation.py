@@ -10,6 +10,7 @@ from pyomo_cvarcut._arrays import (
     dense_rows,
     power_of_two,
     scaled_columns,
+    scaled_rows,
 )
 from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.master.duals import Duals
@@ -123,8 +124,7 @@ class Translation:
         curves = ScaledCurves(arrays, units)
         cost, hessian = arrays.cost * units + arrays.sense * curves.cost, arrays.hessian
         if hessian is not None:
-            hessian = scaled_columns(hessian, units)
-            hessian.data *= np.repeat(units, np.diff(hessian.indptr))
+            hessian = scaled_rows(scaled_columns(hessian, units), units)
         sizes = np.append(cost, [] if hessian is None else hessian.diagonal())
         if len(weights := curves.weights):
             # A small weight may go with a steep term, so beside costs it says nothing.
