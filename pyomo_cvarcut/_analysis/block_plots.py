@@ -5,13 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._analysis.plots import (
-    axes_or_new,
-    labelled,
-    marks,
-    member,
-    ranks_to_draw,
-)
+from pyomo_cvarcut._analysis.canvas import axes_or_new, labelled
+from pyomo_cvarcut._analysis.plots import marks, member, ranks_to_draw
 from pyomo_cvarcut._component.base import report_on
 from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRConstraintData
 from pyomo_cvarcut._component.dominance import (

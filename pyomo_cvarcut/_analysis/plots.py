@@ -6,24 +6,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pyomo_cvarcut._analysis.amounts import amount, others
+from pyomo_cvarcut._analysis.canvas import (
+    AS_TYPED,
+    GREY,
+    axes_for_names,
+    axes_or_new,
+    kept_inside,
+    labelled,
+)
+from pyomo_cvarcut._analysis.composition import draw_composition
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._component.base import RiskConstraintData, report_on
 from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraintData
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.report import RiskReport
-from pyomo_cvarcut._errors import InputError, require, show
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._solving.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: Keeps matplotlib from reading a label such as "$1m xs $2m" as mathematics.
-AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 CURVE_POINTS = 2000
-REST = "0.75"
-#: Above this share, the rest of the positions would hide the top, and is left out.
-HIDING_SHARE = 0.8
 
 
 def plot_frontier(
@@ -45,41 +51,17 @@ def plot_composition(
     table: pd.DataFrame, positions: pd.DataFrame, axis: str, top: int, ax: "Axes | None"
 ) -> "Axes":
     _check_top(top)
-    ax = axes_or_new(ax)
     limits = table.dropna(subset="objective")["limit"].sort_values()
-    values = positions.loc[limits.index].to_numpy()
-    # Positions that move along the frontier say more than those that stay put.
-    sizes = abs(values).sum(axis=0) + abs(values - values[:1]).sum(axis=0)
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    shown, rest = order[:top], order[top:]
-    labels = [str(positions.columns[j]) for j in shown]
-    colors = [_color(i) for i in range(len(shown))]
-    title = None
-    if sizes[rest].sum() > HIDING_SHARE * sizes.sum():
-        title = f"{len(rest):,} others not shown"
-    elif len(rest):
-        labels, colors = [*labels, f"{len(rest):,} others"], [*colors, REST]
-    for side in (np.minimum, np.maximum) if labels else ():  # Shorts stack downwards.
-        part = side(values, 0.0)
-        layers = [*part.T[shown], part[:, rest].sum(axis=1)][: len(labels)]
-        handles = ax.stackplot(limits, layers, colors=colors, linewidth=0)
-    if labels:
-        # Set afterwards, because a legend skips labels that begin with an underscore.
-        legend = ax.legend(
-            handles[::-1],
-            [" "] * len(labels),
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            title=title,
-        )
-        for text, label in zip(legend.get_texts(), reversed(labels), strict=True):
-            text.set(text=label, **AS_TYPED)
-    ax.margins(x=0)
-    return labelled(ax, axis, "position")
+    ax = draw_composition(limits.to_numpy(), positions.loc[limits.index], top, ax)
+    return kept_inside(labelled(ax, axis, "position"))
 
 
 def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axes":
     """The chance of each loss or a worse one, with value-at-risk, CVaR and limit.
+
+    A second axis gives the return period. For a :class:`CDaRConstraint` the curve is
+    the share of periods in each drawdown or a deeper one. That has no return period,
+    because one drawdown lasts for many periods.
 
     Parameters
     ----------
@@ -125,7 +107,14 @@ def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axe
         ax.axvline(level, label=label, **style)
     ax.set_yscale("log")
     ax.legend()
-    return labelled(ax, f"loss ({block.name})", "probability of this loss or worse")
+    if isinstance(report.loss_map, Drawdown):
+        share = "share of periods with this drawdown or worse"
+        return labelled(ax, f"drawdown ({block.name})", share)
+    from pyomo_cvarcut._analysis.ticks import show_return_periods
+
+    show_return_periods(ax)
+    chance = "probability of this loss or worse"
+    return kept_inside(labelled(ax, f"loss ({block.name})", chance))
 
 
 def plot_contributions(
@@ -133,13 +122,18 @@ def plot_contributions(
 ) -> "Axes":
     """The ``top`` largest contributions to the risk, and the sum of the rest.
 
+    Only positions have bars. The sum of the rest and the offset, either of which may
+    be many times larger, are given as numbers in the last rows.
+
     Parameters
     ----------
     block : CVaRConstraint
         Or another kind of block, or one member of an indexed one.
     ax : Axes, optional
-        By default, that of a new figure.
+        By default, that of a new figure, which grows for long names. Beside a given
+        Axes, names too long even for small type lose their middle.
     top : int
+        How many positions. The offset is not one.
 
     Returns
     -------
@@ -165,22 +159,32 @@ def plot_contributions(
     'contribution to CVaR (risk)'
     """
     _check_top(top)
-    contributions, ax = member(block, or_any=True).contributions(), axes_or_new(ax)
-    order = np.argsort(-abs(contributions.to_numpy()), kind="stable")
-    shown = contributions.iloc[order[:top]].sort_values(ascending=False)
-    labels = [str(label) for label in shown.index]
+    report = report_on(member(block, or_any=True))
+    contributions = report.contributions()
+    # By place, because a position too may be labelled "offset".
+    count = len(report._definition.position_labels(report._positions))
+    ranked = contributions.iloc[:count].sort_values(
+        key=lambda x: -abs(x), kind="stable"
+    )
+    shown = ranked.iloc[:top].sort_values(ascending=False, kind="stable")
+    notes = [(name, amount(x)) for name, x in contributions.iloc[count:].items()]
+    if len(rest := ranked.iloc[len(shown) :]):
+        notes.insert(0, (others(len(rest)), f"together {amount(rest.sum())}"))
+    names = [*map(str, shown.index), *(name for name, _ in notes)]
+    ax, names, size = axes_for_names(ax, names, row_height=1.2)
     ax.barh(range(len(shown)), shown, color=np.where(shown >= 0, "C0", "C2"))
-    if len(rest := contributions.iloc[order[top:]]):
-        labels.append(f"{len(rest):,} others")
-        # With many positions the sum dwarfs each bar, so it is given as text.
+    for row, (_, note) in enumerate(notes, len(shown)):
+        # From the left edge, since zero may be anywhere.
         ax.annotate(
-            f"together {rest.sum():,.4g}", (0, len(shown)), (4, 0),
-            textcoords="offset points", va="center",
+            note, (0, row), (4, 0), xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points", va="center", fontsize=size,
+            bbox={"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0},
         )  # fmt: skip
-    ax.set_yticks(range(len(labels)), labels, **AS_TYPED)
-    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.set_yticks(range(len(names)), names, fontsize=size, **AS_TYPED)
+    ax.set_ylim(len(names) - 0.4, -0.6)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    return labelled(ax, f"contribution to {block._risk_name} ({block.name})", "")
+    axis = f"contribution to {block._risk_name} ({block.name})"
+    return kept_inside(labelled(ax, axis, ""))
 
 
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
@@ -218,7 +222,7 @@ def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Axes":
         raise InputError("Expected a Result, as solve() returns.")
     history, ax = result.history, axes_or_new(ax)
     violations = history["violation"].astype(float).clip(lower=np.finfo(float).eps)
-    ax.plot(history["iteration"], violations, color=REST, linewidth=1)
+    ax.plot(history["iteration"], violations, color=GREY, linewidth=1)
     for phase, rounds in history.groupby("phase", sort=False):
         ax.plot(rounds["iteration"], violations[rounds.index], ".", label=phase)
     if len(history):
@@ -236,9 +240,10 @@ def marks(
     if block.limit is not None:
         levels.append(("limit", current_value(block.limit, block.name), "C3", "--"))
     if report.measure.hinge_form is not None:
-        levels.insert(0, ("value-at-risk", report.value_at_risk(), "C2", ":"))
+        kind = "drawdown" if isinstance(report.loss_map, Drawdown) else "value"
+        levels.insert(0, (f"{kind}-at-risk", report.value_at_risk(), "C2", ":"))
     return [
-        (f"{label} {level:,.4g}", level, {"color": color, "linestyle": style})
+        (f"{label} {amount(level)}", level, {"color": color, "linestyle": style})
         for label, level, color, style in levels
     ]
 
@@ -254,33 +259,11 @@ def member(block: Any, kind: Any = CVaRConstraint, *, or_any: bool = False) -> A
     return block
 
 
-def axes_or_new(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    pyplot = require("matplotlib.pyplot", extra="plot", purpose="Plotting")
-    return pyplot.subplots(layout="constrained")[1]
-
-
 def _check_top(top: Any) -> None:
     if not isinstance(top, Integral | None):
         raise InputError(f"top is {show(top)}; expected a whole number.")
 
 
-def _color(place: int) -> Any:
-    """Distinct colours, the strong ones first. Grey is kept for the rest."""
-    palette = require("matplotlib", extra="plot", purpose="Plotting").colormaps["tab20"]
-    usable = [i for i in (*range(0, 20, 2), *range(1, 20, 2)) if i not in (14, 15)]
-    return palette(usable[place % len(usable)])
-
-
 def ranks_to_draw(count: int) -> Indices:
     """Even steps on a logarithmic axis, which keep every scenario of the far tail."""
     return np.unique(np.geomspace(1, count, CURVE_POINTS).round().astype(int)) - 1
-
-
-def labelled(ax: "Axes", x: str, y: str) -> "Axes":
-    ax.set_xlabel(x, **AS_TYPED)
-    ax.set_ylabel(y, **AS_TYPED)
-    ax.grid(alpha=0.25)
-    ax.set_axisbelow(True)
-    return ax
