@@ -4,7 +4,7 @@ import importlib
 import inspect
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from types import FrameType, ModuleType
 from typing import Any
@@ -39,7 +39,9 @@ def show(label: object) -> str:
     return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}..."
 
 
-def some(labels: Iterable[object], most: int = 6) -> str:
+def some(
+    labels: Iterable[object], most: int = 6, show: Callable[[object], str] = show
+) -> str:
     """The first few labels, and how many more there are."""
     labels = list(labels)
     shown = ", ".join(map(show, labels[:most]))

@@ -1,8 +1,9 @@
 """Finds out why a problem has no optimum."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -30,10 +31,20 @@ ENDLESS = (
 
 class Diagnosis(NamedTuple):
     message: str
-    #: The places of the limits that are out of reach.
-    culprits: tuple[int, ...] = ()
+    #: The least risk of each limit that is out of reach, by the limit's name.
+    least_risks: Mapping[str, float] = {}
     #: If all are within their tolerance of reach: the extra room that each needs.
     easings: tuple[float, ...] = ()
+
+    def of(self, result: ScaledResult) -> ScaledResult:
+        told = replace(result, message=self.message, least_risks=self.least_risks)
+        return replace(told, status=Status.infeasible)
+
+
+class AnySearch(Protocol):
+    problem: Problem
+
+    def solve_auxiliary(self, problem: Problem) -> ScaledResult: ...
 
 
 def diagnose(search: Search) -> Diagnosis:
@@ -48,19 +59,15 @@ def diagnose(search: Search) -> Diagnosis:
             return Diagnosis(
                 "The constraints and bounds are infeasible even without a CVaR limit."
             )
-        alone = [_least_excess(search, limit, given) for limit in limits]
-        faults = {
-            i: _out_of_reach(limits[i], check, ())
-            for i, check in enumerate(alone)
-            if check and not check.holds
-        }
-        if faults:
-            return Diagnosis(" ".join(faults.values()), tuple(faults))
+        alone = [least_excess(search, limit, given) for limit in limits]
+        pairs = zip(limits, alone, strict=True)
+        if faults := {limit: c for limit, c in pairs if c and not c.holds}:
+            return _out_of_reach(faults, ())
         eased: tuple[Limit, ...] = ()
         for limit, check in zip(limits, alone, strict=True):
-            check = _least_excess(search, limit, eased + given) if eased else check
+            check = least_excess(search, limit, eased + given) if eased else check
             if check and not check.holds:
-                return Diagnosis(_out_of_reach(limit, check, eased), (len(eased),))
+                return _out_of_reach({limit: check}, eased)
             room = (check.violation + limit.tolerance) / 2 * check.scale if check else 0
             eased += (replace(limit, easing=room),)
         is_new = not any(limit.easing for limit in limits)
@@ -103,8 +110,8 @@ def unless_endless(
     return result
 
 
-def _least_excess(
-    search: Search, limit: Limit, keep: tuple[Limit, ...]
+def least_excess(
+    search: AnySearch, limit: Limit, keep: tuple[Limit, ...]
 ) -> LimitCheck | None:
     """The limit where it is exceeded least, or None if there is no such point."""
     result = search.solve_auxiliary(search.problem.least_excess(limit, keep))
@@ -114,11 +121,16 @@ def _least_excess(
     return limit.judge(result.point[:-1], check.positions, check.evaluation)
 
 
-def _out_of_reach(limit: Limit, check: LimitCheck, keep: tuple[Limit, ...]) -> str:
+def _out_of_reach(
+    faults: dict[Limit, LimitCheck], keep: tuple[Limit, ...]
+) -> Diagnosis:
     others = ", ".join(other.name for other in keep)
-    return (
+    sentences = (
         f"The limit of {limit.kind} {limit.name} is out of reach"
         + (f" together with {others}" if keep else "")
         + f": the least reachable risk is {check.risk:.8g}, and the limit is "
         f"{check.cap:.8g}."
+        for limit, check in faults.items()
     )
+    risks = {limit.name: check.risk for limit, check in faults.items()}
+    return Diagnosis(" ".join(sentences), risks)

@@ -87,16 +87,15 @@ def _search(
                 gate.require_feasible(program, found.point)
             if found.status in MESSAGES:
                 result = replace(found, message=MESSAGES[found.status])
-            elif isinstance(search, QuantileSearch):
+            elif isinstance(search, QuantileSearch) or not settings.diagnoses:
                 result = found
             elif (why := diagnose(search)).easings:
                 eased = search.problem.eased(why.easings)
                 search = Search(eased, settings, monitor, warm_start)
-            elif found.status is Status.error and not why.culprits:
+            elif found.status is Status.error and not why.least_risks:
                 raise Stop(found.status, found.message)
             else:
-                found = replace(found, status=Status.infeasible)
-                result = replace(found, message=why.message, out_of_reach=why.culprits)
+                result = why.of(found)
         except gate.Breach as breach:
             emphases += 1
             if emphases > MOST_EMPHASES or isinstance(search, QuantileSearch):

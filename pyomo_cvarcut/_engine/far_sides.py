@@ -50,10 +50,8 @@ def without_far_sides(problem: Problem) -> Problem:
     if not changes and limits == problem.limits:
         return problem
     program = replace(program, **changes)
-    if (terms := program.terms) is not None:
-        is_needed = np.append(program.row_upper < np.inf, True)[terms.owners]
-        program = replace(program, terms=terms.only(is_needed))
-    return Problem(program, limits)
+    is_void = program.is_row_curved & (program.row_upper == np.inf)
+    return Problem(program.without_rows(is_void), limits)
 
 
 def _row_slopes(program: Program) -> Vector:

@@ -35,6 +35,9 @@ class NonlinearParts(Protocol):
     def without_far_sides(self, far: float) -> "NonlinearParts":
         """The same object, unless a constraint has such a side once it is scaled."""
 
+    def only(self, is_kept: Mask) -> "NonlinearParts | None":
+        """Those constraints alone, if there are any."""
+
     def without_objective(self) -> "NonlinearParts | None":
         """The constraints alone, if there are any."""
 
@@ -188,6 +191,16 @@ class Program:
             row_upper=np.append(self.row_upper, upper),
             row_floors=np.append(self.row_floors, ones),
             row_units=np.append(self.row_units, ones),
+        )
+
+    def without_rows(self, is_dropped: Mask) -> "Program":
+        """They keep their places, but lose their sides and their terms."""
+        terms = self.terms
+        return replace(
+            self,
+            row_lower=np.where(is_dropped, -np.inf, self.row_lower),
+            row_upper=np.where(is_dropped, np.inf, self.row_upper),
+            terms=terms and terms.only(~np.append(is_dropped, False)[terms.owners]),
         )
 
     def with_columns(self, lower: Vector, upper: Vector) -> "Program":

@@ -129,7 +129,9 @@ class RatioSearch:
             if watcher.least is not None:
                 self._least_risk = watcher.least
                 return None
-            if found.status not in (*SOLVED, Status.unbounded):
+            # The least risk of a relaxation may be out of the integers' reach.
+            is_early = found.status is Status.infeasible and problem is not exact
+            if found.status not in (*SOLVED, Status.unbounded) and not is_early:
                 return found
         self._best, message = None, NO_COST if self._is_concave else DENOMINATOR
         return replace(found, status=Status.error, message=message)

@@ -1,5 +1,6 @@
 """How a search ended, in the engine's scaled arrays."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ class ScaledResult:
     checks: list[LimitCheck] = field(default_factory=list)
     duals: Duals | None = None
     proof: Proof | None = None
-    #: The places of the limits that make the problem infeasible.
-    out_of_reach: tuple[int, ...] = ()
+    #: As a ``Diagnosis`` has them.
+    least_risks: Mapping[str, float] = field(default_factory=dict)
     #: For each limit: the cuts to show the user, and a start for the next solve.
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)

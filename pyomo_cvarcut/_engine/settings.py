@@ -31,3 +31,5 @@ class Settings:
     needs_proof: bool = True
     #: Hands an integer search to the solver at once, for so many nodes of each solve.
     most_nodes: int | None = None
+    #: If not, a verdict of infeasible comes without the limits that are out of reach.
+    diagnoses: bool = True

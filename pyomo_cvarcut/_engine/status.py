@@ -1,5 +1,6 @@
 """How a solve can end."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -104,6 +105,11 @@ class Clock:
     def has_limit(self) -> bool:
         return self._limit is not None and self._limit <= A_LIFETIME
 
+    @property
+    def left(self) -> float:
+        """In seconds. Infinite without a limit, and negative after it."""
+        return math.inf if self._limit is None else self._limit - self.elapsed
+
     @contextmanager
     def extended(self, seconds: float) -> Iterator[None]:
         """Within the context, at least this much time is left."""
@@ -117,9 +123,9 @@ class Clock:
     def remaining(self, activity: str | None = None) -> float | None:
         """The seconds left, if there is a limit. Stops the solve if none are."""
         self.activity = activity or self.activity
-        if self._limit is None or not self.has_limit:
+        if not self.has_limit:
             return None
-        if (left := self._limit - self.elapsed) <= 0:
+        if (left := self.left) <= 0:
             raise self._run_out()
         return left
 

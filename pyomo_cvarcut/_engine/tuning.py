@@ -379,6 +379,15 @@ class Tuning:
     min_exposure_share: float = 0.02
     exposure_sample_rows: int = 2000
 
+    # The search for a conflict: conflict/search.py. These go by the clock, because no
+    # cost is known for an integer search. The verdict of the solve is in by then.
+
+    #: It may take this multiple of the time of the solve, and at least so many seconds.
+    conflict_time_in_solves: float = 2.0
+    min_conflict_seconds: float = 0.25
+    #: It goes on for up to so many seconds if, at its pace, it would finish in them.
+    max_conflict_seconds: float = 2.0
+
     def __post_init__(self) -> None:
         for setting in fields(self):
             value = getattr(self, setting.name)

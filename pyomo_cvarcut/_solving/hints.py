@@ -29,8 +29,9 @@ def hints(translation: Translation, result: ScaledResult) -> list[str]:
         ][:1] + [SIGN] * any(block.definition.measure.is_a_loss for block in blocks)
     if result.status is Status.infeasible:
         return [SIGN] * any(
-            _holds_profits(blocks[i]) and limits[i].cap.constant < 0
-            for i in result.out_of_reach
+            _holds_profits(block) and limit.cap.constant < 0
+            for block, limit in zip(blocks, limits, strict=True)
+            if limit.name in result.least_risks
         )
     if result.status not in SOLVED:
         return []

@@ -1,6 +1,6 @@
 """What a solve returns or raises."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import Any, Literal
 
@@ -93,6 +93,13 @@ class Result:
         A row per round, with the attributes of :class:`Progress` as its columns.
     certificate : Certificate or None
         With ``verify=True``, if the variables changed.
+    conflict : tuple
+        After ``infeasible``: constraints, variables (for their bounds) and blocks that
+        cannot all hold. Unless the message says otherwise, any fewer of them can. In a
+        pickle they turn into their names. After any other status it is empty.
+    least_risks : dict
+        After ``infeasible``: by the block's name, the least reachable risk of each
+        limit that is out of reach. Otherwise it is empty.
 
     Examples
     --------
@@ -118,9 +125,14 @@ class Result:
     # Making a DataFrame would take a tenth of a small solve.
     history: pd.DataFrame = _MadeOnFirstUse()
     certificate: Certificate | None  # type: ignore[misc]
+    conflict: tuple[Any, ...] = ()
+    least_risks: dict[str, float] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"history": self.history}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"least_risks": {}} | state)  # Format 2 may lack it.
 
     @property
     def gap(self) -> float | None:

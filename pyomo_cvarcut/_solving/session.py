@@ -1,6 +1,7 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TextIO
 
@@ -9,6 +10,7 @@ from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
+from pyomo_cvarcut._solving.conflict.explanation import explain
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log, history_of
@@ -96,8 +98,28 @@ class Session:
         if proof := found.proof:
             proved = translation.objective(proof.bound)
             certificate = Certificate(proved, proof.gap, proof.violation)
-        sentences = [found.message, *hints(translation, found)]
-        return self._result(found.status, sentences, objective, bound, certificate)
+        conflict, reasons = self._explain(translation, found)
+        sentences = [found.message, *reasons, *hints(translation, found)]
+        result = self._result(found.status, sentences, objective, bound, certificate)
+        if found.status is not Status.infeasible:
+            return result
+        pairs = zip(translation.states, translation.problem.limits, strict=True)
+        least = {
+            state.name: float(found.least_risks[limit.name])
+            for state, limit in pairs
+            if limit.name in found.least_risks
+        }
+        return replace(result, conflict=conflict, least_risks=least)
+
+    def _explain(
+        self, translation: Translation, found: ScaledResult
+    ) -> tuple[tuple[Any, ...], list[str]]:
+        if found.status is not Status.infeasible:
+            return (), []
+        settings = self._options.settings(self._solver, translation.problem.program)
+        self._log.clock.activity = "looking for what is in conflict"
+        with self._log.timing_reads():
+            return explain(translation, found, settings, self._log.clock)
 
     def _result(
         self,

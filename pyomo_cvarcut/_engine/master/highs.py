@@ -213,6 +213,11 @@ class HighsBackend(Backend):
         solution.was_ended_by_watch = solution.status is Status.interrupted
         return solution
 
+    def dual_ray(self) -> Vector | None:
+        """After a solve that ended as infeasible, the rows' weights in a proof."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.array(ray) if exists and np.any(ray) else None
+
     def _is_answer(self, status: Model) -> bool:
         """From an old basis, HiGHS may take a bound of 1e9 for none."""
         if status != Model.kUnbounded:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.diagnosis import diagnose
+from pyomo_cvarcut._engine.diagnosis import Diagnosis, diagnose, least_excess
 from pyomo_cvarcut._engine.incumbent import Incumbent
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
@@ -25,7 +25,7 @@ from pyomo_cvarcut._engine.search import Search
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Status, Stop
 from pyomo_cvarcut._engine.warm_start import WarmStart
-from pyomo_cvarcut._risk.limit import LimitCheck
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: Wider margins, for a solver whose points tip over the first.
 WIDER_MARGINS = (1e-7, 1e-5)
@@ -71,8 +71,7 @@ class QuantileSearch:
         relaxed = Problem(problem.program, convex).with_integers_relaxed()
         self._relaxation = relaxation = self._solves.solve(relaxed, self._near)
         if relaxation.status is Status.infeasible:
-            quiet = Search(relaxed, self._solves.settings, self._monitor.aside())
-            return ScaledResult(problem, Status.infeasible, diagnose(quiet).message)
+            return self._infeasible(convex, is_their_fault=True)
         self._best.raise_bound(relaxation.bound)
         try:
             starts = self._starts(relaxation.point)
@@ -91,7 +90,14 @@ class QuantileSearch:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
             raise NoPoint
-        return self._infeasible()
+        return self._infeasible(convex, is_their_fault=False)
+
+    def solve_auxiliary(self, problem: Problem) -> ScaledResult:
+        """Answer a side question."""
+        solves = self._solves
+        search = QuantileSearch(problem, solves.settings, solves.new_monitor())
+        search._is_aside = True
+        return search.run()
 
     def best_so_far(self, status: Status) -> ScaledResult:
         result = ScaledResult.of(self.problem, status, self._best)
@@ -160,20 +166,13 @@ class QuantileSearch:
         if (away := away_from_ties(self.problem, z, solves)) is None:
             return
         with suppress(NoPoint):
-            found = self._aside(away).run()
+            found = self.solve_auxiliary(away)
             if found.status is Status.unbounded:
                 raise Unbounded
             if found.point is not None:
                 self._note(found.point, "exchange")
                 until = solves.work + self._tuning.quantile_budget / 3
                 self._improved(self.problem, [found.point], until)
-
-    def _aside(self, problem: Problem) -> "QuantileSearch":
-        """For a side question."""
-        solves = self._solves
-        search = QuantileSearch(problem, solves.settings, solves.new_monitor())
-        search._is_aside = True
-        return search
 
     def _by_binaries(self, starts: list[Vector]) -> list[Vector]:
         """On a small model the solver can choose, and often prove its choice."""
@@ -267,18 +266,29 @@ class QuantileSearch:
     def _unbounded(self) -> ScaledResult:
         """With integers, that of a relaxation counts only once there is a point."""
         if self.problem.program.integer.any() and self._best.point is None:
-            found = self._aside(self.problem.feasibility()).run()
+            found = self.solve_auxiliary(self.problem.feasibility())
             if found.point is None:
                 return found
         return ScaledResult(self.problem, Status.unbounded)
 
-    def _infeasible(self) -> ScaledResult:
-        limits, quantiles = self.problem.limits, self.problem.quantiles
+    def _infeasible(
+        self, convex: tuple[Limit, ...], *, is_their_fault: bool
+    ) -> ScaledResult:
+        result = ScaledResult(self.problem, Status.infeasible)
+        if not (settings := self._solves.settings).diagnoses:
+            return result
+        if is_their_fault:
+            theirs = Problem(self.problem.program, convex)
+            return diagnose(Search(theirs, settings, self._monitor.aside())).of(result)
+        quantiles, risks = self.problem.quantiles, dict[str, float]()
+        for limit in () if self._is_aside else quantiles:
+            with suppress(Stop, KeyboardInterrupt):  # The verdict stands without it.
+                check = least_excess(self, limit, convex)
+                risks |= {limit.name: check.risk} if check and not check.holds else {}
         names = ", ".join(limit.name for limit in quantiles)
-        return ScaledResult(
-            self.problem,
-            Status.infeasible,
+        sentences = [
             f"The limit on value-at-risk of {names} is out of reach: at every point, "
             "too many scenarios exceed it.",
-            out_of_reach=tuple(map(limits.index, quantiles)),
-        )
+            *(f"The least risk found for {n} is {r:.8g}." for n, r in risks.items()),
+        ]
+        return Diagnosis(" ".join(sentences), risks).of(result)

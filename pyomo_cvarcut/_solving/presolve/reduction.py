@@ -77,7 +77,7 @@ class Reduction:
             result.status,
             result.message,
             bound=result.bound,
-            out_of_reach=tuple(i for i in result.out_of_reach if i < count),
+            least_risks=result.least_risks,
             cuts=[[self._cut(i, cut) for cut in result.cuts[i]] for i, _ in own],
             starts=[None if each else result.starts[i] for i, each in own],
             solver=result.solver,

@@ -79,8 +79,8 @@ class ModelArrays:
         self._read_objective(model)
         self._read_bodies()
         self._read_rewritten_rows(linear_rows, linear)
-        #: Why no point is feasible, if a fixed variable shows that already.
-        self.contradiction = ""
+        #: A variable that is in use, and is fixed at a value that it cannot take.
+        self.misfit: Any = None
         self._add_unnumbered_variables(model)
         self.has_placeholder = not self.variables
         if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
@@ -99,6 +99,16 @@ class ModelArrays:
             for each in self.parts.rewriting.auxiliaries.values()
             if each in self.columns
         }
+
+    @property
+    def contradiction(self) -> str:
+        """Why no point is feasible, if a fixed variable shows that already."""
+        if (variable := self.misfit) is None:
+            return ""
+        return (
+            f"{variable.name} is fixed at {variable.value:g}, outside its "
+            f"bounds {variable.bounds} or its domain {variable.domain}."
+        )
 
     @cached_property
     def quadratic_rows(self) -> tuple[list[CurvedRow], Affine] | None:
@@ -280,10 +290,7 @@ class ModelArrays:
             if id(variable) in unfit and not variable.fixed:
                 self.columns.number(variable)
             elif id(variable) in unfit and variable.value is not None:
-                self.contradiction = (
-                    f"{variable.name} is fixed at {variable.value:g}, outside its "
-                    f"bounds {variable.bounds} or its domain {variable.domain}."
-                )
+                self.misfit = variable
 
     def _used_variables(self) -> Iterator[Any]:
         curved = (row.label for row in self.curved_rows)

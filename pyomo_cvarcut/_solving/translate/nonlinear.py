@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,11 @@ class Nonlinear:
 
     def without_objective(self) -> "Nonlinear | None":
         return replace(self, objective=None) if self.constraints else None
+
+    def only(self, is_kept: Mask) -> "Nonlinear | None":
+        constraints = list(compress(self.constraints, is_kept))
+        fewer = replace(self, constraints=constraints, factors=self.factors[is_kept])
+        return fewer.without_objective()
 
     def scaled(self, factors: Vector) -> "Nonlinear":
         return replace(self, factors=self.factors * factors)

@@ -57,12 +57,8 @@ class Translation:
             self.model, self.arrays = model, ModelArrays(model, takes_curves)
         arrays = self.arrays
         self.states = [entry.state for entry in arrays.blocks]
-        rows = tightened(
-            Rows(arrays.matrix, arrays.row_lower, arrays.row_upper),
-            arrays.lower,
-            arrays.upper,
-            arrays.integer,
-        )
+        self._rows = Rows(arrays.matrix, arrays.row_lower, arrays.row_upper)
+        rows = tightened(self._rows, arrays.lower, arrays.upper, arrays.integer)
         is_curved = (
             arrays.opaque or arrays.is_objective_opaque or arrays.hessian is not None
         )
@@ -75,6 +71,15 @@ class Translation:
         if takes_curves and program.is_curved and program.integer.any():
             program = for_outer_approximation(program)
         self.problem = Problem(program, tuple(limits))
+
+    def with_independent_rows(self) -> Problem:
+        """The problem, with nothing in it that was inferred from other parts of it."""
+        program = self.problem.program
+        if program.integer.any():  # Big Ms were shrunk, and perspectives put in.
+            program = self._program(self._rows, None)
+        lower = program.lower.copy()
+        lower[list(self.arrays.auxiliaries)] = -np.inf
+        return replace(self.problem, program=replace(program, lower=lower))
 
     def objective(self, scaled: float) -> float:
         """An objective value in the user's units and sense."""

@@ -54,18 +54,14 @@ class ConvexParts:
             row = _one_sided(trial, constraint, lower, total, upper)
             return row, row.is_linear
 
-        found = self._tried(constraint.name, body, rewrite)
-        self.rewritten += [constraint] * (found is not None)
-        return found
+        return self._tried(constraint, body, rewrite)
 
     def objective(self, objective: Any) -> Goal | None:
         def rewrite(trial: Rewriting, total: Sum) -> tuple[Goal, bool]:
             goal = _goal(trial, objective, total if objective.sense > 0 else -total)
             return goal, not goal.row.curved
 
-        found = self._tried(objective.name, objective.expr, rewrite)
-        self.rewritten += [objective] * (found is not None)
-        return found
+        return self._tried(objective, objective.expr, rewrite)
 
     def side(self, expression: Any, side: int, name: str) -> Terms:
         """A block's offset as a loss, for which ``side`` is 1, or else its limit."""
@@ -81,7 +77,7 @@ class ConvexParts:
         self.rewritten.append(expression)
         self.has_sides = True
         if self._takes_curves or trial.is_linear:
-            self.rewriting.keep(trial)
+            self.rewriting.keep(trial, expression)
             return terms
         own = Auxiliary(expression, is_positive=False)
         self.rewriting.auxiliaries[id(own)] = own
@@ -99,7 +95,7 @@ class ConvexParts:
 
     def _tried(
         self,
-        name: str,
+        part: Any,
         expression: Any,
         rewrite: Callable[[Rewriting, Sum], tuple[Found, bool]],
     ) -> Found | None:
@@ -107,7 +103,7 @@ class ConvexParts:
         must_be_convex = self._takes_curves or any(map(is_body, nodes(expression)))
         if not (must_be_convex or "abs" in functions_in(expression)):
             return None
-        trial = self.rewriting.trial()
+        trial, name = self.rewriting.trial(), part.name
         try:
             found, is_plain = rewrite(trial, self._read(name, expression))
         except NotConvex as error:
@@ -115,7 +111,8 @@ class ConvexParts:
                 raise error.refusal(name, expression) from None
             return None
         if self._takes_curves or (is_plain and trial.is_linear):
-            self.rewriting.keep(trial)
+            self.rewriting.keep(trial, part)
+            self.rewritten.append(part)
             return found
         self.rewriting.bodies += trial.bodies
         return None

@@ -40,6 +40,9 @@ INDEFINITE = "is part of a quadratic that is not convex on that side"
 class Auxiliary(VarData):
     """A variable of no model. At an answer, it equals the ``expression``."""
 
+    #: The constraint, objective or side of a block whose domain its rows enforce.
+    domain_of: Any = None
+
     def __init__(self, expression: Any, is_positive: bool) -> None:
         super().__init__()
         self.expression = expression
@@ -58,6 +61,8 @@ class Rewriting:
     rows: list[CurvedRow] = field(default_factory=list)
     #: The blocks' bodies that it has met.
     bodies: list[Any] = field(default_factory=list)
+    #: The labels of the rows that cannot always be met by a higher auxiliary variable.
+    domains: list[Auxiliary] = field(default_factory=list)
 
     @property
     def is_linear(self) -> bool:
@@ -67,7 +72,9 @@ class Rewriting:
         """A scratch copy. What it gains comes into this one only through `keep`."""
         return Rewriting(self.columns, self.auxiliaries.new_child())
 
-    def keep(self, trial: "Rewriting") -> None:
+    def keep(self, trial: "Rewriting", rewritten: Any) -> None:
+        for label in trial.domains:
+            label.domain_of = rewritten
         self.auxiliaries.update(trial.auxiliaries.maps[0])
         self.rows += trial.rows
         self.bodies += trial.bodies
@@ -166,7 +173,8 @@ class Rewriting:
         return Term(atom.curve, atom.exponent, weight, argument, divisor)
 
     def _keep_positive(self, atom: Atom, terms: Terms) -> None:
-        self.rows.append(CurvedRow(Auxiliary(atom.node, False), terms.times(-1)))
+        self.domains.append(Auxiliary(atom.node, False))
+        self.rows.append(CurvedRow(self.domains[-1], terms.times(-1)))
 
     def _cone(self, label: Any, total: Sum) -> CurvedRow | None:
         """If a and b are positive, ``squares <= a * b`` is ``squares / b <= a``."""
@@ -188,6 +196,9 @@ class Rewriting:
         variables, coefficients, constant = row.terms
         terms = Terms([*variables, own], [*coefficients, -side], constant)
         self.rows.append(row._replace(label=own, terms=terms))
+        divides = any(v is not own for t in row.curved for v in t.divisor.variables)
+        if divides or any(term.curve.is_barrier for term in row.curved):
+            self.domains.append(own)
 
 
 def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:

@@ -1,0 +1,1 @@
+"""Finds the few parts of an infeasible problem that cannot all hold."""

@@ -1,0 +1,136 @@
+"""Narrows an infeasible problem down to an irreducible infeasible subset.
+
+That is a set of *members* that cannot all hold, while the rest can without any one. A
+member is one or more parts. This is the deletion filter (Chinneck and Dravnieks, 1991):
+leave members out, and keep them out if the rest still clash. It leaves out more at a
+time after each success, and fewer after each failure.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask, sum_by
+from pyomo_cvarcut._engine.conflict.parts import Parts
+from pyomo_cvarcut._engine.conflict.trials import Outcome, Trials, Verdict
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import Clock
+
+#: The owner of a part that is in every trial, and that can always be satisfied.
+NOBODY = -1
+#: When a member is tried.
+FIRST, SECOND, LAST = range(3)
+
+
+class Conflict(NamedTuple):
+    members: Indices
+    is_irreducible: bool
+
+
+class ConflictSearch:
+    """``owners`` has the member of each part. The solve has ``found`` it infeasible."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        owners: Indices,
+        settings: Settings,
+        clock: Clock,
+        found: ScaledResult,
+    ) -> None:
+        self._trials, self._owners = Trials(problem, settings, found.starts), owners
+        count, tuning = owners.max(initial=NOBODY) + 1, settings.tuning
+        self._is_kept, self._is_needed = np.ones(count, bool), np.zeros(count, bool)
+        self._weights, self._is_sure = np.ones(count), True
+        members, parts = np.arange(count), Parts.of(problem, owners)
+        self._is_bound = np.isin(members, parts.columns)
+        # Without its bounds, an integer can make a trial endless.
+        self._turns = np.where(self._is_bound, FIRST, SECOND)
+        self._turns[np.isin(members, parts.columns[problem.program.integer])] = LAST
+        in_reach = [limit.name not in found.least_risks for limit in problem.limits]
+        self._is_blameless = np.isin(members, parts.limits[in_reach])
+        self._clock, self._start = clock, clock.elapsed
+        share = tuning.conflict_time_in_solves * clock.elapsed
+        self._usual_time = max(share, tuning.min_conflict_seconds)
+        self._most_time = max(share, tuning.max_conflict_seconds)
+
+    def run(self) -> Conflict:
+        """At worst all members, which the solve has shown to clash."""
+        with suppress(KeyboardInterrupt):
+            if self._has_first_clash():
+                self._filter()
+        is_done = self._is_sure and not len(self._untested)
+        return Conflict(np.flatnonzero(self._is_kept), is_done)
+
+    def _has_first_clash(self) -> bool:
+        """Best without bounds, which come in thousands, or limits that are in reach."""
+        trials, everything = self._trials, self._is_kept
+        guesses = [(trials.of_linear_parts, ~self._is_bound, 0.5)]
+        if self._is_blameless.any():
+            guesses.append((trials.of, ~self._is_blameless, 0.5))
+        for trial, is_kept, share in [*guesses, (trials.of, everything, 1.0)]:
+            outcome = trial(self._parts_of(is_kept), self._trial_clock(share))
+            if outcome.verdict is Verdict.clash:
+                self._is_kept = is_kept
+                self._learn(outcome)
+                return True
+        return False
+
+    def _filter(self) -> None:
+        count, started = len(self._untested), self._spent
+        step = int(sum(self._turns[self._untested] == FIRST)) or count // 2
+        while len(untested := self._untested):
+            progress = 1 - len(untested) / count
+            if not self._is_worth_going_on(started, progress):
+                return
+            left_out, is_kept = untested[: max(step, 1)], self._is_kept.copy()
+            is_kept[left_out] = False
+            outcome = self._trials.of(self._parts_of(is_kept), self._trial_clock(0.5))
+            if outcome.verdict is Verdict.clash:
+                self._is_kept, step = is_kept, 2 * len(left_out)
+                self._learn(outcome)
+            elif not (step := len(left_out) // 2):
+                self._is_needed[left_out] = True
+                self._is_sure &= outcome.verdict is Verdict.hold
+
+    def _learn(self, outcome: Outcome) -> None:
+        if outcome.weights is None:
+            return
+        owners, count = self._owners, len(self._is_kept)
+        is_owned, has_weight = owners != NOBODY, outcome.weights > 0
+        self._weights = sum_by(owners[is_owned], outcome.weights[is_owned], count)
+        self._is_kept &= self._weights > 0
+        # Other parts, of theirs or of nobody's, might make one of them needless.
+        their_parts = self._parts_of(self._is_kept) & is_owned
+        if outcome.is_irreducible and np.array_equal(has_weight, their_parts):
+            self._is_needed, self._is_sure = self._is_kept, True
+
+    @property
+    def _untested(self) -> Indices:
+        """By their turns, and within one by their weights."""
+        order = np.lexsort([self._weights, self._turns])
+        return order[(self._is_kept & ~self._is_needed)[order]]
+
+    def _parts_of(self, members: Mask) -> Mask:
+        return np.append(members, True)[self._owners]
+
+    @property
+    def _spent(self) -> float:
+        return self._clock.elapsed - self._start
+
+    @property
+    def _time_left(self) -> float:
+        return min(self._most_time - self._spent, self._clock.left)
+
+    def _trial_clock(self, share: float) -> Clock:
+        """So that one hard trial leaves time for others."""
+        return Clock(share * self._time_left)
+
+    def _is_worth_going_on(self, started: float, progress: float) -> bool:
+        """Beyond the usual time, only if the pace so far would finish the work."""
+        needed = (self._spent - started) * (1 - progress)
+        will_finish = needed < progress * self._time_left
+        return self._time_left > 0 and (self._spent < self._usual_time or will_finish)

@@ -1,0 +1,1 @@
+"""Says why a model is infeasible, in terms of the user's own components."""
