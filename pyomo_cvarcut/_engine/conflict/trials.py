@@ -31,8 +31,8 @@ from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import SOLVED, Clock, Status, Stop
 from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
 
-#: In scaled units, far above what a solver's tolerances could leave.
-CLEAR_RISE = 1e-4
+#: In scaled units, more than a solver's tolerances could leave.
+CLEAR_RISE = 1e-6
 
 
 class Verdict(Enum):
@@ -104,6 +104,8 @@ class Trials:
         verdict, duals = _after_rise(convex, found), found.duals
         if verdict is Verdict.clash and duals is not None and duals.are_complete:
             return Outcome(verdict, self._weights(found.problem, duals)[0])
+        if verdict is Verdict.unknown:
+            verdict = _verdict(self._solved(convex, Monitor(clock, None)).status)
         return Outcome(verdict)
 
     def _as_they_are(self, is_kept: Mask, clock: Clock) -> Outcome | None:
@@ -133,7 +135,8 @@ class Trials:
     def _weights(self, solved: Problem, duals: Duals) -> tuple[Vector, bool]:
         """And whether they prove the clash. If not, they only rank the parts."""
         duals = replace(duals, rows=duals.rows * (abs(duals.rows) > ROUNDING / 100))
-        below, rounding = duals.lagrangian(solved), duals.rounding(solved)
+        # However small a column's terms are, it could go far without its bounds.
+        below, rounding = duals.lagrangian(solved), ROUNDING * duals.term_sizes(solved)
         is_proof = least(below, solved.program, duals.point, rounding, 0.0) > 0
         costs = abs(below.coefficients) * (abs(below.coefficients) > rounding)
         prices = {e.name: duals.price(i) * e.unit for i, e in enumerate(solved.limits)}
@@ -173,7 +176,7 @@ def _after_rise(problem: Problem, found: ScaledResult) -> Verdict:
     checks = (limit.judge(z, c.positions, c.evaluation) for limit, c in pairs)
     if all(c.holds for c in checks) and gate.breaches(problem.program, z).are_tolerable:
         return Verdict.hold
-    is_sure = found.status is Status.optimal and found.bound > 0
+    is_sure = found.status is Status.optimal and found.bound > CLEAR_RISE
     return Verdict.clash if is_sure else Verdict.unknown
 
 

@@ -84,12 +84,16 @@ class Duals:
 
     def rounding(self, problem: Problem) -> Vector:
         """What each reduced cost may be off by."""
+        return ROUNDING * np.maximum(1.0, self.term_sizes(problem))
+
+    def term_sizes(self, problem: Problem) -> Vector:
+        """Of the terms that add up to each reduced cost."""
         program = problem.program
         terms = abs(program.gradient(self.point))
         terms = terms + abs(np.nan_to_num(self.rows)) @ abs(program.matrix)
         for i, limit in enumerate(problem.limits):
             terms += np.nan_to_num(self.price(i)) * limit.column_sizes
-        return ROUNDING * np.maximum(1.0, terms)
+        return terms
 
     def lagrangian(self, problem: Problem) -> LinearForm:
         program, z = problem.program.linearised(self.ratios), self.point
