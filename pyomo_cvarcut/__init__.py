@@ -7,11 +7,13 @@ Importing this package registers ``SolverFactory("cvarcut")`` and
 from pyomo_cvarcut import _pickles  # noqa: F401
 from pyomo_cvarcut._analysis.block_plots import plot_dominance, plot_drawdown
 from pyomo_cvarcut._analysis.frontier import Frontier, frontier
+from pyomo_cvarcut._analysis.hurdles import hurdle_prices
 from pyomo_cvarcut._analysis.plots import (
     plot_contributions,
     plot_convergence,
     plot_exceedance,
 )
+from pyomo_cvarcut._analysis.summary import summary
 from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
 from pyomo_cvarcut._component.cdar import CDaRConstraint
 from pyomo_cvarcut._component.cvar import CVaRConstraint
@@ -45,6 +47,7 @@ __all__ = [
     "VaRConstraint",
     "cvar",
     "frontier",
+    "hurdle_prices",
     "plot_contributions",
     "plot_convergence",
     "plot_dominance",
@@ -53,4 +56,5 @@ __all__ = [
     "read_loss_table",
     "read_scenarios",
     "solve",
+    "summary",
 ]

@@ -8,11 +8,8 @@ import pandas as pd
 from pyomo_cvarcut._analysis.canvas import axes_or_new, labelled
 from pyomo_cvarcut._analysis.plots import marks, member, ranks_to_draw
 from pyomo_cvarcut._component.base import report_on
-from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRConstraintData
-from pyomo_cvarcut._component.dominance import (
-    DominanceConstraint,
-    DominanceConstraintData,
-)
+from pyomo_cvarcut._component.cdar import CDaRConstraint
+from pyomo_cvarcut._component.dominance import DominanceConstraint
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._risk.dominance import Dominance, tail_means
 from pyomo_cvarcut._risk.drawdown import Drawdown
@@ -23,7 +20,7 @@ if TYPE_CHECKING:
 MOST_PATHS = 50
 
 
-def plot_drawdown(block: CDaRConstraintData, ax: "Axes | None" = None) -> "Axes":
+def plot_drawdown(block: CDaRConstraint, ax: "Axes | None" = None) -> "Axes":
     """The drawdown over time, with the risk and the limit. Of many paths, the worst.
 
     Parameters
@@ -81,7 +78,7 @@ def plot_drawdown(block: CDaRConstraintData, ax: "Axes | None" = None) -> "Axes"
     return labelled(ax, "" if has_dates else "period", f"drawdown ({block.name})")
 
 
-def plot_dominance(block: DominanceConstraintData, ax: "Axes | None" = None) -> "Axes":
+def plot_dominance(block: DominanceConstraint, ax: "Axes | None" = None) -> "Axes":
     """The CVaR of the portfolio and of the benchmark, for a tail of each size.
 
     Parameters

@@ -17,11 +17,12 @@ from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
-from pyomo_cvarcut._solving.options import Options, takes_options
+from pyomo_cvarcut._solving.options import Options, SweepKeywords, takes_options
 from pyomo_cvarcut._solving.writeback import EarlierValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from typing_extensions import Unpack
 
 COLUMNS = ["limit", "risk", "objective", "shadow_price", "status"]
 BAR_WIDTH = 24
@@ -98,7 +99,11 @@ class Frontier:
         return plots.plot_frontier(self.table, self.current, self._axis(), ax)
 
     def plot_composition(self, ax: "Axes | None" = None, *, top: int = 10) -> "Axes":
-        """The ``top`` positions by size and movement, and the sum of the rest.
+        """The ``top`` positions that change most, stacked, and the sum of the rest.
+
+        Of positions that change equally, some are taken from each stretch of the
+        frontier. A rest that would squash the bands is a dashed line, read on the
+        right axis.
 
         Parameters
         ----------
@@ -146,7 +151,7 @@ class Frontier:
         return f"{title}, exact to {self.max_error:.3g} between points"
 
 
-@takes_options(but=("verify", "raise_exception_on_nonoptimal_result"))
+@takes_options(SweepKeywords)
 def frontier(
     model: Any,
     block: Any,
@@ -155,7 +160,7 @@ def frontier(
     points: int = 20,
     upper: float | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: "Unpack[SweepKeywords]",
 ) -> Frontier:
     """Solve the model at several values of one block's limit.
 

@@ -162,7 +162,7 @@ def plot_contributions(
     report = report_on(member(block, or_any=True))
     contributions = report.contributions()
     # By place, because a position too may be labelled "offset".
-    count = len(report._definition.position_labels(report._positions))
+    count = len(report.position_labels)
     ranked = contributions.iloc[:count].sort_values(
         key=lambda x: -abs(x), kind="stable"
     )

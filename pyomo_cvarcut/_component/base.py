@@ -6,19 +6,18 @@ write down, but at any point the most violated one is easy to find. A block find
 cuts on demand.
 """
 
+import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.global_set import UnindexedComponent_index
-from pyomo.environ import Constraint, value
+from pyomo.environ import Constraint
 
 from pyomo_cvarcut._component.arguments import Arguments
 from pyomo_cvarcut._component.block_arrays import BlockArrays
@@ -28,12 +27,17 @@ from pyomo_cvarcut._component.expressions import is_from_kernel
 from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
 from pyomo_cvarcut._component.keywords import FixedMeasure, MeasureKeywords
 from pyomo_cvarcut._component.linear import Columns, Terms, current_value, linear_terms
+from pyomo_cvarcut._component.overview import as_html, display
+from pyomo_cvarcut._component.pyomo_bases import Block, BlockData
 from pyomo_cvarcut._component.replacement import replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show, warn
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._scenarios.intake import open_scenarios
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 #: The keywords of every kind of block. Any other describes its measure.
 SHARED_KEYWORDS = ("positions", "profits", "losses", "limit", "probabilities", "offset")
@@ -49,6 +53,8 @@ class RiskConstraintData(BlockData):
         Clearing it makes the next solve start cold.
     """
 
+    cuts: CutList
+    guard: Guard
     _state: BlockState | None = None
     #: What the risk is called where it is shown.
     _risk_name = "Risk"
@@ -96,23 +102,37 @@ class RiskConstraintData(BlockData):
     def risk(
         self,
         *,
+        positions: Any = None,
+        confidence: Any = None,
+        return_period: Any = None,
+        spectrum: Any = None,
         profits: Any = None,
         losses: Any = None,
         probabilities: Any = None,
         offset: Any = None,
-        **own: Any,
+        paths: Any = None,
+        benchmark: Any = None,
     ) -> float:
         """The risk at the variables' current values, on all scenarios.
 
+        The keywords ask what it would be if something were different. They change
+        neither the block nor the model.
+
         Parameters
         ----------
+        positions : dict, Series or array, optional
+            Values by label, in place of the variables'. Those left out keep theirs. An
+            offset that is written in the positions follows. An array has a value for
+            each column of the matrix.
+        confidence, return_period, spectrum : optional
+            At most one, in place of the block's, for a kind of block that takes it.
         profits, losses : matrix, optional
             Other scenarios to measure it on. An optimised risk is biased low, and fresh
             scenarios show by how much.
         probabilities, offset : optional
             Those of the other scenarios. The offset takes the place of the block's.
-        own
-            Their ``paths`` or ``benchmark``, for a kind of block that has those.
+        paths, benchmark : optional
+            Theirs too, for a kind of block that has those.
 
         Returns
         -------
@@ -122,7 +142,7 @@ class RiskConstraintData(BlockData):
         Raises
         ------
         InputError
-            If a variable has no value, or the other scenarios do not fit the block.
+            If a variable has no value, or a keyword does not fit the block.
 
         Examples
         --------
@@ -137,18 +157,34 @@ class RiskConstraintData(BlockData):
         4.0
         >>> m.risk.risk(losses=[[0, 0], [5, 5]])
         10.0
+        >>> m.risk.risk(positions={"a": 0}), m.risk.risk(return_period=1)
+        (1.0, 3.0)
         """
         keywords = self._data_keywords(
             profits=profits,
             losses=losses,
             probabilities=probabilities,
             offset=offset,
-            **own,
+            paths=paths,
+            benchmark=benchmark,
         )
-        if not keywords:
-            return report_on(self).total()
-        definition = state_of(self).definition.with_scenarios(keywords, open_scenarios)
-        return RiskReport(definition, self.name).total()
+        state = state_of(self)
+        if keywords:
+            definition = state.definition.with_scenarios(keywords, open_scenarios)
+        else:
+            definition = state.current()
+        levels = self._among(
+            definition.measure.given,
+            {
+                "confidence": confidence,
+                "return_period": return_period,
+                "spectrum": spectrum,
+            },
+        )
+        if levels:
+            measure = self.parent_component()._measure(**levels)
+            definition = replace(definition, measure=measure)
+        return RiskReport(definition, self.name, positions).total()
 
     def set_scenarios(
         self,
@@ -157,7 +193,8 @@ class RiskConstraintData(BlockData):
         losses: Any = None,
         probabilities: Any = None,
         offset: Any = None,
-        **own: Any,
+        paths: Any = None,
+        benchmark: Any = None,
     ) -> None:
         """Replace the block's data. The next solve starts from the last positions.
 
@@ -170,8 +207,8 @@ class RiskConstraintData(BlockData):
             At most one, as when the block was made, and with any number of rows.
         probabilities, offset : optional
             As when the block was made.
-        own
-            ``paths`` or ``benchmark``, for a kind of block that has those.
+        paths, benchmark : optional
+            The same, for a kind of block that has those.
 
         Raises
         ------
@@ -197,7 +234,8 @@ class RiskConstraintData(BlockData):
             losses=losses,
             probabilities=probabilities,
             offset=offset,
-            **own,
+            paths=paths,
+            benchmark=benchmark,
         )
         if not keywords:
             return
@@ -244,8 +282,8 @@ class RiskConstraintData(BlockData):
         """The rate at which the risk changes with each position, held or not.
 
         It counts an offset that is written in the positions, such as a premium. Where
-        scenarios tie, a position at 0 weighs them as the last solve's duals did. So
-        times :meth:`shadow_price`, it gives what a new position has to earn.
+        scenarios tie, a position at 0 weighs them as the last solve's duals did, and
+        any other weighs them evenly. To price a position, use :func:`hurdle_prices`.
 
         Returns
         -------
@@ -449,14 +487,22 @@ class RiskConstraintData(BlockData):
         >>> m.risk.display()
         risk : CVaR=4, Limit=3.0
         """
-        _display([self], filename, ostream, prefix)
+        display([self], filename, ostream, prefix)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._state is None else as_html([self])
 
     def _data_keywords(self, **given: Any) -> dict[str, Any]:
         """All that go with the scenarios, or none if none was given."""
-        known = dict.fromkeys(["profits", "losses", *state_of(self).definition.numbers])
-        for name in given.keys() - known.keys():
+        known = ["profits", "losses", *state_of(self).definition.numbers]
+        return self._among(known, given)
+
+    def _among(self, known: Iterable[str], given: dict[str, Any]) -> dict[str, Any]:
+        """All the known keywords, or none if none was given. It refuses any other."""
+        given = {name: item for name, item in given.items() if item is not None}
+        for name in given.keys() - known:
             raise TypeError(f"{self.name} takes no keyword {name!r}.")
-        return {} if all(item is None for item in given.values()) else known | given
+        return dict.fromkeys(known) | given if given else {}
 
     def _summary(self) -> list[Any]:
         state, limit = state_of(self), str(self.limit)
@@ -470,7 +516,14 @@ class RiskConstraintData(BlockData):
         ]
 
 
-class RiskConstraint(Block):
+# A block without an index is also its own member. A checker has to take any for one.
+if TYPE_CHECKING:
+    Members = RiskConstraintData
+else:
+    Members = object
+
+
+class RiskConstraint(Block, Members):
     """A limit on a risk. Each kind is a subclass, declared with :func:`block_kind`."""
 
     _ComponentDataClass: type = RiskConstraintData
@@ -478,7 +531,7 @@ class RiskConstraint(Block):
     _scalar_class: ClassVar[type]
     _indexed_class: ClassVar[type]
 
-    def __new__(cls, *index_sets: Any, **keywords: Any) -> Any:
+    def __new__(cls, *index_sets: Any, **keywords: Any) -> "Self":
         if "_scalar_class" in vars(cls):
             return super().__new__(
                 cls._indexed_class if index_sets else cls._scalar_class
@@ -520,7 +573,10 @@ class RiskConstraint(Block):
         self, filename: Any = None, ostream: Any = None, prefix: str = ""
     ) -> None:
         """Print each member's risk and limit, as a member's ``display`` does."""
-        _display(self.values(), filename, ostream, prefix)
+        display(self.values(), filename, ostream, prefix)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self.values()) if self.is_constructed() else None
 
     def _build_member(self, member: RiskConstraintData, *index: Any) -> None:
         if self._arguments is None:
@@ -590,11 +646,23 @@ def block_kind(kind: Kind) -> Kind:
         setattr(sys.modules[kind.__module__], made.__name__, made)  # For pickle.
         return cast(type, made)
 
-    kind._kind = kind.__name__
+    kind._kind, kind.__doc__ = kind.__name__, _with_methods(kind)
     bases = (kind._ComponentDataClass, kind)
     kind._scalar_class = variant("Scalar", bases, __init__=initialise)
     kind._indexed_class = variant("Indexed", (kind,))
     return kind
+
+
+def _with_methods(kind: type[RiskConstraint]) -> str:
+    """Its docstring. ``help`` would miss the methods, which its members have."""
+    lines = ["Methods", "-------"]
+    for name, method in inspect.getmembers(
+        kind._ComponentDataClass, inspect.isfunction
+    ):
+        if method.__module__.startswith(__package__) and not name.startswith("_"):
+            lines += [name, "    " + (method.__doc__ or "").partition("\n")[0]]
+    text = inspect.cleandoc(kind.__doc__ or "")
+    return text.replace("Raises\n---", "\n".join([*lines, "", "Raises\n---"]), 1)
 
 
 def state_of(block: RiskConstraintData) -> BlockState:
@@ -617,29 +685,16 @@ def set_body_to_risk(block: RiskConstraintData) -> None:
         block.body.set_value(block.risk(), skip_validation=True)
 
 
+def active_blocks(model: Any) -> list[RiskConstraintData]:
+    blocks = model.block_data_objects(active=True)
+    return [block for block in blocks if isinstance(block, RiskConstraintData)]
+
+
 def active_states(model: Any) -> list[BlockState]:
     """Those of the model's active blocks that have not been reformulated."""
-    blocks = model.block_data_objects(active=True)
-    states = [state_of(b) for b in blocks if isinstance(b, RiskConstraintData)]
+    states = list(map(state_of, active_blocks(model)))
     for state in states:
         refuse_disjunct(state.block)
         if state.is_reformulated:
             state.check_reformulation()
     return [state for state in states if not state.is_reformulated]
-
-
-def _display(members: Any, filename: Any, ostream: Any, prefix: str) -> None:
-    lines = []
-    for member in members:
-        try:
-            risk = f"{member.risk():.8g}"
-        except InputError:
-            risk = "None"
-        limit = None if member.limit is None else value(member.limit, exception=False)
-        lines.append(
-            f"{prefix}{member.name} : {member._risk_name}={risk}, Limit={limit}\n"
-        )
-    if filename is None:
-        (ostream or sys.stdout).writelines(lines)
-    else:
-        Path(filename).write_text("".join(lines), encoding="utf-8")

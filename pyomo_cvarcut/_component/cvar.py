@@ -7,7 +7,7 @@ For losses ``L x`` with probabilities p and a tail of probability a::
 Each such w gives a cut, and the most violated one weights the worst losses.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from pyomo.core.base.component import ModelComponentFactory
@@ -118,9 +118,15 @@ class CVaRConstraintData(RiskConstraintData):
         return report_on(self).weighted_scenarios()
 
 
+if TYPE_CHECKING:  # As for RiskConstraint.
+    Members = CVaRConstraintData
+else:
+    Members = object
+
+
 @ModelComponentFactory.register("A limit on conditional value-at-risk.")
 @block_kind
-class CVaRConstraint(RiskConstraint):
+class CVaRConstraint(RiskConstraint, Members):
     """A limit on the conditional value-at-risk of a linear loss.
 
     Solve a model that has one with :func:`solve` or ``SolverFactory("cvarcut")``.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Vector, power_of_two, uneven_shares
+from pyomo_cvarcut._arrays import Vector, power_of_two, sum_by, uneven_shares
 from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData, own_copy
 from pyomo_cvarcut._component.linear import (
     Columns,
@@ -190,6 +190,17 @@ class Definition:
         allowance = cap - shift - float(constant)
         return body - scale * allowance <= 0
 
+    def slopes(self, cut: Cut, risk: RiskFunction) -> Vector:
+        """Of the cut in each of :attr:`terms`, and last in the shift."""
+        count = len(self.terms)
+        of_terms = cut.gradient[:count]
+        if self.table is None:
+            rows, weights, _ = risk.terms_of(cut)
+            of_terms = self.sign * sum_by(rows, weights, count)
+        if self.shift_as_position:
+            return np.append(of_terms, self.sign * cut.gradient[-1])
+        return np.append(of_terms, risk.measure.shift_rate)
+
     def with_scenarios(
         self, keywords: dict[str, Any], open_matrix: OpenMatrix
     ) -> "Definition":
@@ -210,7 +221,7 @@ class Definition:
                 )
         inherited = {"positions": self.labelled_terms(), "limit": self.limit}
         measure = self.measure.for_other_scenarios(
-            self.scenario_count, **self._own_numbers()
+            self.scenario_count, **self.measure_numbers()
         )
         other = bare(keywords | inherited, measure, open_matrix)
         shift = self.shift if keywords["offset"] is None else 0.0
@@ -249,7 +260,8 @@ class Definition:
             given, "offset", self.scenario_labels, self.scenario_count
         )
 
-    def _own_numbers(self) -> dict[str, Any]:
+    def measure_numbers(self) -> dict[str, Any]:
+        """The measure's keywords, at the current values of their Params."""
         return {
             name: evaluate(given, name) for name, given in self.measure.given.items()
         }
@@ -268,7 +280,7 @@ class Definition:
             offsets = self.sign * constants + (0.0 if offsets is None else offsets)
         return RiskFunction(
             WithOnes(table.source) if self.shift_as_position else table.source,
-            self.measure.build(data, probabilities, **self._own_numbers()),
+            self.measure.build(data, probabilities, **self.measure_numbers()),
             probabilities,
             self.sign,
             offsets,

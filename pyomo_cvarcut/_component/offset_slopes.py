@@ -4,24 +4,14 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import (
-    PowExpression,
-    UnaryFunctionExpression,
-    replace_expressions,
-    value,
-)
-from pyomo.core.expr.calculus.derivatives import differentiate
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+from pyomo.core.expr import replace_expressions
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, row_of_each_entry, sum_by
-from pyomo_cvarcut._component.expressions import nodes, variables_in
+from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.linear import Columns, dot
-from pyomo_cvarcut._errors import InputError
-
-#: A solver leaves an argument this close to a kink that it rests on.
-KINK_WIDTH = 1e-9
+from pyomo_cvarcut._component.slopes import smooth_slopes
 
 
 def offset_slopes(offset: Any, positions: list[Any]) -> Vector:
@@ -48,20 +38,8 @@ def _tangent(offset: Any) -> Any:
     """Its linear terms at the variables' values. A term at its kink has no slope."""
     if _is_linear(offset):
         return offset
-    kinks = {id(node): 0.0 for node in nodes(offset) if _is_at_kink(node)}
-    smooth = replace_expressions(offset, kinks)
-    variables = list({id(v): v for v in variables_in(smooth)}.values())
-    try:
-        slopes = differentiate(smooth, wrt_list=variables) if variables else []
-    except (ArithmeticError, ValueError, DifferentiationException) as error:
-        raise InputError(f"The offset has no slope at these values: {error}") from None
-    return dot(np.array(slopes, float), variables)
-
-
-def _is_at_kink(node: Any) -> bool:
-    is_function = isinstance(node, UnaryFunctionExpression | PowExpression)
-    has_kink = is_function and node.getname() in ("abs", "sqrt", "pow")
-    return has_kink and abs(value(node.args[0])) <= KINK_WIDTH
+    slopes, variables = smooth_slopes(offset), {id(v): v for v in variables_in(offset)}
+    return dot(np.array([*slopes.values()]), [variables[key] for key in slopes])
 
 
 def _with_positions_freed(offset: Any, positions: list[Any]) -> list[Any]:

@@ -1,5 +1,8 @@
 """A block's risk at the variables' current values, and what it is made of."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,22 +10,36 @@ from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.offset_slopes import offset_slopes
 from pyomo_cvarcut._component.state import Carriers
+from pyomo_cvarcut._component.what_if import moved
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
+from pyomo_cvarcut._scenarios.labels import unused_label
 
 
 class RiskReport:
-    """One pass over all scenarios, taken when this is made."""
+    """One pass over all scenarios, taken when this is made.
 
-    def __init__(self, definition: Definition, name: str) -> None:
+    Any values that are given for ``positions`` take the place of the variables'.
+    """
+
+    def __init__(
+        self, definition: Definition, name: str, positions: Any = None
+    ) -> None:
         self._definition = definition
         self._snapshot = definition.snapshot()
         self._risk, self._positions, _ = self._snapshot
         self.probabilities = self._risk.probabilities
         self.measure, self.loss_map = self._risk.measure, self._risk.loss_map
-        self._x = np.array([current_value(term, name) for term in self._positions])
-        self._shift = current_value(definition.shift_of_risk, name)
+        terms, shift = self._positions, definition.shift_of_risk
+        if positions is not None:
+            terms, shift = moved(definition, terms, positions)
+        self._x = np.array([current_value(term, name) for term in terms])
+        self._shift = current_value(shift, name)
         self._evaluation = self._risk.evaluate(self._x)
+
+    @cached_property
+    def position_labels(self) -> pd.Index:
+        return self._definition.position_labels(self._positions)
 
     def total(self) -> float:
         rate = self._risk.measure.shift_rate
@@ -44,8 +61,7 @@ class RiskReport:
         return frame.assign(probability=self.probabilities[scenarios], weight=weights)
 
     def marginal_risks(self, carriers: Carriers | None) -> pd.Series:
-        labels = self._definition.position_labels(self._positions)
-        slopes = self._even_cut().gradient
+        labels, slopes = self.position_labels, self._even_cut().gradient
         if carriers and not self._x.all() and (priced := self._as_priced(carriers)):
             slopes = np.where(self._x == 0, priced.gradient, slopes)
         definition, count = self._definition, len(labels)
@@ -78,16 +94,14 @@ class RiskReport:
 
     def contributions(self) -> pd.Series:
         definition, risk, cut = self._definition, self._risk, self._even_cut()
-        labels = definition.position_labels(self._positions)
+        labels = self.position_labels
         amounts, of_shift = np.split(cut.gradient * self._x + 0.0, [len(labels)])
         if definition.has_shift or risk.offsets is not None or cut.intercept:
             offset = (
                 cut.constant + risk.measure.shift_rate * self._shift + of_shift.sum()
             )
             amounts = np.append(amounts, offset)
-            name = "offset"
-            while name in labels:
-                name += "_"
+            name = unused_label("offset", labels)
             labels = pd.Index([*labels, name], dtype=object, tupleize_cols=False)
         return pd.Series(amounts, labels, name="contribution")
 

@@ -40,6 +40,9 @@ class BlockState:
     #: The key of the block's snapshot that this was made for.
     start_key: bytes | None = None
     carriers: Carriers | None = None
+    #: What the last solve's duals charge for a unit of each of the definition's terms,
+    #: of its shift and of its limit. Or why they give no such prices.
+    charges: Vector | str = "solve the model with cvarcut first"
     #: The loss on one unit of a column, as the last solve scaled them.
     loss_unit: float | None = None
     #: The cuts that its own rows were made from.
@@ -118,7 +121,8 @@ class BlockState:
         if self.is_reformulated:
             self._reformulated_sums = np.array(np.nan)  # It equals no sum.
             return
-        self.price = "its scenarios were replaced or edited since the last solve"
+        reason = "its scenarios were replaced or edited since the last solve"
+        self.price = self.charges = reason
         self._remove_own_cuts()
 
     def own_cuts(self) -> list[Any]:
@@ -169,7 +173,8 @@ class BlockState:
         self.block.reformulation = rows
         self._remove_own_cuts()
         self.block.del_component(self.block.guard)
-        self.is_reformulated, self.price = True, why_no_price
+        self.price = self.charges = why_no_price
+        self.is_reformulated = True
         self._reformulated_sums = self.definition.uneven_sums()
 
     def _remove_own_cuts(self) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -58,6 +58,13 @@ def joined_labels(parts: Sequence[pd.Index | None]) -> pd.Index | None:
         part.is_monotonic_increasing and part.is_unique for part in filled
     )
     return None if counts_up and index.name is None and not index.is_unique else index
+
+
+def unused_label(label: str, taken: Container[Hashable]) -> str:
+    """The label, with as many underscores after it as it takes."""
+    while label in taken:
+        label += "_"
+    return label
 
 
 def check_unique(labels: Iterable[Hashable], name: str) -> None:

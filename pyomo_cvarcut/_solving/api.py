@@ -1,14 +1,17 @@
 """The public :func:`solve`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pyomo_cvarcut._solving.options import Options, takes_options
+from pyomo_cvarcut._solving.options import Options, SolveKeywords, takes_options
 from pyomo_cvarcut._solving.result import Result
 from pyomo_cvarcut._solving.session import Session
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
-@takes_options()
-def solve(model: Any, **options: Any) -> Result:
+
+@takes_options(SolveKeywords)
+def solve(model: Any, **options: "Unpack[SolveKeywords]") -> Result:
     """Solve a Pyomo model with any number of :class:`CVaRConstraint` blocks.
 
     Parameters

@@ -1,11 +1,15 @@
 """Remarks on a model that solved as written, but may not say what its author meant."""
 
+from typing import Any
+
 from pyomo.core.base.var import VarData
 
+from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._risk.limit import LimitCheck
+from pyomo_cvarcut._scenarios.vectors import has_labels
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 SIGN = (
@@ -18,6 +22,10 @@ SLACK = 1e-3
 
 def hints(translation: Translation, result: ScaledResult) -> list[str]:
     """Sentences for the result's message."""
+    return _on_the_result(translation, result) + _confidences_as_tails(translation)
+
+
+def _on_the_result(translation: Translation, result: ScaledResult) -> list[str]:
     limits, blocks = translation.problem.limits, translation.states
     if result.status is Status.unbounded:
         cost = translation.problem.program.cost
@@ -36,7 +44,39 @@ def hints(translation: Translation, result: ScaledResult) -> list[str]:
     if result.status not in SOLVED:
         return []
     pairs = list(zip(blocks, result.checks, strict=True))
-    return _variables_above_risk(pairs) + _floors_taken_as_caps(pairs)
+    return [
+        *_constant_objective(translation.arrays.objective, blocks),
+        *_variables_above_risk(pairs),
+        *_floors_taken_as_caps(pairs),
+    ]
+
+
+def _constant_objective(objective: Any, blocks: list[BlockState]) -> list[str]:
+    if objective is None or next(variables_in(objective), None) is not None:
+        return []
+    return [
+        f"The objective {objective.name} is a constant, so any feasible point is "
+        "optimal."
+    ] + [
+        f"To optimise a risk, write {block.name}.body: risk() and cvar() give numbers."
+        for block in blocks[:1]
+    ]
+
+
+def _confidences_as_tails(translation: Translation) -> list[str]:
+    """A confidence of 0 is the mean, and a mix may have a low one beside a high one."""
+    for block in translation.states:
+        given = block.definition.measure_numbers().get("confidence")
+        if given is None:
+            continue
+        level = max(given.keys()) if has_labels(given) else given
+        if 0 < level < 0.5:
+            return [
+                f"The confidence of {block.name} is {level:g}, so its tail is the "
+                f"worst {100 * (1 - level):g}% of outcomes. For the worst "
+                f"{100 * level:g}%, write confidence={1 - level:g}."
+            ]
+    return []
 
 
 def _holds_profits(block: BlockState) -> bool:

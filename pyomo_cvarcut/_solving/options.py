@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial, wraps
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypedDict, TypeVar, cast
 
 from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._engine.problem import Program
@@ -148,12 +148,32 @@ class Options:
         )
 
 
+class SweepKeywords(TypedDict, total=False):
+    """The options again, for type checkers: those that apply to a series of solves."""
+
+    solver: Any
+    method: str
+    tolerance: float
+    time_limit: float | None
+    rel_gap: float | None
+    max_iterations: int | None
+    callback: Callable[[Progress], Any] | None
+    tee: bool
+    solver_options: Mapping[str, Any] | None
+    working_memory: float | None
+
+
+class SolveKeywords(SweepKeywords, total=False):
+    verify: bool
+    raise_exception_on_nonoptimal_result: bool
+
+
 PUBLIC = [option for option in fields(Options) if not option.name.startswith("_")]
 
 
-def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+def takes_options(known: type) -> Callable[[Function], Function]:
     """Spell out a function's ``**options``, in its signature and in its docstring."""
-    options = [option for option in PUBLIC if option.name not in but]
+    options = [option for option in PUBLIC if option.name in known.__annotations__]
     keywords = [
         inspect.Parameter(
             o.name, inspect.Parameter.KEYWORD_ONLY, default=o.default, annotation=o.type
@@ -182,6 +202,8 @@ def takes_options(*, but: tuple[str, ...] = ()) -> Callable[[Function], Function
         text = inspect.getdoc(function) or ""
         checked.__doc__ = text.replace("**options", "\n".join(lines))
         vars(checked)["__signature__"] = signature
+        annotations = {name: p.annotation for name, p in signature.parameters.items()}
+        checked.__annotations__ = annotations | {"return": signature.return_annotation}
         return cast(Function, checked)
 
     return decorate

@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.base import set_body_to_risk
-from pyomo_cvarcut._component.state import Carriers
+from pyomo_cvarcut._component.state import BlockState, Carriers
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._engine.warm_start import LimitStart
@@ -16,6 +18,7 @@ from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 NO_LIMIT = "it has no limit"
+NO_DUALS = "the solver gave no duals that can be used"
 
 
 class EarlierValues:
@@ -101,6 +104,13 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
     problem, duals, reason = result.problem, result.duals, why_no_prices(result)
     for state in translation.arrays.idle_bodies:
         state.price = NO_LIMIT
+    places: dict[BlockState, list[int]] = {
+        s: [] for s in translation.arrays.idle_bodies
+    }
+    for i, state in enumerate(translation.states):
+        places.setdefault(state, []).append(i)
+    for state, own in places.items():
+        state.charges = reason or _charges(translation, result, state, own)
     # A block with both is listed for its body, and later for its limit.
     for i, entry in enumerate(translation.arrays.blocks):
         state = entry.state
@@ -145,6 +155,23 @@ def _carriers(
     return Carriers(key, result.checks[limit].positions, shares)
 
 
+def _charges(
+    translation: Translation, result: ScaledResult, state: BlockState, places: list[int]
+) -> Vector | str:
+    """Those of the limits in these places, which are the block's own and its body."""
+    assert result.duals is not None
+    definition = state.definition
+    charges = np.zeros(len(definition.terms) + 2)
+    for i in places:
+        entry = translation.arrays.blocks[i]
+        for rate, cut in result.duals.cuts[i]:
+            if cut is None:
+                return NO_DUALS
+            of_limit = 0.0 if entry.is_term else -1.0
+            charges += rate * np.append(definition.slopes(cut, entry.risk), of_limit)
+    return abs(translation.objective(1.0)) * charges
+
+
 def why_no_prices(result: ScaledResult) -> str | None:
     if result.status not in SOLVED:
         return f"the last solve ended with status {result.status}"
@@ -154,7 +181,7 @@ def why_no_prices(result: ScaledResult) -> str | None:
             "and solve again for the price at those values"
         )
     if result.duals is None or result.duals.are_wrong:
-        return "the solver gave no duals that can be used"
+        return NO_DUALS
     return None
 
 

@@ -3,9 +3,9 @@
 from xml.etree import ElementTree
 
 import pytest
-from models import attempt, long_only
+from models import assign, attempt, close, long_only
 
-from pyomo_cvarcut import frontier
+from pyomo_cvarcut import CVaRConstraint, frontier
 
 BOOK = long_only(100)
 NAME = "<b>P&L_$1$"
@@ -38,3 +38,26 @@ def test_frontier(model):
         "infeasible",
         "optimal",
     ]
+
+
+def test_block(model):
+    block = model.component(NAME)
+
+    def cells():
+        return [cell.text for cell in list(parsed(block).iter("tr"))[-1]]
+
+    assert cells() == [NAME, "NaN", "0", "NaN", "NaN"]
+    assign(model.x, 1 / BOOK.width)
+    assert float(cells()[1]) == close(BOOK.limit) == -float(cells()[3])
+    assert "mathjax_ignore" in parsed(block)[0].get("class")
+
+
+def test_indexed_block_and_one_that_is_not_built(model):
+    keywords = {"positions": model.x, "profits": BOOK.profits, "confidence": 0.9}
+    zones = CVaRConstraint(["a", "b"], **keywords, limit=1)
+    assert zones._repr_html_() is None
+    assert CVaRConstraint(**keywords)._repr_html_() is None
+    model.zones = zones
+    names = [row[0].text for row in parsed(zones).iter("tr")]
+    assert names[1:] == ["zones[a]", "zones[b]"]
+    assert len(list(parsed(zones["b"]).iter("tr"))) == 2

@@ -7,7 +7,13 @@ import pyomo.environ as pyo
 import pytest
 from models import attempt, close, dot, held, long_only, need, values
 
-from pyomo_cvarcut import CVaRConstraint, InputError, solve
+from pyomo_cvarcut import (
+    CVaRConstraint,
+    EVaRConstraint,
+    InputError,
+    VaRConstraint,
+    solve,
+)
 
 BOOK = long_only(60, 4)
 PLAIN = "Every limit holds on all scenarios."
@@ -134,3 +140,40 @@ def test_advice_on_relaxing(count):
     plain = "\n    pyo.SolverFactory('appsi_highs').solve(model)"
     exec(statement + plain, {"model": m, "pyo": pyo})
     assert m.book[1].gain() == close(BOOK.gain.max())
+
+
+def test_an_objective_that_is_a_number():
+    m = long_only().model()
+    assert "constant" not in solve(m).message
+    m.gain.set_value(m.risk.cvar())
+    message = solve(m).message
+    assert "gain is a constant" in message and "risk.body" in message
+
+
+def test_no_remark_without_an_objective_or_where_its_variables_are_fixed():
+    m = long_only().model(limit=1)
+    m.x.fix(1 / len(m.x))
+    assert "constant" not in solve(m).message
+    m.gain.deactivate()
+    assert "constant" not in solve(m).message
+
+
+@pytest.mark.parametrize("kind", [CVaRConstraint, EVaRConstraint, VaRConstraint])
+@pytest.mark.parametrize("limit", [1, -1])
+def test_a_confidence_that_looks_like_the_tail(kind, limit):
+    book = long_only(10, 2)
+    m = book.bare()
+    m.level = pyo.Param(initialize=0.05, mutable=True)
+    m.risk = kind(positions=m.x, profits=book.profits, confidence=m.level, limit=limit)
+    assert "worst 95% of outcomes" in (message := attempt(m).message)
+    assert "confidence=0.95" in message
+    m.level = 0.5
+    assert "confidence" not in attempt(m).message
+
+
+@pytest.mark.parametrize(
+    "level",
+    [{"confidence": 0}, {"confidence": {0.1: 1, 0.9: 1}}, {"return_period": 1.5}],
+)
+def test_a_wide_tail_that_is_meant(level):
+    assert "confidence" not in solve(long_only().model(limit=1, **level)).message

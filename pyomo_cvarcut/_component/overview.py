@@ -1,0 +1,73 @@
+"""How blocks stand at the variables' current values: as a table, as text, as HTML."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._errors import InputError
+
+#: A notebook shows no more rows.
+MOST_ROWS = 60
+
+
+def overview(blocks: Iterable[Any], *, needs_values: bool) -> pd.DataFrame:
+    """A row for each block. Unless it ``needs_values``, what has none is NaN."""
+    blocks, number = list(blocks), _called if needs_values else _or_nan
+    risks = [number(block.risk) for block in blocks]
+    limits = [number(_limit_of, block) for block in blocks]
+    columns = {
+        "risk": risks,
+        "limit": limits,
+        "headroom": [limit - risk for limit, risk in zip(limits, risks, strict=True)],
+        "shadow_price": [_or_nan(block.shadow_price) for block in blocks],
+    }
+    names = pd.Index([block.name for block in blocks], name="name")
+    return pd.DataFrame(columns, names, dtype=float)
+
+
+def as_html(blocks: Iterable[Any]) -> str:
+    table = overview(blocks, needs_values=False)
+    return str(
+        table.to_html(
+            max_rows=MOST_ROWS,
+            float_format="{:,.10g}".format,
+            index_names=False,
+            # A notebook would set text between dollar signs as mathematics.
+            classes="tex2jax_ignore mathjax_ignore",
+        )
+    )
+
+
+def display(blocks: Iterable[Any], filename: Any, ostream: Any, prefix: str) -> None:
+    lines = []
+    for block in blocks:
+        risk, limit = _or_nan(block.risk), _or_nan(_limit_of, block)
+        lines.append(
+            f"{prefix}{block.name} : {block._risk_name}="
+            f"{None if math.isnan(risk) else format(risk, '.8g')}, "
+            f"Limit={None if math.isnan(limit) else limit}\n"
+        )
+    if filename is None:
+        (ostream or sys.stdout).writelines(lines)
+    else:
+        Path(filename).write_text("".join(lines), encoding="utf-8")
+
+
+def _limit_of(block: Any) -> float:
+    return math.nan if block.limit is None else current_value(block.limit, block.name)
+
+
+def _called(function: Callable[..., float], *arguments: Any) -> float:
+    return function(*arguments)
+
+
+def _or_nan(function: Callable[..., float], *arguments: Any) -> float:
+    with suppress(InputError):
+        return function(*arguments)
+    return math.nan

@@ -1,0 +1,66 @@
+"""The slopes of a Pyomo expression at the values of its variables, fixed ones too."""
+
+from collections import defaultdict
+from typing import Any
+
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import (
+    PowExpression,
+    UnaryFunctionExpression,
+    replace_expressions,
+    value,
+)
+from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+
+from pyomo_cvarcut._component.expressions import nodes, variables_in
+from pyomo_cvarcut._errors import InputError
+
+#: By the ``id`` of each variable.
+Slopes = dict[int, float]
+#: A solver leaves an argument this close to a kink that it rests on.
+KINK_WIDTH = 1e-9
+
+
+def smooth_slopes(expression: Any) -> Slopes:
+    """A term at its kink has no slope."""
+    return _slopes_and_kinks(expression)[0]
+
+
+def rising_slopes(expression: Any) -> Slopes:
+    """As each variable rises. An absolute value at 0 grows with any of them."""
+    found, kinks = _slopes_and_kinks(expression)
+    slopes = defaultdict(float, found)
+    for node, rate in kinks:
+        if rate and node.getname() == "abs":
+            for key, slope in smooth_slopes(node.args[0]).items():
+                slopes[key] += rate * abs(slope)
+    return dict(slopes)
+
+
+def _slopes_and_kinks(expression: Any) -> tuple[Slopes, list[tuple[Any, float]]]:
+    """With each term that is at its kink, and the slope in that term."""
+    try:
+        kinks = {id(node): node for node in nodes(expression) if _is_at_kink(node)}
+        stand_ins = {key: _at_zero() for key in kinks}
+        smooth = replace_expressions(expression, stand_ins) if kinks else expression
+        variables = {id(variable): variable for variable in variables_in(smooth)}
+        wanted = list(variables.values())
+        found = differentiate(smooth, wrt_list=wanted) if wanted else []
+    except (ArithmeticError, ValueError, DifferentiationException) as error:
+        raise InputError(f"A term has no slope at these values: {error}") from None
+    slopes = dict(zip(variables, map(float, found), strict=True))
+    rates = (slopes.pop(id(stand_in), 0.0) for stand_in in stand_ins.values())
+    return slopes, list(zip(kinks.values(), rates, strict=True))
+
+
+def _is_at_kink(node: Any) -> bool:
+    is_function = isinstance(node, UnaryFunctionExpression | PowExpression)
+    has_kink = is_function and node.getname() in ("abs", "sqrt", "pow")
+    return has_kink and abs(value(node.args[0])) <= KINK_WIDTH
+
+
+def _at_zero() -> VarData:
+    variable = VarData()
+    variable.set_value(0.0, skip_validation=True)
+    return variable
