@@ -10,6 +10,7 @@ from benchmarks.bench import Bench
 from benchmarks.suites import (
     accelerators,
     again,
+    conflicts,
     convex,
     existing,
     families,
@@ -38,6 +39,7 @@ SUITES = {
     "existing": existing,
     "integers": integers,
     "again": again,
+    "conflicts": conflicts,
     "measures": measures,
     "quantiles": quantiles,
     "accelerators": accelerators,

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyomo_cvarcut import CVaRConstraint, VaRConstraint, read_loss_table, solve
+from pyomo_cvarcut import (
+    CVaRConstraint,
+    VaRConstraint,
+    hurdle_prices,
+    read_loss_table,
+    solve,
+    summary,
+)
 
 YEARS = 10_000
 EVENTS_A_YEAR = {"Florida": 0.5, "Gulf": 0.3, "Japan": 0.25, "Europe": 0.4}
@@ -60,19 +67,17 @@ for c in offered:
 result = solve(m)
 print(result, end="\n\n")
 
-blocks = [m.solvency, m.tail, *m.pml.values()]
-limits = pd.DataFrame(
-    [(b.name, b.limit, b.risk(), b.shadow_price()) for b in blocks],
-    columns=["block", "limit", "risk", "shadow price"],
-).set_index("block")
-print(limits.round(3), end="\n\n")
+print(summary(m).round(3), end="\n\n")
 
-# A treaty is worth writing if it earns more than the room that it takes up is worth.
-charges = pd.concat([b.shadow_price() * b.marginal_risks() for b in blocks])
+# More of a treaty is worth writing if it earns more than the limits charge for it.
 hurdles = pd.DataFrame(
-    {"expected loss": expected, "margin": charges.groupby(level=0).sum()}
-).loc[offered]
-hurdles["least premium"] = hurdles.sum(axis=1)
+    {
+        "share": m.share.extract_values(),
+        "margin": margin,
+        "hurdle": hurdle_prices(m, m.share)["total"],
+    }
+)
+hurdles["least premium"] = expected + hurdles["hurdle"]
 print(hurdles.round(3), end="\n\n")
 
 fresh = read_loss_table(simulate(1), years=YEARS, parts="zone").aggregate()

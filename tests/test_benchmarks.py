@@ -21,7 +21,15 @@ from benchmarks.contenders import (
 from benchmarks.convex_books import Market
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import accelerators, convex, existing, integers, rates, rules
+from benchmarks.suites import (
+    accelerators,
+    conflicts,
+    convex,
+    existing,
+    integers,
+    rates,
+    rules,
+)
 from benchmarks.two_stage import newsvendor
 from pyomo_cvarcut import solve
 from pyomo_cvarcut._engine.tuning import Tuning
@@ -159,6 +167,12 @@ def test_the_rates_are_measured_and_are_the_cost_models(capsys) -> None:
     assert all(float(row["Ratio"]) > 0 for row in table["rows"])
     named = {name for _, names, _ in rates._rows(0, 1) for name in names.split(", ")}
     assert named <= vars(Tuning().costs).keys()
+
+
+def test_the_conflicts_are_infeasible() -> None:
+    conflicts.run(Bench([0], only="sector floors", quick=True))
+    (table,) = report.take_tables()
+    assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"] * 2
 
 
 def test_a_record_replaces_only_its_own_suite(tmp_path) -> None:

@@ -183,7 +183,9 @@ def test_pml_limits(run):
     )
     for zone, cap in e.PML_CAPS.items():
         assert (largest[zone] > cap).sum() <= 40
-    assert (e.hurdles["margin"] > 0).all() and list(e.hurdles.index) == e.offered
+    partly_held = e.hurdles.query("1e-6 < share < 1 - 1e-6")
+    assert len(partly_held) > 3 and (e.hurdles["hurdle"][e.offered] > 0).all()
+    assert partly_held["hurdle"].to_numpy() == near(partly_held["margin"].to_numpy())
 
 
 def test_existing_model(run, capsys):

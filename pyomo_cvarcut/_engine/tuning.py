@@ -385,8 +385,10 @@ class Tuning:
     #: It may take this multiple of the time of the solve, and at least so many seconds.
     conflict_time_in_solves: float = 2.0
     min_conflict_seconds: float = 0.25
-    #: It goes on for up to so many seconds if, at its pace, it would finish in them.
+    #: It goes on for up to so many seconds if it would finish in them, at this multiple
+    #: of its pace so far. The first trials decide the fewest members.
     max_conflict_seconds: float = 2.0
+    conflict_speed_up: float = 2.0
 
     def __post_init__(self) -> None:
         for setting in fields(self):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TextIO
 
+from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
@@ -117,9 +118,10 @@ class Session:
         if found.status is not Status.infeasible:
             return (), []
         settings = self._options.settings(self._solver, translation.problem.program)
-        self._log.clock.activity = "looking for what is in conflict"
+        monitor = Monitor(self._log.clock, self._options.max_iterations)
+        monitor.clock.activity = "looking for what is in conflict"
         with self._log.timing_reads():
-            return explain(translation, found, settings, self._log.clock)
+            return explain(translation, found, settings, monitor)
 
     def _result(
         self,

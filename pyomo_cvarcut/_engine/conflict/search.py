@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
 from pyomo_cvarcut._engine.conflict.parts import Parts
 from pyomo_cvarcut._engine.conflict.trials import Outcome, Trials, Verdict
+from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
@@ -38,7 +39,7 @@ class ConflictSearch:
         problem: Problem,
         owners: Indices,
         settings: Settings,
-        clock: Clock,
+        monitor: Monitor,
         found: ScaledResult,
     ) -> None:
         self._trials, self._owners = Trials(problem, settings, found.starts), owners
@@ -52,8 +53,9 @@ class ConflictSearch:
         self._turns[np.isin(members, parts.columns[problem.program.integer])] = LAST
         in_reach = [limit.name not in found.least_risks for limit in problem.limits]
         self._is_blameless = np.isin(members, parts.limits[in_reach])
-        self._clock, self._start = clock, clock.elapsed
-        share = tuning.conflict_time_in_solves * clock.elapsed
+        self._tuning = tuning
+        self._monitor, self._start = monitor, monitor.clock.elapsed
+        share = tuning.conflict_time_in_solves * self._start
         self._usual_time = max(share, tuning.min_conflict_seconds)
         self._most_time = max(share, tuning.max_conflict_seconds)
 
@@ -72,7 +74,7 @@ class ConflictSearch:
         if self._is_blameless.any():
             guesses.append((trials.of, ~self._is_blameless, 0.5))
         for trial, is_kept, share in [*guesses, (trials.of, everything, 1.0)]:
-            outcome = trial(self._parts_of(is_kept), self._trial_clock(share))
+            outcome = trial(self._parts_of(is_kept), self._for_a_trial(share))
             if outcome.verdict is Verdict.clash:
                 self._is_kept = is_kept
                 self._learn(outcome)
@@ -88,7 +90,7 @@ class ConflictSearch:
                 return
             left_out, is_kept = untested[: max(step, 1)], self._is_kept.copy()
             is_kept[left_out] = False
-            outcome = self._trials.of(self._parts_of(is_kept), self._trial_clock(0.5))
+            outcome = self._trials.of(self._parts_of(is_kept), self._for_a_trial(0.5))
             if outcome.verdict is Verdict.clash:
                 self._is_kept, step = is_kept, 2 * len(left_out)
                 self._learn(outcome)
@@ -119,18 +121,18 @@ class ConflictSearch:
 
     @property
     def _spent(self) -> float:
-        return self._clock.elapsed - self._start
+        return self._monitor.clock.elapsed - self._start
 
     @property
     def _time_left(self) -> float:
-        return min(self._most_time - self._spent, self._clock.left)
+        return min(self._most_time - self._spent, self._monitor.clock.left)
 
-    def _trial_clock(self, share: float) -> Clock:
-        """So that one hard trial leaves time for others."""
-        return Clock(share * self._time_left)
+    def _for_a_trial(self, share: float) -> Monitor:
+        """With this share of the time, so that a hard one leaves some for others."""
+        return Monitor(Clock(share * self._time_left), self._monitor.most_rounds)
 
     def _is_worth_going_on(self, started: float, progress: float) -> bool:
         """Beyond the usual time, only if the pace so far would finish the work."""
-        needed = (self._spent - started) * (1 - progress)
-        will_finish = needed < progress * self._time_left
+        tuning, needed = self._tuning, (self._spent - started) * (1 - progress)
+        will_finish = needed < tuning.conflict_speed_up * progress * self._time_left
         return self._time_left > 0 and (self._spent < self._usual_time or will_finish)

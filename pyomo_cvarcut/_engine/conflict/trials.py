@@ -28,7 +28,7 @@ from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import SOLVED, Clock, Status, Stop
+from pyomo_cvarcut._engine.status import SOLVED, Status, Stop
 from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
 
 #: In scaled units, more than a solver's tolerances could leave.
@@ -62,17 +62,19 @@ class Trials:
         self._point: Vector | None = None
         self._stages = [self.of_linear_parts, self._of_convex_parts, self._as_they_are]
 
-    def of(self, is_kept: Mask, clock: Clock) -> Outcome:
+    def of(self, is_kept: Mask, monitor: Monitor) -> Outcome:
         verdict = Verdict.hold
         for place, stage in enumerate(self._stages):
-            if (outcome := stage(is_kept, clock)) is None:
+            if monitor.clock.left <= 0:
+                return Outcome(Verdict.unknown)
+            if (outcome := stage(is_kept, monitor)) is None:
                 continue
             if (verdict := outcome.verdict) is Verdict.clash:
                 del self._stages[:place]  # What they ask about holds from now on.
                 return outcome
         return Outcome(verdict)
 
-    def of_linear_parts(self, is_kept: Mask, clock: Clock) -> Outcome:
+    def of_linear_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome:
         program = only(self._problem, is_kept).program
         program = replace(program.without_rows(program.is_row_curved), nonlinear=None)
         sides = (program.lower, program.row_lower), (program.upper, program.row_upper)
@@ -83,7 +85,7 @@ class Trials:
         backend = HighsBackend(highspy.Highs(), {"presolve": "off"}, costs)
         backend.load(program)
         try:
-            status = backend.solve(clock.remaining()).status
+            status = backend.solve(monitor.clock.remaining()).status
         except Stop:
             return Outcome(Verdict.unknown)
         if status is not Status.infeasible or (ray := backend.dual_ray()) is None:
@@ -94,29 +96,31 @@ class Trials:
         is_continuous = not program.integer[rows.indices].any()
         return Outcome(Verdict.clash, weights, is_proof and is_continuous)
 
-    def _of_convex_parts(self, is_kept: Mask, clock: Clock) -> Outcome | None:
+    def _of_convex_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
         problem = only(self._problem, is_kept).with_integers_relaxed()
         limits = tuple(e for e in problem.limits if e not in problem.quantiles)
         if not (limits or problem.program.terms):
             return None
         convex = Problem(replace(problem.program, nonlinear=None), limits)
-        found = self._solved(_elastic(convex), Monitor(clock, None))
+        found = self._solved(_elastic(convex), monitor.aside())
         verdict, duals = _after_rise(convex, found), found.duals
         if verdict is Verdict.clash and duals is not None and duals.are_complete:
             return Outcome(verdict, self._weights(found.problem, duals)[0])
-        if verdict is Verdict.unknown:
-            verdict = _verdict(self._solved(convex, Monitor(clock, None)).status)
+        if verdict is Verdict.unknown and monitor.clock.left > 0:
+            verdict = _verdict(self._solved(convex, monitor.aside()).status)
         return Outcome(verdict)
 
-    def _as_they_are(self, is_kept: Mask, clock: Clock) -> Outcome | None:
+    def _as_they_are(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
         problem = only(self._problem, is_kept)
         program = problem.program
         if not (program.integer.any() or program.nonlinear or problem.quantiles):
             return None
         if program.nonlinear or not problem.limits:
-            return Outcome(_verdict(self._solved(problem, Monitor(clock, None)).status))
+            return Outcome(_verdict(self._solved(problem, monitor.aside()).status))
         # With the rise as its objective, a search has a guide.
-        found = self._solved(_elastic(problem), _UntilRisen(clock, None))
+        found = self._solved(
+            _elastic(problem), _UntilRisen(monitor.clock, monitor.most_rounds)
+        )
         return Outcome(_after_rise(problem, found))
 
     def _solved(self, problem: Problem, monitor: Monitor) -> ScaledResult:

@@ -5,9 +5,9 @@ from typing import Any
 
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._engine.conflict.search import ConflictSearch
+from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._errors import some
 from pyomo_cvarcut._solving.conflict.members import (
     Member,
@@ -49,7 +49,7 @@ class Components(tuple[Any, ...]):
 
 
 def explain(
-    translation: Translation, found: ScaledResult, settings: Settings, clock: Clock
+    translation: Translation, found: ScaledResult, settings: Settings, monitor: Monitor
 ) -> tuple[Components, list[str]]:
     """The components in conflict, and sentences that name them."""
     arrays = translation.arrays
@@ -57,7 +57,7 @@ def explain(
         return Components([arrays.misfit]), []
     problem = translation.with_independent_rows()
     everyone, owners = members_of(arrays, problem.program)
-    conflict = ConflictSearch(problem, owners, settings, clock, found).run()
+    conflict = ConflictSearch(problem, owners, settings, monitor, found).run()
     members = [everyone[i] for i in conflict.members]
     added = bounds_for_convexity(arrays, members)
     members = sorted(members + added, key=lambda member: member.role)
