@@ -45,6 +45,12 @@ class Monitor:
         most = self.most_rounds
         return Monitor(self.clock, None if most is None else max(most, at_least))
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether it would allow no further round."""
+        is_over = self.most_rounds is not None and self._rounds >= self.most_rounds
+        return is_over or self.clock.left <= 0
+
     def count_afresh(self) -> None:
         self._rounds = 0
 

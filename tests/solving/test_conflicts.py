@@ -176,7 +176,7 @@ def test_a_quadratic_constraint(solver):
     assert "spread" in names and not {"wide", "risk"} & names
 
 
-@pytest.mark.parametrize("big_m", [1, 1e7])
+@pytest.mark.parametrize("big_m", [1, 1e7, 1e16])
 def test_too_few_names_for_their_largest_weights(big_m):
     m, _ = cardinality(long_only(50, 5), 5)
     m.cap, m.names = 10, m.names.body <= 2
@@ -184,7 +184,8 @@ def test_too_few_names_for_their_largest_weights(big_m):
         x.setub(0.3)
         m.link[i] = x <= big_m * m.on[i]
     names, _ = conflict_of(m) if big_m > 1 else smallest_conflict(m)
-    assert {"names", "budget"} <= names and "risk" not in names
+    assert {"names", "budget"} <= names
+    assert "risk" not in names or big_m > 1e15  # HiGHS refuses that one as written.
     assert sum(name.startswith("x[") for name in names) >= 4
 
 

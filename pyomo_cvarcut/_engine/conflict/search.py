@@ -13,12 +13,13 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
 from pyomo_cvarcut._engine.conflict.parts import Parts
-from pyomo_cvarcut._engine.conflict.trials import Outcome, Trials, Verdict
+from pyomo_cvarcut._engine.conflict.trials import Outcome, TrialMonitor, Trials, Verdict
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock
+from pyomo_cvarcut._errors import InputError
 
 #: The owner of a part that is in every trial, and that can always be satisfied.
 NOBODY = -1
@@ -61,7 +62,8 @@ class ConflictSearch:
 
     def run(self) -> Conflict:
         """At worst all members, which the solve has shown to clash."""
-        with suppress(KeyboardInterrupt):
+        # A solver may refuse a big M that the solve had shrunk.
+        with suppress(KeyboardInterrupt, InputError):
             if self._has_first_clash():
                 self._filter()
         is_done = self._is_sure and not len(self._untested)
@@ -129,10 +131,11 @@ class ConflictSearch:
 
     def _for_a_trial(self, share: float) -> Monitor:
         """With this share of the time, so that a hard one leaves some for others."""
-        return Monitor(Clock(share * self._time_left), self._monitor.most_rounds)
+        return TrialMonitor(Clock(share * self._time_left), self._monitor)
 
     def _is_worth_going_on(self, started: float, progress: float) -> bool:
         """Beyond the usual time, only if the pace so far would finish the work."""
         tuning, needed = self._tuning, (self._spent - started) * (1 - progress)
         will_finish = needed < tuning.conflict_speed_up * progress * self._time_left
-        return self._time_left > 0 and (self._spent < self._usual_time or will_finish)
+        can_go_on = self._time_left > 0 and not self._monitor.is_spent
+        return can_go_on and (self._spent < self._usual_time or will_finish)

@@ -28,7 +28,7 @@ from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import SOLVED, Status, Stop
+from pyomo_cvarcut._engine.status import SOLVED, Clock, Status, Stop
 from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
 
 #: In scaled units, more than a solver's tolerances could leave.
@@ -49,6 +49,31 @@ class Outcome(NamedTuple):
     is_irreducible: bool = False
 
 
+class TrialMonitor(Monitor):
+    """A trial has a clock of its own, and shares the rounds of the whole search."""
+
+    def __init__(self, clock: Clock, shared: Monitor) -> None:
+        super().__init__(clock, shared.most_rounds)
+        self._shared = shared
+
+    @property
+    def is_spent(self) -> bool:
+        return self._shared.is_spent or self.clock.left <= 0
+
+    def allow_round(self) -> None:
+        self._shared.allow_round()
+        self.clock.remaining()
+
+    def note_standing(self, standing: Standing) -> None:
+        """Any objective is a rise. Integers give no duals, so its optimum can wait."""
+        if standing.bound > CLEAR_RISE:
+            raise Stop(Status.infeasible, "")
+
+    def report(self, latest: Round) -> None:
+        if latest.standing is not None:
+            self.note_standing(latest.standing)
+
+
 class Trials:
     """After a clash, each trial has to be of parts from among those that clashed."""
 
@@ -65,13 +90,15 @@ class Trials:
     def of(self, is_kept: Mask, monitor: Monitor) -> Outcome:
         verdict = Verdict.hold
         for place, stage in enumerate(self._stages):
-            if monitor.clock.left <= 0:
+            if monitor.is_spent:
                 return Outcome(Verdict.unknown)
             if (outcome := stage(is_kept, monitor)) is None:
                 continue
-            if (verdict := outcome.verdict) is Verdict.clash:
-                del self._stages[:place]  # What they ask about holds from now on.
+            if outcome.verdict is Verdict.clash:
+                if verdict is Verdict.hold:  # Then it will in every later trial.
+                    del self._stages[:place]
                 return outcome
+            verdict = outcome.verdict
         return Outcome(verdict)
 
     def of_linear_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome:
@@ -85,6 +112,7 @@ class Trials:
         backend = HighsBackend(highspy.Highs(), {"presolve": "off"}, costs)
         backend.load(program)
         try:
+            monitor.allow_round()
             status = backend.solve(monitor.clock.remaining()).status
         except Stop:
             return Outcome(Verdict.unknown)
@@ -102,12 +130,12 @@ class Trials:
         if not (limits or problem.program.terms):
             return None
         convex = Problem(replace(problem.program, nonlinear=None), limits)
-        found = self._solved(_elastic(convex), monitor.aside())
+        found = self._solved(_elastic(convex), monitor)
         verdict, duals = _after_rise(convex, found), found.duals
         if verdict is Verdict.clash and duals is not None and duals.are_complete:
             return Outcome(verdict, self._weights(found.problem, duals)[0])
-        if verdict is Verdict.unknown and monitor.clock.left > 0:
-            verdict = _verdict(self._solved(convex, monitor.aside()).status)
+        if verdict is Verdict.unknown and not monitor.is_spent:
+            verdict = _verdict(self._solved(convex, monitor).status)
         return Outcome(verdict)
 
     def _as_they_are(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
@@ -116,11 +144,9 @@ class Trials:
         if not (program.integer.any() or program.nonlinear or problem.quantiles):
             return None
         if program.nonlinear or not problem.limits:
-            return Outcome(_verdict(self._solved(problem, monitor.aside()).status))
+            return Outcome(_verdict(self._solved(problem, monitor).status))
         # With the rise as its objective, a search has a guide.
-        found = self._solved(
-            _elastic(problem), _UntilRisen(monitor.clock, monitor.most_rounds)
-        )
+        found = self._solved(_elastic(problem), monitor)
         return Outcome(_after_rise(problem, found))
 
     def _solved(self, problem: Problem, monitor: Monitor) -> ScaledResult:
@@ -152,18 +178,6 @@ class Trials:
             np.array([prices.get(limit.name, 0.0) for limit in self._problem.limits]),
         )
         return np.concatenate(weights) + ROUNDING * (not is_proof), is_proof
-
-
-class _UntilRisen(Monitor):
-    """Ends the search of an elastic problem once it has proved that there is a rise."""
-
-    def note_standing(self, standing: Standing) -> None:
-        if standing.bound > CLEAR_RISE:
-            raise Stop(Status.infeasible, "")
-
-    def report(self, latest: Round) -> None:
-        if latest.standing is not None:
-            self.note_standing(latest.standing)
 
 
 def _verdict(status: Status | None) -> Verdict:
