@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis import plots
 from pyomo_cvarcut._analysis.sweep import Point, Sweep
+from pyomo_cvarcut._component.overview import MOST_ROWS, NO_MATHS
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._parallel import single_threaded_blas
@@ -138,8 +139,8 @@ class Frontier:
         return f"{self._title()}\n{self.table!r}"
 
     def _repr_html_(self) -> str:
-        title = f'<p class="tex2jax_ignore mathjax_ignore">{escape(self._title())}</p>'
-        return title + str(self.table.to_html(max_rows=60))
+        title = f'<p class="{NO_MATHS}">{escape(self._title())}</p>'
+        return title + str(self.table.to_html(max_rows=MOST_ROWS))
 
     def _axis(self) -> str:
         return f"{self._risk_name} limit ({self.name})"

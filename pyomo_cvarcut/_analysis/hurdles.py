@@ -25,7 +25,7 @@ TOTAL = "total"
 def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
     """What the limits charge for one more unit of each position, by the last solve.
 
-    A position is worth more of only if it earns more than that. The charge counts
+    More of a position pays only if it earns more than that. The charge counts
     offsets and limits that depend on the position, and the price of a block's ``body``.
     Variables that equalities define in terms of the positions move with them. All
     others stay as they are.
@@ -71,25 +71,22 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
         raise InputError(f"positions is {show(positions)}; expected a Var.")
     if positions.model() is not model.model():
         raise InputError(f"{positions.name} is not a variable of this model.")
-    is_whole = hasattr(positions, "items")
-    members = dict(positions.items()) if is_whole else {positions.index(): positions}
-    moved, blocks = (
-        [id(variable) for variable in members.values()],
-        active_blocks(model),
+    is_component = hasattr(positions, "items")
+    members = (
+        dict(positions.items()) if is_component else {positions.index(): positions}
     )
+    moved = [id(variable) for variable in members.values()]
+    blocks = active_blocks(model)
     slopes = [rising_slopes(_charge(block)) for block in blocks]
     if any(each.keys() - moved for each in slopes):
         for defined, of_row in reversed(_definitions(model, moved)):
             for each in slopes:
                 _pass_on(each, defined, of_row)
     names = [block.name for block in blocks]
-    charges = {
-        unused_label(name, names) if name == TOTAL else name: [
-            each.get(key, 0.0) for key in moved
-        ]
-        for name, each in zip(names, slopes, strict=True)
-    }
-    table = pd.DataFrame(charges, as_index(members), dtype=float) + 0.0
+    names = [unused_label(name, names) if name == TOTAL else name for name in names]
+    columns = ([each.get(key, 0.0) + 0.0 for key in moved] for each in slopes)
+    charges = dict(zip(names, columns, strict=True))
+    table = pd.DataFrame(charges, as_index(members), dtype=float)
     table[TOTAL] = table.sum(axis=1)
     return table
 

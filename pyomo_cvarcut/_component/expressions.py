@@ -24,6 +24,11 @@ def variables_in(part: Any) -> Iterator[Any]:
     return filter(_is_variable, nodes(expression))
 
 
+def variables_by_id(*parts: Any) -> dict[int, Any]:
+    """Those of :func:`variables_in`, each once."""
+    return {id(variable): variable for part in parts for variable in variables_in(part)}
+
+
 def is_matrix_row(part: Any) -> bool:
     """Whether it is a row of a MatrixConstraint, which stores no expression."""
     return not hasattr(part, "_expr") and hasattr(type(part), "body")

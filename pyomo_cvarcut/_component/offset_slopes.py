@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, row_of_each_entry, sum_by
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id, variables_in
 from pyomo_cvarcut._component.linear import Columns, dot
 from pyomo_cvarcut._component.slopes import smooth_slopes
 
@@ -38,7 +38,7 @@ def _tangent(offset: Any) -> Any:
     """Its linear terms at the variables' values. A term at its kink has no slope."""
     if _is_linear(offset):
         return offset
-    slopes, variables = smooth_slopes(offset), {id(v): v for v in variables_in(offset)}
+    slopes, variables = smooth_slopes(offset), variables_by_id(offset)
     return dot(np.array([*slopes.values()]), [variables[key] for key in slopes])
 
 

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pyomo.environ import value
 
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._errors import InputError
 
 #: A notebook shows no more rows.
 MOST_ROWS = 60
+#: Without these classes, a notebook sets text between dollar signs as mathematics.
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
 def overview(blocks: Iterable[Any], *, needs_values: bool) -> pd.DataFrame:
@@ -38,8 +41,7 @@ def as_html(blocks: Iterable[Any]) -> str:
             max_rows=MOST_ROWS,
             float_format="{:,.10g}".format,
             index_names=False,
-            # A notebook would set text between dollar signs as mathematics.
-            classes="tex2jax_ignore mathjax_ignore",
+            classes=NO_MATHS,
         )
     )
 
@@ -47,11 +49,11 @@ def as_html(blocks: Iterable[Any]) -> str:
 def display(blocks: Iterable[Any], filename: Any, ostream: Any, prefix: str) -> None:
     lines = []
     for block in blocks:
-        risk, limit = _or_nan(block.risk), _or_nan(_limit_of, block)
+        risk = _or_nan(block.risk)
+        shown = None if math.isnan(risk) else f"{risk:.8g}"
+        limit = None if block.limit is None else value(block.limit, exception=False)
         lines.append(
-            f"{prefix}{block.name} : {block._risk_name}="
-            f"{None if math.isnan(risk) else format(risk, '.8g')}, "
-            f"Limit={None if math.isnan(limit) else limit}\n"
+            f"{prefix}{block.name} : {block._risk_name}={shown}, Limit={limit}\n"
         )
     if filename is None:
         (ostream or sys.stdout).writelines(lines)

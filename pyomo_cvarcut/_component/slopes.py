@@ -13,7 +13,7 @@ from pyomo.core.expr import (
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
-from pyomo_cvarcut._component.expressions import nodes, variables_in
+from pyomo_cvarcut._component.expressions import nodes, variables_by_id
 from pyomo_cvarcut._errors import InputError
 
 #: By the ``id`` of each variable.
@@ -44,7 +44,7 @@ def _slopes_and_kinks(expression: Any) -> tuple[Slopes, list[tuple[Any, float]]]
         kinks = {id(node): node for node in nodes(expression) if _is_at_kink(node)}
         stand_ins = {key: _at_zero() for key in kinks}
         smooth = replace_expressions(expression, stand_ins) if kinks else expression
-        variables = {id(variable): variable for variable in variables_in(smooth)}
+        variables = variables_by_id(smooth)
         wanted = list(variables.values())
         found = differentiate(smooth, wrt_list=wanted) if wanted else []
     except (ArithmeticError, ValueError, DifferentiationException) as error:

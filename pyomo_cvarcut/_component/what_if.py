@@ -8,7 +8,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import replace_expressions
 
 from pyomo_cvarcut._component.definition import Definition
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.linear import linear_terms
 from pyomo_cvarcut._component.params import evaluate
 from pyomo_cvarcut._errors import InputError, some
@@ -26,10 +26,10 @@ def moved(
     """
     labels = definition.position_labels(positions)
     numbers = _by_place(evaluate(plain_vector(given, "positions"), "positions"), labels)
-    in_shift = set(map(id, variables_in(definition.shift)))
+    in_shift = variables_by_id(definition.shift).keys()
     values: dict[int, float] = {}
-    for place, number in numbers.items() if in_shift else ():
-        if in_shift.isdisjoint(map(id, variables_in(positions[place]))):
+    for place, number in numbers.items():
+        if not in_shift or in_shift.isdisjoint(variables_by_id(positions[place])):
             continue
         variable, value = _solved_for(positions[place], number)
         is_clear = variable is not None and math.isclose(
@@ -73,7 +73,7 @@ def _by_place(given: Any, labels: pd.Index) -> dict[int, float]:
 
 def _solved_for(position: Any, number: float) -> tuple[Any, float]:
     """Its one variable and the value of that. A fixed one counts if it is alone."""
-    variables = list({id(v): v for v in variables_in(position)}.values())
+    variables = list(variables_by_id(position).values())
     if len(variables) > 1:
         variables = [variable for variable in variables if not variable.fixed]
     if len(variables) == 1:

@@ -36,7 +36,7 @@ class Diagnosis(NamedTuple):
     #: If all are within their tolerance of reach: the extra room that each needs.
     easings: tuple[float, ...] = ()
 
-    def of(self, result: ScaledResult) -> ScaledResult:
+    def applied_to(self, result: ScaledResult) -> ScaledResult:
         told = replace(result, message=self.message, least_risks=self.least_risks)
         return replace(told, status=Status.infeasible)
 

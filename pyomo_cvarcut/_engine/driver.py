@@ -95,7 +95,7 @@ def _search(
             elif found.status is Status.error and not why.least_risks:
                 raise Stop(found.status, found.message)
             else:
-                result = why.of(found)
+                result = why.applied_to(found)
         except gate.Breach as breach:
             emphases += 1
             if emphases > MOST_EMPHASES or isinstance(search, QuantileSearch):

@@ -379,8 +379,8 @@ class Tuning:
     min_exposure_share: float = 0.02
     exposure_sample_rows: int = 2000
 
-    # The search for a conflict: conflict/search.py. These go by the clock, because no
-    # cost is known for an integer search. The verdict of the solve is in by then.
+    # The search for a conflict: conflict/time_budget.py. These go by the clock, because
+    # no cost is known for an integer search. The solve has its status by then.
 
     #: It may take this multiple of the time of the solve, and at least so many seconds.
     conflict_time_in_solves: float = 2.0

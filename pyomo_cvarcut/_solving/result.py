@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from pyomo_cvarcut._component.overview import NO_MATHS
 from pyomo_cvarcut._engine.incumbent import relative_gap
 from pyomo_cvarcut._engine.status import Status
 
@@ -142,12 +143,11 @@ class Result:
         return "\n".join(f"{name + ':':<13}{text}" for name, text in self._lines())
 
     def _repr_html_(self) -> str:
-        # A notebook would set text between dollar signs as mathematics.
         rows = "".join(
             f'<tr><th>{name}</th><td style="text-align:left">{escape(text)}</td></tr>'
             for name, text in self._lines()
         )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+        return f'<table class="{NO_MATHS}">{rows}</table>'
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("status", str(self.status)), ("message", self.message)]

@@ -11,7 +11,7 @@ from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
-from pyomo_cvarcut._solving.conflict.explanation import explain
+from pyomo_cvarcut._solving.conflict.explanation import explain, least_risks
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log, history_of
@@ -90,6 +90,8 @@ class Session:
             return self._result(Status.interrupted, [INTERRUPTED])
         translation, found = searched
         self.values = writeback.publish(translation, found)
+        if found.status is Status.infeasible:
+            return self._explained(translation, found)
         if load and self.values is not None:
             self.values.load(self._model)
         objective, bound = map(
@@ -99,29 +101,21 @@ class Session:
         if proof := found.proof:
             proved = translation.objective(proof.bound)
             certificate = Certificate(proved, proof.gap, proof.violation)
-        conflict, reasons = self._explain(translation, found)
-        sentences = [found.message, *reasons, *hints(translation, found)]
-        result = self._result(found.status, sentences, objective, bound, certificate)
-        if found.status is not Status.infeasible:
-            return result
-        pairs = zip(translation.states, translation.problem.limits, strict=True)
-        least = {
-            state.name: float(found.least_risks[limit.name])
-            for state, limit in pairs
-            if limit.name in found.least_risks
-        }
-        return replace(result, conflict=conflict, least_risks=least)
+        sentences = [found.message, *hints(translation, found)]
+        return self._result(found.status, sentences, objective, bound, certificate)
 
-    def _explain(
-        self, translation: Translation, found: ScaledResult
-    ) -> tuple[tuple[Any, ...], list[str]]:
-        if found.status is not Status.infeasible:
-            return (), []
+    def _explained(self, translation: Translation, found: ScaledResult) -> Result:
+        """The result of an infeasible model."""
         settings = self._options.settings(self._solver, translation.problem.program)
         monitor = Monitor(self._log.clock, self._options.max_iterations)
         monitor.clock.activity = "looking for what is in conflict"
         with self._log.timing_reads():
-            return explain(translation, found, settings, monitor)
+            conflict, reasons = explain(translation, found, settings, monitor)
+        sentences = [found.message, *reasons, *hints(translation, found)]
+        bound = translation.known_objective(found.bound)
+        result = self._result(found.status, sentences, bound=bound)
+        risks = least_risks(translation, found)
+        return replace(result, conflict=conflict, least_risks=risks)
 
     def _result(
         self,

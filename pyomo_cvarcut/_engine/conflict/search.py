@@ -13,17 +13,17 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
 from pyomo_cvarcut._engine.conflict.parts import Parts
-from pyomo_cvarcut._engine.conflict.trials import Outcome, TrialMonitor, Trials, Verdict
+from pyomo_cvarcut._engine.conflict.time_budget import TimeBudget
+from pyomo_cvarcut._engine.conflict.trials import Outcome, Trials, Verdict
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._errors import InputError
 
 #: The owner of a part that is in every trial, and that can always be satisfied.
 NOBODY = -1
-#: When a member is tried.
+#: The order of trials: bounds, then constraints and limits, then integers' bounds.
 FIRST, SECOND, LAST = range(3)
 
 
@@ -44,7 +44,7 @@ class ConflictSearch:
         found: ScaledResult,
     ) -> None:
         self._trials, self._owners = Trials(problem, settings, found.starts), owners
-        count, tuning = owners.max(initial=NOBODY) + 1, settings.tuning
+        count = owners.max(initial=NOBODY) + 1
         self._is_kept, self._is_needed = np.ones(count, bool), np.zeros(count, bool)
         self._weights, self._is_sure = np.ones(count), True
         members, parts = np.arange(count), Parts.of(problem, owners)
@@ -53,12 +53,8 @@ class ConflictSearch:
         self._turns = np.where(self._is_bound, FIRST, SECOND)
         self._turns[np.isin(members, parts.columns[problem.program.integer])] = LAST
         in_reach = [limit.name not in found.least_risks for limit in problem.limits]
-        self._is_blameless = np.isin(members, parts.limits[in_reach])
-        self._tuning = tuning
-        self._monitor, self._start = monitor, monitor.clock.elapsed
-        share = tuning.conflict_time_in_solves * self._start
-        self._usual_time = max(share, tuning.min_conflict_seconds)
-        self._most_time = max(share, tuning.max_conflict_seconds)
+        self._is_limit_in_reach = np.isin(members, parts.limits[in_reach])
+        self._budget = TimeBudget(monitor, settings.tuning)
 
     def run(self) -> Conflict:
         """At worst all members, which the solve has shown to clash."""
@@ -70,13 +66,13 @@ class ConflictSearch:
         return Conflict(np.flatnonzero(self._is_kept), is_done)
 
     def _has_first_clash(self) -> bool:
-        """Best without bounds, which come in thousands, or limits that are in reach."""
+        """Try without the bounds, then without the limits in reach, then with all."""
         trials, everything = self._trials, self._is_kept
         guesses = [(trials.of_linear_parts, ~self._is_bound, 0.5)]
-        if self._is_blameless.any():
-            guesses.append((trials.of, ~self._is_blameless, 0.5))
+        if self._is_limit_in_reach.any():
+            guesses.append((trials.of, ~self._is_limit_in_reach, 0.5))
         for trial, is_kept, share in [*guesses, (trials.of, everything, 1.0)]:
-            outcome = trial(self._parts_of(is_kept), self._for_a_trial(share))
+            outcome = trial(self._parts_of(is_kept), self._budget.for_a_trial(share))
             if outcome.verdict is Verdict.clash:
                 self._is_kept = is_kept
                 self._learn(outcome)
@@ -84,15 +80,17 @@ class ConflictSearch:
         return False
 
     def _filter(self) -> None:
-        count, started = len(self._untested), self._spent
+        count, started = len(self._untested), self._budget.spent
         step = int(sum(self._turns[self._untested] == FIRST)) or count // 2
         while len(untested := self._untested):
-            progress = 1 - len(untested) / count
-            if not self._is_worth_going_on(started, progress):
+            seconds = self._budget.spent - started
+            if not self._budget.allows_more(seconds, 1 - len(untested) / count):
                 return
             left_out, is_kept = untested[: max(step, 1)], self._is_kept.copy()
             is_kept[left_out] = False
-            outcome = self._trials.of(self._parts_of(is_kept), self._for_a_trial(0.5))
+            outcome = self._trials.of(
+                self._parts_of(is_kept), self._budget.for_a_trial(0.5)
+            )
             if outcome.verdict is Verdict.clash:
                 self._is_kept, step = is_kept, 2 * len(left_out)
                 self._learn(outcome)
@@ -120,22 +118,3 @@ class ConflictSearch:
 
     def _parts_of(self, members: Mask) -> Mask:
         return np.append(members, True)[self._owners]
-
-    @property
-    def _spent(self) -> float:
-        return self._monitor.clock.elapsed - self._start
-
-    @property
-    def _time_left(self) -> float:
-        return min(self._most_time - self._spent, self._monitor.clock.left)
-
-    def _for_a_trial(self, share: float) -> Monitor:
-        """With this share of the time, so that a hard one leaves some for others."""
-        return TrialMonitor(Clock(share * self._time_left), self._monitor)
-
-    def _is_worth_going_on(self, started: float, progress: float) -> bool:
-        """Beyond the usual time, only if the pace so far would finish the work."""
-        tuning, needed = self._tuning, (self._spent - started) * (1 - progress)
-        will_finish = needed < tuning.conflict_speed_up * progress * self._time_left
-        can_go_on = self._time_left > 0 and not self._monitor.is_spent
-        return can_go_on and (self._spent < self._usual_time or will_finish)

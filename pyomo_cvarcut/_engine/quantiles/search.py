@@ -71,7 +71,7 @@ class QuantileSearch:
         relaxed = Problem(problem.program, convex).with_integers_relaxed()
         self._relaxation = relaxation = self._solves.solve(relaxed, self._near)
         if relaxation.status is Status.infeasible:
-            return self._infeasible(convex, is_their_fault=True)
+            return self._infeasible(convex)
         self._best.raise_bound(relaxation.bound)
         try:
             starts = self._starts(relaxation.point)
@@ -90,7 +90,7 @@ class QuantileSearch:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
             raise NoPoint
-        return self._infeasible(convex, is_their_fault=False)
+        return self._infeasible(convex)
 
     def solve_auxiliary(self, problem: Problem) -> ScaledResult:
         """Answer a side question."""
@@ -271,24 +271,28 @@ class QuantileSearch:
                 return found
         return ScaledResult(self.problem, Status.unbounded)
 
-    def _infeasible(
-        self, convex: tuple[Limit, ...], *, is_their_fault: bool
-    ) -> ScaledResult:
+    def _infeasible(self, convex: tuple[Limit, ...]) -> ScaledResult:
         result = ScaledResult(self.problem, Status.infeasible)
-        if not (settings := self._solves.settings).diagnoses:
+        settings = self._solves.settings
+        if not settings.diagnoses:
             return result
-        if is_their_fault:
-            theirs = Problem(self.problem.program, convex)
-            return diagnose(Search(theirs, settings, self._monitor.aside())).of(result)
+        if self._relaxation and self._relaxation.status is Status.infeasible:
+            without_quantiles = Problem(self.problem.program, convex)
+            search = Search(without_quantiles, settings, self._monitor.aside())
+            return diagnose(search).applied_to(result)
+        return self._diagnose_quantiles(convex).applied_to(result)
+
+    def _diagnose_quantiles(self, convex: tuple[Limit, ...]) -> Diagnosis:
         quantiles, risks = self.problem.quantiles, dict[str, float]()
         for limit in () if self._is_aside else quantiles:
             with suppress(Stop, KeyboardInterrupt):  # The verdict stands without it.
                 check = least_excess(self, limit, convex)
-                risks |= {limit.name: check.risk} if check and not check.holds else {}
+                if check and not check.holds:
+                    risks[limit.name] = check.risk
         names = ", ".join(limit.name for limit in quantiles)
         sentences = [
             f"The limit on value-at-risk of {names} is out of reach: at every point, "
             "too many scenarios exceed it.",
             *(f"The least risk found for {n} is {r:.8g}." for n, r in risks.items()),
         ]
-        return Diagnosis(" ".join(sentences), risks).of(result)
+        return Diagnosis(" ".join(sentences), risks)

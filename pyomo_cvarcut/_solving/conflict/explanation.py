@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._engine.conflict.search import ConflictSearch
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.result import ScaledResult
@@ -72,6 +72,16 @@ def explain(
     return Components(components.values()), sentences
 
 
+def least_risks(translation: Translation, found: ScaledResult) -> dict[str, float]:
+    """By the names of blocks. The engine has them by the names of limits and bodies."""
+    pairs = zip(translation.states, translation.problem.limits, strict=True)
+    return {
+        state.name: float(found.least_risks[limit.name])
+        for state, limit in pairs
+        if limit.name in found.least_risks
+    }
+
+
 def _smallest(members: list[Member]) -> str:
     if len(members) > 1:
         return f"These cannot all hold, but any fewer of them can: {_listed(members)}."
@@ -96,6 +106,6 @@ def _listed(members: list[Member]) -> str:
 def _fixed_variables(members: list[Member]) -> list[str]:
     """They count as numbers, so they are no members. Yet one may be the mistake."""
     rows = (member.component for member in members if member.role is Role.constraint)
-    fixed = {id(v): v for row in rows for v in variables_in(row) if v.fixed}
-    names = some(fixed.values(), MOST_NAMED, str)
+    fixed = [variable for variable in variables_by_id(*rows).values() if variable.fixed]
+    names = some(fixed, MOST_NAMED, str)
     return [f"That is with {names} fixed."] if fixed else []

@@ -11,7 +11,7 @@ from pyomo.core.expr import replace_expressions
 
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._component.base import state_of
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.linear import Columns
 from pyomo_cvarcut._engine.conflict.search import NOBODY
 from pyomo_cvarcut._engine.problem import Program
@@ -39,8 +39,11 @@ class Member(NamedTuple):
 
     @property
     def expressions(self) -> list[tuple[Any, int]]:
-        """Those that may have been rewritten, each with the side of a block or 0."""
-        if self.role > Role.body:
+        """What rewriting may have read of it, each with a side.
+
+        That is 1 for a block's offset, -1 for its limit, and 0 for a whole component.
+        """
+        if self.role not in (Role.limit, Role.body):
             return [(self.component, 0)]
         definition = state_of(self.component).definition
         sides = [(definition.shift, 1), (definition.limit, -1)]
@@ -88,10 +91,10 @@ def bounds_for_convexity(arrays: ModelArrays, members: list[Member]) -> list[Mem
     """
     rewritten = set(map(id, arrays.parts.rewritten))
     named, needed = {id(member.component) for member in members}, []
-    for member in (each for each in members if each.role <= Role.constraint):
+    for member in (each for each in members if each.role is not Role.domain):
         for part, side in (e for e in member.expressions if id(e[0]) in rewritten):
-            others = {id(v): v for v in variables_in(part) if id(v) not in named}
-            for group in by_component(filter(_has_bounds, others.values())):
+            others = [v for v in variables_by_id(part).values() if id(v) not in named]
+            for group in by_component(filter(_has_bounds, others)):
                 if not _is_convex_without_bounds(part, side, group):
                     named.update(map(id, group))
                     needed += [Member(Role.bounds, variable) for variable in group]

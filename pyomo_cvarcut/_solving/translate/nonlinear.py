@@ -14,7 +14,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, dense_rows
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.linear import add_row
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.scaling import split_sides
@@ -226,7 +226,7 @@ class _Sos:
 
 def _slopes(expression: Any) -> tuple[list[Any], Vector]:
     """Its columns and its slope in each, or no columns if a slope is not defined."""
-    columns = list({id(v): v for v in variables_in(expression) if not v.fixed}.values())
+    columns = [v for v in variables_by_id(expression).values() if not v.fixed]
     if not columns:
         return [], np.zeros(0)
     with suppress(*UNDEFINED, DifferentiationException, RuntimeError):  # If external.
