@@ -1,6 +1,5 @@
 """The efficient frontier: the best objective as a function of one block's limit."""
 
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._analysis import plots
+from pyomo_cvarcut._analysis.bar import Bar
 from pyomo_cvarcut._analysis.sweep import Point, Sweep
 from pyomo_cvarcut._component.overview import MOST_ROWS, NO_MATHS
 from pyomo_cvarcut._engine.status import Status
@@ -19,14 +19,12 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import Meter, metering
 from pyomo_cvarcut._scenarios.tables import as_vector
 from pyomo_cvarcut._solving.options import Options, SweepKeywords, takes_options
-from pyomo_cvarcut._solving.writeback import EarlierValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from typing_extensions import Unpack
 
 COLUMNS = ["limit", "risk", "objective", "shadow_price", "status"]
-BAR_WIDTH = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -228,22 +226,17 @@ def _trace(
     current = sweep.current_place()
     levels = _levels(sweep, limits, points, upper, tolerance)
     found: list[Point] = []
-    earlier = EarlierValues()
-    earlier.note(sweep.translation.arrays.variables)
     try:
-        _show_bar(progress, 0, len(levels))
-        for point in sweep.points(levels):
-            found.append(point)
-            _show_bar(progress, len(found), len(levels))
+        with Bar(progress) as bar:
+            bar.show("frontier", 0, len(levels))
+            for point in sweep.points(levels):
+                found.append(point)
+                bar.show("frontier", len(found), len(levels))
         sweep.leave_starts()
     except KeyboardInterrupt:
         found += [
             Point(level, Status.interrupted) for level in levels[len(found) :][:1]
         ]
-    finally:
-        earlier.restore()
-        if progress:
-            print(file=sys.stderr)
 
     columns = {name: [getattr(point, name) for point in found] for name in COLUMNS}
     table = pd.DataFrame(columns | {"status": [str(point.status) for point in found]})
@@ -291,9 +284,3 @@ def _levels(
         )
     is_flat = highest - lowest <= tolerance * abs(lowest)
     return np.linspace(lowest, highest, 1 if is_flat else points).tolist()
-
-
-def _show_bar(is_wanted: bool, done: int, total: int) -> None:
-    if is_wanted:
-        bar = ("#" * (BAR_WIDTH * done // total)).ljust(BAR_WIDTH)
-        print(f"\rfrontier [{bar}] {done}/{total}", end="", file=sys.stderr, flush=True)

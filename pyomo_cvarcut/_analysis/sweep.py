@@ -21,10 +21,8 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.run import Run
-from pyomo_cvarcut._solving.translate.refit import MOST_REFITS, Refit
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solving.series import Series
+from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
 from pyomo_cvarcut._solving.writeback import (
     recall,
     remember,
@@ -70,30 +68,25 @@ def _in_fitting_units(method: Method) -> Method:
             try:
                 return method(sweep, *arguments)
             except _Misfit as misfit:
-                sweep._read_model(*misfit.args)
+                sweep._series.read_model(*misfit.args)
+                sweep._begin()
 
     return cast(Method, repeated)
 
 
 class Sweep:
-    """Works on the model's arrays, so that the model itself stays as it is."""
-
     def __init__(self, model: Any, block: Any, options: Options) -> None:
-        self._model, self._block, self._options = model, block, options
-        self._chosen_solver = options.make_solver()
+        self._block, self._options = block, options
+        self._series = Series(model, options, "frontier")
         #: Whether the units may yet change for what is being solved.
         self._may_refit = True
-        self._read_model()
+        self._begin()
 
-    def _read_model(self, refit: Refit | None = None) -> None:
+    def _begin(self) -> None:
         """All that the solves so far have left is forgotten."""
-        block, options, solver = self._block, self._options, self._chosen_solver
-        self.translation = translation = Translation(
-            self._model, options.tolerance, takes_curves=solver.is_highs, refit=refit
-        )
-        self._settings = options.settings(solver, translation.problem.program)
+        block, options, series = self._block, self._options, self._series
+        self.translation = translation = series.translation
         self._problem = problem = translation.problem
-        solver.check(problem.program)
         places = [i for i, s in enumerate(translation.states) if s.block is block]
         if not places:
             raise InputError(
@@ -125,7 +118,7 @@ class Sweep:
             zip(map(_key, problem.limits), starts, strict=True)
         )
         self._solver = next((s.solver for s in self._starts.values() if s), None)
-        self._is_by_simplex = solver.is_highs and not (
+        self._is_by_simplex = series.solver.is_highs and not (
             problem.program.is_curved or problem.quantiles
         )
         #: The latest levels that had an optimum, each with its point.
@@ -134,10 +127,11 @@ class Sweep:
         may_defer = not (
             is_watched or problem.program.integer.any() or problem.quantiles
         )
-        memory = self._settings.working_memory * may_defer * self._settings.accelerate
+        settings = series.settings
+        memory = settings.working_memory * may_defer * settings.accelerate
         #: The point at the upper end, if finding that end has given it.
         self._top: Point | None = None
-        self._shortlist = Shortlist(self.limit.risk, memory / 2, self._settings.tuning)
+        self._shortlist = Shortlist(self.limit.risk, memory / 2, settings.tuning)
 
     def points(self, levels: list[float]) -> Iterator[Point]:
         """The optimum with the limit at each level, until one is interrupted."""
@@ -321,13 +315,8 @@ class Sweep:
     ) -> ScaledResult:
         keys = list(map(_key, problem.limits))
         start = WarmStart(list(map(self._start, keys)), near, self._solver)
-        log = Log(options.time_limit, options.tee)
-        with log.recording():
-            run = Run(self.translation, options, log)
-            result = run.optimise(problem, self._settings, start)
-        if run.is_outdated:
-            raise InputError("A callback of frontier() may not change the model.")
-        if self._may_refit and (refit := run.refit(problem, result)):
+        result = self._series.solve(problem, start, options)
+        if self._may_refit and (refit := self._series.refit(problem, result)):
             raise _Misfit(refit)
         self._starts.update(zip(keys, result.starts, strict=True))
         self._solver = result.solver

@@ -1,24 +1,20 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from typing import Any, TextIO
 
-from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
-from pyomo_cvarcut._solving.conflict.explanation import explain, least_risks
-from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.progress import Log, history_of
-from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result, SolveError
+from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.result import Result, SolveError
 from pyomo_cvarcut._solving.run import Run
 from pyomo_cvarcut._solving.translate.refit import MOST_REFITS, Refit
 from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
 
 
 class Session:
@@ -87,58 +83,14 @@ class Session:
     ) -> Result:
         self._earlier.restore()
         if searched is None:
-            return self._result(Status.interrupted, [INTERRUPTED])
+            return worded(Status.interrupted, [INTERRUPTED], self._log)
         translation, found = searched
         self.values = writeback.publish(translation, found)
         if found.status is Status.infeasible:
-            return self._explained(translation, found)
+            options = self._options
+            settings = options.settings(self._solver, translation.problem.program)
+            rounds = options.max_iterations
+            return infeasible(translation, found, self._log, settings, rounds)
         if load and self.values is not None:
             self.values.load(self._model)
-        objective, bound = map(
-            translation.known_objective, (found.objective, found.bound)
-        )
-        certificate = None
-        if proof := found.proof:
-            proved = translation.objective(proof.bound)
-            certificate = Certificate(proved, proof.gap, proof.violation)
-        sentences = [found.message, *hints(translation, found)]
-        return self._result(found.status, sentences, objective, bound, certificate)
-
-    def _explained(self, translation: Translation, found: ScaledResult) -> Result:
-        """The result of an infeasible model."""
-        settings = self._options.settings(self._solver, translation.problem.program)
-        monitor = Monitor(self._log.clock, self._options.max_iterations)
-        monitor.clock.activity = "looking for what is in conflict"
-        with self._log.timing_reads():
-            conflict, reasons = explain(translation, found, settings, monitor)
-        sentences = [found.message, *reasons, *hints(translation, found)]
-        bound = translation.known_objective(found.bound)
-        result = self._result(found.status, sentences, bound=bound)
-        risks = least_risks(translation, found)
-        return replace(result, conflict=conflict, least_risks=risks)
-
-    def _result(
-        self,
-        status: Status,
-        sentences: list[str],
-        objective: float | None = None,
-        bound: float | None = None,
-        certificate: Certificate | None = None,
-    ) -> Result:
-        log = self._log
-        variables: Any = "optimal"
-        if status is not Status.optimal:
-            variables = "unchanged" if self.values is None else "feasible"
-            sentences = [*sentences, f"The variables {VARIABLES[variables]}."]
-        return Result(
-            status=status,
-            message=" ".join(sentences),
-            variables=variables,
-            objective=objective,
-            bound=bound,
-            iterations=len(log.rounds),
-            passes=log.passes,
-            seconds=log.clock.elapsed,
-            history=partial(history_of, log.rounds, log.has_integers),
-            certificate=certificate,
-        )
+        return verdict(translation, found, self._log)
