@@ -14,6 +14,7 @@ from pyomo_cvarcut._analysis.plots import (
     plot_exceedance,
 )
 from pyomo_cvarcut._analysis.summary import summary
+from pyomo_cvarcut._analysis.validation.api import calibrate, cross_validate
 from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
 from pyomo_cvarcut._component.cdar import CDaRConstraint
 from pyomo_cvarcut._component.cvar import CVaRConstraint
@@ -45,6 +46,8 @@ __all__ = [
     "SolveError",
     "Status",
     "VaRConstraint",
+    "calibrate",
+    "cross_validate",
     "cvar",
     "frontier",
     "hurdle_prices",

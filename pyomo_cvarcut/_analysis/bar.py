@@ -15,8 +15,12 @@ class Bar:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         if self._longest:
             print(file=sys.stderr)
+        self._longest = 0
 
     def show(self, label: str, done: int, total: int) -> None:
         if self._is_wanted:

@@ -30,11 +30,13 @@ class Dominance(Measure):
     losses: Vector
     levels: Vector
     means: Vector
+    #: The same losses by scenario.
+    benchmark: Vector
 
     @classmethod
     def over(cls, benchmark: Vector, probabilities: Vector) -> "Dominance":
         order, levels, means = tail_means(benchmark, probabilities)
-        return cls(benchmark[order], levels, means)
+        return cls(benchmark[order], levels, means, benchmark)
 
     @property
     def has_curvature(self) -> bool:
@@ -67,8 +69,12 @@ class Dominance(Measure):
             losses, probabilities, found
         )
 
+    def under(self, probabilities: Vector) -> "Dominance":
+        return self.over(self.benchmark, probabilities)
+
     def asymptote(self) -> "Dominance":
-        return Dominance(0 * self.losses, self.levels, 0 * self.means)
+        zeros = 0 * self.losses
+        return Dominance(zeros, self.levels, zeros, 0 * self.benchmark)
 
     @staticmethod
     def _at_level(found: Support, probabilities: Vector) -> CVaR:

@@ -16,7 +16,7 @@ class Drawdown(LossMap):
     """Each row is a scenario. ``paths`` numbers each row's path, from 0 up."""
 
     def __init__(self, paths: Indices) -> None:
-        self.lengths = np.bincount(paths)
+        self.paths, self.lengths = paths, np.bincount(paths)
         #: The rows path by path, unless they stand so, and where each path starts.
         is_sorted = (paths[1:] >= paths[:-1]).all()
         self._order = None if is_sorted else np.argsort(paths, kind="stable")
@@ -91,6 +91,10 @@ class Drawdown(LossMap):
             grids.append(np.full(is_period.shape, -1))
             grids[-1][is_period] = self._rows(ranges(starts, starts + lengths))
         return grids
+
+
+def is_one_path(loss_map: LossMap) -> bool:
+    return isinstance(loss_map, Drawdown) and len(loss_map.lengths) == 1
 
 
 def _along_rows(losses: Vector) -> Vector:

@@ -136,6 +136,9 @@ class Limit:
             self, mapping=mapping, cap=padded(self.cap), shift=padded(self.shift)
         )
 
+    def lowered(self, margin: float) -> "Limit":
+        return replace(self, cap=replace(self.cap, constant=self.cap.constant - margin))
+
     def positions(self, z: Vector) -> Vector:
         return self.mapping @ z + self.base
 

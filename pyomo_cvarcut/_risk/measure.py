@@ -98,6 +98,10 @@ class Measure(ABC):
         """For contributions: the support that treats tied scenarios alike."""
         return self.support(losses, probabilities)
 
+    def under(self, probabilities: Vector) -> "Measure":
+        """For folds: the measure for other probabilities, if it was made from them."""
+        return self
+
     def asymptote(self) -> "Measure":
         """``risk(t * losses) / t`` for endless t. It differs if cuts have constants."""
         return self

@@ -101,6 +101,9 @@ class Result:
     least_risks : dict
         After ``infeasible``: by the block's name, the least reachable risk of each
         limit that is out of reach. Otherwise it is empty.
+    validation : DataFrame or None
+        From :func:`calibrate`: the table of :func:`cross_validate`, with a column
+        ``working_limit``. Otherwise it is None.
 
     Examples
     --------
@@ -128,6 +131,7 @@ class Result:
     certificate: Certificate | None  # type: ignore[misc]
     conflict: tuple[Any, ...] = ()
     least_risks: dict[str, float] = field(default_factory=dict)
+    validation: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"history": self.history}

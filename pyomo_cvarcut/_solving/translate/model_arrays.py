@@ -73,7 +73,10 @@ class ModelArrays:
         self.matrix: Sparse
         #: Empty without ``takes_curves``.
         self.curved_rows: list[CurvedRow] = []
-        self.blocks = list(map(self._read_block, active_states(model)))
+        #: Each once. ``blocks`` has one for each limit, and for each body in use.
+        self.each_block = self.blocks = list(
+            map(self._read_block, active_states(model))
+        )
         linear_rows = self._read_constraints(model)
         linear = self._assemble(linear_rows)
         self._read_objective(model)

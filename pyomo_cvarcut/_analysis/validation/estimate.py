@@ -1,0 +1,100 @@
+"""One block's risk on new scenarios, from the losses that each fold did not see.
+
+Each scenario gets its loss under the optimum that was found without it. The estimate is
+the risk of all those losses pooled, since the tail of a single fold is too short.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from pyomo_cvarcut._analysis.validation.folds import BATCHES, Split
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
+from pyomo_cvarcut._risk.drawdown import Drawdown, is_one_path
+from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
+from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.ranking import worst_first
+
+#: So many points are evaluated in one pass over the matrix.
+POINTS_PER_PASS = 12
+#: By this share a replicate raises or lowers the probability of each batch.
+PERTURBATION = 0.8
+
+
+class Estimate(NamedTuple):
+    """The first four are the columns of the user's table."""
+
+    limit: float
+    risk: float
+    new_risk: float
+    standard_error: float
+    #: By how much a solve may let the risk exceed the limit.
+    tolerance: float
+    #: The pooled losses, and the risk of the scenarios that have one.
+    losses: Vector
+    pooled: RiskFunction
+
+
+def without(risk: RiskFunction, is_held_out: Mask) -> RiskFunction:
+    """The held-out scenarios stay in the matrix, with a probability of 0."""
+    if is_one_path(risk.loss_map):  # The other periods close up, as one path.
+        risk = replace(risk, loss_map=Drawdown(is_held_out.astype(np.intp)))
+    return _reweighted(risk, ~is_held_out)
+
+
+def estimate(
+    limit: Limit,
+    risk: RiskFunction,
+    split: Split,
+    optimum: Vector,
+    by_fold: Mapping[int, Vector],
+) -> Estimate:
+    """``risk`` is the limit's, on all its rows. Folds without a point are left out."""
+    positions = [limit.positions(z) for z in (optimum, *by_fold.values())]
+    evaluations = _evaluations(risk, positions)
+    check = limit.judge(optimum, positions[0], next(evaluations))
+    of_rows = split.folds[risk.loss_map.owners(np.arange(risk.source.shape[0]))]
+    row_losses = np.zeros(len(of_rows))
+    for (fold, z), evaluation in zip(by_fold.items(), evaluations, strict=True):
+        is_held_out = of_rows == fold
+        row_losses[is_held_out] = evaluation.row_losses[is_held_out] + limit.shift.at(z)
+    has_loss = np.isin(split.folds, list(by_fold))
+    new_risk = error = np.nan
+    losses, pooled = risk.loss_map.losses(row_losses), risk
+    if risk.probabilities[has_loss].any():
+        pooled = risk if has_loss.all() else _reweighted(risk, has_loss)
+        new_risk = pooled.measure.support(losses, pooled.probabilities).risk
+        error = standard_error(pooled, losses, split.batches)
+    tolerance = limit.tolerance * check.scale
+    return Estimate(check.cap, check.risk, new_risk, error, tolerance, losses, pooled)
+
+
+def standard_error(risk: RiskFunction, losses: Vector, batches: Indices) -> float:
+    """By balanced repeated replication, in Fay's variant, which suits any measure.
+
+    Each replicate makes half of the batches more likely and the others less so, by a
+    row of a Hadamard matrix. The spread of the replicates' risks gives the error.
+    """
+    chances, measure = risk.probabilities, risk.measure
+    factors = 1 + PERTURBATION * hadamard(BATCHES + 1)[:, 1:]
+    factors /= (factors @ sum_by(batches, chances, BATCHES))[:, None]
+    if (tail := measure.tail_probability) is not None:  # No other scenario can count.
+        worst, _ = worst_first(losses, chances, min(1.0, tail / factors.min()))
+        losses, chances, batches = losses[worst], chances[worst], batches[worst]
+    replicates = (chances * row[batches] for row in factors)
+    risks = [measure.under(each).support(losses, each).risk for each in replicates]
+    return float(np.std(risks)) / PERTURBATION
+
+
+def _reweighted(risk: RiskFunction, is_kept: Mask) -> RiskFunction:
+    chances = risk.probabilities * is_kept
+    chances /= chances.sum()
+    return replace(risk, probabilities=chances, measure=risk.measure.under(chances))
+
+
+def _evaluations(risk: RiskFunction, points: list[Vector]) -> Iterator[Evaluation]:
+    for first in range(0, len(points), POINTS_PER_PASS):
+        yield from risk.evaluate_all(points[first : first + POINTS_PER_PASS])

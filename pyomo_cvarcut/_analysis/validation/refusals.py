@@ -1,0 +1,83 @@
+"""The models whose scenarios cannot be split so that some are really unseen."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_cvarcut._arrays import Sparse, row_of_each_entry
+from pyomo_cvarcut._component.base import active_blocks, state_of
+from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.drawdown import is_one_path
+from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._scenarios.dense import to_csr
+from pyomo_cvarcut._solving.presolve.presolver import presolve
+from pyomo_cvarcut._solving.translate.translation import Translation
+
+#: A matrix that is looked through for columns of single scenarios has no more cells.
+MOST_CELLS = 10**7
+
+
+def refuse_dishonest_splits(translation: Translation, shuffle: bool) -> None:
+    for state in map(state_of, active_blocks(translation.model)):
+        if state.is_reformulated:
+            raise InputError(
+                f"{state.name} has been reformulated, so its scenarios are constraints "
+                "now and cannot be held out. Use the model from before that."
+            )
+    if not translation.arrays.each_block:
+        raise InputError(
+            "The model has no active block, so no risk to estimate. The rows of a "
+            "hand-written CVaR cannot be held out: write it as a CVaRConstraint."
+        )
+    for block in translation.arrays.each_block:
+        if shuffle and is_one_path(block.snapshot.risk.loss_map):
+            raise InputError(
+                f"The drawdowns of {block.state.name} lie along one path, which a "
+                "shuffle would tear apart. Give it several paths, or give "
+                "shuffle=False to hold out one stretch of it after another."
+            )
+    for name in _with_recourse(translation):
+        raise InputError(
+            f"The scenarios of {name} have recourse variables: variables of their own, "
+            "or of their branch of a tree. A solve without a scenario gives those no "
+            "value, so its loss is unknown. Fix the first-stage variables and solve on "
+            "new scenarios instead. If these are positions that seldom lose, give them "
+            "as positions, with a matrix."
+        )
+
+
+def _with_recourse(translation: Translation) -> list[str]:
+    """A variable that an equality defines from the positions is no recourse."""
+    problem, blocks = translation.problem, translation.arrays.blocks
+    limits, reduction = problem.limits, None
+    if any(limit.has_recourse for limit in limits):
+        reduction, _ = presolve(problem, translation.units)
+    pairs = zip(blocks, reduction.problem.limits if reduction else limits, strict=False)
+    return [block.state.name for block, limit in pairs if _has_recourse(block, limit)]
+
+
+def _has_recourse(block: BlockArrays, limit: Limit) -> bool:
+    source = limit.risk.source
+    height, width = block.snapshot.risk.source.shape
+    if block.state.definition.table is None:
+        largest = height // 2
+    elif width > height > 1 and source.cells <= MOST_CELLS and not source.lazy:
+        largest = 1  # In a table of events, regions would look like branches.
+    else:
+        return False
+    if limit.has_recourse:
+        return True
+    in_branches = _in_branches(to_csr(source.rows(np.arange(source.shape[0]))), largest)
+    return in_branches >= 0.9 * height
+
+
+def _in_branches(matrix: Sparse, largest: int) -> int:
+    """How many rows are in a group, no larger than this, with columns of its own."""
+    height, width = matrix.shape
+    local = matrix[:, np.bincount(matrix.indices, minlength=width) <= largest]
+    ends = row_of_each_entry(local), height + local.indices
+    graph = sparse.coo_array((np.ones(local.nnz), ends), (height + width,) * 2)
+    branches = connected_components(graph, directed=False)[1][:height]
+    is_small = np.bincount(branches)[branches] <= largest
+    return int(np.count_nonzero(is_small & (np.diff(local.indptr) > 0)))

@@ -1,0 +1,173 @@
+"""Solves a model on all its scenarios, and again without each fold of them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+
+from pyomo_cvarcut._analysis.validation import cautions
+from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
+from pyomo_cvarcut._analysis.validation.folds import Split, split
+from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.status import INTERRUPTED, Status
+from pyomo_cvarcut._engine.warm_start import WarmStart
+from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.result import SolveError
+from pyomo_cvarcut._solving.series import Series
+from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
+from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
+
+#: Is told how many solves of how many are done.
+Report = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A cross-validation with some limits lowered. Its lists go by block."""
+
+    translation: Translation
+    #: The solve on all scenarios.
+    full: ScaledResult
+    log: Log
+    #: As the user stated them, and by how much each was lowered.
+    limits: list[Limit]
+    margins: Vector
+    splits: list[Split]
+    estimates: list[Estimate]
+    #: By fold. Only some may have a point.
+    statuses: dict[int, Status]
+    points: dict[int, Vector]
+
+    def column(self, name: str) -> Vector:
+        return np.array([getattr(each, name) for each in self.estimates])
+
+    def cautions(self) -> Iterator[str]:
+        blocks = self.translation.arrays.each_block
+        yield from cautions.about_solves(self.full, self.statuses, self.points)
+        yield from cautions.about_samples(blocks, self.splits, self.estimates)
+
+
+class Validator:
+    """All its trials have the same folds. None of them changes the model."""
+
+    def __init__(
+        self, series: Series, folds: int, random: np.random.Generator | None
+    ) -> None:
+        self._series, self._folds = series, folds
+        refuse_dishonest_splits(series.translation, shuffle=random is not None)
+        blocks = series.translation.arrays.each_block
+        self.names = [block.state.name for block in blocks]
+        self._latest: ScaledResult | None = None
+        self._splits = dict(zip(self.names, split(blocks, folds, random), strict=True))
+
+    def trial(self, margins: Vector, report: Report) -> Trial:
+        """Raises ``SolveError`` without a point on all scenarios and on most folds."""
+        series, by_name = self._series, dict(zip(self.names, margins, strict=True))
+        report(0, self._folds + 1)
+        problem, full = self._solve_in_fitting_units(by_name)
+        translation, log = series.translation, series.log
+        if full.point is None:
+            self._fail_like(full, explains=not margins.any())
+        statuses, points = {}, {}
+        report(1, self._folds + 1)
+        for fold, found in enumerate(self._solve_folds(problem, full)):
+            statuses[fold] = found.status
+            if found.point is not None:
+                points[fold] = found.point
+            report(fold + 2, self._folds + 1)
+        if 2 * len(points) < self._folds:
+            ends = [status for fold, status in statuses.items() if fold not in points]
+            reason = cautions.why_no_point(ends, self._folds)
+            self._fail(ends[0], f"{reason} That leaves too few for an estimate.")
+        blocks, splits = translation.arrays.each_block, list(self._splits.values())
+        tolerance = series.options.tolerance
+        limits = [block.limit(translation.units, tolerance) for block in blocks]
+        estimates = [
+            estimate(limit, block.snapshot.risk, own, full.point, points)
+            for limit, block, own in zip(limits, blocks, splits, strict=True)
+        ]
+        found_by_block = limits, margins, splits, estimates
+        return Trial(translation, full, log, *found_by_block, statuses, points)
+
+    def _solve_in_fitting_units(
+        self, margins: Mapping[str, float]
+    ) -> tuple[Problem, ScaledResult]:
+        """On all scenarios. The folds are then solved in the same units."""
+        series, refits = self._series, 0
+        while True:
+            problem = series.translation.problem
+            limits = (e.lowered(margins.get(e.name, 0.0)) for e in problem.limits)
+            problem = replace(problem, limits=tuple(limits))
+            start = WarmStart([None] * len(problem.limits), problem.program.known_start)
+            if (latest := self._latest) is not None and _has_one_optimum(problem):
+                start = WarmStart(latest.starts, latest.point)
+            found = self._unless_interrupted(series.solve(problem, start))
+            if refits == MOST_REFITS or not (refit := series.refit(problem, found)):
+                self._latest = self._latest if found.point is None else found
+                return problem, found
+            series.read_model(refit)
+            self._latest, refits = None, refits + 1
+
+    def _solve_folds(
+        self, problem: Problem, full: ScaledResult
+    ) -> Iterator[ScaledResult]:
+        series = self._series
+        options = replace(series.options, verify=False)
+        settings = replace(series.settings, diagnoses=False)
+        start, latest = WarmStart([None] * len(problem.limits)), full
+        if not (is_warm := _has_one_optimum(problem)):
+            # The variables may hold a point that was chosen on all scenarios.
+            unknown = np.full(problem.program.width, np.nan)
+            problem = replace(problem, program=replace(problem.program, start=unknown))
+        for fold in range(self._folds):
+            if is_warm:
+                known = [each and each.for_new_scenarios() for each in latest.starts]
+                start = WarmStart(known, full.point)
+            found = series.solve(self._without(problem, fold), start, options, settings)
+            latest = self._unless_interrupted(found)
+            if found.status is Status.unbounded:
+                self._fail(
+                    found.status,
+                    f"Without fold {fold + 1} the model is unbounded: only that fold's "
+                    "scenarios hold some position back. So the risk on new scenarios "
+                    "has no bound either. Give the positions bounds.",
+                )
+            yield found
+
+    def _without(self, problem: Problem, fold: int) -> Problem:
+        limits, blocks = [], self._series.translation.arrays.blocks
+        for limit, block in zip(problem.limits, blocks, strict=True):
+            is_held_out = self._splits[block.state.name].folds == fold
+            risk = without(block.snapshot.risk, is_held_out)
+            limits.append(replace(limit, risk=block.state.definition.for_solving(risk)))
+        return replace(problem, limits=tuple(limits))
+
+    def _unless_interrupted(self, found: ScaledResult) -> ScaledResult:
+        if found.status is not Status.interrupted:
+            return found
+        if found.message.startswith(INTERRUPTED):
+            raise KeyboardInterrupt
+        self._fail(found.status, found.message)
+
+    def _fail(self, status: Status, message: str) -> NoReturn:
+        raise SolveError(worded(status, [message], self._series.log))
+
+    def _fail_like(self, found: ScaledResult, *, explains: bool) -> NoReturn:
+        """As a solve would. Nobody reads what conflicts under a working limit."""
+        series = self._series
+        parts = series.translation, found, series.log
+        if found.status is Status.infeasible and explains:
+            rounds = series.options.max_iterations
+            raise SolveError(infeasible(*parts, series.settings, rounds))
+        raise SolveError(verdict(*parts)) from found.cause
+
+
+def _has_one_optimum(problem: Problem) -> bool:
+    """If not, a search that starts from a point may keep what that was fitted to."""
+    return not (problem.quantiles or problem.program.integer.any())
