@@ -25,6 +25,7 @@ from benchmarks.suites import (
     release,
     rules,
     targets,
+    validation,
 )
 
 SUITES = {
@@ -40,6 +41,7 @@ SUITES = {
     "integers": integers,
     "again": again,
     "conflicts": conflicts,
+    "validation": validation,
     "measures": measures,
     "quantiles": quantiles,
     "accelerators": accelerators,

@@ -34,7 +34,7 @@ def treaty_losses(years: int, perils: Any, rng: np.random.Generator) -> Any:
     return losses
 
 
-def _holdings(gain: Array, lower: float, upper: float | None) -> Any:
+def holdings(gain: Array, lower: float, upper: float | None) -> Any:
     m = pyo.ConcreteModel()
     m.assets = pyo.RangeSet(0, len(gain) - 1)
     m.x = pyo.Var(m.assets, bounds=(lower, upper))
@@ -61,7 +61,7 @@ def plain(
 ) -> Any:  # fmt: skip
     """A budget and bounds."""
     returns, most = market(scenarios, assets, np.random.default_rng(seed)), 30 / assets
-    m = _holdings(returns.mean(axis=0), -most * short, most)
+    m = holdings(returns.mean(axis=0), -most * short, most)
     m.budget = pyo.Constraint(expr=pyo.quicksum(m.x.values()) == 1)
     return _limit_risk(m, returns, share, tail)
 
@@ -71,7 +71,7 @@ def gross_exposure(
 ) -> Any:
     """A 130/30 fund with cash, by a variable for each absolute position."""
     returns = market(scenarios, assets, np.random.default_rng(seed))
-    m = _holdings(returns.mean(axis=0), -0.3, 0.4)
+    m = holdings(returns.mean(axis=0), -0.3, 0.4)
     m.cash, m.absolute = pyo.Var(bounds=(0, 0.2)), pyo.Var(m.assets)
     m.above = pyo.Constraint(
         m.assets, [-1, 1], rule=lambda m, i, s: m.absolute[i] >= s * m.x[i]
@@ -86,7 +86,7 @@ def trading_costs(
 ) -> Any:
     """Long-short from equal weights, with capped turnover and costs in tiers."""
     returns = market(scenarios, assets, np.random.default_rng(seed))
-    m = _holdings(returns.mean(axis=0), -0.1, 0.1)
+    m = holdings(returns.mean(axis=0), -0.1, 0.1)
     m.legs = pyo.Set(initialize=[(side, t) for side in (1, -1) for t in range(tiers)])
     m.trade = pyo.Var(m.assets, m.legs, bounds=(0, 0.2 / tiers))
     m.moves = pyo.Constraint(
@@ -109,7 +109,7 @@ def market_impact(
     rng = np.random.default_rng(seed)
     returns, before = 3 * market(scenarios, assets, rng), rng.dirichlet([2] * assets)
     depth = rng.lognormal(np.log(6 / assets), 0.7, assets)
-    m = _holdings(returns.mean(axis=0), 0, max(0.02, 4 / assets))
+    m = holdings(returns.mean(axis=0), 0, max(0.02, 4 / assets))
     m.buy, m.sell = (
         pyo.Var(m.assets, bounds=lambda m, i: (0, 2 * depth[i])) for _ in range(2)
     )
@@ -139,7 +139,7 @@ def treaties(
     rng = np.random.default_rng(seed)
     perils = rng.integers(0, 40, count)
     losses = treaty_losses(years, perils, rng)
-    m = _holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
+    m = holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
     parts = {"all": (np.arange(count), 100, share)}
     parts |= {
         str(p): (np.flatnonzero(perils == p), 250, 1.1)
@@ -161,7 +161,7 @@ def one_zone(years: int, count: int, seed: int) -> Any:
     """Treaties on two perils, stored dense, so most years tie at no loss."""
     rng = np.random.default_rng(seed)
     losses = treaty_losses(years, rng.integers(0, 2, count), rng).toarray()
-    m = _holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
+    m = holdings(losses.mean(axis=0) * rng.uniform(0.1, 1.5, count), 0, 2)
     limit = cvar(losses.sum(axis=1), return_period=100)
     m.risk = CVaRConstraint(
         positions=m.x, losses=losses, return_period=100, limit=limit

@@ -124,9 +124,7 @@ class Sweep:
         #: The latest levels that had an optimum, each with its point.
         self._trail: list[tuple[float, Vector]] = []
         is_watched = options.callback is not None or options.tee
-        may_defer = not (
-            is_watched or problem.program.integer.any() or problem.quantiles
-        )
+        may_defer = not (is_watched or problem.is_combinatorial)
         settings = series.settings
         memory = settings.working_memory * may_defer * settings.accelerate
         #: The point at the upper end, if finding that end has given it.

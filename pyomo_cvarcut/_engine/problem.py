@@ -244,6 +244,10 @@ class Problem:
         """The limits that are not convex."""
         return [limit for limit in self.limits if not limit.risk.measure.is_convex]
 
+    @property
+    def is_combinatorial(self) -> bool:
+        return bool(self.quantiles or self.program.integer.any())
+
     def with_integers_relaxed(self) -> "Problem":
         program = replace(self.program, integer=np.zeros(self.program.width, bool))
         return replace(self, program=program)

@@ -23,7 +23,7 @@ from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.result import Result, SolveError
 from pyomo_cvarcut._solving.series import Series
 from pyomo_cvarcut._solving.verdict import verdict, worded
-from pyomo_cvarcut._solving.writeback import publish
+from pyomo_cvarcut._solving.writeback import EarlierValues, publish
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -238,34 +238,38 @@ def _table(trial: Trial) -> pd.DataFrame:
 
 
 def _concluded(calibration: Calibration, trial: Trial, assurance: float) -> Result:
-    """The one step that writes to the model, unless a limit is out of reach."""
-    table, translation = _table(trial), trial.translation
+    table = _table(trial)
     table["working_limit"] = table["limit"] - trial.margins
-    if (is_broken := calibration.broken(trial)).any():
-        risks = pd.Series(calibration.assured_risks(trial), table.index)[is_broken]
-        nearest = (
-            f"{risk:.6g} for {name}, whose limit is {table['limit'][name]:.6g}"
-            for name, risk in risks.items()
-        )
+    risks = pd.Series(calibration.assured_risks(trial), table.index)
+    if len(too_high := risks[calibration.broken(trial)]):
         message = (
             f"At an assurance of {assurance:g}, a limit is out of reach on new "
-            f"scenarios. The nearest that any working limit came is "
-            f"{some(nearest, show=str)}. Raise the limit, lower the assurance, or use "
-            "more scenarios."
+            f"scenarios. The least risk that a working limit assured is "
+            f"{_listed(too_high)}, against {_listed(table['limit'][too_high.index])}. "
+            "Raise the limit, lower the assurance, or use more scenarios."
         )
         result = worded(Status.infeasible, [message], trial.log)
-        return replace(result, least_risks=risks.to_dict(), validation=table)
-    lowered = [
-        f"{working:.6g} for {name}"
-        for name, working in table["working_limit"][trial.margins > 0].items()
-    ]
-    remark = f"working limits are {some(lowered, show=str)}" if lowered else ""
-    remark = f"At an assurance of {assurance:g}, " + (
-        f"the {remark}." if lowered else "no limit needed to be lowered."
-    )
-    found = replace(trial.full, message=f"{trial.full.message} {remark}")
-    result = replace(verdict(translation, found, trial.log), validation=table)
-    values = publish(translation, found)
-    assert values is not None
-    values.load(translation.model)
-    return result
+        return replace(result, least_risks=too_high.to_dict(), validation=table)
+    remark = "no limit had to be lowered"
+    if len(lowered := table["working_limit"][trial.margins > 0]):
+        remark = f"the working limit is {_listed(lowered)}"
+    message = f"{trial.full.message} At an assurance of {assurance:g}, {remark}."
+    result = verdict(trial.translation, replace(trial.full, message=message), trial.log)
+    _load(trial)
+    return replace(result, validation=table)
+
+
+def _listed(by_name: pd.Series) -> str:
+    return some((f"{each:.6g} for {name}" for name, each in by_name.items()), show=str)
+
+
+def _load(trial: Trial) -> None:
+    """The one step that writes to the model."""
+    translation, earlier = trial.translation, EarlierValues()
+    earlier.note(translation.arrays.variables)
+    try:
+        if (values := publish(translation, trial.full)) is not None:
+            values.load(translation.model)
+    except BaseException:
+        earlier.restore()
+        raise

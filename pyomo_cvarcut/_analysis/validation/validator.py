@@ -13,6 +13,7 @@ from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._risk.limit import Limit
@@ -22,6 +23,10 @@ from pyomo_cvarcut._solving.series import Series
 from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
+
+#: A fold gets this share of the usual search under value-at-risk. The rest would gain
+#: a little objective, and hardly change the bias.
+QUANTILE_EFFORT = 0.5
 
 #: Is told how many solves of how many are done.
 Report = Callable[[int, int], None]
@@ -105,7 +110,7 @@ class Validator:
             limits = (e.lowered(margins.get(e.name, 0.0)) for e in problem.limits)
             problem = replace(problem, limits=tuple(limits))
             start = WarmStart([None] * len(problem.limits), problem.program.known_start)
-            if (latest := self._latest) is not None and _has_one_optimum(problem):
+            if (latest := self._latest) and not problem.is_combinatorial:
                 start = WarmStart(latest.starts, latest.point)
             found = self._unless_interrupted(series.solve(problem, start))
             if refits == MOST_REFITS or not (refit := series.refit(problem, found)):
@@ -119,14 +124,15 @@ class Validator:
     ) -> Iterator[ScaledResult]:
         series = self._series
         options = replace(series.options, verify=False)
-        settings = replace(series.settings, diagnoses=False)
+        settings = _for_folds(series.settings)
         start, latest = WarmStart([None] * len(problem.limits)), full
-        if not (is_warm := _has_one_optimum(problem)):
-            # The variables may hold a point that was chosen on all scenarios.
+        if problem.is_combinatorial:
+            # Its search may keep the point that it starts from. So a fold gets none
+            # that has seen all scenarios, not even from the variables' values.
             unknown = np.full(problem.program.width, np.nan)
             problem = replace(problem, program=replace(problem.program, start=unknown))
         for fold in range(self._folds):
-            if is_warm:
+            if not problem.is_combinatorial:
                 known = [each and each.for_new_scenarios() for each in latest.starts]
                 start = WarmStart(known, full.point)
             found = series.solve(self._without(problem, fold), start, options, settings)
@@ -168,6 +174,11 @@ class Validator:
         raise SolveError(verdict(*parts)) from found.cause
 
 
-def _has_one_optimum(problem: Problem) -> bool:
-    """If not, a search that starts from a point may keep what that was fitted to."""
-    return not (problem.quantiles or problem.program.integer.any())
+def _for_folds(settings: Settings) -> Settings:
+    usual = settings.tuning
+    tuning = replace(
+        usual,
+        quantile_budget=QUANTILE_EFFORT * usual.quantile_budget,
+        quantile_budget_in_starts=QUANTILE_EFFORT * usual.quantile_budget_in_starts,
+    )
+    return replace(settings, tuning=tuning, diagnoses=False)

@@ -20,12 +20,12 @@ from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.translate.components import is_users
 
-MOST_STEPS = 10
+MOST_TRIALS = 12
 #: A step to limits that are out of reach is halved so often.
 MOST_HALVINGS = 4
-#: An excess may end below 0 by so many standard errors, times the steps so far. The
-#: band widens because under integers or value-at-risk the estimate jumps about.
-BAND = 0.1
+#: An excess may end below 0 by so many standard errors, times the trials so far. Under
+#: integers or value-at-risk the estimate jumps about, so a narrow band is seldom hit.
+BAND, BAND_IF_COMBINATORIAL = 0.1, 0.3
 #: What the risk on new scenarios may be taken to do when the risk falls by one.
 SLOPES = (0.25, 4.0)
 
@@ -40,12 +40,13 @@ class Calibration:
 
     def search(self) -> Trial:
         """The best trial in which the limits hold or, failing that, the nearest."""
-        trials = [self._first]
-        for step in range(1, MOST_STEPS + 1):
+        trials, width = [self._first], BAND
+        if self._first.translation.problem.is_combinatorial:
+            width = BAND_IF_COMBINATORIAL
+        while len(trials) < MOST_TRIALS:
             last = trials[-1]
-            band = step * BAND * last.column("standard_error") + last.column(
-                "tolerance"
-            )
+            band = len(trials) * width * last.column("standard_error")
+            band += last.column("tolerance")
             margins = self._next_margins(last, band / 3)
             is_near = last.margins - margins <= band
             if not self.broken(last).any() and is_near.all():
