@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.signedinteger[Any]]
@@ -77,6 +78,12 @@ def power_of_two(size: Any) -> Any:
 def sum_by(places: Indices, values: Vector, length: int = 0) -> Vector:
     """The sum of the values at each place."""
     return np.bincount(places, values, length).astype(np.float64, copy=False)
+
+
+def components(starts: Indices, ends: Indices, nodes: int) -> Indices:
+    """Each node's connected component, in the graph with these edges."""
+    graph = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (nodes, nodes))
+    return np.asarray(connected_components(graph, directed=False)[1], np.intp)
 
 
 def uneven_shares(count: int) -> Vector:

@@ -22,6 +22,9 @@ from pyomo_cvarcut._risk.ranking import worst_first
 POINTS_PER_PASS = 12
 #: By this share a replicate raises or lowers the probability of each batch.
 PERTURBATION = 0.8
+#: A batch with so many times the usual probability holds a row that is no random draw,
+#: such as one for all years without a loss.
+HEAVIEST_BATCH = 4
 
 
 class Estimate(NamedTuple):
@@ -79,8 +82,10 @@ def standard_error(risk: RiskFunction, losses: Vector, batches: Indices) -> floa
     row of a Hadamard matrix. The spread of the replicates' risks gives the error.
     """
     chances, measure = risk.probabilities, risk.measure
-    factors = 1 + PERTURBATION * hadamard(BATCHES + 1)[:, 1:]
-    factors /= (factors @ sum_by(batches, chances, BATCHES))[:, None]
+    masses = sum_by(batches, chances, BATCHES)
+    is_drawn = masses <= HEAVIEST_BATCH * np.median(masses[masses > 0])
+    factors = 1 + PERTURBATION * is_drawn * hadamard(BATCHES + 1)[:, 1:]
+    factors /= (factors @ masses)[:, None]
     if (tail := measure.tail_probability) is not None:  # No other scenario can count.
         worst, _ = worst_first(losses, chances, min(1.0, tail / factors.min()))
         losses, chances, batches = losses[worst], chances[worst], batches[worst]

@@ -1,10 +1,8 @@
 """The models whose scenarios cannot be split so that some are really unseen."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from pyomo_cvarcut._arrays import Sparse, row_of_each_entry
+from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
 from pyomo_cvarcut._component.base import active_blocks, state_of
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._errors import InputError
@@ -76,8 +74,7 @@ def _in_branches(matrix: Sparse, largest: int) -> int:
     """How many rows are in a group, no larger than this, with columns of its own."""
     height, width = matrix.shape
     local = matrix[:, np.bincount(matrix.indices, minlength=width) <= largest]
-    ends = row_of_each_entry(local), height + local.indices
-    graph = sparse.coo_array((np.ones(local.nnz), ends), (height + width,) * 2)
-    branches = connected_components(graph, directed=False)[1][:height]
+    edges = row_of_each_entry(local), height + local.indices
+    branches = components(*edges, height + width)[:height]
     is_small = np.bincount(branches)[branches] <= largest
     return int(np.count_nonzero(is_small & (np.diff(local.indptr) > 0)))

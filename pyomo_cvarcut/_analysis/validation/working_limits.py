@@ -48,8 +48,9 @@ class Calibration:
             band = len(trials) * width * last.column("standard_error")
             band += last.column("tolerance")
             margins = self._next_margins(last, band / 3)
-            is_near = last.margins - margins <= band
-            if not self.broken(last).any() and is_near.all():
+            could_rise = margins < last.margins - last.column("tolerance")
+            is_too_low = could_rise & (self._excesses(last) < -band)
+            if not (self.broken(last) | is_too_low).any():
                 return last
             if (trial := self._towards(last, margins)) is None:
                 break
