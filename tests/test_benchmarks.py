@@ -29,6 +29,7 @@ from benchmarks.suites import (
     integers,
     rates,
     rules,
+    validation,
 )
 from benchmarks.two_stage import newsvendor
 from pyomo_cvarcut import solve
@@ -173,6 +174,13 @@ def test_the_conflicts_are_infeasible() -> None:
     conflicts.run(Bench([0], only="sector floors", quick=True))
     (table,) = report.take_tables()
     assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"] * 2
+
+
+def test_the_true_risk_is_the_blocks_own_on_its_scenarios() -> None:
+    for book in (validation.treaties(600, 5, 0, kind) for kind in (False, True)):
+        solve(book.model)
+        own = book.model.risk.risk(losses=book.new_losses) / book.model.risk.limit
+        assert book.true_risk() == pytest.approx(own)
 
 
 def test_a_record_replaces_only_its_own_suite(tmp_path) -> None:

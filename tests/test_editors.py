@@ -42,6 +42,7 @@ risk.note = "Pyomo's blocks take any attribute."
 cc.solve(m, timelimit=5)  # wrong
 cc.solve(m, time_limit="5")  # wrong
 cc.frontier(m, risk, pionts=5)  # wrong
+cc.calibrate(m, assurance="high", tee=True)  # wrong
 cc.frontier(m, risk, verify=True)  # wrong
 cc.CVaRConstraint(losses=[[1.0]], confidense=0.9)  # wrong
 cc.EVaRConstraint(losses=[[1.0]], spectrum=[1])  # wrong

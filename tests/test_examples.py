@@ -265,3 +265,13 @@ def test_take_or_leave(run):
     assert 0.97 * e.LIMIT < risk <= e.LIMIT * (1 + 1e-6)
     assert e.result.objective == near(e.margin @ take)
     assert e.result.gap <= 0.005
+
+
+def test_new_scenarios(run):
+    e = run("new_scenarios")
+    shares, (plain, even, sure) = values(e.m.share), e.table.to_dict("records")
+    assert sure["promised"] == near(tail_mean(e.losses @ shares, 1 / 200))
+    assert sure["true"] == near(tail_mean(e.future @ shares, 1 / 200))
+    assert plain["promised"] == near(e.LIMIT) and plain["true"] > 1.1 * e.LIMIT
+    assert even["true"] == near(e.LIMIT, 0.08)
+    assert sure["profit"] < even["profit"] < plain["profit"]

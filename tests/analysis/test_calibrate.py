@@ -131,7 +131,7 @@ def test_a_limit_that_is_a_share_of_a_variable():
         (EVaRConstraint, {"confidence": 0.7}, 0.04),
         (VaRConstraint, {"confidence": 0.99}, 0.05),
         (CDaRConstraint, {"confidence": 0.8, "paths": np.arange(120) // 4}, 0.04),
-        (DominanceConstraint, {"benchmark": np.linspace(-0.1, 0.08, 120)}, 0),
+        (DominanceConstraint, {"benchmark": np.linspace(-0.06, 0.06, 120)}, 0.01),
     ],
 )
 def test_each_kind_of_block(kind, keywords, limit):

@@ -475,10 +475,11 @@ def test_a_position_that_only_one_fold_holds_back():
 def test_solves_that_end_early_are_named():
     with pytest.raises(SolveError, match="time limit"):
         in_order(BOOK.model(), time_limit=0)
-    m = single(np.linspace(-1, 1, 100), (0, 9), confidence=0.5, limit=1)
-    m.x.value = 1
+    m = BOOK.bare()
+    m.risk = BOOK.block(m, limit=None)
+    m.gain.set_value(-m.risk.body)
     with pytest.warns(UserWarning, match="5 solves ended with status iteration_limit"):
-        in_order(m, max_iterations=1, method="paper")
+        in_order(m, max_iterations=3, method="paper")
 
 
 @pytest.mark.parametrize(

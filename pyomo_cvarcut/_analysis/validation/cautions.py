@@ -112,7 +112,10 @@ def _repeated_across_folds(block: BlockArrays, split: Split) -> tuple[Mask, Mask
     """Which scenarios have a copy in another fold, and which have the most copies."""
     risk, sizes = block.snapshot.risk, block.survey.column_sizes
     factors = np.random.default_rng(0).uniform(1, 2, len(sizes))
-    of_rows = risk.source.product(factors / np.where(sizes, sizes, sizes.max() or 1.0))
+    usual = sizes.max(initial=0.0) or 1.0
+    of_rows = risk.source.product(factors / np.where(sizes, sizes, usual))
+    if risk.offsets is not None:
+        of_rows = of_rows + risk.offsets / (block.survey.offset_size or 1.0)
     sums = sum_by(risk.loss_map.owners(np.arange(len(of_rows))), of_rows)
     order = np.argsort(sums)
     is_first = np.append(True, np.diff(sums[order]) > ROUNDING * abs(sums).mean())

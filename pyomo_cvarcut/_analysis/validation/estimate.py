@@ -84,8 +84,9 @@ def standard_error(risk: RiskFunction, losses: Vector, batches: Indices) -> floa
     chances, measure = risk.probabilities, risk.measure
     masses = sum_by(batches, chances, BATCHES)
     is_drawn = masses <= HEAVIEST_BATCH * np.median(masses[masses > 0])
-    factors = 1 + PERTURBATION * is_drawn * hadamard(BATCHES + 1)[:, 1:]
-    factors /= (factors @ masses)[:, None]
+    factors = 1 + PERTURBATION * hadamard(BATCHES + 1)[:, 1:]
+    means = np.average(factors, axis=1, weights=masses * is_drawn)
+    factors = np.where(is_drawn, factors / means[:, None], 1.0)
     if (tail := measure.tail_probability) is not None:  # No other scenario can count.
         worst, _ = worst_first(losses, chances, min(1.0, tail / factors.min()))
         losses, chances, batches = losses[worst], chances[worst], batches[worst]

@@ -97,6 +97,8 @@ def _groupings(block: BlockArrays) -> list[_Grouping]:
     """The scenarios one by one come first."""
     risk = block.snapshot.risk
     count = risk.scenario_count
+    if risk.source.lazy:  # The first read settles the order of its rows and labels.
+        risk.source.product(np.zeros(risk.source.shape[1]))
     given = risk.source.row_labels(block.state.definition.scenario_labels)
     labels = given if given is not None and given.is_unique else pd.RangeIndex(count)
     noun = "years" if labels.name == "year" else "scenarios"

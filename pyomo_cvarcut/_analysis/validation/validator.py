@@ -136,7 +136,8 @@ class Validator:
                 known = [each and each.for_new_scenarios() for each in latest.starts]
                 start = WarmStart(known, full.point)
             found = series.solve(self._without(problem, fold), start, options, settings)
-            latest = self._unless_interrupted(found)
+            if self._unless_interrupted(found).point is not None:
+                latest = found
             if found.status is Status.unbounded:
                 self._fail(
                     found.status,

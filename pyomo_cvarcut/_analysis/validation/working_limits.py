@@ -56,7 +56,7 @@ class Calibration:
                 break
             trials.append(trial)
         if holding := [trial for trial in trials if not self.broken(trial).any()]:
-            return min(holding, key=lambda trial: trial.full.objective)
+            return min(holding, key=_cost)
         return min(trials, key=self._worst_excess)
 
     def assured_risks(self, trial: Trial) -> Vector:
@@ -118,6 +118,11 @@ class Calibration:
         self._attempts += 1
         report = partial(self._bar.show, f"calibrate, trial {self._attempts}")
         return self._validator.trial(margins, report)
+
+
+def _cost(trial: Trial) -> float:
+    """The objective, in units that are the same in all trials."""
+    return trial.full.objective * trial.translation.problem.program.objective_unit
 
 
 def _can_rise(trial: Trial, limit: Limit, cap: float) -> bool:
