@@ -65,6 +65,11 @@ def on_rows(risk, rows):
     return replace(risk, **parts)
 
 
+def for_all_rows(own, pooled):
+    """The gap between the two risks, scaled from the rows that a fold has to all."""
+    return own + (pooled - own) * (1 - 1 / FOLDS) ** 0.5
+
+
 def by_hand(risks, optimum, of_row=OF_ROW):
     """The new risks, given how to find the optimum under some risks."""
     pooled = np.zeros((len(risks), len(of_row)))
@@ -72,8 +77,11 @@ def by_hand(risks, optimum, of_row=OF_ROW):
         z = optimum(*(on_rows(risk, of_row != fold) for risk in risks)).z
         for losses, risk in zip(pooled, risks, strict=True):
             losses[of_row == fold] = risk.scenario_losses(z)[of_row == fold]
-    weighed = [risk.weigh(losses) for risk, losses in zip(risks, pooled, strict=True)]
-    return [w @ losses + c for (w, c), losses in zip(weighed, pooled, strict=True)]
+    estimates, z = [], optimum(*risks).z
+    for losses, risk in zip(pooled, risks, strict=True):
+        weights, constant = risk.weigh(losses)
+        estimates.append(for_all_rows(risk.value(z), weights @ losses + constant))
+    return estimates
 
 
 (NEW_RISK,) = by_hand([BOOK.risk()], BOOK.optimum)
@@ -246,7 +254,8 @@ def test_drawdowns(length):
         x = book.optimum(oracle.drawdown(rest, paths[~is_out])).z
         pooled[is_out] = -book.profits[is_out] @ x
     expected = oracle.drawdown(book.risk(losses=pooled[:, None]), paths).value([1])
-    assert in_order(m)["new_risk"].item() == close(expected)
+    own = risk.value(book.optimum(replace(risk, limit=limit)).z)
+    assert in_order(m)["new_risk"].item() == close(for_all_rows(own, expected))
 
 
 def test_integers_whatever_the_variables_hold():
@@ -457,7 +466,8 @@ def test_a_fold_on_which_the_limit_is_out_of_reach_is_named_and_left_out():
         pooled += [*losses[of_row == fold] * 1.79 / rest]
     with pytest.warns(UserWarning, match="out of reach on 2 of the 4 folds"):
         table = in_order(one_position(losses, 1.79))
-    assert table["new_risk"].item() == close(oracle.tail_mean(pooled, {0.5: 1}))
+    expected = for_all_rows(1.79, oracle.tail_mean(pooled, {0.5: 1}))
+    assert table["new_risk"].item() == close(expected)
 
 
 def test_too_few_folds_in_reach():

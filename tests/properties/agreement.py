@@ -46,7 +46,7 @@ def assert_agrees(instance, **options):
         **options,
     )
     if result.status == "optimal":  # Also where the oracle then gives up.
-        _assert_feasible(instance)
+        assert_feasible(instance)
     expected = instance.optimum()
     if result.status != expected.status:
         # Only a limit on the very edge of reach may go either way.
@@ -82,7 +82,7 @@ def assert_claims_hold(instance, with_binaries):
             or "No point was found" in result.message
         ), result
         return
-    _assert_feasible(instance)
+    assert_feasible(instance)
     slack = _slack(instance.point())
     if strict.status == "optimal":
         best, unit = strict.objective + instance.constant, instance.recipe.unit
@@ -105,7 +105,7 @@ def _slack(z):
     return MARGIN * max(1.0, abs(z).max())
 
 
-def _assert_feasible(instance):
+def assert_feasible(instance):
     slack = _slack(z := instance.point())
     assert (z >= instance.lower - 1e-7).all()
     assert (z <= instance.upper + 1e-7).all()

@@ -2,6 +2,12 @@
 
 Each scenario gets its loss under the optimum that was found without it. The estimate is
 the risk of all those losses pooled, since the tail of a single fold is too short.
+
+Its gap to the optimum's own risk needs two corrections. A fold's solve has fewer
+scenarios, and the gap grows at least with the inverse square root of their number. And
+the optimiser's luck on one sample moves the estimate and the truth in opposite ways.
+With p positions to fit, that luck is about chi-squared with p degrees of freedom, so it
+adds 2 / p of the squared gap to the variance.
 """
 
 from collections.abc import Iterator, Mapping
@@ -69,13 +75,22 @@ def estimate(
     losses, pooled = risk.loss_map.losses(row_losses), risk
     if risk.probabilities[has_loss].any():
         pooled = risk if has_loss.all() else _reweighted(risk, has_loss)
-        new_risk = pooled.measure.support(losses, pooled.probabilities).risk
-        error = standard_error(pooled, losses, split.batches)
+        gap = pooled.measure.support(losses, pooled.probabilities).risk - check.risk
+        gap *= (1 - 1 / split.fold_count) ** 0.5
+        of_luck = gap * (2 / max(1, _moving_count(positions))) ** 0.5
+        new_risk = check.risk + gap
+        error = np.hypot(_sampling_error(pooled, losses, split.batches), of_luck)
     tolerance = limit.tolerance * check.scale
     return Estimate(check.cap, check.risk, new_risk, error, tolerance, losses, pooled)
 
 
-def standard_error(risk: RiskFunction, losses: Vector, batches: Indices) -> float:
+def _moving_count(positions: list[Vector]) -> int:
+    """How many positions differ between the folds."""
+    spreads, sizes = np.ptp(positions, axis=0), np.abs(positions).max(axis=0)
+    return int(np.count_nonzero(spreads > 1e-6 * sizes))
+
+
+def _sampling_error(risk: RiskFunction, losses: Vector, batches: Indices) -> float:
     """By balanced repeated replication, in Fay's variant, which suits any measure.
 
     Each replicate makes half of the batches more likely and the others less so, by a

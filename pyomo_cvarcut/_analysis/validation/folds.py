@@ -19,7 +19,8 @@ class Split(NamedTuple):
     folds: Indices
     units: Indices
     batches: Indices
-    #: What a unit is, for messages.
+    #: The number of folds, and what a unit is.
+    fold_count: int
     noun: str
 
 
@@ -41,7 +42,7 @@ def split(
             else _shuffled(weights, count, random)
         )
         for block, own in units.items():
-            splits[block] = Split(folds[own], own, batches[own], family.noun)
+            splits[block] = Split(folds[own], own, batches[own], count, family.noun)
             _require_two_folds(block, splits[block])
     return [splits[block] for block in blocks]
 
