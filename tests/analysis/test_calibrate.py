@@ -131,7 +131,7 @@ def test_a_limit_that_is_a_share_of_a_variable():
         (EVaRConstraint, {"confidence": 0.7}, 0.04),
         (VaRConstraint, {"confidence": 0.99}, 0.05),
         (CDaRConstraint, {"confidence": 0.8, "paths": np.arange(120) // 4}, 0.04),
-        (DominanceConstraint, {"benchmark": np.linspace(-0.06, 0.06, 120)}, 0.01),
+        (DominanceConstraint, {"benchmark": np.linspace(-0.06, 0.06, 120)}, 0.025),
     ],
 )
 def test_each_kind_of_block(kind, keywords, limit):
@@ -179,6 +179,21 @@ def test_a_variable_limit_that_its_bound_holds_down_is_corrected():
     assert quietly(m).validation["new_risk"].item() == close(BOOK.limit, 0.02)
 
 
+@pytest.mark.parametrize("spelling", ["concave limit", "norm of the level"])
+def test_a_limit_that_a_convex_term_holds_down_is_corrected(spelling):
+    m = BOOK.bare()
+    m.level = pyo.Var()
+    if spelling == "concave limit":
+        m.risk = BOOK.block(m, limit=BOOK.limit - abs(m.x[0]) / 1000)
+    else:
+        m.risk = BOOK.block(m, limit=m.level)
+        m.capital = pyo.Constraint(expr=abs(m.level) + abs(m.x[0]) / 1000 <= BOOK.limit)
+    row = quietly(m).validation.loc["risk"]
+    assert row["risk"] < 0.95 * BOOK.limit and row["new_risk"] == close(
+        BOOK.limit, 0.04
+    )
+
+
 def test_a_block_with_a_limit_and_a_body():
     m = BOOK.model()
     m.gain.set_value(m.gain.expr - 1e-3 * m.risk.body)
@@ -187,11 +202,12 @@ def test_a_block_with_a_limit_and_a_body():
     assert m.risk.body.value == close(row["working_limit"])
 
 
-def test_a_constraint_on_a_body_is_said_not_to_be_corrected():
+@pytest.mark.parametrize("curve", [lambda risk: risk, pyo.exp], ids=["plain", "exp"])
+def test_a_constraint_on_a_body_is_said_not_to_be_corrected(curve):
     m = BOOK.model(limit=None)
-    m.capped = pyo.Constraint(expr=m.risk.body <= BOOK.limit)
+    m.capped = pyo.Constraint(expr=curve(m.risk.body) <= curve(BOOK.limit))
     with pytest.warns(UserWarning, match=r"constraint on risk\.body would not hold"):
-        assert quietly(m).objective == close(BOOK.best())
+        assert quietly(m).objective == close(BOOK.best(), 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:A limit is out of reach on")

@@ -270,9 +270,12 @@ def test_integers_whatever_the_variables_hold():
         lambda *risks: oracle.maximise(gain, risks, 0, 1, (), True),
     )
     assert in_order(m)["new_risk"].tolist() == close(expected)
-    rough = in_order(m, rel_gap=0.5)["new_risk"].item()
+    cold = in_order(m, rel_gap=0.5).loc["risk"]
     solve(m)
-    assert in_order(m, rel_gap=0.5)["new_risk"].item() == rough
+    warm = in_order(m, rel_gap=0.5).loc["risk"]
+    # The solve on all scenarios may start from the values, but no fold's does.
+    moved = for_all_rows(warm["risk"] - cold["risk"], 0)
+    assert warm["new_risk"] == close(cold["new_risk"] + moved, 1e-9)
 
 
 @pytest.mark.parametrize("solver", ["glpk", "cbc"])

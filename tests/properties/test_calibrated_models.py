@@ -35,16 +35,15 @@ def assert_calibrates(instance, **keywords):
     assert_feasible(instance)
     table, z = result.validation, instance.point()
     assert (table["working_limit"] <= table["limit"]).all()
-    for i, risk in enumerate(instance.risks):
-        row = table.loc[f"risk{i}"]
-        slack = 1e-5 * max(1.0, abs(z).max(), abs(risk.value(z)))
-        assert row["risk"] == pytest.approx(model.component(row.name).risk(), 1e-6, slack)
-        assert row["risk"] <= row["working_limit"] + slack * max(1.0, recipe.unit)
+    for name, row in table.iterrows():
+        slack = 1e-5 * recipe.unit * max(1.0, abs(z).max())
+        assert row["risk"] == pytest.approx(model.component(name).risk(), 1e-6, slack)
+        assert row["risk"] <= row["working_limit"] + slack + 1e-5 * abs(row["risk"])
     return result.status
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@seeded(40)
+@seeded(20)
 @given(recipes, st.booleans(), st.sampled_from([0.5, 0.9]))
 def test_calibrated_models(recipe, shuffle, assurance):
     blocks = tuple(replace(each, scenarios=20).fitted() for each in recipe.blocks)

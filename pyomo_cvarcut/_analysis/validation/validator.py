@@ -97,8 +97,9 @@ class Validator:
             estimate(limit, block.snapshot.risk, own, full.point, points)
             for limit, block, own in zip(limits, blocks, splits, strict=True)
         ]
-        found_by_block = limits, margins, splits, estimates
-        return Trial(translation, full, log, *found_by_block, statuses, points)
+        return Trial(
+            translation, full, log, limits, margins, splits, estimates, statuses, points
+        )
 
     def _solve_in_fitting_units(
         self, margins: Mapping[str, float]

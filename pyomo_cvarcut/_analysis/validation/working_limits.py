@@ -18,7 +18,7 @@ from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.result import SolveError
-from pyomo_cvarcut._solving.translate.components import is_users
+from pyomo_cvarcut._solving.translate.convex.exact import with_auxiliaries
 
 MOST_TRIALS = 12
 #: A step to limits that are out of reach is halved so often.
@@ -127,12 +127,10 @@ def _cost(trial: Trial) -> float:
 
 def _can_rise(trial: Trial, limit: Limit, cap: float) -> bool:
     """Whether the cap has a variable that the user's constraints let go so high."""
-    program, z = trial.translation.problem.program, trial.full.point
+    translation, z = trial.translation, trial.full.point
+    arrays, units = translation.arrays, translation.units
     assert z is not None
-    if not len(limit.cap_columns):
+    if not len(limit.cap_columns) or limit.cap_columns[0] in arrays.auxiliaries:
         return False
-    breaches = gate.breaches(program, with_cap_at(limit, z, cap))
-    # The rows that a rewriting added define terms, which would follow.
-    added = [not is_users(label) for label in program.row_labels]
-    breaches.rows[np.flatnonzero(added)] = 0.0
-    return breaches.are_tolerable
+    raised = with_auxiliaries(arrays, with_cap_at(limit, z, cap) * units) / units
+    return gate.breaches(translation.problem.program, raised).are_tolerable
