@@ -22,6 +22,7 @@ from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BOOK = long_short(300, 12)
 DAYS = pd.date_range("2020", periods=300)
+WEEKS = pd.IntervalIndex.from_arrays(DAYS, DAYS.shift(7))
 FRAME = pd.DataFrame(BOOK.profits, DAYS)
 PATHS = np.arange(300) // 10
 
@@ -55,8 +56,18 @@ def stay_together(folds, groups):
         (FRAME.reset_index(drop=True), FRAME.reset_index(drop=True)[::-1]),
         (FRAME.reset_index(drop=True), FRAME.set_axis(range(1, 301))),
         (FRAME, FRAME.set_axis(DAYS.astype(str) + "h")),
+        (FRAME.set_axis(WEEKS), FRAME.set_axis(WEEKS)[::-1]),
     ],
-    ids=["copy", "sparse", "one labelled", "shuffled", "reversed", "from 1", "other"],
+    ids=[
+        "copy",
+        "sparse",
+        "one labelled",
+        "shuffled",
+        "reversed",
+        "from 1",
+        "other",
+        "weeks",
+    ],
 )
 @pytest.mark.parametrize("shuffle", [True, False])
 def test_a_second_block_on_the_same_scenarios_gives_none_away(first, second, shuffle):

@@ -101,6 +101,8 @@ def _groupings(block: BlockArrays) -> list[_Grouping]:
         risk.source.product(np.zeros(risk.source.shape[1]))
     given = risk.source.row_labels(block.state.definition.scenario_labels)
     labels = given if given is not None and given.is_unique else pd.RangeIndex(count)
+    if isinstance(labels, pd.IntervalIndex):  # Match them whole, though they overlap.
+        labels = labels.astype(object)
     noun = "years" if labels.name == "year" else "scenarios"
     groupings = [_Grouping(block, noun, np.arange(count), labels)]
     if list(labels.names) == ["year", "sample"]:  # As a loss table has them.
