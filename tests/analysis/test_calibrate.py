@@ -225,6 +225,15 @@ def test_a_limit_that_is_out_of_reach_at_that_assurance():
     assert m.x[0].value is None and not len(m.risk.cuts)
 
 
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_working_limit_just_short_of_where_folds_go_out_of_reach(seed):
+    book, keywords = long_only(500, 8, seed), {"folds": 5, "shuffle": False}
+    lowered = book.model(limit=1.03 * book.least_risk())
+    known = assured(cross_validate(lowered, progress=False, **keywords), 0.9).item()
+    result = quietly(book.model(limit=1.01 * known), assurance=0.9, **keywords)
+    assert assured(result.validation, 0.9).item() <= 1.01 * known
+
+
 def test_a_risk_that_no_position_can_lower():
     losses = np.linspace(0, 1, 200)
     m = single(losses, (1, 1), confidence=0.5, limit=0.78)

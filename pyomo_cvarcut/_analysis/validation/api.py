@@ -245,8 +245,9 @@ def _concluded(calibration: Calibration, trial: Trial, assurance: float) -> Resu
         message = (
             f"At an assurance of {assurance:g}, a limit is out of reach on new "
             f"scenarios. The least risk that a working limit assured is "
-            f"{_listed(too_high)}, against {_listed(table['limit'][too_high.index])}. "
-            "Raise the limit, lower the assurance, or use more scenarios."
+            f"{_listed(too_high)}, and the limit is "
+            f"{_listed(table['limit'][too_high.index])}. Raise the limit, lower the "
+            "assurance, or use more scenarios."
         )
         result = worded(Status.infeasible, [message], trial.log)
         return replace(result, least_risks=too_high.to_dict(), validation=table)

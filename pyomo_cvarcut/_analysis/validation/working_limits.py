@@ -104,15 +104,25 @@ class Calibration:
         return np.where(is_in_play, np.fmax(wanted, 0.0), 0.0)
 
     def _towards(self, last: Trial, margins: Vector) -> Trial | None:
-        """At these margins, or as far towards them as is in reach."""
+        """At these margins, or as far towards them as is in reach on the same folds.
+
+        The calmest folds drop out first, and the estimate rises without them. So a
+        trial that has lost some, and still breaks a limit, is a last resort.
+        """
+        last_resort = None
         for _ in range(1 + MOST_HALVINGS):
             try:
-                return self._trial(margins)
+                trial = self._trial(margins)
             except SolveError as error:
                 if error.result.status not in (Status.infeasible, Status.error):
                     raise
+            else:
+                keeps_folds = len(trial.points) >= len(last.points)
+                if keeps_folds or not self.broken(trial).any():
+                    return trial
+                last_resort = last_resort or trial
             margins = (last.margins + margins) / 2
-        return None
+        return last_resort
 
     def _trial(self, margins: Vector) -> Trial:
         self._attempts += 1
