@@ -6,13 +6,13 @@ import re
 from pathlib import Path
 
 import pytest
+from pages import CODE, outputs
 
 import pyomo_cvarcut
 
 ROOT = Path(__file__).parents[1]
 DOCS = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *DOCS]
-PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def read(page):
@@ -24,7 +24,7 @@ def name_of(page):
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", PYTHON_BLOCK.sub("", read(page)), re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", CODE.sub("", read(page)), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings}
 
 
@@ -46,20 +46,18 @@ def own_members(cls):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if PYTHON_BLOCK.search(read(page))], ids=name_of
+    "page", [page for page in PAGES if CODE.search(read(page))], ids=name_of
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = read(page), {"__name__": "__main__"}
-    for block in PYTHON_BLOCK.finditer(text):
-        # The padding makes a traceback give the line in the page.
-        padding = "\n" * text.count("\n", 0, block.start(1))
-        exec(compile(padding + block[1], str(page), "exec"), namespace)
+    for block, printed in outputs(page):
+        if block["shown"] is not None:
+            assert printed.split() == block["shown"].split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!https?:)(.*?)\)", PYTHON_BLOCK.sub("", read(page))):
+    for link in re.findall(r"\]\((?!https?:)(.*?)\)", CODE.sub("", read(page))):
         path, _, anchor = link.partition("#")
         target = page.parent / path if path else page
         assert target.exists(), link
