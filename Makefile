@@ -2,7 +2,7 @@
 PYTHON ?= python3
 ARGS ?=
 
-.PHONY: demo test lint bench check-wheel check-sdist check-git dist clean
+.PHONY: demo test lint docs bench check-wheel check-sdist check-git dist clean
 
 demo: .venv/demo/installed
 	.venv/demo/bin/python examples/reinsurance.py $(ARGS)
@@ -15,6 +15,12 @@ lint: .venv/test/installed
 	.venv/test/bin/ruff format --check .
 	.venv/test/bin/mypy
 	.venv/test/bin/lint-imports --no-cache
+
+# Every warning fails the build, and a link to a missing page or heading is one.
+docs: .venv/docs/installed
+	.venv/docs/bin/sphinx-build --quiet --fresh-env --fail-on-warning \
+		--conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 bench: .venv/bench/installed
 	.venv/bench/bin/python -m benchmarks $(ARGS)
@@ -37,6 +43,7 @@ clean:
 	rm -rf .venv build dist
 
 .venv/test/installed: EXTRA = [test]
+.venv/docs/installed: EXTRA = [docs]
 .venv/bench/installed: EXTRA = [bench]
 .venv/%/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(@D)
