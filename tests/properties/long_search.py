@@ -32,13 +32,15 @@ from recipes import (
     Recipe,
     listed,
 )
+from sizes import CHANGES, TERMS, assert_same_optimum, drawn
 from spellings import Spelling, assert_agrees_with_appsi_highs
 from test_edits_between_solves import AMOUNTS, EditedModel
 from test_quantile_claims import with_quantile
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
-SORTS |= {"scip_direct": 1, "cbc": 1, "small": 70, "spelling": 10, "convex": 5}
+SORTS |= {"scip_direct": 1, "cbc": 1, "small": 55, "spelling": 10}
+SORTS |= {"convex": 10, "scaling": 10}
 #: The same choices as in the tests, with the quick ones more often.
 SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
 SMALL = CHOICES | {
@@ -91,10 +93,10 @@ def small(rng):
 
 def large(rng):
     """Large enough for the working set, the finish or Newton steps to start unasked."""
-    drawn = [pick_each(rng, LARGE_BLOCKS) for _ in range(pick(rng, [1] * 7 + [2]))]
-    kinds = {each["kind"] for each in drawn}
+    blocks = [pick_each(rng, LARGE_BLOCKS) for _ in range(pick(rng, [1] * 7 + [2]))]
+    kinds = {each["kind"] for each in blocks}
     count = rng.integers(*(8, 20) if kinds & {"evar", "dominance"} else (25, 70))
-    for each in drawn:
+    for each in blocks:
         is_tall = each["kind"] == "cvar" and each["source"] not in (
             "aggregate",
             "occurrence",
@@ -110,7 +112,7 @@ def large(rng):
     return Recipe(
         seed=int(rng.integers(10**6)),
         variables=(usual,) * count + tuple(others),
-        blocks=tuple(BlockRecipe(**each).fitted() for each in drawn),
+        blocks=tuple(BlockRecipe(**each).fitted() for each in blocks),
         **choices,
     ).fitted()
 
@@ -145,6 +147,10 @@ def check(number, show=lambda recipe: None):
     if sort == "spelling":
         show(spelling := Spelling.drawn(number))
         return assert_agrees_with_appsi_highs(spelling)
+    if sort == "scaling":
+        changes = [change for change in CHANGES if rng.random() < 0.4]
+        show(spelling := drawn(number, pick(rng, list(TERMS)), changes))
+        return assert_same_optimum(spelling, "appsi_highs")
     if sort == "value-at-risk":
         with_binaries = rng.random() < 0.5
         return assert_claims_hold(Instance(with_quantile(small(rng))), with_binaries)
