@@ -19,6 +19,7 @@ from benchmarks.suites import (
     large,
     measures,
     paper,
+    published,
     quantiles,
     race,
     rates,
@@ -30,6 +31,7 @@ from benchmarks.suites import (
 
 SUITES = {
     "paper": paper,
+    "published": published,
     "families": families,
     "targets": targets,
     "large": large,
@@ -59,7 +61,7 @@ def main(arguments: list[str]) -> None:
         type=int,
         nargs="+",
         default=[0],
-        help="default 0; targets, paper and large use the first alone",
+        help="default 0; targets, paper, published and large use the first alone",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from benchmarks import highs
 from benchmarks.answer import TOLERANCE, Answer
 from benchmarks.case import Array, Case
+from benchmarks.published import Programme
 from benchmarks.two_stage import Newsvendor
 
 SPARE_BAND = 100  # scenarios on each side, for positions that are only near-optimal
@@ -30,7 +31,7 @@ class Score:
         return (optimum - self.objective) / (abs(optimum) or 1.0)
 
 
-def score(case: Case | Newsvendor, answer: Answer) -> Score | None:
+def score(case: Case | Newsvendor | Programme, answer: Answer) -> Score | None:
     """None for "infeasible". A frontier is scored by its least risk and worst point."""
     x = answer.positions
     if x is None:
@@ -40,6 +41,11 @@ def score(case: Case | Newsvendor, answer: Answer) -> Score | None:
     if isinstance(case, Newsvendor):
         excess = _excess(case.risk(x), case.limit)
         return Score(-case.costs(x).mean(), excess, max(0.0, -x.min()))
+    if isinstance(case, Programme):
+        limited = [risk for risk in case.risks if risk.limit is not None]
+        excesses = (_excess(case.value_of(risk, x), risk.limit) for risk in limited)
+        violation = _bound_violation(case, x)
+        return Score(-case.objective(x), max(excesses, default=0.0), violation)
     if x.ndim == 2:
         risks = [case.risk(point) for point in x]
         limits = risks if answer.limits is None else answer.limits
@@ -87,10 +93,10 @@ def _excess(risk: float, limit: float) -> float:
     return max(0.0, risk - limit) / (abs(limit) or 1.0)
 
 
-def _bound_violation(case: Case, x: Array) -> float:
+def _bound_violation(case: Case | Programme, x: Array) -> float:
     violations = [0.0, case.lower - x.min(), x.max() - case.upper]
     if case.budget is not None:
         violations.append(abs(x.sum() - case.budget))
-    if case.max_names is not None:
+    if isinstance(case, Case) and case.max_names is not None:
         violations.append(np.sort(np.abs(x))[: -case.max_names].max(initial=0))
     return float(max(violations))

@@ -21,7 +21,7 @@ import pyomo_cvarcut
 from benchmarks import books
 
 ROOT = Path(__file__).parents[1]
-COMMITS = {"0.1.0": "e0e83dc", "0.2.0": "9b01f75"}
+COMMITS = {"0.2.0": "9b01f75"}
 REPEATS = 3
 REPEAT_SECONDS = 1.5  # no further repeat starts once this much has been spent
 
@@ -82,16 +82,6 @@ def timed(
         objective = solve(model, cap)
         times.append(perf_counter() - start)
     return Timing(median(times), objective)
-
-
-def timed_in_release(build: Callable[[], Any], cap: float) -> Timing | None:
-    return in_release(timed, ours, build, cap)
-
-
-def in_release(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it on release 0.1.0's code. None without that commit."""
-    with released("0.1.0") as call:
-        return call and call(function, *arguments)
 
 
 @contextmanager

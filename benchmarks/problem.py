@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.families import long_only, long_short
+from benchmarks.published import covariance_portfolio
 
 Family = Callable[[int, int, int], Any]
 
@@ -31,6 +32,8 @@ class Problem:
         return self.family(self.scenarios, self.instruments, self.seed)
 
     def warm_up(self) -> "Problem":
-        # So few instruments cannot reach the long-short limit.
+        # So few instruments cannot reach the limits of these two.
+        if self.family is covariance_portfolio:
+            return Problem(self.family, 200, 200, 0)
         family = long_only if self.family is long_short else self.family
         return Problem(family, 200, 15, 0)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import books, checks, families, report, results, workloads
+from benchmarks import books, checks, families, published, report, results, workloads
 from benchmarks.answer import Answer
 from benchmarks.bench import Bench
 from benchmarks.case import Case, tail_mean
@@ -18,6 +18,7 @@ from benchmarks.contenders import (
     REFORMULATION,
     Contender,
 )
+from benchmarks.contenders.programmes import by_cvarcut, by_cvxpy
 from benchmarks.convex_books import Market
 from benchmarks.model_timing import ours
 from benchmarks.problem import Family, Problem
@@ -103,6 +104,22 @@ def test_the_bound_is_tight_at_the_optimum_and_valid_elsewhere() -> None:
     x = REFORMULATION.load()(case).positions
     assert checks.objective_bound(case, x) == pytest.approx(case.profit @ x)
     assert checks.objective_bound(case, np.eye(30)[0]) > case.profit @ x - 1e-12
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        published.covariance_portfolio,
+        published.quantile_regression,
+        published.gaussian_quadratic,
+        published.gaussian_ten_limits,
+    ],
+)
+def test_cvxpy_gets_the_same_published_shapes(family: Family) -> None:
+    pytest.importorskip("cvxpy")
+    case = family(120, 100 if family is published.covariance_portfolio else 8, 0)
+    own, other = (checks.score(case, by(case)) for by in (by_cvarcut, by_cvxpy))
+    assert own.feasible and own.objective == pytest.approx(other.objective, rel=1e-5)
 
 
 def test_the_two_stage_limit_binds() -> None:

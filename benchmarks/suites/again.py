@@ -13,11 +13,14 @@ from scipy.optimize import linprog
 
 import pyomo_cvarcut as cvarcut
 from benchmarks import books, families, report
+from benchmarks.answer import TOLERANCE
 from benchmarks.bench import Bench
 from benchmarks.contenders import ours
-from benchmarks.model_timing import Timing, in_release, warm_up
+from benchmarks.model_timing import Timing, warm_up
 
 WINDOW, TAIL = 250, 0.05
+#: As in fortitudo.tech's benchmark problems.
+SCENARIOS, ASSETS, CONFIDENCE, POINTS = 10_000, 10, 0.9, 9
 
 
 def run(bench: Bench) -> None:
@@ -32,9 +35,6 @@ def run(bench: Bench) -> None:
             continue
         pairs = [(work(seed), theirs(seed)) for seed in bench.seeds]
         mine = report.seconds(median(own.seconds for own, _ in pairs))
-        if any(other is None for _, other in pairs):
-            table.row(label, mine, rival, "-", "-", f"{target:g}x", "undecided")
-            continue
         speed_up = median(other.seconds / own.seconds for own, other in pairs)
         verdict = "met" if speed_up >= target else "missed"
         if not all(b.objective is None or a.agrees_with(b) for a, b in pairs):
@@ -54,15 +54,26 @@ def _rows(shrink: int) -> Iterator[tuple[str, Any, str, Any, float]]:
         partial(windows_by_scipy, count),
         1,
     )
-    for name, step, target in ("solves", _solve, 4), ("frontiers", _frontier, 6):
-        work = partial(resampled, step, 100 // shrink)
-        label = f"{100 // shrink} {name} with resampled means, 10,000 x 10"
-        yield label, work, "0.1.0", partial(in_release, work), target
+    count, label = 40 // shrink, "{} {} with resampled means, 10,000 x 10"
+    yield (
+        label.format(count, "solves"),
+        partial(resampled, _solve, count),
+        "the reformulation, kept in appsi_highs",
+        partial(resampled, _solve_reformulation, count),
+        4,
+    )
+    yield (
+        label.format(count, "frontiers"),
+        partial(resampled, _least_risk_of_frontier, count),
+        "fortitudo.tech",
+        partial(frontiers_by_fortitudo, count),
+        1,
+    )
     yield (
         "20 frontier points, paper {:,} x {}".format(*size),
         partial(paper, size, 20),
-        "one solve by 0.1.0",
-        partial(in_release, paper, size, None),
+        "one solve of ours",
+        partial(paper, size, None),
         0.2,
     )
 
@@ -106,23 +117,37 @@ def windows_by_scipy(count: int, seed: int) -> Timing:
 
 
 def resampled(step: Callable[[Any], float], count: int, seed: int) -> Timing:
-    """Long-only at confidence 0.9. Each mean is that of a quarter as many draws."""
-    rng = np.random.default_rng(seed)
-    returns, total = books.market(10_000, 10, rng), 0.0
-    means = returns[rng.integers(0, 10_000, (count, 2500))].mean(axis=1)
-    limit = cvarcut.cvar(-returns.mean(axis=1), confidence=0.9)
+    """Long-only. The risk is that of the returns less their mean, so it stays."""
+    (shocks, means), total = _shocks_and_means(count, seed), 0.0
+    limit = cvarcut.cvar(-shocks.mean(axis=1), confidence=CONFIDENCE)
     start = perf_counter()
     m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(10), bounds=(0, 1))
-    m.mean = pyo.Param(range(10), mutable=True, initialize=0.0)
+    m.x = pyo.Var(range(ASSETS), bounds=(0, 1))
+    m.mean = pyo.Param(range(ASSETS), mutable=True, initialize=0.0)
     m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
     m.goal = pyo.Objective(expr=pyo.sum_product(m.mean, m.x), sense=pyo.maximize)
     m.risk = cvarcut.CVaRConstraint(
-        positions=m.x, profits=returns, confidence=0.9, limit=limit
+        positions=m.x, profits=shocks, confidence=CONFIDENCE, limit=limit
     )
     for mean in means:
         m.mean.store_values(dict(enumerate(mean.tolist())))
         total += step(m)
+    return Timing(perf_counter() - start, total)
+
+
+def frontiers_by_fortitudo(count: int, seed: int) -> Timing:
+    """It takes the means from the scenarios, and subtracts them for the risk."""
+    from fortitudo.tech import MeanCVaR
+
+    (shocks, means), total = _shocks_and_means(count, seed), 0.0
+    settings = {"alpha": CONFIDENCE, "options": {"reltol": TOLERANCE}}
+    start = perf_counter()
+    for mean in means:
+        optimiser = MeanCVaR(
+            shocks + mean, -np.eye(ASSETS), np.zeros(ASSETS), **settings
+        )
+        safest = optimiser.efficient_frontier(POINTS)[:, 0]
+        total += cvarcut.cvar(-shocks @ safest, confidence=CONFIDENCE)
     return Timing(perf_counter() - start, total)
 
 
@@ -140,10 +165,27 @@ def _solve(m: Any) -> float:
     return cvarcut.solve(m).objective
 
 
-def _frontier(m: Any) -> float:
-    """At the first point, the tolerance on the risk buys much: leave that one out."""
-    found = cvarcut.frontier(m, m.risk, points=9, progress=False)
-    return found.table["objective"][1:].sum()
+def _solve_reformulation(m: Any) -> float:
+    if not hasattr(m, "solver"):
+        pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
+        m.solver = pyo.SolverFactory("appsi_highs")
+        for name in m.solver.update_config:
+            m.solver.update_config[name] = name == "update_params"
+    m.solver.solve(m, options={"presolve": "off"})
+    return m.goal()
+
+
+def _least_risk_of_frontier(m: Any) -> float:
+    """The one point that two frontiers share, however they space the others."""
+    return cvarcut.frontier(m, m.risk, points=POINTS, progress=False).table["limit"][0]
+
+
+def _shocks_and_means(count: int, seed: int) -> tuple[Any, Any]:
+    """Each mean is that of a quarter as many draws as there are scenarios."""
+    rng = np.random.default_rng(seed)
+    returns = books.market(SCENARIOS, ASSETS, rng)
+    draws = rng.integers(0, SCENARIOS, (count, SCENARIOS // 4))
+    return returns - returns.mean(axis=0), returns[draws].mean(axis=1)
 
 
 def _prices(seed: int) -> Any:

@@ -1,6 +1,6 @@
-"""Matrices that would not fit in memory if stored dense."""
+"""A million scenarios: of each family, and too wide to be stored dense."""
 
-from benchmarks import report, verdicts
+from benchmarks import families, report, verdicts
 from benchmarks.bench import Bench
 from benchmarks.contenders import OURS
 from benchmarks.families import catastrophe_sparse, paper, paper_factors, paper_lazy
@@ -10,6 +10,12 @@ from benchmarks.problem import Problem
 SCENARIOS = 1_000_000
 CONTRACTS = (2_000, 5_000, 10_000)
 CAP = 150
+DENSE = (
+    families.long_only,
+    families.long_short,
+    families.least_cvar,
+    families.catastrophe,
+)
 LAZY_CAP = 400  # every pass generates 80 GB
 
 
@@ -34,12 +40,18 @@ def run(bench: Bench) -> None:
             verdicts.verdict(run, reached),
         )
 
+    dense = [bench.problem(f, SCENARIOS, n) for f in DENSE for n in (200, 1_000)]
+    for problem in filter(bench.wants, dense):
+        row(problem, bench.measure(OURS, problem, CAP), f"under {CAP} s", True)
+
     if bench.wants(problem := bench.problem(paper_factors, SCENARIOS, 10_000)):
         run = bench.measure(OURS, problem, CAP)
         baseline = bench.problem(paper, SCENARIOS, 1_000)
-        dense = bench.measure(OURS, baseline, CAP)
-        target = f"under 3 GB; no slower than {baseline} ({report.duration(dense)})"
-        row(problem, run, target, run.peak_bytes < 3e9 and run.seconds <= dense.seconds)
+        stored = bench.measure(OURS, baseline, CAP)
+        target = f"under 3 GB; no slower than {baseline} ({report.duration(stored)})"
+        row(
+            problem, run, target, run.peak_bytes < 3e9 and run.seconds <= stored.seconds
+        )
 
     if bench.wants(problem := bench.problem(paper_lazy, SCENARIOS, 10_000)):
         run = bench.measure(OURS, problem, LAZY_CAP)
