@@ -10,7 +10,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from models import need
 from recipes import Instance, recipes
-from sizes import CHANGES, SOLVERS, Written, assert_same_optimum, drawn
+from sizes import CHANGES, SOLVERS, Spelling, Written, assert_same_optimum, drawn
 
 from pyomo_cvarcut import frontier
 
@@ -29,6 +29,26 @@ def test_one_change(solver, kind, change):
 @pytest.mark.parametrize("solver, kind", PAIRS)
 def test_all_changes_at_once(solver, kind, seed):
     assert_same_optimum(drawn(seed, kind, CHANGES), need(solver))
+
+
+FOUND = {
+    "an idle limit is all that suggests a size": Spelling(
+        202895, "nonlinear", (("idle limit", 1e26),)
+    ),
+    "and the optimum is the empty book": Spelling(
+        203093, "nonlinear", (("positions", 1e-4), ("idle limit", 1e12))
+    ),
+    "and the model is linear": Spelling(
+        210991, "linear",
+        (("variable", 1e-8), ("idle limit", 1e16), ("idle variable", 1e11),
+            ("edit in place", 1e-3)),
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("spelling", FOUND.values(), ids=FOUND)
+def test_spellings_that_once_failed(spelling):
+    assert_same_optimum(spelling, "appsi_highs")
 
 
 @seeded(60)

@@ -74,11 +74,11 @@ def refit_after(
     )
     own = slice(len(units))  # An auxiliary problem has more, such as a limit's rise.
     sizes, point = sizes[own], z[own] * units
-    if program.nonlinear is not None:  # A solver may take a huge unit's optimum for 0.
-        is_lost = (sizes == 0) & goals[:, own].any(axis=0)
-        sizes = np.where(is_lost, np.minimum(1.0, 1 / units), sizes)
-        if result.point is None:  # It may be unbounded, which nothing here can prove.
-            sizes = np.minimum(sizes, 1.0)
+    # In a huge unit, a solver cannot tell the optimum from 0.
+    is_lost = (sizes == 0) & goals[:, own].any(axis=0)
+    sizes = np.where(is_lost, np.minimum(1.0, 1 / units), sizes)
+    if program.nonlinear is not None and result.point is None:
+        sizes = np.minimum(sizes, 1.0)  # Nothing here can prove it unbounded.
     least, most = (1 / HARMLESS, HARMLESS) if has_failed else FITTING
     # A bound that holds only in too large a unit does not hold.
     outside = np.maximum(program.lower - z, z - program.upper)[own]
