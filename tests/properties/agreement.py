@@ -123,6 +123,10 @@ def assert_feasible(instance):
         assert risk.value(z) - risk.cap(z) <= 1e-6 * abs(risk.cap(z)) + floor
 
 
+def _breaks_a_limit(instance, z):
+    return any(risk.value(z) > risk.cap(z) + 1e-9 for risk in instance.active_risks())
+
+
 def _assert_optimal(instance, result, best):
     z, unit = instance.point(), instance.recipe.unit
     slack = _slack(z)
@@ -132,12 +136,9 @@ def _assert_optimal(instance, result, best):
     if instance.cost @ z > best + gap + slack:
         # The oracle overlooks tiny probabilities, which count where a limit is 0.
         stricter = instance.optimum(-MARGIN)
-        if stricter.status != "optimal":
+        if stricter.status != "optimal" or _breaks_a_limit(instance, stricter.z):
             stricter = instance.strict_optimum()
-            found, risks = stricter.z, instance.active_risks()
-            if found is None or any(
-                r.value(found) > r.cap(found) + 1e-9 for r in risks
-            ):
+            if stricter.z is None or _breaks_a_limit(instance, stricter.z):
                 reject()  # The oracle has no optimum to compare with.
         best = stricter.objective
     assert instance.cost @ z <= best + gap + slack

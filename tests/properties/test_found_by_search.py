@@ -221,6 +221,13 @@ FOUND = {
             references=True, rule="turnover"),
         137.7816,
     ),
+    "a small cost that an integer presolve overlooks": Case(
+        Recipe(seed=945088, variables=kinds("integer 2*bounded integer"),
+            blocks=(BlockRecipe(source="expressions", data="rare", measure="spectrum",
+            probabilities="concentrated", limit="var", as_profits=True, scenarios=7),),
+            unit=0.0001, big_m=1e7, references=True, rule="turnover"),
+        4.153562,
+    ),
 }  # fmt: skip
 
 

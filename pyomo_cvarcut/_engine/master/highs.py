@@ -30,11 +30,9 @@ DEFAULTS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
-#: HiGHS's own defaults. With tighter ones, its integer search can lose feasible points.
-INTEGER_DEFAULTS = {
-    "primal_feasibility_tolerance": 1e-7,
-    "dual_feasibility_tolerance": 1e-7,
-}
+#: HiGHS's own default. With a tighter one, its integer search can lose feasible points.
+#: The dual tolerance stays tight, or its presolve would take a small cost for none.
+INTEGER_DEFAULTS = {"primal_feasibility_tolerance": 1e-7}
 #: From a good start, the first heuristics of HiGHS would take half of a proof's time.
 PROOF_DEFAULTS = {
     "mip_heuristic_run_rens": False,
