@@ -143,8 +143,8 @@ class Program:
     def slope_sizes(self, z: Vector) -> Vector:
         """Of the objective, at z and near it, since they may vanish at an optimum."""
         sizes = np.zeros(self.width)
-        nearby = np.clip(0.7 * z + 1e-3, self.lower, self.upper)  # Moves a zero too.
-        for point in (z, nearby):
+        off_zero = np.where(abs(z) < 1e-9, 1e-6, z)  # At 0, a root is endlessly steep.
+        for point in np.clip([off_zero, 0.7 * z + 1e-3], self.lower, self.upper):
             slopes = self.gradient(point)
             if self.nonlinear is not None:
                 slopes = slopes + self.nonlinear.objective_slopes(point)

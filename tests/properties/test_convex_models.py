@@ -65,6 +65,18 @@ FOUND = {
     "an unbounded master with cones": ConvexRecipe(
         526, (("squares", "limit"),), "both", shape=(20, 8)
     ),
+    "a variance whose centre lies far off": ConvexRecipe(
+        202684, (("geometric mean", "budget"), ("variance", "budget")), "limit", "none",
+        1e8, 1e7, "newton steps", (200, 6),
+    ),
+    "a square in large units that a binary switches off": ConvexRecipe(
+        200082, (("2-norm", "floor"), ("squares", "constraint")), "objective", "names",
+        1e8, 1e-6, "finish", (20, 3),
+    ),
+    "a ratio with roots of which half are at 0": ConvexRecipe(
+        306181, (("cube", "offset"), ("root", "objective"), ("squares", "offset")),
+        "ratio", "lots", 1e4, 1.0, "short tree", (200, 4),
+    ),
 }  # fmt: skip
 
 

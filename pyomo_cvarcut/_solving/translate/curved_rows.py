@@ -22,8 +22,8 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.convexity import convex_root, is_convex
 from pyomo_cvarcut._solving.translate.products import Quadratic, quadratic_terms
 
-#: Completing a square may add this many times the row's bound to both of its sides.
-MOST_CANCELLATION = 1e6
+#: Completing a square may raise a row's bound to this multiple of its largest number.
+MOST_GROWTH = 2.0
 
 
 class Term(NamedTuple):
@@ -208,7 +208,8 @@ def completed(rows: QuadraticRows) -> QuadraticRows:
     """Take a row's linear terms into its squares, where all of them fit.
 
     Multiplied out, a cap on the distance from a benchmark is a small difference of
-    large terms.
+    large terms. A centre that lies far off is left alone: it would inflate the row,
+    and with it the breach that the gate allows.
     """
     matrix, squares, upper, steepest = rows
     if squares is None:
@@ -224,7 +225,9 @@ def completed(rows: QuadraticRows) -> QuadraticRows:
     left = abs(matrix - taken).sum(axis=1)
     added = sum_by(owners, offsets**2, len(upper))
     fits = left <= 1e-10 * abs(matrix).sum(axis=1)
-    fits &= added <= MOST_CANCELLATION * abs(upper)
+    largest = abs(upper)
+    np.maximum.at(largest, row_of_each_entry(matrix), abs(matrix.data))
+    fits &= upper + added <= MOST_GROWTH * largest
     matrix = sparse.csr_array(sparse.diags_array(~fits * 1.0) @ matrix)
     matrix.eliminate_zeros()
     squares = ConvexTerms.squares(factors, offsets * fits[owners], owners)

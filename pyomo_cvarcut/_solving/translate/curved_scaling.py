@@ -85,7 +85,11 @@ class ScaledCurves:
 
 def for_outer_approximation(program: Program) -> Program:
     """A curved program with integers, as a linear solver can best take it."""
-    program = with_perspectives(_with_hessian_as_squares(program))
+    program = _with_hessian_as_squares(program)
+    assert program.terms is not None
+    # Tangents start at ratios near 1. Only squares are not yet in that scale.
+    terms = program.terms.normalised(len(program.row_upper))[0]
+    program = with_perspectives(replace(program, terms=terms))
     assert program.terms is not None
     # The coefficient of a square says little of its size, and a solver's gap is partly
     # absolute.
@@ -111,5 +115,5 @@ def _with_hessian_as_squares(program: Program) -> Program:
     )
     count = factors.shape[0]
     squares = ConvexTerms.squares(factors, np.zeros(count), np.full(count, OBJECTIVE))
-    terms = ConvexTerms.stack([program.terms, squares.normalised(0)[0]])
+    terms = ConvexTerms.stack([program.terms, squares])
     return replace(program, hessian=None, terms=terms)
