@@ -2,13 +2,17 @@
 PYTHON ?= python3
 ARGS ?=
 
-.PHONY: demo test lint docs bench check-wheel check-sdist check-git dist clean
+.PHONY: demo test test-lowest lint docs bench check-wheel check-sdist check-git dist clean
 
 demo: .venv/demo/installed
 	.venv/demo/bin/python examples/reinsurance.py $(ARGS)
 
 test: lint
 	.venv/test/bin/python -m pytest -n 2 $(ARGS)
+
+# On the oldest release of each dependency that setup.cfg allows.
+test-lowest: .venv/lowest/installed
+	.venv/lowest/bin/python -m pytest -n 2 $(ARGS)
 
 lint: .venv/test/installed
 	.venv/test/bin/ruff check .
@@ -48,6 +52,13 @@ clean:
 .venv/%/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m $(INSTALL) --editable ".$(EXTRA)"
+	touch $@
+
+.venv/lowest/installed: setup.cfg pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	sed -n '/^scip =/,/pyscipopt/d; /^docs =/,$$d; s/^ \+\(.*\)>=/\1==/p' setup.cfg > $(@D)/pins
+	$(@D)/bin/python -m $(INSTALL) --requirement $(@D)/pins --editable . \
+		cvxpy hypothesis polars pytest pytest-xdist xarray
 	touch $@
 
 INSTALL = pip install --quiet --disable-pip-version-check

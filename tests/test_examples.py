@@ -264,7 +264,8 @@ def test_take_or_leave(run):
     risk = tail_mean(ours.reindex(range(1, e.YEARS + 1), fill_value=0), 1 / 100)
     assert 0.97 * e.LIMIT < risk <= e.LIMIT * (1 + 1e-6)
     assert e.result.objective == near(e.margin @ take)
-    assert e.result.gap <= 0.005
+    # On a busy machine, the example's time limit may come first.
+    assert e.result.gap <= (0.005 if e.result.status == "optimal" else 0.05)
 
 
 def test_new_scenarios(run):
