@@ -77,6 +77,10 @@ FOUND = {
         306181, (("cube", "offset"), ("root", "objective"), ("squares", "offset")),
         "ratio", "lots", 1e4, 1.0, "short tree", (200, 4),
     ),
+    "a steep tangent with huge duals": ConvexRecipe(
+        405780, (("squared turnover", "objective"), ("root", "constraint")), "inverse",
+        "lots", 1e-3, shape=(20, 3),
+    ),
 }  # fmt: skip
 
 

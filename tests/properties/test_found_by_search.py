@@ -228,6 +228,12 @@ FOUND = {
             unit=0.0001, big_m=1e7, references=True, rule="turnover"),
         4.153562,
     ),
+    "an empty book whose limit has a large unit": Case(
+        Recipe(seed=588851, variables=kinds("binary short 3*positive"),
+            blocks=(BlockRecipe(source="dask", data="heavy", limit="var", kind="evar"),),
+            unit=1e12, method="paper", big_m=1e9),
+        168.1064,
+    ),
 }  # fmt: skip
 
 

@@ -293,7 +293,15 @@ class HighsBackend(Backend):
             highs.run()
         for name, value in before.items():
             highs.setOptionValue(name, value)
-        return highs.getModelStatus()
+        status = highs.getModelStatus()
+        is_proved = status == Model.kUnknown and self._has_optimal_basis()
+        return Model.kOptimal if is_proved else status
+
+    def _has_optimal_basis(self) -> bool:
+        """HiGHS doubts one if huge duals cancel in the objective of the dual."""
+        info, feasible = self._highs.getInfo(), highspy.kSolutionStatusFeasible
+        sides = info.primal_solution_status, info.dual_solution_status
+        return bool(info.basis_validity) and sides == (feasible, feasible)
 
     def _solution(self, status: Any) -> MasterSolution:
         highs = self._highs

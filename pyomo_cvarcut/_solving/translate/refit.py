@@ -5,6 +5,7 @@ a variable dwarfs every row that it is in, the solver's tolerances hide that var
 If it is nothing beside any of them, they hide its cost. The model is then solved again.
 """
 
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ from pyomo_cvarcut._solving.translate.scaling import HARMLESS, nearest_one, spli
 
 #: An answer stands while each column's size is within this range of its unit.
 FITTING = (1e-4, 1e6)
+#: The same with convex terms, where a power magnifies the error in a size.
+FITTING_WITH_TERMS = (1e-4, 1e3)
 #: A smaller value may be a solver's noise around 0.
 NOISE = 1e-7
 #: A solver may overlook a smaller cost.
@@ -75,11 +78,13 @@ def refit_after(
     own = slice(len(units))  # An auxiliary problem has more, such as a limit's rise.
     sizes, point = sizes[own], z[own] * units
     # In a huge unit, a solver cannot tell the optimum from 0.
-    is_lost = (sizes == 0) & goals[:, own].any(axis=0)
-    sizes = np.where(is_lost, np.minimum(1.0, 1 / units), sizes)
+    if (is_lost := (sizes == 0) & goals[:, own].any(axis=0)).any():
+        # One factor for all of them keeps their terms in balance.
+        sizes[is_lost] = min(1.0, 1 / median_low(units[is_lost]))
     if program.nonlinear is not None and result.point is None:
         sizes = np.minimum(sizes, 1.0)  # Nothing here can prove it unbounded.
-    least, most = (1 / HARMLESS, HARMLESS) if has_failed else FITTING
+    fitting = FITTING if program.terms is None else FITTING_WITH_TERMS
+    least, most = (1 / HARMLESS, HARMLESS) if has_failed else fitting
     # A bound that holds only in too large a unit does not hold.
     outside = np.maximum(program.lower - z, z - program.upper)[own]
     is_small = sizes < np.where(outside > FEASIBILITY * sizes, 1 / HARMLESS, least)
