@@ -7,11 +7,14 @@ from convex_models import (
     PIECEWISE_LINEAR,
     PLACES,
     TERMS,
+    ConvexInstance,
     ConvexRecipe,
     assert_agrees_with_cvxpy,
 )
 from hypothesis.errors import UnsatisfiedAssumption
 from models import need
+
+from pyomo_cvarcut import solve
 
 # The oracle warns of the solves that it then gives up on.
 pytestmark = pytest.mark.filterwarnings(
@@ -87,3 +90,10 @@ FOUND = {
 @pytest.mark.parametrize("recipe", FOUND.values(), ids=FOUND)
 def test_models_that_once_failed(recipe):
     check(recipe)
+
+
+def test_large_powers_do_not_hide_a_shortfall():
+    """CVXPY fails on this one, so the bound from the duals is the oracle."""
+    terms = (("log", "budget"), ("power", "constraint"), ("cube", "floor"))
+    recipe = ConvexRecipe(322789, terms, size=1e8, unit=1e7, shape=(200, 4))
+    assert solve(ConvexInstance(recipe).model, verify=True).certificate.gap < 1e-4

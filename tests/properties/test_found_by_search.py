@@ -230,7 +230,8 @@ FOUND = {
     ),
     "an empty book whose limit has a large unit": Case(
         Recipe(seed=588851, variables=kinds("binary short 3*positive"),
-            blocks=(BlockRecipe(source="dask", data="heavy", limit="var", kind="evar"),),
+            blocks=(BlockRecipe(source="dask", data="heavy", limit="var",
+            kind="evar"),),
             unit=1e12, method="paper", big_m=1e9),
         168.1064,
     ),

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
+from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.curves import SQUARE
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
@@ -45,6 +46,8 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     ),
 )
 SMALL_NONZEROS = 30_000
+#: An answer may miss the optimum by this share of the objective's terms.
+SHORTFALL = 1e-6
 #: No scaled program has an optimum of this size.
 RUN_OFF = 1e8
 #: Clarabel checks its settings only when it is given a problem.
@@ -172,14 +175,15 @@ class ConicBackend(Backend):
         any_point: bool = False,
         work: float = np.inf,
     ) -> MasterSolution:
-        program, width, start = self._program, len(self._lower), time.monotonic()
+        program, start = self._program, time.monotonic()
         form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
-        status = LAST_STATUSES.get(str(found.status), Status.error)
-        status = None if _has_run_off(found) else status
-        has_failed = status is Status.error or (
-            status is Status.iteration_limit and "max_iter" not in self._options
+        solution = self._solution(found, form)
+        has_failed = solution.status is Status.error or (
+            solution.status is Status.iteration_limit
+            and "max_iter" not in self._options
         )
+        has_failed |= not any_point and self._has_stopped_short(found, solution)
         if has_failed and program.terms is not None and self._make_backend is not None:
             current = self._as_program(any_point=False)
             if self._tangents is None:
@@ -187,8 +191,16 @@ class ConicBackend(Backend):
                 self._tangents = TangentBackend(solver, self._costs)
             self._tangents.load(current)
             return self._tangents.solve(time_left(seconds, start), any_point=any_point)
+        if solution.values is not None:
+            self._radii = 1.0 if any_point else form.radii_at(solution.values)
+        return solution
+
+    def _solution(self, found: Any, form: ConicForm) -> MasterSolution:
+        program = self._program
+        status = LAST_STATUSES.get(str(found.status), Status.error)
+        status = None if _has_run_off(found) else status
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
-        size = Size(len(self._row_upper), width, self._matrix.nnz)
+        size = Size(len(self._row_upper), len(self._lower), self._matrix.nnz)
         solution.cost = self.cost_from_cold(size)
         if status is not Status.optimal:
             return solution
@@ -197,8 +209,22 @@ class ConicBackend(Backend):
         solution.objective = program.objective(values[: program.width])
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
         solution.duals, solution.ratios, _ = form.duals(found, values)
-        self._radii = 1.0 if any_point else form.radii_at(values)
         return solution
+
+    def _has_stopped_short(self, found: Any, solution: MasterSolution) -> bool:
+        """Whether a term with a price has room above it, as it has at no optimum.
+
+        Clarabel's residuals are relative, and large powers can hide this in them.
+        """
+        if not self._nonsymmetric_cones or solution.values is None:
+            return False
+        assert solution.duals is not None
+        program, z = self._program, solution.values[: self._program.width]
+        rows = np.flatnonzero(program.is_row_curved)
+        room = program.row_upper[rows] - gate.row_sums(program, z)[0][rows]
+        lost = abs(solution.duals[rows]) @ room.clip(0)
+        lost += max(0.0, found.obj_val + program.constant - solution.objective)
+        return bool(lost > SHORTFALL * program.objective_size(z))
 
     def _as_program(self, any_point: bool) -> Program:
         program = self._program
