@@ -235,6 +235,16 @@ FOUND = {
             unit=1e12, method="paper", big_m=1e9),
         168.1064,
     ),
+    "a free column that has drifted to its big M": Case(
+        Recipe(seed=885961, variables=kinds("4*bounded binary"),
+            blocks=(BlockRecipe(source="aggregate", data="rare",
+            measure="return_period", probabilities="random", offset="number",
+            limit="var", kind="cdar"), BlockRecipe(source="aggregate", data="rare",
+            measure="mix", probabilities="random", limit="var", kind="cdar")),
+            budget=True, maximise=True, unit=0.0001, forced="moving bands",
+            switch="indirect", big_m=1e9, references=True, rule="tracking"),
+        370.1686,
+    ),
 }  # fmt: skip
 
 

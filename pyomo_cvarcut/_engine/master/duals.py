@@ -21,6 +21,8 @@ from pyomo_cvarcut._risk.limit import LinearForm
 #: On a variable without a bound, a reduced cost up to this counts as rounding. It is a
 #: share of the terms that cancel in it, if those add up to more than 1.
 ROUNDING = 1e-7
+#: A column beyond this has drifted, so that even such a cost adds up on its way back.
+DRIFTED = 1e5
 
 #: Cuts, each with the rate at which the objective would fall if it were loosened.
 #: A cut is None where the duals were too inexact to make a valid one, and its rate is
@@ -122,4 +124,5 @@ def least(
     costs = below.coefficients
     lowest: Vector = np.where(costs > 0, program.lower, program.upper)
     stays = (abs(lowest) >= far) & (abs(costs) <= negligible)
-    return below.at(np.where(stays, z, lowest))
+    kept = np.where(costs * z > 0, np.clip(z, -DRIFTED, DRIFTED), z)
+    return below.at(np.where(stays, kept, lowest))
