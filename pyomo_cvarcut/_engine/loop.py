@@ -154,6 +154,7 @@ class Loop:
             return False
         cone = self.problem.recession(self.master.backend.ray_tolerance)
         _, steepest = Loop(cone, self.settings, self._monitor.aside()).run()
-        if steepest is None:
+        # A true one reaches the side of the unit box. A shorter one is rounding.
+        if steepest is None or abs(steepest.point).max() < 0.5:
             return False
         return cone.program.objective(steepest.point) < -LEAST_SLOPE

@@ -8,6 +8,8 @@ from long_search import SORTS, sort_of
 from models import need
 from recipes import BlockRecipe, Instance, Recipe
 
+from pyomo_cvarcut import SolveError, solve
+
 
 class Case(NamedTuple):
     recipe: Recipe
@@ -245,6 +247,22 @@ FOUND = {
             switch="indirect", big_m=1e9, references=True, rule="tracking"),
         370.1686,
     ),
+    "an empty book beside a limit with an offset": Case(
+        Recipe(seed=365995, variables=kinds("44*short 2*binary integer"),
+            blocks=(BlockRecipe(data="heavy", limit="var", as_profits=True,
+            scenarios=6044), BlockRecipe(data="rare", measure="return_period",
+            offset="vector", as_profits=True, scenarios=1017)),
+            maximise=True, unit=1e12, big_m=1e6, references=True),
+        565989.7,
+    ),
+    "a ray that is only rounding": Case(
+        Recipe(seed=623113, variables=kinds("binary free 2*bounded 3*free"),
+            blocks=(BlockRecipe(source="dask", data="collinear", probabilities="zeros",
+            offset="number", limit="param", kind="dominance"),),
+            budget=True, unit=1e6, big_m=1e6, references=True),
+        127.0659,
+        "cbc",
+    ),
 }  # fmt: skip
 
 
@@ -256,6 +274,19 @@ def test_the_case_agrees_with_the_oracle(case):
         need(case.solver)
         options["solver"] = case.solver
     assert_agrees(instance, **options)
+
+
+def test_tangents_converge_on_a_row_without_a_price():
+    """The proof takes long, but the first rounds of the dive show the fault."""
+    block = BlockRecipe("factors", probabilities="random", offset="number",
+        limit="expression", scenarios=1252, kind="cdar")  # fmt: skip
+    recipe = Recipe(seed=246812, variables=kinds("51*bounded 2*binary integer"),
+        blocks=(block,), budget=True, maximise=True, unit=0.0001, rule="tracking"
+    )  # fmt: skip
+    instance = Instance(recipe)
+    assert instance.checksum() == pytest.approx(54226.39)
+    with pytest.raises(SolveError, match="iteration_limit"):
+        solve(instance.model, max_iterations=12)
 
 
 def test_every_sort_of_case_is_drawn():

@@ -2,10 +2,12 @@
 
 import time
 from dataclasses import replace
+from math import isclose
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, sum_by
+from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.incumbent import fractional
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, Watch
@@ -19,6 +21,8 @@ EXACT = 1e-8
 ROUGH = 1e-3
 #: A linear solve adds tangents at most so often.
 MOST_ROUNDS = 200
+#: After so many rounds with the same objective, the mean of their points is tried.
+LEAST_TIES = 5
 #: A tangent goes once it has been slack at the end of so many solves in a row.
 MOST_IDLE_SOLVES = 20
 
@@ -108,6 +112,7 @@ class TangentBackend(Backend):
         work: float = np.inf,
     ) -> MasterSolution:
         start, cost = time.monotonic(), 0.0
+        tied: list[MasterSolution] = []
         self._drop_idle_tangents()
         for _ in range(MOST_ROUNDS):
             found = self._solver.solve(
@@ -120,6 +125,10 @@ class TangentBackend(Backend):
             solution = replace(self._refined(found, any_point), cost=cost)
             if solution.is_exact or self._is_integer:
                 return solution
+            tied = [s for s in tied if isclose(s.objective, solution.objective)]
+            tied.append(solution)
+            if len(tied) >= LEAST_TIES and (mean := self._mean(tied, any_point)):
+                return mean
         return MasterSolution(Status.error, "The terms' tangents do not converge.")
 
     def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
@@ -151,6 +160,24 @@ class TangentBackend(Backend):
         else:
             self._add_tangents(self._tangents.rows(ratios, is_lacking))
         return solution
+
+    def _mean(
+        self, tied: list[MasterSolution], any_point: bool
+    ) -> MasterSolution | None:
+        """The mean of solutions that are equally good, if that one is exact.
+
+        Where a row with terms has no price, the vertices lie just outside it on all
+        sides, and tangents never run out. The mean of those lies inside.
+        """
+        program, last = self._program, tied[-1]
+        values = np.mean(np.array([each.values for each in tied]), axis=0)
+        z = values[: program.width]
+        breach = gate.breaches(program, z).rows[program.is_row_curved].max(initial=0)
+        loss = 0.0 if any_point else program.objective(z) - last.objective
+        if breach > EXACT or loss > EXACT * program.objective_size(z):
+            return None
+        activities = np.mean(np.array([each.activities for each in tied]), axis=0)
+        return replace(last, values=values, activities=activities, is_exact=True)
 
     def _shown(self, values: Vector) -> Vector:
         """A term may have no value just outside the bounds, so these are within."""

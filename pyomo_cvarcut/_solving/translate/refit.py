@@ -77,10 +77,11 @@ def refit_after(
     )
     own = slice(len(units))  # An auxiliary problem has more, such as a limit's rise.
     sizes, point = sizes[own], z[own] * units
-    # In a huge unit, a solver cannot tell the optimum from 0.
-    if (is_lost := (sizes == 0) & goals[:, own].any(axis=0)).any():
-        # One factor for all of them keeps their terms in balance.
-        sizes[is_lost] = min(1.0, 1 / median_low(units[is_lost]))
+    matters = (goals.any(axis=0) & ~program.integer)[own]
+    if matters.any() and not sizes[matters].any():
+        # In huge units, a solver cannot tell the optimum from 0. One factor for all
+        # of them keeps their terms in balance.
+        sizes[matters] = min(1.0, 1 / median_low(units[matters]))
     if program.nonlinear is not None and result.point is None:
         sizes = np.minimum(sizes, 1.0)  # Nothing here can prove it unbounded.
     fitting = FITTING if program.terms is None else FITTING_WITH_TERMS
