@@ -85,6 +85,9 @@ class RatioSearch:
                 # Next to that level, it is hard to tell whether a step is bounded.
                 beyond = along_rays - abs(along_rays) / 2
                 level = beyond if level == blind else min(best, along_rays)
+            elif found.status is Status.error and best < level:
+                # A level far off scales its step badly. Only the last must be exact.
+                level = min(best, along_rays)
             elif found.status not in SOLVED:
                 return self._ended(found)
             elif best == np.inf and level == blind:

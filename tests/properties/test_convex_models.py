@@ -76,6 +76,10 @@ FOUND = {
         200082, (("2-norm", "floor"), ("squares", "constraint")), "objective", "names",
         1e8, 1e-6, "finish", (20, 3),
     ),
+    "a first ratio that is a million times the best": ConvexRecipe(
+        716980, (("power", "objective"), ("reciprocal", "offset")), "inverse", "none",
+        1e4, 1.0, "finish by cones", (20, 7),
+    ),
     "a ratio with roots of which half are at 0": ConvexRecipe(
         306181, (("cube", "offset"), ("root", "objective"), ("squares", "offset")),
         "ratio", "lots", 1e4, 1.0, "short tree", (200, 4),

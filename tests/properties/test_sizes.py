@@ -43,6 +43,11 @@ FOUND = {
         (("variable", 1e-8), ("idle limit", 1e16), ("idle variable", 1e11),
             ("edit in place", 1e-3)),
     ),
+    "tangents stand in for cones beside cuts, and their solutions tie": Spelling(
+        721499, "nonlinear",
+        (("row", 1e-3), ("positions", 1e6), ("idle limit", 1e14),
+            ("idle variable", 1e10), ("edit in place", 1e6)),
+    ),
 }  # fmt: skip
 
 

@@ -231,9 +231,12 @@ class ConicBackend(Backend):
         program = program.with_cost(0 * program.cost) if any_point else program
         if added := len(self._lower) - program.width:
             program = program.with_columns(*np.zeros((2, added)))
+        ones = np.ones(len(self._row_upper) - len(program.row_upper))
         return replace(
             program,
             matrix=self._matrix,
+            row_floors=np.append(program.row_floors, ones),
+            row_units=np.append(program.row_units, ones),
             row_lower=self._row_lower,
             row_upper=self._row_upper,
             lower=self._lower,
