@@ -28,7 +28,7 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     widened,
 )
-from pyomo_cvarcut._engine.curves import CURVES, SQUARE, Curve
+from pyomo_cvarcut._engine.curves import CURVES, ENTROPY, LOG, SQUARE, Curve
 
 #: The owner of the objective's terms. What is listed by owner has it last.
 OBJECTIVE = -1
@@ -36,6 +36,8 @@ OBJECTIVE = -1
 LEAST_DIVISOR = 1e-8
 #: Between these, numbers neither overflow nor vanish when a few are multiplied.
 TINY, HUGE = 1e-30, 1e60
+#: A solver finds a term's value to within this share of it.
+NOISE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,12 @@ class ConvexTerms:
     def values(self, z: Vector) -> Vector:
         ratios, divisors = self.inputs(z)
         return self.weights * divisors * self.apply("value", ratios)
+
+    def objective_noise(self, z: Vector) -> float:
+        """A logarithm has a value of 0 at 1, but is no more exact there."""
+        least = self.weights * self.has_curve(LOG, ENTROPY)
+        sizes = np.maximum(abs(self.values(z)), least)
+        return NOISE * float(sizes[self.owners == OBJECTIVE].sum())
 
     def by_owner(self, values: Vector, row_count: int) -> Vector:
         """Their sum for each row, and last for the objective."""

@@ -157,6 +157,10 @@ class Program:
         usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
         return float(slopes @ abs(z) + 1e-3 * usual)
 
+    def objective_noise(self, z: Vector) -> float:
+        """What a solver may miss of its convex terms, even where slopes cancel."""
+        return 0.0 if self.terms is None else self.terms.objective_noise(z)
+
     def linearised(self, ratios: Vector) -> "Program":
         """A relaxation, with the terms replaced by their tangents at these ratios."""
         if self.terms is None:

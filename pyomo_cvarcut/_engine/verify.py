@@ -38,9 +38,10 @@ def held_to_its_bound(result: ScaledResult, widest_gap: float) -> ScaledResult:
     if result.status is not Status.optimal or not -np.inf < bound < objective:
         return result
     assert result.point is not None
-    size = result.problem.program.objective_size(result.point)
+    program = result.problem.program
+    size = program.objective_size(result.point)
     allowed = widest_gap * max(abs(objective), abs(bound)) + SOLVER_GAP * size
-    if objective - bound <= allowed:
+    if objective - bound <= allowed + program.objective_noise(result.point):
         return result
     message = (
         "The solver called its answer optimal, but its objective is "
@@ -101,7 +102,8 @@ def _is_refuted(result: ScaledResult, below: LinearForm, rounding: Vector) -> bo
         for i, limit in enumerate(problem.limits)
     )
     size = costs @ abs(z) + 1e-2
-    return bool(abs(distance) > CONTRADICTION * size + bought)
+    allowed = CONTRADICTION * size + bought + program.objective_noise(z)
+    return bool(abs(distance) > allowed)
 
 
 def _from_data(problem: Problem, duals: Duals) -> Duals:

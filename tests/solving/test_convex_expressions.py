@@ -84,6 +84,23 @@ def test_spellings(goal, bounds, best):
     assert m.goal() == close(best, 1e-6) and state(m) == before
 
 
+AT_ZERO = {
+    "exponentials": (lambda x: exp(x) + exp(-x), 2),
+    "an exponential and a cost": (lambda x: exp(x) - x, 1),
+    "logarithms": (lambda x: -log(2 + x) - log(2 - x), -math.log(4)),
+    "logarithms of 1": (lambda x: -log(1 + x) - log(1 - x), 0),
+    "roots": (lambda x: -sqrt(1 + x) - sqrt(1 - x), -2),
+    "powers": (lambda x: (x - 1) ** 4 + (x + 1) ** 4, 2),
+}
+
+
+@pytest.mark.parametrize("unit, factor", [(1, 1), (1e3, 1e-5), (1e-3, 1e6)])
+@pytest.mark.parametrize("goal, best", AT_ZERO.values(), ids=AT_ZERO)
+def test_an_optimum_at_zero_where_the_slopes_cancel(goal, best, unit, factor):
+    m = least(lambda x, y: factor * goal(x / unit))
+    assert solve(m, verify=True).objective / factor == pytest.approx(best, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     "cone",
     [

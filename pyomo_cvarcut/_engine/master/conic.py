@@ -224,7 +224,8 @@ class ConicBackend(Backend):
         room = program.row_upper[rows] - gate.row_sums(program, z)[0][rows]
         lost = abs(solution.duals[rows]) @ room.clip(0)
         lost += max(0.0, found.obj_val + program.constant - solution.objective)
-        return bool(lost > SHORTFALL * program.objective_size(z))
+        allowed = SHORTFALL * program.objective_size(z) + program.objective_noise(z)
+        return bool(lost > allowed)
 
     def _as_program(self, any_point: bool) -> Program:
         program = self._program
