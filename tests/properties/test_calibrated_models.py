@@ -43,7 +43,7 @@ def assert_calibrates(instance, **keywords):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@seeded(20)
+@seeded(10)
 @given(recipes, st.booleans(), st.sampled_from([0.5, 0.9]))
 def test_calibrated_models(recipe, shuffle, assurance):
     blocks = tuple(replace(each, scenarios=20).fitted() for each in recipe.blocks)

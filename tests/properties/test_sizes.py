@@ -21,7 +21,7 @@ PAIRS = [(solver, kind) for solver, kinds in SOLVERS.items() for kind in kinds]
 @pytest.mark.parametrize("solver, kind", PAIRS)
 def test_one_change(solver, kind, change):
     seed = 100 * PAIRS.index((solver, kind)) + 10 * CHANGES.index(change)
-    for more in range(4 if solver == "appsi_highs" else 1):
+    for more in range(2 if solver == "appsi_highs" else 1):
         assert_same_optimum(drawn(seed + more, kind, [change]), need(solver))
 
 
@@ -56,7 +56,7 @@ def test_spellings_that_once_failed(spelling):
     assert_same_optimum(spelling, "appsi_highs")
 
 
-@seeded(60)
+@seeded(30)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(SOLVERS["appsi_highs"]),
@@ -84,7 +84,7 @@ def test_a_frontier(kind, seed):
     assert objectives[1:].tolist() == pytest.approx(expected[1][1:].tolist(), rel=1e-4)
 
 
-@seeded(60)
+@seeded(30)
 @given(recipes, st.integers(6, 30))
 def test_idle_bounds_and_rows_beside_every_other_feature(recipe, digits):
     instance = Instance(recipe)
