@@ -49,7 +49,7 @@ def optimise(
         return search.run(settings.widest_gap if is_gap_known else 0.0)
     relaxed = without_far_sides(problem)
     result = _search(relaxed, settings, monitor, warm_start)
-    if relaxed is not problem and _needs_far_sides(problem, result):
+    if relaxed is not problem and _needs_far_sides(problem, relaxed, result):
         if result.status is Status.interrupted:
             return replace(result, point=None, objective=np.inf, checks=[])
         result = _search(problem, settings, monitor, warm_start)
@@ -63,10 +63,12 @@ def optimise(
     return result
 
 
-def _needs_far_sides(problem: Problem, result: ScaledResult) -> bool:
-    if result.point is not None:
-        return not gate.breaches(problem.program, result.point).are_tolerable
-    return result.status in (Status.unbounded, Status.error)
+def _needs_far_sides(problem: Problem, relaxed: Problem, result: ScaledResult) -> bool:
+    if result.point is None:
+        return result.status in (Status.unbounded, Status.error)
+    full, near = (gate.breaches(p.program, result.point) for p in (problem, relaxed))
+    # No solver has seen these sides, so no breach of them is a solver's rounding.
+    return any((a > b.clip(0)).any() for a, b in zip(full, near, strict=True))
 
 
 def _search(

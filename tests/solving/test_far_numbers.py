@@ -44,6 +44,17 @@ def test_a_far_bound_that_binds_in_a_quadratic_model(size):
     assert solve(m).objective == close(solve(plain).objective + 1e-3)
 
 
+def test_a_far_bound_is_not_exceeded_by_a_little():
+    m = BOOK.model()
+    m.y = pyo.Var(bounds=(0, 1e7))
+    m.above = pyo.Constraint(expr=m.y >= m.x[0])
+    m.relative = pyo.Constraint(expr=m.y <= (1e7 + 5) * sum(m.x.values()))
+    m.gain.expr += 1e-10 * m.y
+    with patch(UNITS, lambda *given, **more: np.ones(5)):
+        solve(m)
+    assert m.y.value == pytest.approx(1e7, abs=0.1)
+
+
 def test_an_early_end_gives_no_point_beyond_a_far_bound():
     m = BOOK.model(limit=9)
     m.y = pyo.Var(bounds=(0, 1e7))
