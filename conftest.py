@@ -7,5 +7,5 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 def pytest_collection_finish():
-    # Otherwise each full collection walks all the imported libraries and the tests.
+    # Spares the garbage collector from walking the libraries and tests again.
     gc.freeze()

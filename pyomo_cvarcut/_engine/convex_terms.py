@@ -127,7 +127,8 @@ class ConvexTerms:
         return self.weights * divisors * self.apply("value", ratios)
 
     def objective_noise(self, z: Vector) -> float:
-        """A logarithm has a value of 0 at 1, but is no more exact there."""
+        """The error that a solver may leave in the objective's terms at z."""
+        # A logarithm is 0 at 1, but its error does not vanish there.
         least = self.weights * self.has_curve(LOG, ENTROPY)
         sizes = np.maximum(abs(self.values(z)), least)
         return NOISE * float(sizes[self.owners == OBJECTIVE].sum())

@@ -66,9 +66,11 @@ def optimise(
 def _needs_far_sides(problem: Problem, relaxed: Problem, result: ScaledResult) -> bool:
     if result.point is None:
         return result.status in (Status.unbounded, Status.error)
-    full, near = (gate.breaches(p.program, result.point) for p in (problem, relaxed))
-    # No solver has seen these sides, so no breach of them is a solver's rounding.
-    return any((a > b.clip(0)).any() for a, b in zip(full, near, strict=True))
+    with_far = gate.breaches(problem.program, result.point)
+    without_far = gate.breaches(relaxed.program, result.point)
+    # The solver never saw the far sides, so its tolerance excuses no breach of them.
+    pairs = zip(with_far, without_far, strict=True)
+    return any((breach > excused.clip(0)).any() for breach, excused in pairs)
 
 
 def _search(

@@ -158,7 +158,10 @@ class Program:
         return float(slopes @ abs(z) + 1e-3 * usual)
 
     def objective_noise(self, z: Vector) -> float:
-        """What a solver may miss of its convex terms, even where slopes cancel."""
+        """The error that a solver may leave in the objective's convex terms.
+
+        Unlike :meth:`objective_size`, it does not vanish where their slopes cancel.
+        """
         return 0.0 if self.terms is None else self.terms.objective_noise(z)
 
     def linearised(self, ratios: Vector) -> "Program":

@@ -86,7 +86,8 @@ class RatioSearch:
                 beyond = along_rays - abs(along_rays) / 2
                 level = beyond if level == blind else min(best, along_rays)
             elif found.status is Status.error and best < level:
-                # A level far off scales its step badly. Only the last must be exact.
+                # A level far from the optimum makes a badly scaled step. A better
+                # point is still progress, since only the last step must be exact.
                 level = min(best, along_rays)
             elif found.status not in SOLVED:
                 return self._ended(found)
