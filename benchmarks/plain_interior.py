@@ -1,11 +1,12 @@
 """A rival: Mehrotra's method on all scenarios, with dense algebra and no tricks.
 
-It minimises `cost @ y + y @ H @ y / 2` subject to `E y = e`, `G y + squares <= g` and,
-for each limit, `P y + k <= u`, `0 <= u` and `a @ y + w @ u <= b`. The hinges u are
-eliminated, so each iteration factorises one matrix in y. It gets the package's scaled
-arrays, which takes the same reading of the model, and shares no other code with it.
+It minimises a convex quadratic subject to `E y = e`, `G y + squares <= g` and, for each
+limit, `P y + k <= u`, `0 <= u` and `a @ y + w @ u <= b`. The hinges u are eliminated,
+so each iteration factorises one matrix in y. It gets the package's scaled `Program`,
+which takes the same reading of the model, and shares no other code with it.
 """
 
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from benchmarks.case import Array
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 ACCURACY = 1e-7
@@ -66,7 +68,7 @@ def _hinges(limit: Any, threshold: int, width: int) -> Hinges:
 
 
 def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None:
-    n, squares = program.width, program.squares
+    n, squares = program.width, program.terms
     rows = sparse.vstack([program.matrix, sparse.eye_array(n)], "csr")
     lower = np.append(program.row_lower, program.lower)
     upper = np.append(program.row_upper, program.upper)
@@ -76,9 +78,8 @@ def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None
     g = np.append(upper[above], -lower[below])
     H = np.zeros((n, n)) if program.hessian is None else program.hessian.toarray()
     if squares is not None:
-        squares = type(squares)(
-            squares.factors, squares.offsets, np.cumsum(above)[squares.owners] - 1
-        )
+        places_in_g = np.append(np.cumsum(above) - 1, OBJECTIVE)
+        squares = replace(squares, owners=places_in_g[squares.owners])
     # The slacks and duals: of G's rows, of the sums, of P's rows and of the hinges.
     counts = [len(each.w) for each in sums]
     owner = np.repeat(np.arange(len(sums)), counts)
@@ -105,11 +106,12 @@ def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None
         (d_G, price, d_P, d_u), u = np.split(d, cuts), s[cuts[-1] :]
         J, curved, M = G, 0.0, H.copy()
         if squares is not None:
-            J = G + squares.tangents(squares.roots(y), len(g))[0]
-            curved = squares.values(y, len(g))
-            weights = sparse.diags_array(2 * d_G[squares.owners])
-            M += (squares.factors.T @ weights @ squares.factors).toarray()
-        gradient = program.cost + H @ y
+            J = G + squares.tangents(squares.ratios(y), len(g))[0][:OBJECTIVE]
+            curved = squares.by_owner(squares.values(y), len(g))[:OBJECTIVE]
+            factors, curvatures = squares.hessians(y)
+            weights = curvatures * np.append(d_G, 1.0)[squares.owners]
+            M += (factors.T @ sparse.diags_array(weights) @ factors).toarray()
+        gradient = program.gradient(y)
         r_y = gradient + on_equalities @ E + d_G @ J + price @ a + P_t(d_P).sum(axis=0)
         r_u, r_e = price[owner] * w - d_P - d_u, E @ y - e
         totals = a @ y + np.bincount(owner, w * u) - b
@@ -151,7 +153,7 @@ def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None
             primal, dual = (
                 1 / max(1.0, -(step / at).min()) for step, at in ((ds, s), (dd, d))
             )
-            if program.is_quadratic:
+            if program.is_curved:
                 primal = dual = min(primal, dual)
             if not is_corrector:
                 centring = ((s + primal * ds) @ (d + dual * dd) / (s @ d)) ** 3

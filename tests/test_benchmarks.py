@@ -20,7 +20,9 @@ from benchmarks.contenders import (
 )
 from benchmarks.contenders.programmes import by_cvarcut, by_cvxpy
 from benchmarks.convex_books import Market
+from benchmarks.mixed_books import mixed
 from benchmarks.model_timing import ours
+from benchmarks.plain_interior import plain_interior
 from benchmarks.problem import Family, Problem
 from benchmarks.suites import (
     accelerators,
@@ -185,6 +187,14 @@ def test_the_rates_are_measured_and_are_the_cost_models(capsys) -> None:
     assert all(float(row["Ratio"]) > 0 for row in table["rows"])
     named = {name for _, names, _ in rates._rows(0, 1) for name in names.split(", ")}
     assert named <= vars(Tuning().costs).keys()
+
+
+@pytest.mark.parametrize(
+    "quadratic", ["none", "diagonal", "covariance", "tracking", "variance"]
+)
+def test_the_plain_interior_point_method_finds_our_optimum(quadratic) -> None:
+    build = partial(mixed, 200, 10, 0, quadratic=quadratic, limits=2)
+    assert plain_interior(build(), 60) == pytest.approx(ours(build(), 60), rel=1e-5)
 
 
 def test_the_conflicts_are_infeasible() -> None:
