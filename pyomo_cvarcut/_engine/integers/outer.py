@@ -45,6 +45,7 @@ class OuterApproximation:
         self._tuning = loop.settings.tuning
         self._open: OpenNodes[tuple[Vector, Vector]] = OpenNodes()
         self._explored: set[bytes] = set()
+        self._may_restart = True
 
     def search(self) -> bool:
         """Find and prove the optimum, if there is a point. False if it is unbounded."""
@@ -77,7 +78,8 @@ class OuterApproximation:
             best.offer(z, checks)
             self._clock.activity = "solving the master"
             violation = max((check.violation for check in checks), default=0.0)
-            if violation > self._tuning.restart_violation and loop.has_partial_bands:
+            is_far_off = violation > self._tuning.restart_violation
+            if is_far_off and self._may_restart and loop.has_partial_bands:
                 return True
         bound = self._least_bound(max(bound, region.bound))
         self._monitor.note_standing(Standing(best.objective, bound))
@@ -88,8 +90,11 @@ class OuterApproximation:
         is_boxed = self._master.is_boxed_in(solution)
         bound = region.bound if is_boxed else max(region.bound, solution.bound)
         self._note_bound(bound)
+        self._may_restart = True
         if solution.was_ended_by_watch:
-            self._use_points(solution)
+            # Before it stops, the solver may go on to a point that teaches nothing.
+            is_new = self._key(self._master.point(solution)) not in self._explored
+            self._may_restart = not self._use_points(solution) or is_new
             self._reopen(bound, region.lower, region.upper)
             return
         if solution.status is not Status.optimal:
