@@ -108,6 +108,7 @@ class Restriction:
             risk=replace(risk, offsets=offsets if offsets.any() else None),
             survey=survey._replace(
                 column_sizes=survey.column_sizes[kept],
+                floored_sizes=survey.floored_sizes[kept],
                 offset_size=survey.gross(fixed),
                 column_means=survey.column_means[kept],
                 offset_mean=survey.offset_mean + float(survey.column_means @ fixed),

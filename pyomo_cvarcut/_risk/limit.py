@@ -114,7 +114,10 @@ class Limit:
     @cached_property
     def column_sizes(self) -> Vector:
         """What one unit of each column adds to a typical loss or to the room."""
-        losses = self._onto_columns(self.survey.column_sizes, absolute=True)
+        return self.column_sizes_from(self.survey.column_sizes)
+
+    def column_sizes_from(self, of_positions: Vector) -> Vector:
+        losses = self._onto_columns(of_positions, absolute=True)
         return np.maximum(losses, abs(self.room.coefficients))
 
     @cached_property

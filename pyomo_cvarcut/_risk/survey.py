@@ -10,6 +10,9 @@ from pyomo_cvarcut._risk.function import RiskFunction, check_finite
 from pyomo_cvarcut._scenarios.base import Scenarios
 from pyomo_cvarcut._scenarios.dense import to_csr
 
+#: The floor under the probabilities in ``floored_sizes``, as a share of their mean.
+RAREST = 1e-2
+
 
 class Survey(NamedTuple):
     #: The mean absolute loss of each column, and of the offsets.
@@ -19,6 +22,9 @@ class Survey(NamedTuple):
     #: The same means with their signs.
     column_means: Vector
     offset_mean: float
+    #: As ``column_sizes``, if no possible scenario were far rarer than the others.
+    #: A position whose losses are all but impossible is not huge for that reason.
+    floored_sizes: Vector
 
     def gross(self, x: Vector) -> float:
         """The typical size of a loss at x if none of its terms cancelled."""
@@ -30,11 +36,13 @@ def survey_of(risk: RiskFunction) -> Survey:
     indices, rows = source.sample()
     chances = risk.probabilities[owners(indices)]
     chances = risk.mass / (chances.sum() or 1.0) * chances
-    sizes = chances @ absolute(rows)
+    magnitudes = absolute(rows)
+    sizes = chances @ magnitudes
     check_finite(sizes)
     if not sizes.any() and len(indices) < source.shape[0]:
         # Losses are so rare that the sample has none.
         sizes += abs(source.product(np.full(len(sizes), 1 / len(sizes)))).mean()
+    lacking = np.maximum(RAREST * chances.mean() - chances, 0.0) * (chances > 0)
     offsets = np.zeros(0)
     if risk.offsets is not None:
         offsets = np.zeros(risk.scenario_count)
@@ -47,6 +55,7 @@ def survey_of(risk: RiskFunction) -> Survey:
         nonzeros_per_row=filled / len(indices),
         column_means=risk.sign * (chances @ rows),
         offset_mean=float(offsets.sum()),
+        floored_sizes=sizes + lacking @ magnitudes if lacking.any() else sizes,
     )
 
 

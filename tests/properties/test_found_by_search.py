@@ -263,6 +263,27 @@ FOUND = {
         127.0659,
         "cbc",
     ),
+    "restarts of an integer solve that teach nothing": Case(
+        Recipe(seed=446798,
+            variables=kinds("bounded free binary 2*integer fixed integer bounded "
+            "binary"),
+            blocks=(BlockRecipe(source="expressions", data="two-valued",
+            probabilities="random", offset="expression", scenarios=7, kind="cdar"),
+            BlockRecipe(source="float32", data="heavy", measure="return_period",
+            probabilities="zeros", offset="number", limit="expression", scenarios=1,
+            kind="cdar"), BlockRecipe(source="float32", data="two-valued",
+            measure="spectrum", offset="vector", limit="param", scenarios=1)),
+            switch="indirect", references=True, rule="turnover"),
+        131.3524,
+    ),
+    "variables for the losses of all but impossible scenarios": Case(
+        Recipe(seed=146427, variables=kinds("2*bounded short 3*bounded positive"),
+            blocks=(BlockRecipe(source="expressions", data="rare",
+            probabilities="concentrated", offset="number", limit="var",
+            scenarios=150),), budget=True, maximise=True, unit=1e12, method="paper",
+            rule="tracking"),
+        148.9748,
+    ),
 }  # fmt: skip
 
 

@@ -48,6 +48,11 @@ FOUND = {
         (("row", 1e-3), ("positions", 1e6), ("idle limit", 1e14),
             ("idle variable", 1e10), ("edit in place", 1e6)),
     ),
+    "positions as small as noise, inside logarithms": Spelling(
+        807594, "nonlinear",
+        (("positions", 1e-6), ("losses", 0.1), ("idle limit", 1e9),
+            ("idle variable", 1e19)),
+    ),
 }  # fmt: skip
 
 

@@ -119,3 +119,12 @@ def test_reformulation(unit):
     pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
     pyo.SolverFactory("highs").solve(m)
     same_positions(values(m.x), OPTIMUM.z)
+
+
+@pytest.mark.parametrize("pays_for", ["amount", "worth"])
+def test_an_unbounded_model_in_which_nothing_has_a_size(unit, pays_for):
+    m = pyo.ConcreteModel()
+    m.amount, m.worth = pyo.Var(), pyo.Var()
+    m.price = pyo.Constraint(expr=m.worth == unit * m.amount)
+    m.goal = pyo.Objective(expr=m.component(pays_for), sense=pyo.maximize)
+    assert attempt(m).status == "unbounded"

@@ -137,6 +137,10 @@ def column_units(
             found = inference.suggested(inference.with_bounds(evidence), widest)
             inference.seed(seeds * found, passed_through)
     inference.seed(positions.astype(float), all_rows)
+    if not inference.units[objective.columns].all():
+        # Nothing fixes a scale. So one variable keeps its unit, and the others follow.
+        first = 1.0 * (np.arange(len(positions)) == objective.columns[0])
+        inference.seed(first, Evidence.stack([all_rows, objective]))
     units = np.maximum(inference.units, inference.least)
     is_extreme = (units > harmless) | ((units > 0) & (units < 1 / harmless))
     return power_of_two(np.where(is_extreme & ~integer, units, 1.0))

@@ -122,7 +122,7 @@ def _of_linear_rows(given: Rows) -> Evidence:
 def _of_block(entry: BlockArrays, width: int) -> Evidence:
     """One row, of the losses' typical sizes and the limit."""
     survey, mapping = entry.survey, entry.positions.matrix
-    losses = survey.column_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
+    losses = survey.floored_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
     sizes = sum_by(mapping.indices, losses, width)
     sizes += abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
     cap, shift = entry.sides.constants.tolist()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import (
+    Mask,
     SparseRows,
     Vector,
     row_of_each_entry,
@@ -70,7 +71,7 @@ def refit_after(
     if z is None or not (has_failed or result.status in SOLVED):
         return None
     program = problem.program
-    of_limits = [limit.column_sizes for limit in problem.limits]
+    of_limits = [e.column_sizes_from(e.survey.floored_sizes) for e in problem.limits]
     goals = np.array([*of_limits, program.slope_sizes(z)])
     sizes = np.maximum(
         _column_sizes(problem, z, goals), _sizes_that_show_costs(program, z, goals)
@@ -117,8 +118,7 @@ def _column_sizes(problem: Problem, z: Vector, goals: Vector) -> Vector:
     program = problem.program
     matrix, floors, ceilings = _rows_at(problem, z, goals)
     rows, columns, slopes = row_of_each_entry(matrix), matrix.indices, abs(matrix.data)
-    # The optimum of a nonlinear function may be anywhere, with no side to show it.
-    values = abs(z) * (abs(z) > NOISE * (program.nonlinear is None))
+    values = abs(z) * ~_is_noise(program, z)
     terms, possible = (
         sum_by(rows, slopes * each[columns], len(floors))
         for each in (values, np.maximum(values, NOISE))
@@ -131,6 +131,20 @@ def _column_sizes(problem: Problem, z: Vector, goals: Vector) -> Vector:
     # A column that neither costs nor risks anything may drift far, to no purpose.
     sizes[(sizes > 1) & ~goals.any(axis=0)] = 0.0
     return np.where(program.integer, 1.0, sizes)
+
+
+def _is_noise(program: Program, z: Vector) -> Mask:
+    """Which values say nothing of their columns' sizes."""
+    # The optimum of a nonlinear function may be anywhere, with no side to show it.
+    is_noise: Mask = abs(z) <= NOISE * (program.nonlinear is None)
+    if (terms := program.terms) is not None:
+        # In log(1e-7 + x), a tiny value is as real as the constant beside it.
+        arguments = terms.arguments
+        constants = abs(terms.offsets[row_of_each_entry(arguments)])
+        moves = abs(arguments.data * z[arguments.indices])
+        is_felt = (constants > 0) & (moves > FITTING[0] * constants)
+        is_noise[arguments.indices[is_felt]] = False
+    return is_noise
 
 
 def _rows_at(
