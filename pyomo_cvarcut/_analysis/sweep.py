@@ -1,28 +1,25 @@
 """Solves one model at many values of one limit, each solve starting from the last."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._analysis.shortlist import Shortlist
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status
-from pyomo_cvarcut._engine.verify import is_only_optimum
 from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._proof.bound import is_only_optimum
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.series import Series
-from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
 from pyomo_cvarcut._solving.writeback import (
     recall,
     remember,
@@ -40,8 +37,6 @@ FINAL_IF_RELAXED = (
 #: A frontier flattens, so each point moves by about this share of the last move.
 REACH = 0.7
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-
 
 class Point(NamedTuple):
     """One point of a frontier, in the user's units."""
@@ -54,37 +49,10 @@ class Point(NamedTuple):
     positions: Vector | float = np.nan
 
 
-class _Misfit(Exception):
-    """Holds the refit that a solve calls for."""
-
-
-def _in_fitting_units(method: Method) -> Method:
-    """Start a method of the sweep again if one of its solves calls for other units."""
-
-    @wraps(method)
-    def repeated(sweep: "Sweep", *arguments: Any) -> Any:
-        for refits in itertools.count():
-            sweep._may_refit = refits < MOST_REFITS
-            try:
-                return method(sweep, *arguments)
-            except _Misfit as misfit:
-                sweep._series.read_model(*misfit.args)
-                sweep._begin()
-
-    return cast(Method, repeated)
-
-
 class Sweep:
     def __init__(self, model: Any, block: Any, options: Options) -> None:
-        self._block, self._options = block, options
-        self._series = Series(model, options, "frontier")
-        #: Whether the units may yet change for what is being solved.
-        self._may_refit = True
-        self._begin()
-
-    def _begin(self) -> None:
-        """All that the solves so far have left is forgotten."""
-        block, options, series = self._block, self._options, self._series
+        self._options = options
+        self._series = series = Series(model, options, "frontier")
         self.translation = translation = series.translation
         self._problem = problem = translation.problem
         places = [i for i, s in enumerate(translation.states) if s.block is block]
@@ -153,9 +121,9 @@ class Sweep:
     def leave_starts(self) -> None:
         """For the next solve or frontier of the model."""
         limits = self.translation.problem.limits
-        remember(self.translation, limits, [self._starts[_key(e)] for e in limits])
+        starts = [self._starts[_key(limit)] for limit in limits]
+        remember(self.translation, self._series.scales, starts)
 
-    @_in_fitting_units
     def _exact(self, level: float) -> Point:
         result = self._at(level, self.limit.risk)
         if result.status not in SOLVED:
@@ -166,26 +134,19 @@ class Sweep:
 
     def _deferred(self, levels: list[float], risk: RiskFunction) -> Iterator[Point]:
         """Solve on the shortlist, and check all points in one pass."""
-        results, self._may_refit = [], True
-        try:
-            for level in levels:
-                results.append((level, self._at(level, risk)))
-                if results[-1][1].status is Status.interrupted:
-                    break
-        except _Misfit:
-            yield from map(self._exact, levels)
-            return
+        results = []
+        for level in levels:
+            results.append((level, self._at(level, risk)))
+            if results[-1][1].status is Status.interrupted:
+                break
         optima = [
             (self._capped(level), result.point)
             for level, result in results
             if result.status is Status.optimal and result.point is not None
         ]
         checks = iter(self._shortlist.check(optima) if optima else ())
-        translation = self.translation
         for level, result in results:
-            if translation is not self.translation:  # The result is in other units.
-                yield self._exact(level)
-            elif result.status is Status.optimal and (check := next(checks)).holds:
+            if result.status is Status.optimal and (check := next(checks)).holds:
                 yield self._as_point(level, result, check)
             elif result.status in FINAL_IF_RELAXED:
                 yield Point(level, result.status)
@@ -193,7 +154,7 @@ class Sweep:
                 self._trail = [] if result.point is None else [(level, result.point)]
                 yield self._exact(level)
 
-    def _at(self, level: float, risk: RiskFunction) -> ScaledResult:
+    def _at(self, level: float, risk: RiskFunction) -> Answer:
         limits = tuple(
             replace(self._capped(level), risk=risk) if limit is self.limit else limit
             for limit in self._problem.limits
@@ -214,7 +175,7 @@ class Sweep:
         steps = (level - second) / (second - first) if first != second else 0.0
         return last + (last - before) * REACH * steps if abs(steps) < 2 else last
 
-    def _as_point(self, level: float, result: ScaledResult, check: LimitCheck) -> Point:
+    def _as_point(self, level: float, result: Answer, check: LimitCheck) -> Point:
         price = np.nan
         if why_no_prices(result) is None:
             price = shadow_price(self.translation, result, self._place)
@@ -237,7 +198,6 @@ class Sweep:
         objective = self.translation.objective(program.objective(z))
         return self.limit.check(z).risk, objective
 
-    @_in_fitting_units
     def least_risk(self) -> float:
         """The least risk that the other constraints and blocks allow."""
         result = self._least_risk(self._problem)
@@ -250,7 +210,6 @@ class Sweep:
         self._trail = [(check.risk, z[:-1])]
         return check.risk
 
-    @_in_fitting_units
     def binding_end(self) -> float:
         """The least risk at which the objective is as good as without this limit."""
         program = self._problem.program
@@ -284,13 +243,13 @@ class Sweep:
             self.limit, cap=LinearForm(0 * self.limit.cap.coefficients, level)
         )
 
-    def _least_risk(self, problem: Problem) -> ScaledResult:
+    def _least_risk(self, problem: Problem) -> Answer:
         near = np.append(self._trail[-1][1], 0.0) if self._trail else None
         return self._find_end(
             problem.least_excess(self._capped(0.0), self._others), near
         )
 
-    def _optimum(self, result: ScaledResult, end: str) -> Vector:
+    def _optimum(self, result: Answer, end: str) -> Vector:
         if result.status not in SOLVED or result.point is None:
             raise InputError(
                 f"The search for the frontier's {end} end finished with status "
@@ -298,7 +257,7 @@ class Sweep:
             )
         return result.point
 
-    def _find_end(self, problem: Problem, near: Vector | None = None) -> ScaledResult:
+    def _find_end(self, problem: Problem, near: Vector | None = None) -> Answer:
         """The rounds of this search are no point's, so nobody is shown them."""
         most = self._options.max_iterations
         most = None if most is None else max(most, MIN_ROUNDS_OF_A_SUBPROBLEM)
@@ -308,14 +267,10 @@ class Sweep:
             raise KeyboardInterrupt
         return result
 
-    def _solve(
-        self, problem: Problem, options: Options, near: Vector | None
-    ) -> ScaledResult:
+    def _solve(self, problem: Problem, options: Options, near: Vector | None) -> Answer:
         keys = list(map(_key, problem.limits))
         start = WarmStart(list(map(self._start, keys)), near, self._solver)
         result = self._series.solve(problem, start, options)
-        if self._may_refit and (refit := self._series.refit(problem, result)):
-            raise _Misfit(refit)
         self._starts.update(zip(keys, result.starts, strict=True))
         self._solver = result.solver
         return result

@@ -413,7 +413,7 @@ class RiskConstraintData(BlockData):
                     f"{self.name} is not convex, so it has no cuts to separate."
                 )
             z = np.array([current_value(v, self.name) for v in columns.variables])
-            limit = arrays.limit(np.ones(len(z)), tolerance)
+            limit = arrays.limit(len(z), tolerance)
             check = replace(limit, given_unit=state.loss_unit).check(z)
             if not check.holds or (arrays.is_term and cap.value is None):
                 cut = limit.risk.cut(check.evaluation)

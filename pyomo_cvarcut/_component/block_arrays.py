@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Vector, dense_rows, scaled_columns, widened
+from pyomo_cvarcut._arrays import dense_rows, widened
 from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns, Terms
@@ -73,10 +73,9 @@ class BlockArrays:
     def survey(self) -> Survey:
         return survey_of(self.risk)
 
-    def limit(self, units: Vector, tolerance: float) -> Limit:
-        """The limit over columns that are measured in these units."""
-        risk = self.risk
-        sides = dense_rows(self.sides.matrix, len(units)) * units
+    def limit(self, width: int, tolerance: float) -> Limit:
+        """Over so many columns, in the user's units."""
+        risk, sides = self.risk, dense_rows(self.sides.matrix, width)
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
         recourse = self.state.definition.table is None and has_recourse(risk.source)
         return Limit(
@@ -84,13 +83,14 @@ class BlockArrays:
             name=self.cap.name if self.is_term else self.state.name,
             risk=risk,
             survey=self.survey,
-            mapping=scaled_columns(self.positions.matrix, units),
+            mapping=widened(self.positions.matrix, width),
             base=self.positions.constants,
             cap=cap,
             shift=shift,
             tolerance=tolerance,
             has_recourse=recourse,
             explicit=recourse and risk.has_hinges,
+            given_unit=0.0,
         )
 
 

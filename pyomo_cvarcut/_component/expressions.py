@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pyomo.core.expr import ExternalFunctionExpression, UnaryFunctionExpression
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.environ import value
 
@@ -40,6 +41,11 @@ def functions_in(part: Any) -> set[str]:
     return {_operator(node) for node in branches if node.is_potentially_variable()}
 
 
+def function_name(node: Any) -> str:
+    """That of one of Pyomo's own functions. An external one may have any name."""
+    return str(node.getname()) if isinstance(node, UnaryFunctionExpression) else ""
+
+
 def is_from_kernel(given: Any) -> bool:
     """Whether this is, or starts with, a part of a ``pyomo.kernel`` model."""
     if isinstance(given, dict | list | tuple):
@@ -63,6 +69,8 @@ def _summary(node: Any) -> Any:
 
 
 def _operator(node: Any) -> str:
+    if isinstance(node, ExternalFunctionExpression):
+        return f"external {node.getname()}"
     is_function = node.is_numeric_type() and not node.is_named_expression_type()
     return str(node.getname()) if is_function else type(node).__name__
 

@@ -20,8 +20,14 @@ class Guard(ScalarConstraint):
     """An always-true constraint that cannot be read while it is active."""
 
     def __init__(self) -> None:
-        super().__init__(expr=Constraint.Feasible)
+        super().__init__()
         self._is_suspended = self._is_rearmed_copy = False
+
+    def construct(self, data: Any = None) -> None:
+        """Without a rule, since Pyomo can make a template only of its own classes."""
+        if not self._constructed:
+            super().construct(data)
+            self.set_value(Constraint.Feasible)
 
     def __setstate__(self, state: Any) -> None:
         super().__setstate__(state)

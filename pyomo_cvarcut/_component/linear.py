@@ -19,6 +19,13 @@ from pyomo_cvarcut._errors import InputError, is_real, show
 #: Fewer are quicker to number one by one.
 MANY_VARIABLES = 200
 
+#: Readers of expressions recurse, and Python's stack holds so many levels of them.
+DEEPEST = 150
+TOO_DEEP = (
+    f"Its functions are nested more than {DEEPEST} deep. Give an inner part a Var of its "
+    "own, with an inequality that holds it."
+)
+
 
 class Affine(NamedTuple):
     """``matrix @ z + constants``, with a CSR matrix."""
@@ -131,6 +138,8 @@ def standard_form(
         form = generate_standard_repn(others, quadratic=quadratic)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
+    except RecursionError:
+        raise InputError(f"{name()} cannot be evaluated: {TOO_DEEP}") from None
     if form.constant is None:
         raise InputError(f"{name()} uses a fixed variable that has no value.")
     if isinstance(form.constant, str):

@@ -16,6 +16,8 @@ from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
 
 #: The commonest nodes that are no numbers.
 WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExpression}
+#: In NumPy's unsigned numbers, which Pyomo keeps as they are. So these go in floats.
+MAY_WRAP_ROUND = expr.NegationExpression, expr.SumExpression
 
 
 class Summands(NamedTuple):
@@ -79,6 +81,9 @@ def number_of(node: Any) -> float | None:
     elif isinstance(node, VarData):
         number = node.value if node.fixed else None
     elif isinstance(node, NumericValue) and not node.is_potentially_variable():
+        if isinstance(node, MAY_WRAP_ROUND):
+            found = summands(node)
+            return None if found.others else found.constant
         try:
             number = value(node, exception=False)
         except (ArithmeticError, TypeError, ValueError):

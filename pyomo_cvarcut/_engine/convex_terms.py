@@ -23,7 +23,6 @@ from pyomo_cvarcut._arrays import (
     Mask,
     Sparse,
     Vector,
-    power_of_two,
     row_of_each_entry,
     sum_by,
     widened,
@@ -36,6 +35,8 @@ OBJECTIVE = -1
 LEAST_DIVISOR = 1e-8
 #: Between these, numbers neither overflow nor vanish when a few are multiplied.
 TINY, HUGE = 1e-30, 1e60
+#: Stands for 0 where nothing may be rounded.
+SMALLEST = 1e-300
 #: A solver finds a term's value to within this share of it.
 NOISE = 1e-7
 
@@ -52,6 +53,8 @@ class ConvexTerms:
     #: ``matrix @ z + offsets`` has all arguments, and then all divisors.
     matrix: Sparse
     offsets: Vector
+    #: If not, the inputs are a solver's, in its units, and are kept from the extremes.
+    is_exact: bool = False
 
     @classmethod
     def squares(
@@ -97,6 +100,10 @@ class ConvexTerms:
         return np.array([curve.is_barrier for curve in CURVES])[self.kinds]
 
     @cached_property
+    def is_never_negative(self) -> Mask:
+        return np.array([curve.range[0] >= 0 for curve in CURVES])[self.kinds]
+
+    @cached_property
     def must_be_positive(self) -> Mask:
         """For each row of ``matrix`` that is not empty."""
         is_needed = np.append(self.is_barrier, np.ones(len(self), bool))
@@ -115,9 +122,13 @@ class ConvexTerms:
     def inputs(self, z: Vector) -> tuple[Vector, Vector]:
         """The ratios and the divisors, both moved to where the terms are defined."""
         both, count = self.matrix @ z + self.offsets, len(self)
-        divisors = np.maximum(both[count:], LEAST_DIVISOR)
-        ratios = both[:count] / divisors
-        return np.where(self.is_barrier, np.maximum(ratios, TINY), ratios), divisors
+        least_divisor, least = (
+            (SMALLEST,) * 2 if self.is_exact else (LEAST_DIVISOR, TINY)
+        )
+        divisors = np.maximum(both[count:], least_divisor)
+        with np.errstate(over="ignore"):
+            ratios = both[:count] / divisors
+        return np.where(self.is_barrier, np.maximum(ratios, least), ratios), divisors
 
     def ratios(self, z: Vector) -> Vector:
         return self.inputs(z)[0]
@@ -141,9 +152,9 @@ class ConvexTerms:
         """This function of each term's curve, at the term's number."""
         found = np.empty(len(self))
         with np.errstate(all="ignore"):
-            for curve, own in self._by_curve:
+            for curve, own in self.by_curve:
                 found[own] = getattr(curve, function)(numbers[own], self.exponents[own])
-        return found.clip(-HUGE, HUGE)
+        return found if self.is_exact else found.clip(-HUGE, HUGE)
 
     def tangent_rates(self, ratios: Vector) -> Vector:
         """The coefficients of r and then of d in each tangent, at a weight of 1."""
@@ -197,7 +208,8 @@ class ConvexTerms:
         own: Any = self.kinds, self.exponents, self.weights, self.owners
         kinds, exponents, weights, owners = (each[kept] for each in own)
         matrix, offsets = self.matrix[lines], self.offsets[lines]
-        return ConvexTerms(kinds, exponents, weights, owners, matrix, offsets)
+        each = kinds, exponents, weights, owners, matrix, offsets
+        return ConvexTerms(*each, self.is_exact)
 
     def scaled(self, row_factors: Vector, of_objective: float = 1.0) -> "ConvexTerms":
         """For owners that are multiplied by these positive factors."""
@@ -206,31 +218,6 @@ class ConvexTerms:
 
     def widened(self, width: int) -> "ConvexTerms":
         return replace(self, matrix=widened(self.matrix, width))
-
-    def normalised(self, row_count: int) -> tuple["ConvexTerms", Sparse, Vector]:
-        """With the largest number of each argument and divisor near 1, where it can be.
-
-        The owners then need the coefficients and the constants that follow.
-        """
-        largest = abs(self.offsets)
-        np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
-        of_arguments, of_divisors = np.split(power_of_two(largest + (largest == 0)), 2)
-        sizes, factors = of_arguments / of_divisors, np.ones(len(self))
-        added = np.zeros((2, len(self)))
-        for curve, own in self._by_curve:
-            if curve.rescaled is None:
-                of_arguments[own] = of_divisors[own]
-                continue
-            factors[own], *linear = curve.rescaled(sizes[own], self.exponents[own])
-            added[:, own] = linear
-        shrinking = 1 / np.append(of_arguments, of_divisors)
-        terms = replace(
-            self,
-            weights=self.weights * of_divisors * factors,
-            matrix=sparse.csr_array(sparse.diags_array(shrinking) @ self.matrix),
-            offsets=shrinking * self.offsets,
-        )
-        return terms, *terms.combined((added / factors).ravel(), row_count)
 
     def recession(self) -> tuple["ConvexTerms | None", tuple[Sparse, Vector, Vector]]:
         """What they say of an endless direction: perspectives, and rows for the rest.
@@ -244,6 +231,7 @@ class ConvexTerms:
         return directions.only(self.is_perspective), rows
 
     @cached_property
-    def _by_curve(self) -> list[tuple[Curve, Indices]]:
+    def by_curve(self) -> list[tuple[Curve, Indices]]:
+        """Each curve that is in use, with the places of its terms."""
         kinds = np.unique(self.kinds).tolist()
         return [(CURVES[kind], np.flatnonzero(self.kinds == kind)) for kind in kinds]

@@ -1,4 +1,4 @@
-"""The one driver: takes a problem to its result, for a solve and for a frontier."""
+"""Takes a scaled problem to an answer, by the search that suits it."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,17 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.diagnosis import diagnose, unless_endless
+from pyomo_cvarcut._engine.answer import Answer
+from pyomo_cvarcut._engine.diagnosis import diagnose
 from pyomo_cvarcut._engine.far_sides import without_far_sides
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.quantiles.search import QuantileSearch
 from pyomo_cvarcut._engine.ratio import RatioSearch
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
-from pyomo_cvarcut._engine.settings import USUAL_GAP, Settings
+from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
-from pyomo_cvarcut._engine.verify import held_to_its_bound, prove
 from pyomo_cvarcut._engine.warm_start import WarmStart
 
 MESSAGES = {
@@ -31,18 +30,13 @@ MOST_EMPHASES = 3
 
 
 def optimise(
-    problem: Problem,
-    settings: Settings,
-    monitor: Monitor,
-    warm_start: WarmStart,
-    *,
-    verify: bool = False,
-) -> ScaledResult:
+    problem: Problem, settings: Settings, monitor: Monitor, warm_start: WarmStart
+) -> Answer:
     """Returns however the search ends, even by Ctrl-C."""
     if problem.program.denominator is not None:
 
-        def solve(step: Problem, watcher: Monitor, start: WarmStart) -> ScaledResult:
-            return optimise(step, settings, watcher, start, verify=verify)
+        def solve(step: Problem, watcher: Monitor, start: WarmStart) -> Answer:
+            return optimise(step, settings, watcher, start)
 
         is_gap_known = problem.program.integer.any() and settings.widest_gap < np.inf
         search = RatioSearch(problem, solve, monitor, warm_start)
@@ -53,17 +47,10 @@ def optimise(
         if result.status is Status.interrupted:
             return replace(result, point=None, objective=np.inf, checks=[])
         result = _search(problem, settings, monitor, warm_start)
-    result = unless_endless(result, settings, monitor)
-    # A proof under value-at-risk comes from a search among binaries.
-    gap = max(settings.widest_gap, USUAL_GAP * bool(problem.quantiles))
-    result = held_to_its_bound(result, gap)
-    if verify and result.point is not None:
-        with monitor.clock.extended(np.inf):
-            result = prove(result)
     return result
 
 
-def _needs_far_sides(problem: Problem, relaxed: Problem, result: ScaledResult) -> bool:
+def _needs_far_sides(problem: Problem, relaxed: Problem, result: Answer) -> bool:
     if result.point is None:
         return result.status in (Status.unbounded, Status.error)
     with_far = gate.breaches(problem.program, result.point)
@@ -75,14 +62,22 @@ def _needs_far_sides(problem: Problem, relaxed: Problem, result: ScaledResult) -
 
 def _search(
     problem: Problem, settings: Settings, monitor: Monitor, warm_start: WarmStart
-) -> ScaledResult:
+) -> Answer:
     with monitor.clock.extended(np.inf):  # Until there is a search to end.
         kind = QuantileSearch if problem.quantiles else Search
-        search: Search | QuantileSearch = kind(problem, settings, monitor, warm_start)
-    result: ScaledResult | None = None
+        try:
+            search: Search | QuantileSearch = kind(
+                problem, settings, monitor, warm_start
+            )
+        except Stop as stop:  # The solver has refused the program.
+            none = [[] for _ in problem.limits]
+            return Answer(
+                problem, stop.status, stop.message, cuts=none, starts=warm_start.limits
+            )
+    result: Answer | None = None
     emphases = 0
     if reason := problem.program.contradiction:
-        result = ScaledResult(problem, Status.infeasible, reason)
+        result = Answer(problem, Status.infeasible, reason)
     while result is None:
         program = search.problem.program
         try:
@@ -115,17 +110,17 @@ def _search(
     return search.with_leftovers(result)
 
 
-def _run(search: Search | QuantileSearch) -> ScaledResult:
+def _run(search: Search | QuantileSearch) -> Answer:
     try:
         return search.run()
     except Undecided as stop:
-        return ScaledResult(search.problem, stop.status, stop.message)
+        return Answer(search.problem, stop.status, stop.message)
 
 
-def _cut_short(search: Search | QuantileSearch, stop: Stop) -> ScaledResult:
+def _cut_short(search: Search | QuantileSearch, stop: Stop) -> Answer:
     """The result with the best feasible point. A second Ctrl-C skips the last look."""
     if isinstance(stop, Abandon):
-        return ScaledResult(search.problem, stop.status, stop.message)
+        return Answer(search.problem, stop.status, stop.message)
     with suppress(KeyboardInterrupt, Stop):
         search.last_look()
     best = search.best_so_far(stop.status)

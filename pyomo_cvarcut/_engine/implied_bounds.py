@@ -30,6 +30,18 @@ class Rows(NamedTuple):
         return self.has_one_side & (np.bincount(owners, minlength=len(self.upper)) > 0)
 
 
+def split_sides(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The floor and the ceiling of each range, or 0 where it has none.
+
+    The floor is its distance from 0, which the terms have to reach. The ceiling is the
+    nearest other side that is not 0. They need never come near that.
+    """
+    floors = np.maximum(0.0, np.maximum(lower, -upper))
+    sides = abs(np.array([lower, upper]))
+    ceilings = np.where(sides > floors, sides, np.inf).min(axis=0)
+    return floors, np.where(ceilings < np.inf, ceilings, 0.0)
+
+
 def implied_bounds(
     rows: Rows, lower: Vector, upper: Vector, integer: Mask
 ) -> tuple[Vector, Vector]:

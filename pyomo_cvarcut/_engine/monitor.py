@@ -37,6 +37,9 @@ class Round(NamedTuple):
 class Monitor:
     """Watches the clock and counts the rounds. Its methods may raise ``Stop``."""
 
+    #: If not, the point of a round that it is told of may be in any units.
+    reads_points = False
+
     def __init__(self, clock: Clock, most_rounds: int | None) -> None:
         self.clock, self.most_rounds, self._rounds = clock, most_rounds, 0
 
@@ -68,5 +71,31 @@ class Monitor:
     def report(self, latest: Round) -> None:
         """Called once the master's point has been checked."""
 
+    def note_relaxed_optimum(self, z: Vector) -> None:
+        """Called before a search among integers starts from there."""
+
     def note_standing(self, standing: Standing) -> None:
         """Called often while the solver searches among integers, if it can tell."""
+
+
+class Relay(Monitor):
+    """Passes everything on to another monitor. A subclass converts some of it."""
+
+    def __init__(self, shown: Monitor) -> None:
+        super().__init__(shown.clock, shown.most_rounds)
+        self._shown, self.reads_points = shown, shown.reads_points
+
+    def allow_round(self) -> None:
+        self._shown.allow_round()
+
+    def count_afresh(self) -> None:
+        self._shown.count_afresh()
+
+    def report(self, latest: Round) -> None:
+        self._shown.report(latest)
+
+    def note_relaxed_optimum(self, z: Vector) -> None:
+        self._shown.note_relaxed_optimum(z)
+
+    def note_standing(self, standing: Standing) -> None:
+        self._shown.note_standing(standing)

@@ -1,4 +1,4 @@
-"""The model as arrays: scaled, minimising, and apart from the user's components."""
+"""A model as arrays, to be minimised: in the user's units, or as a reduction left it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +19,26 @@ class NonlinearParts(Protocol):
     @property
     def constraints(self) -> Sequence[object]:
         """Their ``str`` names them."""
+
+    @property
+    def factors(self) -> Vector:
+        """What each constraint has been multiplied by."""
+
+    @property
+    def side_sizes(self) -> Vector:
+        """For each constraint as it was written, the size of its nearest side."""
+
+    def slopes(self, z: Vector) -> Sparse:
+        """A row for each constraint as it was written."""
+
+    def excesses(self, z: Vector) -> Vector:
+        """By how much the point breaks each constraint as it was written."""
+
+    def in_units(self, units: Vector) -> "NonlinearParts":
+        """Over columns that are measured in these."""
+
+    def with_objective_over(self, unit: float) -> "NonlinearParts":
+        """With their share of the objective divided by it."""
 
     def objective_at(self, z: Vector) -> float:
         """Their share of the objective."""
@@ -70,7 +90,7 @@ class Program:
     lower: Vector
     upper: Vector
     integer: Mask
-    #: For each row, the size below which its terms are as good as zero.
+    #: For each row, the size below which a solver takes its terms for zero.
     row_floors: Vector
     #: The size of one unit of each row and of the objective, in the user's units.
     row_units: Vector
@@ -135,6 +155,14 @@ class Program:
             return slopes
         form = self.denominator.form
         return (slopes - ratio * form.coefficients) / form.at(z)
+
+    def less_denominator(self, level: float) -> "Program":
+        """With ``f - level * g`` in place of the ratio ``f / g``."""
+        assert self.denominator is not None
+        form = self.denominator.form
+        cost = self.cost - level * form.coefficients
+        constant = self.constant - level * form.constant
+        return replace(self, cost=cost, constant=constant, denominator=None)
 
     def ratios(self, z: Vector) -> Vector:
         """Those of its terms."""

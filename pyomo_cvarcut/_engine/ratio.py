@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._engine.answer import Answer, RatioStep
+from pyomo_cvarcut._engine.monitor import Monitor, Relay, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import SOLVED, Status, Stop
 from pyomo_cvarcut._engine.warm_start import WarmStart
 
@@ -45,7 +45,7 @@ NOT_REACHED = (
 )
 NO_END = "The ratio does not converge. Narrow the range of the model's numbers."
 
-Solve = Callable[[Problem, Monitor, WarmStart], ScaledResult]
+Solve = Callable[[Problem, Monitor, WarmStart], Answer]
 
 
 class RatioSearch:
@@ -61,10 +61,10 @@ class RatioSearch:
         self._solve, self._monitor, self._start = solve, monitor, warm_start
         #: A positive bound on the denominator, or on the numerator over a concave one.
         self._least_risk = 1.0
-        self._best: ScaledResult | None = None
-        self._bound = -np.inf
+        self._best: Answer | None = None
+        self._bound, self._level = -np.inf, np.inf
 
-    def run(self, gap: float) -> ScaledResult:
+    def run(self, gap: float) -> Answer:
         """With integers, it may end within this relative ``gap`` of its bound."""
         # Without a ratio to go by, a step looks for the most gain.
         blind, earlier = np.inf if self._is_concave else 0.0, self._start.point
@@ -73,6 +73,7 @@ class RatioSearch:
         if (failed := self._bound_the_risk()) is not None:
             return self._ended(failed)
         for _ in range(MOST_STEPS):
+            self._level = level
             found = self._solved(
                 self._step(level), _InRatios(self, self._monitor, level)
             )
@@ -116,7 +117,7 @@ class RatioSearch:
         bound = max(self._bound, self._bound_from(bound, level))
         return Standing(best, min(best, bound))
 
-    def _bound_the_risk(self) -> ScaledResult | None:
+    def _bound_the_risk(self) -> Answer | None:
         """Show that it stays positive, or else give the result that ends the search."""
         program, form = self._numerator, self._denominator.form
         if not self._is_concave:
@@ -146,15 +147,15 @@ class RatioSearch:
 
     def _step(self, level: float) -> Problem:
         """Its objective is about the floor times the ratio, so gaps mean the same."""
-        program, form = self._numerator, self._denominator.form
+        program, form = self.problem.program, self._denominator.form
         if self._best and self._best.point is not None and program.integer.any():
             program = replace(program, start=self._best.point)
         if level == np.inf:
             return replace(self.problem, program=program.with_cost(-form.coefficients))
+        program = program.less_denominator(level)
         program = replace(
             program,
-            cost=program.cost - level * form.coefficients,
-            constant=program.constant + level * (self._floor(level) - form.constant),
+            constant=program.constant + level * self._floor(level),
             objective_unit=program.objective_unit / self._floor(level),
         )
         return replace(self.problem, program=program)
@@ -163,7 +164,7 @@ class RatioSearch:
         """On the ratio, from one on the objective of the step at this level."""
         return -np.inf if level == np.inf else min(level, bound / self._floor(level))
 
-    def _solved(self, problem: Problem, monitor: Monitor) -> ScaledResult:
+    def _solved(self, problem: Problem, monitor: Monitor) -> Answer:
         """Keeps what the next solve can start from, and the point if it is the best."""
         found, start = self._solve(problem, monitor, self._start), self._start
         point = start.point if found.point is None else found.point
@@ -196,11 +197,11 @@ class RatioSearch:
         rise = replace(cone.program, cost=self._numerator.cost).objective(ray)
         return (rise - ACCURACY / 2 * abs(rise)) / growth
 
-    def _ended(self, last: ScaledResult) -> ScaledResult:
+    def _ended(self, last: Answer) -> Answer:
         """With the status of the last solve, and with the best point of all."""
         best = self._best
         if best is None or last.status is Status.unbounded:
-            best = ScaledResult(self.problem, last.status)
+            best = Answer(self.problem, last.status)
         return replace(
             last,
             problem=replace(self.problem, limits=last.problem.limits),
@@ -209,17 +210,14 @@ class RatioSearch:
             bound=min(self._bound, best.objective),
             checks=best.checks,
             duals=None,
-            proof=None,
+            refutation=None,
+            step=RatioStep(min(best.objective, self._level)),
         )
 
-    def _optimum(self, last: ScaledResult, level: float) -> ScaledResult:
-        """With the duals and the proof of the last step, which was at this level."""
-        result, own, proof = self._ended(last), self.problem.program, last.proof
+    def _optimum(self, last: Answer, level: float) -> Answer:
+        """With the duals of the last step, which was at this level."""
+        result, own = self._ended(last), self.problem.program
         assert result.point is not None
-        if proof is not None:
-            bound = self._bound_from(proof.bound, level)
-            gap = abs(result.objective - bound) / (abs(result.objective) or 1.0)
-            proof = proof._replace(bound=bound, gap=gap)
         divisor = self._denominator.form.at(result.point)
         # The duals go with the rows as that step has scaled them.
         program = replace(
@@ -229,11 +227,14 @@ class RatioSearch:
             denominator=own.denominator,
             objective_unit=own.objective_unit,
         )
+        if (relaxation := last.relaxation) and relaxation.duals:
+            relaxation = replace(relaxation, duals=relaxation.duals.scaled(1 / divisor))
         return replace(
             result,
             problem=replace(last.problem, program=program),
             duals=last.duals and last.duals.scaled(1 / divisor),
-            proof=proof,
+            relaxation=relaxation,
+            step=RatioStep(level, min(1.0, self._floor(level) / divisor)),
         )
 
 
@@ -257,18 +258,12 @@ class _UntilPositive(Monitor):
             raise Stop(Status.interrupted, "")
 
 
-class _InRatios(Monitor):
+class _InRatios(Relay):
     """Shows the rounds of the step at a level to another monitor, as ratios."""
 
     def __init__(self, search: RatioSearch, shown: Monitor, level: float) -> None:
-        super().__init__(shown.clock, shown.most_rounds)
-        self._search, self._shown, self._level = search, shown, level
-
-    def allow_round(self) -> None:
-        self._shown.allow_round()
-
-    def count_afresh(self) -> None:
-        self._shown.count_afresh()
+        super().__init__(shown)
+        self._search, self._level = search, level
 
     def report(self, latest: Round) -> None:
         ratio = self._search.problem.program.objective(latest.point)

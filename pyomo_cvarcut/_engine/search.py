@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.integers.loop import IntegerLoop
 from pyomo_cvarcut._engine.integers.search import solve_integers
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import GRACE, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
@@ -28,7 +28,7 @@ class Search:
         """What it has cost, by the cost model."""
         return self._settings.tuning.costs.per_loop + self._loop.workspace.work
 
-    def run(self) -> ScaledResult:
+    def run(self) -> Answer:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
         loop, program = self._loop, self.problem.program
         has_integers = bool(program.integer.any())
@@ -38,17 +38,18 @@ class Search:
             if not has_integers:
                 objective, checks = program.objective(z), [*optimum.checks.values()]
                 found = z, objective, loop.incumbent.bound, checks, duals
-                return ScaledResult(self.problem, status, "", *found)
+                return Answer(self.problem, status, "", *found)
+            self._monitor.note_relaxed_optimum(z)
             status = solve_integers(loop, z, duals, self._monitor)
             if status is Status.optimal:
                 return replace(self.best_so_far(status), duals=duals)
         # A direction of endless gain is worth nothing without a point to start from.
         if status is Status.unbounded and self.is_feasible(self.problem):
-            return ScaledResult(self.problem, status)
-        return ScaledResult(self.problem, Status.infeasible)
+            return Answer(self.problem, status)
+        return Answer(self.problem, Status.infeasible)
 
-    def best_so_far(self, status: Status) -> ScaledResult:
-        return ScaledResult.of(self.problem, status, self._loop.incumbent)
+    def best_so_far(self, status: Status) -> Answer:
+        return Answer.of(self.problem, status, self._loop.incumbent)
 
     def last_look(self) -> None:
         """After an early end, try to find a better point among those at hand."""
@@ -57,7 +58,7 @@ class Search:
         with self._monitor.clock.extended(GRACE):
             self._loop.incumbent.last_look(iterates or (), start)
 
-    def with_leftovers(self, result: ScaledResult) -> ScaledResult:
+    def with_leftovers(self, result: Answer) -> Answer:
         """The result with its cuts, and with a start for the next solve."""
         workspace, limits = self._loop.workspace, self.problem.limits
         multipliers = result.duals.cuts if result.duals else [[] for _ in limits]
@@ -74,7 +75,7 @@ class Search:
             search._loop.incumbent.offer(best.point, best.checks)
         return search
 
-    def solve_auxiliary(self, problem: Problem) -> ScaledResult:
+    def solve_auxiliary(self, problem: Problem) -> Answer:
         """Answer a side question. It obeys the limits, and reports no rounds."""
         return Search(problem, self._settings, self._monitor.aside()).run()
 

@@ -53,7 +53,7 @@ class LinearForm:
 class Limit:
     """One block: ``risk(mapping @ z + base) + shift rate * shift(z) <= cap(z)``.
 
-    Risks, positions and cuts are in the user's units. Only z is scaled.
+    Risks, positions and cuts are in the user's units, even where z is scaled.
     """
 
     #: As in ``CVaRConstraint`` and ``risk[2]``.
@@ -76,7 +76,7 @@ class Limit:
     is_far: bool = False
     #: Extra room in the master, less than the tolerance, for a limit barely in reach.
     easing: float = 0.0
-    #: Stands in for :attr:`unit` where the columns are not scaled.
+    #: Stands in for :attr:`unit`. In the user's units it is 0, which leaves no floor.
     given_unit: float | None = None
 
     @cached_property

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._risk.limit import LimitCheck
 from pyomo_cvarcut._scenarios.vectors import has_labels
@@ -20,21 +21,15 @@ SIGN = (
 SLACK = 1e-3
 
 
-def hints(translation: Translation, result: ScaledResult) -> list[str]:
+def hints(translation: Translation, result: Answer) -> list[str]:
     """Sentences for the result's message."""
     return _on_the_result(translation, result) + _confidences_as_tails(translation)
 
 
-def _on_the_result(translation: Translation, result: ScaledResult) -> list[str]:
+def _on_the_result(translation: Translation, result: Answer) -> list[str]:
     limits, blocks = translation.problem.limits, translation.states
     if result.status is Status.unbounded:
-        cost = translation.problem.program.cost
-        return [
-            f"The objective rewards a higher limit of {limit.name}, which only loosens "
-            "it."
-            for limit in limits
-            if (cost * limit.cap.coefficients)[limit.cap_columns].min(initial=0.0) < 0
-        ][:1] + [SIGN] * any(block.definition.measure.is_a_loss for block in blocks)
+        return _rewarded_limits(translation) or _short_histories(translation)
     if result.status is Status.infeasible:
         return [SIGN] * any(
             _holds_profits(block) and limit.cap.constant < 0
@@ -49,6 +44,30 @@ def _on_the_result(translation: Translation, result: ScaledResult) -> list[str]:
         *_variables_above_risk(pairs),
         *_floors_taken_as_caps(pairs),
     ]
+
+
+def _rewarded_limits(translation: Translation) -> list[str]:
+    cost = translation.problem.program.cost
+    for limit, block in zip(
+        translation.problem.limits, translation.states, strict=True
+    ):
+        if (cost * limit.cap.coefficients)[limit.cap_columns].min(initial=0.0) < 0:
+            reward = f"The objective rewards a higher limit of {limit.name}, which only loosens it."
+            return [reward] + [SIGN] * block.definition.measure.is_a_loss
+    return []
+
+
+def _short_histories(translation: Translation) -> list[str]:
+    program = translation.problem.program
+    is_open = np.isinf(program.lower) | np.isinf(program.upper)
+    return [
+        f"{limit.name} has only {rows:,} scenarios for {count:,} variables that lack a "
+        "bound, so some mix of those may show no risk. Give them bounds, or use more "
+        "scenarios."
+        for limit in translation.problem.limits
+        for rows, count in [(limit.risk.scenario_count, is_open[limit.columns].sum())]
+        if rows < count and not limit.has_recourse
+    ][:1]
 
 
 def _constant_objective(objective: Any, blocks: list[BlockState]) -> list[str]:

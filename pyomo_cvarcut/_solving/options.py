@@ -145,6 +145,7 @@ class Options:
             solver.key,
             solver.can_limit_nodes,
             solver.widest_gap(program),
+            solver.is_highs,
         )
 
 

@@ -5,17 +5,18 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import fields
-from importlib.metadata import version
 from typing import Any
 
-import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import OptSolver, SolverResults
 
 from pyomo_cvarcut._errors import InputError, show, some
+from pyomo_cvarcut._solving.interfaces.solvers import factory_for
 from pyomo_cvarcut._solving.options import METHODS, Options
-from pyomo_cvarcut._solving.pyomo_results import as_solver_results
+from pyomo_cvarcut._solving.pyomo_results import as_solver_results, package_version
 from pyomo_cvarcut._solving.session import Session
+from pyomo_cvarcut._solving.solver_v2 import CVaRCutSolverV2
 
 KEYWORDS = {field.name for field in fields(Options)}
 #: Pyomo's usual keywords that mean nothing here. No file is written for the user's
@@ -36,7 +37,6 @@ IGNORED = {
 FOR_THE_FACTORY = ("executable", "solver_io")
 
 
-@pyo.SolverFactory.register("cvarcut", doc="Solves models with CVaRConstraint blocks.")
 class CVaRCutSolver(OptSolver):
     """Takes the keywords of :func:`solve` when made, in ``options`` or when called.
 
@@ -74,7 +74,7 @@ class CVaRCutSolver(OptSolver):
         return True
 
     def _get_version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in version("pyomo_cvarcut").split(".")[:3])
+        return package_version()
 
     def solve(
         self,
@@ -127,10 +127,14 @@ class CVaRCutSolver(OptSolver):
             for name, value in layer.items():
                 is_ours = _is_ours(name, value) or (name, value) in self._chosen.items()
                 (ours if is_ours else passed_on)[name] = value
+        # The command "pyomo solve" gives this option to every solver, mostly as None.
+        if (seconds := passed_on.pop("timelimit", None)) is not None:
+            ours["time_limit"] = seconds
         ours |= {name: keywords[name] for name in keywords.keys() & KEYWORDS}
         ours["solver_options"] = passed_on | dict(ours.get("solver_options") or {})
         if self._for_the_factory and isinstance(ours.get("solver"), str):
-            ours["solver"] = pyo.SolverFactory(ours["solver"], **self._for_the_factory)
+            name = ours["solver"]
+            ours["solver"] = factory_for(name)(name, **self._for_the_factory)
         return ours
 
 
@@ -144,5 +148,11 @@ def _is_ours(name: str, value: Any) -> bool:
     if name == "method":
         return value in METHODS
     if name == "solver" and isinstance(value, str):
-        return value in pyo.SolverFactory or shutil.which(value) is not None
+        return value in factory_for(value) or shutil.which(value) is not None
     return name in KEYWORDS
+
+
+_register = SolverFactory.register(
+    "cvarcut", doc="Solves models with CVaRConstraint blocks."
+)
+_register(CVaRCutSolverV2, CVaRCutSolver)

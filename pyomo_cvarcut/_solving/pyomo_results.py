@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from importlib.metadata import version
 from typing import Any
 
 import pyomo.environ as pyo
@@ -29,6 +30,10 @@ SOLUTIONS = {
     Status.time_limit: SolutionStatus.stoppedByLimit,
     Status.iteration_limit: SolutionStatus.stoppedByLimit,
 }
+
+
+def package_version() -> tuple[int, ...]:
+    return tuple(int(part) for part in version("pyomo_cvarcut").split(".")[:3])
 
 
 def as_solver_results(

@@ -1,16 +1,17 @@
 """Many solves from one reading of a model, as for a frontier or for folds."""
 
+from dataclasses import replace
 from typing import Any
 
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
+from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.prover import Verified
 from pyomo_cvarcut._solving.run import Run
-from pyomo_cvarcut._solving.translate.refit import Refit
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import EarlierValues
 
@@ -22,20 +23,17 @@ class Series:
     """
 
     def __init__(self, model: Any, options: Options, caller: str) -> None:
-        self._model, self.options, self._caller = model, options, caller
-        self.solver = options.make_solver()
+        self.options, self._caller = options, caller
+        self.solver = solver = options.make_solver()
         #: Of the latest solve.
         self.log = Log(None, False)
-        self.read_model()
-
-    def read_model(self, refit: Refit | None = None) -> None:
-        """Points of earlier solves may then be in other units."""
-        options, solver = self.options, self.solver
         self.translation = translation = Translation(
-            self._model, options.tolerance, takes_curves=solver.is_highs, refit=refit
+            model, options.tolerance, takes_curves=solver.is_highs
         )
         self.settings = options.settings(solver, translation.problem.program)
         solver.check(translation.problem.program)
+        #: Those of the latest optimum.
+        self.scales = translation.guess
 
     def solve(
         self,
@@ -43,7 +41,7 @@ class Series:
         start: WarmStart,
         options: Options | None = None,
         settings: Settings | None = None,
-    ) -> ScaledResult:
+    ) -> Verified:
         """Each solve has a time limit of its own."""
         options, earlier = options or self.options, EarlierValues()
         if options.callback is not None:  # It sees each round in the variables.
@@ -51,16 +49,16 @@ class Series:
         self.log = Log(options.time_limit, options.tee)
         try:
             with self.log.recording():
-                self._run = Run(self.translation, options, self.log)
-                result = self._run.optimise(problem, settings or self.settings, start)
+                run = Run(self.translation, options, self.log)
+                found = run.solve(
+                    problem, self.scales, settings or self.settings, start
+                )
         finally:
             earlier.restore()
-        if self._run.is_outdated:
+        if run.is_outdated:
             raise InputError(
                 f"A callback of {self._caller}() may not change the model."
             )
-        return result
-
-    def refit(self, problem: Problem, result: ScaledResult) -> Refit | None:
-        """Better units, if the latest solve shows that it should not be trusted."""
-        return self._run.refit(problem, result)
+        if found.status in SOLVED:
+            self.scales = replace(found.scales, is_centred=False)
+        return found

@@ -3,16 +3,15 @@
 from contextlib import suppress
 from typing import Any, TextIO
 
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.prover import Verified
 from pyomo_cvarcut._solving.result import Result, SolveError
 from pyomo_cvarcut._solving.run import Run
-from pyomo_cvarcut._solving.translate.refit import MOST_REFITS, Refit
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
 
@@ -44,42 +43,33 @@ class Session:
             raise SolveError(result) from searched and searched[1].cause
         return result
 
-    def _search(self) -> tuple[Translation, ScaledResult] | None:
-        """Start again after an edit by the callback, or in better units.
-
-        None if it was interrupted.
-        """
-        refit, refits = None, 0
+    def _search(self) -> tuple[Translation, Verified] | None:
+        """Start again after each edit by the callback. None if it was interrupted."""
         with suppress(KeyboardInterrupt):
             while True:
-                translation = self._read_model(refit)
+                translation = self._read_model()
                 problem, program = translation.problem, translation.problem.program
                 start = WarmStart(writeback.recall(translation), program.known_start)
                 run = Run(translation, self._options, self._log)
                 settings = self._options.settings(self._solver, program)
-                found, refit = run.optimise(problem, settings, start), None
-                if run.is_outdated:
-                    if found.status is Status.interrupted and not run.was_abandoned:
-                        break
-                    writeback.remember(translation, found.problem.limits, found.starts)
-                elif refits < MOST_REFITS and (refit := run.refit(problem, found)):
-                    refits += 1
-                else:
+                found = run.solve(problem, translation.guess, settings, start)
+                if not run.is_outdated:
                     return translation, found
+                if found.status is Status.interrupted and not run.was_abandoned:
+                    break
+                writeback.remember(translation, found.scales, found.starts)
         return None
 
-    def _read_model(self, refit: Refit | None) -> Translation:
+    def _read_model(self) -> Translation:
         self._earlier.restore()
         tolerance, is_highs = self._options.tolerance, self._solver.is_highs
-        translation = Translation(
-            self._model, tolerance, takes_curves=is_highs, refit=refit
-        )
+        translation = Translation(self._model, tolerance, takes_curves=is_highs)
         self._earlier.note(translation.arrays.variables)
         self._solver.check(translation.problem.program)
         return translation
 
     def _conclude(
-        self, searched: tuple[Translation, ScaledResult] | None, load: bool
+        self, searched: tuple[Translation, Verified] | None, load: bool
     ) -> Result:
         self._earlier.restore()
         if searched is None:
@@ -93,4 +83,4 @@ class Session:
             return infeasible(translation, found, self._log, settings, rounds)
         if load and self.values is not None:
             self.values.load(self._model)
-        return verdict(translation, found, self._log)
+        return verdict(translation, found, self._log, self._options.verify)

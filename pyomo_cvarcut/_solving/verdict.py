@@ -2,26 +2,31 @@
 
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Any
 
 from pyomo_cvarcut._engine.monitor import Monitor
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._solving.conflict.explanation import explain, least_risks
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.progress import Log, history_of
+from pyomo_cvarcut._solving.prover import Verified
 from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 
-def verdict(translation: Translation, found: ScaledResult, log: Log) -> Result:
+def verdict(
+    translation: Translation, found: Verified, log: Log, verify: bool
+) -> Result:
     """After any end but infeasible."""
     objective, bound = map(translation.known_objective, (found.objective, found.bound))
     certificate = None
-    if proof := found.proof:
-        proved = translation.objective(proof.bound)
-        certificate = Certificate(proved, proof.gap, proof.violation)
+    if verify and found.point is not None:
+        proved = min(found.dual_bound, found.objective)
+        size = max(abs(found.objective), abs(proved))
+        gap = size and ((found.objective - proved) / size if size < inf else inf)
+        certificate = Certificate(translation.objective(proved), gap, found.violation)
     sentences = [found.message, *hints(translation, found)]
     result = worded(found.status, sentences, log, has_point=found.point is not None)
     return replace(result, objective=objective, bound=bound, certificate=certificate)
@@ -29,7 +34,7 @@ def verdict(translation: Translation, found: ScaledResult, log: Log) -> Result:
 
 def infeasible(
     translation: Translation,
-    found: ScaledResult,
+    found: Verified,
     log: Log,
     settings: Settings,
     most_rounds: int | None,

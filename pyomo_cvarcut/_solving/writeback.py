@@ -1,6 +1,6 @@
 """All that a solve writes to the user's model: values, suffixes, cuts and prices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +11,12 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.base import set_body_to_risk
 from pyomo_cvarcut._component.state import BlockState, Carriers
-from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._engine.warm_start import LimitStart
-from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._reductions.scales import Scales
+from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.translate.convex.exact import within_domains
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 NO_LIMIT = "it has no limit"
@@ -55,11 +57,18 @@ class Values:
     duals: Callable[[], list[tuple[Any, float]]] = list
     reduced_costs: Callable[[], list[tuple[Any, float]]] = list
 
-    def load(self, model: Any) -> None:
+    def load_suffixes(self, model: Any) -> None:
+        """Any other that only imports would go on showing another solver's answer."""
+        for suffix in model.component_objects(pyo.Suffix, active=True):
+            if suffix.direction == pyo.Suffix.IMPORT:
+                suffix.clear()
         for name, pairs in (("dual", self.duals), ("rc", self.reduced_costs)):
             if (suffix := import_suffix(model, name)) is not None:
                 suffix.clear()
                 suffix.update(pairs())
+
+    def load(self, model: Any) -> None:
+        self.load_suffixes(model)
         StaleFlagManager.mark_all_as_stale()
         assign(self.variables)
         for block in self.idle_blocks:
@@ -90,17 +99,19 @@ def recall(translation: Translation) -> list[LimitStart | None]:
 
 
 def remember(
-    translation: Translation, limits: Sequence[Limit], starts: list[LimitStart | None]
+    translation: Translation, scales: Scales, starts: list[LimitStart | None]
 ) -> None:
     """Leave on each block what the next solve can start from."""
-    blocks = translation.arrays.blocks
-    for entry, limit, start in zip(blocks, limits, starts, strict=True):
-        entry.state.remember(start, entry.snapshot.key, limit.unit)
+    blocks, problem = translation.arrays.blocks, translation.problem
+    units = scales.units[: problem.program.width]
+    for entry, limit, start in zip(blocks, problem.limits, starts, strict=True):
+        loss_unit = float((limit.column_sizes * units).max())
+        entry.state.remember(start, entry.snapshot.key, loss_unit)
 
 
-def publish(translation: Translation, result: ScaledResult) -> Values | None:
+def publish(translation: Translation, result: Verified) -> Values | None:
     """Leave cuts and prices on the blocks. Returns the rest, if there is a point."""
-    remember(translation, result.problem.limits, result.starts)
+    remember(translation, result.scales, result.starts)
     problem, duals, reason = result.problem, result.duals, why_no_prices(result)
     for state in translation.arrays.idle_bodies:
         state.price = NO_LIMIT
@@ -120,7 +131,7 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
         state.carriers = None if reason else _carriers(translation, result, i)
     if result.point is None:
         return None
-    variables = translation.values(result.point)
+    variables = translation.values(within_domains(problem.program, result.point))
     idle = [state.block for state in translation.arrays.idle_bodies]
     if reason or duals is None:
         return Values(variables, idle)
@@ -130,22 +141,18 @@ def publish(translation: Translation, result: ScaledResult) -> Values | None:
         price = state.price if isinstance(state.price, float) else 0.0
         of_blocks.append((state.block.guard, price))
         of_blocks += [(cut, 0.0) for cut in state.own_cuts()]
-    values = Values(
-        variables, idle, lambda: translation.duals(problem.program, duals) + of_blocks
-    )
+    values = Values(variables, idle, lambda: translation.duals(duals) + of_blocks)
     if problem.program.nonlinear is not None or not duals.are_complete:
         return values
     return replace(
         values,
-        reduced_costs=lambda: translation.reduced_costs(
-            duals.lagrangian(problem).coefficients
+        reduced_costs=lambda: translation.values(
+            translation.arrays.sense * duals.lagrangian(problem).coefficients
         ),
     )
 
 
-def _carriers(
-    translation: Translation, result: ScaledResult, limit: int
-) -> Carriers | None:
+def _carriers(translation: Translation, result: Answer, limit: int) -> Carriers | None:
     assert result.duals is not None
     price, pairs = result.duals.price(limit), result.duals.cuts[limit]
     shares = [(rate / price, cut) for rate, cut in pairs if cut is not None]
@@ -156,7 +163,7 @@ def _carriers(
 
 
 def _charges(
-    translation: Translation, result: ScaledResult, state: BlockState, places: list[int]
+    translation: Translation, result: Answer, state: BlockState, places: list[int]
 ) -> Vector | str:
     """Those of the limits in these places, which are the block's own and its body."""
     assert result.duals is not None
@@ -169,10 +176,10 @@ def _charges(
                 return NO_DUALS
             of_limit = 0.0 if entry.is_term else -1.0
             charges += rate * np.append(definition.slopes(cut, entry.risk), of_limit)
-    return abs(translation.objective(1.0)) * charges
+    return charges
 
 
-def why_no_prices(result: ScaledResult) -> str | None:
+def why_no_prices(result: Answer) -> str | None:
     if result.status not in SOLVED:
         return f"the last solve ended with status {result.status}"
     if result.problem.program.integer.any():
@@ -185,6 +192,6 @@ def why_no_prices(result: ScaledResult) -> str | None:
     return None
 
 
-def shadow_price(translation: Translation, result: ScaledResult, limit: int) -> float:
+def shadow_price(translation: Translation, result: Answer, limit: int) -> float:
     assert result.duals is not None
     return translation.objective(-result.duals.price(limit))

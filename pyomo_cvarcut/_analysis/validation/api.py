@@ -196,7 +196,7 @@ def calibrate(
             bar.close()
             for caution in cautions:
                 warn(caution)
-            result = _concluded(calibration, trial, assurance)
+            result = _concluded(calibration, trial, assurance, checked.verify)
     except KeyboardInterrupt:
         result = worded(Status.interrupted, [INTERRUPTED], overall)
     except SolveError as error:
@@ -237,7 +237,9 @@ def _table(trial: Trial) -> pd.DataFrame:
     return table
 
 
-def _concluded(calibration: Calibration, trial: Trial, assurance: float) -> Result:
+def _concluded(
+    calibration: Calibration, trial: Trial, assurance: float, verify: bool
+) -> Result:
     table = _table(trial)
     table["working_limit"] = table["limit"] - trial.margins
     risks = pd.Series(calibration.assured_risks(trial), table.index)
@@ -255,7 +257,9 @@ def _concluded(calibration: Calibration, trial: Trial, assurance: float) -> Resu
     if len(lowered := table["working_limit"][trial.margins > 0]):
         remark = f"the working limit is {_listed(lowered)}"
     message = f"{trial.full.message} At an assurance of {assurance:g}, {remark}."
-    result = verdict(trial.translation, replace(trial.full, message=message), trial.log)
+    result = verdict(
+        trial.translation, replace(trial.full, message=message), trial.log, verify
+    )
     _load(trial)
     return replace(result, validation=table)
 

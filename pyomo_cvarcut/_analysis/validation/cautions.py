@@ -8,7 +8,7 @@ from pyomo_cvarcut._analysis.validation.estimate import Estimate
 from pyomo_cvarcut._analysis.validation.folds import Split
 from pyomo_cvarcut._arrays import Mask, sum_by
 from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._engine.result import ScaledResult
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.status import SOLVED, Status
 from pyomo_cvarcut._errors import some
 from pyomo_cvarcut._risk.cvar import CVaR
@@ -50,7 +50,7 @@ def about_samples(
 
 
 def about_solves(
-    full: ScaledResult, statuses: Mapping[int, Status], pooled: Mapping[int, object]
+    full: Answer, statuses: Mapping[int, Status], pooled: Mapping[int, object]
 ) -> Iterator[str]:
     """``statuses`` are those of all folds, and ``pooled`` has those with a point."""
     left_out = [status for fold, status in statuses.items() if fold not in pooled]

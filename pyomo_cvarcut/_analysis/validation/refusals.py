@@ -6,10 +6,12 @@ from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
 from pyomo_cvarcut._component.base import active_blocks, state_of
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._reductions.chain import Chain
+from pyomo_cvarcut._reductions.scaling import Scaling
 from pyomo_cvarcut._risk.drawdown import is_one_path
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
-from pyomo_cvarcut._solving.presolve.presolver import presolve
+from pyomo_cvarcut._solving.presolve.presolver import Presolve
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: A matrix that is looked through for columns of single scenarios has no more cells.
@@ -48,10 +50,10 @@ def refuse_dishonest_splits(translation: Translation, shuffle: bool) -> None:
 def _with_recourse(translation: Translation) -> list[str]:
     """A variable that an equality defines from the positions is no recourse."""
     problem, blocks = translation.problem, translation.arrays.blocks
-    limits, reduction = problem.limits, None
-    if any(limit.has_recourse for limit in limits):
-        reduction, _ = presolve(problem, translation.units)
-    pairs = zip(blocks, reduction.problem.limits if reduction else limits, strict=False)
+    if any(limit.has_recourse for limit in problem.limits):
+        scales = translation.guess
+        problem = Chain(problem, [Scaling(scales), Presolve(scales.units)]).problem
+    pairs = zip(blocks, problem.limits, strict=False)
     return [block.state.name for block, limit in pairs if _has_recourse(block, limit)]
 
 

@@ -12,15 +12,14 @@ from pyomo_cvarcut._analysis.validation.folds import Split, split
 from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.progress import Log
+from pyomo_cvarcut._solving.prover import Verified
 from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.series import Series
-from pyomo_cvarcut._solving.translate.refit import MOST_REFITS
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
 
@@ -38,7 +37,7 @@ class Trial:
 
     translation: Translation
     #: The solve on all scenarios.
-    full: ScaledResult
+    full: Verified
     log: Log
     #: As the user stated them, and by how much each was lowered.
     limits: list[Limit]
@@ -68,14 +67,14 @@ class Validator:
         refuse_dishonest_splits(series.translation, shuffle=random is not None)
         blocks = series.translation.arrays.each_block
         self.names = [block.state.name for block in blocks]
-        self._latest: ScaledResult | None = None
+        self._latest: Verified | None = None
         self._splits = dict(zip(self.names, split(blocks, folds, random), strict=True))
 
     def trial(self, margins: Vector, report: Report) -> Trial:
         """Raises ``SolveError`` without a point on all scenarios and on most folds."""
         series, by_name = self._series, dict(zip(self.names, margins, strict=True))
         report(0, self._folds + 1)
-        problem, full = self._solve_in_fitting_units(by_name)
+        problem, full = self._solve_on_all_scenarios(by_name)
         translation, log = series.translation, series.log
         if full.point is None:
             self._fail_like(full, explains=not margins.any())
@@ -92,7 +91,7 @@ class Validator:
             self._fail(ends[0], f"{reason} That leaves too few for an estimate.")
         blocks, splits = translation.arrays.each_block, list(self._splits.values())
         tolerance = series.options.tolerance
-        limits = [block.limit(translation.units, tolerance) for block in blocks]
+        limits = [block.limit(problem.program.width, tolerance) for block in blocks]
         estimates = [
             estimate(limit, block.snapshot.risk, own, full.point, points)
             for limit, block, own in zip(limits, blocks, splits, strict=True)
@@ -101,28 +100,20 @@ class Validator:
             translation, full, log, limits, margins, splits, estimates, statuses, points
         )
 
-    def _solve_in_fitting_units(
+    def _solve_on_all_scenarios(
         self, margins: Mapping[str, float]
-    ) -> tuple[Problem, ScaledResult]:
-        """On all scenarios. The folds are then solved in the same units."""
-        series, refits = self._series, 0
-        while True:
-            problem = series.translation.problem
-            limits = (e.lowered(margins.get(e.name, 0.0)) for e in problem.limits)
-            problem = replace(problem, limits=tuple(limits))
-            start = WarmStart([None] * len(problem.limits), problem.program.known_start)
-            if (latest := self._latest) and not problem.is_combinatorial:
-                start = WarmStart(latest.starts, latest.point)
-            found = self._unless_interrupted(series.solve(problem, start))
-            if refits == MOST_REFITS or not (refit := series.refit(problem, found)):
-                self._latest = self._latest if found.point is None else found
-                return problem, found
-            series.read_model(refit)
-            self._latest, refits = None, refits + 1
+    ) -> tuple[Problem, Verified]:
+        problem = self._series.translation.problem
+        limits = (e.lowered(margins.get(e.name, 0.0)) for e in problem.limits)
+        problem = replace(problem, limits=tuple(limits))
+        start = WarmStart([None] * len(problem.limits), problem.program.known_start)
+        if (latest := self._latest) and not problem.is_combinatorial:
+            start = WarmStart(latest.starts, latest.point)
+        found = self._unless_interrupted(self._series.solve(problem, start))
+        self._latest = self._latest if found.point is None else found
+        return problem, found
 
-    def _solve_folds(
-        self, problem: Problem, full: ScaledResult
-    ) -> Iterator[ScaledResult]:
+    def _solve_folds(self, problem: Problem, full: Verified) -> Iterator[Verified]:
         series = self._series
         options = replace(series.options, verify=False)
         settings = _for_folds(series.settings)
@@ -156,7 +147,7 @@ class Validator:
             limits.append(replace(limit, risk=block.state.definition.for_solving(risk)))
         return replace(problem, limits=tuple(limits))
 
-    def _unless_interrupted(self, found: ScaledResult) -> ScaledResult:
+    def _unless_interrupted(self, found: Verified) -> Verified:
         if found.status is not Status.interrupted:
             return found
         if found.message.startswith(INTERRUPTED):
@@ -166,14 +157,14 @@ class Validator:
     def _fail(self, status: Status, message: str) -> NoReturn:
         raise SolveError(worded(status, [message], self._series.log))
 
-    def _fail_like(self, found: ScaledResult, *, explains: bool) -> NoReturn:
+    def _fail_like(self, found: Verified, *, explains: bool) -> NoReturn:
         """As a solve would. Nobody reads what conflicts under a working limit."""
         series = self._series
         parts = series.translation, found, series.log
         if found.status is Status.infeasible and explains:
             rounds = series.options.max_iterations
             raise SolveError(infeasible(*parts, series.settings, rounds))
-        raise SolveError(verdict(*parts)) from found.cause
+        raise SolveError(verdict(*parts, series.options.verify)) from found.cause
 
 
 def _for_folds(settings: Settings) -> Settings:

@@ -13,9 +13,10 @@ import numpy as np
 from pyomo_cvarcut._analysis.bar import Bar
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.incumbent import with_cap_at
+from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._proof.check import Check
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.translate.convex.exact import with_auxiliaries
@@ -56,7 +57,7 @@ class Calibration:
                 break
             trials.append(trial)
         if holding := [trial for trial in trials if not self.broken(trial).any()]:
-            return min(holding, key=_cost)
+            return min(holding, key=lambda trial: trial.full.objective)
         return min(trials, key=self._worst_excess)
 
     def assured_risks(self, trial: Trial) -> Vector:
@@ -130,17 +131,15 @@ class Calibration:
         return self._validator.trial(margins, report)
 
 
-def _cost(trial: Trial) -> float:
-    """The objective, in units that are the same in all trials."""
-    return trial.full.objective * trial.translation.problem.program.objective_unit
-
-
 def _can_rise(trial: Trial, limit: Limit, cap: float) -> bool:
     """Whether the cap has a variable that the user's constraints let go so high."""
     translation, z = trial.translation, trial.full.point
-    arrays, units = translation.arrays, translation.units
+    arrays = translation.arrays
     assert z is not None
     if not len(limit.cap_columns) or limit.cap_columns[0] in arrays.auxiliaries:
         return False
-    raised = with_auxiliaries(arrays, with_cap_at(limit, z, cap) * units) / units
-    return gate.breaches(translation.problem.program, raised).are_tolerable
+    raised = with_auxiliaries(arrays, with_cap_at(limit, z, cap))
+    program, tolerance = translation.problem.program, translation.tolerance
+    is_within = ((program.lower <= raised) & (raised <= program.upper)).all()
+    check = Check(Problem(program, ()), raised, [], tolerance, translation.definitions)
+    return bool(is_within) and not check.broken

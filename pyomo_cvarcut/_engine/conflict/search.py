@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.conflict.parts import Parts
 from pyomo_cvarcut._engine.conflict.time_budget import TimeBudget
 from pyomo_cvarcut._engine.conflict.trials import Outcome, Trials, Verdict
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._engine.status import Stop
 
 #: The owner of a part that is in every trial, and that can always be satisfied.
 NOBODY = -1
@@ -41,7 +41,7 @@ class ConflictSearch:
         owners: Indices,
         settings: Settings,
         monitor: Monitor,
-        found: ScaledResult,
+        found: Answer,
     ) -> None:
         self._trials, self._owners = Trials(problem, settings, found.starts), owners
         count = owners.max(initial=NOBODY) + 1
@@ -59,7 +59,7 @@ class ConflictSearch:
     def run(self) -> Conflict:
         """At worst all members, which the solve has shown to clash."""
         # A solver may refuse a big M that the solve had shrunk.
-        with suppress(KeyboardInterrupt, InputError):
+        with suppress(KeyboardInterrupt, Stop):
             if self._has_first_clash():
                 self._filter()
         is_done = self._is_sure and not len(self._untested)

@@ -20,13 +20,13 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.conflict.parts import Parts, only
 from pyomo_cvarcut._engine.driver import optimise
 from pyomo_cvarcut._engine.master.duals import ROUNDING, Duals, least
 from pyomo_cvarcut._engine.master.highs import HighsBackend
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import SOLVED, Clock, Status, Stop
 from pyomo_cvarcut._engine.warm_start import LimitStart, WarmStart
@@ -149,7 +149,7 @@ class Trials:
         found = self._solved(_elastic(problem), monitor)
         return Outcome(_after_rise(problem, found))
 
-    def _solved(self, problem: Problem, monitor: Monitor) -> ScaledResult:
+    def _solved(self, problem: Problem, monitor: Monitor) -> Answer:
         """From where the last solve ended."""
         names = [limit.name for limit in problem.limits]
         near = None if self._point is None else np.append(self._point, 0.0)
@@ -186,7 +186,7 @@ def _verdict(status: Status | None) -> Verdict:
     return Verdict.hold if status in SOLVED else Verdict.unknown
 
 
-def _after_rise(problem: Problem, found: ScaledResult) -> Verdict:
+def _after_rise(problem: Problem, found: Answer) -> Verdict:
     """Given the result of the elastic problem. A rise within the tolerances is none."""
     if found.point is None or found.status is Status.infeasible:
         return _verdict(found.status)

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import LinearForm
@@ -71,6 +72,14 @@ class Duals:
         cuts = [[(factor * rate, cut) for rate, cut in pairs] for pairs in self.cuts]
         rows, nonlinear = factor * self.rows, factor * self.nonlinear
         return replace(self, rows=rows, cuts=cuts, nonlinear=nonlinear)
+
+    def without_objective(self, program: Program) -> "Duals":
+        """From a solve of its constraints alone: with ratios for all of its terms."""
+        if program.terms is None:
+            return self
+        ratios = program.ratios(self.point)
+        ratios[program.terms.owners != OBJECTIVE] = self.ratios
+        return replace(self, ratios=ratios)
 
     def limit_prices(self) -> Vector:
         """Each limit's price, or 0 where it is not known."""

@@ -18,7 +18,7 @@ from pyomo_cvarcut._engine.master.backend import (
 from pyomo_cvarcut._engine.master.highs_basis import basis_near
 from pyomo_cvarcut._engine.master.highs_signals import listening
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.status import Status, time_left
+from pyomo_cvarcut._engine.status import Status, Stop, time_left
 from pyomo_cvarcut._errors import InputError, show
 
 Model = highspy.HighsModelStatus
@@ -65,6 +65,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
         "dual_feasibility_tolerance": 1e-7,
     },
 )
+#: Of the time that is left, for completing a partial integer start.
+START_SHARE = 0.25
 #: Smaller programs are solved too soon for Ctrl-C to need a way in.
 INTERRUPTIBLE_NONZEROS = 200_000
 
@@ -108,6 +110,7 @@ class HighsBackend(Backend):
     def load(self, program: Program) -> None:
         highs, width = self._highs, program.width
         self._program, self._is_integer = program, False
+        self._start: Vector | None = None
         highs.clearModel()
         if program.integer.any():
             for name, value in self._integer_load_options.items():
@@ -160,10 +163,8 @@ class HighsBackend(Backend):
         )
 
     def suggest(self, values: Vector) -> None:
-        if self._is_integer:  # HiGHS works out the columns that are left out.
-            known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
-            if len(known):
-                self._highs.setSolution(len(known), known, values[known])
+        if self._is_integer:
+            self._start = values
         else:
             self._start_from(values)
 
@@ -189,7 +190,10 @@ class HighsBackend(Backend):
         if any_point:
             self._set_cost(0 * self._program.cost)
         start, budget = time.monotonic(), self._iteration_budget(work)
-        status = self._run(seconds, budget, cutoff)
+        if self._is_integer and self._start is not None:
+            self._set_integer_start(self._start, seconds)
+        self._start = None
+        status = self._run(time_left(seconds, start), budget, cutoff)
         if budget and status == Model.kIterationLimit:
             raise Overrun
         for options in RETRIES:
@@ -248,6 +252,35 @@ class HighsBackend(Backend):
     def _set_cost(self, cost: Vector) -> None:
         self._cost = cost
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+
+    def _set_integer_start(self, values: Vector, seconds: float | None) -> None:
+        """HiGHS works out the continuous columns that are left out.
+
+        It would search for missing integers too, but for the whole time limit and with
+        that search's bounds passing for the program's. So that search is made here.
+        """
+        highs, integers = self._highs, np.flatnonzero(self._program.integer)
+        lower, upper, given = (
+            self._lower[integers],
+            self._upper[integers],
+            values[integers],
+        )
+        is_whole = abs(given - np.round(given).clip(lower, upper)) <= 1e-6
+        if not is_whole.any():
+            return
+        if not is_whole.all():
+            held = np.where(is_whole, np.round(given), [lower, upper])
+            highs.changeColsBounds(len(integers), integers, *held)
+            watch, self._watch = self._watch, None
+            nodes = {"mip_max_nodes": self._option("mip_max_start_nodes")}
+            found = self._solution(self._run(seconds and START_SHARE * seconds, nodes))
+            highs.changeColsBounds(len(integers), integers, lower, upper)
+            self._watch = watch
+            if found.values is None:
+                return
+            values = found.values
+        known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+        highs.setSolution(len(known), known, values[known])
 
     def _start_from(self, values: Vector) -> None:
         """Set a basis near the point."""
@@ -309,7 +342,8 @@ class HighsBackend(Backend):
         solution = MasterSolution(STATUSES.get(status, Status.error), message)
         info = highs.getInfo()
         solution.cost = (info.simplex_iteration_count + 10) * self._pivot_cost()
-        if self._is_integer and solution.status is not Status.error:
+        has_searched = self._is_integer and info.mip_node_count >= 0
+        if has_searched and solution.status is not Status.error:
             solution.bound = info.mip_dual_bound
         is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
         if status != Model.kOptimal and not is_feasible:
@@ -327,8 +361,9 @@ class HighsBackend(Backend):
 def _check(status: Any) -> None:
     """HiGHS skips a change that it dislikes, and solves on without it."""
     if status == REFUSED:
-        raise InputError(
+        raise Stop(
+            Status.error,
             "HiGHS refused part of the model, because its numbers span too wide a "
             "range even when scaled. Look for a huge coefficient, or a huge bound that "
-            "keeps a variable or a constraint away from 0."
+            "keeps a variable or a constraint away from 0.",
         )

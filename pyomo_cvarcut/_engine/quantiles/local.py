@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.quantiles.exchange import Exchange, is_better
 from pyomo_cvarcut._engine.quantiles.solves import Solves
 from pyomo_cvarcut._engine.quantiles.window import Trial, Window
-from pyomo_cvarcut._engine.result import ScaledResult
 
 #: Held scenarios keep this much room, relatively, so that rounding cannot tip them.
 MARGIN = 1e-9
@@ -49,7 +49,7 @@ class LocalSearch:
         self._note(trial.point)
         return Found(found.window, trial)
 
-    def by_binaries(self, z: Vector) -> tuple[ScaledResult | None, bool]:
+    def by_binaries(self, z: Vector) -> tuple[Answer | None, bool]:
         """The solver's search around z, if cheap, and whether it saw every scenario."""
         checks = [limit.check(z) for limit in self._problem.limits]
         window = Window(self._problem, z, checks, self._solves, 0.0, for_binaries=True)

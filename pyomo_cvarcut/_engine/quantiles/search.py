@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.diagnosis import Diagnosis, diagnose, least_excess
 from pyomo_cvarcut._engine.incumbent import Incumbent
 from pyomo_cvarcut._engine.monitor import Monitor, Round, Standing
@@ -20,7 +21,6 @@ from pyomo_cvarcut._engine.quantiles.local import MARGIN, Found, LocalSearch
 from pyomo_cvarcut._engine.quantiles.solves import Solves
 from pyomo_cvarcut._engine.quantiles.starts import Unbounded, halved, with_raised_limits
 from pyomo_cvarcut._engine.quantiles.ties import away_from_ties
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Status, Stop
@@ -56,12 +56,12 @@ class QuantileSearch:
         self._solves, self._tuning = Solves(settings, monitor), settings.tuning
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
-        self._relaxation: ScaledResult | None = None
+        self._relaxation: Answer | None = None
         #: By the solver, within the gap that an integer search may leave.
         self._has_proof = False
         self._is_aside = False
 
-    def run(self) -> ScaledResult:
+    def run(self) -> Answer:
         """Any end but a point or a proof raises ``Stop``."""
         problem = self.problem
         self._monitor.allow_round()
@@ -92,21 +92,21 @@ class QuantileSearch:
             raise NoPoint
         return self._infeasible(convex)
 
-    def solve_auxiliary(self, problem: Problem) -> ScaledResult:
+    def solve_auxiliary(self, problem: Problem) -> Answer:
         """Answer a side question."""
         solves = self._solves
         search = QuantileSearch(problem, solves.settings, solves.new_monitor())
         search._is_aside = True
         return search.run()
 
-    def best_so_far(self, status: Status) -> ScaledResult:
-        result = ScaledResult.of(self.problem, status, self._best)
+    def best_so_far(self, status: Status) -> Answer:
+        result = Answer.of(self.problem, status, self._best)
         return replace(result, relaxation=self._relaxation)
 
     def last_look(self) -> None:
         """Every point has been offered as it came."""
 
-    def with_leftovers(self, result: ScaledResult) -> ScaledResult:
+    def with_leftovers(self, result: Answer) -> Answer:
         """The convex limits show the cuts that carry their duals. Nothing is kept."""
         limits, duals = self.problem.limits, result.duals
         cuts = [
@@ -235,7 +235,7 @@ class QuantileSearch:
         is_closed = best.objective - best.bound <= PROVED * abs(best.objective) < np.inf
         return is_closed or self._has_proof
 
-    def _conclusion(self, z: Vector) -> ScaledResult:
+    def _conclusion(self, z: Vector) -> Answer:
         """The optimum around the best point, with its duals and no scenario tipped."""
         status = Status.optimal if self._is_proved() else Status.locally_optimal
         result, program = self.best_so_far(status), self.problem.program
@@ -263,32 +263,32 @@ class QuantileSearch:
                     break
         return result
 
-    def _unbounded(self) -> ScaledResult:
+    def _unbounded(self) -> Answer:
         """With integers, that of a relaxation counts only once there is a point."""
         if self.problem.program.integer.any() and self._best.point is None:
             found = self.solve_auxiliary(self.problem.feasibility())
             if found.point is None:
                 return found
-        return ScaledResult(self.problem, Status.unbounded)
+        return Answer(self.problem, Status.unbounded)
 
-    def _infeasible(self, convex: tuple[Limit, ...]) -> ScaledResult:
-        result = ScaledResult(self.problem, Status.infeasible)
+    def _infeasible(self, convex: tuple[Limit, ...]) -> Answer:
+        result = Answer(self.problem, Status.infeasible)
         settings = self._solves.settings
         if not settings.diagnoses:
             return result
         if self._relaxation and self._relaxation.status is Status.infeasible:
             without_quantiles = Problem(self.problem.program, convex)
             search = Search(without_quantiles, settings, self._monitor.aside())
-            return diagnose(search).applied_to(result)
+            return diagnose(search)._replace(refutation=None).applied_to(result)
         return self._diagnose_quantiles(convex).applied_to(result)
 
     def _diagnose_quantiles(self, convex: tuple[Limit, ...]) -> Diagnosis:
         quantiles, risks = self.problem.quantiles, dict[str, float]()
         for limit in () if self._is_aside else quantiles:
             with suppress(Stop, KeyboardInterrupt):  # The verdict stands without it.
-                check = least_excess(self, limit, convex)
-                if check and not check.holds:
-                    risks[limit.name] = check.risk
+                excess = least_excess(self, limit, convex)
+                if excess and not excess.check.holds:
+                    risks[limit.name] = excess.check.risk
         names = ", ".join(limit.name for limit in quantiles)
         sentences = [
             f"The limit on value-at-risk of {names} is out of reach: at every point, "

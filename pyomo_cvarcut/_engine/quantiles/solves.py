@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
 from pyomo_cvarcut._engine.problem import Problem, Program
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.search import Search
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Status, Stop, Undecided
@@ -34,7 +34,7 @@ class Solves:
         near: Vector | None = None,
         *,
         most_nodes: int | None = None,
-    ) -> ScaledResult:
+    ) -> Answer:
         """With integers, optimal means proved only if the solver got ``most_nodes``.
 
         Where it has used those, or cannot decide, the result has the best point if any.

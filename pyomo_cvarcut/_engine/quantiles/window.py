@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.integers.loop import IntegerLoop
 from pyomo_cvarcut._engine.master.duals import Duals, Multipliers
 from pyomo_cvarcut._engine.problem import Problem
@@ -19,7 +20,6 @@ from pyomo_cvarcut._engine.quantiles.candidates import Candidates
 from pyomo_cvarcut._engine.quantiles.letting_go import worst_among
 from pyomo_cvarcut._engine.quantiles.solves import Solves
 from pyomo_cvarcut._engine.quantiles.starts import Unbounded
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.status import Status, Undecided
 from pyomo_cvarcut._risk.limit import LimitCheck
 
@@ -116,7 +116,7 @@ class Window:
         objective = self._original.program.objective(z)
         return Trial(objective, z, is_let_go, excesses, prices, duals)
 
-    def solve_with_binaries(self, start: Vector | None) -> ScaledResult | None:
+    def solve_with_binaries(self, start: Vector | None) -> Answer | None:
         """A short search by the solver for the best choice. None if that is dear."""
         program, original = self._problem.program, self._original.program
         count, tuning = len(self._slacks), self._solves.tuning

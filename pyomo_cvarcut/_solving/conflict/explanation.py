@@ -1,14 +1,15 @@
 """Finds the conflict of an infeasible model, and puts it into words."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._engine.conflict.search import ConflictSearch
 from pyomo_cvarcut._engine.monitor import Monitor
-from pyomo_cvarcut._engine.result import ScaledResult
 from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._errors import some
+from pyomo_cvarcut._errors import InputError, some
+from pyomo_cvarcut._reductions.scaling import Scaling
 from pyomo_cvarcut._solving.conflict.members import (
     Member,
     Role,
@@ -16,6 +17,7 @@ from pyomo_cvarcut._solving.conflict.members import (
     by_component,
     members_of,
 )
+from pyomo_cvarcut._solving.prover import Verified
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: Before one name, and before several.
@@ -49,20 +51,30 @@ class Components(tuple[Any, ...]):
 
 
 def explain(
-    translation: Translation, found: ScaledResult, settings: Settings, monitor: Monitor
+    translation: Translation, found: Verified, settings: Settings, monitor: Monitor
 ) -> tuple[Components, list[str]]:
     """The components in conflict, and sentences that name them."""
     arrays = translation.arrays
     if arrays.misfit is not None:  # The engine's message has named it.
         return Components([arrays.misfit]), []
-    problem = translation.with_independent_rows()
+    scales, is_exact = found.scales, not arrays.parts.reader.has_dropped_abs
+    if not is_exact:  # A trial may leave out the bounds that showed an argument's sign.
+        with suppress(InputError):
+            translation = Translation(
+                translation.model,
+                translation.tolerance,
+                takes_curves=arrays.takes_curves,
+                keeps_abs=True,
+            )
+            arrays, scales, is_exact = translation.arrays, translation.guess, True
+    problem = Scaling(scales).apply(translation.with_independent_rows())
     everyone, owners = members_of(arrays, problem.program)
     conflict = ConflictSearch(problem, owners, settings, monitor, found).run()
     members = [everyone[i] for i in conflict.members]
     added = bounds_for_convexity(arrays, members)
     members = sorted(members + added, key=lambda member: member.role)
     components = {id(member.component): member.component for member in members}
-    if conflict.is_irreducible and not added:
+    if conflict.is_irreducible and is_exact and not added:
         sentences = [_smallest(members), *_fixed_variables(members)]
     elif len(members) == len(everyone) > MOST_COMPONENTS:
         sentences = [NOT_NARROWED]
@@ -72,7 +84,7 @@ def explain(
     return Components(components.values()), sentences
 
 
-def least_risks(translation: Translation, found: ScaledResult) -> dict[str, float]:
+def least_risks(translation: Translation, found: Verified) -> dict[str, float]:
     """By the names of blocks. The engine has them by the names of limits and bodies."""
     pairs = zip(translation.states, translation.problem.limits, strict=True)
     return {

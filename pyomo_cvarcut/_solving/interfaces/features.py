@@ -90,7 +90,9 @@ FEATURES = {
         },
         options_after_crash={"preprocess": "on"},
     ),
-    "highs": Features(gap_options=("mip_rel_gap",), node_option="mip_max_nodes"),
+    "highs": Features(
+        gap_options=("mip_rel_gap",), node_option="mip_max_nodes", needs_full_start=True
+    ),
     # Its presolver hides why it stopped, and its scaling would undo ours.
     "glpk": Features(
         ("tmlim",),

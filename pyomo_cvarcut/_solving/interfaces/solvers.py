@@ -16,6 +16,7 @@ from pyomo.contrib.appsi.solvers import Highs as AppsiHighs
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.environ import SolverFactory
+from pyomo.opt.base.solvers import LegacySolverFactory
 
 from pyomo_cvarcut._engine.cost_model import CostModel
 from pyomo_cvarcut._engine.master.backend import Backend
@@ -23,7 +24,7 @@ from pyomo_cvarcut._engine.master.conic import ConicBackend, is_setting
 from pyomo_cvarcut._engine.master.highs import HighsBackend, set_options
 from pyomo_cvarcut._engine.master.tangent_backend import TangentBackend
 from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.settings import USUAL_GAP
+from pyomo_cvarcut._engine.settings import USUAL_GAP, Settings
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.interfaces.adapter import SolverAdapter, options_of
 from pyomo_cvarcut._solving.interfaces.features import Features, features_of
@@ -32,6 +33,8 @@ from pyomo_cvarcut._solving.interfaces.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._threads import one_at_a_time
 
 HIGHS_NAMES = ("appsi_highs", "highs")
+#: The strategies whose answers need not be vertices.
+INTERIOR_STRATEGIES = ("cone steps", "interior point")
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (
     AppsiHighs.solve,
@@ -145,6 +148,39 @@ class Solver:
         return getattr(self._solver.solve, "__func__", None) in STOCK_SOLVE
 
 
+def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settings:
+    """Without the user's options. ``by_simplex`` keeps interior points out of it."""
+    tuning = settings.tuning
+
+    def make_backend(program: Program) -> Backend:
+        if not program.is_curved:
+            return HighsBackend(highspy.Highs(), {}, tuning.costs)
+        if by_simplex:
+            return TangentBackend(
+                make_backend(replace(program, terms=None)), tuning.costs
+            )
+        return ConicBackend({}, tuning.costs, make_backend)
+
+    if by_simplex:
+        kept = tuple(
+            name for name in tuning.strategies if name not in INTERIOR_STRATEGIES
+        )
+        tuning = replace(tuning, strategies=kept)
+    return replace(
+        settings,
+        make_backend=make_backend,
+        tuning=tuning,
+        solver_key=None,
+        can_limit_nodes=True,
+        takes_curves=True,
+    )
+
+
+def factory_for(name: str) -> Any:
+    """The one in use, unless it is a newer one that lacks the name, as appsi_highs."""
+    return SolverFactory if name in SolverFactory else LegacySolverFactory
+
+
 def _as_builtin(value: Any) -> Any:
     """An option's value as Python's own text or number, which is all that some take."""
     if isinstance(value, os.PathLike):
@@ -164,11 +200,11 @@ def _quietly(name: str) -> Iterator[None]:
 
 def _available(solver: Any) -> Any:
     name = solver if isinstance(solver, str) else type(solver).__name__
-    if name in ("cvarcut", "CVaRCutSolver"):
+    if name in ("cvarcut", "CVaRCutSolver", "CVaRCutSolverV2"):
         raise InputError("solver names the solver of the master problem, not cvarcut.")
     if isinstance(solver, str):
         with _quietly(name):
-            solver = SolverFactory(name)
+            solver = factory_for(name)(name)
     elif not hasattr(type(solver), "solve"):
         raise InputError(f"solver is a {name}; expected a Pyomo solver or its name.")
     try:

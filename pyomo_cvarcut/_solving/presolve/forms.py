@@ -14,7 +14,7 @@ A threshold with a bound stays a column. Its least total is a CVaR too: the mean
 worse half, where half of the probability is on a loss of v, and the other half on the
 losses ``v + sum(weights) * (loss[j] - v)``.
 
-An upper bound on an excess is left out. The last gate finds out if it was needed.
+An upper bound on an excess is left out. The check finds out if it was needed.
 """
 
 from dataclasses import dataclass
@@ -107,12 +107,12 @@ class Form:
     def least_total(self, z: Vector) -> tuple[float, float, Vector]:
         """At the positions of z, with the v and the u that give it."""
         matrix, constants = self.shortfalls
-        if not self.keeps_threshold:
-            z = z.copy()
-            z[self.threshold] = 0.0
-            chances = self.weights / self.weights.sum()
-            (quantile,) = self.tail.thresholds(matrix @ z + constants, chances)
-            z[self.threshold] = self.sign * quantile
+        table, column, z = self.table, self.threshold, z.copy()
+        z[column], chances = 0.0, self.weights / self.weights.sum()
+        (quantile,) = self.tail.thresholds(matrix @ z + constants, chances)
+        z[column] = np.clip(
+            self.sign * quantile, table.lower[column], table.upper[column]
+        )
         v, u = self.sign * z[self.threshold], np.maximum(matrix @ z + constants, 0.0)
         return float(v + self.weights @ u), v, u
 

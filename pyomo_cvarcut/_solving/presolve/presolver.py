@@ -1,23 +1,24 @@
-"""Decides what a problem is reduced to, and says what was found."""
-
-from collections.abc import Sequence
-from itertools import islice
+"""Decides what a problem is reduced to."""
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._engine.warm_start import WarmStart
+from pyomo_cvarcut._reductions.chain import Reduction
+from pyomo_cvarcut._solving.presolve import remarks
 from pyomo_cvarcut._solving.presolve.bound_rows import with_rows_as_bounds
 from pyomo_cvarcut._solving.presolve.definitions import Definitions, substituted
-from pyomo_cvarcut._solving.presolve.forms import Form
 from pyomo_cvarcut._solving.presolve.hinges import Hinges, hinges_of
 from pyomo_cvarcut._solving.presolve.recognition import forms_in
-from pyomo_cvarcut._solving.presolve.reduction import Reduction
 from pyomo_cvarcut._solving.presolve.row_limits import (
     RowLimit,
     rewritten_limit,
     worst_case_limit,
 )
+from pyomo_cvarcut._solving.presolve.smaller import SmallerProblem
 from pyomo_cvarcut._solving.presolve.table import Step, Table, removable_columns
 from pyomo_cvarcut._solving.presolve.totals import with_totals
 
@@ -25,44 +26,65 @@ from pyomo_cvarcut._solving.presolve.totals import with_totals
 MOST_LAYERS = 16
 #: A threshold is in at least so many rows of the program.
 FEWEST_HINGES = 4
-#: A message describes at most so many forms.
-MOST_NAMED = 3
 
 
-def presolve(problem: Problem, units: Vector) -> tuple[Reduction | None, list[str]]:
-    """A smaller problem, unless none would be quicker, and sentences on what was found.
+class Presolve(Reduction):
+    """For a scaled problem. ``units`` are those of its columns."""
 
-    ``units`` are those of the user's variables, which are the first columns.
-    """
-    if not _may_gain(problem):
-        return None, []
-    table, hinges, steps = _without_definitions(Table.of(problem))
-    if table.has_crossed_bounds:
-        return None, []
-    labels = problem.program.column_labels
-    found = {
-        form: form.limit(str(labels[form.threshold]), units[form.threshold])
-        for form in forms_in(table, hinges)
-    }
-    findings = [_described(*pair, labels) for pair in islice(found.items(), MOST_NAMED)]
-    if len(found) > MOST_NAMED:
-        findings.append(f"In all, {len(found)} were found.")
-    if forms := [form for form in found if not found[form].limit.has_recourse]:
-        table, totals = with_totals(table, forms)
-        steps.append(totals)
-    limits = [*_written_limits(problem, table), *map(found.get, forms)]
-    gains = any(each and not each.limit.has_recourse for each in limits)
-    if not gains or table.is_removed.all():
-        return None, findings
-    if worst_case := worst_case_limit(table):
-        table = table.without_rows(worst_case.rows)
-        limits.append(worst_case)
-    if defined := [step.columns for step in steps if isinstance(step, Definitions)]:
-        findings.append(
-            f"Substituted {sum(map(len, defined)):,} of the variables by their "
-            f"defining equalities, starting with {labels[defined[0][0]]}."
-        )
-    return Reduction(problem, table, steps, forms, limits), findings
+    def __init__(self, units: Vector) -> None:
+        self._units = units
+        self._found: list[remarks.FoundForm] = []
+        self._findings: list[str] = []
+        self._objective_row = 0
+
+    def accepts(self, problem: Problem) -> bool:
+        """Whether a smaller problem would be quicker."""
+        if not _may_gain(problem):
+            return False
+        table, hinges, steps = _without_definitions(Table.of(problem))
+        if table.has_crossed_bounds:
+            return False
+        labels, found = problem.program.column_labels, {}
+        for form in forms_in(table, hinges):
+            unit = self._units[form.threshold]
+            found[form] = form.limit(str(labels[form.threshold]), unit)
+            self._found.append(remarks.FoundForm(form, found[form].limit, unit))
+        self._findings = remarks.descriptions(self._found, labels)
+        self._objective_row = len(problem.program.row_upper)
+        if forms := [form for form in found if not found[form].limit.has_recourse]:
+            table, totals = with_totals(table, forms)
+            steps.append(totals)
+        limits = [*_written_limits(problem, table), *map(found.get, forms)]
+        gains = any(each and not each.limit.has_recourse for each in limits)
+        if not gains or table.is_removed.all():
+            return False
+        if worst_case := worst_case_limit(table):
+            table = table.without_rows(worst_case.rows)
+            limits.append(worst_case)
+        if defined := [step.columns for step in steps if isinstance(step, Definitions)]:
+            self._findings.append(
+                f"Substituted {sum(map(len, defined)):,} of the variables by their "
+                f"defining equalities, starting with {labels[defined[0][0]]}."
+            )
+        self._smaller = SmallerProblem(problem, table, steps, forms, limits)
+        return True
+
+    def apply(self, problem: Problem) -> Problem:
+        return self._smaller.problem
+
+    def reduced_start(self, start: WarmStart) -> WarmStart:
+        return self._smaller.warm_start(start)
+
+    def original_point(self, z: Vector) -> Vector:
+        return self._smaller.point(z)
+
+    def invert(self, answer: Answer) -> Answer:
+        return self._smaller.restored(answer)
+
+    def remarks(self, status: Status, z: Vector | None) -> list[str]:
+        """Sentences on what it found, after a solve that ended so and there."""
+        mistakes = remarks.likely_mistakes(self._found, self._objective_row, status, z)
+        return self._findings + mistakes
 
 
 def _may_gain(problem: Problem) -> bool:
@@ -102,14 +124,3 @@ def _written_limits(problem: Problem, table: Table) -> list[RowLimit | None]:
         limits.append(rewritten_limit(limit, table, rows) if len(rows) else None)
         first += len(rows)
     return limits
-
-
-def _described(form: Form, found: RowLimit, labels: Sequence[object]) -> str:
-    fate = "It was solved as a limit."
-    if found.limit.has_recourse:
-        fate = "Its scenarios have variables of their own, so it was solved as written."
-    return (
-        f"Found a hand-written CVaR at confidence {1 - form.tail.tail_probability:.6g} "
-        f"on {len(form.hinges):,} scenarios, whose threshold is {found.limit.name} and "
-        f"whose first excess is {labels[form.excesses[0]]}. {fate}"
-    )

@@ -19,11 +19,13 @@ from pyomo_cvarcut._arrays import (
     power_of_two,
     row_of_each_entry,
 )
-from pyomo_cvarcut._solving.translate.scaling import (
-    nearest_one,
-    split_sides,
-)
+from pyomo_cvarcut._engine.implied_bounds import split_sides
+from pyomo_cvarcut._reductions.units import nearest_one
 
+#: Sizes within this factor of 1 are left alone. Where a solver gets curved terms as
+#: expressions, they magnify it.
+HARMLESS = 256.0
+HARMLESS_IF_CURVED = 8.0
 #: A ceiling that suggests a larger size than this may be there to mean "none".
 WIDE = 1e5
 #: How often sizes are passed on from row to row.

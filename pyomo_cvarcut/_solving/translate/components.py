@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.kernel.base import ICategorizedObject
@@ -15,7 +16,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row
 from pyomo_cvarcut._component.linear import Columns
-from pyomo_cvarcut._component.summands import Summands, summands
+from pyomo_cvarcut._component.summands import Summands, number_of, summands
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 
@@ -82,18 +83,41 @@ def sides_of(constraint: Any) -> tuple[float, Any, float]:
     """Its body, between its bounds or infinity."""
     try:
         if is_matrix_row(constraint):
-            sides = constraint.lower, constraint.upper
-            lower, upper = (None if side is None else pyo.value(side) for side in sides)
-            body = constraint.body
+            lower, body, upper = constraint.lower, constraint.body, constraint.upper
+        elif (least := LOWER_SIDES.get(type(constraint.expr))) is None:
+            lower, body, upper = constraint.to_bounded_expression()
         else:
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            lower, body, upper = _sides_of_relation(*constraint.expr.args, least == 0)
+        lower, upper = _side(lower, -math.inf), _side(upper, math.inf)
     except ValueError as error:
         raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error
-    lower = -np.inf if lower is None else lower
-    upper = np.inf if upper is None else upper
     if math.isnan(lower) or math.isnan(upper):
         raise InputError(f"{constraint.name} has NaN as a bound.")
+    if lower == math.inf or upper == -math.inf:
+        raise InputError(f"{constraint.name} has an infinite bound on the wrong side.")
     return lower, body, upper
+
+
+def _sides_of_relation(left: Any, right: Any, is_equality: bool) -> tuple[Any, ...]:
+    if not _may_vary(right):
+        return right if is_equality else None, left, right
+    if not _may_vary(left):
+        return left, right, left if is_equality else None
+    return 0.0 if is_equality else None, left - right, 0.0
+
+
+def _may_vary(side: Any) -> bool:
+    """To Pyomo a named Expression may, even if it holds a number such as infinity."""
+    while isinstance(side, NamedExpressionData):
+        side = side.expr
+    return side is None or bool(is_potentially_variable(side))
+
+
+def _side(side: Any, otherwise: float) -> float:
+    if side is None:
+        return otherwise
+    number = number_of(side)
+    return float(np.squeeze(pyo.value(side))) if number is None else number
 
 
 def summands_of(constraint: Any) -> tuple[float, Summands, float]:
@@ -101,7 +125,7 @@ def summands_of(constraint: Any) -> tuple[float, Summands, float]:
     relation: Any = None if is_matrix_row(constraint) else constraint.expr
     if (lower := LOWER_SIDES.get(type(relation))) is not None:
         left, right = relation.args
-        if is_potentially_variable(right) and is_potentially_variable(left):
+        if _may_vary(right) and _may_vary(left):
             return lower, summands(left, right), 0.0
     lower, body, upper = sides_of(constraint)
     return lower, summands(body), upper
@@ -121,7 +145,8 @@ def as_bounds(
 def has_valid_value(variable: Any) -> bool:
     if (number := variable.value) is None or not math.isfinite(number):
         return False
-    lower, upper = variable.bounds
+    number = float(number)
+    lower, upper = (None if each is None else float(each) for each in variable.bounds)
     below = 0.0 if lower is None else lower - number
     if (outside := max(below, 0.0 if upper is None else number - upper)) > 0:
         usual = min(abs(size) for size in (1.0, lower, upper) if size)

@@ -1,6 +1,7 @@
 """Rows with quadratics or convex terms, and the engine's terms for them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +16,17 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
+from pyomo_cvarcut._component.expressions import function_name
 from pyomo_cvarcut._component.linear import Columns, Terms
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._engine.convexity import convex_root, is_convex
 from pyomo_cvarcut._engine.curves import CURVES, Curve
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._solving.translate.convexity import convex_root, is_convex
+from pyomo_cvarcut._solving.translate.components import sides_of
 from pyomo_cvarcut._solving.translate.products import Quadratic, quadratic_terms
 
-#: Completing a square may raise a row's bound to this multiple of its largest number.
-MOST_GROWTH = 2.0
+#: Completing a square may raise a row's bound to this multiple of its size.
+MOST_GROWTH = 16.0
 
 
 class Term(NamedTuple):
@@ -81,13 +84,11 @@ class CurvedRow(NamedTuple):
 
 
 class QuadraticRows(NamedTuple):
-    """``matrix @ z + squares <= upper``, in the scaled columns."""
+    """``matrix @ z + squares <= upper``"""
 
     matrix: Sparse
     squares: ConvexTerms | None
     upper: Vector
-    #: The largest coefficient of a square in each row, or 0.
-    steepest: Vector
 
 
 def read_quadratic(
@@ -97,12 +98,12 @@ def read_quadratic(
 
     ``form`` is its body, if that has been read already.
     """
-    if constraint.ctype is not pyo.Constraint or (constraint.lb is None) == (
-        constraint.ub is None
-    ):
+    if constraint.ctype is not pyo.Constraint:
         return None
-    rate = 1.0 if constraint.lb is None else -1.0
-    upper, body = rate * (constraint.ub if rate > 0 else constraint.lb), constraint.body
+    lower, body, upper = sides_of(constraint)
+    if np.isinf(lower) == np.isinf(upper):
+        return None
+    rate, upper = (1.0, upper) if np.isinf(lower) else (-1.0, -lower)
     factor, radicand = _as_root(body)
     if radicand is not None and rate * factor > 0 and upper > 0:
         rate, upper, body = (
@@ -130,7 +131,7 @@ def _as_root(body: Any) -> tuple[float, Any]:
         if body.is_named_expression_type():
             body = body.expr
         elif isinstance(body, expr.ProductExpression) and len(constants) == 1:
-            factor *= pyo.value(constants[0])
+            factor *= float(pyo.value(constants[0]))
             body = next(a for a in body.args if a is not constants[0])
         elif (
             isinstance(body, expr.PowExpression)
@@ -139,7 +140,7 @@ def _as_root(body: Any) -> tuple[float, Any]:
         ):
             return factor, body.args[0] if pyo.value(constants[0]) == 0.5 else None
         else:
-            return factor, body.args[0] if body.getname() == "sqrt" else None
+            return factor, body.args[0] if function_name(body) == "sqrt" else None
     return factor, None
 
 
@@ -176,32 +177,25 @@ def terms_of(
     return ConvexTerms(kinds, *numbers, np.array(owners), *inputs)
 
 
-def as_squares(
-    rows: list[CurvedRow], matrix: Sparse, upper: Vector, units: Vector
-) -> QuadraticRows:
-    """Their products, which are convex, with their linear parts, which are scaled."""
+def as_squares(rows: list[CurvedRow], matrix: Sparse, upper: Vector) -> QuadraticRows:
+    """Their products, which are convex, beside their linear parts."""
     # Each row gets its own copy of its columns, so one factorisation serves all.
-    count, width = matrix.shape
+    width = matrix.shape[1]
     owners, pairs, weights = _all_products(rows)
-    weights = weights * units[pairs].prod(axis=1)
-    steepest = np.zeros(count)
-    np.maximum.at(steepest, owners, abs(weights))
-    if not steepest.any():
-        return QuadraticRows(matrix, None, upper, steepest)
+    if not weights.any():
+        return QuadraticRows(matrix, None, upper)
     copies, places = np.unique(owners[:, None] * width + pairs, return_inverse=True)
-    shares = weights / np.where(steepest > 0, steepest, 1.0)[owners]
-    half = sparse.csr_array((shares / 2, places.reshape(-1, 2).T), (len(copies),) * 2)
+    half = sparse.csr_array((weights / 2, places.reshape(-1, 2).T), (len(copies),) * 2)
     root = convex_root(sparse.csr_array(half + half.T))
     row_of_copy, column_of_copy = np.divmod(copies, width)
     owners = row_of_copy[root.indices[root.indptr[:-1]]]
-    root = sparse.csr_array(sparse.diags_array(np.sqrt(steepest[owners])) @ root)
     order = np.argsort(owners, kind="stable")
     root, owners = root[order], owners[order]
     factors = sparse.csr_array(
         (root.data, column_of_copy[root.indices], root.indptr), (len(owners), width)
     )
     squares = ConvexTerms.squares(factors, np.zeros(len(owners)), owners)
-    return QuadraticRows(matrix, squares, upper, steepest)
+    return QuadraticRows(matrix, squares, upper)
 
 
 def completed(rows: QuadraticRows) -> QuadraticRows:
@@ -211,24 +205,29 @@ def completed(rows: QuadraticRows) -> QuadraticRows:
     large terms. A centre that lies far off is left alone: it would inflate the row,
     and with it the breach that the gate allows.
     """
-    matrix, squares, upper, steepest = rows
+    matrix, squares, upper = rows
     if squares is None:
         return rows
-    factors, owners = squares.arguments, squares.owners
+    factors, owners, count = squares.arguments, squares.owners, len(upper)
     of_entries = row_of_each_entry(factors)
-    linear = np.asarray(matrix[owners[of_entries], factors.indices]).ravel()
-    # This is exact if the factors are orthogonal, and is checked in any case.
-    offsets = sum_by(of_entries, factors.data * linear) / sum_by(
-        of_entries, 2 * factors.data**2
-    )
-    taken = squares.tangents(offsets, len(upper))[0][: len(upper)]
-    left = abs(matrix - taken).sum(axis=1)
-    added = sum_by(owners, offsets**2, len(upper))
-    fits = left <= 1e-10 * abs(matrix).sum(axis=1)
-    largest = abs(upper)
-    np.maximum.at(largest, row_of_each_entry(matrix), abs(matrix.data))
-    fits &= upper + added <= MOST_GROWTH * largest
+    rows_of_entries = owners[of_entries]
+    linear = np.asarray(matrix[rows_of_entries, factors.indices]).ravel()
+    copies = rows_of_entries * matrix.shape[1] + factors.indices
+    places = np.unique(copies, return_inverse=True)[1]
+    diagonal = sum_by(places, factors.data**2)[places]
+    # With ones on the diagonal the factors are mostly orthogonal, and this is exact.
+    shares = factors.data / np.where(diagonal > 0, diagonal, 1.0)
+    offsets = sum_by(of_entries, shares * linear)
+    offsets /= sum_by(of_entries, 2 * shares * factors.data)
+    taken = squares.tangents(offsets, count)[0][:count]
+    sizes = replace(squares, matrix=abs(squares.matrix)).tangents(abs(offsets), count)[
+        0
+    ]
+    left = sparse.csr_array(abs(matrix - taken) - 1e-10 * sizes[:count])
+    fits = sum_by(row_of_each_entry(left), 1.0 * (left.data > 0), count) == 0
+    added = sum_by(owners, offsets**2, count)
+    fits &= upper + added <= MOST_GROWTH * abs(upper)
     matrix = sparse.csr_array(sparse.diags_array(~fits * 1.0) @ matrix)
     matrix.eliminate_zeros()
     squares = ConvexTerms.squares(factors, offsets * fits[owners], owners)
-    return QuadraticRows(matrix, squares, upper + added * fits, steepest)
+    return QuadraticRows(matrix, squares, upper + added * fits)

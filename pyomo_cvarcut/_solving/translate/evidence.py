@@ -21,13 +21,19 @@ from pyomo_cvarcut._component.expressions import nodes
 from pyomo_cvarcut._component.linear import Affine, linear_terms
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._engine.curves import EXP, LOG
-from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
-from pyomo_cvarcut._solving.translate.column_units import Evidence, column_units
+from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds, split_sides
+from pyomo_cvarcut._reductions.big_m import tightened
+from pyomo_cvarcut._reductions.scales import COLUMN_FIT
+from pyomo_cvarcut._reductions.units import typical_point
+from pyomo_cvarcut._solving.translate.column_units import (
+    HARMLESS,
+    HARMLESS_IF_CURVED,
+    Evidence,
+    column_units,
+)
 from pyomo_cvarcut._solving.translate.curved_rows import CurvedRow, pure_squares
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 from pyomo_cvarcut._solving.translate.nonlinear import Nonlinear
-from pyomo_cvarcut._solving.translate.refit import FITTING, Refit, typical_point
-from pyomo_cvarcut._solving.translate.scaling import split_sides
 
 FUNCTIONS = (expr.UnaryFunctionExpression, expr.PowExpression)
 #: Those whose argument may be of any size.
@@ -38,14 +44,15 @@ GUARD = 1e-2
 SHRINKINGS = 0.25 ** np.arange(60)
 
 
-def infer_units(
-    arrays: ModelArrays, given: Rows, refit: Refit | None, harmless: float
-) -> Vector:
-    """A power of two for each variable, or 1 if that is within a ``harmless`` factor.
-
-    ``given`` stands for the linear constraints.
-    """
+def infer_units(arrays: ModelArrays) -> Vector:
+    """A guess: a power of two for each variable, or 1 if that is near enough."""
     width, lower, upper = len(arrays.variables), arrays.lower, arrays.upper
+    given = Rows(arrays.matrix, arrays.row_lower, arrays.row_upper)
+    given = tightened(given, lower, upper, arrays.integer)
+    is_curved = (
+        arrays.opaque or arrays.is_objective_opaque or arrays.hessian is not None
+    )
+    harmless = HARMLESS_IF_CURVED if is_curved and not arrays.takes_curves else HARMLESS
     positions, terms = np.zeros(width, bool), arrays.terms
     for entry in arrays.blocks:
         positions[entry.positions.matrix.indices] = True
@@ -62,12 +69,12 @@ def infer_units(
     others += [arrays.objective] * arrays.is_objective_opaque
     rows += [_of_arguments(arrays, others)] if others else []
     infer = partial(column_units, lower, upper, positions, arrays.integer, harmless)
-    known = np.where(arrays.integer, 1.0, refit.units if refit else 0.0)
+    known = 1.0 * arrays.integer
     units = infer(known, rows, objective := _of_objective(arrays))
 
     # Suggestions may mislead, but no variable is larger than the rows let it be.
     reach = np.max(np.abs(implied_bounds(given, lower, upper, arrays.integer)), axis=0)
-    is_too_large = (known == 0) & (reach > 0) & (reach < FITTING[0] * units)
+    is_too_large = (known == 0) & (reach > 0) & (COLUMN_FIT * reach < units)
     if is_too_large.any():
         known = np.where(is_too_large, reach, known)
         units = infer(known, rows, objective)
@@ -79,7 +86,7 @@ def infer_units(
         doubted = infer(known, rows, objective, believes_wide=False)
         units = _shrunk_by_objective(arrays, units, is_doubted=doubted < units)
     parts = Nonlinear.of(arrays, units, arrays.is_objective_opaque)
-    z = typical_point(lower, upper, units, refit)
+    z = typical_point(lower / units, upper / units)
     if not is_quadratic:
         slopes = parts.slopes(z) @ sparse.diags_array(1 / units)
         rows.append(Evidence.linear(slopes, 0 * parts.side_sizes, parts.side_sizes))
@@ -99,8 +106,8 @@ def _shrunk_by_objective(
         return large
     parts = Nonlinear.of(arrays, large, with_objective=True)
     candidates = [np.where(is_doubted, large * share, large) for share in SHRINKINGS]
-    bounds = arrays.lower, arrays.upper
-    points = [typical_point(*bounds, units, None) * units for units in candidates]
+    lower, upper = arrays.lower, arrays.upper
+    points = [typical_point(lower / each, upper / each) * each for each in candidates]
     values = [parts.objective_at(point / large) for point in points]
     best = int(np.argmin(values))
     return large if np.isclose(values[best], values[-1], 1e-6, 0) else candidates[best]

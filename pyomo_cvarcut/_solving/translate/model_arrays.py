@@ -60,14 +60,17 @@ class ModelArrays:
     """The active parts of a model. Fixed variables and Params count as constants.
 
     With ``takes_curves``, all that is not linear goes into arrays too, or is refused.
-    Without, most of that is left for the solver to read.
+    Without, most of that is left for the solver to read. ``keeps_abs`` is as for
+    ``Reader``.
     """
 
-    def __init__(self, model: Any, takes_curves: bool = False) -> None:
+    def __init__(
+        self, model: Any, takes_curves: bool = False, keeps_abs: bool = False
+    ) -> None:
         check_model(model)
         self.takes_curves, self.columns = takes_curves, Columns()
         self.variables = self.columns.variables
-        self.parts = ConvexParts(self.columns, takes_curves)
+        self.parts = ConvexParts(self.columns, takes_curves, keeps_abs)
         #: Constraints that only the solver can read: nonlinear ones and SOS.
         self.opaque = list(model.component_data_objects(pyo.SOSConstraint, active=True))
         self.matrix: Sparse
@@ -146,7 +149,7 @@ class ModelArrays:
             if id(constraint) in own or type(constraint) is Guard:
                 continue
             lower, found, upper = summands_of(constraint)
-            if found.others and self._needs_rewriting(constraint.body):
+            if found.others and self._needs_rewriting(sides_of(constraint)[1]):
                 self._rewrite(constraint)
                 continue
             terms = self._linear_terms(constraint, found)

@@ -16,8 +16,9 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, dense_rows
 from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.linear import add_row
+from pyomo_cvarcut._engine.implied_bounds import split_sides
+from pyomo_cvarcut._solving.translate.components import sides_of
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
-from pyomo_cvarcut._solving.translate.scaling import split_sides
 
 #: What Pyomo raises for a function outside its domain.
 UNDEFINED = (ArithmeticError, TypeError, ValueError)
@@ -61,6 +62,12 @@ class Nonlinear:
         fewer = replace(self, constraints=constraints, factors=self.factors[is_kept])
         return fewer.without_objective()
 
+    def in_units(self, units: Vector) -> "Nonlinear":
+        return replace(self, units=self.units * units[: len(self.units)])
+
+    def with_objective_over(self, unit: float) -> "Nonlinear":
+        return replace(self, objective_factor=self.objective_factor / unit)
+
     def scaled(self, factors: Vector) -> "Nonlinear":
         return replace(self, factors=self.factors * factors)
 
@@ -100,13 +107,13 @@ class Nonlinear:
     def objective_slopes(self, z: Vector) -> Vector:
         """Zeros where they are not known."""
         _, _, objective = self._at(z)
-        slopes = dense_rows(self._tangents([objective]), len(z))[0]
+        slopes = dense_rows(self._tangents([objective], len(z)), len(z))[0]
         return self.objective_factor * slopes
 
     def slopes(self, z: Vector) -> Sparse:
         """A CSR row for each constraint as it was written. That of an SOS is empty."""
         _, parts, _ = self._at(z)
-        return self._tangents([getattr(part, "body", 0.0) for part in parts])
+        return self._tangents([getattr(part, "body", 0.0) for part in parts], len(z))
 
     @property
     def side_sizes(self) -> Vector:
@@ -115,25 +122,30 @@ class Nonlinear:
 
     @cached_property
     def _sides(self) -> tuple[Vector, Vector]:
-        lower, upper = (
-            np.array([getattr(part, end, None) for part in self.constraints], float)
-            for end in ("lb", "ub")
-        )
+        sides = [
+            sides_of(part)[::2] if part.ctype is pyo.Constraint else (-np.inf, np.inf)
+            for part in self.constraints
+        ]
+        lower, upper = np.array(sides, float).reshape(-1, 2).T
         has_lower, has_upper = lower >= -self.furthest, upper <= self.furthest
         return np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf)
 
-    def _tangents(self, expressions: list[Any]) -> Sparse:
+    def _tangents(self, expressions: list[Any], width: int) -> Sparse:
         pairs = list(map(_slopes, expressions))
         data = np.array([slope for _, slopes in pairs for slope in slopes], float)
         columns = [column.index() for used, _ in pairs for column in used]
         pointers = np.cumsum([0, *(len(used) for used, _ in pairs)])
-        shape = len(expressions), len(self.variables)
+        shape = len(expressions), width
         return sparse.csr_array((data, np.array(columns, np.intp), pointers), shape)
 
     def breaches(self, z: Vector) -> Vector:
         """By how much the point breaks each constraint, relatively."""
         _, parts, _ = self._at(z)
         return np.array([part.breach(self.integer) for part in parts], float)
+
+    def excesses(self, z: Vector) -> Vector:
+        """Infinite for a constraint that is not defined there."""
+        return np.array([part.excess() for part in self._at(z)[1]], float)
 
     def _at(self, z: Vector) -> tuple[list[Any], list["_Row | _Sos"], Any]:
         for column, number in zip(self._copy[0], z.tolist(), strict=False):
@@ -155,7 +167,7 @@ class Nonlinear:
         sides = (each.tolist() for each in self._sides)
         for constraint, lower, upper in zip(self.constraints, *sides, strict=True):
             if constraint.ctype is pyo.Constraint:
-                body = replace_expressions(constraint.body, scaled)
+                body = replace_expressions(sides_of(constraint)[1], scaled)
                 parts.append(_Row(lower, body, upper))
                 continue
             items = sorted(constraint.get_items(), key=lambda item: item[1])
@@ -176,12 +188,14 @@ class _Row:
     body: Any
     upper: float
 
-    def breach(self, integer: Mask) -> float:
-        """Sized as the tangent would be as a linear row of the continuous columns."""
+    def excess(self) -> float:
         if not np.isfinite(value := evaluate(self.body)):
             return np.inf
-        excess = max(self.lower - value, value - self.upper)
-        if (excess := excess - 1e-15 * abs(value)) <= 0:
+        return max(self.lower - value, value - self.upper) - 1e-15 * abs(value)
+
+    def breach(self, integer: Mask) -> float:
+        """Sized as the tangent would be as a linear row of the continuous columns."""
+        if (excess := self.excess()) <= 0:
             return 0.0
         columns, slopes = _slopes(self.body)
         slopes = abs(slopes) * ~integer[[column.index() for column in columns]]
@@ -216,6 +230,9 @@ class _Sos:
         return block
 
     def breach(self, integer: Mask) -> float:
+        return self.excess()
+
+    def excess(self) -> float:
         """The largest member that is left over by the best run of neighbours."""
         sizes = np.abs(list(map(pyo.value, self.members)))
         before = np.maximum.accumulate(np.append(0.0, sizes))

@@ -1,14 +1,14 @@
-"""Takes a result back to the user's own expressions, and checks it there.
+"""Takes a point back to the user's own expressions, and evaluates them there.
 
 The engine's point may leave an auxiliary variable above its term, where that costs
 nothing. Here each takes its term's value, and each block's body takes the risk.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cache
 from itertools import repeat
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,13 @@ from pyomo.core.expr.numvalue import value
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_branch
-from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, TINY
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, SMALLEST, TINY
 from pyomo_cvarcut._engine.curves import ENTROPY, LOG, RECIPROCAL
-from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._engine.result import ScaledResult
-from pyomo_cvarcut._engine.status import Status
-from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._proof.check import Check
+from pyomo_cvarcut._proof.rounding import ROUNDING
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+from pyomo_cvarcut._solving.translate.components import sides_of
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 
 #: What a function of a number outside its domain counts as, if only rounding put it
@@ -46,12 +46,18 @@ class Evaluator:
             if id(node := waiting[-1]) in known:
                 waiting.pop()
             elif not is_branch(node):
-                known[id(node)] = value(node, exception=False)
+                known[id(node)] = _leaf(node)
             elif missing := [each for each in node.args if id(each) not in known]:
                 waiting += missing
             else:
                 known[id(node)] = _applied(node, [known[id(e)] for e in node.args])
         return float(known[id(expression)])
+
+
+def _leaf(node: Any) -> Any:
+    """A number as a float, since the negative of one of NumPy's may wrap round."""
+    found = value(node, exception=False)
+    return float(found) if isinstance(found, Real) else found
 
 
 def _applied(node: Any, arguments: list[Any]) -> Any:
@@ -97,35 +103,23 @@ def row_divisors(arrays: ModelArrays, values: Vector) -> Vector:
     return divisors
 
 
-def restored(
-    arrays: ModelArrays, units: Vector, result: ScaledResult, tolerance: float
-) -> ScaledResult:
-    """With its exact point, objective and risks, or as an error if those fail."""
-    if result.point is None or not (arrays.parts.rewritten or arrays.body_columns):
-        return result
-    program, limits = result.problem.program, result.problem.limits
-    if not _has_an_objective(program, result.point):
-        return _failed(result, "leaves the objective without a value")
-    z, checks = _within_domains(program, result.point), result.checks
+def completed(
+    arrays: ModelArrays, problem: Problem, z: Vector, known: Sequence[LimitCheck]
+) -> tuple[Vector, list[LimitCheck]] | None:
+    """With exact terms and risks, and the limits there. None if a term has no value."""
+    limits, checks, bodies = problem.limits, list(known), arrays.body_columns
     # One block's offset may hold the body of another.
-    for _ in range(1 + len(arrays.body_columns)):
-        z[: len(units)] = with_auxiliaries(arrays, z[: len(units)] * units) / units
+    for _ in range(1 + len(bodies) if arrays.auxiliaries or bodies else 0):
+        z = with_auxiliaries(arrays, z)
         if not np.isfinite(z).all():
-            return _failed(result, "leaves a term of the model without a value")
+            return None
         checks = list(map(Limit.check_again, limits, repeat(z), checks))
         for limit, check in zip(limits, checks, strict=True):
-            if (column := arrays.body_columns.get(limit.name)) is not None:
-                z[column] = check.risk / units[column]
-    checks = list(map(Limit.check_again, limits, repeat(z), checks))
-    for limit, check in zip(limits, checks, strict=True):
-        if check.violation > tolerance:
-            return _failed(result, f"breaks the limit of {limit.name}")
-    allowed = gate.FEASIBILITY + tolerance * bool(arrays.body_columns)
-    for name in _broken_constraints(arrays, program, z, units, allowed):
-        return _failed(result, f"breaks {name}, as that is written")
-    objective = program.objective(z)
-    bound = min(result.bound, objective)
-    return replace(result, point=z, objective=objective, bound=bound, checks=checks)
+            if (column := bodies.get(limit.name)) is not None:
+                z[column] = check.risk
+    if not _has_an_objective(problem.program, z):
+        return None
+    return z, list(map(Limit.check_again, limits, repeat(z), checks))
 
 
 def _has_an_objective(program: Program, z: Vector) -> bool:
@@ -133,10 +127,10 @@ def _has_an_objective(program: Program, z: Vector) -> bool:
     if (terms := program.terms) is None:
         return True
     is_endless = terms.has_curve(LOG, RECIPROCAL) & (terms.owners == OBJECTIVE)
-    return bool((terms.ratios(z)[is_endless] > TINY).all())
+    return bool((terms.ratios(z)[is_endless] > SMALLEST).all())
 
 
-def _within_domains(program: Program, z: Vector) -> Vector:
+def within_domains(program: Program, z: Vector) -> Vector:
     """A copy, in which Pyomo can evaluate ``x * log(x)`` and ``sqrt(x)``."""
     z, terms = z.copy(), program.terms
     if terms is None:
@@ -154,27 +148,19 @@ def _within_domains(program: Program, z: Vector) -> Vector:
     return z
 
 
-def _broken_constraints(
-    arrays: ModelArrays, program: Program, z: Vector, units: Vector, allowed: float
-) -> Iterator[str]:
-    """The names of the rewritten ones that are off by more than this share."""
-    values, rewritten = z[: len(units)] * units, set(map(id, arrays.parts.rewritten))
-    evaluate = Evaluator(arrays.variables, values)
-    sizes = gate.row_sums(program, z)[1] * abs(program.row_units)
-    divisors = row_divisors(arrays, values)
-    for label, size, divisor in zip(program.row_labels, sizes, divisors, strict=False):
+def broken_as_written(arrays: ModelArrays, check: Check) -> str:
+    """The name of a rewritten constraint that the point breaks, or an empty one."""
+    program, rewritten = check.problem.program, set(map(id, arrays.parts.rewritten))
+    if not rewritten:
+        return ""
+    evaluate = Evaluator(arrays.variables, check.point)
+    # The second half is for the rounding of Pyomo's own sums.
+    rooms = 2 * check.allowances * abs(program.row_units)
+    divisors = row_divisors(arrays, check.point)
+    for label, room, divisor in zip(program.row_labels, rooms, divisors, strict=False):
         if id(label) in rewritten:
-            number = evaluate(label.body)
-            room = allowed * size * max(divisor, allowed * size)
-            is_above = label.lb is None or number >= label.lb - room
-            if not (is_above and (label.ub is None or number <= label.ub + room)):
-                yield label.name
-
-
-def _failed(result: ScaledResult, fault: str) -> ScaledResult:
-    message = (
-        f"The solver's answer {fault}. Narrow the range of the numbers there, or give "
-        "bounds that keep the arguments of its functions away from 0."
-    )
-    failed = ScaledResult(result.problem, Status.error, message, bound=result.bound)
-    return replace(failed, cuts=result.cuts, starts=result.starts)
+            (lower, body, upper), room = sides_of(label), room * max(divisor, room)
+            room += ROUNDING * abs(number := evaluate(body))
+            if not lower - room <= number <= upper + room:
+                return f"{label.name}, as that is written"
+    return ""

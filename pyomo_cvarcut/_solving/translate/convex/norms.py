@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._component.linear import Columns, linear_terms
+from pyomo_cvarcut._engine.convexity import convex_root, is_convex
 from pyomo_cvarcut._engine.curves import POWER, SQUARE
 from pyomo_cvarcut._solving.translate.convex.sums import Smooth, Sum
-from pyomo_cvarcut._solving.translate.convexity import convex_root, is_convex
 from pyomo_cvarcut._solving.translate.products import multiplied
 
 

@@ -37,9 +37,11 @@ class ConvexParts:
     then give None.
     """
 
-    def __init__(self, columns: Columns, takes_curves: bool) -> None:
+    def __init__(
+        self, columns: Columns, takes_curves: bool, keeps_abs: bool = False
+    ) -> None:
         self.rewriting, self._takes_curves = Rewriting(columns), takes_curves
-        self._reader = Reader()
+        self.reader = Reader(keeps_abs)
         #: The constraints, objective and sides of blocks that were rewritten.
         self.rewritten: list[Any] = []
         #: Whether a side of a block is among them.
@@ -89,7 +91,7 @@ class ConvexParts:
 
     def _read(self, name: str, expression: Any) -> Sum:
         try:
-            return self._reader.read(expression)
+            return self.reader.read(expression)
         except (ValueError, TypeError, ArithmeticError) as error:
             raise InputError(f"{name} cannot be evaluated: {error}") from error
 

@@ -9,25 +9,45 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from pyomo_cvarcut._component.body import is_body
-from pyomo_cvarcut._component.expressions import is_branch, nodes
-from pyomo_cvarcut._component.linear import dot
+from pyomo_cvarcut._component.expressions import function_name, is_branch, nodes
+from pyomo_cvarcut._component.linear import DEEPEST, TOO_DEEP, dot
 from pyomo_cvarcut._component.summands import summands
 from pyomo_cvarcut._solving.translate.convex import atoms
-from pyomo_cvarcut._solving.translate.convex.sums import Product, Risk, Sum, Unknown
+from pyomo_cvarcut._solving.translate.convex.sums import (
+    Absolute,
+    Product,
+    Risk,
+    Sum,
+    Unknown,
+)
 
 FUNCTIONS = expr.AbsExpression, expr.UnaryFunctionExpression
 NODES_IN_A_GLANCE = 20
 
 
 class Reader:
-    """It reads a function once, however many expressions share its node."""
+    """It reads a function once, however many expressions share its node.
 
-    def __init__(self) -> None:
+    Unless it ``keeps_abs``, it drops one whose argument has a sign by its bounds.
+    """
+
+    def __init__(self, keeps_abs: bool = False) -> None:
         #: By the id of the node, which is kept so that its id stays its own.
         self._functions: dict[int, tuple[Any, Sum]] = {}
+        self._keeps_abs, self._depth = keeps_abs, 0
+        self.has_dropped_abs = False
 
     def read(self, expression: Any) -> Sum:
         """Raises ``ValueError`` or ``ArithmeticError`` if a constant has no value."""
+        if self._depth > DEEPEST:
+            raise ValueError(TOO_DEEP)
+        self._depth += 1
+        try:
+            return self._sum(expression)
+        finally:
+            self._depth -= 1
+
+    def _sum(self, expression: Any) -> Sum:
         variables, coefficients, constant, others = summands(expression)
         if not math.isfinite(constant + sum(coefficients)):
             raise ValueError("It holds NaN or infinity; expected finite numbers.")
@@ -85,13 +105,17 @@ class Reader:
             return atoms.exponential(node, self.read(node.args[1]), base)
         if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
             return self.read(node.args[1 if value(node.args[0]) else 2])
-        if (rule := atoms.FUNCTIONS.get(node.getname())) is None:
+        if (rule := atoms.FUNCTIONS.get(function_name(node))) is None:
             is_fixed = _is_fixed(node)
             return Sum(constant=_value(node)) if is_fixed else Sum.of(1, Unknown(node))
         arguments = list(map(self.read, node.args))
         if all(argument.is_constant for argument in arguments):
             constants = [argument.constant for argument in arguments]
             return Sum(constant=node._apply_operation(constants))
+        if rule is atoms.absolute and arguments[0].is_linear and arguments[0].sign:
+            if self._keeps_abs:
+                return Sum.of(1, Absolute(node, arguments[0]))
+            self.has_dropped_abs = True
         return rule(node, *arguments)
 
 
@@ -129,7 +153,7 @@ def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
         elif isinstance(node, expr.PowExpression) and _is_fixed(node.args[1]):
             p = sign * _value(node.args[1])
             (waiting if abs(p) == 1 else factors).append((node.args[0], p))
-        elif node.getname() == "sqrt":
+        elif function_name(node) == "sqrt":
             factors.append((node.args[0], sign / 2))
         else:
             factors.append((node, sign))

@@ -93,16 +93,18 @@ class Rewriting:
         for weight, atom in _collected(total.atoms):
             if isinstance(atom, Unknown):
                 raise NotConvex(atom.node, atom.reason)
-            if weight < 0:
-                raise NotConvex(atom.node, WRONG_SIDE)
+            # One that is no good on either side is not on the wrong one.
+            own = self if weight > 0 else self.trial()
             try:
                 if isinstance(atom, Smooth):
-                    curved.append(self._term(label, weight, atom))
+                    curved.append(own._term(label, weight, atom))
                 else:
-                    variables.append(self._above(atom))
+                    variables.append(own._above(atom))
                     coefficients.append(weight)
             except NotConvex as inner:
                 raise inner.within(atom.node) from None
+            if weight < 0:
+                raise NotConvex(atom.node, WRONG_SIDE)
         terms = Terms(variables, coefficients, total.constant)
         quadratic = multiplied(total.products, terms, self.columns, label.__str__)
         row = CurvedRow(label, *quadratic, curved)

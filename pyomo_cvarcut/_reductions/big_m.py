@@ -4,6 +4,8 @@ In ``x <= 1e9 * on``, a solver takes ``on = 1e-9`` for zero. If x is at most 1, 
 ``x <= on`` allows the same integral points, and leaves rounding nothing to exploit.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import (
@@ -12,12 +14,35 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._reductions.chain import Reduction
 
 #: A coefficient shrinks only by more than this factor, and stays above the least that
 #: it could be by this share, which outweighs rounding.
 WORTHWHILE = 2.0
 SAFETY = 1e-6
+
+
+class SmallerBigM(Reduction):
+    def accepts(self, problem: Problem) -> bool:
+        return bool(problem.program.integer.any())
+
+    def apply(self, problem: Problem) -> Problem:
+        self._original = program = problem.program
+        is_curved = program.is_row_curved
+        linear = program.without_rows(is_curved)
+        rows = Rows(linear.matrix, linear.row_lower, linear.row_upper)
+        matrix, lower, upper = tightened(
+            rows, program.lower, program.upper, program.integer
+        )
+        upper = np.where(is_curved, program.row_upper, upper)
+        program = replace(program, matrix=matrix, row_lower=lower, row_upper=upper)
+        return replace(problem, program=program)
+
+    def invert(self, answer: Answer) -> Answer:
+        return replace(answer, problem=replace(answer.problem, program=self._original))
 
 
 def tightened(rows: Rows, lower: Vector, upper: Vector, integer: Mask) -> Rows:

@@ -72,11 +72,14 @@ def separable_part(matrix: Sparse) -> Vector:
 def _root(matrix: Sparse) -> Any:
     if _is_dense(matrix):
         # A covariance of few scenarios or factors has as few squares.
-        values, vectors = np.linalg.eigh(matrix.toarray())
+        # With ones on the diagonal, the variables' units decide nothing.
+        sizes = np.sqrt(matrix.diagonal().clip(0))
+        sizes[sizes == 0] = sizes.max()
+        values, vectors = np.linalg.eigh(matrix.toarray() / sizes / sizes[:, None])
         is_used = values > NOISE * len(values) * values[-1]
-        return (vectors[:, is_used] * values[is_used] ** 0.5).T
+        return (vectors[:, is_used] * values[is_used] ** 0.5).T * sizes
     for share in (NOISE, 1e-12, ROUNDING, 1e-6):  # The least that makes it definite.
-        shift = sparse.diags_array(share * abs(matrix).sum(axis=1))
+        shift = sparse.diags_array(share * matrix.diagonal())
         if (root := _sparse_root(matrix + shift)) is not None:
             break
     return root

@@ -1,4 +1,4 @@
-"""How a search ended, in the engine's scaled arrays."""
+"""How the solve of a problem ended, in that problem's own arrays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,17 +16,17 @@ from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import LimitCheck
 
 
-class Proof(NamedTuple):
-    """What the duals and the data show, whatever the solver said."""
+class RatioStep(NamedTuple):
+    """The last step of a search for a ratio, which minimised ``f - level * g``."""
 
-    bound: float
-    gap: float
-    violation: float
+    level: float
+    #: No point that matters has a g below this share of that at the answer.
+    least_share: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledResult:
-    """A point, if there is one, satisfies everything on all scenarios."""
+class Answer:
+    """From the engine it is a claim, which holds to tolerances in the engine's units."""
 
     #: As it was solved in the end. Its duals go with its own scaling of the rows.
     problem: Problem
@@ -38,19 +38,21 @@ class ScaledResult:
     bound: float = -np.inf
     checks: list[LimitCheck] = field(default_factory=list)
     duals: Duals | None = None
-    proof: Proof | None = None
+    #: If it is infeasible: weights that may add its rows up to a contradiction.
+    refutation: Duals | None = None
     #: As a ``Diagnosis`` has them.
     least_risks: Mapping[str, float] = field(default_factory=dict)
     #: For each limit: the cuts to show the user, and a start for the next solve.
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)
     solver: KeptSolver | None = None
-    #: Where the problem is not convex, the result whose duals give a bound.
-    relaxation: "ScaledResult | None" = None
+    #: Under value-at-risk, the answer without those limits.
+    relaxation: "Answer | None" = None
+    step: RatioStep | None = None
     #: What a solver that failed had raised.
     cause: BaseException | None = None
 
     @classmethod
-    def of(cls, problem: Problem, status: Status, best: Incumbent) -> "ScaledResult":
+    def of(cls, problem: Problem, status: Status, best: Incumbent) -> "Answer":
         found = best.point, best.objective, best.bound, best.checks
         return cls(problem, status, "", *found)

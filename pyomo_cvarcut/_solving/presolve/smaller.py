@@ -6,15 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.monitor import Round
 from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._engine.restriction import Restriction
-from pyomo_cvarcut._engine.result import ScaledResult
-from pyomo_cvarcut._engine.status import SOLVED, Status
-from pyomo_cvarcut._engine.verify import SOLVER_GAP
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
@@ -23,7 +19,7 @@ from pyomo_cvarcut._solving.presolve.row_limits import RowLimit
 from pyomo_cvarcut._solving.presolve.table import Step, Table
 
 
-class Reduction:
+class SmallerProblem:
     """``limits`` has an entry for each written one, and then those that were found.
 
     An entry is None for a limit that stays as it is.
@@ -54,11 +50,6 @@ class Reduction:
             z = self._with_totals(z)[self._columns.free]
         return WarmStart(known, z, start.solver)
 
-    def shown(self, latest: Round) -> Round:
-        """Without the check of a limit that only stands for constraints."""
-        count = sum(not limit.is_constraint for limit in self.problem.limits)
-        return latest._replace(checks=latest.checks[:count])
-
     def point(self, reduced: Vector) -> Vector:
         """Of the written problem."""
         z = self._columns.expanded(reduced)
@@ -66,47 +57,31 @@ class Reduction:
             step.restore_point(z)
         return z
 
-    def restored(self, result: ScaledResult) -> ScaledResult | None:
-        """For the written problem. None if that has to be solved after all."""
-        if result.status in (Status.error, Status.unbounded):
-            return None
-        count = len(self._written.limits)
-        own = list(enumerate(self._limits[:count]))
-        restored = ScaledResult(
-            self._written,
-            result.status,
-            result.message,
-            bound=result.bound,
-            least_risks=result.least_risks,
-            cuts=[[self._cut(i, cut) for cut in result.cuts[i]] for i, _ in own],
-            starts=[None if each else result.starts[i] for i, each in own],
-            solver=result.solver,
+    def restored(self, answer: Answer) -> Answer:
+        """For the written problem. Its point may break a bound that was left out."""
+        own = list(enumerate(self._limits[: len(self._written.limits)]))
+        program, solved = self._written.program, answer.problem.program
+        duals = None if program.integer.any() else answer.duals
+        restored = replace(
+            answer,
+            problem=self._written,
+            duals=duals and self._duals(duals, solved, 1.0),
+            refutation=answer.refutation
+            and self._duals(answer.refutation, solved, 0.0),
+            cuts=[[self._cut(i, cut) for cut in answer.cuts[i]] for i, _ in own],
+            starts=[None if each else answer.starts[i] for i, each in own],
         )
-        if result.point is None:
+        if answer.point is None:
             return restored
-        program, z = self._written.program, self.point(result.point)
-        limits = tuple(self._judged(i, result.checks[i]) for i, _ in own)
-        pairs = zip(limits, result.checks, strict=False)
-        checks = [limit.check_again(z, check) for limit, check in pairs]
-        objective, breaches = program.objective(z), gate.breaches(program, z)
-        rounding = SOLVER_GAP * program.objective_size(z)
-        is_as_good = objective <= result.objective + rounding
-        if not (is_as_good and breaches.are_tolerable and all(c.holds for c in checks)):
-            return None if result.status in SOLVED else restored
-        proof, duals = result.proof, None
-        if proof is not None:
-            proof = proof._replace(violation=max(proof.violation, breaches.worst))
-        if result.duals is not None and not program.integer.any():
-            duals = self._duals(result.duals, result.problem.program, z)
+        z = self.point(answer.point)
+        limits = tuple(self._judged(i, answer.checks[i]) for i, _ in own)
+        pairs = zip(limits, answer.checks, strict=False)
         return replace(
             restored,
             problem=Problem(program, limits),
             point=z,
-            objective=objective,
-            bound=min(result.bound, objective),
-            checks=checks,
-            duals=duals,
-            proof=proof,
+            objective=program.objective(z),
+            checks=[limit.check_again(z, check) for limit, check in pairs],
         )
 
     def _program(self, table: Table) -> Program:
@@ -161,13 +136,17 @@ class Reduction:
         terms = rewritten.limit.risk.terms_of(cut)
         return self._written.limits[place].risk.combine(*terms)
 
-    def _duals(self, duals: Duals, solved: Program, z: Vector) -> Duals:
-        """``solved`` may have scaled some rows anew."""
+    def _duals(self, duals: Duals, solved: Program, of_objective: float) -> Duals:
+        """For an objective with this weight. ``solved`` may have scaled rows anew."""
         program, multipliers = self._written.program, np.zeros(self._height)
+        z = self.point(duals.point)
         count = len(program.row_upper)
         rescaling = program.row_units[self._rows] / solved.row_units
-        multipliers[self._rows], multipliers[count] = rescaling * duals.rows, -1.0
-        if program.denominator is not None:
+        multipliers[self._rows], multipliers[count] = (
+            rescaling * duals.rows,
+            -of_objective,
+        )
+        if program.denominator is not None and of_objective:
             multipliers[count + 1] = program.objective(z)
             multipliers[count : count + 2] /= program.denominator.form.at(z)
         for each, pairs in zip(self._limits, duals.cuts, strict=True):

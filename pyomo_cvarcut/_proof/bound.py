@@ -1,0 +1,187 @@
+"""A bound on the optimum by weak duality, which is step 6 of the paper.
+
+For any multipliers of the right sign, the Lagrangian of ``master/duals.py`` lies below
+the objective at every feasible point. So its minimum over the columns' bounds is a
+bound, whatever the solver did and in whatever units.
+
+That minimum is minus infinity if a column without a bound has the least reduced cost,
+as it has with any inexact duals. A column is therefore called *stationary* if its
+reduced cost is a negligible share of the terms that cancel in it. The minimum takes
+such a column only as far as the point shows it to matter.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._engine.answer import Answer
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_sizes
+
+#: The share of its terms that the arithmetic here may lose of a sum.
+ARITHMETIC = 1e-14
+STATIONARY = 1e-5
+#: An interior point leaves a trace of a price, up to this share, on what has none.
+TRACE = 1e-7
+
+
+class Bound(NamedTuple):
+    value: float
+    #: What the sums that gave it may be off by.
+    rounding: float = 0.0
+
+
+class DualBound:
+    """Of a convex problem without a denominator. The point z is near the duals' own."""
+
+    def __init__(self, problem: Problem, duals: Duals, z: Vector) -> None:
+        self._problem, self._duals, self._z = problem, duals, z
+
+    def reaching(self, enough: float) -> Bound:
+        """The first that is ``enough`` within its rounding, or else the best."""
+        return self._first(lambda bound: bound.value + bound.rounding >= enough)
+
+    def above(self, level: float) -> Bound:
+        """The first that is above it by more than its rounding, or else the best."""
+        return self._first(lambda bound: bound.value - bound.rounding > level)
+
+    @np.errstate(all="ignore")
+    def _first(self, will_do: Callable[[Bound], bool]) -> Bound:
+        best = Bound(-np.inf)
+        for problem, duals in self._multipliers():
+            for bound in self._bounds(problem, duals):
+                if np.isfinite(bound).all() and will_do(bound):
+                    return bound
+                best = max(best, bound) if np.isfinite(bound).all() else best
+        return best
+
+    def _multipliers(self) -> Iterator[tuple[Problem, Duals]]:
+        """Any give a bound. So these are the solver's, those without traces, and none."""
+        problem, duals, z = self._problem, self._duals, self._z
+        yield problem, duals
+        program, sizes = problem.program, row_sizes(problem.program, z)
+        rows = np.nan_to_num(duals.rows)
+        sides = np.where(rows > 0, program.row_lower, program.row_upper)
+        of_rows = np.maximum(sizes[:OBJECTIVE], np.nan_to_num(abs(sides), posinf=0.0))
+        least = TRACE * sizes[OBJECTIVE]
+        rows = rows * ((abs(rows) * of_rows > least) | (of_rows == 0))
+        cuts = [
+            [pair for pair in pairs if not 0 < pair[0] * size <= least]
+            for limit, pairs in zip(problem.limits, duals.cuts, strict=True)
+            for size in [limit.column_sizes @ abs(z) + abs(limit.room.constant)]
+        ]
+        cleaned = replace(duals, rows=rows, cuts=cuts)
+        yield self._without_traces(cleaned, least)
+        at_z = replace(cleaned, point=z, ratios=program.ratios(z))
+        yield self._without_traces(at_z, least)
+        none = replace(at_z, rows=0 * rows, cuts=[[] for _ in cuts])
+        yield self._without_traces(none, least)
+
+    def _without_traces(self, duals: Duals, least: float) -> tuple[Problem, Duals]:
+        """A term that is never negative may be left out."""
+        problem, program = self._problem, self._problem.program
+        if (terms := program.terms) is None:
+            return problem, duals
+        prices = np.append(abs(duals.rows), 1.0)[terms.owners]
+        is_trace = prices * term_sizes(terms, self._z) <= least / len(terms)
+        is_kept = ~is_trace | terms.is_perspective | ~terms.is_never_negative
+        program = replace(program, terms=terms.only(is_kept))
+        return replace(problem, program=program), replace(
+            duals, ratios=duals.ratios[is_kept]
+        )
+
+    def _bounds(self, problem: Problem, duals: Duals) -> Iterator[Bound]:
+        """The cheaper first."""
+        z, program = self._z, problem.program
+        below, sizes = duals.lagrangian(problem), cost_sizes(problem, duals)
+        costs = below.coefficients
+        costs = np.where(abs(costs) <= ARITHMETIC * sizes, 0.0, costs)
+        level, rounding = (
+            below.at(z),
+            ARITHMETIC * (sizes @ abs(z) + abs(below.constant)),
+        )
+
+        def losses(lower: Vector, upper: Vector) -> Vector:
+            distances = np.where(costs > 0, z - lower, upper - z)
+            return np.where(costs == 0, 0.0, abs(costs) * distances)
+
+        yield Bound(level - losses(program.lower, program.upper).sum(), rounding)
+        lost = losses(*self._implied_bounds)
+        yield Bound(level - lost.sum(), rounding)
+        # Each stationary column moves by its value, and any one of them by its size.
+        by_size = abs(costs) * self._column_sizes
+        stays = (abs(costs) <= STATIONARY * sizes) & (lost > by_size)
+        lost = np.where(stays, abs(costs * z), lost).sum() + by_size[stays].max(
+            initial=0
+        )
+        yield Bound(level - lost, rounding)
+
+    @cached_property
+    def _implied_bounds(self) -> tuple[Vector, Vector]:
+        program = self._problem.program.within_implied_bounds()
+        return program.lower, program.upper
+
+    @cached_property
+    def _column_sizes(self) -> Vector:
+        least, most = column_sizes(self._problem, self._z)
+        return least * (most < np.inf)
+
+
+def cost_sizes(problem: Problem, duals: Duals) -> Vector:
+    """Of the terms that add up to each reduced cost."""
+    program, rows = problem.program, abs(np.nan_to_num(duals.rows))
+    sizes = abs(program.cost)
+    if program.hessian is not None:
+        sizes = sizes + gross(program.hessian, duals.point)
+    parts = [(program.matrix, rows)]
+    if (terms := program.terms) is not None:
+        prices = np.tile(terms.weights * np.append(rows, 1.0)[terms.owners], 2)
+        rates = abs(terms.tangent_rates(duals.ratios))
+        parts.append((terms.matrix, np.where(prices > 0, prices * rates, 0.0)))
+    for matrix, factors in parts:
+        entries = factors[row_of_each_entry(matrix)] * abs(matrix.data)
+        sizes = sizes + sum_by(matrix.indices, entries, program.width)
+    for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
+        if cuts := [(rate, cut) for rate, cut in pairs if cut is not None]:
+            price = sum(rate for rate, _ in cuts)
+            slopes = sum(rate / price * abs(cut.gradient) for rate, cut in cuts if rate)
+            losses = np.maximum(slopes, limit.survey.column_sizes)
+            sizes = sizes + price * limit.column_sizes_from(losses)
+    return sizes
+
+
+def is_only_optimum(answer: Answer) -> bool:
+    """For the simplex method's duals: whether they pin down every column."""
+    problem, program, duals = answer.problem, answer.problem.program, answer.duals
+    if (
+        not duals
+        or duals.are_interior
+        or not duals.are_complete
+        or program.integer.any()
+    ):
+        return False
+    matrix, least = program.matrix, TRACE * cost_sizes(problem, duals)
+    is_pinned = abs(duals.lagrangian(problem).coefficients) > least
+    rows = row_of_each_entry(matrix)
+    priced = np.unique(
+        rows[abs(duals.rows[rows] * matrix.data) > least[matrix.indices]]
+    )
+    count = np.count_nonzero(is_pinned | (program.lower == program.upper)) + len(priced)
+    return bool(count >= program.width)
+
+
+def from_scenarios(problem: Problem, duals: Duals) -> Duals:
+    """With one cut for each limit, which is read afresh from its scenarios."""
+    fresh = replace(duals, cuts=[[] for _ in problem.limits])
+    for limit, pairs, own in zip(problem.limits, duals.cuts, fresh.cuts, strict=True):
+        cuts = [(rate, cut) for rate, cut in pairs if cut is not None]
+        if total := sum(rate for rate, _ in cuts):
+            shares = [(rate / total, cut) for rate, cut in cuts]
+            own.append((total, limit.risk.read_afresh(shares)))
+    return fresh

@@ -1,0 +1,123 @@
+"""Proofs that a problem is infeasible or unbounded, and the problems that give them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.curves import LOG, ROOT
+from pyomo_cvarcut._engine.implied_bounds import Rows
+from pyomo_cvarcut._engine.master.duals import Duals
+from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._proof.bound import DualBound
+from pyomo_cvarcut._proof.check import Check
+from pyomo_cvarcut._proof.rounding import ROUNDING
+from pyomo_cvarcut._proof.sizes import gross
+
+#: How closely a direction has to keep the limits.
+RAY_TOLERANCE = 1e-6
+
+
+def is_plainly_infeasible(problem: Problem) -> bool:
+    program = problem.program
+    is_crossed = (program.lower > program.upper).any()
+    is_crossed |= (program.row_lower > program.row_upper).any()
+    return bool(is_crossed or program.contradiction)
+
+
+def refutes(problem: Problem, duals: Duals) -> bool:
+    """Whether the rows and cuts, with these weights, add up to a contradiction.
+
+    That is Farkas's lemma: without an objective, a feasible point would hold every
+    bound to 0.
+    """
+    if (terms := problem.program.terms) is not None:
+        duals = replace(duals, ratios=duals.ratios[terms.owners != OBJECTIVE])
+    return is_positive(problem.feasibility(), duals)
+
+
+def is_positive(problem: Problem, duals: Duals) -> bool:
+    """Whether these duals prove that its optimum is above 0."""
+    bound = DualBound(problem, duals, duals.point).above(0.0)
+    return bound.value > bound.rounding
+
+
+def convex_relaxation(problem: Problem) -> Problem:
+    """Without integrality, big-M rows, value-at-risk and what arrays cannot hold."""
+    program = problem.program
+    rows = Rows(program.matrix, program.row_lower, program.row_upper)
+    has_big_m = rows.may_have_big_m(program.integer)
+    has_big_m &= gross(program.matrix, 1.0 * ~program.integer) > 0
+    program = replace(program.without_rows(has_big_m), nonlinear=None)
+    limits = tuple(limit for limit in problem.limits if limit not in problem.quantiles)
+    return Problem(program, limits).with_integers_relaxed()
+
+
+def elastic(problem: Problem, units: Vector) -> Problem:
+    """Minimise a new last column, which widens each row and limit by a usual term.
+
+    Its optimum is above 0 exactly if the problem is infeasible.
+    """
+    program = problem.program
+    widths = np.zeros(len(program.row_upper) + 1)
+    sizes = abs(program.matrix.data) * units[program.matrix.indices]
+    np.maximum.at(widths, row_of_each_entry(program.matrix), sizes)
+    widths = np.where(widths > 0, widths, abs(np.append(program.row_upper, 0.0)))[
+        :OBJECTIVE
+    ]
+    if (terms := program.terms) is not None:
+        logarithms = terms.by_owner(terms.weights * terms.has_curve(LOG), len(widths))
+        widths = np.where(logarithms[:OBJECTIVE] > 0, logarithms[:OBJECTIVE], widths)
+    widths[~np.isfinite(widths) | (widths == 0)] = 1.0
+    floors = np.flatnonzero(program.row_lower > -np.inf)
+    none, sides = np.full(len(widths), -np.inf), -program.row_lower[floors]
+    program = replace(program, row_lower=none)
+    program = program.with_rows(-program.matrix[floors], none[floors], sides)
+    column = sparse.csr_array(-np.append(widths, widths[floors])[:, None])
+    matrix = sparse.hstack([program.matrix, column], "csr")
+    program = program.with_cost(np.append(np.zeros(program.width), 1.0))
+    program = replace(program, matrix=matrix, lower=np.append(program.lower[:-1], 0.0))
+    limits = tuple(limit.widened(program.width) for limit in problem.limits)
+    for limit, own in zip(limits, problem.limits, strict=True):
+        unit = (own.column_sizes * units).max() or abs(own.room.constant)
+        limit.cap.coefficients[-1] = unit or 1.0
+    return Problem(program, limits)
+
+
+def directions(problem: Problem, units: Vector) -> Problem:
+    """The steepest one that stays feasible for ever, within a unit of each column."""
+    cone = problem.recession(RAY_TOLERANCE)
+    lower, upper = cone.program.lower * units, cone.program.upper * units
+    return replace(cone, program=replace(cone.program, lower=lower, upper=upper))
+
+
+def growing_terms(problem: Problem, *, in_rows: bool) -> Mask:
+    """The logarithms and roots of the objective, and perhaps of the rows.
+
+    They gain without end, though ever more slowly, so they have no steepest direction.
+    """
+    if (terms := problem.program.terms) is None:
+        return np.zeros(0, bool)
+    is_placed = (terms.owners == OBJECTIVE) | in_rows
+    return terms.has_curve(LOG, ROOT) & ~terms.is_perspective & is_placed
+
+
+def growth(problem: Problem, units: Vector, is_wanted: Mask) -> Problem:
+    """The direction along which these terms' arguments grow most, at no cost."""
+    cone, terms = directions(problem, units), problem.program.terms
+    assert terms is not None
+    cost = sparse.csr_array(cone.program.cost[None])
+    free = cone.program.with_rows(cost, np.full(1, -np.inf), np.zeros(1))
+    sizes = gross(terms.arguments, units)
+    weights = is_wanted / np.where(sizes > 0, sizes, 1.0)
+    return replace(cone, program=free.with_cost(-weights @ terms.arguments))
+
+
+def is_descent(ray: Check) -> bool:
+    """Whether a direction keeps its rows, and gains clearly more than it breaks them."""
+    terms = abs(ray.problem.program.cost) @ abs(ray.point)
+    return (
+        not ray.broken and ray.objective < -max(100 * ray.violation, ROUNDING) * terms
+    )

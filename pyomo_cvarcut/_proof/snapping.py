@@ -1,0 +1,124 @@
+"""Moves a solver's point exactly onto the bounds and kinks that it is next to.
+
+An interior-point method stops just short of them. Whether the moved point will do is
+for the check to say.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.curves import LOG, POWER, RECIPROCAL, SQUARE
+from pyomo_cvarcut._engine.implied_bounds import Rows
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._proof.rounding import ROUNDING
+from pyomo_cvarcut._proof.sizes import gross
+
+#: In units of the columns. The last is for an optimum so flat that a solver stops well
+#: short of it, as that of a fourth power.
+REACHES = (1e-6, 1e-8, 1e-11, 0.0, 1e-2)
+VERTEX_REACHES = (1e-11, 0.0, 1e-8, 1e-6)
+#: How often values are passed on from row to row.
+PROPAGATIONS = 4
+
+
+def near_points(
+    program: Program, z: Vector, units: Vector, *, is_vertex: bool
+) -> Iterator[Vector]:
+    """Different ones, to be tried in turn. A vertex is off by rounding at most."""
+    tried: list[Vector] = []
+    for share in VERTEX_REACHES if is_vertex else REACHES:
+        found = snapped(program, z, units, share)
+        if not any(np.array_equal(found, each) for each in tried):
+            tried.append(found)
+            yield found
+
+
+def snapped(program: Program, z: Vector, units: Vector, share: float) -> Vector:
+    """No column is taken to be at anything further off than this share of its unit."""
+    reach, lower, upper = share * units, program.lower, program.upper
+    if (terms := program.terms) is not None:  # A logarithm needs its little room.
+        arguments = terms.arguments
+        is_steep = terms.has_curve(LOG, RECIPROCAL) & (terms.offsets[: len(terms)] <= 0)
+        reach[arguments.indices[is_steep[row_of_each_entry(arguments)]]] = 0.0
+    start = z = np.clip(gate.rounded(program, z), lower, upper)
+    is_held = program.integer.copy()
+    for places in (lower, upper, np.clip(0.0, lower, upper)):
+        is_near = ~is_held & (abs(z - places) <= reach)
+        z, is_held = np.where(is_near, places, z), is_held | is_near
+    rows = _with_kinks(program)
+    for _ in range(PROPAGATIONS):
+        columns, values = _pinned(rows, z, is_held)
+        is_near = abs(values - z[columns]) <= reach[columns]
+        is_near &= (lower[columns] <= values) & (values <= upper[columns])
+        if not is_near.any():
+            break
+        z[columns[is_near]], is_held[columns[is_near]] = values[is_near], True
+    if (z != start).any():
+        held = np.where(is_held, z, [lower, upper])
+        rest = replace(program, lower=held[0], upper=held[1])
+        z = gate.mended(rest, z, units, leaves_bounds=False)
+    return _without_dust(program, z, units, is_held, reach) + 0.0
+
+
+def _linear_rows(program: Program) -> Rows:
+    upper = np.where(program.is_row_curved, np.inf, program.row_upper)
+    return Rows(program.matrix, program.row_lower, upper)
+
+
+def _with_kinks(program: Program) -> Rows:
+    """The linear rows, and one for where each power is 0."""
+    rows, terms = _linear_rows(program), program.terms
+    if terms is None:
+        return rows
+    own = np.flatnonzero(terms.has_curve(SQUARE, POWER))
+    own = own[np.diff(terms.matrix.indptr)[own] == 1]
+    if not len(own):
+        return rows
+    matrix = sparse.vstack([rows.matrix, terms.matrix[own]], "csr")
+    return Rows(matrix, *(np.append(side, -terms.offsets[own]) for side in rows[1:]))
+
+
+@np.errstate(invalid="ignore")
+def _pinned(rows: Rows, z: Vector, is_held: Mask) -> tuple[Indices, Vector]:
+    """The columns that are the last of a row not to be held, at the row's nearer side."""
+    matrix, owners = rows.matrix, row_of_each_entry(rows.matrix)
+    is_open = ~is_held[matrix.indices]
+    is_last = is_open & (np.bincount(owners, is_open, matrix.shape[0]) == 1)[owners]
+    owners, columns = owners[is_last], matrix.indices[is_last]
+    sides = np.array([rows.lower[owners], rows.upper[owners]])
+    ends = (sides - (matrix @ (z * is_held))[owners]) / matrix.data[is_last]
+    nearer = np.argmin(abs(ends - z[columns]), axis=0)
+    return columns, ends[nearer, np.arange(len(columns))]
+
+
+def _without_dust(
+    program: Program, z: Vector, units: Vector, is_held: Mask, reach: Vector
+) -> Vector:
+    """Mends each row whose terms are all too small for a solver to heed, by one column."""
+    (matrix, lower, upper), is_moved = _linear_rows(program), program.integer.copy()
+    for _ in range(PROPAGATIONS):
+        values = matrix @ z
+        lacking = np.clip(values, lower, upper) - values
+        noise = 0.1 * gate.FEASIBILITY * gross(matrix, z * ~program.integer)
+        is_broken = abs(lacking) > noise + ROUNDING * gross(matrix, z)
+        if not is_broken.any():
+            break
+        owners = row_of_each_entry(matrix)
+        (entries,) = np.nonzero(is_broken[owners] & ~is_moved[matrix.indices])
+        owners, columns = owners[entries], matrix.indices[entries]
+        steps = lacking[owners] / matrix.data[entries]
+        moved = z[columns] + steps
+        can_move = (program.lower[columns] <= moved) & (moved <= program.upper[columns])
+        can_move &= abs(steps) <= np.maximum(reach, 1e-6 * units)[columns]
+        # In each row, the least move of a column that is not held, if there is one.
+        order = np.lexsort([abs(steps) / units[columns], is_held[columns], owners])
+        order = order[can_move[order]]
+        chosen = order[np.unique(owners[order], return_index=True)[1]]
+        z = z.copy()
+        z[columns[chosen]], is_moved[columns[chosen]] = moved[chosen], True
+    return z

@@ -1,0 +1,1 @@
+"""Rewritings of a problem, each with its way back. They can only cost time."""
