@@ -21,7 +21,7 @@ import pyomo_cvarcut
 from benchmarks import books
 
 ROOT = Path(__file__).parents[1]
-COMMITS = {"0.2.0": "9b01f75"}
+COMMITS = {"0.2.0": "9b01f75", "0.3.0": "a5d8e5f"}
 REPEATS = 3
 REPEAT_SECONDS = 1.5  # no further repeat starts once this much has been spent
 

@@ -15,6 +15,7 @@ from scipy import linalg, sparse
 
 from benchmarks.case import Array
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._reductions.scaling import Scaling
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 ACCURACY = 1e-7
@@ -37,7 +38,8 @@ class Hinges(NamedTuple):
 def plain_interior(model: Any, cap: float) -> float | None:
     """The objective, or None if it has not converged within the time."""
     deadline, translation = perf_counter() + cap, Translation(model, 1e-6)
-    program, limits = translation.problem.program, translation.problem.limits
+    problem = Scaling(translation.guess).apply(translation.problem)
+    program, limits = problem.program, problem.limits
     endless = np.full(len(limits), np.inf)
     wider = program.with_columns(-endless, endless)
     if wider.width + (program.row_lower == program.row_upper).sum() > MOST_UNKNOWNS:
@@ -45,7 +47,11 @@ def plain_interior(model: Any, cap: float) -> float | None:
     sums = [_hinges(e, program.width + i, wider.width) for i, e in enumerate(limits)]
     with np.errstate(all="ignore"):
         y = _minimise(wider, sums, deadline)
-    return None if y is None else translation.objective(wider.objective(y))
+    return (
+        None
+        if y is None
+        else translation.objective(program.objective_unit * wider.objective(y))
+    )
 
 
 def _hinges(limit: Any, threshold: int, width: int) -> Hinges:

@@ -111,7 +111,7 @@ def scaled_columns(matrix: Sparse, units: Vector) -> Sparse:
 
 def scaled_rows(matrix: Sparse, factors: Vector) -> Sparse:
     """A CSR matrix with each row multiplied by its factor."""
-    matrix = copy(matrix)
+    matrix = widened(matrix, matrix.shape[1])
     matrix.data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return matrix
 
@@ -124,8 +124,11 @@ def dense_rows(matrix: Sparse, width: int) -> Vector:
 
 
 def widened(matrix: Sparse, width: int) -> Sparse:
-    """A CSR matrix with empty columns added on the right."""
+    """A CSR matrix with empty columns added on the right. It shares the arrays."""
+    matrix.sum_duplicates()  # Or else SciPy may reorder them for one of the two.
     if matrix.shape[1] == width:
         return copy(matrix)
     shape = (matrix.shape[0], width)
-    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+    wider = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+    wider.has_canonical_format = True
+    return wider

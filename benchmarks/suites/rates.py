@@ -27,6 +27,7 @@ from pyomo_cvarcut._engine.refine.risk_cones import ConeProgram, cone_at
 from pyomo_cvarcut._engine.status import Clock
 from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._parallel import single_threaded_blas
+from pyomo_cvarcut._reductions.scaling import Scaling
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 COSTS, TUNING = CostModel(), Tuning()
@@ -97,7 +98,8 @@ def _drawdown(rows: int, columns: int, seed: int) -> Any:
 
 def _read(build: Any) -> tuple[Any, Any, Any]:
     """The problem, its limit and equal positions."""
-    problem = Translation(build(), 1e-6).problem
+    translation = Translation(build(), 1e-6)
+    problem = Scaling(translation.guess).apply(translation.problem)
     (limit,), z = problem.limits, np.zeros(problem.program.width)
     z[limit.columns] = 1 / len(limit.columns)
     return problem, limit, z

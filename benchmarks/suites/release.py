@@ -1,4 +1,4 @@
-"""Every workload beside release 0.2.0, to show that none has become slower."""
+"""Every workload beside the last release, to show that none has become slower."""
 
 from functools import partial
 from statistics import geometric_mean
@@ -7,7 +7,7 @@ from benchmarks import report, workloads
 from benchmarks.bench import Bench
 from benchmarks.model_timing import in_turns, released, warm_up
 
-VERSION, CAP = "0.2.0", 8
+VERSION, CAP = "0.3.0", 8
 #: The most for one workload, and for the geometric mean of all.
 SLOWEST, SLOWEST_MEAN = 1.3, 1.1
 

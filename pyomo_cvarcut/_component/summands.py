@@ -30,6 +30,8 @@ class Summands(NamedTuple):
     coefficients: list[float]
     constant: float
     others: list[tuple[float, Any]]
+    #: The sum of the sizes of the continuous fixed variables' terms in the constant.
+    fixed_size: float = 0.0
 
 
 def summands(expression: Any, less: Any = None) -> Summands:
@@ -39,7 +41,7 @@ def summands(expression: Any, less: Any = None) -> Summands:
     ``others``.
     """
     variables: list[Any] = []
-    coefficients, others, constant = [], [], 0.0
+    coefficients, others, constant, fixed_size = [], [], 0.0, 0.0
     sums = [] if less is None else [(-1.0, _terms(less))]
     sums.append((1.0, _terms(expression)))
     while sums:
@@ -63,11 +65,13 @@ def summands(expression: Any, less: Any = None) -> Summands:
                     break
             elif (number := number_of(node)) is not None:
                 constant += weight * number
+                if isinstance(node, VarData) and node.is_continuous():
+                    fixed_size += abs(weight * number)
             else:
                 others.append((weight, node))
         else:
             sums.pop()
-    return Summands(variables, coefficients, constant, others)
+    return Summands(variables, coefficients, constant, others, fixed_size)
 
 
 def number_of(node: Any) -> float | None:

@@ -27,7 +27,7 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     widened,
 )
-from pyomo_cvarcut._engine.curves import CURVES, ENTROPY, LOG, SQUARE, Curve
+from pyomo_cvarcut._engine.curves import CURVES, ENTROPY, LOG, ROOT, SQUARE, Curve
 
 #: The owner of the objective's terms. What is listed by owner has it last.
 OBJECTIVE = -1
@@ -135,7 +135,14 @@ class ConvexTerms:
 
     def values(self, z: Vector) -> Vector:
         ratios, divisors = self.inputs(z)
-        return self.weights * divisors * self.apply("value", ratios)
+        values = self.weights * divisors * self.apply("value", ratios)
+        return (
+            np.where(self.is_at_zero(ratios), 0.0, values) if self.is_exact else values
+        )
+
+    def is_at_zero(self, ratios: Vector) -> Mask:
+        """The roots and entropies that are at the end of their domain, and so are 0."""
+        return self.has_curve(ROOT, ENTROPY) & (ratios <= SMALLEST)
 
     def objective_noise(self, z: Vector) -> float:
         """The error that a solver may leave in the objective's terms at z."""

@@ -80,6 +80,8 @@ def _propagated(rows: Sparse, sides: Vector, floors: Vector, integer: Mask) -> V
     side, variable = np.divmod(column, len(integer))
     is_bounded = (open_terms[row] == is_open[column]) & ~integer[variable]
     reach = finite[column] + rooms[entries] / rows.data[entries]
+    is_alone = rows.indptr[row + 1] - rows.indptr[row] == 1  # Then nothing is rounded.
+    reach = np.where(is_alone, sides[row] / rows.data[entries], reach)
     floors = floors.copy()
     np.maximum.at(floors, (1 - side, variable), np.where(is_bounded, -reach, -np.inf))
     return floors

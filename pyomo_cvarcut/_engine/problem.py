@@ -7,7 +7,14 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Sparse, Vector, widened
+from pyomo_cvarcut._arrays import (
+    Mask,
+    Sparse,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+    widened,
+)
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
@@ -164,6 +171,12 @@ class Program:
         constant = self.constant - level * form.constant
         return replace(self, cost=cost, constant=constant, denominator=None)
 
+    def as_difference(self, z: Vector) -> tuple["Program", float]:
+        """One without a ratio, whose objective changes so many times as fast at z."""
+        if self.denominator is None or (ratio := self.objective(z)) == np.inf:
+            return self, 1.0
+        return self.less_denominator(ratio), self.denominator.form.at(z)
+
     def ratios(self, z: Vector) -> Vector:
         """Those of its terms."""
         return np.zeros(0) if self.terms is None else self.terms.ratios(z)
@@ -227,6 +240,23 @@ class Program:
             row_floors=np.append(self.row_floors, ones),
             row_units=np.append(self.row_units, ones),
         )
+
+    def with_terms_in_sides(self, z: Vector, is_held: Mask) -> "Program":
+        """With these columns' linear terms at z in the rows' sides, rounding taken out.
+
+        So a big M that is switched off leaves no trace.
+        """
+        matrix, sides = self.matrix.copy(), np.array([self.row_lower, self.row_upper])
+        is_moved = is_held[matrix.indices]
+        rows, parts = (
+            row_of_each_entry(matrix),
+            is_moved * matrix.data * z[matrix.indices],
+        )
+        sides -= sum_by(rows, parts, matrix.shape[0])
+        sides[abs(sides) <= 1e-14 * sum_by(rows, abs(parts), matrix.shape[0])] = 0.0
+        matrix.data[is_moved] = 0.0
+        matrix.eliminate_zeros()
+        return replace(self, matrix=matrix, row_lower=sides[0], row_upper=sides[1])
 
     def without_rows(self, is_dropped: Mask) -> "Program":
         """They keep their places, but lose their sides and their terms."""

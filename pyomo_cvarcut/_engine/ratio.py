@@ -62,7 +62,7 @@ class RatioSearch:
         #: A positive bound on the denominator, or on the numerator over a concave one.
         self._least_risk = 1.0
         self._best: Answer | None = None
-        self._bound, self._level = -np.inf, np.inf
+        self._bound = -np.inf
 
     def run(self, gap: float) -> Answer:
         """With integers, it may end within this relative ``gap`` of its bound."""
@@ -73,7 +73,6 @@ class RatioSearch:
         if (failed := self._bound_the_risk()) is not None:
             return self._ended(failed)
         for _ in range(MOST_STEPS):
-            self._level = level
             found = self._solved(
                 self._step(level), _InRatios(self, self._monitor, level)
             )
@@ -211,7 +210,7 @@ class RatioSearch:
             checks=best.checks,
             duals=None,
             refutation=None,
-            step=RatioStep(min(best.objective, self._level)),
+            step=RatioStep(self.standing().best),
         )
 
     def _optimum(self, last: Answer, level: float) -> Answer:

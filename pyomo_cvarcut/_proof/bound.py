@@ -10,55 +10,73 @@ reduced cost is a negligible share of the terms that cancel in it. The minimum t
 such a column only as far as the point shows it to matter.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
-from pyomo_cvarcut._engine.answer import Answer
+from pyomo_cvarcut._engine.answer import Answer, RatioStep
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.curves import ENTROPY, POWER, SQUARE
 from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import Problem, Program
 from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_sizes
 
 #: The share of its terms that the arithmetic here may lose of a sum.
-ARITHMETIC = 1e-14
+ARITHMETIC = 4e-15
 STATIONARY = 1e-5
 #: An interior point leaves a trace of a price, up to this share, on what has none.
 TRACE = 1e-7
 
 
-class Bound(NamedTuple):
-    value: float
-    #: What the sums that gave it may be off by.
-    rounding: float = 0.0
+def dual_bound(
+    problem: Problem,
+    duals: Duals,
+    z: Vector,
+    step: RatioStep | None = None,
+    enough: float = np.inf,
+) -> float:
+    """The first that is ``enough``, or else the best. z is near the duals' own point.
+
+    For a ratio, they are those of its last ``step``. Where ``f - level * g`` is at
+    least b < 0, the ratio is at least ``level + b / g``.
+    """
+    program = problem.program
+    if program.denominator is None or step is None:
+        return _Bounds(problem, duals, z).first(enough)
+    divisor = program.denominator.form.at(z)
+    level, least = step.level, step.least_share * divisor
+    problem = replace(problem, program=program.less_denominator(level))
+    found = _Bounds(problem, duals.scaled(divisor), z).first((enough - level) * least)
+    return level + min(0.0, found) / least
 
 
-class DualBound:
-    """Of a convex problem without a denominator. The point z is near the duals' own."""
+def relaxation_bound(answer: Answer) -> float:
+    """From the scenarios and the duals of the relaxation that its search started at."""
+    relaxation = answer.relaxation or answer
+    program, duals = answer.problem.program, relaxation.duals
+    if duals is None or answer.point is None or program.nonlinear is not None:
+        return -np.inf
+    problem = Problem(program, relaxation.problem.limits).with_integers_relaxed()
+    z = duals.point if answer.step is None else answer.point
+    return dual_bound(problem, from_scenarios(problem, duals), z, answer.step)
+
+
+class _Bounds:
+    """Each is lowered by its own rounding, so huge duals that cancel prove nothing."""
 
     def __init__(self, problem: Problem, duals: Duals, z: Vector) -> None:
         self._problem, self._duals, self._z = problem, duals, z
 
-    def reaching(self, enough: float) -> Bound:
-        """The first that is ``enough`` within its rounding, or else the best."""
-        return self._first(lambda bound: bound.value + bound.rounding >= enough)
-
-    def above(self, level: float) -> Bound:
-        """The first that is above it by more than its rounding, or else the best."""
-        return self._first(lambda bound: bound.value - bound.rounding > level)
-
     @np.errstate(all="ignore")
-    def _first(self, will_do: Callable[[Bound], bool]) -> Bound:
-        best = Bound(-np.inf)
+    def first(self, enough: float) -> float:
+        best = -np.inf
         for problem, duals in self._multipliers():
-            for bound in self._bounds(problem, duals):
-                if np.isfinite(bound).all() and will_do(bound):
-                    return bound
-                best = max(best, bound) if np.isfinite(bound).all() else best
+            for bound in filter(np.isfinite, self._bounds(problem, duals)):
+                if (best := max(best, float(bound))) >= enough:
+                    return best
         return best
 
     def _multipliers(self) -> Iterator[tuple[Problem, Duals]]:
@@ -96,31 +114,27 @@ class DualBound:
             duals, ratios=duals.ratios[is_kept]
         )
 
-    def _bounds(self, problem: Problem, duals: Duals) -> Iterator[Bound]:
+    def _bounds(self, problem: Problem, duals: Duals) -> Iterator[float]:
         """The cheaper first."""
         z, program = self._z, problem.program
         below, sizes = duals.lagrangian(problem), cost_sizes(problem, duals)
-        costs = below.coefficients
-        costs = np.where(abs(costs) <= ARITHMETIC * sizes, 0.0, costs)
-        level, rounding = (
-            below.at(z),
-            ARITHMETIC * (sizes @ abs(z) + abs(below.constant)),
-        )
+        costs = abs(below.coefficients)
+        level = below.at(z) - ARITHMETIC * (sizes @ abs(z) + abs(below.constant))
 
         def losses(lower: Vector, upper: Vector) -> Vector:
-            distances = np.where(costs > 0, z - lower, upper - z)
-            return np.where(costs == 0, 0.0, abs(costs) * distances)
+            distances = np.where(below.coefficients > 0, z - lower, upper - z)
+            is_rounding = (distances == np.inf) & (costs <= ARITHMETIC * sizes)
+            return np.where(is_rounding, 0.0, costs * distances)
 
-        yield Bound(level - losses(program.lower, program.upper).sum(), rounding)
+        yield level - losses(program.lower, program.upper).sum()
         lost = losses(*self._implied_bounds)
-        yield Bound(level - lost.sum(), rounding)
+        yield level - lost.sum()
         # Each stationary column moves by its value, and any one of them by its size.
-        by_size = abs(costs) * self._column_sizes
-        stays = (abs(costs) <= STATIONARY * sizes) & (lost > by_size)
-        lost = np.where(stays, abs(costs * z), lost).sum() + by_size[stays].max(
-            initial=0
-        )
-        yield Bound(level - lost, rounding)
+        by_size = costs * self._column_sizes
+        sizes = sizes + _multiplied_out(program, duals)
+        stays = (costs <= STATIONARY * sizes) & (lost > by_size)
+        lost = np.where(stays, costs * abs(z), lost)
+        yield level - lost.sum() - by_size[stays].max(initial=0.0)
 
     @cached_property
     def _implied_bounds(self) -> tuple[Vector, Vector]:
@@ -129,8 +143,7 @@ class DualBound:
 
     @cached_property
     def _column_sizes(self) -> Vector:
-        least, most = column_sizes(self._problem, self._z)
-        return least * (most < np.inf)
+        return column_sizes(self._problem, self._z).shown
 
 
 def cost_sizes(problem: Problem, duals: Duals) -> Vector:
@@ -154,6 +167,19 @@ def cost_sizes(problem: Problem, duals: Duals) -> Vector:
             losses = np.maximum(slopes, limit.survey.column_sizes)
             sizes = sizes + price * limit.column_sizes_from(losses)
     return sizes
+
+
+def _multiplied_out(program: Program, duals: Duals) -> Vector | float:
+    """The terms that cancel within the slope of a power or an entropy at its least."""
+    if (terms := program.terms) is None:
+        return 0.0
+    whole = gross(terms.arguments, duals.point) + abs(terms.offsets[: len(terms)])
+    slopes = np.where(terms.has_curve(SQUARE, POWER), terms.apply("slope", whole), 0.0)
+    slopes = (slopes + terms.has_curve(ENTROPY)) * ~terms.is_perspective
+    prices = (
+        terms.weights * np.append(abs(np.nan_to_num(duals.rows)), 1.0)[terms.owners]
+    )
+    return np.asarray(prices * slopes @ abs(terms.arguments))
 
 
 def is_only_optimum(answer: Answer) -> bool:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, SMALLEST
 from pyomo_cvarcut._engine.curves import LOG, ROOT
 from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._proof.bound import DualBound
+from pyomo_cvarcut._proof.bound import dual_bound
 from pyomo_cvarcut._proof.check import Check
 from pyomo_cvarcut._proof.rounding import ROUNDING
 from pyomo_cvarcut._proof.sizes import gross
@@ -40,8 +40,7 @@ def refutes(problem: Problem, duals: Duals) -> bool:
 
 def is_positive(problem: Problem, duals: Duals) -> bool:
     """Whether these duals prove that its optimum is above 0."""
-    bound = DualBound(problem, duals, duals.point).above(0.0)
-    return bound.value > bound.rounding
+    return dual_bound(problem, duals, duals.point, enough=SMALLEST) >= SMALLEST
 
 
 def convex_relaxation(problem: Problem) -> Problem:

@@ -1,14 +1,17 @@
 """How much of each row and of the objective at a point is rounding."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.curves import POWER, SQUARE
-from pyomo_cvarcut._engine.problem import Program
-from pyomo_cvarcut._proof.sizes import gross, term_sizes
+from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._proof.sizes import Moves, gross, term_sizes
+from pyomo_cvarcut._risk.limit import LimitCheck
 
 #: The share of its terms that a sum may lose, with room for a solver's own sums.
 ROUNDING = 1e-13
@@ -17,29 +20,93 @@ NESTING = 3
 
 
 class Definitions(NamedTuple):
-    """The columns that stand for a function of the others, and equal it at a point."""
+    """What reading a model has put in place of its terms."""
 
-    #: Each of these rows holds up the column beside it, such as that of an ``abs``.
+    #: Each of these rows holds up the column beside it, which stands for a term.
     rows: Indices = np.zeros(0, np.intp)
     columns: Indices = np.zeros(0, np.intp)
     #: The column of each block's body, by the name of the limit that holds it up.
     bodies: Mapping[str, int] = {}
+    #: For each of the first rows, the size of the fixed variables' terms in its sides.
+    fixed_sizes: Vector = np.zeros(0)
 
 
-def errors(
-    program: Program, z: Vector, definitions: Definitions, of_columns: Vector
-) -> Vector:
-    """Of each row and last of the objective, if the columns are off by so much."""
-    found, of_columns = _errors(program, z, of_columns), of_columns.copy()
-    for _ in range(NESTING if len(definitions.rows) else 0):
-        before = of_columns.copy()
-        # The rows hold the column too, so its own error would come back to it.
-        inner = found[definitions.rows] - 2 * before[definitions.columns]
-        np.maximum.at(of_columns, definitions.columns, inner)
-        if (of_columns <= 2 * before).all():
-            break
+class Rounding:
+    """At the point z, where the limits are as ``checks`` has them."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        z: Vector,
+        checks: Sequence[LimitCheck],
+        definitions: Definitions,
+        tolerance: float,
+    ) -> None:
+        self._problem, self._z, self._definitions = problem, z, definitions
+        program, self._checks = problem.program, checks
+        #: The point without its exact columns: integers, and those that are fixed.
+        self.movable = z * (~program.integer & (program.lower < program.upper))
+        self._own = ROUNDING * abs(self.movable)
+        #: A solver may take a body too low by the tolerance of its limit.
+        self.of_columns = self._own.copy() if definitions.bodies else self._own
+        for limit, check in zip(problem.limits, checks, strict=True):
+            if (column := definitions.bodies.get(limit.name)) is not None:
+                self._own[column] += ROUNDING * limit.survey.gross(check.positions)
+                self.of_columns[column] = self._own[column] + tolerance * check.scale
+
+    @property
+    def of_rows(self) -> Vector:
+        return self._with_tolerance[:OBJECTIVE]
+
+    @property
+    def of_objective_with_tolerance(self) -> float:
+        return float(self._with_tolerance[OBJECTIVE])
+
+    @property
+    def of_objective(self) -> float:
+        if self.of_columns is self._own:
+            return self.of_objective_with_tolerance
+        return float(self._passed_on(self._own)[OBJECTIVE])
+
+    @property
+    @np.errstate(all="ignore")
+    def of_objective_by_rows(self) -> float:
+        """A column off its bounds, even at 0, is no more exact than what holds it."""
+        program, z = self._problem.program, self._z
+        _, columns, moves = Moves.of(
+            program.matrix, gross(program.matrix, self.movable)
+        )
+        sizes = np.full(len(z), np.inf)
+        np.minimum.at(sizes, columns, moves)
+        for limit, check in zip(self._problem.limits, self._checks, strict=True):
+            sizes = np.fmin(
+                sizes, limit.survey.gross(check.positions) / limit.column_sizes
+            )
+        is_free = (program.lower < z) & (z < program.upper) & ~program.integer
+        of_columns = self._own + ROUNDING * np.where(
+            is_free & (sizes < np.inf), sizes, 0.0
+        )
+        return float(self._passed_on(of_columns)[OBJECTIVE])
+
+    @cached_property
+    def _with_tolerance(self) -> Vector:
+        return self._passed_on(self.of_columns)
+
+    def _passed_on(self, of_columns: Vector) -> Vector:
+        """Of each row and last of the objective, if the columns are off by so much."""
+        z, (rows, defined, *_) = self._z, self._definitions
+        program, divisor = self._problem.program.as_difference(z)
         found = _errors(program, z, of_columns)
-    return found
+        for _ in range(NESTING if len(rows) else 0):
+            before, of_columns = of_columns, of_columns.copy()
+            # The rows hold the column too, so its own error would come back to it.
+            np.maximum.at(of_columns, defined, found[rows] - 2 * before[defined])
+            if (of_columns <= 2 * before).all():
+                break
+            found = _errors(program, z, of_columns)
+        exact = abs(program.cost) @ abs(z - self.movable) + abs(program.constant)
+        found[OBJECTIVE] = (found[OBJECTIVE] + ROUNDING * exact) / divisor
+        return found
 
 
 @np.errstate(all="ignore")

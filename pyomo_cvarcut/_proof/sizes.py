@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+)
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._engine.curves import ENTROPY, EXP, LOG, POWER, SQUARE
 from pyomo_cvarcut._engine.implied_bounds import split_sides
@@ -16,6 +23,8 @@ from pyomo_cvarcut._engine.problem import Problem, Program
 
 #: A row is dust if it is below this share of what each of its columns could add to it.
 DUST = 1e-4
+#: A cost that is a smaller share of the objective over a column's size may be lost.
+FAINTEST_COST = 1e-6
 #: Stands for a size that has overflowed.
 LARGEST = 1e290
 
@@ -26,14 +35,13 @@ def gross(matrix: Sparse, z: Vector) -> Vector:
     return sum_by(row_of_each_entry(matrix), parts, matrix.shape[0])
 
 
+@np.errstate(all="ignore")
 def term_sizes(terms: ConvexTerms, z: Vector) -> Vector:
     """A logarithm's value says nothing of its size, since it shifts with the unit."""
     ratios, divisors = terms.inputs(z)
-    with np.errstate(all="ignore"):
-        sizes = np.where(terms.has_curve(ENTROPY), ratios, terms.apply("value", ratios))
-        sizes = (
-            terms.weights * divisors * np.where(terms.has_curve(LOG), 1.0, abs(sizes))
-        )
+    sizes = np.where(terms.has_curve(ENTROPY), ratios, terms.apply("value", ratios))
+    sizes = np.where(terms.is_at_zero(ratios), 0.0, abs(sizes))
+    sizes = terms.weights * divisors * np.where(terms.has_curve(LOG), 1.0, sizes)
     return np.fmin(sizes, LARGEST)
 
 
@@ -50,11 +58,11 @@ def row_sizes(program: Program, z: Vector) -> Vector:
     return sizes
 
 
+@np.errstate(all="ignore")
 def objective_sizes(program: Program, z: Vector) -> tuple[float, float]:
     """Of its value and of its terms. For a ratio they are the numerator's."""
     numerator = replace(program, denominator=None)
-    with np.errstate(all="ignore"):
-        value = np.fmin(abs(numerator.objective(z)), LARGEST)
+    value = np.fmin(abs(numerator.objective(z)), LARGEST)
     return float(value), float(row_sizes(numerator, z)[OBJECTIVE])
 
 
@@ -66,8 +74,13 @@ class ColumnSizes(NamedTuple):
     #: In the objective or a limit, or else in its largest row. It may be infinite.
     most: Vector
 
+    @property
+    def shown(self) -> Vector:
+        """The least, or 0 where the point shows nothing."""
+        return self.least * (self.most < np.inf)
 
-class _Moves(NamedTuple):
+
+class Moves(NamedTuple):
     """For some entries of rows: the move of the column that equals the row's size."""
 
     rows: Indices
@@ -75,42 +88,64 @@ class _Moves(NamedTuple):
     moves: Vector
 
     @classmethod
-    def of(cls, matrix: Sparse, sizes: Vector) -> "_Moves":
+    def of(cls, matrix: Sparse, sizes: Vector) -> "Moves":
         rows = row_of_each_entry(matrix)
         is_known = (sizes[rows] > 0) & (matrix.data != 0)
         rows, columns = rows[is_known], matrix.indices[is_known]
         return cls(rows, columns, sizes[rows] / abs(matrix.data[is_known]))
 
+    def less(self, values: Vector) -> "Moves":
+        """By the rows' other terms, if the columns have these values."""
+        moves = self.moves - abs(values[self.columns])
+        return self._replace(moves=moves).only(moves > 1e-12 * self.moves)
+
+    def only(self, is_kept: Mask) -> "Moves":
+        return Moves(*(each[is_kept] for each in self))
+
 
 @np.errstate(all="ignore")
 def column_sizes(problem: Problem, z: Vector) -> ColumnSizes:
-    program = problem.program
-    sizes = row_sizes(program, z)
-    floors, ceilings = split_sides(program.row_lower, program.row_upper)
-    of_rows = np.maximum(sizes[:OBJECTIVE], floors)
-    parts = [_Moves.of(program.matrix, of_rows)]
-    reach, goals = _reach(program), _of_goals(problem, z, sizes)
+    program, tight = problem.program, problem.program.within_implied_bounds()
+    parts, continuous = [], program
+    if program.integer.any():  # A big M says nothing of the column that it switches.
+        continuous = program.with_terms_in_sides(z, program.integer)
+        found = Moves.of(program.matrix, gross(program.matrix, z))
+        parts.append(found.only(program.integer[found.columns]))
+    sizes = row_sizes(continuous, z)
+    floors, ceilings = split_sides(continuous.row_lower, continuous.row_upper)
+    of_rows, goals = np.maximum(sizes[:OBJECTIVE], floors), _of_goals(problem, z, sizes)
+    # A column that neither costs nor risks anything may drift far, to no purpose.
+    may_drift = (goals == np.inf) & ~program.integer
     if (terms := program.terms) is not None:
-        sizes[:OBJECTIVE] = np.maximum(of_rows, ceilings * (of_rows == 0))
-        parts.append(found := _Moves.of(terms.matrix, _input_sizes(terms, z, sizes)))
-        is_goal = np.tile(terms.owners == OBJECTIVE, 2)[found.rows]
-        is_goal &= np.tile(terms.has_curve(SQUARE, POWER, EXP), 2)[found.rows]
+        sizes[:OBJECTIVE] = np.where(of_rows > 0, of_rows, ceilings)
+        parts.append(found := Moves.of(terms.matrix, _input_sizes(terms, z, sizes)))
+        is_goal = (terms.owners == OBJECTIVE) & terms.has_curve(SQUARE, POWER, EXP)
+        is_goal = np.tile(is_goal, 2)[found.rows]
         np.minimum.at(goals, found.columns[is_goal], found.moves[is_goal])
+        may_drift[found.columns] = False
     if (nonlinear := program.nonlinear) is not None:
         slopes = nonlinear.slopes(z)
-        parts.append(_Moves.of(slopes, gross(slopes, z)))
+        parts.append(Moves.of(slopes, gross(slopes, z)))
+        may_drift[slopes.indices] = False
+    parts.append(Moves.of(continuous.matrix, of_rows).less(z * may_drift))
+
     largest = np.zeros(program.width)
     for part in parts:
         np.maximum.at(largest, part.columns, part.moves)
     most = np.where((goals == np.inf) & (largest > 0), largest, goals)
-    is_known = most < np.inf
-    least = (most := np.minimum(most, reach)).copy()
+    reach = np.maximum(abs(tight.lower), abs(tight.upper))
+    reach[reach == 0] = np.inf
+    is_known, most = most < np.inf, np.minimum(most, reach)
+    least = np.where(is_known, most, np.minimum(1.0, reach))
     for rows, columns, moves in parts:
         is_real = (sum_by(rows, 1.0 * (moves >= DUST * most[columns])) > 0)[rows]
         np.minimum.at(least, columns[is_real], moves[is_real])
-    least = np.where(is_known, least, np.minimum(1.0, reach))
-    own = np.maximum(abs(z), 1 / LARGEST)
-    return ColumnSizes(np.maximum(least, own), np.maximum(most, own))
+    # A faint cost may yet add up over the room that its column has.
+    room = np.where(program.cost > 0, z - tight.lower, tight.upper - z)
+    felt = FAINTEST_COST * sizes[OBJECTIVE] / abs(program.cost)
+    least = np.where((least < felt) & (felt < room), np.minimum(room, most), least)
+    least = np.maximum(least, abs(z) * ~may_drift).clip(1 / LARGEST, LARGEST)
+    return ColumnSizes(least, np.max([most, least, abs(z)], axis=0))
 
 
 def _of_goals(problem: Problem, z: Vector, sizes: Vector) -> Vector:
@@ -132,13 +167,6 @@ def _of_goals(problem: Problem, z: Vector, sizes: Vector) -> Vector:
         moves.append((slopes @ abs(z) + held) / slopes)
     found = np.array(moves)
     return np.asarray(np.where(found > 0, found, np.inf).min(axis=0))
-
-
-def _reach(program: Program) -> Vector:
-    """What the bounds and rows allow each column. Infinite for one that must be 0."""
-    tight = program.within_implied_bounds()
-    reach = np.maximum(abs(tight.lower), abs(tight.upper))
-    return np.where(reach > 0, reach, np.inf)
 
 
 def _input_sizes(terms: ConvexTerms, z: Vector, of_owners: Vector) -> Vector:

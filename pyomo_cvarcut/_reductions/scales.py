@@ -11,6 +11,8 @@ from pyomo_cvarcut._proof.sizes import column_sizes, objective_sizes
 #: In a unit that is further than this from its size, a solver's tolerances may hide a
 #: column or its cost.
 COLUMN_FIT = 1e4
+#: A unit that is only brought nearer to a size comes within this factor of it.
+MARGIN = 64.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,16 @@ class Scales:
         point = None if self.point is None else np.pad(self.point[:width], (0, added))
         return Scales(units, point)
 
-    def columns_fit(self, problem: Problem, z: Vector) -> bool:
-        sizes = column_sizes(problem, z)
-        fits = (sizes.least <= COLUMN_FIT * self.units) & (
-            self.units <= COLUMN_FIT * sizes.most
-        )
+    def nearer(self, problem: Problem, z: Vector) -> "Scales":
+        """Changed no more than they need, where z may be a relaxation's point."""
+        least, most = column_sizes(problem, z)
+        units = power_of_two(np.clip(self.units, least / MARGIN, most * MARGIN))
+        return Scales(np.where(problem.program.integer, 1.0, units), z)
+
+    def columns_fit(self, problem: Problem, z: Vector, leniency: float = 1.0) -> bool:
+        least, most = column_sizes(problem, z)
+        widest = leniency * COLUMN_FIT
+        fits = (least <= 10 * widest * self.units) & (self.units <= widest * most)
         return bool((fits | problem.program.integer).all())
 
 

@@ -201,6 +201,8 @@ class Scaling(Reduction):
         wanted = 0.0
         if scales.point is not None:
             wanted = objective_scale(self._original, scales.point, scales.is_centred)
+            # The point may be a relaxation's, whose objective is often the smaller.
+            wanted *= 16 if program.integer.any() else 1
         self._unit = unit = objective_unit(sizes, wanted)
         divisor, of_divisor = program.denominator, 1.0
         if divisor is not None:

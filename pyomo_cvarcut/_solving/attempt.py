@@ -13,7 +13,7 @@ from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Abandon, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
-from pyomo_cvarcut._proof.check import relaxation_bound
+from pyomo_cvarcut._proof.bound import relaxation_bound
 from pyomo_cvarcut._reductions.big_m import SmallerBigM
 from pyomo_cvarcut._reductions.chain import Chain, InOriginalUnits, Reduction
 from pyomo_cvarcut._reductions.perspective import HessianAsSquares, Perspectives
@@ -100,14 +100,21 @@ class Attempt:
             self._found
         )
 
-    def fits(self, z: Vector, objective_fit: float = OBJECTIVE_FIT) -> bool:
+    @property
+    def resolution(self) -> float:
+        """Its solver cannot tell objectives apart that differ by less."""
+        return 1e-9 * self._chain.problem.program.objective_unit
+
+    def fits(self, z: Vector, leniency: float = 1.0) -> bool:
         """Whether its units are about those that the point shows."""
         problem, scales = self.problem, self.plan.scales
         unit = self._scaling.objective_unit(self._chain.problem)
         if scales.point is not None:  # Large costs may have kept it from being smaller.
             unit = min(unit, objective_scale(problem, scales.point) or np.inf)
         size = objective_scale(problem, z) or np.inf
-        return unit <= objective_fit * size and scales.columns_fit(problem, z)
+        return unit <= leniency * OBJECTIVE_FIT * size and scales.columns_fit(
+            problem, z, leniency
+        )
 
 
 class _Watcher(InOriginalUnits):
@@ -122,6 +129,6 @@ class _Watcher(InOriginalUnits):
             return
         z = self._chain.original_point(z)
         is_large = attempt.plan.may_round and large_integers(attempt.problem, z).any()
-        if is_large or not attempt.fits(z, OBJECTIVE_FIT / 4):
+        if is_large or not attempt.fits(z, 0.25):
             self.has_given_up = True
             raise Abandon

@@ -140,8 +140,8 @@ def _after_failure(attempt: Attempt, plan: Plan, z: Vector | None) -> Plan | Non
         remedies.insert(0, max(plan.remedy, Remedy.rescaled))
     if not remedies:
         return None
-    if z is not None and problem.is_combinatorial and scales.columns_fit(problem, z):
-        scales = Scales(scales.units, z)
+    if z is not None and problem.is_combinatorial:
+        scales = scales.nearer(problem, z)
     elif z is not None:
         is_centred = remedies[0] is Remedy.centred
         scales = Scales.at(problem, z, is_centred)

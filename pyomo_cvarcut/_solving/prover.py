@@ -26,7 +26,7 @@ from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.snapping import near_points
 from pyomo_cvarcut._reductions.scales import Scales
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._solving.attempt import OBJECTIVE_FIT, Attempt, Plan
+from pyomo_cvarcut._solving.attempt import Attempt, Plan
 from pyomo_cvarcut._solving.interfaces.solvers import on_default_solver
 from pyomo_cvarcut._solving.large_integers import UNSEARCHABLE, large_integers
 from pyomo_cvarcut._solving.translate.convex import exact
@@ -149,7 +149,8 @@ class Prover:
         assert z is not None
         program = self._problem.program
         bounds = np.where(program.integer, np.round(z), [program.lower, program.upper])
-        relaxed = self._problem.with_integers_relaxed()
+        held = program.with_terms_in_sides(bounds[0], program.integer)
+        relaxed = replace(self._problem, program=held).with_integers_relaxed()
         pinned = Restriction.within(relaxed.program, *bounds)
         held = np.clip(pinned.held, *bounds)
         lower, upper = np.where(pinned.free, bounds, held)
@@ -164,20 +165,28 @@ class Prover:
     def _as_searched(self, check: Check) -> Verified:
         """A search's bound has no duals. It counts if it was found in the right units."""
         claim = self._claim
-        is_beaten = check.objective < claim.bound - USUAL_GAP * check.objective_size
+        is_beaten = (
+            check.objective
+            < claim.bound
+            - USUAL_GAP * max(abs(check.objective), check.objective_size)
+            - self._attempt.resolution
+        )
         if is_beaten or not self._trusts_bound(check.point):
             return self._at(check, None)
-        gap = check.against_search(claim.bound, self._attempt.settings.widest_gap)
+        gap = check.against_search(
+            claim.bound
+            if check.objective_size
+            else claim.bound + self._attempt.resolution,
+            self._attempt.settings.widest_gap,
+        )
         is_unproved = claim.status is Status.locally_optimal or claim.bound == -np.inf
         return self._at(check, gap._replace(is_closed=gap.is_closed or is_unproved))
 
-    def _trusts_bound(
-        self, z: Vector | None, objective_fit: float = OBJECTIVE_FIT
-    ) -> bool:
+    def _trusts_bound(self, z: Vector | None, leniency: float = 1.0) -> bool:
         if self._is_bound_proved or z is None:
             return self._is_bound_proved
         is_searchable = not large_integers(self._problem, z, UNSEARCHABLE).any()
-        return is_searchable and self._attempt.fits(z, objective_fit)
+        return is_searchable and self._attempt.fits(z, leniency)
 
     def _show(self, check: Check) -> None:
         """A callback has to see the point that it is going to get."""
@@ -203,7 +212,11 @@ class Prover:
             if is_refuted:
                 return proved
         is_searched = problem.is_combinatorial or problem.program.nonlinear
-        if is_searched and z is not None and attempt.fits(z, np.inf):
+        if (
+            is_searched
+            and z is not None
+            and attempt.plan.scales.columns_fit(problem.feasibility(), z)
+        ):
             return proved
         return self._unproved("infeasible", z)
 
@@ -232,7 +245,7 @@ class Prover:
             )
             problem = replace(problem, program=problem.program.less_denominator(level))
         if problem.program.nonlinear is not None:  # Arrays cannot hold its directions.
-            is_proved = self._attempt.fits(z, np.inf)
+            is_proved = self._attempt.plan.scales.columns_fit(problem.feasibility(), z)
         else:
             is_proved = self._has_descent(no_optimum.directions(problem, self._units))
         if not is_proved:
@@ -364,7 +377,7 @@ class Prover:
         claim, attempt = self._claim, self._attempt
         check = next(self._feasible_points(claim), None)
         z = attempt.last_point if check is None else check.point
-        bound = claim.bound if self._trusts_bound(z, 1e4) else -np.inf
+        bound = claim.bound if self._trusts_bound(z, 16.0) else -np.inf
         if z is None and status is Status.error and claim.cause is None:
             with suppress(Stop):
                 z = self._least_violation(no_optimum.convex_relaxation(self._problem))[

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 
 from pyomo_cvarcut import CVaRConstraint
 from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._reductions.scaling import Scaling
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 TAIL = 0.05
@@ -69,7 +70,8 @@ class Book:
         m.profit = pyo.Objective(expr=profit, sense=pyo.maximize)
 
     def problem(self):
-        return Translation(self.model, 1e-6).problem
+        translation = Translation(self.model, 1e-6)
+        return Scaling(translation.guess).apply(translation.problem)
 
     def function(self):
         return self.problem().limits[0].risk

@@ -14,7 +14,9 @@ from pyomo_cvarcut import (
     frontier,
     solve,
 )
-from pyomo_cvarcut._solving.presolve.presolver import presolve
+from pyomo_cvarcut._reductions.chain import Chain
+from pyomo_cvarcut._reductions.scaling import Scaling
+from pyomo_cvarcut._solving.presolve.presolver import Presolve
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 RETURNS = np.random.default_rng(1).normal(np.linspace(0, 0.01, 5), 0.02, (120, 5))
@@ -113,7 +115,8 @@ def test_the_frontier_is_that_of_the_matrix():
 
 def reduced(m):
     translation = Translation(m, 1e-6)
-    return presolve(translation.problem, translation.units)[0]
+    scales = translation.guess
+    return Chain(translation.problem, [Scaling(scales), Presolve(scales.units)])
 
 
 def test_factors_that_all_scenarios_share_are_not_multiplied_out():

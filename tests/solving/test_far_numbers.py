@@ -169,10 +169,7 @@ def misjudged(factor):
     """Units that are wrong by this factor, until a solve has shown better ones."""
     from pyomo_cvarcut._solving.translate.evidence import infer_units
 
-    def infer(arrays, rows, refit, harmless):
-        return infer_units(arrays, rows, refit, harmless) * (1 if refit else factor)
-
-    return patch(UNITS, infer)
+    return patch(UNITS, lambda arrays: infer_units(arrays) * factor)
 
 
 @pytest.mark.parametrize("factor", [2.0**20, 2.0**40])

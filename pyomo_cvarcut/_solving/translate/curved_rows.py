@@ -57,6 +57,8 @@ class CurvedRow(NamedTuple):
     divisor: Any = None
     #: Only if the row has turned out to be linear.
     lower: float = -np.inf
+    #: As ``Summands`` has it.
+    fixed_size: float = 0.0
 
     @property
     def is_linear(self) -> bool:

@@ -155,7 +155,13 @@ class ModelArrays:
             terms = self._linear_terms(constraint, found)
             if terms is not None and not (has_bodies and has_body(terms)):
                 linear_rows.append(
-                    CurvedRow(constraint, terms, lower=lower, upper=upper)
+                    CurvedRow(
+                        constraint,
+                        terms,
+                        lower=lower,
+                        upper=upper,
+                        fixed_size=found.fixed_size,
+                    )
                 )
             elif not self._read_quadratic(constraint):
                 self._rewrite(constraint)
@@ -252,6 +258,7 @@ class ModelArrays:
         rows = own + added
         #: What each row of the matrix stands for. Not all are the user's constraints.
         self.constraints = [row.label for row in rows]
+        self.fixed_sizes = np.array([row.fixed_size for row in rows])
         largest = np.ones(len(rows))
         np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
         bounds = [(row.lower, row.upper) for row in rows]

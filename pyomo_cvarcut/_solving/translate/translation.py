@@ -59,7 +59,7 @@ class Translation:
         labels = self.problem.program.row_labels if columns else []
         pairs = [(i, columns[id(e)]) for i, e in enumerate(labels) if id(e) in columns]
         rows, held_up = np.array(pairs, np.intp).reshape(-1, 2).T
-        return Definitions(rows, held_up, arrays.body_columns)
+        return Definitions(rows, held_up, arrays.body_columns, arrays.fixed_sizes)
 
     def with_independent_rows(self) -> Problem:
         """The problem, with nothing in it that was inferred from other parts of it."""

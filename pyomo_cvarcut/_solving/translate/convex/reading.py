@@ -48,7 +48,7 @@ class Reader:
             self._depth -= 1
 
     def _sum(self, expression: Any) -> Sum:
-        variables, coefficients, constant, others = summands(expression)
+        variables, coefficients, constant, others, _ = summands(expression)
         if not math.isfinite(constant + sum(coefficients)):
             raise ValueError("It holds NaN or infinity; expected finite numbers.")
         total = Sum(expression, constant)
