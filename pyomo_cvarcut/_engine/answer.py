@@ -28,7 +28,6 @@ class RatioStep(NamedTuple):
 class Answer:
     """From the engine it is a claim, which holds to tolerances in the engine's units."""
 
-    #: As it was solved in the end. Its duals go with its own scaling of the rows.
     problem: Problem
     status: Status
     message: str = ""

@@ -9,6 +9,7 @@ from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.diagnosis import diagnose
 from pyomo_cvarcut._engine.far_sides import without_far_sides
+from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.quantiles.search import QuantileSearch
@@ -47,7 +48,37 @@ def optimise(
         if result.status is Status.interrupted:
             return replace(result, point=None, objective=np.inf, checks=[])
         result = _search(problem, settings, monitor, warm_start)
-    return result
+    return _as_given(problem, result)
+
+
+def _as_given(problem: Problem, result: Answer) -> Answer:
+    """The search may have left rows out or scaled them anew, and its duals show that."""
+    own, solved = problem.program, result.problem.program
+    if own is solved:
+        return replace(result, problem=problem)
+
+    def converted(duals: Duals | None) -> Duals | None:
+        if duals is None:
+            return None
+        ratios = own.ratios(duals.point)
+        if own.terms is not None:
+            ratios[np.append(solved.is_row_curved, True)[own.terms.owners]] = (
+                duals.ratios
+            )
+        rows, nonlinear = duals.rows * own.row_units / solved.row_units, duals.nonlinear
+        if own.nonlinear and solved.nonlinear and len(nonlinear):
+            nonlinear = nonlinear * solved.nonlinear.factors / own.nonlinear.factors
+        return replace(duals, rows=rows, ratios=ratios, nonlinear=nonlinear)
+
+    relaxation = result.relaxation
+    return replace(
+        result,
+        problem=problem,
+        duals=converted(result.duals),
+        refutation=converted(result.refutation),
+        relaxation=relaxation
+        and replace(relaxation, duals=converted(relaxation.duals)),
+    )
 
 
 def _needs_far_sides(problem: Problem, relaxed: Problem, result: Answer) -> bool:

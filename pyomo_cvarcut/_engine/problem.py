@@ -250,7 +250,7 @@ class Program:
         is_moved = is_held[matrix.indices]
         rows, parts = (
             row_of_each_entry(matrix),
-            is_moved * matrix.data * z[matrix.indices],
+            matrix.data * np.where(is_held, z, 0.0)[matrix.indices],
         )
         sides -= sum_by(rows, parts, matrix.shape[0])
         sides[abs(sides) <= 1e-14 * sum_by(rows, abs(parts), matrix.shape[0])] = 0.0

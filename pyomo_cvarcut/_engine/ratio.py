@@ -203,7 +203,7 @@ class RatioSearch:
             best = Answer(self.problem, last.status)
         return replace(
             last,
-            problem=replace(self.problem, limits=last.problem.limits),
+            problem=self.problem,
             point=best.point,
             objective=best.objective,
             bound=min(self._bound, best.objective),
@@ -215,22 +215,13 @@ class RatioSearch:
 
     def _optimum(self, last: Answer, level: float) -> Answer:
         """With the duals of the last step, which was at this level."""
-        result, own = self._ended(last), self.problem.program
+        result = self._ended(last)
         assert result.point is not None
         divisor = self._denominator.form.at(result.point)
-        # The duals go with the rows as that step has scaled them.
-        program = replace(
-            last.problem.program,
-            cost=own.cost,
-            constant=own.constant,
-            denominator=own.denominator,
-            objective_unit=own.objective_unit,
-        )
         if (relaxation := last.relaxation) and relaxation.duals:
             relaxation = replace(relaxation, duals=relaxation.duals.scaled(1 / divisor))
         return replace(
             result,
-            problem=replace(last.problem, program=program),
             duals=last.duals and last.duals.scaled(1 / divisor),
             relaxation=relaxation,
             step=RatioStep(level, min(1.0, self._floor(level) / divisor)),

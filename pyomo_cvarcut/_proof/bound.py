@@ -27,6 +27,8 @@ from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_size
 #: The share of its terms that the arithmetic here may lose of a sum.
 ARITHMETIC = 4e-15
 STATIONARY = 1e-5
+#: For a column whose rows are all empty, so that it cannot be charged for its size.
+STATIONARY_WITHOUT_SIZE = 1e-9
 #: An interior point leaves a trace of a price, up to this share, on what has none.
 TRACE = 1e-7
 
@@ -123,8 +125,7 @@ class _Bounds:
 
         def losses(lower: Vector, upper: Vector) -> Vector:
             distances = np.where(below.coefficients > 0, z - lower, upper - z)
-            is_rounding = (distances == np.inf) & (costs <= ARITHMETIC * sizes)
-            return np.where(is_rounding, 0.0, costs * distances)
+            return np.where(costs <= ARITHMETIC * sizes, 0.0, costs * distances)
 
         yield level - losses(program.lower, program.upper).sum()
         lost = losses(*self._implied_bounds)
@@ -132,7 +133,8 @@ class _Bounds:
         # Each stationary column moves by its value, and any one of them by its size.
         by_size = costs * self._column_sizes
         sizes = sizes + _multiplied_out(program, duals)
-        stays = (costs <= STATIONARY * sizes) & (lost > by_size)
+        shares = np.where(self._column_sizes > 0, STATIONARY, STATIONARY_WITHOUT_SIZE)
+        stays = (costs <= shares * sizes) & (lost > by_size)
         lost = np.where(stays, costs * abs(z), lost)
         yield level - lost.sum() - by_size[stays].max(initial=0.0)
 

@@ -73,11 +73,8 @@ class ColumnSizes(NamedTuple):
     least: Vector
     #: In the objective or a limit, or else in its largest row. It may be infinite.
     most: Vector
-
-    @property
-    def shown(self) -> Vector:
-        """The least, or 0 where the point shows nothing."""
-        return self.least * (self.most < np.inf)
+    #: The least, or 0 where the point shows nothing.
+    shown: Vector
 
 
 class Moves(NamedTuple):
@@ -145,7 +142,7 @@ def column_sizes(problem: Problem, z: Vector) -> ColumnSizes:
     felt = FAINTEST_COST * sizes[OBJECTIVE] / abs(program.cost)
     least = np.where((least < felt) & (felt < room), np.minimum(room, most), least)
     least = np.maximum(least, abs(z) * ~may_drift).clip(1 / LARGEST, LARGEST)
-    return ColumnSizes(least, np.max([most, least, abs(z)], axis=0))
+    return ColumnSizes(least, np.max([most, least, abs(z)], axis=0), least * is_known)
 
 
 def _of_goals(problem: Problem, z: Vector, sizes: Vector) -> Vector:

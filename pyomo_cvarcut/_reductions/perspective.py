@@ -87,14 +87,13 @@ class HessianAsSquares(Reduction):
         return replace(problem, program=replace(program, hessian=None, terms=terms))
 
     def invert(self, answer: Answer) -> Answer:
-        own, solved, duals = self._original, answer.problem.program, answer.duals
+        own, duals = self._original, answer.duals
         count = len(own.terms or ())
         if duals is not None:
             duals = replace(
                 duals, ratios=duals.ratios[:count], point=self._tangent_point(duals)
             )
-        program = replace(own, row_units=solved.row_units)
-        problem = replace(answer.problem, program=program)
+        problem = replace(answer.problem, program=own)
         return replace(answer, problem=problem, duals=duals, refutation=None)
 
     def _tangent_point(self, duals: Duals) -> Vector:

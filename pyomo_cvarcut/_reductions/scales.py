@@ -49,12 +49,12 @@ class Scales:
 
     def nearer(self, problem: Problem, z: Vector) -> "Scales":
         """Changed no more than they need, where z may be a relaxation's point."""
-        least, most = column_sizes(problem, z)
+        least, most, _ = column_sizes(problem, z)
         units = power_of_two(np.clip(self.units, least / MARGIN, most * MARGIN))
         return Scales(np.where(problem.program.integer, 1.0, units), z)
 
     def columns_fit(self, problem: Problem, z: Vector, leniency: float = 1.0) -> bool:
-        least, most = column_sizes(problem, z)
+        least, most, _ = column_sizes(problem, z)
         widest = leniency * COLUMN_FIT
         fits = (least <= 10 * widest * self.units) & (self.units <= widest * most)
         return bool((fits | problem.program.integer).all())

@@ -80,8 +80,8 @@ class Scaling(Reduction):
             point=None if answer.point is None else self.original_point(answer.point),
             objective=unit * answer.objective,
             bound=unit * answer.bound,
-            duals=answer.duals and self._duals(answer.duals.scaled(unit), solved),
-            refutation=answer.refutation and self._duals(answer.refutation, solved),
+            duals=answer.duals and self._duals(answer.duals.scaled(unit)),
+            refutation=answer.refutation and self._duals(answer.refutation),
             relaxation=None,
             step=step and step._replace(level=unit * step.level),
         )
@@ -194,9 +194,9 @@ class Scaling(Reduction):
             near = None if scales.point is None else self.reduced(scales.point)
             z = typical_point(program.lower, program.upper, near)
             nonlinear = nonlinear.in_units(scales.units)
-            nonlinear = nonlinear.scaled(
-                nonlinear_factors(nonlinear, z, program.integer)
-            )
+            factors = nonlinear_factors(nonlinear, z, program.integer)
+            # After a failed check, the solver has to take them more seriously.
+            nonlinear = nonlinear.scaled(factors * (1.0 if near is None else 64.0))
             sizes = np.append(sizes, nonlinear.objective_slopes(z))
         wanted = 0.0
         if scales.point is not None:
@@ -224,14 +224,13 @@ class Scaling(Reduction):
 
     # The way back.
 
-    def _duals(self, duals: Duals, solved: Problem) -> Duals:
-        """The engine may have scaled some rows anew."""
+    def _duals(self, duals: Duals) -> Duals:
         own, z = self._original.program, self.original_point(duals.point)
         ratios, nonlinear = own.ratios(z), duals.nonlinear
         if (found := self._normalised) is not None:
             kept = self._is_kept
             ratios[kept] = found.sizes[kept] * duals.ratios + found.shifts[kept]
-        if solved.program.nonlinear is not None and len(nonlinear):
-            nonlinear = nonlinear * solved.program.nonlinear.factors
-        rows = duals.rows * own.row_units / solved.program.row_units
+        if self._scaled.nonlinear is not None and len(nonlinear):
+            nonlinear = nonlinear * self._scaled.nonlinear.factors
+        rows = duals.rows * own.row_units / self._scaled.row_units
         return replace(duals, point=z, rows=rows, ratios=ratios, nonlinear=nonlinear)

@@ -157,7 +157,9 @@ def _remedies(attempt: Attempt) -> list[Remedy]:
     is_ours = attempt.settings.takes_curves and problem.program.is_curved
     may_be_inexact = is_convex and (is_ours or claim.status is not Status.error)
     applies = {
-        Remedy.rescaled: may_be_inexact or attempt.last_point is None,
+        Remedy.rescaled: may_be_inexact
+        or claim.status in SOLVED
+        or attempt.last_point is None,
         Remedy.as_written: attempt.is_presolved,
         Remedy.centred: may_be_inexact and claim.status is Status.optimal,
         Remedy.simplex: may_be_inexact,

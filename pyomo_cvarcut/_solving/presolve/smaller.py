@@ -60,14 +60,13 @@ class SmallerProblem:
     def restored(self, answer: Answer) -> Answer:
         """For the written problem. Its point may break a bound that was left out."""
         own = list(enumerate(self._limits[: len(self._written.limits)]))
-        program, solved = self._written.program, answer.problem.program
+        program = self._written.program
         duals = None if program.integer.any() else answer.duals
         restored = replace(
             answer,
             problem=self._written,
-            duals=duals and self._duals(duals, solved, 1.0),
-            refutation=answer.refutation
-            and self._duals(answer.refutation, solved, 0.0),
+            duals=duals and self._duals(duals, 1.0),
+            refutation=answer.refutation and self._duals(answer.refutation, 0.0),
             cuts=[[self._cut(i, cut) for cut in answer.cuts[i]] for i, _ in own],
             starts=[None if each else answer.starts[i] for i, each in own],
         )
@@ -136,14 +135,13 @@ class SmallerProblem:
         terms = rewritten.limit.risk.terms_of(cut)
         return self._written.limits[place].risk.combine(*terms)
 
-    def _duals(self, duals: Duals, solved: Program, of_objective: float) -> Duals:
-        """For an objective with this weight. ``solved`` may have scaled rows anew."""
+    def _duals(self, duals: Duals, of_objective: float) -> Duals:
+        """For an objective with this weight."""
         program, multipliers = self._written.program, np.zeros(self._height)
         z = self.point(duals.point)
         count = len(program.row_upper)
-        rescaling = program.row_units[self._rows] / solved.row_units
         multipliers[self._rows], multipliers[count] = (
-            rescaling * duals.rows,
+            duals.rows,
             -of_objective,
         )
         if program.denominator is not None and of_objective:
