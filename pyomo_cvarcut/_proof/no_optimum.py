@@ -12,7 +12,6 @@ from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._proof.bound import dual_bound
-from pyomo_cvarcut._proof.check import Check
 from pyomo_cvarcut._proof.rounding import ROUNDING
 from pyomo_cvarcut._proof.sizes import gross
 
@@ -114,9 +113,7 @@ def growth(problem: Problem, units: Vector, is_wanted: Mask) -> Problem:
     return replace(cone, program=free.with_cost(-weights @ terms.arguments))
 
 
-def is_descent(ray: Check) -> bool:
-    """Whether a direction keeps its rows, and gains clearly more than it breaks them."""
-    terms = abs(ray.problem.program.cost) @ abs(ray.point)
-    return (
-        not ray.broken and ray.objective < -max(100 * ray.violation, ROUNDING) * terms
-    )
+def is_descent(cone: Problem, direction: Vector, violation: float) -> bool:
+    """Whether a direction gains clearly more than it breaks its rows by."""
+    terms = cone.program.cost * direction
+    return bool(terms.sum() < -max(100 * violation, ROUNDING) * abs(terms).sum())

@@ -9,12 +9,12 @@ from pyomo_cvarcut._engine.status import Abandon, Status, Stop
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._reductions.scales import Scales
-from pyomo_cvarcut._solving.attempt import Plan
 from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.options import Options
-from pyomo_cvarcut._solving.pipeline import Pipeline
 from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
+from pyomo_cvarcut._solving.proving.pipeline import Pipeline
+from pyomo_cvarcut._solving.proving.plan import Plan
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 
 
@@ -38,7 +38,7 @@ class Run(Monitor):
         pipeline = Pipeline(self._translation, self._log, self._options.verify)
         plan = Plan(scales.over(problem, self._translation.problem.program.width))
         with single_threaded_blas():
-            found = pipeline.solve(problem, plan, settings, self, start)
+            found = pipeline.solve(problem, plan, settings, start, self)
         if self._watch is not None:
             self.is_outdated = self.was_abandoned or self._watch.look_closely()
         return found

@@ -10,7 +10,7 @@ from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.run import Run
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.writeback import EarlierValues

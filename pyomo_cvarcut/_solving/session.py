@@ -9,7 +9,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._solving import writeback
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.result import Result, SolveError
 from pyomo_cvarcut._solving.run import Run
 from pyomo_cvarcut._solving.translate.translation import Translation

@@ -11,7 +11,7 @@ from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._solving.conflict.explanation import explain, least_risks
 from pyomo_cvarcut._solving.hints import hints
 from pyomo_cvarcut._solving.progress import Log, history_of
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.result import VARIABLES, Certificate, Result
 from pyomo_cvarcut._solving.translate.translation import Translation
 

@@ -15,7 +15,7 @@ from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._reductions.scales import Scales
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.translate.convex.exact import within_domains
 from pyomo_cvarcut._solving.translate.translation import Translation, assign
 

@@ -21,7 +21,8 @@ if __name__ == "__main__":
 
 import numpy as np
 from agreement import assert_agrees, assert_claims_hold
-from convex_models import ConvexRecipe, assert_agrees_with_cvxpy
+from convex_models import ConvexInstance, ConvexRecipe, assert_agrees_with_cvxpy
+from desk_cases import KINDS, assert_solves_like_its_twin, drawn_case
 from hypothesis.errors import UnsatisfiedAssumption
 from recipes import (
     BLOCK_CHOICES,
@@ -32,15 +33,16 @@ from recipes import (
     Recipe,
     listed,
 )
-from sizes import CHANGES, TERMS, assert_same_optimum, drawn
+from sizes import CHANGES, TERMS, Written, assert_same_optimum, drawn
 from spellings import Spelling, assert_agrees_with_appsi_highs
 from test_edits_between_solves import AMOUNTS, EditedModel
 from test_quantile_claims import with_quantile
+from wrong_units import assert_never_false
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
-SORTS |= {"scip_direct": 1, "cbc": 1, "small": 55, "spelling": 10}
-SORTS |= {"convex": 10, "scaling": 10}
+SORTS |= {"scip_direct": 1, "cbc": 1, "small": 35, "spelling": 8}
+SORTS |= {"convex": 10, "scaling": 8, "desk": 12, "wrong units": 12}
 #: The same choices as in the tests, with the quick ones more often.
 SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
 SMALL = CHOICES | {
@@ -132,6 +134,25 @@ def edit_and_solve(rng):
     machine.solve()
 
 
+def in_wrong_units(number):
+    """A model of any of the other sorts."""
+    rng = np.random.default_rng([number, 3])
+    sort, kind = pick(rng, "small small convex scaling desk"), pick(rng, KINDS)
+    if sort == "small":
+        recipe = replace(small(rng), forced="as shipped", switch="none")
+        noise = 1e-5 * recipe.unit
+        return assert_never_false(lambda: Instance(recipe).model, number, noise)
+    if sort == "convex":
+        recipe = ConvexRecipe.drawn(number)
+        noise = 1e-5 * recipe.unit
+        return assert_never_false(lambda: ConvexInstance(recipe).model, number, noise)
+    if sort == "scaling":
+        spelling = drawn(number, pick(rng, list(TERMS)), [])
+        return assert_never_false(lambda: Written(spelling).model, number, 1e-9)
+    noise = drawn_case(kind, number).noise
+    return assert_never_false(lambda: drawn_case(kind, number).model, number, noise)
+
+
 def sort_of(number):
     return [sort for sort, share in SORTS.items() for _ in range(share)][number % 100]
 
@@ -141,6 +162,11 @@ def check(number, show=lambda recipe: None):
     rng, sort = np.random.default_rng(number), sort_of(number)
     if sort == "edits":
         return edit_and_solve(rng)
+    if sort == "wrong units":
+        return in_wrong_units(number)
+    if sort == "desk":
+        show(kind := pick(rng, KINDS))
+        return assert_solves_like_its_twin(drawn_case(kind, number))
     if sort == "convex":
         show(recipe := ConvexRecipe.drawn(number))
         return assert_agrees_with_cvxpy(recipe)
@@ -174,7 +200,7 @@ def search(numbers):
                 result, outcome = None, "the oracle gave up"
             except Exception as error:
                 result, outcome = None, "FAILED"
-                print(number, sort, f"{error!r:.200}", flush=True)
+                print(number, sort, f"{error!r:.300}".replace("\n", " "), flush=True)
             tally[sort, outcome] += 1
             tally[sort, "seconds"] += process_time() - start
             if result and sort == "large":

@@ -38,7 +38,7 @@ PHASES = [
     "_engine.separation.working_set.WorkingSet.absorb",
     "_engine.interior.method.Path.advance",
     "_engine.master.hinge_rows.HingeRows.complete",
-    "_solving.prover.from_scenarios",
+    "_solving.proving.optimum.from_scenarios",
     "_component.state.BlockState.add_cut",
     "_solving.writeback.assign",
 ]

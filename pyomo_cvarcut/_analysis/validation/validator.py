@@ -17,7 +17,7 @@ from pyomo_cvarcut._engine.status import INTERRUPTED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.series import Series
 from pyomo_cvarcut._solving.translate.translation import Translation

@@ -17,7 +17,7 @@ from pyomo_cvarcut._solving.conflict.members import (
     by_component,
     members_of,
 )
-from pyomo_cvarcut._solving.prover import Verified
+from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: Before one name, and before several.

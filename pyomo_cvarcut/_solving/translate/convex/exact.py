@@ -148,7 +148,7 @@ def within_domains(program: Program, z: Vector) -> Vector:
     return z
 
 
-def broken_as_written(arrays: ModelArrays, check: Check) -> str:
+def broken(arrays: ModelArrays, check: Check) -> str:
     """The name of a rewritten constraint that the point breaks, or an empty one."""
     program, rewritten = check.problem.program, set(map(id, arrays.parts.rewritten))
     if not rewritten:
