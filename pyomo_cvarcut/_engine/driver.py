@@ -18,6 +18,7 @@ from pyomo_cvarcut._engine.search import Search
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 from pyomo_cvarcut._engine.warm_start import WarmStart
+from pyomo_cvarcut._risk.function import Cut
 
 MESSAGES = {
     Status.optimal: "Every limit holds on all scenarios.",
@@ -101,7 +102,7 @@ def _search(
                 problem, settings, monitor, warm_start
             )
         except Stop as stop:  # The solver has refused the program.
-            none = [[] for _ in problem.limits]
+            none: list[list[Cut]] = [[] for _ in problem.limits]
             return Answer(
                 problem, stop.status, stop.message, cuts=none, starts=warm_start.limits
             )

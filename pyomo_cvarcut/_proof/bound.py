@@ -102,6 +102,7 @@ class _Bounds:
         yield self._without_traces(at_z, least)
         none = replace(at_z, rows=0 * rows, cuts=[[] for _ in cuts])
         yield self._without_traces(none, least)
+        yield self._without_traces(none, np.inf)
 
     def _without_traces(self, duals: Duals, least: float) -> tuple[Problem, Duals]:
         """A term that is never negative may be left out."""

@@ -47,7 +47,7 @@ def convex_relaxation(problem: Problem) -> Problem:
     program = problem.program
     rows = Rows(program.matrix, program.row_lower, program.row_upper)
     has_big_m = rows.may_have_big_m(program.integer)
-    has_big_m &= gross(program.matrix, 1.0 * ~program.integer) > 0
+    has_big_m &= gross(program.matrix, (~program.integer).astype(float)) > 0
     program = replace(program.without_rows(has_big_m), nonlinear=None)
     limits = tuple(limit for limit in problem.limits if limit not in problem.quantiles)
     return Problem(program, limits).with_integers_relaxed()

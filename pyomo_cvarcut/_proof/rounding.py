@@ -128,5 +128,5 @@ def _errors(program: Program, z: Vector, of_columns: Vector) -> Vector:
     share = ROUNDING ** np.maximum(1.0, terms.exponents / 2)
     lost = share * terms.weights * divisors * terms.apply("value", whole)
     changes = np.where(terms.has_curve(SQUARE, POWER), np.fmax(changes, lost), changes)
-    each = np.fmin(changes + ROUNDING * sizes, sizes)
+    each = np.fmin(changes + ROUNDING * sizes, 2 * sizes)
     return found + terms.by_owner(each, len(program.row_upper))

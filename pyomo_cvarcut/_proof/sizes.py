@@ -97,7 +97,7 @@ class Moves(NamedTuple):
         return self._replace(moves=moves).only(moves > 1e-12 * self.moves)
 
     def only(self, is_kept: Mask) -> "Moves":
-        return Moves(*(each[is_kept] for each in self))
+        return Moves(self.rows[is_kept], self.columns[is_kept], self.moves[is_kept])
 
 
 @np.errstate(all="ignore")
@@ -135,7 +135,9 @@ def column_sizes(problem: Problem, z: Vector) -> ColumnSizes:
     is_known, most = most < np.inf, np.minimum(most, reach)
     least = np.where(is_known, most, np.minimum(1.0, reach))
     for rows, columns, moves in parts:
-        is_real = (sum_by(rows, 1.0 * (moves >= DUST * most[columns])) > 0)[rows]
+        is_real = (sum_by(rows, (moves >= DUST * most[columns]).astype(float)) > 0)[
+            rows
+        ]
         np.minimum.at(least, columns[is_real], moves[is_real])
     # A faint cost may yet add up over the room that its column has.
     room = np.where(program.cost > 0, z - tight.lower, tight.upper - z)

@@ -154,7 +154,7 @@ class Scaling(Reduction):
         shown = None if z is None else TermSizes.at(self._original.program, z)
         self._normalised = normalised(terms, height, shown)
         program = with_terms(program, self._normalised)
-        self._is_kept = np.diff(terms.matrix.indptr).reshape(2, -1).any(axis=0)
+        self._is_kept = (np.diff(terms.arguments.indptr) > 0) | terms.is_perspective
         if self._is_kept.all():
             return program
         terms = self._normalised.terms

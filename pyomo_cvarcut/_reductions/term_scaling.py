@@ -96,10 +96,10 @@ def normalised(
         is_exact=False,
     )
     rates = np.divide(added, factors, out=added, where=added != 0).ravel()
-    slopes, constants = sparse.csr_array((row_count + 1, terms.matrix.shape[1])), 0.0
+    slopes = sparse.csr_array((row_count + 1, terms.matrix.shape[1]))
+    constants = np.zeros(row_count + 1)
     if rates.any():
         slopes, constants = terms.combined(rates, row_count)
-    constants = constants + np.zeros(row_count + 1)
     return Normalised(terms, of_arguments / of_divisors, shifts, slopes, constants)
 
 

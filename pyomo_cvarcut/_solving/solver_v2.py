@@ -70,7 +70,9 @@ class CVaRCutSolverV2(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         config, started = self.config(value=keywords), datetime.now(timezone.utc)
-        given = {option.name: config[option.name] for option in PUBLIC} | {
+        given: dict[str, Any] = {
+            option.name: config[option.name] for option in PUBLIC
+        } | {
             "tee": sys.stdout in config.tee,
             "solver_options": config.solver_options.value(),
             "raise_exception_on_nonoptimal_result": False,

@@ -257,7 +257,7 @@ def drawn_case(kind, seed):
 def assert_solves_like_its_twin(case):
     model, twin, factor, accuracy, noise = case
     best = twin if isinstance(twin, float) else factor * solve(twin).objective
-    result = solve(model, time_limit=30)
+    result = solve(model, time_limit=10)
     assert result.objective == pytest.approx(best, rel=accuracy, abs=noise)
     assert result.bound == pytest.approx(best, rel=accuracy, abs=noise)
     return result

@@ -31,7 +31,7 @@ def misjudged(seed):
 
 def assert_never_false(build, seed, noise=0.0, **options):
     """`build` gives the model afresh. `noise` is what its objective may be off by."""
-    options = {"time_limit": 30, "max_iterations": 3000} | options
+    options = {"time_limit": 10, "max_iterations": 3000} | options
     right, model = attempt(build(), **options), build()
     if right.status not in ("optimal", "infeasible", "unbounded"):
         reject()

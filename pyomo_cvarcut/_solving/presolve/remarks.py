@@ -80,7 +80,7 @@ def _totals_above_risk(found: Sequence[FoundForm], z: Vector) -> Iterator[str]:
             each.form.total_at(z),
             each.form.least_total(z),
         )
-        size = max(abs(total), abs(threshold) + each.form.weights @ excesses)
+        size = max(abs(total), abs(threshold) + float(each.form.weights @ excesses))
         if total - risk > SLACK * size > 0:
             yield (
                 f"The total of {each.name} is {each.unit * total:.6g}, but its risk is "

@@ -8,6 +8,8 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.answer import Answer
+from pyomo_cvarcut._engine.gate import FEASIBILITY
+from pyomo_cvarcut._engine.incumbent import with_cap_at
 from pyomo_cvarcut._engine.monitor import Monitor
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.settings import Settings
@@ -74,6 +76,24 @@ class Inquiry:
         for z in near_points(program, claim.point, units, is_vertex=is_vertex):
             if (check := self.check(z, claim.checks)) is not None:
                 yield check
+            elif (check := self._with_higher_caps(z)) is not None:
+                yield check
+
+    def _with_higher_caps(self, z: Vector) -> Check | None:
+        """A limit that is a variable may be too low by less than a solver heeds."""
+        raised, program = z, self.problem.program
+        for limit, known in zip(self.problem.limits, self.claim.checks, strict=True):
+            if (
+                len(limit.cap_columns)
+                and not (own := limit.check_again(z, known)).holds
+            ):
+                raised = with_cap_at(limit, raised, own.risk)
+        raised = np.clip(raised, program.lower, program.upper)
+        is_near = (abs(raised - z) <= FEASIBILITY * self.scales.units).all()
+        is_new = (
+            is_near and (raised != z).any() and not (raised != z)[program.integer].any()
+        )
+        return self.check(raised, self.claim.checks) if is_new else None
 
     def check(self, z: Vector, known: Sequence[LimitCheck]) -> Check | None:
         """With each term at its exact value. None if the point is not feasible."""

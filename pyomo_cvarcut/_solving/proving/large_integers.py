@@ -44,6 +44,7 @@ def around(problem: Problem, is_large: Mask, z: Vector) -> tuple[Problem, Scales
     steps = is_large * np.maximum(2.0, np.floor(REACH * sizes))
     lower = np.where(program.integer, centre - steps, -np.inf).clip(program.lower)
     upper = np.where(program.integer, centre + steps, np.inf).clip(max=program.upper)
+    program = program.with_terms_in_sides(centre, program.integer & ~is_large)
     program = replace(program, lower=lower, upper=upper, start=np.full(len(z), np.nan))
     units = np.where(program.integer, 1.0, power_of_two(sizes / sizes[is_large].min()))
     return replace(problem, program=program), Scales(units, centre, is_centred=True)

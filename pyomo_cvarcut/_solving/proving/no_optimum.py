@@ -12,7 +12,7 @@ from pyomo_cvarcut._proof import no_optimum as proofs
 from pyomo_cvarcut._reductions.scales import Scales
 from pyomo_cvarcut._solving.interfaces.solvers import on_default_solver
 from pyomo_cvarcut._solving.proving.inquiry import Inquiry, Verified
-from pyomo_cvarcut._solving.proving.plan import Plan
+from pyomo_cvarcut._solving.proving.plan import Plan, Remedy
 
 ENDLESS = (
     "The objective keeps improving as the argument of a logarithm or a root grows, and "
@@ -29,18 +29,20 @@ def verified_infeasible(inquiry: Inquiry) -> Verified:
     proved = inquiry.without_point(claim.status, claim.message)
     if proofs.is_plainly_infeasible(problem):
         return proved
-    if (weights := claim.refutation) and proofs.refutes(problem, weights):
-        # Its least risks are the solver's claims, so those need units that fit.
-        z = weights.point
-        return proved if _fits(inquiry, z) else inquiry.unproved(z)
+    weights, near = claim.refutation, None
+    if is_refuted := weights is not None and proofs.refutes(problem, weights):
+        near = weights and weights.point
     convex = proofs.convex_relaxation(problem)
     for limits in dict.fromkeys([(), convex.limits]):
-        is_refuted, near = least_violation(inquiry, replace(convex, limits=limits))
-        if is_refuted:
-            return proved
+        if not is_refuted:
+            is_refuted, near = least_violation(inquiry, replace(convex, limits=limits))
+    fits = near is not None and _fits(inquiry, near)
+    # In units that do not fit, its least risks may be wrong, or the clash mere dust.
+    is_retry = inquiry.attempt.plan.remedy > Remedy.none
     is_searched = problem.is_combinatorial or problem.program.nonlinear is not None
-    is_trusted = is_searched and near is not None and _fits(inquiry, near)
-    return proved if is_trusted else inquiry.unproved(near)
+    if (is_refuted and (fits or is_retry)) or (is_searched and fits):
+        return proved
+    return inquiry.unproved(near)
 
 
 def least_violation(inquiry: Inquiry, convex: Problem) -> tuple[bool, Vector | None]:
@@ -91,7 +93,7 @@ def unless_endless(inquiry: Inquiry, failed: Verified) -> Verified:
 
 
 def _fits(inquiry: Inquiry, z: Vector) -> bool:
-    return inquiry.scales.columns_fit(inquiry.problem.feasibility(), z)
+    return inquiry.scales.columns_fit(inquiry.problem, z)
 
 
 def _any_point(inquiry: Inquiry) -> Vector | None:

@@ -167,7 +167,9 @@ class Pipeline:
             WarmStart(loose.starts, loose.point),
             large_integers.WithoutBounds(monitor),
         )
-        attempt = self._attempt(near, Plan(scales), settings, start, watcher)
+        attempt = self._attempt(
+            near, Plan(scales, is_rest=True), settings, start, watcher
+        )
         whole = replace(attempt.claim.problem, program=problem.program)
         claim = replace(attempt.claim, problem=whole, duals=None)
         if claim.status in SOLVED:

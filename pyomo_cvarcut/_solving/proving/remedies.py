@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.status import SOLVED, Status
+from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._reductions.scales import Scales
 from pyomo_cvarcut._solving.proving.attempt import Attempt
 from pyomo_cvarcut._solving.proving.plan import Plan, Remedy
@@ -38,7 +38,9 @@ def _remedies(attempt: Attempt) -> list[Remedy]:
     # Of the solvers that may fail outright, only Clarabel has a stand-in.
     is_clarabel = attempt.settings.takes_curves and problem.program.is_curved
     may_be_inexact = is_convex and (is_clarabel or status is not Status.error)
-    is_in_doubt = may_be_inexact or status in SOLVED or attempt.last_point is None
+    is_in_doubt = (
+        may_be_inexact or status is not Status.error or attempt.last_point is None
+    )
     applies = {
         Remedy.rescaled: is_in_doubt,
         Remedy.as_written: attempt.is_presolved,

@@ -87,7 +87,8 @@ def sides_of(constraint: Any) -> tuple[float, Any, float]:
         elif (least := LOWER_SIDES.get(type(constraint.expr))) is None:
             lower, body, upper = constraint.to_bounded_expression()
         else:
-            lower, body, upper = _sides_of_relation(*constraint.expr.args, least == 0)
+            left, right = constraint.expr.args
+            lower, body, upper = _sides_of_relation(left, right, least == 0)
         lower, upper = _side(lower, -math.inf), _side(upper, math.inf)
     except ValueError as error:
         raise InputError(f"{constraint.name} cannot be evaluated: {error}") from error

@@ -226,7 +226,7 @@ def completed(rows: QuadraticRows) -> QuadraticRows:
         0
     ]
     left = sparse.csr_array(abs(matrix - taken) - 1e-10 * sizes[:count])
-    fits = sum_by(row_of_each_entry(left), 1.0 * (left.data > 0), count) == 0
+    fits = sum_by(row_of_each_entry(left), left.data.clip(0), count) == 0
     added = sum_by(owners, offsets**2, count)
     fits &= upper + added <= MOST_GROWTH * abs(upper)
     matrix = sparse.csr_array(sparse.diags_array(~fits * 1.0) @ matrix)

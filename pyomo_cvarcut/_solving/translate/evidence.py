@@ -69,7 +69,7 @@ def infer_units(arrays: ModelArrays) -> Vector:
     others += [arrays.objective] * arrays.is_objective_opaque
     rows += [_of_arguments(arrays, others)] if others else []
     infer = partial(column_units, lower, upper, positions, arrays.integer, harmless)
-    known = 1.0 * arrays.integer
+    known = arrays.integer.astype(float)
     units = infer(known, rows, objective := _of_objective(arrays))
 
     # Suggestions may mislead, but no variable is larger than the rows let it be.
