@@ -46,7 +46,9 @@ class Rounding:
         program, self._checks = problem.program, checks
         #: The point without its exact columns: integers, and those that are fixed.
         self.movable = z * (~program.integer & (program.lower < program.upper))
-        self._own = ROUNDING * abs(self.movable)
+        # A switch times its big M rounds nothing, but many shares at a price do.
+        is_exact = (self.movable != z) & (abs(z) <= 1)
+        self._own = ROUNDING * abs(z) * ~is_exact
         #: A solver may take a body too low by the tolerance of its limit.
         self.of_columns = self._own.copy() if definitions.bodies else self._own
         for limit, check in zip(problem.limits, checks, strict=True):

@@ -103,6 +103,8 @@ class Moves(NamedTuple):
 @np.errstate(all="ignore")
 def column_sizes(problem: Problem, z: Vector) -> ColumnSizes:
     program, tight = problem.program, problem.program.within_implied_bounds()
+    if (tight.lower > tight.upper).any():  # A contradiction implies anything.
+        tight = program
     parts, continuous = [], program
     if program.integer.any():  # A big M says nothing of the column that it switches.
         continuous = program.with_terms_in_sides(z, program.integer)

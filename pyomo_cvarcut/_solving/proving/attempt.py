@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.driver import optimise
-from pyomo_cvarcut._engine.monitor import Monitor
+from pyomo_cvarcut._engine.monitor import Monitor, Round
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Abandon, Status
@@ -28,6 +28,10 @@ from pyomo_cvarcut._solving.proving.plan import Plan, Remedy
 OBJECTIVE_FIT = 256.0
 #: Before a search, when starting again is cheap, units have to fit this much better.
 STRICTNESS = 4.0
+#: An early point may be far from the optimum, so there they may fit this much worse.
+LENIENCY = 16.0
+#: The rounds between two looks at whether they fit.
+PATIENCE = 200
 #: A solver cannot tell objectives apart that differ by less, in their unit.
 RESOLUTION = 1e-9
 
@@ -35,7 +39,7 @@ RESOLUTION = 1e-9
 class Attempt:
     """Its ``claim`` is in the problem's own units, but has not been checked there.
 
-    If it ``may_give_up``, it does so before an integer search in unfit units.
+    If it ``may_give_up``, it does so early in units that plainly do not fit.
     """
 
     def __init__(
@@ -54,13 +58,14 @@ class Attempt:
         self._scaling = Scaling(plan.scales, drops_fixed=plan.is_rest)
         self._presolve = Presolve(plan.scales.units)
         self._chain = chain = Chain(problem, self._reductions())
+        may_give_up = may_give_up and not problem.quantiles
         watcher = _Watcher(chain, monitor, self._is_unfit if may_give_up else None)
         start = chain.reduced_start(start)
         self._found = optimise(chain.problem, settings, watcher, start)
         self.claim = chain.invert(self._found)
         self.last_point, self.has_given_up = watcher.last_point, watcher.has_given_up
         if self.has_given_up:
-            message = "The units do not fit the relaxation."
+            message = "The units do not fit the model."
             self.claim = replace(self.claim, status=Status.error, message=message)
 
     @property
@@ -106,22 +111,40 @@ class Attempt:
             reductions.append(self._presolve)
         return reductions
 
-    def _is_unfit(self, z: Vector) -> bool:
+    def _is_unfit(self, z: Vector, leniency: float) -> bool:
         should_round = self.plan.may_round and large_integers(self.problem, z).any()
-        return bool(should_round) or not self.fits(z, 1 / STRICTNESS)
+        return bool(should_round) or not self.fits(z, leniency)
 
 
 class _Watcher(InOriginalUnits):
-    """Ends the solve if the optimum of its first relaxation ``is_unfit``."""
+    """Ends the solve at a point that ``is_unfit``, by the leniency that it is given.
+
+    It asks at the optimum of the first relaxation, and now and then if rounds drag on.
+    Once an integer search has begun, it lets that finish.
+    """
 
     def __init__(
-        self, chain: Chain, shown: Monitor, is_unfit: Callable[[Vector], bool] | None
+        self,
+        chain: Chain,
+        shown: Monitor,
+        is_unfit: Callable[[Vector, float], bool] | None,
     ) -> None:
         super().__init__(chain, shown)
         self._is_unfit, self.has_given_up = is_unfit, False
+        self._rounds_left = PATIENCE
+
+    def report(self, latest: Round) -> None:
+        super().report(latest)
+        self._rounds_left -= 1
+        if not self._rounds_left:
+            self._rounds_left = PATIENCE
+            self._review(latest.point, LENIENCY)
 
     def note_relaxed_optimum(self, z: Vector) -> None:
-        is_unfit, self._is_unfit, self._latest = self._is_unfit, None, z
-        if is_unfit is not None and is_unfit(self._chain.original_point(z)):
-            self.has_given_up = True
+        self._review(z, 1 / STRICTNESS)
+        self._is_unfit = None
+
+    def _review(self, z: Vector, leniency: float) -> None:
+        if self._is_unfit and self._is_unfit(self._chain.original_point(z), leniency):
+            self._latest, self.has_given_up = z, True
             raise Abandon

@@ -21,7 +21,7 @@ from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.snapping import near_points
 from pyomo_cvarcut._reductions.scales import Scales
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
-from pyomo_cvarcut._solving.proving.attempt import Attempt
+from pyomo_cvarcut._solving.proving.attempt import LENIENCY, Attempt
 from pyomo_cvarcut._solving.proving.plan import Plan
 from pyomo_cvarcut._solving.translate.convex import exact
 from pyomo_cvarcut._solving.translate.translation import Translation
@@ -110,6 +110,22 @@ class Inquiry:
             self._broken = "the domain of a term"
         return None if self._broken else check
 
+    def with_exact_terms(self, z: Vector) -> Vector:
+        """A solver may leave their columns anywhere above them, which shows no size."""
+        if (translation := self._translation) is None or not np.isfinite(z).all():
+            return z
+        problem = replace(
+            self.problem,
+            limits=tuple(
+                limit
+                for limit in self.problem.limits
+                if limit.name in translation.arrays.body_columns
+            ),
+        )
+        known = [limit.check(z) for limit in problem.limits]
+        completed = exact.completed(translation.arrays, problem, z, known)
+        return z if completed is None else completed[0]
+
     # Verdicts.
 
     def without_point(self, status: Status, message: str) -> Verified:
@@ -163,8 +179,7 @@ class Inquiry:
         """With the claim's point if that is feasible, and its bound if that counts."""
         check, attempt = next(self.feasible_points(), None), self.attempt
         z = attempt.last_point if check is None else check.point
-        # An early point may be far from the optimum, and so show other sizes.
-        is_trusted = z is not None and attempt.can_be_trusted(z, leniency=16.0)
+        is_trusted = z is not None and attempt.can_be_trusted(z, LENIENCY)
         bound = self.claim.bound if is_trusted else -np.inf
         found = replace(self.without_point(status, message), bound=bound, shown=z)
         if check is None:

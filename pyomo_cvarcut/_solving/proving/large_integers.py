@@ -39,7 +39,8 @@ def relaxed(problem: Problem, is_large: Mask) -> Problem:
 
 def around(problem: Problem, is_large: Mask, z: Vector) -> tuple[Problem, Scales]:
     """With the large integers near z and the others as there, and units for that."""
-    program, sizes = problem.program, column_sizes(problem, z).least
+    program = problem.program
+    sizes = column_sizes(relaxed(problem, is_large), z).least
     centre = np.where(program.integer, np.round(z), z)
     steps = is_large * np.maximum(2.0, np.floor(REACH * sizes))
     lower = np.where(program.integer, centre - steps, -np.inf).clip(program.lower)

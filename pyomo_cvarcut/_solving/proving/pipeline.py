@@ -31,7 +31,7 @@ from pyomo_cvarcut._solving.proving.remedies import next_plan
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 MOST_ATTEMPTS = 12
-#: So many of them may give up before their integer search, for better units.
+#: So many of them may give up early, for better units.
 MOST_GIVEN_UP = 3
 EARLY_ENDS = (Status.time_limit, Status.iteration_limit, Status.interrupted)
 
@@ -142,6 +142,8 @@ class Pipeline:
                 near = no_optimum.least_violation(inquiry, convex)[1]
                 found = replace(found, shown=near)
             found = no_optimum.unless_endless(inquiry, found)
+        if found.shown is not None and found.point is None:
+            found = replace(found, shown=inquiry.with_exact_terms(found.shown))
         return found
 
     def _rounded(
