@@ -11,13 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from pyomo_cvarcut._arrays import (
-    Vector,
-    row_of_each_entry,
-    scaled_columns,
-    scaled_rows,
-    sum_by,
-)
+from pyomo_cvarcut._arrays import Vector, row_of_each_entry, scaled_columns, sum_by
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._engine.status import Status, Stop
@@ -90,36 +84,24 @@ def onto_bounds(program: Program, z: Vector) -> Vector:
     return z
 
 
-def mended(
-    program: Program,
-    z: Vector,
-    units: Vector | float = 1.0,
-    *,
-    leaves_bounds: bool = True,
-) -> Vector:
+def mended(program: Program, z: Vector, *, leaves_bounds: bool = True) -> Vector:
     """A point near z that is more likely to pass. Convex terms are not heeded.
 
     Each of a few steps is the least that mends the broken rows, and moves a column in
-    proportion to its distance from its bounds, up to its unit.
+    proportion to its distance from its bounds.
     """
     for _ in range(3):
         z = np.clip(z, program.lower, program.upper)
         values = program.matrix @ z
         lacking = np.clip(values, program.row_lower, program.row_upper) - values
         lacking *= ~program.is_row_curved
-        sizes = abs(program.matrix) @ (units + 0 * z)
-        if (abs(lacking) <= 1e-14 * sizes).all():
+        if abs(lacking).max(initial=0.0) < 1e-12:
             break
         is_held = (lacking != 0) | (program.row_lower == program.row_upper)
-        is_held &= sizes > 0
-        room = np.minimum(np.minimum(z - program.lower, program.upper - z) / units, 1.0)
-        room = units * (room + leaves_bounds * 1e-3 * (room.mean() or 1.0))
+        room = np.minimum(np.minimum(z - program.lower, program.upper - z), 1.0)
+        room += leaves_bounds * 1e-3 * (room.mean() or 1.0)
         rows = scaled_columns(program.matrix[is_held], room)
-        rows, wanted = (
-            scaled_rows(rows, 1 / sizes[is_held]),
-            lacking[is_held] / sizes[is_held],
-        )
-        z = z + room * lsqr(rows, wanted, iter_lim=50)[0]
+        z = z + room * lsqr(rows, lacking[is_held], iter_lim=50)[0]
     return np.clip(z, program.lower, program.upper)
 
 

@@ -5,13 +5,22 @@ for the check to say.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from pyomo_cvarcut._arrays import Indices, Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Vector,
+    row_of_each_entry,
+    scaled_columns,
+    scaled_rows,
+    sum_by,
+)
 from pyomo_cvarcut._engine import gate
+from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.curves import LOG, POWER, RECIPROCAL, SQUARE
 from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.problem import Program
@@ -26,20 +35,20 @@ VERTEX_REACHES = (1e-11, 0.0, 1e-8, 1e-6)
 PROPAGATIONS = 4
 
 
-def near_points(
-    program: Program, z: Vector, units: Vector, *, is_vertex: bool
-) -> Iterator[Vector]:
+def near_points(answer: Answer, units: Vector, *, is_vertex: bool) -> Iterator[Vector]:
     """Different ones, to be tried in turn. A vertex is off by rounding at most."""
     tried: list[Vector] = []
     for share in VERTEX_REACHES if is_vertex else REACHES:
-        found = snapped(program, z, units, share)
+        found = _snapped(answer, units, share)
         if not any(np.array_equal(found, each) for each in tried):
             tried.append(found)
             yield found
 
 
-def snapped(program: Program, z: Vector, units: Vector, share: float) -> Vector:
+def _snapped(answer: Answer, units: Vector, share: float) -> Vector:
     """No column is taken to be at anything further off than this share of its unit."""
+    program, z = answer.problem.program, answer.point
+    assert z is not None
     reach, lower, upper = share * units, program.lower, program.upper
     if (terms := program.terms) is not None:  # A logarithm needs its little room.
         arguments = terms.arguments
@@ -58,11 +67,43 @@ def snapped(program: Program, z: Vector, units: Vector, share: float) -> Vector:
         if not is_near.any():
             break
         z[columns[is_near]], is_held[columns[is_near]] = values[is_near], True
-    if (z != start).any():
-        held = np.where(is_held, z, [lower, upper])
-        rest = replace(program, lower=held[0], upper=held[1])
-        z = gate.mended(rest, z, units, leaves_bounds=False)
+    if (abs(z - start) > ROUNDING * units).any():
+        # A column moves in proportion to its distance from its bounds.
+        rooms = np.minimum(np.minimum(z - lower, upper - z), units) * ~is_held
+        z = np.clip(z + _compensation(answer, start, z, rooms), lower, upper)
     return _without_dust(program, z, units, is_held, reach) + 0.0
+
+
+@np.errstate(all="ignore")
+def _compensation(answer: Answer, start: Vector, z: Vector, rooms: Vector) -> Vector:
+    """The least move that takes the rows and limits which bind back to where they were."""
+    program = answer.problem.program
+    linear = program.linearised(program.ratios(start))
+    before, sizes = linear.matrix @ start, gross(linear.matrix, start)
+    wanted = np.clip(before, linear.row_lower, linear.row_upper)
+    slacks = np.minimum(wanted - linear.row_lower, linear.row_upper - wanted)
+    after = linear.matrix @ z
+    binds = slacks <= np.maximum(gate.FEASIBILITY * sizes, abs(after - before))
+    parts, lacking = [linear.matrix[binds]], [(wanted - after)[binds]]
+    prices = answer.duals.cuts if answer.duals else []
+    for limit, pairs in zip(answer.problem.limits, prices, strict=False):
+        if cuts := [
+            rate * limit.excess(cut).coefficients for rate, cut in pairs if cut
+        ]:
+            parts.append(
+                sparse.csr_array(slopes := np.sum(cuts, axis=0, keepdims=True))
+            )
+            lacking.append(slopes @ (start - z))
+    rows = scaled_columns(sparse.vstack(parts, "csr"), rooms)
+    norms = sum_by(row_of_each_entry(rows), rows.data**2, rows.shape[0]) ** 0.5
+    is_used = (norms > 0) & (norms < np.inf)
+    rows = scaled_rows(rows[is_used], 1 / norms[is_used])
+    targets = np.concatenate(lacking)[is_used] / norms[is_used]
+    if not targets.any():
+        return np.zeros(len(z))
+    return np.nan_to_num(
+        rooms * lsqr(rows, targets, atol=1e-8, btol=1e-8, iter_lim=60)[0]
+    )
 
 
 def _linear_rows(program: Program) -> Rows:

@@ -72,8 +72,7 @@ class Inquiry:
             return
         is_vertex = self.attempt.settings.takes_curves and not program.is_curved
         is_vertex = is_vertex and not (claim.duals and claim.duals.are_interior)
-        units = self.scales.units
-        for z in near_points(program, claim.point, units, is_vertex=is_vertex):
+        for z in near_points(claim, self.scales.units, is_vertex=is_vertex):
             if (check := self.check(z, claim.checks)) is not None:
                 yield check
             elif (check := self._with_higher_caps(z)) is not None:
