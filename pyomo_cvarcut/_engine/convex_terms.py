@@ -27,7 +27,7 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     widened,
 )
-from pyomo_cvarcut._engine.curves import CURVES, ENTROPY, LOG, ROOT, SQUARE, Curve
+from pyomo_cvarcut._engine.curves import CURVES, ENTROPY, ROOT, SQUARE, Curve
 
 #: The owner of the objective's terms. What is listed by owner has it last.
 OBJECTIVE = -1
@@ -37,8 +37,6 @@ LEAST_DIVISOR = 1e-8
 TINY, HUGE = 1e-30, 1e60
 #: Stands for 0 where nothing may be rounded.
 SMALLEST = 1e-300
-#: A solver finds a term's value to within this share of it.
-NOISE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +141,6 @@ class ConvexTerms:
     def is_at_zero(self, ratios: Vector) -> Mask:
         """The roots and entropies that are at the end of their domain, and so are 0."""
         return self.has_curve(ROOT, ENTROPY) & (ratios <= SMALLEST)
-
-    def objective_noise(self, z: Vector) -> float:
-        """The error that a solver may leave in the objective's terms at z."""
-        # A logarithm is 0 at 1, but its error does not vanish there.
-        least = self.weights * self.has_curve(LOG, ENTROPY)
-        sizes = np.maximum(abs(self.values(z)), least)
-        return NOISE * float(sizes[self.owners == OBJECTIVE].sum())
 
     def by_owner(self, values: Vector, row_count: int) -> Vector:
         """Their sum for each row, and last for the objective."""

@@ -198,13 +198,6 @@ class Program:
         usual = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
         return float(slopes @ abs(z) + 1e-3 * usual)
 
-    def objective_noise(self, z: Vector) -> float:
-        """The error that a solver may leave in the objective's convex terms.
-
-        Unlike :meth:`objective_size`, it does not vanish where their slopes cancel.
-        """
-        return 0.0 if self.terms is None else self.terms.objective_noise(z)
-
     def linearised(self, ratios: Vector) -> "Program":
         """A relaxation, with the terms replaced by their tangents at these ratios."""
         if self.terms is None:

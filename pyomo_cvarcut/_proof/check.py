@@ -29,9 +29,9 @@ from pyomo_cvarcut._proof.sizes import (
 from pyomo_cvarcut._risk.limit import LimitCheck
 
 #: An optimum is within this share of its objective from its bound.
-GAP = 1e-6
+GAP = 1e-5
 #: A constant in the objective counts towards that with only this share of its size.
-CONSTANT_SHARE = 1e-3
+CONSTANT_SHARE = 1e-4
 #: A row and a bound may contradict each other by this share of the column's size, as
 #: they do where a capacity that is used up has been rounded to just below 0.
 CONTRADICTION = 1e-9
@@ -156,8 +156,8 @@ class Check:
     def against_duals(self, duals: Duals, step: RatioStep | None) -> Gap:
         """Integers count as continuous. For a ratio, the duals are the ``step``'s."""
         # A ratio's bound allows for the least denominator, which magnifies the gap.
-        share = GAP if step is None else min(10 * GAP / step.least_share, USUAL_GAP)
-        enough = self.objective - self._widest(share)
+        share = GAP if step is None else min(GAP / step.least_share, USUAL_GAP)
+        enough = self.objective - self._widest(share) / 10
         return self.against(
             dual_bound(self.problem, duals, self.point, step, enough), share
         )
@@ -165,7 +165,7 @@ class Check:
     def against_search(self, bound: float, widest_gap: float) -> Gap:
         """That gap may be relative to the bound, and not to the objective."""
         share = max(widest_gap, USUAL_GAP * bool(self.problem.quantiles))
-        return self.against(bound, share / max(1 - share, GAP) + 10 * GAP)
+        return self.against(bound, share / max(1 - share, GAP) + GAP)
 
     def against(self, bound: float, share: float = GAP) -> Gap:
         """``share`` is the relative gap that is allowed."""
@@ -180,7 +180,7 @@ class Check:
 
     def _widest(self, share: float) -> float:
         size = abs(self.objective)
-        if share == GAP:
+        if share == GAP and self.problem.program.denominator is None:
             size = min(size, self.objective_size + CONSTANT_SHARE * size)
         return share * size + self._rounding.of_objective_with_tolerance
 

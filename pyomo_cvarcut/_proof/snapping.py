@@ -25,7 +25,7 @@ from pyomo_cvarcut._engine.curves import LOG, POWER, RECIPROCAL, SQUARE
 from pyomo_cvarcut._engine.implied_bounds import Rows
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._proof.rounding import ROUNDING
-from pyomo_cvarcut._proof.sizes import gross
+from pyomo_cvarcut._proof.sizes import column_sizes, gross
 
 #: In units of the columns. The last is for an optimum so flat that a solver stops well
 #: short of it, as that of a fourth power.
@@ -38,6 +38,12 @@ PROPAGATIONS = 4
 def near_points(answer: Answer, units: Vector, *, is_vertex: bool) -> Iterator[Vector]:
     """Different ones, to be tried in turn. A vertex is off by rounding at most."""
     tried: list[Vector] = []
+    if (
+        not is_vertex and answer.point is not None
+    ):  # Dust is dust in too small a unit too.
+        units = np.clip(
+            column_sizes(answer.problem, answer.point).most, units, 1024 * units
+        )
     for share in VERTEX_REACHES if is_vertex else REACHES:
         found = _snapped(answer, units, share)
         if not any(np.array_equal(found, each) for each in tried):

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
-from pyomo_cvarcut._engine import gate
 from pyomo_cvarcut._engine.cost_model import CostModel, Size
 from pyomo_cvarcut._engine.curves import SQUARE
 from pyomo_cvarcut._engine.master.backend import Backend, MasterSolution, calling_solver
@@ -46,8 +45,6 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
     ),
 )
 SMALL_NONZEROS = 30_000
-#: An answer may miss the optimum by this share of the objective's terms.
-SHORTFALL = 1e-6
 #: No scaled program has an optimum of this size.
 RUN_OFF = 1e8
 #: Clarabel checks its settings only when it is given a problem.
@@ -183,7 +180,6 @@ class ConicBackend(Backend):
             solution.status is Status.iteration_limit
             and "max_iter" not in self._options
         )
-        has_failed |= not any_point and self._has_stopped_short(found, solution)
         if has_failed and program.terms is not None and self._make_backend is not None:
             current = self._as_program(any_point=False)
             if self._tangents is None:
@@ -210,22 +206,6 @@ class ConicBackend(Backend):
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
         solution.duals, solution.ratios, _ = form.duals(found, values)
         return solution
-
-    def _has_stopped_short(self, found: Any, solution: MasterSolution) -> bool:
-        """Whether a term with a price has room above it, as it has at no optimum.
-
-        Clarabel's residuals are relative, and large powers can hide this in them.
-        """
-        if not self._nonsymmetric_cones or solution.values is None:
-            return False
-        assert solution.duals is not None
-        program, z = self._program, solution.values[: self._program.width]
-        rows = np.flatnonzero(program.is_row_curved)
-        room = program.row_upper[rows] - gate.row_sums(program, z)[0][rows]
-        lost = abs(solution.duals[rows]) @ room.clip(0)
-        lost += max(0.0, found.obj_val + program.constant - solution.objective)
-        allowed = SHORTFALL * program.objective_size(z) + program.objective_noise(z)
-        return bool(lost > allowed)
 
     def _as_program(self, any_point: bool) -> Program:
         program = self._program
