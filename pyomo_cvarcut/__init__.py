@@ -1,7 +1,7 @@
 """Fast, checked CVaR constraints for Pyomo models.
 
-Importing this package registers ``SolverFactory("cvarcut")`` and
-``TransformationFactory("cvarcut.reformulate")``.
+Importing this package registers ``SolverFactory("cvarcut")``, in both of Pyomo's
+factories, and ``TransformationFactory("cvarcut.reformulate")``.
 """
 
 from pyomo_cvarcut import _pickles  # noqa: F401

@@ -36,7 +36,7 @@ class _MadeOnFirstUse:
 
 @dataclass(frozen=True)
 class Certificate:
-    """What ``verify=True`` found.
+    """What the check of an answer found. ``verify=True`` asks for it.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class Result:
     Attributes
     ----------
     status : Status
-        ``optimal`` only if every limit, constraint and bound was checked.
+        ``optimal`` only if the point was checked, and the bound proves it the best.
     message : str
         The same in words, with the cause where there is one.
     variables : {"optimal", "feasible", "unchanged"}

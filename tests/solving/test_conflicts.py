@@ -331,3 +331,12 @@ def test_through_the_solver_factory():
     m = out_of_reach(long_only(), 0.1)
     result = pyo.SolverFactory("cvarcut").solve(m).cvarcut
     assert [part.name for part in result.conflict] == ["risk", "budget"]
+
+
+def test_a_bound_that_only_shows_the_sign_within_an_abs_is_no_member():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 1))
+    m.moved = pyo.Constraint(expr=abs(m.x[0] - 3) + abs(m.x[1]) + abs(m.x[2] + 1) <= 1)
+    result = attempt(m)
+    assert {part.name for part in result.conflict} == {"moved", "x[0]"}
+    assert "any fewer of them can" in result.message

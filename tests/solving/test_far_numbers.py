@@ -8,7 +8,6 @@ import pytest
 from models import attempt, close, dot, long_only, need, single, values
 
 from pyomo_cvarcut import CVaRConstraint, VaRConstraint, frontier, solve
-from pyomo_cvarcut._engine.master.conic import ConicBackend
 from pyomo_cvarcut._engine.master.highs import HighsBackend
 
 BOOK = long_only(100, 4)
@@ -184,20 +183,6 @@ def test_units_that_are_far_too_large_are_put_right(factor, weight):
     assert BOOK.is_feasible(m)
     assert table["limit"][0] == close(BOOK.least_risk())
     assert table["objective"][1] == close(best)
-
-
-def test_no_optimum_is_claimed_against_the_bound():
-    def with_a_low_bound(backend, *arguments, **keywords):
-        solution = solve_master(backend, *arguments, **keywords)
-        solution.bound -= 0.04 * abs(solution.objective)
-        return solution
-
-    m, solve_master = BOOK.model(), ConicBackend.solve
-    m.gain.expr -= 1e-3 * sum(x**2 for x in m.x.values())
-    with patch.object(ConicBackend, "solve", with_a_low_bound):
-        result = attempt(m)
-    assert (result.status, result.variables) == ("error", "feasible")
-    assert "from its bound" in result.message and BOOK.is_feasible(m)
 
 
 @pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])

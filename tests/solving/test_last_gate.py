@@ -216,15 +216,13 @@ def test_a_variable_without_effect_ends_within_its_bounds():
     assert worst_breach(m) <= 1e-9
 
 
-def test_a_certificate_overrules_a_solver_that_stopped_short():
+@pytest.mark.parametrize("verify", [False, True])
+def test_a_solver_that_stops_short_is_overruled(verify):
     book = long_only()
     options = {"dual_feasibility_tolerance": 0.5, "presolve": "off"}
-    m = book.model()
-    result = attempt(m, solver_options=options, verify=True)
-    assert result.objective < 0.99 * book.best()
-    assert result.status == "error" and "certificate contradicts" in result.message
-    assert result.variables == "feasible" and book.is_feasible(m)
-    assert result.bound >= book.best()
+    result = solve(m := book.model(), solver_options=options, verify=verify)
+    assert result.objective == close(book.best()) == result.bound
+    assert book.is_feasible(m)
 
 
 def chain(size, coupling):

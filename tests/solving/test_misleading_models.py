@@ -12,6 +12,7 @@ from pyomo_cvarcut import (
     EVaRConstraint,
     InputError,
     VaRConstraint,
+    cvar,
     solve,
 )
 
@@ -177,3 +178,65 @@ def test_a_confidence_that_looks_like_the_tail(kind, limit):
 )
 def test_a_wide_tail_that_is_meant(level):
     assert "confidence" not in solve(long_only().model(limit=1, **level)).message
+
+
+def written_out(tail=0.1, least=None):
+    """With the threshold and excesses of a CVaR, whose total is ``m.total``."""
+    m, scenarios = BOOK.bare(), range(len(BOOK.profits))
+    m.threshold = pyo.Var(bounds=(least, None))
+    m.excess = pyo.Var(scenarios, bounds=(0, None))
+    m.hinge = pyo.Constraint(
+        scenarios,
+        rule=lambda m, s: m.excess[s] >= -dot(BOOK.profits[s], m.x) - m.threshold,
+    )
+    mean = sum(m.excess.values()) / len(scenarios)
+    m.total = pyo.Expression(expr=m.threshold + mean / tail)
+    return m
+
+
+def test_a_floor_under_a_written_out_total_gets_a_remark():
+    m = written_out()
+    m.floor = pyo.Constraint(expr=m.total >= 0.5)
+    assert "is 0.5, but its risk is only" in solve(m).message
+
+
+@pytest.mark.parametrize("least", [None, 0, -1])
+def test_a_written_out_total_under_a_slack_cap_is_the_cvar(least):
+    m = written_out(least=least)
+    m.slack = pyo.Constraint(expr=m.total <= 0.5)
+    assert "holds the risk up" not in solve(m).message
+    assert m.total() == close(cvar(-BOOK.profits @ values(m.x), confidence=0.9))
+
+
+@pytest.mark.parametrize("tail", [0.1, 0.5, 0.9])
+def test_a_written_out_tail_that_looks_like_a_confidence(tail):
+    m = written_out(tail)
+    m.gain.set_value(-m.total)
+    assert ("is the worst 90% of outcomes" in solve(m).message) == (tail == 0.9)
+
+
+def test_maximising_a_written_out_total_gets_a_remark():
+    m = written_out()
+    m.gain.set_value(m.total)
+    result = attempt(m)
+    assert result.status == "unbounded" and "rewards a higher total" in result.message
+
+
+def test_an_unbounded_model_is_blamed_on_the_sign_only_if_that_fits():
+    book = long_only(5, 12)
+    m = book.model(limit=1)
+    m.x.setlb(None), m.x.setub(None)
+    message = attempt(m).message
+    assert "only 5 scenarios for 12 variables" in message and "sign" not in message
+    m = BOOK.model()
+    m.free = pyo.Var()
+    m.gain.expr += m.free
+    message = attempt(m).message
+    assert "unbounded" in message and "sign" not in message and "only" not in message
+
+
+def test_a_term_that_no_side_would_suit_is_not_called_wrong_sided():
+    m = BOOK.model()
+    m.calm = pyo.Constraint(expr=pyo.sqrt(m.x[0] * m.x[1] * m.x[2]) <= 1)
+    with pytest.raises(InputError, match="by the rules of composition"):
+        solve(m)

@@ -73,6 +73,13 @@ class Attempt:
         return self._presolve in self._chain.applied
 
     @property
+    def is_vertex(self) -> bool:
+        """Whether its point is from HiGHS's simplex method, and so all but exact."""
+        duals = self._found.duals
+        is_linear = self.settings.takes_curves and not self.problem.program.is_curved
+        return is_linear and not (duals and duals.are_interior)
+
+    @property
     def resolution(self) -> float:
         return RESOLUTION * self._chain.problem.program.objective_unit
 

@@ -67,11 +67,9 @@ class Inquiry:
 
     def feasible_points(self) -> Iterator[Check]:
         """Near that of the claim. The first has the most columns on bounds and kinks."""
-        claim, program = self.claim, self.problem.program
+        claim, is_vertex = self.claim, self.attempt.is_vertex
         if claim.point is None:
             return
-        is_vertex = self.attempt.settings.takes_curves and not program.is_curved
-        is_vertex = is_vertex and not (claim.duals and claim.duals.are_interior)
         for z in near_points(claim, self.scales.units, is_vertex=is_vertex):
             if (check := self.check(z, claim.checks)) is not None:
                 yield check
