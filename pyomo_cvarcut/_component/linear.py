@@ -22,8 +22,8 @@ MANY_VARIABLES = 200
 #: Readers of expressions recurse, and Python's stack holds so many levels of them.
 DEEPEST = 150
 TOO_DEEP = (
-    f"Its functions are nested more than {DEEPEST} deep. Give an inner part a Var of its "
-    "own, with an inequality that holds it."
+    f"Its functions are nested more than {DEEPEST} deep. Give an inner part a Var "
+    "of its own, with an inequality that holds it."
 )
 
 

@@ -26,7 +26,7 @@ class RatioStep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """From the engine it is a claim, which holds to tolerances in the engine's units."""
+    """The engine's is a claim, which holds to tolerances in the engine's units."""
 
     problem: Problem
     status: Status

@@ -53,7 +53,7 @@ def optimise(
 
 
 def _as_given(problem: Problem, result: Answer) -> Answer:
-    """The search may have left rows out or scaled them anew, and its duals show that."""
+    """The search may have left rows out or scaled them anew, as its duals show."""
     own, solved = problem.program, result.problem.program
     if own is solved:
         return replace(result, problem=problem)

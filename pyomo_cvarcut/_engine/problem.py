@@ -1,4 +1,4 @@
-"""A model as arrays, to be minimised: in the user's units, or as a reduction left it."""
+"""A model as arrays, to be minimised: in the user's units, or after a reduction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -27,7 +27,7 @@ class Settings:
     can_limit_nodes: bool = False
     #: The relative gap that the solver may leave on purpose. Infinite if not known.
     widest_gap: float = math.inf
-    #: Whether curved programs go to Clarabel or to tangents, as with the default solver.
+    #: Whether curved programs go to Clarabel or to tangents, as they do by default.
     takes_curves: bool = True
     #: If not, an integer search may end with the best point of its own first phases.
     needs_proof: bool = True

@@ -11,10 +11,12 @@ such a column only as far as the point shows it to matter.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._engine.answer import Answer, RatioStep
@@ -22,6 +24,7 @@ from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
 from pyomo_cvarcut._engine.curves import ENTROPY, POWER, SQUARE
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_sizes
 
 #: The share of its terms that the arithmetic here may lose of a sum.
@@ -31,6 +34,7 @@ STATIONARY = 1e-5
 STATIONARY_WITHOUT_SIZE = 1e-9
 #: An interior point leaves a trace of a price, up to this share, on what has none.
 TRACE = 1e-7
+NO_DEFINITIONS = Definitions()
 
 
 def dual_bound(
@@ -39,6 +43,7 @@ def dual_bound(
     z: Vector,
     step: RatioStep | None = None,
     enough: float = np.inf,
+    definitions: Definitions = NO_DEFINITIONS,
 ) -> float:
     """The first that is ``enough``, or else the best. z is near the duals' own point.
 
@@ -47,12 +52,12 @@ def dual_bound(
     """
     program = problem.program
     if program.denominator is None or step is None:
-        return _Bounds(problem, duals, z).first(enough)
+        return _Bounds(problem, duals, z, definitions).first(enough)
     divisor = program.denominator.form.at(z)
     level, least = step.level, step.least_share * divisor
     problem = replace(problem, program=program.less_denominator(level))
-    found = _Bounds(problem, duals.scaled(divisor), z).first((enough - level) * least)
-    return level + min(0.0, found) / least
+    bounds = _Bounds(problem, duals.scaled(divisor), z, definitions)
+    return level + min(0.0, bounds.first((enough - level) * least)) / least
 
 
 def relaxation_bound(answer: Answer) -> float:
@@ -69,8 +74,11 @@ def relaxation_bound(answer: Answer) -> float:
 class _Bounds:
     """Each is lowered by its own rounding, so huge duals that cancel prove nothing."""
 
-    def __init__(self, problem: Problem, duals: Duals, z: Vector) -> None:
+    def __init__(
+        self, problem: Problem, duals: Duals, z: Vector, definitions: Definitions
+    ) -> None:
         self._problem, self._duals, self._z = problem, duals, z
+        self._definitions = definitions
 
     @np.errstate(all="ignore")
     def first(self, enough: float) -> float:
@@ -82,7 +90,7 @@ class _Bounds:
         return best
 
     def _multipliers(self) -> Iterator[tuple[Problem, Duals]]:
-        """Any give a bound. So these are the solver's, those without traces, and none."""
+        """Any give a bound: the solver's, those without traces, and none at all."""
         problem, duals, z = self._problem, self._duals, self._z
         yield problem, duals
         program, sizes = problem.program, row_sizes(problem.program, z)
@@ -100,9 +108,25 @@ class _Bounds:
         yield self._without_traces(cleaned, least)
         at_z = replace(cleaned, point=z, ratios=program.ratios(z))
         yield self._without_traces(at_z, least)
+        if len(self._definitions.rows):
+            yield problem, self._by_the_chain_rule(cleaned)
+            yield problem, self._by_the_chain_rule(at_z)
         none = replace(at_z, rows=0 * rows, cuts=[[] for _ in cuts])
         yield self._without_traces(none, least)
         yield self._without_traces(none, np.inf)
+
+    def _by_the_chain_rule(self, duals: Duals) -> Duals:
+        """With each term priced by what it is in, as deep ones are lost in noise."""
+        (rows, columns, *_), prices = self._definitions, duals.rows.copy()
+        dearest_first = np.argsort(-abs(self._duals.rows[rows]))
+        columns, firsts = np.unique(columns[dearest_first], return_index=True)
+        rows = rows[dearest_first[firsts]]
+        prices[rows] = 0.0
+        costs = replace(duals, rows=prices).lagrangian(self._problem).coefficients
+        slopes = self._problem.program.linearised(duals.ratios).matrix[rows][:, columns]
+        with suppress(RuntimeError):  # A slope is not finite.
+            prices[rows] = splu(slopes.T).solve(costs[columns])
+        return replace(duals, rows=prices)
 
     def _without_traces(self, duals: Duals, least: float) -> tuple[Problem, Duals]:
         """A term that is never negative may be left out."""

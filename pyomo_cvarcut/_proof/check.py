@@ -65,7 +65,7 @@ class Check:
         definitions: Definitions,
     ) -> None:
         self.problem, self.point, self.limits = problem, z, list(limits)
-        self._tolerance, self._fixed_sizes = tolerance, definitions.fixed_sizes
+        self._tolerance, self._definitions = tolerance, definitions
         with np.errstate(all="ignore"):
             self.objective = problem.program.objective(z)
         self._rounding = Rounding(problem, z, self.limits, definitions, tolerance)
@@ -103,7 +103,7 @@ class Check:
             sizes += terms.by_owner(term_sizes(terms, z), len(sizes))[:OBJECTIVE]
             tangents = program.linearised(terms.ratios(z)).matrix
             sizes = np.fmin(sizes, gross(tangents, movable))
-        sizes[: len(self._fixed_sizes)] += self._fixed_sizes
+        sizes[: len(self._definitions.fixed_sizes)] += self._definitions.fixed_sizes
         return sizes
 
     @cached_property
@@ -158,9 +158,9 @@ class Check:
         # A ratio's bound allows for the least denominator, which magnifies the gap.
         share = GAP if step is None else min(GAP / step.least_share, USUAL_GAP)
         enough = self.objective - self._widest(share) / 10
-        return self.against(
-            dual_bound(self.problem, duals, self.point, step, enough), share
-        )
+        problem, z, definitions = self.problem, self.point, self._definitions
+        bound = dual_bound(problem, duals, z, step, enough, definitions)
+        return self.against(bound, share)
 
     def against_search(self, bound: float, widest_gap: float) -> Gap:
         """That gap may be relative to the bound, and not to the objective."""

@@ -82,7 +82,7 @@ def _snapped(answer: Answer, units: Vector, share: float) -> Vector:
 
 @np.errstate(all="ignore")
 def _compensation(answer: Answer, start: Vector, z: Vector, rooms: Vector) -> Vector:
-    """The least move that takes the rows and limits which bind back to where they were."""
+    """The least move that takes the binding rows and limits back to where they were."""
     program = answer.problem.program
     linear = program.linearised(program.ratios(start))
     before, sizes = linear.matrix @ start, gross(linear.matrix, start)
@@ -132,7 +132,7 @@ def _with_kinks(program: Program) -> Rows:
 
 @np.errstate(invalid="ignore")
 def _pinned(rows: Rows, z: Vector, is_held: Mask) -> tuple[Indices, Vector]:
-    """The columns that are the last of a row not to be held, at the row's nearer side."""
+    """Each column that is its row's last not to be held, at the row's nearer side."""
     matrix, owners = rows.matrix, row_of_each_entry(rows.matrix)
     is_open = ~is_held[matrix.indices]
     is_last = is_open & (np.bincount(owners, is_open, matrix.shape[0]) == 1)[owners]
@@ -146,7 +146,7 @@ def _pinned(rows: Rows, z: Vector, is_held: Mask) -> tuple[Indices, Vector]:
 def _without_dust(
     program: Program, z: Vector, units: Vector, is_held: Mask, reach: Vector
 ) -> Vector:
-    """Mends each row whose terms are all too small for a solver to heed, by one column."""
+    """Mends by one column each row whose terms are too small for a solver to heed."""
     (matrix, lower, upper), is_moved = _linear_rows(program), program.integer.copy()
     for _ in range(PROPAGATIONS):
         values = matrix @ z

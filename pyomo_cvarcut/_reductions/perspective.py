@@ -97,7 +97,7 @@ class HessianAsSquares(Reduction):
         return replace(answer, problem=problem, duals=duals, refutation=None)
 
     def _tangent_point(self, duals: Duals) -> Vector:
-        """Where the Hessian's tangent has the slopes that the squares' tangents have."""
+        """Where the Hessian's tangent has the slopes of the squares' tangents."""
         squares = self._squares
         lacking = duals.ratios[-len(squares) :] - squares.ratios(duals.point)
         return duals.point + lsqr(squares.arguments, lacking, atol=1e-14, btol=1e-14)[0]

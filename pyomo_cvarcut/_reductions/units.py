@@ -25,7 +25,7 @@ SMALLEST_USUAL_COST = 1e-4
 
 
 def units_of_rows(program: Program) -> tuple[Vector, Vector]:
-    """As :func:`row_units`. A curved row without linear terms has the size of its cap."""
+    """As :func:`row_units`. A curved row with no linear term has its cap's size."""
     matrix, upper, terms = program.matrix, program.row_upper, program.terms
     has_one_side = np.isfinite(program.row_lower) != np.isfinite(upper)
     units, floors = row_units(matrix, program.integer, has_one_side)
@@ -74,7 +74,7 @@ def nonlinear_factors(nonlinear: NonlinearParts, z: Vector, integer: Mask) -> Ve
 
 
 def typical_point(lower: Vector, upper: Vector, near: Vector | None = None) -> Vector:
-    """For scaled columns. It is uneven and off the bounds, where slopes are 0 or none."""
+    """For scaled columns: uneven, and off the bounds, where slopes are 0 or none."""
     shares = len(lower) * uneven_shares(len(lower)) / 2
     wanted, margin = shares, shares / 2
     if near is not None:

@@ -52,7 +52,10 @@ def _rewarded_limits(translation: Translation) -> list[str]:
         translation.problem.limits, translation.states, strict=True
     ):
         if (cost * limit.cap.coefficients)[limit.cap_columns].min(initial=0.0) < 0:
-            reward = f"The objective rewards a higher limit of {limit.name}, which only loosens it."
+            reward = (
+                f"The objective rewards a higher limit of {limit.name}, which only "
+                "loosens it."
+            )
             return [reward] + [SIGN] * block.definition.measure.is_a_loss
     return []
 

@@ -100,8 +100,8 @@ class Options:
     verify: bool = _option(
         False,
         "bool",
-        "Rebuild the binding cuts from the scenarios for the proof, and report that as a "
-        ":class:`Certificate`.",
+        "Rebuild the binding cuts from the scenarios for the proof, and report that "
+        "as a :class:`Certificate`.",
         YES_OR_NO,
     )
     solver_options: Mapping[str, Any] | None = _option(

@@ -205,7 +205,7 @@ def test_scenarios_with_decisions_of_their_own_are_solved_as_written():
     m.gain.set_value(m.gain.expr - sum(m.cover.values()) / 100)
     expected = best_by_appsi_highs(m.clone())
     result = solve(m)
-    assert "variables of their own, so it was solved as written" in result.message
+    assert "their own variables, so it was solved as written" in result.message
     assert result.iterations == 1 and result.objective == close(expected)
 
 

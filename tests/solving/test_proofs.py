@@ -136,7 +136,8 @@ def test_positions_rest_exactly_on_bounds_and_kinks(wealth):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(30), bounds=(0, most))
     m.budget = pyo.Constraint(expr=sum(m.x.values()) == wealth)
-    m.risk = book.block(m, limit=1.3 * book.limit * wealth)
+    m.cap = pyo.Param(initialize=1.3 * book.limit * wealth)
+    m.risk = book.block(m)
     trades = abs(np.array(list(m.x.values())) - held)
     costs = 4e-4 * sum(trades) + 1e-3 / wealth**0.5 * sum(trades**1.5)
     m.gain = pyo.Objective(expr=dot(book.gain, m.x) - costs, sense=pyo.maximize)
@@ -207,7 +208,7 @@ def test_without_a_proof_the_point_and_the_true_bound_are_kept():
         result = attempt(m, verify=True)
     assert (result.status, result.variables) == ("error", "feasible")
     assert "from its bound" in result.message and BOOK.is_feasible(m)
-    assert result.bound == close(BOOK.gain.max()) == result.certificate.bound
+    assert result.bound == close(BOOK.gain.clip(0).sum()) == result.certificate.bound
 
 
 def test_a_solver_without_duals_gets_its_proof_from_the_default_one():

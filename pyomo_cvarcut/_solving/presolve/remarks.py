@@ -31,9 +31,12 @@ def descriptions(found: Sequence[FoundForm], labels: Sequence[object]) -> list[s
         form, limit = each.form, each.limit
         fate = "It was solved as a limit."
         if limit.has_recourse:
-            fate = "Its scenarios have variables of their own, so it was solved as written."
+            fate = (
+                "Its scenarios have their own variables, so it was solved as written."
+            )
+        confidence = 1 - form.tail.tail_probability
         sentences.append(
-            f"Found a hand-written CVaR at confidence {1 - form.tail.tail_probability:.6g} "
+            f"Found a hand-written CVaR at confidence {confidence:.6g} "
             f"on {len(form.hinges):,} scenarios, whose threshold is {limit.name} and "
             f"whose first excess is {labels[form.excesses[0]]}. {fate}"
         )
@@ -60,8 +63,9 @@ def _swapped_tails(found: Sequence[FoundForm]) -> Iterator[str]:
         > 0.5 + 1e-9
     ):
         yield (
-            f"The tail of {found[0].name} is the worst {100 * tail:g}% of outcomes. For "
-            f"the worst {100 * (1 - tail):g}%, divide the mean excess by {1 - tail:g}."
+            f"The tail of {found[0].name} is the worst {100 * tail:g}% of outcomes. "
+            f"For the worst {100 * (1 - tail):g}%, divide the mean excess by "
+            f"{1 - tail:g}."
         )
 
 
@@ -69,8 +73,8 @@ def _rewarded_totals(found: Sequence[FoundForm], objective_row: int) -> Iterator
     for each in found:
         if (each.form.coefficients[each.form.users == objective_row] < 0).any():
             yield (
-                f"The objective rewards a higher total of {each.name}, and its excesses "
-                "can rise without end."
+                f"The objective rewards a higher total of {each.name}, and its "
+                "excesses can rise without end."
             )
 
 
@@ -84,6 +88,6 @@ def _totals_above_risk(found: Sequence[FoundForm], z: Vector) -> Iterator[str]:
         if total - risk > SLACK * size > 0:
             yield (
                 f"The total of {each.name} is {each.unit * total:.6g}, but its risk is "
-                f"only {each.unit * risk:.6g}: the total caps the risk, and nothing that "
-                "holds the total up holds the risk up."
+                f"only {each.unit * risk:.6g}: the total caps the risk, and nothing "
+                "that holds the total up holds the risk up."
             )

@@ -66,14 +66,12 @@ class Inquiry:
         self._broken = ""
 
     def feasible_points(self) -> Iterator[Check]:
-        """Near that of the claim. The first has the most columns on bounds and kinks."""
+        """Near the claim's. The first has the most columns on bounds and kinks."""
         claim, is_vertex = self.claim, self.attempt.is_vertex
         if claim.point is None:
             return
         for z in near_points(claim, self.scales.units, is_vertex=is_vertex):
-            if (check := self.check(z, claim.checks)) is not None:
-                yield check
-            elif (check := self._with_higher_caps(z)) is not None:
+            if check := self.check(z, claim.checks) or self._with_higher_caps(z):
                 yield check
 
     def _with_higher_caps(self, z: Vector) -> Check | None:
