@@ -196,7 +196,7 @@ def carried_forward(market):
                 x, buy, sell, held * wealth, strict=True
             ):
                 m.rules.add(each == before + bought - sold)
-                m.rules.add(sold <= before + 2 * wealth * (lower is None))
+                m.rules.add(sold <= max(before, 0) + 2 * wealth * (lower is None))
         m.gross = pyo.Constraint(expr=abs(x).sum() <= 1.6 * wealth)
         cost = 0.01 * trades.sum() + impact / wealth**0.5 * sum(trades**1.5)
         m.goal = pyo.Objective(expr=(mean + 0.1) @ x - cost, sense=pyo.maximize)

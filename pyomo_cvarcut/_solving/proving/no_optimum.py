@@ -29,9 +29,9 @@ def verified_infeasible(inquiry: Inquiry) -> Verified:
     proved = inquiry.without_point(claim.status, claim.message)
     if proofs.is_plainly_infeasible(problem):
         return proved
-    weights, near = claim.refutation, None
-    if is_refuted := weights is not None and proofs.refutes(problem, weights):
-        near = weights and weights.point
+    weights, near, is_refuted = claim.refutation, None, False
+    if weights is not None and proofs.refutes(problem, weights):
+        is_refuted, near = True, weights.point
     convex = proofs.convex_relaxation(problem)
     for limits in dict.fromkeys([(), convex.limits]):
         if not is_refuted:
