@@ -55,6 +55,10 @@ class Scales:
 
     def columns_fit(self, problem: Problem, z: Vector, leniency: float = 1.0) -> bool:
         least, most, _ = column_sizes(problem, z)
+        value, size = objective_sizes(problem.program, z)
+        if value > size == 0:  # Only its constant shows how much of a column matters.
+            with np.errstate(divide="ignore"):
+                least = np.minimum(least, value / abs(problem.program.cost))
         widest = leniency * COLUMN_FIT
         fits = (least <= 10 * widest * self.units) & (self.units <= widest * most)
         return bool((fits | problem.program.integer).all())

@@ -231,6 +231,7 @@ def test_the_rest_is_made_optimal_and_the_integer_search_is_kept():
     assert len(searches) == 1 and BOOK.is_feasible(m)
 
 
+@pytest.mark.filterwarnings("ignore:Too few scenarios")
 def test_frontiers_and_folds_are_proved_too():
     def model(wealth):
         m = invested(wealth)
