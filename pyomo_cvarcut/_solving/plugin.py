@@ -10,6 +10,7 @@ from typing import Any
 from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import OptSolver, SolverResults
+from pyomo.opt.base.solvers import LegacySolverFactory
 
 from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._solving.interfaces.solvers import factory_for
@@ -152,7 +153,7 @@ def _is_ours(name: str, value: Any) -> bool:
     return name in KEYWORDS
 
 
-_register = SolverFactory.register(
-    "cvarcut", doc="Solves models with CVaRConstraint blocks."
-)
-_register(CVaRCutSolverV2, CVaRCutSolver)
+DOC = "Solves models with CVaRConstraint blocks."
+SolverFactory.register("cvarcut", doc=DOC)(CVaRCutSolverV2)
+# In place of the wrapper that the line above has put in the older factory.
+LegacySolverFactory.register("cvarcut", doc=DOC)(CVaRCutSolver)
