@@ -7,6 +7,7 @@ times as fast as Pyomo's standard representation, which is left to read the othe
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import expr
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.param import ParamData
@@ -95,6 +96,20 @@ def number_of(node: Any) -> float | None:
     else:
         return None
     return float(number) if type(number) in native_numeric_types else None
+
+
+def bounds_of(variable: Any) -> tuple[Any, Any]:
+    """As ``variable.bounds``, but with an expression in Params read as all others."""
+    given = variable._lb, variable._ub
+    if not (isinstance(given[0], NumericValue) or isinstance(given[1], NumericValue)):
+        return tuple(variable.bounds)
+    with np.errstate(over="ignore"):
+        bounds, of_domain = list(variable.bounds), variable.domain.bounds()
+    for side, tighter in enumerate((max, min)):
+        if (number := number_of(given[side])) is not None and np.isfinite(number):
+            limit = of_domain[side]
+            bounds[side] = number if limit is None else tighter(number, limit)
+    return bounds[0], bounds[1]
 
 
 def _terms(node: Any) -> Iterator[Any]:

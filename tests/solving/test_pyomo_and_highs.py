@@ -50,6 +50,16 @@ def test_unsigned_numbers_do_not_wrap_round(rule, kind, holder):
     assert solve(m).objective == close(3)
 
 
+@pytest.mark.parametrize("domain, least", [(pyo.Reals, -3), (pyo.NonNegativeReals, 0)])
+@pytest.mark.parametrize("kind", [np.uint8, np.uint64])
+def test_unsigned_numbers_do_not_wrap_round_in_bounds(kind, domain, least):
+    m = pyo.ConcreteModel()
+    m.most = pyo.Param(initialize=kind(3), mutable=True)
+    m.x = pyo.Var(bounds=(-m.most, None), domain=domain)
+    m.goal = pyo.Objective(expr=m.x)
+    assert solve(m).objective == least == m.x.value
+
+
 @pytest.mark.parametrize("body", [lambda x: x, lambda x: x**2, pyo.exp])
 def test_a_named_expression_may_stand_for_no_bound(body):
     m = BOOK.model()

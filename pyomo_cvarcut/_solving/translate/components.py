@@ -16,7 +16,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row
 from pyomo_cvarcut._component.linear import Columns
-from pyomo_cvarcut._component.summands import Summands, number_of, summands
+from pyomo_cvarcut._component.summands import Summands, bounds_of, number_of, summands
 from pyomo_cvarcut._engine.gate import FEASIBILITY
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 
@@ -147,7 +147,8 @@ def has_valid_value(variable: Any) -> bool:
     if (number := variable.value) is None or not math.isfinite(number):
         return False
     number = float(number)
-    lower, upper = (None if each is None else float(each) for each in variable.bounds)
+    bounds = bounds_of(variable)
+    lower, upper = (None if each is None else float(each) for each in bounds)
     below = 0.0 if lower is None else lower - number
     if (outside := max(below, 0.0 if upper is None else number - upper)) > 0:
         usual = min(abs(size) for size in (1.0, lower, upper) if size)

@@ -27,7 +27,7 @@ from pyomo_cvarcut._component.linear import (
     linear_summands,
 )
 from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._component.summands import Summands
+from pyomo_cvarcut._component.summands import Summands, bounds_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.components import (
     active_constraints,
@@ -314,7 +314,7 @@ class ModelArrays:
         return (variable for part in parts for variable in variables_in(part))
 
     def _read_variables(self) -> None:
-        bounds = [variable.bounds for variable in self.variables]
+        bounds = [bounds_of(variable) for variable in self.variables]
         self.lower, self.upper = as_bounds(bounds, self.variables, INFINITE)
         domains = [id(variable.domain) for variable in self.variables]
         integer = {}

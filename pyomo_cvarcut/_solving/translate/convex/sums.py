@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._component.linear import Terms
+from pyomo_cvarcut._component.summands import bounds_of
 from pyomo_cvarcut._engine.curves import Curve
 
 #: The least and the most that something can be, by the bounds of its variables.
@@ -97,7 +98,7 @@ class Sum:
         totals: dict[int, tuple[float, Any]] = {}
         for variable, weight in zip(self.variables, self.coefficients, strict=True):
             totals[id(variable)] = weight + totals.get(id(variable), (0,))[0], variable
-        parts = [(weight, each.bounds) for weight, each in totals.values() if weight]
+        parts = [(w, bounds_of(each)) for w, each in totals.values() if w]
         parts += [(weight, atom.range) for weight, atom in self.atoms]
         parts += [(w, (0.0 if a is b else None, None)) for w, a, b in self.products]
         least = most = self.constant
