@@ -41,8 +41,8 @@ def simulate(seed: int) -> pd.DataFrame:
 
 
 rows = simulate(0)  # A file's path works too.
-table = read_loss_table(rows, years=YEARS, parts="zone")
-zones = {z: read_loss_table(rows, years=YEARS, where={"zone": z}) for z in PML_CAPS}
+table = read_loss_table(rows, years=YEARS)
+zones = read_loss_table(rows, years=YEARS, by="zone")
 expected = table.expected_losses()
 margin = expected * np.random.default_rng(1).uniform(0.4, 1.2, len(expected))
 offered = [c for c in table.contracts if c.endswith("25 xs 35")]
@@ -80,7 +80,7 @@ hurdles = pd.DataFrame(
 hurdles["least premium"] = expected + hurdles["hurdle"]
 print(hurdles.round(3), end="\n\n")
 
-fresh = read_loss_table(simulate(1), years=YEARS, parts="zone").aggregate()
+fresh = read_loss_table(simulate(1), years=YEARS).aggregate()
 for block in (m.solvency, m.tail):
     print(
         f"{block.name}: {block.risk():.1f}; {block.risk(losses=fresh):.1f} on new years"

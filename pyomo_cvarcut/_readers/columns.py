@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_cvarcut._errors import InputError, some, warn
+from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._readers.labels import name_key
 from pyomo_cvarcut._readers.lookup import (
     as_list,
@@ -15,12 +15,12 @@ from pyomo_cvarcut._readers.lookup import (
     no_column,
     only,
 )
-from pyomo_cvarcut._readers.meanings import Meaning, meaning_of
+from pyomo_cvarcut._readers.meanings import Meaning, meaning_of_name
 from pyomo_cvarcut._readers.source import Source
 
 #: Keys of the usual names for each role. An earlier one wins over a later one.
 _USUAL_NAMES = {
-    "year": ("year", "yearid", "period", "periodid", "periodno"),
+    "year": ("year", "yearid", "groupperiod", "period", "periodid", "periodno"),
     "event": ("event", "eventid"),
     "contract": ("contract", "contractid", "summaryid", "treaty", "treatyid"),
     "loss": ("loss", "meanloss"),
@@ -28,12 +28,17 @@ _USUAL_NAMES = {
     "sample": ("sampleid", "sample"),
     "sample_type": ("sampletype",),
 }
-_REQUIRED = ("year", "contract", "loss")
+#: The roles that several columns may have together.
+_COMPOUND = ("event", "contract")
 _OASIS_DATE = re.compile("(occ)?(year|month|day|hour|minute)|occdateid")
 #: In an Oasis table, Year is only a part of the event's date.
-_OASIS_NAMES: dict[str, tuple[str, ...]] = {"year": ("period",)}
+_OASIS_NAMES: dict[str, tuple[str, ...]] = {"year": ("groupperiod", "period")}
 _OLDER_OASIS_LOSSES = (*_USUAL_NAMES["loss"], "mean")
-_LOOKS_LIKE_WEIGHT = {"weight", "probability", "prob"}
+NO_YEARS = (
+    "An event loss table gives each event's annual rate, and no years. Simulate years "
+    "from it first, by drawing each event's number of occurrences in each year from a "
+    "Poisson distribution with its rate, and read the result."
+)
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,9 @@ class Columns:
     """The position of each role's column."""
 
     year: int
-    contract: int
     loss: int
-    #: The columns that together name an event, if any.
+    #: The columns that together name a contract and an event, if any.
+    contracts: list[int]
     events: list[int]
     weight: int | None
     sample: int | None
@@ -53,8 +58,12 @@ class Columns:
     #: The columns in ``parts=``, and those in ``where=`` with their values.
     parts: list[int]
     where: dict[int, Any]
-    #: All columns without a role.
-    others: dict[int, Meaning]
+    #: The columns in ``drop=``, and the one in ``by=``.
+    dropped: list[int]
+    by: int | None
+    #: Those without a role that are not dropped, and the roles that the user gave.
+    others: list[int]
+    given: set[str]
     #: Whether the table is Oasis's, in the present format or the older one.
     is_oasis: bool
     is_older_oasis: bool
@@ -63,10 +72,10 @@ class Columns:
     @property
     def needed(self) -> list[int]:
         """The columns that must have no gaps."""
-        optional = self.weight, self.sample, self.sample_type
+        optional = self.weight, self.sample, self.sample_type, self.by
         events = self.events and self.events + self.date
-        required = [self.year, self.contract, self.loss, *events]
-        return required + [column for column in optional if column is not None]
+        required = [self.year, *self.contracts, self.loss, *events]
+        return [*{*required, *(column for column in optional if column is not None)}]
 
 
 def expected_names(given: Mapping[str, Any]) -> set[str]:
@@ -81,53 +90,76 @@ def loss_keys(given: Hashable | None) -> tuple[str, ...]:
 
 
 def find_columns(
-    source: Source, given: Mapping[str, Any], parts: Any, where: Mapping[Any, Any]
+    source: Source,
+    given: Mapping[str, Any],
+    *,
+    parts: Any,
+    where: Mapping[Any, Any],
+    by: Hashable | None,
+    drop: Any,
 ) -> Columns:
     """The columns that the user named, by role, and the usual ones for other roles."""
-    keys = [name_key(name) for name in source.header]
+    dropped = columns_named(source, "drop", drop)
+    keys = ["" if c in dropped else name_key(n) for c, n in enumerate(source.header)]
     has_summaries = "summaryid" in keys
     is_present = "period" in keys and (has_summaries or "periodweight" in keys)
     is_older = not is_present and has_summaries and "periodno" in keys
     is_oasis = is_present or is_older
-    named = _named_columns(source, given)
-    found = {role: columns[0] for role, columns in named.items() if columns}
-    events = named.get("event", [])
-    free = {c: key for c, key in enumerate(keys) if c not in [*found.values(), *events]}
+    found = _named_columns(source, given, dropped)
+    free = {c: key for c, key in enumerate(keys) if c not in _all(found) + dropped}
     own = _OASIS_NAMES if is_present else {}
     if is_older:
         own = _older_oasis_names(source, keys)
     for role, names in (_USUAL_NAMES | own).items():
         key = next((key for key in names if key in free.values()), None)
         if role not in found and key:
-            found[role] = only(source, [c for c in free if free[c] == key])
-    for role in _REQUIRED:
-        if role not in found:
-            raise no_column(source, f"{role} column. Name it with {role}=")
-    unused = {c: key for c, key in free.items() if c not in found.values()}
-    _warn_of_unused_weights(source, unused)
+            found[role] = [only(source, [c for c in free if free[c] == key])]
+    unused = {c: key for c, key in free.items() if c not in _all(found)}
+    if "year" not in found:
+        raise _no_year_column(source, unused)
+    if "loss" not in found:
+        raise no_column(source, "loss column. Name it with loss=")
     date = [c for c, key in unused.items() if is_oasis and _OASIS_DATE.fullmatch(key)]
     part_columns = columns_named(source, "parts", parts)
     if taken := [source.header[c] for c in part_columns if c not in unused]:
         raise InputError(f"parts= cannot name {some(taken)}, which has a role already.")
+    date = [column for column in date if column not in part_columns]
+    one = {role: columns[0] for role, columns in found.items()}
     return Columns(
-        **{role: found[role] for role in _REQUIRED},
-        events=events or ([found["event"]] if "event" in found else []),
-        weight=found.get("weight"),
-        sample=found.get("sample"),
-        sample_type=found.get("sample_type"),
-        date=[column for column in date if column not in part_columns],
+        year=one["year"],
+        loss=one["loss"],
+        contracts=found.get("contract", []),
+        events=found.get("event", []),
+        weight=one.get("weight"),
+        sample=one.get("sample"),
+        sample_type=one.get("sample_type"),
+        date=date,
         parts=part_columns,
         where={column_named(source, "where", n): value for n, value in where.items()},
-        others={
-            c: meaning_of(source.header[c], source.preview(c))
-            for c in unused
-            if c not in date
-        }
-        | dict.fromkeys(part_columns, Meaning.PART),
+        dropped=dropped,
+        by=None if by is None else column_named(source, "by", by),
+        others=[column for column in unused if column not in date],
+        given=set(given),
         is_oasis=is_oasis,
         is_older_oasis=is_older,
         has_summaries=has_summaries,
     )
+
+
+def _all(by_role: Mapping[str, list[int]]) -> list[int]:
+    return [column for columns in by_role.values() for column in columns]
+
+
+def _no_year_column(source: Source, unused: Mapping[int, str]) -> InputError:
+    error = no_column(source, "year column. Name it with year=")
+    for column, key in unused.items():
+        if meaning_of_name(key) in (Meaning.RATE, Meaning.WEIGHT):
+            return InputError(
+                f"{source.name} looks like an event loss table, with rates in column "
+                f"{show(source.header[column])}. {NO_YEARS} If it does have a column "
+                "of years, name that with year=."
+            )
+    return InputError(f"{error} Is it an event loss table? {NO_YEARS}")
 
 
 def _older_oasis_names(source: Source, keys: list[str]) -> dict[str, tuple[str, ...]]:
@@ -138,25 +170,19 @@ def _older_oasis_names(source: Source, keys: list[str]) -> dict[str, tuple[str, 
     return names
 
 
-def _named_columns(source: Source, given: Mapping[str, Any]) -> dict[str, list[int]]:
-    """The columns given for each role. Only an event can have several."""
+def _named_columns(
+    source: Source, given: Mapping[str, Any], dropped: list[int]
+) -> dict[str, list[int]]:
+    """The columns given for each role."""
     named = {
         role: [
             column_named(source, role, name)
-            for name in (as_names(source, names) if role == "event" else [names])
+            for name in (as_names(source, names) if role in _COMPOUND else [names])
         ]
         for role, names in given.items()
     }
-    columns = [column for columns in named.values() for column in columns]
+    columns = _all(named) + list(set(dropped))
     if len(set(columns)) < len(columns):
-        raise InputError(f"{', '.join(given)} must name different columns.")
-    return named
-
-
-def _warn_of_unused_weights(source: Source, unused: Mapping[int, str]) -> None:
-    for column, key in unused.items():
-        if key in _LOOKS_LIKE_WEIGHT:
-            warn(
-                f"{source.name}: the column {source.header[column]!r} is ignored. If "
-                "it holds each year's probability, name it PeriodWeight."
-            )
+        keywords = [*given, *["drop"] * bool(dropped)]
+        raise InputError(f"{', '.join(keywords)} must name different columns.")
+    return {role: columns for role, columns in named.items() if columns}

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.decoding import find_encoding, open_text
+from pyomo_cvarcut._readers.decoding import check_text, open_text
 from pyomo_cvarcut._readers.header import ROWS_TO_SEE, find_header
 from pyomo_cvarcut._readers.numerals import evident_decimal_mark
 from pyomo_cvarcut._readers.source import Source
@@ -35,10 +35,11 @@ class DelimitedSource(Source):
 
     def __init__(self, path: Path, encoding: str | None, expected: Collection[str]):
         self.name = str(path)
-        self._path = path
-        self._encoding = find_encoding(path, encoding)
-        with open_text(path, self._encoding) as stream:
-            lines = list(islice(stream, ROWS_TO_SEE))
+        self._path, self._encoding = path, encoding
+        check_text(path, encoding)
+        with open_text(path, encoding) as stream:
+            # Some encodings, such as "utf-8", leave the byte-order mark in the text.
+            lines = [line.lstrip("\ufeff") for line in islice(stream, ROWS_TO_SEE)]
         if lines and (hint := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):  # For Excel.
             self._separator, lines[0] = hint[1], "\n"
         else:

@@ -39,7 +39,12 @@ def ranks(key: Indices) -> Indices:
     return pd.Series(key).groupby(key, sort=False).cumcount().to_numpy()
 
 
-def is_crossed(key: Indices, other: Indices) -> bool:
-    """Whether there are several groups, and each has all values of ``other``."""
-    groups, values = len(pd.unique(key)), len(pd.unique(other))
-    return groups > 1 and len(pd.unique(combined(key, other))) == groups * values
+def is_function(values: np.ndarray, key: Indices) -> bool:
+    """Whether the rows of each group have one value."""
+    return not differs(values, first_rows(key)).any()
+
+
+def places_by_group(key: Indices) -> list[Indices]:
+    """The rows of each group, in the order of the key."""
+    order = np.argsort(key, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)

@@ -42,7 +42,7 @@ def _caution(rows: list[list[str]], header: Header, is_wide: bool) -> str:
     below = [row for row in rows[header.last + 1 :] if any(row)]
     words = list(takewhile(lambda row: not _has_number(row), below))
     names = [name for name in header.names if name]
-    is_no_table = len(words) == len(below) or len(names) < (2 if is_wide else 3)
+    is_no_table = len(words) == len(below) or len(names) < 2
     if len(rows) >= ROWS_TO_SEE and (is_no_table or _has_number(map(str, names))):
         return TOO_LOW
     most = "two rows" if is_wide else "one row in a loss table"

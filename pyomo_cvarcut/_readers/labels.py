@@ -2,29 +2,38 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 _PLAIN_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
-_DATE = re.compile(r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T]\d\d?:.*)?")
-_DATE_FORMATS = [
-    day + time
-    for day in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y",
-                "%d-%b-%Y", "%d %B %Y")
-    for time in ("", " %H:%M", " %H:%M:%S")
-]  # fmt: skip
 #: Keys of the names that always mean an index.
 _INDEX_NAME = re.compile(
     r"(sim|simulation|trade|valuation|calendar|loss)?"
     r"(date|datetime|timestamp|year|scenario)s?(id|no|nr|num|number|name)?|unnamed\d+"
+    r"|asof(date)?"
 )
 #: Keys of the names that an instrument might have too, such as Index.
 _COUNTER_NAME = re.compile(
     r"(index|id|no|row|obs|period|time|day|week|month|quarter|sim|simulation|trial|run"
-    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año)(id|no|nr|num|number)?"
+    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año|nr|n|num|number|seq|step)"
+    r"(id|no|nr|num|number)?"
+)
+#: What people and programs write for a value that they lack.
+MISSING = re.compile(r"n\.?/?a\.?|nan|null|none|#.*|\W+", re.IGNORECASE)
+#: What a spreadsheet or a report calls a sum of other rows, in several languages.
+TOTAL = (
+    "(grand|sub|zwischen)?(tota(l|ls|le|al|ux|lt)|sum|summe|summa|suma|somme)"
+    "|(ins)?gesamt(summe|ergebnis)?|total(general|général|geral)|razem|итого|всего"
+    "|合計|合计|総計|总计|小計|小计"
+)
+_TOTAL = re.compile(rf"(.*\s)?({TOTAL})\W*|\W?(all|alle|tous|todos)\W?", re.IGNORECASE)
+_PERHAPS_TOTAL = re.compile(rf"\b({TOTAL}|all|portfolio|book)\b", re.IGNORECASE)
+_SIMULATION_NAME = re.compile(
+    "((sim|simulated|simulation|loss)(year|period)|period|sim|simulation|trial|iteration)"
+    "(id|no|nr|num|number)?"
 )
 
 
@@ -59,16 +68,34 @@ def names_an_index(name: object) -> bool:
 
 def names_a_counter(name: object) -> bool:
     """Whether a column of this name labels scenarios, unless its cells say no."""
-    return _COUNTER_NAME.fullmatch(name_key(name)) is not None
+    return name in ("#", "№") or _COUNTER_NAME.fullmatch(name_key(name)) is not None
 
 
-def alike_labels(labels: Iterable[Any]) -> list[list[Any]]:
-    """The groups of labels that differ only in case, spaces or punctuation."""
-    groups: dict[str, list[Any]] = {}
-    for label in labels:
-        key = name_key(unicodedata.normalize("NFKC", str(label)))
-        groups.setdefault(key, []).append(label)
-    return [group for group in groups.values() if len(group) > 1]
+def names_a_simulation(name: object) -> bool:
+    """Whether a column of this name may number simulated years."""
+    return _SIMULATION_NAME.fullmatch(name_key(name)) is not None
+
+
+def is_total(label: object) -> bool:
+    """Whether it is a label such as ``Total``, ``All`` or ``Japan total``."""
+    return isinstance(label, str) and _TOTAL.fullmatch(label.strip()) is not None
+
+
+def may_be_total(label: object) -> bool:
+    """The same, or a label such as ``Total book`` that a firm might have too."""
+    return isinstance(label, str) and _PERHAPS_TOTAL.search(label) is not None
+
+
+def caseless(label: object) -> str:
+    """The label as text that is the same in any case."""
+    return as_text(label).casefold()
+
+
+def loosely(label: object) -> str:
+    """The same for ``XL-1``, ``xl 1`` and ``XL1``, but not for ``A+`` and ``A-``."""
+    text = unicodedata.normalize("NFKC", caseless(label)).rstrip(".")
+    text = re.sub(r"(?<=\d)[\s_.-]+(?=\d)", "/", text)
+    return re.sub(r"(?<=\w)[\s_.-]+(?=\w)", "", text)
 
 
 def is_plain_integer(text: str) -> bool:
@@ -76,29 +103,8 @@ def is_plain_integer(text: str) -> bool:
     return _PLAIN_INTEGER.fullmatch(text) is not None
 
 
-def is_date(text: str) -> bool:
-    """Whether ``text`` has the shape of a date."""
-    return _DATE.fullmatch(text) is not None
-
-
 def integers_if_all(texts: Sequence[str]) -> Sequence[int | str]:
     """The labels as integers if every one is a plain integer, and otherwise as text."""
     if all(map(is_plain_integer, texts)):
         return [int(text.removesuffix(".0")) for text in texts]
     return texts
-
-
-def dates_if_certain(labels: pd.Index) -> pd.Index:
-    """The labels as dates if they have exactly one reading as such, else unchanged."""
-    if not all(isinstance(label, str) and is_date(label) for label in labels):
-        return labels
-    formats = ["ISO8601"] if labels[0][:4].isdigit() else _DATE_FORMATS
-    found = [dates for form in formats if (dates := _dates(labels, form)) is not None]
-    return found[0] if found and all(map(found[0].equals, found)) else labels
-
-
-def _dates(labels: pd.Index, form: str) -> pd.Index | None:
-    try:
-        return pd.to_datetime(labels, format=form)
-    except ValueError:
-        return None

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise, takewhile
 from typing import Any
 
-from pyomo_cvarcut._readers.labels import is_date, names_a_counter, names_an_index
+from pyomo_cvarcut._readers.labels import MISSING, names_a_counter, names_an_index
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import Header
+from pyomo_cvarcut._scenarios.dates import is_date
 
 _CURRENCY = "usd|eur|gbp|chf|jpy|cny|cad|aud|nzd|hkd|sgd|sek|nok|dkk|inr|[$€£¥]"
 _UNIT = re.compile(
@@ -19,7 +20,6 @@ _UNIT = re.compile(
     rf"|[kmt]?({_CURRENCY})([ /'].*|[kmb]n?)?",
     re.IGNORECASE,
 )
-_MISSING = re.compile(r"n\.?/?a\.?|nan|null|none|#.*|\W+", re.IGNORECASE)
 
 
 def find_levels(
@@ -108,7 +108,7 @@ class _TwoRows:
             bool(numeric)
             and all(self.upper[c] or self.lower[c] for c in numeric)
             and 2 * len(self.names) >= len(numeric)
-            and not all(map(_MISSING.fullmatch, self.names))
+            and not all(map(MISSING.fullmatch, self.names))
         )
 
     def _is_no_scenario(self) -> bool:

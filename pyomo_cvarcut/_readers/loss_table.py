@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector
-from pyomo_cvarcut._errors import InputError, warn
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.groups import combined
 from pyomo_cvarcut._readers.sizes import within_memory
 from pyomo_cvarcut._scenarios.view import LossView
@@ -23,10 +23,8 @@ class LossRows:
     contract: Indices
     #: Rows of a scenario are one occurrence if they agree in all of these.
     event_keys: list[Indices]
-    #: Why occurrences cannot be told apart, and why they may be told apart wrongly.
-    #: The defaults serve pickles that were made without these fields.
+    #: Why occurrences cannot be told apart. The first format of pickles lacks it.
     refusal: str = ""
-    caution: str = ""
 
     def summed(self, into: Indices, shape: tuple[int, int]) -> Sparse:
         """The losses by contract, each added to the row that ``into`` gives for it."""
@@ -116,8 +114,6 @@ class LossTable:
             )
         if self._rows.refusal:
             raise InputError(f"The occurrences are unclear. {self._rows.refusal}")
-        if self._rows.caution:
-            warn(self._rows.caution)
         with within_memory("The table of occurrence losses"):
             return self._occurrence
 

@@ -1,6 +1,7 @@
-"""What a loss table's other columns mean for rows that repeat, going by their names."""
+"""What a loss table's other columns mean, going by their names and their labels."""
 
 import re
+from collections.abc import Collection
 from enum import Enum, auto
 
 from pyomo_cvarcut._readers.labels import name_key
@@ -20,10 +21,18 @@ class Meaning(Enum):
     TIME = auto()
     #: They add up over a year, and may or may not be one event.
     PERIL = auto()
-    #: They may be different events, or rival views of one year.
+    #: Of one event, they describe the same loss.
+    STATISTIC = auto()
+    #: Of one contract, they are rival simulations. Of two, they may be two events.
     CATALOGUE = auto()
-    #: They describe the same loss.
+    #: Of one contract, they are rival views of its losses, such as gross and net.
     VERSION = auto()
+    #: They never add up: two currencies, or simulated and historical losses.
+    BASIS = auto()
+    #: They are not equally likely.
+    WEIGHT = auto()
+    #: The same, unless it is another kind of rate, such as a price.
+    RATE = auto()
     UNKNOWN = auto()
 
 
@@ -33,17 +42,38 @@ _NAMES = {
     r"|(unnamed|dim)\d+|(note|remark|comment)s?",
     Meaning.PART: "(sub)?(loc|location|site|building|property|risk|item|asset|part"
     "|cover(age)?(type)?|claim|claimant|payment|transaction|pol|policy|acc|account"
-    "|insured|cedant|layer|section|lob|lineofbusiness|segment|region|country|state"
-    f"|county|city|zone|cresta|zip|postal|post|event|contract|treaty|summary){_ID}"
-    "|portnumber",
-    Meaning.EVENT: "modelcode",
+    "|insured|cedant|layer|section|lob|lineofbusiness|segment|r[eé]gi[oó]n|country|state"
+    "|county|city|zon[ea]|cresta|zip|postal|post|event|contract|treaty|summary|territory"
+    f"|land|pays|pa[ií]s|paese|kraj|страна|国|国家|gebiet|sparte){_ID}|portnumber",
+    Meaning.EVENT: "modelcode|groupeventsetid",
     Meaning.TIME: "(event|occ|occurrence)?(date|time|datetime|year|month|day|hour"
-    f"|minute|dayofyear)|(occ|occurrence|(event)?seq(uence)?){_ID}",
-    Meaning.PERIL: f"(sub|region)?(peril|hazard)(type|region)?{_ID}",
-    Meaning.CATALOGUE: f"(event|cat)?(catalog(ue)?(type)?|model|vendor){_ID}"
-    f"|eventset{_ID}",
-    Meaning.VERSION: "quantile|percentile|returnperiod|sidx|epcalc|eptype|stat(istic)?"
-    f"|(financial|loss)?(persp(ective)?|basis|view|version){_ID}|(result|loss)type",
+    f"|minute|dayofyear)|(occ|occurrence|(event)?seq(uence)?){_ID}"
+    "|datum|fecha|tag|jour|d[ií]a|giorno|dag|monat|mois|m[eê]s|mese|日|月",
+    Meaning.PERIL: "(sub|region)?(p[eé]ril|hazard|gefahr|peligro|aléa)(type|region)?"
+    + _ID,
+    Meaning.STATISTIC: "quantile|percentile|returnperiod|(result|loss)type",
+    Meaning.CATALOGUE: "(event|cat)?([ck]at[aá]log(ue|o)?|mod[eè]ll?[eo]?|vendor"
+    f"|anbieter|fournisseur|proveedor){_ID}|eventset{_ID}",
+    Meaning.VERSION: "sidx|epcalc|eptype|stat(istic)?|groupsetid"
+    f"|(financial|loss|model)?(persp(e[ck]tive)?|basis|view|versi[oó]ne?){_ID}",
+    Meaning.BASIS: f".*(currency|ccy|währung|waehrung){_ID}|curr?|devise|moneda|moeda"
+    f"|valuta|waluta|валюта|通貨|货币|币种|catalog(ue)?type{_ID}",
+    Meaning.WEIGHT: ".*(weight(ing)?s?|wgt|prob|probabilit(y|ies|é|à)|likelihood"
+    "|gewicht(ung)?|wahrscheinlichkeit)|wt|chance|poids.*|pond[eé]ra.*|peso"
+    "|probabilidade?|vikt|waga|вес|вероятность|重み|確率|权重|概率",
+    Meaning.RATE: "(annual|event|occurrence)?(rate|freq(uency)?)|lambda|häufigkeit"
+    "|frequenza?|fréquence|frecuencia|tasa|taux",
+}
+#: Keys of the labels that give a column away whatever its name, if they prevail in it.
+_LABELS = {
+    Meaning.BASIS: "usd|eur|gbp|jpy|chf|cad|aud|nzd|cny|rmb|hkd|sgd|twd|krw|inr|idr|thb"
+    "|php|myr|sek|nok|dkk|pln|czk|huf|try|rub|ils|aed|sar|zar|brl|mxn|clp|cop|ars"
+    "|[$€£¥]|stc|sto[ck]h?ast.*|estoc.*|hist(or.*)?|rds|deterministic",
+    Meaning.CATALOGUE: "rms.*|air|verisk.*|moodys.*|corelogic|eqecat|kcc|jba",
+    Meaning.VERSION: "gross|net|groundup|gul|ceded|gu|gr|bruto?|brutto|netto|neto|mean"
+    r"|analytical|sampled|base(line)?|current|climate.*|(rcp|ssp)\d+|(near|long)term",
+    Meaning.PERIL: "wind(storm)?|(earth)?quake|eq|ws|hurricane|typhoon|flood|surge|hail"
+    "|wildfire|tornado|sturm|erdbeben|hagel|tempête|séisme|inondation|terremoto",
 }
 #: Keys of the names of amounts, but not of codes such as IsNet or TypeOfLoss.
 _AMOUNT = re.compile(
@@ -51,33 +81,32 @@ _AMOUNT = re.compile(
     "|premium|amount|paid|reserve|limit|deductible|gross|net|mean|standarddeviation"
     "|stddev)(usd|eur|gbp)?|sd"
 )
-#: Keys of the labels that give away versions of one loss, whatever their column's name.
-_VERSIONS = {
-    "gross",
-    "net",
-    "groundup",
-    "gul",
-    "ceded",
-    "mean",
-    "analytical",
-    "sampled",
-}
 
 
-def meaning_of(name: object, first_cells: list[str]) -> Meaning:
-    """The meaning of a column that has none of the roles."""
-    key, labels = name_key(name), set(first_cells)
-    are_numbers = all(map(is_number, labels))
-    if len(_VERSIONS.intersection(map(name_key, labels))) > 1:
-        return Meaning.VERSION
-    if key == "type" and labels <= {"1", "2"}:  # As in Oasis.
-        return Meaning.VERSION
-    if not key:  # An index: row numbers, or the keys of tables that were joined.
-        is_row_id = are_numbers or len(labels) == len(first_cells)
-        return Meaning.NOTHING if is_row_id else Meaning.UNKNOWN
-    for meaning, names in _NAMES.items():
-        if re.fullmatch(names, key):
+def meaning_of_name(name: object) -> Meaning:
+    """What a column's name alone says."""
+    key = name_key(name)
+    known = (meaning for meaning, names in _NAMES.items() if re.fullmatch(names, key))
+    return next(known, Meaning.UNKNOWN)
+
+
+def meaning_of(
+    name: object, first_cells: list[str], labels: Collection[str]
+) -> Meaning:
+    """That of a column without a role. ``labels`` are its first distinct words."""
+    key, first = name_key(name), set(first_cells)
+    by_name, are_numbers = meaning_of_name(name), all(map(is_number, first))
+    keys = {name_key(label) or label for label in labels}
+    for meaning, known in _LABELS.items():
+        count = sum(re.fullmatch(known, label) is not None for label in keys)
+        is_news = meaning is not Meaning.PERIL or by_name is Meaning.UNKNOWN
+        if is_news and count >= max(2, len(keys) / 2):
             return meaning
-    return (
-        Meaning.NOTHING if are_numbers and _AMOUNT.fullmatch(key) else Meaning.UNKNOWN
-    )
+    if key == "type" and first <= {"1", "2"}:  # As in Oasis.
+        return Meaning.STATISTIC
+    if not key:  # An index: row numbers, or the keys of tables that were joined.
+        is_row_id = are_numbers or len(first) == len(first_cells)
+        return Meaning.NOTHING if is_row_id else Meaning.UNKNOWN
+    if by_name is Meaning.UNKNOWN and are_numbers and _AMOUNT.fullmatch(key):
+        return Meaning.NOTHING
+    return by_name

@@ -4,27 +4,31 @@ They may be parts of one loss, occurrences of one event, or versions of one loss
 must never be summed. The columns in which they differ tell which.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._errors import InputError, show, some, warn
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers import groups
-from pyomo_cvarcut._readers.columns import Columns
 from pyomo_cvarcut._readers.loss_table import LossRows
 from pyomo_cvarcut._readers.meanings import Meaning
-from pyomo_cvarcut._readers.table import Table
+from pyomo_cvarcut._readers.other_columns import OtherColumns
 
-_NOT_PARTS = Meaning.VERSION, Meaning.CATALOGUE, Meaning.UNKNOWN
-_GROUPS_TO_BE_SURE = 10
+_VERSIONS = Meaning.STATISTIC, Meaning.VERSION, Meaning.CATALOGUE
+_UNKNOWN = Meaning.UNKNOWN, Meaning.WEIGHT, Meaning.RATE
+#: A version has as many rows as the commonest one in this share of its years.
+_MATCHED_SHARE = 0.8
+#: On average, a year has at least this share of all versions.
+_FILLED_SHARE = 1 / 3
 
 
-def settle_repeats(table: Table, columns: Columns, rows: LossRows) -> LossRows:
+def settle_repeats(others: OtherColumns, rows: LossRows) -> LossRows:
     """The rows with their occurrences told apart, unless they must not be summed."""
-    if not columns.is_oasis and set(columns.others.values()) <= {Meaning.NOTHING}:
+    if not others.columns.is_oasis and set(others.meanings.values()) <= {
+        Meaning.NOTHING
+    }:
         return rows
-    others = _OtherColumns(table, columns)
     if not rows.event_keys:
         _check_annual_rows(others, groups.combined(rows.scenario, rows.contract))
         return rows
@@ -35,94 +39,43 @@ def settle_repeats(table: Table, columns: Columns, rows: LossRows) -> LossRows:
     return rows if rows.refusal else _settle_across_contracts(others, rows)
 
 
-@dataclass(frozen=True)
-class _Difference:
-    """The columns in which rows of a group differ, and two such rows."""
-
-    columns: list[int]
-    rows: tuple[int, int]
-
-
-@dataclass(frozen=True, eq=False)
-class _OtherColumns:
-    """The columns without a role, by meaning."""
-
-    table: Table
-    columns: Columns
-
-    def meaning(self, *meanings: Meaning) -> list[int]:
-        """The columns with these meanings, in that order."""
-        others = self.columns.others
-        return [c for meaning in meanings for c in others if others[c] is meaning]
-
-    def keys(self, *meanings: Meaning) -> list[Indices]:
-        """A key for each column with one of these meanings."""
-        return [self.table.kinds(column)[0] for column in self.meaning(*meanings)]
-
-    def difference(self, key: Indices, *meanings: Meaning) -> _Difference | None:
-        """Where such columns differ among rows that agree in ``key``, if they do."""
-        if not (candidates := self.meaning(*meanings)):
-            return None
-        first, found = groups.first_rows(key), {}
-        for column in candidates:
-            kinds = self.table.kinds(column)[0]
-            differs = groups.differs(kinds, first)
-            if differs.any() and not self._is_row_id(column, kinds, first):
-                found[column] = int(differs.argmax())
-        row = next(iter(found.values()), None)
-        return None if row is None else _Difference(list(found), (first[row], row))
-
-    def _is_row_id(self, column: int, kinds: Indices, first: Indices) -> bool:
-        """Whether no label comes twice in many groups, as those of versions would."""
-        return (
-            self.columns.others[column] is Meaning.UNKNOWN
-            and not groups.has_repeats(kinds)
-            and len(np.unique(first)) >= _GROUPS_TO_BE_SURE
-        )
-
-    def describe(self, difference: _Difference, shared: str) -> str:
-        """The difference, and what to do for each thing that it may mean."""
-        table, column = self.table, difference.columns[0]
-        names = [table.header[c] for c in difference.columns]
-        kinds, labels = table.kinds(column)
-        one, other = (labels[kinds[row]] for row in difference.rows)
-        places = " and ".join(show(table.cells.index[row]) for row in difference.rows)
-        besides = f", and others differ in {some(names[1:])}" if names[1:] else ""
-        parts = [table.header[c] for c in self.columns.parts] + names
-        where = {table.header[c]: value for c, value in self.columns.where.items()}
-        where[names[0]] = one
-        text = (
-            f"{table.name}: rows {places} have the same {shared}, but {show(one)} and "
-            f"{show(other)} in column {table.title(column)}{besides}. If such rows "
-            f"are versions of one loss, keep one, as with where={where!r}. "
-            f"If they are parts to be summed, give parts={parts!r}."
-        )
-        if self.columns.events:
-            events = [table.header[c] for c in self.columns.events] + names
-            text += f" If they are different events, give event={events!r}."
-        return text
-
-
 def _with_keys(rows: LossRows, keys: list[Indices]) -> LossRows:
     return replace(rows, event_keys=[*rows.event_keys, *filter(np.any, keys)])
 
 
-def _check_annual_rows(others: _OtherColumns, key: Indices) -> None:
+def _check_annual_rows(others: OtherColumns, key: Indices) -> None:
     """Without events, a year's rows repeat as a rule, so only clear signs count."""
-    if not others.meaning(*_NOT_PARTS):
+    if not others.meaning(*_VERSIONS, *_UNKNOWN):
         return
     known = Meaning.PART, Meaning.EVENT, Meaning.TIME, Meaning.PERIL
-    key, shared = groups.combined(key, *others.keys(*known)), "year and contract"
-    if found := others.difference(key, Meaning.VERSION):
-        raise InputError(others.describe(found, shared))
-    found = others.difference(key, Meaning.CATALOGUE, Meaning.UNKNOWN)
-    kinds = (others.table.kinds(c)[0] for c in found.columns) if found else ()
-    if found and any(groups.is_crossed(key, kind) for kind in kinds):
-        warn(f"{others.describe(found, shared)} They were summed.")
+    key = groups.combined(key, *others.keys(*known))
+    unknown = others.meaning(*_UNKNOWN) if groups.has_repeats(key) else []
+    alike = [c for c in unknown if _splits_like_versions(others.table.kinds(c)[0], key)]
+    if found := others.difference_in(others.meaning(*_VERSIONS) + alike, key):
+        raise InputError(others.describe(found, "year and contract"))
+
+
+def _splits_like_versions(kinds: Indices, key: Indices) -> bool:
+    """Whether the labels come together, each with as many rows as the others.
+
+    Versions have a loss in the same years. Countries and storms have theirs by chance.
+    """
+    group, labels = np.unique(key, return_inverse=True)[1], int(kinds.max()) + 1
+    pairs, sizes = np.unique(groups.combined(group, kinds), return_counts=True)
+    owner, label = np.divmod(pairs, labels)
+    is_commonest = label == np.bincount(label).argmax()
+    size_of_commonest = np.zeros(group.max() + 1, sizes.dtype)
+    size_of_commonest[owner[is_commonest]] = sizes[is_commonest]
+    is_matched = (sizes == size_of_commonest[owner])[~is_commonest]
+    return bool(
+        len(np.unique(owner[~is_commonest][is_matched])) > 1
+        and is_matched.mean() >= _MATCHED_SHARE
+        and len(pairs) >= _FILLED_SHARE * labels * len(size_of_commonest)
+    )
 
 
 def _settle_within_contracts(
-    others: _OtherColumns, rows: LossRows, key: Indices
+    others: OtherColumns, rows: LossRows, key: Indices
 ) -> LossRows:
     # Parts come first: whatever else differs between two locations describes them.
     key = groups.combined(key, *others.keys(Meaning.PART))
@@ -133,33 +86,30 @@ def _settle_within_contracts(
     if found := others.difference(key, Meaning.PERIL):
         rows = replace(rows, refusal=others.describe(found, shared))
         key = groups.combined(key, *others.keys(Meaning.PERIL))
-    if found := others.difference(key, *_NOT_PARTS):
+    if found := others.difference(key, *_VERSIONS, *_UNKNOWN):
         raise InputError(others.describe(found, shared))
     return _count_occurrences(others, rows, key) if others.columns.is_oasis else rows
 
 
-def _count_occurrences(others: _OtherColumns, rows: LossRows, key: Indices) -> LossRows:
+def _count_occurrences(others: OtherColumns, rows: LossRows, key: Indices) -> LossRows:
     """Oasis writes an event's rows once for each occurrence, even on one date."""
-    if groups.differs(rows.loss, groups.first_rows(key)).any():
-        if not others.columns.has_summaries:
-            return rows  # Oasis did not write this table, so these are parts.
-        rows = replace(
-            rows,
-            caution=f"{others.table.name} repeats a period, event, date and SummaryId "
-            "with different losses. Each row counts as an occurrence, as in Oasis. If "
-            "they are parts of one loss, number them in a column called Part.",
-        )
-    return _with_keys(rows, [groups.ranks(key)])
+    if not groups.differs(rows.loss, groups.first_rows(key)).any():
+        return _with_keys(rows, [groups.ranks(key)])
+    if not others.columns.has_summaries:
+        return rows  # Oasis did not write this table, so these are parts.
+    return replace(
+        rows,
+        refusal=f"{others.table.name} repeats a period, event, date and SummaryId with "
+        "different losses. Number such rows in a column called Part if they are parts "
+        "of one loss, or in one called Occurrence if they are separate occurrences.",
+    )
 
 
-def _settle_across_contracts(others: _OtherColumns, rows: LossRows) -> LossRows:
+def _settle_across_contracts(others: OtherColumns, rows: LossRows) -> LossRows:
     """Notice an event number that may stand for two events on two contracts."""
     if not others.meaning(Meaning.CATALOGUE, Meaning.PERIL):
         return rows
-    key, shared = groups.combined(rows.scenario, *rows.event_keys), "year and event"
-    if found := others.difference(key, Meaning.CATALOGUE):
-        return replace(rows, refusal=others.describe(found, shared))
-    if found := others.difference(key, Meaning.PERIL):
-        text = f"{others.describe(found, shared)} They were taken as one event."
-        return replace(rows, caution=f"{rows.caution} {text}".lstrip())
+    key = groups.combined(rows.scenario, *rows.event_keys)
+    if found := others.difference(key, Meaning.CATALOGUE, Meaning.PERIL):
+        return replace(rows, refusal=others.describe(found, "year and event"))
     return rows

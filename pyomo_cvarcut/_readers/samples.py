@@ -34,14 +34,17 @@ def loss_rows(table: Table, columns: Columns) -> Mask:
     return keep
 
 
-def find_samples(
-    table: Table, column: int, count: int | None, events: Indices
-) -> tuple[Indices, int]:
-    """Each row's sample, from 0, and their number, which ``events`` may reveal."""
-    ids = table.integers(column)
-    count = count or _evident_count(ids, events, table.name)
-    table.refuse(ids > count, column, f"is more than samples={count}.")
-    return ids - 1, count
+def count_samples(table: Table, columns: Columns, count: int | None) -> int | None:
+    """How many samples were drawn, or None for a table without samples."""
+    if columns.sample is None:
+        return None
+    table = table.rows(loss_rows(table, columns))
+    ids = table.integers(columns.sample)
+    if count is None:
+        events = table.key(columns.events or [columns.year])
+        count = _evident_count(ids, events, table.name)
+    table.refuse(ids > count, columns.sample, f"is more than samples={count}.")
+    return count
 
 
 def _evident_count(ids: Indices, events: Indices, name: str) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -14,10 +14,18 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Mask
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._readers import numerals
-from pyomo_cvarcut._readers.labels import as_text, integers_if_all, name_key, tidy
+from pyomo_cvarcut._readers.groups import combined
+from pyomo_cvarcut._readers.labels import (
+    TOTAL,
+    as_text,
+    caseless,
+    integers_if_all,
+    name_key,
+    tidy,
+)
 
 _EMPTY = "the cell is empty."
-_SUMMARY = re.compile(r"(grand|sub)?totals?\d*|sum|summe|gesamt|average|mean")
+_SUMMARY = re.compile(rf"({TOTAL})\d*|average|mean")
 
 
 class GapError(InputError):
@@ -41,6 +49,10 @@ class Table:
     def rows(self, keep: Mask) -> "Table":
         """The table with only some of its rows."""
         return self if keep.all() else replace(self, cells=self.cells[keep])
+
+    def take(self, places: Indices) -> "Table":
+        """The same, for rows by their places."""
+        return replace(self, cells=self.cells.iloc[places])
 
     def title(self, column: int) -> str:
         """The column's name for a message, or its number if it has none."""
@@ -102,7 +114,7 @@ class Table:
         return places[codes], labels
 
     def kinds(self, column: int) -> tuple[Indices, list[Any]]:
-        """As ``labels``, but unsorted, for cells of any sort. An empty one is ""."""
+        """As ``labels``, but unsorted, for cells of any sort and case. None is ""."""
         cells = self.cells[column]
         try:
             codes, found = pd.factorize(cells, use_na_sentinel=False)
@@ -113,12 +125,45 @@ class Table:
         if found.dtype == np.float32:  # Shows 0.9 as 0.9.
             found = found.to_numpy().astype(str).astype(float)
         labels = found.tolist()
-        places, texts = pd.factorize(pd.Index(map(as_text, labels), dtype=object))
-        plain = dict(zip(places, map(tidy, labels), strict=True))
-        return places[codes], [
-            plain[i] if text and isinstance(plain[i], int | float) else text
-            for i, text in enumerate(texts)
-        ]
+        places = pd.factorize(pd.Index(map(caseless, labels), dtype=object))[0]
+        first = np.unique(places, return_index=True)[1].tolist()
+        return places[codes], [_plain(labels[place]) for place in first]
+
+    def key(self, columns: Iterable[int]) -> Indices:
+        """A number for each row, shared by those that agree in all these columns."""
+        zeros = np.zeros(len(self.cells), np.intp)
+        return combined(zeros, *(self.kinds(column)[0] for column in columns))
+
+    def words(self, column: int, most: int | None = None) -> list[str]:
+        """The distinct cells of a column of text."""
+        cells = self.cells[column]
+        try:
+            found = cells.unique()[:most] if cells.dtype.kind == "O" else []
+        except TypeError:
+            return []
+        return [cell for cell in found if isinstance(cell, str)]
+
+    def in_one_case(self, column: int) -> "Table":
+        """With each label that is written in several cases in its commonest one."""
+        cells = self.cells[column]
+        if cells.dtype.kind != "O":
+            return self
+        try:
+            counts = cells.value_counts(sort=False)
+        except TypeError:  # A cell is no label, which reading it will report.
+            return self
+        usual: dict[str, str] = {}
+        respelled = {
+            label: spelling
+            for label in counts.sort_values(ascending=False, kind="stable").index
+            if isinstance(label, str)
+            and (spelling := usual.setdefault(caseless(label), label)) != label
+        }
+        if not respelled:
+            return self
+        changed = self.cells.copy(deep=False)
+        changed[column] = cells.astype(object).map(lambda c: respelled.get(c, c))
+        return replace(self, cells=changed)
 
     def scenario_labels(self, column: int) -> tuple[Indices, pd.Index]:
         """As ``labels``, but refusing totals, which would pass for a disaster."""
@@ -153,6 +198,12 @@ class Table:
         if len(signs) > 1:
             other = np.array([signs[1] in str(cell) for cell in cells])
             self.refuse(other, column, f"is in a column of amounts in {signs[0]}.")
+
+
+def _plain(label: Any) -> Any:
+    """A number as it is, and anything else as text."""
+    text, number = as_text(label), tidy(label)
+    return number if text and isinstance(number, int | float) else text
 
 
 def is_empty(cells: pd.Series) -> Mask:

@@ -14,9 +14,7 @@ from pyomo_cvarcut._readers.gaps import summing_up_gaps
 from pyomo_cvarcut._readers.index_columns import index_columns
 from pyomo_cvarcut._readers.labels import (
     as_text,
-    dates_if_certain,
     integers_if_all,
-    is_date,
     names_a_counter,
     names_an_index,
     tidy,
@@ -26,6 +24,7 @@ from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.sizes import within_memory
 from pyomo_cvarcut._readers.source import PREVIEW_ROWS, Source
 from pyomo_cvarcut._readers.table import Table
+from pyomo_cvarcut._scenarios.dates import dates_if_certain, is_date
 
 _GAP_REMEDY = "Fill them, remove the rows, or leave columns out with drop=."
 
@@ -52,8 +51,7 @@ def read_scenarios(
     decimal : {".", ","}, optional
         The decimal mark. Needed only if the numbers leave it open, as ``1,234`` does.
     encoding : str, optional
-        The encoding of a text file. Needed only if it is neither Unicode nor
-        Western European.
+        The encoding of a text file. Needed unless it is UTF-8.
 
     Returns
     -------

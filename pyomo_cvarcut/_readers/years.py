@@ -12,30 +12,66 @@ from pyomo_cvarcut._readers.sizes import check_scenarios_fit
 from pyomo_cvarcut._readers.table import Table
 from pyomo_cvarcut._readers.weights import as_probabilities, implied_count, read_weights
 
+#: Numbers that spread over more than so many times the years are ids, and no count.
+_SPREAD_OF_IDS = 100
+_FIRST_CALENDAR_YEAR = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Years:
-    """All simulated years, and where the table's rows fall among them."""
+    """All simulated years."""
 
     labels: pd.Index
-    of_row: Indices
     #: None if the years are equally likely.
     probabilities: Vector | None
+    column: int
+    are_numbers: bool
+
+    def of_rows(self, table: Table) -> Indices:
+        """Where the table's rows fall among them."""
+        codes, present = _present_years(table, self.column, self.are_numbers)
+        return self.labels.get_indexer(present)[codes]
 
 
 def find_years(
+    whole: Table, selected: Table, columns: Columns, count: int | None, numeric: bool
+) -> Years:
+    """Those of the whole table, unless the selected rows are a simulation by itself.
+
+    A zone has the years and weights of all zones. One of two catalogues has its own.
+    """
+    try:
+        return _years_in(whole, columns, count, numeric)
+    except InputError:
+        if selected is whole:
+            raise
+        own = _years_in(selected, columns, count, numeric)
+        if own.probabilities is not None and _has_one_weighting(whole, columns):
+            raise
+        return own
+
+
+def _has_one_weighting(table: Table, columns: Columns) -> bool:
+    """Whether no year has two weights."""
+    both = table.cells[[columns.year, columns.weight]].drop_duplicates()
+    return bool(both[columns.year].is_unique)
+
+
+def _present_years(
+    table: Table, column: int, numeric: bool
+) -> tuple[Indices, pd.Index]:
+    if numeric:
+        return pd.factorize(pd.Series(table.integers(column)), sort=True)
+    return table.scenario_labels(column)
+
+
+def _years_in(
     table: Table, columns: Columns, count: int | None, numeric: bool
 ) -> Years:
     """The ``count`` years or, without a count, as many as the period weights imply."""
-    if numeric:
-        codes, present = pd.factorize(
-            pd.Series(table.integers(columns.year)), sort=True
-        )
-    else:
-        codes, present = table.scenario_labels(columns.year)
-    weights = (
-        None if columns.weight is None else read_weights(table, columns.weight, codes)
-    )
+    codes, present = _present_years(table, columns.year, numeric)
+    weight = columns.weight
+    weights = None if weight is None else read_weights(table, weight, codes)
     count = count or implied_count(weights, present, table.name)
     check_scenarios_fit(count)
     if len(present) > count:
@@ -43,17 +79,37 @@ def find_years(
             f"{table.name} has {len(present):,} different years, but only {count:,} "
             "were simulated. Check years=."
         )
-    if columns.is_oasis and not columns.is_older_oasis and numeric:
-        outside = np.asarray((present < 0) | (present > count))[codes]
-        table.refuse(outside, columns.year, f"is not among the {count:,} periods.")
-    chances = None if weights is None else as_probabilities(weights, count, table.name)
-    labels = _with_absent_years(present, count if chances is None else len(chances))
-    places = labels.get_indexer(present)
+    if numeric and columns.year not in columns.where:
+        _check_numbers(table, columns, int(present[0]), int(present[-1]), count)
+    labels, chances = _with_absent_years(present, count), None
+    if weight is not None and weights is not None:
+        chances = as_probabilities(weights, count, table, weight)
     if chances is not None:
-        by_label = np.full(len(labels), chances[-1])  # Absent years are alike.
-        by_label[places] = chances[: len(present)]
+        by_label = np.full(count, chances[-1])  # Absent years are alike.
+        by_label[labels.get_indexer(present)] = chances[: len(present)]
         chances = by_label
-    return Years(labels.rename("year"), places[codes], chances)
+    return Years(labels.rename("year"), chances, columns.year, numeric)
+
+
+def _check_numbers(
+    table: Table, columns: Columns, first: int, last: int, count: int
+) -> None:
+    """Refuse year numbers which show that more than ``count`` were simulated."""
+    span = last - first + 1
+    if columns.is_oasis and not columns.is_older_oasis:
+        is_more = first < 0 or last > count
+    elif first > count:
+        is_more = count < span <= _SPREAD_OF_IDS * count
+    else:  # They count from 0 or 1, unless they are calendar years or a whole run.
+        is_shifted = first >= _FIRST_CALENDAR_YEAR or span == count
+        is_more = span > count or (last > count and not is_shifted)
+    if is_more:
+        raise InputError(
+            f"{table.name}: column {table.title(columns.year)} runs from {first} to "
+            f"{last}, which contradicts years={count}. Give years= as the number that "
+            "were simulated, counting those without a loss. If these are only some of "
+            "them, select them with where=, or number them from 1."
+        )
 
 
 def _with_absent_years(present: pd.Index, count: int) -> pd.Index:

@@ -8,11 +8,8 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._scenarios.dates import time_orders
 from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
-
-#: What pandas infers for labels that are points in time.
-DATES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
-ISO_DATE = r"\d{4}-\d\d(-\d\d([ T].*)?)?"
 
 
 def number_paths(
@@ -47,23 +44,16 @@ def number_paths(
 
 
 def check_time_order(rows: pd.Index, previous: Indices) -> None:
-    """Refuse dates that go back along a path. ``previous`` is -1 at a path's start."""
-    later = np.flatnonzero(previous >= 0)
-    for level in range(rows.nlevels):
-        if (dates := _as_dates(rows.get_level_values(level))) is None:
-            continue
-        for row in later[~(dates[later] >= dates[previous[later]])][:1]:
+    """Refuse times that go back along a path. ``previous`` is -1 at a path's start."""
+    later, orders = np.flatnonzero(previous >= 0), time_orders(rows)
+    for order in orders:
+        for row in later[order[later] < order[previous[later]]][:1]:
+            is_text = any(isinstance(label, str) for label in np.ravel(rows[row]))
             raise InputError(
                 f"The rows are not in time order: {show(rows[row])} comes after "
-                f"{show(rows[previous[row]])}. Use sort_index(), or give paths if the "
-                "dates start again for each, or .to_numpy() to keep this order."
+                f"{show(rows[previous[row]])}"
+                + (", in one way to read such dates" if len(orders) > 1 else "")
+                + (". Parse the labels and use" if is_text else ". Use")
+                + " sort_index(), or give paths if the times start again for each, or "
+                ".to_numpy() to keep this order."
             )
-        return
-
-
-def _as_dates(labels: pd.Index) -> pd.Index | None:
-    if (
-        labels.inferred_type == "string"
-    ):  # As read from a file, and then sorted as text.
-        return labels if labels.str.fullmatch(ISO_DATE).all() else None
-    return labels if labels.inferred_type in DATES else None

@@ -3,10 +3,8 @@
 CVARCUT_EXAMPLES=20000 tries so many files of each format. Each follows from its number.
 """
 
-import bz2
 import gzip
 import io
-import lzma
 import os
 import re
 import warnings
@@ -34,6 +32,7 @@ LONG = [
     "1,0.25,4,1,1,1,0,0,1,1,10.5\n1,0.25,4,1,1,1,0,0,1,2,3\n2,0.25,7,2,1,1,0,0,2,-1,8\n",
     "Period,PeriodWeight,EventId,SummaryId,SampleType,MeanLoss,SDLoss\n"
     "1,0.5,4,1,1,10,0\n1,0.5,4,1,2,11,2\n2,0.5,5,2,2,3,1\n",
+    "year,event,zone,rate,share,contract,loss\n1,1,N,0.1,1,A,2\n1,2,S,0.1,1,Total,2\n",
     "Jahr;year;contract;loss\n1;2001;Süd;1.000,5\n2;2002;Nord;3\n",
 ]
 CELLS = [
@@ -100,13 +99,11 @@ def as_text(rng, samples):
 
 
 def as_compressed(rng, samples):
-    packers = [
-        lambda data: gzip.compress(data, mtime=0),
-        bz2.compress,
-        lambda data: lzma.compress(data, preset=0),
-        lambda data: zipped({"table.csv": data}),
-    ]
-    return mangled_bytes(rng, pick(rng, packers)(pick(rng, samples).encode()))
+    return mangled_bytes(rng, gzip.compress(pick(rng, samples).encode(), mtime=0))
+
+
+def as_archive(rng, samples):
+    return mangled_bytes(rng, zipped({"table.csv": pick(rng, samples).encode()}))
 
 
 def frame_of(samples):
@@ -176,6 +173,7 @@ def as_array(rng, samples):
 FORMATS = {
     "csv": as_text,
     "gz": as_compressed,
+    "zip": as_archive,
     "xlsx": as_workbook,
     "parquet": as_parquet,
     "npy": as_array,

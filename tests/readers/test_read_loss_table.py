@@ -110,24 +110,6 @@ def test_a_table_and_its_views_pickle(read):
     assert events(pickle.loads(pickle.dumps(table))) == EVENTS
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [
-        ["GULF", "Gulf"],
-        ["A1", "A\N{FULLWIDTH DIGIT ONE}"],
-        ["Cat XL-1", "Cat XL 1"],
-        ["Zürich", "ZÜRICH."],
-    ],
-)
-def test_contracts_that_look_alike_are_reported_and_kept_apart(labels):
-    with pytest.warns(UserWarning, match="case or punctuation") as caught:
-        table = read_loss_table(frame(contract=[*labels, "Other"]), years=1)
-    message = str(caught[0].message)
-    assert all(repr(label) in message for label in labels) and "Other" not in message
-    assert caught[0].filename == __file__
-    assert annual(table) == [[1, 1, 1]]
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "labels", [[2, 10], [-1, 1], ["007", "7"], ["NA", "None"], ["1.1", "1.10"]]
@@ -195,58 +177,6 @@ def test_an_mplt_gives_one_kind_of_mean(read):
 
 
 @pytest.mark.parametrize(
-    ("weights", "years"),
-    [([0.001], 1000), ([0.333333], 3), ([1 / 30000], 30000), ([0.25, 0.75], 2)],
-)
-def test_years_follow_from_weights_that_leave_no_doubt(weights, years):
-    assert len(read_loss_table(weighted(weights)).aggregate().index) == years
-
-
-@pytest.mark.parametrize(
-    ("weights", "years"),
-    [([0.0001], 10000), ([0.000033], 30000), ([0.0], 2_500_000), ([0.1, 0.2], 5)],
-)
-def test_years_are_asked_for_if_the_weights_leave_doubt(weights, years):
-    with pytest.raises(InputError, match="Give years="):
-        read_loss_table(weighted(weights))
-    view = read_loss_table(weighted(weights), years=years).aggregate()
-    assert len(view.index) == years
-    assert (view.probabilities is None) == (len(weights) == 1)
-
-
-def test_absent_years_share_the_remaining_probability():
-    rows = weighted([0.5, 0.1], periods=[1, 3]).assign(SampleId=[1, 2])
-    table = read_loss_table(rows, years=4, samples=2)
-    expected = np.repeat([0.5, 0.2, 0.1, 0.2], 2) / 2
-    assert_allclose(table.aggregate().probabilities, expected)
-    assert table.expected_losses()["A"] == pytest.approx(0.3)
-
-
-@pytest.mark.parametrize(
-    ("weights", "years", "probabilities", "message"),
-    [
-        ([0.1, 0.2, 0.3], 3, [0.1, 0.2, 0.3, 0.4], "sum to 0.6.*one more year"),
-        ([0.25, 0.25], 2, [0.25, 0.25, 0.5], "sum to 0.5.*one more year"),
-        ([0.25, 0.25], 3, [0.25, 0.25, 0.5], "0.25 throughout.*years=3"),
-        ([0.75, 0.5], 2, [0.6, 0.4], "sum to 1.25.*100 is 125 here"),
-        ([3, 0, 1], 4, [0.75, 0, 0.25, 0], "sum to 4.*1 years without a row"),
-        ([2, 2], 5, None, "all 5 years are equally likely"),
-    ],
-)
-def test_weights_need_not_sum_to_one(weights, years, probabilities, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        view = read_loss_table(weighted(weights), years=years).aggregate()
-    assert view.probabilities == (probabilities and pytest.approx(probabilities))
-    assert len(view.index) == len(probabilities or range(years))
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-def test_an_ignored_probability_column_is_reported():
-    with pytest.warns(UserWarning, match="'Probability' is ignored"):
-        read_loss_table(frame(Probability=[0.5]), years=2)
-
-
-@pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         (CLEAN, {}, "Give years="),
@@ -271,7 +201,7 @@ def test_an_ignored_probability_column_is_reported():
         (CLEAN + "2,7,A,1,200\n", {"years": 4}, "row 7, column 5.*quotes"),
         (SPLT, {}, "at least 2.*Give samples="),
         (SPLT, {"samples": 1}, "row 5, column 'SampleId': 2 is more than samples=1"),
-        (SPLT.replace("\n3,", "\n7,"), {"samples": 2}, "row 6.*not among the 4"),
+        (SPLT.replace("\n3,", "\n7,"), {"samples": 2}, "from 1 to 7.*years=4"),
         (SPLT.replace(",-1,", ",0,"), {"samples": 2}, "row 2.*count from 1"),
         (SPLT[: SPLT.index("999.00") + 3], {"samples": 2}, "only statistics"),
         (MPLT.replace("9,1,2", "9,1,3"), {}, "row 3, column 'SampleType'"),
@@ -288,7 +218,7 @@ def test_a_bad_table_is_refused_with_the_cause(read, text, options, message):
     [
         (frame(loss=[1, np.nan]).set_axis(["p", "q"]), "row 'q', column 'loss'.*empty"),
         (frame(loss=[]), "no rows"),
-        (weighted([0.0, 0.0]), "0 throughout"),
+        (weighted([0.0, 0.0]), "are all 0"),
         (weighted([0.1, -0.2]), "-0.2 is negative"),
         (weighted([0.1, 0.2], periods=[1, 1]), "row 1.*differs"),
         (np.ones((2, 3)), "path"),

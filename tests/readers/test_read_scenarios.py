@@ -1,6 +1,4 @@
-import bz2
 import gzip
-import lzma
 import sys
 import zipfile
 
@@ -43,11 +41,7 @@ def write_workbook(path, **sheets):
 
 SAME = {
     "clean": CLEAN,
-    **{e: CLEAN.encode(e) for e in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
-    "cp1252": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
-    "bz2": bz2.compress(CLEAN.encode()),
-    "xz": lzma.compress(CLEAN.encode()),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -61,6 +55,9 @@ SAME = {
     '2024-01-15,"-0,25",-20000\n',
     "accounting": 'Date,Zürich,Gold\n1/2/2024,1.1%,"$1,234.50"\n'
     '1/15/2024,(25%),"($20,000)"\n',
+    "month names": CLEAN.replace("2024-01-02", '"Jan 2, 2024"').replace(
+        "2024-01-15", '"Jan 15, 2024"'
+    ),
     "minus signs": CLEAN.replace("-0.25", "\N{MINUS SIGN}.25").replace(
         "-20000", "2e4-"
     ),
@@ -77,7 +74,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
 
 
 @pytest.mark.parametrize(
-    "suffix", ["csv", "csv.gz", "csv.zip", "xlsx", "XLSX", "parquet"]
+    "suffix",
+    ["csv", "csv.gz", "csv.BZ2", "csv.xz", "csv.zip", "xlsx", "XLSX", "parquet"],
 )
 def test_what_pandas_writes_is_read_back(tmp_path, suffix):
     path = tmp_path / f"returns.{suffix}"
@@ -131,6 +129,26 @@ def test_a_leading_label_column_is_the_index(read, name, labels):
     frame = read(f"{name},A\n{labels[0]},0.5\n{labels[1]},1\n")
     assert list(frame.index) == labels
     assert list(frame.columns) == ["A"]
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("#", [1, 2]),
+        ("AsOf", [45293, 45294]),
+        ("Lfd.", [7, 8, 9]),
+        ("Stichtag", [45299, 45296, 45295]),
+        ("Close of", [20240131, 20240229, 20240329]),
+    ],
+)
+def test_a_leading_counter_is_no_instrument(read, name, labels):
+    frame = read(f"{name},A\n" + "".join(f"{label},0.5\n" for label in labels))
+    assert frame.to_dict() == {"A": dict.fromkeys(labels, 0.5)}
+
+
+@pytest.mark.parametrize("rows", ["1,2\n2,3\n3,4\n", "10,0.5\n20,0.5\n30,0.5\n"])
+def test_whole_numbers_that_rise_can_be_an_instrument(read, rows):
+    assert list(read("A,B\n" + rows).columns) == ["A", "B"]
 
 
 @pytest.mark.parametrize("name", ["Index", "10 Year", "DAY"])
@@ -210,8 +228,8 @@ def test_a_cell_that_is_no_number_is_located(read, cell):
         ("A,B\n" + "1,2\n" * 200 + "5,1,234\n", "row 202, column 3"),
         ("A,B\n" + "1,2\n" * 200 + "5,1,234,567\n", "row 202: 4 cells"),
         ('A,B\n1,2\n3,"4\n5,6\n', "row 3: a quote is never closed"),
-        ("A,B\n1,2\x003\n", "row 2.*NUL"),
-        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
+        ("A,B\n1,2\x003\n", "NUL"),
+        (gzip.compress(CLEAN.encode(), mtime=0), r"must end in \.gz"),
     ],
     ids=lambda value: repr(value[:16]),
 )
@@ -258,18 +276,25 @@ def test_an_unknown_name_to_drop_is_refused(read):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Газпром", "cp1251"), ("中国平安", "gbk")]
+    ("name", "encoding"),
+    [
+        ("Hermès", "cp1252"),
+        ("Łódź", "cp1250"),
+        ("中国平安", "gbk"),
+        ("Gold", "utf-16"),
+        ("Gold", "utf-16-le"),
+    ],
 )
-def test_other_code_pages_need_encoding(read, name, encoding):
+def test_text_other_than_utf_8_needs_encoding(read, name, encoding):
     content = f"A,{name}\n1,2\n".encode(encoding)
-    with pytest.raises(InputError, match=r"row 1.*encoding="):
+    with pytest.raises(InputError, match=r"not text in UTF-8.*encoding="):
         read(content)
     assert list(read(content, encoding=encoding).columns) == ["A", name]
 
 
-def test_a_doubtful_western_letter_is_reported(read):
-    with pytest.warns(UserWarning, match="Hermès.*encoding="):
-        assert list(read("A,Hermès\n1,2\n".encode("cp1252")).columns) == ["A", "Hermès"]
+def test_the_mark_is_no_part_of_a_name(read):
+    frame = read("A,B\n1,2\n".encode("utf-8-sig"), encoding="utf-8")
+    assert list(frame.columns) == ["A", "B"]
 
 
 @pytest.mark.parametrize(
@@ -284,7 +309,7 @@ def test_an_archive_of_several_files_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "both.zip", "w") as archive:
         archive.writestr("a.csv", CLEAN)
         archive.writestr("b.csv", CLEAN)
-    with pytest.raises(InputError, match="holds 2 files"):
+    with pytest.raises(InputError, match="Multiple files"):
         read_scenarios(tmp_path / "both.zip")
 
 

@@ -50,7 +50,7 @@ UNKNOWN = {
     "Quantile": np.float32([0.9, 0.5]),
     "type": [1, 2],
     "Perspective": ["GU", "GR"],
-    "Catalogue": ["stochastic", "historical"],
+    "Catalogue": ["10K", "50K"],
     "Flavour": [None, "b"],
     "Run date": pd.to_datetime(["2024-01-15", "2024-02-15"]),
     "Kind of loss": ["direct", "assumed"],
@@ -136,7 +136,12 @@ def test_model_codes_tell_events_on_different_contracts_apart(read):
 
 @pytest.mark.parametrize(
     "columns",
-    [{"Peril": ["wind", "surge"]}, {"Catalog": ["EQ", "WS"], "contract": ["A", "B"]}],
+    [
+        {"Peril": ["wind", "surge"]},
+        {"Peril": ["wind", "surge"], "contract": ["A", "B"]},
+        {"Naturgefahr": ["Sturm", "Erdbeben"], "contract": ["A", "B"]},
+        {"Catalog": ["EQ", "WS"], "contract": ["A", "B"]},
+    ],
 )
 def test_doubt_about_events_stops_only_occurrence_losses(read, columns):
     table = read(rows := pair(**columns))
@@ -147,13 +152,10 @@ def test_doubt_about_events_stops_only_occurrence_losses(read, columns):
     assert largest(read(rows, **advice(caught.value, "event"))) == 100
 
 
-def test_perils_on_different_contracts_are_one_event_with_a_warning():
-    rows = pair(contract=["A", "B"], Peril=["wind", "surge"])
-    table = read_loss_table(rows, years=1)
-    with pytest.warns(UserWarning, match="'Peril'.*one event") as caught:
-        table.occurrence()
-    assert caught[0].filename == __file__
-    assert largest(read_loss_table(rows, years=1, parts="Peril")) == 110.5
+def test_the_event_sets_of_an_oasis_group_are_different_events():
+    rows = pair(groupeventset_id=[0, 1], contract=["A", "B"])
+    table = read_loss_table(rows.rename(columns={"year": "GroupPeriod"}), years=1)
+    assert largest(table) == 100
 
 
 def test_without_events_a_years_rows_are_summed(read):
@@ -169,10 +171,14 @@ def test_without_events_versions_are_still_refused(read, column):
         read(frame(**column))
 
 
-def test_without_events_a_column_that_splits_every_year_is_reported():
-    rows = frame(year=[1, 1, 2, 2], Climate=["now", "2050"] * 2)
-    with pytest.warns(UserWarning, match="'Climate'.*were summed"):
-        assert annual(read_loss_table(rows, years=2)) == [[2], [2]]
+@pytest.mark.parametrize("gaps", [[], [5], range(1, 28, 2)], ids=["full", "gap", "few"])
+def test_without_events_a_column_that_splits_the_years_alike_is_refused(gaps):
+    rows = frame(year=np.repeat(range(1, 21), 2), Lauf=["x", "y"] * 20).drop(gaps)
+    with pytest.raises(InputError, match="'Lauf'") as caught:
+        read_loss_table(rows, years=20)
+    assert annual(read_loss_table(rows, years=20, **advice(caught.value, "where"))) == (
+        [[1]] * 20
+    )
 
 
 def test_the_older_oasis_table_gives_one_kind_of_mean(saved):
@@ -213,8 +219,11 @@ def test_summaries_are_parts_of_a_larger_contract():
 
 def test_repeats_that_oasis_would_not_write():
     rows = oasis(Loss=[30, 5])
-    with pytest.warns(UserWarning, match="different losses.*called Part"):
-        assert largest(read_loss_table(rows)) == 30
+    table = read_loss_table(rows)
+    assert annual(table) == [[35]]
+    with pytest.raises(InputError, match=r"different losses.*Part.*Occurrence"):
+        table.occurrence()
+    assert largest(read_loss_table(rows.assign(Occurrence=[1, 2]))) == 30
     assert largest(read_loss_table(rows.assign(Part=[1, 2]))) == 35
     assert largest(read_loss_table(rows.rename(columns={"SummaryId": "Treaty"}))) == 35
 
@@ -227,13 +236,24 @@ def test_where_takes_several_values_and_skips_the_other_rows(read):
 
 @pytest.mark.parametrize(
     ("cells", "stray"),
-    [([0.5, None], ""), (["1", "n/a"], "n/a"), (["net", "Net"], "Net")],
+    [([0.5, None], ""), (["1", "n/a"], "n/a"), (["XL-1", "xl 1"], "xl 1")],
 )
-def test_where_reports_a_cell_that_may_have_been_meant(read, cells, stray):
+def test_where_refuses_a_cell_that_may_have_been_meant(read, cells, stray):
     rows = pair(Q=cells)
-    with pytest.warns(UserWarning, match=f"left out the rows with {stray!r}"):
-        assert annual(read(rows, where={"Q": cells[0]})) == [[10.5]]
+    with pytest.raises(InputError, match=f"may or may not.*add {stray!r}"):
+        read(rows, where={"Q": cells[0]})
     assert annual(read(rows, where={"Q": [cells[0], stray]}, parts="Q")) == [[110.5]]
+
+
+def test_where_goes_by_neither_case_nor_outer_spaces(read):
+    rows = frame(event=[1, 1, 2, 2], Basis=["gross", "net", "Gross", " NET "])
+    assert annual(read(rows, where={"basis": "Net"})) == [[2]]
+
+
+def test_a_gap_is_no_doubt_in_a_row_that_is_ruled_out():
+    rows = pair(Zone=["Japan", None], Basis=["net", "gross"])
+    where = {"Zone": "Japan", "Basis": "net"}
+    assert annual(read_loss_table(rows, years=1, where=where)) == [[10.5]]
 
 
 @pytest.mark.parametrize(
@@ -245,6 +265,9 @@ def test_where_reports_a_cell_that_may_have_been_meant(read, cells, stray):
         ({"parts": ["R"]}, "no column 'R'.*parts="),
         ({"parts": "year"}, "cannot name 'year'"),
         ({"event": ["event", "event"]}, "different columns"),
+        ({"weight": "Q", "drop": "Q"}, "weight, drop must name different columns"),
+        ({"by": "R"}, "no column 'R'.*by="),
+        ({"drop": "R"}, "no column 'R'.*drop="),
     ],
 )
 def test_a_bad_keyword_is_named(options, message):

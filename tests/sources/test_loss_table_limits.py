@@ -77,8 +77,7 @@ def test_occurrence_is_the_largest_event_of_the_whole_portfolio():
     assert m.risk.cvar(losses=table.aggregate()) == 8.5
 
 
-@pytest.mark.filterwarnings("ignore:.*PeriodWeights")
-@pytest.mark.parametrize("years", [3, 8])
+@pytest.mark.parametrize("years", [4, 8])
 @pytest.mark.parametrize("view", ["aggregate", "occurrence"])
 def test_period_weights_are_frequencies_as_in_oasis(view, years):
     rows = {"Period": [1, 2, 3], "PeriodWeight": [0, 0.05, 0.25], "Loss": [900, 40, 8]}

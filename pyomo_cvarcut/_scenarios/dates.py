@@ -1,0 +1,133 @@
+"""Dates as people write them, and the other labels that put rows in a time order."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._errors import InputError, show
+
+_DATE = re.compile(
+    r"(\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9} \d\d?,? \d{4})"
+    r"([ T]\d\d?:.*)?"
+)
+_DAYS = (
+    "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y",
+    "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y",
+)  # fmt: skip
+_FORMATS = [
+    day + time
+    for day in _DAYS
+    for time in ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+]
+#: These leave out the century, the day or the year. They still show an order.
+_SHORT_FORMATS = [
+    *(form.replace("%Y", "%y") for form in _FORMATS),
+    *("%b %Y", "%B %Y", "%b-%Y", "%b %y", "%b-%y", "%Y-%b-%d", "%Y %b", "%b", "%B"),
+]
+_YEAR = r"(?:19|2[01])\d\d"
+_HAS_DATE = rf"(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d|^[A-Z][a-z]{{2}}-\d\d$"
+#: The names of units of time, from the longest to the shortest.
+_UNITS = (
+    "year|jahr|année|año|anno",
+    "quarter|quartal|trimestre",
+    "month|monat|mois|mes",
+    "week|woche|semaine|semana",
+    "date|day|datum|tag|jour|fecha|día|as ?of|period|step",
+    "hour|time(stamp)?|zeit|^t$",
+)
+#: Years, a spreadsheet's serial dates, 20240131 and epoch times are at least this.
+_LEAST_DATE = 1900
+#: What pandas infers for labels that are points in time.
+_TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
+
+
+def is_date(text: str) -> bool:
+    """Whether ``text`` has the shape of a date."""
+    return _DATE.fullmatch(text) is not None
+
+
+def dates_if_certain(labels: pd.Index) -> pd.Index:
+    """The labels as dates if they have exactly one reading as such, else unchanged."""
+    if not all(isinstance(label, str) and is_date(label) for label in labels):
+        return labels
+    found = _readings(labels, ["ISO8601"] if labels[0][:4].isdigit() else _FORMATS)
+    return found[0] if found and all(map(found[0].equals, found)) else labels
+
+
+def time_orders(rows: pd.Index) -> list[np.ndarray]:
+    """Each row's rank in time, under each way to read the labels as times."""
+    levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
+    dates = [level for level in levels if _holds_dates(level)]
+    # Without a date, a year and a month, say, tell the time together.
+    named = sorted((level for level in levels if _unit(level) >= 0), key=_unit)
+    levels = dates[:1] or named or list(filter(_are_serial_dates, levels))[:1]
+    orders = [np.zeros(len(rows), np.int64)] if levels else []
+    for level in levels:
+        codes, labels = pd.factorize(level, use_na_sentinel=False)
+        ranks = [pd.factorize(times, sort=True)[0] for times in _times(labels, level)]
+        orders = [
+            order * len(labels) + rank[codes] for order in orders for rank in ranks
+        ]
+    return orders
+
+
+def _holds_dates(labels: pd.Index) -> bool:
+    if labels.inferred_type == "string":
+        return bool(labels.unique().str.contains(_HAS_DATE).all())
+    return labels.inferred_type in _TIMES
+
+
+def _unit(labels: pd.Index) -> int:
+    """The place of the unit of time that the labels are named after, or -1."""
+    name = re.sub(r"[\W_]|(?<=[a-z])(?=[A-Z])", " ", str(labels.name)).lower()
+    found = (re.search(rf"\b({unit})s?\b", name) for unit in _UNITS)
+    return next((place for place, match in enumerate(found) if match), -1)
+
+
+def _are_serial_dates(labels: pd.Index) -> bool:
+    are_row_numbers = isinstance(labels, pd.RangeIndex) and labels.name is None
+    is_numeric = labels.dtype.kind in "iuf" and not are_row_numbers
+    return is_numeric and labels.min() >= _LEAST_DATE
+
+
+def _times(labels: pd.Index, level: pd.Index) -> list[pd.Index]:
+    """The distinct labels of a level as things that sort by time, in each reading."""
+    found = [labels] if labels.dtype.kind in "iuf" or _holds_dates(labels) else []
+    if labels.inferred_type == "string":
+        found = (
+            _readings(labels, ["ISO8601"], utc=True)
+            or _readings(labels, _FORMATS + _SHORT_FORMATS)
+            or _by_their_numbers(labels)
+        )
+    if not found or labels.hasnans:
+        example = labels[labels.isna()][0] if labels.hasnans else labels[-1]
+        raise InputError(
+            f"The order of the rows is unknown, since labels such as {show(example)} "
+            f"cannot be read as times{f' in {show(level.name)}' * bool(level.name)}. "
+            "Parse them, as with pandas.to_datetime(), or give .to_numpy() if the "
+            "rows are in time order."
+        )
+    return found
+
+
+def _by_their_numbers(labels: pd.Index) -> list[pd.Index]:
+    """For labels such as 2024Q1, Q1 2024 or t12, which differ only in numbers."""
+    labels = labels.str.replace(rf"^(\D*\d\d?)\D+({_YEAR})$", r"\2 \1", regex=True)
+    is_alike = labels.str.replace(r"\d+", "0", regex=True).nunique() == 1
+    if not (is_alike and labels.str.match(rf"\D*({_YEAR}|\d+\D*$)").all()):
+        return []
+    return [labels.str.replace(r"\d+", lambda run: run[0].zfill(20), regex=True)]
+
+
+def _readings(
+    labels: pd.Index, formats: Iterable[str], utc: bool = False
+) -> list[pd.Index]:
+    found = []
+    for form in formats:
+        try:
+            found.append(pd.to_datetime(labels, format=form, utc=utc))
+        except ValueError:
+            continue
+    return found
