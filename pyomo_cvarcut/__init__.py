@@ -15,7 +15,6 @@ from pyomo_cvarcut._analysis.plots import (
 )
 from pyomo_cvarcut._analysis.summary import summary
 from pyomo_cvarcut._analysis.validation.api import calibrate, cross_validate
-from pyomo_cvarcut._component import reformulation as _reformulation  # noqa: F401
 from pyomo_cvarcut._component.cdar import CDaRConstraint
 from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraint
@@ -27,6 +26,7 @@ from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
 from pyomo_cvarcut._risk.levels import cvar
 from pyomo_cvarcut._scenarios.factors import FactorScenarios
 from pyomo_cvarcut._solving import plugin as _plugin  # noqa: F401
+from pyomo_cvarcut._solving import reformulation as _reformulation  # noqa: F401
 from pyomo_cvarcut._solving.api import solve
 from pyomo_cvarcut._solving.progress import Progress
 from pyomo_cvarcut._solving.result import Certificate, Result, SolveError

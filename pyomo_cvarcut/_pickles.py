@@ -25,10 +25,11 @@ from pyomo_cvarcut._component.cvar import (
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.dominance import DominanceConstraint, DominanceKeywords
 from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
-from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._component.guard import Guard, ReformulatedLimit
 from pyomo_cvarcut._component.keywords import FixedMeasure
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._component.var import VaRConstraint, VaRKeywords
+from pyomo_cvarcut._component.watch import Watch
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
@@ -53,7 +54,7 @@ def _block_classes(name: str, kind: Any, keywords: type) -> dict[str, type]:
     }
 
 
-FORMAT = 2
+FORMAT = 3
 CLASSES: dict[str, type] = {
     **_block_classes("cvar", CVaRConstraint, CVaRKeywords),
     **_block_classes("cdar", CDaRConstraint, CDaRKeywords),
@@ -64,7 +65,9 @@ CLASSES: dict[str, type] = {
     "arguments": Arguments,
     "block state": BlockState,
     "definition": Definition,
+    "watch": Watch,
     "guard": Guard,
+    "reformulated limit": ReformulatedLimit,
     "body": Body,
     "cuts": CutList,
     "table": LabelledScenarios,
@@ -96,7 +99,7 @@ def restore(version: int, name: str, is_call: bool, *arguments: Any) -> Any:
             f"This was stored in format {version}, by a later release of pyomo_cvarcut "
             f"than this one, which reads formats up to {FORMAT}. Upgrade to open it."
         )
-    kind: Any = CLASSES[name]
+    kind: Any = (CLASSES | _FORMAT_2 if version == 2 else CLASSES)[name]
     return kind(*arguments) if is_call else kind.__new__(kind, *arguments)
 
 
@@ -111,6 +114,29 @@ def _reduce(stored: Any) -> tuple[Any, ...]:
 InputError.__module__ = SolveError.__module__ = "pyomo_cvarcut"
 for _kind in _NAMES:
     copyreg.pickle(_kind, _reduce)
+
+
+# Format 2, of releases 0.2.0 and 0.3.0.
+
+
+class _Definition2:
+    """It watched no containers, and had a column for every position."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, watches={}, without_column={})
+        self.__class__ = Definition  # type: ignore[assignment]
+
+
+class _LossRows2:
+    """It only warned of some occurrences that may be told apart wrongly."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        doubt = state.pop("caution", "").replace(" They were taken as one event.", "")
+        vars(self).update(state, refusal=state.get("refusal") or doubt)
+        self.__class__ = LossRows  # type: ignore[assignment]
+
+
+_FORMAT_2: dict[str, type] = {"definition": _Definition2, "loss rows": _LossRows2}
 
 
 # Format 1, of release 0.1.0, names classes by their paths at that time.

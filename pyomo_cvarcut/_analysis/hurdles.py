@@ -7,11 +7,12 @@ risk weighs the scenarios as the duals did. A hurdle price is a slope of that te
 from collections import defaultdict, deque
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
 from pyomo_cvarcut._component.base import RiskConstraintData, active_blocks, state_of
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._component.expressions import variables_by_id, variables_in
 from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._component.linear import dot
 from pyomo_cvarcut._component.slopes import Slopes, rising_slopes, smooth_slopes
@@ -87,7 +88,10 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
     columns = ([each.get(key, 0.0) + 0.0 for key in moved] for each in slopes)
     charges = dict(zip(names, columns, strict=True))
     table = pd.DataFrame(charges, as_index(members), dtype=float)
-    table[TOTAL] = table.sum(axis=1)
+    for name, block in zip(names, blocks, strict=True):  # Their risk is not known.
+        unknown = variables_by_id(*state_of(block).definition.without_column.values())
+        table.loc[[key in unknown for key in moved], name] = np.nan
+    table[TOTAL] = table.sum(axis=1, skipna=False)
     return table
 
 

@@ -29,12 +29,11 @@ from pyomo_cvarcut._component.keywords import FixedMeasure, MeasureKeywords
 from pyomo_cvarcut._component.linear import Columns, Terms, current_value, linear_terms
 from pyomo_cvarcut._component.overview import as_html, display
 from pyomo_cvarcut._component.pyomo_bases import Block, BlockData
-from pyomo_cvarcut._component.replacement import replaced
+from pyomo_cvarcut._component.replacement import on_other_scenarios, replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
-from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show, warn
+from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show
 from pyomo_cvarcut._risk.measure import Measure
-from pyomo_cvarcut._scenarios.intake import open_scenarios
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -130,7 +129,8 @@ class RiskConstraintData(BlockData):
             Other scenarios to measure it on. An optimised risk is biased low, and fresh
             scenarios show by how much.
         probabilities, offset : optional
-            Those of the other scenarios. The offset takes the place of the block's.
+            Those of the other scenarios, and needed if the block's differ by scenario.
+            The offset takes the place of the block's.
         paths, benchmark : optional
             Theirs too, for a kind of block that has those.
 
@@ -170,7 +170,7 @@ class RiskConstraintData(BlockData):
         )
         state = state_of(self)
         if keywords:
-            definition = state.definition.with_scenarios(keywords, open_scenarios)
+            definition = on_other_scenarios(state.definition, keywords)
         else:
             definition = state.current()
         levels = self._among(
@@ -204,7 +204,8 @@ class RiskConstraintData(BlockData):
         Parameters
         ----------
         profits, losses : matrix, optional
-            At most one, as when the block was made, and with any number of rows.
+            At most one, as when the block was made, and with any number of rows. It has
+            a column for each position that the Var has now, unless that is fixed at 0.
         probabilities, offset : optional
             As when the block was made.
         paths, benchmark : optional
@@ -365,6 +366,7 @@ class RiskConstraintData(BlockData):
         >>> round(m.risk.shadow_price(), 6)
         0.333333
         """
+        state_of(self).current()
         price = state_of(self).price
         price = price if is_active(self) else "it is not active"
         if isinstance(price, str):
@@ -560,13 +562,13 @@ class RiskConstraint(Block, Members):
     def construct(self, data: Any = None) -> None:
         try:
             super().construct(data)
+            if self._arguments is not None:
+                self._refuse_an_index_of_scenarios()
         except BaseException:
             # Pyomo would leave the half-built block on the model.
             if self.parent_block() is not None:
                 self.parent_block().del_component(self)
             raise
-        if self._arguments is not None:
-            self._warn_if_indexed_by_scenario()
         self._arguments = None  # Rules may be lambdas, which do not pickle.
 
     def display(
@@ -605,14 +607,14 @@ class RiskConstraint(Block, Members):
             raise InputError("only a member of an indexed block can be skipped.")
         del self[member.index()]
 
-    def _warn_if_indexed_by_scenario(self) -> None:
+    def _refuse_an_index_of_scenarios(self) -> None:
         counts = {state_of(block).definition.scenario_count for block in self.values()}
         if len(self) > 1 and counts == {1}:
-            warn(
+            raise InputError(
                 f"Each member of the {self._kind} {self.name} has one scenario, so "
-                "together they limit the worst case. Do not index the block by "
-                "scenario: give one block all the scenarios, as in "
-                f"{self._kind}(losses=[loss(s) for s in scenarios], ...)."
+                "together they would limit the worst case. Give one block all the "
+                f"scenarios, as in {self._kind}(losses=[loss(s) for s in scenarios], "
+                "...). To limit each scenario's loss, use a plain Constraint."
             )
 
     def _pprint(self) -> Any:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from pyomo.core.base.PyomoModel import Model
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import dense_rows, widened
@@ -43,7 +45,7 @@ class BlockArrays:
             snapshot = definition.snapshot()
             count = len(snapshot.positions) - len(definition.shift_as_position)
             rows = columns.linear(snapshot.positions[:count], lambda i: "A position")
-            _refuse_bodies(rows)
+            check_positions(rows, state.block)
             limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
             if definition.shift_as_position:
                 rows, shift = [*rows, shift.times(definition.sign)], Terms((), (), 0.0)
@@ -94,8 +96,20 @@ class BlockArrays:
         )
 
 
-def _refuse_bodies(positions: list[Terms]) -> None:
-    for body in filter(is_body, (v for row in positions for v in row.variables)):
+def check_positions(positions: list[Terms], block: Any) -> None:
+    """Refuse variables that cannot be in them."""
+    variables = [
+        v for row in positions for v in row.variables if isinstance(v, VarData)
+    ]
+    owners = {id(owner): owner for owner in map(VarData.parent_component, variables)}
+    for owner in owners.values():
+        top = None if owner is None else owner.model()
+        if not (isinstance(top, Model) or top is block.model()):
+            raise InputError(
+                f"{'A variable' if owner is None else owner.name} is no longer part of "
+                "the model. If you replaced it, build the block again."
+            )
+    for body in filter(is_body, variables):
         raise InputError(
             f"{body.name} is not linear, so it cannot be part of a position or of a "
             "scenario's expression. It can be part of the offset."

@@ -30,4 +30,7 @@ class Body(ScalarVar):
 
 def is_body(node: Any) -> bool:
     """Whether it is a body. That of a reformulated block is an ordinary variable."""
-    return type(node) is Body and not node.parent_block()._state.is_reformulated
+    if type(node) is not Body:
+        return False
+    block = node.parent_block()
+    return block is None or not block._state.is_reformulated

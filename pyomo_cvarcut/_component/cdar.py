@@ -36,8 +36,7 @@ class CDaRKeywords(CVaRKeywords):
             )
         paths, names = number_paths(data.given["paths"], data.labels, data.size)
         drawdown = Drawdown(paths)
-        if data.labels is not None:
-            check_time_order(data.labels, drawdown.previous)
+        check_time_order(data.labels, drawdown.previous, data.table.is_sorted)
         given, lengths = data.given["probabilities"], drawdown.lengths
         if given is None and not np.ptp(lengths):
             return drawdown, uniform(1 / data.size, data.size)

@@ -2,29 +2,34 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_cvarcut._arrays import Vector, power_of_two, sum_by, uneven_shares
-from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData, own_copy
+from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData
 from pyomo_cvarcut._component.linear import (
     Columns,
     as_expression,
     dot,
     is_indexed,
+    is_pyomo_number,
 )
 from pyomo_cvarcut._component.params import evaluate, holds_components, is_collection
 from pyomo_cvarcut._component.positions import (
-    Labelled,
+    TERMS,
+    WHOLE_VAR,
+    Expressions,
     OpenMatrix,
     match_positions,
     read_expressions,
     require_order,
 )
+from pyomo_cvarcut._component.watch import Watch, own_copy
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.probabilities import (
@@ -32,6 +37,8 @@ from pyomo_cvarcut._risk.probabilities import (
     scenario_vector,
 )
 from pyomo_cvarcut._risk.survey import survey_of
+from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF, has_sorted_itself
+from pyomo_cvarcut._scenarios.containers import is_lazy
 from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -78,6 +85,10 @@ class Definition:
     measure: MeasureKeywords
     #: The keywords that go with the scenarios as given, Params and all.
     numbers: dict[str, Any]
+    #: On the containers that the terms and the other keywords came in.
+    watches: dict[str, Watch] = field(default_factory=dict)
+    #: The positions that the matrix lacks, by label. They must stay fixed at 0.
+    without_column: dict[Any, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: item for key, item in vars(self).items() if key != "constant_risk"}
@@ -108,11 +119,27 @@ class Definition:
         """The shift, unless it is a position."""
         return 0.0 if self.measure.is_sequential else self.shift
 
-    def labelled_terms(self) -> Any:
-        """As the positions of another definition."""
-        if self.term_labels is None:
-            return self.terms
-        return Labelled(self.terms, self.term_labels)
+    def is_edited(self, name: str) -> bool:
+        """Whether the container that this keyword came in has been."""
+        return name in self.watches and self.watches[name].is_edited()
+
+    def are_terms_edited(self) -> bool:
+        return self.is_edited(TERMS) or self.is_edited(WHOLE_VAR)
+
+    def current_terms(self) -> Any:
+        """The container to read them from again."""
+        has_grown = self.is_edited(WHOLE_VAR) and not self.is_edited(TERMS)
+        return self.watches[WHOLE_VAR if has_grown else TERMS].given
+
+    def current_positions(self) -> tuple[Any, pd.Index | None]:
+        """As those of another definition, and what this one's columns stand for."""
+        labels = self.term_labels
+        if not (self.without_column or self.are_terms_edited()):
+            own = {n: w for n, w in self.watches.items() if n in (TERMS, WHOLE_VAR)}
+            return Expressions(self.terms, labels, own), None
+        if labels is None and WHOLE_VAR in self.watches:
+            labels = as_index(term.index() for term in self.terms)
+        return self.current_terms(), labels
 
     def position_labels(self, positions: list) -> pd.Index:
         """For a snapshot's positions but a shift. Without a matrix, of variables."""
@@ -171,6 +198,15 @@ class Definition:
         count = self.table.source.shape[0]
         return self.table.source.weighted_sum(np.arange(count), uneven_shares(count))
 
+    def ranges(self) -> Vector:
+        """The least and the most that the variables' bounds let each term be."""
+        pairs = (
+            compute_bounds_on_expr(term) if is_pyomo_number(term) else (term, term)
+            for term in self.terms
+        )
+        ends = np.array(list(pairs), float)
+        return np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+
     def row(self, cut: Cut, risk: RiskFunction, cap: Any) -> Any:
         """``cut <= cap`` in Pyomo's terms, scaled so that solvers keep them."""
         size = abs(cut.gradient).max(initial=0.0)
@@ -200,32 +236,6 @@ class Definition:
         if self.shift_as_position:
             return np.append(of_terms, self.sign * cut.gradient[-1])
         return np.append(of_terms, risk.measure.shift_rate)
-
-    def with_scenarios(
-        self, keywords: dict[str, Any], open_matrix: OpenMatrix
-    ) -> "Definition":
-        """The same positions and measure on other scenarios."""
-        if self.table is None:
-            raise InputError(
-                "Other scenarios need a block with positions and a matrix."
-            )
-        if keywords["offset"] is None and self.numbers["offset"] is not None:
-            raise InputError(
-                "This block has an offset per scenario, so the new scenarios need an "
-                "offset too. Give offset=0 for none."
-            )
-        for name in self.measure.by_scenario:
-            if keywords[name] is None and self.numbers[name] is not None:
-                raise InputError(
-                    f"This block has {name}, so give {name} for the new scenarios."
-                )
-        inherited = {"positions": self.labelled_terms(), "limit": self.limit}
-        measure = self.measure.for_other_scenarios(
-            self.scenario_count, **self.measure_numbers()
-        )
-        other = bare(keywords | inherited, measure, open_matrix)
-        shift = self.shift if keywords["offset"] is None else 0.0
-        return with_numbers(replace(other, shift=shift), keywords)
 
     def _live_numbers(self) -> dict[str, Any]:
         """The keywords that hold Params."""
@@ -294,14 +304,17 @@ def define(
     open_matrix: OpenMatrix,
 ) -> Definition:
     """Check the keywords of one block."""
-    scenarios = keywords["profits" if keywords["losses"] is None else "losses"]
-    return with_numbers(bare(keywords, measure, open_matrix), keywords, scenarios)
+    definition = bare(keywords, measure, open_matrix)
+    watches = _watches({name: keywords[name] for name in measure.given}, measure.given)
+    definition = replace(definition, watches=definition.watches | watches)
+    return with_numbers(definition, keywords)
 
 
 def bare(
     keywords: dict[str, Any],
     measure: MeasureKeywords,
     open_matrix: OpenMatrix,
+    earlier_columns: pd.Index | None = None,
 ) -> Definition:
     """Without the keywords that go with the scenarios."""
     if (keywords["profits"] is None) == (keywords["losses"] is None):
@@ -310,37 +323,43 @@ def bare(
     if (limit := keywords["limit"]) is not None:
         limit = as_expression(plain_vector(limit, "limit"), lambda: "limit")
 
-    table, given = None, keywords[name]
+    table, given, lacking = None, keywords[name], dict[Any, Any]()
     if keywords["positions"] is not None:
-        table, terms, labels = match_positions(
-            keywords["positions"], given, name, open_matrix
+        table, (terms, labels, watches), lacking = match_positions(
+            keywords["positions"], given, name, open_matrix, earlier_columns
         )
     elif len(getattr(given, "shape", ())) > 1:
         raise InputError(f"{name} is a matrix, so give positions: one for each column.")
     else:
-        terms, labels = read_expressions(given, name, "The expression for scenario")
-    no_numbers = dict.fromkeys([*PER_SCENARIO_KEYWORDS, *measure.by_scenario])
-    return Definition(table, terms, labels, sign, limit, 0.0, measure, no_numbers)
+        each = "The expression for scenario"
+        terms, labels, watches = read_expressions(given, name, each)
+    numbers = dict.fromkeys([*PER_SCENARIO_KEYWORDS, *measure.by_scenario])
+    return Definition(
+        table, terms, labels, sign, limit, 0.0, measure, numbers, watches, lacking
+    )
 
 
-def with_numbers(
-    definition: Definition, keywords: dict[str, Any], scenarios: Any = None
-) -> Definition:
-    """With the keywords that go with its scenarios, checked against them.
+def with_measure(definition: Definition, keywords: dict[str, Any]) -> Definition:
+    """With some of its measure's keywords read again."""
+    plain = {name: plain_vector(given, name) for name, given in keywords.items()}
+    measure = type(definition.measure)(definition.measure.given | plain)
+    watches = definition.watches | _watches(keywords, measure.given)
+    return replace(definition, measure=measure, watches=watches)
 
-    Those are given too, as the user gave them, if they are new.
-    """
+
+def with_numbers(definition: Definition, keywords: dict[str, Any]) -> Definition:
+    """With the keywords that go with its scenarios, checked against them."""
+    given = {name: keywords[name] for name in definition.numbers}
     by_scenario = pairing_with(definition.scenario_labels)
-    numbers = {
-        name: own_copy(plain_vector(keywords[name], name, by_scenario))
-        for name in definition.numbers
-    }
+    numbers = {n: own_copy(plain_vector(v, n, by_scenario)) for n, v in given.items()}
     shift = definition.shift
     if numbers["offset"] is not None and not is_collection(numbers["offset"]):
         shift = definition.sign * as_expression(numbers["offset"], lambda: "offset")
         numbers["offset"] = None
-    definition = replace(definition, shift=shift, numbers=numbers)
-    _check_orders(definition, scenarios)
+    others = {name: w for name, w in definition.watches.items() if name not in numbers}
+    watches = others | _watches(given, numbers)
+    definition = replace(definition, shift=shift, numbers=numbers, watches=watches)
+    _check_orders(definition, given)
     # Bad numbers are reported now, even where each solve will read them again.
     if definition.constant_risk is None:
         blank = SparseScenarios((len(definition.terms), 1))
@@ -348,18 +367,36 @@ def with_numbers(
     return definition
 
 
-def _check_orders(definition: Definition, scenarios: Any) -> None:
+def _watches(given: dict[str, Any], seen: dict[str, Any]) -> dict[str, Watch]:
+    """On those that are containers. A Param needs none: each use reads it."""
+    return {
+        name: Watch(name, container, seen[name])
+        for name, container in given.items()
+        if is_collection(seen[name]) and not is_indexed(container)
+    }
+
+
+def _check_orders(definition: Definition, given: dict[str, Any]) -> None:
     """What is paired by place, for want of labels on one side, needs an order."""
-    if definition.scenario_labels is None:
+    table, has_rows = definition.table, definition.scenario_labels is not None
+    watch = definition.watches.get(TERMS)
+    expressions = watch.given if table is None and watch else None
+    if definition.measure.is_sequential:
+        require_order(expressions, "the periods of a path")
+    if not has_rows:
         _check_same_order(*(definition.numbers[name] for name in PER_SCENARIO_KEYWORDS))
-    for name, given in definition.numbers.items():
-        if isinstance(given, list | tuple | np.ndarray) and definition.table is None:
-            require_order(scenarios, name)
-        is_unmatched = is_indexed(given) and definition.scenario_labels is None
-        if is_unmatched and not are_places(
-            as_index(given.index_set()), definition.scenario_count
+    for name, vector in definition.numbers.items():
+        if vector is None or (has_rows and (has_labels(vector) or is_indexed(vector))):
+            continue
+        require_order(expressions, name)
+        if is_indexed(vector) and not are_places(
+            as_index(vector.index_set()), definition.scenario_count
         ):
-            require_order(given, "unlabelled scenarios")
+            require_order(vector, "unlabelled scenarios")
+        if table is not None and table.is_sorted and not is_lazy(given[name]):
+            raise InputError(SORTED_ITSELF.format("the scenarios", name))
+        if has_sorted_itself(given[name]) and not (table and table.source.lazy):
+            raise InputError(SORTED_ITSELF.format(name, "the scenarios"))
 
 
 def _check_same_order(probabilities: Any, offset: Any) -> None:

@@ -9,9 +9,11 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
+from pyomo_cvarcut._component.block_arrays import check_positions
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.expressions import variables_in
-from pyomo_cvarcut._component.linear import dot, is_pyomo_number, row_dot
+from pyomo_cvarcut._component.guard import ReformulatedLimit
+from pyomo_cvarcut._component.linear import Columns, dot, is_pyomo_number, row_dot
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.dominance import Dominance
@@ -25,6 +27,9 @@ from pyomo_cvarcut._scenarios.dense import to_csr
 
 class Form(ABC):
     """Its variables are in ``unit``, so that solvers keep every coefficient."""
+
+    #: Whether it holds only within the bounds that the variables have now.
+    rests_on_bounds = False
 
     def __init__(self, state: BlockState, snapshot: Snapshot) -> None:
         self._name, self._definition = state.name, state.definition
@@ -50,8 +55,8 @@ class Form(ABC):
         risk = self._add_risk(form)
         shift = self._risk.measure.shift_rate * definition.shift_of_risk
         for name, cap in zip(("limit", "within_body"), self._caps, strict=False):
-            row = pyo.Constraint(expr=risk + (shift - cap) / self._unit <= 0)
-            form.add_component(name, row)
+            form.add_component(name, row := ReformulatedLimit())
+            row.hold(risk + (shift - cap) / self._unit <= 0)
         return form
 
     def price_advice(self) -> str:
@@ -187,6 +192,8 @@ class BigMForm(Form):
     reaches from there to the scenario's largest loss, whatever the limit comes to be.
     """
 
+    rests_on_bounds = True
+
     def size(self) -> tuple[float, float]:
         rows = self._risk.source.shape[0]
         return rows, rows * (self._survey.nonzeros_per_row + 3)
@@ -242,7 +249,10 @@ class BigMForm(Form):
 
 def form_of(state: BlockState) -> Form:
     snapshot = state.current().snapshot()
-    risk = snapshot.risk
+    risk, definition = snapshot.risk, state.definition
+    count = len(snapshot.positions) - len(definition.shift_as_position)
+    rows = Columns.linear(snapshot.positions[:count], lambda i: "A position")
+    check_positions(rows, state.block)
     if risk.has_hinges:
         return RockafellarUryasev(state, snapshot)
     if isinstance(risk.loss_map, Drawdown):

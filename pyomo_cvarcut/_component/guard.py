@@ -91,6 +91,44 @@ class Guard(ScalarConstraint):
         )
 
 
+class ReformulatedLimit(ScalarConstraint):
+    """The limit in a reformulation. No solver can read it once that is out of date."""
+
+    equality = _is_as_built = False
+
+    def hold(self, relation: Any) -> None:
+        self.set_value(relation)
+        self._is_as_built = True
+
+    def set_value(self, expr: Any) -> None:
+        """A tool that rewrites the row, as scaling does, rewrites the bounds too."""
+        super().set_value(expr)
+        if self._is_as_built:
+            self.parent_block().parent_block()._state.forget_ranges()
+
+    # Solvers and writers read one of the next three. Printing and scaling read none.
+
+    @property
+    def expr(self) -> Any:
+        self._refuse_if_outdated()
+        return super().expr
+
+    @property
+    def ub(self) -> Any:
+        self._refuse_if_outdated()
+        return super().ub
+
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
+        if evaluate_bounds:
+            self._refuse_if_outdated()
+        return super().to_bounded_expression(evaluate_bounds)
+
+    def _refuse_if_outdated(self) -> None:
+        block = self.parent_block().parent_block() if self._is_as_built else None
+        if block is not None and is_active(self):
+            block._state.check_reformulation()
+
+
 def _kind(block: Any) -> str:
     return str(block.parent_component()._kind)
 

@@ -1,13 +1,12 @@
 """The keywords that are a kind of block's own, and the measure that they make."""
 
 from abc import ABC, abstractmethod
-from copy import copy
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._component.watch import own_copy
 from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent, LossMap
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.probabilities import make_probabilities
@@ -72,9 +71,3 @@ class FixedMeasure(MeasureKeywords):
         self, data: ScenarioData, probabilities: Vector, **numbers: Any
     ) -> Measure:
         return self._measure
-
-
-def own_copy(given: Any) -> Any:
-    """So that the block keeps the numbers that it was built with."""
-    is_mutable = isinstance(given, dict | list | np.ndarray | pd.Series)
-    return copy(given) if is_mutable else given

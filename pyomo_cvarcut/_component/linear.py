@@ -189,7 +189,7 @@ def members(component: Any) -> dict[Any, Any]:
     indices = component.index_set()
     try:
         return {i: component[i] for i in (indices if indices.isfinite() else component)}
-    except ValueError as error:  # A Param that is not mutable has no value there.
+    except (KeyError, ValueError) as error:  # Its set has grown, or it has no default.
         raise InputError(f"{component.name} lacks a value: {error}") from error
 
 

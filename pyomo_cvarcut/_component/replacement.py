@@ -1,6 +1,5 @@
-"""A block's definition with some of its data replaced, and the rest kept."""
+"""A block's definition with some of its data replaced or edited, and the rest kept."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +10,15 @@ from pyomo_cvarcut._component.arguments import open_matrix, unsliced
 from pyomo_cvarcut._component.definition import (
     Definition,
     bare,
+    with_measure,
     with_numbers,
 )
-from pyomo_cvarcut._component.linear import is_indexed, members
+from pyomo_cvarcut._component.positions import OpenMatrix, is_zero
+from pyomo_cvarcut._component.watch import negated
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.probabilities import is_uniform
+from pyomo_cvarcut._scenarios.tables import LabelledScenarios
+from pyomo_cvarcut._scenarios.view import LossView
 
 
 def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
@@ -22,22 +26,19 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
     keywords = {name: unsliced(given) for name, given in keywords.items()}
     if keywords["profits"] is not None and keywords["losses"] is not None:
         raise InputError("Give at most one of profits and losses.")
-    new, scenarios = (
-        old,
-        keywords["losses" if keywords["profits"] is None else "profits"],
-    )
+    new, scenarios = old, _scenarios_in(keywords)
     if old.table is None and len(getattr(scenarios, "shape", ())) > 1:
         raise InputError(
             "it has no positions, so give an expression for each scenario."
         )
     if scenarios is not None:
-        positions = None if old.table is None else old.labelled_terms()
-        inherited = {"positions": positions, "limit": old.limit}
-        new = bare(keywords | inherited, old.measure, open_matrix)
+        new = _on_matrix(old, keywords, open_matrix)
+        if keywords["probabilities"] is None:
+            _check_own_weights(old, new, scenarios)
     new = replace(new, shift=old.shift if keywords["offset"] is None else 0.0)
-    kept = _kept_numbers(old, new, keywords)
+    kept = [n for n, v in old.numbers.items() if v is not None and keywords[n] is None]
     try:
-        return with_numbers(new, keywords | kept, scenarios)
+        return _with_kept_numbers(old, new, keywords, kept)
     except InputError as error:
         names = " and ".join(name for name in kept if name in str(error))
         if not names:
@@ -47,44 +48,137 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
         ) from None
 
 
+def on_other_scenarios(old: Definition, keywords: dict[str, Any]) -> Definition:
+    """The same positions and measure. Nothing that goes by scenario is kept."""
+    if old.table is None:
+        raise InputError("Other scenarios need a block with positions and a matrix.")
+    if keywords["offset"] is None and old.numbers["offset"] is not None:
+        raise InputError(
+            "This block has an offset per scenario, so the new scenarios need an "
+            "offset too. Give offset=0 for none."
+        )
+    for name in old.measure.by_scenario:
+        if keywords[name] is None and old.numbers[name] is not None:
+            raise InputError(
+                f"This block has {name}, so give {name} for the new scenarios."
+            )
+    has_weights = isinstance(_scenarios_in(keywords), LossView)
+    if keywords["probabilities"] is None and not has_weights and _is_weighted(old):
+        raise InputError(
+            "This block's scenarios are not equally likely, so give probabilities for "
+            "the new ones too, even if those are equal."
+        )
+    old = _with_current_measure(old)
+    measure = old.measure.for_other_scenarios(
+        old.scenario_count, **old.measure_numbers()
+    )
+    new = _on_matrix(replace(old, measure=measure), keywords, open_matrix)
+    shift = old.shift if keywords["offset"] is None else 0.0
+    return with_numbers(replace(new, shift=shift), keywords)
+
+
 def followed(old: Definition) -> Definition:
-    """The same, or another if the container of its matrix has been edited."""
+    """The same, or another if anything that the user gave has been edited."""
     try:
-        if old.table is None or (table := old.table.current()) is old.table:
+        edited = [name for name in old.numbers if old.is_edited(name)]
+        new = _with_current_matrix(_with_current_measure(old))
+        if new is old and not edited:
             return old
-        if table.source.shape[1] != len(old.terms):
-            raise InputError("Its number of columns has changed.")
-        index, given = table.index, [n for n, v in old.numbers.items() if v is not None]
-        if given and index is not None and not index.equals(old.table.index):
-            raise InputError(f"Its rows are not those of the {' and '.join(given)}.")
-        return with_numbers(replace(old, table=table), old.numbers)
+        kept = [name for name, given in old.numbers.items() if given is not None]
+        before, now = old.scenario_labels, new.scenario_labels
+        stale = [name for name in kept if name not in edited and name in old.watches]
+        if stale and now is not None and not now.equals(before):
+            raise InputError(f"Its rows are not those of the {' and '.join(stale)}.")
+        keywords = dict.fromkeys(old.numbers)
+        return _with_kept_numbers(old, replace(new, shift=old.shift), keywords, kept)
     except InputError as error:
         raise InputError(
-            f"its scenarios were edited in a way that it cannot follow. {error} Give "
-            "it the data again with set_scenarios()."
+            f"its scenarios or positions were edited in a way that it cannot follow. "
+            f"{error} Give it the data again with set_scenarios()."
         ) from None
 
 
-def _kept_numbers(
-    old: Definition, new: Definition, keywords: dict[str, Any]
-) -> dict[str, Any]:
-    """The numbers for each scenario that were left out, as they were once given."""
-    kept = {
-        name: given
-        for name, given in old.numbers.items()
-        if given is not None and keywords[name] is None
+def _scenarios_in(keywords: dict[str, Any]) -> Any:
+    return keywords["losses" if keywords["profits"] is None else "profits"]
+
+
+def _on_matrix(
+    old: Definition, keywords: dict[str, Any], open_matrix: OpenMatrix
+) -> Definition:
+    """With the positions as they are now, and no numbers by scenario yet."""
+    positions, earlier = (None, None) if old.table is None else old.current_positions()
+    inherited = {"positions": positions, "limit": old.limit}
+    new = bare(keywords | inherited, old.measure, open_matrix, earlier)
+    of_measure = {
+        name: w for name, w in old.watches.items() if name in old.measure.given
     }
-    for name in kept.keys() & {"offset", *old.measure.signed}:
-        if new.sign != old.sign:
-            kept[name] = _negated(kept[name])  # It stays the same loss.
-    return kept
+    return replace(new, watches=of_measure | new.watches)
 
 
-def _negated(given: Any) -> Any:
-    if is_indexed(given):
-        return _negated(members(given))
-    if isinstance(given, Mapping):
-        return {label: -item for label, item in given.items()}
-    if isinstance(given, np.ndarray | pd.Series):
-        return -given.astype(np.float64)
-    return [-item for item in given]
+def _with_current_matrix(old: Definition) -> Definition:
+    table, keywords = old.table, {"profits": None, "losses": None}
+    name = "profits" if old.sign < 0 else "losses"
+    if table is None:
+        if not old.are_terms_edited():
+            return old
+        return _on_matrix(old, keywords | {name: old.current_terms()}, open_matrix)
+    is_matched = not old.are_terms_edited() and all(
+        map(is_zero, old.without_column.values())
+    )
+    if is_matched and (now := table.with_columns(table.columns)) is table:
+        return old
+    if is_matched and now.source.shape[1] == len(old.terms):
+        return replace(old, table=now)
+
+    def open_again(data: Any, name: str, labels: pd.Index | None) -> LabelledScenarios:
+        return table.with_columns(labels)
+
+    return _on_matrix(old, keywords | {name: table}, open_again)
+
+
+def _with_current_measure(old: Definition) -> Definition:
+    given = old.measure.given
+    edited = {name: old.watches[name].given for name in given if old.is_edited(name)}
+    return with_measure(old, edited) if edited else old
+
+
+def _with_kept_numbers(
+    old: Definition, new: Definition, keywords: dict[str, Any], kept: list[str]
+) -> Definition:
+    """Those that are ``kept`` are read again from the containers that they came in."""
+    watches, numbers = {}, {}
+    for name in kept:
+        # It stays the same loss.
+        flips = name in ("offset", *old.measure.signed) and new.sign != old.sign
+        if (watch := old.watches.get(name)) is None:
+            numbers[name] = negated(old.numbers[name]) if flips else old.numbers[name]
+        else:
+            watches[name] = watch.read_again(flips)
+            numbers[name] = watches[name].current()
+    new = with_numbers(new, keywords | numbers)
+    return replace(new, watches=new.watches | watches)
+
+
+def _is_weighted(definition: Definition) -> bool:
+    """Whether it has probabilities that are not all equal."""
+    table = definition.table
+    if definition.numbers["probabilities"] is None:
+        return table is not None and table.probabilities is not None
+    chances = definition.snapshot().risk.probabilities
+    return not is_uniform(chances) and bool(np.ptp(chances) > 1e-9 * chances.max())
+
+
+def _check_own_weights(old: Definition, new: Definition, scenarios: Any) -> None:
+    """A loss table's weights are neither dropped nor overruled unasked."""
+    has_own = new.table is not None and new.table.probabilities is not None
+    if old.numbers["probabilities"] is not None and has_own:
+        raise InputError(
+            "The block was given probabilities, and the new loss table has weights of "
+            "its own. Say which count, as with probabilities=view.probabilities."
+        )
+    was_own = old.numbers["probabilities"] is None and _is_weighted(old)
+    if was_own and not isinstance(scenarios, LossView):
+        raise InputError(
+            "The block has the weights of its loss table, so give probabilities for "
+            "the new scenarios, even if those are equal."
+        )

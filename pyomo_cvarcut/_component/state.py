@@ -49,6 +49,8 @@ class BlockState:
     _made_from: tuple[Cut, ...] = ()
     #: An uneven sum of the matrix's rows as they were reformulated.
     _reformulated_sums: Vector | None = None
+    #: The least and the most that each term could be, if the reformulation rests on it.
+    _reformulated_ranges: Vector | None = None
 
     def __init__(self, block: Any, definition: Definition) -> None:
         self.block, self.definition = block, definition
@@ -158,17 +160,31 @@ class BlockState:
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
             what = "A Param in the measure, probabilities or offsets"
-        elif then is None or np.allclose(definition.uneven_sums(), then, 1e-9, 0):
-            return
+        elif not (then is None or np.allclose(definition.uneven_sums(), then, 1e-9, 0)):
+            what = "The data"
+        elif self._have_ranges_widened():
+            what = "A bound, a fixed value or a Param behind the big M"
         else:
-            what = "The matrix"
+            return
         raise InputError(
             f"{what} of {self.name} has changed since it was reformulated, and the "
             "rows hold the old values. Reformulate a fresh copy of the model, with "
             "create_using."
         )
 
-    def reformulate(self, rows: Any, why_no_price: str) -> None:
+    def forget_ranges(self) -> None:
+        self._reformulated_ranges = None
+
+    def _have_ranges_widened(self) -> bool:
+        if (then := self._reformulated_ranges) is None:
+            return False
+        now, rounding = (
+            self.definition.ranges(),
+            1e-9 * abs(np.nan_to_num(then, posinf=0, neginf=0)),
+        )
+        return bool((now * [-1, 1] > then * [-1, 1] + rounding).any())
+
+    def reformulate(self, rows: Any, why_no_price: str, rests_on_bounds: bool) -> None:
         """Let this sub-block enforce the limit from now on."""
         self.block.reformulation = rows
         self._remove_own_cuts()
@@ -176,6 +192,8 @@ class BlockState:
         self.price = self.charges = why_no_price
         self.is_reformulated = True
         self._reformulated_sums = self.definition.uneven_sums()
+        if rests_on_bounds:
+            self._reformulated_ranges = self.definition.ranges()
 
     def _remove_own_cuts(self) -> None:
         cuts = self.block.cuts

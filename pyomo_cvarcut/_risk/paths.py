@@ -43,9 +43,27 @@ def number_paths(
     return numbers, pd.Index(labels)
 
 
-def check_time_order(rows: pd.Index, previous: Indices) -> None:
-    """Refuse times that go back along a path. ``previous`` is -1 at a path's start."""
-    later, orders = np.flatnonzero(previous >= 0), time_orders(rows)
+def check_time_order(rows: pd.Index | None, previous: Indices, is_sorted: bool) -> None:
+    """Refuse times that go back along a path, and rows that were sorted by no time.
+
+    ``previous`` is -1 at a path's start.
+    """
+    orders = [] if rows is None else time_orders(rows)
+    if is_sorted and not orders:
+        raise InputError(
+            "Dask may have sorted the rows by an index that is no time. Index them by "
+            "date, or give from_pandas() sort=False."
+        )
+    if rows is None:
+        return
+    later = np.flatnonzero(previous >= 0)
+    if rows.names == ["year", "sample"]:
+        years = rows.get_level_values("year")
+        if (years[later] == years[previous[later]]).any():
+            raise InputError(
+                "The samples of one year do not follow each other in time. Make each "
+                'a path, with paths=view.index.get_level_values("sample").'
+            )
     for order in orders:
         for row in later[order[later] < order[previous[later]]][:1]:
             is_text = any(isinstance(label, str) for label in np.ravel(rows[row]))

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ STREAMED_CELLS = 2**22
 UNORDERED_STEPS = {"DiskShuffle", "P2PShuffle", "HashJoinP2P"}
 #: and steps that sort them, or run a function of the user's that may.
 ORDERING_STEPS = {"SortValuesBlockwise", "SortIndexBlockwise", "MapPartitions"}
+
+SORTED_ITSELF = (
+    "Dask may have sorted {} by the index, as from_pandas() and set_index() do, so {} "
+    "cannot be paired with those rows by place. Label both, as with a Series, take "
+    "both from one Dask frame, or give from_pandas() sort=False."
+)
 
 #: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.
 Job = Callable[[Matrix, pd.Index | None], Any]
@@ -84,6 +91,24 @@ def is_shuffled(data: Any) -> bool:
             seen.add(step._name)
             steps += step.dependencies()
     return False
+
+
+def has_sorted_itself(data: Any) -> bool:
+    """Whether Dask may have put a frame's rows in an order that nobody asked for."""
+    if not is_a(data, "dask.dataframe", "DataFrame", "Series"):
+        return False
+    return any(map(_may_sort, data.expr.walk()))
+
+
+def _may_sort(step: Any) -> bool:
+    kind = type(step).__name__
+    if kind == "FromPandas":
+        return step.sort and not step.operand("frame").index.is_monotonic_increasing
+    if (
+        kind == "FromGraph" and step.known_divisions
+    ):  # persist() forgets what sorted it.
+        return not (isinstance(step.divisions[0], Integral) and step.divisions[0] == 0)
+    return kind == "SetIndex"
 
 
 def _stream(frame: Any) -> Iterator[Matrix]:

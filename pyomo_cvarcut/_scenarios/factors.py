@@ -9,6 +9,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.base import Scenarios
+from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF
 from pyomo_cvarcut._scenarios.labels import Pairing, meant_labels, order_of
 from pyomo_cvarcut._scenarios.orientation import chained, named_matrix, oriented
 from pyomo_cvarcut._scenarios.origin import open_table
@@ -93,12 +94,22 @@ class _Parts:
                 self._multiply(left, right, loadings)
         return self.table
 
+    def columns(self) -> pd.Index | None:
+        origin = self._right.origin
+        return None if origin is None else origin.columns()
+
+    def with_columns(self, columns: pd.Index) -> LabelledScenarios:
+        other = _Parts(self._left.current(), self._right.with_columns(columns))
+        return replace(other.table, origin=other)
+
     def _multiply(
         self, left: LabelledScenarios, right: LabelledScenarios, loadings: Matrix
     ) -> None:
         self._left, self._right, self._loadings = left, right, loadings
         source = FactorProduct(left.source, loadings)
-        self.table = LabelledScenarios(source, left.index, right.columns)
+        self.table = LabelledScenarios(
+            source, left.index, right.columns, is_sorted=left.is_sorted
+        )
 
 
 def _loadings(left: LabelledScenarios, right: LabelledScenarios) -> Matrix:
@@ -114,6 +125,8 @@ def _loadings(left: LabelledScenarios, right: LabelledScenarios) -> Matrix:
     if columns is not None and right.index is not None:
         pairing = Pairing.by_label
         order = order_of(columns, "columns of factors", right.index, "rows of loadings")
+    elif right.is_sorted:
+        raise InputError(SORTED_ITSELF.format("the loadings", "the factors"))
     return right.source.pinned(pairing).rows(order)
 
 

@@ -6,6 +6,7 @@ written to, and some containers have to be converted.
 
 import sys
 import zlib
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -55,6 +56,16 @@ class _Origin:
         if not is_same:
             self._open(now)
         return self.table
+
+    def columns(self) -> pd.Index | None:
+        if not _libraries_of(self._data) & ALWAYS_READABLE:
+            return self.table.columns
+        return self._unpack().columns
+
+    def with_columns(self, columns: pd.Index) -> LabelledScenarios:
+        other = copy(self)
+        other._open(_with_columns(self._unpack(), columns, self._name))
+        return replace(other.table, origin=other)
 
     def _unpack(self) -> Unpacked:
         data, dims = self._data, self._dims

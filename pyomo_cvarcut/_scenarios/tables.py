@@ -1,9 +1,8 @@
 """Opens a matrix or a vector in any container, and checks its cells."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from pyomo_cvarcut._scenarios.cells import (
     check_type,
 )
 from pyomo_cvarcut._scenarios.chunked import open_chunks
+from pyomo_cvarcut._scenarios.chunks import has_sorted_itself
 from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_a, is_lazy
 from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
 from pyomo_cvarcut._scenarios.gaps import Gaps, find_gaps, gaps_error
@@ -30,6 +30,19 @@ from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
 #: Columns in pieces shorter than this are joined: reading them in place is too slow.
 SHORTEST_PIECE = 2**12
+
+
+class Origin(Protocol):
+    """The user's container."""
+
+    def __call__(self) -> "LabelledScenarios":
+        """As it is now, with the columns that it first had."""
+
+    def columns(self) -> pd.Index | None:
+        """All that it has now."""
+
+    def with_columns(self, columns: pd.Index) -> "LabelledScenarios":
+        """Some of those, as a table that follows it in turn."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +55,9 @@ class LabelledScenarios:
     probabilities: Vector | None = None
     starts: Indices | None = None
     #: Gives the user's container as it is now, unless the source is sure to follow it.
-    origin: Callable[[], "LabelledScenarios"] | None = None
+    origin: "Origin | None" = None
+    #: Whether its library may have sorted the rows without being asked to.
+    is_sorted: bool = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "LabelledScenarios":
         return self  # Clones of a model share the matrix.
@@ -57,6 +72,20 @@ class LabelledScenarios:
         if self.origin is None or (now := self.origin()).source is self.source:
             return self
         return replace(now, origin=self.origin)
+
+    def with_columns(self, wanted: pd.Index | None) -> "LabelledScenarios":
+        """As :meth:`current`, with those of the wanted columns that there are now."""
+        if self.origin is None or wanted is None or self.columns is None:
+            return self.current()
+        now = self.origin.columns()
+        if now is None or now is wanted or not now.is_unique:
+            return self.current()
+        found = now[now.isin(wanted)]
+        if found.empty or (
+            len(found) == len(self.columns) and found.isin(self.columns).all()
+        ):
+            return self.current()
+        return self.origin.with_columns(found)
 
 
 def opened(table: Unpacked, name: str) -> LabelledScenarios:
@@ -79,7 +108,9 @@ def opened(table: Unpacked, name: str) -> LabelledScenarios:
             _or_places(index, source.shape[0]),
             _or_places(columns, source.shape[1]),
         )
-    return LabelledScenarios(source, index, columns)
+    return LabelledScenarios(
+        source, index, columns, is_sorted=has_sorted_itself(values)
+    )
 
 
 def as_vector(values: Any, name: str) -> Vector:

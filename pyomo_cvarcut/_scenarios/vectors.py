@@ -37,7 +37,7 @@ def plain_vector(given: Any, name: str, pairing: Pairing = Pairing.by_label) -> 
         again = _in_memory(values, index, columns is not None)
         is_keyed = has_labels(vector) and vector.index.is_unique
         by_place = pairing is Pairing.by_place or not is_keyed
-        if not _agree(vector, again, pairing) or (by_place and is_shuffled(values)):
+        if not agree(vector, again, pairing) or (by_place and is_shuffled(values)):
             raise InputError(
                 f"{name} has other values, or another order, each time it is computed. "
                 "Sort it and the scenarios by a unique key, as by Dask's set_index(), "
@@ -71,7 +71,8 @@ def _in_memory(values: Any, index: pd.Index | None, is_table: bool) -> Any:
     return values if index is None or values.ndim != 1 else pd.Series(values, index)
 
 
-def _agree(first: Any, second: Any, pairing: Pairing) -> bool:
+def agree(first: Any, second: Any, pairing: Pairing) -> bool:
+    """Whether two reads of a lazy vector gave the same, up to rounding."""
     if np.shape(first) != np.shape(second) or type(first) is not type(second):
         return False
     if isinstance(first, pd.Series) and not first.index.equals(second.index):

@@ -51,7 +51,7 @@ class Values:
     """A point in the user's terms: components, each with its number."""
 
     variables: list[tuple[Any, float]]
-    #: Those whose body is in no part of the model, and so not among the variables.
+    #: Those whose body the solve has not set to the risk: it is unused or reformulated.
     idle_blocks: list[Any]
     #: These two are called only if they are wanted, which is seldom.
     duals: Callable[[], list[tuple[Any, float]]] = list
@@ -133,6 +133,7 @@ def publish(translation: Translation, result: Verified) -> Values | None:
         return None
     variables = translation.values(within_domains(problem.program, result.point))
     idle = [state.block for state in translation.arrays.idle_bodies]
+    idle += [body.parent_block() for body in translation.arrays.plain_bodies]
     if reason or duals is None:
         return Values(variables, idle)
     of_blocks = []

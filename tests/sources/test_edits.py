@@ -210,8 +210,8 @@ def test_rows_may_come_if_nothing_is_paired_with_them():
 
 
 REFUSED = {
-    "has lost the columns 'd'": lambda data: data.pop("d"),
-    "has lost the columns 'a'": lambda data: setattr(data, "columns", list("Abcd")),
+    "Only in the positions: 'd'": lambda data: data.pop("d"),
+    "Only in the positions: 'a'": lambda data: setattr(data, "columns", list("Abcd")),
     "not those of the probab": lambda data: setattr(data, "index", data.index[::-1]),
     "NaN in row 0, column 'd'": lambda data: data.__setitem__("d", np.nan),
 }
@@ -233,5 +233,5 @@ def test_a_reformulation_cannot_follow(make):
     m = reformulated(BOOK.model(NAMES, profits=(data := make())))
     assert solve(m).objective == close(BOOK.best())
     multiply(data)
-    with pytest.raises(InputError, match="matrix of risk has changed"):
+    with pytest.raises(InputError, match="data of risk has changed"):
         solve(m)

@@ -29,6 +29,7 @@ from pyomo_cvarcut._component.linear import (
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._component.summands import Summands, bounds_of
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.translate.body_uses import bodies_in, check_body_uses
 from pyomo_cvarcut._solving.translate.components import (
     active_constraints,
     as_bounds,
@@ -80,6 +81,9 @@ class ModelArrays:
         self.each_block = self.blocks = list(
             map(self._read_block, active_states(model))
         )
+        #: Those of reformulated blocks, which are ordinary variables to the solver.
+        self.plain_bodies = [body for body in bodies_in(model) if not is_body(body)]
+        check_body_uses(model, self.plain_bodies)
         linear_rows = self._read_constraints(model)
         linear = self._assemble(linear_rows)
         self._read_objective(model)

@@ -8,6 +8,7 @@ from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._component.base import active_states
 from pyomo_cvarcut._component.forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.translate.body_uses import bodies_in, check_body_uses
 
 #: What Pyomo and a solver interface need between them, roughly.
 BYTES_PER_TERM = 250
@@ -22,14 +23,14 @@ class Reformulate(Transformation):
 
     def _apply_to(self, model: Any) -> None:
         states = active_states(model)
+        check_body_uses(model, bodies_in(model))
         forms = list(map(form_of, states))
         _check_size(forms)
         # Build all first, so that a failure leaves the model as it was.
         built = [form.build() for form in forms]
         for state, form, rows in zip(states, forms, built, strict=True):
-            state.reformulate(
-                rows, f"it has been reformulated, so {form.price_advice()}"
-            )
+            why_no_price = f"it has been reformulated, so {form.price_advice()}"
+            state.reformulate(rows, why_no_price, form.rests_on_bounds)
 
 
 def _check_size(forms: list[Form]) -> None:

@@ -1,0 +1,117 @@
+"""Notices edits of a container that the user gave a block."""
+
+from collections.abc import Iterable, Mapping
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
+from operator import is_
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._component.linear import is_indexed, members
+from pyomo_cvarcut._component.params import holds_components
+from pyomo_cvarcut._scenarios.containers import is_lazy, unpack
+from pyomo_cvarcut._scenarios.labels import Pairing
+from pyomo_cvarcut._scenarios.vectors import agree, plain_vector
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The container, and a copy of what it held when the block read it."""
+
+    name: str
+    given: Any
+    seen: Any
+    #: Whether it is in profits while the matrix is in losses, or the other way round.
+    is_negated: bool = False
+
+    def is_edited(self) -> bool:
+        now = self._contents()
+        if _is_computed(self.given, self.name):
+            return not agree(self.seen, now, Pairing.by_label)
+        return not _are_same(now, self.seen)
+
+    def current(self) -> Any:
+        """What to read again."""
+        return negated(self.seen) if self.is_negated else self.given
+
+    def read_again(self, flips: bool) -> "Watch":
+        """A watch from now on. ``flips`` if the matrix changes its sign."""
+        seen = own_copy(self._contents())
+        return Watch(self.name, self.given, seen, self.is_negated != flips)
+
+    def _contents(self) -> Any:
+        if is_indexed(self.given):
+            return members(self.given)
+        return plain_vector(self.given, self.name, Pairing.none)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Watch":
+        """Clones of a model follow the same numbers, but have their own components."""
+        if not _holds_components(self.seen):
+            return self
+        return replace(
+            self, given=deepcopy(self.given, memo), seen=deepcopy(self.seen, memo)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The contents as they are now, without the container."""
+        if is_indexed(self.given):
+            return vars(self)
+        now = own_copy(self._contents()) if self.is_edited() else self.seen
+        return vars(self) | {"given": now}
+
+
+def own_copy(given: Any) -> Any:
+    """One that stays as it is when the user edits the container."""
+    is_mutable = isinstance(given, Mapping | list | np.ndarray | pd.Series)
+    if isinstance(given, Mapping) and not isinstance(given, dict):
+        return dict(given)
+    return copy(given) if is_mutable else given
+
+
+def negated(given: Any) -> Any:
+    """A vector of numbers or Params, with the opposite signs."""
+    if is_indexed(given):
+        return negated(members(given))
+    if isinstance(given, Mapping):
+        return {label: -item for label, item in given.items()}
+    if isinstance(given, np.ndarray | pd.Series):
+        return -given.astype(np.float64)
+    return [-item for item in given]
+
+
+def _is_computed(given: Any, name: str) -> bool:
+    is_plain = is_indexed(given) or type(given) in (dict, list, tuple)
+    return not is_plain and is_lazy(unpack(given, name).values)
+
+
+def _holds_components(seen: Any) -> bool:
+    if isinstance(seen, np.ndarray | pd.Series):
+        return seen.dtype == object and holds_components(list(seen))
+    return holds_components(seen)
+
+
+def _are_same(now: Any, seen: Any) -> bool:
+    if now is seen:
+        return True
+    if not isinstance(now, Mapping | list | np.ndarray | pd.Series):
+        return False
+    if len(now) != len(seen):
+        return False
+    if isinstance(now, Mapping):
+        return list(now) == list(seen) and _have_same_items(now.values(), seen.values())
+    if isinstance(now, pd.Series) and not now.index.equals(seen.index):
+        return False
+    if isinstance(now, list) or now.dtype == object:
+        return _have_same_items(now, seen)
+    return np.array_equal(now, seen)
+
+
+def _have_same_items(now: Iterable[Any], seen: Iterable[Any]) -> bool:
+    return all(map(is_, now, seen)) or all(map(_is_same, now, seen))
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """To compare Pyomo's objects would build an expression."""
+    return one is other or (not holds_components([one, other]) and bool(one == other))
