@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._readers.columns import Columns
 from pyomo_cvarcut._readers.contracts import (
     check_spellings,
     find_contracts,
-    find_totals,
 )
 from pyomo_cvarcut._readers.gaps import summing_up_gaps
 from pyomo_cvarcut._readers.groups import combined, places_by_group
@@ -26,12 +25,14 @@ from pyomo_cvarcut._readers.rivals import (
     refuse_mixed_bases,
     refuse_other_years,
     refuse_rivals,
+    refuse_subtotals,
 )
 from pyomo_cvarcut._readers.samples import count_samples, loss_rows
 from pyomo_cvarcut._readers.selection import selected_rows
 from pyomo_cvarcut._readers.sizes import check_scenarios_fit
 from pyomo_cvarcut._readers.source import Source
 from pyomo_cvarcut._readers.table import Table
+from pyomo_cvarcut._readers.totals import find_totals
 from pyomo_cvarcut._readers.unread_weights import refuse_unread_weights
 from pyomo_cvarcut._readers.years import Years, find_years
 
@@ -56,13 +57,14 @@ def assemble(
     labels = {columns.year, *columns.contracts, *columns.events, *by}
     check_spellings(whole, columns)
     whole = reduce(Table.in_one_case, labels, whole)
-    table = selected_rows(whole, columns.where)
+    table = selected_rows(whole, columns.where, columns.year)
+    of_all = OtherColumns.of(source, whole, columns)
     with summing_up_gaps(table, columns.needed, _GAP_REMEDY):
-        found = find_years(whole, table, columns, years, numeric_years)
+        found = find_years(of_all, table, years, numeric_years)
         scenarios = _Scenarios.of(found, count_samples(table, columns, samples))
-        others = OtherColumns.of(source, whole, columns).on(table)
-        refuse_other_years(others)
-        refuse_unread_weights(others, len(found.labels))
+        refuse_other_years(others := of_all.on(table))
+        for each in [others] if table is whole else [of_all, others]:
+            refuse_unread_weights(each, len(found.labels))
         return {
             value: _loss_table(others.on(part), scenarios)
             for value, part in _split(table, columns.by).items()
@@ -135,12 +137,21 @@ def _loss_table(others: OtherColumns, scenarios: _Scenarios) -> LossTable:
     if columns.sample is not None:
         sample = table.integers(columns.sample) - 1
         rows = replace(rows, scenario=rows.scenario * scenarios.samples + sample)
-    if not columns.where.keys() & columns.contracts:
-        is_total = find_totals(rows, contracts, table.name)[contract]
-        if is_total.any():
-            return _loss_table(others.on(others.table.rows(~is_total)), scenarios)
+    are_listed = columns.where.keys() >= set(columns.contracts)
+    labels = [] if are_listed else contracts.tolist()
+    for total in labels and find_totals(losses, rows.contract, labels, rows.scenario):
+        if not total.is_certain:
+            raise InputError(
+                f"{table.name}: the contract {show(labels[total.place])} looks like a "
+                "total of others, which would count twice. Remove its rows, or list "
+                "the contracts to read in where=, with it if it is a real one."
+            )
+        return _loss_table(
+            others.on(others.table.rows(contract != total.place)), scenarios
+        )
     others = others.on(table)
     refuse_mixed_bases(others)
+    refuse_subtotals(others, rows)
     rows = settle_repeats(others, rows)
     refuse_rivals(others, rows)
     return LossTable(rows, scenarios.labels, contracts, scenarios.probabilities)

@@ -124,6 +124,9 @@ def find_columns(
     if taken := [source.header[c] for c in part_columns if c not in unused]:
         raise InputError(f"parts= cannot name {some(taken)}, which has a role already.")
     date = [column for column in date if column not in part_columns]
+    wanted = {column_named(source, "where", n): value for n, value in where.items()}
+    if len(wanted) < len(where):
+        raise InputError("where= names a column twice. Give it one list of values.")
     one = {role: columns[0] for role, columns in found.items()}
     return Columns(
         year=one["year"],
@@ -135,7 +138,7 @@ def find_columns(
         sample_type=one.get("sample_type"),
         date=date,
         parts=part_columns,
-        where={column_named(source, "where", n): value for n, value in where.items()},
+        where=wanted,
         dropped=dropped,
         by=None if by is None else column_named(source, "by", by),
         others=[column for column in unused if column not in date],

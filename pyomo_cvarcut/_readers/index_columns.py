@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from itertools import takewhile
 
 import numpy as np
-import pandas as pd
 
 from pyomo_cvarcut._readers.labels import names_a_counter, names_an_index
 from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import Source
 from pyomo_cvarcut._scenarios.dates import is_date
 
-#: Fewer whole numbers than this may rise steadily by chance.
-_LEAST_RUN = 3
-#: A spreadsheet's serial numbers for the days from 1950 to 2099.
-_SERIAL_DATES = range(18_264, 73_051)
-_MOST_DAYS_APART = 366
+#: Fewer numbers than this may rise steadily by chance.
+_LEAST_RUN = 5
+#: Where years, a spreadsheet's serial days and Unix seconds lie, from 1950 to 2099.
+_TIMES = (1950, 2099), (18_264, 73_050), (10**8, 4.1 * 10**9)
+#: Dates are no further apart than this share of that range, on average.
+_LARGEST_STEP = 1 / 140
 
 
 def index_columns(source: Source, kept: Sequence[int]) -> list[int]:
@@ -31,35 +31,35 @@ def _is_leading_index(source: Source, column: int, first: int) -> bool:
     name, cells = source.header[column], source.preview(column)
     if column < source.index_levels or names_an_index(name):
         return True
-    if names_a_counter(name):
-        return all(cell.isdigit() or not is_number(cell) for cell in cells)
+    are_labels = all(re.fullmatch(r"\d+(\.0)?", c) or not is_number(c) for c in cells)
+    if names_a_counter(name) and are_labels:
+        return True
     if cells and all(map(is_date, cells)):
         return True
-    if column != first:
-        return False
-    return name == "" or _are_names(cells) or _counts_the_rows(source, column)
-
-
-def _counts_the_rows(source: Source, column: int) -> bool:
-    """Whether it holds row numbers or dates, and the next column does not."""
-    following = range(column + 1, len(source.header))[:1]
-    return _is_steady(source.preview(column)) and any(
-        not _is_steady(source.preview(other)) for other in following
-    )
+    if column == first and (name == "" or _are_names(cells)):
+        return True
+    later = (source.preview(other) for other in range(column + 1, len(source.header)))
+    return _is_steady(cells) and any(each and not _is_steady(each) for each in later)
 
 
 def _is_steady(cells: list[str]) -> bool:
-    """Whether these are numbers in sequence, or dates such as 45293 or 20240102."""
-    if len(cells) < _LEAST_RUN or not all(re.fullmatch("[0-9]{1,8}", c) for c in cells):
+    """Whether these are row numbers, or dates such as 45293 or 20240102, in order."""
+    if len(cells) < _LEAST_RUN or not all(
+        re.fullmatch(r"[0-9]+(\.[0-9]+)?", c) for c in cells
+    ):
         return False
-    numbers = np.array(cells, dtype=np.int64)
+    numbers = np.array(cells, dtype=float)
+    least, most = numbers.min(), numbers.max()
     steps = np.diff(numbers) * np.sign(numbers[-1] - numbers[0])
-    if (steps <= 0).any():
+    if steps.min() < 0 or 2 * np.count_nonzero(steps) < len(steps):
         return False
-    if all(number in _SERIAL_DATES for number in numbers.tolist()):
-        return bool(steps.max() <= _MOST_DAYS_APART)
-    days = pd.to_datetime(cells, format="%Y%m%d", errors="coerce")
-    return bool(steps.max() == 1 or (len(cells[0]) == 8 and days.notna().all()))
+    is_whole = (numbers == numbers.round()).all()
+    if is_whole and steps.min() >= 1 and (steps.max() == 1 or most <= 2 * len(cells)):
+        return True
+    for first, last in _TIMES:
+        if first <= least and most <= last and (is_whole or steps.max() <= 7):
+            return bool(steps.mean() <= _LARGEST_STEP * (last - first))
+    return all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", c) for c in cells)
 
 
 def _are_names(cells: list[str]) -> bool:

@@ -18,7 +18,8 @@ _INDEX_NAME = re.compile(
 #: Keys of the names that an instrument might have too, such as Index.
 _COUNTER_NAME = re.compile(
     r"(index|id|no|row|obs|period|time|day|week|month|quarter|sim|simulation|trial|run"
-    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año|nr|n|num|number|seq|step)"
+    r"|path|draw|sample|iteration|datum|jahr|szenario|année|año|nr|n|num|number|seq"
+    r"|step|pfad|schritt)"
     r"(id|no|nr|num|number)?"
 )
 #: What people and programs write for a value that they lack.
@@ -26,11 +27,9 @@ MISSING = re.compile(r"n\.?/?a\.?|nan|null|none|#.*|\W+", re.IGNORECASE)
 #: What a spreadsheet or a report calls a sum of other rows, in several languages.
 TOTAL = (
     "(grand|sub|zwischen)?(tota(l|ls|le|al|ux|lt)|sum|summe|summa|suma|somme)"
-    "|(ins)?gesamt(summe|ergebnis)?|total(general|général|geral)|razem|итого|всего"
+    "|(ins)?gesamt(summe|ergebnis)?|total(general|général|geral)|razem|celkem|totaal|итого|всего"
     "|合計|合计|総計|总计|小計|小计"
 )
-_TOTAL = re.compile(rf"(.*\s)?({TOTAL})\W*|\W?(all|alle|tous|todos)\W?", re.IGNORECASE)
-_PERHAPS_TOTAL = re.compile(rf"\b({TOTAL}|all|portfolio|book)\b", re.IGNORECASE)
 _SIMULATION_NAME = re.compile(
     "((sim|simulated|simulation|loss)(year|period)|period|sim|simulation|trial|iteration)"
     "(id|no|nr|num|number)?"
@@ -74,16 +73,6 @@ def names_a_counter(name: object) -> bool:
 def names_a_simulation(name: object) -> bool:
     """Whether a column of this name may number simulated years."""
     return _SIMULATION_NAME.fullmatch(name_key(name)) is not None
-
-
-def is_total(label: object) -> bool:
-    """Whether it is a label such as ``Total``, ``All`` or ``Japan total``."""
-    return isinstance(label, str) and _TOTAL.fullmatch(label.strip()) is not None
-
-
-def may_be_total(label: object) -> bool:
-    """The same, or a label such as ``Total book`` that a firm might have too."""
-    return isinstance(label, str) and _PERHAPS_TOTAL.search(label) is not None
 
 
 def caseless(label: object) -> str:

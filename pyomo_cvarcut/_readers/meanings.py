@@ -39,7 +39,7 @@ class Meaning(Enum):
 _ID = "(id|no|nr|num|number|code|name|ref|key)?"
 _NAMES = {
     Meaning.NOTHING: f"(row|record|entry|line|obs|serial){_ID}|(loss)?id|uuid|index"
-    r"|(unnamed|dim)\d+|(note|remark|comment)s?",
+    r"|(unnamed|dim)\d+|(note|remark|comment)s?|.*exceedance.*",
     Meaning.PART: "(sub)?(loc|location|site|building|property|risk|item|asset|part"
     "|cover(age)?(type)?|claim|claimant|payment|transaction|pol|policy|acc|account"
     "|insured|cedant|layer|section|lob|lineofbusiness|segment|r[eé]gi[oó]n|country|state"
@@ -52,28 +52,39 @@ _NAMES = {
     Meaning.PERIL: "(sub|region)?(p[eé]ril|hazard|gefahr|peligro|aléa)(type|region)?"
     + _ID,
     Meaning.STATISTIC: "quantile|percentile|returnperiod|(result|loss)type",
-    Meaning.CATALOGUE: "(event|cat)?([ck]at[aá]log(ue|o)?|mod[eè]ll?[eo]?|vendor"
-    f"|anbieter|fournisseur|proveedor){_ID}|eventset{_ID}",
-    Meaning.VERSION: "sidx|epcalc|eptype|stat(istic)?|groupsetid"
-    f"|(financial|loss|model)?(persp(e[ck]tive)?|basis|view|versi[oó]ne?){_ID}",
-    Meaning.BASIS: f".*(currency|ccy|währung|waehrung){_ID}|curr?|devise|moneda|moeda"
-    f"|valuta|waluta|валюта|通貨|货币|币种|catalog(ue)?type{_ID}",
-    Meaning.WEIGHT: ".*(weight(ing)?s?|wgt|prob|probabilit(y|ies|é|à)|likelihood"
-    "|gewicht(ung)?|wahrscheinlichkeit)|wt|chance|poids.*|pond[eé]ra.*|peso"
-    "|probabilidade?|vikt|waga|вес|вероятность|重み|確率|权重|概率",
-    Meaning.RATE: "(annual|event|occurrence)?(rate|freq(uency)?)|lambda|häufigkeit"
-    "|frequenza?|fréquence|frecuencia|tasa|taux",
+    Meaning.BASIS: f".*(currency|ccy|währung|waehrung).*|.*curr?{_ID}|devise|divisa"
+    f"|moneda|moeda|valuta|waluta|валюта|通貨|货币|币种|catalog(ue)?type{_ID}",
+    Meaning.CATALOGUE: ".*([ck]at[aá]log|vendor|provider|anbieter|fournisseur|proveedor"
+    f"|fornitore).*|(event|cat)?(mod[eè]ll?[eo]?|モデル|模型){_ID}|eventset{_ID}",
+    Meaning.VERSION: "sidx|epcalc|eptype|stat(istic)?|groupsetid|.*(?<!con)(?<!di)"
+    "(versi[oó]ne?|versão|wersja|версия|revision|release).*|(financial|loss|model)?"
+    f"(persp(e[ck]tive)?|basis|view|ver|run|analysis){_ID}",
+    Meaning.WEIGHT: ".*(weight|wgt|probab|probof|likelihood|importance|gewicht"
+    "|wahrscheinlichkeit|poids|pond[eé]ra).*|.*prob|(year|period)?wt|chance|peso"
+    "|vikt|waga|вес|вероятность|重み|確率|权重|概率",
+    Meaning.RATE: ".*(annual|event|occurrence)(rate|freq(uency)?)|rate(ofoccurrence)?"
+    "|freq(uency)?|lambda|häufigkeit|frequenza?|fréquence|frecuencia|tasa|taux",
 }
-#: Keys of the labels that give a column away whatever its name, if they prevail in it.
-_LABELS = {
-    Meaning.BASIS: "usd|eur|gbp|jpy|chf|cad|aud|nzd|cny|rmb|hkd|sgd|twd|krw|inr|idr|thb"
-    "|php|myr|sek|nok|dkk|pln|czk|huf|try|rub|ils|aed|sar|zar|brl|mxn|clp|cop|ars"
-    "|[$€£¥]|stc|sto[ck]h?ast.*|estoc.*|hist(or.*)?|rds|deterministic",
-    Meaning.CATALOGUE: "rms.*|air|verisk.*|moodys.*|corelogic|eqecat|kcc|jba",
-    Meaning.VERSION: "gross|net|groundup|gul|ceded|gu|gr|bruto?|brutto|netto|neto|mean"
-    r"|analytical|sampled|base(line)?|current|climate.*|(rcp|ssp)\d+|(near|long)term",
-    Meaning.PERIL: "wind(storm)?|(earth)?quake|eq|ws|hurricane|typhoon|flood|surge|hail"
-    "|wildfire|tornado|sturm|erdbeben|hagel|tempête|séisme|inondation|terremoto",
+#: Words that give a column away if they prevail among its labels. It takes two labels
+#: with words of the second kind, which have other uses too.
+_WORDS = {
+    Meaning.BASIS: (
+        "usd|gbp|jpy|chf|dollars?|yen|stc|sto[ck]h?ast.*|estoc.*|hist(or.*)?|simulated",
+        "euro?|cad|aud|nzd|cny|rmb|hkd|sgd|twd|krw|inr|idr|thb|php|myr|sek|nok|dkk|pln"
+        "|czk|huf|try|rub|ils|aed|sar|zar|brl|mxn|clp|cop|ars|[$€£¥]|rds",
+    ),
+    Meaning.CATALOGUE: (
+        "rms|risklink|verisk|touchstone|moodys?|corelogic|eqecat",
+        "air|kcc|jba",
+    ),
+    Meaning.VERSION: (
+        "baseline|climate|rcp|ssp|groundup|gul",
+        "gross|net|ceded|bruto?|brutto|netto|neto|mean|analytical|sampled|base|current|v",
+    ),
+    Meaning.PERIL: (
+        "(earth)?quake|hurricane|typhoon|windstorm|erdbeben|séisme|terremoto",
+        "wind|eq|ws|flood|surge|hail|wildfire|tornado|sturm|hagel|tempête|inondation",
+    ),
 }
 #: Keys of the names of amounts, but not of codes such as IsNet or TypeOfLoss.
 _AMOUNT = re.compile(
@@ -90,17 +101,27 @@ def meaning_of_name(name: object) -> Meaning:
     return next(known, Meaning.UNKNOWN)
 
 
+def _prevails(meaning: Meaning, labels: Collection[str], by_name: Meaning) -> bool:
+    """Whether the labels show this meaning, in a column whose name has another."""
+    if meaning is Meaning.PERIL and by_name not in (Meaning.UNKNOWN, Meaning.CATALOGUE):
+        return False
+    words = [re.findall(r"[^\W\d_]+|[$€£¥]", label.casefold()) for label in labels]
+    sure, likely = (
+        sum(any(re.fullmatch(known, word) for word in each) for each in words)
+        for known in (_WORDS[meaning][0], "|".join(_WORDS[meaning]))
+    )
+    is_enough = likely > 1 or (sure > 0 and by_name is Meaning.UNKNOWN)
+    return is_enough and 2 * likely >= len(labels) > 1
+
+
 def meaning_of(
     name: object, first_cells: list[str], labels: Collection[str]
 ) -> Meaning:
     """That of a column without a role. ``labels`` are its first distinct words."""
     key, first = name_key(name), set(first_cells)
     by_name, are_numbers = meaning_of_name(name), all(map(is_number, first))
-    keys = {name_key(label) or label for label in labels}
-    for meaning, known in _LABELS.items():
-        count = sum(re.fullmatch(known, label) is not None for label in keys)
-        is_news = meaning is not Meaning.PERIL or by_name is Meaning.UNKNOWN
-        if is_news and count >= max(2, len(keys) / 2):
+    for meaning in _WORDS:
+        if _prevails(meaning, labels, by_name):
             return meaning
     if key == "type" and first <= {"1", "2"}:  # As in Oasis.
         return Meaning.STATISTIC

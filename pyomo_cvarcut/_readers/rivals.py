@@ -1,16 +1,17 @@
 """Refuses rows that must not be summed even where none repeats another."""
 
-import numpy as np
 
-from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._readers import groups
-from pyomo_cvarcut._readers.labels import is_total, names_a_simulation
+from pyomo_cvarcut._readers.labels import names_a_simulation
 from pyomo_cvarcut._readers.loss_table import LossRows
 from pyomo_cvarcut._readers.meanings import Meaning
 from pyomo_cvarcut._readers.other_columns import OtherColumns
+from pyomo_cvarcut._readers.totals import find_totals, may_have_totals
 
 _MONTHS = 12
+#: A column with more labels, such as a vendor's event ids, marks no versions.
+_MOST_RIVALS = 100
 
 
 def refuse_mixed_bases(others: OtherColumns) -> None:
@@ -28,34 +29,35 @@ def refuse_mixed_bases(others: OtherColumns) -> None:
 
 
 def refuse_rivals(others: OtherColumns, rows: LossRows) -> None:
-    """Two catalogues or versions of one contract, and subtotals beside their parts."""
-    if rivals := others.meaning(Meaning.CATALOGUE, Meaning.VERSION):
+    """Two catalogues or versions of one contract."""
+    rivals = others.meaning(Meaning.CATALOGUE, Meaning.VERSION)
+    if rivals := [c for c in rivals if len(others.table.kinds(c)[1]) <= _MOST_RIVALS]:
         # Each peril may have a model of its own.
         key = groups.combined(rows.contract, *others.keys(Meaning.PERIL, Meaning.EVENT))
         if found := others.difference_in(rivals, key):
             raise InputError(others.describe(found, "contract"))
+
+
+def refuse_subtotals(others: OtherColumns, rows: LossRows) -> None:
+    """An event or a part, such as a region, that is the total of the others."""
+    table, columns = others.table, others.columns
     annual = [rows.scenario, rows.contract]
-    for column in others.columns.events:
-        _refuse_subtotals(others, column, annual)
-    for column in others.meaning(
-        Meaning.PART, Meaning.PERIL, Meaning.TIME, Meaning.UNKNOWN
-    ):
-        _refuse_subtotals(others, column, annual + rows.event_keys)
-
-
-def _refuse_subtotals(others: OtherColumns, column: int, keys: list[Indices]) -> None:
-    """A row that is labelled as a total, beside other rows that agree in the keys."""
-    table = others.table
-    totals = [word for word in table.words(column) if is_total(word)]
-    if totals:
-        is_marked = table.cells[column].isin(totals).to_numpy()
-        key = groups.combined(*keys)
-        table.refuse(
-            is_marked & np.isin(key, key[~is_marked]),
-            column,
-            "marks a total of other rows, which would count twice. Remove such rows, "
-            "or choose between them and the others with where=.",
-        )
+    keys = {c: annual for c in columns.events if may_have_totals(table.words(c))}
+    parts = others.meaning(Meaning.PART, Meaning.PERIL, Meaning.TIME, Meaning.UNKNOWN)
+    parts = [column for column in parts if table.words(column, 1)]
+    if parts and groups.has_repeats(key := groups.combined(*annual, *rows.event_keys)):
+        keys |= {column: [key] for column in parts}
+    for column in keys.keys() - columns.where:
+        kinds, labels = table.kinds(column)
+        for total in find_totals(
+            rows.loss, kinds, labels, groups.combined(*keys[column])
+        ):
+            table.refuse(
+                kinds == total.place,
+                column,
+                "marks a total of other rows, which would count twice. Remove such "
+                "rows, or list the values to read in where=.",
+            )
 
 
 def refuse_other_years(others: OtherColumns) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Mask
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.columns import Columns
+from pyomo_cvarcut._readers.lookup import as_list
 from pyomo_cvarcut._readers.table import Table
 
 #: Samples are alike, so if each one seen has a loss in this many events, the chance
@@ -44,6 +45,13 @@ def count_samples(table: Table, columns: Columns, count: int | None) -> int | No
         events = table.key(columns.events or [columns.year])
         count = _evident_count(ids, events, table.name)
     table.refuse(ids > count, columns.sample, f"is more than samples={count}.")
+    listed = columns.where.get(columns.sample, range(count))
+    if columns.by == columns.sample or len(as_list(listed)) < count:
+        raise InputError(
+            f"Of the {count:,} samples of {table.name}, those left out would count as "
+            "having no loss. Select the first few with where=, and give their number "
+            "as samples=."
+        )
     return count
 
 

@@ -1,5 +1,6 @@
 """Keeps the rows that ``where=`` asks for."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,19 +13,22 @@ from pyomo_cvarcut._readers.numerals import is_number, parse
 from pyomo_cvarcut._readers.table import Table
 
 
-def selected_rows(table: Table, where: Mapping[int, Any]) -> Table:
-    """The rows that have, in each of these columns, its value or one of its values."""
+def selected_rows(table: Table, where: Mapping[int, Any], year: int) -> Table:
+    """The rows that have, in each of these columns, its value or one of its values.
+
+    A value that no row has is a mistake, unless it is a ``year`` without a loss.
+    """
     unclear = []
     for column, wanted in where.items():
         kinds, labels = table.kinds(column)
-        places = []
-        for value in as_list(wanted) or [wanted]:
-            if not (found := _places(value, labels, table.decimal)):
-                raise InputError(
-                    f"{table.name} has no row left with {show(value)} in column "
-                    f"{table.title(column)}, as where= asks, only {some(labels)}."
-                )
-            places += found
+        values = as_list(wanted) or [wanted]
+        found = _places(values, labels, table.decimal)
+        places = [place for each in found for place in each]
+        if not places or (column != year and not all(found)):
+            raise InputError(
+                f"{table.name} has no row left with {show(values[found.index([])])} in "
+                f"column {table.title(column)}, as where= asks, only {some(labels)}."
+            )
         # Those in doubt stay for now, since another column may rule them out.
         doubtful = _doubtful(labels, places)
         table = table.rows(np.isin(kinds, places + doubtful))
@@ -40,17 +44,22 @@ def selected_rows(table: Table, where: Mapping[int, Any]) -> Table:
     return table
 
 
-def _places(value: Any, labels: list[Any], decimal: str | None) -> list[int]:
-    """The labels that are the same text as the value, or else the same number."""
-    text, texts = caseless(value), list(map(caseless, labels))
-    number = parse(text, ".")
-    if number is None or (isinstance(value, str) and text in texts):
-        return [place for place, other in enumerate(texts) if other == text]
-    numbers = (
-        parse(label, decimal or ".") if isinstance(label, str) else label
-        for label in labels
-    )
-    return [place for place, other in enumerate(numbers) if other == number]
+def _places(
+    values: list[Any], labels: list[Any], decimal: str | None
+) -> list[list[int]]:
+    """For each value, the labels that are the same text, or else the same number."""
+    by_text, by_number = defaultdict(list), defaultdict(list)
+    for place, label in enumerate(labels):
+        by_text[caseless(label)].append(place)
+        number = parse(label, decimal or ".") if isinstance(label, str) else label
+        by_number[number].append(place)
+
+    def places_of(value: Any) -> list[int]:
+        number = parse(text := caseless(value), ".")
+        is_text = number is None or (isinstance(value, str) and text in by_text)
+        return by_text.get(text, []) if is_text else by_number.get(number, [])
+
+    return list(map(places_of, values))
 
 
 def _doubtful(labels: list[Any], places: list[int]) -> list[int]:

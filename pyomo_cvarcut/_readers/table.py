@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -45,6 +45,9 @@ class Table:
     decimal: str | None
     #: Whether the format tells the label 7 from the label "7".
     typed: bool
+    _kinds: dict[int, tuple[Indices, list[Any]]] = field(
+        init=False, default_factory=dict
+    )
 
     def rows(self, keep: Mask) -> "Table":
         """The table with only some of its rows."""
@@ -115,6 +118,11 @@ class Table:
 
     def kinds(self, column: int) -> tuple[Indices, list[Any]]:
         """As ``labels``, but unsorted, for cells of any sort and case. None is ""."""
+        if column not in self._kinds:
+            self._kinds[column] = self._find_kinds(column)
+        return self._kinds[column]
+
+    def _find_kinds(self, column: int) -> tuple[Indices, list[Any]]:
         cells = self.cells[column]
         try:
             codes, found = pd.factorize(cells, use_na_sentinel=False)
@@ -238,9 +246,9 @@ def _only_reading(text: str, decimal: str | None) -> float:
             f"{show(text)} is not a number where the decimal mark is {decimal!r}. "
             "Write all numbers alike, and give decimal= if that mark is wrong."
         )
-    if numbers["."] != numbers[","]:
+    if len(set(numbers.values())) > 1:
         raise InputError(
             f"{show(text)} is ambiguous. Give decimal='.' if it means "
             f"{tidy(numbers['.'])}, or decimal=',' if it means {tidy(numbers[','])}."
         )
-    return numbers["."]
+    return next(iter(numbers.values()))

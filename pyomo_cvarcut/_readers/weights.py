@@ -25,7 +25,10 @@ def read_weights(table: Table, column: int, codes: Indices) -> Vector:
     table.refuse(by_row < 0, column, "is negative.")
     by_year = pd.Series(by_row).groupby(codes).first().to_numpy()
     table.refuse(
-        by_row != by_year[codes], column, "differs from its year's first weight."
+        by_row != by_year[codes],
+        column,
+        "differs from its year's first weight. If the table holds several "
+        "simulations, read each with where=.",
     )
     return by_year
 

@@ -8,6 +8,8 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.columns import Columns
+from pyomo_cvarcut._readers.meanings import Meaning
+from pyomo_cvarcut._readers.other_columns import OtherColumns
 from pyomo_cvarcut._readers.sizes import check_scenarios_fit
 from pyomo_cvarcut._readers.table import Table
 from pyomo_cvarcut._readers.weights import as_probabilities, implied_count, read_weights
@@ -15,6 +17,8 @@ from pyomo_cvarcut._readers.weights import as_probabilities, implied_count, read
 #: Numbers that spread over more than so many times the years are ids, and no count.
 _SPREAD_OF_IDS = 100
 _FIRST_CALENDAR_YEAR = 1000
+#: A zone with fewer years than this may fit too small a count by chance.
+_YEARS_TO_BE_SURE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +38,21 @@ class Years:
 
 
 def find_years(
-    whole: Table, selected: Table, columns: Columns, count: int | None, numeric: bool
+    others: OtherColumns, selected: Table, count: int | None, numeric: bool
 ) -> Years:
     """Those of the whole table, unless the selected rows are a simulation by itself.
 
     A zone has the years and weights of all zones. One of two catalogues has its own.
     """
+    whole, columns = others.table, others.columns
     try:
         return _years_in(whole, columns, count, numeric)
     except InputError:
-        if selected is whole:
+        are_parts = {*others.meaning(Meaning.PART), *columns.contracts} >= {
+            *columns.where
+        }
+        is_short = len(selected.kinds(columns.year)[1]) < _YEARS_TO_BE_SURE
+        if selected is whole or (are_parts and is_short):
             raise
         own = _years_in(selected, columns, count, numeric)
         if own.probabilities is not None and _has_one_weighting(whole, columns):

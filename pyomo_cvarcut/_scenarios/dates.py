@@ -25,9 +25,16 @@ _FORMATS = [
 _SHORT_FORMATS = [
     *(form.replace("%Y", "%y") for form in _FORMATS),
     *("%b %Y", "%B %Y", "%b-%Y", "%b %y", "%b-%y", "%Y-%b-%d", "%Y %b", "%b", "%B"),
+    *("%d%b%Y", "%d%b%y", "%m/%y", "%H:%M", "%H:%M:%S"),
 ]
 _YEAR = r"(?:19|2[01])\d\d"
-_HAS_DATE = rf"(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d|^[A-Z][a-z]{{2}}-\d\d$"
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_HAS_DATE = (
+    rf"(?i)(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d"
+    rf"|^(?:\d*(?:{_MONTH})[a-z]*\W?|(?:Q\d|FY)\W?|\d\d?[/:])\d\d(?::\d\d)?$"
+)
+#: Ways to write a date as eight digits.
+_COMPACT = "%Y%m%d", "%d%m%Y", "%m%d%Y"
 #: The names of units of time, from the longest to the shortest.
 _UNITS = (
     "year|jahr|année|año|anno",
@@ -37,10 +44,11 @@ _UNITS = (
     "date|day|datum|tag|jour|fecha|día|as ?of|period|step",
     "hour|time(stamp)?|zeit|^t$",
 )
+_DAY = 4
 #: Years, a spreadsheet's serial dates, 20240131 and epoch times are at least this.
 _LEAST_DATE = 1900
 #: What pandas infers for labels that are points in time.
-_TIMES = ("date", "datetime", "datetime64", "period", "timedelta", "timedelta64")
+_TIMES = "date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"
 
 
 def is_date(text: str) -> bool:
@@ -58,11 +66,7 @@ def dates_if_certain(labels: pd.Index) -> pd.Index:
 
 def time_orders(rows: pd.Index) -> list[np.ndarray]:
     """Each row's rank in time, under each way to read the labels as times."""
-    levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
-    dates = [level for level in levels if _holds_dates(level)]
-    # Without a date, a year and a month, say, tell the time together.
-    named = sorted((level for level in levels if _unit(level) >= 0), key=_unit)
-    levels = dates[:1] or named or list(filter(_are_serial_dates, levels))[:1]
+    levels = _time_levels([rows.get_level_values(i) for i in range(rows.nlevels)])
     orders = [np.zeros(len(rows), np.int64)] if levels else []
     for level in levels:
         codes, labels = pd.factorize(level, use_na_sentinel=False)
@@ -71,6 +75,18 @@ def time_orders(rows: pd.Index) -> list[np.ndarray]:
             order * len(labels) + rank[codes] for order in orders for rank in ranks
         ]
     return orders
+
+
+def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
+    """Those that tell the time together, from the longest unit to the shortest."""
+    named = sorted((level for level in levels if _unit(level) >= 0), key=_unit)
+    days = [level for level in named if _unit(level) == _DAY]
+    dates = [day for day in days if _holds_dates(day) or _are_serial_dates(day)]
+    if dates:
+        return [dates[0], *(level for level in named if _unit(level) > _DAY)]
+    if dates := list(filter(_holds_dates, levels)):
+        return [dates[0], *(e for e in named if _unit(e) >= _DAY and e is not dates[0])]
+    return named or list(filter(_are_serial_dates, levels))[:1]
 
 
 def _holds_dates(labels: pd.Index) -> bool:
@@ -94,13 +110,17 @@ def _are_serial_dates(labels: pd.Index) -> bool:
 
 def _times(labels: pd.Index, level: pd.Index) -> list[pd.Index]:
     """The distinct labels of a level as things that sort by time, in each reading."""
-    found = [labels] if labels.dtype.kind in "iuf" or _holds_dates(labels) else []
     if labels.inferred_type == "string":
         found = (
-            _readings(labels, ["ISO8601"], utc=True)
+            _compact_dates(labels)
+            or _readings(labels, ["ISO8601"], utc=True)
             or _readings(labels, _FORMATS + _SHORT_FORMATS)
             or _by_their_numbers(labels)
         )
+    elif labels.dtype.kind in "iuf":
+        found = _compact_dates(labels) or [labels]
+    else:
+        found = [labels] if _holds_dates(labels) else []
     if not found or labels.hasnans:
         example = labels[labels.isna()][0] if labels.hasnans else labels[-1]
         raise InputError(
@@ -112,8 +132,16 @@ def _times(labels: pd.Index, level: pd.Index) -> list[pd.Index]:
     return found
 
 
+def _compact_dates(labels: pd.Index) -> list[pd.Index]:
+    if not re.fullmatch("[0-9]{7,8}", str(labels[0])):
+        return []
+    found = _readings(labels.astype(str).str.zfill(8), _COMPACT)
+    return [d for d in found if d.astype(str).str.match(_YEAR).all()]
+
+
 def _by_their_numbers(labels: pd.Index) -> list[pd.Index]:
     """For labels such as 2024Q1, Q1 2024 or t12, which differ only in numbers."""
+    labels = labels.str.replace(r"^(Q\d\W?)([0-6]\d)$", r"\1 20\2", regex=True)
     labels = labels.str.replace(rf"^(\D*\d\d?)\D+({_YEAR})$", r"\2 \1", regex=True)
     is_alike = labels.str.replace(r"\d+", "0", regex=True).nunique() == 1
     if not (is_alike and labels.str.match(rf"\D*({_YEAR}|\d+\D*$)").all()):

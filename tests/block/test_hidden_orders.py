@@ -102,6 +102,18 @@ TIMES = {
     "clock": ["1/15/2024 9:30 AM", "1/15/2024 11:00 AM", "1/15/2024 1:00 PM"],
     "months": ["Dec-23", "Jan-24", "Feb-24"],
     "quarters": ["Q4 2023", "Q1 2024", "Q2 2024"],
+    "short months": ["Dec 23", "Jan 24", "Feb 24"],
+    "short quarters": ["Q4 23", "Q1 24", "Q2 24"],
+    "fiscal": ["FY22", "FY23", "FY24"],
+    "SAS": ["29DEC23", "02JAN24", "03JAN24"],
+    "hours": ["9:30", "11:00", "16:00"],
+    "day first": pd.Index([31122023, 15012024, 1022024], name="Date"),
+    "date and time": pd.MultiIndex.from_product(
+        [["2024-01-02"], ["9:30", "11:00", "16:00"]], names=["Date", "Time"]
+    ),
+    "scenario and date": pd.MultiIndex.from_product(
+        [["Base 2024"], [45293, 45294, 45295]], names=["Scenario", "Date"]
+    ),
     "weeks": ["2024-W9", "2024-W10", "2024-W11"],
     "Japanese": ["2024年9月30日", "2024年10月1日", "2024年10月2日"],
     "serial": [45293, 45294, 45297],

@@ -80,9 +80,13 @@ def test_labels_that_only_look_a_little_alike(labels):
 
 def with_total(label, years=6, factor=1):
     rows = [
-        (year, name, loss * year)
+        (year, name, loss)
         for year in range(1, years + 1)
-        for name, loss in (("A", 10), ("B", 5), (label, 15 * factor))
+        for name, loss in (
+            ("A", 10),
+            ("B", 5 * year),
+            (label, factor * (10 + 5 * year)),
+        )
     ]
     return pd.DataFrame(rows, columns=["year", "contract", "loss"])
 
@@ -94,7 +98,9 @@ def test_a_total_is_no_contract(label):
     assert means(with_total(label, years=1)) == {"A": 1, "B": 0.5}
 
 
-@pytest.mark.parametrize(("label", "factor"), [("Yhteensä", 1), ("Asia total", 2)])
+@pytest.mark.parametrize(
+    ("label", "factor"), [("Yhteensä", 1), ("Asia total", 2), ("Subtotal US", 0.9)]
+)
 def test_a_total_in_doubt_is_refused_unless_it_is_asked_for(label, factor):
     rows = with_total(label, factor=factor)
     with pytest.raises(InputError, match=f"'{label}' looks like a total.*where="):
@@ -107,12 +113,23 @@ def test_what_is_no_total():
     assert list(means(frame(contract=["Total"]))) == ["Total"]
     twins = with_total("C").query("contract != 'C'").assign(loss=1.0)
     assert list(means(twins)) == ["A", "B"]
+    assert len(means(frame(contract=["Portfolio A", "Portfolio B"]))) == 2
+    shares = frame(year=np.repeat(range(1, 7), 3), contract=["A", "B", "C"] * 6)
+    assert len(means(shares.assign(loss=shares["year"] * np.tile([2, 3, 5], 6)))) == 3
+    assert len(means(frame(contract=["A", "Total Re"], loss=[10, 5]))) == 2
     assert len(means(frame(contract=["A", "B"], Peril=["All", "Wind"]))) == 2
 
 
+def test_a_filter_on_the_cedant_does_not_keep_the_total_of_its_layers():
+    rows = frame(contract="X", Layer=["1", "2", "Total"], loss=[10, 20, 30])
+    found = means(rows, contract=["contract", "Layer"], where={"contract": "X"})
+    assert found == {("X", "1"): 1, ("X", "2"): 2}
+
+
+@pytest.mark.parametrize("label", ["Total", "All of them"])
 @pytest.mark.parametrize("name", ["event", "Region", "Peril"])
-def test_subtotals_are_not_summed_with_their_parts(name):
-    rows = frame(**{name: ["x", "y", "Total"]}, loss=[10, 20, 30])
+def test_subtotals_are_not_summed_with_their_parts(name, label):
+    rows = frame(**{name: ["x", "y", label]}, loss=[10, 20, 30])
     with pytest.raises(InputError, match=f"row 2, column '{name}'.*marks a total"):
         means(rows)
     assert means(rows, where={name: ["x", "y"]}) == {"A": 3}
@@ -126,6 +143,10 @@ RIVALS = {
     "Vendor": ["one", "other"],
     "Źródło": ["RMS", "Verisk"],
     "Model version": [21, 23],
+    "ModelVendor": ["X", "Y"],
+    "Source": ["RMS v23", "AIR v10"],
+    "Climat": ["Present", "RCP8.5"],
+    "Unit": ["US Dollar", "Dong"],
     "Sicht": ["Brutto", "Netto"],
 }
 
@@ -152,3 +173,12 @@ def test_each_contract_or_peril_may_have_a_model_of_its_own():
     rows = frame(event=[1, 2], Model=["x", "y"])
     assert means(rows.assign(contract=["A", "B"])) == {"A": 0.1, "B": 0.1}
     assert means(rows.assign(Peril=["wind", "quake"])) == {"A": 0.2}
+    assert means(rows.assign(Model=["US Hurricane", "US Earthquake"])) == {"A": 0.2}
+
+
+def test_samples_cannot_be_left_out_in_silence():
+    rows = frame(SampleId=[1, 2, 3], loss=[10, 20, 60])
+    for options in {"by": "SampleId"}, {"where": {"SampleId": 3}}:
+        with pytest.raises(InputError, match="those left out would count"):
+            read_loss_table(rows, years=10, samples=3, **options)
+    assert means(rows, samples=2, where={"SampleId": [1, 2]}) == {"A": 1.5}

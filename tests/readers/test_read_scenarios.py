@@ -136,9 +136,12 @@ def test_a_leading_label_column_is_the_index(read, name, labels):
     [
         ("#", [1, 2]),
         ("AsOf", [45293, 45294]),
-        ("Lfd.", [7, 8, 9]),
-        ("Stichtag", [45299, 45296, 45295]),
-        ("Close of", [20240131, 20240229, 20240329]),
+        ("Lfd.", [7, 8, 9, 10, 11]),
+        ("Lfd.", [1, 2, 4, 5, 7]),
+        ("Stichtag", [45299, 45296, 45295, 45294, 45293]),
+        ("Close of", [20240131, 20240229, 20240329, 20240430, 20240531]),
+        ("Maand", [202311, 202312, 202401, 202402, 202403]),
+        ("Epoch", range(1704153600, 1704553600, 86400)),
     ],
 )
 def test_a_leading_counter_is_no_instrument(read, name, labels):
@@ -146,9 +149,23 @@ def test_a_leading_counter_is_no_instrument(read, name, labels):
     assert frame.to_dict() == {"A": dict.fromkeys(labels, 0.5)}
 
 
-@pytest.mark.parametrize("rows", ["1,2\n2,3\n3,4\n", "10,0.5\n20,0.5\n30,0.5\n"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "1,2\n2,3\n3,4\n4,5\n5,6\n",
+        "10,9\n20,5\n30,7\n40,1\n50,3\n",
+        "20000,5\n20100,70\n20350,9\n",
+    ],
+)
 def test_whole_numbers_that_rise_can_be_an_instrument(read, rows):
     assert list(read("A,B\n" + rows).columns) == ["A", "B"]
+
+
+def test_serial_dates_after_a_counter_are_no_instrument(read):
+    frame = read(
+        ",Stichtag,A\n" + "".join(f"{i},{45293 + i}.0,0.5\n" for i in range(5))
+    )
+    assert list(frame.columns) == ["A"]
 
 
 @pytest.mark.parametrize("name", ["Index", "10 Year", "DAY"])

@@ -96,9 +96,9 @@ def test_year_numbers_that_contradict_years_are_refused(numbers, years):
 
 
 def test_some_of_the_years_can_be_selected():
-    rows = frame(year=range(1, 11), loss=range(1, 11))
+    rows = frame(year=range(2, 11), loss=range(2, 11))
     table = read_loss_table(rows, years=5, where={"year": range(1, 11, 2)})
-    assert table.expected_losses()["A"] == 5
+    assert table.expected_losses()["A"] == 4.8
 
 
 def test_a_year_of_account_is_not_taken_for_the_simulated_year():
@@ -119,6 +119,28 @@ def test_a_column_of_weights_is_never_ignored(saved, name, cells):
     found = read_loss_table(path, years=3, weight=name).expected_losses()
     assert found["A"] == pytest.approx(19.9)
     assert read_loss_table(path, years=3, drop=name).expected_losses()["A"] == 340
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"Anteil": [0.01, 0.49, 0.5]},
+        {"Unnamed: 3": [0.01, 0.49, 0.5]},
+        {"Probability": ["1 in 100", "1 in 2", "n/a"]},
+        {"WeightFactor": [20, 700, 50]},
+    ],
+)
+def test_neither_an_odd_name_nor_odd_cells_hide_weights(column):
+    with pytest.raises(InputError, match="looks like the weights"):
+        read_loss_table(frame(year=[1, 2, 3], **column), years=3)
+
+
+@pytest.mark.parametrize(
+    "cells", [[1.1, 0.9, 1.1], ["25.76", "27.95", "3.5"], ["12,5", "7,5", "9"], 0.01]
+)
+def test_a_short_table_may_have_other_small_numbers(cells):
+    table = read_loss_table(frame(year=[1, 4, 7], x=cells), years=10)
+    assert table.expected_losses()["A"] == pytest.approx(0.3)
 
 
 def simulated(years=200):
@@ -196,6 +218,15 @@ def test_a_filter_does_not_hide_weights_that_contradict_years():
     rows = ZONES.assign(PeriodWeight=[0.2, 0.3, 5, 5])
     with pytest.raises(InputError, match="leaves nothing"):
         read_loss_table(rows, years=10, where={"zone": "J"})
+
+
+def test_a_filter_hides_neither_unread_weights_nor_year_numbers():
+    for rows, message in [
+        (ZONES.assign(p=[0.1, 0.1, 0.3, 0.5]), "looks like the weights"),
+        (ZONES.assign(year=[1, 2, 900, 1000]), "contradicts years=4"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_loss_table(rows, years=4, where={"zone": "J"})
 
 
 @pytest.mark.parametrize("years", [[1, 2, 1], [1, 2, 1992]])
