@@ -35,8 +35,14 @@ class InputError(ValueError):
 
 def show(label: object) -> str:
     """A label as the user would type it: ``3``, not ``np.int64(3)``."""
-    text = repr(label.item() if isinstance(label, np.generic) else label)
+    text = repr(_plain(label))
     return text if len(text) <= LONGEST_SHOWN else f"{text[:LONGEST_SHOWN]}..."
+
+
+def _plain(label: object) -> object:
+    if type(label) is tuple:
+        return tuple(map(_plain, label))
+    return label.item() if isinstance(label, np.generic) else label
 
 
 def some(

@@ -25,7 +25,7 @@ _USUAL_NAMES = {
     "contract": ("contract", "contractid", "summaryid", "treaty", "treatyid"),
     "loss": ("loss", "meanloss"),
     "weight": ("periodweight",),
-    "sample": ("sampleid", "sample"),
+    "sample": ("sampleid", "sample", "sampleno", "samplenumber"),
     "sample_type": ("sampletype",),
 }
 #: The roles that several columns may have together.

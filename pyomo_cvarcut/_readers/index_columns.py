@@ -11,8 +11,8 @@ from pyomo_cvarcut._readers.numerals import is_number
 from pyomo_cvarcut._readers.source import Source
 from pyomo_cvarcut._scenarios.dates import is_date
 
-#: Fewer numbers than this may rise steadily by chance.
-_LEAST_RUN = 5
+#: Fewer may rise steadily by chance: among whole numbers, and beside fractions.
+_LEAST_RUNS = 5, 3
 #: Where years, a spreadsheet's serial days and Unix seconds lie, from 1950 to 2099.
 _TIMES = (1950, 2099), (18_264, 73_050), (10**8, 4.1 * 10**9)
 #: Dates are no further apart than this share of that range, on average.
@@ -39,14 +39,18 @@ def _is_leading_index(source: Source, column: int, first: int) -> bool:
     if column == first and (name == "" or _are_names(cells)):
         return True
     later = (source.preview(other) for other in range(column + 1, len(source.header)))
-    return _is_steady(cells) and any(each and not _is_steady(each) for each in later)
+    other = _is_steady(cells) and next(
+        (e for e in later if e and not _is_steady(e)), []
+    )
+    if not other:
+        return False
+    has_fractions = any(re.search("[.,]0*[1-9]", cell) for cell in other)
+    return len(cells) >= _LEAST_RUNS[has_fractions]
 
 
 def _is_steady(cells: list[str]) -> bool:
     """Whether these are row numbers, or dates such as 45293 or 20240102, in order."""
-    if len(cells) < _LEAST_RUN or not all(
-        re.fullmatch(r"[0-9]+(\.[0-9]+)?", c) for c in cells
-    ):
+    if len(cells) < 2 or not all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", c) for c in cells):
         return False
     numbers = np.array(cells, dtype=float)
     least, most = numbers.min(), numbers.max()

@@ -55,10 +55,11 @@ _NAMES = {
     Meaning.BASIS: f".*(currency|ccy|währung|waehrung).*|.*curr?{_ID}|devise|divisa"
     f"|moneda|moeda|valuta|waluta|валюта|通貨|货币|币种|catalog(ue)?type{_ID}",
     Meaning.CATALOGUE: ".*([ck]at[aá]log|vendor|provider|anbieter|fournisseur|proveedor"
-    f"|fornitore).*|(event|cat)?(mod[eè]ll?[eo]?|モデル|模型){_ID}|eventset{_ID}",
+    f"|fornitore|leverancier).*|(event|cat)?(mod[eè]ll?[eo]?|モデル|模型){_ID}|eventset{_ID}",
     Meaning.VERSION: "sidx|epcalc|eptype|stat(istic)?|groupsetid|.*(?<!con)(?<!di)"
     "(versi[oó]ne?|versão|wersja|версия|revision|release).*|(financial|loss|model)?"
-    f"(persp(e[ck]tive)?|basis|view|ver|run|analysis){_ID}",
+    f"(persp(e[ck]tive)?|basis|view|ver|run|analysis){_ID}"
+    f"|sicht|(s[cz]enario|reali[sz]ation){_ID}",
     Meaning.WEIGHT: ".*(weight|wgt|probab|probof|likelihood|importance|gewicht"
     "|wahrscheinlichkeit|poids|pond[eé]ra).*|.*prob|(year|period)?wt|chance|peso"
     "|vikt|waga|вес|вероятность|重み|確率|权重|概率",
@@ -69,7 +70,7 @@ _NAMES = {
 #: with words of the second kind, which have other uses too.
 _WORDS = {
     Meaning.BASIS: (
-        "usd|gbp|jpy|chf|dollars?|yen|stc|sto[ck]h?ast.*|estoc.*|hist(or.*)?|simulated",
+        "(usd|gbp|jpy|chf)[kmb]?|dollars?|yen|stc|sto[ck]h?ast.*|estoc.*|hist(or.*)?|simulated",
         "euro?|cad|aud|nzd|cny|rmb|hkd|sgd|twd|krw|inr|idr|thb|php|myr|sek|nok|dkk|pln"
         "|czk|huf|try|rub|ils|aed|sar|zar|brl|mxn|clp|cop|ars|[$€£¥]|rds",
     ),

@@ -1,6 +1,5 @@
 """Refuses rows that must not be summed even where none repeats another."""
 
-
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._readers import groups
 from pyomo_cvarcut._readers.labels import names_a_simulation

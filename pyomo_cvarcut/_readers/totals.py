@@ -14,10 +14,10 @@ from pyomo_cvarcut._readers.labels import TOTAL
 _SAYS_TOTAL = re.compile(
     rf"(.*[\W_])?({TOTAL})\W*|\W?(all|alle|tous|todos)\W?", re.IGNORECASE
 )
-#: Labels such as "Total US", which a real contract might have too.
+#: Labels such as "Total US" or none at all, which a real part might have too.
 _HAS_TOTAL = re.compile(
     rf"(?<![^\W_])({TOTAL}|alle?|tous|todos|overall|combined|aggregate|worldwide)(?![^\W_])"
-    "|^(portfolio|book|group)$",
+    "|^(portfolio|book|group|whole account|)$|^(sub)?total(?-i:[A-Z])",
     re.IGNORECASE,
 )
 #: A total differs from the sum of its parts by at most this share, through rounding.

@@ -14,7 +14,7 @@ from pyomo_cvarcut._readers.other_columns import OtherColumns
 from pyomo_cvarcut._readers.table import Table
 from pyomo_cvarcut._readers.weights import counts_that_fit
 
-#: Keys of the names of small numbers that are weights only if they sum to 1.
+#: Keys of the names of numbers that are weights only if they sum as probabilities do.
 _RATIO = re.compile(".*(ratio|share|rateonline|quote|anteil)|rol")
 #: Relative weights have a mean of about 1. Other small numbers go by event, so the
 #: second limit holds once some year is seen to have one number for several events.
@@ -94,11 +94,14 @@ def _are_weights(
         fits = counts_that_fit(values[:1]) if 0 < values[0] < 1 else None
         is_a_chance = meaning is Meaning.UNKNOWN and fits and fits[0] >= _FEWEST_YEARS
         return fits is not None and count not in fits and bool(is_named or is_a_chance)
-    if not groups.is_function(values, year):
+    if not groups.is_function(values.astype(np.float32), year):
         return meaning is Meaning.WEIGHT and not groups.is_function(values, contract)
     by_year = values[np.unique(year, return_index=True)[1]]
     total, years = float(by_year.sum()), len(by_year)
-    if meaning is Meaning.WEIGHT or (by_year.max() < 1 and np.isclose(total, 1, 1e-3)):
+    are_chances = np.isclose(total, 1, 1e-3) or (
+        total < 1 and years >= _YEARS_TO_BE_SURE
+    )
+    if meaning is Meaning.WEIGHT or (by_year.max() < 1 and are_chances):
         return True
     is_by_contract = 2 * len(np.unique(contract)) <= years
     if meaning is Meaning.NOTHING or (

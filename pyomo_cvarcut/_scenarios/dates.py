@@ -28,7 +28,7 @@ _SHORT_FORMATS = [
     *("%d%b%Y", "%d%b%y", "%m/%y", "%H:%M", "%H:%M:%S"),
 ]
 _YEAR = r"(?:19|2[01])\d\d"
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mär|mai|okt|dez|fév|dic"
 _HAS_DATE = (
     rf"(?i)(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d"
     rf"|^(?:\d*(?:{_MONTH})[a-z]*\W?|(?:Q\d|FY)\W?|\d\d?[/:])\d\d(?::\d\d)?$"
