@@ -8,6 +8,7 @@ private name that a pickle holds. When stored attributes change, raise
 
 import copyreg
 import sys
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -27,6 +28,7 @@ from pyomo_cvarcut._component.dominance import DominanceConstraint, DominanceKey
 from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
 from pyomo_cvarcut._component.guard import Guard, ReformulatedLimit
 from pyomo_cvarcut._component.keywords import FixedMeasure
+from pyomo_cvarcut._component.positions import TERMS, var_watches
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._component.var import VaRConstraint, VaRKeywords
 from pyomo_cvarcut._component.watch import Watch
@@ -123,8 +125,32 @@ class _Definition2:
     """It watched no containers, and had a column for every position."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, watches={}, without_column={})
+        vars(self).update(state, without_column={}, entries={})
+        vars(self)["watches"] = _watches_on_positions(state)
         self.__class__ = Definition  # type: ignore[assignment]
+
+
+def _watches_on_positions(definition: dict[str, Any]) -> dict[str, Watch]:
+    if definition["table"] is None:
+        return {}
+    terms, labels = definition["terms"], definition["term_labels"]
+    given = terms if labels is None else dict(zip(labels, terms, strict=True))
+    watches = {TERMS: Watch("positions", given, given)}
+    with suppress(AttributeError):  # The Var itself may be what is being loaded.
+        watches |= var_watches(terms, labels)
+    return watches
+
+
+class _BlockState2:
+    """It did not note the bounds behind a big M."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__class__ = BlockState  # type: ignore[assignment]
+        with suppress(AttributeError):
+            definition = state["definition"]
+            if state["is_reformulated"] and type(definition.measure) is VaRKeywords:
+                vars(self)["_reformulated_ranges"] = definition.ranges()
 
 
 class _LossRows2:
@@ -136,7 +162,11 @@ class _LossRows2:
         self.__class__ = LossRows  # type: ignore[assignment]
 
 
-_FORMAT_2: dict[str, type] = {"definition": _Definition2, "loss rows": _LossRows2}
+_FORMAT_2: dict[str, type] = {
+    "definition": _Definition2,
+    "block state": _BlockState2,
+    "loss rows": _LossRows2,
+}
 
 
 # Format 1, of release 0.1.0, names classes by their paths at that time.
@@ -157,11 +187,13 @@ def _migrate_block(block: Any) -> None:
     levels = {
         key: numbers.pop(key) for key in ("confidence", "return_period", "spectrum")
     }
-    # The model's components may not have their own state yet, so none is looked at.
+    # The model's components may not have their own state yet.
     state = BlockState.__new__(BlockState)
     vars(state).update(
         block=block,
-        definition=Definition(**parts, measure=CVaRKeywords(levels)),
+        definition=Definition(
+            **parts, measure=CVaRKeywords(levels), watches=_watches_on_positions(parts)
+        ),
         price=stored.pop("_price"),
         is_reformulated=stored.pop("_reformulated"),
         _own_rows=stored.pop("_own_rows"),

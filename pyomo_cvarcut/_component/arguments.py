@@ -20,10 +20,12 @@ from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 #: These take one value a block, so an indexed component can only mean "by index".
 SCALAR_KEYWORDS = {"limit", "confidence", "return_period", "offset"}
+#: ``set_scenarios`` cannot replace these.
+FIXED_KEYWORDS = {"positions", "limit", "confidence", "return_period", "spectrum"}
 
 
 class Arguments:
-    """Holds the keywords until the block is built. Copies share the matrices."""
+    """Holds the keywords until the block is built. Copies share the numbers."""
 
     #: For each keyword that has a value per member, those values by index.
     _by_index: dict[str, Any] | None = None
@@ -33,10 +35,10 @@ class Arguments:
         self._opened: dict[Any, tuple[Any, LabelledScenarios]] = {}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Arguments":
-        for name in ("profits", "losses"):
-            given = self._keywords[name]
-            for item in given.values() if isinstance(given, dict) else [given]:
-                if _is_matrix(item):
+        for name, given in self._keywords.items():
+            for item in [given, *(given.values() if isinstance(given, dict) else ())]:
+                is_matrix = name in ("profits", "losses") and not isinstance(item, dict)
+                if _is_matrix(item) if is_matrix else _is_vector_of_numbers(item):
                     memo[id(item)] = item
         return Arguments(deepcopy(self._keywords, memo))
 
@@ -47,6 +49,15 @@ class Arguments:
         return {
             name: _select(name, given, self._by_index.get(name), block)
             for name, given in self._keywords.items()
+        }
+
+    def entries(self, block: Any) -> dict[str, tuple[dict, Any, Any]]:
+        """The member's data that came from dicts by index, each with its dict."""
+        index, by_index = block.index(), self._by_index or {}
+        return {
+            name: (given, index, given[index])
+            for name, given in by_index.items()
+            if isinstance(given, dict) and name not in FIXED_KEYWORDS
         }
 
     def open(
@@ -93,6 +104,13 @@ def _is_matrix(item: Any) -> bool:
     if is_array and item.ndim == 1 and not getattr(item.dtype, "names", None):
         return False  # It may hold expressions, which a copy has to point elsewhere.
     return not (hasattr(item, "is_indexed") or isinstance(item, list | tuple))
+
+
+def _is_vector_of_numbers(item: Any) -> bool:
+    if isinstance(item, dict | list):
+        cells = item.values() if isinstance(item, dict) else item
+        return all(map(np.isscalar, cells))
+    return getattr(item, "dtype", object) != np.dtype(object) and not callable(item)
 
 
 def _select(name: str, given: Any, by_index: Any, block: Any) -> Any:

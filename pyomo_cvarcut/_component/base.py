@@ -8,7 +8,7 @@ cuts on demand.
 
 import inspect
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -32,6 +32,7 @@ from pyomo_cvarcut._component.pyomo_bases import Block, BlockData
 from pyomo_cvarcut._component.replacement import on_other_scenarios, replaced
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._component.state import BlockState, CutList
+from pyomo_cvarcut._component.universe import is_zero
 from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show
 from pyomo_cvarcut._risk.measure import Measure
 
@@ -406,7 +407,8 @@ class RiskConstraintData(BlockData):
         if not (is_real(tolerance) and tolerance >= 0):
             raise InputError(f"tolerance is {show(tolerance)}; expected at least 0.")
         state, added = state_of(self), []
-        state.remove_outdated_cuts()
+        # In a loop, the point may have come from cuts that were too tight.
+        must_go_on = state.remove_outdated_cuts() and not self.guard.active
         for cap in state.caps:
             columns = Columns()
             arrays = BlockArrays.read(state, columns, cap, self._side_as_it_stands)
@@ -417,7 +419,7 @@ class RiskConstraintData(BlockData):
             z = np.array([current_value(v, self.name) for v in columns.variables])
             limit = arrays.limit(len(z), tolerance)
             check = replace(limit, given_unit=state.loss_unit).check(z)
-            if not check.holds or (arrays.is_term and cap.value is None):
+            if must_go_on or not check.holds or (arrays.is_term and cap.value is None):
                 cut = limit.risk.cut(check.evaluation)
                 added.append(state.add_cut(cut, limit.risk, cap))
         return added
@@ -564,6 +566,8 @@ class RiskConstraint(Block, Members):
             super().construct(data)
             if self._arguments is not None:
                 self._refuse_an_index_of_scenarios()
+                for member in list(self.values())[:-1]:
+                    state_of(member).stop_watching_edited()
         except BaseException:
             # Pyomo would leave the half-built block on the model.
             if self.parent_block() is not None:
@@ -596,6 +600,7 @@ class RiskConstraint(Block, Members):
             measure = self._measure(**own)
             measure = FixedMeasure(measure) if isinstance(measure, Measure) else measure
             definition = define(keywords, measure, self._arguments.open)
+            definition = replace(definition, entries=self._arguments.entries(member))
             refuse_disjunct(member)
         except InputError as error:
             raise InputError(f"{self._kind} {member.name}: {error}") from None
@@ -690,6 +695,18 @@ def set_body_to_risk(block: RiskConstraintData) -> None:
 def active_blocks(model: Any) -> list[RiskConstraintData]:
     blocks = model.block_data_objects(active=True)
     return [block for block in blocks if isinstance(block, RiskConstraintData)]
+
+
+def refuse_departed(model: Any, is_used: Callable[[Any], bool]) -> None:
+    """A name that has left a block's positions must have left the whole model."""
+    for block in active_blocks(model):
+        for variable in state_of(block).definition.departed:
+            if not is_zero(variable) and (variable.fixed or is_used(variable)):
+                raise InputError(
+                    f"{variable.name} has left its Var's set, and so {block.name}, but "
+                    "is still in the model. Take it out of the objective and the "
+                    "constraints, or fix it at 0."
+                )
 
 
 def active_states(model: Any) -> list[BlockState]:

@@ -20,7 +20,7 @@ from pyomo_cvarcut._component.base import (
     report_on,
 )
 from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData
-from pyomo_cvarcut._component.positions import require_order
+from pyomo_cvarcut._component.set_order import require_order
 from pyomo_cvarcut._risk.levels import make_cvar
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._scenarios.labels import Pairing

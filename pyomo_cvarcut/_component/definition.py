@@ -21,14 +21,17 @@ from pyomo_cvarcut._component.linear import (
 )
 from pyomo_cvarcut._component.params import evaluate, holds_components, is_collection
 from pyomo_cvarcut._component.positions import (
+    SPANNED_VAR,
+    TERM_WATCHES,
     TERMS,
     WHOLE_VAR,
     Expressions,
     OpenMatrix,
     match_positions,
     read_expressions,
-    require_order,
 )
+from pyomo_cvarcut._component.set_order import require_order, require_own_order
+from pyomo_cvarcut._component.universe import refuse_growth
 from pyomo_cvarcut._component.watch import Watch, own_copy
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
@@ -38,7 +41,6 @@ from pyomo_cvarcut._risk.probabilities import (
 )
 from pyomo_cvarcut._risk.survey import survey_of
 from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF, has_sorted_itself
-from pyomo_cvarcut._scenarios.containers import is_lazy
 from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -89,9 +91,14 @@ class Definition:
     watches: dict[str, Watch] = field(default_factory=dict)
     #: The positions that the matrix lacks, by label. They must stay fixed at 0.
     without_column: dict[Any, Any] = field(default_factory=dict)
+    #: Variables that were in the positions until they left their Var's set.
+    departed: tuple[Any, ...] = ()
+    #: For each keyword that came from a dict by index: that, the index and the entry.
+    entries: dict[str, tuple[dict, Any, Any]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: item for key, item in vars(self).items() if key != "constant_risk"}
+        stored: dict[str, Any] = vars(self) | {"entries": {}}
+        return {key: item for key, item in stored.items() if key != "constant_risk"}
 
     @cached_property
     def constant_risk(self) -> RiskFunction | None:
@@ -124,7 +131,12 @@ class Definition:
         return name in self.watches and self.watches[name].is_edited()
 
     def are_terms_edited(self) -> bool:
-        return self.is_edited(TERMS) or self.is_edited(WHOLE_VAR)
+        """Raises ``InputError`` if they should have been, and were not."""
+        if self.is_edited(TERMS):
+            return True
+        if (watch := self.watches.get(SPANNED_VAR)) is not None:
+            refuse_growth(watch.given, watch.seen)
+        return self.is_edited(WHOLE_VAR)
 
     def current_terms(self) -> Any:
         """The container to read them from again."""
@@ -134,8 +146,8 @@ class Definition:
     def current_positions(self) -> tuple[Any, pd.Index | None]:
         """As those of another definition, and what this one's columns stand for."""
         labels = self.term_labels
-        if not (self.without_column or self.are_terms_edited()):
-            own = {n: w for n, w in self.watches.items() if n in (TERMS, WHOLE_VAR)}
+        if not (self.are_terms_edited() or self.without_column):
+            own = {n: w for n, w in self.watches.items() if n in TERM_WATCHES}
             return Expressions(self.terms, labels, own), None
         if labels is None and WHOLE_VAR in self.watches:
             labels = as_index(term.index() for term in self.terms)
@@ -192,9 +204,12 @@ class Definition:
         return risk.has_cuts(cuts, survey_of(risk).column_sizes)
 
     def uneven_sums(self) -> Vector:
-        """Of the columns of a matrix in memory. An edit in place changes them."""
-        if self.table is None or not self._is_in_memory:
+        """Some sums over the matrix, which an edit changes."""
+        if self.table is None:
             return np.zeros(1)
+        if not self._is_in_memory:  # Its rows may come in any order.
+            source = self.snapshot().risk.source
+            return np.sort(source.product(uneven_shares(source.shape[1])))
         count = self.table.source.shape[0]
         return self.table.source.weighted_sum(np.arange(count), uneven_shares(count))
 
@@ -381,19 +396,23 @@ def _check_orders(definition: Definition, given: dict[str, Any]) -> None:
     table, has_rows = definition.table, definition.scenario_labels is not None
     watch = definition.watches.get(TERMS)
     expressions = watch.given if table is None and watch else None
+    listed = definition.terms if table is None and not is_indexed(expressions) else ()
     if definition.measure.is_sequential:
         require_order(expressions, "the periods of a path")
+        require_own_order(listed, "the periods of a path")
     if not has_rows:
         _check_same_order(*(definition.numbers[name] for name in PER_SCENARIO_KEYWORDS))
     for name, vector in definition.numbers.items():
         if vector is None or (has_rows and (has_labels(vector) or is_indexed(vector))):
             continue
         require_order(expressions, name)
+        if isinstance(vector, np.ndarray):  # A list may have gone through the same set.
+            require_own_order(listed, name)
         if is_indexed(vector) and not are_places(
             as_index(vector.index_set()), definition.scenario_count
         ):
             require_order(vector, "unlabelled scenarios")
-        if table is not None and table.is_sorted and not is_lazy(given[name]):
+        if table is not None and table.is_sorted and not has_sorted_itself(given[name]):
             raise InputError(SORTED_ITSELF.format("the scenarios", name))
         if has_sorted_itself(given[name]) and not (table and table.source.lazy):
             raise InputError(SORTED_ITSELF.format(name, "the scenarios"))

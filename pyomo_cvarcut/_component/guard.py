@@ -91,10 +91,21 @@ class Guard(ScalarConstraint):
         )
 
 
+def _unchecked(name: str) -> property:
+    def read(row: "ReformulatedLimit") -> Any:
+        was, row._is_as_built = row._is_as_built, False
+        try:
+            return getattr(super(ReformulatedLimit, row), name)
+        finally:
+            row._is_as_built = was
+
+    return property(read)
+
+
 class ReformulatedLimit(ScalarConstraint):
     """The limit in a reformulation. No solver can read it once that is out of date."""
 
-    equality = _is_as_built = False
+    _is_as_built = False
 
     def hold(self, relation: Any) -> None:
         self.set_value(relation)
@@ -106,22 +117,19 @@ class ReformulatedLimit(ScalarConstraint):
         if self._is_as_built:
             self.parent_block().parent_block()._state.forget_ranges()
 
-    # Solvers and writers read one of the next three. Printing and scaling read none.
-
     @property
     def expr(self) -> Any:
         self._refuse_if_outdated()
         return super().expr
 
-    @property
-    def ub(self) -> Any:
-        self._refuse_if_outdated()
-        return super().ub
-
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
-        if evaluate_bounds:
-            self._refuse_if_outdated()
+        self._refuse_if_outdated()
         return super().to_bounded_expression(evaluate_bounds)
+
+    # Printing and scaling read only these. Solvers and writers read one of the above.
+    body, lower, upper, equality = map(
+        _unchecked, ("body", "lower", "upper", "equality")
+    )
 
     def _refuse_if_outdated(self) -> None:
         block = self.parent_block().parent_block() if self._is_as_built else None

@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from itertools import compress
+from itertools import chain, compress
 from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pyomo.common.sorting import sorted_robust
 from pyomo.core.base.var import VarData
-from pyomo.environ import value
+from pyomo.environ import Var
 
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._component.expressions import variables_in
@@ -20,6 +19,8 @@ from pyomo_cvarcut._component.linear import (
     is_pyomo_number,
     members,
 )
+from pyomo_cvarcut._component.set_order import require_order, require_own_order
+from pyomo_cvarcut._component.universe import is_zero, spanned_var
 from pyomo_cvarcut._component.watch import Watch, own_copy
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._scenarios.labels import are_places, as_index, meant_labels, order_of
@@ -28,8 +29,8 @@ from pyomo_cvarcut._scenarios.vectors import plain_vector
 
 #: Takes the matrix, its keyword, and the labels that its columns are likely to have.
 OpenMatrix = Callable[[Any, str, pd.Index | None], LabelledScenarios]
-#: The keys of the watches on the terms as given, and on a Var that they list in full.
-TERMS, WHOLE_VAR = "terms", "whole Var"
+#: The keys of the watches on the terms as given, and of those of ``var_watches``.
+TERM_WATCHES = TERMS, WHOLE_VAR, SPANNED_VAR = "terms", "whole Var", "spanned Var"
 _PROBABILITIES = re.compile(r"(?i)(scenario.?)?(prob(abilit(y|ies))?|weights?)")
 
 
@@ -81,9 +82,17 @@ def read_expressions(given: Any, name: str, each: str) -> Expressions:
 
     terms = [check(place, item) for place, item in enumerate(items)]
     watches = {TERMS: Watch(name, given, seen)}
-    if not is_indexed(given) and (whole := _whole_var(terms, labels)) is not None:
-        watches[WHOLE_VAR] = Watch(name, whole, dict(whole.items()))
+    if name == "positions" and getattr(given, "ctype", None) is not Var:
+        watches |= var_watches(terms, labels)
     return Expressions(terms, labels, watches)
+
+
+def var_watches(terms: list, labels: pd.Index | None) -> dict[str, Watch]:
+    """On a Var that the positions list in full, or are written in member by member."""
+    if (owner := spanned_var(terms)) is None:
+        return {}
+    key = WHOLE_VAR if _is_listed(owner, terms, labels) else SPANNED_VAR
+    return {key: Watch("positions", owner, dict(owner.items()))}
 
 
 def match_positions(
@@ -120,57 +129,18 @@ def match_positions(
             f"{name} has shape {shape}, but positions has shape ({count},); "
             f"expected a row per scenario and {count} columns."
             + (" Is the matrix transposed?" if looks_transposed else "")
+            + " To leave out positions that are fixed at 0, label the columns."
+            * (len(terms) > shape[1] and any(map(is_zero, terms)))
         )
     if labels is None or columns is None:
         require_order(given, f"the columns of {name}")
-        if labels is None and not isinstance(given, Expressions):
-            _refuse_a_sets_order(terms, name)
+        if not isinstance(given, Expressions) and not is_indexed(given):
+            variables = chain.from_iterable(map(variables_in, terms))
+            require_own_order(variables, f"the columns of {name}")
     else:
         terms = [terms[i] for i in _order_of(columns, labels, name)]
     labels = labels if columns is None else columns
     return Matched(table, Expressions(terms, labels, watches), without_column)
-
-
-def is_zero(position: Any) -> bool:
-    """Whether it is fixed at 0, so that it needs no scenarios."""
-    is_fixed = isinstance(position, float) or position.is_fixed()
-    return bool(is_fixed and value(position, exception=False) == 0)
-
-
-def require_order(given: Any, partner: str) -> None:
-    """Refuse to pair a component by place if its set has no order."""
-    if is_indexed(given) and not given.index_set().isordered():
-        raise _unordered(given, partner)
-
-
-def _unordered(component: Any, partner: str) -> InputError:
-    return InputError(
-        f"{component.name} is indexed by a set without an order, so it cannot be "
-        f"paired by place with {partner}. Index it by a list, or label both."
-    )
-
-
-def _refuse_a_sets_order(terms: list, name: str) -> None:
-    """Refuse positions that came from going through a Var on a set without an order."""
-    first = next(variables_in(terms[0]), None)
-    component: Any = None if first is None else first.parent_component()
-    if not is_indexed(component) or component.index_set().isordered():
-        return
-    leading = (next(variables_in(term), None) for term in terms)
-    if list(map(id, leading)) != list(map(id, component.values())):
-        return
-    # It is no chance if the order is the one in which the user gave the members.
-    order, initial = (
-        list(component),
-        getattr(component.index_set(), "_init_values", None),
-    )
-    listed = (
-        initial(None, None) if initial is not None and initial.constant() else set()
-    )
-    if isinstance(listed, set | frozenset):
-        listed = sorted_robust(order)
-    if order != list(listed) and order != list(range(len(order))):
-        raise _unordered(component, f"the columns of {name}")
 
 
 def _unlabelled_columns(
@@ -181,12 +151,15 @@ def _unlabelled_columns(
         earlier is not None and are_places(earlier, width)
     ):
         return pd.RangeIndex(width)
-    if earlier is None or len(earlier) == width:
+    if earlier is None or (len(earlier) == width and earlier.isin(labels).all()):
         return earlier
-    if list(earlier[earlier.isin(labels)]) != list(labels[labels.isin(earlier)]):
+    is_reordered = list(earlier[earlier.isin(labels)]) != list(
+        labels[labels.isin(earlier)]
+    )
+    if is_reordered or len(earlier) == width:
         raise InputError(
-            f"The positions and the block's last matrix are in different orders, and "
-            f"{name} has no labels to say which is meant. Give a DataFrame."
+            "The positions are not those of the block's last matrix, or not in its "
+            f"order, and {name} has no labels to say which is which. Give a DataFrame."
         )
     return None
 
@@ -215,25 +188,19 @@ def _refuse_probabilities(table: LabelledScenarios, name: str) -> None:
                 )
 
 
-def _whole_var(terms: list, labels: pd.Index | None) -> Any:
-    """The Var of which these are all the members, under their own indices if any."""
-    first = terms[0]
-    component: Any = first.parent_component() if isinstance(first, VarData) else None
-    if not is_indexed(component) or len(component) != len(terms):
-        return None
-    own = dict(component.items())
+def _is_listed(owner: Any, terms: list, labels: pd.Index | None) -> bool:
+    """Whether these are all that a Var can hold, under their own indices if any."""
+    indices = owner.index_set()
+    if indices.isfinite() and len(indices) != len(terms):
+        return False
     if labels is None:
-        is_whole = set(map(id, terms)) == set(map(id, own.values()))
-    else:
-        is_whole = all(map(is_, map(own.get, labels), terms))
-    indices = component.index_set()
-    is_sparse = indices.isfinite() and len(indices) != len(own)
-    return component if is_whole and not is_sparse else None
+        return all(isinstance(term, VarData) for term in terms)
+    return all(map(is_, map(dict(owner.items()).get, labels), terms))
 
 
 def _implied_labels(given: Any, positions: list) -> pd.Index | None:
     """For a sequence, the fields of a named tuple or the variables' own indices."""
-    if isinstance(given, tuple) and hasattr(given, "_fields"):
+    if hasattr(given, "_fields") and not isinstance(given, Expressions):
         return as_index(given._fields)
     if all(isinstance(position, VarData) for position in positions):
         return as_index(position.index() for position in positions)

@@ -13,8 +13,9 @@ from pyomo_cvarcut._component.definition import (
     with_measure,
     with_numbers,
 )
-from pyomo_cvarcut._component.positions import OpenMatrix, is_zero
-from pyomo_cvarcut._component.watch import negated
+from pyomo_cvarcut._component.positions import Expressions, OpenMatrix
+from pyomo_cvarcut._component.universe import departed, is_zero
+from pyomo_cvarcut._component.watch import is_same, negated
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.probabilities import is_uniform
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
@@ -26,17 +27,25 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
     keywords = {name: unsliced(given) for name, given in keywords.items()}
     if keywords["profits"] is not None and keywords["losses"] is not None:
         raise InputError("Give at most one of profits and losses.")
-    new, scenarios = old, _scenarios_in(keywords)
+    scenarios = _scenarios_in(keywords)
     if old.table is None and len(getattr(scenarios, "shape", ())) > 1:
         raise InputError(
             "it has no positions, so give an expression for each scenario."
         )
-    if scenarios is not None:
+    kept = [n for n, v in old.numbers.items() if v is not None and keywords[n] is None]
+    if scenarios is None:
+        new = _with_current_matrix(old)
+        _check_rows(old, new, kept)
+    else:
         new = _on_matrix(old, keywords, open_matrix)
+        _check_column_order(old, new)
         if keywords["probabilities"] is None:
             _check_own_weights(old, new, scenarios)
-    new = replace(new, shift=old.shift if keywords["offset"] is None else 0.0)
-    kept = [n for n, v in old.numbers.items() if v is not None and keywords[n] is None]
+    given = {name for name, item in keywords.items() if item is not None}
+    given |= set() if scenarios is None else {"profits", "losses"}
+    entries = {name: entry for name, entry in old.entries.items() if name not in given}
+    shift = old.shift if keywords["offset"] is None else 0.0
+    new = replace(new, shift=shift, entries=entries)
     try:
         return _with_kept_numbers(old, new, keywords, kept)
     except InputError as error:
@@ -62,17 +71,24 @@ def on_other_scenarios(old: Definition, keywords: dict[str, Any]) -> Definition:
             raise InputError(
                 f"This block has {name}, so give {name} for the new scenarios."
             )
-    has_weights = isinstance(_scenarios_in(keywords), LossView)
-    if keywords["probabilities"] is None and not has_weights and _is_weighted(old):
-        raise InputError(
-            "This block's scenarios are not equally likely, so give probabilities for "
-            "the new ones too, even if those are equal."
-        )
     old = _with_current_measure(old)
     measure = old.measure.for_other_scenarios(
         old.scenario_count, **old.measure_numbers()
     )
     new = _on_matrix(replace(old, measure=measure), keywords, open_matrix)
+    _check_column_order(old, new)
+    assert new.table is not None
+    # A loss table without weights says that its years are equally likely.
+    says_equal = (
+        isinstance(_scenarios_in(keywords), LossView)
+        and old.numbers["probabilities"] is None
+    )
+    has_none = keywords["probabilities"] is None and new.table.probabilities is None
+    if has_none and not says_equal and _is_weighted(old):
+        raise InputError(
+            "This block's scenarios are not equally likely, so give probabilities for "
+            "the new ones too, even if those are equal."
+        )
     shift = old.shift if keywords["offset"] is None else 0.0
     return with_numbers(replace(new, shift=shift), keywords)
 
@@ -80,22 +96,47 @@ def on_other_scenarios(old: Definition, keywords: dict[str, Any]) -> Definition:
 def followed(old: Definition) -> Definition:
     """The same, or another if anything that the user gave has been edited."""
     try:
-        edited = [name for name in old.numbers if old.is_edited(name)]
+        for name, (by_index, index, entry) in old.entries.items():
+            if not is_same(by_index.get(index), entry):
+                raise InputError(f"Its entry in the dict of {name} was replaced.")
         new = _with_current_matrix(_with_current_measure(old))
-        if new is old and not edited:
+        if new is old and not any(map(old.is_edited, old.numbers)):
             return old
         kept = [name for name, given in old.numbers.items() if given is not None]
-        before, now = old.scenario_labels, new.scenario_labels
-        stale = [name for name in kept if name not in edited and name in old.watches]
-        if stale and now is not None and not now.equals(before):
-            raise InputError(f"Its rows are not those of the {' and '.join(stale)}.")
-        keywords = dict.fromkeys(old.numbers)
-        return _with_kept_numbers(old, replace(new, shift=old.shift), keywords, kept)
+        _check_rows(old, new, kept)
+        new = replace(new, shift=old.shift, entries=old.entries)
+        return _with_kept_numbers(old, new, dict.fromkeys(old.numbers), kept)
     except InputError as error:
         raise InputError(
             f"its scenarios or positions were edited in a way that it cannot follow. "
             f"{error} Give it the data again with set_scenarios()."
         ) from None
+
+
+def _check_rows(old: Definition, new: Definition, kept: list[str]) -> None:
+    """Rows that were edited need numbers that were edited too, or are Params."""
+    now = new.scenario_labels
+    if now is None or now is old.scenario_labels or now.equals(old.scenario_labels):
+        return
+    if stale := [n for n in kept if n in old.watches and not old.is_edited(n)]:
+        raise InputError(f"Its rows are not those of the {' and '.join(stale)}.")
+
+
+def _check_column_order(old: Definition, new: Definition) -> None:
+    """Columns without labels follow the last frame, which may have been reordered."""
+    if (
+        not (old.table and old.table.origin and new.table)
+        or new.table.columns is not None
+    ):
+        return
+    first, now = old.table.columns, old.table.origin.columns()
+    if first is None or now is None or now is first:
+        return
+    if list(now[now.isin(first)]) != list(first[first.isin(now)]):
+        raise InputError(
+            "The columns of the block's last matrix were reordered, and the new one "
+            "has no labels to say which order it has. Give a DataFrame."
+        )
 
 
 def _scenarios_in(keywords: dict[str, Any]) -> Any:
@@ -112,7 +153,9 @@ def _on_matrix(
     of_measure = {
         name: w for name, w in old.watches.items() if name in old.measure.given
     }
-    return replace(new, watches=of_measure | new.watches)
+    were_read = old.table is not None and not isinstance(positions, Expressions)
+    left = departed([*old.terms, *old.departed]) if were_read else old.departed
+    return replace(new, watches=of_measure | new.watches, departed=left)
 
 
 def _with_current_matrix(old: Definition) -> Definition:
@@ -164,6 +207,8 @@ def _is_weighted(definition: Definition) -> bool:
     table = definition.table
     if definition.numbers["probabilities"] is None:
         return table is not None and table.probabilities is not None
+    if definition.is_edited("probabilities"):
+        return True
     chances = definition.snapshot().risk.probabilities
     return not is_uniform(chances) and bool(np.ptp(chances) > 1e-9 * chances.max())
 

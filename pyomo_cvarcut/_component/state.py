@@ -1,6 +1,7 @@
 """What a block knows beyond its Pyomo components, and all that a solve may touch."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from pyomo.environ import Constraint, ConstraintList
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._component.replacement import followed
 from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._errors import InputError
@@ -30,6 +32,11 @@ class Carriers(NamedTuple):
     key: bytes
     positions: Vector
     shares: list[tuple[float, Cut]]
+
+
+def _are_close(now: Vector, then: Vector) -> bool:
+    is_unknown = then.shape == (1,) and not then.any()  # As earlier pickles have it.
+    return is_unknown or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
 
 
 class BlockState:
@@ -116,12 +123,19 @@ class BlockState:
             self.redefine(definition)
         return definition
 
+    def stop_watching_edited(self) -> None:
+        """A rule may fill one buffer for each member of a block in turn."""
+        watches = self.definition.watches
+        for name, watch in watches.items():
+            if not is_indexed(watch.given) and watch.is_edited():
+                watches[name] = replace(watch, given=watch.seen)
+
     def redefine(self, definition: Definition) -> None:
         """Take other scenarios. Of the warm start, only what holds for any is left."""
         self._warm_start = self.warm_start and self.warm_start.for_new_scenarios()
         self.definition, self.carriers = definition, None
         if self.is_reformulated:
-            self._reformulated_sums = np.array(np.nan)  # It equals no sum.
+            self._reformulated_sums = np.array([np.nan])  # It equals no sum.
             return
         reason = "its scenarios were replaced or edited since the last solve"
         self.price = self.charges = reason
@@ -147,20 +161,21 @@ class BlockState:
             for cut in cuts:
                 self.add_cut(cut, risk, cap)
 
-    def remove_outdated_cuts(self) -> None:
-        """Those that an edit of a Param or of the matrix has made wrong."""
-        definition = self.current()
+    def remove_outdated_cuts(self) -> bool:
+        """Those that an edit has made wrong. Returns whether there were any."""
+        count, definition = len(self._own_rows), self.current()
         if self.is_reformulated:
-            return
+            return False
         if self.are_rows_outdated or not definition.has_cuts(self._made_from):
             self._remove_own_cuts()
+        return len(self._own_rows) < count
 
     def check_reformulation(self) -> None:
         """Refuse rows that hold numbers which have changed since."""
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
             what = "A Param in the measure, probabilities or offsets"
-        elif not (then is None or np.allclose(definition.uneven_sums(), then, 1e-9, 0)):
+        elif then is not None and not _are_close(definition.uneven_sums(), then):
             what = "The data"
         elif self._have_ranges_widened():
             what = "A bound, a fixed value or a Param behind the big M"
@@ -168,8 +183,8 @@ class BlockState:
             return
         raise InputError(
             f"{what} of {self.name} has changed since it was reformulated, and the "
-            "rows hold the old values. Reformulate a fresh copy of the model, with "
-            "create_using."
+            "rows hold the old values. Reformulate a fresh copy of the model as it was "
+            "before, which create_using leaves as it is."
         )
 
     def forget_ranges(self) -> None:

@@ -109,9 +109,13 @@ def _are_same(now: Any, seen: Any) -> bool:
 
 
 def _have_same_items(now: Iterable[Any], seen: Iterable[Any]) -> bool:
-    return all(map(is_, now, seen)) or all(map(_is_same, now, seen))
+    return all(map(is_, now, seen)) or all(map(is_same, now, seen))
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    """To compare Pyomo's objects would build an expression."""
-    return one is other or (not holds_components([one, other]) and bool(one == other))
+def is_same(one: Any, other: Any) -> bool:
+    """Whether they are one object, or equal numbers or labels."""
+    return one is other or (all(map(_is_plain, (one, other))) and bool(one == other))
+
+
+def _is_plain(item: Any) -> bool:
+    return pd.api.types.is_scalar(item) or isinstance(item, tuple)

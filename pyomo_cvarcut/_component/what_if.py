@@ -25,7 +25,10 @@ def moved(
     An offset that is written in the positions' variables follows them.
     """
     labels = definition.position_labels(positions)
-    numbers = _by_place(evaluate(plain_vector(given, "positions"), "positions"), labels)
+    given = evaluate(plain_vector(given, "positions"), "positions")
+    if has_labels(given) and (lacking := definition.without_column):
+        given = {k: v for k, v in given.items() if not (k in lacking and v == 0)}
+    numbers = _by_place(given, labels)
     in_shift = variables_by_id(definition.shift).keys()
     values: dict[int, float] = {}
     for place, number in numbers.items():

@@ -49,7 +49,7 @@ def find_totals(
         is_own = kind == place
         own, rest = (sum_by(group, loss * rows) for rows in (is_own, ~is_own))
         is_sum = abs(own - rest).sum() <= _ROUNDING * abs(own).sum()
-        mixes = _count_mixes(loss, ~is_own, group, rest) if is_sum else 0
+        mixes = _count_mixes(loss * ~is_own, kind, group) if is_sum else 0
         if _matches(_SAYS_TOTAL.fullmatch, labels[place]):
             if ((own != 0) & (rest != 0)).any():
                 yield Total(place, is_sum)
@@ -70,12 +70,12 @@ def _matches(test: Any, label: Any) -> bool:
     return any(isinstance(part, str) and test(part) for part in parts)
 
 
-def _count_mixes(loss: Vector, is_part: Mask, group: Indices, sums: Vector) -> int:
-    """How many different shares the largest part has, where there are several."""
-    largest = np.zeros(len(sums))
-    np.maximum.at(largest, group[is_part], loss[is_part])
-    shares = (largest[sums > 0] / sums[sums > 0]).round(2)
-    return len(np.unique(shares[shares < 1]))
+def _count_mixes(loss: Vector, kind: Indices, group: Indices) -> int:
+    """How many different shares the largest part has, where it is one of several."""
+    is_largest = kind == abs(sum_by(kind, loss)).argmax()
+    largest, sums = sum_by(group, loss * is_largest), sum_by(group, loss)
+    shares = (largest[sums != 0] / sums[sums != 0]).round(2)
+    return len(np.unique(shares[(shares > 0) & (shares < 1)]))
 
 
 def _is_between(

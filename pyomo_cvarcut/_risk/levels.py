@@ -145,7 +145,7 @@ def cvar(
     losses = plain_vector(given, "losses", Pairing.none if chances is None else pairing)
     index = losses.index if isinstance(losses, pd.Series) else None
     if chances is not None and (index is None or pairing is Pairing.by_place):
-        if has_sorted_itself(given) and not is_lazy(probabilities):
+        if has_sorted_itself(given) and not has_sorted_itself(probabilities):
             raise InputError(SORTED_ITSELF.format("the losses", "probabilities"))
         if has_sorted_itself(probabilities) and not is_lazy(given):
             raise InputError(SORTED_ITSELF.format("probabilities", "the losses"))

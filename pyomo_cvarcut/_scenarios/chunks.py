@@ -27,8 +27,8 @@ ORDERING_STEPS = {"SortValuesBlockwise", "SortIndexBlockwise", "MapPartitions"}
 
 SORTED_ITSELF = (
     "Dask may have sorted {} by the index, as from_pandas() and set_index() do, so {} "
-    "cannot be paired with those rows by place. Label both, as with a Series, take "
-    "both from one Dask frame, or give from_pandas() sort=False."
+    "cannot be paired with those rows by place. Label both with that index, as with a "
+    "pandas Series, or take both from one Dask frame."
 )
 
 #: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.

@@ -14,7 +14,7 @@ _DATE = re.compile(
 )
 _DAYS = (
     "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y",
-    "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y",
+    "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y", "%a %d %b %Y",
 )  # fmt: skip
 _FORMATS = [
     day + time
@@ -32,6 +32,8 @@ _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mär|mai|okt|dez|fév|
 _HAS_DATE = (
     rf"(?i)(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d"
     rf"|^(?:\d*(?:{_MONTH})[a-z]*\W?|(?:Q\d|FY)\W?|\d\d?[/:])\d\d(?::\d\d)?$"
+    rf"|^{_YEAR}\d{{4}}T|^\dQ\d\d$|^(?:day|week|month|period|{_MONTH})\W?\d+$"
+    rf"|^\d\d?\W(?:{_MONTH})$"
 )
 #: Ways to write a date as eight digits.
 _COMPACT = "%Y%m%d", "%d%m%Y", "%m%d%Y"
@@ -47,6 +49,7 @@ _UNITS = (
 _DAY = 4
 #: Years, a spreadsheet's serial dates, 20240131 and epoch times are at least this.
 _LEAST_DATE = 1900
+_LAST_YEAR = 2199
 #: What pandas infers for labels that are points in time.
 _TIMES = "date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"
 
@@ -66,7 +69,8 @@ def dates_if_certain(labels: pd.Index) -> pd.Index:
 
 def time_orders(rows: pd.Index) -> list[np.ndarray]:
     """Each row's rank in time, under each way to read the labels as times."""
-    levels = _time_levels([rows.get_level_values(i) for i in range(rows.nlevels)])
+    levels = [_plain(rows.get_level_values(level)) for level in range(rows.nlevels)]
+    levels = _time_levels(levels)
     orders = [np.zeros(len(rows), np.int64)] if levels else []
     for level in levels:
         codes, labels = pd.factorize(level, use_na_sentinel=False)
@@ -75,6 +79,18 @@ def time_orders(rows: pd.Index) -> list[np.ndarray]:
             order * len(labels) + rank[codes] for order in orders for rank in ranks
         ]
     return orders
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Without a wrapping that hides what they are: categories, intervals, digits."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    if isinstance(labels, pd.IntervalIndex):
+        labels = labels.left.rename(labels.name)
+    labels = labels.infer_objects()
+    if labels.inferred_type == "string" and labels.str.fullmatch("[0-9]{1,18}").all():
+        return labels.astype(np.int64)
+    return labels
 
 
 def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
@@ -91,7 +107,7 @@ def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
 
 def _holds_dates(labels: pd.Index) -> bool:
     if labels.inferred_type == "string":
-        return bool(labels.unique().str.contains(_HAS_DATE).all())
+        return bool(np.mean(labels.unique().str.contains(_HAS_DATE)) > 0.5)
     return labels.inferred_type in _TIMES
 
 
@@ -103,17 +119,17 @@ def _unit(labels: pd.Index) -> int:
 
 
 def _are_serial_dates(labels: pd.Index) -> bool:
+    if labels.dtype.kind not in "iuf" or labels.min() < _LEAST_DATE:
+        return False
     are_row_numbers = isinstance(labels, pd.RangeIndex) and labels.name is None
-    is_numeric = labels.dtype.kind in "iuf" and not are_row_numbers
-    return is_numeric and labels.min() >= _LEAST_DATE
+    return not are_row_numbers or labels.max() <= _LAST_YEAR
 
 
 def _times(labels: pd.Index, level: pd.Index) -> list[pd.Index]:
     """The distinct labels of a level as things that sort by time, in each reading."""
     if labels.inferred_type == "string":
         found = (
-            _compact_dates(labels)
-            or _readings(labels, ["ISO8601"], utc=True)
+            _readings(labels, ["ISO8601"], utc=True)
             or _readings(labels, _FORMATS + _SHORT_FORMATS)
             or _by_their_numbers(labels)
         )

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._scenarios.cells import NUMERIC_KINDS
-from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_lazy, unpack
+from pyomo_cvarcut._scenarios.containers import Pieces, Unpacked, is_a, is_lazy, unpack
 from pyomo_cvarcut._scenarios.dense import DenseScenarios
 from pyomo_cvarcut._scenarios.orientation import named_matrix
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios, in_memory_source, opened
@@ -108,6 +108,8 @@ def _with_columns(table: Unpacked, wanted: pd.Index | None, name: str) -> Unpack
         raise InputError(f"{name} has lost the columns {some(wanted[places < 0])}.")
     if isinstance(values, Pieces):
         values = Pieces([values.columns[j] for j in places])
+    elif is_a(values, "polars", "LazyFrame"):
+        values = values.select(list(wanted))
     else:
         values = getattr(values, "iloc", values)[:, places]
     return Unpacked(values, table.index, wanted)

@@ -1,14 +1,18 @@
 """The exact linear forms of the blocks, for any solver or file writer."""
 
+from functools import cache, partial
 from typing import Any
 
-from pyomo.core.base import Transformation, TransformationFactory
+from pyomo.core.base import Objective, Transformation, TransformationFactory
 
 from pyomo_cvarcut._arrays import physical_memory
-from pyomo_cvarcut._component.base import active_states
+from pyomo_cvarcut._component.base import active_states, refuse_departed
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.forms import Form, form_of
+from pyomo_cvarcut._component.guard import Guard
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.body_uses import bodies_in, check_body_uses
+from pyomo_cvarcut._solving.translate.components import active_constraints
 
 #: What Pyomo and a solver interface need between them, roughly.
 BYTES_PER_TERM = 250
@@ -25,12 +29,19 @@ class Reformulate(Transformation):
         states = active_states(model)
         check_body_uses(model, bodies_in(model))
         forms = list(map(form_of, states))
+        used = cache(partial(_variables_in_use, model))
+        refuse_departed(model, lambda variable: id(variable) in used())
         _check_size(forms)
         # Build all first, so that a failure leaves the model as it was.
         built = [form.build() for form in forms]
         for state, form, rows in zip(states, forms, built, strict=True):
             why_no_price = f"it has been reformulated, so {form.price_advice()}"
             state.reformulate(rows, why_no_price, form.rests_on_bounds)
+
+
+def _variables_in_use(model: Any) -> dict[int, Any]:
+    rows = (row for row in active_constraints(model) if type(row) is not Guard)
+    return variables_by_id(*rows, *model.component_data_objects(Objective, active=True))
 
 
 def _check_size(forms: list[Form]) -> None:

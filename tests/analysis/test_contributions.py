@@ -102,7 +102,8 @@ def test_out_of_sample_has_its_own_probabilities_and_offset():
     m = held(X, profits=BOOK.profits, offset=np.ones(200), **MEASURES[3])
     with pytest.raises(InputError, match="offset=0 for none"):
         m.risk.cvar(profits=FRESH.profits)
-    assert m.risk.cvar(profits=FRESH.profits, offset=0) == close(FRESH.risk().value(X))
+    risk = m.risk.cvar(profits=FRESH.profits, offset=0, probabilities=[1 / 150] * 150)
+    assert risk == close(FRESH.risk().value(X))
     chances, offsets = np.arange(150) / np.arange(150).sum(), np.linspace(0, 0.1, 150)
     risk = m.risk.cvar(profits=FRESH.profits, probabilities=chances, offset=offsets)
     assert risk == close(FRESH.risk(probabilities=chances, offsets=-offsets).value(X))

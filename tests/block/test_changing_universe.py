@@ -93,7 +93,7 @@ def test_the_columns_of_an_array_follow_the_grown_var():
 
 def test_a_wider_array_has_no_order_after_a_frame_in_another():
     m = joined(model("abc", FRAME[list("cab")]))
-    with pytest.raises(InputError, match="different orders"):
+    with pytest.raises(InputError, match="not in its order"):
         m.risk.set_scenarios(profits=BOOK.profits)
 
 
@@ -125,12 +125,45 @@ def test_loadings_that_gain_the_column_are_followed():
     assert solve(joined(m)).objective == best("abcd")
 
 
-def test_a_name_that_leaves_is_no_free_hedge():
-    m = model("abcd")
+def test_an_array_has_no_order_after_its_frame_was_reordered():
+    m = model("abcd", data := FRAME.copy())
+    data.insert(0, "d", data.pop("d"))
+    with pytest.raises(InputError, match="were reordered"):
+        m.risk.set_scenarios(profits=data.to_numpy())
+
+
+def test_positions_that_are_written_out_do_not_miss_a_name():
+    m = model("abc", positions=lambda m: {i: 1 * m.x[i] + 0.0 * m.x[i] for i in m.x})
+    m = joined(m)
+    with pytest.raises(InputError, match=r"x\[d\] joined x"):
+        solve(m)
+    m.x["d"].fix(0)
+    assert solve(m).objective == best("abc")
+
+
+@pytest.mark.parametrize(
+    "make", [pd.DataFrame.copy, lambda f: pl.from_pandas(f).lazy()]
+)
+def test_a_name_that_leaves_is_no_free_hedge_and_no_free_lunch(make):
+    m = model("abcd", make(FRAME))
     solve(m)
     m.names.remove("b")
+    for use in solve, pyo.TransformationFactory("cvarcut.reformulate").apply_to:
+        with pytest.raises(InputError, match=r"x\[b\] has left.*fix it at 0"):
+            use(m)
     assert solve(with_goal(m)).objective == best("acd")
     assert list(m.risk.contributions().index) == list("acd")
+
+
+def test_another_period_is_for_another_block():
+    m = pyo.ConcreteModel()
+    m.periods = pyo.Set(initialize=[0])
+    m.x = pyo.Var(m.periods, NAMES, initialize=1)
+    positions = {name: m.x[0, name] for name in NAMES}
+    m.risk = CVaRConstraint(positions=positions, losses=FRAME, confidence=0)
+    m.periods.add(1)
+    m.x[1, "a"].fix(1)
+    assert m.risk.risk() == close(FRAME.mean().sum())
 
 
 def test_some_of_the_members_stay_some():

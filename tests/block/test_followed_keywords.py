@@ -102,6 +102,9 @@ def test_rows_that_come_with_their_probabilities():
     m = held([1], losses=losses, confidence=0, probabilities=chances)
     losses.loc[2], chances.loc[1], chances.loc[2] = 40.0, 0.25, 0.25
     assert m.risk.risk() == close(62.5)
+    losses.loc[3] = 0.0
+    m.risk.set_scenarios(probabilities=[0.25] * 4)
+    assert m.risk.risk() == close(37.5)
 
 
 def table(weights):
@@ -119,12 +122,22 @@ def test_other_scenarios_need_probabilities_of_their_own(given):
         m.risk.risk(losses=LOSSES)
     assert m.risk.risk(losses=LOSSES, probabilities=[0.5, 0.5]) == 55
     assert m.risk.risk(losses=table([0.2, 0.8])) == close(28)
+
+
+def test_a_table_without_weights_does_not_drop_given_probabilities():
+    m = held([1], losses=table([0.1, 0.9]), confidence=0)
     assert m.risk.risk(losses=table([0.5, 0.5])) == 55
+    m.risk.set_scenarios(probabilities=[0.2, 0.8])
+    with pytest.raises(InputError, match="give probabilities"):
+        m.risk.risk(losses=table([0.5, 0.5]))
 
 
 def test_equal_probabilities_are_none():
-    m = held([1], losses=LOSSES, confidence=0, probabilities=[0.5, 0.5])
+    m = held([1], losses=LOSSES, confidence=0, probabilities=(chances := [0.5, 0.5]))
     assert m.risk.risk(losses=[[1], [2], [6]]) == close(3)
+    overwrite(chances, [0.1, 0.9])
+    with pytest.raises(InputError, match="give probabilities"):
+        m.risk.risk(losses=LOSSES)
 
 
 def test_new_scenarios_neither_drop_nor_overrule_a_tables_weights():
@@ -146,11 +159,48 @@ def test_a_column_of_probabilities_is_no_instrument():
     assert held(dict.fromkeys(frame, 1), profits=frame, confidence=0).risk.risk() > 0
 
 
-def test_a_block_indexed_by_scenario_is_refused():
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var()
-    with pytest.raises(InputError, match="has one scenario"):
-        m.risk = cc.CVaRConstraint(
-            range(3), losses=lambda m, s: [s * m.x], confidence=0.5, limit=1
-        )
-    assert m.component("risk") is None
+def test_an_instance_follows_what_its_abstract_model_was_given():
+    m, offset = pyo.AbstractModel(), np.zeros(2)
+    m.x = pyo.Var([0], initialize=1)
+    m.risk = cc.CVaRConstraint(
+        positions=m.x, losses=LOSSES, offset=offset, confidence=0
+    )
+    instance = m.create_instance()
+    offset += 1
+    assert instance.risk.risk() == 56
+
+
+def test_a_rule_may_fill_one_buffer_for_all_members():
+    m, buffer = held([1], losses=LOSSES, confidence=0), np.zeros(2)
+    m.each = cc.CVaRConstraint(
+        [1, 2],
+        positions=m.x,
+        losses=LOSSES,
+        offset=lambda m, k: buffer.fill(k) or buffer,
+        confidence=0,
+    )
+    assert [member.risk() for member in m.each.values()] == [56, 57]
+
+
+def test_an_entry_that_is_replaced_in_a_dict_by_index():
+    m, offsets = held([1], losses=LOSSES, confidence=0), {"a": 1.0, "b": np.zeros(2)}
+    m.each = cc.CVaRConstraint(
+        ["a", "b"], positions=m.x, losses=LOSSES, offset=offsets, confidence=0
+    )
+    offsets["b"] += 2
+    offsets["a"] = 3.0
+    assert m.each["b"].risk() == 57
+    with pytest.raises(InputError, match=r"dict of offset.*set_scenarios"):
+        m.each["a"].risk()
+    m.each["a"].set_scenarios(offset=3)
+    assert m.each["a"].risk() == 58
+
+
+def test_a_loop_goes_on_after_an_edit_has_outdated_its_cuts():
+    m = BOOK.model(offset=(offset := np.full(120, -0.01)))
+    solve(m)
+    with m.risk.relaxed():
+        offset[:] = 0
+        while pyo.SolverFactory("appsi_highs").solve(m) and m.risk.separate():
+            pass
+    assert m.gain() == close(BOOK.best())

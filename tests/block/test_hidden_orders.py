@@ -22,7 +22,12 @@ def risk_of(index, positions):
 
 @pytest.mark.parametrize(
     "positions",
-    [lambda x: x.values(), lambda x: [*x.values()], lambda x: [2 * x[i] for i in x]],
+    [
+        lambda x: x.values(),
+        lambda x: [*x.values()],
+        lambda x: [2 * x[i] for i in x],
+        lambda x: dict(x.items()),
+    ],
 )
 def test_the_members_of_a_var_on_an_unordered_set(positions):
     with pytest.raises(InputError, match="x is indexed by a set without an order"):
@@ -37,9 +42,12 @@ def test_members_in_an_order_that_the_user_gave():
 
 def test_the_periods_of_an_unordered_set():
     m = pyo.ConcreteModel()
-    m.loss = pyo.Var({"a", "b"})
-    with pytest.raises(InputError, match="without an order"):
-        m.fall = cc.CDaRConstraint(losses=m.loss, confidence=0)
+    m.loss = pyo.Var(pd.Index([3, 1, 2]))
+    for losses in m.loss, list(m.loss.values()):
+        with pytest.raises(InputError, match="without an order"):
+            m.fall = cc.CDaRConstraint(losses=losses, confidence=0)
+        with pytest.raises(InputError, match="without an order"):
+            m.risk = cc.CVaRConstraint(losses=losses, offset=LOSSES[0], confidence=0)
 
 
 NEWEST_FIRST = pd.DataFrame({0: [100.0, 10]}, pd.date_range("2024", periods=2)[::-1])
@@ -114,6 +122,10 @@ TIMES = {
     "scenario and date": pd.MultiIndex.from_product(
         [["Base 2024"], [45293, 45294, 45295]], names=["Scenario", "Date"]
     ),
+    "digits": ["202312", "202401", "202402"],
+    "categories": pd.CategoricalIndex(["2024-01-02", "2024-01-03", "2024-01-04"]),
+    "counted": ["Day 9", "Day 10", "Day 11"],
+    "range": pd.RangeIndex(2022, 2025),
     "weeks": ["2024-W9", "2024-W10", "2024-W11"],
     "Japanese": ["2024年9月30日", "2024年10月1日", "2024年10月2日"],
     "serial": [45293, 45294, 45297],

@@ -113,6 +113,8 @@ def test_what_is_no_total():
     assert list(means(frame(contract=["Total"]))) == ["Total"]
     twins = with_total("C").query("contract != 'C'").assign(loss=1.0)
     assert list(means(twins)) == ["A", "B"]
+    twins = frame(year=np.repeat(range(1, 7), 4), contract=["A", "B"] * 12)
+    assert len(means(twins.assign(loss=np.repeat(range(1, 13), 2)))) == 2
     assert len(means(frame(contract=["Portfolio A", "Portfolio B"]))) == 2
     shares = frame(year=np.repeat(range(1, 7), 3), contract=["A", "B", "C"] * 6)
     assert len(means(shares.assign(loss=shares["year"] * np.tile([2, 3, 5], 6)))) == 3

@@ -21,15 +21,14 @@ PLAIN = "Every limit holds on all scenarios."
 
 
 @pytest.mark.parametrize("form", ["expression", "row"])
-def test_block_indexed_by_scenario_warns_at_the_users_line(form):
+def test_a_block_indexed_by_scenario_is_refused(form):
     m, rows = BOOK.bare(), BOOK.profits
     keywords = {"profits": lambda m, s: dot(rows[s], m.x)}
     if form == "row":
         keywords = {"positions": m.x, "profits": lambda m, s: rows[[s]]}
-    with pytest.warns(UserWarning, match="each.*worst case") as caught:
+    with pytest.raises(InputError, match=r"each.*worst case"):
         m.each = CVaRConstraint(range(60), confidence=0.9, limit=1, **keywords)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert solve(m).status == "optimal"
+    assert m.component("each") is None
 
 
 def test_other_indexed_blocks_do_not_warn():

@@ -3,9 +3,11 @@
 import pickle
 
 import numpy as np
+import polars as pl
 import pyomo.environ as pyo
 import pytest
 from models import close
+from pyomo.opt import WriterFactory
 
 import pyomo_cvarcut as cc
 from pyomo_cvarcut import InputError, solve
@@ -65,9 +67,26 @@ def test_no_solver_or_writer_takes_old_data(edited, tmp_path):
     persistent = pyo.SolverFactory("appsi_highs")
     persistent.solve(m)
     data[edited] -= 0.01
-    for use in (solve, persistent.solve, lambda m: m.write(str(tmp_path / "a.lp"))):
+    arrays = WriterFactory("compile_standard_form").write
+    for use in (
+        solve,
+        persistent.solve,
+        arrays,
+        lambda m: m.write(str(tmp_path / "a.lp")),
+    ):
         with pytest.raises(InputError, match="since it was reformulated"):
             use(m)
+
+
+def test_files_that_are_rewritten_behind_a_lazy_matrix(tmp_path):
+    pl.DataFrame(PROFITS).write_parquet(path := tmp_path / "a.parquet")
+    m = reformulate.create_using(
+        model(cc.CVaRConstraint, profits=pl.scan_parquet(path))
+    )
+    assert solve(m).objective == close(solve(model(cc.CVaRConstraint)).objective)
+    pl.DataFrame(2 * PROFITS).write_parquet(path)
+    with pytest.raises(InputError, match="since it was reformulated"):
+        solve(m)
 
 
 def test_a_scaled_copy_is_not_out_of_date():

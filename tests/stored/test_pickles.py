@@ -77,6 +77,15 @@ def test_other_kinds_of_block(stored, kind):
         assert cc.solve(model).objective == close(best)
 
 
+def test_a_name_that_joins_a_stored_model_needs_a_column(stored):
+    m = stored("frame")
+    m.x.index_set().add("new")
+    with pytest.raises(cc.InputError, match="'new'"):
+        cc.solve(m)
+    m.x["new"].fix(0)
+    assert cc.solve(m).objective == close(SAMPLES["frame"]().gain())
+
+
 def test_reformulated_model(stored):
     m = stored("reformulated")
     pyo.SolverFactory("appsi_highs").solve(m)

@@ -15,7 +15,7 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     widened,
 )
-from pyomo_cvarcut._component.base import active_states
+from pyomo_cvarcut._component.base import active_states, refuse_departed
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.expressions import variables_in
@@ -91,6 +91,7 @@ class ModelArrays:
         self._read_rewritten_rows(linear_rows, linear)
         #: A variable that is in use, and is fixed at a value that it cannot take.
         self.misfit: Any = None
+        refuse_departed(model, self.columns.__contains__)
         self._add_unnumbered_variables(model)
         self.has_placeholder = not self.variables
         if self.has_placeholder:  # Solvers will not judge the rows of an empty model.
