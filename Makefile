@@ -8,7 +8,7 @@ demo: .venv/demo/installed
 	.venv/demo/bin/python examples/reinsurance.py $(ARGS)
 
 test: lint
-	.venv/test/bin/python -m pytest -n 2 $(ARGS)
+	.venv/test/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # On the oldest release of each dependency that setup.cfg allows.
 test-lowest: .venv/lowest/installed

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import ExternalFunctionExpression, UnaryFunctionExpression
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.environ import value
@@ -19,6 +20,8 @@ def nodes(expression: Any) -> Iterator[Any]:
 
 def variables_in(part: Any) -> Iterator[Any]:
     """The variables of a constraint, SOS, objective or expression, fixed ones too."""
+    if type(part) is VarData:
+        return iter((part,))
     if hasattr(part, "get_variables"):
         return iter(part.get_variables())
     expression = part.body if is_matrix_row(part) else getattr(part, "expr", part)

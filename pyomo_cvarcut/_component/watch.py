@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import copy, deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import is_
 from typing import Any
 
@@ -25,12 +25,31 @@ class Watch:
     seen: Any
     #: Whether it is in profits while the matrix is in losses, or the other way round.
     is_negated: bool = False
+    #: For a slice: the sizes of its component when it was last found to be unedited.
+    _sizes: list[int] = field(default_factory=list)
 
     def is_edited(self) -> bool:
+        if (sizes := self._sizes_behind_slice()) and sizes == self._sizes:
+            return False
         now = self._contents()
         if _is_computed(self.given, self.name):
             return not agree(self.seen, now, Pairing.by_label)
-        return not _are_same(now, self.seen)
+        if is_unedited := _are_same(now, self.seen):
+            self._sizes[:] = sizes
+        return not is_unedited
+
+    def _sizes_behind_slice(self) -> list[int]:
+        """To go through a slice takes as long as going through the whole component."""
+        if not (is_indexed(self.given) and self.given.is_reference()):
+            return []
+        owner = next(iter(self.seen.values())).parent_component()
+        is_sliced = is_indexed(owner) and len(owner) > len(self.seen)
+        is_sliced = is_sliced and owner.index_set().isfinite()
+        if not is_sliced or any(
+            m.parent_component() is not owner for m in self.seen.values()
+        ):
+            return []
+        return [len(owner), len(owner.index_set())]
 
     def current(self) -> Any:
         """What to read again."""
@@ -51,7 +70,10 @@ class Watch:
         if not _holds_components(self.seen):
             return self
         return replace(
-            self, given=deepcopy(self.given, memo), seen=deepcopy(self.seen, memo)
+            self,
+            given=deepcopy(self.given, memo),
+            seen=deepcopy(self.seen, memo),
+            _sizes=[],
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def check_spellings(table: Table, columns: Columns) -> None:
         for word in table.words(column):
             alike.setdefault(loosely(word), []).append(word)
         for words in alike.values():
-            if len(set(map(as_text, words))) > 1:
+            if len(words) > 1 and len(set(map(as_text, words))) > 1:
                 rows = table.rows(table.cells[column].isin(words).to_numpy())
                 _check_alike(rows, column, rows.key(shared - {column}))
 

@@ -30,6 +30,8 @@ TOTAL = (
     "|(ins)?gesamt(summe|ergebnis)?|total(general|général|geral)|razem|celkem|totaal|итого|всего"
     "|合計|合计|総計|总计|小計|小计"
 )
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_.-]+(?=\d)")
+_BETWEEN_WORDS = re.compile(r"(?<=\w)[\s_.-]+(?=\w)")
 _SIMULATION_NAME = re.compile(
     "((sim|simulated|simulation|loss)(year|period)|period|sim|simulation|trial|iteration)"
     "(id|no|nr|num|number)?"
@@ -83,8 +85,7 @@ def caseless(label: object) -> str:
 def loosely(label: object) -> str:
     """The same for ``XL-1``, ``xl 1`` and ``XL1``, but not for ``A+`` and ``A-``."""
     text = unicodedata.normalize("NFKC", caseless(label)).rstrip(".")
-    text = re.sub(r"(?<=\d)[\s_.-]+(?=\d)", "/", text)
-    return re.sub(r"(?<=\w)[\s_.-]+(?=\w)", "", text)
+    return _BETWEEN_WORDS.sub("", _BETWEEN_DIGITS.sub("/", text))
 
 
 def is_plain_integer(text: str) -> bool:

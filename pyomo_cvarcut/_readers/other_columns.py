@@ -38,14 +38,13 @@ class OtherColumns:
 
     @classmethod
     def of(cls, source: Source, table: Table, columns: Columns) -> "OtherColumns":
+        first = {column: source.preview(column) for column in columns.others}
         meanings = {
-            c: meaning_of(
-                source.header[c], source.preview(c), table.words(c, _LABELS_TO_SEE)
-            )
-            for c in columns.others
+            c: meaning_of(source.header[c], cells, table.words(c, _LABELS_TO_SEE))
+            for c, cells in first.items()
         }
         meanings |= dict.fromkeys(columns.parts, Meaning.PART)
-        numeric = {c for c in meanings if all(map(is_number, source.preview(c)[:5]))}
+        numeric = {c for c, cells in first.items() if all(map(is_number, cells[:5]))}
         return cls(table, columns, meanings, numeric)
 
     def on(self, table: Table) -> "OtherColumns":

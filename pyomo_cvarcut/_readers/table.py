@@ -149,7 +149,7 @@ class Table:
             found = cells.unique()[:most] if cells.dtype.kind == "O" else []
         except TypeError:
             return []
-        return [cell for cell in found if isinstance(cell, str)]
+        return [cell for cell in np.asarray(found, object) if isinstance(cell, str)]
 
     def in_one_case(self, column: int) -> "Table":
         """With each label that is written in several cases in its commonest one."""

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._errors import InputError
@@ -23,6 +24,7 @@ _LARGEST_MEANS = 2, 10
 _YEARS_TO_BE_SURE = 20
 #: One number for all years is a weight if it is 1 in so many years, or more.
 _FEWEST_YEARS = 1000
+_FIRST_ROWS = 20_000
 
 
 def refuse_unread_weights(others: OtherColumns, count: int) -> None:
@@ -37,6 +39,10 @@ def refuse_unread_weights(others: OtherColumns, count: int) -> None:
         key = name_key(table.header[column])
         if _RATIO.fullmatch(key) and meaning is Meaning.UNKNOWN:
             meaning = Meaning.NOTHING
+        if meaning in (Meaning.UNKNOWN, Meaning.NOTHING) and not _begins_by_year(
+            table, column, columns.year
+        ):
+            continue
         is_filled = table.filled(column)
         values = _values(table.rows(is_filled), column, meaning)
         if values is None:
@@ -64,6 +70,16 @@ def refuse_unread_weights(others: OtherColumns, count: int) -> None:
                 f"{title}. {NO_YEARS} If its years were simulated so already, give "
                 f"{others.drop(column)}."
             )
+
+
+def _begins_by_year(table: Table, column: int, year: int) -> bool:
+    """Whether it may have one number a year. Most columns soon show otherwise."""
+    first = table.cells.iloc[:_FIRST_ROWS]
+    values = pd.to_numeric(first[column], errors="coerce").to_numpy(
+        np.float32, na_value=np.nan
+    )
+    is_known = np.isfinite(values)
+    return groups.is_function(values[is_known], pd.factorize(first[year])[0][is_known])
 
 
 def _values(table: Table, column: int, meaning: Meaning) -> Vector | None:

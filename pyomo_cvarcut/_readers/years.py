@@ -33,7 +33,9 @@ class Years:
 
     def of_rows(self, table: Table) -> Indices:
         """Where the table's rows fall among them."""
-        codes, present = _present_years(table, self.column, self.are_numbers)
+        if self.are_numbers:
+            return self.labels.get_indexer(pd.Index(table.integers(self.column)))
+        codes, present = table.scenario_labels(self.column)
         return self.labels.get_indexer(present)[codes]
 
 
@@ -66,19 +68,16 @@ def _has_one_weighting(table: Table, columns: Columns) -> bool:
     return bool(both[columns.year].is_unique)
 
 
-def _present_years(
-    table: Table, column: int, numeric: bool
-) -> tuple[Indices, pd.Index]:
-    if numeric:
-        return pd.factorize(pd.Series(table.integers(column)), sort=True)
-    return table.scenario_labels(column)
-
-
 def _years_in(
     table: Table, columns: Columns, count: int | None, numeric: bool
 ) -> Years:
     """The ``count`` years or, without a count, as many as the period weights imply."""
-    codes, present = _present_years(table, columns.year, numeric)
+    if numeric:
+        codes, present = pd.factorize(
+            pd.Series(table.integers(columns.year)), sort=True
+        )
+    else:
+        codes, present = table.scenario_labels(columns.year)
     weight = columns.weight
     weights = None if weight is None else read_weights(table, weight, codes)
     count = count or implied_count(weights, present, table.name)

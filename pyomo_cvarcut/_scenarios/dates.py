@@ -50,6 +50,7 @@ _DAY = 4
 #: Years, a spreadsheet's serial dates, 20240131 and epoch times are at least this.
 _LEAST_DATE = 1900
 _LAST_YEAR = 2199
+_FIRST_ROWS = 100
 #: What pandas infers for labels that are points in time.
 _TIMES = "date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"
 
@@ -107,7 +108,7 @@ def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
 
 def _holds_dates(labels: pd.Index) -> bool:
     if labels.inferred_type == "string":
-        return bool(np.mean(labels.unique().str.contains(_HAS_DATE)) > 0.5)
+        return bool(np.mean(labels[:_FIRST_ROWS].str.contains(_HAS_DATE)) > 0.5)
     return labels.inferred_type in _TIMES
 
 

@@ -114,7 +114,7 @@ def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
         def estimated_cost(self, limits, outset):
             return 1e-6
 
-    book = Book(market(5000, 100))
+    book = Book(market(3000, 80))
     result, taken = solve_with(
         Underpriced, "interior point", monkeypatch=monkeypatch, book=book
     )

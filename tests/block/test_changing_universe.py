@@ -155,6 +155,18 @@ def test_a_name_that_leaves_is_no_free_hedge_and_no_free_lunch(make):
     assert list(m.risk.contributions().index) == list("acd")
 
 
+def test_a_slice_of_one_period_sees_a_name_join():
+    m = pyo.ConcreteModel()
+    m.names = pyo.Set(initialize=list("abc"))
+    m.x = pyo.Var([0, 1], m.names, initialize=1)
+    m.risk = CVaRConstraint(positions=m.x[1, :], losses=FRAME[[*m.names]], confidence=0)
+    m.risk.risk()
+    m.names.add("d")
+    m.x[1, "d"].fix(1)
+    with pytest.raises(InputError, match="'d'"):
+        m.risk.risk()
+
+
 def test_another_period_is_for_another_block():
     m = pyo.ConcreteModel()
     m.periods = pyo.Set(initialize=[0])

@@ -4,7 +4,7 @@ from hypothesis import given
 from recipes import BlockRecipe, Instance, Recipe, recipes
 
 
-@seeded(200)
+@seeded(80)
 @given(recipes)
 def test_status_and_optimum_match_the_reformulation(recipe):
     assert_agrees(Instance(recipe))

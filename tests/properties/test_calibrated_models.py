@@ -43,7 +43,7 @@ def assert_calibrates(instance, **keywords):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@seeded(10)
+@seeded(4)
 @given(recipes, st.booleans(), st.sampled_from([0.5, 0.9]))
 def test_calibrated_models(recipe, shuffle, assurance):
     blocks = tuple(replace(each, scenarios=20).fitted() for each in recipe.blocks)

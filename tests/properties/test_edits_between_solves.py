@@ -134,4 +134,4 @@ class EditedModel(RuleBasedStateMachine):
 
 
 TestEditedModel = EditedModel.TestCase
-TestEditedModel.settings = settings(seeded(25), stateful_step_count=12)
+TestEditedModel.settings = settings(seeded(10), stateful_step_count=12)

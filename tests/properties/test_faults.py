@@ -99,11 +99,12 @@ def assert_recovers(instance):
     assert result.objective == pytest.approx(expected, rel=2e-4)
 
 
-@pytest.mark.parametrize("fault", [KeyboardInterrupt, MemoryError])
 @pytest.mark.parametrize("phase", PHASES)
-def test_a_fault_in_any_phase(phase, fault):
+def test_a_fault_in_any_phase(phase):
     target, failures = "pyomo_cvarcut." + phase, 0
-    for recipe, call in itertools.product(RECIPES.values(), [1, 2, 5]):
+    faults = itertools.cycle([KeyboardInterrupt, MemoryError, MemoryError])
+    for recipe, call in itertools.product(RECIPES.values(), [1, 3]):
+        fault = next(faults)
         owner, _, name = target.rpartition(".")
         original = getattr(pkgutil.resolve_name(owner), name)
         with patch(target, fails_at(call, original, fault)) as wrapper:

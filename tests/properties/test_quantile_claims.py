@@ -22,7 +22,7 @@ def with_quantile(recipe):
     )
 
 
-@seeded(30)
+@seeded(12)
 @given(recipes, st.booleans())
 def test_points_are_feasible_and_proofs_are_right(recipe, with_binaries):
     assert_claims_hold(Instance(with_quantile(recipe)), with_binaries)

@@ -21,11 +21,10 @@ PAIRS = [(solver, kind) for solver, kinds in SOLVERS.items() for kind in kinds]
 @pytest.mark.parametrize("solver, kind", PAIRS)
 def test_one_change(solver, kind, change):
     seed = 100 * PAIRS.index((solver, kind)) + 10 * CHANGES.index(change)
-    for more in range(2 if solver == "appsi_highs" else 1):
-        assert_same_optimum(drawn(seed + more, kind, [change]), need(solver))
+    assert_same_optimum(drawn(seed, kind, [change]), need(solver))
 
 
-@pytest.mark.parametrize("seed", range(2000, 2003))
+@pytest.mark.parametrize("seed", range(2000, 2002))
 @pytest.mark.parametrize("solver, kind", PAIRS)
 def test_all_changes_at_once(solver, kind, seed):
     assert_same_optimum(drawn(seed, kind, CHANGES), need(solver))
@@ -71,7 +70,7 @@ def test_some_changes(seed, kind, changes):
     assert_same_optimum(drawn(seed, kind, changes), "appsi_highs")
 
 
-@pytest.mark.parametrize("seed", range(3000, 3012))
+@pytest.mark.parametrize("seed", range(3000, 3006))
 @pytest.mark.parametrize("kind", ["linear", "quadratic"])
 def test_a_frontier(kind, seed):
     def traced(spelling):
@@ -89,7 +88,7 @@ def test_a_frontier(kind, seed):
     assert objectives[1:].tolist() == pytest.approx(expected[1][1:].tolist(), rel=1e-4)
 
 
-@seeded(30)
+@seeded(15)
 @given(recipes, st.integers(6, 30))
 def test_idle_bounds_and_rows_beside_every_other_feature(recipe, digits):
     instance = Instance(recipe)

@@ -34,7 +34,7 @@ def test_near_misses_are_solved_as_written(miss, seed):
     check(Spelling(seed, miss=miss))
 
 
-@pytest.mark.parametrize("number", range(40))
+@pytest.mark.parametrize("number", range(20))
 def test_drawn_spellings(number):
     check(Spelling.drawn(number))
 

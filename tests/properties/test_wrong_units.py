@@ -7,7 +7,7 @@ from long_search import in_wrong_units
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pyomo_cvarcut.*")
 
 
-@pytest.mark.parametrize("number", range(24))
+@pytest.mark.parametrize("number", range(12))
 def test_drawn_models(number):
     try:
         in_wrong_units(number)

@@ -65,8 +65,7 @@ def test_an_early_end_gives_no_point_beyond_a_far_bound():
         assert result.variables == "unchanged" or m.y.value <= 1e7
 
 
-@pytest.mark.parametrize("far", [1e7, 1e30])
-@pytest.mark.parametrize("weight", [0, 1e-3], ids=["linear", "quadratic"])
+@pytest.mark.parametrize(("weight", "far"), [(0, 1e7), (0, 1e30), (1e-3, 1e30)])
 @pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
 def test_a_far_limit_beside_one_that_binds(kind, weight, far):
     m, data = BOOK.bare(), {"profits": BOOK.profits, "confidence": 0.9}

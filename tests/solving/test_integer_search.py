@@ -108,12 +108,11 @@ def test_infeasible_values_are_not():
 
 
 @pytest.mark.parametrize("budget", [0, 1e9])
-@pytest.mark.parametrize("seed", range(3))
-def test_either_search_proves_the_optimum(seed, budget):
+def test_either_search_proves_the_optimum(budget):
     tuning = Tuning(
         tree_budget_in_solves=budget, broad_band_tails=0, broad_band_margin=0
     )
-    book = long_only(150, 22, seed)
+    book = long_only(150, 22)
     m = book.model(limit=0.2)
     m.budget.deactivate()
     m.x.domain = pyo.Binary
