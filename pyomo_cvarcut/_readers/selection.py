@@ -35,12 +35,15 @@ def selected_rows(table: Table, where: Mapping[int, Any], year: int) -> Table:
         unclear += [(column, caseless(labels[place])) for place in doubtful]
     for column, text in unclear:
         kinds, labels = table.kinds(column)
-        table.refuse(
-            np.array([caseless(label) == text for label in labels])[kinds],
-            column,
-            "may or may not be what where= asks for. Correct the cell or, to keep "
-            f"such rows, add {text!r} to the list of values.",
-        )
+        is_unclear = np.array([caseless(label) == text for label in labels])[kinds]
+        for row in np.flatnonzero(is_unclear)[:1].tolist():
+            raise table.error(
+                row,
+                column,
+                f"{show(text) if text else 'an empty cell'} may or may not be what "
+                "where= asks for. Correct the cell or, to keep such rows, add "
+                f"{text!r} to the list of values.",
+            )
     return table
 
 
