@@ -30,9 +30,9 @@ bench: .venv/bench/installed
 	.venv/bench/bin/python -m benchmarks $(ARGS)
 
 # The wheel is built from the sdist, so a file missing from either shows in both.
-dist: .venv/test/installed
+dist: .venv/build/installed
 	rm -rf dist
-	.venv/test/bin/python -m build --quiet
+	.venv/build/bin/python -m build --quiet
 
 check-wheel: dist
 	$(call run_quickstart_from,"$(CURDIR)"/dist/*.whl)
@@ -52,6 +52,11 @@ clean:
 .venv/%/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m $(INSTALL) --editable ".$(EXTRA)"
+	touch $@
+
+.venv/build/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m $(INSTALL) build
 	touch $@
 
 .venv/lowest/installed: setup.cfg pyproject.toml

@@ -208,7 +208,8 @@ class Definition:
         if self.table is None:
             return np.zeros(1)
         if not self._is_in_memory:  # Its rows may come in any order.
-            source = self.snapshot().risk.source
+            is_paired = any(given is not None for given in self.numbers.values())
+            source = self.snapshot().risk.source if is_paired else self.table.source
             return np.sort(source.product(uneven_shares(source.shape[1])))
         count = self.table.source.shape[0]
         return self.table.source.weighted_sum(np.arange(count), uneven_shares(count))

@@ -77,18 +77,8 @@ def on_other_scenarios(old: Definition, keywords: dict[str, Any]) -> Definition:
     )
     new = _on_matrix(replace(old, measure=measure), keywords, open_matrix)
     _check_column_order(old, new)
-    assert new.table is not None
-    # A loss table without weights says that its years are equally likely.
-    says_equal = (
-        isinstance(_scenarios_in(keywords), LossView)
-        and old.numbers["probabilities"] is None
-    )
-    has_none = keywords["probabilities"] is None and new.table.probabilities is None
-    if has_none and not says_equal and _is_weighted(old):
-        raise InputError(
-            "This block's scenarios are not equally likely, so give probabilities for "
-            "the new ones too, even if those are equal."
-        )
+    if keywords["probabilities"] is None:
+        _check_equally_likely(old, _scenarios_in(keywords))
     shift = old.shift if keywords["offset"] is None else 0.0
     return with_numbers(replace(new, shift=shift), keywords)
 
@@ -124,10 +114,9 @@ def _check_rows(old: Definition, new: Definition, kept: list[str]) -> None:
 
 def _check_column_order(old: Definition, new: Definition) -> None:
     """Columns without labels follow the last frame, which may have been reordered."""
-    if (
-        not (old.table and old.table.origin and new.table)
-        or new.table.columns is not None
-    ):
+    if old.table is None or old.table.origin is None or new.table is None:
+        return
+    if new.table.columns is not None:
         return
     first, now = old.table.columns, old.table.origin.columns()
     if first is None or now is None or now is first:
@@ -211,6 +200,19 @@ def _is_weighted(definition: Definition) -> bool:
         return True
     chances = definition.snapshot().risk.probabilities
     return not is_uniform(chances) and bool(np.ptp(chances) > 1e-9 * chances.max())
+
+
+def _check_equally_likely(old: Definition, scenarios: Any) -> None:
+    """For other scenarios that were given without probabilities."""
+    # A table says how likely its years are, unless the user has overruled that before.
+    has_own = isinstance(scenarios, LossView) and (
+        scenarios.probabilities is not None or old.numbers["probabilities"] is None
+    )
+    if not has_own and _is_weighted(old):
+        raise InputError(
+            "This block's scenarios are not equally likely, so give probabilities for "
+            "the new ones too, even if those are equal."
+        )
 
 
 def _check_own_weights(old: Definition, new: Definition, scenarios: Any) -> None:

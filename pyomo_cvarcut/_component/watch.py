@@ -43,11 +43,10 @@ class Watch:
         if not (is_indexed(self.given) and self.given.is_reference()):
             return []
         owner = next(iter(self.seen.values())).parent_component()
-        is_sliced = is_indexed(owner) and len(owner) > len(self.seen)
-        is_sliced = is_sliced and owner.index_set().isfinite()
-        if not is_sliced or any(
-            m.parent_component() is not owner for m in self.seen.values()
-        ):
+        if not (is_indexed(owner) and owner.index_set().isfinite()):
+            return []
+        owners = (member.parent_component() for member in self.seen.values())
+        if len(owner) <= len(self.seen) or any(each is not owner for each in owners):
             return []
         return [len(owner), len(owner.index_set())]
 

@@ -29,6 +29,7 @@ _SHORT_FORMATS = [
 ]
 _YEAR = r"(?:19|2[01])\d\d"
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mär|mai|okt|dez|fév|dic"
+#: Labels with a year, or such as 3/1/24, Mar 24, FY24, 9:30, 1Q24 and Day 3.
 _HAS_DATE = (
     rf"(?i)(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d"
     rf"|^(?:\d*(?:{_MONTH})[a-z]*\W?|(?:Q\d|FY)\W?|\d\d?[/:])\d\d(?::\d\d)?$"
@@ -46,6 +47,7 @@ _UNITS = (
     "date|day|datum|tag|jour|fecha|día|as ?of|period|step",
     "hour|time(stamp)?|zeit|^t$",
 )
+#: The place of a day among them.
 _DAY = 4
 #: Years, a spreadsheet's serial dates, 20240131 and epoch times are at least this.
 _LEAST_DATE = 1900

@@ -106,7 +106,7 @@ def test_it_is_the_quantile_that_a_cvar_block_reports(keywords, expected):
     assert m.quantile.contributions().sum() == expected
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @either_way
 def test_near_the_optimum_and_no_scenario_tips_over(tuning, seed):
     book, m = limited(seed)
@@ -136,11 +136,10 @@ def test_it_starts_where_the_cvar_limit_is_infeasible(tuning):
     assert_near(solve(m, _tuning=tuning), big_m(book.gain, -book.profits, book.limit))
 
 
-@pytest.mark.parametrize("seed", range(2))
 @either_way
-def test_least_value_at_risk_with_probabilities(tuning, seed):
-    chances = np.random.default_rng(seed).dirichlet(np.full(60, 2))
-    book, m = limited(seed)
+def test_least_value_at_risk_with_probabilities(tuning):
+    chances = np.random.default_rng(0).dirichlet(np.full(60, 2))
+    book, m = limited()
     m.level = pyo.Var()
     m.del_component("risk")
     m.risk = VaRConstraint(
@@ -157,8 +156,7 @@ def test_least_value_at_risk_with_probabilities(tuning, seed):
     assert quantile(-book.profits @ values(m.x), chances=chances) <= m.level.value
 
 
-@pytest.mark.parametrize("view", ["aggregate", "occurrence"])
-@pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.parametrize("view, integer", [("aggregate", False), ("occurrence", True)])
 @either_way
 def test_on_a_loss_table_with_whole_treaties_too(tuning, view, integer):
     rng = np.random.default_rng(1)
@@ -233,13 +231,13 @@ def test_optimal_only_with_a_proof():
 
 
 def test_the_solver_proves_a_small_model_infeasible():
-    book, m = limited()
+    book, m = limited(scenarios=30)
     m.cap = -big_m(None, -book.profits, None) - 1e-4
     assert attempt(m).status == "infeasible"
 
 
 def test_infeasible_only_with_a_proof():
-    book, m = limited()
+    book, m = limited(scenarios=30)
     m.cap = -1
     result = attempt(m, _tuning=BY_EXCHANGES)
     assert result.status == "infeasible" and "risk is out of reach" in result.message

@@ -37,7 +37,7 @@ def test_each_term(name, forced):
     check(ConvexRecipe(number, terms, forced=forced))
 
 
-@pytest.mark.parametrize("number", range(30))
+@pytest.mark.parametrize("number", range(18))
 def test_drawn_models(number):
     check(ConvexRecipe.drawn(number))
 

@@ -15,10 +15,12 @@ from sizes import CHANGES, SOLVERS, Spelling, Written, assert_same_optimum, draw
 from pyomo_cvarcut import frontier
 
 PAIRS = [(solver, kind) for solver, kinds in SOLVERS.items() for kind in kinds]
+#: The others get only all changes at once.
+TAKE_EACH_CHANGE = "appsi_highs", "glpk"
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("solver, kind", PAIRS)
+@pytest.mark.parametrize("solver, kind", [p for p in PAIRS if p[0] in TAKE_EACH_CHANGE])
 def test_one_change(solver, kind, change):
     seed = 100 * PAIRS.index((solver, kind)) + 10 * CHANGES.index(change)
     assert_same_optimum(drawn(seed, kind, [change]), need(solver))

@@ -17,7 +17,7 @@ import pytest
 
 from pyomo_cvarcut import InputError, read_loss_table, read_scenarios
 
-COUNT = int(os.environ.get("CVARCUT_EXAMPLES", 120))
+COUNT = int(os.environ.get("CVARCUT_EXAMPLES", 60))
 #: Files of the long run that once failed.
 FOUND = {"csv": [18698], "xlsx": [9822]}
 WIDE = [

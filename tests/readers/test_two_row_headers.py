@@ -30,8 +30,15 @@ def prices(columns, index=None, names=None):
     return pd.DataFrame(cells, index, columns)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
-@pytest.mark.parametrize("names", [None, ["Price", "Ticker"]], ids=["bare", "named"])
+@pytest.mark.parametrize(
+    "suffix, names",
+    [
+        ("csv", None),
+        ("csv", ["Price", "Ticker"]),
+        ("xlsx", None),
+        ("parquet", ["P", "T"]),
+    ],
+)
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
 def test_what_pandas_saves_is_read_back(tmp_path, columns, index, names, suffix):

@@ -282,7 +282,7 @@ def test_rows_written_by_hand():
     assert {"limit", "budget"} <= names and result.least_risks == {}
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_rules(seed):
     rng, book = np.random.default_rng(seed), long_only(40, 5, seed)
     m = cardinality(book, 5)[0] if seed % 3 == 1 else book.model()

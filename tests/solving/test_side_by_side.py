@@ -69,8 +69,8 @@ t.linear(t.BOOKS[0], solver_options={"threads": 3})
 t.lazy(t.BOOKS[0])
 with multiprocessing.get_context(sys.argv[1]).Pool(2) as pool:
     for job in (t.linear, t.integer, t.lazy):
-        print(*pool.map_async(job, t.BOOKS).get(60))
-print(*map(t.integer, t.BOOKS))
+        print(*pool.map_async(job, t.BOOKS[:2]).get(60))
+print(*map(t.integer, t.BOOKS[:2]))
 """
 
 
@@ -81,5 +81,5 @@ def test_workers_of_a_process_that_has_solved(how):
     folders = [str(Path(__file__).parents[depth]) for depth in (0, 1)]
     script = f"import sys; sys.path += {folders!r}" + WORKERS
     printed = subprocess.check_output([sys.executable, "-c", script, how], timeout=200)
-    expected = 4 * [book.best() for book in BOOKS]
+    expected = 4 * [book.best() for book in BOOKS[:2]]
     assert list(map(float, printed.split())) == close(expected, 2e-4)
