@@ -143,7 +143,7 @@ def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
 @pytest.mark.parametrize("row", [*rules.ROWS, *integers.ROWS], ids=lambda row: row[0])
 def test_the_books_solve(row) -> None:
     _, family, height, *_ = row
-    assert ours(family(min(height // 10, 300), 20, 0), 60) is not None
+    assert ours(family(min(height // 10, 300), 30, 0), 60) is not None
 
 
 @pytest.mark.parametrize("row", convex.ROWS[:3], ids=lambda row: row.label)
