@@ -157,13 +157,14 @@ class Table:
         if cells.dtype.kind != "O":
             return self
         try:
-            counts = cells.value_counts(sort=False)
+            codes, labels = pd.factorize(cells)
         except TypeError:  # A cell is no label, which reading it will report.
             return self
+        commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
         usual: dict[str, str] = {}
         respelled = {
             label: spelling
-            for label in counts.sort_values(ascending=False, kind="stable").index
+            for label in labels[commonest].tolist()
             if isinstance(label, str)
             and (spelling := usual.setdefault(caseless(label), label)) != label
         }

@@ -91,9 +91,11 @@ def _plain(labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.IntervalIndex):
         labels = labels.left.rename(labels.name)
     labels = labels.infer_objects()
-    if labels.inferred_type == "string" and labels.str.fullmatch("[0-9]{1,18}").all():
+    if labels.inferred_type != "string":
+        return labels
+    if labels.str.fullmatch("[0-9]{1,18}").all():
         return labels.astype(np.int64)
-    return labels
+    return labels.astype(object)  # Arrow's text has other regular expressions.
 
 
 def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:

@@ -148,6 +148,35 @@ def test_a_new_pickle_holds_one_private_name(name):
     assert paths == {("pyomo_cvarcut._pickles", "restore")}
 
 
+def through_format_2(stored, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("pyomo_cvarcut._pickles.FORMAT", 2)
+        written = pickle.dumps(stored)
+    return pickle.loads(written)
+
+
+def test_a_warning_about_stored_occurrences_becomes_a_refusal(monkeypatch):
+    vars((table := samples.loss_table())._rows)["caution"] = "Two perils."
+    table = through_format_2(table, monkeypatch)
+    assert table.expected_losses().equals(samples.loss_table().expected_losses())
+    with pytest.raises(cc.InputError, match="Two perils"):
+        table.occurrence()
+
+
+def test_a_stored_big_m_rests_on_the_stored_bounds(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1))
+    m.risk = cc.VaRConstraint(losses=[m.x, 9 * m.x], confidence=0.5, limit=2)
+    m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
+    del m.risk._state._reformulated_ranges
+    m = through_format_2(m, monkeypatch)
+    assert cc.solve(m).objective == close(1)
+    m.x.setub(5)
+    with pytest.raises(cc.InputError, match="big M"):
+        cc.solve(m)
+
+
 def test_a_later_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("pyomo_cvarcut._pickles.FORMAT", 99)
