@@ -8,7 +8,9 @@ private name that a pickle holds. When stored attributes change, raise
 
 import copyreg
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +18,7 @@ from pyomo.core.base.initializer import Initializer
 
 from pyomo_cvarcut._analysis.frontier import Frontier
 from pyomo_cvarcut._component.arguments import Arguments
+from pyomo_cvarcut._component.base import RiskConstraintData
 from pyomo_cvarcut._component.body import Body
 from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRKeywords
 from pyomo_cvarcut._component.cvar import (
@@ -118,6 +121,19 @@ for _kind in _NAMES:
     copyreg.pickle(_kind, _reduce)
 
 
+def _migrating(kind: type, migrate: Callable[[Any], None]) -> type:
+    """A class whose objects turn into ``kind`` as they get their stored state."""
+
+    def set_state(block: Any, state: Any) -> None:
+        block.__class__ = kind
+        block.__setstate__(state)
+        migrate(block)
+
+    return type(kind)(
+        kind.__name__, (kind,), {"__setstate__": set_state, "__slots__": ()}
+    )
+
+
 # Format 2, of releases 0.2.0 and 0.3.0.
 
 
@@ -141,16 +157,14 @@ def _watches_on_positions(definition: dict[str, Any]) -> dict[str, Watch]:
     return watches
 
 
-class _BlockState2:
-    """It did not note the bounds behind a big M."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__class__ = BlockState  # type: ignore[assignment]
-        with suppress(AttributeError):
-            definition = state["definition"]
-            if state["is_reformulated"] and type(definition.measure) is VaRKeywords:
-                vars(self)["_reformulated_ranges"] = definition.ranges()
+def _guard_reformulation(block: Any) -> None:
+    """Its rows did not notice edits, and the bounds behind a big M were not noted."""
+    with suppress(AttributeError):  # It has no reformulation.
+        state, limit = block._state, block.reformulation.limit
+        limit.__class__ = ReformulatedLimit
+        limit._is_as_built = True
+        if type(state.definition.measure) is VaRKeywords:
+            state._reformulated_ranges = state.definition.ranges()
 
 
 class _LossRows2:
@@ -163,10 +177,10 @@ class _LossRows2:
 
 
 _FORMAT_2: dict[str, type] = {
-    "definition": _Definition2,
-    "block state": _BlockState2,
-    "loss rows": _LossRows2,
-}
+    name: _migrating(kind, _guard_reformulation)
+    for name, kind in CLASSES.items()
+    if issubclass(kind, RiskConstraintData)
+} | {"definition": _Definition2, "loss rows": _LossRows2}
 
 
 # Format 1, of release 0.1.0, names classes by their paths at that time.
@@ -201,25 +215,14 @@ def _migrate_block(block: Any) -> None:
     )
     del stored["_scratch"]
     stored["_state"], stored["cuts"].__class__ = state, CutList
+    _guard_reformulation(block)
 
 
-def _migrating(kind: type) -> type:
-    """A class whose objects turn into ``kind`` as they get their stored state."""
-
-    def set_state(block: Any, state: Any) -> None:
-        block.__class__ = kind
-        block.__setstate__(state)
-        _migrate_block(block)
-
-    return type(kind)(
-        kind.__name__, (kind,), {"__setstate__": set_state, "__slots__": ()}
-    )
-
-
+_format_1 = partial(_migrating, migrate=_migrate_block)
 _MOVED = {
-    "_component.block.ScalarCVaRConstraint": _migrating(CLASSES["scalar cvar"]),
-    "_component.block.IndexedCVaRConstraint": _migrating(CLASSES["indexed cvar"]),
-    "_component.block.CVaRConstraintData": _migrating(CVaRConstraintData),
+    "_component.block.ScalarCVaRConstraint": _format_1(CLASSES["scalar cvar"]),
+    "_component.block.IndexedCVaRConstraint": _format_1(CLASSES["indexed cvar"]),
+    "_component.block.CVaRConstraintData": _format_1(CVaRConstraintData),
     "_component.block._build_member": _Unused,
     "_component.block.Scratch": _Unused,
     "_measures.Measure": _Unused,

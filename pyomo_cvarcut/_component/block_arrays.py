@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from pyomo.core.base.PyomoModel import Model
-from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import dense_rows, widened
@@ -14,6 +12,7 @@ from pyomo_cvarcut._component.body import is_body
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.linear import Affine, Columns, Terms
 from pyomo_cvarcut._component.state import BlockState
+from pyomo_cvarcut._component.universe import refuse_deleted
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
@@ -98,17 +97,8 @@ class BlockArrays:
 
 def check_positions(positions: list[Terms], block: Any) -> None:
     """Refuse variables that cannot be in them."""
-    variables = [
-        v for row in positions for v in row.variables if isinstance(v, VarData)
-    ]
-    owners = {id(owner): owner for owner in map(VarData.parent_component, variables)}
-    for owner in owners.values():
-        top = None if owner is None else owner.model()
-        if not (isinstance(top, Model) or top is block.model()):
-            raise InputError(
-                f"{'A variable' if owner is None else owner.name} is no longer part of "
-                "the model. If you replaced it, build the block again."
-            )
+    variables = [variable for row in positions for variable in row.variables]
+    refuse_deleted(variables, block)
     for body in filter(is_body, variables):
         raise InputError(
             f"{body.name} is not linear, so it cannot be part of a position or of a "

@@ -9,8 +9,10 @@ from pyomo.environ import Constraint, ConstraintList
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
+from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.linear import is_indexed
 from pyomo_cvarcut._component.replacement import followed
+from pyomo_cvarcut._component.universe import refuse_deleted
 from pyomo_cvarcut._engine.warm_start import LimitStart
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
@@ -117,6 +119,8 @@ class BlockState:
         """The definition, once it has followed any edit of the user's container."""
         try:
             definition = followed(self.definition)
+            # One stands for all here. A solve looks at each.
+            refuse_deleted(variables_in(definition.terms[0]), self.block)
         except InputError as error:
             raise InputError(f"{self.kind} {self.name}: {error}") from None
         if definition is not self.definition:

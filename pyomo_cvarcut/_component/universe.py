@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from pyomo.core.base.PyomoModel import Model
 from pyomo.core.base.var import VarData
 from pyomo.environ import value
 
@@ -46,6 +47,18 @@ def refuse_growth(owner: Any, known: dict[Any, Any]) -> None:
             "written for its earlier members. Add to the list or dict that holds the "
             "positions, or fix the new members at 0, or build the block again."
         )
+
+
+def refuse_deleted(variables: Iterable[Any], block: Any) -> None:
+    """A limit on variables that the model no longer has would limit nothing."""
+    owners = (v.parent_component() for v in variables if isinstance(v, VarData))
+    for owner in {id(owner): owner for owner in owners}.values():
+        top = None if owner is None else owner.model()
+        if not (isinstance(top, Model) or top is block.model()):
+            raise InputError(
+                f"{'A variable' if owner is None else owner.name} is no longer part of "
+                "the model. If you replaced it, build the block again."
+            )
 
 
 def departed(terms: Iterable[Any]) -> tuple[Any, ...]:

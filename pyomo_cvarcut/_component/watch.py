@@ -139,4 +139,5 @@ def is_same(one: Any, other: Any) -> bool:
 
 
 def _is_plain(item: Any) -> bool:
-    return pd.api.types.is_scalar(item) or isinstance(item, tuple)
+    is_label = pd.api.types.is_scalar(item) or isinstance(item, tuple)
+    return is_label and not holds_components([item])

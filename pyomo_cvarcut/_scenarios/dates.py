@@ -163,7 +163,7 @@ def _compact_dates(labels: pd.Index) -> list[pd.Index]:
 def _by_their_numbers(labels: pd.Index) -> list[pd.Index]:
     """For labels such as 2024Q1, Q1 2024 or t12, which differ only in numbers."""
     labels = labels.str.replace(r"^(Q\d\W?)([0-6]\d)$", r"\1 20\2", regex=True)
-    labels = labels.str.replace(rf"^(\D*\d\d?)\D+({_YEAR})$", r"\2 \1", regex=True)
+    labels = labels.str.replace(rf"^(\D*\d\d?)\W+({_YEAR})$", r"\2 \1", regex=True)
     is_alike = labels.str.replace(r"\d+", "0", regex=True).nunique() == 1
     if not (is_alike and labels.str.match(rf"\D*({_YEAR}|\d+\D*$)").all()):
         return []

@@ -234,6 +234,14 @@ def test_a_var_that_was_replaced_is_refused(use):
     m.x = pyo.Var(m.names, bounds=(0, 1))
     with pytest.raises(InputError, match="x is no longer part of the model"):
         use(with_goal(m))
+    with pytest.raises(InputError, match="x is no longer part of the model"):
+        m.risk.risk()
+
+
+def test_a_member_that_was_replaced_is_followed():
+    m = model("abc")
+    del m.x["b"]
+    assert solve(with_goal(m)).objective == best("abc")
 
 
 @pytest.mark.parametrize("kind", ["list", "Expression"])

@@ -148,7 +148,11 @@ def test_a_drawdown_on_times_that_were_left_unparsed(labels):
 
 @pytest.mark.parametrize(
     "labels",
-    [["3 März 2024", "2 März 2024"], ["02/01/2024", "01/02/2024"], ["Q1 2024", "2023"]],
+    [
+        ["3 mars 2024", "4 févr. 2024"],
+        ["02/01/2024", "01/02/2024"],
+        ["Q1 2024", "2023"],
+    ],
 )
 def test_a_drawdown_on_times_whose_order_is_unknown(labels):
     with pytest.raises(InputError, match=r"Parse .*to_numpy"):

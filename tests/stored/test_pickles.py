@@ -90,6 +90,9 @@ def test_reformulated_model(stored):
     m = stored("reformulated")
     pyo.SolverFactory("appsi_highs").solve(m)
     assert m.gain() == close(SAMPLES["array"]().gain()) and m.risk.cvar() == close(4)
+    m.x.index_set().add("new")
+    with pytest.raises(cc.InputError, match="cannot follow"):
+        pyo.SolverFactory("appsi_highs").solve(m)
 
 
 def test_abstract_model(stored):
