@@ -159,12 +159,13 @@ def _watches_on_positions(definition: dict[str, Any]) -> dict[str, Watch]:
 
 def _guard_reformulation(block: Any) -> None:
     """Its rows did not notice edits, and the bounds behind a big M were not noted."""
-    with suppress(AttributeError):  # It has no reformulation.
-        state, limit = block._state, block.reformulation.limit
-        limit.__class__ = ReformulatedLimit
-        limit._is_as_built = True
+    # There may be none, or a suffix may have led here before its rows were loaded.
+    with suppress(AttributeError):
+        state, rows = block._state, block.reformulation
         if type(state.definition.measure) is VaRKeywords:
             state._reformulated_ranges = state.definition.ranges()
+        rows.limit.__class__ = ReformulatedLimit
+        rows.limit._is_as_built = True
 
 
 class _LossRows2:

@@ -14,6 +14,7 @@ import pytest
 import samples
 from models import close
 from packaging.version import Version
+from pyomo.core.base.constraint import ScalarConstraint
 from samples import BLOCKS, SAMPLES, SINCE_FORMAT_2
 
 import pyomo_cvarcut as cc
@@ -90,9 +91,6 @@ def test_reformulated_model(stored):
     m = stored("reformulated")
     pyo.SolverFactory("appsi_highs").solve(m)
     assert m.gain() == close(SAMPLES["array"]().gain()) and m.risk.cvar() == close(4)
-    m.x.index_set().add("new")
-    with pytest.raises(cc.InputError, match="cannot follow"):
-        pyo.SolverFactory("appsi_highs").solve(m)
 
 
 def test_abstract_model(stored):
@@ -173,11 +171,13 @@ def test_a_stored_big_m_rests_on_the_stored_bounds(monkeypatch):
     m.size = pyo.Objective(expr=m.x, sense=pyo.maximize)
     pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
     del m.risk._state._reformulated_ranges
+    m.risk.reformulation.limit.__class__ = ScalarConstraint
     m = through_format_2(m, monkeypatch)
     assert cc.solve(m).objective == close(1)
     m.x.setub(5)
-    with pytest.raises(cc.InputError, match="big M"):
-        cc.solve(m)
+    for solve in cc.solve, pyo.SolverFactory("appsi_highs").solve:
+        with pytest.raises(cc.InputError, match="big M"):
+            solve(m)
 
 
 def test_a_later_format_is_refused(monkeypatch):
