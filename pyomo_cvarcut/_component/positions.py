@@ -114,33 +114,47 @@ def match_positions(
         labels = likely
     if columns is None and labels is not None:
         columns = _unlabelled_columns(labels, earlier, shape[1], name)
-    by_label = labels is not None and columns is not None
-    looks_transposed = len(terms) == shape[0] != shape[1]
-    without_column = {}
-    if labels is not None and columns is not None and len(columns) < len(labels):
-        present = set(columns)
-        pairs = zip(labels, terms, strict=True)
-        without_column = {k: t for k, t in pairs if k not in present and is_zero(t)}
-        is_kept = [label not in without_column for label in labels]
-        labels, terms = labels[is_kept], list(compress(terms, is_kept))
-    if len(terms) != shape[1] and (looks_transposed or not by_label):
-        count = len(terms) + len(without_column)
-        raise InputError(
-            f"{name} has shape {shape}, but positions has shape ({count},); "
-            f"expected a row per scenario and {count} columns."
-            + (" Is the matrix transposed?" if looks_transposed else "")
-            + " To leave out positions that are fixed at 0, label the columns."
-            * (len(terms) > shape[1] and any(map(is_zero, terms)))
-        )
+    lacking: dict[Any, Any] = {}
     if labels is None or columns is None:
+        _check_shape(shape, terms, name, by_label=False)
         require_order(given, f"the columns of {name}")
         if not isinstance(given, Expressions) and not is_indexed(given):
             variables = chain.from_iterable(map(variables_in, terms))
             require_own_order(variables, f"the columns of {name}")
     else:
+        if len(columns) < len(labels):
+            terms, labels, lacking = _set_aside_zeros(terms, labels, set(columns))
+        _check_shape(shape, terms, name, by_label=True)
         terms = [terms[i] for i in _order_of(columns, labels, name)]
     labels = labels if columns is None else columns
-    return Matched(table, Expressions(terms, labels, watches), without_column)
+    return Matched(table, Expressions(terms, labels, watches), lacking)
+
+
+def _set_aside_zeros(
+    terms: list, labels: pd.Index, columns: set[Any]
+) -> tuple[list, pd.Index, dict[Any, Any]]:
+    """The positions that need a column, their labels, and the others."""
+    pairs = zip(labels, terms, strict=True)
+    lacking = {key: term for key, term in pairs if key not in columns and is_zero(term)}
+    is_kept = [label not in lacking for label in labels]
+    return list(compress(terms, is_kept)), labels[is_kept], lacking
+
+
+def _check_shape(
+    shape: tuple[int, int], terms: list, name: str, by_label: bool
+) -> None:
+    """Labels that differ get a better message later."""
+    count, hint = len(terms), ""
+    if count == shape[1] or (by_label and count != shape[0]):
+        return
+    if count == shape[0]:
+        hint = " Is the matrix transposed?"
+    elif count > shape[1] and any(map(is_zero, terms)):
+        hint = " To leave out positions that are fixed at 0, label the columns."
+    raise InputError(
+        f"{name} has shape {shape}, but positions has shape ({count},); expected a row "
+        f"per scenario and {count} columns.{hint}"
+    )
 
 
 def _unlabelled_columns(
@@ -153,10 +167,8 @@ def _unlabelled_columns(
         return pd.RangeIndex(width)
     if earlier is None or (len(earlier) == width and earlier.isin(labels).all()):
         return earlier
-    is_reordered = list(earlier[earlier.isin(labels)]) != list(
-        labels[labels.isin(earlier)]
-    )
-    if is_reordered or len(earlier) == width:
+    before, now = earlier[earlier.isin(labels)], labels[labels.isin(earlier)]
+    if list(before) != list(now) or len(earlier) == width:
         raise InputError(
             "The positions are not those of the block's last matrix, or not in its "
             f"order, and {name} has no labels to say which is which. Give a DataFrame."

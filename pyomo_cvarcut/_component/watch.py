@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import copy, deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from operator import is_
 from typing import Any
 
@@ -68,12 +68,9 @@ class Watch:
         """Clones of a model follow the same numbers, but have their own components."""
         if not _holds_components(self.seen):
             return self
-        return replace(
-            self,
-            given=deepcopy(self.given, memo),
-            seen=deepcopy(self.seen, memo),
-            _sizes=[],
-        )
+        now = self.given if is_indexed(self.given) else self._contents()
+        given, seen = (_cloned(each, memo) for each in (now, self.seen))
+        return Watch(self.name, given, seen, self.is_negated)
 
     def __getstate__(self) -> dict[str, Any]:
         """The contents as they are now, without the container."""
@@ -100,6 +97,12 @@ def negated(given: Any) -> Any:
     if isinstance(given, np.ndarray | pd.Series):
         return -given.astype(np.float64)
     return [-item for item in given]
+
+
+def _cloned(contents: Any, memo: dict[int, Any]) -> Any:
+    if isinstance(contents, pd.Series):  # Its own deep copy would keep the items.
+        return pd.Series(deepcopy(contents.to_numpy(), memo), contents.index)
+    return deepcopy(contents, memo)
 
 
 def _is_computed(given: Any, name: str) -> bool:

@@ -200,6 +200,16 @@ def test_a_name_that_is_fixed_at_zero_needs_no_column_until_it_is_freed(position
     assert solve(m).objective == best("abcd")
 
 
+def test_a_clone_limits_its_own_variables():
+    m = model("abcd", positions=lambda m: pd.Series(dict(m.x.items())))
+    m.x["b"].fix(0)
+    m.risk.set_scenarios(profits=FRAME[list("acd")])
+    clone = m.clone()
+    clone.x["b"].unfix()
+    clone.risk.set_scenarios(profits=FRAME)
+    assert solve(clone).objective == best("abcd")
+
+
 def test_a_column_that_is_taken_out_in_place():
     m = model("abcd", data := FRAME.copy())
     m.x["b"].fix(0)
