@@ -132,8 +132,8 @@ class ReformulatedLimit(ScalarConstraint):
     )
 
     def _refuse_if_outdated(self) -> None:
-        block = self.parent_block().parent_block() if self._is_as_built else None
-        if block is not None and is_active(self):
+        rows = self.parent_block() if self._is_as_built and is_active(self) else None
+        if rows is not None and (block := rows.parent_block()) is not None:
             block._state.check_reformulation()
 
 

@@ -51,10 +51,11 @@ def refuse_growth(owner: Any, known: dict[Any, Any]) -> None:
 
 def refuse_deleted(variables: Iterable[Any], block: Any) -> None:
     """A limit on variables that the model no longer has would limit nothing."""
+    if not isinstance(block.model(), Model):  # The block may have outlived its model.
+        return
     owners = (v.parent_component() for v in variables if isinstance(v, VarData))
     for owner in {id(owner): owner for owner in owners}.values():
-        top = None if owner is None else owner.model()
-        if not (isinstance(top, Model) or top is block.model()):
+        if owner is None or not isinstance(owner.model(), Model):
             raise InputError(
                 f"{'A variable' if owner is None else owner.name} is no longer part of "
                 "the model. If you replaced it, build the block again."

@@ -1,5 +1,6 @@
 """Positions join and leave, and none of them escapes the limit."""
 
+import gc
 import pickle
 from dataclasses import replace
 
@@ -246,6 +247,16 @@ def test_a_var_that_was_replaced_is_refused(use):
         use(with_goal(m))
     with pytest.raises(InputError, match="x is no longer part of the model"):
         m.risk.risk()
+
+
+@pytest.mark.parametrize("positions", SPELLINGS.values(), ids=SPELLINGS)
+def test_a_block_reports_after_its_model_is_gone(positions):
+    m = model("abc", positions=positions)
+    solve(m)
+    block, risk = m.risk, m.risk.risk()
+    del m
+    gc.collect()
+    assert block.risk() == risk
 
 
 def test_a_member_that_was_replaced_is_followed():
