@@ -10,7 +10,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.columns import NO_YEARS
-from pyomo_cvarcut._readers.groups import is_function
+from pyomo_cvarcut._readers.groups import combined, is_function, ranks
 from pyomo_cvarcut._readers.labels import name_key
 from pyomo_cvarcut._readers.meanings import Meaning
 from pyomo_cvarcut._readers.other_columns import OtherColumns
@@ -20,8 +20,10 @@ from pyomo_cvarcut._readers.weights import counts_that_fit
 #: Keys of the names of numbers that are weights only if they sum as probabilities do.
 _RATIO = re.compile(".*(ratio|share|rateonline|quote|anteil)|rol")
 #: Relative weights have a mean of about 1. Other small numbers go by event, so the
-#: second limit holds once some year is seen to have one number for several events.
+#: second limit holds only if the events of a year share its number.
 _LARGEST_MEANS = 2, 10
+#: They may do so fewer times than this by chance.
+_SHARED_TO_BE_SURE = 3
 #: Fewer years say nothing by their mean.
 _YEARS_TO_BE_SURE = 20
 #: One number for all years is a weight if it is 1 in so many years, or more.
@@ -106,9 +108,11 @@ def _read(others: OtherColumns, column: int, meaning: Meaning) -> _Numbers | Non
     if not are_possible and meaning is not Meaning.WEIGHT:
         return None
     year, contract = table.key([columns.year]), table.key(columns.contracts)
-    if not columns.events:
-        return _Numbers(values, year, contract, np.arange(len(year)))
-    return _Numbers(values, year, contract, table.key([columns.year, *columns.events]))
+    # Without events, only the rows of one contract are sure to be different ones.
+    event = (
+        table.key(columns.events) if columns.events else ranks(combined(year, contract))
+    )
+    return _Numbers(values, year, contract, combined(year, event))
 
 
 def _are_weights(numbers: _Numbers, meaning: Meaning, count: int) -> bool:
@@ -125,7 +129,7 @@ def _are_weights(numbers: _Numbers, meaning: Meaning, count: int) -> bool:
     is_by_contract = has_few_contracts and is_function(values, contract)
     if meaning is Meaning.NOTHING or is_by_contract:
         return False
-    is_shared = len(by_year) < len(np.unique(event))
+    is_shared = len(np.unique(event)) >= len(by_year) + _SHARED_TO_BE_SURE
     return meaning is Meaning.RATE or _may_be_weights(by_year, is_shared, count)
 
 
@@ -145,7 +149,7 @@ def _are_probabilities(by_year: Vector) -> bool:
 
 
 def _may_be_weights(by_year: Vector, is_shared: bool, count: int) -> bool:
-    """``is_shared`` if several events of some year have its number."""
+    """``is_shared`` if the events of a year are seen to share its number."""
     total, years = float(by_year.sum()), len(by_year)
     # Percentages, or how many years each stands for.
     is_complete = bool(np.isclose(total, [100, count], 1e-3).any())

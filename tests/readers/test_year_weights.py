@@ -143,6 +143,12 @@ def test_a_short_table_may_have_other_small_numbers(cells):
     assert table.expected_losses()["A"] == pytest.approx(0.3)
 
 
+def test_a_number_that_the_contracts_of_one_storm_share_is_no_weight():
+    rows = frame(year=[1, 1, 4, 4, 7, 7, 8, 8], contract=["A", "B"] * 4)
+    rows["x"] = np.repeat([6.5, 7.1, 5.9, 8.2], 2)
+    assert read_loss_table(rows, years=10).expected_losses().sum() == 0.8
+
+
 def simulated(years=200):
     """Most years have several events, each on two contracts. Some have none."""
     rng = np.random.default_rng(0)
