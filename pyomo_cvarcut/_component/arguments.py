@@ -20,8 +20,6 @@ from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 #: These take one value a block, so an indexed component can only mean "by index".
 SCALAR_KEYWORDS = {"limit", "confidence", "return_period", "offset"}
-#: ``set_scenarios`` cannot replace these.
-FIXED_KEYWORDS = {"positions", "limit", "confidence", "return_period", "spectrum"}
 
 
 class Arguments:
@@ -52,12 +50,12 @@ class Arguments:
         }
 
     def entries(self, block: Any) -> dict[str, tuple[dict, Any, Any]]:
-        """The member's data that came from dicts by index, each with its dict."""
+        """The member's keywords that came from dicts by index, each with its dict."""
         index, by_index = block.index(), self._by_index or {}
         return {
             name: (given, index, given[index])
             for name, given in by_index.items()
-            if isinstance(given, dict) and name not in FIXED_KEYWORDS
+            if isinstance(given, dict)
         }
 
     def open(

@@ -85,10 +85,15 @@ def on_other_scenarios(old: Definition, keywords: dict[str, Any]) -> Definition:
 
 def followed(old: Definition) -> Definition:
     """The same, or another if anything that the user gave has been edited."""
+    for name, (by_index, index, entry) in old.entries.items():
+        if not is_same(by_index.get(index), entry):
+            is_data = name in ("profits", "losses", *old.numbers)
+            raise InputError(
+                f"its entry in the dict of {name} was replaced. "
+                + ("Call set_scenarios()." if is_data else "Build the block again.")
+                + " Or give the block a mutable Param, or a copy of the dict."
+            )
     try:
-        for name, (by_index, index, entry) in old.entries.items():
-            if not is_same(by_index.get(index), entry):
-                raise InputError(f"Its entry in the dict of {name} was replaced.")
         new = _with_current_matrix(_with_current_measure(old))
         if new is old and not any(map(old.is_edited, old.numbers)):
             return old

@@ -20,23 +20,33 @@ def require_order(given: Any, partner: str) -> None:
 
 
 def require_own_order(items: Iterable[Any], partner: str) -> None:
-    """For items that may have come from going through such a component."""
+    """For items that may have come from going through such a component, or a slice."""
     by_owner: dict[int, dict[int, Any]] = {}
     for item in items:
         if isinstance(item, ComponentData):
             by_owner.setdefault(id(item.parent_component()), {})[id(item)] = item
     for found in by_owner.values():
         owner = next(iter(found.values())).parent_component()
-        is_unordered = is_indexed(owner) and not owner.index_set().isordered()
-        is_gone_through = is_unordered and [*found] == [*map(id, owner.values())]
-        if is_gone_through and list(owner) not in _visible_orders(owner):
+        if not is_indexed(owner) or owner.index_set().isordered():
+            continue
+        indices = [item.index() for item in found.values()]
+        sets = list(owner.index_set().subsets())
+        is_product = len(sets) > 1 and all(each.dimen == 1 for each in sets)
+        parts = (
+            zip(sets, zip(*indices, strict=True), strict=True)
+            if is_product
+            else [(owner.index_set(), indices)]
+        )
+        if any(_is_own_order(each, [*dict.fromkeys(order)]) for each, order in parts):
             require_order(owner, partner)
 
 
-def _visible_orders(component: Any) -> list[list[Any]]:
-    """By their numbers from 0, and as the user listed the indices or else sorted."""
-    initial = getattr(component.index_set(), "_init_values", None)
+def _is_own_order(indices: Any, order: list[Any]) -> bool:
+    """Whether it is the set's, and not by number, as the user listed it, or sorted."""
+    if indices.isordered() or not indices.isfinite() or order != list(indices):
+        return False
+    initial = getattr(indices, "_init_values", None)
     listed = initial(None, None) if initial and initial.constant() else set()
     if isinstance(listed, set | frozenset):
-        listed = sorted_robust(component)
-    return [list(range(len(component))), list(listed)]
+        listed = sorted_robust(order)
+    return order not in (list(range(len(order))), list(listed))

@@ -2,7 +2,7 @@
 
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._readers import groups
-from pyomo_cvarcut._readers.labels import names_a_simulation
+from pyomo_cvarcut._readers.labels import name_key, names_a_simulation
 from pyomo_cvarcut._readers.loss_table import LossRows
 from pyomo_cvarcut._readers.meanings import Meaning
 from pyomo_cvarcut._readers.other_columns import OtherColumns
@@ -30,10 +30,14 @@ def refuse_mixed_bases(others: OtherColumns) -> None:
 def refuse_rivals(others: OtherColumns, rows: LossRows) -> None:
     """Two catalogues or versions of one contract."""
     rivals = others.meaning(Meaning.CATALOGUE, Meaning.VERSION)
-    if rivals := [c for c in rivals if len(others.table.kinds(c)[1]) <= _MOST_RIVALS]:
-        # Each peril may have a model of its own.
-        key = groups.combined(rows.contract, *others.keys(Meaning.PERIL, Meaning.EVENT))
-        if found := others.difference_in(rivals, key):
+    for column in rivals:
+        if len(others.table.kinds(column)[1]) > _MOST_RIVALS:
+            continue
+        # Each peril may have a model of its own, and a ModelCode a model's name.
+        is_a_model = name_key(others.table.header[column]).startswith("model")
+        excuses = others.keys(Meaning.PERIL, *[Meaning.EVENT] * is_a_model)
+        key = groups.combined(rows.contract, *excuses)
+        if found := others.difference_in([column], key):
             raise InputError(others.describe(found, "contract"))
 
 

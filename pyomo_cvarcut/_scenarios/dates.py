@@ -34,7 +34,7 @@ _HAS_DATE = (
     rf"(?i)(?<!\d){_YEAR}(?!\d)|\d\d?[-/. ]+\w+[-/. ]+\d\d"
     rf"|^(?:\d*(?:{_MONTH})[a-z]*\W?|(?:Q\d|FY)\W?|\d\d?[/:])\d\d(?::\d\d)?$"
     rf"|^{_YEAR}\d{{4}}T|^\dQ\d\d$|^(?:day|week|month|period|{_MONTH})\W?\d+$"
-    rf"|^\d\d?\W(?:{_MONTH})$"
+    rf"|^\d\d?\W(?:{_MONTH})$|^(?:{_MONTH})(?:r?uary|ch|il|e|y|ust|(?:t?em|o)ber)?$"
 )
 #: Ways to write a date as eight digits.
 _COMPACT = "%Y%m%d", "%d%m%Y", "%m%d%Y"
@@ -107,7 +107,12 @@ def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
         return [dates[0], *(level for level in named if _unit(level) > _DAY)]
     if dates := list(filter(_holds_dates, levels)):
         return [dates[0], *(e for e in named if _unit(e) >= _DAY and e is not dates[0])]
-    return named or list(filter(_are_serial_dates, levels))[:1]
+    if named:
+        return named
+    # As in (2024, 3), whole numbers without a name go on from a year.
+    unnamed = (e for e in levels[1:] if e.name is None and e.dtype.kind in "iu")
+    serial = list(filter(_are_serial_dates, levels))[:1]
+    return [levels[0], *unnamed] if serial and serial[0] is levels[0] else serial
 
 
 def _holds_dates(labels: pd.Index) -> bool:

@@ -196,6 +196,16 @@ def test_an_entry_that_is_replaced_in_a_dict_by_index():
     assert m.each["a"].risk() == 58
 
 
+def test_a_limit_that_is_replaced_in_a_dict_by_index():
+    m, limits = held([1], losses=LOSSES, confidence=0), {"a": 1, "b": 2}
+    m.each = cc.CVaRConstraint(
+        ["a", "b"], positions=m.x, losses=LOSSES, limit=limits, confidence=0
+    )
+    limits["a"] = 99
+    with pytest.raises(InputError, match=r"dict of limit.*mutable Param"):
+        m.each["a"].risk()
+
+
 def test_a_loop_goes_on_after_an_edit_has_outdated_its_cuts():
     m = BOOK.model(offset=(offset := np.full(120, -0.01)))
     solve(m)

@@ -34,6 +34,16 @@ def test_the_members_of_a_var_on_an_unordered_set(positions):
         risk_of(pd.Index([3, 1, 2]), positions)
 
 
+def test_a_slice_along_an_unordered_set():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], pd.Index([3, 1, 2]), initialize=lambda m, t, i: i == 3)
+    data = {"losses": LOSSES, "confidence": 0}
+    with pytest.raises(InputError, match="without an order"):
+        m.risk = cc.CVaRConstraint(positions=list(m.x[1, :]), **data)
+    m.risk = cc.CVaRConstraint(positions=[m.x[1, i] for i in (3, 1, 2)], **data)
+    assert m.risk.risk() == 1
+
+
 def test_members_in_an_order_that_the_user_gave():
     assert risk_of(pd.Index([3, 1, 2]), lambda x: [x[3], x[1], x[2]]) == 1
     assert risk_of(pd.Index([1, 2, 3]), lambda x: [x[1], x[2], x[3]]) == 300
@@ -126,6 +136,8 @@ TIMES = {
     "categories": pd.CategoricalIndex(["2024-01-02", "2024-01-03", "2024-01-04"]),
     "counted": ["Day 9", "Day 10", "Day 11"],
     "range": pd.RangeIndex(2022, 2025),
+    "bare months": ["January", "February", "March"],
+    "bare pairs": pd.MultiIndex.from_arrays([[2024] * 3, [1, 2, 3]]),
     "weeks": ["2024-W9", "2024-W10", "2024-W11"],
     "Japanese": ["2024年9月30日", "2024年10月1日", "2024年10月2日"],
     "serial": [45293, 45294, 45297],

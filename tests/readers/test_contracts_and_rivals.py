@@ -175,6 +175,9 @@ def test_each_contract_or_peril_may_have_a_model_of_its_own():
     rows = frame(event=[1, 2], Model=["x", "y"])
     assert means(rows.assign(contract=["A", "B"])) == {"A": 0.1, "B": 0.1}
     assert means(rows.assign(Peril=["wind", "quake"])) == {"A": 0.2}
+    assert means(rows.assign(ModelCode=[1, 27])) == {"A": 0.2}
+    with pytest.raises(InputError, match="'Vendor'"):
+        means(rows.assign(ModelCode=[1, 27], Vendor=["RMS", "AIR"]))
     assert means(rows.assign(Model=["US Hurricane", "US Earthquake"])) == {"A": 0.2}
 
 
