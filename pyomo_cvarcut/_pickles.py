@@ -162,6 +162,8 @@ def _guard_reformulation(block: Any) -> None:
     # There may be none, or a suffix may have led here before its rows were loaded.
     with suppress(AttributeError):
         state, rows = block._state, block.reformulation
+        if (table := state.definition.table) is not None and table.source.lazy:
+            state._reformulated_sums = None  # None were taken of a lazy matrix.
         if type(state.definition.measure) is VaRKeywords:
             state._reformulated_ranges = state.definition.ranges()
         rows.limit.__class__ = ReformulatedLimit

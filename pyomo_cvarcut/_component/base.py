@@ -367,9 +367,9 @@ class RiskConstraintData(BlockData):
         >>> round(m.risk.shadow_price(), 6)
         0.333333
         """
-        state_of(self).current()
-        price = state_of(self).price
-        price = price if is_active(self) else "it is not active"
+        state = state_of(self)
+        state.current()  # An edit of the data takes the price away.
+        price = state.price if is_active(self) else "it is not active"
         if isinstance(price, str):
             raise InputError(f"{self.name} has no shadow price: {price}.")
         return price

@@ -42,9 +42,7 @@ class BlockArrays:
         definition, names = state.current(), ["limit", "offset"]
         try:
             snapshot = definition.snapshot()
-            count = len(snapshot.positions) - len(definition.shift_as_position)
-            rows = columns.linear(snapshot.positions[:count], lambda i: "A position")
-            check_positions(rows, state.block)
+            rows = read_positions(state, snapshot)
             limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
             if definition.shift_as_position:
                 rows, shift = [*rows, shift.times(definition.sign)], Terms((), (), 0.0)
@@ -95,12 +93,15 @@ class BlockArrays:
         )
 
 
-def check_positions(positions: list[Terms], block: Any) -> None:
-    """Refuse variables that cannot be in them."""
-    variables = [variable for row in positions for variable in row.variables]
-    refuse_deleted(variables, block)
+def read_positions(state: BlockState, snapshot: Snapshot) -> list[Terms]:
+    """Their linear terms. It refuses variables that cannot be in a position."""
+    count = len(snapshot.positions) - len(state.definition.shift_as_position)
+    rows = Columns.linear(snapshot.positions[:count], lambda i: "A position")
+    variables = [variable for row in rows for variable in row.variables]
+    refuse_deleted(variables, state.block)
     for body in filter(is_body, variables):
         raise InputError(
             f"{body.name} is not linear, so it cannot be part of a position or of a "
             "scenario's expression. It can be part of the offset."
         )
+    return rows

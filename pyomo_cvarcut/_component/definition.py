@@ -40,7 +40,7 @@ from pyomo_cvarcut._risk.probabilities import (
     scenario_vector,
 )
 from pyomo_cvarcut._risk.survey import survey_of
-from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF, has_sorted_itself
+from pyomo_cvarcut._scenarios.chunks import refuse_sorted_pair
 from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index
 from pyomo_cvarcut._scenarios.meter import current_meter
 from pyomo_cvarcut._scenarios.sparse import SparseScenarios
@@ -127,11 +127,11 @@ class Definition:
         return 0.0 if self.measure.is_sequential else self.shift
 
     def is_edited(self, name: str) -> bool:
-        """Whether the container that this keyword came in has been."""
+        """Whether the user has edited the container that this keyword came in."""
         return name in self.watches and self.watches[name].is_edited()
 
     def are_terms_edited(self) -> bool:
-        """Raises ``InputError`` if they should have been, and were not."""
+        """Raises ``InputError`` if a Var has outgrown expressions written in it."""
         if self.is_edited(TERMS):
             return True
         if (watch := self.watches.get(SPANNED_VAR)) is not None:
@@ -339,7 +339,8 @@ def bare(
     if (limit := keywords["limit"]) is not None:
         limit = as_expression(plain_vector(limit, "limit"), lambda: "limit")
 
-    table, given, lacking = None, keywords[name], dict[Any, Any]()
+    table, given = None, keywords[name]
+    lacking: dict[Any, Any] = {}
     if keywords["positions"] is not None:
         table, (terms, labels, watches), lacking = match_positions(
             keywords["positions"], given, name, open_matrix, earlier_columns
@@ -395,6 +396,8 @@ def _watches(given: dict[str, Any], seen: dict[str, Any]) -> dict[str, Watch]:
 def _check_orders(definition: Definition, given: dict[str, Any]) -> None:
     """What is paired by place, for want of labels on one side, needs an order."""
     table, has_rows = definition.table, definition.scenario_labels is not None
+    is_sorted = table is not None and table.is_sorted
+    is_lazy = table is not None and table.source.lazy
     watch = definition.watches.get(TERMS)
     expressions = watch.given if table is None and watch else None
     listed = definition.terms if table is None and not is_indexed(expressions) else ()
@@ -413,10 +416,7 @@ def _check_orders(definition: Definition, given: dict[str, Any]) -> None:
             as_index(vector.index_set()), definition.scenario_count
         ):
             require_order(vector, "unlabelled scenarios")
-        if table is not None and table.is_sorted and not has_sorted_itself(given[name]):
-            raise InputError(SORTED_ITSELF.format("the scenarios", name))
-        if has_sorted_itself(given[name]) and not (table and table.source.lazy):
-            raise InputError(SORTED_ITSELF.format(name, "the scenarios"))
+        refuse_sorted_pair("the scenarios", is_sorted, is_lazy, given[name], name)
 
 
 def _check_same_order(probabilities: Any, offset: Any) -> None:

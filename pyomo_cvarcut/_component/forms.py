@@ -9,11 +9,11 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
-from pyomo_cvarcut._component.block_arrays import check_positions
+from pyomo_cvarcut._component.block_arrays import read_positions
 from pyomo_cvarcut._component.definition import Snapshot
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.guard import ReformulatedLimit
-from pyomo_cvarcut._component.linear import Columns, dot, is_pyomo_number, row_dot
+from pyomo_cvarcut._component.linear import dot, is_pyomo_number, row_dot
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.dominance import Dominance
@@ -249,10 +249,8 @@ class BigMForm(Form):
 
 def form_of(state: BlockState) -> Form:
     snapshot = state.current().snapshot()
-    risk, definition = snapshot.risk, state.definition
-    count = len(snapshot.positions) - len(definition.shift_as_position)
-    rows = Columns.linear(snapshot.positions[:count], lambda i: "A position")
-    check_positions(rows, state.block)
+    read_positions(state, snapshot)  # For what it refuses.
+    risk = snapshot.risk
     if risk.has_hinges:
         return RockafellarUryasev(state, snapshot)
     if isinstance(risk.loss_map, Drawdown):

@@ -16,7 +16,23 @@ from pyomo.environ import Constraint
 from pyomo_cvarcut._errors import InputError
 
 
-class Guard(ScalarConstraint):
+class CheckedConstraint(ScalarConstraint):
+    """A constraint that may raise an error when a solver or a writer reads it."""
+
+    @property
+    def expr(self) -> Any:
+        self._check()
+        return super().expr
+
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
+        self._check()
+        return super().to_bounded_expression(evaluate_bounds)
+
+    def _check(self) -> None:
+        raise NotImplementedError
+
+
+class Guard(CheckedConstraint):
     """An always-true constraint that cannot be read while it is active."""
 
     def __init__(self) -> None:
@@ -50,15 +66,6 @@ class Guard(ScalarConstraint):
             self._is_suspended = False
             self.activate()
 
-    @property
-    def expr(self) -> Any:
-        self._refuse_if_active()
-        return super().expr
-
-    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
-        self._refuse_if_active()
-        return super().to_bounded_expression(evaluate_bounds)
-
     def _pprint(self) -> Any:
         return (
             [("Guard of a CVaR limit", "on" if self.active else "off")],
@@ -70,7 +77,7 @@ class Guard(ScalarConstraint):
     def display(self, prefix: str = "", ostream: Any = None) -> None:
         self.pprint(ostream=ostream or sys.stdout, prefix=prefix)
 
-    def _refuse_if_active(self) -> None:
+    def _check(self) -> None:
         if not is_active(self):
             return
         block = self.parent_block()
@@ -102,7 +109,7 @@ def _unchecked(name: str) -> property:
     return property(read)
 
 
-class ReformulatedLimit(ScalarConstraint):
+class ReformulatedLimit(CheckedConstraint):
     """The limit in a reformulation. No solver can read it once that is out of date."""
 
     _is_as_built = False
@@ -117,21 +124,12 @@ class ReformulatedLimit(ScalarConstraint):
         if self._is_as_built:
             self.parent_block().parent_block()._state.forget_ranges()
 
-    @property
-    def expr(self) -> Any:
-        self._refuse_if_outdated()
-        return super().expr
-
-    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
-        self._refuse_if_outdated()
-        return super().to_bounded_expression(evaluate_bounds)
-
-    # Printing and scaling read only these. Solvers and writers read one of the above.
+    # Printing and scaling read only these, and are let through.
     body, lower, upper, equality = map(
         _unchecked, ("body", "lower", "upper", "equality")
     )
 
-    def _refuse_if_outdated(self) -> None:
+    def _check(self) -> None:
         rows = self.parent_block() if self._is_as_built and is_active(self) else None
         if rows is not None and (block := rows.parent_block()) is not None:
             block._state.check_reformulation()

@@ -23,7 +23,13 @@ from pyomo_cvarcut._component.set_order import require_order, require_own_order
 from pyomo_cvarcut._component.universe import is_zero, spanned_var
 from pyomo_cvarcut._component.watch import Watch, own_copy
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._scenarios.labels import are_places, as_index, meant_labels, order_of
+from pyomo_cvarcut._scenarios.labels import (
+    are_in_one_order,
+    are_places,
+    as_index,
+    meant_labels,
+    order_of,
+)
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.vectors import plain_vector
 
@@ -167,8 +173,7 @@ def _unlabelled_columns(
         return pd.RangeIndex(width)
     if earlier is None or (len(earlier) == width and earlier.isin(labels).all()):
         return earlier
-    before, now = earlier[earlier.isin(labels)], labels[labels.isin(earlier)]
-    if list(before) != list(now) or len(earlier) == width:
+    if not are_in_one_order(earlier, labels) or len(earlier) == width:
         raise InputError(
             "The positions are not those of the block's last matrix, or not in its "
             f"order, and {name} has no labels to say which is which. Give a DataFrame."

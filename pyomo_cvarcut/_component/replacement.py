@@ -18,6 +18,7 @@ from pyomo_cvarcut._component.universe import departed, is_zero
 from pyomo_cvarcut._component.watch import is_same, negated
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.probabilities import is_uniform
+from pyomo_cvarcut._scenarios.labels import are_in_one_order
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.view import LossView
 
@@ -40,7 +41,7 @@ def replaced(old: Definition, keywords: dict[str, Any]) -> Definition:
         new = _on_matrix(old, keywords, open_matrix)
         _check_column_order(old, new)
         if keywords["probabilities"] is None:
-            _check_own_weights(old, new, scenarios)
+            _check_own_weights(old, scenarios)
     given = {name for name, item in keywords.items() if item is not None}
     given |= set() if scenarios is None else {"profits", "losses"}
     entries = {name: entry for name, entry in old.entries.items() if name not in given}
@@ -126,7 +127,7 @@ def _check_column_order(old: Definition, new: Definition) -> None:
     first, now = old.table.columns, old.table.origin.columns()
     if first is None or now is None or now is first:
         return
-    if list(now[now.isin(first)]) != list(first[first.isin(now)]):
+    if not are_in_one_order(first, now):
         raise InputError(
             "The columns of the block's last matrix were reordered, and the new one "
             "has no labels to say which order it has. Give a DataFrame."
@@ -220,16 +221,16 @@ def _check_equally_likely(old: Definition, scenarios: Any) -> None:
         )
 
 
-def _check_own_weights(old: Definition, new: Definition, scenarios: Any) -> None:
+def _check_own_weights(old: Definition, scenarios: Any) -> None:
     """A loss table's weights are neither dropped nor overruled unasked."""
-    has_own = new.table is not None and new.table.probabilities is not None
-    if old.numbers["probabilities"] is not None and has_own:
+    is_table = isinstance(scenarios, LossView)
+    were_given = old.numbers["probabilities"] is not None
+    if were_given and is_table and scenarios.probabilities is not None:
         raise InputError(
             "The block was given probabilities, and the new loss table has weights of "
             "its own. Say which count, as with probabilities=view.probabilities."
         )
-    was_own = old.numbers["probabilities"] is None and _is_weighted(old)
-    if was_own and not isinstance(scenarios, LossView):
+    if not were_given and not is_table and _is_weighted(old):
         raise InputError(
             "The block has the weights of its loss table, so give probabilities for "
             "the new scenarios, even if those are equal."

@@ -36,11 +36,6 @@ class Carriers(NamedTuple):
     shares: list[tuple[float, Cut]]
 
 
-def _are_close(now: Vector, then: Vector) -> bool:
-    is_unknown = then.shape == (1,) and not then.any()  # As earlier pickles have it.
-    return is_unknown or (now.shape == then.shape and np.allclose(now, then, 1e-9, 0))
-
-
 class BlockState:
     """The one owner of a block's own cuts, its price and its warm start."""
 
@@ -119,7 +114,7 @@ class BlockState:
         """The definition, once it has followed any edit of the user's container."""
         try:
             definition = followed(self.definition)
-            # One stands for all here. A solve looks at each.
+            # The first term is enough for a report. A solve checks them all.
             refuse_deleted(variables_in(definition.terms[0]), self.block)
         except InputError as error:
             raise InputError(f"{self.kind} {self.name}: {error}") from None
@@ -139,7 +134,7 @@ class BlockState:
         self._warm_start = self.warm_start and self.warm_start.for_new_scenarios()
         self.definition, self.carriers = definition, None
         if self.is_reformulated:
-            self._reformulated_sums = np.array([np.nan])  # It equals no sum.
+            self._reformulated_sums = np.array(np.nan)  # It equals no sum.
             return
         reason = "its scenarios were replaced or edited since the last solve"
         self.price = self.charges = reason
@@ -179,7 +174,9 @@ class BlockState:
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
             what = "A Param in the measure, probabilities or offsets"
-        elif then is not None and not _are_close(definition.uneven_sums(), then):
+        elif then is not None and not np.allclose(
+            definition.uneven_sums(), then, 1e-9, 0
+        ):
             what = "The data"
         elif self._have_ranges_widened():
             what = "A bound, a fixed value or a Param behind the big M"
@@ -187,8 +184,8 @@ class BlockState:
             return
         raise InputError(
             f"{what} of {self.name} has changed since it was reformulated, and the "
-            "rows hold the old values. Reformulate a fresh copy of the model as it was "
-            "before, which create_using leaves as it is."
+            "rows hold the old values. Reformulate a fresh copy of the original model. "
+            "create_using keeps the original for that."
         )
 
     def forget_ranges(self) -> None:
@@ -197,10 +194,8 @@ class BlockState:
     def _have_ranges_widened(self) -> bool:
         if (then := self._reformulated_ranges) is None:
             return False
-        now, rounding = (
-            self.definition.ranges(),
-            1e-9 * abs(np.nan_to_num(then, posinf=0, neginf=0)),
-        )
+        now = self.definition.ranges()
+        rounding = 1e-9 * abs(np.nan_to_num(then, posinf=0, neginf=0))
         return bool((now * [-1, 1] > then * [-1, 1] + rounding).any())
 
     def reformulate(self, rows: Any, why_no_price: str, rests_on_bounds: bool) -> None:

@@ -137,24 +137,32 @@ def _loss_table(others: OtherColumns, scenarios: _Scenarios) -> LossTable:
     if columns.sample is not None:
         sample = table.integers(columns.sample) - 1
         rows = replace(rows, scenario=rows.scenario * scenarios.samples + sample)
-    are_listed = columns.where.keys() >= set(columns.contracts)
-    labels = [] if are_listed else contracts.tolist()
-    for total in labels and find_totals(losses, rows.contract, labels, rows.scenario):
-        if not total.is_certain:
-            raise InputError(
-                f"{table.name}: the contract {show(labels[total.place])} looks like a "
-                "total of others, which would count twice. Remove its rows, or list "
-                "the contracts to read in where=, with it if it is a real one."
-            )
-        return _loss_table(
-            others.on(others.table.rows(contract != total.place)), scenarios
-        )
+    if (total := _total_contract(others, rows, contracts)) is not None:
+        return _loss_table(others.on(others.table.rows(contract != total)), scenarios)
     others = others.on(table)
     refuse_mixed_bases(others)
     refuse_subtotals(others, rows)
     rows = settle_repeats(others, rows)
     refuse_rivals(others, rows)
     return LossTable(rows, scenarios.labels, contracts, scenarios.probabilities)
+
+
+def _total_contract(
+    others: OtherColumns, rows: LossRows, contracts: pd.Index
+) -> int | None:
+    """The place of one that only sums the others. One that may do so is refused."""
+    if others.columns.where.keys() >= set(others.columns.contracts):
+        return None  # The user has listed them.
+    totals = find_totals(rows.loss, rows.contract, contracts.tolist(), rows.scenario)
+    if (total := next(totals, None)) is None:
+        return None
+    if not total.is_certain:
+        raise InputError(
+            f"{others.table.name}: the contract {show(contracts[total.place])} looks "
+            "like a total of others, which would count twice. Remove its rows, or list "
+            "the contracts to read in where=, with it if it is a real one."
+        )
+    return total.place
 
 
 def _event_keys(table: Table, columns: Columns) -> list[Indices]:

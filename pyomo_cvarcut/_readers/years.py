@@ -50,11 +50,9 @@ def find_years(
     try:
         return _years_in(whole, columns, count, numeric)
     except InputError:
-        are_parts = {*others.meaning(Meaning.PART), *columns.contracts} >= {
-            *columns.where
-        }
+        parts = {*others.meaning(Meaning.PART), *columns.contracts}
         is_short = len(selected.kinds(columns.year)[1]) < _YEARS_TO_BE_SURE
-        if selected is whole or (are_parts and is_short):
+        if selected is whole or (parts.issuperset(columns.where) and is_short):
             raise
         own = _years_in(selected, columns, count, numeric)
         if own.probabilities is not None and _has_one_weighting(whole, columns):

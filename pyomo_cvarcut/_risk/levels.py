@@ -10,7 +10,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.probabilities import make_probabilities
-from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF, has_sorted_itself
+from pyomo_cvarcut._scenarios.chunks import has_sorted_itself, refuse_sorted_pair
 from pyomo_cvarcut._scenarios.containers import is_lazy
 from pyomo_cvarcut._scenarios.labels import Pairing
 from pyomo_cvarcut._scenarios.tables import as_vector
@@ -145,10 +145,8 @@ def cvar(
     losses = plain_vector(given, "losses", Pairing.none if chances is None else pairing)
     index = losses.index if isinstance(losses, pd.Series) else None
     if chances is not None and (index is None or pairing is Pairing.by_place):
-        if has_sorted_itself(given) and not has_sorted_itself(probabilities):
-            raise InputError(SORTED_ITSELF.format("the losses", "probabilities"))
-        if has_sorted_itself(probabilities) and not is_lazy(given):
-            raise InputError(SORTED_ITSELF.format("probabilities", "the losses"))
+        state = has_sorted_itself(given), is_lazy(given)
+        refuse_sorted_pair("the losses", *state, probabilities, "probabilities")
     vector = as_vector(losses, "losses")
     measure = make_cvar(
         len(vector),

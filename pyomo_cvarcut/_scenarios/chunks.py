@@ -25,12 +25,6 @@ UNORDERED_STEPS = {"DiskShuffle", "P2PShuffle", "HashJoinP2P"}
 #: and steps that sort them, or run a function of the user's that may.
 ORDERING_STEPS = {"SortValuesBlockwise", "SortIndexBlockwise", "MapPartitions"}
 
-SORTED_ITSELF = (
-    "Dask may have sorted {} by the index, as from_pandas() and set_index() do, so {} "
-    "cannot be paired with those rows by place. Label both with that index, as with a "
-    "pandas Series, or take both from one Dask frame."
-)
-
 #: Takes a chunk as a NumPy or CSR array, and the labels of its rows or None.
 Job = Callable[[Matrix, pd.Index | None], Any]
 
@@ -100,13 +94,31 @@ def has_sorted_itself(data: Any) -> bool:
     return any(map(_may_sort, data.expr.walk()))
 
 
+def sorted_rows_error(rows: str, partner: str) -> InputError:
+    return InputError(
+        f"Dask may have sorted {rows} by the index, as from_pandas() and set_index() "
+        f"do, so {partner} cannot be paired with those rows by place. Label both with "
+        "that index, as with a pandas Series, or take both from one Dask frame."
+    )
+
+
+def refuse_sorted_pair(
+    rows: str, are_sorted: bool, are_lazy: bool, vector: Any, name: str
+) -> None:
+    """For a vector that is paired with rows by place, of which Dask sorted only one."""
+    is_sorted = has_sorted_itself(vector)
+    if are_sorted and not is_sorted:
+        raise sorted_rows_error(rows, name)
+    if is_sorted and not are_lazy:  # Lazy rows may be of the same frame.
+        raise sorted_rows_error(name, rows)
+
+
 def _may_sort(step: Any) -> bool:
     kind = type(step).__name__
     if kind == "FromPandas":
         return step.sort and not step.operand("frame").index.is_monotonic_increasing
-    if (
-        kind == "FromGraph" and step.known_divisions
-    ):  # persist() forgets what sorted it.
+    # persist() forgets what sorted it. Row numbers seldom had another order.
+    if kind == "FromGraph" and step.known_divisions:
         return not (isinstance(step.divisions[0], Integral) and step.divisions[0] == 0)
     return kind == "SetIndex"
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._scenarios.base import Scenarios
-from pyomo_cvarcut._scenarios.chunks import SORTED_ITSELF
+from pyomo_cvarcut._scenarios.chunks import sorted_rows_error
 from pyomo_cvarcut._scenarios.labels import Pairing, meant_labels, order_of
 from pyomo_cvarcut._scenarios.orientation import chained, named_matrix, oriented
 from pyomo_cvarcut._scenarios.origin import open_table
@@ -126,7 +126,7 @@ def _loadings(left: LabelledScenarios, right: LabelledScenarios) -> Matrix:
         pairing = Pairing.by_label
         order = order_of(columns, "columns of factors", right.index, "rows of loadings")
     elif right.is_sorted:
-        raise InputError(SORTED_ITSELF.format("the loadings", "the factors"))
+        raise sorted_rows_error("the loadings", "the factors")
     return right.source.pinned(pairing).rows(order)
 
 

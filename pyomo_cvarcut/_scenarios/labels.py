@@ -37,6 +37,11 @@ def are_places(labels: pd.Index, count: int) -> bool:
     )
 
 
+def are_in_one_order(first: pd.Index, second: pd.Index) -> bool:
+    """Whether the labels that both have come in the same order."""
+    return list(first[first.isin(second)]) == list(second[second.isin(first)])
+
+
 def meant_labels(columns: pd.Index | None, wanted: pd.Index | None) -> pd.Index | None:
     """Made-up names such as ``column_0`` stand for places, unless they are wanted."""
     if columns is None or wanted is None or not set(wanted).isdisjoint(columns):
