@@ -410,8 +410,7 @@ def _check_orders(definition: Definition, given: dict[str, Any]) -> None:
         if vector is None or (has_rows and (has_labels(vector) or is_indexed(vector))):
             continue
         require_order(expressions, name)
-        if isinstance(vector, np.ndarray):  # A list may have gone through the same set.
-            require_own_order(listed, name)
+        require_own_order(listed, name)
         if is_indexed(vector) and not are_places(
             as_index(vector.index_set()), definition.scenario_count
         ):

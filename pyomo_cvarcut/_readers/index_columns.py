@@ -13,10 +13,10 @@ from pyomo_cvarcut._scenarios.dates import is_date
 
 #: Fewer may rise steadily by chance: among whole numbers, and beside fractions.
 _LEAST_RUNS = 5, 3
-#: Where years, a spreadsheet's serial days and Unix seconds lie, from 1950 to 2099.
-_TIMES = (1950, 2099), (18_264, 73_050), (10**8, 4.1 * 10**9)
-#: Dates are no further apart than this share of that range, on average.
-_LARGEST_STEP = 1 / 140
+#: A spreadsheet's serial dates and Unix times, up to 2099: the least, the most, a day.
+_CLOCKS = (18_264, 73_050, 1), (10**8, 4.1 * 10**9, 86_400)
+#: The days between two rows of a daily or weekly, monthly, quarterly and yearly series.
+_DAYS_APART = (0, 7), (26, 35), (87, 95), (362, 369)
 
 
 def index_columns(source: Source, kept: Sequence[int]) -> list[int]:
@@ -38,11 +38,10 @@ def _is_leading_index(source: Source, column: int, first: int) -> bool:
         return True
     if column == first and (name == "" or _are_names(cells)):
         return True
+    if not _is_steady(cells):
+        return False
     later = (source.preview(other) for other in range(column + 1, len(source.header)))
-    other = _is_steady(cells) and next(
-        (e for e in later if e and not _is_steady(e)), []
-    )
-    if not other:
+    if (other := next((e for e in later if e and not _is_steady(e)), None)) is None:
         return False
     has_fractions = any(re.search("[.,]0*[1-9]", cell) for cell in other)
     return len(cells) >= _LEAST_RUNS[has_fractions]
@@ -60,9 +59,10 @@ def _is_steady(cells: list[str]) -> bool:
     is_whole = (numbers == numbers.round()).all()
     if is_whole and steps.min() >= 1 and (steps.max() == 1 or most <= 2 * len(cells)):
         return True
-    for first, last in _TIMES:
-        if first <= least and most <= last and (is_whole or steps.max() <= 7):
-            return bool(steps.mean() <= _LARGEST_STEP * (last - first))
+    for first, last, day in _CLOCKS:
+        if first <= least and most <= last:
+            days = steps / day
+            return any(a <= days.min() and days.max() <= b for a, b in _DAYS_APART)
     return all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", c) for c in cells)
 
 

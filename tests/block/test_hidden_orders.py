@@ -56,8 +56,9 @@ def test_the_periods_of_an_unordered_set():
     for losses in m.loss, list(m.loss.values()):
         with pytest.raises(InputError, match="without an order"):
             m.fall = cc.CDaRConstraint(losses=losses, confidence=0)
-        with pytest.raises(InputError, match="without an order"):
-            m.risk = cc.CVaRConstraint(losses=losses, offset=LOSSES[0], confidence=0)
+        for offset in LOSSES[0], LOSSES[0].tolist():
+            with pytest.raises(InputError, match="without an order"):
+                m.risk = cc.CVaRConstraint(losses=losses, offset=offset, confidence=0)
 
 
 NEWEST_FIRST = pd.DataFrame({0: [100.0, 10]}, pd.date_range("2024", periods=2)[::-1])

@@ -140,6 +140,7 @@ def test_a_leading_label_column_is_the_index(read, name, labels):
         ("Lfd.", [1, 2, 4, 5, 7]),
         ("Stichtag", [45299, 45296, 45295, 45294, 45293]),
         ("Close of", [20240131, 20240229, 20240329, 20240430, 20240531]),
+        ("Ultimo", [45322, 45351, 45380]),
         ("Maand", [202311, 202312, 202401, 202402, 202403]),
         ("Epoch", range(1704153600, 1704553600, 86400)),
     ],
@@ -155,6 +156,8 @@ def test_a_leading_counter_is_no_instrument(read, name, labels):
         "1,2\n2,3\n3,4\n4,5\n5,6\n",
         "10,9\n20,5\n30,7\n40,1\n50,3\n",
         "20000,5\n20100,70\n20350,9\n",
+        "38000,0.5\n38120,0.7\n38300,0.2\n",
+        "2001.5,0.5\n2002.3,0.7\n2003.1,0.2\n",
     ],
 )
 def test_whole_numbers_that_rise_can_be_an_instrument(read, rows):
