@@ -36,6 +36,8 @@ _HAS_DATE = (
     rf"|^{_YEAR}\d{{4}}T|^\dQ\d\d$|^(?:day|week|month|period|{_MONTH})\W?\d+$"
     rf"|^\d\d?\W(?:{_MONTH})$|^(?:{_MONTH})(?:r?uary|ch|il|e|y|ust|(?:t?em|o)ber)?$"
 )
+#: Numbers such as 2024, 2024.25, 202401 and 20240131.
+_CALENDAR = rf"{_YEAR}((0[1-9]|1[0-2])([0-3]\d)?)?(\.\d+)?"
 #: Ways to write a date as eight digits.
 _COMPACT = "%Y%m%d", "%d%m%Y", "%m%d%Y"
 #: The names of units of time, from the longest to the shortest.
@@ -72,9 +74,33 @@ def dates_if_certain(labels: pd.Index) -> pd.Index:
 
 def time_orders(rows: pd.Index) -> list[np.ndarray]:
     """Each row's rank in time, under each way to read the labels as times."""
-    levels = [_plain(rows.get_level_values(level)) for level in range(rows.nlevels)]
-    levels = _time_levels(levels)
-    orders = [np.zeros(len(rows), np.int64)] if levels else []
+    return _orders(_time_levels(rows))
+
+
+def date_order(rows: pd.Index) -> np.ndarray | None:
+    """Each row's rank in time, or None if the rows are not dated.
+
+    Where the labels do not settle the order, that of the rows does.
+    """
+    levels = _time_levels(rows)
+    if not levels or _are_identifiers(levels[0]):
+        return None
+    try:
+        orders = _orders(levels)
+    except InputError:
+        return pd.factorize(rows, use_na_sentinel=False)[0]
+    return max(orders, key=lambda order: abs(np.sign(np.diff(order)).sum()))
+
+
+def _are_identifiers(labels: pd.Index) -> bool:
+    """Whether they only number things, such as events or simulated years."""
+    if labels.dtype.kind not in "iuf" or _unit(labels) > 0:
+        return False
+    return not all(re.fullmatch(_CALENDAR, str(label)) for label in labels.unique())
+
+
+def _orders(levels: list[pd.Index]) -> list[np.ndarray]:
+    orders = [np.zeros(len(levels[0]), np.int64)] if levels else []
     for level in levels:
         codes, labels = pd.factorize(level, use_na_sentinel=False)
         ranks = [pd.factorize(times, sort=True)[0] for times in _times(labels, level)]
@@ -98,8 +124,9 @@ def _plain(labels: pd.Index) -> pd.Index:
     return labels.astype(object)  # Arrow's text has other regular expressions.
 
 
-def _time_levels(levels: list[pd.Index]) -> list[pd.Index]:
+def _time_levels(rows: pd.Index) -> list[pd.Index]:
     """Those that tell the time together, from the longest unit to the shortest."""
+    levels = [_plain(rows.get_level_values(level)) for level in range(rows.nlevels)]
     named = sorted((level for level in levels if _unit(level) >= 0), key=_unit)
     days = [level for level in named if _unit(level) == _DAY]
     dates = [day for day in days if _holds_dates(day) or _are_serial_dates(day)]

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -30,6 +31,8 @@ from pyomo_cvarcut import (
     cross_validate,
     solve,
 )
+from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
+from pyomo_cvarcut._solving.translate.translation import Translation
 
 BOOK = long_short(400, 20)
 BOOK.limit *= 1.5
@@ -202,12 +205,89 @@ def test_a_block_with_a_limit_and_a_body():
     assert m.risk.body.value == close(row["working_limit"])
 
 
-@pytest.mark.parametrize("curve", [lambda risk: risk, pyo.exp], ids=["plain", "exp"])
-def test_a_constraint_on_a_body_is_said_not_to_be_corrected(curve):
+@cache
+def under_a_limit():
+    return quietly(BOOK.model(), folds=3, assurance=0.8)
+
+
+@pytest.mark.parametrize(
+    "capped",
+    [
+        lambda body: body <= BOOK.limit,
+        lambda body: 5 - 200 * body >= 5 - 200 * BOOK.limit,
+        lambda body: (None, body / BOOK.limit, 1),
+    ],
+    ids=["plain", "reversed", "share"],
+)
+def test_a_plain_cap_on_a_body_is_a_limit(capped):
     m = BOOK.model(limit=None)
-    m.capped = pyo.Constraint(expr=curve(m.risk.body) <= curve(BOOK.limit))
-    with pytest.warns(UserWarning, match=r"constraint on risk\.body would not hold"):
-        assert quietly(m).objective == close(BOOK.best(), 1e-4)
+    m.capped = pyo.Constraint(expr=capped(m.risk.body))
+    before, result = state(m), quietly(m, folds=3, assurance=0.8)
+    assert result.validation.to_numpy() == close(under_a_limit().validation.to_numpy())
+    assert result.objective == close(under_a_limit().objective) and state(m) == before
+
+
+def test_a_bound_on_a_body_is_a_limit():
+    m = BOOK.model(limit=9)
+    m.gain.set_value(m.gain.expr - 1e-9 * m.risk.body)
+    m.risk.body.setub(BOOK.limit)
+    table = quietly(m, folds=3, assurance=0.8).validation
+    assert table.to_numpy() == close(under_a_limit().validation.to_numpy(), 1e-4)
+    assert m.risk.body.ub == BOOK.limit
+
+
+@pytest.mark.parametrize("spelling", ["sum", "curved", "variable", "limit", "offset"])
+def test_other_constraints_on_bodies_are_tightened(spelling):
+    """Each spelling says the same, so two risks that err together count as such."""
+    m = BOOK.model(limit=None)
+    body, cap = m.risk.body, BOOK.limit
+    if spelling == "sum":
+        m.twin = BOOK.block(m, limit=None)
+        m.capped = pyo.Constraint(expr=body + m.twin.body <= 2 * cap)
+    elif spelling == "curved":
+        m.capped = pyo.Constraint(expr=pyo.exp(body) <= np.exp(cap))
+    elif spelling == "variable":
+        m.capital = pyo.Var(bounds=(0, cap))
+        m.capped = pyo.Constraint(expr=body <= m.capital)
+    elif spelling == "limit":
+        m.twin = BOOK.block(m, limit=2 * cap - body)
+    else:
+        m.twin = BOOK.block(m, offset=-body, limit=2 * cap)
+    table = quietly(m, folds=3, assurance=0.8).validation
+    assert assured(table, 0.8)["risk"] <= 1.00001 * cap
+    assert m.risk.risk() == close(under_a_limit().validation["risk"].item(), 0.01)
+
+
+def test_constraints_that_only_measure_the_worst_risk_stay():
+    m = BOOK.model(limit=None)
+    m.wide, m.worst = BOOK.block(m, confidence=0.5, limit=None), pyo.Var()
+    bodies = m.risk.body, 2.2 * m.wide.body
+    m.above = pyo.Constraint([0, 1], rule=lambda m, i: bodies[i] <= m.worst)
+    m.gain.set_value(m.gain.expr - m.worst)
+    assert quietly(m, folds=3).objective == close(solve(m).objective)
+
+
+def test_a_constraint_that_is_out_of_reach_is_named():
+    m = single(np.linspace(0, 1, 200), (1, 1), confidence=0.5)
+    m.capped = pyo.Constraint(expr=pyo.exp(m.risk.body) <= np.exp(0.78))
+    result = quietly(m, 2, assurance=0.999, raise_exception_on_nonoptimal_result=False)
+    assert result.status == "infeasible" and result.least_risks["capped"] > np.exp(0.78)
+
+
+def test_a_body_in_the_offset_of_drawdowns_is_refused():
+    m = BOOK.model(limit=None)
+    m.path = CDaRConstraint(
+        positions=m.x, profits=BOOK.profits, offset=-m.risk.body, confidence=0, limit=9
+    )
+    with pytest.raises(InputError, match="offset of path holds a block's body"):
+        quietly(m)
+
+
+def test_a_constraint_that_only_a_named_solver_reads_is_refused():
+    m = BOOK.model(limit=None)
+    m.capped = pyo.Constraint(expr=pyo.exp(m.risk.body) <= 2)
+    with pytest.raises(InputError, match="capped holds a block's body"):
+        refuse_rigid_caps(Translation(m, 1e-6, takes_curves=False))
 
 
 @pytest.mark.filterwarnings("ignore:A limit is out of reach on")

@@ -226,7 +226,6 @@ def with_three_stresses():
         (with_branches, "recourse"),
         (reformulated, "risk has been reformulated"),
         (BOOK.by_hand, "no active block"),
-        (lambda: drawdowns(None), "one path.*shuffle=False"),
         (lambda: drawdowns(PATHS // 6), "paths of risk can be split into at most 5"),
         (with_three_stresses, "scenarios of stress can be split into at most 3"),
     ],
@@ -234,6 +233,14 @@ def with_three_stresses():
 def test_no_honest_split(tool, build, message):
     with pytest.raises(InputError, match=message):
         tool(build())
+
+
+@pytest.mark.filterwarnings("ignore:Too few scenarios")
+def test_one_path_is_held_out_in_stretches():
+    m = drawdowns(None)
+    assert new_risks(m, folds=3) == new_risks(m, folds=3, shuffle=False)
+    with pytest.raises(InputError, match=r"one path.*shuffle=False"):
+        new_risks(m, shuffle=True)
 
 
 def test_a_window_within_one_fold_is_refused():
@@ -274,21 +281,6 @@ def test_a_tail_is_counted_in_what_is_independent():
         new_risks(m)
     with pytest.warns(UserWarning, match=r"\(drawdowns: \d\)"):
         new_risks(drawdowns(None), shuffle=False)
-
-
-@pytest.mark.parametrize("container", [np.array, sparse.csr_array, pd.DataFrame])
-@pytest.mark.parametrize("tool", [cross_validate, calibrate])
-def test_a_bootstrap_is_noticed(container, tool):
-    rows = np.random.default_rng(0).integers(0, 300, 300)
-    with pytest.warns(UserWarning, match="risk have many repeated rows"):
-        tool(BOOK.model(profits=container(BOOK.profits[rows])), folds=3, progress=False)
-
-
-def test_copies_of_a_few_rare_losses_are_noticed():
-    rng = np.random.default_rng(0)
-    losses = rng.lognormal(size=(300, 12)) * (rng.random((300, 1)) < 0.1)
-    with pytest.warns(UserWarning, match="repeated rows"):
-        new_risks(BOOK.model(losses=np.tile(losses, (2, 1)), limit=99))
 
 
 @pytest.mark.parametrize("premium", [0, 1])

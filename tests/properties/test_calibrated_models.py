@@ -10,7 +10,7 @@ from recipes import Instance, recipes
 
 from pyomo_cvarcut import InputError, calibrate
 
-REFUSALS = "recourse", "split into at most", "one path", "into one fold"
+REFUSALS = "recourse", "split into at most", "one path", "into one fold", "copies"
 
 
 def assert_calibrates(instance, **keywords):
@@ -44,7 +44,7 @@ def assert_calibrates(instance, **keywords):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @seeded(4)
-@given(recipes, st.booleans(), st.sampled_from([0.5, 0.9]))
+@given(recipes, st.sampled_from([None, True, False]), st.sampled_from([0.5, 0.9]))
 def test_calibrated_models(recipe, shuffle, assurance):
     blocks = tuple(replace(each, scenarios=20).fitted() for each in recipe.blocks)
     instance = Instance(replace(recipe, blocks=blocks))

@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._analysis.bar import Bar
+from pyomo_cvarcut._analysis.validation.caps import least_by_block, margins_of
+from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._analysis.validation.working_limits import Calibration
 from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._errors import InputError, is_real, show, some, warn
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._solving.margins import Margins
 from pyomo_cvarcut._solving.options import Options, SolveKeywords, takes_options
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.result import Result, SolveError
@@ -36,7 +39,7 @@ def cross_validate(
     model: Any,
     *,
     folds: int = 10,
-    shuffle: bool = True,
+    shuffle: bool | None = None,
     seed: int | None = 0,
     progress: bool = True,
     **options: "Unpack[SolveKeywords]",
@@ -45,17 +48,19 @@ def cross_validate(
 
     An optimiser fits the scenarios that it is given, so their risk is too low. This
     deals them into folds, solves once without each, and pools the losses that each
-    fold has under the optimum that did not see it. The model is left as it was, after
-    Ctrl-C too. The options of :func:`solve` apply to each solve, but the callback may
-    not change the model.
+    fold has under the optimum that did not see it. Copies of a scenario stay in one
+    fold, and coefficients that are a multiple of a block's column means are refitted on
+    each. The model is left as it was, after Ctrl-C too. The options of :func:`solve`
+    apply to each solve, but the callback may not change the model.
 
     Parameters
     ----------
     model : ConcreteModel
         It need not have been solved.
     folds : int
-    shuffle : bool
+    shuffle : bool or None
         If False, each fold is a run of consecutive scenarios, as a time series needs.
+        By default that is so if the rows are dated, or are the periods of one path.
     seed : int or None
         For the shuffle.
     progress : bool
@@ -67,7 +72,8 @@ def cross_validate(
     DataFrame
         A row for each active block, by name: its ``limit``, the optimum's ``risk`` on
         its own scenarios, the estimate ``new_risk``, and that one's
-        ``standard_error``. A block without a limit has NaN for it.
+        ``standard_error``. A plain cap on a block's ``body`` counts as its limit, and
+        a block without any has NaN.
 
     Raises
     ------
@@ -81,7 +87,7 @@ def cross_validate(
     Warns
     -----
     UserWarning
-        If a tail has too few scenarios, rows repeat, or a fold has no optimum.
+        If a tail has too few scenarios, or a fold has no optimum.
 
     Examples
     --------
@@ -99,8 +105,9 @@ def cross_validate(
     """
     checked, random = Options(**options), _generator(folds, shuffle, seed)
     with _solving(progress and not checked.tee) as bar:
-        validator = Validator(Series(model, checked, "cross_validate"), folds, random)
-        margins = np.zeros(len(validator.names))
+        series = Series(model, checked, "cross_validate")
+        validator = Validator(series, folds, shuffle, random)
+        margins = np.zeros(len(validator.caps))
         try:
             trial = validator.trial(margins, partial(bar.show, "cross_validate"))
         except SolveError as error:
@@ -123,7 +130,7 @@ def calibrate(
     *,
     assurance: float = 0.5,
     folds: int = 10,
-    shuffle: bool = True,
+    shuffle: bool | None = None,
     seed: int | None = 0,
     progress: bool = True,
     **options: "Unpack[SolveKeywords]",
@@ -132,8 +139,9 @@ def calibrate(
 
     It solves under working limits, which it lowers until :func:`cross_validate` says
     that the stated limits hold. Those stay as written, and no working limit is above
-    its stated one. A risk in the objective is estimated, but has no limit to lower.
-    Ctrl-C leaves the model as it was.
+    its stated one. Constraints on a block's ``body`` are tightened in the same way. A
+    risk in the objective is estimated, but has no limit to lower. Ctrl-C leaves the
+    model as it was.
 
     Parameters
     ----------
@@ -158,13 +166,13 @@ def calibrate(
         As :func:`solve` does. The status is also infeasible if no working limits were
         found that give the assurance. ``validation`` then has the nearest attempt.
     InputError
-        As :func:`cross_validate` does.
+        As :func:`cross_validate` does, and if a constraint on a ``body`` cannot be
+        tightened.
 
     Warns
     -----
     UserWarning
-        As :func:`cross_validate` does, and if a constraint on a block's ``body`` would
-        not hold on new scenarios.
+        As :func:`cross_validate` does.
 
     Examples
     --------
@@ -189,14 +197,15 @@ def calibrate(
     overall, cause = Log(None, False), None
     try:
         with _solving(progress and not checked.tee) as bar:
-            validator = Validator(Series(model, checked, "calibrate"), folds, random)
+            series = Series(model, checked, "calibrate")
+            refuse_rigid_caps(series.translation)
+            validator = Validator(series, folds, shuffle, random)
             calibration = Calibration(validator, NormalDist().inv_cdf(assurance), bar)
             trial = calibration.search()
-            cautions = [*trial.cautions(), *calibration.cautions(trial)]
             bar.close()
-            for caution in cautions:
+            for caution in trial.cautions():
                 warn(caution)
-            result = _concluded(calibration, trial, assurance, checked.verify)
+            result = _concluded(calibration, trial, assurance, checked)
     except KeyboardInterrupt:
         result = worded(Status.interrupted, [INTERRUPTED], overall)
     except SolveError as error:
@@ -207,19 +216,18 @@ def calibrate(
     return result
 
 
-def _generator(folds: Any, shuffle: Any, seed: Any) -> np.random.Generator | None:
-    """The one that shuffles, if any, once the three arguments have been checked."""
+def _generator(folds: Any, shuffle: Any, seed: Any) -> np.random.Generator:
+    """The one that shuffles, once the three arguments have been checked."""
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds is {show(folds)}; expected a whole number from 2 up.")
-    if not isinstance(shuffle, Integral | np.bool_):
-        raise InputError(f"shuffle is {show(shuffle)}; expected True or False.")
+    if not isinstance(shuffle, Integral | np.bool_ | None):
+        raise InputError(f"shuffle is {show(shuffle)}; expected True, False or None.")
     try:
-        random = np.random.default_rng(seed)
+        return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(
             f"seed is {show(seed)}; expected a whole number from 0 up, or None."
         ) from None
-    return random if shuffle else None
 
 
 @contextmanager
@@ -232,35 +240,38 @@ def _solving(shows_progress: bool) -> Iterator[Bar]:
 def _table(trial: Trial) -> pd.DataFrame:
     blocks = trial.translation.arrays.each_block
     names = pd.Index([block.state.name for block in blocks], name="name")
-    table = pd.DataFrame({name: trial.column(name) for name in COLUMNS}, names)
-    table["limit"] = table["limit"].mask([block.is_term for block in blocks])
-    return table
+    return pd.DataFrame(trial.of_blocks._asdict(), names)[COLUMNS]
 
 
 def _concluded(
-    calibration: Calibration, trial: Trial, assurance: float, verify: bool
+    calibration: Calibration, trial: Trial, assurance: float, options: Options
 ) -> Result:
-    table = _table(trial)
-    table["working_limit"] = table["limit"] - trial.margins
-    risks = pd.Series(calibration.assured_risks(trial), table.index)
-    if len(too_high := risks[calibration.broken(trial)]):
+    caps, table = calibration.caps, _table(trial)
+    names = [cap.name for cap in caps]
+    limits = pd.Series(trial.of_caps.limit, names)
+    table["working_limit"] = least_by_block(caps, trial.of_caps.limit - trial.margins)
+    if (is_broken := calibration.broken(trial)).any():
+        too_high = pd.Series(calibration.assured_risks(trial), names)[is_broken]
         message = (
             f"At an assurance of {assurance:g}, a limit is out of reach on new "
             f"scenarios. The least risk that a working limit assured is "
-            f"{_listed(too_high)}, and the limit is "
-            f"{_listed(table['limit'][too_high.index])}. Raise the limit, lower the "
-            "assurance, or use more scenarios."
+            f"{_listed(too_high)}, and the limit is {_listed(limits[is_broken])}. "
+            "Raise the limit, lower the assurance, or use more scenarios."
         )
         result = worded(Status.infeasible, [message], trial.log)
         return replace(result, least_risks=too_high.to_dict(), validation=table)
-    remark = "no limit had to be lowered"
-    if len(lowered := table["working_limit"][trial.margins > 0]):
-        remark = f"the working limit is {_listed(lowered)}"
+    remarks = []
+    is_plain = np.array([cap.block is not None for cap in caps])
+    margins = pd.Series(trial.margins, names)
+    if len(lowered := (limits - trial.margins)[is_plain & (trial.margins > 0)]):
+        remarks.append(f"the working limit is {_listed(lowered)}")
+    if len(tightened := margins[~is_plain & (trial.margins > 0)]):
+        remarks.append(f"the margin is {_listed(tightened)}")
+    remark = ", and ".join(remarks) or "no limit had to be lowered"
     message = f"{trial.full.message} At an assurance of {assurance:g}, {remark}."
-    result = verdict(
-        trial.translation, replace(trial.full, message=message), trial.log, verify
-    )
-    _load(trial)
+    full = replace(trial.full, message=message)
+    result = verdict(trial.translation, full, trial.log, options.verify)
+    _load(trial, options, margins_of(caps, trial.margins))
     return replace(result, validation=table)
 
 
@@ -268,12 +279,12 @@ def _listed(by_name: pd.Series) -> str:
     return some((f"{each:.6g} for {name}" for name, each in by_name.items()), show=str)
 
 
-def _load(trial: Trial) -> None:
+def _load(trial: Trial, options: Options, margins: Margins) -> None:
     """The one step that writes to the model."""
     translation, earlier = trial.translation, EarlierValues()
     earlier.note(translation.arrays.variables)
     try:
-        if (values := publish(translation, trial.full)) is not None:
+        if (values := publish(translation, trial.full, options, margins)) is not None:
             values.load(translation.model)
     except BaseException:
         earlier.restore()

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_cvarcut._analysis.validation.estimate import Estimate
 from pyomo_cvarcut._analysis.validation.folds import Split
-from pyomo_cvarcut._arrays import Mask, sum_by
+from pyomo_cvarcut._arrays import sum_by
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.status import SOLVED, Status
@@ -17,35 +17,21 @@ from pyomo_cvarcut._risk.measure import Support
 
 #: With fewer independent scenarios in a tail, even its standard error is a guess.
 FEWEST_IN_TAIL = 20
-#: About this share of the optimiser's bias goes unseen if as many rows have a copy.
-MOST_REPEATED = 0.2
-#: Rows are equal if one random sum of each differs by less than this, relatively.
-ROUNDING = 1e-12
 
 
 def about_samples(
     blocks: list[BlockArrays], splits: list[Split], estimates: list[Estimate]
 ) -> Iterator[str]:
-    short, repeated = [], []
+    short = []
     for block, split, found in zip(blocks, splits, estimates, strict=True):
-        tail, name = _tail(found), block.state.name
-        count, noun = _independent_count(tail, split, found)
+        count, noun = _independent_count(_tail(found), split, found)
         if count < FEWEST_IN_TAIL:
-            short.append(f"{name} ({noun}: {count})")
-        if _has_repeats(block, split, tail):
-            repeated.append(name)
+            short.append(f"{block.state.name} ({noun}: {count})")
     if short:
         yield (
             f"Too few scenarios make up the tail of {some(short, show=str)}. With "
             f"fewer than {FEWEST_IN_TAIL}, new_risk and its standard error are rough, "
             "and mostly too low. Use more scenarios, or a level that is less extreme."
-        )
-    if repeated:
-        yield (
-            f"The scenarios of {some(repeated, show=str)} have many repeated rows. If "
-            "these are copies, as after a bootstrap, a fold has seen what it is tested "
-            "on, and new_risk is too low. Give each distinct row once, with its share "
-            "of the rows as its probability."
         )
 
 
@@ -96,31 +82,3 @@ def _independent_count(tail: Support, split: Split, found: Estimate) -> tuple[in
         units, noun = np.cumsum(found.losses == 0), "drawdowns"
     weights = sum_by(units[tail.scenarios], tail.weights)
     return round(weights.sum() ** 2 / (weights @ weights)), noun
-
-
-def _has_repeats(block: BlockArrays, split: Split, tail: Support) -> bool:
-    """A resample repeats all kinds of rows. Capped losses repeat only in the tail."""
-    is_repeated, is_commonest = _repeated_across_folds(block, split)
-    # The commonest row is a year without a loss, if there are such years.
-    is_possible = block.snapshot.risk.probabilities > 0
-    others = is_repeated[is_possible & ~is_commonest]
-    in_tail = np.average(is_repeated[tail.scenarios], weights=tail.weights)
-    return bool(in_tail > MOST_REPEATED and others.sum() > MOST_REPEATED * len(others))
-
-
-def _repeated_across_folds(block: BlockArrays, split: Split) -> tuple[Mask, Mask]:
-    """Which scenarios have a copy in another fold, and which have the most copies."""
-    risk, sizes = block.snapshot.risk, block.survey.column_sizes
-    factors = np.random.default_rng(0).uniform(1, 2, len(sizes))
-    usual = sizes.max(initial=0.0) or 1.0
-    of_rows = risk.source.product(factors / np.where(sizes, sizes, usual))
-    if risk.offsets is not None:
-        of_rows = of_rows + risk.offsets / (block.survey.offset_size or 1.0)
-    sums = sum_by(risk.loss_map.owners(np.arange(len(of_rows))), of_rows)
-    order = np.argsort(sums)
-    is_first = np.append(True, np.diff(sums[order]) > ROUNDING * abs(sums).mean())
-    kinds = np.empty_like(order)
-    kinds[order] = np.cumsum(is_first) - 1
-    is_elsewhere = split.folds != split.folds[order[is_first]][kinds]
-    is_repeated = sum_by(kinds, is_elsewhere.astype(float))[kinds] > 0
-    return is_repeated, kinds == np.argmax(np.bincount(kinds))

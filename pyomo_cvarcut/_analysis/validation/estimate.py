@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from pyomo_cvarcut._analysis.validation.folds import BATCHES, Split
+from pyomo_cvarcut._analysis.validation.units import row_owners
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._risk.drawdown import Drawdown, is_one_path
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
@@ -34,12 +35,10 @@ HEAVIEST_BATCH = 4
 
 
 class Estimate(NamedTuple):
-    """The first four are the columns of the user's table."""
-
-    limit: float
     risk: float
     new_risk: float
-    standard_error: float
+    #: Their norm is the standard error. Those of two blocks show how they err together.
+    deviations: Vector
     #: By how much a solve may let the risk exceed the limit.
     tolerance: float
     #: The pooled losses, and the risk of the scenarios that have one.
@@ -60,28 +59,32 @@ def estimate(
     split: Split,
     optimum: Vector,
     by_fold: Mapping[int, Vector],
+    shifts: Mapping[int, float],
 ) -> Estimate:
-    """``risk`` is the limit's, on all its rows. Folds without a point are left out."""
+    """``risk`` is the limit's, on all its rows. Folds without a point are left out.
+
+    ``shifts`` has each fold's offset at its point.
+    """
     positions = [limit.positions(z) for z in (optimum, *by_fold.values())]
     evaluations = _evaluations(risk, positions)
     check = limit.judge(optimum, positions[0], next(evaluations))
-    of_rows = split.folds[risk.loss_map.owners(np.arange(risk.source.shape[0]))]
+    of_rows = split.folds[row_owners(risk)]
     row_losses = np.zeros(len(of_rows))
-    for (fold, z), evaluation in zip(by_fold.items(), evaluations, strict=True):
+    for fold, evaluation in zip(by_fold, evaluations, strict=True):
         is_held_out = of_rows == fold
-        row_losses[is_held_out] = evaluation.row_losses[is_held_out] + limit.shift.at(z)
+        row_losses[is_held_out] = evaluation.row_losses[is_held_out] + shifts[fold]
     has_loss = np.isin(split.folds, list(by_fold))
-    new_risk = error = np.nan
+    new_risk, deviations = np.nan, np.full(BATCHES + 2, np.nan)
     losses, pooled = risk.loss_map.losses(row_losses), risk
     if risk.probabilities[has_loss].any():
         pooled = risk if has_loss.all() else _reweighted(risk, has_loss)
         gap = pooled.measure.support(losses, pooled.probabilities).risk - check.risk
-        gap *= (1 - 1 / split.fold_count) ** 0.5
+        gap *= split.training_share**0.5
         of_luck = gap * (2 / max(1, _moving_count(positions))) ** 0.5
         new_risk = check.risk + gap
-        error = np.hypot(_sampling_error(pooled, losses, split.batches), of_luck)
+        deviations = np.append(_replicated(pooled, losses, split.batches), of_luck)
     tolerance = limit.tolerance * check.scale
-    return Estimate(check.cap, check.risk, new_risk, error, tolerance, losses, pooled)
+    return Estimate(check.risk, new_risk, deviations, tolerance, losses, pooled)
 
 
 def _moving_count(positions: list[Vector]) -> int:
@@ -90,11 +93,12 @@ def _moving_count(positions: list[Vector]) -> int:
     return int(np.count_nonzero(spreads > 1e-6 * sizes))
 
 
-def _sampling_error(risk: RiskFunction, losses: Vector, batches: Indices) -> float:
-    """By balanced repeated replication, in Fay's variant, which suits any measure.
+def _replicated(risk: RiskFunction, losses: Vector, batches: Indices) -> Vector:
+    """The deviations of the risk whose norm is its sampling error.
 
+    This is balanced repeated replication, in Fay's variant, which suits any measure.
     Each replicate makes half of the batches more likely and the others less so, by a
-    row of a Hadamard matrix. The spread of the replicates' risks gives the error.
+    row of a Hadamard matrix.
     """
     chances, measure = risk.probabilities, risk.measure
     masses = sum_by(batches, chances, BATCHES)
@@ -107,7 +111,7 @@ def _sampling_error(risk: RiskFunction, losses: Vector, batches: Indices) -> flo
         losses, chances, batches = losses[worst], chances[worst], batches[worst]
     replicates = (chances * row[batches] for row in factors)
     risks = [measure.under(each).support(losses, each).risk for each in replicates]
-    return float(np.std(risks)) / PERTURBATION
+    return (np.array(risks) - np.mean(risks)) / (PERTURBATION * len(risks) ** 0.5)
 
 
 def _reweighted(risk: RiskFunction, is_kept: Mask) -> RiskFunction:

@@ -1,7 +1,8 @@
-"""The models whose scenarios cannot be split so that some are really unseen."""
+"""The models whose scenarios cannot be held out, or whose caps cannot be tightened."""
 
 import numpy as np
 
+from pyomo_cvarcut._analysis.validation.caps import holds_a_body
 from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
 from pyomo_cvarcut._component.base import active_blocks, state_of
 from pyomo_cvarcut._component.block_arrays import BlockArrays
@@ -12,6 +13,7 @@ from pyomo_cvarcut._risk.drawdown import is_one_path
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
 from pyomo_cvarcut._solving.presolve.presolver import Presolve
+from pyomo_cvarcut._solving.translate.components import is_users
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: A matrix that is looked through for columns of single scenarios has no more cells.
@@ -45,6 +47,22 @@ def refuse_dishonest_splits(translation: Translation, shuffle: bool) -> None:
             "new scenarios instead. If these are positions that seldom lose, give them "
             "as positions, with a matrix."
         )
+
+
+def refuse_rigid_caps(translation: Translation) -> None:
+    for row in translation.arrays.opaque:
+        if is_users(row) and holds_a_body(row):
+            raise InputError(
+                f"{row.name} holds a block's body and is not linear, so it cannot be "
+                "tightened for a named solver. Leave the solver out, or make the "
+                "constraint linear."
+            )
+    for block in translation.arrays.each_block:
+        if any(map(holds_a_body, block.state.definition.shift_as_position)):
+            raise InputError(
+                f"The offset of {block.state.name} holds a block's body, whose risk on "
+                "new scenarios cannot be added up along a path. Move it into the limit."
+            )
 
 
 def _with_recourse(translation: Translation) -> list[str]:

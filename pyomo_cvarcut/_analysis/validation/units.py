@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, components
+from pyomo_cvarcut._arrays import Indices, Vector, components, sum_by
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._risk.drawdown import Drawdown
+from pyomo_cvarcut._risk.function import RiskFunction
 
 #: What a unit can be, the largest first.
 NOUNS = "paths", "years", "scenarios"
@@ -24,6 +25,22 @@ class Family(NamedTuple):
     #: Of each block's scenarios, numbered as they first appear.
     units: dict[BlockArrays, Indices]
     noun: str
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+        return int(max(own.max() for own in self.units.values())) + 1
+
+    @property
+    def weights(self) -> Vector:
+        """Each unit's probability, as a mean over the blocks."""
+        size, pairs = self.size, self.units.items()
+        each = (sum_by(own, e.snapshot.risk.probabilities, size) for e, own in pairs)
+        return sum(each, np.zeros(size)) / len(pairs)
+
+    def of_rows(self, block: BlockArrays) -> Indices:
+        """The unit of each row of its matrix."""
+        return self.units[block][row_owners(block.snapshot.risk)]
 
 
 @dataclass(eq=False)
@@ -83,6 +100,17 @@ def families(blocks: list[BlockArrays]) -> list[Family]:
     return [_family([groupings[e] for e in family], of_node) for family in related]
 
 
+def scenario_labels(block: BlockArrays) -> pd.Index | None:
+    """In the order in which its rows were read."""
+    known = block.state.definition.scenario_labels
+    return block.snapshot.risk.source.row_labels(known)
+
+
+def row_owners(risk: RiskFunction) -> Indices:
+    """The scenario of each row of its matrix."""
+    return risk.loss_map.owners(np.arange(risk.source.shape[0]))
+
+
 def _family(members: list[list[_Grouping]], of_node: Indices) -> Family:
     scenarios = [member[0] for member in members]
     seen = pd.unique(of_node[np.concatenate([each.nodes for each in scenarios])])
@@ -99,7 +127,7 @@ def _groupings(block: BlockArrays) -> list[_Grouping]:
     count = risk.scenario_count
     if risk.source.lazy:  # The first read settles the order of its rows and labels.
         risk.source.product(np.zeros(risk.source.shape[1]))
-    given = risk.source.row_labels(block.state.definition.scenario_labels)
+    given = scenario_labels(block)
     labels = given if given is not None and given.is_unique else pd.RangeIndex(count)
     if isinstance(labels, pd.IntervalIndex):  # Match them whole, though they overlap.
         labels = labels.astype(object)

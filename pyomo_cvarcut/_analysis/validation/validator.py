@@ -7,15 +7,18 @@ from typing import NoReturn
 import numpy as np
 
 from pyomo_cvarcut._analysis.validation import cautions
+from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
 from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
 from pyomo_cvarcut._analysis.validation.folds import Split, split
+from pyomo_cvarcut._analysis.validation.means import refits
+from pyomo_cvarcut._analysis.validation.readings import Gauge, Readings
 from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import INTERRUPTED, Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
-from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._solving.margins import lowered
 from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.result import SolveError
@@ -33,23 +36,22 @@ Report = Callable[[int, int], None]
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A cross-validation with some limits lowered. Its lists go by block."""
+    """A cross-validation with some caps tightened. Its lists go by block."""
 
     translation: Translation
     #: The solve on all scenarios.
     full: Verified
     log: Log
-    #: As the user stated them, and by how much each was lowered.
-    limits: list[Limit]
+    #: By how much each cap was tightened.
     margins: Vector
+    #: Against the limits as the user stated them.
+    of_blocks: Readings
+    of_caps: Readings
     splits: list[Split]
     estimates: list[Estimate]
     #: By fold. Only some may have a point.
     statuses: dict[int, Status]
     points: dict[int, Vector]
-
-    def column(self, name: str) -> Vector:
-        return np.array([getattr(each, name) for each in self.estimates])
 
     def cautions(self) -> Iterator[str]:
         blocks = self.translation.arrays.each_block
@@ -61,21 +63,32 @@ class Validator:
     """All its trials have the same folds. None of them changes the model."""
 
     def __init__(
-        self, series: Series, folds: int, random: np.random.Generator | None
+        self,
+        series: Series,
+        folds: int,
+        shuffle: bool | None,
+        random: np.random.Generator,
     ) -> None:
         self._series, self._folds = series, folds
-        refuse_dishonest_splits(series.translation, shuffle=random is not None)
-        blocks = series.translation.arrays.each_block
+        translation, tolerance = series.translation, series.options.tolerance
+        refuse_dishonest_splits(translation, shuffle=bool(shuffle))
+        blocks, width = translation.arrays.each_block, translation.problem.program.width
         self.names = [block.state.name for block in blocks]
+        self._limits = [block.limit(width, tolerance) for block in blocks]
+        self.caps = caps_of(translation, self._limits)
+        self._gauge = Gauge(translation, self._limits, self.caps)
         self._latest: Verified | None = None
-        self._splits = dict(zip(self.names, split(blocks, folds, random), strict=True))
+        keeps_time = shuffle is None
+        shuffler = random if shuffle or keeps_time else None
+        self._splits = split(blocks, folds, shuffler, keeps_time)
+        self._refits = refits(translation, self._splits)
 
     def trial(self, margins: Vector, report: Report) -> Trial:
         """Raises ``SolveError`` without a point on all scenarios and on most folds."""
-        series, by_name = self._series, dict(zip(self.names, margins, strict=True))
+        translation = self._series.translation
         report(0, self._folds + 1)
-        problem, full = self._solve_on_all_scenarios(by_name)
-        translation, log = series.translation, series.log
+        problem = lowered(translation, margins_of(self.caps, margins))
+        full, log = self._solve_on_all_scenarios(problem), self._series.log
         if full.point is None:
             self._fail_like(full, explains=not margins.any())
         statuses, points = {}, {}
@@ -89,29 +102,36 @@ class Validator:
             ends = [status for fold, status in statuses.items() if fold not in points]
             reason = cautions.why_no_point(ends, self._folds)
             self._fail(ends[0], f"{reason} That leaves too few for an estimate.")
-        blocks, splits = translation.arrays.each_block, list(self._splits.values())
-        tolerance = series.options.tolerance
-        limits = [block.limit(problem.program.width, tolerance) for block in blocks]
-        estimates = [
-            estimate(limit, block.snapshot.risk, own, full.point, points)
-            for limit, block, own in zip(limits, blocks, splits, strict=True)
-        ]
+        estimates = list(self._estimates(full.point, points))
+        readings, splits = self._gauge.read(full.point, estimates), self._splits
         return Trial(
-            translation, full, log, limits, margins, splits, estimates, statuses, points
+            translation,
+            full,
+            log,
+            margins,
+            *readings,
+            splits,
+            estimates,
+            statuses,
+            points,
         )
 
-    def _solve_on_all_scenarios(
-        self, margins: Mapping[str, float]
-    ) -> tuple[Problem, Verified]:
-        problem = self._series.translation.problem
-        limits = (e.lowered(margins.get(e.name, 0.0)) for e in problem.limits)
-        problem = replace(problem, limits=tuple(limits))
+    def _estimates(self, z: Vector, points: Mapping[int, Vector]) -> Iterator[Estimate]:
+        blocks = self._series.translation.arrays.each_block
+        for block, limit, own in zip(blocks, self._limits, self._splits, strict=True):
+            shifts = {
+                fold: self._refits[fold].shift(limit, block).at(point)
+                for fold, point in points.items()
+            }
+            yield estimate(limit, block.snapshot.risk, own, z, points, shifts)
+
+    def _solve_on_all_scenarios(self, problem: Problem) -> Verified:
         start = WarmStart([None] * len(problem.limits), problem.program.known_start)
         if (latest := self._latest) and not problem.is_combinatorial:
             start = WarmStart(latest.starts, latest.point)
         found = self._unless_interrupted(self._series.solve(problem, start))
         self._latest = self._latest if found.point is None else found
-        return problem, found
+        return found
 
     def _solve_folds(self, problem: Problem, full: Verified) -> Iterator[Verified]:
         series = self._series
@@ -141,11 +161,13 @@ class Validator:
 
     def _without(self, problem: Problem, fold: int) -> Problem:
         limits, blocks = [], self._series.translation.arrays.blocks
+        splits = dict(zip(self.names, self._splits, strict=True))
         for limit, block in zip(problem.limits, blocks, strict=True):
-            is_held_out = self._splits[block.state.name].folds == fold
-            risk = without(block.snapshot.risk, is_held_out)
+            risk = without(block.snapshot.risk, splits[block.state.name].left_out(fold))
             limits.append(replace(limit, risk=block.state.definition.for_solving(risk)))
-        return replace(problem, limits=tuple(limits))
+        return self._refits[fold].applied(
+            replace(problem, limits=tuple(limits)), blocks
+        )
 
     def _unless_interrupted(self, found: Verified) -> Verified:
         if found.status is not Status.interrupted:

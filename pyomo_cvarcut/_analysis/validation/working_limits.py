@@ -1,23 +1,21 @@
-"""Finds by how much to lower each limit so that it holds on new scenarios.
+"""Finds by how much to tighten each cap so that it holds on new scenarios.
 
-The excess of a limit is its risk on new scenarios, plus some standard errors, less the
+The excess of a cap is its risk on new scenarios, plus some standard errors, less its
 limit. Secant steps bring each excess to just below 0. One step is not enough, because
 the optimiser's bias changes as a limit tightens.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from pyomo_cvarcut._analysis.bar import Bar
+from pyomo_cvarcut._analysis.validation.caps import Cap
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine.incumbent import with_cap_at
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._engine.problem import position_columns
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._proof.check import Check
-from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solving.result import SolveError
 from pyomo_cvarcut._solving.translate.convex.exact import with_auxiliaries
 
@@ -36,8 +34,8 @@ class Calibration:
 
     def __init__(self, validator: Validator, errors: float, bar: Bar) -> None:
         self._validator, self._errors, self._bar = validator, errors, bar
-        self._attempts = 0
-        self._first = self._trial(np.zeros(len(validator.names)))
+        self.caps, self._attempts = validator.caps, 0
+        self._first = self._trial(np.zeros(len(self.caps)))
 
     def search(self) -> Trial:
         """The best trial in which the limits hold or, failing that, the nearest."""
@@ -46,10 +44,10 @@ class Calibration:
             width = BAND_IF_COMBINATORIAL
         while len(trials) < MOST_TRIALS:
             last = trials[-1]
-            band = len(trials) * width * last.column("standard_error")
-            band += last.column("tolerance")
+            band = len(trials) * width * last.of_caps.standard_error
+            band += last.of_caps.tolerance
             margins = self._next_margins(last, band / 3)
-            could_rise = margins < last.margins - last.column("tolerance")
+            could_rise = margins < last.margins - last.of_caps.tolerance
             is_too_low = could_rise & (self._excesses(last) < -band)
             if not (self.broken(last) | is_too_low).any():
                 return last
@@ -62,43 +60,29 @@ class Calibration:
 
     def assured_risks(self, trial: Trial) -> Vector:
         """What the risks on new scenarios stay below, with the wanted probability."""
-        return trial.column("new_risk") + self._errors * trial.column("standard_error")
+        return trial.of_caps.new_risk + self._errors * trial.of_caps.standard_error
 
     def broken(self, trial: Trial) -> Mask:
-        """The limits to lower. A variable that is free to rise only measures a risk."""
-        is_broken = self._excesses(trial) > trial.column("tolerance")
-        blocks, risks = trial.translation.arrays.each_block, self.assured_risks(trial)
-        for i in np.flatnonzero(is_broken & (trial.margins == 0)):
-            is_free = blocks[i].is_term or _can_rise(trial, trial.limits[i], risks[i])
-            is_broken[i] = not is_free
-        return is_broken
-
-    def cautions(self, trial: Trial) -> Iterator[str]:
-        blocks, risks = trial.translation.arrays.each_block, self.assured_risks(trial)
-        limits = {limit.name: limit for limit in trial.translation.problem.limits}
-        for block, risk in zip(blocks, risks, strict=True):
-            name = f"{block.state.name}.body"
-            if name in limits and not _can_rise(trial, limits[name], risk):
-                yield (
-                    f"A constraint on {name} would not hold at {risk:.6g}, its value "
-                    "on new scenarios. Only a block's own limit is calibrated, so give "
-                    "that constraint as limit=."
-                )
+        """The caps to tighten. A variable that is free to rise only measures a risk."""
+        excesses = self._excesses(trial)
+        is_broken = excesses > trial.of_caps.tolerance
+        untouched = np.where(is_broken & (trial.margins == 0), excesses, 0.0)
+        return is_broken & ~_can_rise(trial, self.caps, untouched)
 
     def _excesses(self, trial: Trial) -> Vector:
-        return self.assured_risks(trial) - trial.column("limit")
+        return self.assured_risks(trial) - trial.of_caps.limit
 
     def _worst_excess(self, trial: Trial) -> float:
-        relative = self._excesses(trial) / self._first.column("tolerance")
+        relative = self._excesses(trial) / self._first.of_caps.tolerance
         return float(relative[self.broken(trial)].max())
 
     def _next_margins(self, trial: Trial, below: Vector) -> Vector:
         """The secant goes through the first trial, since near ones differ by noise."""
         first = self._first
-        headroom = trial.column("limit") - trial.column("risk")
-        moves = headroom - (first.column("limit") - first.column("risk"))
+        headroom = trial.of_caps.limit - trial.of_caps.risk
+        moves = headroom - (first.of_caps.limit - first.of_caps.risk)
         gains = self._excesses(first) - self._excesses(trial)
-        has_moved = moves > trial.column("standard_error") + trial.column("tolerance")
+        has_moved = moves > trial.of_caps.standard_error + trial.of_caps.tolerance
         slopes = np.divide(gains, moves, out=np.ones_like(moves), where=has_moved)
         wanted = headroom + (self._excesses(trial) + below) / np.clip(slopes, *SLOPES)
         is_in_play = self.broken(trial) | (trial.margins > 0)
@@ -131,15 +115,33 @@ class Calibration:
         return self._validator.trial(margins, report)
 
 
-def _can_rise(trial: Trial, limit: Limit, cap: float) -> bool:
-    """Whether the cap has a variable that the user's constraints let go so high."""
-    translation, z = trial.translation, trial.full.point
-    arrays = translation.arrays
+def _can_rise(trial: Trial, caps: list[Cap], excesses: Vector) -> Mask:
+    """Which caps have a variable that the model lets make room for their excess."""
+    problem, arrays = trial.translation.problem, trial.translation.arrays
+    program, z, is_free = problem.program, trial.full.point, np.zeros(len(caps), bool)
     assert z is not None
-    if not len(limit.cap_columns) or limit.cap_columns[0] in arrays.auxiliaries:
-        return False
-    raised = with_auxiliaries(arrays, with_cap_at(limit, z, cap))
-    program, tolerance = translation.problem.program, translation.tolerance
-    is_within = ((program.lower <= raised) & (raised <= program.upper)).all()
-    check = Check(Problem(program, ()), raised, [], tolerance, translation.definitions)
-    return bool(is_within) and not check.broken
+    if not excesses.any():
+        return is_free
+    latest, is_tied = z, position_columns(problem.limits) | program.integer
+    is_tied[[*arrays.body_columns.values(), *arrays.auxiliaries]] = True
+    for i in np.flatnonzero(excesses):
+        columns, slopes = caps[i].slopes.indices, caps[i].slopes.data
+        # An earlier cap may have moved the same variable.
+        excess = max(0.0, excesses[i] + slopes @ (latest - z)[columns])
+        ends = latest[columns] - excess / slopes
+        is_within = (program.lower[columns] <= ends) & (ends <= program.upper[columns])
+        for place in np.flatnonzero(is_within & ~is_tied[columns])[:1]:
+            raised = latest.copy()
+            raised[columns[place]] = ends[place]
+            if _is_feasible(trial, raised := with_auxiliaries(arrays, raised)):
+                latest, is_free[i] = raised, True
+    return is_free
+
+
+def _is_feasible(trial: Trial, z: Vector) -> bool:
+    """Under the stated limits. z has the positions of the trial's optimum."""
+    translation, problem = trial.translation, trial.translation.problem
+    pairs = zip(problem.limits, trial.full.checks, strict=True)
+    checks = [limit.check_again(z, known) for limit, known in pairs]
+    tolerance, definitions = translation.tolerance, translation.definitions
+    return not Check(problem, z, checks, tolerance, definitions).broken
