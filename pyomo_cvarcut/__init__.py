@@ -7,12 +7,13 @@ factories, and ``TransformationFactory("cvarcut.reformulate")``.
 from pyomo_cvarcut import _pickles  # noqa: F401
 from pyomo_cvarcut._analysis.block_plots import plot_dominance, plot_drawdown
 from pyomo_cvarcut._analysis.frontier import Frontier, frontier
-from pyomo_cvarcut._analysis.hurdles import hurdle_prices
 from pyomo_cvarcut._analysis.plots import (
     plot_contributions,
     plot_convergence,
     plot_exceedance,
 )
+from pyomo_cvarcut._analysis.prices.break_even import break_even
+from pyomo_cvarcut._analysis.prices.hurdles import hurdle_prices
 from pyomo_cvarcut._analysis.summary import summary
 from pyomo_cvarcut._analysis.validation.api import calibrate, cross_validate
 from pyomo_cvarcut._component.cdar import CDaRConstraint
@@ -46,6 +47,7 @@ __all__ = [
     "SolveError",
     "Status",
     "VaRConstraint",
+    "break_even",
     "calibrate",
     "cross_validate",
     "cvar",

@@ -32,12 +32,14 @@ from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
 from pyomo_cvarcut._component.guard import Guard, ReformulatedLimit
 from pyomo_cvarcut._component.keywords import FixedMeasure
 from pyomo_cvarcut._component.positions import TERMS, var_watches
+from pyomo_cvarcut._component.prices import NOT_SOLVED, DualTail
 from pyomo_cvarcut._component.state import BlockState, CutList
 from pyomo_cvarcut._component.var import VaRConstraint, VaRKeywords
 from pyomo_cvarcut._component.watch import Watch
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
+from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._scenarios.chunked import ChunkedScenarios
 from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
 from pyomo_cvarcut._scenarios.factors import FactorProduct, FactorScenarios
@@ -46,6 +48,8 @@ from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.view import LossView
+from pyomo_cvarcut._solving.pricing.last_solve import LastSolve, UnstampedSolve
+from pyomo_cvarcut._solving.pricing.stamp import Stamp
 from pyomo_cvarcut._solving.progress import Progress
 from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
 
@@ -69,6 +73,11 @@ CLASSES: dict[str, type] = {
     "fixed measure": FixedMeasure,
     "arguments": Arguments,
     "block state": BlockState,
+    "last solve": LastSolve,
+    "unstamped solve": UnstampedSolve,
+    "stamp": Stamp,
+    "dual tail": DualTail,
+    "cut": Cut,
     "definition": Definition,
     "watch": Watch,
     "guard": Guard,
@@ -137,6 +146,18 @@ def _migrating(kind: type, migrate: Callable[[Any], None]) -> type:
 # Format 2, of releases 0.2.0 and 0.3.0.
 
 
+class _BlockState2:
+    """It kept a price, or why it had none, but not what that rested on."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        price, charges = state.pop("price", NOT_SOLVED), state.pop("charges", "")
+        vars(self).update(state, last_solve=price)
+        if not (isinstance(price, str) and isinstance(charges, str)):
+            vars(self)["last_solve"] = UnstampedSolve(state["block"])
+            vars(self)["price"] = 0.0 if isinstance(price, str) else price
+        self.__class__ = BlockState  # type: ignore[assignment]
+
+
 class _Definition2:
     """It watched no containers, and had a column for every position."""
 
@@ -183,7 +204,7 @@ _FORMAT_2: dict[str, type] = {
     name: _migrating(kind, _guard_reformulation)
     for name, kind in CLASSES.items()
     if issubclass(kind, RiskConstraintData)
-} | {"definition": _Definition2, "loss rows": _LossRows2}
+} | {"block state": _BlockState2, "definition": _Definition2, "loss rows": _LossRows2}
 
 
 # Format 1, of release 0.1.0, names classes by their paths at that time.
@@ -205,16 +226,18 @@ def _migrate_block(block: Any) -> None:
         key: numbers.pop(key) for key in ("confidence", "return_period", "spectrum")
     }
     # The model's components may not have their own state yet.
-    state = BlockState.__new__(BlockState)
-    vars(state).update(
-        block=block,
-        definition=Definition(
-            **parts, measure=CVaRKeywords(levels), watches=_watches_on_positions(parts)
-        ),
-        price=stored.pop("_price"),
-        is_reformulated=stored.pop("_reformulated"),
-        _own_rows=stored.pop("_own_rows"),
-        _digest=stored.pop("_digest"),
+    watches = _watches_on_positions(parts)
+    definition = Definition(**parts, measure=CVaRKeywords(levels), watches=watches)
+    state = _BlockState2()
+    state.__setstate__(
+        {
+            "block": block,
+            "definition": definition,
+            "price": stored.pop("_price"),
+            "is_reformulated": stored.pop("_reformulated"),
+            "_own_rows": stored.pop("_own_rows"),
+            "_digest": stored.pop("_digest"),
+        }
     )
     del stored["_scratch"]
     stored["_state"], stored["cuts"].__class__ = state, CutList

@@ -97,7 +97,9 @@ class Frontier:
         """
         return plots.plot_frontier(self.table, self.current, self._axis(), ax)
 
-    def plot_composition(self, ax: "Axes | None" = None, *, top: int = 10) -> "Axes":
+    def plot_composition(
+        self, ax: "Axes | None" = None, *, top: int = 10, by: Any = None
+    ) -> "Axes":
         """The ``top`` positions that change most, stacked, and the sum of the rest.
 
         Of positions that change equally, some are taken from each stretch of the
@@ -109,6 +111,8 @@ class Frontier:
         ax : Axes, optional
             By default, that of a new figure.
         top : int
+        by : dict or Series, optional
+            Each position's group. The bands are then the sums of the groups.
 
         Returns
         -------
@@ -131,7 +135,9 @@ class Frontier:
         >>> found.plot_composition().get_ylabel()
         'position'
         """
-        return plots.plot_composition(self.table, self.positions, self._axis(), top, ax)
+        return plots.plot_composition(
+            self.table, self.positions, self._axis(), top, by, ax
+        )
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.table!r}"

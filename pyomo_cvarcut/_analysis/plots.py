@@ -20,6 +20,7 @@ from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._component.base import RiskConstraintData, report_on
 from pyomo_cvarcut._component.cvar import CVaRConstraint
 from pyomo_cvarcut._component.dominance import DominanceConstraintData
+from pyomo_cvarcut._component.groups import summed_by
 from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.report import RiskReport
 from pyomo_cvarcut._errors import InputError, show
@@ -48,9 +49,15 @@ def plot_frontier(
 
 
 def plot_composition(
-    table: pd.DataFrame, positions: pd.DataFrame, axis: str, top: int, ax: "Axes | None"
+    table: pd.DataFrame,
+    positions: pd.DataFrame,
+    axis: str,
+    top: int,
+    by: Any,
+    ax: "Axes | None",
 ) -> "Axes":
     _check_top(top)
+    positions = positions if by is None else summed_by(positions.T, by).T
     limits = table.dropna(subset="objective")["limit"].sort_values()
     ax = draw_composition(limits.to_numpy(), positions.loc[limits.index], top, ax)
     return kept_inside(labelled(ax, axis, "position"))
@@ -118,7 +125,11 @@ def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axe
 
 
 def plot_contributions(
-    block: RiskConstraintData, ax: "Axes | None" = None, *, top: int = 20
+    block: RiskConstraintData,
+    ax: "Axes | None" = None,
+    *,
+    top: int = 20,
+    by: Any = None,
 ) -> "Axes":
     """The ``top`` largest contributions to the risk, and the sum of the rest.
 
@@ -134,6 +145,8 @@ def plot_contributions(
         Axes, names too long even for small type lose their middle.
     top : int
         How many positions. The offset is not one.
+    by : dict or Series, optional
+        Each position's group. The bars are then those of the groups.
 
     Returns
     -------
@@ -159,15 +172,10 @@ def plot_contributions(
     'contribution to CVaR (risk)'
     """
     _check_top(top)
-    report = report_on(member(block, or_any=True))
-    contributions = report.contributions()
-    # By place, because a position too may be labelled "offset".
-    count = len(report.position_labels)
-    ranked = contributions.iloc[:count].sort_values(
-        key=lambda x: -abs(x), kind="stable"
-    )
+    amounts, offset = report_on(member(block, or_any=True)).contributions_and_offset(by)
+    ranked = amounts.sort_values(key=lambda x: -abs(x), kind="stable")
     shown = ranked.iloc[:top].sort_values(ascending=False, kind="stable")
-    notes = [(name, amount(x)) for name, x in contributions.iloc[count:].items()]
+    notes = [(name, amount(x)) for name, x in offset.items()]
     if len(rest := ranked.iloc[len(shown) :]):
         notes.insert(0, (others(len(rest)), f"together {amount(rest.sum())}"))
     names = [*map(str, shown.index), *(name for name, _ in notes)]

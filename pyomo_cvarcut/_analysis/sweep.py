@@ -19,13 +19,9 @@ from pyomo_cvarcut._proof.bound import is_only_optimum
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solving.options import Options
+from pyomo_cvarcut._solving.pricing.last_solve import shadow_price, why_no_duals
 from pyomo_cvarcut._solving.series import Series
-from pyomo_cvarcut._solving.writeback import (
-    recall,
-    remember,
-    shadow_price,
-    why_no_prices,
-)
+from pyomo_cvarcut._solving.starts import recall, remember
 
 #: Ends that more scenarios would not change.
 FINAL_IF_RELAXED = (
@@ -177,7 +173,7 @@ class Sweep:
 
     def _as_point(self, level: float, result: Answer, check: LimitCheck) -> Point:
         price = np.nan
-        if why_no_prices(result) is None:
+        if why_no_duals(result) is None:
             price = shadow_price(self.translation, result, self._place)
         objective = self.translation.objective(result.objective)
         return Point(

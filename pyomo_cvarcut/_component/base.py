@@ -24,10 +24,11 @@ from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._component.body import Body
 from pyomo_cvarcut._component.definition import define
 from pyomo_cvarcut._component.expressions import is_from_kernel
-from pyomo_cvarcut._component.guard import Guard, is_active, refuse_disjunct
+from pyomo_cvarcut._component.guard import Guard, refuse_disjunct
 from pyomo_cvarcut._component.keywords import FixedMeasure, MeasureKeywords
 from pyomo_cvarcut._component.linear import Columns, Terms, current_value, linear_terms
 from pyomo_cvarcut._component.overview import as_html, display
+from pyomo_cvarcut._component.prices import shadow_prices
 from pyomo_cvarcut._component.pyomo_bases import Block, BlockData
 from pyomo_cvarcut._component.replacement import on_other_scenarios, replaced
 from pyomo_cvarcut._component.report import RiskReport
@@ -251,10 +252,16 @@ class RiskConstraintData(BlockData):
         except InputError as error:
             raise InputError(f"{state.kind} {self.name}: {error}") from None
 
-    def contributions(self) -> pd.Series:
+    def contributions(self, *, by: Any = None) -> pd.Series:
         """Each position's Euler contribution to the risk.
 
-        Scenarios that tie share their weight in proportion to probability.
+        While the variables hold a solve's answer, scenarios that tie are weighted by
+        its duals. Otherwise they share their weight in proportion to probability.
+
+        Parameters
+        ----------
+        by : dict or Series, optional
+            Each position's group, such as its zone. The result is summed by group.
 
         Returns
         -------
@@ -264,7 +271,7 @@ class RiskConstraintData(BlockData):
         Raises
         ------
         InputError
-            If a variable has no value.
+            If a variable has no value, or a position has no group.
 
         Examples
         --------
@@ -278,14 +285,13 @@ class RiskConstraintData(BlockData):
         >>> m.risk.contributions().to_dict()
         {'a': 3.0, 'b': 1.0}
         """
-        return report_on(self).contributions()
+        return report_on(self).contributions(by)
 
     def marginal_risks(self) -> pd.Series:
         """The rate at which the risk changes with each position, held or not.
 
-        It counts an offset that is written in the positions, such as a premium. Where
-        scenarios tie, a position at 0 weighs them as the last solve's duals did, and
-        any other weighs them evenly. To price a position, use :func:`hurdle_prices`.
+        It counts an offset that is written in the positions, such as a premium. Ties
+        are weighted as in :meth:`contributions`.
 
         Returns
         -------
@@ -310,7 +316,7 @@ class RiskConstraintData(BlockData):
         >>> m.risk.marginal_risks().to_dict()
         {'a': 3.0, 'b': 2.0}
         """
-        return report_on(self).marginal_risks(state_of(self).carriers)
+        return report_on(self).marginal_risks()
 
     def scenario_losses(self) -> pd.Series:
         """The loss in every scenario, offset included.
@@ -342,6 +348,10 @@ class RiskConstraintData(BlockData):
     def shadow_price(self) -> float:
         """The rate at which the last solve's objective changes with the limit.
 
+        Integers, and the scenarios that exceed a limit on value-at-risk, are held as
+        that solve left them. Each call reads the model, to see that it is unchanged.
+        :func:`summary` does that once for all blocks.
+
         Returns
         -------
         float
@@ -350,7 +360,8 @@ class RiskConstraintData(BlockData):
         Raises
         ------
         InputError
-            If that solve gave none. The message says why.
+            If that solve gave none, or the model, its data or its variables have
+            changed since. The message says why.
 
         Examples
         --------
@@ -368,8 +379,8 @@ class RiskConstraintData(BlockData):
         0.333333
         """
         state = state_of(self)
-        state.current()  # An edit of the data takes the price away.
-        price = state.price if is_active(self) else "it is not active"
+        state.current()
+        (price,) = shadow_prices([state])
         if isinstance(price, str):
             raise InputError(f"{self.name} has no shadow price: {price}.")
         return price
@@ -683,7 +694,8 @@ def state_of(block: RiskConstraintData) -> BlockState:
 
 def report_on(block: RiskConstraintData) -> RiskReport:
     """One pass over the block's scenarios, at the variables' current values."""
-    return RiskReport(state_of(block).current(), block.name)
+    state = state_of(block)
+    return RiskReport(state.current(), block.name, dual_tail=state.dual_tail)
 
 
 def set_body_to_risk(block: RiskConstraintData) -> None:

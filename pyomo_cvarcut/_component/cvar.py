@@ -91,6 +91,8 @@ class CVaRConstraintData(RiskConstraintData):
     def tail(self) -> pd.DataFrame:
         """The scenarios that make up :meth:`cvar`, worst first.
 
+        Ties are weighted as in :meth:`contributions`.
+
         Returns
         -------
         DataFrame

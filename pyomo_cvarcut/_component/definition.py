@@ -1,7 +1,7 @@
 """What one block says: a risk of some positions, and a limit on it."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
-from pyomo_cvarcut._arrays import Vector, power_of_two, sum_by, uneven_shares
+from pyomo_cvarcut._arrays import Vector, power_of_two, uneven_shares
+from pyomo_cvarcut._component.expressions import variables_by_id
 from pyomo_cvarcut._component.keywords import MeasureKeywords, ScenarioData
 from pyomo_cvarcut._component.linear import (
     Columns,
@@ -138,6 +139,12 @@ class Definition:
             refuse_growth(watch.given, watch.seen)
         return self.is_edited(WHOLE_VAR)
 
+    def without_scenarios(self) -> Iterator[Any]:
+        """The variables that must stay fixed at 0, since their risk is not known."""
+        yield from variables_by_id(*self.without_column.values()).values()
+        if (watch := self.watches.get(SPANNED_VAR)) is not None:
+            yield from (v for i, v in watch.given.items() if i not in watch.seen)
+
     def current_terms(self) -> Any:
         """The container to read them from again."""
         has_grown = self.is_edited(WHOLE_VAR) and not self.is_edited(TERMS)
@@ -241,17 +248,6 @@ class Definition:
         shift = risk.measure.shift_rate * self.shift_of_risk
         allowance = cap - shift - float(constant)
         return body - scale * allowance <= 0
-
-    def slopes(self, cut: Cut, risk: RiskFunction) -> Vector:
-        """Of the cut in each of :attr:`terms`, and last in the shift."""
-        count = len(self.terms)
-        of_terms = cut.gradient[:count]
-        if self.table is None:
-            rows, weights, _ = risk.terms_of(cut)
-            of_terms = self.sign * sum_by(rows, weights, count)
-        if self.shift_as_position:
-            return np.append(of_terms, self.sign * cut.gradient[-1])
-        return np.append(of_terms, risk.measure.shift_rate)
 
     def _live_numbers(self) -> dict[str, Any]:
         """The keywords that hold Params."""

@@ -11,6 +11,7 @@ import pandas as pd
 from pyomo.environ import value
 
 from pyomo_cvarcut._component.linear import current_value
+from pyomo_cvarcut._component.prices import shadow_prices
 from pyomo_cvarcut._errors import InputError
 
 #: A notebook shows no more rows.
@@ -24,11 +25,12 @@ def overview(blocks: Iterable[Any], *, needs_values: bool) -> pd.DataFrame:
     blocks, number = list(blocks), _called if needs_values else _or_nan
     risks = [number(block.risk) for block in blocks]
     limits = [number(_limit_of, block) for block in blocks]
+    prices = shadow_prices(block._state for block in blocks)
     columns = {
         "risk": risks,
         "limit": limits,
         "headroom": [limit - risk for limit, risk in zip(limits, risks, strict=True)],
-        "shadow_price": [_or_nan(block.shadow_price) for block in blocks],
+        "shadow_price": [math.nan if isinstance(p, str) else p for p in prices],
     }
     names = pd.Index([block.name for block in blocks], name="name")
     return pd.DataFrame(columns, names, dtype=float)

@@ -1,6 +1,5 @@
 """The slopes of a Pyomo expression at the values of its variables, fixed ones too."""
 
-from collections import defaultdict
 from typing import Any
 
 from pyomo.core.base.var import VarData
@@ -24,34 +23,18 @@ KINK_WIDTH = 1e-9
 
 def smooth_slopes(expression: Any) -> Slopes:
     """A term at its kink has no slope."""
-    return _slopes_and_kinks(expression)[0]
-
-
-def rising_slopes(expression: Any) -> Slopes:
-    """As each variable rises. An absolute value at 0 grows with any of them."""
-    found, kinks = _slopes_and_kinks(expression)
-    slopes = defaultdict(float, found)
-    for node, rate in kinks:
-        if rate and node.getname() == "abs":
-            for key, slope in smooth_slopes(node.args[0]).items():
-                slopes[key] += rate * abs(slope)
-    return dict(slopes)
-
-
-def _slopes_and_kinks(expression: Any) -> tuple[Slopes, list[tuple[Any, float]]]:
-    """With each term that is at its kink, and the slope in that term."""
     try:
-        kinks = {id(node): node for node in nodes(expression) if _is_at_kink(node)}
-        stand_ins = {key: _at_zero() for key in kinks}
-        smooth = replace_expressions(expression, stand_ins) if kinks else expression
+        stand_ins = {id(n): _at_zero() for n in nodes(expression) if _is_at_kink(n)}
+        smooth = replace_expressions(expression, stand_ins) if stand_ins else expression
         variables = variables_by_id(smooth)
         wanted = list(variables.values())
         found = differentiate(smooth, wrt_list=wanted) if wanted else []
     except (ArithmeticError, ValueError, DifferentiationException) as error:
         raise InputError(f"A term has no slope at these values: {error}") from None
     slopes = dict(zip(variables, map(float, found), strict=True))
-    rates = (slopes.pop(id(stand_in), 0.0) for stand_in in stand_ins.values())
-    return slopes, list(zip(kinks.values(), rates, strict=True))
+    for stand_in in stand_ins.values():
+        slopes.pop(id(stand_in), None)
+    return slopes
 
 
 def _is_at_kink(node: Any) -> bool:

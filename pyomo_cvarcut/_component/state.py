@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyomo.environ import Constraint, ConstraintList
@@ -11,6 +11,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.definition import Definition
 from pyomo_cvarcut._component.expressions import variables_in
 from pyomo_cvarcut._component.linear import is_indexed
+from pyomo_cvarcut._component.prices import NOT_SOLVED, DualTail, PricedSolve
 from pyomo_cvarcut._component.replacement import followed
 from pyomo_cvarcut._component.universe import refuse_deleted
 from pyomo_cvarcut._engine.warm_start import LimitStart
@@ -28,14 +29,6 @@ class CutList(ConstraintList):
             block._state.forget()
 
 
-class Carriers(NamedTuple):
-    """The cuts that carried the limit's price at the positions of the last solve."""
-
-    key: bytes
-    positions: Vector
-    shares: list[tuple[float, Cut]]
-
-
 class BlockState:
     """The one owner of a block's own cuts, its price and its warm start."""
 
@@ -43,10 +36,11 @@ class BlockState:
     _warm_start: LimitStart | None = None
     #: The key of the block's snapshot that this was made for.
     start_key: bytes | None = None
-    carriers: Carriers | None = None
-    #: What the last solve's duals charge for a unit of each of the definition's terms,
-    #: of its shift and of its limit. Or why they give no such prices.
-    charges: Vector | str = "solve the model with cvarcut first"
+    #: The last solve, or why that has left no prices.
+    last_solve: PricedSolve | str = NOT_SOLVED
+    #: What its duals say. They count only once it has been confirmed.
+    price = 0.0
+    tail: DualTail | None = None
     #: The loss on one unit of a column, as the last solve scaled them.
     loss_unit: float | None = None
     #: The cuts that its own rows were made from.
@@ -58,15 +52,13 @@ class BlockState:
 
     def __init__(self, block: Any, definition: Definition) -> None:
         self.block, self.definition = block, definition
-        #: The shadow price, or why there is none.
-        self.price: float | str = "the model has not been solved with cvarcut yet"
         self.is_reformulated = False
         #: The indices in ``cuts`` of the block's own rows, and what they were made for.
         self._own_rows: set[int] = set()
         self._digest = definition.numbers_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = ("_warm_start", "start_key", "carriers", "_made_from")
+        passing = ("_warm_start", "start_key", "_made_from")
         return {key: item for key, item in vars(self).items() if key not in passing}
 
     @property
@@ -122,6 +114,12 @@ class BlockState:
             self.redefine(definition)
         return definition
 
+    def dual_tail(self) -> DualTail | None:
+        """That of the last solve, which is priced now if it has not been yet."""
+        if not isinstance(self.last_solve, str) and not self.last_solve.is_priced:
+            self.last_solve.confirm()
+        return self.tail
+
     def stop_watching_edited(self) -> None:
         """A rule may fill one buffer for each member of a block in turn."""
         watches = self.definition.watches
@@ -132,12 +130,11 @@ class BlockState:
     def redefine(self, definition: Definition) -> None:
         """Take other scenarios. Of the warm start, only what holds for any is left."""
         self._warm_start = self.warm_start and self.warm_start.for_new_scenarios()
-        self.definition, self.carriers = definition, None
+        self.definition, self.tail = definition, None
         if self.is_reformulated:
             self._reformulated_sums = np.array(np.nan)  # It equals no sum.
             return
-        reason = "its scenarios were replaced or edited since the last solve"
-        self.price = self.charges = reason
+        self.last_solve = "its scenarios were replaced or edited since the last solve"
         self._remove_own_cuts()
 
     def own_cuts(self) -> list[Any]:
@@ -203,7 +200,7 @@ class BlockState:
         self.block.reformulation = rows
         self._remove_own_cuts()
         self.block.del_component(self.block.guard)
-        self.price = self.charges = why_no_price
+        self.last_solve = why_no_price
         self.is_reformulated = True
         self._reformulated_sums = self.definition.uneven_sums()
         if rests_on_bounds:

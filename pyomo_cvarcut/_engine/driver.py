@@ -42,7 +42,9 @@ def optimise(
 
         is_gap_known = problem.program.integer.any() and settings.widest_gap < np.inf
         search = RatioSearch(problem, solve, monitor, warm_start)
-        return search.run(settings.widest_gap if is_gap_known else 0.0)
+        return search.run(
+            settings.widest_gap if is_gap_known else 0.0, settings.bounds_denominator
+        )
     relaxed = without_far_sides(problem)
     result = _search(relaxed, settings, monitor, warm_start)
     if relaxed is not problem and _needs_far_sides(problem, relaxed, result):

@@ -41,6 +41,9 @@ class NonlinearParts(Protocol):
     def excesses(self, z: Vector) -> Vector:
         """By how much the point breaks each constraint as it was written."""
 
+    def rooms(self, z: Vector) -> Vector:
+        """Two rows: how far each is above its lower side, and below its upper one."""
+
     def in_units(self, units: Vector) -> "NonlinearParts":
         """Over columns that are measured in these."""
 

@@ -64,13 +64,16 @@ class RatioSearch:
         self._best: Answer | None = None
         self._bound = -np.inf
 
-    def run(self, gap: float) -> Answer:
+    def run(self, gap: float, bounds_denominator: bool) -> Answer:
         """With integers, it may end within this relative ``gap`` of its bound."""
         # Without a ratio to go by, a step looks for the most gain.
         blind, earlier = np.inf if self._is_concave else 0.0, self._start.point
         level = np.inf if earlier is None else self._ratio(earlier)
         level, along_rays = level if level < np.inf else blind, np.inf
-        if (failed := self._bound_the_risk()) is not None:
+        if earlier is not None and level != blind and not bounds_denominator:
+            divisor = self._denominator.form.at(earlier)
+            self._least_risk = divisor * level if self._is_concave else divisor
+        elif (failed := self._bound_the_risk()) is not None:
             return self._ended(failed)
         for _ in range(MOST_STEPS):
             found = self._solved(

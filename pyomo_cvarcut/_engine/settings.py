@@ -35,3 +35,5 @@ class Settings:
     most_nodes: int | None = None
     #: If not, a verdict of infeasible comes without the limits that are out of reach.
     diagnoses: bool = True
+    #: If not, an earlier solve has shown that a ratio's denominator stays positive.
+    bounds_denominator: bool = True

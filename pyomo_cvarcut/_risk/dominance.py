@@ -10,7 +10,8 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk.cvar import CVaR
-from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
+from pyomo_cvarcut._risk.loss_maps import require_few_ties
+from pyomo_cvarcut._risk.measure import Curvature, HingeForm, Measure, Support
 
 
 def tail_means(losses: Vector, chances: Vector) -> tuple[Indices, Vector, Vector]:
@@ -68,6 +69,15 @@ class Dominance(Measure):
         return self._at_level(found, probabilities).curvature(
             losses, probabilities, found
         )
+
+    def active_forms(
+        self, losses: Vector, probabilities: Vector, gap: float
+    ) -> list[HingeForm]:
+        _, levels, means = tail_means(losses, probabilities)
+        excesses = means - self.benchmark_cvar(levels)
+        active = np.minimum(levels[excesses >= excesses.max() - gap], 1.0)
+        require_few_ties(len(active) * len(losses))
+        return [CVaR(np.array([level]), np.ones(1)) for level in active]
 
     def under(self, probabilities: Vector) -> "Dominance":
         return self.over(self.benchmark, probabilities)

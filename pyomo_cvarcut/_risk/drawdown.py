@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector, ranges, sum_by
-from pyomo_cvarcut._risk.loss_maps import LossMap
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector, ranges, sum_by
+from pyomo_cvarcut._risk.loss_maps import LossMap, require_few_ties, sums_of
 
 
 class Drawdown(LossMap):
@@ -68,6 +68,34 @@ class Drawdown(LossMap):
         ]
         later_runs = np.repeat(np.append(onward, 0.0)[ends], stops - firsts)
         return self._rows(ranges(firsts, stops)), onward - later_runs
+
+    def pieces(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector, gap: float
+    ) -> tuple[Sparse, Indices]:
+        """A run may start after any peak since the last that was a clear new high."""
+        rows, lasts = self._rows(np.arange(len(losses))), self._places[scenarios]
+        before = np.where(self.previous < 0, 0.0, losses[self.previous])
+        highs = np.flatnonzero((before + row_losses)[rows] < -gap)
+        earliest = np.maximum(
+            np.append(0, highs + 1)[np.searchsorted(highs, lasts, "right")],
+            self._starts[np.searchsorted(self._starts, lasts, "right") - 1],
+        )
+        starts = np.union1d(self._starts, np.flatnonzero(losses[rows] <= gap) + 1)
+        lows = np.searchsorted(starts, earliest)
+        stops = np.searchsorted(starts, lasts + (losses[scenarios] <= gap), "right")
+        require_few_ties((stops - lows) @ (lasts + 1.0 - earliest))
+        owners = np.repeat(np.arange(len(lasts)), stops - lows)
+        firsts, ends = starts[ranges(lows, stops)], lasts[owners] + 1
+        return sums_of(rows[ranges(firsts, ends)], ends - firsts, len(rows)), owners
+
+    def scenario_weights(
+        self, rows: Indices, weights: Vector, losses: Vector
+    ) -> Vector:
+        """A period weighs as much as the runs that end with it."""
+        own = sum_by(rows, weights, len(losses))
+        follows = self.previous >= 0
+        own[self.previous[follows]] -= own[follows]
+        return own.clip(0) * (losses > 0)
 
     def _rows(self, places: Indices) -> Indices:
         return places if self._order is None else self._order[places]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Matrix, Vector, uneven_shares
+from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by, uneven_shares
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
 from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
@@ -44,6 +44,21 @@ class Cut:
 
     def at(self, x: Vector) -> float:
         return float(self.gradient @ x) + self.constant
+
+
+def merged(shares: list[tuple[float, Cut]]) -> list[tuple[float, Cut]]:
+    """The same weighted sum, as one cut if all have their rows."""
+    if len(shares) == 1 or any(cut.made_at is not None for _, cut in shares):
+        return shares
+    weights = sum_by(
+        np.concatenate([cut.rows for _, cut in shares]),
+        np.concatenate([share * cut.weights for share, cut in shares]),
+    )
+    sums: Any = (
+        sum(share * getattr(cut, name) for share, cut in shares)
+        for name in ("gradient", "constant", "intercept")
+    )
+    return [(1.0, Cut(rows := np.flatnonzero(weights), weights[rows], *sums))]
 
 
 class Evaluation(NamedTuple):
@@ -145,15 +160,12 @@ class RiskFunction:
         source = self.source.pinned(pairing)
         return self if source is self.source else replace(self, source=source)
 
-    def condensed(self) -> "RiskFunction":
-        """The same function, with only as many loss-free scenarios as fill the tail.
-
-        Its rows are numbered anew. A zone of a catastrophe book has few others.
-        """
+    def needed_scenarios(self) -> Indices | None:
+        """Those with a loss, and enough others to fill the tail. None if nearly all."""
         can_condense = self.has_short_tail and self.offsets is None
         filled = self.source.filled_rows() if can_condense else None
         if filled is None or filled.mean() > MOSTLY_FILLED:
-            return self
+            return None
         is_kept = np.zeros(self.scenario_count, bool)
         is_kept[self.loss_map.owners(np.flatnonzero(filled))] = True
         empty, needed = np.flatnonzero(~is_kept), 1.01 * self.tail_probability
@@ -162,7 +174,15 @@ class RiskFunction:
         else:
             enough = int(np.searchsorted(np.cumsum(self.probabilities[empty]), needed))
         is_kept[empty[: enough + 2]] = True
-        scenarios = np.flatnonzero(is_kept)
+        return np.flatnonzero(is_kept)
+
+    def condensed(self) -> "RiskFunction":
+        """The same function, on its :meth:`needed_scenarios` alone.
+
+        Its rows are numbered anew. A zone of a catastrophe book has few of them.
+        """
+        if (scenarios := self.needed_scenarios()) is None:
+            return self
         rows, owners = self.groups.rows_of(scenarios)
         chances = self._chances(len(scenarios), lambda: self.probabilities[scenarios])
         return replace(

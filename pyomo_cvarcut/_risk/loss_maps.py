@@ -4,8 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Vector, ranges
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector, ranges, sum_by
+from pyomo_cvarcut._errors import InputError
+
+#: Tied scenarios are priced only if their rows have no more cells.
+MOST_TIED_CELLS = 10**8
 
 
 class LossMap(ABC):
@@ -23,6 +28,21 @@ class LossMap(ABC):
         self, scenarios: Indices, weights: Vector, row_losses: Vector, losses: Vector
     ) -> tuple[Indices, Vector]:
         """Rows and weights that give the same sum here, and at most that elsewhere."""
+
+    @abstractmethod
+    def pieces(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector, gap: float
+    ) -> tuple[Sparse, Indices]:
+        """All sums of rows that come within the gap of a scenario's loss.
+
+        Each is a row of weights, and has its scenario's place in ``scenarios``.
+        """
+
+    def scenario_weights(
+        self, rows: Indices, weights: Vector, losses: Vector
+    ) -> Vector:
+        """Undoes :meth:`pull_back`. A scenario without rows there gets no weight."""
+        return sum_by(self.owners(rows), weights, len(losses))
 
     def owners(self, rows: Indices) -> Indices:
         """The scenario whose probability and offset each row has."""
@@ -53,6 +73,13 @@ class RowGroups(LossMap):
         self, scenarios: Indices, weights: Vector, row_losses: Vector, losses: Vector
     ) -> tuple[Indices, Vector]:
         return self.worst_rows(scenarios, row_losses, losses), weights
+
+    def pieces(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector, gap: float
+    ) -> tuple[Sparse, Indices]:
+        rows, owners = self.rows_of(scenarios)
+        is_near = row_losses[rows] >= losses[scenarios[owners]] - gap
+        return sums_of(rows[is_near], 1, len(row_losses)), owners[is_near]
 
 
 class Identity(RowGroups):
@@ -98,3 +125,19 @@ class LargestEvent(RowGroups):
 
     def regrouped(self, owners: Indices) -> RowGroups:
         return LargestEvent(np.searchsorted(owners, np.arange(owners[-1] + 2)))
+
+
+def sums_of(rows: Indices, counts: Indices | int, height: int) -> Sparse:
+    """Weights for the sums of so many of these rows after another."""
+    ends = np.cumsum(np.full(len(rows), counts) if isinstance(counts, int) else counts)
+    entries = np.ones(len(rows)), rows, np.append(0, ends)
+    return sparse.csr_array(entries, (len(ends), height))
+
+
+def require_few_ties(cells: float) -> None:
+    if cells > MOST_TIED_CELLS:
+        raise InputError(
+            "So many scenarios tie, as they do if nothing is at risk, that pricing "
+            f"them would take over {MOST_TIED_CELLS:,} numbers. Fix a position a "
+            "little higher and solve again, for what that costs."
+        )

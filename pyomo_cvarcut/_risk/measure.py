@@ -98,6 +98,15 @@ class Measure(ABC):
         """For contributions: the support that treats tied scenarios alike."""
         return self.support(losses, probabilities)
 
+    def active_forms(
+        self, losses: Vector, probabilities: Vector, gap: float
+    ) -> list[HingeForm]:
+        """For prices: near these losses, it moves as the largest of these does.
+
+        One that is within the gap of the largest counts. A smooth measure has none.
+        """
+        return [] if self.hinge_form is None else [self.hinge_form]
+
     def under(self, probabilities: Vector) -> "Measure":
         """For folds: the measure for other probabilities, if it was made from them."""
         return self

@@ -12,6 +12,7 @@ from pyomo_cvarcut._solving.progress import Log
 from pyomo_cvarcut._solving.proving.inquiry import Verified
 from pyomo_cvarcut._solving.result import Result, SolveError
 from pyomo_cvarcut._solving.run import Run
+from pyomo_cvarcut._solving.starts import recall, remember
 from pyomo_cvarcut._solving.translate.translation import Translation
 from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
 
@@ -49,7 +50,7 @@ class Session:
             while True:
                 translation = self._read_model()
                 problem, program = translation.problem, translation.problem.program
-                start = WarmStart(writeback.recall(translation), program.known_start)
+                start = WarmStart(recall(translation), program.known_start)
                 run = Run(translation, self._options, self._log)
                 settings = self._options.settings(self._solver, program)
                 found = run.solve(problem, translation.guess, settings, start)
@@ -57,7 +58,7 @@ class Session:
                     return translation, found
                 if found.status is Status.interrupted and not run.was_abandoned:
                     break
-                writeback.remember(translation, found.scales, found.starts)
+                remember(translation, found.scales, found.starts)
         return None
 
     def _read_model(self) -> Translation:
@@ -75,7 +76,7 @@ class Session:
         if searched is None:
             return worded(Status.interrupted, [INTERRUPTED], self._log)
         translation, found = searched
-        self.values = writeback.publish(translation, found)
+        self.values = writeback.publish(translation, found, self._options)
         if found.status is Status.infeasible:
             options = self._options
             settings = options.settings(self._solver, translation.problem.program)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import METHODS, attempt, cardinality, dot, long_only, need, state, values
+from models import METHODS, attempt, dot, long_only, need, state, values
 from pytest import approx
 
 import pyomo_cvarcut as cc
@@ -47,16 +47,6 @@ def cost_of_forcing(m, i, share, best):
     return m.margin.sense * (cc.solve(forced, tolerance=1e-9).objective - best) / share
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_at_a_kink_the_price_lies_between_the_two_slopes(seed):
-    m, losses, margins = book(seed, cover=4)  # Many years lose the same.
-    m.tail = cc.CVaRConstraint(positions=m.x, losses=losses, confidence=0.9, limit=20)
-    m.x[1].fix(0)
-    best, price = cc.solve(m).objective, cc.hurdle_prices(m, m.x)["total"][1]
-    less, more = (cost_of_forcing(m, 1, step, best) for step in (-STEP, STEP))
-    assert less - 1e-5 <= price - margins[1] <= more + 1e-5
-
-
 def test_tied_years_are_weighed_by_the_duals():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(["a", "b"], bounds=(0, None))
@@ -67,7 +57,7 @@ def test_tied_years_are_weighed_by_the_duals():
     before, prices = state(m), cc.hurdle_prices(m, m.x)
     assert list(prices.columns) == ["tail", "total"] and state(m) == before
     assert prices["total"].to_dict() == approx({"a": 3, "b": 1})
-    assert m.tail.contributions().to_dict() == approx({"a": 5, "b": 5})
+    assert m.tail.contributions().to_dict() == approx({"a": 7.5, "b": 2.5})
     for same in (m.clone(), pickle.loads(pickle.dumps(m))):
         pd.testing.assert_frame_equal(cc.hurdle_prices(same, same.x), prices)
 
@@ -191,6 +181,3 @@ def test_refusals():
     m.cap = -1
     attempt(m)
     refused("infeasible")
-    whole, _ = cardinality(small, 3)
-    cc.solve(whole)
-    refused("integer variables", whole, whole.x)

@@ -61,7 +61,7 @@ def assert_agrees(kind, mean, chances=None):
         return model(kind, BOOK.profits[rows], own, means), means
 
     pooled = np.zeros(240)
-    for is_out in OF_ROW == np.arange(3)[:, None]:
+    for is_out in np.arange(3)[:, None] == OF_ROW:
         m, means = built(~is_out)
         solve(m)
         profits = BOOK.profits[is_out] - means * (kind == "deviation")

@@ -99,14 +99,12 @@ def test_infeasible_only_in_integers(method):
     assert f"least reachable risk is {least:.8g}"[:-3] in result.message
 
 
-def test_price_needs_the_integers_fixed():
+def test_the_price_is_that_of_the_chosen_integers():
     m, _ = cardinality(BOOK, 3)
-    objective = solve(m).objective
-    with pytest.raises(InputError, match="integer variables"):
-        m.risk.shadow_price()
+    objective, price = solve(m).objective, m.risk.shadow_price()
     m.on.fix()
     assert solve(m).objective == close(objective)
-    assert m.risk.shadow_price() > 0
+    assert m.risk.shadow_price() == close(price) and price > 0
 
 
 @pytest.mark.parametrize("transformation", ["gdp.bigm", "gdp.hull"])

@@ -6,7 +6,7 @@ import pytest
 from models import assign, attempt, close, dot, long_only, need, values, worst_breach
 from pyomo.contrib import appsi
 
-from pyomo_cvarcut import InputError, solve
+from pyomo_cvarcut import solve
 
 BOOK = long_only(60, 3)
 
@@ -130,11 +130,12 @@ def test_a_missing_dual_stays_missing():
     assert m.risk.shadow_price() == close(full.risk.shadow_price())
 
 
-def test_missing_duals_of_cuts_give_no_price():
+def test_missing_duals_of_cuts_are_found_by_the_default_solver():
     m = with_suffixes()
     solve(m, solver=without_duals_of(range(2, 100)))
-    with pytest.raises(InputError, match="no duals"):
-        m.risk.shadow_price()
+    price = m.risk.shadow_price()
+    solve(m)
+    assert price == pytest.approx(m.risk.shadow_price()) and price > 0
 
 
 def test_a_long_log_does_not_block_scip(capfd):

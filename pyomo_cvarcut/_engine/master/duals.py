@@ -54,10 +54,13 @@ class Duals:
     are_interior: bool = False
 
     @property
+    def has_cuts(self) -> bool:
+        """Whether each dual of a limit has its cut."""
+        return all(cut is not None for pairs in self.cuts for _, cut in pairs)
+
+    @property
     def are_complete(self) -> bool:
-        """Whether no dual is missing, and each of a limit has its cut."""
-        has_cuts = all(cut is not None for pairs in self.cuts for _, cut in pairs)
-        return has_cuts and not np.isnan(self.rows).any()
+        return self.has_cuts and not np.isnan(self.rows).any()
 
     @property
     def are_wrong(self) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.monitor import Round
-from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._engine.settings import USUAL_GAP
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
 from pyomo_cvarcut._proof.bound import dual_bound, from_scenarios
 from pyomo_cvarcut._proof.check import Check, Gap
+from pyomo_cvarcut._sensitivity.held import with_integers_held
 from pyomo_cvarcut._solving.interfaces.solvers import on_default_solver
 from pyomo_cvarcut._solving.proving.inquiry import Inquiry, Verified
 from pyomo_cvarcut._solving.proving.plan import Plan
@@ -78,14 +78,9 @@ def _by_solving_the_rest(inquiry: Inquiry) -> Verified:
 
 
 def _with_integers_fixed(inquiry: Inquiry, z: Vector) -> Verified:
-    problem, program = inquiry.problem, inquiry.problem.program
-    z = np.where(program.integer, np.round(z), z)
-    bounds = np.where(program.integer, z, [program.lower, program.upper])
-    rest = replace(problem, program=program.with_terms_in_sides(z, program.integer))
-    rest = rest.with_integers_relaxed()
-    pinned = Restriction.within(rest.program, *bounds)
-    lower, upper = np.where(pinned.free, bounds, np.clip(pinned.held, *bounds))
-    rest = replace(rest, program=replace(rest.program, lower=lower, upper=upper))
+    problem = inquiry.problem
+    z = np.where(problem.program.integer, np.round(z), z)
+    rest = with_integers_held(problem, z)
     settings = on_default_solver(inquiry.attempt.settings)
     plan, start = Plan(inquiry.scales, is_rest=True), WarmStart(inquiry.claim.starts, z)
     return inquiry.solve_aside(rest, plan, settings, start)

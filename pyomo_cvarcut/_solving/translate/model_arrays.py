@@ -1,6 +1,5 @@
 """Reads a Pyomo model into arrays, in the user's units."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -299,24 +298,28 @@ class ModelArrays:
                         f"{part.name} uses a fixed variable that has no value."
                     )
         refuse_kernel_variables(self.variables)
+        #: Any later columns have no effect, and only get a valid value.
+        self.width_in_effect = len(self.variables)
         unfit = {
             id(variable)
             for variable in variables_outside(model, self.columns)
             if not has_valid_value(variable)
         }
-        for variable in self._used_variables() if unfit else ():
+        parts = self.parts_in_use() if unfit else []
+        for variable in (v for part in parts for v in variables_in(part)):
             if id(variable) in unfit and not variable.fixed:
                 self.columns.number(variable)
             elif id(variable) in unfit and variable.value is not None:
                 self.misfit = variable
 
-    def _used_variables(self) -> Iterator[Any]:
+    def parts_in_use(self) -> list[Any]:
+        """The constraints, the objective and the expressions of the blocks."""
         curved = (row.label for row in self.curved_rows)
         parts = [*self.constraints, *curved, *self.opaque, self.objective]
         for arrays in self.blocks:
             definition = arrays.state.definition
             parts += [*definition.terms, definition.limit, definition.shift]
-        return (variable for part in parts for variable in variables_in(part))
+        return parts
 
     def _read_variables(self) -> None:
         bounds = [bounds_of(variable) for variable in self.variables]

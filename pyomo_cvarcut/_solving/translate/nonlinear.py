@@ -147,6 +147,11 @@ class Nonlinear:
         """Infinite for a constraint that is not defined there."""
         return np.array([part.excess() for part in self._at(z)[1]], float)
 
+    def rooms(self, z: Vector) -> Vector:
+        """An SOS has no sides."""
+        values = [evaluate(getattr(part, "body", 0.0)) for part in self._at(z)[1]]
+        return np.array([values - self._sides[0], self._sides[1] - values])
+
     def _at(self, z: Vector) -> tuple[list[Any], list["_Row | _Sos"], Any]:
         for column, number in zip(self._copy[0], z.tolist(), strict=False):
             column.set_value(number, skip_validation=True)

@@ -1,0 +1,129 @@
+"""The public :func:`break_even`.
+
+A price changes the column of its position: what a unit costs, and what it uses of each
+row. Reading the model at other prices shows by how much. The cost of a little more is
+then the largest of some linear functions of that column, one for each optimal dual, and
+Newton's method finds the price at which it is 0.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from pyomo_cvarcut._analysis.prices.margin import at_the_margin, members_of
+from pyomo_cvarcut._analysis.prices.quotes import Quotes
+from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._errors import InputError, show, some
+from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
+
+MOST_STEPS = 50
+#: It ends at a step below this share of the way so far.
+ACCURACY = 1e-7
+
+
+def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
+    """The price at which a little more of each position would just break even.
+
+    There it neither raises nor lowers the last solve's objective. The price may enter
+    the objective, constraints, and a block's offset, limit or positions. To price a
+    position that is on offer, fix it at 0 before the solve. Its price in the model is
+    then only a placeholder.
+
+    Parameters
+    ----------
+    model : ConcreteModel
+    positions : Var
+    prices : Param
+        A mutable one, with the index of ``positions``. Each price multiplies its
+        position, or a variable or term that follows from that alone.
+
+    Returns
+    -------
+    Series
+        By the index of ``positions``. One that lies between its bounds has the price
+        that it has now. It is infinite if no price would make room for more, and NaN if
+        the price has no effect or the position has no scenarios.
+
+    Raises
+    ------
+    InputError
+        If the model has changed since it was solved, or that found no point.
+
+    Examples
+    --------
+    The treaty on offer expects to lose 0.1, and would displace one that earns 3:
+
+    >>> import pyomo.environ as pyo
+    >>> from pyomo_cvarcut import CVaRConstraint, break_even, solve
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(["held", "offered"], bounds=(0, None))
+    >>> m.premium = pyo.Param(m.x.index_set(), initialize=3.1, mutable=True)
+    >>> years = [[10, 5], [0, 5]] + 98 * [[0, 0]]
+    >>> m.tail = CVaRConstraint(
+    ...     positions=m.x, losses=years, return_period=100, limit=10
+    ... )
+    >>> margin = sum((m.premium[i] - 0.1) * m.x[i] for i in m.x)
+    >>> m.margin = pyo.Objective(expr=margin, sense=pyo.maximize)
+    >>> m.x["offered"].fix(0)
+    >>> _ = solve(m)
+    >>> break_even(m, m.x, m.premium).round(6).to_dict()
+    {'held': 3.1, 'offered': 1.6}
+    """
+    members = members_of(model, positions)
+    params = _params(model, prices, list(members))
+    found = np.full(len(params), np.nan)
+    with at_the_margin(model, members) as margin:
+        used = np.flatnonzero(margin.is_used)
+        quotes = Quotes(margin, [params[i] for i in used])
+        found[used] = quotes.given
+        for group in quotes.groups(~margin.costs.is_free):
+            found[used[group]] = _roots(margin.costs, quotes, group)[group]
+        found[margin.is_unknown] = np.nan
+    return pd.Series(found, margin.labels, name="break-even")
+
+
+def _params(model: Any, prices: Any, indices: list[Any]) -> list[Any]:
+    owner = getattr(prices, "ctype", None) is pyo.Param and prices.parent_component()
+    if owner is False or not owner.mutable:
+        raise InputError(
+            f"prices is {show(prices)[:60]}; expected a Param with mutable=True, which "
+            "the model's expressions use."
+        )
+    if prices.model() is not model.model():
+        raise InputError(f"{prices.name} is not a Param of this model.")
+    if not prices.is_indexed() and len(indices) == 1:
+        params = [prices]
+    elif missing := [index for index in indices if index not in owner.index_set()]:
+        raise InputError(
+            f"{prices.name} has no price for {some(missing)}. Give it the index of the "
+            "positions."
+        )
+    else:
+        params = [owner[index] for index in indices]
+    return params
+
+
+def _roots(costs: MarginalCosts, quotes: Quotes, is_open: Mask) -> Vector:
+    """Each step takes the cost as linear in the price, at the duals of the last."""
+    change_at, prices = quotes.changes(is_open), quotes.given
+    found, is_open = np.full(len(prices), np.nan), is_open.copy()
+    earlier, before = quotes.probe, change_at(quotes.probe)
+    for _ in range(MOST_STEPS):
+        now = change_at(prices)
+        cost, duals = costs.costs(*now, is_open)
+        rise = costs.priced(now[0] - before[0], now[1] - before[1], duals)
+        with np.errstate(all="ignore"):
+            steps = np.where(cost == 0, 0.0, -cost / rise * (prices - earlier))
+        is_open &= np.isfinite(steps) & (rise != 0)
+        sizes = np.maximum(abs(prices), abs(prices - quotes.given))
+        is_done = is_open & (abs(steps) <= ACCURACY * sizes)
+        is_blocked = costs.is_blocked(now[1], duals)
+        roots = np.where(is_blocked, np.copysign(np.inf, prices - quotes.given), prices)
+        found[is_done] = (roots + steps)[is_done]
+        if not (is_open := is_open & ~is_done).any():
+            break
+        earlier, before = prices, now
+        prices = np.where(is_open, change_at.towards(prices, steps), quotes.given)
+    return found

@@ -1,0 +1,113 @@
+"""Reads a solved model at the margin of some positions, the fixed ones among them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_cvarcut._component.base import active_blocks, state_of
+from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._parallel import single_threaded_blas
+from pyomo_cvarcut._reductions.scales import Scales
+from pyomo_cvarcut._scenarios.labels import as_index
+from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
+from pyomo_cvarcut._solving.pricing.last_solve import (
+    NO_DUALS,
+    OTHER_MODEL,
+    LastSolve,
+    UnstampedSolve,
+    why_no_duals,
+)
+from pyomo_cvarcut._solving.pricing.rest import solve_rest
+from pyomo_cvarcut._solving.translate.components import check_model
+from pyomo_cvarcut._solving.translate.translation import Translation
+
+
+class Margin:
+    """Its ``costs`` are for the positions that the model uses, in their order."""
+
+    def __init__(self, last: LastSolve, members: dict[Any, Any], freed: list) -> None:
+        self._last, self.labels = last, as_index(members)
+        self.translation, options = self._read()
+        translation, numbers = self.translation, self.translation.arrays.columns.numbers
+        columns = np.array([numbers.get(id(v), -1) for v in members.values()], np.intp)
+        self.is_used = columns >= 0
+        self.columns, problem = columns[self.is_used], translation.problem
+        held = [numbers.get(id(variable), -1) for variable in freed]
+        is_held = np.isin(np.arange(problem.program.width), held)
+        rest = solve_rest(translation, options, last.margins, is_held)
+        if why_no_duals(rest) or not (rest.duals and rest.duals.has_cuts):
+            raise InputError(f"The model has no prices: {NO_DUALS}. {rest.message}")
+        assert rest.point is not None
+        units = Scales.at(problem, rest.point).units
+        self.costs = MarginalCosts(
+            problem, rest, units, translation.definitions, self.columns, is_held
+        )
+        #: Those that some block has no scenarios for.
+        self.is_unknown = np.array([variable.fixed for variable in members.values()])
+
+    def read(self) -> Translation:
+        """The model as it is now."""
+        return self._read()[0]
+
+    def _read(self) -> tuple[Translation, Any]:
+        try:
+            return self._last.read()
+        except InputError as error:
+            raise InputError(
+                f"The positions cannot be priced, since they cannot vary: {error}"
+            ) from None
+
+
+def members_of(model: Any, positions: Any) -> dict[Any, Any]:
+    """Those of a Var of the model, by index."""
+    check_model(model)
+    if getattr(positions, "ctype", None) is not pyo.Var:
+        raise InputError(f"positions is {show(positions)}; expected a Var.")
+    if positions.model() is not model.model():
+        raise InputError(f"{positions.name} is not a variable of this model.")
+    is_component = hasattr(positions, "items")
+    return dict(positions.items()) if is_component else {positions.index(): positions}
+
+
+@contextmanager
+def at_the_margin(model: Any, members: dict[Any, Any]) -> Iterator[Margin]:
+    """The fixed positions are free within the context, so that they have columns."""
+    with metering(Meter()), single_threaded_blas():
+        last = _last_solve(model)
+        definitions = (state_of(block).definition for block in active_blocks(model))
+        unknown = {id(v) for each in definitions for v in each.without_scenarios()}
+        freed = [v for v in members.values() if v.fixed and id(v) not in unknown]
+        try:
+            for variable in freed:
+                variable.fixed = False
+            yield Margin(last, members, freed)
+        finally:
+            for variable in freed:
+                variable.fixed = True
+
+
+def _last_solve(model: Any) -> LastSolve:
+    """Raises ``InputError`` unless the model stands as that left it."""
+    states = list(map(state_of, active_blocks(model)))
+    if not states:
+        raise InputError("The model has no prices: it has no active block.")
+    for state in states:
+        state.current()
+        if isinstance(state.last_solve, str):
+            raise InputError(f"{state.name} has no prices: {state.last_solve}.")
+    if isinstance(stored := states[0].last_solve, UnstampedSolve):
+        _refuse(stored.confirm())
+    last = states[0].last_solve
+    assert isinstance(last, LastSolve)
+    is_shared = all(state.last_solve is last for state in states)
+    _refuse(last.what_changed() if is_shared else OTHER_MODEL)
+    return last
+
+
+def _refuse(reason: str | None) -> None:
+    if reason is not None:
+        raise InputError(f"The model has no prices: {reason}.")

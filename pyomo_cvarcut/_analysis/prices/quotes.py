@@ -1,0 +1,169 @@
+"""How the positions' columns change with their prices."""
+
+from collections.abc import Iterator
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core.expr import DivisionExpression, ProductExpression
+from scipy import sparse
+
+from pyomo_cvarcut._analysis.prices.margin import Margin
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_columns
+from pyomo_cvarcut._component.expressions import nodes, variables_in
+from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._solving.translate.components import is_users
+from pyomo_cvarcut._solving.translate.translation import Translation
+
+#: What a unit of each position costs, and what it uses of each active row.
+Columns = tuple[Vector, Sparse]
+#: Columns are linear in their prices if they are so up to this share.
+LINEAR = 1e-9
+#: A price that is not linear changes by at most this factor in a step.
+LONGEST_STEP = 4.0
+
+
+class Quotes:
+    """The prices of the margin's positions. Each reading puts them back."""
+
+    def __init__(self, margin: Margin, params: list[Any]) -> None:
+        self._margin, self._params = margin, params
+        _check_factors(margin, params)
+        self.given = given = np.array([param(False) or 0.0 for param in params], float)
+        usual = abs(given).max(initial=0.0) or 1.0
+        #: Other prices to read the model at.
+        self.probe = given + np.where(given == 0, usual, given) / 4
+        self._as_given = self._columns(margin.translation)
+
+    def groups(self, is_wanted: Mask) -> Iterator[Mask]:
+        """Of prices that can change together, and leave each other's columns alone.
+
+        The price of a position that is held may move the slope of a curved term.
+        """
+        margin, program = self._margin, self._margin.translation.problem.program
+        is_held = is_wanted & (margin.costs.active.point[margin.columns] != 0)
+        if is_held.any() and not program.is_linear:
+            other = self._read(np.where(is_held, self.probe, self.given))
+            curves = _curves(program), _curves(other.problem.program)
+            if program.nonlinear or not np.array_equal(*curves):
+                is_wanted = is_wanted & ~is_held
+                yield from (
+                    np.arange(len(is_held)) == j for j in np.flatnonzero(is_held)
+                )
+        if is_wanted.any():
+            yield is_wanted
+
+    def changes(self, group: Mask) -> "ColumnChanges":
+        return ColumnChanges(self, group)
+
+    def change_at(self, prices: Vector) -> Columns:
+        (costs, uses), given = self._columns(self._read(prices)), self._as_given
+        return costs - given[0], sparse.csr_array(uses - given[1])
+
+    def _read(self, prices: Vector) -> Translation:
+        # Not through set_value, since a price may break even outside its domain.
+        given = [param._value for param in self._params]
+        try:
+            for param, price in zip(self._params, prices.tolist(), strict=True):
+                param._value = price
+            return self._margin.read()
+        finally:
+            for param, value in zip(self._params, given, strict=True):
+                param._value = value
+
+    def _columns(self, reading: Translation) -> Columns:
+        """A coefficient of 0 may change the order in which variables are numbered."""
+        costs, problem = self._margin.costs, reading.problem
+        (rows, columns), given = _keys(reading), _keys(self._margin.translation)
+        order = given[1].get_indexer(columns)
+        if not rows.equals(given[0]) or (order < 0).any():
+            raise InputError(
+                "A price of 0 takes a term out of the model, so its effect is unknown. "
+                "Give the positions on offer another placeholder, and solve again."
+            )
+        z, moves = costs.active.point[order], costs.own_moves[order]
+        gradient = costs.active.gradient(problem.program, z)
+        return gradient @ moves, costs.active.slopes(problem, z) @ moves
+
+
+class ColumnChanges:
+    """Those of a group, by its prices. If they are linear, two readings show all."""
+
+    def __init__(self, quotes: Quotes, group: Mask) -> None:
+        self._quotes, self._group = quotes, group
+        self._steps = quotes.probe - quotes.given
+        self._near = self._read(quotes.probe)
+        far = self._read(quotes.probe + self._steps)
+        self._is_linear = all(map(_is_twice, far, self._near))
+
+    def __call__(self, prices: Vector) -> Columns:
+        if not self._is_linear:
+            return self._read(prices)
+        multiples = (prices - self._quotes.given) / self._steps
+        return self._near[0] * multiples, scaled_columns(self._near[1], multiples)
+
+    def towards(self, prices: Vector, steps: Vector) -> Vector:
+        """A price in a root or a divisor has to keep its sign."""
+        if self._is_linear:
+            return prices + steps
+        ends = np.sort([prices / LONGEST_STEP, prices * LONGEST_STEP], axis=0)
+        return np.where(prices == 0, steps, np.clip(prices + steps, *ends))
+
+    def _read(self, prices: Vector) -> Columns:
+        return self._quotes.change_at(np.where(self._group, prices, self._quotes.given))
+
+
+def _keys(reading: Translation) -> tuple[pd.Index, pd.Index]:
+    """For rows and columns. Those that the reading has made count down from -1."""
+
+    def keys(labels: Any) -> pd.Index:
+        own = np.array([id(each) if is_users(each) else 0 for each in labels], np.intp)
+        return pd.Index(np.where(own == 0, -np.cumsum(own == 0), own))
+
+    program = reading.problem.program
+    return keys(program.row_labels), keys(program.column_labels)
+
+
+def _is_twice(far: Any, near: Any) -> bool:
+    return bool(abs(far - 2 * near).sum() <= LINEAR * abs(far).sum())
+
+
+def _curves(program: Program) -> Vector:
+    """Numbers that change with the arguments of its curved parts."""
+    z = 2 + np.cos(np.arange(program.width, dtype=np.float64))
+    squared = [] if program.hessian is None else program.hessian @ z
+    return np.append(program.ratios(z), squared)
+
+
+def _check_factors(margin: Margin, params: list[Any]) -> None:
+    """Refuse a price on a variable that may move otherwise than with its position."""
+    arrays, moves = margin.translation.arrays, margin.costs.own_moves
+    owners = sparse.coo_array(moves)
+    is_own = owners.data != 0
+    owner_of = dict(zip(owners.row[is_own], owners.col[is_own], strict=True))
+    places = {id(param): j for j, param in enumerate(params)}
+    for part in arrays.parts_in_use():
+        for place, variable in _products(getattr(part, "expr", part), places):
+            column = arrays.columns.numbers.get(id(variable))
+            if column is None or owner_of.get(column) == place:
+                continue
+            if column in owner_of or not arrays.integer[column]:
+                position = arrays.variables[margin.columns[place]]
+                raise InputError(
+                    f"{params[place].name} multiplies {variable.name}, which does not "
+                    f"follow from {position.name} alone. Give the variables that the "
+                    "prices multiply as the positions, or give other terms a Param of "
+                    "their own."
+                )
+
+
+def _products(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, Any]]:
+    """The place of each price that is in a factor of a variable, and that variable."""
+    for node in nodes(expression):
+        if isinstance(node, ProductExpression | DivisionExpression):
+            for factor, rest in permutations(node.args):
+                if all(variable.fixed for variable in variables_in(factor)):
+                    for key in places.keys() & map(id, nodes(factor)):
+                        yield from ((places[key], v) for v in variables_in(rest))

@@ -1,0 +1,1 @@
+"""The prices of a solve: how they are found, and for how long they hold."""
