@@ -274,6 +274,15 @@ def test_a_constraint_that_is_out_of_reach_is_named():
     assert result.status == "infeasible" and result.least_risks["capped"] > np.exp(0.78)
 
 
+def test_a_body_under_a_root_is_refused_only_in_a_constraint():
+    m = BOOK.model(limit=None)
+    m.gain.set_value(m.gain.expr + pyo.sqrt(1 - m.risk.body))
+    assert quietly(m, folds=2).objective == close(solve(m).objective)
+    m.capped = pyo.Constraint(expr=pyo.sqrt(BOOK.limit - m.risk.body) >= 0)
+    with pytest.raises(InputError, match=r"the term sqrt.* may have no value"):
+        quietly(m)
+
+
 def test_a_body_in_the_offset_of_drawdowns_is_refused():
     m = BOOK.model(limit=None)
     m.path = CDaRConstraint(

@@ -235,10 +235,10 @@ def test_no_honest_split(tool, build, message):
         tool(build())
 
 
-@pytest.mark.filterwarnings("ignore:Too few scenarios")
 def test_one_path_is_held_out_in_stretches():
     m = drawdowns(None)
-    assert new_risks(m, folds=3) == new_risks(m, folds=3, shuffle=False)
+    with pytest.warns(UserWarning, match="Too few scenarios"):
+        assert new_risks(m, folds=3) == new_risks(m, folds=3, shuffle=False)
     with pytest.raises(InputError, match=r"one path.*shuffle=False"):
         new_risks(m, shuffle=True)
 

@@ -260,13 +260,12 @@ def _concluded(
         )
         result = worded(Status.infeasible, [message], trial.log)
         return replace(result, least_risks=too_high.to_dict(), validation=table)
-    remarks = []
-    is_plain = np.array([cap.block is not None for cap in caps])
-    margins = pd.Series(trial.margins, names)
-    if len(lowered := (limits - trial.margins)[is_plain & (trial.margins > 0)]):
+    remarks, working = [], table["working_limit"]
+    if len(lowered := working[working < table["limit"]]):
         remarks.append(f"the working limit is {_listed(lowered)}")
-    if len(tightened := margins[~is_plain & (trial.margins > 0)]):
-        remarks.append(f"the margin is {_listed(tightened)}")
+    is_tightened = (trial.margins > 0) & np.array([cap.block is None for cap in caps])
+    if len(margins := pd.Series(trial.margins, names)[is_tightened]):
+        remarks.append(f"the margin is {_listed(margins)}")
     remark = ", and ".join(remarks) or "no limit had to be lowered"
     message = f"{trial.full.message} At an assurance of {assurance:g}, {remark}."
     full = replace(trial.full, message=message)

@@ -14,6 +14,7 @@ from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._scenarios.dense import to_csr
 from pyomo_cvarcut._solving.presolve.presolver import Presolve
 from pyomo_cvarcut._solving.translate.components import is_users
+from pyomo_cvarcut._solving.translate.convex.rewriting import Auxiliary
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: A matrix that is looked through for columns of single scenarios has no more cells.
@@ -50,14 +51,23 @@ def refuse_dishonest_splits(translation: Translation, shuffle: bool) -> None:
 
 
 def refuse_rigid_caps(translation: Translation) -> None:
-    for row in translation.arrays.opaque:
+    arrays = translation.arrays
+    for row in arrays.opaque:
         if is_users(row) and holds_a_body(row):
             raise InputError(
                 f"{row.name} holds a block's body and is not linear, so it cannot be "
                 "tightened for a named solver. Leave the solver out, or make the "
                 "constraint linear."
             )
-    for block in translation.arrays.each_block:
+    for term in translation.problem.program.row_labels:
+        if not isinstance(term, Auxiliary) or term in arrays.columns:
+            continue  # The other rows keep the argument of a root or a log positive.
+        if term.domain_of is not arrays.objective and holds_a_body(term.expression):
+            raise InputError(
+                f"On new scenarios {term.name} may have no value, so it cannot be "
+                "tightened. Take the block's body out of that function."
+            )
+    for block in arrays.each_block:
         if any(map(holds_a_body, block.state.definition.shift_as_position)):
             raise InputError(
                 f"The offset of {block.state.name} holds a block's body, whose risk on "
