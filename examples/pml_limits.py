@@ -1,4 +1,4 @@
-"""A treaty book under a solvency VaR, a TVaR and PML caps by zone, and hurdle prices.
+"""A treaty book under a solvency VaR, a TVaR and PML caps by zone, and its prices.
 
 docs/reinsurance.md goes through it.
 """
@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo_cvarcut import (
     CVaRConstraint,
     VaRConstraint,
+    break_even,
     hurdle_prices,
     read_loss_table,
     solve,
@@ -44,13 +45,15 @@ rows = simulate(0)  # A file's path works too.
 table = read_loss_table(rows, years=YEARS)
 zones = read_loss_table(rows, years=YEARS, by="zone")
 expected = table.expected_losses()
-margin = expected * np.random.default_rng(1).uniform(0.4, 1.2, len(expected))
+premium = expected * np.random.default_rng(1).uniform(1.4, 2.2, len(expected))
 offered = [c for c in table.contracts if c.endswith("25 xs 35")]
 
 m = pyo.ConcreteModel()
 m.share = pyo.Var(list(table.contracts), bounds=(0, 1))
+m.premium = pyo.Param(m.share.index_set(), initialize=dict(premium), mutable=True)
 m.profit = pyo.Objective(
-    expr=sum(margin[c] * m.share[c] for c in m.share), sense=pyo.maximize
+    expr=sum((m.premium[c] - expected[c]) * m.share[c] for c in m.share),
+    sense=pyo.maximize,
 )
 year = {"positions": m.share, "losses": table.aggregate()}
 m.solvency = VaRConstraint(**year, confidence=0.995, limit=70)
@@ -73,11 +76,12 @@ print(summary(m).round(3), end="\n\n")
 hurdles = pd.DataFrame(
     {
         "share": m.share.extract_values(),
-        "margin": margin,
+        "margin": premium - expected,
         "hurdle": hurdle_prices(m, m.share)["total"],
+        "premium": premium,
+        "break-even": break_even(m, m.share, m.premium),
     }
 )
-hurdles["least premium"] = expected + hurdles["hurdle"]
 print(hurdles.round(3), end="\n\n")
 
 fresh = read_loss_table(simulate(1), years=YEARS).aggregate()

@@ -30,6 +30,7 @@ from benchmarks.suites import (
     convex,
     existing,
     integers,
+    prices,
     rates,
     rules,
     validation,
@@ -201,6 +202,12 @@ def test_the_conflicts_are_infeasible() -> None:
     conflicts.run(Bench([0], only="sector floors", quick=True))
     (table,) = report.take_tables()
     assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"] * 2
+
+
+def test_the_renewal_book_has_prices() -> None:
+    prices.run(Bench([0], only="by zone", quick=True))
+    (table,) = report.take_tables()
+    assert [row["break_even"][-1] for row in table["rows"]] == ["x"]
 
 
 def test_the_true_risk_is_the_blocks_own_on_its_scenarios() -> None:

@@ -186,6 +186,8 @@ def test_pml_limits(run):
     partly_held = e.hurdles.query("1e-6 < share < 1 - 1e-6")
     assert len(partly_held) > 3 and (e.hurdles["hurdle"][e.offered] > 0).all()
     assert partly_held["hurdle"].to_numpy() == near(partly_held["margin"].to_numpy())
+    least = e.expected + e.hurdles["hurdle"]
+    assert e.hurdles["break-even"].to_numpy() == near(least[e.hurdles.index].to_numpy())
 
 
 def test_existing_model(run, capsys):

@@ -15,7 +15,6 @@ from pyomo_cvarcut._component.linear import current_value
 from pyomo_cvarcut._component.offset_slopes import offset_slopes
 from pyomo_cvarcut._component.prices import DualTail
 from pyomo_cvarcut._component.what_if import moved
-from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
 from pyomo_cvarcut._scenarios.labels import unused_label
@@ -150,14 +149,8 @@ class RiskReport:
         """The scenarios of that cut, worst first."""
         if (cut := self._dual_cut) is None or cut.made_at is not None:
             return None
-        losses, chances = self._evaluation.losses, self.probabilities
+        losses, total = self._evaluation.losses, self._evaluation.support.weights.sum()
         weights = self.loss_map.scenario_weights(cut.rows, cut.weights, losses)
-        total = self._evaluation.support.weights.sum()
-        if isinstance(
-            self.loss_map, Drawdown
-        ):  # A peak has no rows to show its weight.
-            at_peaks = chances * (losses == 0)
-            weights += (total - weights.sum()) * at_peaks / (at_peaks.sum() or 1.0)
         order = np.flatnonzero(weights > STRAY_WEIGHT * weights.max())
         order = order[np.argsort(-losses[order], kind="stable")]
         return order, weights[order] * total / weights[order].sum()

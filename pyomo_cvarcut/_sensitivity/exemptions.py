@@ -36,19 +36,29 @@ def savings(
     # A group without a price may get one from other duals, so it takes what is left.
     prices = np.array([rows.duals[group].sum() for group in members])
     prices += 1e-6 * (prices.max() or 1.0)
-    places, counts = np.concatenate(members), list(map(len, members))
+    places = np.concatenate(members)
     varies = np.any([np.ptp(losses[group], axis=0) > 0 for group in members], axis=0)
     for j in np.flatnonzero(varies):
         tied = [(losses[group, j], owners[group]) for group in members]
         if isinstance(measure, VaR):
             tops = _tops(tied, prices, chances, measure.allowance - exempt)
-        else:
-            within = EVaR(measure.level / chances.sum())
-            tops = [
-                within.support(x, chances[i] / chances[i].sum()).risk for x, i in tied
+            counted = [
+                np.where(x > top, x.min(), x)
+                for (x, _), top in zip(tied, tops, strict=True)
             ]
-        saved[places, j] = np.maximum(losses[places, j] - np.repeat(tops, counts), 0.0)
+        else:
+            counted = [
+                _entropic(x, chances[own], measure.level / chances.sum())
+                for x, own in tied
+            ]
+        saved[places, j] = losses[places, j] - np.concatenate(counted)
     return saved
+
+
+def _entropic(losses: Vector, chances: Vector, level: float) -> Vector:
+    """An EVaR that is the worst loss moves by the EVaR of the moves of those losses."""
+    risk = EVaR(min(level, 1.0)).support(losses, chances / chances.sum()).risk
+    return np.minimum(losses, risk)
 
 
 def _tops(

@@ -8,7 +8,6 @@ from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._engine.problem import Problem
 from pyomo_cvarcut._engine.quantiles.candidates import AT_LIMIT
 from pyomo_cvarcut._engine.quantiles.letting_go import worst_among
-from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._risk.limit import Limit
 
 
@@ -18,11 +17,9 @@ def with_integers_held(
     """At their values in z, as are the columns in ``also``."""
     program = problem.program
     z = np.where(program.integer, np.round(z), z)
-    bounds = np.where(program.integer | also, z, [program.lower, program.upper])
+    lower, upper = np.where(program.integer | also, z, [program.lower, program.upper])
     rest = replace(problem, program=program.with_terms_in_sides(z, program.integer))
     rest = rest.with_integers_relaxed()
-    pinned = Restriction.within(rest.program, *bounds)
-    lower, upper = np.where(pinned.free, bounds, np.clip(pinned.held, *bounds))
     return replace(rest, program=replace(rest.program, lower=lower, upper=upper))
 
 

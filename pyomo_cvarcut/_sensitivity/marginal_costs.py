@@ -98,11 +98,12 @@ class MarginalCosts:
         )
 
     def is_blocked(self, uses: Sparse, changes: Sparse) -> Mask:
-        """Whether some row cannot make room for the extra amount at any cost."""
-        uses = sparse.csr_array(self._uses + uses)
-        return np.asarray(
-            uses.multiply(changes).sum(axis=0) > self._face.ceilings(uses)
+        """Whether a row has no room for the extra amount, which these uses leave so."""
+        own, of_uses = (
+            abs(each.multiply(changes).sum(axis=0)) > self._face.ceilings(each)
+            for each in (self._uses, uses)
         )
+        return np.asarray(own & ~of_uses)
 
     def _unless_blocked(self, charges: Vector) -> Vector:
         is_endless = abs(charges) > self._face.ceilings(self._uses)

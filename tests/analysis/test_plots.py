@@ -425,3 +425,12 @@ def test_a_new_figure_grows_to_keep_rows_apart():
     ax = plot_contributions(contributing(dict.fromkeys(range(50), 1)).risk, top=None)
     assert len(ticks(ax.yaxis)) == 50
     assert are_apart(ax.get_yticklabels())
+
+
+def test_plots_by_group():
+    zones = {"a": "Japan", "b": "Chile", "c": "Japan"}
+    ax = plot_contributions(contributing({"a": 1, "b": 2, "c": 3}).risk, by=zones)
+    assert list(ticks(ax.yaxis).values()) == ["Japan", "Chile"]
+    assert [bar.get_width() for bar in ax.patches] == close([4, 2])
+    ax = traced({"a": [1, 2], "b": [1, 1.5], "c": [0, 3]}).plot_composition(by=zones)
+    assert legend(ax) == ["Chile", "Japan"] and ax.dataLim.y1 == close(6.5)

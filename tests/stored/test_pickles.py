@@ -119,6 +119,14 @@ def test_frontier(stored):
     assert len(found.plot().lines) == 1
 
 
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_stored_price_does_not_outlive_an_edit(stored, factor):
+    m = stored(next(iter(BLOCKS)))
+    m.cap = factor * m.cap.value
+    with pytest.raises(cc.InputError, match="edited since"):
+        m.risk.shadow_price()
+
+
 def test_data(stored):
     table, x = stored("loss_table"), np.ones(3)
     assert type(table) is cc.LossTable

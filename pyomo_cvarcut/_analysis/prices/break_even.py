@@ -43,8 +43,8 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
     -------
     Series
         By the index of ``positions``. One that lies between its bounds has the price
-        that it has now. It is infinite if no price would make room for more, and NaN if
-        the price has no effect or the position has no scenarios.
+        that it has now. It is infinite if some rule leaves no room for more, and NaN if
+        no price would break even or the position has no scenarios.
 
     Raises
     ------
@@ -113,15 +113,15 @@ def _roots(costs: MarginalCosts, quotes: Quotes, is_open: Mask) -> Vector:
     for _ in range(MOST_STEPS):
         now = change_at(prices)
         cost, duals = costs.costs(*now, is_open)
-        rise = costs.priced(now[0] - before[0], now[1] - before[1], duals)
+        moved = now[0] - before[0], now[1] - before[1]
         with np.errstate(all="ignore"):
-            steps = np.where(cost == 0, 0.0, -cost / rise * (prices - earlier))
-        is_open &= np.isfinite(steps) & (rise != 0)
+            steps = -cost / costs.priced(*moved, duals) * (prices - earlier)
+        is_open &= np.isfinite(steps)
+        is_blocked = costs.is_blocked(moved[1], duals)
         sizes = np.maximum(abs(prices), abs(prices - quotes.given))
-        is_done = is_open & (abs(steps) <= ACCURACY * sizes)
-        is_blocked = costs.is_blocked(now[1], duals)
-        roots = np.where(is_blocked, np.copysign(np.inf, prices - quotes.given), prices)
-        found[is_done] = (roots + steps)[is_done]
+        is_done = is_open & (is_blocked | (abs(steps) <= ACCURACY * sizes))
+        roots = np.where(is_blocked, np.copysign(np.inf, steps), prices + steps)
+        found[is_done] = roots[is_done]
         if not (is_open := is_open & ~is_done).any():
             break
         earlier, before = prices, now

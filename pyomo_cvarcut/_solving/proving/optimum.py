@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.monitor import Round
+from pyomo_cvarcut._engine.restriction import Restriction
 from pyomo_cvarcut._engine.settings import USUAL_GAP
 from pyomo_cvarcut._engine.status import Status
 from pyomo_cvarcut._engine.warm_start import WarmStart
@@ -81,6 +82,10 @@ def _with_integers_fixed(inquiry: Inquiry, z: Vector) -> Verified:
     problem = inquiry.problem
     z = np.where(problem.program.integer, np.round(z), z)
     rest = with_integers_held(problem, z)
+    bounds = rest.program.lower, rest.program.upper
+    pinned = Restriction.within(rest.program, *bounds)
+    lower, upper = np.where(pinned.free, bounds, np.clip(pinned.held, *bounds))
+    rest = replace(rest, program=replace(rest.program, lower=lower, upper=upper))
     settings = on_default_solver(inquiry.attempt.settings)
     plan, start = Plan(inquiry.scales, is_rest=True), WarmStart(inquiry.claim.starts, z)
     return inquiry.solve_aside(rest, plan, settings, start)
