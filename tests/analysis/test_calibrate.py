@@ -229,7 +229,6 @@ def test_a_plain_cap_on_a_body_is_a_limit(capped):
 
 def test_a_bound_on_a_body_is_a_limit():
     m = BOOK.model(limit=9)
-    m.gain.set_value(m.gain.expr - 1e-9 * m.risk.body)
     m.risk.body.setub(BOOK.limit)
     table = quietly(m, folds=3, assurance=0.8).validation
     assert table.to_numpy() == close(under_a_limit().validation.to_numpy(), 1e-4)

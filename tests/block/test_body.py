@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pyomo.environ as pyo
 import pytest
-from models import close, long_only, need, padded, values
+from models import attempt, close, long_only, need, padded, values
 
 from pyomo_cvarcut import (
     CDaRConstraint,
@@ -49,6 +49,31 @@ def test_in_the_objective_at_any_weight(solver):
         assert pyo.value(m.risk.body) == close(BOOK.risk().value(values(m.x)), 1e-12)
     with pytest.raises(InputError, match="has no limit"):
         m.risk.shadow_price()
+
+
+@pytest.mark.parametrize("limit", [None, 9])
+def test_an_upper_bound_caps_a_body_that_nothing_else_uses(limit):
+    m = BOOK.model(limit=limit)
+    m.risk.body.setub(BOOK.limit)
+    assert solve(m).objective == close(BOOK.best())
+
+
+def test_a_sum_that_is_out_of_reach_is_refuted_at_the_first_attempt(caplog):
+    """Either risk is least with no position at all, where a solver leaves noise."""
+    profits = 0.01 * np.random.default_rng(5).standard_t(4, (500, 60))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(60), bounds=(-0.1, 0.1))
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.half = CVaRConstraint(
+        [0, 30],
+        positions=lambda m, k: [m.x[k + i] for i in range(30)],
+        profits=lambda m, k: profits[:, k : k + 30],
+        confidence=0.9,
+    )
+    m.total = pyo.Constraint(expr=m.half[0].body + m.half[30].body <= 0.003)
+    with caplog.at_level("DEBUG", "pyomo_cvarcut"):
+        assert attempt(m).status == "infeasible"
+    assert "Solving again" not in caplog.text
 
 
 def test_beside_a_limit():

@@ -14,6 +14,8 @@ from pyomo_cvarcut._solving.interfaces.solvers import on_default_solver
 from pyomo_cvarcut._solving.proving.inquiry import Inquiry, Verified
 from pyomo_cvarcut._solving.proving.plan import Plan, Remedy
 
+#: In the units of its solve, a column below this share of the largest shows no size.
+NOISE = 1e-9
 ENDLESS = (
     "The objective keeps improving as the argument of a logarithm or a root grows, and "
     "nothing holds that back. Give its variables bounds, or a cost or a risk."
@@ -31,7 +33,9 @@ def verified_infeasible(inquiry: Inquiry) -> Verified:
         return proved
     weights, near, is_refuted = claim.refutation, None, False
     if weights is not None and proofs.refutes(problem, weights):
-        is_refuted, near = True, weights.point
+        # A block's risk may be least with no position, which a solver leaves as noise.
+        sizes = abs(weights.point) / inquiry.scales.units
+        is_refuted, near = True, weights.point * (sizes > NOISE * sizes.max())
     convex = proofs.convex_relaxation(problem)
     for limits in dict.fromkeys([(), convex.limits]):
         if not is_refuted:

@@ -236,6 +236,7 @@ class ModelArrays:
         used = {id(body): body for body in self.parts.rewriting.bodies}
         states = [entry.state for entry in self.blocks if entry.state.body is not None]
         own = {id(state.body): state.body for state in states}
+        used |= {key: body for key, body in own.items() if body.has_ub()}
         numbered = {id(body): body for body in filter(is_body, self.variables)}
         for key, body in (used | numbered | own).items():
             body.check(is_block_active=key in own)
