@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from pyomo.core.base.initializer import Initializer
+from pyomo.environ import value
 
 from pyomo_cvarcut._analysis.frontier import Frontier
 from pyomo_cvarcut._component.arguments import Arguments
@@ -48,8 +49,9 @@ from pyomo_cvarcut._scenarios.sparse import SparseScenarios
 from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 from pyomo_cvarcut._scenarios.tables import LabelledScenarios
 from pyomo_cvarcut._scenarios.view import LossView
-from pyomo_cvarcut._solving.pricing.last_solve import LastSolve, UnstampedSolve
+from pyomo_cvarcut._solving.pricing.last_solve import LastSolve
 from pyomo_cvarcut._solving.pricing.stamp import Stamp
+from pyomo_cvarcut._solving.pricing.unstamped import UnstampedSolve
 from pyomo_cvarcut._solving.progress import Progress
 from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
 
@@ -153,8 +155,13 @@ class _BlockState2:
         price, charges = state.pop("price", NOT_SOLVED), state.pop("charges", "")
         vars(self).update(state, last_solve=price)
         if not (isinstance(price, str) and isinstance(charges, str)):
-            vars(self)["last_solve"] = UnstampedSolve(state["block"])
-            vars(self)["price"] = 0.0 if isinstance(price, str) else price
+            solve, price = (
+                UnstampedSolve(state["block"]),
+                0.0 if isinstance(price, str) else price,
+            )
+            with suppress(AttributeError):  # Its Param may be what is being loaded.
+                solve.limit = value(state["definition"].limit, exception=False)
+            vars(self).update(last_solve=solve, price=price)
         self.__class__ = BlockState  # type: ignore[assignment]
 
 

@@ -29,7 +29,7 @@ def draw_composition(
 ) -> "Axes":
     values = positions.to_numpy(float)
     named, rest = split_movers(values, top)
-    names = [str(positions.columns[j]) for j in named]
+    names = list(map(str, positions.columns[named]))
     is_apart = len(named) > 0 and (
         abs(values[:, rest]).sum() > HIDING_SHARE * abs(values).sum()
     )

@@ -349,7 +349,7 @@ class RiskConstraintData(BlockData):
         """The rate at which the last solve's objective changes with the limit.
 
         Integers, and the scenarios that exceed a limit on value-at-risk, are held as
-        that solve left them. Each call reads the model, to see that it is unchanged.
+        that solve left them. Each call checks that the whole model is unchanged.
         :func:`summary` does that once for all blocks.
 
         Returns

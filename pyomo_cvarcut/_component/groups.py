@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.environ import value
 
 from pyomo_cvarcut._component.linear import is_indexed, members
-from pyomo_cvarcut._component.params import evaluate
 from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._scenarios.labels import as_index
 
@@ -16,10 +16,7 @@ def summed_by(amounts: pd.DataFrame, by: Any) -> pd.DataFrame:
     """The rows are by position. Groups come in the order of their first members."""
     groups = _groups(amounts.index, by)
     numbers: dict[Any, int] = {}
-    try:
-        codes = np.array([numbers.setdefault(each, len(numbers)) for each in groups])
-    except TypeError:
-        raise InputError("by holds a list or the like; expected one group.") from None
+    codes = np.array([numbers.setdefault(each, len(numbers)) for each in groups])
     labels = as_index(numbers)
     if labels.nlevels == 1 and isinstance(by, pd.Series):
         labels = labels.rename(by.name)
@@ -28,13 +25,17 @@ def summed_by(amounts: pd.DataFrame, by: Any) -> pd.DataFrame:
 
 def _groups(positions: pd.Index, by: Any) -> list[Any]:
     if is_indexed(by):
-        by = {index: evaluate(member, "by") for index, member in members(by).items()}
+        by = {index: value(member) for index, member in members(by).items()}
     if not isinstance(by, Mapping | pd.Series):
         raise InputError(
             f"by is {show(by)[:60]}; expected a dict or Series from position to group."
         )
     known: dict[Any, Any] = {}
     for label, group in by.items():
+        if not pd.api.types.is_hashable(group):
+            raise InputError(
+                f"by has {show(group)[:60]} for {show(label)}; expected one group."
+            )
         is_given = not (pd.api.types.is_scalar(group) and pd.isna(group))
         if is_given and known.setdefault(label, group) != group:
             raise InputError(f"by puts {show(label)} into several groups. Choose one.")

@@ -1,6 +1,5 @@
 """The constraints that bind at an optimum, as linear rows for a small move from it."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +15,9 @@ from pyomo_cvarcut._arrays import (
     sum_by,
 )
 from pyomo_cvarcut._engine.answer import Answer
+from pyomo_cvarcut._engine.master.duals import Duals
 from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._sensitivity.dual_face import Cone
 from pyomo_cvarcut._sensitivity.limit_rows import LimitRows, limit_rows
 
@@ -25,57 +26,49 @@ BINDING = 1e-7
 
 
 class ActiveSet:
-    """At the ``answer`` of the problem with its integers and ``is_held`` columns held.
+    """At the answer of the problem's ``rest``, in which ``is_held`` columns are held.
 
-    Its rows all read "at most": first the program's, and then each limit's. A row that
-    only bounds one column counts as that column's bound.
+    Its rows all read "at most": first the program's, and then each limit's. A row on
+    one column counts as its bound, unless it is a rule and the column is at 0.
     """
 
     def __init__(
         self,
         problem: Problem,
-        answer: Answer,
+        rest: Answer,
         units: Vector,
+        positions: Indices,
         is_held: Mask,
-        is_position: Mask,
+        is_rule: Mask,
     ) -> None:
-        assert answer.point is not None and answer.duals is not None
-        program, z, duals = problem.program, answer.point, answer.duals
-        self.point, self._units = z, units
-        rest = Problem(program, answer.problem.limits)
+        assert rest.point is not None and rest.duals is not None
+        program, z = problem.program, rest.point
+        self.problem, self.point, self.units = problem, z, units
+        self.positions, self.held_limits = positions, rest.problem.limits
         self._level = None if program.denominator is None else program.objective(z)
         self._divisor = program.as_difference(z)[1]
-        each = zip(rest.limits, answer.checks, duals.cuts, strict=True)
+        each = zip(self.held_limits, rest.checks, rest.duals.cuts, strict=True)
         self.limits = [limit_rows(*limit) for limit in each]
 
-        matrix, rooms = _tangents(program, z)
-        self._matrix, self.row_count = matrix, matrix.shape[0]
-        count = matrix.shape[0] - len(duals.rows)
-        given = np.nan_to_num(np.r_[duals.rows, duals.nonlinear, np.zeros(count)])
-        given = -given[: matrix.shape[0]]
-        self.reduced_costs = duals.lagrangian(rest).coefficients
-        self.reduced_costs += given[len(duals.rows) :] @ matrix[len(duals.rows) :]
-        if program.nonlinear is not None:
-            self.reduced_costs += program.nonlinear.objective_slopes(z)
-
-        self._is_moved = ~(is_held | program.integer) | is_position
-        cost_sizes = np.maximum(duals.term_sizes(rest), abs(self.reduced_costs))
-        scale = (
-            np.where(self._is_moved, cost_sizes * units, 0.0).max(initial=0.0) or 1.0
-        )
-        sizes = abs(matrix) @ (np.maximum(abs(z), units) * self._is_moved)
-        is_below, is_above = _binding(rooms, sizes, given * sizes / scale)
+        is_held = is_held | program.integer
+        self.is_position = np.isin(np.arange(program.width), positions)
+        self._is_moved = ~is_held | self.is_position
+        self._matrix, rooms = _tangents(program, z)
+        duals, scale = self._price(Problem(program, self.held_limits), rest.duals)
+        sizes = abs(self._matrix) @ (np.maximum(abs(z), units) * self._is_moved)
+        is_below, is_above = _binding(rooms, sizes, duals * sizes / scale)
+        self._is_binding, self._is_equality = is_below | is_above, is_below & is_above
         self._signs = np.where(is_above, 1.0, -1.0)
-        self._is_equality = is_below & is_above
-        self._is_binding = is_below | is_above
-        self._duals = given * self._signs
+        self._duals = duals * self._signs
 
         bounds = np.array([z - program.lower, program.upper - z])
-        stuck = _binding(bounds, units, -self.reduced_costs * units / scale)
-        self.can_fall, self.can_rise = ~(stuck | is_held | program.integer)
+        is_stuck = _binding(bounds, units, -self.reduced_costs * units / scale)
+        self.can_fall, self.can_rise = ~(is_stuck | is_held)
         self.rows = self._without_bounds(
-            program, matrix, is_below | is_above, is_position
+            np.pad(is_rule, (0, len(duals) - len(is_rule)))
         )
+        # A fall would only take the extra amount back, whatever keeps a position at 0.
+        self.can_fall &= ~(self.is_position & (z == 0))
         counts = [len(self.rows), *(len(part.duals) for part in self.limits)]
         #: Where each limit's rows are.
         self.spans = [slice(*ends) for ends in pairwise(np.cumsum(counts).tolist())]
@@ -87,10 +80,11 @@ class ActiveSet:
         rows = [scaled_rows(own, self._signs[self.rows]), *parts]
         return sparse.csr_array(sparse.vstack(rows, "csr"))
 
-    def program_rows(self, labels: Indices) -> tuple[Sparse, Mask, Indices]:
-        """Those that bind, bounds among them, with which are equalities and labels."""
-        rows = self._is_binding
-        return self._matrix[rows], self._is_equality[rows], labels[rows]
+    def program_rows(self, definitions: Definitions) -> tuple[Sparse, Mask, Indices]:
+        """All that bind, which are equalities, and the term that each holds, or -1."""
+        rows, holds_up = self._is_binding, np.full(len(self._is_binding), -1)
+        holds_up[definitions.rows] = definitions.columns
+        return self._matrix[rows], self._is_equality[rows], holds_up[rows]
 
     def gradient(self, program: Program, z: Vector) -> Vector:
         """That of the objective. A ratio keeps the value that it had at the optimum."""
@@ -101,7 +95,7 @@ class ActiveSet:
             slopes += program.nonlinear.objective_slopes(z)
         return slopes
 
-    def cone(self, slopes: Sparse, loss_units: Sequence[float]) -> Cone:
+    def cone(self, slopes: Sparse) -> Cone:
         """The columns of the limits' hinges come last."""
         parts, none = self.limits, sparse.csr_array((len(self.rows), 0))
         hinges = sparse.block_diag([none, *(part.hinges for part in parts)])
@@ -111,6 +105,8 @@ class ActiveSet:
         )
         is_equality = np.zeros(len(duals), bool)
         is_equality[: len(self.rows)] = self._is_equality[self.rows]
+        sizes = (limit.column_sizes * self.units for limit in self.problem.limits)
+        loss_units = [each.max(initial=0.0) for each in sizes]
         return Cone(
             sparse.csr_array(sparse.hstack([slopes, hinges], "csr")),
             is_equality,
@@ -118,33 +114,38 @@ class ActiveSet:
             np.append(self.reduced_costs, duals @ hinges),
             np.append(self.can_rise, np.ones(sum(counts), bool)),
             np.concatenate([self.can_fall, *(part.is_threshold for part in parts)]),
-            np.append(self._units * self._is_moved, np.repeat(loss_units, counts)),
+            np.append(self.units * self._is_moved, np.repeat(loss_units, counts)),
         )
 
-    def _without_bounds(
-        self,
-        program: Program,
-        matrix: Sparse,
-        is_binding: Mask,
-        is_position: Mask,
-    ) -> Indices:
+    def _price(self, problem: Problem, duals: Duals) -> tuple[Vector, float]:
+        """Sets the reduced costs. Returns the rows' duals, and the size of a cost."""
+        nonlinear, first = problem.program.nonlinear, len(duals.rows)
+        of_rows = np.zeros(self._matrix.shape[0])
+        given = np.append(duals.rows, duals.nonlinear)
+        of_rows[: len(given)] = -np.nan_to_num(given)
+        self.reduced_costs = duals.lagrangian(problem).coefficients
+        if nonlinear is not None:
+            self.reduced_costs += nonlinear.objective_slopes(self.point)
+            self.reduced_costs += of_rows[first:] @ self._matrix[first:]
+        sizes = np.maximum(duals.term_sizes(problem), abs(self.reduced_costs))
+        return of_rows, (sizes * self.units)[self._is_moved].max(initial=0.0) or 1.0
+
+    def _without_bounds(self, is_rule: Mask) -> Indices:
         """The binding rows that are left. It turns the others into bounds."""
+        matrix, is_binding = self._matrix, self._is_binding
         rows, columns = row_of_each_entry(matrix), matrix.indices
         is_open = self._is_moved[columns] & (matrix.data != 0)
         counts = sum_by(rows, 1.0 * is_open, len(is_binding))
-        # A row on a position at 0 alone is a rule, which a price may be part of.
-        is_rule = (np.diff(matrix.indptr)[rows] == 1) & (self.point[columns] == 0)
         is_bound = is_open & (is_binding & (counts == 1))[rows]
-        is_bound &= ~(is_rule & is_position[columns])
+        is_bound &= ~is_rule[rows] | (self.point[columns] != 0)
         rows, columns = rows[is_bound], columns[is_bound]
-        rates, is_equality = (
-            (self._signs[rows] * matrix.data[is_bound]),
-            self._is_equality[rows],
+        rates = self._signs[rows] * matrix.data[is_bound]
+        self.can_rise[columns[(rates > 0) | self._is_equality[rows]]] = False
+        self.can_fall[columns[(rates < 0) | self._is_equality[rows]]] = False
+        self.reduced_costs -= sum_by(
+            columns, self._duals[rows] * rates, len(self.point)
         )
-        self.can_rise[columns[(rates > 0) | is_equality]] = False
-        self.can_fall[columns[(rates < 0) | is_equality]] = False
-        self.reduced_costs -= sum_by(columns, self._duals[rows] * rates, program.width)
-        return np.setdiff1d(np.flatnonzero(is_binding & (counts > 0)), rows)
+        return np.setdiff1d(np.flatnonzero(is_binding & ((counts > 0) | is_rule)), rows)
 
 
 def _tangents(program: Program, z: Vector) -> tuple[Sparse, Vector]:

@@ -27,9 +27,9 @@ from pyomo_cvarcut._sensitivity.null_space import (
 from pyomo_cvarcut._sensitivity.polytope import Polytope
 
 #: Where a row cannot give way at any cost, its dual stops at this, in scaled units.
-LARGEST_DUAL = 1e8
+LARGEST_DUAL = 1e6
 #: A charge within this factor of what that dual would give is infinite.
-NEARLY = 1e3
+NEARLY = 1e2
 LONG = 20
 
 

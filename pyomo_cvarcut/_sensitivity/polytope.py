@@ -9,7 +9,8 @@ from pyomo_cvarcut._errors import InputError
 
 #: A row counts as broken by more than this.
 BROKEN = 1e-8
-PRIMAL_SIMPLEX = 4
+#: After a failure, as among very large duals, the solver starts cold with these.
+LOOSER = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 
 
 class Polytope:
@@ -28,7 +29,7 @@ class Polytope:
         np.maximum.at(least, singles.indices[is_floor], ends[is_floor])
         np.minimum.at(most, singles.indices[~is_floor], ends[~is_floor])
         self._highs = highspy.Highs()
-        set_options(self._highs, DEFAULTS | {"simplex_strategy": PRIMAL_SIMPLEX})
+        set_options(self._highs, DEFAULTS)
         self._highs.addVars(len(least), least, most)
         self._matrix, self._lower = matrix[counts > 1], lower[counts > 1]
         self._add_rows(~is_lazy[counts > 1])
@@ -48,6 +49,7 @@ class Polytope:
             if self._highs.getModelStatus() == Model.kOptimal:
                 return np.array(self._highs.getSolution().col_value)
             self._highs.clearSolver()
+            set_options(self._highs, LOOSER)
         raise InputError(
             "The duals are not unique, and the solver failed on them. Fix a position a "
             "little higher and solve again, for what that costs."

@@ -1,4 +1,4 @@
-"""Notices what a callback did to the model or to its scenarios."""
+"""Notices edits of a model or of its scenarios, such as a callback makes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.expressions import is_matrix_row, outline
 from pyomo_cvarcut._component.guard import Guard
+from pyomo_cvarcut._solving.translate.body_uses import bodies_in
 from pyomo_cvarcut._solving.translate.components import active_constraints, is_users
 from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
 
@@ -23,6 +24,9 @@ class EditWatch:
         sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
         # A lazy source checks its own reads.
         self._sources = [source for source in sources if not source.lazy]
+        #: Whether no edit escapes a glance together with a read of the scenarios.
+        self.sees_all = model.parent_block() is None and self._sources == list(sources)
+        self.sees_all &= not any(map(is_matrix_row, arrays.constraints))
         self._stamp, self._products = list(self._stamps()), self._probe()
         self._contents, self._outlines = _contents(arrays), _outlines(arrays)
 
@@ -38,10 +42,15 @@ class EditWatch:
 
     def look_closely(self) -> bool:
         """Whether the model or its data has. This reads both."""
-        return (
-            any(state.current() is not was for state, was in self._definitions)
-            or self._says_something_else()
-            or not all(map(np.array_equal, self._products, self._probe()))
+        return self.are_scenarios_edited() or self._says_something_else()
+
+    def are_scenarios_edited(self) -> bool:
+        """This reads all that are in memory."""
+        is_followed = any(
+            state.current() is not was for state, was in self._definitions
+        )
+        return is_followed or not all(
+            map(np.array_equal, self._products, self._probe())
         )
 
     def _has_new_scenarios(self) -> bool:
@@ -68,7 +77,7 @@ class EditWatch:
         for param in model.component_objects(pyo.Param):
             if param.mutable:
                 yield from param.extract_values_sparse().values()
-        for variable in self._variables:
+        for variable in (*self._variables, *bodies_in(model)):
             yield from (variable.fixed, variable.domain, variable.lb, variable.ub)
         for variable in model.component_data_objects(pyo.Var):
             if variable.fixed:

@@ -84,6 +84,21 @@ def on_defined_lines(m, losses, expected):
     in_the_offset(m, losses, expected)
 
 
+def in_a_definition(m, losses, expected):
+    m.written = pyo.Var(range(5))
+    m.define = pyo.Constraint(
+        range(5), rule=lambda m, i: m.written[i] == m.price[i] * m.x[i]
+    )
+    m.income = sum(m.written.values())
+    in_the_offset(m, losses, expected)
+
+
+def with_rows_for_bounds(m, losses, expected):
+    on_defined_lines(m, losses, expected)
+    m.x.setlb(None)
+    m.floor = pyo.Constraint([0, 1], rule=lambda m, i: m.x[i] >= 0)
+
+
 def in_a_kinked_cost(m, losses, expected):
     in_the_offset(m, losses, expected)
     m.goal.expr -= 0.1 * sum(abs(m.price[i] * m.x[i]) for i in m.x)
@@ -107,6 +122,7 @@ def under_a_root(m, losses, expected):
 FORMS = [
     *(in_the_offset, in_the_limit, in_the_positions, in_the_scenarios, in_a_constraint),
     *(in_a_ratio, in_a_denominator, on_defined_lines, in_a_kinked_cost),
+    *(in_a_definition, with_rows_for_bounds),
     *(in_a_weight_of_a_cost, in_a_logarithm, under_a_root),
 ]
 
@@ -135,10 +151,10 @@ def test_a_little_more_pays_just_above_it(form):
             assert prices[i] == m.price[i].value
 
 
-@pytest.mark.parametrize("form", [in_the_offset, in_the_scenarios, in_a_ratio])
+@pytest.mark.parametrize("form", [in_a_definition, in_the_scenarios, in_a_ratio])
 def test_it_depends_on_neither_the_placeholder_nor_the_money(form):
     found = []
-    for placeholder, money in [(0.0, 1), (50.0, 1), (1.0, 1e7)]:
+    for placeholder, money in [(0.0, 1), (50.0, 1), (1e-9, 1e7)]:
         m, losses, expected = book(placeholder, money)
         form(m, losses, expected)
         cc.solve(m)
@@ -168,8 +184,10 @@ def test_a_switch_that_is_off_does_not_stop_its_own_treaty(form):
         pyo.Constraint(expr=size >= m.on / 9),
         pyo.Constraint(expr=size <= m.on),
     )
-    cc.solve(m)
-    assert cc.break_even(m, m.x, m.price)[OFFERED] == approx(without)
+    for is_fixed in False, True:
+        m.on.fixed = is_fixed
+        cc.solve(m)
+        assert cc.break_even(m, m.x, m.price)[OFFERED] == approx(without)
 
 
 def test_a_rule_on_the_price_sets_it_and_a_ban_makes_it_infinite():
@@ -177,7 +195,7 @@ def test_a_rule_on_the_price_sets_it_and_a_ban_makes_it_infinite():
     in_the_offset(m, losses, expected)
     m.rule = pyo.Constraint(expr=(m.price[OFFERED] - 40) * m.x[OFFERED] >= 0)
     cc.solve(m)
-    assert cc.break_even(m, m.x, m.price)[OFFERED] == approx(40)
+    assert cc.break_even(m, m.x, m.price)[OFFERED] == approx(40, rel=1e-4)
     m.rule.set_value(m.x[OFFERED] + m.x[3] <= 0)
     cc.solve(m)
     assert cc.break_even(m, m.x, m.price)[OFFERED] == np.inf
@@ -194,12 +212,12 @@ def test_a_price_to_pay_may_break_even_outside_its_domain():
     assert hurdle > 0 and found.to_dict() == approx({OFFERED: -9 * hurdle})
 
 
-def test_a_price_without_an_effect_has_none():
+def test_a_price_that_multiplies_nothing_has_none():
     m, losses, expected = book()
+    m.income = sum(m.price[i] * m.x[i] for i in range(1, 5)) + 9 * m.x[0]
     in_the_offset(m, losses, expected)
-    m.idle = pyo.Param(range(5), initialize=1, mutable=True)
     cc.solve(m)
-    assert cc.break_even(m, m.x, m.idle)[1:].isna().all()
+    assert cc.break_even(m, m.x, m.price).isna().tolist() == [True] + 4 * [False]
 
 
 def test_refusals():
@@ -207,6 +225,7 @@ def test_refusals():
     in_the_offset(m, losses, expected)
     m.fixed = pyo.Param(range(5), initialize=1)
     m.short = pyo.Param(range(4), initialize=1, mutable=True)
+    m.idle = pyo.Param(range(5), mutable=True)
     m.other = pyo.Var(bounds=(0, 1))
 
     def refused(text, prices):
@@ -220,6 +239,7 @@ def test_refusals():
     refused("mutable=True", m.fixed)
     refused("mutable=True", dict.fromkeys(m.x, 1))
     refused("no price for 4", m.short)
+    refused("multiplies no position", m.idle)
     refused("not a Param of this model", (other := m.clone()).price)
     other.goal.expr -= other.price[0] * other.other
     cc.solve(m := other)

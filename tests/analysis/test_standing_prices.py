@@ -13,13 +13,15 @@ import pyomo_cvarcut as cc
 BOOK = long_only(200, 6)
 
 
-def solved():
+def solved(others=1):
     m, profits = BOOK.bare(), BOOK.profits.copy()
     m.level, m.bonus = (pyo.Param(initialize=v, mutable=True) for v in (0.9, 0.0))
     m.gain.expr += m.bonus * m.x[0] - 1e-4 * abs(m.x[1] - 0.1)
     m.x[5].fix(0)
     m.risk = BOOK.block(m, profits=profits, confidence=m.level)
     m.spare = BOOK.block(m, limit=10 * m.cap)
+    if others > 1:  # With more blocks, a second request only glances at the model.
+        m.third = BOOK.block(m, limit=20 * m.cap)
     cc.solve(m)
     return m, profits
 
@@ -36,6 +38,7 @@ EDITS = {
     "value": lambda m, _: m.x[0].set_value(m.x[0].value + 0.01),
     "no value": lambda m, _: m.x[0].set_value(None),
     "bound": lambda m, _: m.x.setub(0.1),
+    "body's bound": lambda m, _: m.spare.body.setub(0),
     "fixed value": lambda m, _: m.x[5].fix(0.1),
     "freed": lambda m, _: m.x[5].unfix(),
     "all data": lambda _, profits: np.multiply(profits, 2, out=profits),
@@ -43,9 +46,10 @@ EDITS = {
 }
 
 
+@pytest.mark.parametrize("others", [1, 2])
 @pytest.mark.parametrize("edit", EDITS)
-def test_no_price_outlives_an_edit(edit):
-    m, profits = solved()
+def test_no_price_outlives_an_edit(edit, others):
+    m, profits = solved(others)
     assert m.risk.shadow_price() > 0
     EDITS[edit](m, profits)
     for price in m.risk.shadow_price, lambda: cc.hurdle_prices(m, m.x):

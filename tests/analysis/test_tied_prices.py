@@ -119,6 +119,21 @@ def test_a_limit_that_has_no_room_to_give_charges_without_end():
     assert cc.hurdle_prices(m, m.x)["total"][1] == np.inf
 
 
+def test_a_closed_zone_leaves_the_others_their_prices():
+    losses, gains = layers(0, 200)
+    m = model(gains)
+    m.tail, _ = kind_of("cvar", m, losses)
+    m.x[3].fix(0)
+    cc.solve(m)
+    others = cc.hurdle_prices(m, m.x)["total"][:3].tolist()
+    zone = {"positions": [m.x[3], m.x[4]], "losses": losses[:, 3:]}
+    m.closed = cc.CVaRConstraint(**zone, return_period=10, limit=0)
+    cc.solve(m)
+    assert cc.hurdle_prices(m, m.x)["total"].tolist() == approx(
+        [*others, np.inf, np.inf]
+    )
+
+
 def test_too_many_ties_are_refused(monkeypatch):
     monkeypatch.setattr("pyomo_cvarcut._risk.loss_maps.MOST_TIED_CELLS", 20)
     losses, gains = layers(0, 36)

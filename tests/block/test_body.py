@@ -60,7 +60,7 @@ def test_an_upper_bound_caps_a_body_that_nothing_else_uses(limit):
 
 def test_a_sum_that_is_out_of_reach_is_refuted_at_the_first_attempt(caplog):
     """Either risk is least with no position at all, where a solver leaves noise."""
-    profits = 0.01 * np.random.default_rng(5).standard_t(4, (500, 60))
+    profits = 0.01 * np.random.default_rng(1).standard_t(4, (1000, 60))
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(60), bounds=(-0.1, 0.1))
     m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
@@ -72,7 +72,7 @@ def test_a_sum_that_is_out_of_reach_is_refuted_at_the_first_attempt(caplog):
     )
     m.total = pyo.Constraint(expr=m.half[0].body + m.half[30].body <= 0.003)
     with caplog.at_level("DEBUG", "pyomo_cvarcut"):
-        assert attempt(m).status == "infeasible"
+        assert attempt(m, time_limit=20).status == "infeasible"
     assert "Solving again" not in caplog.text
 
 

@@ -127,6 +127,14 @@ def test_a_stored_price_does_not_outlive_an_edit(stored, factor):
         m.risk.shadow_price()
 
 
+def test_a_stored_price_of_a_working_limit_is_kept(monkeypatch):
+    m = SAMPLES[next(iter(BLOCKS))]()
+    state, m.cap = m.risk._state, 1.1 * m.cap.value
+    price = state.price
+    del state.last_solve, state.tail
+    assert through_format_2(m, monkeypatch).risk.shadow_price() == price > 0
+
+
 def test_data(stored):
     table, x = stored("loss_table"), np.ones(3)
     assert type(table) is cc.LossTable

@@ -16,10 +16,9 @@ from pyomo_cvarcut._analysis.prices.margin import at_the_margin, members_of
 from pyomo_cvarcut._analysis.prices.quotes import Quotes
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._errors import InputError, show, some
-from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
 
 MOST_STEPS = 50
-#: It ends at a step below this share of the way so far.
+#: It ends at a step below this share of the price.
 ACCURACY = 1e-7
 
 
@@ -77,9 +76,14 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
     with at_the_margin(model, members) as margin:
         used = np.flatnonzero(margin.is_used)
         quotes = Quotes(margin, [params[i] for i in used])
-        found[used] = quotes.given
-        for group in quotes.groups(~margin.costs.is_free):
-            found[used[group]] = _roots(margin.costs, quotes, group)[group]
+        if len(used) and not quotes.is_used.any():
+            raise InputError(
+                f"{prices.name} multiplies no position in the model. Write the Param "
+                "itself in the expressions, and not its value."
+            )
+        found[used] = np.where(quotes.is_used, quotes.given, np.nan)
+        for group in quotes.groups(quotes.is_used & ~quotes.costs.is_free):
+            found[used[group]] = _roots(quotes, group)[group]
         found[margin.is_unknown] = np.nan
     return pd.Series(found, margin.labels, name="break-even")
 
@@ -101,13 +105,13 @@ def _params(model: Any, prices: Any, indices: list[Any]) -> list[Any]:
             "positions."
         )
     else:
-        params = [owner[index] for index in indices]
+        params = list(map(owner._data.get, indices))  # It would make any that it lacks.
     return params
 
 
-def _roots(costs: MarginalCosts, quotes: Quotes, is_open: Mask) -> Vector:
+def _roots(quotes: Quotes, is_open: Mask) -> Vector:
     """Each step takes the cost as linear in the price, at the duals of the last."""
-    change_at, prices = quotes.changes(is_open), quotes.given
+    costs, change_at, prices = quotes.costs, quotes.changes(is_open), quotes.given
     found, is_open = np.full(len(prices), np.nan), is_open.copy()
     earlier, before = quotes.probe, change_at(quotes.probe)
     for _ in range(MOST_STEPS):
@@ -118,7 +122,7 @@ def _roots(costs: MarginalCosts, quotes: Quotes, is_open: Mask) -> Vector:
             steps = -cost / costs.priced(*moved, duals) * (prices - earlier)
         is_open &= np.isfinite(steps)
         is_blocked = costs.is_blocked(moved[1], duals)
-        sizes = np.maximum(abs(prices), abs(prices - quotes.given))
+        sizes = abs(prices) + (change_at.is_linear * abs(prices - quotes.given))
         is_done = is_open & (is_blocked | (abs(steps) <= ACCURACY * sizes))
         roots = np.where(is_blocked, np.copysign(np.inf, steps), prices + steps)
         found[is_done] = roots[is_done]

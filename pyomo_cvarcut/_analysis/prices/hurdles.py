@@ -59,10 +59,10 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
     """
     members, blocks = members_of(model, positions), active_blocks(model)
     charges = {id(block): np.zeros(len(members)) for block in blocks}
-    if blocks:
+    if blocks and members:
         with at_the_margin(model, members) as margin:
             by_limit = zip(
-                margin.translation.states, margin.costs.charges(), strict=True
+                margin.translation.states, margin.costs().charges(), strict=True
             )
         # A block with both a body and a limit is listed twice.
         for state, own in by_limit:

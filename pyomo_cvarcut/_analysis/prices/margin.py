@@ -1,7 +1,8 @@
 """Reads a solved model at the margin of some positions, the fixed ones among them."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,22 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._reductions.scales import Scales
 from pyomo_cvarcut._scenarios.labels import as_index
 from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._sensitivity.active_set import ActiveSet
 from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
 from pyomo_cvarcut._solving.pricing.last_solve import (
     NO_DUALS,
     OTHER_MODEL,
     LastSolve,
-    UnstampedSolve,
     why_no_duals,
 )
 from pyomo_cvarcut._solving.pricing.rest import solve_rest
+from pyomo_cvarcut._solving.pricing.unstamped import UnstampedSolve
 from pyomo_cvarcut._solving.translate.components import check_model
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 
 class Margin:
-    """Its ``costs`` are for the positions that the model uses, in their order."""
+    """Its ``columns`` and ``costs`` are of the positions that the model uses."""
 
     def __init__(self, last: LastSolve, members: dict[Any, Any], freed: list) -> None:
         self._last, self.labels = last, as_index(members)
@@ -35,19 +37,30 @@ class Margin:
         translation, numbers = self.translation, self.translation.arrays.columns.numbers
         columns = np.array([numbers.get(id(v), -1) for v in members.values()], np.intp)
         self.is_used = columns >= 0
-        self.columns, problem = columns[self.is_used], translation.problem
+        self.columns = columns[self.is_used]
         held = [numbers.get(id(variable), -1) for variable in freed]
-        is_held = np.isin(np.arange(problem.program.width), held)
-        rest = solve_rest(translation, options, last.margins, is_held)
+        self._is_held = np.isin(np.arange(translation.problem.program.width), held)
+        self._rest = rest = solve_rest(
+            translation, options, last.margins, self._is_held
+        )
         if why_no_duals(rest) or not (rest.duals and rest.duals.has_cuts):
             raise InputError(f"The model has no prices: {NO_DUALS}. {rest.message}")
-        assert rest.point is not None
-        units = Scales.at(problem, rest.point).units
-        self.costs = MarginalCosts(
-            problem, rest, units, translation.definitions, self.columns, is_held
-        )
         #: Those that some block has no scenarios for.
-        self.is_unknown = np.array([variable.fixed for variable in members.values()])
+        self.is_unknown = np.array([v.fixed for v in members.values()], bool)
+
+    def costs(self, rules: Container[int] = ()) -> MarginalCosts:
+        """``rules`` has the ids of the constraints that are more than bounds."""
+        translation, rest = self.translation, self._rest
+        problem, definitions = translation.problem, translation.definitions
+        assert rest.point is not None
+        is_rule = np.array(
+            [id(row) in rules for row in problem.program.row_labels], bool
+        )
+        # A placeholder in a rule says nothing of the sizes of its columns.
+        without_rules = replace(problem, program=problem.program.without_rows(is_rule))
+        units = Scales.at(without_rules, rest.point).units
+        active = ActiveSet(problem, rest, units, self.columns, self._is_held, is_rule)
+        return MarginalCosts(active, definitions)
 
     def read(self) -> Translation:
         """The model as it is now."""

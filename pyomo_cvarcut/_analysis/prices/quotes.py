@@ -1,17 +1,16 @@
 """How the positions' columns change with their prices."""
 
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyomo.core.expr import DivisionExpression, ProductExpression
 from scipy import sparse
 
+from pyomo_cvarcut._analysis.prices.factors import Factors, factors_in
 from pyomo_cvarcut._analysis.prices.margin import Margin
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_columns
-from pyomo_cvarcut._component.expressions import nodes, variables_in
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._solving.translate.components import is_users
@@ -23,6 +22,8 @@ Columns = tuple[Vector, Sparse]
 LINEAR = 1e-9
 #: A price that is not linear changes by at most this factor in a step.
 LONGEST_STEP = 4.0
+#: A placeholder may be next to nothing, so a probe counts it as this share of others.
+LEAST_PROBE = 1e-2
 
 
 class Quotes:
@@ -30,11 +31,19 @@ class Quotes:
 
     def __init__(self, margin: Margin, params: list[Any]) -> None:
         self._margin, self._params = margin, params
-        _check_factors(margin, params)
-        self.given = given = np.array([param(False) or 0.0 for param in params], float)
-        usual = abs(given).max(initial=0.0) or 1.0
+        factors = factors_in(margin.translation.arrays, params)
+        self.costs = margin.costs(factors.rules)
+        self._check(factors)
+        #: Which of the prices multiply anything.
+        self.is_used = np.isin(range(len(params)), [j for j, _ in factors.products])
+        pairs = zip(params, self.is_used, strict=True)
+        self.given = np.array(
+            [p.value if is_used else 0 for p, is_used in pairs], float
+        )
+        usual = abs(self.given).max(initial=0.0) or 1.0
+        sizes = np.maximum(abs(self.given), LEAST_PROBE * usual)
         #: Other prices to read the model at.
-        self.probe = given + np.where(given == 0, usual, given) / 4
+        self.probe = self.given + np.copysign(sizes, self.given) / 4
         self._as_given = self._columns(margin.translation)
 
     def groups(self, is_wanted: Mask) -> Iterator[Mask]:
@@ -43,7 +52,7 @@ class Quotes:
         The price of a position that is held may move the slope of a curved term.
         """
         margin, program = self._margin, self._margin.translation.problem.program
-        is_held = is_wanted & (margin.costs.active.point[margin.columns] != 0)
+        is_held = is_wanted & (self.costs.active.point[margin.columns] != 0)
         if is_held.any() and not program.is_linear:
             other = self._read(np.where(is_held, self.probe, self.given))
             curves = _curves(program), _curves(other.problem.program)
@@ -64,18 +73,19 @@ class Quotes:
 
     def _read(self, prices: Vector) -> Translation:
         # Not through set_value, since a price may break even outside its domain.
-        given = [param._value for param in self._params]
+        params = list(compress(self._params, self.is_used))
+        given = [param._value for param in params]
         try:
-            for param, price in zip(self._params, prices.tolist(), strict=True):
+            for param, price in zip(params, prices[self.is_used].tolist(), strict=True):
                 param._value = price
             return self._margin.read()
         finally:
-            for param, value in zip(self._params, given, strict=True):
+            for param, value in zip(params, given, strict=True):
                 param._value = value
 
     def _columns(self, reading: Translation) -> Columns:
         """A coefficient of 0 may change the order in which variables are numbered."""
-        costs, problem = self._margin.costs, reading.problem
+        costs, problem = self.costs, reading.problem
         (rows, columns), given = _keys(reading), _keys(self._margin.translation)
         order = given[1].get_indexer(columns)
         if not rows.equals(given[0]) or (order < 0).any():
@@ -87,6 +97,24 @@ class Quotes:
         gradient = costs.active.gradient(problem.program, z)
         return gradient @ moves, costs.active.slopes(problem, z) @ moves
 
+    def _check(self, factors: Factors) -> None:
+        """Refuse a price on what may move otherwise than with its position."""
+        arrays, moves = self._margin.translation.arrays, self.costs.own_moves.tocoo()
+        is_own = moves.data != 0
+        owners = dict(zip(moves.row[is_own], moves.col[is_own], strict=True))
+        for place, variable in factors.products:
+            column = arrays.columns.numbers.get(id(variable))
+            if column is None or owners.get(column) == place:
+                continue
+            if column in owners or not arrays.integer[column]:
+                position = arrays.variables[self._margin.columns[place]]
+                raise InputError(
+                    f"{self._params[place].name} multiplies {variable.name}, which "
+                    f"does not follow from {position.name} alone. Give the variables "
+                    "that the prices multiply as the positions, or give other terms a "
+                    "Param of their own."
+                )
+
 
 class ColumnChanges:
     """Those of a group, by its prices. If they are linear, two readings show all."""
@@ -96,17 +124,17 @@ class ColumnChanges:
         self._steps = quotes.probe - quotes.given
         self._near = self._read(quotes.probe)
         far = self._read(quotes.probe + self._steps)
-        self._is_linear = all(map(_is_twice, far, self._near))
+        self.is_linear = all(map(_is_twice, far, self._near))
 
     def __call__(self, prices: Vector) -> Columns:
-        if not self._is_linear:
+        if not self.is_linear:
             return self._read(prices)
         multiples = (prices - self._quotes.given) / self._steps
         return self._near[0] * multiples, scaled_columns(self._near[1], multiples)
 
     def towards(self, prices: Vector, steps: Vector) -> Vector:
         """A price in a root or a divisor has to keep its sign."""
-        if self._is_linear:
+        if self.is_linear:
             return prices + steps
         ends = np.sort([prices / LONGEST_STEP, prices * LONGEST_STEP], axis=0)
         return np.where(prices == 0, steps, np.clip(prices + steps, *ends))
@@ -135,35 +163,3 @@ def _curves(program: Program) -> Vector:
     z = 2 + np.cos(np.arange(program.width, dtype=np.float64))
     squared = [] if program.hessian is None else program.hessian @ z
     return np.append(program.ratios(z), squared)
-
-
-def _check_factors(margin: Margin, params: list[Any]) -> None:
-    """Refuse a price on a variable that may move otherwise than with its position."""
-    arrays, moves = margin.translation.arrays, margin.costs.own_moves
-    owners = sparse.coo_array(moves)
-    is_own = owners.data != 0
-    owner_of = dict(zip(owners.row[is_own], owners.col[is_own], strict=True))
-    places = {id(param): j for j, param in enumerate(params)}
-    for part in arrays.parts_in_use():
-        for place, variable in _products(getattr(part, "expr", part), places):
-            column = arrays.columns.numbers.get(id(variable))
-            if column is None or owner_of.get(column) == place:
-                continue
-            if column in owner_of or not arrays.integer[column]:
-                position = arrays.variables[margin.columns[place]]
-                raise InputError(
-                    f"{params[place].name} multiplies {variable.name}, which does not "
-                    f"follow from {position.name} alone. Give the variables that the "
-                    "prices multiply as the positions, or give other terms a Param of "
-                    "their own."
-                )
-
-
-def _products(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, Any]]:
-    """The place of each price that is in a factor of a variable, and that variable."""
-    for node in nodes(expression):
-        if isinstance(node, ProductExpression | DivisionExpression):
-            for factor, rest in permutations(node.args):
-                if all(variable.fixed for variable in variables_in(factor)):
-                    for key in places.keys() & map(id, nodes(factor)):
-                        yield from ((places[key], v) for v in variables_in(rest))

@@ -3,19 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._component.prices import DualTail
 from pyomo_cvarcut._component.state import BlockState
 from pyomo_cvarcut._engine.answer import Answer
 from pyomo_cvarcut._engine.master.duals import Multipliers
-from pyomo_cvarcut._engine.settings import USUAL_GAP
 from pyomo_cvarcut._engine.status import SOLVED
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._risk.function import merged
 from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._solving.edits import EditWatch
 from pyomo_cvarcut._solving.margins import Margins
 from pyomo_cvarcut._solving.options import Options
 from pyomo_cvarcut._solving.pricing.rest import solve_rest
@@ -42,12 +40,16 @@ class LastSolve:
     is_priced: bool = False
     #: Why pricing on demand has failed, if it has.
     failure: str | None = None
+    #: On the model as it was last found unchanged. It spares a loop over many blocks
+    #: from reading the model for each.
+    _watch: EditWatch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A solver object stays behind."""
+        """The watch and a solver object stay behind."""
+        state = vars(self) | {"_watch": None}
         if self.solver is None or isinstance(self.solver["solver"], str):
-            return vars(self)
-        return vars(self) | {"solver": {"solver": Options.solver}}
+            return state
+        return state | {"solver": {"solver": Options.solver}}
 
     def confirm(self) -> str | None:
         with metering(Meter()), single_threaded_blas():
@@ -62,18 +64,28 @@ class LastSolve:
         return self.failure
 
     def what_changed(self) -> str | None:
-        stamp = self.stamp
-        if not stamp.has_values():
+        if not self.stamp.has_values():
             return OTHER_VALUES
+        watch, self._watch = self._watch, None
         try:
+            if watch and not (watch.glance() or watch.are_scenarios_edited()):
+                self._watch = watch
+                return None
             now = Translation(self.model, self.tolerance, takes_curves=not self.solver)
-            if not stamp.has_model(now):
+            is_own = all(state.last_solve is self for state in now.states)
+            if not (is_own and self.stamp.has_model(now)):
                 return OTHER_MODEL
-            is_same = stamp.has_scenarios(now.problem.limits)
+            is_same = self.stamp.has_scenarios(now.problem.limits)
+            if not (is_same and all(map(_has_cuts, dict.fromkeys(now.states)))):
+                return OTHER_SCENARIOS
         except InputError:
             return OTHER_MODEL
-        is_same = is_same and all(map(self._has_cuts, dict.fromkeys(now.states)))
-        return None if is_same else OTHER_SCENARIOS
+        if (
+            len(now.states) > 2
+            and (watch := EditWatch(self.model, now.arrays)).sees_all
+        ):
+            self._watch = watch
+        return None
 
     def read(self) -> tuple[Translation, Options]:
         """For the default solver, whose duals are exact, if that takes the model."""
@@ -88,42 +100,10 @@ class LastSolve:
             options = replace(options, **self.solver)
         return translation, options
 
-    def _has_cuts(self, state: BlockState) -> bool:
-        shares = state.tail.shares if state.tail else []
-        cuts = [cut for _, cut in shares if cut.made_at is None]
-        return state.last_solve is self and state.definition.has_cuts(cuts)
 
-
-@dataclass(eq=False)
-class UnstampedSolve:
-    """One that was stored with its prices, but without what they rested on."""
-
-    block: Any
-    is_priced: bool = False
-
-    def confirm(self) -> str | None:
-        """They count if the variables hold an optimum, whose prices bear them out."""
-        try:
-            with metering(Meter()), single_threaded_blas():
-                translation = Translation(self.block.model(), Options.tolerance)
-                if (z := translation.problem.program.known_start) is None:
-                    return OTHER_VALUES
-                rest = solve_rest(translation, Options(), ())
-                checks = [limit.check(z) for limit in translation.problem.limits]
-        except InputError:
-            return OTHER_MODEL
-        objective = translation.problem.program.objective(z)
-        if why_no_duals(rest) or not np.isclose(
-            objective, rest.objective, USUAL_GAP, 0
-        ):
-            return OTHER_MODEL
-        stored = {state: state.price for state in translation.states}
-        leave_prices(translation, replace(rest, checks=checks), z, Options(), ())
-        totals = sum(stored.values()), sum(state.price for state in stored)
-        if np.isclose(*totals, USUAL_GAP, 0):  # Duals need not be unique.
-            for state, price in stored.items():
-                state.price = price
-        return None
+def _has_cuts(state: BlockState) -> bool:
+    shares = state.tail.shares if state.tail else []
+    return state.definition.has_cuts([cut for _, cut in shares if cut.made_at is None])
 
 
 def leave_prices(
@@ -134,11 +114,11 @@ def leave_prices(
     margins: Margins,
 ) -> None:
     """``point`` is the answer's, as the variables get it."""
-    problem, solve = answer.problem, why_no_duals(answer) or ""
-    has_duals = not solve
+    problem, reason = answer.problem, why_no_duals(answer)
+    has_duals = reason is None
     # Pricing on demand must not be the long solve that the user has cut short.
     has_rest = answer.status in SOLVED or problem.is_combinatorial
-    last: LastSolve | str = solve
+    last: LastSolve | str = reason or NO_DUALS
     if point is not None and (
         has_duals or (has_rest and not problem.program.nonlinear)
     ):
