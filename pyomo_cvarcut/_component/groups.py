@@ -25,7 +25,10 @@ def summed_by(amounts: pd.DataFrame, by: Any) -> pd.DataFrame:
 
 def _groups(positions: pd.Index, by: Any) -> list[Any]:
     if is_indexed(by):
-        by = {index: value(member) for index, member in members(by).items()}
+        by = {
+            index: value(member, exception=False)
+            for index, member in members(by).items()
+        }
     if not isinstance(by, Mapping | pd.Series):
         raise InputError(
             f"by is {show(by)[:60]}; expected a dict or Series from position to group."

@@ -151,7 +151,9 @@ def test_a_little_more_pays_just_above_it(form):
             assert prices[i] == m.price[i].value
 
 
-@pytest.mark.parametrize("form", [in_a_definition, in_the_scenarios, in_a_ratio])
+@pytest.mark.parametrize(
+    "form", [in_a_definition, in_the_scenarios, in_a_ratio, under_a_root]
+)
 def test_it_depends_on_neither_the_placeholder_nor_the_money(form):
     found = []
     for placeholder, money in [(0.0, 1), (50.0, 1), (1e-9, 1e7)]:

@@ -20,10 +20,10 @@ from pyomo_cvarcut._solving.translate.translation import Translation
 Columns = tuple[Vector, Sparse]
 #: Columns are linear in their prices if they are so up to this share.
 LINEAR = 1e-9
-#: A price that is not linear changes by at most this factor in a step.
+#: A price that is not linear changes by at most about this factor in a step.
 LONGEST_STEP = 4.0
-#: A placeholder may be next to nothing, so a probe counts it as this share of others.
-LEAST_PROBE = 1e-2
+#: A price below this share of the largest may be a placeholder, and shows no size.
+NEGLIGIBLE = 1e-3
 
 
 class Quotes:
@@ -41,7 +41,7 @@ class Quotes:
             [p.value if is_used else 0 for p, is_used in pairs], float
         )
         usual = abs(self.given).max(initial=0.0) or 1.0
-        sizes = np.maximum(abs(self.given), LEAST_PROBE * usual)
+        sizes = np.where(abs(self.given) > NEGLIGIBLE * usual, abs(self.given), usual)
         #: Other prices to read the model at.
         self.probe = self.given + np.copysign(sizes, self.given) / 4
         self._as_given = self._columns(margin.translation)
@@ -136,8 +136,9 @@ class ColumnChanges:
         """A price in a root or a divisor has to keep its sign."""
         if self.is_linear:
             return prices + steps
-        ends = np.sort([prices / LONGEST_STEP, prices * LONGEST_STEP], axis=0)
-        return np.where(prices == 0, steps, np.clip(prices + steps, *ends))
+        nearest = prices / LONGEST_STEP
+        furthest = LONGEST_STEP * (prices + self._steps)
+        return np.clip(prices + steps, *np.sort([nearest, furthest], axis=0))
 
     def _read(self, prices: Vector) -> Columns:
         return self._quotes.change_at(np.where(self._group, prices, self._quotes.given))
