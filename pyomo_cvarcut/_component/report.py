@@ -124,16 +124,13 @@ class RiskReport:
         if len(x) != len(tail.positions):
             return None
         solved = self._definition.for_solving(risk)
-        if any(
-            cut.rows.max(initial=0) >= solved.source.shape[0] for _, cut in tail.shares
-        ):
+        last_row = max(cut.rows.max(initial=0) for _, cut in tail.shares)
+        if last_row >= solved.source.shape[0]:
             return None
         if self._is_tight(cut := solved.read_afresh(tail.shares), tail):
-            needed = None if solved is risk else risk.needed_scenarios()
-            rows = (
-                cut.rows if needed is None else risk.groups.rows_of(needed)[0][cut.rows]
-            )
-            return replace(cut, rows=rows)
+            if solved is risk or (needed := risk.needed_scenarios()) is None:
+                return cut
+            return replace(cut, rows=risk.groups.rows_of(needed)[0][cut.rows])
         # A lazy matrix may give the same rows in other places at each read.
         (_, cut), *others = tail.shares
         is_usable = risk.source.lazy and not others and self._is_tight(cut, tail)

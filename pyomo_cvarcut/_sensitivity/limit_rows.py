@@ -65,9 +65,8 @@ def limit_rows(limit: Limit, check: LimitCheck, cuts: Multipliers) -> LimitRows:
     risk, evaluation = limit.risk, check.evaluation
     price = sum(rate for rate, _ in cuts)
     gap = TIED * limit.survey.gross(check.positions)
-    if check.cap - check.risk > (BINDING * check.scale + gap) * (
-        PRESSED if price else 1
-    ):
+    most_room = (BINDING * check.scale + gap) * (PRESSED if price else 1)
+    if check.cap - check.risk > most_room:
         return _on_sums(np.zeros((0, risk.source.shape[0])), [])
     mixed = risk.read_afresh((rate / price, cut) for rate, cut in cuts if rate and cut)
     weights = _by_row(risk, mixed if price else risk.cut(evaluation))
@@ -112,9 +111,8 @@ def _spread_of_ties(risk: RiskFunction, evaluation: Evaluation, cut: Cut) -> flo
     moved = risk.loss_map.scenario_weights(cut.rows, cut.weights, losses)
     moved[support.scenarios] -= support.weights
     values = losses[abs(moved) > MOVED * support.weights.max()]
-    thresholds = np.r_[
-        -np.inf, form.thresholds(losses, risk.probabilities)[::-1], np.inf
-    ]
+    rising = form.thresholds(losses, risk.probabilities)[::-1]
+    thresholds = np.r_[-np.inf, rising, np.inf]
     above = np.searchsorted(thresholds, values)
     distances = np.minimum(thresholds[above] - values, values - thresholds[above - 1])
     return float(distances.max(initial=0.0))

@@ -55,9 +55,9 @@ class MarginalCosts:
     def costs(
         self, costs: Vector, uses: Sparse, is_wanted: Mask
     ) -> tuple[Vector, Sparse]:
-        """If the extra amounts cost, and use of each row, so much more than they do.
+        """Those of the extra amounts, with these costs and uses of rows added to them.
 
-        With the duals that give them, by row and position.
+        It also returns the change of the duals that goes with each.
         """
         changes = self._face.changes(sparse.csr_array(self._uses + uses), is_wanted)
         total = self._costs + self.priced(costs, uses, changes)
@@ -70,7 +70,7 @@ class MarginalCosts:
         )
 
     def is_blocked(self, uses: Sparse, changes: Sparse) -> Mask:
-        """Whether a row has no room for the extra amount, which these uses leave so."""
+        """Whether a row has no room for more, and these uses leave that row alone."""
         own, of_uses = (
             abs(each.multiply(changes).sum(axis=0)) > self._face.ceilings(each)
             for each in (self._uses, uses)
@@ -84,8 +84,8 @@ class MarginalCosts:
     def _savings(self) -> Sparse:
         """By row and position, what counts less than its loss among tied scenarios."""
         active, count = self.active, len(self.active.positions)
-        is_in_play = (active.can_rise | active.can_fall) & (active.point != 0)
-        is_in_play |= active.can_rise & active.can_fall
+        # Rows are alike if they agree in all that can move, but a position at 0.
+        is_in_play = active.can_fall | (active.can_rise & (active.point != 0))
         probe = np.random.default_rng(0).uniform(1, 2, len(is_in_play)) * is_in_play
         parts = [sparse.csr_array((len(active.rows), count))]
         for given, held, rows, span in zip(

@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pyomo.environ as pyo
 import pytest
-from models import attempt, cardinality, close, long_only, values
+from models import attempt, cardinality, close, long_only, need, values
 
 import pyomo_cvarcut as cc
 
@@ -82,6 +82,13 @@ def test_a_price_outlives_what_changes_nothing():
     (other := m.clone()).cap = 2 * limit
     assert np.isnan(cc.summary(other).loc["risk", "shadow_price"])
     assert m.risk.shadow_price() == price
+
+
+def test_a_pickle_holds_none_of_the_solvers_options(tmp_path):
+    m = BOOK.model()
+    cc.solve(m, solver=need("glpk"), solver_options={"log": tmp_path / "secret"})
+    assert b"secret" not in (stored := pickle.dumps(m))
+    assert pickle.loads(stored).risk.shadow_price() == m.risk.shadow_price()
 
 
 def slope_within(book, **keywords):

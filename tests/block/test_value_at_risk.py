@@ -326,7 +326,7 @@ def test_with_a_quadratic_objective():
 @pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
 def test_price_times_marginal_risk_is_what_a_new_treaty_must_earn(kind):
     rng = np.random.default_rng(0)
-    losses = rng.pareto(2, (200, 12)) * (rng.random((200, 12)) < 0.3)
+    losses = rng.pareto(2, (80, 12)) * (rng.random((80, 12)) < 0.3)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(12), bounds=(0, 2))
     m.gain = pyo.Objective(

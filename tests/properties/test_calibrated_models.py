@@ -22,7 +22,6 @@ def assert_calibrates(instance, **keywords):
             progress=False,
             method=recipe.method,
             raise_exception_on_nonoptimal_result=False,
-            _tuning=recipe.tuning,
             **keywords,
         )
     except InputError as error:

@@ -41,7 +41,7 @@ def assert_ends_with_a_point(status, solver, **keywords):
     ],
 )
 def test_time_limit_stops_a_running_solve(solver):
-    assert_ends_with_a_point("time_limit", solver, time_limit=1.5)
+    assert_ends_with_a_point("time_limit", solver, time_limit=1)
 
 
 def test_time_limit_beats_a_longer_one_of_the_solver():

@@ -76,10 +76,9 @@ def _split_units(
     order = np.arange(family.size) if dated is None else dated
     sums = checksums(family)
     # A unit and its copies make a group. Groups are numbered in the units' order.
+    firsts = order if is_path else originals(family, sums)[order]
     groups = np.empty_like(order)
-    groups[order] = pd.factorize(order if is_path else originals(family, sums)[order])[
-        0
-    ]
+    groups[order] = pd.factorize(firsts)[0]
     weights = sum_by(groups, family.weights)
     if (available := int(np.count_nonzero(weights))) < count:
         raise _too_few(family, available, count)

@@ -45,11 +45,14 @@ class LastSolve:
     _watch: EditWatch | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """The watch and a solver object stay behind."""
+        """A solver object stays behind, and so do options, which may hold a licence."""
         state = vars(self) | {"_watch": None}
-        if self.solver is None or isinstance(self.solver["solver"], str):
-            return state
-        return state | {"solver": {"solver": Options.solver}}
+        if self.solver is not None:
+            name = self.solver["solver"]
+            state["solver"] = {
+                "solver": name if isinstance(name, str) else Options.solver
+            }
+        return state
 
     def confirm(self) -> str | None:
         with metering(Meter()), single_threaded_blas():
@@ -80,11 +83,8 @@ class LastSolve:
                 return OTHER_SCENARIOS
         except InputError:
             return OTHER_MODEL
-        if (
-            len(now.states) > 2
-            and (watch := EditWatch(self.model, now.arrays)).sees_all
-        ):
-            self._watch = watch
+        watch = EditWatch(self.model, now.arrays) if len(now.states) > 2 else None
+        self._watch = watch if watch and watch.sees_all else None
         return None
 
     def read(self) -> tuple[Translation, Options]:
@@ -118,10 +118,9 @@ def leave_prices(
     has_duals = reason is None
     # Pricing on demand must not be the long solve that the user has cut short.
     has_rest = answer.status in SOLVED or problem.is_combinatorial
+    has_rest = has_rest and problem.program.nonlinear is None
     last: LastSolve | str = reason or NO_DUALS
-    if point is not None and (
-        has_duals or (has_rest and not problem.program.nonlinear)
-    ):
+    if point is not None and (has_duals or has_rest):
         named = {"solver": options.solver, "solver_options": options.solver_options}
         last = LastSolve(
             translation.model,
