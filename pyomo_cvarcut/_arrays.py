@@ -102,6 +102,14 @@ def row_of_each_entry(matrix: Sparse | SparseRows) -> Indices:
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
+def largest_entries(matrix: Sparse, axis: int = 1) -> Vector:
+    """The size of the largest entry in each row of a CSR matrix, or in each column."""
+    largest = np.zeros(matrix.shape[1 - axis])
+    places = row_of_each_entry(matrix) if axis else matrix.indices
+    np.maximum.at(largest, places, abs(matrix.data))
+    return largest
+
+
 def scaled_columns(matrix: Sparse, units: Vector) -> Sparse:
     """A CSR matrix with a column for each unit, and multiplied by it."""
     matrix = widened(matrix, len(units))

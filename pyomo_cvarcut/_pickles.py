@@ -155,10 +155,8 @@ class _BlockState2:
         price, charges = state.pop("price", NOT_SOLVED), state.pop("charges", "")
         vars(self).update(state, last_solve=price)
         if not (isinstance(price, str) and isinstance(charges, str)):
-            solve, price = (
-                UnstampedSolve(state["block"]),
-                0.0 if isinstance(price, str) else price,
-            )
+            solve = UnstampedSolve(state["block"])
+            price = 0.0 if isinstance(price, str) else price
             with suppress(AttributeError):  # Its Param may be what is being loaded.
                 solve.limit = value(state["definition"].limit, exception=False)
             vars(self).update(last_solve=solve, price=price)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     PowExpression,
     UnaryFunctionExpression,
@@ -24,26 +23,17 @@ KINK_WIDTH = 1e-9
 def smooth_slopes(expression: Any) -> Slopes:
     """A term at its kink has no slope."""
     try:
-        stand_ins = {id(n): _at_zero() for n in nodes(expression) if _is_at_kink(n)}
-        smooth = replace_expressions(expression, stand_ins) if stand_ins else expression
+        zeros = {id(node): 0.0 for node in nodes(expression) if _is_at_kink(node)}
+        smooth = replace_expressions(expression, zeros) if zeros else expression
         variables = variables_by_id(smooth)
         wanted = list(variables.values())
         found = differentiate(smooth, wrt_list=wanted) if wanted else []
     except (ArithmeticError, ValueError, DifferentiationException) as error:
         raise InputError(f"A term has no slope at these values: {error}") from None
-    slopes = dict(zip(variables, map(float, found), strict=True))
-    for stand_in in stand_ins.values():
-        slopes.pop(id(stand_in), None)
-    return slopes
+    return dict(zip(variables, map(float, found), strict=True))
 
 
 def _is_at_kink(node: Any) -> bool:
     is_function = isinstance(node, UnaryFunctionExpression | PowExpression)
     has_kink = is_function and node.getname() in ("abs", "sqrt", "pow")
     return has_kink and abs(value(node.args[0])) <= KINK_WIDTH
-
-
-def _at_zero() -> VarData:
-    variable = VarData()
-    variable.set_value(0.0, skip_validation=True)
-    return variable

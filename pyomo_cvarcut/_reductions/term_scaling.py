@@ -9,8 +9,8 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import (
     Sparse,
     Vector,
+    largest_entries,
     power_of_two,
-    row_of_each_entry,
     scaled_rows,
 )
 from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
@@ -70,8 +70,8 @@ def normalised(
     terms: ConvexTerms, row_count: int, shown: TermSizes | None = None
 ) -> Normalised:
     """Where nothing is ``shown``, the size of an input is its largest number."""
-    largest, count = abs(terms.offsets), len(terms)
-    np.maximum.at(largest, row_of_each_entry(terms.matrix), abs(terms.matrix.data))
+    largest = np.maximum(abs(terms.offsets), largest_entries(terms.matrix))
+    count = len(terms)
     largest += largest == 0
     shifts = np.zeros(count)
     if shown is not None:

@@ -96,6 +96,11 @@ class RiskFunction:
         return len(self.probabilities)
 
     @property
+    def row_owners(self) -> Indices:
+        """The scenario of each row of the matrix."""
+        return self.loss_map.owners(np.arange(self.source.shape[0]))
+
+    @property
     def has_short_tail(self) -> bool:
         """Whether a :meth:`subset` of the worst scenarios can stand in for all."""
         is_grouped = isinstance(self.loss_map, RowGroups)
@@ -328,10 +333,7 @@ class RiskFunction:
             parts = getattr(self, name), getattr(other, name)
             return None if parts[0] is None else np.concatenate(parts)
 
-        mine, theirs = (
-            part.loss_map.owners(np.arange(part.source.shape[0]))
-            for part in (self, other)
-        )
+        mine, theirs = self.row_owners, other.row_owners
         count = self.scenario_count
         return replace(
             self,

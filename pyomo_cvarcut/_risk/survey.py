@@ -46,7 +46,7 @@ def survey_of(risk: RiskFunction) -> Survey:
     offsets = np.zeros(0)
     if risk.offsets is not None:
         offsets = np.zeros(risk.scenario_count)
-        offsets[owners(np.arange(len(risk.offsets)))] = risk.offsets
+        offsets[risk.row_owners] = risk.offsets
         offsets *= risk.probabilities
     filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)
     return Survey(

@@ -29,7 +29,8 @@ class ActiveSet:
     """At the answer of the problem's ``rest``, in which ``is_held`` columns are held.
 
     Its rows all read "at most": first the program's, and then each limit's. A row on
-    one column counts as its bound, unless it is a rule and the column is at 0.
+    one column counts as its bound, unless that is at 0 and the row ``is_rule``: one
+    that holds a price, so that another price may let the column rise.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ from pyomo_cvarcut._arrays import (
     Sparse,
     SparseRows,
     Vector,
-    row_of_each_entry,
+    largest_entries,
     scaled_columns,
     scaled_rows,
 )
@@ -30,6 +30,7 @@ from pyomo_cvarcut._sensitivity.polytope import Polytope
 LARGEST_DUAL = 1e6
 #: A charge within this factor of what that dual would give is infinite.
 NEARLY = 1e2
+#: A column with more entries is a position's, whose sign the solver seldom needs.
 LONG = 20
 
 
@@ -53,7 +54,7 @@ class DualFace:
     def __init__(self, cone: Cone) -> None:
         self._cone = cone
         matrix = scaled_columns(cone.matrix, cone.units)
-        largest = _largest(matrix)
+        largest = largest_entries(matrix)
         self._row_units = np.where(largest > 0, largest, 1.0)
         self._matrix = scaled_rows(matrix, 1 / self._row_units)
         self._unit = abs(cone.duals * largest).max(initial=0.0)
@@ -67,9 +68,9 @@ class DualFace:
     def changes(self, columns: Sparse, is_wanted: Mask) -> Sparse:
         """For each wanted column, the change of the duals that charges it most."""
         scaled = scaled_rows(columns, 1 / self._row_units)
-        sizes = _largest(scaled, axis=0)
+        sizes = largest_entries(scaled, axis=0)
         gains = sparse.csr_array(scaled.T @ self._basis)
-        is_open = is_wanted & (_largest(gains) > DEPENDENT * sizes)
+        is_open = is_wanted & (largest_entries(gains) > DEPENDENT * sizes)
         none = SparseRows.of(np.zeros((1, 0)))
         steps = [
             self._best_step(j, gains[[j]].toarray()[0]) if is_open[j] else none
@@ -82,7 +83,7 @@ class DualFace:
 
     def ceilings(self, columns: Sparse) -> Vector:
         """A column that is charged more than this has no room at all."""
-        sizes = _largest(scaled_rows(columns, 1 / self._row_units), axis=0)
+        sizes = largest_entries(scaled_rows(columns, 1 / self._row_units), axis=0)
         return np.where(sizes > 0, LARGEST_DUAL / NEARLY * self._unit * sizes, np.inf)
 
     def _best_step(self, key: int, gains: Vector) -> SparseRows:
@@ -102,16 +103,7 @@ class DualFace:
         signs = 1.0 * cone.can_rise - cone.can_fall
         columns = sparse.csr_array(scaled_columns(self._matrix, signs).T)[signs != 0]
         rooms = (signs * cone.reduced_costs * cone.units / self._unit)[signs != 0]
-        # A position's column is long, and mostly far from its sign's end.
         is_lazy = np.append(np.zeros(len(least), bool), np.diff(columns.indptr) > LONG)
         rows = sparse.csr_array(sparse.vstack([basis, columns @ basis], "csr"))
         lower = np.append(least, -rooms.clip(0))
         return Polytope(without_rounding(rows), lower, is_lazy, LARGEST_DUAL)
-
-
-def _largest(matrix: Sparse, axis: int = 1) -> Vector:
-    """The size of the largest entry of each row, or along axis 0 of each column."""
-    largest = np.zeros(matrix.shape[1 - axis])
-    places = row_of_each_entry(matrix) if axis else matrix.indices
-    np.maximum.at(largest, places, abs(matrix.data))
-    return largest

@@ -129,7 +129,7 @@ def _on_sums(weights: Vector, duals: Sequence[float]) -> LimitRows:
 def _on_worst_rows(
     risk: RiskFunction, evaluation: Evaluation, gap: float, duals: Vector
 ) -> LimitRows:
-    owners = risk.loss_map.owners(np.arange(len(duals)))
+    owners = risk.row_owners
     is_worst = evaluation.row_losses >= evaluation.support.risk - gap
     is_worst |= duals > MOVED * duals.max()
     rows = np.flatnonzero(is_worst & (risk.probabilities[owners] > 0))

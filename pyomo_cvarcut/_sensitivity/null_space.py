@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
-from pyomo_cvarcut._arrays import Indices, Sparse, row_of_each_entry
+from pyomo_cvarcut._arrays import Indices, Sparse, largest_entries, row_of_each_entry
 from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: A row that is this near to a combination of others is one. Duals are no more exact.
@@ -38,8 +38,7 @@ def _sparse_pivots(matrix: Sparse) -> tuple[Indices, Indices]:
     if cells <= FEW_CELLS or matrix.nnz > FILLED * cells:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
     rows, columns, sizes = row_of_each_entry(matrix), matrix.indices, abs(matrix.data)
-    largest = np.full(matrix.shape[1], 100 * DEPENDENT)
-    np.maximum.at(largest, columns, sizes)
+    largest = largest_entries(matrix, axis=0).clip(100 * DEPENDENT)
     fills = (np.bincount(rows)[rows] - 1.0) * (np.bincount(columns)[columns] - 1.0)
     fills[sizes < PIVOT_SHARE * largest[columns]] = np.inf
     chosen = np.flatnonzero(fills < 4 * fills.min() + 4)

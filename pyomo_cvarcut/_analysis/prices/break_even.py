@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from pyomo_cvarcut._analysis.prices.margin import at_the_margin, members_of
-from pyomo_cvarcut._analysis.prices.quotes import Quotes
+from pyomo_cvarcut._analysis.prices.priced_model import members_of, read_for_pricing
+from pyomo_cvarcut._analysis.prices.quotes import ColumnChanges, Quotes
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._errors import InputError, show, some
 
@@ -48,7 +48,8 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
     Raises
     ------
     InputError
-        If the model has changed since it was solved, or that found no point.
+        If the last solve left no prices, if ``prices`` is not mutable or not in use, or
+        if a price multiplies a variable that does not follow from its position.
 
     Examples
     --------
@@ -73,9 +74,9 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
     members = members_of(model, positions)
     params = _params(model, prices, list(members))
     found = np.full(len(params), np.nan)
-    with at_the_margin(model, members) as margin:
-        used = np.flatnonzero(margin.is_used)
-        quotes = Quotes(margin, [params[i] for i in used])
+    with read_for_pricing(model, members) as priced:
+        used = np.flatnonzero(priced.is_used)
+        quotes = Quotes(priced, [params[i] for i in used])
         if len(used) and not quotes.is_used.any():
             raise InputError(
                 f"{prices.name} multiplies no position in the model. Write the Param "
@@ -84,8 +85,8 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
         found[used] = np.where(quotes.is_used, quotes.given, np.nan)
         for group in quotes.groups(quotes.is_used & ~quotes.costs.is_free):
             found[used[group]] = _roots(quotes, group)[group]
-        found[margin.is_unknown] = np.nan
-    return pd.Series(found, margin.labels, name="break-even")
+        found[priced.is_unknown] = np.nan
+    return pd.Series(found, priced.labels, name="break-even")
 
 
 def _params(model: Any, prices: Any, indices: list[Any]) -> list[Any]:
@@ -111,7 +112,8 @@ def _params(model: Any, prices: Any, indices: list[Any]) -> list[Any]:
 
 def _roots(quotes: Quotes, is_open: Mask) -> Vector:
     """Each step takes the cost as linear in the price, at the duals of the last."""
-    costs, change_at, prices = quotes.costs, quotes.changes(is_open), quotes.given
+    costs, prices = quotes.costs, quotes.given
+    change_at = ColumnChanges(quotes, is_open)
     found, is_open = np.full(len(prices), np.nan), is_open.copy()
     earlier, before = quotes.probe, change_at(quotes.probe)
     for _ in range(MOST_STEPS):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._analysis.prices.margin import at_the_margin, members_of
+from pyomo_cvarcut._analysis.prices.priced_model import members_of, read_for_pricing
 from pyomo_cvarcut._component.base import active_blocks
 from pyomo_cvarcut._scenarios.labels import as_index, unused_label
 
@@ -60,15 +60,15 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
     members, blocks = members_of(model, positions), active_blocks(model)
     charges = {id(block): np.zeros(len(members)) for block in blocks}
     if blocks and members:
-        with at_the_margin(model, members) as margin:
+        with read_for_pricing(model, members) as priced:
             by_limit = zip(
-                margin.translation.states, margin.costs().charges(), strict=True
+                priced.translation.states, priced.costs().charges(), strict=True
             )
         # A block with both a body and a limit is listed twice.
         for state, own in by_limit:
             if id(state.block) in charges:
-                charges[id(state.block)][margin.is_used] += own
-                charges[id(state.block)][margin.is_unknown] = np.nan
+                charges[id(state.block)][priced.is_used] += own
+                charges[id(state.block)][priced.is_unknown] = np.nan
     names = [block.name for block in blocks]
     names = [unused_label(name, names) if name == TOTAL else name for name in names]
     columns = dict(zip(names, charges.values(), strict=True))

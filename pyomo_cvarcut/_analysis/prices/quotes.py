@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._analysis.prices.factors import Factors, factors_in
-from pyomo_cvarcut._analysis.prices.margin import Margin
+from pyomo_cvarcut._analysis.prices.priced_model import PricedModel
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_columns
 from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
@@ -17,7 +17,7 @@ from pyomo_cvarcut._solving.translate.components import is_users
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 #: What a unit of each position costs, and what it uses of each active row.
-Columns = tuple[Vector, Sparse]
+CostsAndUses = tuple[Vector, Sparse]
 #: Columns are linear in their prices if they are so up to this share.
 LINEAR = 1e-9
 #: A price that is not linear changes by at most about this factor in a step.
@@ -27,12 +27,12 @@ NEGLIGIBLE = 1e-3
 
 
 class Quotes:
-    """The prices of the margin's positions. Each reading puts them back."""
+    """The prices of the positions. Each reading puts them back."""
 
-    def __init__(self, margin: Margin, params: list[Any]) -> None:
-        self._margin, self._params = margin, params
-        factors = factors_in(margin.translation.arrays, params)
-        self.costs = margin.costs(factors.rules)
+    def __init__(self, priced: PricedModel, params: list[Any]) -> None:
+        self._priced, self._params = priced, params
+        factors = factors_in(priced.translation.arrays, params)
+        self.costs = priced.costs(factors.rules)
         self._check(factors)
         #: Which of the prices multiply anything.
         self.is_used = np.isin(range(len(params)), [j for j, _ in factors.products])
@@ -44,15 +44,15 @@ class Quotes:
         sizes = np.where(abs(self.given) > NEGLIGIBLE * usual, abs(self.given), usual)
         #: Other prices to read the model at.
         self.probe = self.given + np.copysign(sizes, self.given) / 4
-        self._as_given = self._columns(margin.translation)
+        self._as_given = self._columns(priced.translation)
 
     def groups(self, is_wanted: Mask) -> Iterator[Mask]:
         """Of prices that can change together, and leave each other's columns alone.
 
         The price of a position that is held may move the slope of a curved term.
         """
-        margin, program = self._margin, self._margin.translation.problem.program
-        is_held = is_wanted & (self.costs.active.point[margin.columns] != 0)
+        priced, program = self._priced, self._priced.translation.problem.program
+        is_held = is_wanted & (self.costs.active.point[priced.columns] != 0)
         if is_held.any() and not program.is_linear:
             other = self._read(np.where(is_held, self.probe, self.given))
             curves = _curves(program), _curves(other.problem.program)
@@ -64,10 +64,7 @@ class Quotes:
         if is_wanted.any():
             yield is_wanted
 
-    def changes(self, group: Mask) -> "ColumnChanges":
-        return ColumnChanges(self, group)
-
-    def change_at(self, prices: Vector) -> Columns:
+    def change_at(self, prices: Vector) -> CostsAndUses:
         (costs, uses), given = self._columns(self._read(prices)), self._as_given
         return costs - given[0], sparse.csr_array(uses - given[1])
 
@@ -78,15 +75,15 @@ class Quotes:
         try:
             for param, price in zip(params, prices[self.is_used].tolist(), strict=True):
                 param._value = price
-            return self._margin.read()
+            return self._priced.read()
         finally:
             for param, value in zip(params, given, strict=True):
                 param._value = value
 
-    def _columns(self, reading: Translation) -> Columns:
+    def _columns(self, reading: Translation) -> CostsAndUses:
         """A coefficient of 0 may change the order in which variables are numbered."""
         costs, problem = self.costs, reading.problem
-        (rows, columns), given = _keys(reading), _keys(self._margin.translation)
+        (rows, columns), given = _keys(reading), _keys(self._priced.translation)
         order = given[1].get_indexer(columns)
         if not rows.equals(given[0]) or (order < 0).any():
             raise InputError(
@@ -99,7 +96,7 @@ class Quotes:
 
     def _check(self, factors: Factors) -> None:
         """Refuse a price on what may move otherwise than with its position."""
-        arrays, moves = self._margin.translation.arrays, self.costs.own_moves.tocoo()
+        arrays, moves = self._priced.translation.arrays, self.costs.own_moves.tocoo()
         is_own = moves.data != 0
         owners = dict(zip(moves.row[is_own], moves.col[is_own], strict=True))
         for place, variable in factors.products:
@@ -107,7 +104,7 @@ class Quotes:
             if column is None or owners.get(column) == place:
                 continue
             if column in owners or not arrays.integer[column]:
-                position = arrays.variables[self._margin.columns[place]]
+                position = arrays.variables[self._priced.columns[place]]
                 raise InputError(
                     f"{self._params[place].name} multiplies {variable.name}, which "
                     f"does not follow from {position.name} alone. Give the variables "
@@ -126,7 +123,7 @@ class ColumnChanges:
         far = self._read(quotes.probe + self._steps)
         self.is_linear = all(map(_is_twice, far, self._near))
 
-    def __call__(self, prices: Vector) -> Columns:
+    def __call__(self, prices: Vector) -> CostsAndUses:
         if not self.is_linear:
             return self._read(prices)
         multiples = (prices - self._quotes.given) / self._steps
@@ -140,7 +137,7 @@ class ColumnChanges:
         furthest = LONGEST_STEP * (prices + self._steps)
         return np.clip(prices + steps, *np.sort([nearest, furthest], axis=0))
 
-    def _read(self, prices: Vector) -> Columns:
+    def _read(self, prices: Vector) -> CostsAndUses:
         return self._quotes.change_at(np.where(self._group, prices, self._quotes.given))
 
 

@@ -18,7 +18,6 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from pyomo_cvarcut._analysis.validation.folds import BATCHES, Split
-from pyomo_cvarcut._analysis.validation.units import row_owners
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._risk.drawdown import Drawdown, is_one_path
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
@@ -68,7 +67,7 @@ def estimate(
     positions = [limit.positions(z) for z in (optimum, *by_fold.values())]
     evaluations = _evaluations(risk, positions)
     check = limit.judge(optimum, positions[0], next(evaluations))
-    of_rows = split.folds[row_owners(risk)]
+    of_rows = split.folds[risk.row_owners]
     row_losses = np.zeros(len(of_rows))
     for fold, evaluation in zip(by_fold, evaluations, strict=True):
         is_held_out = of_rows == fold

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from pyomo_cvarcut._analysis.validation.folds import Split
 from pyomo_cvarcut._analysis.validation.lines import line_slopes
-from pyomo_cvarcut._analysis.validation.units import row_owners
 from pyomo_cvarcut._arrays import (
     Mask,
     Sparse,
@@ -149,7 +148,7 @@ def _weightings(chances: Vector) -> list[Vector]:
 
 def _column_sums(block: BlockArrays, weights: Vector) -> Vector:
     risk = block.snapshot.risk
-    of_rows = weights[row_owners(risk)]
+    of_rows = weights[risk.row_owners]
     rows = np.flatnonzero(of_rows)
     return risk.source.weighted_sum(rows, of_rows[rows])
 

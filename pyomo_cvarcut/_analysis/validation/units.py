@@ -15,7 +15,6 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Vector, components, sum_by
 from pyomo_cvarcut._component.block_arrays import BlockArrays
 from pyomo_cvarcut._risk.drawdown import Drawdown
-from pyomo_cvarcut._risk.function import RiskFunction
 
 #: What a unit can be, the largest first.
 NOUNS = "paths", "years", "scenarios"
@@ -40,7 +39,7 @@ class Family(NamedTuple):
 
     def of_rows(self, block: BlockArrays) -> Indices:
         """The unit of each row of its matrix."""
-        return self.units[block][row_owners(block.snapshot.risk)]
+        return self.units[block][block.snapshot.risk.row_owners]
 
 
 @dataclass(eq=False)
@@ -104,11 +103,6 @@ def scenario_labels(block: BlockArrays) -> pd.Index | None:
     """In the order in which its rows were read."""
     known = block.state.definition.scenario_labels
     return block.snapshot.risk.source.row_labels(known)
-
-
-def row_owners(risk: RiskFunction) -> Indices:
-    """The scenario of each row of its matrix."""
-    return risk.loss_map.owners(np.arange(risk.source.shape[0]))
 
 
 def _family(members: list[list[_Grouping]], of_node: Indices) -> Family:

@@ -11,7 +11,7 @@ from pyomo_cvarcut._arrays import (
     Mask,
     Sparse,
     dense_rows,
-    row_of_each_entry,
+    largest_entries,
     widened,
 )
 from pyomo_cvarcut._component.base import active_states, refuse_departed
@@ -264,8 +264,7 @@ class ModelArrays:
         #: What each row of the matrix stands for. Not all are the user's constraints.
         self.constraints = [row.label for row in rows]
         self.fixed_sizes = np.array([row.fixed_size for row in rows])
-        largest = np.ones(len(rows))
-        np.maximum.at(largest, row_of_each_entry(self.matrix), abs(self.matrix.data))
+        largest = largest_entries(self.matrix).clip(1.0)
         bounds = [(row.lower, row.upper) for row in rows]
         lower, upper = as_bounds(bounds, self.constraints, INFINITE * largest)
         self.row_lower, self.row_upper = lower - constants, upper - constants

@@ -1,4 +1,4 @@
-"""Reads a solved model at the margin of some positions, the fixed ones among them."""
+"""Reads a solved model with a column for each position to price, fixed ones too."""
 
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
@@ -28,7 +28,7 @@ from pyomo_cvarcut._solving.translate.components import check_model
 from pyomo_cvarcut._solving.translate.translation import Translation
 
 
-class Margin:
+class PricedModel:
     """Its ``columns`` and ``costs`` are of the positions that the model uses."""
 
     def __init__(self, last: LastSolve, members: dict[Any, Any], freed: list) -> None:
@@ -49,7 +49,7 @@ class Margin:
         self.is_unknown = np.array([v.fixed for v in members.values()], bool)
 
     def costs(self, rules: Container[int] = ()) -> MarginalCosts:
-        """``rules`` has the ids of the constraints that are more than bounds."""
+        """``rules`` has the ids of constraints with a price, which are never bounds."""
         translation, rest = self.translation, self._rest
         problem, definitions = translation.problem, translation.definitions
         assert rest.point is not None
@@ -87,7 +87,7 @@ def members_of(model: Any, positions: Any) -> dict[Any, Any]:
 
 
 @contextmanager
-def at_the_margin(model: Any, members: dict[Any, Any]) -> Iterator[Margin]:
+def read_for_pricing(model: Any, members: dict[Any, Any]) -> Iterator[PricedModel]:
     """The fixed positions are free within the context, so that they have columns."""
     with metering(Meter()), single_threaded_blas():
         last = _last_solve(model)
@@ -97,7 +97,7 @@ def at_the_margin(model: Any, members: dict[Any, Any]) -> Iterator[Margin]:
         try:
             for variable in freed:
                 variable.fixed = False
-            yield Margin(last, members, freed)
+            yield PricedModel(last, members, freed)
         finally:
             for variable in freed:
                 variable.fixed = True
