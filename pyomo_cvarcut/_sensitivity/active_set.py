@@ -87,6 +87,14 @@ class ActiveSet:
         holds_up[definitions.rows] = definitions.columns
         return self._matrix[rows], self._is_equality[rows], holds_up[rows]
 
+    def columns_at_tips(self) -> Mask:
+        """Those in a norm or cone whose terms are all 0. No rows describe its kink."""
+        if (terms := self.problem.program.terms) is None:
+            return np.zeros(len(self.point), bool)
+        divisors = terms.inputs(self.point)[1]
+        is_at_tip = divisors <= 1e3 * BINDING * (abs(terms.divisors) @ self.units)
+        return np.isin(np.arange(len(self.point)), terms.arguments[is_at_tip].indices)
+
     def gradient(self, program: Program, z: Vector) -> Vector:
         """That of the objective. A ratio keeps the value that it had at the optimum."""
         if self._level is not None:

@@ -34,6 +34,8 @@ class MarginalCosts:
         moves.eliminate_zeros()
         #: Those of the columns that follow one position alone.
         self.own_moves = scaled_rows(moves, 1.0 * (np.diff(moves.indptr) == 1))
+        #: Those whose cost is not known, since no slope of a norm at 0 holds for all.
+        self.is_at_tip = (active.columns_at_tips() @ abs(moves) > 0) & ~self.is_free
         cone = active.cone(self._slopes)
         self._face, self._duals = DualFace(cone), cone.duals
         # What a switch holds at 0 along with a position must not stop that either.

@@ -222,6 +222,21 @@ def test_a_price_that_multiplies_nothing_has_none():
     assert cc.break_even(m, m.x, m.price).isna().tolist() == [True] + 4 * [False]
 
 
+@pytest.mark.parametrize("members", [[3, OFFERED], [0, OFFERED]])
+def test_a_norm_at_zero_gives_no_price_and_any_other_the_right_one(members):
+    m, losses, _ = book()
+    norm = pyo.sqrt(sum(m.x[i] ** 2 for i in members))
+    limited(m, losses, offset=norm - m.income)
+    best = cc.solve(m, tolerance=1e-9).objective
+    prices, hurdles = cc.break_even(m, m.x, m.price), cc.hurdle_prices(m, m.x)["total"]
+    unknown = [] if m.x[members[0]].value > 1e-6 else members
+    assert list(prices.index[prices.isna()]) == unknown == members * (3 in members)
+    assert list(hurdles.index[hurdles.isna()]) == unknown
+    if not unknown:
+        gain = gain_of_a_little(m, OFFERED, prices[OFFERED], best)
+        assert gain / STEP == approx(0, abs=1e-3 * prices[OFFERED])
+
+
 def test_refusals():
     m, losses, expected = book()
     in_the_offset(m, losses, expected)

@@ -42,8 +42,9 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
     -------
     Series
         By the index of ``positions``. One that lies between its bounds has the price
-        that it has now. It is infinite if some rule leaves no room for more, and NaN if
-        no price would break even or the position has no scenarios.
+        that it has now. It is infinite if a constraint leaves no room for more. It is
+        NaN if no price would break even, if the position has no scenarios, or if it is
+        at a bound and in a norm that is 0.
 
     Raises
     ------
@@ -85,7 +86,7 @@ def break_even(model: Any, positions: Any, prices: Any) -> pd.Series:
         found[used] = np.where(quotes.is_used, quotes.given, np.nan)
         for group in quotes.groups(quotes.is_used & ~quotes.costs.is_free):
             found[used[group]] = _roots(quotes, group)[group]
-        found[priced.is_unknown] = np.nan
+        found[priced.is_unknown] = found[used[quotes.costs.is_at_tip]] = np.nan
     return pd.Series(found, priced.labels, name="break-even")
 
 

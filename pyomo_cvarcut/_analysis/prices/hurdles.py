@@ -61,11 +61,12 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
     charges = {id(block): np.zeros(len(members)) for block in blocks}
     if blocks and members:
         with read_for_pricing(model, members) as priced:
-            by_limit = zip(
-                priced.translation.states, priced.costs().charges(), strict=True
-            )
+            costs = priced.costs()
+            by_limit = costs.charges()
+        if priced.translation.arrays.parts.has_sides:  # An offset may hold the norm.
+            by_limit[:, costs.is_at_tip] = np.nan
         # A block with both a body and a limit is listed twice.
-        for state, own in by_limit:
+        for state, own in zip(priced.translation.states, by_limit, strict=True):
             if id(state.block) in charges:
                 charges[id(state.block)][priced.is_used] += own
                 charges[id(state.block)][priced.is_unknown] = np.nan
