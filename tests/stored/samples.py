@@ -175,7 +175,63 @@ SINCE_FORMAT_2 = {
     },
     "replaced": replaced,
 }
-SAMPLES |= SINCE_FORMAT_2
+
+
+def with_body():
+    """A block without a limit, whose risk is in the objective and in a constraint."""
+    m = bare()
+    m.risk = cc.CVaRConstraint(positions=m.x, losses=LOSSES, return_period=4)
+    m.most = pyo.Constraint(expr=m.risk.body <= m.cap)
+    m.gain.expr = gain(m) - 0.1 * m.risk.body
+    return m
+
+
+def with_convex_offset():
+    m = bare()
+    cost = sum(m.fee * (abs(x - 0.5) + x**2) for x in m.x.values())
+    m.risk = cc.CVaRConstraint(
+        positions=m.x, losses=LOSSES, return_period=4, limit=m.cap, offset=cost
+    )
+    return m
+
+
+def with_convex_terms():
+    m = with_body()
+    m.spread = pyo.Constraint(expr=pyo.sqrt(sum(x**2 for x in m.x.values())) <= 1.2)
+    m.gain.expr = gain(m) / (1 + m.risk.body)
+    return m
+
+
+def reformulated_body():
+    m = with_body()
+    pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
+    return solved(m)
+
+
+def conflict():
+    m = model("array")
+    m.floor = pyo.Constraint(expr=sum(m.x.values()) >= 2.9)
+    return cc.solve(m, raise_exception_on_nonoptimal_result=False)
+
+
+def calibrated():
+    """The model and its result."""
+    m, draws = bare(), np.sin(np.arange(1200.0) ** 2).reshape(400, 3)
+    m.risk = cc.CVaRConstraint(
+        positions=m.x, losses=draws * [1, 2, 3] + 1, return_period=4, limit=m.cap
+    )
+    return m, cc.calibrate(m, progress=False)
+
+
+#: Models of what release 0.3.0 was the first to take.
+CONVEX_MODELS = {
+    "body": lambda: solved(with_body()),
+    "convex_offset": lambda: solved(with_convex_offset()),
+    "convex_terms": lambda: solved(with_convex_terms()),
+    "reformulated_body": reformulated_body,
+}
+SAMPLES |= SINCE_FORMAT_2 | CONVEX_MODELS
+SAMPLES |= {"conflict": conflict, "calibrated": calibrated}
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])

@@ -15,7 +15,7 @@ import samples
 from models import close
 from packaging.version import Version
 from pyomo.core.base.constraint import ScalarConstraint
-from samples import BLOCKS, SAMPLES, SINCE_FORMAT_2
+from samples import BLOCKS, CONVEX_MODELS, SAMPLES, SINCE_FORMAT_2
 
 import pyomo_cvarcut as cc
 
@@ -76,6 +76,37 @@ def test_other_kinds_of_block(stored, kind):
     best = cc.solve(fresh).objective
     for model in (m, m.clone(), pickle.loads(pickle.dumps(m))):
         assert cc.solve(model).objective == close(best)
+
+
+@pytest.mark.parametrize("stored", [*FORMATS[2:], None], indirect=True, ids=name_of)
+@pytest.mark.parametrize("kind", CONVEX_MODELS)
+def test_bodies_and_convex_terms(stored, kind):
+    m, fresh = stored(kind), SAMPLES[kind]()
+    assert m.gain() == close(fresh.gain(), 1e-5)
+    assert m.risk.risk() == close(fresh.risk.risk(), 1e-4)
+    for model in (m, fresh):
+        model.cap, model.fee = 1.5, 0.2
+    best = cc.solve(fresh).objective
+    assert best < SAMPLES[kind]().gain()
+    for model in (m, m.clone(), pickle.loads(pickle.dumps(m))):
+        assert cc.solve(model).objective == close(best)
+
+
+@pytest.mark.parametrize("stored", [*FORMATS[2:], None], indirect=True, ids=name_of)
+def test_conflict(stored):
+    result, fresh = stored("conflict"), SAMPLES["conflict"]()
+    assert result.status == "infeasible" and "floor" in result.message
+    assert {"risk", "floor"} <= set(result.conflict)
+    assert result.least_risks == close(fresh.least_risks) and fresh.least_risks
+
+
+@pytest.mark.parametrize("stored", [*FORMATS[2:], None], indirect=True, ids=name_of)
+def test_calibrated_model_and_result(stored):
+    m, result = stored("calibrated")
+    working_limit = result.validation.loc["risk", "working_limit"]
+    assert m.risk.cvar() == close(working_limit) and working_limit < m.cap.value
+    assert m.gain() == close(result.objective) and m.risk.shadow_price() > 0
+    assert cc.solve(m).objective > result.objective and m.risk.cvar() == close(4)
 
 
 def test_a_name_that_joins_a_stored_model_needs_a_column(stored):
