@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from benchmarks.case import Array
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
-from pyomo_cvarcut._reductions.scaling import Scaling
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 ACCURACY = 1e-7
 MOST_ITERATIONS = 200

@@ -5,32 +5,34 @@ factories, and ``TransformationFactory("cvarcut.reformulate")``.
 """
 
 from pyomo_cvarcut import _pickles  # noqa: F401
-from pyomo_cvarcut._analysis.block_plots import plot_dominance, plot_drawdown
-from pyomo_cvarcut._analysis.frontier import Frontier, frontier
-from pyomo_cvarcut._analysis.plots import (
+from pyomo_cvarcut._analysis.frontier.api import Frontier, frontier
+from pyomo_cvarcut._analysis.plots.api import (
     plot_contributions,
     plot_convergence,
     plot_exceedance,
 )
+from pyomo_cvarcut._analysis.plots.block_plots import plot_dominance, plot_drawdown
 from pyomo_cvarcut._analysis.prices.break_even import break_even
 from pyomo_cvarcut._analysis.prices.hurdles import hurdle_prices
 from pyomo_cvarcut._analysis.summary import summary
 from pyomo_cvarcut._analysis.validation.api import calibrate, cross_validate
-from pyomo_cvarcut._component.cdar import CDaRConstraint
-from pyomo_cvarcut._component.cvar import CVaRConstraint
-from pyomo_cvarcut._component.dominance import DominanceConstraint
-from pyomo_cvarcut._component.evar import EVaRConstraint
-from pyomo_cvarcut._component.var import VaRConstraint
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._blocks.kinds.cdar import CDaRConstraint
+from pyomo_cvarcut._blocks.kinds.cvar import CVaRConstraint
+from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint
+from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint
+from pyomo_cvarcut._blocks.kinds.var import VaRConstraint
+from pyomo_cvarcut._blocks.reformulate import transformation as _form  # noqa: F401
+from pyomo_cvarcut._data.containers.factors import FactorScenarios
+from pyomo_cvarcut._data.files.wide import read_scenarios
+from pyomo_cvarcut._data.loss_tables.long import read_loss_table
+from pyomo_cvarcut._data.loss_tables.loss_table import LossTable
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers import LossTable, read_loss_table, read_scenarios
+from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.levels import cvar
-from pyomo_cvarcut._scenarios.factors import FactorScenarios
-from pyomo_cvarcut._solving import plugin as _plugin  # noqa: F401
-from pyomo_cvarcut._solving import reformulation as _reformulation  # noqa: F401
-from pyomo_cvarcut._solving.api import solve
-from pyomo_cvarcut._solving.progress import Progress
-from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
+from pyomo_cvarcut._solve.api import solve
+from pyomo_cvarcut._solve.plugins import solver_v1 as _solver  # noqa: F401
+from pyomo_cvarcut._solve.progress import Progress
+from pyomo_cvarcut._solve.result import Certificate, Result, SolveError
 
 __all__ = [
     "CDaRConstraint",

@@ -17,43 +17,43 @@ from typing import Any
 from pyomo.core.base.initializer import Initializer
 from pyomo.environ import value
 
-from pyomo_cvarcut._analysis.frontier import Frontier
-from pyomo_cvarcut._component.arguments import Arguments
-from pyomo_cvarcut._component.base import RiskConstraintData
-from pyomo_cvarcut._component.body import Body
-from pyomo_cvarcut._component.cdar import CDaRConstraint, CDaRKeywords
-from pyomo_cvarcut._component.cvar import (
+from pyomo_cvarcut._analysis.frontier.api import Frontier
+from pyomo_cvarcut._blocks.arguments.definition import Definition
+from pyomo_cvarcut._blocks.arguments.given import Arguments
+from pyomo_cvarcut._blocks.arguments.keywords import FixedMeasure
+from pyomo_cvarcut._blocks.arguments.positions import TERMS, var_watches
+from pyomo_cvarcut._blocks.arguments.watch import Watch
+from pyomo_cvarcut._blocks.base import RiskConstraintData
+from pyomo_cvarcut._blocks.guard import Guard, ReformulatedLimit
+from pyomo_cvarcut._blocks.kinds.cdar import CDaRConstraint, CDaRKeywords
+from pyomo_cvarcut._blocks.kinds.cvar import (
     CVaRConstraint,
     CVaRConstraintData,
     CVaRKeywords,
 )
-from pyomo_cvarcut._component.definition import Definition
-from pyomo_cvarcut._component.dominance import DominanceConstraint, DominanceKeywords
-from pyomo_cvarcut._component.evar import EVaRConstraint, EVaRKeywords
-from pyomo_cvarcut._component.guard import Guard, ReformulatedLimit
-from pyomo_cvarcut._component.keywords import FixedMeasure
-from pyomo_cvarcut._component.positions import TERMS, var_watches
-from pyomo_cvarcut._component.prices import NOT_SOLVED, DualTail
-from pyomo_cvarcut._component.state import BlockState, CutList
-from pyomo_cvarcut._component.var import VaRConstraint, VaRKeywords
-from pyomo_cvarcut._component.watch import Watch
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint, DominanceKeywords
+from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint, EVaRKeywords
+from pyomo_cvarcut._blocks.kinds.var import VaRConstraint, VaRKeywords
+from pyomo_cvarcut._blocks.reports.prices import NOT_SOLVED, DualTail
+from pyomo_cvarcut._blocks.state import BlockState, CutList
+from pyomo_cvarcut._data.containers.factors import FactorProduct, FactorScenarios
+from pyomo_cvarcut._data.containers.tables import LabelledScenarios
+from pyomo_cvarcut._data.containers.view import LossView
+from pyomo_cvarcut._data.lazy.checksums import Checksum, Imprint
+from pyomo_cvarcut._data.lazy.chunked import ChunkedScenarios
+from pyomo_cvarcut._data.loss_tables.loss_table import LossRows, LossTable
+from pyomo_cvarcut._data.storage.dense import ColumnScenarios, DenseScenarios
+from pyomo_cvarcut._data.storage.sparse import SparseScenarios
+from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._readers.loss_table import LossRows, LossTable
+from pyomo_cvarcut._expressions.body import Body
+from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.function import Cut
-from pyomo_cvarcut._scenarios.chunked import ChunkedScenarios
-from pyomo_cvarcut._scenarios.dense import ColumnScenarios, DenseScenarios
-from pyomo_cvarcut._scenarios.factors import FactorProduct, FactorScenarios
-from pyomo_cvarcut._scenarios.imprint import Checksum, Imprint
-from pyomo_cvarcut._scenarios.sparse import SparseScenarios
-from pyomo_cvarcut._scenarios.stacked import StackedScenarios
-from pyomo_cvarcut._scenarios.tables import LabelledScenarios
-from pyomo_cvarcut._scenarios.view import LossView
-from pyomo_cvarcut._solving.pricing.last_solve import LastSolve
-from pyomo_cvarcut._solving.pricing.stamp import Stamp
-from pyomo_cvarcut._solving.pricing.unstamped import UnstampedSolve
-from pyomo_cvarcut._solving.progress import Progress
-from pyomo_cvarcut._solving.result import Certificate, Result, SolveError
+from pyomo_cvarcut._solve.pricing.last_solve import LastSolve
+from pyomo_cvarcut._solve.pricing.stamp import Stamp
+from pyomo_cvarcut._solve.pricing.unstamped import UnstampedSolve
+from pyomo_cvarcut._solve.progress import Progress
+from pyomo_cvarcut._solve.result import Certificate, Result, SolveError
 
 
 def _block_classes(name: str, kind: Any, keywords: type) -> dict[str, type]:
@@ -251,16 +251,32 @@ def _migrate_block(block: Any) -> None:
 
 _format_1 = partial(_migrating, migrate=_migrate_block)
 _MOVED = {
+    "_analysis.frontier.Frontier": Frontier,
+    "_component.arguments.Arguments": Arguments,
     "_component.block.ScalarCVaRConstraint": _format_1(CLASSES["scalar cvar"]),
     "_component.block.IndexedCVaRConstraint": _format_1(CLASSES["indexed cvar"]),
     "_component.block.CVaRConstraintData": _format_1(CVaRConstraintData),
     "_component.block._build_member": _Unused,
     "_component.block.Scratch": _Unused,
+    "_component.definition.Definition": Definition,
+    "_component.guard.Guard": Guard,
     "_measures.Measure": _Unused,
+    "_readers.loss_table.LossRows": LossRows,
+    "_readers.loss_table.LossTable": LossTable,
     "_risk.RiskFunction": _Unused,
+    "_scenarios.chunked.ChunkedScenarios": ChunkedScenarios,
+    "_scenarios.dense.ColumnScenarios": ColumnScenarios,
+    "_scenarios.dense.DenseScenarios": DenseScenarios,
+    "_scenarios.factors.FactorScenarios": FactorScenarios,
     "_scenarios.factors._Product": FactorProduct,
+    "_scenarios.sparse.SparseScenarios": SparseScenarios,
+    "_scenarios.stacked.StackedScenarios": StackedScenarios,
+    "_scenarios.tables.LabelledScenarios": LabelledScenarios,
+    "_scenarios.view.LossView": LossView,
     "_solving.certificate.Certificate": Certificate,
     "_solving.monitor.Progress": Progress,
+    "_solving.result.Result": Result,
+    "_solving.result.SolveError": SolveError,
     "_solving.status.Status": Status,
 }
 for _path, _successor in _MOVED.items():

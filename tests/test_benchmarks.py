@@ -37,7 +37,7 @@ from benchmarks.suites import (
 )
 from benchmarks.two_stage import newsvendor
 from pyomo_cvarcut import solve
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 TWO_CHUNKS = families.CHUNK_ROWS + 50
 

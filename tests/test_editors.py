@@ -15,8 +15,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_cvarcut as cc
-from pyomo_cvarcut._component import pyomo_bases
-from pyomo_cvarcut._solving.options import PUBLIC, SolveKeywords
+from pyomo_cvarcut._blocks import pyomo_bases
+from pyomo_cvarcut._solve.options import PUBLIC, SolveKeywords
 
 ROOT = Path(__file__).parents[1]
 KINDS = [name for name in cc.__all__ if name.endswith("Constraint")]

@@ -12,7 +12,7 @@ from benchmarks import report, workloads
 from benchmarks.bench import Bench
 from benchmarks.model_timing import warm_up
 from benchmarks.workloads import Workload
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 CAP = 8
 #: A solve without an accelerator ends at this multiple of the time with it.

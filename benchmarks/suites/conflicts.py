@@ -10,7 +10,7 @@ from benchmarks import books, integer_books, report, written_books
 from benchmarks.bench import Bench
 from benchmarks.model_timing import warm_up
 from pyomo_cvarcut import Result, solve
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 CAP = 60
 NO_SEARCH = Tuning(

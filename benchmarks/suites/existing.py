@@ -13,7 +13,7 @@ from benchmarks import books, report
 from benchmarks import written_books as written
 from benchmarks.bench import Bench
 from benchmarks.model_timing import Solve, Timing, ours, released, timed, warm_up
-from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 CAP = 30
 SHAPE = 20_000, 50

@@ -13,7 +13,7 @@ from benchmarks.draws import SHAPES, Draw, draw
 from benchmarks.mixed_books import edits
 from benchmarks.model_timing import Solve, Timing, ours, reformulation, timed, warm_up
 from benchmarks.plain_interior import plain_interior
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 MODELS, DATA_SEEDS, CAP = 100, 3, 10
 #: A cliff takes over this multiple of the better rival's time, plus so many seconds.

@@ -12,23 +12,26 @@ import numpy as np
 import pyomo_cvarcut as cvarcut
 from benchmarks import books, report
 from benchmarks.bench import Bench
-from pyomo_cvarcut._engine.cost_model import Budget, CostModel, Size
-from pyomo_cvarcut._engine.interior.band_block import BandBlock
-from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock
-from pyomo_cvarcut._engine.interior.hinge_sum import Frame
-from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
-from pyomo_cvarcut._engine.interior.relaxation import Estimate, Layout, Relaxation
-from pyomo_cvarcut._engine.interior.screening import FreeColumns
-from pyomo_cvarcut._engine.master.band import Band
-from pyomo_cvarcut._engine.master.conic import ConicBackend
-from pyomo_cvarcut._engine.master.highs import HighsBackend
-from pyomo_cvarcut._engine.master.master import Master
-from pyomo_cvarcut._engine.refine.risk_cones import ConeProgram, cone_at
-from pyomo_cvarcut._engine.status import Clock
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.risk_cones import (
+    ConeProgram,
+    cone_at,
+)
+from pyomo_cvarcut._algorithms.interior.band_block import BandBlock
+from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownBlock
+from pyomo_cvarcut._algorithms.interior.hinge_sum import Frame
+from pyomo_cvarcut._algorithms.interior.position_groups import PositionGroups
+from pyomo_cvarcut._algorithms.interior.relaxation import Estimate, Layout, Relaxation
+from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
+from pyomo_cvarcut._algorithms.master.band import Band
+from pyomo_cvarcut._algorithms.master.master import Master
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._backends.clarabel.backend import ConicBackend
+from pyomo_cvarcut._backends.cost_model import Budget, CostModel, Size
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._reductions.scaling import Scaling
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._problem.status import Clock
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 COSTS, TUNING = CostModel(), Tuning()
 #: Does an operation, and gives its estimate.

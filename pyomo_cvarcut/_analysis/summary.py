@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._component.base import active_blocks
-from pyomo_cvarcut._component.overview import overview
-from pyomo_cvarcut._solving.translate.components import check_model
+from pyomo_cvarcut._blocks.base import active_blocks
+from pyomo_cvarcut._blocks.reports.overview import overview
+from pyomo_cvarcut._expressions.components import check_model
 
 
 def summary(model: Any) -> pd.DataFrame:

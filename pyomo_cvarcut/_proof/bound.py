@@ -18,12 +18,12 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from pyomo_cvarcut._algorithms.answer import Answer, RatioStep
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
-from pyomo_cvarcut._engine.answer import Answer, RatioStep
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
-from pyomo_cvarcut._engine.curves import ENTROPY, POWER, SQUARE
-from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
+from pyomo_cvarcut._problem.curves import ENTROPY, POWER, SQUARE
+from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_sizes
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.answer import RatioStep
+from pyomo_cvarcut._algorithms.settings import USUAL_GAP
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.answer import RatioStep
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
-from pyomo_cvarcut._engine.gate import FEASIBILITY
-from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.settings import USUAL_GAP
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
+from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.feasibility import FEASIBILITY
+from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._proof.bound import dual_bound
 from pyomo_cvarcut._proof.rounding import Definitions, Rounding
 from pyomo_cvarcut._proof.sizes import (

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, SMALLEST
-from pyomo_cvarcut._engine.curves import LOG, ROOT
-from pyomo_cvarcut._engine.implied_bounds import Rows
-from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, SMALLEST
+from pyomo_cvarcut._problem.curves import LOG, ROOT
+from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.implied_bounds import Rows
+from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._proof.bound import dual_bound
 from pyomo_cvarcut._proof.rounding import ROUNDING
 from pyomo_cvarcut._proof.sizes import gross

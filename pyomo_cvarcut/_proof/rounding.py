@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE
-from pyomo_cvarcut._engine.curves import POWER, SQUARE
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
+from pyomo_cvarcut._problem.curves import POWER, SQUARE
+from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._proof.sizes import Moves, gross, term_sizes
 from pyomo_cvarcut._risk.limit import LimitCheck
 

@@ -16,10 +16,10 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
-from pyomo_cvarcut._engine.curves import ENTROPY, EXP, LOG, POWER, SQUARE
-from pyomo_cvarcut._engine.implied_bounds import split_sides
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._problem.curves import ENTROPY, EXP, LOG, POWER, SQUARE
+from pyomo_cvarcut._problem.implied_bounds import split_sides
+from pyomo_cvarcut._problem.problem import Problem, Program
 
 #: A row is dust if it is below this share of what each of its columns could add to it.
 DUST = 1e-4

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
@@ -19,11 +20,10 @@ from pyomo_cvarcut._arrays import (
     scaled_rows,
     sum_by,
 )
-from pyomo_cvarcut._engine import gate
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.curves import LOG, POWER, RECIPROCAL, SQUARE
-from pyomo_cvarcut._engine.implied_bounds import Rows
-from pyomo_cvarcut._engine.problem import Program
+from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.curves import LOG, POWER, RECIPROCAL, SQUARE
+from pyomo_cvarcut._problem.implied_bounds import Rows
+from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._proof.rounding import ROUNDING
 from pyomo_cvarcut._proof.sizes import column_sizes, gross
 
@@ -60,7 +60,7 @@ def _snapped(answer: Answer, units: Vector, share: float) -> Vector:
         arguments = terms.arguments
         is_steep = terms.has_curve(LOG, RECIPROCAL) & (terms.offsets[: len(terms)] <= 0)
         reach[arguments.indices[is_steep[row_of_each_entry(arguments)]]] = 0.0
-    start = z = np.clip(gate.rounded(program, z), lower, upper)
+    start = z = np.clip(feasibility.rounded(program, z), lower, upper)
     is_held = program.integer.copy()
     for places in (lower, upper, np.clip(0.0, lower, upper)):
         is_near = ~is_held & (abs(z - places) <= reach)
@@ -89,7 +89,7 @@ def _compensation(answer: Answer, start: Vector, z: Vector, rooms: Vector) -> Ve
     wanted = np.clip(before, linear.row_lower, linear.row_upper)
     slacks = np.minimum(wanted - linear.row_lower, linear.row_upper - wanted)
     after = linear.matrix @ z
-    binds = slacks <= np.maximum(gate.FEASIBILITY * sizes, abs(after - before))
+    binds = slacks <= np.maximum(feasibility.FEASIBILITY * sizes, abs(after - before))
     parts, lacking = [linear.matrix[binds]], [(wanted - after)[binds]]
     prices = answer.duals.cuts if answer.duals else []
     for limit, pairs in zip(answer.problem.limits, prices, strict=False):
@@ -151,7 +151,7 @@ def _without_dust(
     for _ in range(PROPAGATIONS):
         values = matrix @ z
         lacking = np.clip(values, lower, upper) - values
-        noise = 0.1 * gate.FEASIBILITY * gross(matrix, z * ~program.integer)
+        noise = 0.1 * feasibility.FEASIBILITY * gross(matrix, z * ~program.integer)
         is_broken = abs(lacking) > noise + ROUNDING * gross(matrix, z)
         if not is_broken.any():
             break

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import (
     Mask,
     Vector,
     row_of_each_entry,
     sum_by,
 )
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.implied_bounds import Rows, implied_bounds
-from pyomo_cvarcut._engine.problem import Problem
+from pyomo_cvarcut._problem.implied_bounds import Rows, implied_bounds
+from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._reductions.chain import Reduction
 
 #: A coefficient shrinks only by more than this factor, and stays above the least that

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
+from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.monitor import Monitor, Relay, Round, Standing
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.monitor import Monitor, Relay, Round, Standing
-from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.warm_start import WarmStart
+from pyomo_cvarcut._problem.problem import Problem
 
 
 class Reduction(ABC):

@@ -14,17 +14,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.convex_terms import OBJECTIVE, ConvexTerms
-from pyomo_cvarcut._engine.convexity import convex_root, separable_part
-from pyomo_cvarcut._engine.curves import ENTROPY, POWER, ROOT, SQUARE
-from pyomo_cvarcut._engine.gate import nearest_zero
-from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._problem.convexity import convex_root, separable_part
+from pyomo_cvarcut._problem.curves import ENTROPY, POWER, ROOT, SQUARE
+from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.feasibility import nearest_zero
+from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._reductions.chain import Reduction
-from pyomo_cvarcut._reductions.term_scaling import normalised
-from pyomo_cvarcut._reductions.units import LARGEST_COEFFICIENT
+from pyomo_cvarcut._reductions.scaling.terms import normalised
+from pyomo_cvarcut._reductions.scaling.units import LARGEST_COEFFICIENT
 
 
 class Perspectives(Reduction):

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by, uneven_shares
+from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.storage.base import Scenarios
+from pyomo_cvarcut._data.storage.meter import current_meter
+from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
 from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
-from pyomo_cvarcut._scenarios.base import Scenarios
-from pyomo_cvarcut._scenarios.labels import Pairing
-from pyomo_cvarcut._scenarios.meter import current_meter
-from pyomo_cvarcut._scenarios.stacked import StackedScenarios
 
 #: Above this share of rows with a loss, leaving out the others saves too little.
 MOSTLY_FILLED = 0.8

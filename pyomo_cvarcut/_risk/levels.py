@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
+from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.lazy.chunks import has_sorted_itself, refuse_sorted_pair
+from pyomo_cvarcut._data.libraries import is_lazy
 from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.probabilities import make_probabilities
-from pyomo_cvarcut._scenarios.chunks import has_sorted_itself, refuse_sorted_pair
-from pyomo_cvarcut._scenarios.containers import is_lazy
-from pyomo_cvarcut._scenarios.labels import Pairing
-from pyomo_cvarcut._scenarios.tables import as_vector
-from pyomo_cvarcut._scenarios.vectors import has_labels, plain_vector
 
 
 def make_cvar(

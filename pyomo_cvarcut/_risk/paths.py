@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices
+from pyomo_cvarcut._data.dates import time_orders
+from pyomo_cvarcut._data.labels import are_places, as_index, order_of
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._scenarios.dates import time_orders
-from pyomo_cvarcut._scenarios.labels import are_places, as_index, order_of
 
 
 def number_paths(

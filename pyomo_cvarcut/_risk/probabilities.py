@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.containers.vectors import plain_vector
+from pyomo_cvarcut._data.labels import Pairing, are_places, as_index, order_of
 from pyomo_cvarcut._errors import InputError, show
-from pyomo_cvarcut._scenarios.labels import Pairing, are_places, as_index, order_of
-from pyomo_cvarcut._scenarios.tables import as_vector
-from pyomo_cvarcut._scenarios.vectors import plain_vector
 
 PROBABILITY_SUM_TOLERANCE = 1e-4
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector, absolute
+from pyomo_cvarcut._data.storage.base import Scenarios
+from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._risk.function import RiskFunction, check_finite
-from pyomo_cvarcut._scenarios.base import Scenarios
-from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: The floor under the probabilities in ``floored_sizes``, as a share of their mean.
 RAREST = 1e-2

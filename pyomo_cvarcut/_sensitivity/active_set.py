@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
@@ -14,9 +15,8 @@ from pyomo_cvarcut._arrays import (
     scaled_rows,
     sum_by,
 )
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.master.duals import Duals
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._sensitivity.dual_face import Cone
 from pyomo_cvarcut._sensitivity.limit_rows import LimitRows, limit_rows

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.value_at_risk.candidates import AT_LIMIT
+from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import worst_among
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.quantiles.candidates import AT_LIMIT
-from pyomo_cvarcut._engine.quantiles.letting_go import worst_among
+from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, sum_by
-from pyomo_cvarcut._engine.master.duals import Multipliers
+from pyomo_cvarcut._data.storage.dense import to_csr
+from pyomo_cvarcut._problem.duals import Multipliers
 from pyomo_cvarcut._risk.evar import EVaR
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.kinks import Kink, kinks
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 from pyomo_cvarcut._risk.loss_maps import RowGroups, require_few_ties, sums_of
 from pyomo_cvarcut._risk.quantile import Worst
-from pyomo_cvarcut._scenarios.dense import to_csr
 
 #: Losses tie if they differ by less than this share of their terms.
 TIED = 1e-7

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_rows
+from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._risk.evar import EVaR
 from pyomo_cvarcut._risk.quantile import VaR
-from pyomo_cvarcut._scenarios.dense import to_csr
 from pyomo_cvarcut._sensitivity.active_set import ActiveSet
 from pyomo_cvarcut._sensitivity.dual_face import DualFace
 from pyomo_cvarcut._sensitivity.exemptions import savings

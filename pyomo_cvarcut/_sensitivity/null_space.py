@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from pyomo_cvarcut._arrays import Indices, Sparse, largest_entries, row_of_each_entry
-from pyomo_cvarcut._scenarios.dense import to_csr
+from pyomo_cvarcut._data.storage.dense import to_csr
 
 #: A row that is this near to a combination of others is one. Duals are no more exact.
 DEPENDENT = 1e-6

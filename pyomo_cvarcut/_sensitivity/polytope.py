@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector
-from pyomo_cvarcut._engine.master.highs import DEFAULTS, Model, set_options
+from pyomo_cvarcut._backends.highs.backend import DEFAULTS, Model, set_options
 from pyomo_cvarcut._errors import InputError
 
 #: A row counts as broken by more than this.

@@ -9,9 +9,9 @@ import oracle
 import pyomo.environ as pyo
 
 from pyomo_cvarcut import CVaRConstraint
-from pyomo_cvarcut._engine.tuning import Tuning
-from pyomo_cvarcut._reductions.scaling import Scaling
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 TAIL = 0.05
 

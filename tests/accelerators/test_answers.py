@@ -12,11 +12,11 @@ from books import Book, market, only, turns
 from benchmarks.books import plain as plain_book
 from benchmarks.mixed_books import mixed
 from pyomo_cvarcut import CVaRConstraint, frontier, solve
-from pyomo_cvarcut._engine.interior.band_block import BandBlock
-from pyomo_cvarcut._engine.interior.method import Path
-from pyomo_cvarcut._engine.master.master import Master
-from pyomo_cvarcut._engine.refine import interior_point
-from pyomo_cvarcut._engine.status import Status, Stop
+from pyomo_cvarcut._algorithms.cutting_planes.strategies import interior_point
+from pyomo_cvarcut._algorithms.interior.band_block import BandBlock
+from pyomo_cvarcut._algorithms.interior.method import Path
+from pyomo_cvarcut._algorithms.master.master import Master
+from pyomo_cvarcut._problem.status import Status, Stop
 
 BY_INTERIOR_POINT = only("interior point", min_turn_cost=0)
 LOSSES = market(1_000, 60)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._engine.master.band import Band, largest
+from pyomo_cvarcut._algorithms.master.band import Band, largest
 from pyomo_cvarcut._risk.loss_maps import LargestEvent
 from pyomo_cvarcut._risk.probabilities import uniform
 

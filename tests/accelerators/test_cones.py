@@ -5,7 +5,7 @@ import pytest
 from books import Book, market, turns
 
 from pyomo_cvarcut import solve
-from pyomo_cvarcut._engine.refine.risk_cones import cone_at
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.risk_cones import cone_at
 
 LOSSES = market(3000, 10)
 

@@ -14,14 +14,18 @@ from models import close
 
 import pyomo_cvarcut
 from pyomo_cvarcut import CVaRConstraint, solve
-from pyomo_cvarcut._engine.refine.cuts import Cuts
-from pyomo_cvarcut._engine.refine.interior_point import InteriorPoint
-from pyomo_cvarcut._engine.refine.ranking import STRATEGIES
-from pyomo_cvarcut._engine.refine.reformulation import Reformulation
-from pyomo_cvarcut._engine.refine.strategy import Refinement
-from pyomo_cvarcut._engine.refine.turn import Offer, Turn
-from pyomo_cvarcut._engine.refine.wide_band import WideBand
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import Offer, Turn
+from pyomo_cvarcut._algorithms.cutting_planes.ranking import STRATEGIES
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
+    InteriorPoint,
+)
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.reformulation import (
+    Reformulation,
+)
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 BOOK = Book(market(3000, 60))
 

@@ -6,8 +6,8 @@ import pytest
 from books import Book, market, turns
 
 from pyomo_cvarcut import CDaRConstraint, solve
-from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock, DrawdownSum
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownBlock, DrawdownSum
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 LOSSES = market(500, 40) - 0.1
 ONE_PATH, MIXED_PATHS = np.zeros(500, int), np.arange(500) % 3

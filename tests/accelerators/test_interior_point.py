@@ -8,17 +8,17 @@ from books import Book, market
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pyomo_cvarcut._engine.convex_terms import ConvexTerms
-from pyomo_cvarcut._engine.cost_model import Budget
-from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownSum
-from pyomo_cvarcut._engine.interior.hinge_sum import HingeSum, gram
-from pyomo_cvarcut._engine.interior.method import Path
-from pyomo_cvarcut._engine.interior.newton import NewtonSystem
-from pyomo_cvarcut._engine.interior.schur import SchurComplement
-from pyomo_cvarcut._engine.interior.starts import cold_start, warm_start
-from pyomo_cvarcut._engine.interior.system import System
-from pyomo_cvarcut._engine.status import Clock
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownSum
+from pyomo_cvarcut._algorithms.interior.hinge_sum import HingeSum, gram
+from pyomo_cvarcut._algorithms.interior.method import Path
+from pyomo_cvarcut._algorithms.interior.newton import NewtonSystem
+from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
+from pyomo_cvarcut._algorithms.interior.starts import cold_start, warm_start
+from pyomo_cvarcut._algorithms.interior.system import System
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._backends.cost_model import Budget
+from pyomo_cvarcut._problem.convex_terms import ConvexTerms
+from pyomo_cvarcut._problem.status import Clock
 
 #: Six positions, six columns that only rows hold, and a threshold for each of two sums.
 WIDTH, COUNT = 14, 30

@@ -12,7 +12,7 @@ import pytest
 from models import allocations, attempt, close, dot, long_only, long_short, values
 
 from pyomo_cvarcut import frontier, solve
-from pyomo_cvarcut._engine.master.highs import HighsBackend
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
 
 
 def counting(name):

@@ -5,14 +5,14 @@ import pytest
 from books import Book, market
 from scipy import sparse
 
-from pyomo_cvarcut._engine.cost_model import Budget, Overrun
-from pyomo_cvarcut._engine.interior.elimination import Elimination
-from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
-from pyomo_cvarcut._engine.interior.screening import FreeColumns
-from pyomo_cvarcut._engine.interior.stages import Stages
-from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import Clock, Stop
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.interior.elimination import Elimination
+from pyomo_cvarcut._algorithms.interior.position_groups import PositionGroups
+from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
+from pyomo_cvarcut._algorithms.interior.stages import Stages
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._backends.cost_model import Budget, Overrun
+from pyomo_cvarcut._problem.status import Clock, Stop
 from pyomo_cvarcut._risk.function import RiskFunction
 
 LONG_SHORT = Book(market(2_000, 20))

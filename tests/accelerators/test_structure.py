@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import books
 from pyomo_cvarcut import CVaRConstraint, solve
-from pyomo_cvarcut._engine.interior.schur import SchurComplement
-from pyomo_cvarcut._engine.master.highs import HighsBackend
+from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
 from pyomo_cvarcut._risk.ranking import largest
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from books import Book, market
 
-from pyomo_cvarcut._engine.separation.stabiliser import Stabiliser
-from pyomo_cvarcut._engine.separation.working_set import WorkingSet
-from pyomo_cvarcut._engine.tuning import Tuning
-from pyomo_cvarcut._scenarios.dense import DenseScenarios
-from pyomo_cvarcut._scenarios.nearby import NearbyScenarios
+from pyomo_cvarcut._algorithms.separation.stabiliser import Stabiliser
+from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._data.storage.dense import DenseScenarios
+from pyomo_cvarcut._data.storage.nearby import NearbyScenarios
 
 BOOK = Book(market(20_000, 150))
 POINTS = BOOK.even + np.random.default_rng(1).normal(0, 0.01, (6, 150))

@@ -32,7 +32,7 @@ from pyomo_cvarcut import (
     solve,
 )
 from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 BOOK = long_short(400, 20)
 BOOK.limit *= 1.5

@@ -17,7 +17,7 @@ from pyomo_cvarcut import (
     solve,
 )
 from pyomo_cvarcut._analysis.validation.folds import split
-from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few scenarios")
 ROWS = np.random.default_rng(0).normal(size=(200, 6))

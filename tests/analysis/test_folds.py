@@ -17,7 +17,7 @@ from pyomo_cvarcut import (
     read_loss_table,
 )
 from pyomo_cvarcut._analysis.validation.folds import split
-from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BOOK = long_short(300, 12)

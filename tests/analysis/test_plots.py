@@ -25,7 +25,7 @@ from pyomo_cvarcut import (
     plot_exceedance,
     solve,
 )
-from pyomo_cvarcut._analysis.amounts import amount
+from pyomo_cvarcut._analysis.plots.amounts import amount
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 # Older matplotlib calls deprecated names of pyparsing.

@@ -8,7 +8,7 @@ from models import close, long_only, long_short
 from scipy import sparse
 
 from pyomo_cvarcut import FactorScenarios, frontier
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._risk.function import RiskFunction
 
 

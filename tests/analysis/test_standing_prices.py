@@ -59,7 +59,7 @@ def test_no_price_outlives_an_edit(edit, others):
 
 
 def test_an_edit_of_a_tail_row_shows_where_the_sample_misses_it(monkeypatch):
-    monkeypatch.setattr("pyomo_cvarcut._scenarios.base.SAMPLE_CELLS", 1)
+    monkeypatch.setattr("pyomo_cvarcut._data.storage.base.SAMPLE_CELLS", 1)
     m, profits = solved()
     profits[next(j for j in m.risk.tail().index if j % 4), 5] -= 1
     with pytest.raises(cc.InputError, match="scenarios have been edited"):

@@ -9,7 +9,7 @@ from models import METHODS, attempt, close, long_only, values
 from scipy.optimize import linprog
 
 from pyomo_cvarcut import InputError, frontier, solve
-from pyomo_cvarcut._component.base import RiskConstraint, block_kind
+from pyomo_cvarcut._blocks.base import RiskConstraint, block_kind
 from pyomo_cvarcut._risk.measure import Measure, Support
 
 

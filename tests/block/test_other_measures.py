@@ -30,7 +30,7 @@ from pyomo_cvarcut import (
     read_loss_table,
     solve,
 )
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 BOOK = long_only(48, 5)
 PATHS = np.repeat([0, 1, 2], [20, 12, 16])

@@ -6,7 +6,7 @@ import pytest
 from pyomo.repn import generate_standard_repn
 
 from pyomo_cvarcut import InputError
-from pyomo_cvarcut._component.linear import Columns
+from pyomo_cvarcut._expressions.linear import Columns
 
 
 def model():

@@ -19,9 +19,9 @@ from pyomo_cvarcut import (
     read_loss_table,
     solve,
 )
-from pyomo_cvarcut._engine.quantiles.ties import away_from_ties
-from pyomo_cvarcut._engine.tuning import Tuning
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._algorithms.value_at_risk.ties import away_from_ties
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 TAIL = 0.1
 BY_EXCHANGES = Tuning(max_let_go_for_binaries=0)

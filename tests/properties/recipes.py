@@ -22,7 +22,7 @@ from pyomo_cvarcut import (
     VaRConstraint,
     read_loss_table,
 )
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 SMALL_SETS = {
     "min_working_set_cells": 0,

@@ -151,7 +151,7 @@ def test_a_solve_that_ends_as_unknown_is_tried_again():
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_a_solver_that_ignores_the_rows_it_is_given(method):
-    from pyomo_cvarcut._engine.master.highs import HighsBackend
+    from pyomo_cvarcut._backends.highs.backend import HighsBackend
 
     original = HighsBackend.add_rows
     recipe = Recipe(3, ("short",) * 4, (BlockRecipe(scenarios=150, limit="zero"),))

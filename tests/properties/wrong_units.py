@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from hypothesis import reject
 from models import attempt
 
-from pyomo_cvarcut._solving.translate import translation
+from pyomo_cvarcut._solve.reading import translation
 
 #: Covers the gaps of both solves, and the limits' tolerance.
 MARGIN = 3e-4

@@ -55,7 +55,7 @@ def test_other_refusals_blame_no_limit(saved, table, read, total):
 
 def test_running_out_of_memory(saved):
     table = read_loss_table(path := saved(LONG), years=5)
-    summed = "pyomo_cvarcut._readers.loss_table.LossRows.summed"
+    summed = "pyomo_cvarcut._data.loss_tables.loss_table.LossRows.summed"
     with patch(summed, side_effect=MemoryError):
         for use in (table.occurrence, lambda: read_loss_table(path, years=5)):
             with pytest.raises(InputError, match="does not fit in the memory"):

@@ -17,8 +17,8 @@ from pyomo_cvarcut import (
     frontier,
     solve,
 )
-from pyomo_cvarcut._solving.translate.convex.rewriting import Rewriting
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._expressions.convex.rewriting import Rewriting
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 BOOK = long_only()
 

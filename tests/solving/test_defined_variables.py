@@ -15,9 +15,9 @@ from pyomo_cvarcut import (
     solve,
 )
 from pyomo_cvarcut._reductions.chain import Chain
-from pyomo_cvarcut._reductions.scaling import Scaling
-from pyomo_cvarcut._solving.presolve.presolver import Presolve
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._reductions.presolve.presolver import Presolve
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 RETURNS = np.random.default_rng(1).normal(np.linspace(0, 0.01, 5), 0.02, (120, 5))
 RETURNS *= np.linspace(1, 3, 5)

@@ -8,11 +8,11 @@ import pytest
 from models import attempt, close, dot, long_only, need, single, values
 
 from pyomo_cvarcut import CVaRConstraint, VaRConstraint, frontier, solve
-from pyomo_cvarcut._engine.master.highs import HighsBackend
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
 
 BOOK = long_only(100, 4)
 BEST = BOOK.best()
-UNITS = "pyomo_cvarcut._solving.translate.translation.infer_units"
+UNITS = "pyomo_cvarcut._solve.reading.translation.infer_units"
 
 
 @pytest.mark.parametrize("solver", ["appsi_highs", "glpk", "gurobi_direct"])
@@ -165,7 +165,7 @@ def test_tiny_sides_beside_large_positions(size, tiny, weight):
 
 def misjudged(factor):
     """Units that are wrong by this factor, until a solve has shown better ones."""
-    from pyomo_cvarcut._solving.translate.evidence import infer_units
+    from pyomo_cvarcut._solve.reading.scale_hints import infer_units
 
     return patch(UNITS, lambda arrays: infer_units(arrays) * factor)
 

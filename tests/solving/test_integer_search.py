@@ -18,7 +18,7 @@ from models import (
 )
 
 from pyomo_cvarcut import CVaRConstraint, InputError, frontier, solve
-from pyomo_cvarcut._engine.tuning import Tuning
+from pyomo_cvarcut._algorithms.tuning import Tuning
 
 SMALL = long_only(100, 8)
 SMALL.limit *= 1.3

@@ -20,7 +20,7 @@ from models import (
 from pyomo.contrib import appsi
 
 from pyomo_cvarcut import InputError, frontier, solve
-from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 
 BOOK = long_only(100, 4)
 BOOK.limit *= 1.15
@@ -170,7 +170,7 @@ def test_a_solver_that_ignores_what_is_not_linear(kind):
         m.odd = pyo.Constraint(expr=sum(x**4 for x in m.x.values()) <= 0.0157)
     else:
         m.odd = pyo.SOSConstraint(var=m.x, sos=int(kind[-1]))
-    with patch("pyomo_cvarcut._solving.interfaces.solvers.Solver.is_highs", False):
+    with patch("pyomo_cvarcut._solve.pyomo_solvers.solvers.Solver.is_highs", False):
         result = attempt(m, solver=careless(hide))
     assert result.status == "error" and "breaks odd" in result.message
 

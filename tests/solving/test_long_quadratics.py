@@ -5,9 +5,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cvarcut import InputError, solve
-from pyomo_cvarcut._component.linear import Columns
-from pyomo_cvarcut._component.summands import summands
-from pyomo_cvarcut._solving.translate.products import long_quadratic
+from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.products import long_quadratic
+from pyomo_cvarcut._expressions.summands import summands
 
 COUNT = 15
 MATRIX = np.random.default_rng(0).normal(size=(COUNT, COUNT))

@@ -10,11 +10,11 @@ import pytest
 from models import attempt, cardinality, close, dot, long_only, need, values
 
 from pyomo_cvarcut import CVaRConstraint, cross_validate, frontier, solve
-from pyomo_cvarcut._engine.master.backend import MasterSolution
-from pyomo_cvarcut._engine.master.conic import ConicBackend
-from pyomo_cvarcut._engine.master.highs import HighsBackend
-from pyomo_cvarcut._engine.status import Status
-from pyomo_cvarcut._solving.proving import attempt as attempts
+from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._backends.clarabel.backend import ConicBackend
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
+from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._solve.pipeline import attempt as attempts
 
 BOOK = long_only(100, 4)
 RETURNS = np.random.default_rng(5).normal([0.02, 0.03, 0.05, 0.08], 0.1, (80, 4))

@@ -17,7 +17,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
 from pyomo_cvarcut import InputError, solve
-from pyomo_cvarcut._component.linear import DEEPEST
+from pyomo_cvarcut._expressions.linear import DEEPEST
 
 BOOK = long_only(60, 3)
 
@@ -133,7 +133,7 @@ def test_a_partial_start_bends_neither_the_time_limit_nor_the_bounds(others):
     for place, j in enumerate(order.tolist()):
         m.take[j].set_value(1 if place < 35 else others, skip_validation=True)
     feasible = attempt(knapsacks()[0], time_limit=0.5).objective
-    shown = "pyomo_cvarcut._solving.progress.Log.show_standing"
+    shown = "pyomo_cvarcut._solve.progress.Log.show_standing"
     with patch(shown, lambda log, best, bound: bounds.append(bound)):
         start, result = time.monotonic(), attempt(m, time_limit=2)
     assert time.monotonic() - start < 3.5 and result.variables == "feasible"

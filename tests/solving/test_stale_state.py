@@ -128,7 +128,7 @@ def test_frontier_refuses_a_callback_that_edits_the_scenarios():
 
 
 def test_a_callback_that_only_looks_has_the_model_read_once_more(monkeypatch):
-    from pyomo_cvarcut._solving import edits
+    from pyomo_cvarcut._solve import edits
 
     reads, read = [], edits.ModelArrays
     monkeypatch.setattr(edits, "ModelArrays", lambda *a: reads.append(a) or read(*a))

@@ -25,7 +25,7 @@ from sources.labelled import (
 )
 
 from pyomo_cvarcut import CVaRConstraint, FactorScenarios, InputError, cvar, solve
-from pyomo_cvarcut._scenarios import chunks
+from pyomo_cvarcut._data.lazy import chunks
 
 FRAME = pd.DataFrame({"B": [10.0, 20.0, 30.0], "A": [3.0, 2.0, 1.0]}, list("rpq"))
 CHANCES = pd.Series({"q": 0.7, "r": 0.1, "p": 0.2})

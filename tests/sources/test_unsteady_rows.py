@@ -11,8 +11,8 @@ from models import assign, close, long_only, values
 from sources.labelled import dd, pl, to_polars, xr
 
 from pyomo_cvarcut import FactorScenarios, InputError, cvar, frontier, solve
-from pyomo_cvarcut._scenarios import chunks
-from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._data.lazy import chunks
+from pyomo_cvarcut._data.storage.meter import Meter, metering
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from pyomo.core.expr import DivisionExpression, ProductExpression
 
-from pyomo_cvarcut._component.expressions import nodes, variables_in
-from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
+from pyomo_cvarcut._expressions.trees import nodes, variables_in
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 
 class Factors(NamedTuple):

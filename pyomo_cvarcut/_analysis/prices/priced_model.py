@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_cvarcut._component.base import active_blocks, state_of
+from pyomo_cvarcut._blocks.base import active_blocks, state_of
+from pyomo_cvarcut._data.labels import as_index
+from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._expressions.components import check_model
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._reductions.scales import Scales
-from pyomo_cvarcut._scenarios.labels import as_index
-from pyomo_cvarcut._scenarios.meter import Meter, metering
+from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._sensitivity.active_set import ActiveSet
 from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
-from pyomo_cvarcut._solving.pricing.last_solve import (
+from pyomo_cvarcut._solve.pricing.last_solve import (
     NO_DUALS,
     OTHER_MODEL,
     LastSolve,
     why_no_duals,
 )
-from pyomo_cvarcut._solving.pricing.rest import solve_rest
-from pyomo_cvarcut._solving.pricing.unstamped import UnstampedSolve
-from pyomo_cvarcut._solving.translate.components import check_model
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.pricing.rest import solve_rest
+from pyomo_cvarcut._solve.pricing.unstamped import UnstampedSolve
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 class PricedModel:

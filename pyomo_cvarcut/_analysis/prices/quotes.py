@@ -11,10 +11,10 @@ from scipy import sparse
 from pyomo_cvarcut._analysis.prices.factors import Factors, factors_in
 from pyomo_cvarcut._analysis.prices.priced_model import PricedModel
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_columns
-from pyomo_cvarcut._engine.problem import Program
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._solving.translate.components import is_users
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._expressions.components import is_users
+from pyomo_cvarcut._problem.problem import Program
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: What a unit of each position costs, and what it uses of each active row.
 CostsAndUses = tuple[Vector, Sparse]

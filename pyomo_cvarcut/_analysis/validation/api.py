@@ -16,17 +16,17 @@ from pyomo_cvarcut._analysis.validation.caps import least_by_block, margins_of
 from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._analysis.validation.working_limits import Calibration
-from pyomo_cvarcut._engine.status import INTERRUPTED, SOLVED, Status
+from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, is_real, show, some, warn
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._scenarios.meter import Meter, metering
-from pyomo_cvarcut._solving.margins import Margins
-from pyomo_cvarcut._solving.options import Options, SolveKeywords, takes_options
-from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.result import Result, SolveError
-from pyomo_cvarcut._solving.series import Series
-from pyomo_cvarcut._solving.verdict import verdict, worded
-from pyomo_cvarcut._solving.writeback import EarlierValues, publish
+from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
+from pyomo_cvarcut._solve.margins import Margins
+from pyomo_cvarcut._solve.options import Options, SolveKeywords, takes_options
+from pyomo_cvarcut._solve.progress import Log
+from pyomo_cvarcut._solve.reports.verdict import verdict, worded
+from pyomo_cvarcut._solve.result import Result, SolveError
+from pyomo_cvarcut._solve.series import Series
+from pyomo_cvarcut._solve.writeback import EarlierValues, publish
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

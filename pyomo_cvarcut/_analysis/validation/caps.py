@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Sparse, Vector
-from pyomo_cvarcut._component.body import is_body
-from pyomo_cvarcut._component.expressions import variables_in
+from pyomo_cvarcut._expressions.body import is_body
+from pyomo_cvarcut._expressions.trees import variables_in
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._solving.margins import Margins
-from pyomo_cvarcut._solving.translate.model_arrays import ModelArrays
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.margins import Margins
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 class Cap(NamedTuple):

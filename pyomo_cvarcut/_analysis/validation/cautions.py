@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._analysis.validation.estimate import Estimate
 from pyomo_cvarcut._analysis.validation.folds import Split
 from pyomo_cvarcut._arrays import sum_by
-from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._engine.answer import Answer
-from pyomo_cvarcut._engine.status import SOLVED, Status
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._errors import some
+from pyomo_cvarcut._problem.status import SOLVED, Status
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.drawdown import is_one_path
 from pyomo_cvarcut._risk.measure import Support

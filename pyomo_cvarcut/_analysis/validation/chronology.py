@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_cvarcut._analysis.validation.units import Family, scenario_labels
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._scenarios.dates import date_order
+from pyomo_cvarcut._data.dates import date_order
 
 #: The autocorrelation that shows an overlap is -1/2 in theory. Half of it is enough.
 TELLING_CORRELATION = -0.25

@@ -18,8 +18,8 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     uneven_shares,
 )
-from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._scenarios.base import SAMPLE_CELLS, Scenarios, row_blocks
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
+from pyomo_cvarcut._data.storage.base import SAMPLE_CELLS, Scenarios, row_blocks
 
 #: Units are equal if their checksums differ by less than this, relatively.
 ROUNDING = 1e-12

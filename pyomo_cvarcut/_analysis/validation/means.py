@@ -24,12 +24,12 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     widened,
 )
-from pyomo_cvarcut._component.block_arrays import BlockArrays
-from pyomo_cvarcut._component.state import BlockState
-from pyomo_cvarcut._engine.problem import Problem, Program
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
+from pyomo_cvarcut._blocks.state import BlockState
+from pyomo_cvarcut._expressions.components import is_users
+from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
-from pyomo_cvarcut._solving.translate.components import is_users
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: Means are equal if they differ by less than this share of a typical loss.
 ROUNDING = 1e-6

@@ -17,11 +17,11 @@ from pyomo_cvarcut._analysis.validation.caps import (
 )
 from pyomo_cvarcut._analysis.validation.estimate import Estimate
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.convex_terms import TINY
-from pyomo_cvarcut._engine.gate import FEASIBILITY
+from pyomo_cvarcut._problem.convex_terms import TINY
+from pyomo_cvarcut._problem.feasibility import FEASIBILITY
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._solving.translate.convex.exact import Evaluator
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.reading.exact import Evaluator
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 class Readings(NamedTuple):

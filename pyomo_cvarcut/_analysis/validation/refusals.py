@@ -4,18 +4,18 @@ import numpy as np
 
 from pyomo_cvarcut._analysis.validation.caps import holds_a_body
 from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
-from pyomo_cvarcut._component.base import active_blocks, state_of
-from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._blocks.base import active_blocks, state_of
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
+from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.components import is_users
+from pyomo_cvarcut._expressions.convex.rewriting import Auxiliary
 from pyomo_cvarcut._reductions.chain import Chain
-from pyomo_cvarcut._reductions.scaling import Scaling
+from pyomo_cvarcut._reductions.presolve.presolver import Presolve
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
 from pyomo_cvarcut._risk.drawdown import is_one_path
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._scenarios.dense import to_csr
-from pyomo_cvarcut._solving.presolve.presolver import Presolve
-from pyomo_cvarcut._solving.translate.components import is_users
-from pyomo_cvarcut._solving.translate.convex.rewriting import Auxiliary
-from pyomo_cvarcut._solving.translate.translation import Translation
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: A matrix that is looked through for columns of single scenarios has no more cells.
 MOST_CELLS = 10**7

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector, components, sum_by
-from pyomo_cvarcut._component.block_arrays import BlockArrays
+from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._risk.drawdown import Drawdown
 
 #: What a unit can be, the largest first.

@@ -6,6 +6,8 @@ from typing import NoReturn
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._analysis.validation import cautions
 from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
 from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
@@ -14,17 +16,15 @@ from pyomo_cvarcut._analysis.validation.means import refits
 from pyomo_cvarcut._analysis.validation.readings import Gauge, Readings
 from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._engine.problem import Problem
-from pyomo_cvarcut._engine.settings import Settings
-from pyomo_cvarcut._engine.status import INTERRUPTED, Status
-from pyomo_cvarcut._engine.warm_start import WarmStart
-from pyomo_cvarcut._solving.margins import lowered
-from pyomo_cvarcut._solving.progress import Log
-from pyomo_cvarcut._solving.proving.inquiry import Verified
-from pyomo_cvarcut._solving.result import SolveError
-from pyomo_cvarcut._solving.series import Series
-from pyomo_cvarcut._solving.translate.translation import Translation
-from pyomo_cvarcut._solving.verdict import infeasible, verdict, worded
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import INTERRUPTED, Status
+from pyomo_cvarcut._solve.margins import lowered
+from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.progress import Log
+from pyomo_cvarcut._solve.reading.translation import Translation
+from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
+from pyomo_cvarcut._solve.result import SolveError
+from pyomo_cvarcut._solve.series import Series
 
 #: A fold gets this share of the usual search under value-at-risk. The rest would gain
 #: a little objective, and hardly change the bias.

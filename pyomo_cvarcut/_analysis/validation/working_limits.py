@@ -13,11 +13,11 @@ from pyomo_cvarcut._analysis.bar import Bar
 from pyomo_cvarcut._analysis.validation.caps import Cap
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._arrays import Mask, Vector
-from pyomo_cvarcut._engine.problem import position_columns
-from pyomo_cvarcut._engine.status import Status
+from pyomo_cvarcut._problem.problem import position_columns
+from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._proof.check import Check
-from pyomo_cvarcut._solving.result import SolveError
-from pyomo_cvarcut._solving.translate.convex.exact import with_auxiliaries
+from pyomo_cvarcut._solve.reading.exact import with_auxiliaries
+from pyomo_cvarcut._solve.result import SolveError
 
 MOST_TRIALS = 12
 #: A step to limits that are out of reach is halved so often.

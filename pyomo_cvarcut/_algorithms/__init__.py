@@ -1,0 +1,1 @@
+"""A scaled problem in, a claimed answer out."""

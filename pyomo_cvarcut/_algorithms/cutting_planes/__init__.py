@@ -1,0 +1,1 @@
+"""The loop of rounds, and the controller that chooses its strategies."""

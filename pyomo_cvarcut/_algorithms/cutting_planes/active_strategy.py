@@ -1,0 +1,105 @@
+"""A strategy's turn, and the rule for when it has fallen behind.
+
+Progress is the fall of a *distance* d from the answer, such as the violation. At a rate
+of r = log(d_before / d) for each round, log(d / tolerance) / r rounds are left.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class Offer(NamedTuple):
+    """What a strategy would cost on some limits."""
+
+    strategy: Refinement
+    limits: list[Limit]
+    estimate: float
+    #: What it counts as at least, for having been dropped or having failed.
+    floor: float
+
+    @property
+    def price(self) -> float:
+        return max(self.estimate, self.floor)
+
+    @property
+    def deadline(self) -> float:
+        """What another strategy may spend before this one takes over."""
+        return max(self.strategy.trial_share * self.estimate, self.floor)
+
+
+class Turn:
+    def __init__(
+        self, strategy: Refinement, limits: list[Limit], promise: float, tuning: Tuning
+    ) -> None:
+        self.strategy, self.limits, self._tuning = strategy, limits, tuning
+        self._promise, self._tolerance = promise, limits[0].tolerance
+        self._granted = max(tuning.min_turn_cost, tuning.overrun_factor * promise)
+        self.rounds, self.spent, self._round_cost = 0, 0.0, 0.0
+        #: The least distance so far, after each round since the last setback.
+        self._least: list[float] = []
+        #: What it started from, and the others' latest offers.
+        self.outset: Outset | None = None
+        self.offers: list[Offer] = []
+        #: The limits and the strategies that those offers were asked for.
+        self.request: tuple[list[Limit], list[Refinement]] | None = None
+        #: How many rounds to expect while there is no rate to go by.
+        self.likely_rounds = 0.0
+
+    def __str__(self) -> str:
+        account = f"promised {self._promise:.3g}, cost {self.spent:.3g}"
+        return f"{self.strategy.name} ({account} in {self.rounds} rounds)"
+
+    @property
+    def least_distance(self) -> float:
+        return self._least[-1] if self._least else 1.0
+
+    @property
+    def is_nearly_done(self) -> bool:
+        tolerances = self.least_distance / self._tolerance
+        return tolerances < self._tuning.nearly_done_in_tolerances
+
+    @property
+    def is_within_promise(self) -> bool:
+        return self.spent <= self._granted
+
+    @property
+    def allowance(self) -> float:
+        """The work left until it is behind, whatever its progress."""
+        deadline = min((offer.deadline for offer in self.offers), default=math.inf)
+        return max(self._granted, deadline) - self.spent
+
+    def charge(self, distance: float, cost: float) -> None:
+        """Note a round."""
+        least = self._least
+        if least and distance > self._tuning.setback_factor * least[-1]:
+            least.clear()
+        least.append(min([max(distance, self._tolerance), *least[-1:]]))
+        self.rounds, self.spent = self.rounds + 1, self.spent + cost
+        self._round_cost = cost
+
+    def is_behind(self, offers: Sequence[Offer]) -> bool:
+        """Whether it has cost as much as another would in all, or is on course to."""
+        if self.is_within_promise or not offers:
+            return False
+        if self.spent >= min(offer.deadline for offer in offers):
+            return True
+        cheapest = offers[0].price
+        has_had_trial = self.spent >= self._tuning.min_trial_share * cheapest
+        return has_had_trial and self._remaining_cost() > cheapest
+
+    def _remaining_cost(self) -> float:
+        least, tuning = self._least, self._tuning
+        if self.rounds < 2 or self.is_nearly_done:
+            return 0.0  # A first round may have solved the master from cold.
+        if len(least) <= tuning.pace_window:
+            return self.likely_rounds * self._round_cost
+        window = max(tuning.pace_window, len(least) // 2)
+        rate = math.log(least[-window - 1] / least[-1]) / window
+        rounds = math.log(least[-1] / self._tolerance) / rate if rate else math.inf
+        return tuning.slowdown_factor * rounds * self._round_cost

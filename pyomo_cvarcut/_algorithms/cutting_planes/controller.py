@@ -1,0 +1,199 @@
+"""Chooses the strategy for each limit, and holds it to its estimate.
+
+Limits start on cuts. Each round is charged to the strategy of the most violated limit.
+Once that has cost a few times its promise, it is compared with the others' estimates.
+It is dropped when it has spent as much as one of them would, or when its progress says
+that it will. This is the rent-or-buy rule, so a wrong choice costs a bounded factor. A
+strategy that was dropped counts as several times dearer from then on. So none is ruled
+out, and turns grow geometrically until one is long enough.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import Turn
+from pyomo_cvarcut._algorithms.cutting_planes.ranking import Ranking, logger
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.reformulation import (
+    Reformulation,
+)
+from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._backends.cost_model import Size
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class Controller:
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace, self._master = workspace, workspace.master
+        self._limits, self._tuning = workspace.problem.limits, workspace.tuning
+        self._cuts, self._reformulation = Cuts(workspace), Reformulation(workspace)
+        self._ranking = Ranking(workspace, self._cuts)
+        #: Each limit's turn, the last to take over, and the one whose point is tried.
+        self._turns: dict[Limit, Turn] = {}
+        self._latest: Turn | None = None
+        self._trying: Turn | None = None
+        self._has_begun = self._skips_cuts = False
+
+    @property
+    def phase(self) -> str:
+        if self._trying:
+            return "newton"
+        return "finish" if self._workspace.finished else "cuts"
+
+    @property
+    def allowance(self) -> float:
+        """The most work for the master's next solve."""
+        turn = self._latest
+        return np.inf if turn is None or turn.strategy is self._cuts else turn.allowance
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Around rounds that go on to the optimum, and so may check trial points."""
+        self._workspace.allows_trials = True
+        try:
+            yield
+        finally:
+            self._workspace.allows_trials, self._trying = False, None
+
+    def begin(self) -> None:
+        """Before the first solve, fill the master with what is known."""
+        if self._has_begun:
+            return
+        self._has_begun, workspace, tuning = True, self._workspace, self._tuning
+        if not workspace.settings.accelerate:
+            self.restart()
+            return
+        self._reformulation.place([limit for limit in self._limits if limit.explicit])
+        self.restart()
+        slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
+        slow = slow if tuning.skips_slow_cuts and workspace.earlier is not None else []
+        self._skips_cuts = bool(slow)
+        self._start_without_round(slow)
+        workspace.add_known_cuts()
+
+    def restart(self) -> None:
+        """Judge afresh, as under other bounds. Bands stay, since they serve all."""
+        banded = [limit for limit in self._limits if limit in self._master.banded]
+        rest = [limit for limit in self._limits if limit not in banded]
+        if rest:
+            self._assign(Turn(self._cuts, rest, 0.0, self._tuning))
+        if banded:
+            self._assign(Turn(self._reformulation, banded, np.inf, self._tuning))
+        self._ranking.floors, self._latest, self._skips_cuts = {}, None, False
+        self._master.spared = ()
+
+    def trial(self, solution: MasterSolution) -> Vector | None:
+        """A point to check in place of the master's, if a strategy has one."""
+        self._trying = None
+        for turn in dict.fromkeys(self._turns.values()):
+            if (z := turn.strategy.trial(solution)) is not None:
+                self._trying = turn
+                return z
+        return None
+
+    def refine(self, checked: CheckedPoint) -> None:
+        """After a round that did not end the solve: a step, or another strategy."""
+        workspace, turns = self._workspace, self._turns
+        if not checked.is_trial:
+            workspace.stalls.note_violation(checked.point, [*checked.checks.values()])
+        if workspace.settings.accelerate and not self._master.is_integer:
+            if self._changes_strategy(checked):
+                return
+            self._master.prune(checked.solution)
+        for turn in [self._trying] if self._trying else dict.fromkeys(turns.values()):
+            turn.strategy.step([e for e in self._limits if turns[e] is turn], checked)
+
+    def note_answer(self, checked: CheckedPoint) -> None:
+        if (turn := self._latest) is not None:
+            turn.charge(0.0, self._workspace.round_cost(checked))
+            logger.debug("the rounds end with %s", str(turn))
+
+    def note_overrun(self) -> None:
+        """The master has used up its :attr:`allowance`."""
+        turn = self._latest
+        assert turn is not None and turn.outset is not None
+        used = max(0.0, turn.allowance)
+        self._workspace.work += used
+        turn.spent += used
+        # The offer that set the allowance may have lapsed: a band rules out a wide one.
+        turn.offers = self._ranking.offers(turn.limits[0], turn.outset, [turn.strategy])
+        if turn.allowance <= used:
+            turn.offers = []
+            self._hand_over(turn.limits[0], turn.outset)
+
+    def _start_without_round(self, slow: list[Limit]) -> None:
+        """A first round shows which columns move and which limits bind.
+
+        Where cuts were ``slow`` on a narrow model, that is not needed. On a dense
+        Hessian, it can cost more than the whole solve would.
+        """
+        workspace, tuning = self._workspace, self._tuning
+        program = workspace.problem.program
+        near = [limit for limit in self._limits if not limit.is_far]
+        if slow and program.width <= tuning.max_columns_without_round:
+            assert workspace.earlier is not None
+            workspace.note_iterate(workspace.earlier)
+            in_play = [e for e in self._limits if e.explicit or e in slow]
+            self._hand_over(slow[0], self._outset(slow[0], in_play))
+        elif near and program.is_curved:
+            size = Size(*program.matrix.shape, program.matrix.nnz)
+            rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
+            if rounds > tuning.min_turn_cost:
+                outset = Outset.blind(workspace, near)
+                offers = self._ranking.offers(near[0], outset, [self._cuts])
+                if offers and offers[0].price < rounds:
+                    self._hand_over(near[0], outset)
+
+    def _changes_strategy(self, checked: CheckedPoint) -> bool:
+        """Charge the round, and hand over if its strategy has fallen behind."""
+        checks, workspace, trying = checked.checks, self._workspace, self._trying
+        own = (limit for limit in checks if trying in (None, self._turns[limit]))
+        worst = max(own, key=lambda limit: checks[limit].violation)
+        turn, extra = self._turns[worst], trying.strategy.trial_cost if trying else 0.0
+        turn.charge(workspace.distance(checked), workspace.round_cost(checked) + extra)
+        if turn.is_within_promise and not self._skips_cuts:
+            return False
+        in_play = [
+            limit
+            for limit, check in checks.items()
+            if not check.holds
+            or self._turns[limit].strategy is not self._cuts
+            or self._master.cuts(limit, self._tuning.in_play_idle_solves)
+        ]
+        # Estimating takes a tenth of a small round, so it is not done in each.
+        request = in_play, self._ranking.candidates(worst)
+        if request != turn.request or turn.rounds % self._tuning.pace_window == 0:
+            outset = self._outset(worst, in_play)
+            turn.offers = self._ranking.offers(worst, outset, [turn.strategy])
+            turn.request = request
+            if turn.strategy is self._cuts:
+                root = float(outset.is_moving.sum()) ** 0.5
+                turn.likely_rounds = self._tuning.cut_rounds_per_root * root
+        if not (self._skips_cuts or turn.is_behind(turn.offers)):
+            return False
+        outset = self._outset(worst, in_play)
+        outset.duals = self._master.duals(checked.solution)
+        return self._hand_over(worst, outset)
+
+    def _hand_over(self, worst: Limit, outset: Outset) -> bool:
+        turn, self._skips_cuts = self._turns[worst], False
+        outset.measure()
+        self._workspace.at_outset = outset.evaluations | self._workspace.at_outset
+        if (new := self._ranking.successor(turn, worst, outset)) is None:
+            turn.request = None
+            return False
+        self._assign(new)
+        self._latest = new
+        return True
+
+    def _assign(self, turn: Turn) -> None:
+        self._turns |= dict.fromkeys(turn.limits, turn)
+
+    def _outset(self, worst: Limit, in_play: list[Limit]) -> Outset:
+        violation = self._turns[worst].least_distance
+        return Outset.of(self._workspace, in_play, violation, self._skips_cuts)

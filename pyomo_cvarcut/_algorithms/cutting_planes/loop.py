@@ -1,0 +1,160 @@
+"""The loop: solve the master, check the limits, refine the master.
+
+This is Kelley's cutting-plane method (1960), with a controller in charge of refining.
+"""
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
+from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
+from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_cap_at
+from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._backends.base import MasterSolution, Watch
+from pyomo_cvarcut._backends.cost_model import Overrun
+from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import Status, Stop, Undecided
+
+#: A direction must gain this much, in scaled units, to show that a model is unbounded.
+LEAST_SLOPE = 1e-9
+
+
+class Loop:
+    """Offers the points and bounds that it meets to ``incumbent``."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        monitor: Monitor,
+        warm_start: WarmStart | None = None,
+        incumbent: Incumbent | None = None,
+    ) -> None:
+        self.problem, self.settings, self._monitor = problem, settings, monitor
+        start = warm_start or WarmStart([None] * len(problem.limits))
+        self.workspace = Workspace(problem, settings, monitor.clock, start, incumbent)
+        self.master, self.controller = self.workspace.master, Controller(self.workspace)
+        self.incumbent = self.workspace.incumbent
+
+    def run(self, phase: str | None = None) -> tuple[Status, CheckedPoint | None]:
+        """The status and any optimum, at which every limit holds on all scenarios."""
+        with self.controller.running():
+            while (solution := self.solve_master()).status is Status.optimal:
+                checked = self.check(solution, phase, self.controller.trial(solution))
+                if (answer := self._answer_near(checked, phase)) is None:
+                    self.controller.refine(checked)
+                elif self.master.is_boxed_in(solution):
+                    self.master.set_box(self.master.box.lifted())
+                else:
+                    self.controller.note_answer(answer)
+                    return Status.optimal, answer
+        assert solution.status is not None
+        return solution.status, None
+
+    def solve_master(
+        self, cutoff: float = np.inf, watch: Watch | None = None
+    ) -> MasterSolution:
+        """An integer solve may end undecided. A linear one then raises ``Stop``."""
+        self._monitor.allow_round()
+        self.controller.begin()
+        # Within a box, the solver's bound is none for the problem.
+        solution = self._solve(cutoff, None if self.master.box.is_on else watch)
+        while self._changes_box(solution.status):
+            solution = self._solve(cutoff, None)
+        decided = Status.optimal, Status.infeasible, Status.unbounded
+        if solution.status in decided or self.master.is_integer:
+            return solution
+        if solution.values is not None:
+            self.workspace.note_iterate(self.master.point(solution))
+        assert solution.status is not None
+        end = Undecided if solution.status is Status.error else Stop
+        raise self._monitor.clock.blame(end(solution.status, solution.message))
+
+    def check(
+        self, solution: MasterSolution, phase: str | None, trial: Vector | None = None
+    ) -> CheckedPoint:
+        """Check and report the master's point, or a ``trial`` point in its place."""
+        program, best = self.problem.program, self.incumbent
+        is_trial = trial is not None
+        z = self.master.point(solution) if trial is None else trial
+        by_limit = self.workspace.check(z, complete=is_trial)
+        checked = CheckedPoint(solution, z, by_limit, is_trial)
+        checks = list(by_limit.values())
+        self.workspace.note_round(checked)
+        if checked.holds and not len(self.master.fractional(z)):
+            best.offer(z, checks)
+        if self.workspace.is_bound_global and not self.master.is_boxed_in(solution):
+            best.raise_bound(solution.bound)
+        standing = None
+        if program.integer.any():
+            standing = Standing(best.objective, min(best.bound, best.objective))
+        objective = program.objective(z) if is_trial else solution.objective
+        phase, cuts = phase or self.controller.phase, self.master.cut_count
+        latest = Round(phase, z, objective, checks, cuts, standing, best.bound)
+        self._monitor.report(latest)
+        return checked
+
+    def _answer_near(
+        self, checked: CheckedPoint, phase: str | None
+    ) -> CheckedPoint | None:
+        """A point that keeps every limit, and that no point of the master beats."""
+        solution, z, checks, is_trial = checked
+        if is_trial:
+            is_as_good = self.problem.program.objective(z) <= solution.objective
+            return checked if checked.holds and is_as_good else None
+        if checked.holds:
+            return checked
+        broken = [limit for limit, check in checks.items() if not check.holds]
+        if not all(len(limit.cap_columns) for limit in broken):
+            return None
+        raised = z
+        for limit in broken:
+            raised = with_cap_at(limit, raised, checks[limit].risk)
+        if not (self.workspace.stalls.is_noise(z, raised) or self._is_free(z, raised)):
+            return None
+        checked = self.check(solution, phase, raised)
+        return checked if checked.holds else None
+
+    def _is_free(self, z: Vector, moved: Vector) -> bool:
+        """Whether the move costs nothing, and no row or bound stands in its way."""
+        program = self.master.program
+        if program.cost[moved != z].any() or not self.settings.accelerate:
+            return False
+        is_as_good = program.objective(moved) <= program.objective(z)
+        return is_as_good and feasibility.breaches(program, moved).worst <= 1e-9
+
+    def _solve(self, cutoff: float, watch: Watch | None) -> MasterSolution:
+        costs = self.settings.tuning.costs
+        while self.workspace.answer is None:
+            try:
+                solution = self.master.solve(cutoff, watch, self.controller.allowance)
+            except Overrun:
+                self.controller.note_overrun()
+            else:
+                self.workspace.work += solution.cost + costs.per_round
+                return solution
+        solution, self.workspace.answer = self.workspace.answer, None
+        return solution
+
+    def _changes_box(self, status: Status | None) -> bool:
+        """Lift or grow the temporary box if that may be why there is no optimum."""
+        box = self.master.box
+        if status is Status.infeasible and box.is_on:
+            self.master.set_box(box.lifted())
+        elif status is Status.unbounded and not (box.is_first and self._has_ray()):
+            self.master.set_box(box.grown())
+        return self.master.box is not box
+
+    def _has_ray(self) -> bool:
+        """Whether the problem itself has a direction of endless gain."""
+        if self.problem.program.nonlinear is not None:
+            return False
+        cone = self.problem.recession(self.master.backend.ray_tolerance)
+        _, steepest = Loop(cone, self.settings, self._monitor.aside()).run()
+        # A true one reaches the side of the unit box. A shorter one is rounding.
+        if steepest is None or abs(steepest.point).max() < 0.5:
+            return False
+        return cone.program.objective(steepest.point) < -LEAST_SLOPE

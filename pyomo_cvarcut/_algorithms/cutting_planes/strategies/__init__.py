@@ -1,0 +1,1 @@
+"""The ways to bring the master closer to the problem."""

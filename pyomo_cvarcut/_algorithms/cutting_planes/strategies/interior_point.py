@@ -1,0 +1,150 @@
+"""The optimum by the interior-point method, with its duals as the proof.
+
+Where that proof fails, or an integer search follows, the master gets a narrow band at
+the method's point instead, and only has to confirm it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandRefinement
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_proof import (
+    OutOfReach,
+    proved_optimum,
+    watching,
+)
+from pyomo_cvarcut._algorithms.cutting_planes.workspace import Iterates
+from pyomo_cvarcut._algorithms.interior.method import SOLVES_PER_ITERATION
+from pyomo_cvarcut._algorithms.interior.relaxation import (
+    Checkpoint,
+    Estimate,
+    dense_size,
+)
+from pyomo_cvarcut._algorithms.interior.stages import Stages
+from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._backends.cost_model import Budget
+from pyomo_cvarcut._problem.problem import position_columns
+from pyomo_cvarcut._risk.drawdown import Drawdown
+from pyomo_cvarcut._risk.function import Evaluation
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class InteriorPoint(BandRefinement):
+    """For many free positions. Limits that it cannot take stand as their cuts."""
+
+    name = "interior point"
+
+    def applies(self, limit: Limit) -> bool:
+        """No band will do for a drawdown, so it is written out on all its periods."""
+        risk, workspace = limit.risk, self._workspace
+        if workspace.problem.program.nonlinear is not None:
+            return False
+        if not isinstance(risk.loss_map, Drawdown) or risk.measure.hinge_form is None:
+            return super().applies(limit)
+        cells = self._tuning.drawdown_copies * risk.source.shape[0] * len(limit.columns)
+        fits = 8 * cells <= workspace.settings.working_memory
+        return fits and workspace.allows_trials and self._has_few_levels([limit])
+
+    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+        program, tuning, costs = self._master.program, self._tuning, self._costs
+        is_position = position_columns(limits)
+        dense = dense_size(
+            limits, self._free_count(np.flatnonzero(is_position), outset)
+        )
+        sparse = int((~is_position).sum()) + len(program.row_upper)
+        # A column outside the position groups may be tied to any dense one.
+        is_loose = ~self._workspace.groups.is_member & ~is_position
+        iteration = costs.iteration(len(limits), dense, sparse)
+        iteration += costs.per_sparse_cell * is_loose.sum() * dense
+        solve, checkpoint = costs.newton_solve(len(limits), dense, sparse), 0.0
+        for limit in limits:
+            risk, free = limit.risk, self._free_count(limit.columns, outset)
+            if not risk.has_hinges:
+                iteration += costs.drawdown_sweep(risk.scenario_count, free)
+                continue
+            hinges = 4 * (risk.tail_count * (free + 10) * risk.level_count) ** 0.5
+            hinges = min(hinges, risk.scenario_count * risk.level_count)
+            # Most iterations are in single precision, which halves their work.
+            iteration += costs.dense_gram(hinges, free) / 2
+            solve += costs.newton_products(hinges * free / 2, hinges)
+            checkpoint += costs.checkpoint(risk, hinges)
+        iteration += (SOLVES_PER_ITERATION + 1) * solve
+        count = (
+            tuning.curved_iterations if program.is_curved else tuning.usual_iterations
+        )
+        margin = tuning.interior_margin
+        if _are_several_and_sparse(limits):
+            margin *= max(tuning.sparse_interior_margin, len(limits) - 1)
+        return float(
+            margin * (count * iteration + tuning.usual_checkpoints * checkpoint)
+        )
+
+    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+        workspace, master = self._workspace, self._master
+        try:
+            if (found := self._optimum(limits, outset, budget)) is None:
+                return False
+        except OutOfReach as proof:  # With these cuts, the master will say so too.
+            self._add_cuts(proof.found)
+            return True
+        has_bands = all(limit.risk.has_hinges for limit in limits)
+        is_final = workspace.is_bound_global and not master.program.integer.any()
+        if is_final or not has_bands:
+            workspace.answer = proved_optimum(workspace, found)
+        if workspace.answer is not None:
+            workspace.answered.update(limits)
+        elif has_bands:
+            self._place_at(limits, found.estimate)
+            # If the method ran off, the master is to ask whether the model is bounded.
+            if master.box.is_on:
+                master.set_box(master.box.lifted())
+        else:  # Proximal steps can go on from there.
+            z = found.estimate.point
+            workspace.iterates = outset.iterates = Iterates(z, z)
+        if not has_bands:
+            self._add_cuts(found)
+        return has_bands or workspace.answer is not None
+
+    def _optimum(
+        self, limits: Sequence[Limit], outset: Outset, budget: Budget
+    ) -> Checkpoint | None:
+        workspace, master, tuning = self._workspace, self._master, self._tuning
+        problem, columns = master.problem_of(limits), self._columns(outset)
+        is_close = outset.is_warm or outset.is_close(tuning)
+        accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
+        with watching(workspace) as watch:
+            stages = Stages(columns, workspace.settings, budget, watch)
+            return stages.optimum(problem, outset.centre, is_close, accuracy)
+
+    def _add_cuts(self, found: Checkpoint) -> None:
+        limits, cuts = found.relaxation.problem.limits, found.duals.cuts
+        for limit, check, pairs in zip(limits, found.checks, cuts, strict=True):
+            for cut in (cut for _, cut in pairs if cut is not None):
+                self._master.add_cut(limit, cut, check.scale)
+
+    def _place_at(self, limits: Sequence[Limit], guess: Estimate) -> None:
+        # Each threshold moves onto a loss, which is where a vertex has it.
+        guess = Estimate.at(limits, guess.point, guess.evaluations)
+        each = zip(limits, guess.evaluations, guess.thresholds, strict=True)
+        widths = [np.minimum(len(e.columns), self._ties(f, v)) for e, f, v in each]
+        self._place(limits, guess, widths)
+        self._suggest(limits, guess)
+
+    def _ties(self, evaluation: Evaluation, thresholds: Vector) -> Indices:
+        """How many scenarios lie at each threshold."""
+        distances, tail = abs(evaluation.losses - thresholds[-1]), evaluation.support
+        spread = np.average(distances[tail.scenarios], None, tail.weights)
+        # With many free positions, all of the tail may tie.
+        reach = self._tuning.tie_width * max(spread, 0.1 * distances.mean())
+        losses, lows, highs = evaluation.losses, thresholds - reach, thresholds + reach
+        near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
+        return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)
+
+
+def _are_several_and_sparse(limits: Sequence[Limit]) -> bool:
+    """The widest decides: without its loss-free years, a narrow limit looks dense."""
+    widest = max(limits, key=lambda limit: len(limit.columns))
+    is_sparse = widest.survey.nonzeros_per_row < widest.risk.source.shape[1] / 2
+    return len(limits) > 1 and is_sparse

@@ -1,0 +1,205 @@
+"""A proximal bundle method (Kiwiel, 1990), whose metric is the risks' own Hessian.
+
+Around a *centre* c, the best point so far, each step solves the quadratic program
+
+    minimise    objective(z) + sum_i prices[i] * (z - c) @ hessians[i] @ (z - c) / 2
+    subject to  the program's rows and bounds, and excess_k(z) <= 0 for each cut k.
+
+Its cuts are the *bundle*, and their duals give the limits' next ``prices``. With only
+the cut at c, this is Newton's method on a smooth risk. The other cuts model its kinks.
+The centre moves to a point if ``objective + prices @ (risks - caps)`` is lower there.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._algorithms.incumbent import with_cap_at
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, sum_by
+from pyomo_cvarcut._backends.clarabel.backend import ConicBackend, at_accuracy
+from pyomo_cvarcut._data.storage.dense import to_csr
+from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.feasibility import onto_bounds
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import Clock, Status
+from pyomo_cvarcut._risk.curvature import hessian_at
+from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
+
+
+@dataclass(eq=False)
+class _BundledCut:
+    #: Of its limit.
+    place: int
+    cut: Cut
+    excess: LinearForm
+    idle: int = 0
+
+
+class _Centre(NamedTuple):
+    z: Vector
+    checks: list[LimitCheck]
+    excesses: Vector
+    scales: Vector
+    #: Each limit's, over the program's columns.
+    hessians: list[Sparse]
+
+
+class ProximalBundle:
+    """``prices`` and ``is_moving`` are first guesses, which the steps correct."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        prices: Vector,
+        is_moving: Mask,
+        tuning: Tuning,
+        clock: Clock,
+    ) -> None:
+        self._program, self._limits = problem.program, problem.limits
+        self._prices, self._tuning, self._clock = prices, tuning, clock
+        self._tolerance = problem.limits[0].tolerance
+        self._is_moving, self._has_more_columns = is_moving, False
+        #: The positions at which the Hessians were fitted.
+        self._fitted_at: Vector | float = 0.0
+        self._cuts: list[_BundledCut] = []
+        self._centre: _Centre | None = None
+        self._gap, self._stale_steps, self._probes = np.inf, 0, 0
+        #: The best point so far at which every limit holds.
+        self._best: Vector | None = None
+
+    def __contains__(self, cut: object) -> bool:
+        return any(each.cut is cut for each in self._cuts)
+
+    def add(self, limit: Limit, cut: Cut) -> None:
+        place = self._limits.index(limit)
+        self._cuts.append(_BundledCut(place, cut, limit.excess(cut)))
+
+    def next_point(self, of_master: Vector, bound: float) -> Vector | None:
+        """None if the round had better check the master's own point."""
+        centre, tuning, objective = self._centre, self._tuning, self._program.objective
+        assert centre is not None
+        if (best := self._best) is not None and objective(best) <= bound:
+            self._best = None
+            return best
+        merit = objective(centre.z) + float(self._prices @ centre.excesses)
+        gap = abs(merit - bound) / max(abs(merit), 1e-2)
+        has_changed = abs(gap - self._gap) > tuning.min_gap_change * gap + 1e-10
+        self._gap, self._stale_steps = gap, 0 if has_changed else self._stale_steps + 1
+        if (z := self._step(centre)) is None:
+            return None
+        is_long = self._curvature_term(centre, z) > tuning.settled_curvature
+        if is_long and self._stale_steps < tuning.max_stale_steps:
+            self._probes = 0
+            return z
+        self._probes += 1
+        if self._best is None and self._probes == 1:
+            return z
+        # Cuts near the centre are almost parallel, so probe towards the master's point
+        # for a different one. The first probe goes to where the risk has curved by
+        # about one tolerance.
+        probe = self._probes % tuning.probes_per_cycle
+        share = tuning.probe_growth**probe
+        share /= self._curvature_term(centre, of_master) ** 0.5 + 1e-300
+        if share >= 1 or not probe:
+            return None
+        return centre.z + share * (of_master - centre.z)
+
+    def note(self, z: Vector, checks: list[LimitCheck]) -> None:
+        """Take in a checked point, and move the centre there if it is better."""
+        centre, objective = self._centre, self._program.objective
+        self._offer(z, checks)
+        if centre is None:
+            self._move_centre(z, checks)
+            return
+        gain = objective(centre.z) - objective(z)
+        if gain + self._prices @ (centre.excesses - _excesses(checks)) > 0:
+            self._move_centre(z, checks)
+        elif self._has_more_columns:
+            self._move_centre(centre.z, centre.checks)
+
+    def _move_centre(self, z: Vector, checks: list[LimitCheck]) -> None:
+        x = np.concatenate([check.positions for check in checks])
+        allowed = self._tuning.hessian_refit_distance * np.linalg.norm(x)
+        is_far = np.linalg.norm(x - self._fitted_at) > allowed
+        if self._centre is None or self._has_more_columns or is_far:
+            hessians = list(map(self._hessian, self._limits, checks))
+            self._fitted_at, self._has_more_columns = x, False
+        else:
+            hessians = self._centre.hessians
+        scales = np.array([check.scale for check in checks])
+        self._centre = _Centre(z, checks, _excesses(checks), scales, hessians)
+
+    def _offer(self, z: Vector, checks: list[LimitCheck]) -> None:
+        """Keep the point if it is the best, once limits that are variables are met."""
+        objective = self._program.objective
+        pairs = list(zip(self._limits, checks, strict=True))
+        for limit, check in pairs:
+            easing = self._tuning.final_easing * limit.tolerance
+            cap = check.risk - easing * min(check.scale, abs(check.risk))
+            z = z if check.holds else with_cap_at(limit, z, cap)
+        if self._best is not None and objective(z) >= objective(self._best):
+            return
+        if feasibility.breaches(self._program, z).are_tolerable and all(
+            np.array_equal(limit.positions(z), check.positions)
+            and limit.judge(z, check.positions, check.evaluation).holds
+            for limit, check in pairs
+        ):
+            self._best = z
+
+    def _hessian(self, limit: Limit, check: LimitCheck) -> Sparse:
+        width = self._program.width
+        among = np.flatnonzero(self._is_moving[limit.columns])
+        found = hessian_at(limit, check.evaluation, among)
+        if found is None:
+            return sparse.csr_array((width, width))
+        # The other columns get a diagonal, or a step would go to their far bounds.
+        columns, others = limit.columns[among], np.delete(limit.columns, among)
+        places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
+        values = np.append(found, np.full(len(others), found.diagonal().mean()))
+        return sparse.csr_array((values, (places[0], places[1])), (width, width))
+
+    def _curvature_term(self, centre: _Centre, z: Vector) -> float:
+        """The most that curvature adds to a risk on the way to z, in tolerances."""
+        move = z - centre.z
+        added = np.array([move @ (hessian @ move) / 2 for hessian in centre.hessians])
+        return float((added / centre.scales).max() / self._tolerance)
+
+    def _step(self, centre: _Centre) -> Vector | None:
+        """Solve the quadratic program, and update the prices, bundle and columns."""
+        program, tuning, cuts = self._program, self._tuning, self._cuts
+        places = np.array([each.place for each in cuts], np.intp)
+        rows = np.reshape([c.excess.coefficients for c in cuts], (-1, program.width))
+        units = np.maximum(abs(rows).max(axis=1), 1e-300)
+        room = tuning.step_easing * self._tolerance * centre.scales[places]
+        room -= [each.excess.constant for each in cuts]
+        with_cuts = program.with_rows(
+            to_csr(rows / units[:, None]), np.full(len(cuts), -np.inf), room / units
+        )
+        terms = [p * h for p, h in zip(self._prices, centre.hessians, strict=True)]
+        metric = sum(terms[1:], terms[0])
+        hessian = metric if program.hessian is None else program.hessian + metric
+        cost = program.cost - metric @ centre.z
+        solver = ConicBackend(at_accuracy(tuning.proximal_accuracy), tuning.costs)
+        solver.load(replace(with_cuts, cost=cost, hessian=hessian))
+        found = solver.solve(self._clock.remaining("taking a Newton step"))
+        if found.status is not Status.optimal:
+            return None
+        assert found.values is not None and found.duals is not None
+        duals = np.maximum(-found.duals[len(program.row_upper) :], 0.0) / units
+        self._prices = sum_by(places, duals, len(self._prices))
+        for each, dual in zip(cuts, duals, strict=True):
+            each.idle = 0 if dual > 1e-6 * self._prices[each.place] else each.idle + 1
+        self._cuts = [each for each in cuts if each.idle < tuning.bundle_idle_steps]
+        z = onto_bounds(program, found.values)
+        is_new = (z != centre.z) & ~self._is_moving
+        self._is_moving = self._is_moving | is_new
+        self._has_more_columns = bool(is_new.any())
+        return z
+
+
+def _excesses(checks: list[LimitCheck]) -> Vector:
+    return np.array([check.risk - check.cap for check in checks])

@@ -1,0 +1,208 @@
+"""What all strategies work on: the master, and a separator for each limit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.incumbent import Incumbent
+from pyomo_cvarcut._algorithms.interior.position_groups import PositionGroups
+from pyomo_cvarcut._algorithms.master.master import Master
+from pyomo_cvarcut._algorithms.separation.separator import Separator
+from pyomo_cvarcut._algorithms.separation.stabiliser import blend
+from pyomo_cvarcut._algorithms.separation.stalls import Stalls
+from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import KeptSolver, LimitStart, WarmStart
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._problem.duals import Multipliers
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import Clock
+from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+
+class CheckedPoint(NamedTuple):
+    """The master's solution, the point that a round checked, and the limits there."""
+
+    solution: MasterSolution
+    point: Vector
+    checks: dict[Limit, LimitCheck]
+    #: Whether a strategy chose the point. If not, it is the master's.
+    is_trial: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return all(check.holds for check in self.checks.values())
+
+    @property
+    def violation(self) -> float:
+        return max((check.violation for check in self.checks.values()), default=0.0)
+
+
+class Iterates(NamedTuple):
+    """The latest point and the running average, which is often feasible."""
+
+    latest: Vector
+    average: Vector
+
+
+class Workspace:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        clock: Clock,
+        start: WarmStart,
+        incumbent: Incumbent | None = None,
+    ) -> None:
+        self.problem, self.settings, self.clock = problem, settings, clock
+        self.tuning = tuning = settings.tuning
+        backend = start.backend(problem.program, settings)
+        self.master = Master(problem, backend, tuning, clock)
+        self.incumbent = incumbent or Incumbent(problem, backend.allowed_gap)
+        #: Whether a bound on the master holds for the problem, and not for a part only.
+        self.is_bound_global = True
+        #: An optimum that a strategy has proved, for the next round to take.
+        self.answer: MasterSolution | None = None
+        #: The limits that such an answer was for.
+        self.answered: set[Limit] = set()
+        #: Whether the rounds go on to the optimum, and so may check other points than
+        #: the master's.
+        self.allows_trials = False
+        self.stalls = Stalls(problem.limits, backend.noise)
+        self.iterates: Iterates | None = None
+        #: All so far, by the cost model.
+        self.work = 0.0
+        #: The optimum of an earlier solve, and what that knew of each limit.
+        self.earlier, self.known = start.point, start.usable(problem, settings)
+        #: Losses at the centre from which the first strategy after cuts started.
+        self.at_outset: dict[Limit, Evaluation] = {}
+        memory = settings.accelerate * settings.working_memory
+        memory /= max(1, len(problem.limits))
+        self.separators = {
+            e: Separator(e, WorkingSet(e.risk, memory, tuning, start.scenarios), tuning)
+            for e, start in self.known.items()
+        }
+
+    @cached_property
+    def groups(self) -> PositionGroups:
+        return PositionGroups(self.problem, self.tuning)
+
+    @property
+    def finished(self) -> set[Limit]:
+        """The limits that have left cuts for good: for a band, or for an answer."""
+        return self.master.banded | self.answered
+
+    def note_round(self, checked: CheckedPoint) -> None:
+        self.note_iterate(checked.point)
+        for limit, check in checked.checks.items():
+            self.work += self.separators[limit].cost(check.is_complete)
+
+    def note_iterate(self, z: Vector) -> None:
+        before, weight = self.iterates, self.tuning.average_weight
+        self.iterates = Iterates(z, blend(before.average, z, weight) if before else z)
+
+    def check(self, z: Vector, *, complete: bool = False) -> dict[Limit, LimitCheck]:
+        """On the working sets and, if all limits hold there, on all scenarios."""
+        checks = {
+            limit: separator.check(z, complete=complete or limit in self.master.banded)
+            for limit, separator in self.separators.items()
+        }
+        if complete or not all(check.holds for check in checks.values()):
+            return checks
+        return self.check(z, complete=True)
+
+    def add_cuts(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
+        """For those of the limits that the master's point violates."""
+        master, stalls = self.master, self.stalls
+        # A quadratic master's points do not jump about, and a stall needs its own cut.
+        is_jumpy = not (master.is_integer or self.problem.program.is_curved)
+        is_wanted = self.settings.accelerate and self.tuning.cuts_at_average
+        at_average = is_wanted and is_jumpy and not stalls.count
+        for limit in limits:
+            check = checked.checks[limit]
+            if cut := self.separators[limit].separate(check, at_average=at_average):
+                master.add_cut(limit, cut, check.scale / stalls.emphasis)
+                stalls.note_cut(checked.point)
+
+    def round_cost(self, checked: CheckedPoint) -> float:
+        """Of a round like this one. Passes that renew a working set do not recur."""
+        costs, master = self.tuning.costs, self.master
+        cost = checked.solution.cost + costs.per_round
+        cost += costs.per_cut_cell * master.cut_count * self.problem.program.width
+        for limit, check in checked.checks.items():
+            is_complete = checked.is_trial or limit in master.banded
+            if is_complete or not check.holds:
+                cost += self.separators[limit].cost(is_complete)
+        return cost
+
+    def distance(self, checked: CheckedPoint) -> float:
+        """From an answer: the violation, or a trial point's gap to the bound."""
+        if not checked.is_trial:
+            return checked.violation
+        objective = self.problem.program.objective(checked.point)
+        gap = (objective - checked.solution.objective) / max(abs(objective), 1e-2)
+        return max(checked.violation, gap)
+
+    # From one solve to the next.
+
+    def add_known_cuts(self) -> None:
+        """Give each limit without a band its earlier cuts, or a first one."""
+        for limit, start in self.known.items():
+            if limit in self.master.banded or limit.is_far:
+                continue
+            separator, cuts = self.separators[limit], start.cuts
+            if start.has_new_scenarios and self.earlier is not None:
+                cuts = {separator.cut_at(self.earlier): np.inf}
+            # A global solver may never end on a master that no cut bounds yet, and a
+            # conic one takes several solves to find that out.
+            program = self.problem.program
+            is_unbounded = program.is_curved and len(limit.cap_columns) > 0
+            if not cuts and (is_unbounded or program.nonlinear is not None):
+                cuts = {separator.cut_at(None): np.inf}
+            if not (cuts and self.tuning.keeps_cuts):
+                separator.prime()
+                continue
+            for cut, scale in cuts.items():
+                self.master.add_cut(limit, cut, scale)
+
+    def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
+        """Pyomo rows are slow to make, so only the published loop shows idle cuts."""
+        if not self.settings.accelerate:
+            return list(self.master.cuts(limit, np.inf))
+        return list(self._cuts(limit, 1, multipliers))
+
+    def kept_solver(self) -> KeptSolver | None:
+        """For a later solve, if one can use it. The master is then of no more use."""
+        backend, settings = self.master.backend, self.settings
+        can_hold = KeptSolver.can_hold(settings, self.problem.program)
+        return KeptSolver(settings, backend) if can_hold and backend.is_warm else None
+
+    def starts(
+        self, multipliers: list[Multipliers], solver: KeptSolver | None = None
+    ) -> list[LimitStart | None]:
+        """What a later solve can start from."""
+        if self.iterates is None:  # No round has added to what this one was given.
+            return list(self.known.values())
+        # A pool of cuts that only grew would make each solve slower than the last.
+        finished = self.finished
+        idle = 1 if finished else self.tuning.max_idle_solves
+        starts: list[LimitStart | None] = []
+        for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
+            separator = self.separators[limit]
+            before, last = self.at_outset.get(limit), separator.last_evaluation
+            swaps = before.swaps(last) if before and last else None
+            needed_band = limit in finished and not limit.explicit
+            cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
+            starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
+        return starts
+
+    def _cuts(
+        self, limit: Limit, idle_below: float, multipliers: Multipliers
+    ) -> dict[Cut, float]:
+        """Those of the master, and any that the duals made of a band."""
+        of_duals = {cut: np.inf for _, cut in multipliers if cut is not None}
+        return of_duals | self.master.cuts(limit, idle_below)

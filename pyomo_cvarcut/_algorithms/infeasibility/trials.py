@@ -1,0 +1,211 @@
+"""Tries whether some parts of a problem clash, and learns from the proof which do.
+
+A relaxation is asked before the problem itself, since its proof has weights:
+
+1. The linear rows and the bounds, by the dual simplex method. Its dual ray weighs them
+   so that they add up to a contradiction (Farkas's lemma). The ray is a row of a basis
+   inverse, so no part with a weight can be spared (Gleeson and Ryan, 1990).
+2. All that is convex, with integers relaxed. The limits and curved rows are raised
+   together by as little as possible. If that is more than 0, its duals are the weights.
+3. The parts as they are.
+"""
+
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.driver import optimise
+from pyomo_cvarcut._algorithms.infeasibility.parts import Parts, only
+from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
+from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
+from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.duals import ROUNDING, Duals, least
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import SOLVED, Clock, Status, Stop
+
+#: In scaled units, more than a solver's tolerances could leave.
+CLEAR_RISE = 1e-6
+
+
+class Verdict(Enum):
+    hold = "hold"
+    clash = "clash"
+    unknown = "unknown"
+
+
+class Outcome(NamedTuple):
+    verdict: Verdict
+    #: By part, in the proof of a clash. Those without any are proved not to be needed.
+    weights: Vector | None = None
+    #: Whether every part with a weight is known to be needed.
+    is_irreducible: bool = False
+
+
+class TrialMonitor(Monitor):
+    """A trial has a clock of its own, and shares the rounds of the whole search."""
+
+    def __init__(self, clock: Clock, shared: Monitor) -> None:
+        super().__init__(clock, shared.most_rounds)
+        self._shared = shared
+
+    @property
+    def is_spent(self) -> bool:
+        return self._shared.is_spent or self.clock.left <= 0
+
+    def allow_round(self) -> None:
+        self._shared.allow_round()
+        self.clock.remaining()
+
+    def note_standing(self, standing: Standing) -> None:
+        """Any objective is a rise. Integers give no duals, so its optimum can wait."""
+        if standing.bound > CLEAR_RISE:
+            raise Stop(Status.infeasible, "")
+
+    def report(self, latest: Round) -> None:
+        if latest.standing is not None:
+            self.note_standing(latest.standing)
+
+
+class Trials:
+    """After a clash, each trial has to be of parts from among those that clashed."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, starts: list[LimitStart | None]
+    ) -> None:
+        self._problem = problem.feasibility()
+        self._settings = replace(settings, diagnoses=False)
+        names = (limit.name for limit in problem.limits)
+        self._starts = dict(zip(names, starts, strict=True))
+        self._point: Vector | None = None
+        self._stages = [self.of_linear_parts, self._of_convex_parts, self._as_they_are]
+
+    def of(self, is_kept: Mask, monitor: Monitor) -> Outcome:
+        verdict = Verdict.hold
+        for place, stage in enumerate(self._stages):
+            if monitor.is_spent:
+                return Outcome(Verdict.unknown)
+            if (outcome := stage(is_kept, monitor)) is None:
+                continue
+            if outcome.verdict is Verdict.clash:
+                if verdict is Verdict.hold:  # Then it will in every later trial.
+                    del self._stages[:place]
+                return outcome
+            verdict = outcome.verdict
+        return Outcome(verdict)
+
+    def of_linear_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome:
+        program = only(self._problem, is_kept).program
+        program = replace(program.without_rows(program.is_row_curved), nonlinear=None)
+        sides = (program.lower, program.row_lower), (program.upper, program.row_upper)
+        if len(crossed := np.flatnonzero(np.greater(*map(np.concatenate, sides)))):
+            return Outcome(Verdict.clash, np.eye(1, len(is_kept), crossed[0])[0], True)
+        costs = self._settings.tuning.costs
+        # Presolve may show a program to be infeasible without a ray.
+        backend = HighsBackend(highspy.Highs(), {"presolve": "off"}, costs)
+        backend.load(program)
+        try:
+            monitor.allow_round()
+            status = backend.solve(monitor.clock.remaining()).status
+        except Stop:
+            return Outcome(Verdict.unknown)
+        if status is not Status.infeasible or (ray := backend.dual_ray()) is None:
+            return Outcome(_verdict(status))
+        duals = Duals(np.zeros(program.width), ray / abs(ray).max(), [])
+        weights, is_proof = self._weights(Problem(program, ()), duals)
+        rows = program.matrix[Parts.of(self._problem, weights).rows > 0]
+        is_continuous = not program.integer[rows.indices].any()
+        return Outcome(Verdict.clash, weights, is_proof and is_continuous)
+
+    def _of_convex_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
+        problem = only(self._problem, is_kept).with_integers_relaxed()
+        limits = tuple(e for e in problem.limits if e not in problem.quantiles)
+        if not (limits or problem.program.terms):
+            return None
+        convex = Problem(replace(problem.program, nonlinear=None), limits)
+        found = self._solved(_elastic(convex), monitor)
+        verdict, duals = _after_rise(convex, found), found.duals
+        if verdict is Verdict.clash and duals is not None and duals.are_complete:
+            return Outcome(verdict, self._weights(found.problem, duals)[0])
+        if verdict is Verdict.unknown and not monitor.is_spent:
+            verdict = _verdict(self._solved(convex, monitor).status)
+        return Outcome(verdict)
+
+    def _as_they_are(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
+        problem = only(self._problem, is_kept)
+        program = problem.program
+        if not (program.integer.any() or program.nonlinear or problem.quantiles):
+            return None
+        if program.nonlinear or not problem.limits:
+            return Outcome(_verdict(self._solved(problem, monitor).status))
+        # With the rise as its objective, a search has a guide.
+        found = self._solved(_elastic(problem), monitor)
+        return Outcome(_after_rise(problem, found))
+
+    def _solved(self, problem: Problem, monitor: Monitor) -> Answer:
+        """From where the last solve ended."""
+        names = [limit.name for limit in problem.limits]
+        near = None if self._point is None else np.append(self._point, 0.0)
+        near = None if near is None else near[: problem.program.width]
+        start = WarmStart([self._starts[name] for name in names], near)
+        found = optimise(problem, self._settings, monitor, start)
+        if found.status is Status.interrupted:
+            raise KeyboardInterrupt
+        self._starts |= zip(names, found.starts, strict=True)
+        self._point = self._point if found.point is None else found.point
+        return found
+
+    def _weights(self, solved: Problem, duals: Duals) -> tuple[Vector, bool]:
+        """And whether they prove the clash. If not, they only rank the parts."""
+        duals = replace(duals, rows=duals.rows * (abs(duals.rows) > ROUNDING / 100))
+        # However small a column's terms are, it could go far without its bounds.
+        below, rounding = duals.lagrangian(solved), ROUNDING * duals.term_sizes(solved)
+        is_proof = least(below, solved.program, duals.point, rounding, 0.0) > 0
+        costs = abs(below.coefficients) * (abs(below.coefficients) > rounding)
+        prices = {e.name: duals.price(i) * e.unit for i, e in enumerate(solved.limits)}
+        program = self._problem.program
+        weights = Parts(
+            costs[: program.width],
+            abs(duals.rows),
+            np.zeros(len(program.nonlinear.constraints) if program.nonlinear else 0),
+            np.array([prices.get(limit.name, 0.0) for limit in self._problem.limits]),
+        )
+        return np.concatenate(weights) + ROUNDING * (not is_proof), is_proof
+
+
+def _verdict(status: Status | None) -> Verdict:
+    if status is Status.infeasible:
+        return Verdict.clash
+    return Verdict.hold if status in SOLVED else Verdict.unknown
+
+
+def _after_rise(problem: Problem, found: Answer) -> Verdict:
+    """Given the result of the elastic problem. A rise within the tolerances is none."""
+    if found.point is None or found.status is Status.infeasible:
+        return _verdict(found.status)
+    z, pairs = found.point[:-1], zip(problem.limits, found.checks, strict=True)
+    checks = (limit.judge(z, c.positions, c.evaluation) for limit, c in pairs)
+    if (
+        all(c.holds for c in checks)
+        and feasibility.breaches(problem.program, z).are_tolerable
+    ):
+        return Verdict.hold
+    is_sure = found.status is Status.optimal and found.bound > CLEAR_RISE
+    return Verdict.clash if is_sure else Verdict.unknown
+
+
+def _elastic(problem: Problem) -> Problem:
+    """Raise the limits and the curved rows by a last column, which is at least 0."""
+    raised = problem.least_rise(problem.limits)
+    program = raised.program
+    rise = sparse.csr_array(-1.0 * program.is_row_curved[:, None])
+    matrix = sparse.hstack([problem.program.matrix, rise], "csr")
+    lower = np.append(problem.program.lower, 0.0)
+    return replace(raised, program=replace(program, matrix=matrix, lower=lower))

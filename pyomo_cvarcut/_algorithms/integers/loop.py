@@ -1,0 +1,151 @@
+"""The loop as an integer search steers it, through ever other bounds."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.cutting_planes.loop import Loop
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
+    can_have_band,
+    cost_with_hinges,
+)
+from pyomo_cvarcut._algorithms.master.band import Band
+from pyomo_cvarcut._algorithms.master.box import Box
+from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._problem.feasibility import rounded
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.restriction import Restriction
+from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class Relaxed(NamedTuple):
+    """No point within some bounds is better than ``bound``."""
+
+    bound: float
+    #: None if nothing there is worth looking at.
+    point: Vector | None
+
+
+class IntegerLoop(Loop):
+    """Once it has been restricted, the caller raises the incumbent's bound."""
+
+    @property
+    def has_cheap_rounds(self) -> bool:
+        """Whether the master keeps its basis, and still has rows to gain."""
+        is_lazy = any(not limit.explicit for limit in self.problem.limits)
+        is_lazy = is_lazy and self.settings.most_nodes is None
+        return is_lazy and self.settings.accelerate and self.master.backend.is_warm
+
+    @property
+    def has_partial_bands(self) -> bool:
+        return any(not limit.explicit for limit in self.master.banded)
+
+    @cached_property
+    def cost_with_broad_bands(self) -> float:
+        """Of one solve from cold, after :meth:`add_broad_bands`."""
+        hinges = {
+            e: float(n * e.risk.level_count) for e, n in self._broad_rows().items()
+        }
+        return cost_with_hinges(self.workspace, hinges)
+
+    def within(self, lower: Vector, upper: Vector) -> "IntegerLoop":
+        """The loop that best suits these bounds. All share one incumbent.
+
+        Far from where they were chosen, hinges would only slow this one down.
+        """
+        settings, tuning = self.settings, self.settings.tuning
+        least_cost = tuning.min_narrowed_cost
+        if not self.has_partial_bands or self.cost_with_broad_bands < least_cost:
+            return self
+        program, limits = self.problem.program, self.problem.limits
+        rest = Restriction.within(program, lower, upper)
+        lower, upper = np.where(rest.free, [lower, upper], rest.held)
+        most = settings.working_memory / 4 / len(limits), tuning.max_narrowed_share
+        limits = tuple(rest.with_fewer_positions(limit, *most) for limit in limits)
+        problem = Problem(replace(program, lower=lower, upper=upper), limits)
+        return IntegerLoop(problem, settings, self._monitor, None, self.incumbent)
+
+    def restrict(self, lower: Vector, upper: Vector) -> None:
+        program, self.workspace.is_bound_global = self.problem.program, False
+        bounds = np.maximum(lower, program.lower), np.minimum(upper, program.upper)
+        self.master.set_box(Box(*bounds, self.master.box.size))
+        self.controller.restart()
+
+    def relax(
+        self, lower: Vector, upper: Vector, phase: str, max_rounds: float = np.inf
+    ) -> Relaxed:
+        """Solve within the bounds, exactly only if the point is integral.
+
+        After ``max_rounds``, any fractional point will do.
+        """
+        best, master, rounds = self.incumbent, self.master, 0
+        self.restrict(lower, upper)
+        while True:
+            solution, rounds = self.solve_master(cutoff=best.objective), rounds + 1
+            if solution.status is not Status.optimal:
+                return Relaxed(best.objective, None)
+            is_boxed = master.is_boxed_in(solution)
+            if solution.objective >= best.cutoff and not is_boxed:
+                return Relaxed(solution.objective, None)
+            checked = self.check(solution, phase)
+            is_near = checked.violation <= self.settings.tuning.negligible_violation
+            will_do = is_near or rounds >= max_rounds
+            if not (
+                checked.holds or (will_do and len(master.fractional(checked.point)))
+            ):
+                self.controller.refine(checked)
+            elif is_boxed:
+                master.set_box(master.box.lifted())
+            elif solution.objective >= best.cutoff - 1e-12:
+                return Relaxed(solution.objective, None)
+            else:
+                return Relaxed(solution.objective, checked.point)
+
+    def fixing(self, z: Vector, kept: Indices | None = None) -> tuple[Vector, Vector]:
+        """Bounds that fix the integers as z has them, but for those ``kept`` open."""
+        program = self.problem.program
+        is_fixed = program.integer.copy()
+        if kept is not None:
+            is_fixed[kept] = False
+        integral = np.clip(rounded(program, z), program.lower, program.upper)
+        return (
+            np.where(is_fixed, integral, program.lower),
+            np.where(is_fixed, integral, program.upper),
+        )
+
+    def add_broad_bands(self, z: Vector) -> None:
+        """Make the master exact far around z, since an integer solve is dear.
+
+        The bands have no base, since a long row weakens the solver's cutting planes.
+        """
+        bands = {}
+        for limit, rows in self._broad_rows().items():
+            risk = limit.risk
+            if limit.explicit or 2 * rows >= risk.source.shape[0]:
+                bands[limit] = Band.of_all_scenarios(risk)
+            else:
+                found, width = risk.evaluate(limit.positions(z)), rows - risk.tail_count
+                bands[limit] = Band.around(risk, found, width, assume_sides=False)
+        self.master.set_bands(bands, z, keep_cuts=False)
+        self.controller.restart()
+        if self.incumbent.point is not None and self.settings.tuning.favours_proof:
+            self.master.backend.favour_proof()
+
+    def enforce_integers(self, start: Vector) -> None:
+        self.master.set_integer(True)
+        if self.settings.most_nodes is not None:
+            self.master.backend.limit_nodes(self.settings.most_nodes)
+        self.master.suggest(start)
+
+    def _broad_rows(self) -> dict[Limit, int]:
+        """For each limit that can have a band, how many scenarios a broad one has."""
+        tuning, rows = self.settings.tuning, {}
+        for limit in self.problem.limits:
+            if can_have_band(limit, tuning):
+                wanted = (1 + tuning.broad_band_tails) * limit.risk.tail_count
+                wanted += tuning.broad_band_margin
+                rows[limit] = min(wanted, limit.risk.source.shape[0])
+        return rows

@@ -1,0 +1,108 @@
+"""Checks one limit at the master's point, and finds a cut that excludes the point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.separation.stabiliser import Stabiliser
+from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+
+class _Scan(NamedTuple):
+    """One read of all scenarios."""
+
+    positions: Vector
+    evaluation: Evaluation
+    #: The risk on all of them. On a lazy source, it has the worst rows ready to hand.
+    risk: RiskFunction
+
+
+class Separator:
+    """Owns the limit's working set and stabiliser."""
+
+    def __init__(self, limit: Limit, working_set: WorkingSet, tuning: Tuning) -> None:
+        self.limit, self.working_set, self._tuning = limit, working_set, tuning
+        self._stabiliser = Stabiliser(tuning.average_weight)
+        self._last_scan: _Scan | None = None
+        self._cost_since_scan = 0.0
+
+    @property
+    def last_evaluation(self) -> Evaluation | None:
+        """Of all scenarios."""
+        return self._last_scan and self._last_scan.evaluation
+
+    def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
+        """On the working set, unless ``complete`` or there is none to use."""
+        limit, held = self.limit, self.working_set.held
+        x = limit.positions(z)
+        costs = self._tuning.costs
+        allowed = self._tuning.passes_before_renewal * costs.evaluation(limit.risk)
+        is_due = complete or self._cost_since_scan > allowed
+        if held is None or is_due or self._has_scanned(x):
+            return limit.judge(z, x, self._scan(x).evaluation)
+        self._cost_since_scan += costs.evaluation(held.risk) + costs.per_round
+        return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
+
+    def cost(self, is_complete: bool) -> float:
+        """Of a check and a cut. Without a short tail, a cut reads every row again."""
+        risk = (self.limit if is_complete else self.working_set).risk
+        costs = self._tuning.costs
+        passes = 1 if risk.has_short_tail else 3
+        return costs.per_limit + passes * costs.evaluation(risk)
+
+    def prime(self) -> None:
+        """Fill an empty working set with the tail of equal positions, if known."""
+        risk = self.limit.risk
+        sums, is_empty = risk.source.row_sums, self.working_set.held is None
+        can_prime = is_empty and risk.offsets is None
+        if sums is not None and can_prime and self._tuning.primes_working_set:
+            self.working_set.absorb(risk.summarise(risk.sign * sums), risk)
+
+    def cut_at(self, z: Vector | None) -> Cut:
+        """Whether or not the limit holds there. By default, at equal positions."""
+        x = np.ones(len(self.limit.base)) if z is None else self.limit.positions(z)
+        scan = self._scan(x)
+        return self._cut(x, *self.working_set.absorb(scan.evaluation, scan.risk))
+
+    def separate(
+        self, check: LimitCheck, *, at_average: bool, anyway: bool = False
+    ) -> Cut | None:
+        """A cut that the checked point violates. None if it holds, unless ``anyway``.
+
+        Either way, the working set takes in the worst scenarios of a complete check.
+        """
+        x, evaluation, risk = check.positions, check.evaluation, self.working_set.risk
+        if check.is_complete:
+            scan = self._scan(x)
+            evaluation, risk = self.working_set.absorb(scan.evaluation, scan.risk)
+            if self.working_set.held:  # It has the rows that the scan set aside.
+                self._last_scan = scan._replace(risk=self.limit.risk)
+        if check.holds and not anyway:
+            return None
+        if at_average:
+            average = self._stabiliser.advance(risk, x, evaluation)
+            cut = self._cut(self._stabiliser.positions, average, risk)
+            excess = check.risk - check.cap - (evaluation.support.risk - cut.at(x))
+            if excess > self.limit.tolerance * check.scale:
+                return cut
+        return self._cut(x, evaluation, risk)
+
+    def _cut(self, x: Vector, evaluation: Evaluation, risk: RiskFunction) -> Cut:
+        cut = self.working_set.cut(evaluation, risk)
+        is_heavy = len(cut.rows) > self._tuning.max_stored_cut_rows
+        return cut.without_rows(x) if is_heavy and not self.working_set.held else cut
+
+    def _has_scanned(self, x: Vector) -> bool:
+        last = self._last_scan
+        return last is not None and np.array_equal(x, last.positions)
+
+    def _scan(self, x: Vector) -> _Scan:
+        if self._last_scan is None or not self._has_scanned(x):
+            self._last_scan = None  # Frees the rows of the last scan before the next.
+            found = self.limit.risk.scan(x, self.working_set.intake)
+            self._last_scan, self._cost_since_scan = _Scan(x, *found), 0.0
+        return self._last_scan

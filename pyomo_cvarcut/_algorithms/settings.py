@@ -1,0 +1,39 @@
+"""How to solve, as opposed to what: the user's options, and the engine's tuning."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._backends.base import Backend
+from pyomo_cvarcut._problem.problem import Program
+
+#: The relative gap at which solvers end a search, unless they are told otherwise.
+USUAL_GAP = 1e-4
+
+
+@dataclass(frozen=True)
+class Settings:
+    #: Gives a fresh solver that suits the program.
+    make_backend: Callable[[Program], Backend]
+    #: False for the published loop: plain cuts on all scenarios, and nothing else.
+    accelerate: bool
+    #: The most bytes of scenario rows to hold.
+    working_memory: float
+    tuning: Tuning
+    #: Equal for two settings only if a solver of the one can serve the other.
+    solver_key: object = None
+    #: Whether the solver can end an integer solve after some number of nodes.
+    can_limit_nodes: bool = False
+    #: The relative gap that the solver may leave on purpose. Infinite if not known.
+    widest_gap: float = math.inf
+    #: Whether curved programs go to Clarabel or to tangents, as they do by default.
+    takes_curves: bool = True
+    #: If not, an integer search may end with the best point of its own first phases.
+    needs_proof: bool = True
+    #: Hands an integer search to the solver at once, for so many nodes of each solve.
+    most_nodes: int | None = None
+    #: If not, a verdict of infeasible comes without the limits that are out of reach.
+    diagnoses: bool = True
+    #: If not, an earlier solve has shown that a ratio's denominator stays positive.
+    bounds_denominator: bool = True

@@ -1,0 +1,113 @@
+"""Iterated local search: exchanges to a local optimum, a perturbation, and again."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.incumbent import with_cap_at
+from pyomo_cvarcut._algorithms.value_at_risk.exchange import Exchange, is_better
+from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
+from pyomo_cvarcut._algorithms.value_at_risk.window import Trial, Window
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.problem import Problem
+
+#: Held scenarios keep this much room, relatively, so that rounding cannot tip them.
+MARGIN = 1e-9
+
+#: Is told each point that is found.
+Note = Callable[[Vector], object]
+
+
+class Found(NamedTuple):
+    window: Window
+    trial: Trial
+
+
+class LocalSearch:
+    """The draws are seeded, so the same model gets the same answer."""
+
+    def __init__(self, problem: Problem, solves: Solves, note: Note) -> None:
+        self._problem, self._solves, self._note = problem, solves, note
+        self._random, self._tuning = np.random.default_rng(0), solves.tuning
+
+    def settle(self, z: Vector, margin: float = MARGIN) -> Found | None:
+        """The optimum that lets go of what is over the limits at z, if there is one."""
+        checks = [limit.check(z) for limit in self._problem.limits]
+        for room in dict.fromkeys([margin, 0.0]):
+            window = Window(self._problem, z, checks, self._solves, room)
+            if trial := window.solve(window.first_choice):
+                return Found(window, trial)
+        return None
+
+    def descend(self, z: Vector) -> Found | None:
+        if (found := self.settle(z)) is None:
+            return None
+        trial = Exchange(found.window, self._random, self._tuning).descend(found.trial)
+        self._note(trial.point)
+        return Found(found.window, trial)
+
+    def by_binaries(self, z: Vector) -> tuple[Answer | None, bool]:
+        """The solver's search around z, if cheap, and whether it saw every scenario."""
+        checks = [limit.check(z) for limit in self._problem.limits]
+        window = Window(self._problem, z, checks, self._solves, 0.0, for_binaries=True)
+        start = z if all(check.holds for check in checks) else None
+        return window.solve_with_binaries(start), window.has_all_scenarios
+
+    def improve(self, found: Found, until: float, enough: float = -np.inf) -> Trial:
+        """Until it stalls, the solves have cost so much, or the objective is enough."""
+
+        def is_done(trial: Trial) -> bool:
+            return self._solves.work > until or trial.objective <= enough
+
+        tuning = self._tuning
+        best, idle = self._walk(found, tuning.exchanges_per_window, is_done), 0
+        while idle < tuning.max_idle_perturbations and not is_done(best):
+            idle += 1
+            if (elsewhere := self.descend(self._perturbed(best.point))) is None:
+                continue
+            reach = tuning.perturbation_reach * abs(best.objective)
+            if not is_better(best.objective, elsewhere.trial.objective - reach):
+                count = tuning.exchanges_after_perturbation
+                trial = self._walk(elsewhere, count, is_done)
+                if is_better(trial.objective, best.objective):
+                    best, idle = trial, 0
+        return best
+
+    def _walk(
+        self, found: Found, count: int, is_done: Callable[[Trial], bool]
+    ) -> Trial:
+        """So many exchanges in one window after another, until one gains nothing."""
+        window, best = found
+        while True:
+            before = best
+            trials = Exchange(window, self._random, self._tuning).walk(best)
+            for trial in itertools.islice(trials, count):
+                if trial is not best:
+                    self._note((best := trial).point)
+                if is_done(best):
+                    return best
+            if not is_better(best.objective, before.objective):
+                return best
+            window, best = self.descend(best.point) or (window, best)
+
+    def _perturbed(self, z: Vector) -> Vector:
+        """With a few positions moved far, so that quite other scenarios are worst."""
+        random, program, z = self._random, self._problem.program, z.copy()
+        columns = np.concatenate([limit.columns for limit in self._problem.quantiles])
+        if len(columns):
+            chosen = random.choice(columns, random.integers(1, 4))
+            size = abs(z[columns]).max() or 1.0
+            z[chosen] = np.where(
+                abs(z[chosen]) > size / 4, 0.0, random.choice([-size, size])
+            )
+            is_blocked = (z < program.lower) | (z > program.upper)
+            z[is_blocked] *= -1
+        z = np.clip(z, program.lower, program.upper)
+        for limit in self._problem.quantiles:
+            # The old cap would decide which scenarios count as exceeding it.
+            if len(limit.cap_columns):
+                z = with_cap_at(limit, z, limit.check(z).risk)
+        return z

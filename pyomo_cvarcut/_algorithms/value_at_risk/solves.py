@@ -1,0 +1,72 @@
+"""The convex solves of one search, each of which starts from those before."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
+from pyomo_cvarcut._algorithms.search import Search
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import KeptSolver, LimitStart, WarmStart
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.problem import Problem, Program
+from pyomo_cvarcut._problem.status import Status, Stop, Undecided
+from pyomo_cvarcut._risk.function import RiskFunction
+from pyomo_cvarcut._risk.limit import Limit
+
+
+class Solves:
+    """They share the clock, and nobody is shown their rounds."""
+
+    def __init__(self, settings: Settings, monitor: Monitor) -> None:
+        self.settings, self.tuning = settings, settings.tuning
+        self.new_monitor = partial(monitor.aside, at_least=MIN_ROUNDS_OF_A_SUBPROBLEM)
+        #: What they have cost, by the cost model.
+        self.work = 0.0
+        self._starts: dict[str, tuple[RiskFunction, LimitStart | None]] = {}
+        self._solver: KeptSolver | None = None
+
+    def solve(
+        self,
+        problem: Problem,
+        near: Vector | None = None,
+        *,
+        most_nodes: int | None = None,
+    ) -> Answer:
+        """With integers, optimal means proved only if the solver got ``most_nodes``.
+
+        Where it has used those, or cannot decide, the result has the best point if any.
+        """
+        settings = replace(self.settings, needs_proof=False, most_nodes=most_nodes)
+        known = self.warm_start(problem, near)
+        search = Search(problem, settings, self.new_monitor(), known)
+        try:
+            result = search.with_leftovers(search.run())
+        except Stop as stop:
+            out_of_nodes = Status.iteration_limit, Status.error
+            is_expected = most_nodes and stop.status in out_of_nodes
+            if not (is_expected or isinstance(stop, Undecided)):
+                raise
+            return search.best_so_far(stop.status)
+        finally:
+            self.work += search.work
+        for limit, start in zip(problem.limits, result.starts, strict=True):
+            self._starts[limit.name] = limit.risk, start
+        self._solver = result.solver
+        return result
+
+    def can_search_briefly(self, program: Program, binaries: int) -> bool:
+        """Whether the solver's search with so many binaries is sure to end soon."""
+        are_few = binaries <= self.tuning.max_binaries_without_node_limit
+        return program.is_linear and (self.settings.can_limit_nodes or are_few)
+
+    def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
+        if near is not None:
+            near = np.pad(near, (0, problem.program.width))[: problem.program.width]
+        return WarmStart(list(map(self._start, problem.limits)), near, self._solver)
+
+    def _start(self, limit: Limit) -> LimitStart | None:
+        risk, start = self._starts.get(limit.name, (None, None))
+        return start if risk is limit.risk else start and start.for_new_scenarios()

@@ -1,0 +1,1 @@
+"""The best objective as a function of one block's limit."""

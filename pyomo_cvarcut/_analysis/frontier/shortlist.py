@@ -1,0 +1,62 @@
+"""The worst scenarios of a frontier, on which its points are solved before any pass.
+
+A limit on some of the scenarios is a relaxation. So a point that is optimal under it,
+and keeps the limit on all, is the optimum. One pass can show that for many points.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
+from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+
+class Shortlist:
+    """Holds up to ``memory`` bytes of rows, and as much again of losses."""
+
+    def __init__(self, full: RiskFunction, memory: float, tuning: Tuning) -> None:
+        self._tuning = tuning
+        is_dear = tuning.costs.evaluation(full) > tuning.min_batched_pass_cost
+        self._full, self._set = full, WorkingSet(full, memory * is_dear, tuning)
+        self._largest_batch = max(1, int(memory / (8 * full.source.shape[0])))
+        self.batch = min(tuning.first_batch, self._largest_batch)
+        self._credit = tuning.max_net_batch_failures
+        #: On the listed scenarios, numbered anew. None while there is no use for it.
+        self.risk: RiskFunction | None = None
+
+    def add(self, evaluation: Evaluation) -> None:
+        """List the worst scenarios of an evaluation of all."""
+        if self._credit < 0:
+            return
+        before = self._set.held
+        self._set.absorb(evaluation, self._full)
+        if (held := self._set.held) is not before:
+            self.risk = held and replace(
+                held.risk,
+                origin=np.arange(held.risk.source.shape[0]),
+                mass=float(held.risk.probabilities.sum()),
+            )
+
+    def check(self, points: list[tuple[Limit, Vector]]) -> list[LimitCheck]:
+        """Each limit, whose risk is on all scenarios, at its point."""
+        positions = [limit.positions(z) for limit, z in points]
+        evaluations = self._full.evaluate_all(positions)
+        checks = [
+            limit.judge(z, x, evaluation)
+            for (limit, z), x, evaluation in zip(
+                points, positions, evaluations, strict=True
+            )
+        ]
+        failures = sum(not check.holds for check in checks)
+        self._credit += len(checks) - 2 * failures
+        grown = self._tuning.batch_growth * self.batch
+        self.batch = min(
+            self._tuning.first_batch if failures else grown, self._largest_batch
+        )
+        if self._credit < 0:
+            self.risk = None
+        return checks

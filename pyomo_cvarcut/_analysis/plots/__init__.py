@@ -1,0 +1,1 @@
+"""Pictures of risks, frontiers and solves."""

@@ -1,0 +1,1 @@
+"""The solvers that hold a program as arrays, behind one interface."""

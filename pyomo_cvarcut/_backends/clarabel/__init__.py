@@ -1,0 +1,1 @@
+"""Continuous programs with a Hessian or convex terms, in Clarabel."""

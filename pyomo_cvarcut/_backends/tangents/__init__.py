@@ -1,0 +1,1 @@
+"""Convex terms on a linear solver, by outer approximation."""

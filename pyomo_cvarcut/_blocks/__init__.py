@@ -1,0 +1,1 @@
+"""The Pyomo blocks that put a limit on a risk."""

@@ -1,0 +1,1 @@
+"""From a block's keywords to its definition, and through edits of them."""

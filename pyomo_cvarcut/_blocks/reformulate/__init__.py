@@ -1,0 +1,1 @@
+"""The blocks as plain Pyomo rows, for any solver or file writer."""

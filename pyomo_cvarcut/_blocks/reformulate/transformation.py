@@ -1,0 +1,56 @@
+"""The exact linear forms of the blocks, for any solver or file writer."""
+
+from functools import cache, partial
+from typing import Any
+
+from pyomo.core.base import Objective, Transformation, TransformationFactory
+
+from pyomo_cvarcut._arrays import physical_memory
+from pyomo_cvarcut._blocks.base import active_states, refuse_departed
+from pyomo_cvarcut._blocks.body_uses import bodies_in, check_body_uses
+from pyomo_cvarcut._blocks.guard import Guard
+from pyomo_cvarcut._blocks.reformulate.forms import Form, form_of
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.components import active_constraints
+from pyomo_cvarcut._expressions.trees import variables_by_id
+
+#: What Pyomo and a solver interface need between them, roughly.
+BYTES_PER_TERM = 250
+BYTES_PER_ROW = 1500
+
+
+@TransformationFactory.register(
+    "cvarcut.reformulate", doc="Write CVaRConstraint blocks as linear constraints."
+)
+class Reformulate(Transformation):
+    """Give each active block a sub-block ``reformulation`` that enforces its limit."""
+
+    def _apply_to(self, model: Any) -> None:
+        states = active_states(model)
+        check_body_uses(model, bodies_in(model))
+        forms = list(map(form_of, states))
+        used = cache(partial(_variables_in_use, model))
+        refuse_departed(model, lambda variable: id(variable) in used())
+        _check_size(forms)
+        # Build all first, so that a failure leaves the model as it was.
+        built = [form.build() for form in forms]
+        for state, form, rows in zip(states, forms, built, strict=True):
+            why_no_price = f"it has been reformulated, so {form.price_advice()}"
+            state.reformulate(rows, why_no_price, form.rests_on_bounds)
+
+
+def _variables_in_use(model: Any) -> dict[int, Any]:
+    rows = (row for row in active_constraints(model) if type(row) is not Guard)
+    return variables_by_id(*rows, *model.component_data_objects(Objective, active=True))
+
+
+def _check_size(forms: list[Form]) -> None:
+    sizes = [form.size() for form in forms]
+    rows, terms = sum(size[0] for size in sizes), sum(size[1] for size in sizes)
+    needed, available = terms * BYTES_PER_TERM + rows * BYTES_PER_ROW, physical_memory()
+    if needed > available:
+        raise InputError(
+            f"The reformulation would have {rows:,.0f} rows and about {terms:,.0f} "
+            f"terms, and need about {needed / 1e9:,.0f} GB of memory; this machine has "
+            f"{available / 1e9:,.0f} GB. pyomo_cvarcut.solve() does not need it."
+        )

@@ -1,0 +1,1 @@
+"""What a block tells of its risk and its prices."""

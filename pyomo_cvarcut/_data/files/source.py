@@ -1,0 +1,143 @@
+"""A table whose header and first rows are known, and whose cells can be loaded."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_cvarcut._arrays import Mask
+from pyomo_cvarcut._data.files.labels import as_text, tidy
+from pyomo_cvarcut._data.files.numerals import evident_decimal_mark
+from pyomo_cvarcut._data.files.table import Table, is_empty
+from pyomo_cvarcut._errors import InputError
+
+#: How many rows are looked at to learn what a column holds.
+PREVIEW_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names in a text file or worksheet. See ``Source`` for their meaning."""
+
+    names: list[Any]
+    #: The position of its last row.
+    last: int
+    index_levels: int = 0
+    level_names: list[Any] | None = None
+    caution: str = ""
+
+
+class Source(ABC):
+    """What the readers need of any format. Columns go by position."""
+
+    name: str
+    #: A name per column, or "" for none.
+    header: list[Any]
+    #: The header's row number, in formats where it is a row like any other.
+    header_row: int | None = None
+    #: How many leading columns the format itself marks as an index.
+    index_levels: int = 0
+    #: The names of the header's levels, if it has several. Its names are then tuples.
+    level_names: list[Any] | None = None
+    #: A limit of ours that the layout seems to exceed, as a sentence.
+    caution: str = ""
+
+    @contextmanager
+    def naming_limits(self) -> Iterator[None]:
+        """Add the caution to a refusal, which may be only a symptom of that."""
+        try:
+            yield
+        except InputError as error:
+            if self.caution:
+                error.args = (f"{error} {self.caution}",)
+            raise
+
+    @abstractmethod
+    def preview(self, column: int) -> list[str]:
+        """The column's first cells that are not empty, as text."""
+
+    @abstractmethod
+    def _read(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> tuple[pd.DataFrame, str | None]:
+        """All cells, and the decimal mark if it is settled."""
+
+    def load(
+        self, *, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> Table:
+        """The rows that are not empty.
+
+        The columns in ``labels`` are kept as written. Those in ``numbers`` share one
+        decimal mark, which they reveal unless it is given.
+        """
+        cells, decimal = self._read(labels, numbers, decimal)
+        texts = (cells[c] for c in numbers if cells[c].dtype.kind == "O")
+        decimal = decimal or evident_decimal_mark(chain.from_iterable(texts))
+        header = self.header + [""] * (cells.shape[1] - len(self.header))
+        table = Table(self.name, header, cells, decimal, typed=self.header_row is None)
+        table = table.rows(~_empty_rows(cells))
+        if table.cells.empty:
+            raise InputError(f"{self.name} has no rows of data.")
+        if not table.typed:
+            _refuse_overflow(table)
+        return table
+
+
+class FrameSource(Source):
+    """Cells that are in memory already."""
+
+    def __init__(
+        self,
+        name: str,
+        frame: pd.DataFrame,
+        *,
+        header_row: int | None = None,
+        index_levels: int = 0,
+        level_names: list[Any] | None = None,
+        caution: str = "",
+    ) -> None:
+        self.name, self.caution = name, caution
+        self.header = [tidy(label) for label in frame.columns]
+        self.header_row = header_row
+        self.index_levels = index_levels
+        self.level_names = level_names
+        self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
+
+    def preview(self, column: int) -> list[str]:
+        cells = self._cells[column].iloc[:PREVIEW_ROWS]
+        return [text for text in map(as_text, cells) if text]
+
+    def _read(
+        self, labels: Sequence[int], numbers: Sequence[int], decimal: str | None
+    ) -> tuple[pd.DataFrame, str | None]:
+        return self._cells, decimal
+
+
+def _empty_rows(cells: pd.DataFrame) -> Mask:
+    empty = np.ones(len(cells), dtype=bool)
+    # Numeric columns go first: they are quick to test and rule out most rows.
+    for column in np.argsort(
+        [kind.kind == "O" for kind in cells.dtypes], kind="stable"
+    ):
+        empty[empty] = is_empty(cells[column][empty])
+        if not empty.any():
+            break
+    return empty
+
+
+def _refuse_overflow(table: Table) -> None:
+    """Refuse cells to the right of the last named column."""
+    for column in reversed(range(len(table.header))):
+        if table.header[column] != "":
+            break
+        table.refuse(
+            table.filled(column),
+            column,
+            "lies beyond the last named column. Name the column or, if a number or "
+            "label holds the separator, put it in quotes.",
+        )

@@ -1,0 +1,1 @@
+"""Matrices that are computed in chunks, and never held whole."""

@@ -1,0 +1,1 @@
+"""Turns a table with a row per year, event and contract into scenarios."""

@@ -1,0 +1,1 @@
+"""The protocol for a matrix of scenarios, and a file for each kind in memory."""

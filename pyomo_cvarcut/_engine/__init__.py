@@ -1,1 +1,0 @@
-"""The solver proper: arrays in, a result in arrays out. It knows nothing of Pyomo."""

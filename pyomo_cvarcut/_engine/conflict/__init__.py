@@ -1,1 +1,0 @@
-"""Finds the few parts of an infeasible problem that cannot all hold."""

@@ -1,1 +1,0 @@
-"""The master problem, and the solvers that hold it as arrays."""

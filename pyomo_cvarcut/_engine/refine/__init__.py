@@ -1,1 +1,0 @@
-"""The strategies that bring the master closer to the problem, and their controller."""

@@ -1,0 +1,1 @@
+"""Reads Pyomo expressions into arrays."""

@@ -1,0 +1,1 @@
+"""Rewrites convex expressions as linear rows, quadratics and convex terms."""

@@ -1,0 +1,155 @@
+"""The table of atoms: the functions that are known to be convex or concave.
+
+A rule gets a Pyomo node and its arguments, which are not all constant. It gives a sum
+that equals the node. For a new function, add a rule to ``FUNCTIONS``, and a curve to
+the engine unless it can be written with those that exist.
+"""
+
+import math
+from collections.abc import Callable
+
+from pyomo_cvarcut._expressions.convex.norms import as_powers, linear_sum
+from pyomo_cvarcut._expressions.convex.sums import (
+    Absolute,
+    Norm,
+    Quotient,
+    Smooth,
+    Sum,
+    Unknown,
+)
+from pyomo_cvarcut._problem.curves import (
+    ENTROPY,
+    EXP,
+    LOG,
+    POWER,
+    RECIPROCAL,
+    ROOT,
+    SQUARE,
+)
+
+NO_SIGN = (
+    "is convex or concave only on one side of 0, and the bounds of its variables do "
+    "not show the side. Give them bounds that do"
+)
+#: A base with its exponent.
+Factor = tuple[Sum, float]
+
+
+def absolute(node: object, argument: Sum) -> Sum:
+    if argument.sign:
+        return Sum().add(argument.sign, argument)
+    return Sum.of(1, Absolute(node, argument))
+
+
+def logarithm(node: object, argument: Sum, base: float = math.e) -> Sum:
+    return Sum.of(-1 / math.log(base), Smooth(node, LOG, argument, -1))
+
+
+def exponential(node: object, argument: Sum, base: float = math.e) -> Sum:
+    exponent = Sum(math.log(base) * argument.expression).add(math.log(base), argument)
+    return Sum.of(1, Smooth(node, EXP, exponent, 1, needs_positive=False))
+
+
+def power(node: object, base: Sum, p: float) -> Sum:
+    if p in (0, 1):
+        return base if p else Sum(constant=1.0)
+    if p > 0 and (found := as_powers(base)) and p * found.order > 1 - 1e-12:
+        root = base.expression ** (1 / found.order)
+        norm = Sum(root, atoms=[(1.0, Norm(root, *found))])
+        if len(found.members) == 1 and (only := found.members[0][1]).is_linear:
+            size = Sum().add(found.members[0][0] ** (1 / found.order), only)
+            norm = Sum(root).add(1, absolute(root, size))
+        return power(node, norm, round(p * found.order, 12))
+    if p == 0.5 and (pair := _positive_factors(base)):
+        mean = product(node, [(each, p) for each in pair])
+        return Sum().add(base.products[0].weight ** p, mean)
+    if p != round(p):  # Pyomo has no value for it below 0.
+        curve = POWER if p > 1 else ROOT if p > 0 else RECIPROCAL
+        if p > 1 and not base.is_linear and base.sign <= 0:
+            return Sum.of(1, Unknown(node, NO_SIGN))
+        atom = Smooth(node, curve, base, 1 if p > 1 else -1, p)
+        return Sum.of(-1 if curve is ROOT else 1, atom)
+    if p > 0 and p % 2 == 0:
+        curve = SQUARE if p == 2 else POWER
+        return Sum.of(1, Smooth(node, curve, base, base.sign, p, needs_positive=False))
+    if not base.sign:
+        return Sum.of(1, Unknown(node, NO_SIGN))
+    curve, size = POWER if p > 0 else RECIPROCAL, base if base.sign > 0 else -base
+    return Sum.of(base.sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
+
+
+def _positive_factors(base: Sum) -> list[Sum]:
+    """The two, if the sum is one product of them."""
+    if len(base.products) != 1 or base.variables or base.atoms or base.constant:
+        return []
+    weight, *factors = base.products[0]
+    pair = list(map(linear_sum, factors))
+    return pair if min(weight, *(each.sign for each in pair)) > 0 else []
+
+
+FUNCTIONS: dict[str, Callable[..., Sum]] = {
+    "abs": absolute,
+    "log": logarithm,
+    "log10": lambda node, argument: logarithm(node, argument, 10.0),
+    "exp": exponential,
+}
+
+
+def product(node: object, factors: list[Factor]) -> Sum:
+    """Of powers of different bases. A quotient has a negative exponent."""
+    if len(factors) == 1:
+        return power(node, *factors[0])
+    if len(factors) == 2:
+        for first, second in (factors, factors[::-1]):
+            for rule in (_entropy, _perspective, _quotient):
+                if (found := rule(node, first, second)) is not None:
+                    return found
+    return Sum.of(1, Unknown(node))
+
+
+def _entropy(node: object, first: Factor, second: Factor) -> Sum | None:
+    """``r * (k * log(c * r) + constant)``, also with a divisor within the logarithm."""
+    (r, p), (other, q) = first, second
+    weight, atom = other.only_atom or (0.0, None)
+    if not (p == q == 1 and isinstance(atom, Smooth) and atom.curve is LOG):
+        return None
+    argument, divisor = atom.argument, None
+    factor, inner = argument.only_atom or (0.0, None)
+    inner = None if argument.constant else inner
+    if isinstance(inner, Quotient) and inner.denominator.sign > 0:
+        argument, divisor = Sum().add(factor, inner.numerator), inner.denominator
+    if (c := argument.ratio_to(r)) is None:
+        return None
+    entropy = Sum.of(-weight / c, Smooth(node, ENTROPY, argument, 0, divisor=divisor))
+    return entropy.add(other.constant, r) if other.constant else entropy
+
+
+def _perspective(node: object, first: Factor, second: Factor) -> Sum | None:
+    """``r ** p * d ** (1 - p)``, as in a square over a volume or a geometric mean."""
+    (base, p), (divisor, q) = first, second
+    if p <= 0 or q >= 1 or divisor.sign <= 0:
+        return None
+    if p == 1 and (found := as_powers(base)) and math.isclose(found.order + q, 1):
+        return found.over(node, divisor)
+    if not math.isclose(p + q, 1):
+        return None
+    weight, atom = power(node, base, p).only_atom or (0.0, None)
+    if not isinstance(atom, Smooth) or atom.exponent != p:
+        return None
+    atom.divisor = divisor
+    return Sum.of(weight, atom)
+
+
+def _quotient(node: object, first: Factor, second: Factor) -> Sum | None:
+    if not first[1] > 0 > second[1]:
+        return None
+    numerator, denominator = (
+        _side_of_quotient(base, abs(p)) for base, p in (first, second)
+    )
+    return Sum.of(1, Quotient(node, numerator=numerator, denominator=denominator))
+
+
+def _side_of_quotient(base: Sum, p: float) -> Sum:
+    """With an expression of its own."""
+    expression = base.expression**p
+    return Sum(expression).add(1, power(expression, base, p))

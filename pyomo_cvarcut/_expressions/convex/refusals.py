@@ -1,0 +1,69 @@
+"""Says which term keeps a part of a model from being convex, and what to do."""
+
+from typing import Any
+
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.body import is_body
+from pyomo_cvarcut._expressions.trees import functions_in, nodes
+
+WRONG_SIDE = (
+    "is on the wrong side. A convex term can only be capped or minimised, and a "
+    "concave one can only be floored or maximised"
+)
+#: Functions with a kink or a jump, and how to write them so that solvers take them.
+REWRITES = {
+    "abs": "Where a larger abs(e) is better, write it with Piecewise or with a binary.",
+    "ceil": "Replace ceil(e) by an integer Var k, with e <= k and k <= e + 0.999.",
+    "floor": "Replace floor(e) by an integer Var k, with k <= e and e <= k + 0.999.",
+    "Expr_if": "Replace Expr_if by a Piecewise component or a GDP Disjunction.",
+}
+UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"}
+LONGEST_TEXT = 80
+
+
+class NotConvex(Exception):
+    """``reason`` completes "The term ...", and ``way_out`` is a sentence."""
+
+    def __init__(self, term: Any, reason: str, way_out: str = "") -> None:
+        self.term, self.reason, self.way_out = term, reason, way_out
+
+    def __str__(self) -> str:
+        return f"The term {shortened(self.term)} {self.reason}."
+
+    def within(self, outer: Any) -> "NotConvex":
+        """The side that a term needs depends on the function around it."""
+        if self.reason != WRONG_SIDE:
+            return self
+        reason = (
+            f"is not convex or concave by the rules of composition, because of how it "
+            f"depends on {shortened(self.term)}"
+        )
+        return NotConvex(outer, reason)
+
+    def refusal(self, name: str, expression: Any) -> InputError:
+        """For the part of the model with this name and this expression."""
+        finding = str(self)
+        if any(map(is_body, nodes(expression))):
+            return InputError(
+                f"{name} is not provably convex, as it must be to use a block's body. "
+                f"{finding} {self.way_out}".strip()
+            )
+        used = functions_in(expression)
+        ways = [self.way_out] if self.way_out else []
+        ways = ways or [
+            REWRITES[each] for each in sorted(functions_in(self.term) & {*REWRITES})
+        ]
+        if not used & REWRITES.keys():
+            solver = "ipopt" if used & UNKNOWN_TO_SCIP else "scip_direct"
+            ways.append(
+                f'A solver for other models can be named, as solver="{solver}".'
+            )
+        return InputError(
+            f"{name} is neither linear nor provably convex, so HiGHS cannot solve it. "
+            + " ".join([finding, *ways])
+        )
+
+
+def shortened(expression: Any) -> str:
+    text = str(expression)
+    return text if len(text) <= LONGEST_TEXT else text[: LONGEST_TEXT - 3] + "..."

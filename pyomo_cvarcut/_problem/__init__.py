@@ -1,0 +1,1 @@
+"""A model as arrays, with its duals and its statuses. It is solved elsewhere."""

@@ -1,0 +1,71 @@
+"""Leaves out the bounds and sides of rows that lie far beyond all other numbers.
+
+Users write them to mean "none". They cost any solver digits, and an interior-point
+method its convergence. Without them the problem is a relaxation, so an optimum that
+keeps them anyway is the answer.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, TINY
+from pyomo_cvarcut._problem.problem import Problem, Program
+from pyomo_cvarcut._risk.limit import Limit
+
+#: A side is far if it takes columns of this size, in their units, to reach it.
+FAR = 1e5
+#: Integers keep the user's unit, so beside them large numbers are usual.
+FAR_WITH_INTEGERS = 1e9
+
+
+def without_far_sides(problem: Problem) -> Problem:
+    """The problem itself if it has none. A far limit stays, and waits to be broken."""
+    program = problem.program
+    slopes = _row_slopes(program)
+    # A row or bound that keeps the point far out shows that the units are too small.
+    floors = np.maximum(program.row_lower, -program.row_upper)
+    needed = np.append(floors / slopes, np.maximum(program.lower, -program.upper))
+    far = FAR_WITH_INTEGERS if program.integer.any() else FAR
+    far = max(far, FAR * needed.max())
+    sides = {
+        "lower": (program.lower, -far),
+        "upper": (program.upper, far),
+        "row_lower": (program.row_lower, -far * slopes),
+        "row_upper": (program.row_upper, far * slopes),
+    }
+    changes: dict[str, Any] = {}
+    for name, (side, furthest) in sides.items():
+        if (is_far := np.isfinite(side) & (side / furthest > 1)).any():
+            changes[name] = np.where(is_far, np.inf * furthest, side)
+    if program.nonlinear is not None:
+        near = program.nonlinear.without_far_sides(far)
+        changes |= {} if near is program.nonlinear else {"nonlinear": near}
+    limits = tuple(
+        replace(limit, is_far=True, explicit=False) if _is_far(limit, far) else limit
+        for limit in problem.limits
+    )
+    if not changes and limits == problem.limits:
+        return problem
+    program = replace(program, **changes)
+    is_void = program.is_row_curved & (program.row_upper == np.inf)
+    return Problem(program.without_rows(is_void), limits)
+
+
+def _row_slopes(program: Program) -> Vector:
+    """The most that each row changes with one unit of every column, or else 1."""
+    matrix, count = program.matrix, len(program.row_upper)
+    slopes = sum_by(row_of_each_entry(matrix), abs(matrix.data), count)
+    if (terms := program.terms) is not None:
+        inputs = abs(terms.matrix).sum(axis=1) + abs(terms.offsets)
+        ratios = np.divide(*np.split(np.maximum(inputs, TINY), 2))
+        sizes = terms.weights * np.maximum(1.0, abs(terms.apply("value", ratios)))
+        slopes += terms.by_owner(sizes, count)[:OBJECTIVE]
+    return np.where(slopes > 0, slopes, 1.0)
+
+
+def _is_far(limit: Limit, far: float) -> bool:
+    size = limit.column_sizes.sum() + limit.survey.gross(limit.base)
+    return bool(limit.room.constant > far * size)

@@ -1,0 +1,1 @@
+"""Measures columns, rows and objective in units that suit a solver's tolerances."""

@@ -1,1 +1,0 @@
-"""Scenario storage behind one small protocol. Knows nothing of Pyomo."""

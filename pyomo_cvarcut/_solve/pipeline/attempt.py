@@ -1,0 +1,157 @@
+"""One run of the engine on a problem: the reductions, the search and the way back."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.driver import optimise
+from pyomo_cvarcut._algorithms.monitor import Monitor, Round
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import Abandon, Status
+from pyomo_cvarcut._proof.bound import relaxation_bound
+from pyomo_cvarcut._reductions.big_m import SmallerBigM
+from pyomo_cvarcut._reductions.chain import Chain, InOriginalUnits, Reduction
+from pyomo_cvarcut._reductions.perspective import HessianAsSquares, Perspectives
+from pyomo_cvarcut._reductions.presolve.presolver import Presolve
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._reductions.scaling.scales import objective_scale
+from pyomo_cvarcut._solve.pipeline.large_integers import UNSEARCHABLE, large_integers
+from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
+from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
+
+#: An integer search prunes to a tolerance in the objective's unit. So that unit may be
+#: at most this multiple of the objective.
+OBJECTIVE_FIT = 256.0
+#: Before a search, when starting again is cheap, units have to fit this much better.
+STRICTNESS = 4.0
+#: An early point may be far from the optimum, so there they may fit this much worse.
+LENIENCY = 16.0
+#: The rounds between two looks at whether they fit.
+PATIENCE = 200
+#: A solver cannot tell objectives apart that differ by less, in their unit.
+RESOLUTION = 1e-9
+
+
+class Attempt:
+    """Its ``claim`` is in the problem's own units, but has not been checked there.
+
+    If it ``may_give_up``, it does so early in units that plainly do not fit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        settings: Settings,
+        monitor: Monitor,
+        start: WarmStart,
+        *,
+        may_give_up: bool,
+    ) -> None:
+        if plan.remedy is Remedy.simplex:
+            settings = on_default_solver(settings, by_simplex=True)
+        self.problem, self.plan, self.settings = problem, plan, settings
+        self._scaling = Scaling(plan.scales, drops_fixed=plan.is_rest)
+        self._presolve = Presolve(plan.scales.units)
+        self._chain = chain = Chain(problem, self._reductions())
+        may_give_up = may_give_up and not problem.quantiles
+        watcher = _Watcher(chain, monitor, self._is_unfit if may_give_up else None)
+        start = chain.reduced_start(start)
+        self._found = optimise(chain.problem, settings, watcher, start)
+        self.claim = chain.invert(self._found)
+        self.last_point, self.has_given_up = watcher.last_point, watcher.has_given_up
+        if self.has_given_up:
+            message = "The units do not fit the model."
+            self.claim = replace(self.claim, status=Status.error, message=message)
+
+    @property
+    def is_presolved(self) -> bool:
+        return self._presolve in self._chain.applied
+
+    @property
+    def is_vertex(self) -> bool:
+        """Whether its point is from HiGHS's simplex method, and so all but exact."""
+        duals = self._found.duals
+        is_linear = self.settings.takes_curves and not self.problem.program.is_curved
+        return is_linear and not (duals and duals.are_interior)
+
+    @property
+    def resolution(self) -> float:
+        return RESOLUTION * self._chain.problem.program.objective_unit
+
+    def remarks(self, status: Status, z: Vector | None) -> list[str]:
+        """On what the presolve found."""
+        scaled = None if z is None else self._scaling.reduced(z)
+        return self._presolve.remarks(status, scaled)
+
+    def relaxation_bound(self) -> float:
+        """That of the tightened relaxation which its search started from."""
+        unit = self._chain.problem.program.objective_unit
+        return unit * relaxation_bound(self._found)
+
+    def fits(self, z: Vector, leniency: float = 1.0) -> bool:
+        """Whether its units are about those that the point shows."""
+        problem, scales = self.problem, self.plan.scales
+        unit = self._scaling.objective_unit(self._chain.problem)
+        if scales.point is not None:  # Large costs may have kept it from being smaller.
+            unit = min(unit, objective_scale(problem, scales.point) or np.inf)
+        widest = leniency * OBJECTIVE_FIT * (objective_scale(problem, z) or np.inf)
+        return unit <= widest and scales.columns_fit(problem, z, leniency)
+
+    def can_be_trusted(self, z: Vector, leniency: float = 1.0) -> bool:
+        """Whether the solver's own bound counts, where no duals stand behind it."""
+        is_searchable = not large_integers(self.problem, z, UNSEARCHABLE).any()
+        return is_searchable and self.fits(z, leniency)
+
+    def _reductions(self) -> list[Reduction]:
+        settings, remedy = self.settings, self.plan.remedy
+        reductions: list[Reduction] = [SmallerBigM(), self._scaling]
+        is_by_tangents = remedy is Remedy.simplex or self.problem.program.integer.any()
+        if settings.takes_curves and is_by_tangents:
+            reductions += [HessianAsSquares(), Perspectives()]
+        may_presolve = settings.accelerate and settings.tuning.presolves
+        if may_presolve and remedy < Remedy.as_written:
+            reductions.append(self._presolve)
+        return reductions
+
+    def _is_unfit(self, z: Vector, leniency: float) -> bool:
+        should_round = self.plan.may_round and large_integers(self.problem, z).any()
+        return bool(should_round) or not self.fits(z, leniency)
+
+
+class _Watcher(InOriginalUnits):
+    """Ends the solve at a point that ``is_unfit``, by the leniency that it is given.
+
+    It asks at the optimum of the first relaxation, and now and then if rounds drag on.
+    Once an integer search has begun, it lets that finish.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        shown: Monitor,
+        is_unfit: Callable[[Vector, float], bool] | None,
+    ) -> None:
+        super().__init__(chain, shown)
+        self._is_unfit, self.has_given_up = is_unfit, False
+        self._rounds_left = PATIENCE
+
+    def report(self, latest: Round) -> None:
+        super().report(latest)
+        self._rounds_left -= 1
+        if not self._rounds_left:
+            self._rounds_left = PATIENCE
+            self._review(latest.point, LENIENCY)
+
+    def note_relaxed_optimum(self, z: Vector) -> None:
+        self._review(z, 1 / STRICTNESS)
+        self._is_unfit = None
+
+    def _review(self, z: Vector, leniency: float) -> None:
+        if self._is_unfit and self._is_unfit(self._chain.original_point(z), leniency):
+            self._latest, self.has_given_up = z, True
+            raise Abandon

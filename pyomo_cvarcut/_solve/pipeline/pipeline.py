@@ -1,0 +1,214 @@
+"""Takes a problem in the user's units to a proved answer.
+
+    reductions -> engine -> invert -> check
+
+This is the one place that solves again after a failed check. So a bad guess at the
+units costs time, and never the answer.
+"""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._problem.problem import Problem
+from pyomo_cvarcut._problem.status import GRACE, SOLVED, Status, Stop
+from pyomo_cvarcut._proof.no_optimum import convex_relaxation
+from pyomo_cvarcut._reductions.scaling.scales import Scales
+from pyomo_cvarcut._solve.pipeline import large_integers, no_optimum
+from pyomo_cvarcut._solve.pipeline.attempt import Attempt
+from pyomo_cvarcut._solve.pipeline.inquiry import Inquiry, Verified
+from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
+from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.remedies import next_plan
+from pyomo_cvarcut._solve.progress import Log
+from pyomo_cvarcut._solve.reading.translation import Translation
+
+MOST_ATTEMPTS = 12
+#: So many of them may give up early, for better units.
+MOST_GIVEN_UP = 3
+EARLY_ENDS = (Status.time_limit, Status.iteration_limit, Status.interrupted)
+
+logger = logging.getLogger("pyomo_cvarcut")
+
+
+class Pipeline:
+    """For the translation's problem, and for any that is made from it."""
+
+    def __init__(self, translation: Translation, log: Log, verify: bool) -> None:
+        self._translation, self._log, self._verify = translation, log, verify
+
+    def solve(
+        self,
+        problem: Problem,
+        plan: Plan,
+        settings: Settings,
+        start: WarmStart,
+        monitor: Monitor,
+    ) -> Verified:
+        """Without an optimum, it has the best point and bound of all attempts."""
+        earlier: Verified | None = None
+        for count in range(MOST_ATTEMPTS):
+            may_give_up = count < MOST_GIVEN_UP
+            attempt = self._attempt(
+                problem, plan, settings, start, monitor, may_give_up
+            )
+            found = _with_best(self._verified(attempt, monitor), earlier)
+            if plan.may_round and _has_large_integers(found):
+                plan = replace(plan, may_round=False)
+                found = _with_best(self._rounded(found, settings, monitor), found)
+            if found.status is not Status.error or found.cause is not None:
+                break
+            if (following := next_plan(attempt, plan, found.shown)) is None:
+                break
+            plan, earlier = following, found
+            logger.debug("Solving again, %s. %s", plan.remedy.name, found.message)
+            start = WarmStart(found.starts, found.point)
+            if found.point is not None:
+                program = replace(problem.program, start=found.point)
+                problem = replace(problem, program=program)
+        return found
+
+    def _attempt(
+        self,
+        problem: Problem,
+        plan: Plan,
+        settings: Settings,
+        start: WarmStart,
+        monitor: Monitor,
+        may_give_up: bool = False,
+    ) -> Attempt:
+        with self._log.timing_reads():
+            return Attempt(
+                problem, plan, settings, monitor, start, may_give_up=may_give_up
+            )
+
+    def _inquiry(
+        self, attempt: Attempt, monitor: Monitor, claim: Answer | None = None
+    ) -> Inquiry:
+        solve_aside = partial(self._solve_aside, monitor)
+        return Inquiry(attempt, self._translation, monitor, solve_aside, claim)
+
+    def _solve_aside(
+        self,
+        monitor: Monitor,
+        problem: Problem,
+        plan: Plan,
+        settings: Settings,
+        start: WarmStart,
+    ) -> Verified:
+        aside = monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
+        with monitor.clock.extended(GRACE):
+            found = self.solve(problem, plan, settings, start, aside)
+        if found.status in EARLY_ENDS:
+            raise Stop(found.status, found.message)
+        return found
+
+    def _verified(self, attempt: Attempt, monitor: Monitor) -> Verified:
+        """An error unless its claim is proved, or is only that of an early end."""
+        inquiry = self._inquiry(attempt, monitor)
+        try:
+            found = self._proof(inquiry)
+        except Stop as stop:
+            found = inquiry.cut_short(stop.status, stop.message)
+        if self._verify and found.point is not None and found.problem.is_combinatorial:
+            found = replace(found, dual_bound=attempt.relaxation_bound())
+        remarks = attempt.remarks(found.status, found.point)
+        return replace(found, message=" ".join([found.message, *remarks]))
+
+    def _proof(self, inquiry: Inquiry) -> Verified:
+        claim, is_auxiliary = inquiry.claim, inquiry.attempt.plan.is_auxiliary
+        if claim.status in SOLVED:
+            found = verified_optimum(inquiry, reads_scenarios=self._verify)
+        elif claim.status in (*EARLY_ENDS, Status.error):
+            found = inquiry.cut_short(claim.status, claim.message)
+        elif is_auxiliary:  # It always has an optimum.
+            found = inquiry.unproved(inquiry.attempt.last_point)
+        elif claim.status is Status.infeasible:
+            found = no_optimum.verified_infeasible(inquiry)
+        else:
+            found = no_optimum.verified_unbounded(inquiry)
+        if found.status is not Status.error or found.cause is not None or is_auxiliary:
+            return found
+        with suppress(Stop):  # The failure stands without what these may add.
+            if found.shown is None:
+                convex = convex_relaxation(inquiry.problem)
+                near = no_optimum.least_violation(inquiry, convex)[1]
+                found = replace(found, shown=near)
+            found = no_optimum.unless_endless(inquiry, found)
+        if found.shown is not None and found.point is None:
+            found = replace(found, shown=inquiry.with_exact_terms(found.shown))
+        return found
+
+    def _rounded(
+        self, failed: Verified, settings: Settings, monitor: Monitor
+    ) -> Verified:
+        """As ``large_integers.py`` has it. The ``failed`` answer if that fails too."""
+        problem, z = failed.problem, failed.shown
+        assert z is not None
+        is_large = large_integers.large_integers(problem, z)
+        relaxed = large_integers.relaxed(problem, is_large)
+        plan, start = (
+            Plan(Scales.at(relaxed, z), may_round=False),
+            WarmStart(failed.starts, z),
+        )
+        watcher: Monitor = large_integers.WithoutPoints(monitor)
+        loose = self.solve(relaxed, plan, settings, start, watcher)
+        if loose.status is Status.infeasible or loose.status in EARLY_ENDS:
+            return replace(loose, problem=problem, point=None, objective=np.inf)
+        if loose.status not in SOLVED or loose.point is None:
+            return failed
+        near, scales = large_integers.around(problem, is_large, loose.point)
+        start, watcher = (
+            WarmStart(loose.starts, loose.point),
+            large_integers.WithoutBounds(monitor),
+        )
+        attempt = self._attempt(
+            near, Plan(scales, is_rest=True), settings, start, watcher
+        )
+        whole = replace(attempt.claim.problem, program=problem.program)
+        claim = replace(attempt.claim, problem=whole, duals=None)
+        if claim.status in SOLVED:
+            claim = replace(claim, status=loose.status, message=loose.message)
+        inquiry = self._inquiry(attempt, monitor, claim)
+        found = replace(failed, shown=loose.point)
+        if (check := next(inquiry.feasible_points(), None)) is not None:
+            gap = check.against_search(loose.bound, settings.widest_gap)
+            claims_no_gap = claim.status is Status.optimal
+            found = inquiry.at(
+                check, gap._replace(is_closed=gap.is_closed or not claims_no_gap)
+            )
+        elif claim.status in EARLY_ENDS:
+            found = inquiry.without_point(claim.status, claim.message)
+        bound = min(loose.bound, found.objective)
+        scales = Scales.at(problem, loose.point)
+        return replace(found, bound=bound, dual_bound=loose.dual_bound, scales=scales)
+
+
+def _has_large_integers(found: Verified) -> bool:
+    """Whether it has failed, perhaps for that reason."""
+    if found.status is not Status.error or found.cause or found.shown is None:
+        return False
+    return bool(large_integers.large_integers(found.problem, found.shown).any())
+
+
+def _with_best(found: Verified, earlier: Verified | None) -> Verified:
+    """If it has no proved end, it gets the better of their points and bounds."""
+    if earlier is None or found.status not in (*EARLY_ENDS, Status.error):
+        return found
+    best = earlier if earlier.objective < found.objective else found
+    return replace(
+        found,
+        point=best.point,
+        objective=best.objective,
+        checks=best.checks,
+        violation=best.violation,
+        bound=min(best.objective, max(found.bound, earlier.bound)),
+        dual_bound=max(found.dual_bound, earlier.dual_bound),
+    )

@@ -1,0 +1,50 @@
+"""What to try after an attempt has failed its check."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._reductions.scaling.scales import Scales
+from pyomo_cvarcut._solve.pipeline.attempt import Attempt
+from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
+
+
+def next_plan(attempt: Attempt, plan: Plan, z: Vector | None) -> Plan | None:
+    """From the point that the attempt has shown, if any. None if no remedy is left.
+
+    While each point shows other units than it was found in, the remedy stays the same.
+    """
+    problem, scales = attempt.problem, plan.scales
+    remedies = [each for each in _remedies(attempt) if each > plan.remedy]
+    if z is not None and (attempt.has_given_up or not attempt.fits(z)):
+        remedies.insert(0, max(plan.remedy, Remedy.rescaled))
+    if not remedies:
+        return None
+    if z is not None and problem.is_combinatorial:
+        scales = scales.nearer(problem, z)
+    elif z is not None:
+        scales = Scales.at(problem, z, is_centred=remedies[0] is Remedy.centred)
+    elif scales.point is None:  # The user's own units are another guess.
+        scales = Scales(np.ones(problem.program.width))
+    return replace(plan, scales=scales, remedy=remedies[0])
+
+
+def _remedies(attempt: Attempt) -> list[Remedy]:
+    """Those worth trying even in units that fit. A search is too dear for most."""
+    problem, status = attempt.problem, attempt.claim.status
+    is_convex = not (problem.is_combinatorial or problem.program.nonlinear)
+    # Of the solvers that may fail outright, only Clarabel has a stand-in.
+    is_clarabel = attempt.settings.takes_curves and problem.program.is_curved
+    may_be_inexact = is_convex and (is_clarabel or status is not Status.error)
+    is_in_doubt = (
+        may_be_inexact or status is not Status.error or attempt.last_point is None
+    )
+    applies = {
+        Remedy.rescaled: is_in_doubt,
+        Remedy.as_written: attempt.is_presolved,
+        Remedy.centred: may_be_inexact and status is Status.optimal,
+        Remedy.simplex: may_be_inexact,
+    }
+    return [remedy for remedy, is_wanted in applies.items() if is_wanted]

@@ -1,0 +1,1 @@
+"""The solver ``cvarcut``, in both of Pyomo's factories."""

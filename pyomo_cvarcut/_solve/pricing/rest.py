@@ -1,0 +1,47 @@
+"""Solves a model again with the discrete choices of its variables' point held."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._algorithms.monitor import Monitor
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._arrays import Mask
+from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._reductions.scaling.scales import Scales
+from pyomo_cvarcut._sensitivity.held import with_exemptions_held, with_integers_held
+from pyomo_cvarcut._solve.margins import Margins, lowered
+from pyomo_cvarcut._solve.options import Options
+from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.progress import Log
+from pyomo_cvarcut._solve.reading.translation import Translation
+from pyomo_cvarcut._solve.starts import recall
+
+
+def solve_rest(
+    translation: Translation,
+    options: Options,
+    margins: Margins,
+    is_held: Mask | bool = False,
+) -> Verified:
+    """That is convex, and so has duals. The model stays as it is."""
+    problem, log = lowered(translation, margins), Log(None, False)
+    z = np.nan_to_num(problem.program.start)
+    rest = with_exemptions_held(with_integers_held(problem, z, is_held), z)
+    starts = [
+        start and replace(start, solver=None, needed_band=False)
+        for start in recall(translation)
+    ]
+    settings = options.settings(options.make_solver(), rest.program)
+    found = Pipeline(translation, log, verify=False).solve(
+        rest,
+        Plan(Scales.at(rest, z), is_rest=True),
+        replace(settings, diagnoses=False, bounds_denominator=False),
+        WarmStart(starts, z),
+        Monitor(log.clock, None),
+    )
+    if found.status is Status.interrupted:
+        raise KeyboardInterrupt
+    return found

@@ -1,0 +1,1 @@
+"""What a solve says of its end: the result, its hints and its conflict."""

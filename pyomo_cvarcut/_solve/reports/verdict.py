@@ -1,0 +1,75 @@
+"""Puts the end of a search into a :class:`Result`. It writes nothing to the model."""
+
+from dataclasses import replace
+from functools import partial
+from math import inf
+from typing import Any
+
+from pyomo_cvarcut._algorithms.monitor import Monitor
+from pyomo_cvarcut._algorithms.settings import Settings
+from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.progress import Log, history_of
+from pyomo_cvarcut._solve.reading.translation import Translation
+from pyomo_cvarcut._solve.reports.conflict import explain, least_risks
+from pyomo_cvarcut._solve.reports.hints import hints
+from pyomo_cvarcut._solve.result import VARIABLES, Certificate, Result
+
+
+def verdict(
+    translation: Translation, found: Verified, log: Log, verify: bool
+) -> Result:
+    """After any end but infeasible."""
+    objective, bound = map(translation.known_objective, (found.objective, found.bound))
+    certificate = None
+    if verify and found.point is not None:
+        proved = min(found.dual_bound, found.objective)
+        size = max(abs(found.objective), abs(proved))
+        gap = size and ((found.objective - proved) / size if size < inf else inf)
+        certificate = Certificate(translation.objective(proved), gap, found.violation)
+    sentences = [found.message, *hints(translation, found)]
+    result = worded(found.status, sentences, log, has_point=found.point is not None)
+    return replace(result, objective=objective, bound=bound, certificate=certificate)
+
+
+def infeasible(
+    translation: Translation,
+    found: Verified,
+    log: Log,
+    settings: Settings,
+    most_rounds: int | None,
+) -> Result:
+    """With what is in conflict, which takes a search of its own."""
+    monitor = Monitor(log.clock, most_rounds)
+    monitor.clock.activity = "looking for what is in conflict"
+    with log.timing_reads():
+        conflict, reasons = explain(translation, found, settings, monitor)
+    sentences = [found.message, *reasons, *hints(translation, found)]
+    return replace(
+        worded(found.status, sentences, log),
+        bound=translation.known_objective(found.bound),
+        conflict=conflict,
+        least_risks=least_risks(translation, found),
+    )
+
+
+def worded(
+    status: Status, sentences: list[str], log: Log, *, has_point: bool = False
+) -> Result:
+    """A result that has only its message and the work that was done."""
+    variables: Any = "optimal"
+    if status is not Status.optimal:
+        variables = "feasible" if has_point else "unchanged"
+        sentences = [*sentences, f"The variables {VARIABLES[variables]}."]
+    return Result(
+        status=status,
+        message=" ".join(sentences),
+        variables=variables,
+        objective=None,
+        bound=None,
+        iterations=len(log.rounds),
+        passes=log.passes,
+        seconds=log.clock.elapsed,
+        history=partial(history_of, log.rounds, log.has_integers),
+        certificate=None,
+    )

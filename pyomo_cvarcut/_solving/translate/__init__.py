@@ -1,1 +1,0 @@
-"""From a Pyomo model to scaled arrays, and back."""

@@ -1,1 +1,0 @@
-"""Rewrites convex expressions as linear rows, quadratics and the engine's terms."""
