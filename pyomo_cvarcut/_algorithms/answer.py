@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._algorithms.incumbent import Incumbent
-from pyomo_cvarcut._algorithms.warm_start import KeptSolver, LimitStart
+from pyomo_cvarcut._algorithms.warm_start import LimitStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem
@@ -39,12 +39,13 @@ class Answer:
     duals: Duals | None = None
     #: If it is infeasible: weights that may add its rows up to a contradiction.
     refutation: Duals | None = None
-    #: As a ``Diagnosis`` has them.
+    #: The least risk of each limit that is out of reach, by the limit's name.
     least_risks: Mapping[str, float] = field(default_factory=dict)
+    #: If all are within their tolerance of reach: the extra room that each needs.
+    easings: Mapping[str, float] = field(default_factory=dict)
     #: For each limit: the cuts to show the user, and a start for the next solve.
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)
-    solver: KeptSolver | None = None
     #: Under value-at-risk, the answer without those limits.
     relaxation: "Answer | None" = None
     step: RatioStep | None = None

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer, RatioStep
 from pyomo_cvarcut._algorithms.monitor import Monitor, Relay, Round, Standing
+from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem, Program
@@ -45,32 +46,41 @@ NOT_REACHED = (
 )
 NO_END = "The ratio does not converge. Narrow the range of the model's numbers."
 
-Solve = Callable[[Problem, Monitor, WarmStart], Answer]
+Solve = Callable[[Problem, Settings, Monitor, WarmStart], Answer]
 
 
 class RatioSearch:
     """``solve`` takes a problem without a denominator to its result."""
 
     def __init__(
-        self, problem: Problem, solve: Solve, monitor: Monitor, warm_start: WarmStart
+        self,
+        problem: Problem,
+        solve: Solve,
+        settings: Settings,
+        monitor: Monitor,
+        warm_start: WarmStart,
     ) -> None:
         assert problem.program.denominator is not None
         self.problem, self._denominator = problem, problem.program.denominator
         self._numerator = replace(problem.program, denominator=None)
         self._is_concave = self._denominator.is_concave
         self._solve, self._monitor, self._start = solve, monitor, warm_start
+        self._settings = settings
         #: A positive bound on the denominator, or on the numerator over a concave one.
         self._least_risk = 1.0
         self._best: Answer | None = None
         self._bound = -np.inf
 
-    def run(self, gap: float, bounds_denominator: bool) -> Answer:
-        """With integers, it may end within this relative ``gap`` of its bound."""
+    def run(self) -> Answer:
         # Without a ratio to go by, a step looks for the most gain.
         blind, earlier = np.inf if self._is_concave else 0.0, self._start.point
         level = np.inf if earlier is None else self._ratio(earlier)
         level, along_rays = level if level < np.inf else blind, np.inf
-        if earlier is not None and level != blind and not bounds_denominator:
+        if (
+            earlier is not None
+            and level != blind
+            and not self._settings.bounds_denominator
+        ):
             divisor = self._denominator.form.at(earlier)
             self._least_risk = divisor * level if self._is_concave else divisor
         elif (failed := self._bound_the_risk()) is not None:
@@ -99,7 +109,7 @@ class RatioSearch:
                 return self._ended(replace(found, status=Status.error, message=message))
             elif best == np.inf:
                 level = blind if along_rays == np.inf else along_rays
-            elif self._is_settled(level, gap):
+            elif self._is_settled(level):
                 return self._optimum(found, level)
             elif level == along_rays < best:
                 endless = replace(found, status=Status.unbounded, message=NOT_REACHED)
@@ -108,7 +118,10 @@ class RatioSearch:
                 level = min(best, along_rays)
         return self._ended(replace(found, status=Status.error, message=NO_END))
 
-    def _is_settled(self, level: float, gap: float) -> bool:
+    def _is_settled(self, level: float) -> bool:
+        """With integers, it may end within the solver's gap of its bound."""
+        gap = self._settings.widest_gap
+        gap = gap if self._numerator.integer.any() and gap < np.inf else 0.0
         best, bound = self.standing()
         has_converged = abs(best - level) <= ACCURACY * abs(best)
         return has_converged or best - bound <= gap * abs(best)
@@ -168,9 +181,10 @@ class RatioSearch:
 
     def _solved(self, problem: Problem, monitor: Monitor) -> Answer:
         """Keeps what the next solve can start from, and the point if it is the best."""
-        found, start = self._solve(problem, monitor, self._start), self._start
+        start = self._start
+        found = self._solve(problem, self._settings, monitor, start)
         point = start.point if found.point is None else found.point
-        self._start = WarmStart(found.starts or start.limits, point, found.solver)
+        self._start = WarmStart(found.starts or start.limits, point)
         is_complete = (problem.program.integer == self._numerator.integer).all()
         if found.point is not None and is_complete:
             ratio = self._ratio(found.point)
@@ -188,9 +202,8 @@ class RatioSearch:
 
     def _level_along_ray(self, level: float) -> float:
         """Just past what the ratio tends to along a step's endless direction."""
-        cone = self._step(level).recession(ACCURACY / 10)
-        cold = WarmStart([None] * len(cone.limits))
-        ray = self._solve(cone, self._monitor.aside(), cold).point
+        cone, aside = self._step(level).recession(ACCURACY / 10), self._monitor.aside()
+        ray = self._solve(cone, self._settings, aside, WarmStart.cold(cone)).point
         growth = (
             0.0 if ray is None else float(self._denominator.form.coefficients @ ray)
         )

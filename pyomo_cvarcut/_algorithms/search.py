@@ -8,6 +8,7 @@ from pyomo_cvarcut._algorithms.integers.phases import solve_integers
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import GRACE, Status
 
@@ -26,7 +27,7 @@ class Search:
     @property
     def work(self) -> float:
         """What it has cost, by the cost model."""
-        return self._settings.tuning.costs.per_loop + self._loop.workspace.work
+        return COSTS.per_loop + self._loop.workspace.work
 
     def run(self) -> Answer:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
@@ -44,8 +45,10 @@ class Search:
             if status is Status.optimal:
                 return replace(self.best_so_far(status), duals=duals)
         # A direction of endless gain is worth nothing without a point to start from.
-        if status is Status.unbounded and self.is_feasible(self.problem):
-            return Answer(self.problem, status)
+        if status is Status.unbounded:
+            anywhere = self.solve_auxiliary(self.problem.feasibility())
+            if anywhere.status is Status.optimal:
+                return Answer(self.problem, status)
         return Answer(self.problem, Status.infeasible)
 
     def best_so_far(self, status: Status) -> Answer:
@@ -63,21 +66,8 @@ class Search:
         workspace, limits = self._loop.workspace, self.problem.limits
         multipliers = result.duals.cuts if result.duals else [[] for _ in limits]
         cuts = list(map(workspace.cuts_to_show, limits, multipliers))
-        solver = workspace.kept_solver() if result.status is Status.optimal else None
-        starts = workspace.starts(multipliers, solver)
-        return replace(result, cuts=cuts, starts=starts, solver=solver)
-
-    def continued_on(self, problem: Problem) -> "Search":
-        """A search of the same points under other rows. It knows what this one does."""
-        starts = self._loop.workspace.starts([[] for _ in problem.limits])
-        search = Search(problem, self._settings, self._monitor, WarmStart(starts))
-        if (best := self._loop.incumbent).point is not None:
-            search._loop.incumbent.offer(best.point, best.checks)
-        return search
+        return replace(result, cuts=cuts, starts=workspace.starts(multipliers))
 
     def solve_auxiliary(self, problem: Problem) -> Answer:
         """Answer a side question. It obeys the limits, and reports no rounds."""
         return Search(problem, self._settings, self._monitor.aside()).run()
-
-    def is_feasible(self, problem: Problem) -> bool:
-        return self.solve_auxiliary(problem.feasibility()).status is Status.optimal

@@ -21,8 +21,6 @@ class Settings:
     #: The most bytes of scenario rows to hold.
     working_memory: float
     tuning: Tuning
-    #: Equal for two settings only if a solver of the one can serve the other.
-    solver_key: object = None
     #: Whether the solver can end an integer solve after some number of nodes.
     can_limit_nodes: bool = False
     #: The relative gap that the solver may leave on purpose. Infinite if not known.
@@ -33,6 +31,8 @@ class Settings:
     needs_proof: bool = True
     #: Hands an integer search to the solver at once, for so many nodes of each solve.
     most_nodes: int | None = None
+    #: The share of the usual work that a search under value-at-risk gets.
+    var_effort: float = 1.0
     #: If not, a verdict of infeasible comes without the limits that are out of reach.
     diagnoses: bool = True
     #: If not, an earlier solve has shown that a ratio's denominator stays positive.

@@ -1,4 +1,4 @@
-"""What one solve leaves for the next: cuts, working sets and the solver itself."""
+"""What one solve leaves for the next: cuts, working sets and its optimum."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,30 +7,9 @@ import numpy as np
 from pyomo_cvarcut._algorithms.separation.working_set import HeldScenarios
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Vector, uneven_shares
-from pyomo_cvarcut._backends.base import Backend
-from pyomo_cvarcut._problem.problem import Problem, Program
+from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit
-
-
-class KeptSolver:
-    """Serves one later solve, which is then the only one to hold it."""
-
-    def __init__(self, settings: Settings, backend: Backend) -> None:
-        self._key = settings.solver_key, settings.tuning.costs
-        self._untaken = [backend]
-
-    @staticmethod
-    def can_hold(settings: Settings, program: Program) -> bool:
-        is_plain = program.is_linear and not program.integer.any()
-        return settings.accelerate and is_plain and settings.solver_key is not None
-
-    def take(self, settings: Settings, program: Program) -> Backend | None:
-        suits = self._key == (settings.solver_key, settings.tuning.costs)
-        suits = suits and settings.tuning.keeps_solver
-        if suits and self._untaken and self.can_hold(settings, program):
-            return self._untaken.pop()
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +21,6 @@ class LimitStart:
     scenarios: HeldScenarios | None = None
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_band: bool = False
-    #: If so, how many scenarios joined the tail on the way from its first centre.
-    swaps: int | None = None
-    solver: KeptSolver | None = None
     has_new_scenarios: bool = False
 
     def for_new_scenarios(self) -> "LimitStart":
@@ -67,8 +43,10 @@ class WarmStart:
 
     limits: list[LimitStart | None]
     point: Vector | None = None
-    #: By default, that of the limits.
-    solver: KeptSolver | None = None
+
+    @classmethod
+    def cold(cls, problem: Problem, point: Vector | None = None) -> "WarmStart":
+        return cls([None] * len(problem.limits), point)
 
     def usable(self, problem: Problem, settings: Settings) -> dict[Limit, LimitStart]:
         """For each limit its start, or an empty one."""
@@ -78,10 +56,3 @@ class WarmStart:
             else LimitStart()
             for limit, start in zip(problem.limits, self.limits, strict=True)
         }
-
-    def backend(self, program: Program, settings: Settings) -> Backend:
-        """The earlier solver if it suits, or else a new one."""
-        of_limits = (start.solver for start in self.limits if start and start.solver)
-        kept = self.solver or next(of_limits, None)
-        backend = kept.take(settings, program) if kept else None
-        return backend or settings.make_backend(program)

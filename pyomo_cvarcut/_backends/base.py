@@ -9,14 +9,14 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
-from pyomo_cvarcut._backends.cost_model import CostModel, Size
+from pyomo_cvarcut._backends.cost_model import COSTS, Size
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import SolverFailure, Status
 from pyomo_cvarcut._signals import keeping_handler_errors
 
-#: Is told the bound of an integer solve, and each better point. True ends the solve.
-Watch = Callable[[float, Vector | None], bool]
+#: Is told the bound of an integer solve, and each better point.
+Listener = Callable[[float, Vector | None], None]
 
 
 @contextmanager
@@ -48,7 +48,6 @@ class MasterSolution:
     ratios: Vector = field(default_factory=lambda: np.zeros(0))
     #: Of this solve, by the cost model.
     cost: float = 0.0
-    was_ended_by_watch: bool = False
     #: If not, the solver took some terms too low. It will not give this point again.
     is_exact: bool = True
     #: Where a strategy has solved the problem itself, the duals that prove it.
@@ -67,12 +66,9 @@ class Backend(ABC):
     #: See ``indicator_rows``.
     too_big_m = TOO_BIG
 
-    def __init__(self, costs: CostModel) -> None:
-        self._costs = costs
-
     def cost_from_cold(self, size: Size) -> float:
         """What a solve of a program of this size would cost."""
-        return self._costs.simplex(size)
+        return COSTS.simplex(size)
 
     @abstractmethod
     def load(self, program: Program) -> None:
@@ -117,7 +113,9 @@ class Backend(ABC):
         A solver that counts its iterations raises ``Overrun`` beyond ``work``.
         """
 
-    def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
+    def solve_reporting(
+        self, seconds: float | None, listener: Listener
+    ) -> MasterSolution:
         """An integer solve. A solver that cannot report on the way does not."""
         return self.solve(seconds)
 

@@ -205,3 +205,6 @@ class CostModel:
             + self.per_hessian_cell * positions**2
             + self.per_hessian_operation * positions**3
         )
+
+
+COSTS = CostModel()

@@ -1,14 +1,12 @@
-"""The engine's gate: whether a point keeps a scaled program's rows and bounds.
+"""The algorithms' feasibility check, of a scaled program's rows and bounds.
 
 A solver's word is not enough. Its tolerances apply to its own scaling, and an integer
 that is off by 1e-9 can buy a whole position through a big-M row.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, scaled_columns, sum_by
@@ -18,8 +16,6 @@ from pyomo_cvarcut._problem.status import Status, Stop
 
 #: How far a point may break a row or bound, relative to the size of its terms.
 FEASIBILITY = 1e-6
-#: A solver takes a row more seriously when its numbers are larger.
-EMPHASIS = 1024.0
 
 
 class Breaches(NamedTuple):
@@ -110,43 +106,19 @@ def nearest_zero(program: Program) -> Vector:
     return projected(program, np.zeros(program.width))
 
 
-class Breach(Stop):
-    """The solver called a point optimal that does not pass the gate."""
-
-    def __init__(self, program: Program, found: Breaches) -> None:
-        nonlinear = program.nonlinear.constraints if program.nonlinear else ()
-        kind = int(np.argmax([part.max(initial=0.0) for part in found]))
-        labels = (program.row_labels, nonlinear, program.column_labels)[kind]
-        place = int(np.argmax(found[kind]))
-        name = labels[place] if place < len(labels) else "a row of the search"
-        super().__init__(
-            Status.error,
-            f"The solver's answer breaks {'the bounds of ' * (kind == 2)}{name} by "
-            f"{found.worst:.1e} (relative). Tighten the solver's feasibility "
-            "tolerance, narrow the range of the numbers there, or choose a solver "
-            "that supports this kind of constraint.",
-        )
-        self.found = found
-
-
 def require_feasible(program: Program, z: Vector) -> None:
-    """Raise :class:`Breach` unless the point passes."""
-    if not (found := breaches(program, z)).are_tolerable:
-        raise Breach(program, found)
-
-
-def emphasised(program: Program, found: Breaches) -> Program:
-    """The same program, with larger numbers in the rows that were (nearly) broken."""
-    rows, nonlinear = (
-        np.where(part > FEASIBILITY / 100, EMPHASIS, 1.0) for part in found[:2]
-    )
-    return replace(
-        program,
-        matrix=sparse.csr_array(sparse.diags_array(rows) @ program.matrix),
-        row_lower=rows * program.row_lower,
-        row_upper=rows * program.row_upper,
-        row_floors=rows * program.row_floors,
-        row_units=program.row_units / rows,
-        terms=program.terms and program.terms.scaled(rows),
-        nonlinear=program.nonlinear and program.nonlinear.scaled(nonlinear),
+    """Raise ``Stop`` unless the point passes."""
+    if (found := breaches(program, z)).are_tolerable:
+        return
+    nonlinear = program.nonlinear.constraints if program.nonlinear else ()
+    kind = int(np.argmax([part.max(initial=0.0) for part in found]))
+    labels = (program.row_labels, nonlinear, program.column_labels)[kind]
+    place = int(np.argmax(found[kind]))
+    name = labels[place] if place < len(labels) else "a row of the search"
+    raise Stop(
+        Status.error,
+        f"The solver's answer breaks {'the bounds of ' * (kind == 2)}{name} by "
+        f"{found.worst:.1e} (relative). Tighten the solver's feasibility tolerance, "
+        "narrow the range of the numbers there, or choose a solver that supports this "
+        "kind of constraint.",
     )

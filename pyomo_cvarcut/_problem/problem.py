@@ -317,12 +317,6 @@ class Problem:
         """Any point that satisfies everything."""
         return replace(self, program=self.program.with_cost(0 * self.program.cost))
 
-    def eased(self, easings: Sequence[float]) -> "Problem":
-        """The problem with so much extra room for each limit."""
-        pairs = zip(self.limits, easings, strict=True)
-        limits = tuple(replace(limit, easing=easing) for limit, easing in pairs)
-        return replace(self, limits=limits)
-
     def recession(self, tolerance: float) -> "Problem":
         """The steepest direction, of length at most 1, that stays feasible for ever.
 

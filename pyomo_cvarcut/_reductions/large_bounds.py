@@ -10,9 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, TINY
+from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, Program
+from pyomo_cvarcut._problem.status import SOLVED, Status
+from pyomo_cvarcut._reductions.chain import Reduction
 from pyomo_cvarcut._risk.limit import Limit
 
 #: A side is far if it takes columns of this size, in their units, to reach it.
@@ -21,7 +26,52 @@ FAR = 1e5
 FAR_WITH_INTEGERS = 1e9
 
 
-def without_far_sides(problem: Problem) -> Problem:
+class WithoutLargeBounds(Reduction):
+    """For a scaled problem."""
+
+    #: Whether the answer has shown that they cannot be left out.
+    were_needed = False
+
+    def accepts(self, problem: Problem) -> bool:
+        self._original, self._relaxed = problem, _relaxed(problem)
+        return self._relaxed is not problem
+
+    def apply(self, problem: Problem) -> Problem:
+        return self._relaxed
+
+    def invert(self, answer: Answer) -> Answer:
+        self.were_needed = answer.status in (Status.unbounded, Status.error)
+        if answer.status in SOLVED and answer.point is not None:
+            self.were_needed = self._are_broken(answer.point)
+        relaxation = answer.relaxation
+        return replace(
+            answer,
+            problem=self._original,
+            duals=self._duals(answer.duals),
+            refutation=self._duals(answer.refutation),
+            relaxation=relaxation
+            and replace(relaxation, duals=self._duals(relaxation.duals)),
+        )
+
+    def _are_broken(self, z: Vector) -> bool:
+        """The solver never saw them, so its tolerance excuses no breach."""
+        breaches = feasibility.breaches(self._original.program, z)
+        excused = feasibility.breaches(self._relaxed.program, z)
+        pairs = zip(breaches, excused, strict=True)
+        return any((breach > own.clip(0)).any() for breach, own in pairs)
+
+    def _duals(self, duals: Duals | None) -> Duals | None:
+        """With ratios for the terms of the rows that were left out."""
+        program = self._original.program
+        if duals is None or program.terms is None:
+            return duals
+        is_kept = np.append(self._relaxed.program.is_row_curved, True)
+        ratios = program.ratios(duals.point)
+        ratios[is_kept[program.terms.owners]] = duals.ratios
+        return replace(duals, ratios=ratios)
+
+
+def _relaxed(problem: Problem) -> Problem:
     """The problem itself if it has none. A far limit stays, and waits to be broken."""
     program = problem.program
     slopes = _row_slopes(program)

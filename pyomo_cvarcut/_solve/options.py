@@ -139,11 +139,10 @@ class Options:
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
         return Settings(
-            partial(solver.backend, program.is_curved, self._tuning.costs),
+            partial(solver.backend, program.is_curved),
             self.method == "auto",
             memory,
             self._tuning,
-            solver.key,
             solver.can_limit_nodes,
             solver.widest_gap(program),
             solver.is_highs,

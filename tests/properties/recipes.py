@@ -29,8 +29,6 @@ SMALL_SETS = {
     "min_incremental_cut_cells": 0,
     "min_incremental_product_cells": 0,
     "working_set_extra_scenarios": 1,
-    "max_idle_solves": 1,
-    "min_dropped_cuts": 1,
 }
 #: Cuts give way after one round, to bands and systems that are as small as can be.
 AT_ONCE = {
@@ -67,7 +65,6 @@ FORCED = {
     "moving bands": by("interior point", **EVERY_ITERATION),
     # Every strategy falls behind in its first round.
     "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),
-    "finish without a guess": by("reformulation", "proximal steps"),
     "solver on cuts": Tuning(**NO_TREE, adds_broad_bands=False),
     "solver on bands": Tuning(**NO_TREE, broad_band_margin=0, broad_band_tails=0),
     "repair": Tuning(dives=False),

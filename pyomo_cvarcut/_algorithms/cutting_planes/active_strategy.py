@@ -13,6 +13,17 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._risk.limit import Limit
 
+#: A strategy's progress can end it once it has spent this share of another's estimate.
+MIN_TRIAL_SHARE = 0.03
+#: The rounds over which progress is measured, and between fresh estimates.
+PACE_WINDOW = 6
+#: Convergence slows down, so the rest takes this much longer than its rate says.
+SLOWDOWN_FACTOR = 2.0
+#: A violation that jumps by this factor comes from new scenarios, and is no trend.
+SETBACK_FACTOR = 100.0
+#: With a violation under so many tolerances, the rate is too uneven to go by.
+NEARLY_DONE_IN_TOLERANCES = 100.0
+
 
 class Offer(NamedTuple):
     """What a strategy would cost on some limits."""
@@ -26,11 +37,6 @@ class Offer(NamedTuple):
     @property
     def price(self) -> float:
         return max(self.estimate, self.floor)
-
-    @property
-    def deadline(self) -> float:
-        """What another strategy may spend before this one takes over."""
-        return max(self.strategy.trial_share * self.estimate, self.floor)
 
 
 class Turn:
@@ -62,7 +68,7 @@ class Turn:
     @property
     def is_nearly_done(self) -> bool:
         tolerances = self.least_distance / self._tolerance
-        return tolerances < self._tuning.nearly_done_in_tolerances
+        return tolerances < NEARLY_DONE_IN_TOLERANCES
 
     @property
     def is_within_promise(self) -> bool:
@@ -71,13 +77,12 @@ class Turn:
     @property
     def allowance(self) -> float:
         """The work left until it is behind, whatever its progress."""
-        deadline = min((offer.deadline for offer in self.offers), default=math.inf)
-        return max(self._granted, deadline) - self.spent
+        return max(self._granted, self._deadline(self.offers)) - self.spent
 
     def charge(self, distance: float, cost: float) -> None:
         """Note a round."""
         least = self._least
-        if least and distance > self._tuning.setback_factor * least[-1]:
+        if least and distance > SETBACK_FACTOR * least[-1]:
             least.clear()
         least.append(min([max(distance, self._tolerance), *least[-1:]]))
         self.rounds, self.spent = self.rounds + 1, self.spent + cost
@@ -87,19 +92,24 @@ class Turn:
         """Whether it has cost as much as another would in all, or is on course to."""
         if self.is_within_promise or not offers:
             return False
-        if self.spent >= min(offer.deadline for offer in offers):
+        if self.spent >= self._deadline(offers):
             return True
         cheapest = offers[0].price
-        has_had_trial = self.spent >= self._tuning.min_trial_share * cheapest
+        has_had_trial = self.spent >= MIN_TRIAL_SHARE * cheapest
         return has_had_trial and self._remaining_cost() > cheapest
 
+    def _deadline(self, offers: Sequence[Offer]) -> float:
+        """What it may spend before one of these takes over."""
+        share = self._tuning.trial_share
+        return min((max(share * e.estimate, e.floor) for e in offers), default=math.inf)
+
     def _remaining_cost(self) -> float:
-        least, tuning = self._least, self._tuning
+        least = self._least
         if self.rounds < 2 or self.is_nearly_done:
             return 0.0  # A first round may have solved the master from cold.
-        if len(least) <= tuning.pace_window:
+        if len(least) <= PACE_WINDOW:
             return self.likely_rounds * self._round_cost
-        window = max(tuning.pace_window, len(least) // 2)
+        window = max(PACE_WINDOW, len(least) // 2)
         rate = math.log(least[-window - 1] / least[-1]) / window
         rounds = math.log(least[-1] / self._tolerance) / rate if rate else math.inf
-        return tuning.slowdown_factor * rounds * self._round_cost
+        return SLOWDOWN_FACTOR * rounds * self._round_cost

@@ -13,14 +13,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import Turn
+from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import PACE_WINDOW, Turn
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import Ranking, logger
 from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.reformulation import (
-    Reformulation,
-)
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
+from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
 from pyomo_cvarcut._backends.cost_model import Size
@@ -31,7 +30,7 @@ class Controller:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._master = workspace, workspace.master
         self._limits, self._tuning = workspace.problem.limits, workspace.tuning
-        self._cuts, self._reformulation = Cuts(workspace), Reformulation(workspace)
+        self._cuts, self._wide_band = Cuts(workspace), WideBand(workspace)
         self._ranking = Ranking(workspace, self._cuts)
         #: Each limit's turn, the last to take over, and the one whose point is tried.
         self._turns: dict[Limit, Turn] = {}
@@ -68,12 +67,15 @@ class Controller:
         if not workspace.settings.accelerate:
             self.restart()
             return
-        self._reformulation.place([limit for limit in self._limits if limit.explicit])
+        explicit = (limit for limit in self._limits if limit.explicit)
+        self._master.set_bands(
+            {e: Band.of_all_scenarios(e.risk) for e in explicit}, None
+        )
         self.restart()
-        slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
-        slow = slow if tuning.skips_slow_cuts and workspace.earlier is not None else []
-        self._skips_cuts = bool(slow)
-        self._start_without_round(slow)
+        was_slow = any(start.needed_band for start in workspace.known.values())
+        is_warm = workspace.earlier is not None
+        self._skips_cuts = was_slow and is_warm and tuning.skips_slow_cuts
+        self._start_without_round()
         workspace.add_known_cuts()
 
     def restart(self) -> None:
@@ -83,9 +85,8 @@ class Controller:
         if rest:
             self._assign(Turn(self._cuts, rest, 0.0, self._tuning))
         if banded:
-            self._assign(Turn(self._reformulation, banded, np.inf, self._tuning))
+            self._assign(Turn(self._wide_band, banded, np.inf, self._tuning))
         self._ranking.floors, self._latest, self._skips_cuts = {}, None, False
-        self._master.spared = ()
 
     def trial(self, solution: MasterSolution) -> Vector | None:
         """A point to check in place of the master's, if a strategy has one."""
@@ -101,10 +102,9 @@ class Controller:
         workspace, turns = self._workspace, self._turns
         if not checked.is_trial:
             workspace.stalls.note_violation(checked.point, [*checked.checks.values()])
-        if workspace.settings.accelerate and not self._master.is_integer:
-            if self._changes_strategy(checked):
-                return
-            self._master.prune(checked.solution)
+        may_change = workspace.settings.accelerate and not self._master.is_integer
+        if may_change and self._changes_strategy(checked):
+            return
         for turn in [self._trying] if self._trying else dict.fromkeys(turns.values()):
             turn.strategy.step([e for e in self._limits if turns[e] is turn], checked)
 
@@ -126,28 +126,19 @@ class Controller:
             turn.offers = []
             self._hand_over(turn.limits[0], turn.outset)
 
-    def _start_without_round(self, slow: list[Limit]) -> None:
-        """A first round shows which columns move and which limits bind.
-
-        Where cuts were ``slow`` on a narrow model, that is not needed. On a dense
-        Hessian, it can cost more than the whole solve would.
-        """
-        workspace, tuning = self._workspace, self._tuning
-        program = workspace.problem.program
+    def _start_without_round(self) -> None:
+        """On a dense Hessian, a first round can cost more than the whole solve."""
+        program, tuning = self._workspace.problem.program, self._tuning
         near = [limit for limit in self._limits if not limit.is_far]
-        if slow and program.width <= tuning.max_columns_without_round:
-            assert workspace.earlier is not None
-            workspace.note_iterate(workspace.earlier)
-            in_play = [e for e in self._limits if e.explicit or e in slow]
-            self._hand_over(slow[0], self._outset(slow[0], in_play))
-        elif near and program.is_curved:
-            size = Size(*program.matrix.shape, program.matrix.nnz)
-            rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
-            if rounds > tuning.min_turn_cost:
-                outset = Outset.blind(workspace, near)
-                offers = self._ranking.offers(near[0], outset, [self._cuts])
-                if offers and offers[0].price < rounds:
-                    self._hand_over(near[0], outset)
+        if not (near and program.is_curved):
+            return
+        size = Size(*program.matrix.shape, program.matrix.nnz)
+        rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
+        if rounds > tuning.min_turn_cost:
+            outset = Outset.blind(self._workspace, near)
+            offers = self._ranking.offers(near[0], outset, [self._cuts])
+            if offers and offers[0].price < rounds:
+                self._hand_over(near[0], outset)
 
     def _changes_strategy(self, checked: CheckedPoint) -> bool:
         """Charge the round, and hand over if its strategy has fallen behind."""
@@ -167,13 +158,12 @@ class Controller:
         ]
         # Estimating takes a tenth of a small round, so it is not done in each.
         request = in_play, self._ranking.candidates(worst)
-        if request != turn.request or turn.rounds % self._tuning.pace_window == 0:
+        if request != turn.request or turn.rounds % PACE_WINDOW == 0:
             outset = self._outset(worst, in_play)
             turn.offers = self._ranking.offers(worst, outset, [turn.strategy])
             turn.request = request
             if turn.strategy is self._cuts:
-                root = float(outset.is_moving.sum()) ** 0.5
-                turn.likely_rounds = self._tuning.cut_rounds_per_root * root
+                turn.likely_rounds = float(outset.is_moving.sum()) ** 0.5
         if not (self._skips_cuts or turn.is_behind(turn.offers)):
             return False
         outset = self._outset(worst, in_play)
@@ -183,7 +173,6 @@ class Controller:
     def _hand_over(self, worst: Limit, outset: Outset) -> bool:
         turn, self._skips_cuts = self._turns[worst], False
         outset.measure()
-        self._workspace.at_outset = outset.evaluations | self._workspace.at_outset
         if (new := self._ranking.successor(turn, worst, outset)) is None:
             turn.request = None
             return False

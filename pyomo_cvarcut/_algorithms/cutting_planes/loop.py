@@ -12,8 +12,8 @@ from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._backends.base import MasterSolution, Watch
-from pyomo_cvarcut._backends.cost_model import Overrun
+from pyomo_cvarcut._backends.base import Listener, MasterSolution
+from pyomo_cvarcut._backends.cost_model import COSTS, Overrun
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop, Undecided
@@ -34,7 +34,7 @@ class Loop:
         incumbent: Incumbent | None = None,
     ) -> None:
         self.problem, self.settings, self._monitor = problem, settings, monitor
-        start = warm_start or WarmStart([None] * len(problem.limits))
+        start = warm_start or WarmStart.cold(problem)
         self.workspace = Workspace(problem, settings, monitor.clock, start, incumbent)
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
         self.incumbent = self.workspace.incumbent
@@ -55,13 +55,13 @@ class Loop:
         return solution.status, None
 
     def solve_master(
-        self, cutoff: float = np.inf, watch: Watch | None = None
+        self, cutoff: float = np.inf, listener: Listener | None = None
     ) -> MasterSolution:
         """An integer solve may end undecided. A linear one then raises ``Stop``."""
         self._monitor.allow_round()
         self.controller.begin()
         # Within a box, the solver's bound is none for the problem.
-        solution = self._solve(cutoff, None if self.master.box.is_on else watch)
+        solution = self._solve(cutoff, None if self.master.box.is_on else listener)
         while self._changes_box(solution.status):
             solution = self._solve(cutoff, None)
         decided = Status.optimal, Status.infeasible, Status.unbounded
@@ -126,15 +126,16 @@ class Loop:
         is_as_good = program.objective(moved) <= program.objective(z)
         return is_as_good and feasibility.breaches(program, moved).worst <= 1e-9
 
-    def _solve(self, cutoff: float, watch: Watch | None) -> MasterSolution:
-        costs = self.settings.tuning.costs
+    def _solve(self, cutoff: float, listener: Listener | None) -> MasterSolution:
         while self.workspace.answer is None:
             try:
-                solution = self.master.solve(cutoff, watch, self.controller.allowance)
+                solution = self.master.solve(
+                    cutoff, listener, self.controller.allowance
+                )
             except Overrun:
                 self.controller.note_overrun()
             else:
-                self.workspace.work += solution.cost + costs.per_round
+                self.workspace.work += solution.cost + COSTS.per_round
                 return solution
         solution, self.workspace.answer = self.workspace.answer, None
         return solution

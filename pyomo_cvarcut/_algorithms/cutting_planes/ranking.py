@@ -17,15 +17,12 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
 )
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.proximal import ProximalSteps
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.reformulation import (
-    Reformulation,
-)
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import Workspace
 from pyomo_cvarcut._backends.cost_model import Budget, Overrun
 from pyomo_cvarcut._risk.limit import Limit
 
-KINDS = ConeSteps, InteriorPoint, WideBand, Reformulation, ProximalSteps
+KINDS = ConeSteps, InteriorPoint, WideBand, ProximalSteps
 STRATEGIES: dict[str, type[Refinement]] = {kind.name: kind for kind in KINDS}
 logger = logging.getLogger("pyomo_cvarcut")
 
@@ -66,7 +63,7 @@ class Ranking:
         while offers and (len(tried) == 1 or outset.is_warm or turn.is_behind(offers)):
             offer, strategy = offers[0], offers[0].strategy
             tried.append(strategy)
-            extension = partial(self._share_of_fallback, limit, outset, tried)
+            extension = partial(self._price_of_fallback, limit, outset, tried)
             allowed = tuning.overrun_factor * offer.price
             budget = Budget(allowed, self._workspace.clock, extension)
             try:
@@ -92,7 +89,7 @@ class Ranking:
             offers = self.offers(limit, outset, tried)
         return None
 
-    def _share_of_fallback(
+    def _price_of_fallback(
         self, limit: Limit, outset: Outset, tried: list[Refinement]
     ) -> float:
         """If a start finds more moving positions than expected, so would the next."""
@@ -100,5 +97,4 @@ class Ranking:
         if not (others := self.offers(limit, all_moving, tried)[:2]):
             return np.inf
         # The next may fail too, so the one after it counts as well.
-        price = math.sqrt(others[0].price * others[-1].price)
-        return self._tuning.fallback_share * price
+        return math.sqrt(others[0].price * others[-1].price)

@@ -6,14 +6,20 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import Iterates, Workspace
 from pyomo_cvarcut._algorithms.incumbent import with_cap_at
+from pyomo_cvarcut._algorithms.interior.continuation import CLOSE_VIOLATION
 from pyomo_cvarcut._algorithms.interior.screening import moving
-from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.feasibility import nearest_zero, projected
 from pyomo_cvarcut._problem.problem import Program, position_columns
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
+
+#: The violation that an earlier optimum is taken to stand for.
+WARM_START_VIOLATION = 0.1
+#: For each column that moves, so many more are expected to. Fewer from a close start.
+SPARE_COLUMNS = 0.5
+CLOSE_SPARE_COLUMNS = 0.1
 
 
 @dataclass(eq=False)
@@ -35,8 +41,7 @@ class Outset:
         cls, workspace: Workspace, in_play: list[Limit], violation: float, is_warm: bool
     ) -> "Outset":
         """Without reading a scenario. ``violation`` is the least of the rounds."""
-        iterates, tuning = workspace.iterates, workspace.tuning
-        master = workspace.master
+        iterates, master = workspace.iterates, workspace.master
         assert iterates is not None
         # A quadratic's points do not jump, but only the average shows a group to move.
         if master.program.is_curved and not workspace.groups.is_member.any():
@@ -45,9 +50,9 @@ class Outset:
         if master.box.is_on:
             centre = _drawn_in(program, position_columns(in_play), centre)
         if is_warm and workspace.earlier is not None:
-            centre, violation = workspace.earlier, tuning.warm_start_violation
+            centre, violation = workspace.earlier, WARM_START_VIOLATION
         centre = np.clip(centre, program.lower, program.upper)
-        is_moving = moving(program, *iterates, tuning, workspace.groups)
+        is_moving = moving(program, *iterates, workspace.groups)
         violations = dict.fromkeys(in_play, violation)
         return cls(iterates, centre, is_warm, is_moving, violations)
 
@@ -62,13 +67,14 @@ class Outset:
         is_moving = program.lower < program.upper
         return cls(Iterates(centre, centre), centre, False, is_moving, violations)
 
-    def is_close(self, tuning: Tuning) -> bool:
-        return max(self.violations.values()) <= tuning.close_violation
+    @property
+    def is_close(self) -> bool:
+        return max(self.violations.values()) <= CLOSE_VIOLATION
 
-    def spare_share(self, tuning: Tuning) -> float:
+    @property
+    def spare_share(self) -> float:
         """How many more columns to expect off their bounds, for each that moves now."""
-        is_close = self.is_close(tuning)
-        return tuning.close_spare_columns if is_close else tuning.spare_columns
+        return CLOSE_SPARE_COLUMNS if self.is_close else SPARE_COLUMNS
 
     def measure(self) -> None:
         """Find the true violations at the centre, of limits that can have a band.

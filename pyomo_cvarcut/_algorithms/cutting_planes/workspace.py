@@ -14,14 +14,18 @@ from pyomo_cvarcut._algorithms.separation.stabiliser import blend
 from pyomo_cvarcut._algorithms.separation.stalls import Stalls
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.settings import Settings
-from pyomo_cvarcut._algorithms.warm_start import KeptSolver, LimitStart, WarmStart
+from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Clock
-from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: The next solve gets the cuts that were slack in fewer solves than this.
+MAX_IDLE_SOLVES = 15
 
 
 class CheckedPoint(NamedTuple):
@@ -60,7 +64,7 @@ class Workspace:
     ) -> None:
         self.problem, self.settings, self.clock = problem, settings, clock
         self.tuning = tuning = settings.tuning
-        backend = start.backend(problem.program, settings)
+        backend = settings.make_backend(problem.program)
         self.master = Master(problem, backend, tuning, clock)
         self.incumbent = incumbent or Incumbent(problem, backend.allowed_gap)
         #: Whether a bound on the master holds for the problem, and not for a part only.
@@ -78,8 +82,6 @@ class Workspace:
         self.work = 0.0
         #: The optimum of an earlier solve, and what that knew of each limit.
         self.earlier, self.known = start.point, start.usable(problem, settings)
-        #: Losses at the centre from which the first strategy after cuts started.
-        self.at_outset: dict[Limit, Evaluation] = {}
         memory = settings.accelerate * settings.working_memory
         memory /= max(1, len(problem.limits))
         self.separators = {
@@ -102,8 +104,8 @@ class Workspace:
             self.work += self.separators[limit].cost(check.is_complete)
 
     def note_iterate(self, z: Vector) -> None:
-        before, weight = self.iterates, self.tuning.average_weight
-        self.iterates = Iterates(z, blend(before.average, z, weight) if before else z)
+        before = self.iterates
+        self.iterates = Iterates(z, blend(before.average, z) if before else z)
 
     def check(self, z: Vector, *, complete: bool = False) -> dict[Limit, LimitCheck]:
         """On the working sets and, if all limits hold there, on all scenarios."""
@@ -130,9 +132,9 @@ class Workspace:
 
     def round_cost(self, checked: CheckedPoint) -> float:
         """Of a round like this one. Passes that renew a working set do not recur."""
-        costs, master = self.tuning.costs, self.master
-        cost = checked.solution.cost + costs.per_round
-        cost += costs.per_cut_cell * master.cut_count * self.problem.program.width
+        master = self.master
+        cost = checked.solution.cost + COSTS.per_round
+        cost += COSTS.per_cut_cell * master.cut_count * self.problem.program.width
         for limit, check in checked.checks.items():
             is_complete = checked.is_trial or limit in master.banded
             if is_complete or not check.holds:
@@ -175,29 +177,19 @@ class Workspace:
             return list(self.master.cuts(limit, np.inf))
         return list(self._cuts(limit, 1, multipliers))
 
-    def kept_solver(self) -> KeptSolver | None:
-        """For a later solve, if one can use it. The master is then of no more use."""
-        backend, settings = self.master.backend, self.settings
-        can_hold = KeptSolver.can_hold(settings, self.problem.program)
-        return KeptSolver(settings, backend) if can_hold and backend.is_warm else None
-
-    def starts(
-        self, multipliers: list[Multipliers], solver: KeptSolver | None = None
-    ) -> list[LimitStart | None]:
+    def starts(self, multipliers: list[Multipliers]) -> list[LimitStart | None]:
         """What a later solve can start from."""
         if self.iterates is None:  # No round has added to what this one was given.
             return list(self.known.values())
         # A pool of cuts that only grew would make each solve slower than the last.
         finished = self.finished
-        idle = 1 if finished else self.tuning.max_idle_solves
+        idle = 1 if finished else MAX_IDLE_SOLVES
         starts: list[LimitStart | None] = []
         for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
-            separator = self.separators[limit]
-            before, last = self.at_outset.get(limit), separator.last_evaluation
-            swaps = before.swaps(last) if before and last else None
+            cuts = self._cuts(limit, idle, pairs)
+            held = self.separators[limit].working_set.held
             needed_band = limit in finished and not limit.explicit
-            cuts, held = self._cuts(limit, idle, pairs), separator.working_set.held
-            starts.append(LimitStart(cuts, held, needed_band, swaps, solver))
+            starts.append(LimitStart(cuts, held, needed_band))
         return starts
 
     def _cuts(

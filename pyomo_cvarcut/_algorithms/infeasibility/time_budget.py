@@ -5,6 +5,9 @@ from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._problem.status import Clock
 
+#: The first trials decide the fewest members, so the rest go this much faster.
+CONFLICT_SPEED_UP = 2.0
+
 
 class TimeBudget:
     """It starts when it is made. The monitor's clock has the time of the solve."""
@@ -14,7 +17,7 @@ class TimeBudget:
         share = tuning.conflict_time_in_solves * self._start
         self._usual = max(share, tuning.min_conflict_seconds)
         self._most = max(share, tuning.max_conflict_seconds)
-        self._speed_up = tuning.conflict_speed_up
+        self._speed_up = CONFLICT_SPEED_UP
 
     @property
     def spent(self) -> float:

@@ -14,7 +14,6 @@ from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
@@ -107,9 +106,8 @@ class Trials:
         sides = (program.lower, program.row_lower), (program.upper, program.row_upper)
         if len(crossed := np.flatnonzero(np.greater(*map(np.concatenate, sides)))):
             return Outcome(Verdict.clash, np.eye(1, len(is_kept), crossed[0])[0], True)
-        costs = self._settings.tuning.costs
         # Presolve may show a program to be infeasible without a ray.
-        backend = HighsBackend(highspy.Highs(), {"presolve": "off"}, costs)
+        backend = HighsBackend({"presolve": "off"})
         backend.load(program)
         try:
             monitor.allow_round()

@@ -9,12 +9,17 @@ from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._arrays import Indices, Vector
 
+#: A step fixes at most this share of the fractional integers, and takes at most so many
+#: rounds, since its point only has to put them in order.
+DIVE_SHARE = 1 / 3
+MAX_DIVE_ROUNDS = 25
+
 
 class Dive:
     """Integers that come out integral are fixed too, so each step is smaller."""
 
     def __init__(self, loop: IntegerLoop, rounder: Rounder) -> None:
-        self._loop, self._rounder, self._tuning = loop, rounder, loop.settings.tuning
+        self._loop, self._rounder = loop, rounder
         self._integer = loop.problem.program.integer
 
     def run(self, z: Vector | None, lower: Vector, upper: Vector) -> None:
@@ -32,12 +37,12 @@ class Dive:
                 has_rounded = True
             if not len(columns):
                 return
-            count = min(self._tuning.dive_share * len(columns), needed / 2 or np.inf)
+            count = min(DIVE_SHARE * len(columns), needed / 2 or np.inf)
             z, lower, upper = self._step(eased, columns, math.ceil(count), lower, upper)
 
     def relax(self, lower: Vector, upper: Vector) -> Vector | None:
         loop = self._loop.within(lower, upper)
-        return loop.relax(lower, upper, "dive", self._tuning.max_dive_rounds).point
+        return loop.relax(lower, upper, "dive", MAX_DIVE_ROUNDS).point
 
     def _step(
         self, z: Vector, columns: Indices, count: int, lower: Vector, upper: Vector

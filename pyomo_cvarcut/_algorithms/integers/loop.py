@@ -20,6 +20,9 @@ from pyomo_cvarcut._problem.restriction import Restriction
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.limit import Limit
 
+#: At a fractional point, a smaller violation would hardly move the bound.
+NEGLIGIBLE_VIOLATION = 1e-3
+
 
 class Relaxed(NamedTuple):
     """No point within some bounds is better than ``bound``."""
@@ -91,7 +94,7 @@ class IntegerLoop(Loop):
             if solution.objective >= best.cutoff and not is_boxed:
                 return Relaxed(solution.objective, None)
             checked = self.check(solution, phase)
-            is_near = checked.violation <= self.settings.tuning.negligible_violation
+            is_near = checked.violation <= NEGLIGIBLE_VIOLATION
             will_do = is_near or rounds >= max_rounds
             if not (
                 checked.holds or (will_do and len(master.fractional(checked.point)))
@@ -144,7 +147,7 @@ class IntegerLoop(Loop):
         """For each limit that can have a band, how many scenarios a broad one has."""
         tuning, rows = self.settings.tuning, {}
         for limit in self.problem.limits:
-            if can_have_band(limit, tuning):
+            if can_have_band(limit):
                 wanted = (1 + tuning.broad_band_tails) * limit.risk.tail_count
                 wanted += tuning.broad_band_margin
                 rows[limit] = min(wanted, limit.risk.source.shape[0])

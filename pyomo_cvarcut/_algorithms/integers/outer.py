@@ -42,10 +42,8 @@ class OuterApproximation:
         self._loop, self._program = loop, loop.problem.program
         self._monitor, self._clock = monitor, monitor.clock
         self._best, self._master = loop.incumbent, loop.master
-        self._tuning = loop.settings.tuning
         self._open: OpenNodes[tuple[Vector, Vector]] = OpenNodes()
         self._explored: set[bytes] = set()
-        self._may_restart = True
 
     def search(self) -> bool:
         """Find and prove the optimum, if there is a point. False if it is unbounded."""
@@ -67,36 +65,23 @@ class OuterApproximation:
         loop.restrict(region.lower, region.upper)
         best = self._best.point
         loop.enforce_integers(self._program.start if best is None else best)
-        return loop.solve_master(watch=partial(self._watch, region))
+        return loop.solve_master(listener=partial(self._listen, region))
 
-    def _watch(self, region: Region, bound: float, values: Vector | None) -> bool:
-        """Take in news from the solver's search. Says whether that should end."""
-        loop, best = self._loop, self._best
+    def _listen(self, region: Region, bound: float, values: Vector | None) -> None:
+        """Take in news from the solver's search."""
         if values is not None:
             z = values[: self._program.width]
-            checks = list(loop.workspace.check(z, complete=True).values())
-            best.offer(z, checks)
+            checks = self._loop.workspace.check(z, complete=True)
+            self._best.offer(z, list(checks.values()))
             self._clock.activity = "solving the master"
-            violation = max((check.violation for check in checks), default=0.0)
-            is_far_off = violation > self._tuning.restart_violation
-            if is_far_off and self._may_restart and loop.has_partial_bands:
-                return True
         bound = self._least_bound(max(bound, region.bound))
-        self._monitor.note_standing(Standing(best.objective, bound))
-        return False
+        self._monitor.note_standing(Standing(self._best.objective, bound))
 
     def _learn_from(self, solution: MasterSolution, region: Region) -> None:
         """Close the region, or put it back with more cuts, or split it."""
         is_boxed = self._master.is_boxed_in(solution)
         bound = region.bound if is_boxed else max(region.bound, solution.bound)
         self._note_bound(bound)
-        self._may_restart = True
-        if solution.was_ended_by_watch:
-            # Before it stops, the solver may go on to a point that teaches nothing.
-            is_new = self._key(self._master.point(solution)) not in self._explored
-            self._may_restart = not self._use_points(solution) or is_new
-            self._reopen(bound, region.lower, region.upper)
-            return
         if solution.status is not Status.optimal:
             assert solution.status is not None
             if solution.values is not None:

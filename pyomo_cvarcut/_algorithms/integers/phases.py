@@ -15,6 +15,14 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.status import Clock, Status, Undecided
 
+#: The solver's search gets no broad bands if a solve with them costs more than this.
+MAX_BROAD_BAND_COST = 7.0
+#: Beyond this cost of such a solve, our tree's budget grows in proportion, since the
+#: solver's own cuts then grow dense.
+LIGHT_BAND_COST = 0.08
+#: The tree outlasts its budget while each slice leaves at most this share of the gap.
+MAX_GAP_LEFT = 0.75
+
 
 def solve_integers(
     loop: IntegerLoop, z: Vector, duals: Duals | None, monitor: Monitor
@@ -37,7 +45,7 @@ def solve_integers(
                 _branch(loop, rounder)
         if best.point is not None and not settings.needs_proof:
             return Status.optimal
-        is_affordable = loop.cost_with_broad_bands <= tuning.max_broad_band_cost
+        is_affordable = loop.cost_with_broad_bands <= MAX_BROAD_BAND_COST
         if not best.is_proved and is_affordable and tuning.adds_broad_bands:
             loop.add_broad_bands(z if best.point is None else best.point)
     if not (best.is_proved or OuterApproximation(loop, monitor).search()):
@@ -64,14 +72,14 @@ def _repair(loop: IntegerLoop, z: Vector, duals: Duals | None, clock: Clock) -> 
 def _branch(loop: IntegerLoop, rounder: Rounder) -> None:
     """Until the gap closes, or stalls beyond what the solver's search would cost."""
     best, tuning = loop.incumbent, loop.settings.tuning
-    cost = min(loop.cost_with_broad_bands, tuning.max_broad_band_cost)
-    solves = tuning.tree_budget_in_solves * max(1.0, cost / tuning.light_band_cost)
+    cost = min(loop.cost_with_broad_bands, MAX_BROAD_BAND_COST)
+    solves = tuning.tree_budget_in_solves * max(1.0, cost / LIGHT_BAND_COST)
     tree, spent = Tree(loop, rounder), 0.0
     while not best.is_proved:
         work, gap = max(tuning.min_tree_slice, spent / 3), best.objective - best.bound
         if tree.search(work):
             return
         spent += work
-        is_closing = best.objective - best.bound < tuning.max_gap_left * gap
+        is_closing = best.objective - best.bound < MAX_GAP_LEFT * gap
         if spent > solves * cost and not is_closing:
             return

@@ -14,9 +14,18 @@ from scipy import sparse
 from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_cap_at
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem, Program, position_columns
 from pyomo_cvarcut._problem.status import Clock
+
+#: A column that has moved is tabu for between so many moves.
+MIN_TABU_MOVES = 4
+MAX_TABU_MOVES = 12
+#: Room under a limit counts for this share less than its price, and an excess for this
+#: share more. That surcharge grows by the factor with each move.
+REPAIR_SURCHARGE = 0.15
+SURCHARGE_GROWTH = 1.5
 
 
 def repair(
@@ -38,8 +47,8 @@ def repair(
     prices = np.where(prices, prices, [1e-2 * scale / (e.unit or 1.0) for e in limits])
     z = np.clip(feasibility.rounded(program, z), program.lower, program.upper)
     tabu_until, random = np.zeros(program.width), np.random.default_rng(0)
-    penalty, costs = tuning.repair_surcharge, tuning.costs
-    move_cost = sum(2 * costs.evaluation(e.risk) + costs.per_limit for e in limits)
+    penalty = REPAIR_SURCHARGE
+    move_cost = sum(2 * COSTS.evaluation(e.risk) + COSTS.per_limit for e in limits)
     for move in range(int(tuning.max_repair_cost / move_cost)):
         clock.remaining("repairing a rounded point")
         checks = [limit.check(z) for limit in limits]
@@ -50,7 +59,7 @@ def repair(
             # The cut at z predicts the excess after each move.
             excess = limit.excess(limit.risk.cut(check.evaluation))
             after = excess.at(z) + steps * excess.coefficients[columns]
-            surcharge = np.maximum(penalty * after, -tuning.repair_surcharge * after)
+            surcharge = np.maximum(penalty * after, -REPAIR_SURCHARGE * after)
             scores += price * (after + surcharge)
         best.offer(z, checks)
         reached = z[columns] + steps
@@ -61,9 +70,9 @@ def repair(
         chosen = int(np.argmin(np.where(can, scores, np.inf)))
         z = z.copy()
         z[columns[chosen]] = reached[chosen]
-        tabu = random.integers(tuning.min_tabu_moves, tuning.max_tabu_moves)
+        tabu = random.integers(MIN_TABU_MOVES, MAX_TABU_MOVES)
         tabu_until[columns[chosen]] = move + tabu
-        penalty = min(penalty * tuning.surcharge_growth, 1e6)
+        penalty = min(penalty * SURCHARGE_GROWTH, 1e6)
 
 
 def _breaches(program: Program, by_column: Sparse, z: Vector) -> Vector:

@@ -6,12 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.interior.hinge_sum import Frame, HingeSum, for_products
+from pyomo_cvarcut._algorithms.interior.hinge_sum import (
+    Frame,
+    HingeSum,
+    for_products,
+)
 from pyomo_cvarcut._algorithms.master.band import Band, Hinges, largest
-from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
+
+#: A band takes in what would cross within this multiple of the distance left, and keeps
+#: what lies within the second.
+BAND_LOOKAHEAD = 1.5
+BAND_REACH = 3.0
 
 
 class Move(NamedTuple):
@@ -34,7 +42,6 @@ class BandBlock:
     #: The fewest ranks to keep on each side of a value-at-risk. With about as few rows
     #: as free positions, the Newton system would be nearly singular.
     least_width: int
-    tuning: Tuning
     #: Hinges that were once missed, and so stay.
     pinned: Mask | bool = False
 
@@ -55,7 +62,7 @@ class BandBlock:
         matrix = hinges.pieces.of_matrix(matrix)
         return HingeSum(
             columns=limit.columns,
-            matrix=for_products(matrix, self.tuning.max_sparse_density, precision),
+            matrix=for_products(matrix, precision),
             thresholds=thresholds[hinges.levels],
             slopes=hinges.slopes,
             constants=hinges.pieces.of(constants),
@@ -81,12 +88,12 @@ class BandBlock:
         if not pin:
             return replace(self, band=band.with_hinges(added))
         pinned = self.pinned | (added & ~band.hinged)
-        return BandBlock(band.with_hinges(added), width, self.tuning, pinned)
+        return BandBlock(band.with_hinges(added), width, pinned)
 
     def ahead(self, move: Move) -> "BandBlock":
         """With the scenarios that would be misplaced if the losses went on that way."""
         before, now, band = move.before.row_losses, move.now.row_losses, self.band
-        later = now + self.tuning.band_lookahead * move.left * (now - before)
+        later = now + BAND_LOOKAHEAD * move.left * (now - before)
         added = largest(self.misplaced(band.risk.summarise(later)), self.size)
         return replace(self, band=band.with_hinges(added)) if added.any() else self
 
@@ -97,7 +104,7 @@ class BandBlock:
         of_band = steps[band.hinged.any(axis=0)]
         steps = np.maximum(abs(steps - of_band.mean()), of_band.std())
         distances = abs(now.losses - self._values_at_risk(now)[:, None])
-        is_near = distances <= self.tuning.band_reach * left * steps
+        is_near = distances <= BAND_REACH * left * steps
         narrow = Band.around(band.risk, now, self.least_width)
         narrow.hinged |= (band.hinged & is_near) | self.pinned
         narrow.keep_sides_of(band)

@@ -19,7 +19,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pyomo_cvarcut._algorithms.interior.band_block import BandBlock, Move
-from pyomo_cvarcut._algorithms.interior.method import Path
+from pyomo_cvarcut._algorithms.interior.method import REFINED_ERROR, Path
 from pyomo_cvarcut._algorithms.interior.relaxation import (
     Block,
     Checkpoint,
@@ -28,15 +28,41 @@ from pyomo_cvarcut._algorithms.interior.relaxation import (
     Relaxation,
     dense_size,
 )
-from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
+from pyomo_cvarcut._algorithms.interior.screening import MIN_GAIN, FreeColumns
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._backends.cost_model import Budget, Overrun
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Overrun
 from pyomo_cvarcut._problem.problem import Problem, position_columns
 from pyomo_cvarcut._problem.status import GRACE, Stop
 
 #: Is shown each checkpoint.
 Watch: TypeAlias = Callable[[Checkpoint], None]
+#: The bytes for each cell of the bands' rows, and the most dense unknowns.
+BYTES_PER_INTERIOR_CELL = 12.0
+MAX_DENSE_UNKNOWNS = 4000
+#: One run needs at least so many iterations, and gets at most so many checkpoints.
+MIN_INTERIOR_ITERATIONS = 20
+MAX_CHECKPOINTS = 150
+#: The error at which the iterates count as settled.
+SETTLED_ERROR = 0.1
+#: A point with at most this violation is a better start than the optimum of a sample.
+CLOSE_VIOLATION = 1e-2
+#: A band follows iterates that misplace this share of its size. At the second share of
+#: all bands, the run starts again on wider ones.
+MIN_FOLLOWED_SHARE = 0.02
+MAX_MISPLACED_SHARE = 0.25
+#: Before the iterates have settled, the method goes back only for risk that the bands
+#: hid and that costs more than this share of the duality gap.
+MAX_HIDDEN_SHARE = 0.5
+#: The distance left is taken to shrink at least by this factor between checkpoints.
+SLOWEST_RATE = 0.7
+#: If more than this share of the free columns would join them, the run starts again.
+MAX_JOINING_SHARE = 0.2
+#: Before the iterates have settled, it does so only if the gains add up to so many
+#: duality gaps, or beyond this violation if this share of the held ones would gain.
+SURE_GAIN_IN_GAPS = 5.0
+WILD_VIOLATION = 0.5
+WILD_GAINER_SHARE = 0.3
 
 
 class RunOff(Exception):
@@ -71,9 +97,9 @@ class Continuation:
         precision = np.float32 if tuning.single_precision_gap < np.inf else np.float64
         relaxation = self._relaxation(Layout(columns, blocks, precision))
         path = relaxation.path_from(start)
-        self._budget.require(tuning.min_interior_iterations * path.iteration_cost)
+        self._budget.require(MIN_INTERIOR_ITERATIONS * path.iteration_cost)
         safe, best = relaxation.checkpoint(path, start.evaluations), None
-        for _ in range(tuning.max_checkpoints):
+        for _ in range(MAX_CHECKPOINTS):
             here = self._advance(relaxation, path, accuracy)
             if (layout := self._completed(here)) is None:
                 is_settled = self._is_settled(here)
@@ -92,12 +118,12 @@ class Continuation:
     def _relaxation(
         self, layout: Layout, before: Relaxation | None = None
     ) -> Relaxation:
-        limits, tuning = self._problem.limits, self._tuning
+        limits = self._problem.limits
         size = dense_size(
             limits, int(layout.columns.free[position_columns(limits)].sum())
         )
-        memory = tuning.bytes_per_interior_cell * self._cells(layout)
-        if size > tuning.max_dense_unknowns or memory > self._memory:
+        memory = BYTES_PER_INTERIOR_CELL * self._cells(layout)
+        if size > MAX_DENSE_UNKNOWNS or memory > self._memory:
             raise Overrun
         return Relaxation(self._problem, layout, before)
 
@@ -106,9 +132,9 @@ class Continuation:
     ) -> Checkpoint:
         """So far that the checkpoint is a small part of the work."""
         tuning, (_, blocks, precision) = self._tuning, relaxation.layout
-        cost = tuning.costs.per_relaxation
+        cost = COSTS.per_relaxation
         for limit, block in zip(self._problem.limits, blocks, strict=True):
-            cost += tuning.costs.checkpoint(limit.risk, block.size)
+            cost += COSTS.checkpoint(limit.risk, block.size)
         until_gap = tuning.single_precision_gap if precision is np.float32 else 0.0
         work, before = tuning.work_per_checkpoint * cost, path.iterations
         try:
@@ -126,14 +152,14 @@ class Continuation:
         return here
 
     def _is_settled(self, here: Checkpoint) -> bool:
-        return here.error <= self._tuning.settled_error
+        return here.error <= SETTLED_ERROR
 
     def _is_close(self, here: Checkpoint) -> bool:
         """Whether the master can finish from an iterate that never settled.
 
         A limit at its least reachable risk leaves no interior, so the iterates stall.
         """
-        is_close = here.violation <= self._tuning.close_violation
+        is_close = here.violation <= CLOSE_VIOLATION
         return is_close and not here.layout.columns.are_some_held
 
     def _completed(self, here: Checkpoint) -> Layout | None:
@@ -141,7 +167,7 @@ class Continuation:
         layout = here.layout
         if (columns := self._with_gainers(here)) is not None:
             return layout._replace(columns=columns)
-        is_slight = here.hidden_cost < self._tuning.max_hidden_share * here.gap
+        is_slight = here.hidden_cost < MAX_HIDDEN_SHARE * here.gap
         if is_slight and not self._is_settled(here):
             # Among many limits, some band always lacks a hinge. `_moved` will add it.
             return None
@@ -156,17 +182,17 @@ class Continuation:
 
         Raises ``TooManyHeld`` if a fresh start would take fewer steps than going on.
         """
-        tuning, columns, gains = self._tuning, here.layout.columns, here.gains
-        count = np.count_nonzero(gains > tuning.min_gain)
+        columns, gains = here.layout.columns, here.gains
+        count = np.count_nonzero(gains > MIN_GAIN)
         are_gains_reliable = self._is_settled(here) and not here.is_misled.any()
-        are_many = count > tuning.max_joining_share * (columns.count + 100)
+        are_many = count > MAX_JOINING_SHARE * (columns.count + 100)
         if self._is_settled(here):
             starts_again = are_many and are_gains_reliable
         else:  # Early reduced costs are rough, so they must far outweigh the gap.
             spans = np.minimum(1.0, columns.program.upper - columns.program.lower)
-            starts_again = gains.clip(0) @ spans > tuning.sure_gain_in_gaps * here.gap
-        is_far_off = here.violation > tuning.wild_violation
-        is_far_off &= count > tuning.wild_gainer_share * np.isfinite(gains).sum()
+            starts_again = gains.clip(0) @ spans > SURE_GAIN_IN_GAPS * here.gap
+        is_far_off = here.violation > WILD_VIOLATION
+        is_far_off &= count > WILD_GAINER_SHARE * np.isfinite(gains).sum()
         if starts_again or (are_many and is_far_off):
             raise TooManyHeld(here.estimate.point, columns.with_gainers(gains))
         return columns.with_gainers(gains) if are_gains_reliable and count else None
@@ -181,12 +207,12 @@ class Continuation:
         if path.has_ended or path.gap <= tuning.single_precision_gap:
             precision = np.float64
         if not self._is_settled(here):
-            shares = np.where(here.is_misled, 0.0, tuning.min_followed_share)
+            shares = np.where(here.is_misled, 0.0, MIN_FOLLOWED_SHARE)
             blocks = [self._widened(here, i, share) for i, share in enumerate(shares)]
             return Layout(columns, blocks, precision)
-        if here.error <= tuning.refined_error:  # Too few steps are left to gain.
+        if here.error <= REFINED_ERROR:  # Too few steps are left to gain.
             return Layout(columns, blocks, np.float64)
-        rate = min((here.mu / safe.mu) ** 0.5, tuning.slowest_rate)
+        rate = min((here.mu / safe.mu) ** 0.5, SLOWEST_RATE)
         moves = [
             Move(before, found, rate / (1 - rate))
             for before, found in zip(
@@ -211,7 +237,7 @@ class Continuation:
         if here.is_misled[i] and not lost.any():  # The hinge at a VaR may be missing.
             lost = block.band.misplaced(found, here.estimate.thresholds[i])
         count = np.count_nonzero(lost)
-        if count > self._tuning.max_misplaced_share * sum(each.size for each in blocks):
+        if count > MAX_MISPLACED_SHARE * sum(each.size for each in blocks):
             raise RunOff
         if count <= share * block.size:
             return block

@@ -26,7 +26,7 @@ from pyomo_cvarcut._algorithms.interior.hinge_sum import (
     gram,
 )
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, dense
-from pyomo_cvarcut._backends.cost_model import CostModel
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
@@ -64,8 +64,8 @@ class DrawdownSum(HingeSum):
         own = on_periods - self._after(on_periods) - on_excesses.sum(axis=0)
         return np.append(own, on_excesses)
 
-    def iteration_cost(self, costs: CostModel) -> float:
-        return costs.drawdown_sweep(*self.matrix.shape)
+    def iteration_cost(self) -> float:
+        return COSTS.drawdown_sweep(*self.matrix.shape)
 
     def start(self, y: Vector) -> Start:
         """The same in every period. Following the losses at y takes more steps."""

@@ -22,6 +22,8 @@ from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, row_of_each_entry
 
 Solve = Callable[[Vector], Vector]
+#: An unknown with more neighbours is not eliminated, since that would join them.
+MAX_ELIMINATED_NEIGHBOURS = 40
 
 
 class Elimination:
@@ -98,7 +100,7 @@ class Elimination:
 
 def _kept(links: Sparse, must_keep: Mask, has_diagonal: Mask, tuning: Tuning) -> Mask:
     """Keep also what has many neighbours, and what would leave the rest singular."""
-    is_kept = must_keep | (np.diff(links.indptr) > tuning.max_eliminated_neighbours)
+    is_kept = must_keep | (np.diff(links.indptr) > MAX_ELIMINATED_NEIGHBOURS)
     if np.count_nonzero(~is_kept) < tuning.min_eliminated_unknowns:
         return np.ones(len(is_kept), bool)
     pattern = sparse.csr_array(abs(links) + sparse.diags_array(has_diagonal * 1.0))

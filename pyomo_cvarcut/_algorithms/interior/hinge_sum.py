@@ -19,13 +19,15 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, scaled_rows, sum_by
-from pyomo_cvarcut._backends.cost_model import CostModel
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._parallel import in_parallel
 
 #: The least work and the fewest rows for one thread, and the most cells that it copies.
 PRODUCTS_PER_BLOCK = 2**25
 ROWS_PER_BLOCK = 200
 LARGEST_BLOCK = 2**23
+#: Below this share of non-zeros, sparse products beat dense ones.
+MAX_SPARSE_DENSITY = 0.015
 
 
 class Frame(NamedTuple):
@@ -95,14 +97,14 @@ class HingeSum:
         """R' values"""
         return values
 
-    def iteration_cost(self, costs: CostModel) -> float:
-        return costs.gram(self.matrix)
+    def iteration_cost(self) -> float:
+        return COSTS.gram(self.matrix)
 
-    def step_cost(self, costs: CostModel) -> float:
+    def step_cost(self) -> float:
         """Of its part in one solve of the Newton system."""
         is_dense = isinstance(matrix := self.matrix, np.ndarray)
         cells = matrix.size * matrix.dtype.itemsize / 8
-        return costs.newton_products(cells, len(self.weights), is_dense)
+        return COSTS.newton_products(cells, len(self.weights), is_dense)
 
     def start(self, y: Vector) -> Start:
         pieces = self.pieces(y) + self.constants
@@ -141,12 +143,10 @@ def square_block(places: Indices) -> tuple[Any, ...]:
     return np.ix_(places, places)
 
 
-def for_products(
-    matrix: Matrix, max_sparse_density: float, precision: type = np.float64
-) -> Matrix:
+def for_products(matrix: Matrix, precision: type = np.float64) -> Matrix:
     """In the form that multiplies faster."""
     if not isinstance(matrix, np.ndarray):
-        if matrix.nnz <= max_sparse_density * matrix.shape[0] * matrix.shape[1]:
+        if matrix.nnz <= MAX_SPARSE_DENSITY * matrix.shape[0] * matrix.shape[1]:
             return matrix
         matrix = matrix.toarray()
     return np.ascontiguousarray(matrix, precision)

@@ -21,6 +21,14 @@ from pyomo_cvarcut._backends.cost_model import Budget
 
 #: The rest of an iteration with no centrality corrector costs about so many solves.
 SOLVES_PER_ITERATION = 4
+#: The least and the most of the way to the boundary that a step goes.
+MIN_STEP_SHARE = 0.9
+MAX_STEP_SHARE = 0.9995
+#: While the gap is large, a step may go past so many slacks and duals for each hinge.
+HELD_BACK_SLACKS = 0.002
+HELD_BACK_DUALS = 0.01
+#: Below this error, steps are refined.
+REFINED_ERROR = 1e-5
 
 
 class Path:
@@ -38,9 +46,9 @@ class Path:
         iterations: int = 0,
     ) -> None:
         self._system, self._schur, self._tuning = system, schur, tuning
-        costs, sums = tuning.costs, system.hinge_sums
-        grams = sum(each.iteration_cost(costs) for each in sums)
-        products = sum(each.step_cost(costs) for each in sums)
+        sums = system.hinge_sums
+        grams = sum(each.iteration_cost() for each in sums)
+        products = sum(each.step_cost() for each in sums)
         factorising, solving = schur.factorisation_cost(), schur.solve_cost()
         forming, stepping = factorising + grams, solving + products
         affordable = int(tuning.corrector_share * forming / stepping)
@@ -92,13 +100,13 @@ class Path:
         has_stalled = is_slow and gap < 1e-2
         # Near it, rounding sooner or later makes the residuals grow again.
         # Further off, a setback may only be the recovery from single precision.
-        patience = 1 if self._least_error < self._tuning.refined_error else 10
+        patience = 1 if self._least_error < REFINED_ERROR else 10
         is_lost = gap < 1e-3 and added > 100 * gap and self._setbacks > patience
         is_too_long = self.iterations >= self._tuning.max_interior_iterations
         self.has_ended = has_stalled or is_lost or is_too_long or not np.isfinite(error)
 
     def _next_point(self) -> Point:
-        point, tuning = self.point, self._tuning
+        point = self.point
         newton = NewtonSystem(self._system, self._schur, point, self._residuals)
         products = point.slacks * point.duals
         predictor = newton.step(-products)
@@ -110,7 +118,7 @@ class Path:
         r_comp = mu - products - predictor.slacks * predictor.duals
         lengths = self._lengths(step := newton.step(r_comp, expected))
         for _ in range(self._correctors):
-            if min(lengths) >= tuning.min_step_share:
+            if min(lengths) >= MIN_STEP_SHARE:
                 break
             # Pull the products that a longer step would leave far from mu towards it.
             further = _moved(point, step, *(min(1.0, 1.5 * n + 0.1) for n in lengths))
@@ -120,10 +128,10 @@ class Path:
             if sum(longer) < 1.01 * sum(lengths):
                 break
             step, lengths = corrected, longer
-        if self.error < tuning.refined_error:
+        if self.error < REFINED_ERROR:
             lengths = self._lengths(step := newton.refined(step))
         # After a short step, stay further from the boundary, so the next can be long.
-        share = min(max(min(lengths), tuning.min_step_share), tuning.max_step_share)
+        share = min(max(min(lengths), MIN_STEP_SHARE), MAX_STEP_SHARE)
         moved = _moved(point, step, *(share * length for length in lengths))
         # What the step took to the boundary or beyond is held back at half its value.
         for new, old in (moved.slacks, point.slacks), (moved.duals, point.duals):
@@ -132,9 +140,9 @@ class Path:
 
     def _lengths(self, step: Point) -> tuple[float, float]:
         """Of the primal step and of the dual one."""
-        point, tuning = self.point, self._tuning
-        primal = self._length(step.slacks / point.slacks, tuning.held_back_slacks)
-        dual = self._length(step.duals / point.duals, tuning.held_back_duals)
+        point = self.point
+        primal = self._length(step.slacks / point.slacks, HELD_BACK_SLACKS)
+        dual = self._length(step.duals / point.duals, HELD_BACK_DUALS)
         # With a Hessian, r_dual depends on y, so y and the duals must step alike.
         if not self._system.program.is_curved:
             return primal, dual

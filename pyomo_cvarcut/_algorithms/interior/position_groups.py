@@ -13,12 +13,15 @@ from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._problem.problem import Problem, Program, position_columns
 
+#: How far a position is pushed to price its group.
+GROUP_PUSH = 1e-4
+
 
 class PositionGroups:
     """``leaders`` has each column's position, or the column itself outside a group."""
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
-        self._push, most = tuning.group_push, tuning.max_group_entries
+        self._push, most = GROUP_PUSH, tuning.max_group_entries
         program, width = problem.program, problem.program.width
         matrix, is_position = program.matrix, position_columns(problem.limits)
         self.is_member: Mask = np.zeros(width, bool)

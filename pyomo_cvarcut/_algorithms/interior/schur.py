@@ -16,7 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._algorithms.interior.elimination import Elimination, Solve
+from pyomo_cvarcut._algorithms.interior.elimination import (
+    MAX_ELIMINATED_NEIGHBOURS,
+    Elimination,
+    Solve,
+)
 from pyomo_cvarcut._algorithms.interior.hinge_sum import (
     Eliminated,
     for_products,
@@ -33,7 +37,11 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     sum_by,
 )
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
+
+#: Added to the diagonal.
+REGULARISATION = 1e-12
 
 
 class SchurComplement:
@@ -41,7 +49,7 @@ class SchurComplement:
 
     def __init__(self, system: System, tuning: Tuning) -> None:
         sums, width = system.hinge_sums, system.program.width
-        most = tuning.max_eliminated_neighbours
+        most = MAX_ELIMINATED_NEIGHBOURS
         self._width, self._sum_count, self._tuning = width, len(sums), tuning
         self._E, rows, terms = system.E, system.G, system.terms
         #: Whether the rows, and not only their D, differ from point to point.
@@ -98,18 +106,16 @@ class SchurComplement:
 
     def factorisation_cost(self) -> float:
         """But for the hinges' curvature."""
-        costs, dense = self._tuning.costs, self.dense_size
+        dense = self.dense_size
         return (
-            costs.iteration(self._sum_count, dense, self._size - dense)
-            + costs.gram(self._inner_rows)
-            + costs.per_sparse_cell * self._elimination.sparse_cells
+            COSTS.iteration(self._sum_count, dense, self._size - dense)
+            + COSTS.gram(self._inner_rows)
+            + COSTS.per_sparse_cell * self._elimination.sparse_cells
         )
 
     def solve_cost(self) -> float:
         dense = self.dense_size
-        return self._tuning.costs.newton_solve(
-            self._sum_count, dense, self._size - dense
-        )
+        return COSTS.newton_solve(self._sum_count, dense, self._size - dense)
 
     def factorise(
         self,
@@ -143,7 +149,7 @@ class SchurComplement:
         block[sums, :count] = s[:, self._kept_columns]
         block[:count, sums] = block[sums, :count].T
 
-        regularisation = self._tuning.regularisation
+        regularisation = REGULARISATION
         diagonal = np.full(self._size, -regularisation)
         of_bounds = D[self._bounds][row_of_each_entry(bounds)] * bounds.data**2
         diagonal[:width] = regularisation + sum_by(bounds.indices, of_bounds, width)
@@ -158,7 +164,7 @@ class SchurComplement:
         self._inner_rows: Matrix = np.zeros((0, len(self._kept_columns)))
         if len(self._inner):
             inner = rows[self._inner][:, self._kept_columns]
-            self._inner_rows = for_products(inner, self._tuning.max_sparse_density)
+            self._inner_rows = for_products(inner)
 
     def _links(self, rows: Sparse) -> Sparse:
         """The sparse Hessian, bordered by E and the outer rows and their transposes."""

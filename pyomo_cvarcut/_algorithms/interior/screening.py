@@ -16,12 +16,16 @@ from pyomo_cvarcut._problem.duals import Prices
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.restriction import Restriction
 
+#: A column moves if it is this share of its range from its bound or its average.
+MIN_MOVE = 1e-3
+#: A held column is freed for this gain per unit.
+MIN_GAIN = 1e-9
+
 
 def moving(
     program: Program,
     latest: Vector,
     average: Vector,
-    tuning: Tuning,
     groups: PositionGroups | None = None,
 ) -> Mask:
     """The columns that are off their bounds, or away from their average.
@@ -32,7 +36,7 @@ def moving(
     from_bound = np.minimum(latest - program.lower, program.upper - latest)
     if groups is not None:
         from_bound[groups.is_member] = 0.0
-    moves = abs(latest - average) + from_bound > tuning.min_move * np.minimum(span, 1.0)
+    moves = abs(latest - average) + from_bound > MIN_MOVE * np.minimum(span, 1.0)
     return (moves if groups is None else groups.spread(moves)) & (span > 0)
 
 
@@ -57,7 +61,7 @@ class FreeColumns(Restriction):
         nearer_upper = program.upper - latest < latest - program.lower
         held = np.where(nearer_upper, program.upper, program.lower)
         held = np.where(groups.is_member, latest, held)
-        free = moving(program, latest, average, tuning, groups)
+        free = moving(program, latest, average, groups)
         return cls(free, held, program, groups, tuning)
 
     @property
@@ -94,7 +98,7 @@ class FreeColumns(Restriction):
 
     def with_gainers(self, gains: Vector) -> "FreeColumns":
         """And as many of the next best, but with at most twice the free columns."""
-        count = int((gains > self.tuning.min_gain).sum())
+        count = int((gains > MIN_GAIN).sum())
         return self.grown(min(2 * count, self.count), -gains)
 
     def grown(self, count: int, ranks: Vector | None = None) -> "FreeColumns":

@@ -21,7 +21,7 @@ from pyomo_cvarcut._algorithms.interior.continuation import (
 from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._algorithms.interior.relaxation import Block, Checkpoint, Estimate
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
-from pyomo_cvarcut._algorithms.master.band import Band
+from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import Budget
@@ -31,6 +31,20 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: Ranks on each side of the value-at-risk, by tail length and free positions.
 Width: TypeAlias = Callable[[int, float], float]
+#: Each sample has one in so many of the next one's scenarios, and is solved to this
+#: error.
+THINNING_FACTOR = 4
+SAMPLE_ACCURACY = 2e-2
+#: The tail of a sample needs so many losses, plus one for each free position.
+MIN_SAMPLE_TAIL = 300.0
+#: The factor by which the box around unbounded positions may grow.
+MAX_TRUST_RADIUS = 100.0
+#: The spare ranks of the bands have at most so many cells.
+SPARE_CELLS = 80_000
+#: With a quadratic, only so many scenarios tie for each free position.
+CURVED_TIES = 0.3
+#: Bands that the iterates have run off are widened by this factor.
+RUN_OFF_GROWTH = 4
 
 
 def _from_afar(tail: int, free: float) -> float:
@@ -86,7 +100,7 @@ class Stages:
             if not is_last:
                 coarse = coarse if depth else problem.limits
                 depth, width = max(0, depth - 1), _from_sample
-            elif radius < tuning.max_trust_radius and _is_confined(z, stage, problem):
+            elif radius < MAX_TRUST_RADIUS and _is_confined(z, stage, problem):
                 radius *= 10
             else:
                 return found
@@ -104,32 +118,32 @@ class Stages:
             blocks = list(map(self._block, limits, start.evaluations, widths, least))
             with suppress(RunOff):
                 return continuation.run(
-                    start, columns, blocks, accuracy or self._tuning.sample_accuracy
+                    start, columns, blocks, accuracy or SAMPLE_ACCURACY
                 )
             widths = list(map(self._wider, widths, start.evaluations, start.thresholds))
 
     def _wider(self, width: int, found: Evaluation, thresholds: Vector) -> int:
         """Among losses that tie, ranks mean nothing, so the band needs them all."""
         distances = abs(found.losses - thresholds[-1])
-        ties = (distances < self._tuning.sample_accuracy * distances.mean()).sum()
-        return max(self._tuning.run_off_growth * width, int(ties))
+        ties = (distances < SAMPLE_ACCURACY * distances.mean()).sum()
+        return max(RUN_OFF_GROWTH * width, int(ties))
 
     def _block(self, limit: Limit, found: Evaluation, width: int, least: int) -> Block:
         if not limit.risk.has_hinges:
             return DrawdownBlock(limit.risk)
-        return BandBlock(Band.around(limit.risk, found, width), least, self._tuning)
+        return BandBlock(Band.around(limit.risk, found, width), least)
 
     def _widths(self, limits: tuple[Limit, ...], width: Width) -> list[int]:
         """Limits on the same positions share the ties, and so do many levels."""
         tuning, columns, widths = self._tuning, self._columns, []
-        ties = columns.free * (tuning.curved_ties if columns.program.is_curved else 1)
+        ties = columns.free * (CURVED_TIES if columns.program.is_curved else 1)
         users = np.zeros(len(ties))
-        spare = min(tuning.spare_ranks, tuning.spare_cells // max(1, columns.count))
+        spare = min(tuning.spare_ranks, SPARE_CELLS // max(1, columns.count))
         spare = 1 + spare // sum(limit.risk.level_count for limit in limits)
         for limit in limits:
             users[limit.columns] += 1
             own = float((ties / np.maximum(users, 1))[limit.columns].sum())
-            share = min(1.0, tuning.max_levels / limit.risk.level_count) ** 0.67
+            share = min(1.0, MAX_LEVELS / limit.risk.level_count) ** 0.67
             widths.append(int(share * width(limit.risk.tail_count, own)) + spare)
         return widths
 
@@ -137,7 +151,7 @@ class Stages:
         self, limits: tuple[Limit, ...], depths: list[int]
     ) -> tuple[Limit, ...] | None:
         """None if its copies would take too much memory."""
-        strides = (self._tuning.thinning_factor**depth for depth in depths)
+        strides = (THINNING_FACTOR**depth for depth in depths)
         pairs = list(zip(limits, strides, strict=True))
         cells = sum(e.risk.source.cells / n for e, n in pairs if n > 1)
         if 8 * cells > self._settings.working_memory / 4:
@@ -150,14 +164,12 @@ class Stages:
         """How often the scenarios can be thinned and still hint at the optimum."""
         if not limit.risk.has_hinges:
             return 0
-        tuning, free = self._tuning, self._columns.free[limit.columns].sum()
-        spare = limit.risk.tail_count / (
-            tuning.sample_tail_per_position * free + tuning.min_sample_tail
-        )
-        return max(0, int(np.log(spare) / np.log(tuning.thinning_factor)))
+        free = self._columns.free[limit.columns].sum()
+        spare = limit.risk.tail_count / (free + MIN_SAMPLE_TAIL)
+        return max(0, int(np.log(spare) / np.log(THINNING_FACTOR)))
 
     def _coarsened(self, limit: Limit) -> Limit:
-        form, most = limit.risk.hinge_form, self._tuning.max_levels
+        form, most = limit.risk.hinge_form, MAX_LEVELS
         if len(form.levels) <= most:
             return limit
         return replace(limit, risk=replace(limit.risk, measure=form.coarsened(most)))

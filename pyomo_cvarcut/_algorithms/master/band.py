@@ -29,6 +29,8 @@ from pyomo_cvarcut._risk.ranking import worst_first
 
 #: The weights of a cut from duals may be off by this much for a solver's tolerance.
 INEXACT = 1e-3
+#: With more levels a limit counts as smooth, and rough solves merge them to this.
+MAX_LEVELS = 8
 
 
 class Base(NamedTuple):

@@ -17,7 +17,7 @@ from pyomo_cvarcut._algorithms.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._algorithms.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
-from pyomo_cvarcut._backends.base import Backend, MasterSolution, Watch
+from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem, Program
@@ -56,9 +56,8 @@ class Master:
         self.box = Box(program.lower, program.upper)
         self.lower, self.upper = program.lower, program.upper
         self.is_integer = False
-        #: Cuts that a strategy relies on, and that stay however idle they are.
-        self.spared: Container[Cut] = ()
         self._indicators = IndicatorRows(program, backend.too_big_m)
+        self._cuts: list[_HeldCut] = []
         self._load()
 
     @property
@@ -86,7 +85,6 @@ class Master:
         if len(rows := self._indicators.rows):
             sides = self._indicators.sides(self.lower, self.upper)
             self.backend.set_row_bounds(rows, *sides)
-        self._objective_at_pruning = -np.inf
 
     def set_integer(self, is_integer: bool) -> None:
         self.is_integer = is_integer
@@ -102,22 +100,13 @@ class Master:
         (row,) = self._rows.add(matrix, np.array([upper]))
         self._cuts.append(_HeldCut(limit, cut, scale, unit, upper, row))
 
-    def prune(self, solution: MasterSolution) -> None:
-        """Drop idle cuts. Only after progress, so that the loop cannot cycle."""
-        tuning = self._tuning
-        idle = [held for held in self._cuts if held.idle >= tuning.max_idle_solves]
-        idle = [held for held in idle if not (held.pinned or held.cut in self.spared)]
-        progress = solution.objective - self._objective_at_pruning
-        has_progressed = progress > 1e-9 * (1 + abs(solution.objective))
-        if len(idle) >= tuning.min_dropped_cuts and has_progressed:
-            self._objective_at_pruning = solution.objective
-            self._drop(idle)
-
     def keep_binding_cuts(self) -> None:
         """Keep for good the cuts that decided the last solve, and drop the others."""
         for held in self._cuts:
             held.pinned |= not held.idle
-        self._drop([held for held in self._cuts if not held.pinned])
+        if idle := [held for held in self._cuts if not held.pinned]:
+            self._rows.drop(_numbers(idle))
+            self._cuts = [held for held in self._cuts if held.pinned]
 
     def set_bands(
         self, bands: dict[Limit, Band], near: Vector | None, *, keep_cuts: bool = True
@@ -156,17 +145,20 @@ class Master:
         self.backend.suggest(z)
 
     def solve(
-        self, cutoff: float = np.inf, watch: Watch | None = None, work: float = np.inf
+        self,
+        cutoff: float = np.inf,
+        listener: Listener | None = None,
+        work: float = np.inf,
     ) -> MasterSolution:
         """The status is never None. A solve that was cut short may have a point.
 
         Raises ``Overrun`` if the solver can tell that it needs more than ``work``.
         """
         seconds = self._clock.remaining("solving the master")
-        if watch is None:
+        if listener is None:
             solution = self.backend.solve(seconds, cutoff=cutoff, work=work)
         else:
-            solution = self.backend.solve_watched(seconds, watch)
+            solution = self.backend.solve_reporting(seconds, listener)
         if solution.status is None:
             solution = self._infeasible_or_unbounded(solution.message)
         if solution.values is not None and not np.isfinite(solution.values).all():
@@ -231,9 +223,8 @@ class Master:
 
     def _load(self) -> None:
         self._rows = NumberedRows(self.backend, self._indicators.program)
-        self._cuts: list[_HeldCut] = []
+        self._cuts = []
         self._bands: dict[Limit, HingeRows] = {}
-        self._objective_at_pruning = -np.inf
 
     def _reload(self, without: Container[Limit]) -> None:
         cuts, program = self._cuts, self._problem.program
@@ -241,17 +232,9 @@ class Master:
         if self.lower is not program.lower or self.upper is not program.upper:
             self.set_box(self.box)
         for held in cuts:
-            is_needed = held.pinned or not held.idle or held.cut in self.spared
-            if is_needed and held.limit not in without:
+            if (held.pinned or not held.idle) and held.limit not in without:
                 self.add_cut(held.limit, held.cut, held.scale)
                 self._cuts[-1].pinned = held.pinned
-
-    def _drop(self, cuts: list[_HeldCut]) -> None:
-        if not cuts:
-            return
-        self._rows.drop(_numbers(cuts))
-        gone = set(cuts)
-        self._cuts = [held for held in self._cuts if held not in gone]
 
     def _infeasible_or_unbounded(self, message: str) -> MasterSolution:
         """Without an objective, a program can only be the first."""

@@ -8,8 +8,12 @@ from pyomo_cvarcut._algorithms.separation.stabiliser import Stabiliser
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: A pass renews the working set unasked once rounds on it have cost so many passes.
+PASSES_BEFORE_RENEWAL = 8.0
 
 
 class _Scan(NamedTuple):
@@ -26,33 +30,26 @@ class Separator:
 
     def __init__(self, limit: Limit, working_set: WorkingSet, tuning: Tuning) -> None:
         self.limit, self.working_set, self._tuning = limit, working_set, tuning
-        self._stabiliser = Stabiliser(tuning.average_weight)
+        self._stabiliser = Stabiliser()
         self._last_scan: _Scan | None = None
         self._cost_since_scan = 0.0
-
-    @property
-    def last_evaluation(self) -> Evaluation | None:
-        """Of all scenarios."""
-        return self._last_scan and self._last_scan.evaluation
 
     def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
         """On the working set, unless ``complete`` or there is none to use."""
         limit, held = self.limit, self.working_set.held
         x = limit.positions(z)
-        costs = self._tuning.costs
-        allowed = self._tuning.passes_before_renewal * costs.evaluation(limit.risk)
+        allowed = PASSES_BEFORE_RENEWAL * COSTS.evaluation(limit.risk)
         is_due = complete or self._cost_since_scan > allowed
         if held is None or is_due or self._has_scanned(x):
             return limit.judge(z, x, self._scan(x).evaluation)
-        self._cost_since_scan += costs.evaluation(held.risk) + costs.per_round
+        self._cost_since_scan += COSTS.evaluation(held.risk) + COSTS.per_round
         return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
 
     def cost(self, is_complete: bool) -> float:
         """Of a check and a cut. Without a short tail, a cut reads every row again."""
         risk = (self.limit if is_complete else self.working_set).risk
-        costs = self._tuning.costs
         passes = 1 if risk.has_short_tail else 3
-        return costs.per_limit + passes * costs.evaluation(risk)
+        return COSTS.per_limit + passes * COSTS.evaluation(risk)
 
     def prime(self) -> None:
         """Fill an empty working set with the tail of equal positions, if known."""

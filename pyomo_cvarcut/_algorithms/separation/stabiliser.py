@@ -10,17 +10,20 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
 
+#: The weight of the newest iterate in the running average.
+AVERAGE_WEIGHT = 0.25
 
-def blend(average: Vector, newest: Vector, weight: float) -> Vector:
+
+def blend(average: Vector, newest: Vector) -> Vector:
     """The running average after one more value."""
-    return average + weight * (newest - average)
+    return average + AVERAGE_WEIGHT * (newest - average)
 
 
 class Stabiliser:
     """Losses are linear in the point, so averaging them spares a product a round."""
 
-    def __init__(self, weight: float) -> None:
-        self.positions, self._weight = np.zeros(0), weight
+    def __init__(self) -> None:
+        self.positions = np.zeros(0)
         self._risk: RiskFunction
         self._row_losses: Vector
 
@@ -29,9 +32,9 @@ class Stabiliser:
         if not len(self.positions):
             self.positions, self._risk, self._row_losses = x, risk, at_x.row_losses
             return at_x
-        self.positions = blend(self.positions, x, self._weight)
+        self.positions = blend(self.positions, x)
         if risk.origin is self._risk.origin:
-            row_losses = blend(self._row_losses, at_x.row_losses, self._weight)
+            row_losses = blend(self._row_losses, at_x.row_losses)
             evaluation = risk.summarise(row_losses)
         else:
             evaluation = risk.evaluate(self.positions)

@@ -16,6 +16,9 @@ from pyomo_cvarcut._data.storage.nearby import KEPT_SHARE, NearbyScenarios
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.ranking import worst_first
 
+#: Each pass adds the worst so many tails.
+WORKING_SET_TAILS = 2.0
+
 
 class HeldScenarios(NamedTuple):
     """Some scenarios, and the risk on them alone."""
@@ -41,7 +44,7 @@ class WorkingSet:
         is_quick = source.cells < tuning.min_working_set_cells and not source.lazy
         #: In scenarios. Past half of an array in memory, a copy saves too little.
         self._capacity = int(min(fitting, count / (2 - source.lazy)))
-        is_long = tuning.working_set_tails * full.tail_count > count / 2
+        is_long = WORKING_SET_TAILS * full.tail_count > count / 2
         if is_quick or not full.has_short_tail or (is_long and not source.lazy):
             self._capacity = 0
         fits = earlier is not None and len(earlier.members) <= self._capacity
@@ -55,7 +58,7 @@ class WorkingSet:
     @property
     def intake(self) -> int:
         """How many of a scan's worst scenarios :meth:`absorb` will ask for."""
-        wanted = int(self._tuning.working_set_tails * self._full.tail_count)
+        wanted = int(WORKING_SET_TAILS * self._full.tail_count)
         return min(wanted + self._tuning.working_set_extra_scenarios, self._capacity)
 
     def absorb(
@@ -69,7 +72,7 @@ class WorkingSet:
         if len(tail) > self._capacity or not self._capacity:
             self._clear()
             return scanned, full
-        mass = min(1.0, self._tuning.working_set_tails * full.tail_probability)
+        mass = min(1.0, WORKING_SET_TAILS * full.tail_probability)
         worst, _ = worst_first(
             scanned.losses,
             full.probabilities,

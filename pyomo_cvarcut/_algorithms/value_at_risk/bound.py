@@ -18,13 +18,16 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.limit import Limit
 
+#: With more groups, a bound would cost too much.
+MAX_BOUND_GROUPS = 100
+
 
 def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -> float:
     """Infinite if there is no point. It gives up once the solves have cost so much."""
     convex = tuple(e for e in problem.limits if e not in problem.quantiles)
     bound = -np.inf
     for limit in problem.quantiles:
-        groups = _groups(limit, z, solves.tuning.max_bound_groups)
+        groups = _groups(limit, z)
         least, first = np.inf, solves.work
         for done, group in enumerate(groups, 1):
             result = solves.solve(
@@ -40,7 +43,7 @@ def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -
     return bound
 
 
-def _groups(limit: Limit, z: Vector, most: int) -> list[Mask]:
+def _groups(limit: Limit, z: Vector) -> list[Mask]:
     """Each has its share of the worst scenarios at z. None if they would be many."""
     chances = limit.risk.probabilities
     possible = np.sort(chances[chances > 0])
@@ -48,7 +51,7 @@ def _groups(limit: Limit, z: Vector, most: int) -> list[Mask]:
     least = possible[0 if possible[0] > allowance(limit) else len(possible) // 4]
     usable = np.flatnonzero(chances >= least)
     count = int(allowance(limit) / least) + 1
-    if count > min(len(usable), most):
+    if count > min(len(usable), MAX_BOUND_GROUPS):
         return []
     order = usable[np.argsort(-limit.check(z).evaluation.losses[usable])]
     return [

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import (
     allowance,
     worst_among,
@@ -16,17 +15,21 @@ from pyomo_cvarcut._risk.ranking import worst_first
 
 #: A scenario that is over its limit by less than this, relatively, is at it.
 AT_LIMIT = 1e-7
+#: Candidates reach so many ranks above the quantile. Below, there are so many, and so
+#: many more per position, up to the last.
+CANDIDATES_ABOVE = 100
+CANDIDATES_BELOW = 40
+CANDIDATES_BELOW_PER_POSITION = 1.5
+MAX_CANDIDATES_BELOW = 600
 
 
 class Candidates:
     """With ``take_all``, every scenario is one."""
 
-    def __init__(
-        self, limit: Limit, check: LimitCheck, take_all: bool, tuning: Tuning
-    ) -> None:
+    def __init__(self, limit: Limit, check: LimitCheck, take_all: bool) -> None:
         risk, losses = limit.risk, check.evaluation.losses
-        below = int(tuning.candidates_below_per_position * len(limit.columns))
-        below = min(tuning.candidates_below + below, tuning.max_candidates_below)
+        below = int(CANDIDATES_BELOW_PER_POSITION * len(limit.columns))
+        below = min(CANDIDATES_BELOW + below, MAX_CANDIDATES_BELOW)
         below = risk.scenario_count if take_all else below
         order, mass = worst_first(losses, risk.probabilities, allowance(limit), below)
         rank = int(np.searchsorted(mass, allowance(limit), "right"))
@@ -36,7 +39,7 @@ class Candidates:
         is_over = (np.arange(len(order)) < rank) & (excesses > AT_LIMIT)
         if check.holds:  # Within its tolerance, the point need not be this problem's.
             is_over &= excesses > check.violation + AT_LIMIT
-        first = 0 if take_all else max(0, int(is_over.sum()) - tuning.candidates_above)
+        first = 0 if take_all else max(0, int(is_over.sum()) - CANDIDATES_ABOVE)
         self.limit, self.scale = limit, check.scale
         self.scenarios, self.is_over = order[first:], is_over[first:]
         self.room = allowance(limit) - risk.probabilities[order[:first]].sum()

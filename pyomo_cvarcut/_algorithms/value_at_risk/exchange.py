@@ -4,17 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._algorithms.value_at_risk.candidates import AT_LIMIT
 from pyomo_cvarcut._algorithms.value_at_risk.window import Trial, Window
 from pyomo_cvarcut._arrays import Mask, Vector, sum_by
 
+#: An exchange moves up to this share of the exempt scenarios, or up to so many.
+EXCHANGE_SHARE = 0.05
+EXCHANGE_COUNT = 3
+#: The spread of the log-normal noise on the scores that choose them, and the share of
+#: exchanges that choose almost at random.
+EXCHANGE_NOISE = 1.0
+RANDOM_EXCHANGE_SHARE = 0.3
+#: A walk goes on from a worse choice that is within about this share of the best.
+WALK_DETOUR = 2e-3
+
 
 class Exchange:
-    def __init__(
-        self, window: Window, random: np.random.Generator, tuning: Tuning
-    ) -> None:
-        self._window, self._random, self._tuning = window, random, tuning
+    def __init__(self, window: Window, random: np.random.Generator) -> None:
+        self._window, self._random = window, random
 
     def descend(
         self, trial: Trial, barred: Mask | None = None, noise: float = 0.0
@@ -37,15 +44,15 @@ class Exchange:
 
     def walk(self, best: Trial) -> Iterator[Trial]:
         """Exchange at random without end. Gives the best choice after each."""
-        random, tuning, current = self._random, self._tuning, best
-        usual = tuning.exchange_noise
+        random, current = self._random, best
+        usual = EXCHANGE_NOISE
         while True:
             is_let_go = current.is_let_go & (current.excesses > AT_LIMIT)
-            most = max(tuning.exchange_count, tuning.exchange_share * is_let_go.sum())
+            most = max(EXCHANGE_COUNT, EXCHANGE_SHARE * is_let_go.sum())
             count = random.integers(1, most, endpoint=True)
             ease = self._window.chances / np.where(is_let_go, current.excesses, np.inf)
             taken = np.zeros(len(ease), bool)
-            is_blind = random.random() <= tuning.random_exchange_share
+            is_blind = random.random() <= RANDOM_EXCHANGE_SHARE
             noise = 10 * usual if is_blind else usual
             taken[np.argsort(-self._jittered(ease, noise))[:count]] = True
             taken &= is_let_go
@@ -54,7 +61,7 @@ class Exchange:
             chosen = self._fitting(is_let_go & ~taken, scores) & (random.random() < 0.5)
             if found := self._window.solve(is_let_go & ~taken | chosen):
                 found = self.descend(found, taken, usual / 2)
-                detour = tuning.walk_detour * abs(best.objective) * random.exponential()
+                detour = WALK_DETOUR * abs(best.objective) * random.exponential()
                 if found.objective < max(current.objective, best.objective + detour):
                     current = found
                 best = found if is_better(found.objective, best.objective) else best

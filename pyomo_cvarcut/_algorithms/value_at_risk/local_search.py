@@ -19,6 +19,13 @@ MARGIN = 1e-9
 
 #: Is told each point that is found.
 Note = Callable[[Vector], object]
+#: The exchanges within one window, and within one after a perturbation.
+EXCHANGES_PER_WINDOW = 50
+EXCHANGES_AFTER_PERTURBATION = 8
+#: The search ends after so many perturbations without gain. It walks on from those that
+#: lead to within this share of the best.
+MAX_IDLE_PERTURBATIONS = 40
+PERTURBATION_REACH = 0.03
 
 
 class Found(NamedTuple):
@@ -31,7 +38,7 @@ class LocalSearch:
 
     def __init__(self, problem: Problem, solves: Solves, note: Note) -> None:
         self._problem, self._solves, self._note = problem, solves, note
-        self._random, self._tuning = np.random.default_rng(0), solves.tuning
+        self._random = np.random.default_rng(0)
 
     def settle(self, z: Vector, margin: float = MARGIN) -> Found | None:
         """The optimum that lets go of what is over the limits at z, if there is one."""
@@ -45,7 +52,7 @@ class LocalSearch:
     def descend(self, z: Vector) -> Found | None:
         if (found := self.settle(z)) is None:
             return None
-        trial = Exchange(found.window, self._random, self._tuning).descend(found.trial)
+        trial = Exchange(found.window, self._random).descend(found.trial)
         self._note(trial.point)
         return Found(found.window, trial)
 
@@ -62,15 +69,14 @@ class LocalSearch:
         def is_done(trial: Trial) -> bool:
             return self._solves.work > until or trial.objective <= enough
 
-        tuning = self._tuning
-        best, idle = self._walk(found, tuning.exchanges_per_window, is_done), 0
-        while idle < tuning.max_idle_perturbations and not is_done(best):
+        best, idle = self._walk(found, EXCHANGES_PER_WINDOW, is_done), 0
+        while idle < MAX_IDLE_PERTURBATIONS and not is_done(best):
             idle += 1
             if (elsewhere := self.descend(self._perturbed(best.point))) is None:
                 continue
-            reach = tuning.perturbation_reach * abs(best.objective)
+            reach = PERTURBATION_REACH * abs(best.objective)
             if not is_better(best.objective, elsewhere.trial.objective - reach):
-                count = tuning.exchanges_after_perturbation
+                count = EXCHANGES_AFTER_PERTURBATION
                 trial = self._walk(elsewhere, count, is_done)
                 if is_better(trial.objective, best.objective):
                     best, idle = trial, 0
@@ -83,7 +89,7 @@ class LocalSearch:
         window, best = found
         while True:
             before = best
-            trials = Exchange(window, self._random, self._tuning).walk(best)
+            trials = Exchange(window, self._random).walk(best)
             for trial in itertools.islice(trials, count):
                 if trial is not best:
                     self._note((best := trial).point)

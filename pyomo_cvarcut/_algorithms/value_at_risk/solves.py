@@ -9,24 +9,26 @@ from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
-from pyomo_cvarcut._algorithms.warm_start import KeptSolver, LimitStart, WarmStart
+from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._problem.status import Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
 
+#: A solver whose nodes cannot be limited gets at most so many binaries.
+MAX_BINARIES_WITHOUT_NODE_LIMIT = 30
+
 
 class Solves:
     """They share the clock, and nobody is shown their rounds."""
 
     def __init__(self, settings: Settings, monitor: Monitor) -> None:
-        self.settings, self.tuning = settings, settings.tuning
+        self.settings = settings
         self.new_monitor = partial(monitor.aside, at_least=MIN_ROUNDS_OF_A_SUBPROBLEM)
         #: What they have cost, by the cost model.
         self.work = 0.0
         self._starts: dict[str, tuple[RiskFunction, LimitStart | None]] = {}
-        self._solver: KeptSolver | None = None
 
     def solve(
         self,
@@ -54,18 +56,17 @@ class Solves:
             self.work += search.work
         for limit, start in zip(problem.limits, result.starts, strict=True):
             self._starts[limit.name] = limit.risk, start
-        self._solver = result.solver
         return result
 
     def can_search_briefly(self, program: Program, binaries: int) -> bool:
         """Whether the solver's search with so many binaries is sure to end soon."""
-        are_few = binaries <= self.tuning.max_binaries_without_node_limit
+        are_few = binaries <= MAX_BINARIES_WITHOUT_NODE_LIMIT
         return program.is_linear and (self.settings.can_limit_nodes or are_few)
 
     def warm_start(self, problem: Problem, near: Vector | None) -> WarmStart:
         if near is not None:
             near = np.pad(near, (0, problem.program.width))[: problem.program.width]
-        return WarmStart(list(map(self._start, problem.limits)), near, self._solver)
+        return WarmStart(list(map(self._start, problem.limits)), near)
 
     def _start(self, limit: Limit) -> LimitStart | None:
         risk, start = self._starts.get(limit.name, (None, None))

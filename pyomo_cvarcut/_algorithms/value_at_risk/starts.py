@@ -16,6 +16,13 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.limit import Limit
 
+#: Of the solves that give starts. Only the order of their losses counts.
+START_TOLERANCE = 1e-3
+#: CVaR limits are raised until each quantile is this close, at most so often.
+RAISED_LIMIT_ACCURACY = 2e-3
+MAX_LIMIT_RAISES = 8
+MAX_HALVINGS = 5
+
 
 class Unbounded(Exception):
     """A convex part of the problem is, and so the problem itself."""
@@ -27,7 +34,7 @@ def with_raised_limits(problem: Problem, solves: Solves) -> Iterator[Vector]:
     plain = {limit: cvar_on_rest(limit, np.zeros(0, np.intp)) for limit in quantiles}
     raises = earlier_rooms = np.zeros(len(quantiles))
     z = None
-    for _ in range(solves.tuning.max_limit_raises):
+    for _ in range(MAX_LIMIT_RAISES):
         limits = {
             limit: replace(
                 plain[limit], cap=replace(limit.cap, constant=limit.cap.constant + rise)
@@ -41,7 +48,7 @@ def with_raised_limits(problem: Problem, solves: Solves) -> Iterator[Vector]:
         yield z
         checks = [limit.check(z) for limit in quantiles]
         rooms = np.array([check.cap - check.risk for check in checks])
-        accuracy = solves.tuning.raised_limit_accuracy
+        accuracy = RAISED_LIMIT_ACCURACY
         if (abs(rooms) <= [accuracy * check.scale for check in checks]).all():
             return
         # Where more CVaR only lowers the quantiles, the points would grow without end.
@@ -59,7 +66,7 @@ def halved(
 ) -> Iterator[Vector]:
     """Let go of the worst half of what may be, limit CVaR on the rest, and repeat."""
     most = max(limit.risk.tail_count for limit in problem.quantiles)
-    for step in range(1, 1 + min(solves.tuning.max_halvings, int(np.log2(most)))):
+    for step in range(1, 1 + min(MAX_HALVINGS, int(np.log2(most)))):
         if solves.work > until:
             return
         limits = {}
@@ -81,7 +88,7 @@ def _optimum(
 ) -> Vector | None:
     """Under the stand-ins or, if they are out of reach, where it is nearest to them."""
     rough = {
-        old: replace(new, tolerance=max(new.tolerance, solves.tuning.start_tolerance))
+        old: replace(new, tolerance=max(new.tolerance, START_TOLERANCE))
         for old, new in stand_ins.items()
     }
     convex = replace(problem, limits=tuple(rough.get(e, e) for e in problem.limits))

@@ -16,6 +16,10 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: Losses tie if they differ by less than this share of the loss on one unit.
 ROUNDING = 1e-7
+#: The search goes on from this share of the most exposure, which is estimated from at
+#: most so many rows.
+MIN_EXPOSURE_SHARE = 0.02
+EXPOSURE_SAMPLE_ROWS = 2000
 
 
 def away_from_ties(problem: Problem, z: Vector, solves: Solves) -> Problem | None:
@@ -23,8 +27,7 @@ def away_from_ties(problem: Problem, z: Vector, solves: Solves) -> Problem | Non
     program, exposure = problem.program, np.zeros(len(z))
     for limit in problem.quantiles:
         if _is_tied(limit, z):
-            rows = solves.tuning.exposure_sample_rows
-            exposure[limit.columns] += _exposure(limit, z, program, rows)
+            exposure[limit.columns] += _exposure(limit, z, program)
     if not exposure.any():
         return None
     exposure /= abs(exposure).max()
@@ -35,7 +38,7 @@ def away_from_ties(problem: Problem, z: Vector, solves: Solves) -> Problem | Non
     point = solves.solve(furthest).point
     if point is None or (reach := exposure @ (point - z)) <= ROUNDING:
         return None
-    floor = row @ z + solves.tuning.min_exposure_share * reach
+    floor = row @ z + MIN_EXPOSURE_SHARE * reach
     return replace(problem, program=program.with_rows(row, floor, none))
 
 
@@ -44,11 +47,11 @@ def _is_tied(limit: Limit, z: Vector) -> bool:
     return bool(np.ptp(losses) <= ROUNDING * limit.unit)
 
 
-def _exposure(limit: Limit, z: Vector, program: Program, most_rows: int) -> Vector:
+def _exposure(limit: Limit, z: Vector, program: Program) -> Vector:
     """The spread of each column's losses, signed the way that it mostly gains."""
     risk, columns = limit.risk, limit.columns
     rows = risk.source.sample()[1]
-    rows = rows[:: -(-rows.shape[0] // most_rows)]
+    rows = rows[:: -(-rows.shape[0] // EXPOSURE_SAMPLE_ROWS)]
     losses = dense(limit.on_columns(rows, risk.sign))
     medians = np.median(losses, axis=0)
     can_fall, can_rise = (program.lower < z)[columns], (z < program.upper)[columns]

@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.diagnosis import (
-    Diagnosis,
+from pyomo_cvarcut._algorithms.incumbent import Incumbent
+from pyomo_cvarcut._algorithms.infeasibility.diagnosis import (
     diagnose,
     least_excess,
 )
-from pyomo_cvarcut._algorithms.incumbent import Incumbent
 from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
@@ -43,6 +42,11 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 WIDER_MARGINS = (1e-7, 1e-5)
 #: A point this close to the bound, relatively, is the optimum.
 PROVED = 1e-7
+#: The search may cost its budget, or this multiple of what its starts did.
+QUANTILE_BUDGET_IN_STARTS = 2.0
+#: Halving may cost this much, or as much as the starts before it. A bound, this much.
+HALVING_BUDGET = 0.25
+QUANTILE_BOUND_BUDGET = 0.3
 
 
 class NoPoint(Stop):
@@ -66,6 +70,7 @@ class QuantileSearch:
     ) -> None:
         self.problem, self._monitor = problem, monitor
         self._solves, self._tuning = Solves(settings, monitor), settings.tuning
+        self._effort = settings.var_effort
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
         self._relaxation: Answer | None = None
@@ -95,7 +100,7 @@ class QuantileSearch:
             return self._unbounded()
         z = next(iter(starts), None) if self._best.point is None else self._best.point
         if z is not None and not self._is_proved() and self._best.bound < np.inf:
-            until = self._solves.work + self._tuning.quantile_bound_budget
+            until = self._solves.work + QUANTILE_BOUND_BUDGET
             continuous = problem.with_integers_relaxed()
             self._best.raise_bound(bound_by_groups(continuous, self._solves, z, until))
         if self._best.point is not None:
@@ -141,7 +146,7 @@ class QuantileSearch:
                 return others
         raised = with_raised_limits(problem, solves)
         first = [z for z in raised if self._note(z, "cvar")]
-        starts, until = [], solves.work + max(self._tuning.halving_budget, solves.work)
+        starts, until = [], solves.work + max(HALVING_BUDGET, solves.work)
         for z in first[-1:] + first[:-1][:1]:
             steps = halved(problem, solves, z, until)
             starts += [z for z in steps if self._note(z, "cvar")][-1:]
@@ -149,8 +154,8 @@ class QuantileSearch:
 
     def _search(self, starts: list[Vector]) -> None:
         problem, solves = self.problem, self._solves
-        until = self._tuning.quantile_budget_in_starts * solves.work
-        until = max(self._tuning.quantile_budget, until)
+        until = QUANTILE_BUDGET_IN_STARTS * solves.work
+        until = self._effort * max(self._tuning.quantile_budget, until)
         if not starts:
             return
         starts = [*self._by_binaries(starts), *starts]
@@ -183,7 +188,7 @@ class QuantileSearch:
                 raise Unbounded
             if found.point is not None:
                 self._note(found.point, "exchange")
-                until = solves.work + self._tuning.quantile_budget / 3
+                until = solves.work + self._effort * self._tuning.quantile_budget / 3
                 self._improved(self.problem, [found.point], until)
 
     def _by_binaries(self, starts: list[Vector]) -> list[Vector]:
@@ -284,21 +289,18 @@ class QuantileSearch:
         return Answer(self.problem, Status.unbounded)
 
     def _infeasible(self, convex: tuple[Limit, ...]) -> Answer:
-        result = Answer(self.problem, Status.infeasible)
         settings = self._solves.settings
         if not settings.diagnoses:
-            return result
+            return Answer(self.problem, Status.infeasible)
         if self._relaxation and self._relaxation.status is Status.infeasible:
             without_quantiles = Problem(self.problem.program, convex)
-            search = Search(without_quantiles, settings, self._monitor.aside())
-            return diagnose(search)._replace(refutation=None).applied_to(result)
-        return self._diagnose_quantiles(convex).applied_to(result)
-
-    def _diagnose_quantiles(self, convex: tuple[Limit, ...]) -> Diagnosis:
+            search = Search(without_quantiles, settings, self._monitor)
+            found = diagnose(without_quantiles, search.solve_auxiliary)
+            return replace(found, refutation=None, easings={})
         quantiles, risks = self.problem.quantiles, dict[str, float]()
         for limit in () if self._is_aside else quantiles:
             with suppress(Stop, KeyboardInterrupt):  # The verdict stands without it.
-                excess = least_excess(self, limit, convex)
+                excess = least_excess(self.problem, self.solve_auxiliary, limit, convex)
                 if excess and not excess.check.holds:
                     risks[limit.name] = excess.check.risk
         names = ", ".join(limit.name for limit in quantiles)
@@ -307,4 +309,5 @@ class QuantileSearch:
             "too many scenarios exceed it.",
             *(f"The least risk found for {n} is {r:.8g}." for n, r in risks.items()),
         ]
-        return Diagnosis(" ".join(sentences), risks)
+        message = " ".join(sentences)
+        return Answer(self.problem, Status.infeasible, message, least_risks=risks)

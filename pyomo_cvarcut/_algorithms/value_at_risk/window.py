@@ -18,10 +18,16 @@ from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import worst_among
 from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
 from pyomo_cvarcut._algorithms.value_at_risk.starts import Unbounded
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Undecided
 from pyomo_cvarcut._risk.limit import LimitCheck
+
+#: The solver chooses by binaries up to so many binaries and entries, in so many nodes.
+MAX_BINARIES = 300
+MAX_BINARY_ENTRIES = 6000
+MAX_BINARY_NODES = 300
 
 
 class Trial(NamedTuple):
@@ -50,20 +56,17 @@ class Window:
         for_binaries: bool = False,
     ) -> None:
         self._original, self._solves, self._near = problem, solves, z
-        tuning, costs = solves.tuning, solves.tuning.costs
         pairs = zip(problem.limits, checks, strict=True)
         checked = {e: check for e, check in pairs if e in problem.quantiles}
         # Rows for a far limit would only cost digits. It has room for every scenario.
         remote = [e for e, c in checked.items() if e.is_far and c.risk < c.cap / 100]
         remote = remote if len(remote) < len(checked) else []
         count = sum(limit.risk.scenario_count for limit in checked)
-        take_all = for_binaries and count <= tuning.max_binaries and not remote
+        take_all = for_binaries and count <= MAX_BINARIES and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
         self.has_all_scenarios = take_all
         self._parts = parts = [
-            Candidates(e, c, take_all, tuning)
-            for e, c in checked.items()
-            if e not in remote
+            Candidates(e, c, take_all) for e, c in checked.items() if e not in remote
         ]
         program, slacks, self._rows = problem.program, [], []
         for part in parts:
@@ -90,7 +93,7 @@ class Window:
         self.rooms = np.array([part.room for part in parts])
         #: The candidates that are over their limit at the point, and may be.
         self.first_choice = np.concatenate([part.is_over for part in parts])
-        solves.work += costs.per_loop + costs.per_cut_cell * program.matrix.nnz
+        solves.work += COSTS.per_loop + COSTS.per_cut_cell * program.matrix.nnz
 
     def solve(self, is_let_go: Mask) -> Trial | None:
         """None if no point holds the others."""
@@ -119,12 +122,12 @@ class Window:
     def solve_with_binaries(self, start: Vector | None) -> Answer | None:
         """A short search by the solver for the best choice. None if that is dear."""
         program, original = self._problem.program, self._original.program
-        count, tuning = len(self._slacks), self._solves.tuning
+        count = len(self._slacks)
         largest = np.concatenate(
             [p.largest_slacks(original.lower, original.upper) for p in self._parts]
         )
         entries = sum(part.matrix.nnz for part in self._parts)
-        is_small = count <= tuning.max_binaries and entries <= tuning.max_binary_entries
+        is_small = count <= MAX_BINARIES and entries <= MAX_BINARY_ENTRIES
         integers = count + original.integer.sum()
         is_brief = self._solves.can_search_briefly(program, integers)
         if not (is_small and is_brief and (largest < 1e5).all()):
@@ -145,9 +148,7 @@ class Window:
             program.start[: len(start)] = np.where(original.integer, start, np.nan)
             program.start[binaries] = self.first_choice
         limits = tuple(limit.widened(program.width) for limit in self._problem.limits)
-        return self._solves.solve(
-            Problem(program, limits), most_nodes=tuning.max_binary_nodes
-        )
+        return self._solves.solve(Problem(program, limits), most_nodes=MAX_BINARY_NODES)
 
     def duals_of_problem(self, trial: Trial) -> Duals | None:
         """A quantile's multipliers are on the scenarios held at its limit."""
@@ -185,7 +186,7 @@ class Window:
         except Undecided:
             return None, None, None
         finally:
-            solves.work += loop.workspace.work - before + solves.tuning.costs.per_round
+            solves.work += loop.workspace.work - before + COSTS.per_round
         if optimum is None:
             return status, None, None
         return status, optimum.point, loop.master.duals(optimum.solution)

@@ -11,20 +11,26 @@ import numpy as np
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: The points of the first batch, and the factor by which batches grow.
+FIRST_BATCH = 4
+BATCH_GROWTH = 4
+#: Batches end once so many more points have failed than have passed.
+MAX_NET_BATCH_FAILURES = 2
 
 
 class Shortlist:
     """Holds up to ``memory`` bytes of rows, and as much again of losses."""
 
     def __init__(self, full: RiskFunction, memory: float, tuning: Tuning) -> None:
-        self._tuning = tuning
-        is_dear = tuning.costs.evaluation(full) > tuning.min_batched_pass_cost
+        is_dear = COSTS.evaluation(full) > tuning.min_batched_pass_cost
         self._full, self._set = full, WorkingSet(full, memory * is_dear, tuning)
         self._largest_batch = max(1, int(memory / (8 * full.source.shape[0])))
-        self.batch = min(tuning.first_batch, self._largest_batch)
-        self._credit = tuning.max_net_batch_failures
+        self.batch = min(FIRST_BATCH, self._largest_batch)
+        self._credit = MAX_NET_BATCH_FAILURES
         #: On the listed scenarios, numbered anew. None while there is no use for it.
         self.risk: RiskFunction | None = None
 
@@ -53,10 +59,8 @@ class Shortlist:
         ]
         failures = sum(not check.holds for check in checks)
         self._credit += len(checks) - 2 * failures
-        grown = self._tuning.batch_growth * self.batch
-        self.batch = min(
-            self._tuning.first_batch if failures else grown, self._largest_batch
-        )
+        grown = BATCH_GROWTH * self.batch
+        self.batch = min(FIRST_BATCH if failures else grown, self._largest_batch)
         if self._credit < 0:
             self.risk = None
         return checks

@@ -81,7 +81,6 @@ class Sweep:
         self._starts: dict[tuple[str, RiskFunction], LimitStart | None] = dict(
             zip(map(_key, problem.limits), starts, strict=True)
         )
-        self._solver = next((s.solver for s in self._starts.values() if s), None)
         self._is_by_simplex = series.solver.is_highs and not (
             problem.program.is_curved or problem.quantiles
         )
@@ -265,10 +264,9 @@ class Sweep:
 
     def _solve(self, problem: Problem, options: Options, near: Vector | None) -> Answer:
         keys = list(map(_key, problem.limits))
-        start = WarmStart(list(map(self._start, keys)), near, self._solver)
+        start = WarmStart(list(map(self._start, keys)), near)
         result = self._series.solve(problem, start, options)
         self._starts.update(zip(keys, result.starts, strict=True))
-        self._solver = result.solver
         return result
 
     def _start(self, key: tuple[str, RiskFunction]) -> LimitStart | None:

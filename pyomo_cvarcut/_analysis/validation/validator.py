@@ -6,7 +6,6 @@ from typing import NoReturn
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._analysis.validation import cautions
 from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
@@ -126,7 +125,7 @@ class Validator:
             yield estimate(limit, block.snapshot.risk, own, z, points, shifts)
 
     def _solve_on_all_scenarios(self, problem: Problem) -> Verified:
-        start = WarmStart([None] * len(problem.limits), problem.program.known_start)
+        start = WarmStart.cold(problem, problem.program.known_start)
         if (latest := self._latest) and not problem.is_combinatorial:
             start = WarmStart(latest.starts, latest.point)
         found = self._unless_interrupted(self._series.solve(problem, start))
@@ -136,8 +135,8 @@ class Validator:
     def _solve_folds(self, problem: Problem, full: Verified) -> Iterator[Verified]:
         series = self._series
         options = replace(series.options, verify=False)
-        settings = _for_folds(series.settings)
-        start, latest = WarmStart([None] * len(problem.limits)), full
+        settings = replace(series.settings, var_effort=QUANTILE_EFFORT, diagnoses=False)
+        start, latest = WarmStart.cold(problem), full
         if problem.is_combinatorial:
             # Its search may keep the point that it starts from. So a fold gets none
             # that has seen all scenarios, not even from the variables' values.
@@ -187,13 +186,3 @@ class Validator:
             rounds = series.options.max_iterations
             raise SolveError(infeasible(*parts, series.settings, rounds))
         raise SolveError(verdict(*parts, series.options.verify)) from found.cause
-
-
-def _for_folds(settings: Settings) -> Settings:
-    usual = settings.tuning
-    tuning = replace(
-        usual,
-        quantile_budget=QUANTILE_EFFORT * usual.quantile_budget,
-        quantile_budget_in_starts=QUANTILE_EFFORT * usual.quantile_budget_in_starts,
-    )
-    return replace(settings, tuning=tuning, diagnoses=False)

@@ -16,7 +16,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._backends.base import Backend, MasterSolution, calling_solver
 from pyomo_cvarcut._backends.clarabel.conic_form import ConicForm
-from pyomo_cvarcut._backends.cost_model import CostModel, Size
+from pyomo_cvarcut._backends.cost_model import COSTS, Size
 from pyomo_cvarcut._backends.tangents.backend import TangentBackend
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._problem.curves import SQUARE
@@ -99,10 +99,8 @@ class ConicBackend(Backend):
     def __init__(
         self,
         options: dict[str, Any],
-        costs: CostModel,
         make_backend: Callable[[Program], Backend] | None = None,
     ) -> None:
-        super().__init__(costs)
         self._options, self._make_backend = options, make_backend
         self._tangents: TangentBackend | None = None
         for name, value in options.items():
@@ -115,15 +113,15 @@ class ConicBackend(Backend):
                 ) from error
 
     def cost_from_cold(self, size: Size) -> float:
-        costs, program = self._costs, self._program
-        cost = costs.conic(size)
+        program = self._program
+        cost = COSTS.conic(size)
         if program.hessian is not None:
-            cost += costs.conic_curvature(program.hessian)
+            cost += COSTS.conic_curvature(program.hessian)
         if (terms := program.terms) is None:
             return cost
-        cost += costs.conic_curvature(terms.arguments)
-        nonsymmetric = costs.per_nonsymmetric_cone * self._nonsymmetric_cones
-        return costs.cone_factor * cost + nonsymmetric
+        cost += COSTS.conic_curvature(terms.arguments)
+        nonsymmetric = COSTS.per_nonsymmetric_cone * self._nonsymmetric_cones
+        return COSTS.cone_factor * cost + nonsymmetric
 
     def load(self, program: Program) -> None:
         self._program, self._matrix = program, program.matrix
@@ -184,7 +182,7 @@ class ConicBackend(Backend):
             current = self._as_program(any_point=False)
             if self._tangents is None:
                 solver = self._make_backend(replace(current, terms=None))
-                self._tangents = TangentBackend(solver, self._costs)
+                self._tangents = TangentBackend(solver)
             self._tangents.load(current)
             return self._tangents.solve(time_left(seconds, start), any_point=any_point)
         if solution.values is not None:

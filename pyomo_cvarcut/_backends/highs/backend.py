@@ -10,11 +10,11 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
 from pyomo_cvarcut._backends.base import (
     Backend,
+    Listener,
     MasterSolution,
-    Watch,
     calling_solver,
 )
-from pyomo_cvarcut._backends.cost_model import CostModel, Overrun, Size
+from pyomo_cvarcut._backends.cost_model import COSTS, Overrun, Size
 from pyomo_cvarcut._backends.highs.basis import basis_near
 from pyomo_cvarcut._backends.highs.signals import listening
 from pyomo_cvarcut._errors import InputError, show
@@ -88,11 +88,8 @@ class HighsBackend(Backend):
     is_warm = True
     ray_tolerance = 1e-6
 
-    def __init__(
-        self, highs: highspy.Highs, options: dict[str, Any], costs: CostModel
-    ) -> None:
-        super().__init__(costs)
-        self._highs = highs
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._highs = highs = highspy.Highs()
         to_file = {"output_flag": True, "log_to_console": False}
         defaults = DEFAULTS | to_file if "log_file" in options else DEFAULTS
         set_options(highs, defaults | options)
@@ -103,7 +100,7 @@ class HighsBackend(Backend):
             for defaults in (INTEGER_DEFAULTS, INTEGER_LOAD_DEFAULTS, PROOF_DEFAULTS)
         )
         self._own_time_limit = self._option("time_limit")
-        self._watch: Watch | None = None
+        self._listener: Listener | None = None
         is_given = "mip_abs_gap" in options
         self._absolute_gap = self._option("mip_abs_gap") if is_given else None
 
@@ -206,14 +203,14 @@ class HighsBackend(Backend):
             self._set_cost(self._program.cost)
         return solution
 
-    def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
-        self._watch = watch
+    def solve_reporting(
+        self, seconds: float | None, listener: Listener
+    ) -> MasterSolution:
+        self._listener = listener
         try:
-            solution = self.solve(seconds)
+            return self.solve(seconds)
         finally:
-            self._watch = None
-        solution.was_ended_by_watch = solution.status is Status.interrupted
-        return solution
+            self._listener = None
 
     def dual_ray(self) -> Vector | None:
         """After a solve that ended as infeasible, the rows' weights in a proof."""
@@ -232,7 +229,7 @@ class HighsBackend(Backend):
 
     def _pivot_cost(self) -> float:
         size = Size(len(self._row_upper), len(self._upper), self._highs.getNumNz())
-        return self._costs.pivot(size)
+        return COSTS.pivot(size)
 
     def _iteration_budget(self, work: float) -> dict[str, int]:
         """As an option, unless the user's own limit comes first."""
@@ -271,11 +268,11 @@ class HighsBackend(Backend):
         if not is_whole.all():
             held = np.where(is_whole, np.round(given), [lower, upper])
             highs.changeColsBounds(len(integers), integers, *held)
-            watch, self._watch = self._watch, None
+            listener, self._listener = self._listener, None
             nodes = {"mip_max_nodes": self._option("mip_max_start_nodes")}
             found = self._solution(self._run(seconds and START_SHARE * seconds, nodes))
             highs.changeColsBounds(len(integers), integers, lower, upper)
-            self._watch = watch
+            self._listener = listener
             if found.values is None:
                 return
             values = found.values
@@ -320,7 +317,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with listening(highs, self._watch), calling_solver():
+            with listening(highs, self._listener), calling_solver():
                 highs.run()
         else:
             highs.run()

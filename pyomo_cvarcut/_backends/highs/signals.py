@@ -7,23 +7,21 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_cvarcut._backends.base import Watch
+from pyomo_cvarcut._backends.base import Listener
 from pyomo_cvarcut._signals import keeping_handler_errors
 
 
 @contextmanager
-def listening(highs: highspy.Highs, watch: Watch | None) -> Iterator[None]:
+def listening(highs: highspy.Highs, listener: Listener | None) -> Iterator[None]:
     """Python sees a signal only when HiGHS calls back. Errors wait for the end."""
-    should_end = False
 
     def poll(event: Any) -> None:
-        event.interrupt(should_end or bool(errors))
+        event.interrupt(bool(errors))
 
     def tell(event: Any, values: Any = None) -> None:
-        nonlocal should_end
-        if watch is not None and not (should_end or errors):
+        if listener is not None and not errors:
             try:
-                should_end = watch(event.data_out.mip_dual_bound, values)
+                listener(event.data_out.mip_dual_bound, values)
             except BaseException as error:
                 errors.append(error)
 
@@ -39,9 +37,9 @@ def listening(highs: highspy.Highs, watch: Watch | None) -> Iterator[None]:
     ]
     with keeping_handler_errors(defer=True) as errors:
         try:
-            for hook, listener in hooks:
-                hook.subscribe(listener)
+            for hook, function in hooks:
+                hook.subscribe(function)
             yield
         finally:
-            for hook, listener in hooks:
-                hook.unsubscribe(listener)
+            for hook, function in hooks:
+                hook.unsubscribe(function)

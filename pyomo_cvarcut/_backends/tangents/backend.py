@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, sum_by
-from pyomo_cvarcut._backends.base import Backend, MasterSolution, Watch
-from pyomo_cvarcut._backends.cost_model import CostModel
+from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._backends.tangents.rows import LEAST_DEPTH, TangentRows, Tangents
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Program
@@ -38,8 +38,7 @@ class TangentBackend(Backend):
 
     is_warm = True
 
-    def __init__(self, solver: Backend, costs: CostModel) -> None:
-        super().__init__(costs)
+    def __init__(self, solver: Backend) -> None:
         self._solver, self.ray_tolerance = solver, solver.ray_tolerance
         self._is_branching = self._has_been_integer = False
         #: The terms' ratios at the last solution, for a new load to start from.
@@ -121,7 +120,7 @@ class TangentBackend(Backend):
                 any_point=any_point,
                 work=work - cost,
             )
-            cost += found.cost + self._costs.per_round
+            cost += found.cost + COSTS.per_round
             solution = replace(self._refined(found, any_point), cost=cost)
             if solution.is_exact or self._is_integer:
                 return solution
@@ -131,11 +130,15 @@ class TangentBackend(Backend):
                 return mean
         return MasterSolution(Status.error, "The terms' tangents do not converge.")
 
-    def solve_watched(self, seconds: float | None, watch: Watch) -> MasterSolution:
-        def without_hidden(bound: float, values: Vector | None) -> bool:
-            return watch(bound, None if values is None else self._shown(values))
+    def solve_reporting(
+        self, seconds: float | None, listener: Listener
+    ) -> MasterSolution:
+        def without_hidden(bound: float, values: Vector | None) -> None:
+            listener(bound, None if values is None else self._shown(values))
 
-        return self._refined(self._solver.solve_watched(seconds, without_hidden), False)
+        return self._refined(
+            self._solver.solve_reporting(seconds, without_hidden), False
+        )
 
     def _refined(self, found: MasterSolution, any_point: bool) -> MasterSolution:
         """As the caller sees it. If it is not exact, new tangents have cut it off."""

@@ -48,7 +48,7 @@ class SmallerProblem:
         known = [None if e else start.limits[i] for i, e in enumerate(self._limits)]
         if (z := start.point) is not None:
             z = self._with_totals(z)[self._columns.free]
-        return WarmStart(known, z, start.solver)
+        return WarmStart(known, z)
 
     def point(self, reduced: Vector) -> Vector:
         """Of the written problem."""

@@ -15,6 +15,8 @@ from pyomo_cvarcut._problem.status import Abandon, Status
 from pyomo_cvarcut._proof.bound import relaxation_bound
 from pyomo_cvarcut._reductions.big_m import SmallerBigM
 from pyomo_cvarcut._reductions.chain import Chain, InOriginalUnits, Reduction
+from pyomo_cvarcut._reductions.easing import EasedLimits
+from pyomo_cvarcut._reductions.large_bounds import WithoutLargeBounds
 from pyomo_cvarcut._reductions.perspective import HessianAsSquares, Perspectives
 from pyomo_cvarcut._reductions.presolve.presolver import Presolve
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
@@ -23,6 +25,8 @@ from pyomo_cvarcut._solve.pipeline.large_integers import UNSEARCHABLE, large_int
 from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
 from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
+#: So many attempts may give up early, for better units.
+MOST_GIVEN_UP = 3
 #: An integer search prunes to a tolerance in the objective's unit. So that unit may be
 #: at most this multiple of the objective.
 OBJECTIVE_FIT = 256.0
@@ -37,36 +41,33 @@ RESOLUTION = 1e-9
 
 
 class Attempt:
-    """Its ``claim`` is in the problem's own units, but has not been checked there.
+    """After :meth:`run`, its ``claim`` is in the problem's units, but is unchecked."""
 
-    If it ``may_give_up``, it does so early in units that plainly do not fit.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        plan: Plan,
-        settings: Settings,
-        monitor: Monitor,
-        start: WarmStart,
-        *,
-        may_give_up: bool,
-    ) -> None:
+    def __init__(self, problem: Problem, plan: Plan, settings: Settings) -> None:
         if plan.remedy is Remedy.simplex:
             settings = on_default_solver(settings, by_simplex=True)
         self.problem, self.plan, self.settings = problem, plan, settings
         self._scaling = Scaling(plan.scales, drops_fixed=plan.is_rest)
         self._presolve = Presolve(plan.scales.units)
-        self._chain = chain = Chain(problem, self._reductions())
-        may_give_up = may_give_up and not problem.quantiles
+        self._large_bounds = WithoutLargeBounds()
+        self._chain = Chain(problem, self._reductions())
+
+    def run(self, monitor: Monitor, start: WarmStart) -> None:
+        """One of the first gives up early in units that plainly do not fit."""
+        chain = self._chain
+        may_give_up = self.plan.failures < MOST_GIVEN_UP and not self.problem.quantiles
         watcher = _Watcher(chain, monitor, self._is_unfit if may_give_up else None)
         start = chain.reduced_start(start)
-        self._found = optimise(chain.problem, settings, watcher, start)
+        self._found = optimise(chain.problem, self.settings, watcher, start)
         self.claim = chain.invert(self._found)
         self.last_point, self.has_given_up = watcher.last_point, watcher.has_given_up
         if self.has_given_up:
             message = "The units do not fit the model."
             self.claim = replace(self.claim, status=Status.error, message=message)
+
+    @property
+    def needs_large_bounds(self) -> bool:
+        return self._large_bounds.were_needed
 
     @property
     def is_presolved(self) -> bool:
@@ -116,7 +117,9 @@ class Attempt:
         may_presolve = settings.accelerate and settings.tuning.presolves
         if may_presolve and remedy < Remedy.as_written:
             reductions.append(self._presolve)
-        return reductions
+        if not self.plan.keeps_large_bounds:
+            reductions.append(self._large_bounds)
+        return [*reductions, EasedLimits(self.plan.easings)]
 
     def _is_unfit(self, z: Vector, leniency: float) -> bool:
         should_round = self.plan.may_round and large_integers(self.problem, z).any()

@@ -132,7 +132,6 @@ class Inquiry:
             least_risks=claim.least_risks if status is Status.infeasible else {},
             cuts=claim.cuts,
             starts=claim.starts,
-            solver=claim.solver,
             cause=claim.cause,
             scales=self.scales,
         )

@@ -102,7 +102,7 @@ def _fits(inquiry: Inquiry, z: Vector) -> bool:
 
 def _any_point(inquiry: Inquiry) -> Vector | None:
     problem, settings = inquiry.problem.feasibility(), inquiry.attempt.settings
-    cold = WarmStart([None] * len(problem.limits))
+    cold = WarmStart.cold(problem)
     return inquiry.solve_aside(problem, Plan(inquiry.scales), settings, cold).point
 
 
@@ -115,8 +115,5 @@ def _has_descent(inquiry: Inquiry, cone: Problem) -> bool:
 
 def _solved(inquiry: Inquiry, problem: Problem, scales: Scales) -> Verified:
     settings = replace(on_default_solver(inquiry.attempt.settings), diagnoses=False)
-    plan, cold = (
-        Plan(scales, is_auxiliary=True),
-        WarmStart([None] * len(problem.limits)),
-    )
-    return inquiry.solve_aside(problem, plan, settings, cold)
+    plan = Plan(scales, is_auxiliary=True)
+    return inquiry.solve_aside(problem, plan, settings, WarmStart.cold(problem))

@@ -22,7 +22,7 @@ from pyomo_cvarcut._problem.status import GRACE, SOLVED, Status, Stop
 from pyomo_cvarcut._proof.no_optimum import convex_relaxation
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline import large_integers, no_optimum
-from pyomo_cvarcut._solve.pipeline.attempt import Attempt
+from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt
 from pyomo_cvarcut._solve.pipeline.inquiry import Inquiry, Verified
 from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
 from pyomo_cvarcut._solve.pipeline.plan import Plan
@@ -30,9 +30,6 @@ from pyomo_cvarcut._solve.pipeline.remedies import next_plan
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 
-MOST_ATTEMPTS = 12
-#: So many of them may give up early, for better units.
-MOST_GIVEN_UP = 3
 EARLY_ENDS = (Status.time_limit, Status.iteration_limit, Status.interrupted)
 
 logger = logging.getLogger("pyomo_cvarcut")
@@ -54,40 +51,23 @@ class Pipeline:
     ) -> Verified:
         """Without an optimum, it has the best point and bound of all attempts."""
         earlier: Verified | None = None
-        for count in range(MOST_ATTEMPTS):
-            may_give_up = count < MOST_GIVEN_UP
-            attempt = self._attempt(
-                problem, plan, settings, start, monitor, may_give_up
-            )
+        while True:
+            attempt = Attempt(problem, plan, settings)
+            with self._log.timing_reads():
+                attempt.run(monitor, start)
             found = _with_best(self._verified(attempt, monitor), earlier)
             if plan.may_round and _has_large_integers(found):
                 plan = replace(plan, may_round=False)
                 found = _with_best(self._rounded(found, settings, monitor), found)
-            if found.status is not Status.error or found.cause is not None:
-                break
-            if (following := next_plan(attempt, plan, found.shown)) is None:
-                break
+            if (following := next_plan(attempt, plan, found)) is None:
+                return found
             plan, earlier = following, found
             logger.debug("Solving again, %s. %s", plan.remedy.name, found.message)
-            start = WarmStart(found.starts, found.point)
+            start = replace(start, limits=found.starts)
             if found.point is not None:
+                start = replace(start, point=found.point)
                 program = replace(problem.program, start=found.point)
                 problem = replace(problem, program=program)
-        return found
-
-    def _attempt(
-        self,
-        problem: Problem,
-        plan: Plan,
-        settings: Settings,
-        start: WarmStart,
-        monitor: Monitor,
-        may_give_up: bool = False,
-    ) -> Attempt:
-        with self._log.timing_reads():
-            return Attempt(
-                problem, plan, settings, monitor, start, may_give_up=may_give_up
-            )
 
     def _inquiry(
         self, attempt: Attempt, monitor: Monitor, claim: Answer | None = None
@@ -124,6 +104,8 @@ class Pipeline:
 
     def _proof(self, inquiry: Inquiry) -> Verified:
         claim, is_auxiliary = inquiry.claim, inquiry.attempt.plan.is_auxiliary
+        if inquiry.attempt.needs_large_bounds or claim.easings:
+            return inquiry.without_point(Status.error, "A reduction was too bold.")
         if claim.status in SOLVED:
             found = verified_optimum(inquiry, reads_scenarios=self._verify)
         elif claim.status in (*EARLY_ENDS, Status.error):
@@ -169,9 +151,12 @@ class Pipeline:
             WarmStart(loose.starts, loose.point),
             large_integers.WithoutBounds(monitor),
         )
-        attempt = self._attempt(
-            near, Plan(scales, is_rest=True), settings, start, watcher
+        plan = Plan(
+            scales, is_rest=True, failures=MOST_GIVEN_UP, keeps_large_bounds=True
         )
+        attempt = Attempt(near, plan, settings)
+        with self._log.timing_reads():
+            attempt.run(watcher, start)
         whole = replace(attempt.claim.problem, program=problem.program)
         claim = replace(attempt.claim, problem=whole, duals=None)
         if claim.status in SOLVED:

@@ -1,6 +1,7 @@
 """How to make an attempt at a problem."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum, auto
 
 from pyomo_cvarcut._reductions.scaling.scales import Scales
@@ -30,3 +31,8 @@ class Plan:
     is_auxiliary: bool = False
     #: Whether large integers may yet be relaxed and rounded.
     may_round: bool = True
+    #: How many attempts have failed their check.
+    failures: int = 0
+    #: What an attempt in these units has shown that the problem needs.
+    keeps_large_bounds: bool = False
+    easings: Mapping[str, float] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""What to try after an attempt has failed its check."""
+"""Decides whether to solve again, and how. Nothing else does."""
 
 from dataclasses import replace
 
@@ -8,10 +8,28 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline.attempt import Attempt
+from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
 
+MOST_FAILURES = 12
 
-def next_plan(attempt: Attempt, plan: Plan, z: Vector | None) -> Plan | None:
+
+def next_plan(attempt: Attempt, plan: Plan, found: Verified) -> Plan | None:
+    """For another attempt. None if the verdict on this one is final."""
+    if attempt.needs_large_bounds:
+        return replace(plan, keeps_large_bounds=True)
+    if attempt.claim.easings:
+        return replace(plan, easings=attempt.claim.easings)
+    if found.status is not Status.error or found.cause is not None:
+        return None
+    plan = replace(
+        plan, failures=plan.failures + 1, keeps_large_bounds=False, easings={}
+    )
+    is_over = plan.failures >= MOST_FAILURES
+    return None if is_over else _with_remedy(attempt, plan, found.shown)
+
+
+def _with_remedy(attempt: Attempt, plan: Plan, z: Vector | None) -> Plan | None:
     """From the point that the attempt has shown, if any. None if no remedy is left.
 
     While each point shows other units than it was found in, the remedy stays the same.

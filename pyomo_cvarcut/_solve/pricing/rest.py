@@ -31,8 +31,7 @@ def solve_rest(
     z = np.nan_to_num(problem.program.start)
     rest = with_exemptions_held(with_integers_held(problem, z, is_held), z)
     starts = [
-        start and replace(start, solver=None, needed_band=False)
-        for start in recall(translation)
+        start and replace(start, needed_band=False) for start in recall(translation)
     ]
     settings = options.settings(options.make_solver(), rest.program)
     found = Pipeline(translation, log, verify=False).solve(

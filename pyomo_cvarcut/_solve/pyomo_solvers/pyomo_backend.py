@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
 from pyomo_cvarcut._backends.base import Backend, MasterSolution
-from pyomo_cvarcut._backends.cost_model import CostModel
+from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._expressions.linear import add_row, as_bound, dot, row_dot, set_row
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import Status
@@ -21,10 +21,7 @@ from pyomo_cvarcut._solve.reading.nonlinear import Nonlinear, evaluate
 class PyomoBackend(Backend):
     noise = 1e-10
 
-    def __init__(
-        self, adapter: SolverAdapter, widest_gap: float, costs: CostModel
-    ) -> None:
-        super().__init__(costs)
+    def __init__(self, adapter: SolverAdapter, widest_gap: float) -> None:
         self._widest_gap = widest_gap
         self._adapter, self.too_big_m = adapter, adapter.features.too_big_m
 
@@ -131,8 +128,8 @@ class PyomoBackend(Backend):
             has_start=self._has_start,
         )
         reply, self._has_start = self._adapter.solve(model, request), False
-        cost = self._costs.per_pyomo_row * (len(self._rows) + len(self._columns))
-        cost += self._costs.per_pyomo_call
+        cost = COSTS.per_pyomo_row * (len(self._rows) + len(self._columns))
+        cost += COSTS.per_pyomo_call
         solution = MasterSolution(reply.status, reply.message, cost=cost)
         # A solver holds a curved objective as a row, and only to its tolerance.
         if request.is_discrete or self._is_curved:

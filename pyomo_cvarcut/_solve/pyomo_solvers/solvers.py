@@ -21,14 +21,12 @@ from pyomo.opt.base.solvers import LegacySolverFactory
 from pyomo_cvarcut._algorithms.settings import USUAL_GAP, Settings
 from pyomo_cvarcut._backends.base import Backend
 from pyomo_cvarcut._backends.clarabel.backend import ConicBackend, is_setting
-from pyomo_cvarcut._backends.cost_model import CostModel
 from pyomo_cvarcut._backends.highs.backend import HighsBackend, set_options
 from pyomo_cvarcut._backends.tangents.backend import TangentBackend
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._solve.pyomo_solvers.adapter import SolverAdapter, options_of
-from pyomo_cvarcut._solve.pyomo_solvers.features import Features, features_of
-from pyomo_cvarcut._solve.pyomo_solvers.highs_instance import instance_in
+from pyomo_cvarcut._solve.pyomo_solvers.features import features_of
 from pyomo_cvarcut._solve.pyomo_solvers.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._threads import one_at_a_time
 
@@ -57,42 +55,22 @@ class Solver:
     def __init__(
         self, solver: Any, options: Mapping[str, Any] | None, rel_gap: float | None
     ) -> None:
-        self._given = solver
-        # Such an interface has no settings, so a solve that reuses HiGHS needs none.
-        self._is_plain_highs = isinstance(solver, str) and solver in HIGHS_NAMES
-        self._interface = None if self._is_plain_highs else _available(solver)
+        self._solver = _available(solver)
         self._options = {str(n): _as_builtin(v) for n, v in (options or {}).items()}
         self._rel_gap = None if rel_gap is None else float(rel_gap)
 
     @property
-    def _solver(self) -> Any:
-        if self._interface is None:
-            self._interface = _available(self._given)
-        return self._interface
-
-    @property
     def is_highs(self) -> bool:
         """If so, curved programs without integers go to Clarabel instead."""
-        return self._is_plain_highs or isinstance(self._solver, AppsiHighs | Highs)
+        return isinstance(self._solver, AppsiHighs | Highs)
 
     @property
     def can_limit_nodes(self) -> bool:
         return self.is_highs or bool(features_of(self._solver).node_option)
 
-    @property
-    def key(self) -> object:
-        """Equal for two only if their HiGHS instances are alike. None if none is."""
-        if not self.is_highs or "threads" in (options := self._all_options()):
-            return None  # Its threads are the process's, and another may reset them.
-        return (
-            self._given,
-            self._is_plain_highs or self._has_stock_solve(),
-            repr(options),
-        )
-
     def widest_gap(self, program: Program) -> float:
         """Relative to the objective. Infinite if set in the solver's own terms."""
-        features = Features() if self._is_plain_highs else features_of(self._solver)
+        features = features_of(self._solver)
         for name in self._all_options():
             if "gap" in name.lower() or name in features.gap_options:
                 return math.inf
@@ -109,7 +87,7 @@ class Solver:
                 'solver="scip_direct".'
             )
 
-    def backend(self, is_curved: bool, costs: CostModel, program: Program) -> Backend:
+    def backend(self, is_curved: bool, program: Program) -> Backend:
         """For a program that was made from a model which ``is_curved``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
@@ -122,30 +100,27 @@ class Solver:
                 set_options(highspy.Highs(), {"output_flag": False} | options)
             if program.is_curved and program.integer.any():
                 linear = replace(program, terms=None)
-                return TangentBackend(self.backend(is_curved, costs, linear), costs)
+                return TangentBackend(self.backend(is_curved, linear))
             if program.is_curved:
-                return ConicBackend(own, costs, partial(self.backend, is_curved, costs))
+                return ConicBackend(own, partial(self.backend, is_curved))
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
                 options = (
                     {"mip_abs_gap": 0.0} | options | {"mip_rel_gap": self._rel_gap}
                 )
-            if self._has_stock_solve() and (highs := instance_in(solver)):
-                return HighsBackend(highs, options, costs)
+            # Pyomo's interfaces take rows only as expressions, which costs several
+            # times HiGHS's own time, and they take no basis.
+            if getattr(solver.solve, "__func__", None) in STOCK_SOLVE:
+                return HighsBackend(options)
         adapter = SolverAdapter(solver, options, self._rel_gap)
-        return PyomoBackend(adapter, self.widest_gap(program), costs)
+        return PyomoBackend(adapter, self.widest_gap(program))
 
     def _all_options(self) -> dict[str, Any]:
-        if self._is_plain_highs:
-            return self._options
         return {
             **_settings_of(self._solver),
             **options_of(self._solver),
             **self._options,
         }
-
-    def _has_stock_solve(self) -> bool:
-        return getattr(self._solver.solve, "__func__", None) in STOCK_SOLVE
 
 
 def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settings:
@@ -154,12 +129,10 @@ def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settin
 
     def make_backend(program: Program) -> Backend:
         if not program.is_curved:
-            return HighsBackend(highspy.Highs(), {}, tuning.costs)
+            return HighsBackend({})
         if by_simplex:
-            return TangentBackend(
-                make_backend(replace(program, terms=None)), tuning.costs
-            )
-        return ConicBackend({}, tuning.costs, make_backend)
+            return TangentBackend(make_backend(replace(program, terms=None)))
+        return ConicBackend({}, make_backend)
 
     if by_simplex:
         kept = tuple(
@@ -170,7 +143,6 @@ def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settin
         settings,
         make_backend=make_backend,
         tuning=tuning,
-        solver_key=None,
         can_limit_nodes=True,
         takes_curves=True,
     )

@@ -15,40 +15,43 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
 from pyomo_cvarcut._algorithms.interior.relaxation import Estimate
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
-from pyomo_cvarcut._algorithms.master.band import Band
-from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._backends.cost_model import Size
-from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.limit import Limit
 
+#: A band has a flag for each level and scenario, up to so many.
+MAX_BAND_FLAGS = 5e7
+#: The most entries of a master that is solved from cold, the bytes that the solver
+#: holds for each, and how many it may have whatever the working memory.
+MAX_MASTER_ENTRIES = 2e7
+BYTES_PER_MASTER_ENTRY = 50.0
+MIN_MASTER_ENTRIES = 1e5
 
-def can_have_band(limit: Limit, tuning: Tuning) -> bool:
+
+def can_have_band(limit: Limit) -> bool:
     if not limit.risk.has_hinges:
         return False
     flags = limit.risk.level_count * limit.risk.scenario_count
-    return limit.explicit or flags <= tuning.max_band_flags
+    return limit.explicit or flags <= MAX_BAND_FLAGS
 
 
-def cost_with_hinges(
-    workspace: Workspace, hinges: dict[Limit, float], positive: float | None = None
-) -> float:
-    """Of solving the master from cold. By default, half of the hinges are positive."""
-    matrix, tuning = workspace.problem.program.matrix, workspace.tuning
+def cost_with_hinges(workspace: Workspace, hinges: dict[Limit, float]) -> float:
+    """Of solving the master from cold, if half of the hinges are positive."""
+    matrix = workspace.problem.program.matrix
     (rows, columns), count = matrix.shape, sum(hinges.values())
     entries = sum(n * (e.survey.nonzeros_per_row + 3) for e, n in hinges.items())
     entries += matrix.nnz
-    fitting = workspace.settings.working_memory / tuning.bytes_per_master_entry
-    if entries > np.clip(fitting, tuning.min_master_entries, tuning.max_master_entries):
+    fitting = workspace.settings.working_memory / BYTES_PER_MASTER_ENTRY
+    if entries > np.clip(fitting, MIN_MASTER_ENTRIES, MAX_MASTER_ENTRIES):
         return np.inf
-    positive = count / 2 if positive is None else positive
-    size = Size(rows + count, columns + count, entries, count, positive)
+    size = Size(rows + count, columns + count, entries, count, count / 2)
     return workspace.master.backend.cost_from_cold(size)
 
 
 class BandRefinement(Refinement):
     def applies(self, limit: Limit) -> bool:
-        return can_have_band(limit, self._tuning)
+        return can_have_band(limit)
 
     def step(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
         """Where no scenario is misplaced, the solver's tolerance calls for a cut."""
@@ -59,20 +62,12 @@ class BandRefinement(Refinement):
         super().step(rest, checked)
 
     def _has_few_levels(self, limits: Sequence[Limit]) -> bool:
-        return all(
-            limit.risk.level_count <= self._tuning.max_levels for limit in limits
-        )
-
-    def _pivot_factor(self, limits: Sequence[Limit], outset: Outset) -> float:
-        """The simplex method needs far more pivots if no position rests at a bound."""
-        is_moving = outset.is_moving[position_columns(limits)]
-        share = float(is_moving.sum() / max(1, len(is_moving)))
-        return 1 + self._tuning.extra_pivots_if_all_move * share**8
+        return all(limit.risk.level_count <= MAX_LEVELS for limit in limits)
 
     def _free_count(self, columns: Indices, outset: Outset) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
         moving = outset.is_moving[columns].sum()
-        expected = (1 + outset.spare_share(self._tuning)) * moving
+        expected = (1 + outset.spare_share) * moving
         expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
 
@@ -83,12 +78,8 @@ class BandRefinement(Refinement):
         columns = FreeColumns.around(program, workspace.groups, *points, tuning)
         if prices is None:
             return columns.grown(program.width)
-        spare = int(outset.spare_share(tuning) * columns.count)
+        spare = int(outset.spare_share * columns.count)
         return columns.grown(spare, abs(columns.gains(prices)))
-
-    def _centre(self, limits: Sequence[Limit], outset: Outset) -> Estimate:
-        evaluations = [outset.evaluations[limit] for limit in limits]
-        return Estimate.at(limits, outset.centre, evaluations)
 
     def _place(
         self, limits: Sequence[Limit], centre: Estimate, widths: Sequence[Indices | int]

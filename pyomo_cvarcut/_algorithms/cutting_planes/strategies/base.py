@@ -26,11 +26,9 @@ class Refinement(ABC):
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._master = workspace, workspace.master
-        self._tuning, self._costs = workspace.tuning, workspace.tuning.costs
+        self._tuning = workspace.tuning
         #: What each round at one of its trial points costs on top of the loop's work.
         self.trial_cost = 0.0
-        #: The share of its estimate that another may spend before yielding to it.
-        self.trial_share = self._tuning.trial_share
 
     @abstractmethod
     def applies(self, limit: Limit) -> bool:

@@ -22,11 +22,22 @@ from pyomo_cvarcut._algorithms.interior.relaxation import Estimate, evaluate
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns, moving
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.clarabel.conic_form import ConicDuals
-from pyomo_cvarcut._backends.cost_model import Budget, Size
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Size
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
+
+#: The most positions off their bounds that the steps can take.
+MAX_CONE_POSITIONS = 50
+#: The usual and the most steps, and the accuracy of each.
+USUAL_CONE_STEPS = 4.0
+MAX_CONE_STEPS = 12
+CONE_ACCURACY = 1e-5
+#: A *swap* is a scenario that joins the tail. Steps end at so many per position, and
+#: fail if one has more than this share of the last one's.
+SETTLED_SWAPS_PER_POSITION = 2.0
+MAX_SWAP_RATIO = 0.8
 
 
 class ConeSteps(BandRefinement):
@@ -38,11 +49,11 @@ class ConeSteps(BandRefinement):
         if not (suits and all(map(self._is_smooth, limits, free.values()))):
             return np.inf
         margin = self._tuning.band_margin
-        ranks = 1 + self._tuning.settled_swaps_per_position / 2
+        ranks = 1 + SETTLED_SWAPS_PER_POSITION / 2
         hinges = {
             e: 2.0 * (ranks * n + margin) * e.risk.level_count for e, n in free.items()
         }
-        steps = self._tuning.usual_cone_steps * self._step_cost(free)
+        steps = USUAL_CONE_STEPS * self._step_cost(free)
         return steps + cost_with_hinges(self._workspace, hinges)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
@@ -53,11 +64,11 @@ class ConeSteps(BandRefinement):
         if not np.array_equal(z, outset.centre):
             found = evaluate(limits, z)
         restricted_to, most_swaps = None, np.inf
-        for _ in range(tuning.max_cone_steps):
+        for _ in range(MAX_CONE_STEPS):
             if columns is not restricted_to:
                 restricted_to, small = columns, columns.with_fewer_columns(problem)
                 most_swaps = np.inf
-                program = ConeProgram(small.program, tuning.cone_accuracy, clock)
+                program = ConeProgram(small.program, CONE_ACCURACY, clock)
             budget.spend(self._step_cost({e: len(e.columns) for e in small.limits}))
             pairs = zip(small.limits, found, strict=True)
             cones = [cone for e, f in pairs if (cone := cone_at(e, z[columns.free], f))]
@@ -73,14 +84,14 @@ class ConeSteps(BandRefinement):
             before, found = found, evaluate(limits, z)
             if solved is not None and columns.are_some_held:
                 columns = self._with_gainers(problem, columns, z, found, solved[1])
-            is_inside = moving(problem.program, z, z, tuning)
+            is_inside = moving(problem.program, z, z)
             free = np.array([is_inside[limit.columns].sum() for limit in limits])
             swaps = np.array(list(map(Evaluation.swaps, before, found)))
-            if free.max() > tuning.max_cone_positions:
+            if free.max() > MAX_CONE_POSITIONS:
                 outset.is_moving = columns.free  # For the next one's estimate.
                 return False
             # From here on, a step would be lost among the kinks.
-            settled = tuning.settled_swaps_per_position * free + tuning.band_margin
+            settled = SETTLED_SWAPS_PER_POSITION * free + tuning.band_margin
             if columns is restricted_to and (swaps <= settled).all():
                 at = Estimate.at(limits, z, found)
                 self._place(limits, at, list(free + swaps))
@@ -88,7 +99,7 @@ class ConeSteps(BandRefinement):
                 return True
             if columns is restricted_to and swaps.sum() > most_swaps:
                 return False  # The cones are a poor model of these losses.
-            most_swaps = tuning.max_swap_ratio * swaps.sum()
+            most_swaps = MAX_SWAP_RATIO * swaps.sum()
         return False
 
     def _is_smooth(self, limit: Limit, free: int) -> bool:
@@ -99,8 +110,8 @@ class ConeSteps(BandRefinement):
 
     def _step_cost(self, free: dict[Limit, int]) -> float:
         matrix = self._workspace.problem.program.matrix
-        cost = self._costs.conic(Size(*matrix.shape, matrix.nnz)) / 2
-        return cost + sum(self._costs.newton_step(e.risk, n) for e, n in free.items())
+        cost = COSTS.conic(Size(*matrix.shape, matrix.nnz)) / 2
+        return cost + sum(COSTS.newton_step(e.risk, n) for e, n in free.items())
 
     def _with_gainers(
         self,
@@ -116,5 +127,5 @@ class ConeSteps(BandRefinement):
         gains = columns.gains(
             Duals(z, duals.rows, cuts, ratios=duals.ratios).prices(problem)
         )
-        count = int((gains > self._tuning.cone_accuracy).sum())
+        count = int((gains > CONE_ACCURACY).sum())
         return columns.grown(min(count, columns.count), -gains) if count else columns

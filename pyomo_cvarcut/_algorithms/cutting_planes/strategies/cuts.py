@@ -24,5 +24,4 @@ class Cuts(Refinement):
         return 0.0
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
-        self._master.spared = ()
         return True

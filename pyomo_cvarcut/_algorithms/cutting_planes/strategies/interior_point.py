@@ -24,11 +24,23 @@ from pyomo_cvarcut._algorithms.interior.relaxation import (
 )
 from pyomo_cvarcut._algorithms.interior.stages import Stages
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._backends.cost_model import Budget
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget
 from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
+
+#: A solve takes about so many iterations, or so many with a quadratic, and so many
+#: checkpoints.
+USUAL_ITERATIONS = 35.0
+CURVED_ITERATIONS = 20.0
+USUAL_CHECKPOINTS = 10.0
+#: Its estimate is raised by this factor because it can fail, and by at least the second
+#: on several sparse limits, where it is slow and bands are not.
+INTERIOR_MARGIN = 1.7
+SPARSE_INTERIOR_MARGIN = 3.0
+#: Losses this close to a threshold, relative to the tail's spread, tie with it.
+TIE_WIDTH = 1e-5
 
 
 class InteriorPoint(BandRefinement):
@@ -48,7 +60,7 @@ class InteriorPoint(BandRefinement):
         return fits and workspace.allows_trials and self._has_few_levels([limit])
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        program, tuning, costs = self._master.program, self._tuning, self._costs
+        program = self._master.program
         is_position = position_columns(limits)
         dense = dense_size(
             limits, self._free_count(np.flatnonzero(is_position), outset)
@@ -56,30 +68,26 @@ class InteriorPoint(BandRefinement):
         sparse = int((~is_position).sum()) + len(program.row_upper)
         # A column outside the position groups may be tied to any dense one.
         is_loose = ~self._workspace.groups.is_member & ~is_position
-        iteration = costs.iteration(len(limits), dense, sparse)
-        iteration += costs.per_sparse_cell * is_loose.sum() * dense
-        solve, checkpoint = costs.newton_solve(len(limits), dense, sparse), 0.0
+        iteration = COSTS.iteration(len(limits), dense, sparse)
+        iteration += COSTS.per_sparse_cell * is_loose.sum() * dense
+        solve, checkpoint = COSTS.newton_solve(len(limits), dense, sparse), 0.0
         for limit in limits:
             risk, free = limit.risk, self._free_count(limit.columns, outset)
             if not risk.has_hinges:
-                iteration += costs.drawdown_sweep(risk.scenario_count, free)
+                iteration += COSTS.drawdown_sweep(risk.scenario_count, free)
                 continue
             hinges = 4 * (risk.tail_count * (free + 10) * risk.level_count) ** 0.5
             hinges = min(hinges, risk.scenario_count * risk.level_count)
             # Most iterations are in single precision, which halves their work.
-            iteration += costs.dense_gram(hinges, free) / 2
-            solve += costs.newton_products(hinges * free / 2, hinges)
-            checkpoint += costs.checkpoint(risk, hinges)
+            iteration += COSTS.dense_gram(hinges, free) / 2
+            solve += COSTS.newton_products(hinges * free / 2, hinges)
+            checkpoint += COSTS.checkpoint(risk, hinges)
         iteration += (SOLVES_PER_ITERATION + 1) * solve
-        count = (
-            tuning.curved_iterations if program.is_curved else tuning.usual_iterations
-        )
-        margin = tuning.interior_margin
+        count = CURVED_ITERATIONS if program.is_curved else USUAL_ITERATIONS
+        margin = INTERIOR_MARGIN
         if _are_several_and_sparse(limits):
-            margin *= max(tuning.sparse_interior_margin, len(limits) - 1)
-        return float(
-            margin * (count * iteration + tuning.usual_checkpoints * checkpoint)
-        )
+            margin *= max(SPARSE_INTERIOR_MARGIN, len(limits) - 1)
+        return float(margin * (count * iteration + USUAL_CHECKPOINTS * checkpoint))
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
         workspace, master = self._workspace, self._master
@@ -112,7 +120,7 @@ class InteriorPoint(BandRefinement):
     ) -> Checkpoint | None:
         workspace, master, tuning = self._workspace, self._master, self._tuning
         problem, columns = master.problem_of(limits), self._columns(outset)
-        is_close = outset.is_warm or outset.is_close(tuning)
+        is_close = outset.is_warm or outset.is_close
         accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
         with watching(workspace) as watch:
             stages = Stages(columns, workspace.settings, budget, watch)
@@ -137,7 +145,7 @@ class InteriorPoint(BandRefinement):
         distances, tail = abs(evaluation.losses - thresholds[-1]), evaluation.support
         spread = np.average(distances[tail.scenarios], None, tail.weights)
         # With many free positions, all of the tail may tie.
-        reach = self._tuning.tie_width * max(spread, 0.1 * distances.mean())
+        reach = TIE_WIDTH * max(spread, 0.1 * distances.mean())
         losses, lows, highs = evaluation.losses, thresholds - reach, thresholds + reach
         near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
         return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)

@@ -12,14 +12,22 @@ import numpy as np
 from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.proximal_bundle import (
+    BUNDLE_IDLE_STEPS,
     ProximalBundle,
 )
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint
+from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._backends.base import MasterSolution
-from pyomo_cvarcut._backends.cost_model import Budget, Size
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Size
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+
+#: A smooth risk takes so many steps, and one with kinks so many more per free position.
+USUAL_PROXIMAL_STEPS = 12.0
+PROXIMAL_STEPS_PER_POSITION = 2.0
+#: A limit with less room than this gives a cut even where it holds.
+NEAR_LIMIT_ROOM = 0.05
 
 
 class ProximalSteps(Refinement):
@@ -33,15 +41,15 @@ class ProximalSteps(Refinement):
             return False
         if not limit.risk.has_hinges:
             return True
-        is_smooth = limit.risk.level_count > self._tuning.max_levels
+        is_smooth = limit.risk.level_count > MAX_LEVELS
         return is_smooth and limit not in self._master.banded
 
     def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        steps = self._tuning.usual_proximal_steps
+        steps = USUAL_PROXIMAL_STEPS
         for limit in limits:
             if not limit.risk.has_curvature:
                 free = _moving_count(limit, outset.is_moving)
-                steps += self._tuning.proximal_steps_per_position * free
+                steps += PROXIMAL_STEPS_PER_POSITION * free
         return steps * self._step_cost(limits, outset.is_moving)
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
@@ -65,15 +73,15 @@ class ProximalSteps(Refinement):
     def _begin(
         self, limits: Sequence[Limit], outset: Outset, centre: Vector, prices: Vector
     ) -> None:
-        workspace, master, tuning = self._workspace, self._master, self._tuning
+        workspace, master = self._workspace, self._master
         problem = Problem(master.program, workspace.problem.limits)
         self.trial_cost = self._step_cost(limits, outset.is_moving)
-        self._bundle = master.spared = ProximalBundle(
-            problem, prices, outset.is_moving, tuning, workspace.clock
+        self._bundle = ProximalBundle(
+            problem, prices, outset.is_moving, workspace.clock
         )
         for i, limit in enumerate(problem.limits):
             with_duals = outset.duals.cuts[i] if outset.duals else []
-            recent = master.cuts(limit, tuning.bundle_idle_steps)
+            recent = master.cuts(limit, BUNDLE_IDLE_STEPS)
             for cut in dict.fromkeys([*recent, *(c for _, c in with_duals if c)]):
                 self._bundle.add(limit, cut)
         self._take_in(centre, workspace.check(centre, complete=True))
@@ -83,17 +91,17 @@ class ProximalSteps(Refinement):
         for limit, check in checks.items():
             # Near the limit, a cut says where the optimum is even if the limit holds.
             size = max(check.scale, abs(check.risk))
-            is_near = check.cap - check.risk < self._tuning.near_limit_room * size
+            is_near = check.cap - check.risk < NEAR_LIMIT_ROOM * size
             separator = self._workspace.separators[limit]
             if cut := separator.separate(check, at_average=False, anyway=is_near):
                 self._master.add_cut(limit, cut, check.scale)
                 self._bundle.add(limit, cut)
 
     def _step_cost(self, limits: Sequence[Limit], is_moving: Mask) -> float:
-        matrix, costs = self._workspace.problem.program.matrix, self._costs
-        cost = costs.per_cold_solve + costs.conic(Size(*matrix.shape, matrix.nnz))
+        matrix = self._workspace.problem.program.matrix
+        cost = COSTS.per_cold_solve + COSTS.conic(Size(*matrix.shape, matrix.nnz))
         return cost + sum(
-            costs.newton_step(limit.risk, _moving_count(limit, is_moving))
+            COSTS.newton_step(limit.risk, _moving_count(limit, is_moving))
             for limit in limits
         )
 

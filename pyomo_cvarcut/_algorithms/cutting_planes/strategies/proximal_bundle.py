@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._algorithms.incumbent import with_cap_at
-from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, sum_by
 from pyomo_cvarcut._backends.clarabel.backend import ConicBackend, at_accuracy
 from pyomo_cvarcut._data.storage.dense import to_csr
@@ -28,6 +27,26 @@ from pyomo_cvarcut._problem.status import Clock, Status
 from pyomo_cvarcut._risk.curvature import hessian_at
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
+
+#: The bundle starts with the master's cuts that were slack in fewer solves than this,
+#: and drops a cut that had no dual in as many steps.
+BUNDLE_IDLE_STEPS = 5
+#: Steps aim this share of the tolerance beyond each limit, and a limit that is a
+#: variable ends this far below its risk. So their points can beat the bound.
+STEP_EASING = 0.5
+FINAL_EASING = 0.9
+PROXIMAL_ACCURACY = 1e-11
+#: A Hessian is fitted anew once the positions have moved by this share.
+HESSIAN_REFIT_DISTANCE = 0.02
+#: Steps have converged once curvature adds under so many tolerances to a risk, or once
+#: so many in a row have changed the gap by less than this share.
+SETTLED_CURVATURE = 1e-6
+MAX_STALE_STEPS = 6
+MIN_GAP_CHANGE = 1e-3
+#: Then each probe towards the master's point goes further by this factor, and one in so
+#: many is at that point.
+PROBE_GROWTH = 1.6
+PROBES_PER_CYCLE = 10
 
 
 @dataclass(eq=False)
@@ -52,15 +71,10 @@ class ProximalBundle:
     """``prices`` and ``is_moving`` are first guesses, which the steps correct."""
 
     def __init__(
-        self,
-        problem: Problem,
-        prices: Vector,
-        is_moving: Mask,
-        tuning: Tuning,
-        clock: Clock,
+        self, problem: Problem, prices: Vector, is_moving: Mask, clock: Clock
     ) -> None:
         self._program, self._limits = problem.program, problem.limits
-        self._prices, self._tuning, self._clock = prices, tuning, clock
+        self._prices, self._clock = prices, clock
         self._tolerance = problem.limits[0].tolerance
         self._is_moving, self._has_more_columns = is_moving, False
         #: The positions at which the Hessians were fitted.
@@ -71,28 +85,25 @@ class ProximalBundle:
         #: The best point so far at which every limit holds.
         self._best: Vector | None = None
 
-    def __contains__(self, cut: object) -> bool:
-        return any(each.cut is cut for each in self._cuts)
-
     def add(self, limit: Limit, cut: Cut) -> None:
         place = self._limits.index(limit)
         self._cuts.append(_BundledCut(place, cut, limit.excess(cut)))
 
     def next_point(self, of_master: Vector, bound: float) -> Vector | None:
         """None if the round had better check the master's own point."""
-        centre, tuning, objective = self._centre, self._tuning, self._program.objective
+        centre, objective = self._centre, self._program.objective
         assert centre is not None
         if (best := self._best) is not None and objective(best) <= bound:
             self._best = None
             return best
         merit = objective(centre.z) + float(self._prices @ centre.excesses)
         gap = abs(merit - bound) / max(abs(merit), 1e-2)
-        has_changed = abs(gap - self._gap) > tuning.min_gap_change * gap + 1e-10
+        has_changed = abs(gap - self._gap) > MIN_GAP_CHANGE * gap + 1e-10
         self._gap, self._stale_steps = gap, 0 if has_changed else self._stale_steps + 1
         if (z := self._step(centre)) is None:
             return None
-        is_long = self._curvature_term(centre, z) > tuning.settled_curvature
-        if is_long and self._stale_steps < tuning.max_stale_steps:
+        is_long = self._curvature_term(centre, z) > SETTLED_CURVATURE
+        if is_long and self._stale_steps < MAX_STALE_STEPS:
             self._probes = 0
             return z
         self._probes += 1
@@ -101,8 +112,8 @@ class ProximalBundle:
         # Cuts near the centre are almost parallel, so probe towards the master's point
         # for a different one. The first probe goes to where the risk has curved by
         # about one tolerance.
-        probe = self._probes % tuning.probes_per_cycle
-        share = tuning.probe_growth**probe
+        probe = self._probes % PROBES_PER_CYCLE
+        share = PROBE_GROWTH**probe
         share /= self._curvature_term(centre, of_master) ** 0.5 + 1e-300
         if share >= 1 or not probe:
             return None
@@ -123,7 +134,7 @@ class ProximalBundle:
 
     def _move_centre(self, z: Vector, checks: list[LimitCheck]) -> None:
         x = np.concatenate([check.positions for check in checks])
-        allowed = self._tuning.hessian_refit_distance * np.linalg.norm(x)
+        allowed = HESSIAN_REFIT_DISTANCE * np.linalg.norm(x)
         is_far = np.linalg.norm(x - self._fitted_at) > allowed
         if self._centre is None or self._has_more_columns or is_far:
             hessians = list(map(self._hessian, self._limits, checks))
@@ -138,7 +149,7 @@ class ProximalBundle:
         objective = self._program.objective
         pairs = list(zip(self._limits, checks, strict=True))
         for limit, check in pairs:
-            easing = self._tuning.final_easing * limit.tolerance
+            easing = FINAL_EASING * limit.tolerance
             cap = check.risk - easing * min(check.scale, abs(check.risk))
             z = z if check.holds else with_cap_at(limit, z, cap)
         if self._best is not None and objective(z) >= objective(self._best):
@@ -170,11 +181,11 @@ class ProximalBundle:
 
     def _step(self, centre: _Centre) -> Vector | None:
         """Solve the quadratic program, and update the prices, bundle and columns."""
-        program, tuning, cuts = self._program, self._tuning, self._cuts
+        program, cuts = self._program, self._cuts
         places = np.array([each.place for each in cuts], np.intp)
         rows = np.reshape([c.excess.coefficients for c in cuts], (-1, program.width))
         units = np.maximum(abs(rows).max(axis=1), 1e-300)
-        room = tuning.step_easing * self._tolerance * centre.scales[places]
+        room = STEP_EASING * self._tolerance * centre.scales[places]
         room -= [each.excess.constant for each in cuts]
         with_cuts = program.with_rows(
             to_csr(rows / units[:, None]), np.full(len(cuts), -np.inf), room / units
@@ -183,7 +194,7 @@ class ProximalBundle:
         metric = sum(terms[1:], terms[0])
         hessian = metric if program.hessian is None else program.hessian + metric
         cost = program.cost - metric @ centre.z
-        solver = ConicBackend(at_accuracy(tuning.proximal_accuracy), tuning.costs)
+        solver = ConicBackend(at_accuracy(PROXIMAL_ACCURACY))
         solver.load(replace(with_cuts, cost=cost, hessian=hessian))
         found = solver.solve(self._clock.remaining("taking a Newton step"))
         if found.status is not Status.optimal:
@@ -193,7 +204,7 @@ class ProximalBundle:
         self._prices = sum_by(places, duals, len(self._prices))
         for each, dual in zip(cuts, duals, strict=True):
             each.idle = 0 if dual > 1e-6 * self._prices[each.place] else each.idle + 1
-        self._cuts = [each for each in cuts if each.idle < tuning.bundle_idle_steps]
+        self._cuts = [each for each in cuts if each.idle < BUNDLE_IDLE_STEPS]
         z = onto_bounds(program, found.values)
         is_new = (z != centre.z) & ~self._is_moving
         self._is_moving = self._is_moving | is_new

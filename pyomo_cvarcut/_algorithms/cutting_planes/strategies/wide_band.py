@@ -9,8 +9,18 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
     BandRefinement,
     cost_with_hinges,
 )
-from pyomo_cvarcut._backends.cost_model import Budget
+from pyomo_cvarcut._algorithms.interior.relaxation import Estimate
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget
+from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.limit import Limit
+
+#: With its widening, a wide band takes so many solves from cold, and so many passes.
+WIDE_BAND_SOLVES = 1.6
+WIDE_BAND_PASSES = 6.0
+#: On a solver that starts afresh in each round, it takes so many solves.
+COLD_BAND_SOLVES = 4.0
+#: From afar, a solve takes so many times its pivots on top if all positions move.
+EXTRA_PIVOTS_IF_ALL_MOVE = 3.0
 
 
 class WideBand(BandRefinement):
@@ -22,40 +32,34 @@ class WideBand(BandRefinement):
         # The bands that exist are being widened already.
         if not self._has_few_levels(limits) or set(limits) <= self._master.banded:
             return np.inf
-        tuning, costs = self._tuning, self._costs
-        free = {e: self._free_count(e.columns, outset) for e in limits}
-        if (swaps := self._steady_swaps(limits, outset)) is None:
-            hinges = {e: _hinges(e, free[e], outset.violations[e]) for e in limits}
-            solves = tuning.wide_band_solves * self._pivot_factor(limits, outset)
-            fixed = costs.per_cold_solve
-        else:
-            hinges = {e: 2.0 * free[e] + 4 * swaps[e] for e in limits}
-            solves, fixed = tuning.steady_band_solves, tuning.steady_band_risk
-        if not self._master.backend.is_warm:
-            solves = tuning.cold_band_solves
-        solving = cost_with_hinges(self._workspace, hinges) - costs.per_cold_solve
-        passes = tuning.wide_band_passes * sum(costs.evaluation(e.risk) for e in limits)
-        return fixed + solves * solving + passes
+        hinges = {
+            e: _hinges(e, self._free_count(e.columns, outset), outset.violations[e])
+            for e in limits
+        }
+        solves = COLD_BAND_SOLVES
+        if self._master.backend.is_warm:
+            solves = WIDE_BAND_SOLVES * _pivot_factor(limits, outset)
+        solving = cost_with_hinges(self._workspace, hinges) - COSTS.per_cold_solve
+        one_pass = sum(COSTS.evaluation(limit.risk) for limit in limits)
+        return COSTS.per_cold_solve + solves * solving + WIDE_BAND_PASSES * one_pass
 
     def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
-        is_free, centre = self._columns(outset).free, self._centre(limits, outset)
+        is_free = self._columns(outset).free
+        evaluations = [outset.evaluations[limit] for limit in limits]
+        centre = Estimate.at(limits, outset.centre, evaluations)
         # At most as many scenarios tie at the thresholds as positions are free.
         ties = [int(is_free[e.columns].sum()) // e.risk.level_count for e in limits]
-        swaps = self._steady_swaps(limits, outset) or dict.fromkeys(limits, 0)
-        widths = [count + 2 * swaps[e] for e, count in zip(limits, ties, strict=True)]
-        self._place(limits, centre, widths)
+        self._place(limits, centre, ties)
         if outset.is_warm:
             self._suggest(limits, centre)
         return True
 
-    def _steady_swaps(
-        self, limits: Sequence[Limit], outset: Outset
-    ) -> dict[Limit, int] | None:
-        """In a series of solves: the last one's swaps, if every tail hardly changed."""
-        known, share = self._workspace.known, self._tuning.steady_tail_share
-        swaps = {e: n for e in limits if (n := known[e].swaps) is not None}
-        are_steady = [swaps.get(e, np.inf) < share * e.risk.tail_count for e in limits]
-        return swaps if outset.is_warm and all(are_steady) else None
+
+def _pivot_factor(limits: Sequence[Limit], outset: Outset) -> float:
+    """The simplex method needs far more pivots if no position rests at a bound."""
+    is_moving = outset.is_moving[position_columns(limits)]
+    share = float(is_moving.sum() / max(1, len(is_moving)))
+    return 1 + EXTRA_PIVOTS_IF_ALL_MOVE * share**8
 
 
 def _hinges(limit: Limit, free: int, violation: float) -> float:
