@@ -7,81 +7,66 @@ import sys
 
 from benchmarks import machine, report, results
 from benchmarks.bench import Bench
-from benchmarks.suites import (
-    accelerators,
-    again,
-    conflicts,
-    convex,
-    existing,
-    families,
-    field,
-    integers,
-    large,
-    measures,
-    paper,
-    prices,
-    published,
-    quantiles,
-    race,
-    rates,
-    release,
-    rules,
-    targets,
-    validation,
-)
+from benchmarks.suites import analysis, kinds, regression, rivals, scale
+from benchmarks.timing import warm_up
 
 SUITES = {
-    "paper": paper,
-    "published": published,
-    "families": families,
-    "targets": targets,
-    "large": large,
-    "rules": rules,
-    "race": race,
-    "field": field,
-    "convex": convex,
-    "existing": existing,
-    "integers": integers,
-    "again": again,
-    "conflicts": conflicts,
-    "prices": prices,
-    "validation": validation,
-    "measures": measures,
-    "quantiles": quantiles,
-    "accelerators": accelerators,
-    "release": release,
-    "rates": rates,
+    "rivals": rivals,
+    "scale": scale,
+    "kinds": kinds,
+    "analysis": analysis,
+    "regression": regression,
+}
+PARTS = {
+    f"{name}:{part}": run
+    for name, suite in SUITES.items()
+    for part, run in suite.PARTS.items()
 }
 
 
+def parts_of(name: str) -> list[str]:
+    """All of a suite, or the one that is named as `suite:part`."""
+    return [part for part in PARTS if name in (part, part.partition(":")[0])]
+
+
 def main(arguments: list[str]) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description=__doc__,
+        epilog="\n".join(
+            f"{name}: {suite.__doc__.splitlines()[0]}\n"
+            f"  parts: {', '.join(suite.PARTS)}"
+            for name, suite in SUITES.items()
+        ),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("suites", nargs="*", metavar="suite", help=f"{', '.join(SUITES)}; default all")
+    add("suites", nargs="*", metavar="suite[:part]", help="default all")
     add(
         "--seeds",
         type=int,
         nargs="+",
         default=[0],
-        help="default 0; targets, paper, published and large use the first alone",
+        help="default 0; each table says which it uses",
     )
     add("--cap", type=float, help="seconds for each solve; default: set by each row")
     add("--only", default="", metavar="REGEX", help='rows to run, e.g. "long-short"')
     add(
         "--workloads",
         metavar="MODULE",
-        help="its workloads() replace those of accelerators and release",
+        help="its workloads() replace those of regression:release and :accelerators",
     )
     add("--quick", action="store_true", help="small sizes, to try the harness")
-    add("--save", action="store_true", help=f"record in {results.FILE.name}")
+    add("--save", action="store_true", help=f"record each part in {results.FILE.name}")
     options = parser.parse_args(arguments)
-    if unknown := set(options.suites) - set(SUITES):
-        parser.error(f"no suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
+    for name in options.suites:
+        if not parts_of(name):
+            parser.error(f"no suite or part {name!r}; the parts are {', '.join(PARTS)}")
     if options.cap is not None and options.cap <= 0:
         parser.error("--cap must be positive")
     if options.save and (options.quick or options.only or options.workloads):
         parser.error(
-            "--save records whole suites, so not with --quick, --only or --workloads"
+            "--save records whole parts, so not with --quick, --only or --workloads"
         )
     try:
         re.compile(options.only)
@@ -97,11 +82,12 @@ def main(arguments: list[str]) -> None:
     bench = Bench(
         options.seeds, options.cap, options.only, options.quick, options.workloads
     )
-    for name in options.suites or SUITES:
-        SUITES[name].run(bench)
+    warm_up()
+    for part in (part for name in options.suites or SUITES for part in parts_of(name)):
+        PARTS[part](bench)
         tables = report.take_tables()
         if options.save:
-            results.save(results.FILE, name, about | {"tables": tables})
+            results.save(results.FILE, part, about | {"tables": tables})
 
 
 if __name__ == "__main__":

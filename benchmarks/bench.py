@@ -1,6 +1,7 @@
 """One run of the benchmarks: its options, and the measurements made so far."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from benchmarks.contenders import Contender
@@ -21,12 +22,26 @@ class Bench:
         default_factory=dict
     )
 
+    def size(self, rows: int, columns: int) -> tuple[int, int]:
+        """Shrunk in a quick run."""
+        if not self.quick:
+            return rows, columns
+        return max(rows // 50, min(rows, 200)), max(columns // 5, min(columns, 100))
+
+    def capped(self, seconds: float) -> float:
+        return self.cap or (QUICK_CAP if self.quick else seconds)
+
     def problem(self, family: Family, scenarios: int, instruments: int) -> Problem:
-        """The problem on the first seed, shrunk in a quick run."""
-        if self.quick:
-            scenarios = max(scenarios // 50, min(scenarios, 200))
-            instruments = max(instruments // 5, min(instruments, 100))
-        return Problem(family, scenarios, instruments, self.seeds[0])
+        """On the first seed."""
+        return Problem(family, *self.size(scenarios, instruments), self.seeds[0])
+
+    def cases(
+        self, name: str, rows: int, columns: int
+    ) -> Iterator[tuple[str, list[tuple[int, int, int]]]]:
+        """If the row is wanted: its label, and a builder's arguments for each seed."""
+        rows, columns = self.size(rows, columns)
+        if self.wants(label := f"{name} {rows:,} x {columns:,}"):
+            yield label, [(rows, columns, seed) for seed in self.seeds]
 
     def wants(self, row: object) -> bool:
         """Whether the filter matches, with or without the thousands separators."""
@@ -40,8 +55,7 @@ class Bench:
         known = self._finished.get((contender, problem))
         if known and (known.bound is not None or not certify):
             return known
-        cap = self.cap or (QUICK_CAP if self.quick else cap)
-        measurement = measure(contender, problem, cap, certify)
+        measurement = measure(contender, problem, self.capped(cap), certify)
         if measurement.finished:
             self._finished[contender, problem] = measurement
         return measurement

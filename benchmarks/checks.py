@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from benchmarks import highs
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.case import Array, Case
-from benchmarks.published import Programme
-from benchmarks.two_stage import Newsvendor
+from benchmarks.models.case import Array, Case
+from benchmarks.models.published import Programme
 
 SPARE_BAND = 100  # scenarios on each side, for positions that are only near-optimal
 WIDENINGS = (1, 3, 9)
@@ -31,26 +30,18 @@ class Score:
         return (optimum - self.objective) / (abs(optimum) or 1.0)
 
 
-def score(case: Case | Newsvendor | Programme, answer: Answer) -> Score | None:
-    """None for "infeasible". A frontier is scored by its least risk and worst point."""
+def score(case: Case | Programme, answer: Answer) -> Score | None:
+    """None for "infeasible"."""
     x = answer.positions
     if x is None:
         return None
     if not np.isfinite(x).all():
         raise ValueError("the positions are not all finite")
-    if isinstance(case, Newsvendor):
-        excess = _excess(case.risk(x), case.limit)
-        return Score(-case.costs(x).mean(), excess, max(0.0, -x.min()))
     if isinstance(case, Programme):
         limited = [risk for risk in case.risks if risk.limit is not None]
         excesses = (_excess(case.value_of(risk, x), risk.limit) for risk in limited)
         violation = _bound_violation(case, x)
         return Score(-case.objective(x), max(excesses, default=0.0), violation)
-    if x.ndim == 2:
-        risks = [case.risk(point) for point in x]
-        limits = risks if answer.limits is None else answer.limits
-        violation = max(_bound_violation(case, point) for point in x)
-        return Score(-min(risks), max(map(_excess, risks, limits)), violation)
     if case.limit is None:
         return Score(-case.risk(x), 0.0, _bound_violation(case, x))
     excess = _excess(case.risk(x), case.limit)

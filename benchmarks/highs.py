@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from benchmarks.case import Array, Case
+from benchmarks.models.case import Array, Case
 
 INF = highspy.kHighsInf
 

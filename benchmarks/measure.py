@@ -18,8 +18,8 @@ import psutil
 from scipy import sparse
 
 from benchmarks import checks
-from benchmarks.case import Factors
 from benchmarks.contenders import Contender
+from benchmarks.models.case import Factors
 from benchmarks.problem import Problem
 
 REPEATS = 5

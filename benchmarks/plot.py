@@ -26,7 +26,7 @@ OUR_STYLE, RIVAL_STYLE, INEXACT_STYLE, CAPPED_STYLE = STYLES.values()
 
 def save_plot(data: Path, picture: Path) -> None:
     """A row of panels per size, and a column per family."""
-    tables = results.load(data)["families"]["tables"]
+    tables = results.load(data)["rivals:families"]["tables"]
     rows = [row for table in tables for row in table["rows"]]
     families, sizes, names = (
         list(dict.fromkeys(row[key] for row in rows))

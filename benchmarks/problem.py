@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.families import long_only, long_short
-from benchmarks.published import covariance_portfolio
+from benchmarks.models.families import long_only, long_short
+from benchmarks.models.published import covariance_portfolio
 
 Family = Callable[[int, int, int], Any]
 

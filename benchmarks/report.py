@@ -57,6 +57,10 @@ def ratio(top: Measurement, bottom: Measurement) -> str:
     return f"{'' if top.finished else '> '}{figure(top.seconds / bottom.seconds)}x"
 
 
+def verdict(is_met: bool) -> str:
+    return "met" if is_met else "missed"
+
+
 def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 

@@ -1,4 +1,4 @@
-"""The data file: for each suite, the tables of its last recorded run."""
+"""The data file: for each part of a suite, the tables of its last recorded run."""
 
 import json
 from pathlib import Path
@@ -11,7 +11,7 @@ def load(path: Path) -> dict[str, Any]:
     return json.loads(path.read_text("utf-8")) if path.exists() else {}
 
 
-def save(path: Path, suite: str, record: dict[str, Any]) -> None:
-    """Replace one suite's record, and keep the others."""
-    suites = load(path) | {suite: record}
-    path.write_text(json.dumps(suites, indent=1, allow_nan=False) + "\n", "utf-8")
+def save(path: Path, part: str, record: dict[str, Any]) -> None:
+    """Replace one part's record, and keep the others."""
+    parts = load(path) | {part: record}
+    path.write_text(json.dumps(parts, indent=1, allow_nan=False) + "\n", "utf-8")

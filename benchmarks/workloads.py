@@ -1,57 +1,63 @@
 """One workload of each kind that the other suites time, at sizes that take seconds."""
 
-import gc
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from importlib import import_module
 from time import perf_counter
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_cvarcut as cvarcut
-from benchmarks import books, families, integer_books, written_books
 from benchmarks.bench import Bench
-from benchmarks.contenders import ours
-from benchmarks.contenders.pyomo_models import dot
-from benchmarks.model_timing import Timing, move_to_first_core
-from benchmarks.suites import measures, quantiles
+from benchmarks.models import (
+    families,
+    hand_written,
+    integers,
+    measures,
+    portfolios,
+    recourse,
+    repeated,
+    treaties,
+)
+from benchmarks.models.pyomo_cases import with_block
+from benchmarks.timing import Solve, Timing, ours, timed
 
-#: Takes a model and the options of `solve`. Gives the objective, or None if cut short.
-Task = Callable[..., float | None]
+
+def for_each_draw(
+    model: Any, time_limit: float, solve: Solve = ours, **options: Any
+) -> float | None:
+    """With each of `model.draws` as the Param `model.mean`."""
+    edits = (model.mean.store_values(draw) for draw in model.draws)
+    return _sum_of_optima(partial(solve, model, **options), edits, time_limit)
 
 
-def solve_once(model: Any, **options: Any) -> float | None:
-    result = cvarcut.solve(model, raise_exception_on_nonoptimal_result=False, **options)
-    return result.objective if result.status.endswith("optimal") else None
+def for_each_window(model: Any, time_limit: float, **options: Any) -> float | None:
+    edits = (model.risk.set_scenarios(profits=window) for window in model.windows)
+    return _sum_of_optima(partial(ours, model, **options), edits, time_limit)
 
 
-def solve_for_each_draw(model: Any, time_limit: float, **options: Any) -> float | None:
-    """The sum of the optima, with each of `model.draws` as the Param `model.mean`."""
-    end, total = perf_counter() + time_limit, 0.0
-    for draw in model.draws:
-        model.mean.store_values(draw)
-        left = max(0.0, end - perf_counter())
-        if (objective := solve_once(model, time_limit=left, **options)) is None:
+def _sum_of_optima(solve: Solve, edits: Iterator[None], seconds: float) -> float | None:
+    end, total = perf_counter() + seconds, 0.0
+    for _ in edits:
+        if (objective := solve(time_limit=max(0.0, end - perf_counter()))) is None:
             return None
         total += objective
     return total
 
 
-def solve_for_each_window(model: Any, **options: Any) -> float | None:
-    total = 0.0
-    for window in model.windows:
-        model.risk.set_scenarios(profits=window)
-        total += solve_once(model, **options) or 0.0
-    return total
-
-
-def trace_frontier(model: Any, points: int, **options: Any) -> float | None:
+def trace_frontier(
+    model: Any, time_limit: float, points: int, **options: Any
+) -> float | None:
     """At the first point, the tolerance on the risk buys much: leave that one out."""
     try:
         found = cvarcut.frontier(
-            model, model.risk, points=points, progress=False, **options
+            model,
+            model.risk,
+            points=points,
+            progress=False,
+            time_limit=time_limit,
+            **options,
         )
     except cvarcut.InputError:  # The time ran out while it looked for an end.
         return None
@@ -63,7 +69,8 @@ class Workload(NamedTuple):
     label: str
     #: Takes the seed, and gives a fresh model.
     build: Callable[[int], Any]
-    task: Task = solve_once
+    #: Takes the options of `solve` too.
+    task: Solve = ours
     #: Whether every correct method ends with the same objective.
     is_exact: bool = True
 
@@ -82,13 +89,7 @@ class Workload(NamedTuple):
         return self._replace(build=as_new)
 
     def time(self, seed: int, cap: float, **options: Any) -> Timing:
-        """Building the model is off the clock."""
-        model = self.build(seed)
-        gc.collect()
-        move_to_first_core()
-        start = perf_counter()
-        objective = self.task(model, time_limit=cap, **options)
-        return Timing(perf_counter() - start, objective)
+        return timed(partial(self.task, **options), partial(self.build, seed), cap, 1)
 
 
 def wanted_by(bench: Bench) -> list[Workload]:
@@ -120,53 +121,54 @@ def workloads(shrink: int = 1) -> Iterator[Workload]:
     ):
         name = family.__name__.replace("_", "-")
         yield sized(name, partial(_of_family, family), rows, columns)
-    yield sized("tail of 20%", partial(books.plain, tail=0.2), 50_000, 30)
-    yield sized("tail of 50%", partial(books.plain, tail=0.5), 50_000, 40)
-    yield sized("few positions", partial(books.plain, tail=0.1), 20_000, 12)
-    yield sized("wide", books.plain, 60, 3000)
-    yield sized("130/30 fund", books.gross_exposure, 10_000, 400)
-    yield sized("turnover cap", books.trading_costs, 20_000, 500)
-    yield sized("41 limits", partial(books.treaties, zones=40), 100_000, 1000)
-    yield sized("20 desks", partial(books.desks, count=20, room=2), 20_000, 200)
-    yield sized("one zone", books.one_zone, 500_000, 40)
-    yield sized("four periods", books.periods, 2000, 50)
-    yield sized("liability tree", books.liabilities, 20, 8)
-    yield sized("hand-written CVaR", written_books.mean_less_cvar, 5000, 30)
+    yield sized("tail of 20%", partial(portfolios.plain, tail=0.2), 50_000, 30)
+    yield sized("tail of 50%", partial(portfolios.plain, tail=0.5), 50_000, 40)
+    yield sized("few positions", partial(portfolios.plain, tail=0.1), 20_000, 12)
+    yield sized("wide", portfolios.plain, 60, 3000)
+    yield sized("130/30 fund", portfolios.gross_exposure, 10_000, 400)
+    yield sized("turnover cap", portfolios.trading_costs, 20_000, 500)
+    yield sized("41 limits", partial(treaties.by_peril, zones=40), 100_000, 1000)
+    yield sized("20 desks", partial(portfolios.desks, count=20, room=2), 20_000, 200)
+    yield sized("one zone", treaties.one_zone, 500_000, 40)
+    yield sized("four periods", portfolios.periods, 2000, 50)
+    yield sized("liability tree", recourse.liabilities, 20, 8)
+    yield sized("hand-written CVaR", hand_written.mean_less_cvar, 5000, 30)
     for where in "objective", "budget", "tracking":
-        book = partial(books.market_impact, where=where)
+        book = partial(portfolios.market_impact, where=where)
         yield sized(f"quadratic {where}", book, 5000, 500)
 
-    cdar = partial(measures.least, cvarcut.CDaRConstraint)
-    evar = partial(measures.least, cvarcut.EVaRConstraint)
-    for name, aim, bounds, rows, columns in (
-        ("least CDaR, long-only", cdar, measures.LONG_ONLY, 10_000, 100),
-        ("least CDaR, long-short", cdar, measures.LONG_SHORT, 5000, 100),
-        ("least CDaR on paths", measures.on_paths, measures.LONG_ONLY, 200_000, 20),
-        ("least CDaR, squares capped", _with_squares, measures.LONG_SHORT, 3000, 40),
-        ("least EVaR, long-only", evar, measures.LONG_ONLY, 10_000, 100),
-        ("least EVaR, long-short", evar, measures.LONG_SHORT, 5000, 100),
-        ("dominance", measures.dominant, measures.LONG_ONLY, 30_000, 76),
-        ("smooth spectrum", measures.smooth, measures.LONG_SHORT, 20_000, 100),
-    ):
-        yield sized(name, partial(_of_measure, aim, bounds), rows, columns)
+    for name, least in ("CDaR", measures.least_cdar), ("EVaR", measures.least_evar):
+        yield sized(f"least {name}, long-only", least, 10_000, 100)
+        short = partial(least, bounds=measures.LONG_SHORT)
+        yield sized(f"least {name}, long-short", short, 5000, 100)
+    yield sized("least CDaR on paths", measures.least_cdar_on_paths, 200_000, 20)
+    yield sized(
+        "least CDaR, squares capped", measures.least_cdar_with_squares, 3000, 40
+    )
+    yield sized("dominance", measures.dominance, 30_000, 76)
+    yield sized("smooth spectrum", measures.smooth_spectrum, 20_000, 100)
 
-    yield sized("30 resampled means", _resampled, 10_000, 10, solve_for_each_draw)
-    yield sized("50 rolling windows", _rolling, 250, 20, solve_for_each_window)
+    yield sized(
+        "30 resampled means", repeated.resampled_means, 10_000, 10, for_each_draw
+    )
+    yield sized(
+        "50 rolling windows", repeated.rolling_windows, 250, 20, for_each_window
+    )
     frontier = partial(trace_frontier, points=12)
-    yield sized("frontier", partial(books.plain, share=1), 10_000, 10, frontier)
-    yield sized("frontier", partial(books.plain, share=1), 5000, 100, frontier)
+    yield sized("frontier", partial(portfolios.plain, share=1), 10_000, 10, frontier)
+    yield sized("frontier", partial(portfolios.plain, share=1), 5000, 100, frontier)
     paper = partial(_of_family, families.paper)
     yield sized("frontier, paper", paper, 200_000, 500, frontier)
 
-    yield sized("value-at-risk", quantiles.treaties, 10_000, 200, solve_once, False)
+    yield sized("value-at-risk", treaties.under_value_at_risk, 10_000, 200, ours, False)
     for name, book, rows, columns, gap in (
         ("six names", partial(_of_family, families.few_names), 10_000, 50, 1e-4),
-        ("fees", integer_books.fees, 500, 40, 1e-4),
-        ("take or leave", integer_books.take_or_leave, 4000, 60, 1e-4),
-        ("take or leave, within 1%,", integer_books.take_or_leave, 50_000, 600, 1e-2),
-        ("ten names, first point,", integer_books.ten_names, 50_000, 400, 0.5),
+        ("fees", integers.fees, 500, 40, 1e-4),
+        ("take or leave", integers.take_or_leave, 4000, 60, 1e-4),
+        ("take or leave, within 1%,", integers.take_or_leave, 50_000, 600, 1e-2),
+        ("ten names, first point,", integers.ten_names, 50_000, 400, 0.5),
     ):
-        yield sized(name, book, rows, columns, partial(solve_once, rel_gap=gap), False)
+        yield sized(name, book, rows, columns, partial(ours, rel_gap=gap), False)
 
 
 #: Two of the largest cases would not fit in memory.
@@ -176,32 +178,4 @@ def _case(family: Any, rows: int, columns: int, seed: int) -> Any:
 
 
 def _of_family(family: Any, rows: int, columns: int, seed: int) -> Any:
-    return ours.build_model(_case(family, rows, columns, seed))
-
-
-def _of_measure(aim: Any, bounds: Any, rows: int, columns: int, seed: int) -> Any:
-    return measures.model(aim, (rows, columns), bounds, seed)
-
-
-def _with_squares(m: Any, returns: Any) -> None:
-    measures.least(cvarcut.CDaRConstraint, m, returns)
-    m.squares = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.2)
-
-
-def _resampled(rows: int, columns: int, seed: int) -> Any:
-    m = books.plain(rows, columns, seed, short=False, share=1, tail=0.1)
-    rng = np.random.default_rng(seed)
-    returns = books.market(rows, columns, rng)
-    means = returns[rng.integers(0, rows, (30, rows // 4))].mean(axis=1)
-    m.draws = [dict(enumerate(mean.tolist())) for mean in means]
-    m.mean = pyo.Param(m.assets, mutable=True, initialize=m.draws[0])
-    m.goal.set_value(pyo.sum_product(m.mean, m.x))
-    return m
-
-
-def _rolling(rows: int, columns: int, seed: int) -> Any:
-    m = books.plain(rows, columns, seed, short=False)
-    returns = books.market(rows + 50, columns, np.random.default_rng(seed))
-    m.windows = [returns[first : first + rows] for first in range(50)]
-    m.goal.set_value(dot(returns.mean(axis=0), m.x.values()) - m.level)
-    return m
+    return with_block(_case(family, rows, columns, seed))

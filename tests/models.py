@@ -1,4 +1,4 @@
-"""Small seeded models, each with its optimum from the oracle."""
+"""Small models from `benchmarks.models` with the oracle's optima, and their checks."""
 
 import tracemalloc
 from contextlib import contextmanager
@@ -10,7 +10,13 @@ import oracle
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_cvarcut import CVaRConstraint, solve
+from benchmarks.models.expressions import dot
+from benchmarks.models.positions import held as held
+from benchmarks.models.positions import holdings, with_few_names
+from benchmarks.models.positions import single as single
+from benchmarks.models.scenarios import graded_returns
+from benchmarks.timing import attempt as attempt
+from pyomo_cvarcut import CVaRConstraint
 
 METHODS = ["auto", "paper"]
 
@@ -18,11 +24,6 @@ METHODS = ["auto", "paper"]
 def close(expected, rel=1e-5):
     """Equal to within what a solve at the default tolerance allows."""
     return pytest.approx(expected, rel=rel, abs=0)
-
-
-def dot(coefficients, variables):
-    pairs = zip(coefficients, variables.values(), strict=True)
-    return sum(float(coefficient) * variable for coefficient, variable in pairs)
 
 
 def values(variables):
@@ -35,36 +36,11 @@ def assign(variables, numbers):
         variable.value = float(number)
 
 
-def attempt(model, **keywords):
-    """Solve, and return the result however the solve ends."""
-    return solve(model, raise_exception_on_nonoptimal_result=False, **keywords)
-
-
 def need(solver):
     """The solver's name. Skips the test if it is not installed."""
     if not pyo.SolverFactory(solver).available(exception_flag=False):
         pytest.skip(f"{solver} is not installed")
     return solver
-
-
-def held(positions, limit=1e12, **keywords):
-    """A model whose variables hold the given positions: a dict, or a list."""
-    if not isinstance(positions, dict):
-        positions = dict(enumerate(positions))
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(list(positions), initialize=positions)
-    m.risk = CVaRConstraint(positions=m.x, limit=limit, **keywords)
-    return m
-
-
-def single(losses, bounds, **keywords):
-    """Maximise one position."""
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(bounds=bounds)
-    column = np.array(losses, float)[:, None]
-    m.risk = CVaRConstraint(positions=[m.x], losses=column, **keywords)
-    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
-    return m
 
 
 def state(model):
@@ -121,26 +97,30 @@ class Book:
     limit: float
     lower: float = 0.0
     upper: float = 1.0
-    tail: float = 0.1
+    #: Its probability, or the weight of each in a mix.
+    tail: float | dict = 0.1
 
     @property
     def width(self):
         return len(self.gain)
 
+    @property
+    def even(self):
+        return np.full(self.width, 1 / self.width)
+
     def bare(self, labels=None):
         """The model without its block. ``m.cap`` is the limit."""
-        m = pyo.ConcreteModel()
-        m.x = pyo.Var(labels or range(self.width), bounds=(self.lower, self.upper))
+        m = holdings(self.gain, self.lower, self.upper, budget=1, labels=labels)
         m.cap = pyo.Param(initialize=self.limit, mutable=True)
-        m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
-        m.gain = pyo.Objective(expr=dot(self.gain, m.x), sense=pyo.maximize)
         return m
 
     def block(self, m, **keywords):
         defaults = {"positions": m.x, "limit": m.cap}
         if "losses" not in keywords:
             defaults["profits"] = self.profits
-        if not keywords.keys() & {"return_period", "spectrum"}:
+        if isinstance(self.tail, dict):
+            defaults["return_period"] = {1 / t: share for t, share in self.tail.items()}
+        elif not keywords.keys() & {"return_period", "spectrum"}:
             defaults["confidence"] = 1 - self.tail
         return CVaRConstraint(**defaults | keywords)
 
@@ -164,7 +144,7 @@ class Book:
     def risk(self, **keywords):
         defaults = {
             "losses": -self.profits,
-            "tails": {self.tail: 1},
+            "tails": self.tail if isinstance(self.tail, dict) else {self.tail: 1},
             "limit": self.limit,
         }
         return oracle.Risk(**defaults | keywords)
@@ -203,11 +183,7 @@ def padded(matrix, columns=1):
 
 def long_only(scenarios=200, assets=6, seed=0, tail=0.1):
     """Riskier assets gain more, and the limit is the risk of equal weights."""
-    rng = np.random.default_rng(seed)
-    size = np.linspace(0.01, 0.03, assets)
-    shocks = rng.standard_t(5, (scenarios, assets)) + rng.normal(0, 0.5, (scenarios, 1))
-    gain = size * rng.uniform(0.08, 0.12, assets)
-    profits = size * shocks + gain
+    profits, gain = graded_returns(scenarios, assets, seed)
     limit = oracle.tail_mean(-profits.mean(axis=1), {tail: 1})
     return Book(profits, gain, float(limit), tail=tail)
 
@@ -221,10 +197,7 @@ def long_short(scenarios=600, assets=30, seed=0):
 
 def cardinality(book, most):
     """The book's model with at most this many names, and its optimum."""
-    m, n = book.model(), book.width
-    m.on = pyo.Var(range(n), domain=pyo.Binary)
-    m.link = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= m.on[i])
-    m.names = pyo.Constraint(expr=sum(m.on.values()) <= most)
+    m, n = with_few_names(book.model(), most), book.width
     is_switch = np.repeat([0, 1], n)
     rows = [(1, 1 - is_switch, 1), (0, is_switch, most)]
     rows += [(-np.inf, row, 0) for row in np.hstack([np.eye(n), -np.eye(n)])]

@@ -6,36 +6,25 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks import books, checks, families, published, report, results, workloads
+from benchmarks import checks, report, results, workloads
+from benchmarks.__main__ import PARTS, main, parts_of
 from benchmarks.answer import Answer
 from benchmarks.bench import Bench
-from benchmarks.case import Case, tail_mean
-from benchmarks.contenders import (
-    DUAL,
-    PAPER_LOOP,
-    PYOMO,
-    PYOMO_TWO_STAGE,
-    REFORMULATION,
-    Contender,
-)
+from benchmarks.comparison import Comparison, Rival, compare
+from benchmarks.contenders import DUAL, PAPER_LOOP, PYOMO, REFORMULATION, Contender
+from benchmarks.contenders.on_arrays import windows_by_scipy
+from benchmarks.contenders.plain_highs import as_written, kept_reformulation
+from benchmarks.contenders.plain_interior import plain_interior
 from benchmarks.contenders.programmes import by_cvarcut, by_cvxpy
-from benchmarks.convex_books import Market
-from benchmarks.mixed_books import mixed
-from benchmarks.model_timing import ours
-from benchmarks.plain_interior import plain_interior
+from benchmarks.measure import measure
+from benchmarks.models import families, held_out, portfolios, published, repeated
+from benchmarks.models.case import Case, tail_mean
+from benchmarks.models.convex import FactorMarket
+from benchmarks.models.mixed import mixed
 from benchmarks.problem import Family, Problem
-from benchmarks.suites import (
-    accelerators,
-    conflicts,
-    convex,
-    existing,
-    integers,
-    prices,
-    rates,
-    rules,
-    validation,
-)
-from benchmarks.two_stage import newsvendor
+from benchmarks.suites import analysis, kinds
+from benchmarks.suites.regression import accelerators, rates
+from benchmarks.timing import Timing, attempt, ours
 from pyomo_cvarcut import solve
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -125,48 +114,73 @@ def test_cvxpy_gets_the_same_published_shapes(family: Family) -> None:
     assert own.feasible and own.objective == pytest.approx(other.objective, rel=1e-5)
 
 
-def test_the_two_stage_limit_binds() -> None:
-    case = newsvendor(200, 3, 0)
-    orders = PYOMO_TWO_STAGE.load()(case).positions
-    assert case.risk(orders) == pytest.approx(case.limit)
-
-
 def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
-    pytest.importorskip("psutil")
-    from benchmarks.measure import measure
-
     small = Problem(families.paper, 200, 5, 0)
     assert measure(REFORMULATION, small, cap=60).score.feasible
     hard = Problem(families.long_short, 5_000, 200, 0)
     assert measure(PAPER_LOOP, hard, cap=0.01).status == "time cap"
 
 
-@pytest.mark.parametrize("row", [*rules.ROWS, *integers.ROWS], ids=lambda row: row[0])
-def test_the_books_solve(row) -> None:
-    _, family, height, *_ = row
-    assert ours(family(min(height // 10, 300), 30, 0), 60) is not None
+@pytest.mark.parametrize(
+    "row",
+    [*kinds.RULES, *kinds.INTEGER_POINTS, kinds.INTEGER_PROOFS[0]],
+    ids=lambda row: row[0],
+)
+def test_the_models_solve(row) -> None:
+    _, build, (height, _), *_ = row
+    assert ours(build(min(height // 10, 300), 30, 0), 60, rel_gap=0.2) is not None
 
 
-@pytest.mark.parametrize("row", convex.ROWS[:3], ids=lambda row: row.label)
+def test_rivals_get_the_same_repeated_solves() -> None:
+    shocks, means = repeated.shocks_and_means(100, 5, 0, count=3)
+    build = partial(repeated.on_shocks, shocks, means)
+    kept = workloads.for_each_draw(build(), 60, kept_reformulation)
+    assert workloads.for_each_draw(build(), 60) == pytest.approx(kept, rel=1e-5)
+    windows = [shocks[:60], shocks[40:]]
+    own = workloads.for_each_window(repeated.on_windows(windows), 60)
+    assert own == pytest.approx(windows_by_scipy(windows, 60), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("own", "theirs", "speed_up", "verdict"),
+    [
+        (Timing(1, 7.0), Timing(3, 7.0), "3x", "met"),
+        (Timing(2, 7.0), Timing(3, 7.0), "1.5x", "missed"),
+        (Timing(1, 7.0), Timing(3, None), "> 3x", "met"),
+        (Timing(1, 6.0), Timing(3, 7.0), "3x", "missed (objective)"),
+        (Timing(1, None), Timing(3, 7.0), "3x", "missed (no optimum)"),
+    ],
+)
+def test_a_target_needs_speed_and_the_rivals_optimum(
+    own, theirs, speed_up, verdict
+) -> None:
+    rival = Rival("other", lambda *_: theirs, target=2)
+    compare(Bench([0, 1]), "", [Comparison("", (9, 9), lambda *_: own, [rival])], 60)
+    ((row,),) = (table["rows"] for table in report.take_tables())
+    assert (row["Speed-up"], row["Verdict"]) == (speed_up, verdict)
+
+
+@pytest.mark.parametrize("row", kinds.CONVEX, ids=lambda row: row[0])
 def test_cvxpy_gets_the_same_convex_books(row) -> None:
-    market = Market.drawn(300, 20, 0, factors=3)
-    problem, unit = row.in_cvxpy(pytest.importorskip("cvxpy"), market)
+    _, build, _, _, in_cvxpy = row
+    market = FactorMarket.drawn(300, 20, 0, factors=3)
+    problem, unit = in_cvxpy(pytest.importorskip("cvxpy"), market)
     best = unit * problem.solve(solver="CLARABEL")
-    assert ours(row.build(market), 60) == pytest.approx(best, rel=1e-5)
+    assert ours(build(market), 60) == pytest.approx(best, rel=1e-5)
 
 
-@pytest.mark.parametrize("label", existing.SPELLINGS)
-def test_the_hand_written_books_are_reduced(label) -> None:
-    book, _ = existing.SPELLINGS[label]
-    result = solve(book(100, 16, 0), raise_exception_on_nonoptimal_result=False)
+@pytest.mark.parametrize("row", kinds.SPELLINGS, ids=lambda row: row[0])
+def test_the_hand_written_books_are_reduced(row) -> None:
+    _, build, _ = row
+    result = attempt(build(100, 16, 0))
     assert "solved as a limit" in result.message or "Substituted 100" in result.message
 
 
-@pytest.mark.parametrize("label", existing.RECOURSE)
-def test_appsi_highs_gets_the_same_books_with_recourse(label) -> None:
-    book, by_hand, _ = existing.RECOURSE[label]
-    best = existing._on_appsi_highs(by_hand(30, 4, 0), 60)
-    assert ours(book(30, 4, 0), 60) == pytest.approx(best, rel=1e-6)
+@pytest.mark.parametrize("row", kinds.RECOURSE, ids=lambda row: row[0])
+def test_appsi_highs_gets_the_same_books_with_recourse(row) -> None:
+    _, build, _, by_hand = row
+    best = as_written(by_hand(30, 4, 0), 60)
+    assert ours(build(30, 4, 0), 60) == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", accelerators.SWITCHES)
@@ -176,7 +190,7 @@ def test_every_switch_changes_one_setting(name) -> None:
 
 
 def test_the_grid_knows_which_switches_a_solve_reaches() -> None:
-    work = workloads.Workload("long-short", partial(books.plain, 2000, 80))
+    work = workloads.Workload("long-short", partial(portfolios.plain, 2000, 80))
     reached = accelerators._reached(work, 0, 60)
     assert {"interior point", "single precision"} < set(reached)
     assert not {"dive", "proximal steps", "points checked in batches"} & set(reached)
@@ -199,26 +213,37 @@ def test_the_plain_interior_point_method_finds_our_optimum(quadratic) -> None:
 
 
 def test_the_conflicts_are_infeasible() -> None:
-    conflicts.run(Bench([0], only="sector floors", quick=True))
+    analysis.conflicts(Bench([0], only="sector floors", quick=True))
     (table,) = report.take_tables()
     assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"] * 2
 
 
 def test_the_renewal_book_has_prices() -> None:
-    prices.run(Bench([0], only="by zone", quick=True))
+    analysis.prices(Bench([0], only="by zone", quick=True))
     (table,) = report.take_tables()
     assert [row["break_even"][-1] for row in table["rows"]] == ["x"]
 
 
 def test_the_true_risk_is_the_blocks_own_on_its_scenarios() -> None:
-    for book in (validation.treaties(600, 5, 0, kind) for kind in (False, True)):
+    for book in (held_out.treaty_book(600, 5, 0, kind) for kind in (False, True)):
         solve(book.model)
         own = book.model.risk.risk(losses=book.new_losses) / book.model.risk.limit
         assert book.true_risk() == pytest.approx(own)
 
 
-def test_a_record_replaces_only_its_own_suite(tmp_path) -> None:
-    for suite, number in ("paper", 1), ("race", 2), ("paper", 3):
-        results.save(tmp_path / "results.json", suite, {"tables": [number]})
+def test_a_record_replaces_only_its_own_part(tmp_path) -> None:
+    for part, number in ("paper", 1), ("race", 2), ("paper", 3):
+        results.save(tmp_path / "results.json", part, {"tables": [number]})
     found = results.load(tmp_path / "results.json")
     assert found == {"paper": {"tables": [3]}, "race": {"tables": [2]}}
+
+
+def test_a_suite_runs_whole_or_by_part() -> None:
+    assert parts_of("scale") == ["scale:growth", "scale:million", "scale:equity"]
+    assert parts_of("regression:race") == ["regression:race"]
+    with pytest.raises(SystemExit):
+        main(["scale:race"])
+
+
+def test_every_part_has_a_record() -> None:
+    assert results.load(results.FILE).keys() == PARTS.keys()

@@ -1,4 +1,4 @@
-"""Plain cuts with Clarabel as the master, for the models of `books.market_impact`."""
+"""Plain cuts with Clarabel as the master, for `portfolios.market_impact`."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy import sparse
 from benchmarks.answer import TOLERANCE
 
 
-def solve(model: Any, cap: float) -> float | None:
+def solve(model: Any, time_limit: float) -> float | None:
     variables = list(model.component_data_objects(pyo.Var))
     place, width = {id(v): j for j, v in enumerate(variables)}, len(variables)
 
@@ -45,7 +45,7 @@ def solve(model: Any, cap: float) -> float | None:
     kinds = [clarabel.SecondOrderConeT(len(cone[1])) for cone in cones]
     kinds.append(clarabel.ZeroConeT(len(equal)))
 
-    gain, curvature, constant = read(model.goal.expr)
+    gain, curvature, constant = read(model.gain.expr)
     hessian = sparse.csc_matrix(sparse.diags_array(-2 * curvature))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.direct_solve_method = False, "qdldl"

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from benchmarks import highs
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.case import Array, Case
+from benchmarks.models.case import Array, Case
 
 MOST_SOLVES = 100
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import highs
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.case import Array, Case
+from benchmarks.models.case import Array, Case
 
 
 def solve(case: Case) -> Answer:

@@ -5,7 +5,7 @@ On every family, its simplex method was faster than its interior-point method.
 
 from benchmarks import highs
 from benchmarks.answer import Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 prepare = Case.scaled
 

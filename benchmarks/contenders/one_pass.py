@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.answer import Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 
 def solve(case: Case) -> Answer:

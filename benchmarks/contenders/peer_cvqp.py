@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 
 def prepare(case: Case) -> Case:

@@ -3,7 +3,7 @@
 import cvxpy as cp
 
 from benchmarks.answer import Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 prepare = Case.scaled
 

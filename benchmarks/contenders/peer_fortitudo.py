@@ -7,20 +7,12 @@ import numpy as np
 from fortitudo.tech import MeanCVaR
 
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 
 def solve(case: Case) -> Answer:
     if case.limit is not None:
         raise NotImplementedError("fortitudo.tech takes no CVaR limit")
-    return Answer(_optimiser(case).efficient_portfolio()[:, 0])
-
-
-def frontier(case: Case, points: int) -> Answer:
-    return Answer(_optimiser(case).efficient_frontier(points).T)
-
-
-def _optimiser(case: Case) -> MeanCVaR:
     if case.budget != 1:
         raise NotImplementedError("fortitudo.tech's positions sum to one")
     n = case.instruments
@@ -28,7 +20,7 @@ def _optimiser(case: Case) -> MeanCVaR:
     # Its bounds are rows, so leave out upper ones that the budget implies.
     if case.upper < case.budget - (n - 1) * case.lower:
         rows, sides = np.r_[rows, np.eye(n)], np.r_[sides, np.full(n, case.upper)]
-    return MeanCVaR(
+    optimiser = MeanCVaR(
         -case.net_losses(),
         G=rows,
         h=sides,
@@ -36,3 +28,4 @@ def _optimiser(case: Case) -> MeanCVaR:
         # By default it measures deviation from the mean, and to more digits than we do.
         options={"demean": False, "reltol": TOLERANCE},
     )
+    return Answer(optimiser.efficient_portfolio()[:, 0])

@@ -5,7 +5,7 @@ from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk, ObjectiveFunction
 
 from benchmarks.answer import Answer
-from benchmarks.case import Case
+from benchmarks.models.case import Case
 
 prepare = Case.scaled
 

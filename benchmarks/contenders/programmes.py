@@ -9,8 +9,9 @@ from scipy import sparse
 
 import pyomo_cvarcut as cvarcut
 from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.contenders.pyomo_models import dot, values
-from benchmarks.published import Programme
+from benchmarks.models.expressions import fast_dot
+from benchmarks.models.published import Programme
+from benchmarks.models.pyomo_cases import values
 
 
 def by_cvarcut(programme: Programme) -> Answer:
@@ -27,10 +28,10 @@ def _model(p: Programme) -> pyo.ConcreteModel:
     x = list(m.x.values())
     if p.budget is not None:
         m.budget = pyo.Constraint(expr=sum(x) == p.budget)
-    cost = dot(p.cost, x)
+    cost = fast_dot(p.cost, x)
     if p.hessian is not None:
         rows = zip(x, p.full_hessian() / 2, strict=True)
-        cost += sum(each * dot(row, x) for each, row in rows)
+        cost += sum(each * fast_dot(row, x) for each, row in rows)
     m.parts = pyo.Block(range(len(p.risks)))
     for part, risk in zip(m.parts.values(), p.risks, strict=True):
         part.risk = cvarcut.CVaRConstraint(

@@ -1,1 +1,1 @@
-"""One module per suite, each with `run(bench)`."""
+"""A module for each suite. Its `PARTS` name functions that take a `Bench`."""

@@ -2,14 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from books import Book, market
+from books import book_on, risk_function
 
+from benchmarks.models.scenarios import one_factor_losses
 from pyomo_cvarcut._engine.master.band import Band, largest
 from pyomo_cvarcut._risk.loss_maps import LargestEvent
 from pyomo_cvarcut._risk.probabilities import uniform
 
-BOOK = Book(market(600, 5), tails={0.03: 0.4, 0.2: 0.6})
-PLAIN = BOOK.function()
+BOOK = book_on(one_factor_losses(600, 5), tails={0.03: 0.4, 0.2: 0.6})
+PLAIN = risk_function(BOOK)
 #: Three events to a year.
 LARGEST_EVENT = replace(
     PLAIN,
@@ -39,7 +40,7 @@ def test_base_and_hinges_fall_short_of_the_risk_by_what_is_misplaced(risk, width
 
 
 def test_ties_do_not_widen_the_band():
-    risk = Book(np.where(market(5_000, 3) > 3, 1.0, 0.0)).function()
+    risk = risk_function(book_on(np.where(one_factor_losses(5_000, 3) > 3, 1.0, 0.0)))
     evaluation = risk.evaluate(np.ones(3))
     assert Band.around(risk, evaluation, 10).size == 21
 

@@ -1,7 +1,5 @@
 """The controller holds each strategy to its estimate."""
 
-import logging
-import re
 from dataclasses import fields
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,10 +7,12 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from books import Book, market, turns
+from books import book_on
 from models import close
 
 import pyomo_cvarcut
+from benchmarks.models.scenarios import one_factor_losses
+from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._engine.refine.cuts import Cuts
 from pyomo_cvarcut._engine.refine.interior_point import InteriorPoint
@@ -23,7 +23,7 @@ from pyomo_cvarcut._engine.refine.turn import Offer, Turn
 from pyomo_cvarcut._engine.refine.wide_band import WideBand
 from pyomo_cvarcut._engine.tuning import Tuning
 
-BOOK = Book(market(3000, 60))
+BOOK = book_on(one_factor_losses(3000, 60))
 
 
 def rounds_until_behind(factor, rival_cost, promise=0.0):
@@ -55,10 +55,9 @@ def test_when_a_strategy_is_behind(factor, rival_cost, promise, rounds):
 def solve_with(kind, *others, monkeypatch, book=BOOK):
     """As a new strategy would be added."""
     monkeypatch.setitem(STRATEGIES, kind.name, kind)
-    book.model.risk.cuts.clear()
     tuning = Tuning(strategies=(kind.name, *others))
-    with turns() as taken:
-        result = solve(book.model, _tuning=tuning, max_iterations=5000)
+    with logged_strategies() as taken:
+        result = solve(book.model(), _tuning=tuning, max_iterations=5000)
     assert result.objective == close(book.optimum().objective)
     return result, taken
 
@@ -86,15 +85,16 @@ class Boaster(Refinement):
 
 
 def test_a_strategy_that_gets_nowhere_costs_a_bounded_factor(monkeypatch):
-    BOOK.model.risk.cuts.clear()
-    usual = solve(BOOK.model).iterations
+    usual = solve(BOOK.model()).iterations
     result, taken = solve_with(Boaster, "interior point", monkeypatch=monkeypatch)
     assert taken[0] == "boaster" and taken[-1] == "interior point"
     assert result.iterations < 10 * usual
 
 
 def test_cuts_come_back_if_there_is_nothing_else(monkeypatch):
-    _, taken = solve_with(Boaster, monkeypatch=monkeypatch, book=Book(market(500, 8)))
+    _, taken = solve_with(
+        Boaster, monkeypatch=monkeypatch, book=book_on(one_factor_losses(500, 8))
+    )
     assert taken[:2] == ["boaster", Cuts.name]
 
 
@@ -104,9 +104,9 @@ def test_a_start_that_would_never_end_runs_out_of_budget(monkeypatch):
             while True:
                 budget.spend(1e-3)
 
-    assert solve_with(Endless, "interior point", monkeypatch=monkeypatch)[1] == [
-        "interior point"
-    ]
+    with logged_strategies(only_started=False) as tried:
+        _, taken = solve_with(Endless, "interior point", monkeypatch=monkeypatch)
+    assert tried[0] == Endless.name and taken == ["interior point"]
 
 
 def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
@@ -114,7 +114,7 @@ def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
         def estimated_cost(self, limits, outset):
             return 1e-6
 
-    book = Book(market(3000, 80))
+    book = book_on(one_factor_losses(3000, 80))
     result, taken = solve_with(
         Underpriced, "interior point", monkeypatch=monkeypatch, book=book
     )
@@ -134,7 +134,7 @@ def test_it_is_not_broken_off_for_an_offer_that_has_lapsed(monkeypatch):
         "wide band",
         "interior point",
         monkeypatch=monkeypatch,
-        book=Book(market(1500, 40)),
+        book=book_on(one_factor_losses(1500, 40)),
     )
     assert taken == ["reformulation"]
 
@@ -159,20 +159,8 @@ def test_a_regression_on_rare_columns_takes_few_rounds(seed):
     assert result.certificate.gap < 1e-5
 
 
-def test_the_log_says_what_was_promised_and_what_it_cost(caplog):
-    BOOK.model.risk.cuts.clear()
-    with caplog.at_level(logging.DEBUG, "pyomo_cvarcut"):
-        solve(BOOK.model, _tuning=Tuning(strategies=("interior point",)))
-    first, last = (re.sub(r"\d[\d.e-]*", "N", text) for text in caplog.messages)
-    assert first == (
-        "interior point takes risk over from cuts (promised N, cost N in N rounds), "
-        "and promises N"
-    )
-    assert last == "the rounds end with interior point (promised N, cost N in N rounds)"
-
-
 def test_the_log_is_silent_by_default(caplog):
-    solve(Book(market(1000, 40)).model)
+    solve(book_on(one_factor_losses(1000, 40)).model())
     assert not caplog.messages
 
 

@@ -3,39 +3,41 @@
 import numpy as np
 import oracle
 import pytest
-from books import Book, market, turns
+from books import book_on, scaled_problem
+from models import values
 
+from benchmarks.models.scenarios import one_factor_losses
+from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CDaRConstraint, solve
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownBlock, DrawdownSum
 from pyomo_cvarcut._engine.tuning import Tuning
 
-LOSSES = market(500, 40) - 0.1
+LOSSES = one_factor_losses(500, 40) - 0.1
 ONE_PATH, MIXED_PATHS = np.zeros(500, int), np.arange(500) % 3
 
 
-def drawdown_book(tails, paths, bounds=(-0.5, 0.5), beside_cvar=False):
-    book = Book(LOSSES, bounds, share=1.5)
-    book.fall = oracle.LongDrawdown(LOSSES, tails, paths=paths)
-    book.fall.probabilities = (1 / np.bincount(paths))[paths] / (paths.max() + 1)
-    book.fall.limit = 0.5 * book.fall.value(book.even)
-    book.model.fall = CDaRConstraint(
-        positions=book.model.x,
+def under_drawdown(tails, paths, bounds=(-0.5, 0.5), beside_cvar=False):
+    """The book, its model, and the oracle's risks with the drawdown first."""
+    book = book_on(LOSSES, bounds, share=1.5)
+    fall = oracle.LongDrawdown(LOSSES, tails, paths=paths)
+    fall.probabilities = (1 / np.bincount(paths))[paths] / (paths.max() + 1)
+    fall.limit = 0.5 * fall.value(book.even)
+    m = book.model() if beside_cvar else book.bare()
+    m.fall = CDaRConstraint(
+        positions=m.x,
         losses=LOSSES,
         paths=paths,
         return_period={1 / tail: weight for tail, weight in tails.items()},
-        limit=book.fall.limit,
+        limit=fall.limit,
     )
-    if not beside_cvar:
-        book.model.risk.deactivate()
-    book.risks = [book.fall, book.risk][: 1 + beside_cvar]
-    return book
+    return book, m, [fall, book.risk()][: 1 + beside_cvar]
 
 
-def assert_optimal(book, result):
-    x, budget = book.positions(), (1, np.ones(40), 1)
-    assert all(risk.value(x) <= risk.limit * (1 + 1e-6) for risk in book.risks)
-    bounds = np.clip(np.array(book.bounds, float), -50, 50)
-    best = oracle.minimise_near(x, np.inf, -book.gain, book.risks, *bounds, [budget], 0)
+def assert_optimal(book, m, risks, result):
+    x, budget = values(m.x), (1, np.ones(40), 1)
+    assert all(risk.value(x) <= risk.limit * (1 + 1e-6) for risk in risks)
+    bounds = np.clip([book.lower, book.upper], -50, 50)
+    best = oracle.minimise_near(x, np.inf, -book.gain, risks, *bounds, [budget], 0)
     assert result.objective == pytest.approx(-best.objective, rel=1e-5)
 
 
@@ -53,32 +55,33 @@ def assert_optimal(book, result):
     ids=["plain", "paths", "mix", "average", "maximum", "no bounds", "beside CVaR"],
 )
 def test_a_long_short_book_takes_few_rounds(arguments):
-    book = drawdown_book(*arguments)
-    result = solve(book.model, verify=True)
+    book, m, risks = under_drawdown(*arguments)
+    result = solve(m, verify=True)
     assert result.iterations <= 30
-    assert_optimal(book, result)
+    assert_optimal(book, m, risks, result)
 
 
 @pytest.mark.parametrize(
     "tuning", [Tuning(max_interior_iterations=1), Tuning(drawdown_copies=1e9)]
 )
 def test_proximal_steps_take_over_if_it_fails_or_does_not_fit(tuning):
-    book = drawdown_book({0.05: 1}, ONE_PATH, (-0.1, 0.1))
-    with turns() as taken:
-        result = solve(book.model, _tuning=tuning)
+    book, m, risks = under_drawdown({0.05: 1}, ONE_PATH, (-0.1, 0.1))
+    with logged_strategies() as taken:
+        result = solve(m, _tuning=tuning)
     assert taken[0] == "proximal steps" and "newton" in set(result.history["phase"])
-    assert_optimal(book, result)
+    assert_optimal(book, m, risks, result)
 
 
 def test_any_duals_make_a_valid_cut():
-    rng, book = np.random.default_rng(0), drawdown_book({0.2: 1, 0.02: 2}, MIXED_PATHS)
-    (limit,) = book.problem().limits
+    rng = np.random.default_rng(0)
+    book, m, (fall,) = under_drawdown({0.2: 1, 0.02: 2}, MIXED_PATHS)
+    (limit,) = scaled_problem(m).limits
     block, x = DrawdownBlock(limit.risk), book.even
     for size in 1e-5, 1e-2, 1:
         cut = block.cut(size * rng.random(3 * len(LOSSES)) ** 4)
         assert cut.weights.min() >= 0
         for point in x, -x, *rng.normal(size=(20, 40)):
-            assert cut.at(point) <= book.fall.value(point)
+            assert cut.at(point) <= fall.value(point)
 
 
 def test_the_elimination_is_that_of_the_dense_system():

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from books import Book, market
+from books import book_on, scaled_problem
 from scipy import sparse
 from scipy.optimize import linprog
 
+from benchmarks.models.scenarios import one_factor_losses
 from pyomo_cvarcut._engine.convex_terms import ConvexTerms
 from pyomo_cvarcut._engine.cost_model import Budget
 from pyomo_cvarcut._engine.interior.drawdown_sum import DrawdownSum
@@ -37,7 +38,7 @@ def draw(seed, kind="dense", is_quadratic=False):
     matrix[3:, :12] = np.hstack([np.eye(6), rng.uniform(0.5, 2, 6) * np.eye(6)])
     root = rng.normal(size=(WIDTH, 12)).T * (np.arange(WIDTH) < 12)
     program = replace(
-        Book(market(20, WIDTH)).problem().program,
+        scaled_problem(book_on(one_factor_losses(20, WIDTH)).model()).program,
         cost=np.append(rng.normal(size=12), [0, 0]),
         hessian=sparse.csr_array(root.T @ root / 10) if is_quadratic else None,
         matrix=sparse.csr_array(matrix),

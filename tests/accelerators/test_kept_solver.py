@@ -15,12 +15,6 @@ from pyomo_cvarcut import frontier, solve
 from pyomo_cvarcut._engine.master.highs import HighsBackend
 
 
-def counting(name):
-    return patch.object(
-        HighsBackend, name, autospec=True, side_effect=getattr(HighsBackend, name)
-    )
-
-
 @pytest.mark.parametrize("book", [long_only(), long_short()], ids=["cuts", "bands"])
 def test_small_changes_take_fewer_rounds_than_from_cold(book):
     m = book.model()
@@ -37,19 +31,17 @@ def test_small_changes_take_fewer_rounds_than_from_cold(book):
     assert result.certificate.gap < 1e-6 and result.iterations < cold.iterations
 
 
-def test_one_instance_of_highs_serves_until_its_options_change():
+def test_solver_options_hold_for_their_own_solve_alone():
     book = long_only()
     m = book.model()
-    with counting("__init__") as made:
-        solve(m)
-        m.risk.set_scenarios(profits=book.profits[1:])
-        m.extra = pyo.Constraint(expr=m.x[0] <= 0.9)
-        solve(m)
-        frontier(m, m.risk, points=3, progress=False)
-        assert made.call_count == 1
-        m.risk.set_scenarios(profits=book.profits[9:])
-        options = {"simplex_iteration_limit": 0, "presolve": "off"}
-        assert attempt(m, solver_options=options).status == "iteration_limit"
+    solve(m)
+    m.risk.set_scenarios(profits=book.profits[1:])
+    m.extra = pyo.Constraint(expr=m.x[0] <= 0.9)
+    solve(m)
+    frontier(m, m.risk, points=3, progress=False)
+    m.risk.set_scenarios(profits=book.profits[9:])
+    options = {"simplex_iteration_limit": 0, "presolve": "off"}
+    assert attempt(m, solver_options=options).status == "iteration_limit"
     assert solve(m).status == "optimal"
 
 

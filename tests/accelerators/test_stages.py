@@ -1,10 +1,9 @@
-from unittest.mock import patch
-
 import numpy as np
 import pytest
-from books import Book, market
+from books import book_on, scaled_problem
 from scipy import sparse
 
+from benchmarks.models.scenarios import one_factor_losses
 from pyomo_cvarcut._engine.cost_model import Budget, Overrun
 from pyomo_cvarcut._engine.interior.elimination import Elimination
 from pyomo_cvarcut._engine.interior.position_groups import PositionGroups
@@ -13,13 +12,12 @@ from pyomo_cvarcut._engine.interior.stages import Stages
 from pyomo_cvarcut._engine.settings import Settings
 from pyomo_cvarcut._engine.status import Clock, Stop
 from pyomo_cvarcut._engine.tuning import Tuning
-from pyomo_cvarcut._risk.function import RiskFunction
 
-LONG_SHORT = Book(market(2_000, 20))
+LONG_SHORT = book_on(one_factor_losses(2_000, 20))
 
 
 def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
-    problem, n = book.problem(), len(book.even)
+    problem, n = scaled_problem(book.model()), len(book.even)
     free = np.ones(n, bool) if free is None else free
     program, tuning = problem.program, Tuning()
     groups = PositionGroups(problem, tuning)
@@ -36,21 +34,25 @@ def guess(book, free=None, memory=np.inf, seconds=None, allowed=np.inf):
     "book",
     [
         LONG_SHORT,
-        Book(market(2_000, 20), bounds=(-np.inf, np.inf)),
-        Book(market(1_000, 10), tails={0.01: 0.5, 0.1: 0.5}),
-        Book(market(200, 6), tails={k / 200: 1 / 40 for k in range(1, 41)}, share=1),
-        Book(market(4_000, 5), tails={0.5: 1.0}, share=1),
+        book_on(one_factor_losses(2_000, 20), bounds=(-np.inf, np.inf)),
+        book_on(one_factor_losses(1_000, 10), tails={0.01: 0.5, 0.1: 0.5}),
+        book_on(
+            one_factor_losses(200, 6),
+            tails={k / 200: 1 / 40 for k in range(1, 41)},
+            share=1,
+        ),
+        book_on(one_factor_losses(4_000, 5), tails={0.5: 1.0}, share=1),
     ],
     ids=["long-short", "free", "mix", "spectrum", "thinned"],
 )
 def test_it_reaches_the_optimum(book):
     x = guess(book).point
     assert book.gain @ x == pytest.approx(book.optimum().objective, rel=1e-5)
-    assert book.risk.value(x) == pytest.approx(book.risk.limit, rel=1e-4)
+    assert book.risk().value(x) == pytest.approx(book.limit, rel=1e-4)
 
 
 def test_held_columns_join_when_their_reduced_costs_say_so():
-    book = Book(market(1_000, 120), bounds=(0, 1), share=1.0)
+    book = book_on(one_factor_losses(1_000, 120), bounds=(0, 1), share=1.0)
     best = book.optimum()
     free = np.arange(120) < 10
     assert best.z[~free].sum() > 0.1
@@ -94,9 +96,6 @@ def test_it_keeps_to_the_time_limit():
 
 
 def test_it_skips_a_sample_that_does_not_fit_in_memory():
-    book = Book(market(40_000, 5), tails={0.2: 1.0}, share=1)
-    thin = RiskFunction.thinned
-    with patch.object(RiskFunction, "thinned", autospec=True) as thinned:
-        thinned.side_effect = thin
-        assert guess(book, memory=1.5e6) is not None
-    assert [call.args[1] for call in thinned.call_args_list] == [16]
+    book = book_on(one_factor_losses(40_000, 5), tails={0.2: 1.0}, share=1)
+    x = guess(book, memory=1.5e6).point
+    assert book.risk().value(x) == pytest.approx(book.limit, rel=1e-3)

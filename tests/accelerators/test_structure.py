@@ -8,12 +8,14 @@ import numpy as np
 import oracle
 import pyomo.environ as pyo
 import pytest
-from books import Book, market, only, turns
+from books import book_on, only
 from models import attempt, close, long_only
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks import books
+from benchmarks.models import portfolios, recourse, treaties
+from benchmarks.models.scenarios import one_factor_losses
+from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._engine.interior.schur import SchurComplement
 from pyomo_cvarcut._engine.master.highs import HighsBackend
@@ -23,15 +25,15 @@ from pyomo_cvarcut._risk.ranking import largest
 def by_reformulation(m):
     plain = pyo.TransformationFactory("cvarcut.reformulate").create_using(m)
     pyo.SolverFactory("appsi_highs").solve(plain)
-    return plain.goal()
+    return next(plain.component_data_objects(pyo.Objective))()
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: books.gross_exposure(600, 80, 0),
-        lambda: books.trading_costs(600, 80, 0, share=0.8, tiers=3),
-        lambda: books.periods(300, 30, 0, count=3),
+        lambda: portfolios.gross_exposure(600, 80, 0),
+        lambda: portfolios.trading_costs(600, 80, 0, share=0.8, tiers=3),
+        lambda: portfolios.periods(300, 30, 0, count=3),
     ],
     ids=["absolute values", "tiered costs", "periods"],
 )
@@ -52,30 +54,33 @@ def test_the_guess_is_dense_in_the_positions_alone(build):
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: books.liabilities(8, 6, 0, branches=6), lambda: books.plain(30, 600, 0)],
+    [
+        lambda: recourse.liabilities(8, 6, 0, branches=6),
+        lambda: portfolios.plain(30, 600, 0),
+    ],
     ids=["tree", "wide"],
 )
 def test_where_the_reformulation_is_cheap_there_is_no_guess(build):
     m = build()
-    with patch.object(SchurComplement, "factorise", side_effect=AssertionError):
+    with logged_strategies(only_started=False) as tried:
         result = solve(m)
+    assert "interior point" not in tried
     assert result.iterations < 15 and result.objective == close(by_reformulation(m))
 
 
 def test_many_sparse_limits_get_bands_without_a_guess():
     """One zone that is far off says nothing of the others, and a guess takes 10 s."""
-    m = books.treaties(100_000, 1000, 0, zones=40)
-    with turns() as taken:
+    m = treaties.by_peril(100_000, 1000, 0, zones=40)
+    with logged_strategies() as taken:
         assert solve(m).status == "optimal"
     assert "wide band" in taken and "interior point" not in taken
 
 
 def test_slack_limits_stay_without_cuts_or_a_band():
-    book = Book(market(3_000, 30))
-    alone, m = solve(book.model), book.model
-    m.risk.cuts.clear()
+    book = book_on(one_factor_losses(3_000, 30))
+    alone, m = solve(book.model()), book.model()
     m.slack = CVaRConstraint(
-        range(10), positions=m.x, losses=book.losses, confidence=0.9, limit=1e3
+        range(10), positions=m.x, profits=book.profits, confidence=0.9, limit=1e3
     )
     result = solve(m)
     assert result.objective == close(alone.objective)
@@ -144,6 +149,7 @@ def test_tee_shows_life_during_a_long_step(capsys):
 
 
 def test_the_time_limit_ends_a_lazy_pass_midway(monkeypatch):
+    """Each of its 100 chunks takes 1,000 s by the clock."""
     import dask
     import dask.array as da
 
@@ -155,5 +161,5 @@ def test_the_time_limit_ends_a_lazy_pass_midway(monkeypatch):
         m = book.model(profits=lazy)
         reads.clear()
         monkeypatch.setattr(time, "monotonic", lambda: real() + 1000 * len(reads))
-        assert attempt(m, time_limit=20_500).status == "time_limit"
-    assert len(reads) < 60
+        result = attempt(m, time_limit=20_500)
+    assert result.status == "time_limit" and result.seconds < 60_000

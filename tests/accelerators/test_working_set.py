@@ -1,31 +1,32 @@
 import numpy as np
 import pytest
-from books import Book, market
+from books import book_on, risk_function
 
+from benchmarks.models.scenarios import one_factor_losses
 from pyomo_cvarcut._engine.separation.stabiliser import Stabiliser
 from pyomo_cvarcut._engine.separation.working_set import WorkingSet
 from pyomo_cvarcut._engine.tuning import Tuning
 from pyomo_cvarcut._scenarios.dense import DenseScenarios
 from pyomo_cvarcut._scenarios.nearby import NearbyScenarios
 
-BOOK = Book(market(20_000, 150))
+LOSSES = one_factor_losses(20_000, 150)
+BOOK = book_on(LOSSES)
+RISK = BOOK.risk()
 POINTS = BOOK.even + np.random.default_rng(1).normal(0, 0.01, (6, 150))
 
 
 def absorb(working_set, x):
-    return working_set.absorb(*BOOK.function().scan(x, working_set.intake))
+    return working_set.absorb(*risk_function(BOOK).scan(x, working_set.intake))
 
 
 def filled(budget=np.inf):
-    working_set = WorkingSet(BOOK.function(), budget, Tuning())
+    working_set = WorkingSet(risk_function(BOOK), budget, Tuning())
     return working_set, absorb(working_set, POINTS[0])[0]
 
 
 def test_it_holds_the_tail_of_the_scanned_point_and_little_more():
     working_set, evaluation = filled()
-    assert evaluation.support.risk == pytest.approx(
-        BOOK.risk.value(POINTS[0]), rel=1e-12
-    )
+    assert evaluation.support.risk == pytest.approx(RISK.value(POINTS[0]), rel=1e-12)
     assert 1_000 < working_set.risk.scenario_count < 2_500
 
 
@@ -35,8 +36,8 @@ def test_its_cuts_touch_its_own_risk_and_stay_below_the_whole():
         evaluation = working_set.risk.evaluate(x)
         cut = working_set.cut(evaluation, working_set.risk)
         assert cut.at(x) == pytest.approx(evaluation.support.risk, rel=1e-10)
-        assert cut.gradient == pytest.approx(cut.weights @ BOOK.losses[cut.rows])
-        assert all(cut.at(y) <= BOOK.risk.value(y) + 1e-10 for y in [*POINTS, -x])
+        assert cut.gradient == pytest.approx(cut.weights @ LOSSES[cut.rows])
+        assert all(cut.at(y) <= RISK.value(y) + 1e-10 for y in [*POINTS, -x])
 
 
 def test_it_grows_to_cover_a_new_tail_and_keeps_the_old():
@@ -44,7 +45,7 @@ def test_it_grows_to_cover_a_new_tail_and_keeps_the_old():
     absorb(working_set, -POINTS[0])
     for x in POINTS[0], -POINTS[0]:
         risk = working_set.risk.evaluate(x).support.risk
-        assert risk == pytest.approx(BOOK.risk.value(x), rel=1e-12)
+        assert risk == pytest.approx(RISK.value(x), rel=1e-12)
 
 
 @pytest.mark.parametrize("rows", [0, 900, 1_500, 3_000])
@@ -53,19 +54,19 @@ def test_it_stays_within_its_budget(rows):
     evaluation, risk = absorb(working_set, -POINTS[0])
     assert (risk.scenario_count if working_set.held else 0) <= rows
     cut = working_set.cut(evaluation, risk)
-    assert cut.at(-POINTS[0]) == pytest.approx(BOOK.risk.value(-POINTS[0]), rel=1e-10)
+    assert cut.at(-POINTS[0]) == pytest.approx(RISK.value(-POINTS[0]), rel=1e-10)
 
 
 def test_products_at_nearby_points_equal_plain_ones():
     rng, x = np.random.default_rng(2), BOOK.even.copy()
-    source = NearbyScenarios(DenseScenarios(BOOK.losses[:500]))
+    source = NearbyScenarios(DenseScenarios(LOSSES[:500]))
     for moves in rng.choice([0, 1, 3, 8, 100], 40):
         x[rng.choice(150, moves)] = rng.normal(size=moves)
-        assert source.product(x) == pytest.approx(BOOK.losses[:500] @ x, abs=1e-11)
+        assert source.product(x) == pytest.approx(LOSSES[:500] @ x, abs=1e-11)
 
 
 def test_the_stabiliser_follows_the_running_average_across_a_change_of_set():
-    whole, stabiliser, average = BOOK.function(), Stabiliser(0.25), POINTS[0]
+    whole, stabiliser, average = risk_function(BOOK), Stabiliser(0.25), POINTS[0]
     subset = filled()[0].risk
     for x, risk in zip(POINTS, [whole] * 3 + [subset] * 3, strict=True):
         average = 0.75 * average + 0.25 * x

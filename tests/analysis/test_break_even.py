@@ -7,27 +7,18 @@ from models import dot, state, values
 from pytest import approx
 
 import pyomo_cvarcut as cc
+from benchmarks.models.treaties import quoted
 
 OFFERED, STEP = 4, 1e-4
 
 
-def book(placeholder=0.0, money=1.0):
+def five_layers(placeholder=0.0, money=1.0):
     """Five layers, of which the last is on offer. The model has no limit yet."""
     rng = np.random.default_rng(1)
     gross = 8 * rng.pareto(1.5, (200, 1)) * rng.lognormal(0, 0.6, (200, 5))
     losses = money * np.clip(gross - [5, 10, 15, 25, 12], 0, 20)
     expected = losses.mean(axis=0)
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(5), bounds=(0, 1))
-    quotes = [*(expected * [1.8, 2.4, 2.6, 1.3, 0])[:4], placeholder]
-    m.price = pyo.Param(
-        range(5),
-        initialize=dict(enumerate(quotes)),
-        mutable=True,
-        within=pyo.NonNegativeReals,
-    )
-    m.income = pyo.Expression(expr=sum(m.price[i] * m.x[i] for i in m.x))
-    m.goal = pyo.Objective(expr=m.income - dot(expected, m.x), sense=pyo.maximize)
+    m = quoted(expected, [*(expected[:4] * [1.8, 2.4, 2.6, 1.3]), placeholder])
     m.x[OFFERED].fix(0)
     return m, losses, expected
 
@@ -67,14 +58,14 @@ def in_a_constraint(m, losses, expected):
 def in_a_ratio(m, losses, expected):
     limited(m, losses, offset=-m.income, limit=None)
     m.volume = pyo.Constraint(expr=sum(m.x[i] for i in range(OFFERED)) >= 2)
-    m.goal.expr /= m.tail.body
+    m.gain.expr /= m.tail.body
 
 
 def in_a_denominator(m, losses, expected):
     limited(m, losses)
     m.volume = pyo.Constraint(expr=sum(m.x[i] for i in range(OFFERED)) >= 1.2)
-    m.goal.set_value(dot(expected, m.x) / m.income)
-    m.goal.sense = pyo.minimize
+    m.gain.set_value(dot(expected, m.x) / m.income)
+    m.gain.sense = pyo.minimize
 
 
 def on_defined_lines(m, losses, expected):
@@ -101,17 +92,17 @@ def with_rows_for_bounds(m, losses, expected):
 
 def in_a_kinked_cost(m, losses, expected):
     in_the_offset(m, losses, expected)
-    m.goal.expr -= 0.1 * sum(abs(m.price[i] * m.x[i]) for i in m.x)
+    m.gain.expr -= 0.1 * sum(abs(m.price[i] * m.x[i]) for i in m.x)
 
 
 def in_a_weight_of_a_cost(m, losses, expected):
     in_the_offset(m, losses, expected)
-    m.goal.expr -= 0.1 * sum(m.price[i] * abs(m.x[i]) for i in m.x)
+    m.gain.expr -= 0.1 * sum(m.price[i] * abs(m.x[i]) for i in m.x)
 
 
 def in_a_logarithm(m, losses, expected):
     limited(m, losses)
-    m.goal.set_value(pyo.log(losses.max() + m.goal.expr))
+    m.gain.set_value(pyo.log(losses.max() + m.gain.expr))
 
 
 def under_a_root(m, losses, expected):
@@ -131,12 +122,12 @@ def gain_of_a_little(m, index, price, best):
     forced = m.clone()
     forced.price[index] = price
     forced.x[index].fix(STEP)
-    return -m.goal.sense * (cc.solve(forced, tolerance=1e-9).objective - best)
+    return -m.gain.sense * (cc.solve(forced, tolerance=1e-9).objective - best)
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_little_more_pays_just_above_it(form):
-    m, losses, expected = book(placeholder=3.0)
+    m, losses, expected = five_layers(placeholder=3.0)
     form(m, losses, expected)
     best, before = cc.solve(m, tolerance=1e-9).objective, (state(m), [*values(m.x)])
     prices = cc.break_even(m, m.x, m.price)
@@ -157,7 +148,7 @@ def test_a_little_more_pays_just_above_it(form):
 def test_it_depends_on_neither_the_placeholder_nor_the_money(form):
     found = []
     for placeholder, money in [(0.0, 1), (50.0, 1), (1e-9, 1e7)]:
-        m, losses, expected = book(placeholder, money)
+        m, losses, expected = five_layers(placeholder, money)
         form(m, losses, expected)
         cc.solve(m)
         found.append(cc.break_even(m, m.x, m.price)[OFFERED] / money)
@@ -166,7 +157,7 @@ def test_it_depends_on_neither_the_placeholder_nor_the_money(form):
 
 @pytest.mark.parametrize("form", [in_the_offset, in_a_logarithm])
 def test_a_full_share_is_given_up_below_it(form):
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     form(m, losses, expected)
     cc.solve(m)
     full = int(np.argmax(values(m.x)))
@@ -176,7 +167,7 @@ def test_a_full_share_is_given_up_below_it(form):
 
 @pytest.mark.parametrize("form", [in_the_offset, on_defined_lines])
 def test_a_switch_that_is_off_does_not_stop_its_own_treaty(form):
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     form(m, losses, expected)
     cc.solve(m)
     without = cc.break_even(m, m.x, m.price)[OFFERED]
@@ -193,7 +184,7 @@ def test_a_switch_that_is_off_does_not_stop_its_own_treaty(form):
 
 
 def test_a_rule_on_the_price_sets_it_and_a_ban_makes_it_infinite():
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     in_the_offset(m, losses, expected)
     m.rule = pyo.Constraint(expr=(m.price[OFFERED] - 40) * m.x[OFFERED] >= 0)
     cc.solve(m)
@@ -205,9 +196,9 @@ def test_a_rule_on_the_price_sets_it_and_a_ban_makes_it_infinite():
 
 
 def test_a_price_to_pay_may_break_even_outside_its_domain():
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     limited(m, losses)
-    m.goal.set_value(dot(3 * expected * [1, 1, 1, 1, 0], m.x) - m.income / 9)
+    m.gain.set_value(dot(3 * expected * [1, 1, 1, 1, 0], m.x) - m.income / 9)
     cc.solve(m)
     hurdle = cc.hurdle_prices(m, m.x)["total"][OFFERED]
     found = cc.break_even(m, m.x[OFFERED], m.price)
@@ -215,7 +206,7 @@ def test_a_price_to_pay_may_break_even_outside_its_domain():
 
 
 def test_a_price_that_multiplies_nothing_has_none():
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     m.income = sum(m.price[i] * m.x[i] for i in range(1, 5)) + 9 * m.x[0]
     in_the_offset(m, losses, expected)
     cc.solve(m)
@@ -224,7 +215,7 @@ def test_a_price_that_multiplies_nothing_has_none():
 
 @pytest.mark.parametrize("members", [[3, OFFERED], [0, OFFERED]])
 def test_a_norm_at_zero_gives_no_price_and_any_other_the_right_one(members):
-    m, losses, _ = book()
+    m, losses, _ = five_layers()
     norm = pyo.sqrt(sum(m.x[i] ** 2 for i in members))
     limited(m, losses, offset=norm - m.income)
     best = cc.solve(m, tolerance=1e-9).objective
@@ -238,7 +229,7 @@ def test_a_norm_at_zero_gives_no_price_and_any_other_the_right_one(members):
 
 
 def test_refusals():
-    m, losses, expected = book()
+    m, losses, expected = five_layers()
     in_the_offset(m, losses, expected)
     m.fixed = pyo.Param(range(5), initialize=1)
     m.short = pyo.Param(range(4), initialize=1, mutable=True)
@@ -258,13 +249,13 @@ def test_refusals():
     refused("no price for 4", m.short)
     refused("multiplies no position", m.idle)
     refused("not a Param of this model", (other := m.clone()).price)
-    other.goal.expr -= other.price[0] * other.other
+    other.gain.expr -= other.price[0] * other.other
     cc.solve(m := other)
     refused(r"price\[0\] multiplies other", m.price)
-    m.goal.set_value(m.income - m.x[OFFERED] * m.other)
+    m.gain.set_value(m.income - m.x[OFFERED] * m.other)
     cc.solve(m)
     refused("cannot vary", m.price)
-    m.goal.set_value(m.income)
+    m.gain.set_value(m.income)
     m.curved = pyo.Constraint(expr=m.price[OFFERED] * m.x[OFFERED] ** 2 + m.x[0] <= 1)
     m.straight = pyo.Constraint(expr=m.x[1] <= 1)
     cc.solve(m)

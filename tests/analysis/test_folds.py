@@ -7,6 +7,7 @@ import pytest
 from models import close, dot, long_only, long_short, single
 from scipy import sparse
 
+from benchmarks.models.recourse import newsvendor
 from pyomo_cvarcut import (
     CDaRConstraint,
     CVaRConstraint,
@@ -125,7 +126,7 @@ def test_periods_that_are_labelled_alike_on_each_path_do_not_join_the_paths():
     assert stay_together(folds, PATHS) and np.bincount(folds).tolist() == [60] * 5
 
 
-def treaties(samples):
+def sampled_table(samples):
     """A table whose samples of a year are all the same."""
     rng = np.random.default_rng(0)
     year, contract = np.nonzero(rng.random((400, 10)) < 0.3)
@@ -151,7 +152,7 @@ def both_limits(table):
 @pytest.mark.parametrize("shuffle", [True, False])
 def test_a_year_goes_with_all_its_samples(shuffle):
     once, thrice = (
-        cross_validate(both_limits(treaties(n)), shuffle=shuffle, progress=False)
+        cross_validate(both_limits(sampled_table(n)), shuffle=shuffle, progress=False)
         for n in (1, 3)
     )
     assert thrice.to_numpy() == close(once.to_numpy(), 1e-4)
@@ -161,38 +162,35 @@ def test_a_year_goes_with_all_its_samples(shuffle):
 def test_a_table_with_samples_and_one_without_share_their_years():
     years = pd.RangeIndex(1, 401, name="year")
     yearly = pd.DataFrame(np.ones((400, 10)), years)[::-1]
-    sampled = pd.DataFrame(np.ones((1200, 10)), treaties(3).aggregate().index)
+    sampled = pd.DataFrame(np.ones((1200, 10)), sampled_table(3).aggregate().index)
     one, three = folds_of({"profits": yearly}, {"profits": sampled})
     assert np.repeat(one[::-1], 3).tolist() == three.tolist()
 
 
-def newsvendor(count=40):
-    m, demand = pyo.ConcreteModel(), np.linspace(1, 9, count)
-    m.order, m.sold = pyo.Var(bounds=(0, 9)), pyo.Var(range(count))
-    m.stock = pyo.Constraint(range(count), rule=lambda m, j: m.sold[j] <= m.order)
-    m.demand = pyo.Constraint(range(count), rule=lambda m, j: m.sold[j] <= demand[j])
+def largest_order(scenarios=40):
+    m = newsvendor(dict(enumerate(np.linspace(1, 9, scenarios))))
     m.size = pyo.Objective(expr=m.order, sense=pyo.maximize)
     return m
 
 
 def with_recourse():
-    m = newsvendor()
-    losses = [m.order - 2 * sold for sold in m.sold.values()]
+    m = largest_order()
+    losses = [m.order + 2 * late for late in m.late.values()]
     m.risk = CVaRConstraint(losses=losses, confidence=0.5, limit=1)
     return m
 
 
 def with_recourse_in_a_matrix():
-    m = newsvendor()
-    losses = np.column_stack([np.ones(40), -2 * np.eye(40)])
-    positions = [m.order, *m.sold.values()]
+    m = largest_order()
+    losses = np.column_stack([np.ones(40), 2 * np.eye(40)])
+    positions = [m.order, *m.late.values()]
     m.risk = CVaRConstraint(positions=positions, losses=losses, confidence=0.5, limit=1)
     return m
 
 
 def with_branches():
-    m, prices = newsvendor(3), np.linspace(1, 3, 30)
-    losses = [m.order - price * sold for sold in m.sold.values() for price in prices]
+    m, prices = largest_order(3), np.linspace(1, 3, 30)
+    losses = [m.order + price * late for late in m.late.values() for price in prices]
     m.risk = CVaRConstraint(losses=losses, confidence=0.5, limit=1)
     return m
 

@@ -10,20 +10,18 @@ from models import METHODS, attempt, dot, long_only, need, state, values
 from pytest import approx
 
 import pyomo_cvarcut as cc
+from benchmarks.models.positions import holdings
 
 COUNT, STEP = 6, 1e-4
 
 
-def book(seed=0, years=150, cover=np.inf):
+def loose_shares(seed=0, years=150, cover=np.inf):
     """Only limits hold the shares back."""
     rng = np.random.default_rng(seed)
     hit = rng.random((years, COUNT)) < 0.2
     losses = hit * np.minimum(rng.exponential(5, hit.shape), cover)
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(COUNT), bounds=(0, 50))
     margins = losses.mean(axis=0) * rng.uniform(0.1, 1, COUNT)
-    m.margin = pyo.Objective(expr=dot(margins, m.x), sense=pyo.maximize)
-    return m, losses, margins
+    return holdings(margins, 0, 50), losses, margins
 
 
 def assert_prices_are_right(m, margins, rel=1e-4, **options):
@@ -44,7 +42,7 @@ def cost_of_forcing(m, i, share, best):
     forced = m.clone()
     forced.x[i].setlb(None)
     forced.x[i].fix(share)
-    return m.margin.sense * (cc.solve(forced, tolerance=1e-9).objective - best) / share
+    return m.gain.sense * (cc.solve(forced, tolerance=1e-9).objective - best) / share
 
 
 def test_tied_years_are_weighed_by_the_duals():
@@ -52,7 +50,7 @@ def test_tied_years_are_weighed_by_the_duals():
     m.x = pyo.Var(["a", "b"], bounds=(0, None))
     years = pd.DataFrame([[0, 10], [10, 0]] + 98 * [[0, 0]], columns=["b", "a"])
     m.tail = cc.CVaRConstraint(positions=m.x, losses=years, return_period=100, limit=10)
-    m.margin = pyo.Objective(expr=3 * m.x["a"] + m.x["b"], sense=pyo.maximize)
+    m.gain = pyo.Objective(expr=3 * m.x["a"] + m.x["b"], sense=pyo.maximize)
     cc.solve(m)
     before, prices = state(m), cc.hurdle_prices(m, m.x)
     assert list(prices.columns) == ["tail", "total"] and state(m) == before
@@ -65,7 +63,7 @@ def test_tied_years_are_weighed_by_the_duals():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method", METHODS)
 def test_several_limits_and_a_treaty_on_offer(seed, method):
-    m, losses, margins = book(seed)
+    m, losses, margins = loose_shares(seed)
     m.tail = cc.CVaRConstraint(positions=m.x, losses=losses, confidence=0.9, limit=20)
     m.zone = cc.CVaRConstraint(
         [0, 3],
@@ -84,10 +82,10 @@ def test_several_limits_and_a_treaty_on_offer(seed, method):
 @pytest.mark.parametrize("kind", [cc.CVaRConstraint, cc.CDaRConstraint])
 @pytest.mark.parametrize("form", ["matrix", "expressions", "defined", "scaled"])
 def test_offsets_and_limits_that_depend_on_the_shares(form, kind, sense):
-    m, losses, margins = book()
+    m, losses, margins = loose_shares()
     m.x[2].fix(0)
-    m.margin.set_value(-sense * m.margin.expr)
-    m.margin.sense = sense
+    m.gain.set_value(-sense * m.gain.expr)
+    m.gain.sense = sense
     premium, given = dot(losses.mean(axis=0) + margins, m.x), {"profits": -losses}
     if form == "matrix":
         given["positions"] = m.x
@@ -108,7 +106,7 @@ def test_offsets_and_limits_that_depend_on_the_shares(form, kind, sense):
 
 
 def test_curved_offsets_count_their_slope_as_a_share_rises():
-    m, losses, margins = book()
+    m, losses, margins = loose_shares()
     m.x[2].fix(0)
     cost = sum(0.5 * x**2 + 0.7 * abs(x) for x in m.x.values())
     m.tail = cc.CVaRConstraint(
@@ -119,18 +117,18 @@ def test_curved_offsets_count_their_slope_as_a_share_rises():
 
 @pytest.mark.parametrize("limit", [None, 10])
 def test_a_body_charges_too(limit):
-    m, losses, margins = book()
+    m, losses, margins = loose_shares()
     m.tail = cc.CVaRConstraint(
         positions=m.x, losses=losses, confidence=0.9, limit=limit
     )
-    m.margin.expr -= 0.01 * m.tail.body
+    m.gain.expr -= 0.01 * m.tail.body
     m.cap = pyo.Constraint(expr=m.tail.body <= 20)
     assert_prices_are_right(m, margins)
 
 
 @pytest.mark.parametrize("kind", ["evar", "var", "dominance", "glpk"])
 def test_a_held_share_pays_its_margin_under_any_kind_of_limit(kind):
-    m, losses, margins = book(years=60)
+    m, losses, margins = loose_shares(years=60)
     given = {"positions": m.x, "losses": losses}
     if kind == "dominance":
         m.tail = cc.DominanceConstraint(**given, benchmark=losses.sum(axis=1))
@@ -154,7 +152,7 @@ def test_labels():
     m.total = cc.CVaRConstraint(losses=losses, confidence=0.5, limit=1)
     m.off = cc.CVaRConstraint(losses=losses, confidence=0.5, limit=0)
     m.off.deactivate()
-    m.margin = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    m.gain = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
     cc.solve(m)
     prices = cc.hurdle_prices(m, m.x)
     assert list(prices.columns) == ["total_", "total"]

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import oracle
 import pandas as pd
-import pyomo.environ as pyo
 import pytest
-from models import dot, values
+from models import values
 from pytest import approx
 from scipy import sparse
 
 import pyomo_cvarcut as cc
+from benchmarks.models.positions import holdings
 from pyomo_cvarcut._sensitivity.null_space import left_null_space
 
 STEP = 1e-3
 
 
-def layers(seed, years):
+def exhausted_layers(seed, years):
     """Most years that have a loss exhaust the first three. The last is on offer."""
     rng = np.random.default_rng(seed)
     gross = 6 * rng.pareto(1.0, (years, 1)) * rng.lognormal(0, 0.5, (years, 5))
@@ -25,10 +25,8 @@ def layers(seed, years):
     return losses, losses.mean(axis=0) * [1, 0.8, 0.7, 0.02, 0]
 
 
-def model(gains):
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(len(gains)), bounds=(0, 1))
-    m.gain = pyo.Objective(expr=dot(gains, m.x), sense=pyo.maximize)
+def last_on_offer(gains):
+    m = holdings(gains, 0, 1)
     m.x[len(gains) - 1].fix(0)
     return m
 
@@ -69,8 +67,8 @@ KINDS = ["cvar", "mix", "events", "drawdown", "dominance", "entropic", "quantile
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_position_at_zero_is_charged_what_a_little_costs(kind, seed):
-    losses, gains = layers(seed, 8 if kind == "quantile" else 36)
-    m, upper = model(gains), np.array([1, 1, 1, 1, 0.0])
+    losses, gains = exhausted_layers(seed, 8 if kind == "quantile" else 36)
+    m, upper = last_on_offer(gains), np.array([1, 1, 1, 1, 0.0])
     m.tail, risk = kind_of(kind, m, losses)
     best, step = (
         cc.solve(m, tolerance=1e-9).objective,
@@ -90,7 +88,7 @@ def test_a_pml_lets_go_of_as_many_years_as_its_tail_has_room_for(years_hit, char
     losses = np.zeros((100, 2))
     losses[:12, 0], losses[:years_hit, 1] = 10, np.arange(5, 5 + years_hit)
     for order in np.random.default_rng(0).permuted(np.tile(range(100), (2, 1)), axis=1):
-        m = model([2, 0])
+        m = last_on_offer([2, 0])
         m.pml = cc.VaRConstraint(
             positions=m.x, losses=losses[order], return_period=25, limit=5
         )
@@ -102,7 +100,7 @@ def test_two_layers_share_the_room_in_the_tail():
     """The offered treaty hits two years of each, and only two years can be let go."""
     losses = np.zeros((50, 3))
     losses[:5, 0], losses[5:10, 1], losses[[0, 1, 5, 6], 2] = 10, 10, [9, 8, 3, 2]
-    m = model([1, 6, 0])
+    m = last_on_offer([1, 6, 0])
     m.pml = cc.VaRConstraint(positions=m.x, losses=losses, return_period=25, limit=5)
     cc.solve(m)
     assert values(m.x) == approx([0.5, 0.5, 0])
@@ -110,7 +108,7 @@ def test_two_layers_share_the_room_in_the_tail():
 
 
 def test_a_limit_that_has_no_room_to_give_charges_without_end():
-    m = model([1, 0])
+    m = last_on_offer([1, 0])
     m.x[0].setlb(0.5)
     m.tail = cc.CVaRConstraint(
         positions=m.x, losses=[[2, 1], [0, 0]], confidence=0.5, limit=1
@@ -120,8 +118,8 @@ def test_a_limit_that_has_no_room_to_give_charges_without_end():
 
 
 def test_a_closed_zone_leaves_the_others_their_prices():
-    losses, gains = layers(0, 200)
-    m = model(gains)
+    losses, gains = exhausted_layers(0, 200)
+    m = last_on_offer(gains)
     m.tail, _ = kind_of("cvar", m, losses)
     m.x[3].fix(0)
     cc.solve(m)
@@ -136,8 +134,8 @@ def test_a_closed_zone_leaves_the_others_their_prices():
 
 def test_too_many_ties_are_refused(monkeypatch):
     monkeypatch.setattr("pyomo_cvarcut._risk.loss_maps.MOST_TIED_CELLS", 20)
-    losses, gains = layers(0, 36)
-    m = model(gains)
+    losses, gains = exhausted_layers(0, 36)
+    m = last_on_offer(gains)
     m.tail, _ = kind_of("cvar", m, losses)
     cc.solve(m)
     with pytest.raises(cc.InputError, match="many scenarios tie"):

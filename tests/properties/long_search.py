@@ -17,7 +17,7 @@ from time import process_time
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.path.append(str(Path(__file__).parents[1]))
+    sys.path += map(str, Path(__file__).resolve().parents[1:3])
 
 import numpy as np
 from agreement import assert_agrees, assert_claims_hold

@@ -82,8 +82,7 @@ def test_floors_that_sum_to_more_than_the_budget(solver):
     smallest_conflict(with_floors(long_only()), solver=solver)
 
 
-def test_a_conflict_of_thousands_of_bounds_takes_no_trial_each(monkeypatch):
-    monkeypatch.setattr(Trials, "_solved", None)
+def test_a_conflict_of_thousands_of_bounds_is_proved_in_the_usual_time():
     names, result = conflict_of(with_floors(long_only(20, 3000)), _tuning=Tuning())
     assert len(names) == 3 + 2996 and DOUBT not in result.message
     assert len(result.message) < 400 and "more" in result.message

@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from models import close, dot, values, worst_breach
 
+from benchmarks.models.positions import holdings
 from pyomo_cvarcut import (
     CDaRConstraint,
     CVaRConstraint,
@@ -32,18 +33,15 @@ BLOCKS = {
 }
 
 
-def portfolio():
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(5), bounds=(0, 1))
-    m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
-    m.gain = pyo.Objective(expr=dot(RETURNS.mean(axis=0), m.x), sense=pyo.maximize)
+def with_duals():
+    m = holdings(RETURNS.mean(axis=0), 0, 1, budget=1)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     return m
 
 
 def in_layers(name="CVaR"):
     """Each scenario's profit comes from its wealth, and that from the positions."""
-    m, (kind, keywords) = portfolio(), BLOCKS[name]
+    m, (kind, keywords) = with_duals(), BLOCKS[name]
     m.fee = pyo.Param(initialize=0.0, mutable=True)
     m.wealth, m.profit = pyo.Var(SCENARIOS, bounds=(0, None)), pyo.Var(SCENARIOS)
     m.grow = pyo.Constraint(
@@ -57,7 +55,7 @@ def in_layers(name="CVaR"):
 
 
 def on_matrix(name="CVaR", **more):
-    m, (kind, keywords) = portfolio(), BLOCKS[name]
+    m, (kind, keywords) = with_duals(), BLOCKS[name]
     m.risk = kind(positions=m.x, profits=RETURNS, **keywords | more)
     return m
 

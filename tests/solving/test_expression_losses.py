@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from models import METHODS, close, dot, long_only
 
+from benchmarks.models.recourse import newsvendor
 from pyomo_cvarcut import CVaRConstraint, InputError, solve
 
 BOOK = long_only(80)
@@ -16,15 +17,10 @@ CHANCES = dict(zip(DEMAND, RNG.dirichlet(np.full(40, 3)), strict=True))
 by_method = pytest.mark.parametrize("method", METHODS)
 
 
-def newsvendor():
+def two_stage():
     """Order now at 1, or later at ``m.price``. Least CVaR of the cost."""
-    m = pyo.ConcreteModel()
-    m.price = pyo.Param(initialize=1.5, mutable=True)
-    m.order, m.worst = pyo.Var(bounds=(0, None)), pyo.Var()
-    m.late = pyo.Var(list(DEMAND), bounds=(0, None))
-    m.meet = pyo.Constraint(
-        list(DEMAND), rule=lambda m, s: m.order + m.late[s] >= DEMAND[s]
-    )
+    m = newsvendor(DEMAND)
+    m.price, m.worst = pyo.Param(initialize=1.5, mutable=True), pyo.Var()
     m.cost = pyo.Expression(
         list(DEMAND), rule=lambda m, s: m.order + m.price * m.late[s] + 5
     )
@@ -49,7 +45,7 @@ def least_cost(price, orders=None):
 
 @by_method
 def test_two_stage_model_through_edits(method):
-    m = newsvendor()
+    m = two_stage()
     for price in (1.5, 4, 1.1):
         m.price = price
         result = solve(m, method=method, verify=True)
@@ -62,17 +58,17 @@ def test_two_stage_model_through_edits(method):
 
 
 def test_two_stage_model_takes_one_round():
-    assert solve(newsvendor()).iterations == 1
+    assert solve(two_stage()).iterations == 1
 
 
 def test_two_stage_model_with_a_whole_order():
-    m = newsvendor()
+    m = two_stage()
     m.order.domain = pyo.Integers
     assert solve(m).objective == close(least_cost(1.5, range(300)), 1e-4)
 
 
 def test_reformulation_follows_params_and_fixing():
-    m = newsvendor()
+    m = two_stage()
     m.order.fix(20)
     pyo.TransformationFactory("cvarcut.reformulate").apply_to(m)
     m.order.unfix()
@@ -82,7 +78,7 @@ def test_reformulation_follows_params_and_fixing():
 
 
 def test_answers_carry_the_labels():
-    m = newsvendor()
+    m = two_stage()
     solve(m)
     assert m.risk.scenario_losses().to_dict() == close(
         {s: m.cost[s]() for s in DEMAND}, 1e-12
@@ -123,7 +119,7 @@ def test_offsets_constants_and_tuple_labels():
 
 
 def test_expression_replaced_between_solves():
-    m = newsvendor()
+    m = two_stage()
     solve(m)
     for s in DEMAND:
         m.cost[s] = m.order + 3 * m.late[s] + 5
@@ -131,7 +127,7 @@ def test_expression_replaced_between_solves():
 
 
 def test_nonlinear_loss_names_its_scenario():
-    m = newsvendor()
+    m = two_stage()
     m.cost["s7"] = m.order * m.late["s7"]
     with pytest.raises(InputError, match="scenario 's7' is not linear"):
         solve(m)
@@ -140,7 +136,7 @@ def test_nonlinear_loss_names_its_scenario():
 
 
 def test_loss_that_is_linear_only_while_a_variable_is_fixed():
-    m = newsvendor()
+    m = two_stage()
     m.rate = pyo.Var()
     m.rate.fix(1.5)
     m.cost["s7"] = m.order + m.rate * m.late["s7"] + 5

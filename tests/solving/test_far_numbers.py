@@ -8,7 +8,6 @@ import pytest
 from models import attempt, close, dot, long_only, need, single, values
 
 from pyomo_cvarcut import CVaRConstraint, VaRConstraint, frontier, solve
-from pyomo_cvarcut._engine.master.highs import HighsBackend
 
 BOOK = long_only(100, 4)
 BEST = BOOK.best()
@@ -190,12 +189,9 @@ def test_a_diagnosis_obeys_the_limit_on_rounds(kind):
     m = book.model(limit=-1)
     m.other = kind(positions=m.x, profits=book.profits, confidence=0.9, limit=1)
     m.gain.set_value(dot(book.gain, m.x))
-    with patch.object(
-        HighsBackend, "solve", autospec=True, side_effect=HighsBackend.solve
-    ) as solves:
-        result = attempt(m, method="paper", max_iterations=5)
+    result = attempt(m, method="paper", max_iterations=5)
     assert result.status == "infeasible"
-    assert solves.call_count <= 5 * 4
+    assert result.passes <= 40  # A whole diagnosis takes hundreds.
 
 
 @pytest.mark.parametrize("bounds", [(1000, None), (25_000, 90_000), (-90_000, -25_000)])

@@ -17,6 +17,7 @@ from models import (
     worst_breach,
 )
 
+from benchmarks.models.treaties import shares
 from pyomo_cvarcut import CVaRConstraint, InputError, frontier, solve
 from pyomo_cvarcut._engine.tuning import Tuning
 
@@ -24,14 +25,13 @@ SMALL = long_only(100, 8)
 SMALL.limit *= 1.3
 
 
-def treaties(years=2000, count=60, seed=0):
+def whole_treaties(years=2000, count=60, seed=0):
+    """Independent ones. With a function for the share of the limit that is used."""
     rng = np.random.default_rng(seed)
     losses = rng.pareto(2, (years, count)) * (rng.random((years, count)) < 0.03)
-    gain = losses.mean(axis=0) * rng.uniform(0.1, 1.5, count)
     limit = 0.5 * oracle.tail_mean(losses.sum(axis=1), {0.02: 1})
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(range(count), domain=pyo.Binary)
-    m.gain = pyo.Objective(expr=dot(gain, m.x), sense=pyo.maximize)
+    m = shares(losses, 1, rng)
+    m.x.domain = pyo.Binary
     m.risk = CVaRConstraint(positions=m.x, losses=losses, confidence=0.98, limit=limit)
     return m, lambda: oracle.tail_mean(losses @ values(m.x), {0.02: 1}) / limit
 
@@ -57,8 +57,8 @@ def until_a_point(progress):
 
 
 def test_a_dive_gives_a_good_book_of_treaties():
-    best = solve(treaties(1000, 25)[0]).objective
-    m, share_used = treaties(1000, 25)
+    best = solve(whole_treaties(1000, 25)[0]).objective
+    m, share_used = whole_treaties(1000, 25)
     result = attempt(m, callback=lambda p: p.phase not in ("relaxation", "dive"))
     assert set(values(m.x)) == {0, 1} and share_used() <= 1 + 1e-6
     assert result.objective > 0.85 * best
@@ -66,7 +66,7 @@ def test_a_dive_gives_a_good_book_of_treaties():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_rounded_point_is_repaired_where_the_dive_finds_none(seed):
-    m, share_used = treaties(seed=seed)
+    m, share_used = whole_treaties(seed=seed)
     m.count = pyo.Constraint(expr=sum(m.x.values()) == 25)
     result = attempt(m, callback=until_a_point, _tuning=Tuning(dives=False))
     assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.35
@@ -84,7 +84,7 @@ def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
 
 
 def test_the_search_improves_on_the_dive():
-    history = attempt(treaties(1000, 40)[0], max_iterations=1000).history
+    history = attempt(whole_treaties(1000, 40)[0], max_iterations=1000).history
     known = history.dropna(subset="best")
     assert known["best"].is_monotonic_increasing
     assert known["bound"].is_monotonic_decreasing
@@ -93,7 +93,7 @@ def test_the_search_improves_on_the_dive():
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_feasible_values_are_the_start(method):
-    m, _ = treaties(500, 25)
+    m, _ = whole_treaties(500, 25)
     best = solve(m, rel_gap=0).objective
     m.risk.cuts.clear()
     result = attempt(m, method=method, callback=lambda p: p.phase != "relaxation")
@@ -101,7 +101,7 @@ def test_feasible_values_are_the_start(method):
 
 
 def test_infeasible_values_are_not():
-    m, share_used = treaties(500, 25)
+    m, share_used = whole_treaties(500, 25)
     assign(m.x, np.ones(25))
     solve(m)
     assert share_used() <= 1 + 1e-6
@@ -164,7 +164,7 @@ def test_a_bad_rel_gap(bad):
 
 def test_reports_show_the_gap_in_few_lines(capsys):
     seen = []
-    result = attempt(treaties()[0], tee=True, rel_gap=0.08, callback=seen.append)
+    result = attempt(whole_treaties()[0], tee=True, rel_gap=0.08, callback=seen.append)
     lines = capsys.readouterr().out.splitlines()
     assert {"best", "bound", "gap"} < set(lines[0].split())
     assert len(lines) < 12 + 5 * result.seconds
@@ -187,5 +187,5 @@ def test_a_continuous_solve_has_no_gap_to_show():
     ],
 )
 def test_the_message_names_whoever_stopped(keywords, words):
-    result = attempt(treaties(4000, 150)[0], **keywords)
+    result = attempt(whole_treaties(4000, 150)[0], **keywords)
     assert result.status == "time_limit" and result.message.startswith(words)

@@ -9,12 +9,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import attempt, close, dot, long_only, need
+from models import attempt, close, long_only, need
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from benchmarks.models.integers import market_split
 from pyomo_cvarcut import solve
 
 BOOK = long_only(60, 4)
@@ -106,14 +106,10 @@ def test_a_thread_that_outlives_the_main_one():
     assert list(map(float, printed.split())) == close([expected] * 2)
 
 
-def market_split():
-    """It is tiny, and takes a solver hours."""
-    weights = np.random.default_rng(0).integers(0, 100, (6, 50))
+def exact_split():
     m = pyo.ConcreteModel()
-    m.y = pyo.Var(range(50), domain=pyo.Binary)
-    m.split = pyo.ConstraintList()
-    for row in weights:
-        m.split.add(dot(row, m.y) == row.sum() // 2)
+    misses = market_split(m, seed=0)
+    m.split = pyo.Constraint(range(len(misses)), rule=lambda m, i: misses[i] == 0)
     return m
 
 
@@ -133,7 +129,7 @@ def test_what_a_signal_handler_raises_gets_out(solver, error, request):
     before = signal.signal(signal.SIGUSR1, handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGUSR1, before))
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGUSR1))
-    m = market_split()
+    m = exact_split()
     with pytest.raises(error):
         attempt(
             m,

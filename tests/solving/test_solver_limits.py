@@ -1,11 +1,11 @@
 """Time limits, a solver's own limits, starts and missing duals, on each solver."""
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import assign, attempt, close, dot, long_only, need, values, worst_breach
 from pyomo.contrib import appsi
 
+from benchmarks.models.integers import market_split
 from pyomo_cvarcut import solve
 
 BOOK = long_only(60, 3)
@@ -13,14 +13,13 @@ BOOK = long_only(60, 3)
 
 def endless():
     """A market split problem is tiny and has easy points, but takes hours to prove."""
-    weights = np.random.default_rng(1).integers(0, 100, (6, 50))
     m = BOOK.model()
-    m.y = pyo.Var(range(50), domain=pyo.Binary)
+    sums = market_split(m, seed=1)
     m.miss = pyo.Var(range(6))
     m.split = pyo.ConstraintList()
-    for row, miss in zip(weights, m.miss.values(), strict=True):
+    for total, miss in zip(sums, m.miss.values(), strict=True):
         for sign in (1, -1):
-            m.split.add(sign * (dot(row, m.y) - row.sum() // 2) <= miss)
+            m.split.add(sign * total <= miss)
     m.gain.set_value(m.gain.expr - sum(m.miss.values()))
     return m
 

@@ -127,10 +127,8 @@ def test_frontier_refuses_a_callback_that_edits_the_scenarios():
         frontier(m, m.risk, points=3, callback=callback, progress=False)
 
 
-def test_a_callback_that_only_looks_has_the_model_read_once_more(monkeypatch):
-    from pyomo_cvarcut._solving import edits
-
-    reads, read = [], edits.ModelArrays
-    monkeypatch.setattr(edits, "ModelArrays", lambda *a: reads.append(a) or read(*a))
-    assert solve(BOOK.model(), callback=lambda progress: None).iterations > 3
-    assert len(reads) == 1
+def test_a_callback_that_only_looks_costs_no_round_and_no_pass():
+    plain = solve(BOOK.model())
+    watched = solve(BOOK.model(), callback=lambda progress: None)
+    assert watched.iterations == plain.iterations > 3
+    assert watched.passes == plain.passes

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from models import METHODS, close, dot, held, padded, values
 
+from benchmarks.models.positions import holdings
 from pyomo_cvarcut import CVaRConstraint, InputError, frontier, read_loss_table, solve
 
 
@@ -44,9 +45,7 @@ class Treaties:
             risk.limit = risk.value(np.ones(contracts))
 
     def model(self):
-        m = pyo.ConcreteModel()
-        m.x = pyo.Var(self.names, bounds=(0, 2))
-        m.gain = pyo.Objective(expr=dot(self.gain, m.x), sense=pyo.maximize)
+        m = holdings(self.gain, 0, 2, labels=self.names)
         for name, period in (("aggregate", 10), ("occurrence", 25)):
             block = CVaRConstraint(
                 positions=m.x,

@@ -70,10 +70,18 @@ class Ranking:
             except Overrun:
                 has_started = False
             self._workspace.work += budget.spent
+            fields = {"strategy": strategy.name, "started": has_started}
             if has_started:
                 names = ", ".join(each.name for each in offer.limits)
                 message = "%s takes %s over from %s, and promises %.3g"
-                logger.debug(message, strategy.name, names, str(turn), offer.estimate)
+                logger.debug(
+                    message,
+                    strategy.name,
+                    names,
+                    str(turn),
+                    offer.estimate,
+                    extra=fields,
+                )
                 stake = turn.spent + offer.price
                 self.floors[turn.strategy] = tuning.retry_factor * stake
                 promise = max(offer.estimate, budget.spent)
@@ -81,7 +89,9 @@ class Ranking:
                 new.spent, new.outset, new.offers = budget.spent, outset, offers[1:]
                 return new
             message = "%s promised %.3g, and failed to start after %.3g"
-            logger.debug(message, strategy.name, offer.estimate, budget.spent)
+            logger.debug(
+                message, strategy.name, offer.estimate, budget.spent, extra=fields
+            )
             self.floors[strategy] = tuning.retry_factor * (budget.spent + offer.price)
             if outset.is_warm:  # The earlier optimum is less close than it seemed.
                 outset.violations = dict.fromkeys(outset.violations, 1.0)
