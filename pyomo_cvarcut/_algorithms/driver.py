@@ -13,6 +13,7 @@ from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.value_at_risk.var_search import QuantileSearch
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import Cut
@@ -23,7 +24,8 @@ MESSAGES = {
     "better point, but value-at-risk is not convex, so there may be one.",
     Status.unbounded: "The model is unbounded: its objective improves without end "
     "while every constraint and CVaR limit holds.",
-}
+}  #: No solver's tolerance breaks a row by this share, so it has ignored one that is.
+IGNORED = 1e-3
 
 
 def optimise(
@@ -59,6 +61,8 @@ def _with_reason(search: Search | QuantileSearch, settings: Settings) -> Answer:
         found = search.run()
     except Undecided as stop:
         found = Answer(search.problem, stop.status, stop.message)
+    if found.point is not None:
+        feasibility.require_feasible(search.problem.program, found.point, IGNORED)
     if found.status in MESSAGES:
         return replace(found, message=MESSAGES[found.status])
     if isinstance(search, QuantileSearch) or not settings.diagnoses:

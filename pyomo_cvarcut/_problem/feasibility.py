@@ -106,9 +106,11 @@ def nearest_zero(program: Program) -> Vector:
     return projected(program, np.zeros(program.width))
 
 
-def require_feasible(program: Program, z: Vector) -> None:
+def require_feasible(
+    program: Program, z: Vector, tolerance: float = FEASIBILITY
+) -> None:
     """Raise ``Stop`` unless the point passes."""
-    if (found := breaches(program, z)).are_tolerable:
+    if (found := breaches(program, z)).worst <= tolerance:
         return
     nonlinear = program.nonlinear.constraints if program.nonlinear else ()
     kind = int(np.argmax([part.max(initial=0.0) for part in found]))

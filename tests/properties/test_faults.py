@@ -31,16 +31,16 @@ RECIPES = {
     ),
 }
 PHASES = [
-    "_solving.session.Translation",
-    "_engine.master.highs.HighsBackend.solve",
-    "_engine.master.highs.HighsBackend.add_rows",
+    "_solve.session.Translation",
+    "_backends.highs.backend.HighsBackend.solve",
+    "_backends.highs.backend.HighsBackend.add_rows",
     "_risk.function.RiskFunction.scan",
-    "_engine.separation.working_set.WorkingSet.absorb",
-    "_engine.interior.method.Path.advance",
-    "_engine.master.hinge_rows.HingeRows.complete",
-    "_solving.proving.optimum.from_scenarios",
-    "_component.state.BlockState.add_cut",
-    "_solving.writeback.assign",
+    "_algorithms.separation.working_set.WorkingSet.absorb",
+    "_algorithms.interior.method.Path.advance",
+    "_algorithms.master.hinge_rows.HingeRows.complete",
+    "_solve.pipeline.optimum.from_scenarios",
+    "_blocks.state.BlockState.add_cut",
+    "_solve.writeback.assign",
 ]
 
 

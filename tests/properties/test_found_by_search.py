@@ -190,7 +190,7 @@ FOUND = {
             as_profits=True, scenarios=60), BlockRecipe(source="dask", data="rare",
             probabilities="random", offset="vector", limit="slack", scenarios=7,
             kind="dominance"),), budget=True, unit=1e12, method="paper",
-            forced="finish without a guess", references=True),
+            forced="newton steps", references=True),
         1152.325, "cbc",
     ),
     "units that only a quadratic constraint shows": Case(

@@ -104,9 +104,9 @@ def test_the_solvers_exception_is_the_cause(make):
 @pytest.mark.parametrize(
     "make, solver, place",
     [
-        (BOOK.model, "appsi_highs", "_engine.master.highs.HighsBackend._solution"),
-        (quadratic, "appsi_highs", "_engine.master.conic_form.ConicForm.duals"),
-        (BOOK.model, "cbc", "_solving.interfaces.pyomo_backend.polish"),
+        (BOOK.model, "appsi_highs", "_backends.highs.backend.HighsBackend._solution"),
+        (quadratic, "appsi_highs", "_backends.clarabel.conic_form.ConicForm.duals"),
+        (BOOK.model, "cbc", "_solve.pyomo_solvers.pyomo_backend.polish"),
     ],
 )
 def test_a_fault_of_our_own_is_not_put_down_to_the_solver(make, solver, place):
