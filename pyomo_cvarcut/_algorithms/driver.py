@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.infeasibility.diagnosis import diagnose
+from pyomo_cvarcut._algorithms.diagnosis import diagnose
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.ratio import RatioSearch
 from pyomo_cvarcut._algorithms.search import Search

@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import (
+    Mask,
+    Vector,
+    largest_entries,
+    scaled_columns,
+)
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, SMALLEST
 from pyomo_cvarcut._problem.curves import LOG, ROOT
 from pyomo_cvarcut._problem.duals import Duals
@@ -53,27 +58,27 @@ def convex_relaxation(problem: Problem) -> Problem:
     return Problem(program, limits).with_integers_relaxed()
 
 
-def elastic(problem: Problem, units: Vector) -> Problem:
-    """Minimise a new last column, which widens each row and limit by a usual term.
+def elastic(problem: Problem, units: Vector, is_widened: Mask | bool = True) -> Problem:
+    """Minimise a new last column, which widens the limits and rows by a usual term.
 
     Its optimum is above 0 exactly if the problem is infeasible.
     """
     program = problem.program
-    widths = np.zeros(len(program.row_upper) + 1)
-    sizes = abs(program.matrix.data) * units[program.matrix.indices]
-    np.maximum.at(widths, row_of_each_entry(program.matrix), sizes)
-    widths = np.where(widths > 0, widths, abs(np.append(program.row_upper, 0.0)))[
-        :OBJECTIVE
-    ]
+    widths = largest_entries(scaled_columns(program.matrix, units))
+    widths = np.where(widths > 0, widths, abs(program.row_upper))
     if (terms := program.terms) is not None:
         logarithms = terms.by_owner(terms.weights * terms.has_curve(LOG), len(widths))
         widths = np.where(logarithms[:OBJECTIVE] > 0, logarithms[:OBJECTIVE], widths)
     widths[~np.isfinite(widths) | (widths == 0)] = 1.0
-    floors = np.flatnonzero(program.row_lower > -np.inf)
-    none, sides = np.full(len(widths), -np.inf), -program.row_lower[floors]
-    program = replace(program, row_lower=none)
-    program = program.with_rows(-program.matrix[floors], none[floors], sides)
-    column = sparse.csr_array(-np.append(widths, widths[floors])[:, None])
+    widths *= is_widened
+    # Each floor gets a row of its own, since it moves the other way.
+    has_floor = (program.row_lower > -np.inf) & is_widened
+    floors, sides = program.matrix[has_floor], -program.row_lower[has_floor]
+    program = replace(
+        program, row_lower=np.where(has_floor, -np.inf, program.row_lower)
+    )
+    program = program.with_rows(-floors, np.full(len(sides), -np.inf), sides)
+    column = sparse.csr_array(-np.append(widths, widths[has_floor])[:, None])
     matrix = sparse.hstack([program.matrix, column], "csr")
     program = program.with_cost(np.append(np.zeros(program.width), 1.0))
     program = replace(program, matrix=matrix, lower=np.append(program.lower[:-1], 0.0))

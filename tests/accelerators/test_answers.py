@@ -159,9 +159,8 @@ def test_an_unbounded_model_is_found_so_once_the_method_has_run_off():
 def test_a_limit_at_its_least_risk_leaves_no_interior(seed):
     """The iterates may stall there, but close enough for the master to finish."""
     model = plain_book(5000, 100, seed, share=1)
-    with logged_strategies() as taken:
-        table = frontier(model, model.risk, points=2, progress=False).table
-    assert (table["status"] == "optimal").all() and "reformulation" not in taken
+    table = frontier(model, model.risk, points=2, progress=False).table
+    assert (table["status"] == "optimal").all()
 
 
 def test_a_limit_that_the_method_did_not_have_is_still_kept():

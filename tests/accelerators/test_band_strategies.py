@@ -34,7 +34,7 @@ def solve_by(strategy, m):
 @pytest.mark.parametrize("book", BOOKS.values(), ids=BOOKS)
 def test_each_is_exact_in_few_rounds(book):
     best = book.optimum().objective
-    for strategy in "interior point", "wide band", "reformulation":
+    for strategy in "interior point", "wide band":
         result = solve_by(strategy, m := book.model())
         assert book.risk().value(values(m.x)) <= book.limit * (1 + 1e-6)
         assert result.objective == pytest.approx(best, rel=1e-5)

@@ -9,9 +9,6 @@ import pyomo.environ as pyo
 import pytest
 from books import book_on
 from models import close
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.reformulation import (
-    Reformulation,
-)
 
 import pyomo_cvarcut
 from benchmarks.models.scenarios import one_factor_losses
@@ -19,12 +16,14 @@ from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import Offer, Turn
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import STRATEGIES
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandRefinement
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
 )
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
+from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._algorithms.tuning import Tuning
 
 BOOK = book_on(one_factor_losses(3000, 60))
@@ -33,12 +32,11 @@ BOOK = book_on(one_factor_losses(3000, 60))
 def rounds_until_behind(factor, rival_cost, promise=0.0):
     """Rounds that cost 1 each and multiply the violation by the factor."""
     turn = Turn(None, [SimpleNamespace(tolerance=1e-6)], promise, Tuning())
-    rival = SimpleNamespace(trial_share=1)
     for number in range(1, 100_000):
         if factor**number <= 1e-6:
             return None
         turn.charge(factor**number, 1.0)
-        if turn.is_behind([Offer(rival, [], rival_cost, 0.0)]):
+        if turn.is_behind([Offer(None, [], rival_cost, 0.0)]):
             return number
 
 
@@ -113,16 +111,25 @@ def test_a_start_that_would_never_end_runs_out_of_budget(monkeypatch):
     assert tried[0] == Endless.name and taken == ["interior point"]
 
 
-def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
-    class Underpriced(Reformulation):
-        def estimated_cost(self, limits, outset):
-            return 1e-6
+class Underpriced(BandRefinement):
+    """Gives every scenario a hinge, which makes the next solve a long one."""
 
+    name = "underpriced"
+
+    def estimated_cost(self, limits, outset):
+        return 1e-6
+
+    def start(self, limits, outset, budget):
+        self._master.set_bands({e: Band.of_all_scenarios(e.risk) for e in limits}, None)
+        return True
+
+
+def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
     book = book_on(one_factor_losses(3000, 80))
     result, taken = solve_with(
         Underpriced, "interior point", monkeypatch=monkeypatch, book=book
     )
-    assert taken == ["reformulation", "interior point"]
+    assert taken == ["underpriced", "interior point"]
     assert result.history["phase"].iloc[-1] == "finish"
 
 
@@ -130,17 +137,16 @@ def test_it_is_not_broken_off_for_an_offer_that_has_lapsed(monkeypatch):
     def until_banded(strategy, limits, outset):
         return np.inf if strategy._master.banded else 1e-3
 
-    monkeypatch.setattr(Reformulation, "estimated_cost", lambda *_: 1e-6)
     monkeypatch.setattr(WideBand, "estimated_cost", until_banded)
     monkeypatch.setattr(InteriorPoint, "estimated_cost", lambda *_: 1e6)
     _, taken = solve_with(
-        Reformulation,
+        Underpriced,
         "wide band",
         "interior point",
         monkeypatch=monkeypatch,
         book=book_on(one_factor_losses(1500, 40)),
     )
-    assert taken == ["reformulation"]
+    assert taken == ["underpriced"]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -168,13 +174,12 @@ def test_the_log_is_silent_by_default(caplog):
     assert not caplog.messages
 
 
-def test_every_setting_is_used():
-    engine = Path(pyomo_cvarcut.__file__).parent
-    code = "".join(path.read_text() for path in engine.rglob("*.py"))
-    for setting in *fields(Tuning), *fields(Tuning().costs):
-        assert f".{setting.name}" in code, setting.name
-
-
-def test_a_negative_setting_is_refused():
-    with pytest.raises(ValueError, match="retry_factor is -1"):
-        Tuning(retry_factor=-1)
+def test_every_setting_is_used_and_is_set_by_a_test_or_a_benchmark():
+    package, tests = Path(pyomo_cvarcut.__file__).parent, Path(__file__).parents[1]
+    source, *users = (
+        "".join(path.read_text() for path in folder.rglob("*.py"))
+        for folder in (package, tests, tests.parent / "benchmarks")
+    )
+    for name in (setting.name for setting in fields(Tuning)):
+        assert f".{name}" in source, name
+        assert any(f"{name}=" in code or f'"{name}"' in code for code in users), name

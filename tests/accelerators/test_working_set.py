@@ -66,7 +66,7 @@ def test_products_at_nearby_points_equal_plain_ones():
 
 
 def test_the_stabiliser_follows_the_running_average_across_a_change_of_set():
-    whole, stabiliser, average = risk_function(BOOK), Stabiliser(0.25), POINTS[0]
+    whole, stabiliser, average = risk_function(BOOK), Stabiliser(), POINTS[0]
     subset = filled()[0].risk
     for x, risk in zip(POINTS, [whole] * 3 + [subset] * 3, strict=True):
         average = 0.75 * average + 0.25 * x

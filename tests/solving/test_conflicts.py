@@ -11,8 +11,8 @@ import pytest
 from models import attempt, cardinality, close, dot, long_only, need, state
 
 import pyomo_cvarcut as cc
-from pyomo_cvarcut._algorithms.infeasibility.trials import Trials
 from pyomo_cvarcut._algorithms.tuning import Tuning
+from pyomo_cvarcut._solve.conflict.trials import Trials
 
 PATIENT = Tuning(min_conflict_seconds=60)
 DOUBT = "may not be a smallest"

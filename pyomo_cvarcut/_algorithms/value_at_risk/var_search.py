@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.incumbent import Incumbent
-from pyomo_cvarcut._algorithms.infeasibility.diagnosis import (
+from pyomo_cvarcut._algorithms.diagnosis import (
     diagnose,
     least_excess,
 )
+from pyomo_cvarcut._algorithms.incumbent import Incumbent
 from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings

@@ -32,6 +32,12 @@ class Scales:
             np.where(problem.program.integer, 1.0, power_of_two(sizes)), z, is_centred
         )
 
+    def widened(self, width: int) -> "Scales":
+        """For further columns, whose unit is 1."""
+        added = 0, width - len(self.units)
+        point = None if self.point is None else np.pad(self.point, added)
+        return Scales(np.pad(self.units, added, constant_values=1.0), point)
+
     def over(self, problem: Problem, width: int) -> "Scales":
         """Its columns beyond the first ``width`` are taken to raise limits."""
         added, units = problem.program.width - width, self.units[:width]

@@ -51,10 +51,8 @@ def verified_infeasible(inquiry: Inquiry) -> Verified:
 
 def least_violation(inquiry: Inquiry, convex: Problem) -> tuple[bool, Vector | None]:
     """Whether that is proved to be above 0, and a point that has about so much."""
-    units, point = inquiry.scales.units, inquiry.scales.point
-    point = None if point is None else np.append(point, 0.0)
-    scales = Scales(np.append(units, 1.0), point)
-    found = _solved(inquiry, proofs.elastic(convex, units), scales)
+    elastic = proofs.elastic(convex, inquiry.scales.units)
+    found = _solved(inquiry, elastic, inquiry.scales.widened(elastic.program.width))
     return found.dual_bound > 0, None if found.shown is None else found.shown[:-1]
 
 

@@ -106,6 +106,8 @@ class Pipeline:
         claim, is_auxiliary = inquiry.claim, inquiry.attempt.plan.is_auxiliary
         if inquiry.attempt.needs_large_bounds or claim.easings:
             return inquiry.without_point(Status.error, "A reduction was too bold.")
+        if not inquiry.attempt.plan.needs_proof:
+            return Verified(**vars(claim), scales=inquiry.scales)
         if claim.status in SOLVED:
             found = verified_optimum(inquiry, reads_scenarios=self._verify)
         elif claim.status in (*EARLY_ENDS, Status.error):

@@ -29,6 +29,8 @@ class Plan:
     #: Whether it only serves a proof that another has no optimum. Its rows and columns
     #: are then not the model's.
     is_auxiliary: bool = False
+    #: If not, the claim stands. That will do where it only steers a search.
+    needs_proof: bool = True
     #: Whether large integers may yet be relaxed and rounded.
     may_round: bool = True
     #: How many attempts have failed their check.

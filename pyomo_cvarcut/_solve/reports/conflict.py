@@ -4,13 +4,16 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from pyomo_cvarcut._algorithms.infeasibility.deletion_filter import ConflictSearch
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._expressions.trees import variables_by_id
-from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._solve.conflict.deletion_filter import DeletionFilter
+from pyomo_cvarcut._solve.conflict.time_budget import TimeBudget
+from pyomo_cvarcut._solve.conflict.trials import Trials
 from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.conflict_members import (
     Member,
@@ -51,7 +54,11 @@ class Components(tuple[Any, ...]):
 
 
 def explain(
-    translation: Translation, found: Verified, settings: Settings, monitor: Monitor
+    translation: Translation,
+    found: Verified,
+    settings: Settings,
+    log: Log,
+    monitor: Monitor,
 ) -> tuple[Components, list[str]]:
     """The components in conflict, and sentences that name them."""
     arrays = translation.arrays
@@ -67,9 +74,12 @@ def explain(
                 keeps_abs=True,
             )
             arrays, scales, is_exact = translation.arrays, translation.guess, True
-    problem = Scaling(scales).apply(translation.with_independent_rows())
+    problem = translation.with_independent_rows()
     everyone, owners = members_of(arrays, problem.program)
-    conflict = ConflictSearch(problem, owners, settings, monitor, found).run()
+    budget = TimeBudget(monitor, settings.tuning)
+    pipeline = Pipeline(translation, log, verify=False)
+    trials = Trials(problem, scales, settings, pipeline, found.starts)
+    conflict = DeletionFilter(problem, owners, trials, budget, found).run()
     members = [everyone[i] for i in conflict.members]
     added = bounds_for_convexity(arrays, members)
     members = sorted(members + added, key=lambda member: member.role)

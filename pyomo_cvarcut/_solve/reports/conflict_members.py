@@ -9,7 +9,6 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
-from pyomo_cvarcut._algorithms.infeasibility.deletion_filter import NOBODY
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._blocks.base import state_of
 from pyomo_cvarcut._errors import InputError
@@ -18,6 +17,7 @@ from pyomo_cvarcut._expressions.convex.parts import ConvexParts
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._problem.problem import Program
+from pyomo_cvarcut._solve.conflict.deletion_filter import NOBODY
 from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 

@@ -42,8 +42,7 @@ def infeasible(
     """With what is in conflict, which takes a search of its own."""
     monitor = Monitor(log.clock, most_rounds)
     monitor.clock.activity = "looking for what is in conflict"
-    with log.timing_reads():
-        conflict, reasons = explain(translation, found, settings, monitor)
+    conflict, reasons = explain(translation, found, settings, log, monitor)
     sentences = [found.message, *reasons, *hints(translation, found)]
     return replace(
         worded(found.status, sentences, log),

@@ -12,14 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.infeasibility.parts import Parts
-from pyomo_cvarcut._algorithms.infeasibility.time_budget import TimeBudget
-from pyomo_cvarcut._algorithms.infeasibility.trials import Outcome, Trials, Verdict
-from pyomo_cvarcut._algorithms.monitor import Monitor
-from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Stop
+from pyomo_cvarcut._solve.conflict.parts import Parts
+from pyomo_cvarcut._solve.conflict.time_budget import TimeBudget
+from pyomo_cvarcut._solve.conflict.trials import Outcome, Trials, Verdict
 
 #: The owner of a part that is in every trial, and that can always be satisfied.
 NOBODY = -1
@@ -32,18 +30,18 @@ class Conflict(NamedTuple):
     is_irreducible: bool
 
 
-class ConflictSearch:
+class DeletionFilter:
     """``owners`` has the member of each part. The solve has ``found`` it infeasible."""
 
     def __init__(
         self,
         problem: Problem,
         owners: Indices,
-        settings: Settings,
-        monitor: Monitor,
+        trials: Trials,
+        budget: TimeBudget,
         found: Answer,
     ) -> None:
-        self._trials, self._owners = Trials(problem, settings, found.starts), owners
+        self._owners, self._trials, self._budget = owners, trials, budget
         count = owners.max(initial=NOBODY) + 1
         self._is_kept, self._is_needed = np.ones(count, bool), np.zeros(count, bool)
         self._weights, self._is_sure = np.ones(count), True
@@ -54,7 +52,6 @@ class ConflictSearch:
         self._turns[np.isin(members, parts.columns[problem.program.integer])] = LAST
         in_reach = [limit.name not in found.least_risks for limit in problem.limits]
         self._is_limit_in_reach = np.isin(members, parts.limits[in_reach])
-        self._budget = TimeBudget(monitor, settings.tuning)
 
     def run(self) -> Conflict:
         """At worst all members, which the solve has shown to clash."""

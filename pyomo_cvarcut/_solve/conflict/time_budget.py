@@ -1,9 +1,9 @@
 """How long the search for a conflict may take, and each of its trials."""
 
-from pyomo_cvarcut._algorithms.infeasibility.trials import TrialMonitor
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._problem.status import Clock
+from pyomo_cvarcut._solve.conflict.trials import TrialMonitor
 
 #: The first trials decide the fewest members, so the rest go this much faster.
 CONFLICT_SPEED_UP = 2.0

@@ -15,11 +15,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.driver import optimise
-from pyomo_cvarcut._algorithms.infeasibility.parts import Parts, only
 from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
@@ -29,8 +25,15 @@ from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.duals import ROUNDING, Duals, least
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import SOLVED, Clock, Status, Stop
+from pyomo_cvarcut._proof.no_optimum import elastic
+from pyomo_cvarcut._reductions.scaling.reduction import Scaling
+from pyomo_cvarcut._reductions.scaling.scales import Scales
+from pyomo_cvarcut._solve.conflict.parts import Parts, only
+from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.pipeline.plan import Plan
 
-#: In scaled units, more than a solver's tolerances could leave.
+#: As a share of a usual term, more than a solver's tolerances could leave.
 CLEAR_RISE = 1e-6
 
 
@@ -77,10 +80,19 @@ class Trials:
     """After a clash, each trial has to be of parts from among those that clashed."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, starts: list[LimitStart | None]
+        self,
+        problem: Problem,
+        scales: Scales,
+        settings: Settings,
+        pipeline: Pipeline,
+        starts: list[LimitStart | None],
     ) -> None:
-        self._problem = problem.feasibility()
-        self._settings = replace(settings, diagnoses=False)
+        self._problem, self._scales = (
+            problem.feasibility(),
+            replace(scales, is_centred=False),
+        )
+        self._scaled = Scaling(self._scales).apply(self._problem)
+        self._pipeline, self._settings = pipeline, replace(settings, diagnoses=False)
         names = (limit.name for limit in problem.limits)
         self._starts = dict(zip(names, starts, strict=True))
         self._point: Vector | None = None
@@ -101,7 +113,7 @@ class Trials:
         return Outcome(verdict)
 
     def of_linear_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome:
-        program = only(self._problem, is_kept).program
+        program = only(self._scaled, is_kept).program
         program = replace(program.without_rows(program.is_row_curved), nonlinear=None)
         sides = (program.lower, program.row_lower), (program.upper, program.row_upper)
         if len(crossed := np.flatnonzero(np.greater(*map(np.concatenate, sides)))):
@@ -117,7 +129,7 @@ class Trials:
         if status is not Status.infeasible or (ray := backend.dual_ray()) is None:
             return Outcome(_verdict(status))
         duals = Duals(np.zeros(program.width), ray / abs(ray).max(), [])
-        weights, is_proof = self._weights(Problem(program, ()), duals)
+        weights, is_proof = self._weights(Problem(program, ()), duals, 1.0, 1.0)
         rows = program.matrix[Parts.of(self._problem, weights).rows > 0]
         is_continuous = not program.integer[rows.indices].any()
         return Outcome(Verdict.clash, weights, is_proof and is_continuous)
@@ -128,10 +140,12 @@ class Trials:
         if not (limits or problem.program.terms):
             return None
         convex = Problem(replace(problem.program, nonlinear=None), limits)
-        found = self._solved(_elastic(convex), monitor)
-        verdict, duals = _after_rise(convex, found), found.duals
+        found = self._least_rise(convex, monitor)
+        verdict, duals = self._after_rise(convex, is_kept, found), found.duals
         if verdict is Verdict.clash and duals is not None and duals.are_complete:
-            return Outcome(verdict, self._weights(found.problem, duals)[0])
+            row_units = self._scaled.program.row_units / problem.program.row_units
+            weights = self._weights(found.problem, duals, self._scales.units, row_units)
+            return Outcome(verdict, weights[0])
         if verdict is Verdict.unknown and not monitor.is_spent:
             verdict = _verdict(self._solved(convex, monitor).status)
         return Outcome(verdict)
@@ -144,36 +158,63 @@ class Trials:
         if program.nonlinear or not problem.limits:
             return Outcome(_verdict(self._solved(problem, monitor).status))
         # With the rise as its objective, a search has a guide.
-        found = self._solved(_elastic(problem), monitor)
-        return Outcome(_after_rise(problem, found))
+        return Outcome(
+            self._after_rise(problem, is_kept, self._least_rise(problem, monitor))
+        )
 
-    def _solved(self, problem: Problem, monitor: Monitor) -> Answer:
+    def _least_rise(self, problem: Problem, monitor: Monitor) -> Verified:
+        """Of the limits and the curved rows together."""
+        is_curved = problem.program.is_row_curved
+        return self._solved(elastic(problem, self._scales.units, is_curved), monitor)
+
+    def _after_rise(self, problem: Problem, is_kept: Mask, found: Verified) -> Verdict:
+        """Given the least rise. One within the tolerances is none."""
+        if found.point is None or found.status is Status.infeasible:
+            return _verdict(found.status)
+        z, pairs = found.point[:-1], zip(problem.limits, found.checks, strict=True)
+        checks = (limit.judge(z, c.positions, c.evaluation) for limit, c in pairs)
+        scaled = replace(only(self._scaled, is_kept).program, nonlinear=None)
+        breaches = feasibility.breaches(scaled, z / self._scales.units)
+        if all(check.holds for check in checks) and breaches.are_tolerable:
+            return Verdict.hold
+        is_sure = found.status is Status.optimal and found.bound > CLEAR_RISE
+        return Verdict.clash if is_sure else Verdict.unknown
+
+    def _solved(self, problem: Problem, monitor: Monitor) -> Verified:
         """From where the last solve ended."""
-        names = [limit.name for limit in problem.limits]
-        near = None if self._point is None else np.append(self._point, 0.0)
-        near = None if near is None else near[: problem.program.width]
+        names, width = [limit.name for limit in problem.limits], problem.program.width
+        near = None if self._point is None else np.append(self._point, 0.0)[:width]
         start = WarmStart([self._starts[name] for name in names], near)
-        found = optimise(problem, self._settings, monitor, start)
+        plan = Plan(self._scales.widened(width), needs_proof=False)
+        found = self._pipeline.solve(problem, plan, self._settings, start, monitor)
         if found.status is Status.interrupted:
             raise KeyboardInterrupt
         self._starts |= zip(names, found.starts, strict=True)
         self._point = self._point if found.point is None else found.point
         return found
 
-    def _weights(self, solved: Problem, duals: Duals) -> tuple[Vector, bool]:
+    def _weights(
+        self,
+        solved: Problem,
+        duals: Duals,
+        units: Vector | float,
+        row_units: Vector | float,
+    ) -> tuple[Vector, bool]:
         """And whether they prove the clash. If not, they only rank the parts."""
-        duals = replace(duals, rows=duals.rows * (abs(duals.rows) > ROUNDING / 100))
+        of_rows = abs(duals.rows * row_units)
+        of_rows *= of_rows > ROUNDING / 100
+        duals = replace(duals, rows=duals.rows * (of_rows > 0))
         # However small a column's terms are, it could go far without its bounds.
         below, rounding = duals.lagrangian(solved), ROUNDING * duals.term_sizes(solved)
         is_proof = least(below, solved.program, duals.point, rounding, 0.0) > 0
         costs = abs(below.coefficients) * (abs(below.coefficients) > rounding)
-        prices = {e.name: duals.price(i) * e.unit for i, e in enumerate(solved.limits)}
+        prices = {e.name: duals.price(i) for i, e in enumerate(solved.limits)}
         program = self._problem.program
         weights = Parts(
-            costs[: program.width],
-            abs(duals.rows),
+            costs[: program.width] * units,
+            of_rows,
             np.zeros(len(program.nonlinear.constraints) if program.nonlinear else 0),
-            np.array([prices.get(limit.name, 0.0) for limit in self._problem.limits]),
+            np.array([prices.get(e.name, 0.0) * e.unit for e in self._scaled.limits]),
         )
         return np.concatenate(weights) + ROUNDING * (not is_proof), is_proof
 
@@ -182,28 +223,3 @@ def _verdict(status: Status | None) -> Verdict:
     if status is Status.infeasible:
         return Verdict.clash
     return Verdict.hold if status in SOLVED else Verdict.unknown
-
-
-def _after_rise(problem: Problem, found: Answer) -> Verdict:
-    """Given the result of the elastic problem. A rise within the tolerances is none."""
-    if found.point is None or found.status is Status.infeasible:
-        return _verdict(found.status)
-    z, pairs = found.point[:-1], zip(problem.limits, found.checks, strict=True)
-    checks = (limit.judge(z, c.positions, c.evaluation) for limit, c in pairs)
-    if (
-        all(c.holds for c in checks)
-        and feasibility.breaches(problem.program, z).are_tolerable
-    ):
-        return Verdict.hold
-    is_sure = found.status is Status.optimal and found.bound > CLEAR_RISE
-    return Verdict.clash if is_sure else Verdict.unknown
-
-
-def _elastic(problem: Problem) -> Problem:
-    """Raise the limits and the curved rows by a last column, which is at least 0."""
-    raised = problem.least_rise(problem.limits)
-    program = raised.program
-    rise = sparse.csr_array(-1.0 * program.is_row_curved[:, None])
-    matrix = sparse.hstack([problem.program.matrix, rise], "csr")
-    lower = np.append(problem.program.lower, 0.0)
-    return replace(raised, program=replace(program, matrix=matrix, lower=lower))

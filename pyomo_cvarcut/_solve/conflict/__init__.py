@@ -1,0 +1,1 @@
+"""Finds the few parts of an infeasible model that cannot all hold."""
