@@ -26,7 +26,7 @@ class RatioStep(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """The engine's is a claim, which holds to tolerances in the engine's units."""
+    """An algorithm's is a claim, which holds to tolerances in its own units."""
 
     problem: Problem
     status: Status

@@ -11,7 +11,7 @@ from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.ratio import RatioSearch
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
-from pyomo_cvarcut._algorithms.value_at_risk.var_search import QuantileSearch
+from pyomo_cvarcut._algorithms.value_at_risk.var_search import VaRSearch
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
@@ -34,10 +34,10 @@ def optimise(
     """Returns however the search ends, even by Ctrl-C. It never starts again."""
     if problem.program.denominator is not None:
         return RatioSearch(problem, optimise, settings, monitor, start).run()
-    kind = QuantileSearch if problem.quantiles else Search
+    kind = VaRSearch if problem.quantiles else Search
     try:
         with monitor.clock.extended(np.inf):  # Until there is a search to end.
-            search: Search | QuantileSearch = kind(problem, settings, monitor, start)
+            search: Search | VaRSearch = kind(problem, settings, monitor, start)
     except Stop as stop:  # The solver has refused the program.
         none: list[list[Cut]] = [[] for _ in problem.limits]
         return Answer(
@@ -50,10 +50,10 @@ def optimise(
     except KeyboardInterrupt:
         found = _cut_short(search, Stop(Status.interrupted, INTERRUPTED))
     found = replace(found, bound=min(found.bound, found.objective))
-    return search.with_leftovers(found)
+    return search.with_warm_start(found)
 
 
-def _with_reason(search: Search | QuantileSearch, settings: Settings) -> Answer:
+def _with_reason(search: Search | VaRSearch, settings: Settings) -> Answer:
     """The search's answer, with a message that says why it has that status."""
     if reason := search.problem.program.contradiction:
         return Answer(search.problem, Status.infeasible, reason)
@@ -65,7 +65,7 @@ def _with_reason(search: Search | QuantileSearch, settings: Settings) -> Answer:
         feasibility.require_feasible(search.problem.program, found.point, IGNORED)
     if found.status in MESSAGES:
         return replace(found, message=MESSAGES[found.status])
-    if isinstance(search, QuantileSearch) or not settings.diagnoses:
+    if isinstance(search, VaRSearch) or not settings.diagnoses:
         return found
     diagnosis = diagnose(search.problem, search.solve_auxiliary)
     if found.status is Status.error and not (
@@ -75,7 +75,7 @@ def _with_reason(search: Search | QuantileSearch, settings: Settings) -> Answer:
     return diagnosis
 
 
-def _cut_short(search: Search | QuantileSearch, stop: Stop) -> Answer:
+def _cut_short(search: Search | VaRSearch, stop: Stop) -> Answer:
     """The result with the best feasible point. A second Ctrl-C skips the last look."""
     if isinstance(stop, Abandon):
         return Answer(search.problem, stop.status, stop.message)

@@ -16,7 +16,7 @@ ROUNDING = 1e-9
 
 
 class Incumbent:
-    """Takes a point only if, once rounded, it passes the gate and every limit."""
+    """Takes a point only if, once rounded, it keeps every row and every limit."""
 
     def __init__(self, problem: Problem, allowed_gap: Callable[[float], float]) -> None:
         self._allowed_gap = allowed_gap

@@ -1,4 +1,4 @@
-"""How the engine lets somebody watch a solve, and stop it."""
+"""How the algorithms let somebody watch a solve, and stop it."""
 
 import math
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from pyomo_cvarcut._risk.limit import LimitCheck
 MIN_ROUNDS_OF_A_SUBPROBLEM = 1000
 
 
-class Standing(NamedTuple):
+class PrimalDualBounds(NamedTuple):
     """Of an integer search. Either is infinite until there is one."""
 
-    best: float
-    bound: float
+    primal: float
+    dual: float
 
 
 class Round(NamedTuple):
@@ -29,7 +29,7 @@ class Round(NamedTuple):
     checks: list[LimitCheck]
     cut_count: int
     #: None if there are no integers.
-    standing: Standing | None
+    primal_dual: PrimalDualBounds | None
     #: No feasible point is better.
     bound: float = -math.inf
 
@@ -74,7 +74,7 @@ class Monitor:
     def note_relaxed_optimum(self, z: Vector) -> None:
         """Called before a search among integers starts from there."""
 
-    def note_standing(self, standing: Standing) -> None:
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
         """Called often while the solver searches among integers, if it can tell."""
 
 
@@ -97,5 +97,5 @@ class Relay(Monitor):
     def note_relaxed_optimum(self, z: Vector) -> None:
         self._shown.note_relaxed_optimum(z)
 
-    def note_standing(self, standing: Standing) -> None:
-        self._shown.note_standing(standing)
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        self._shown.note_bounds(primal_dual)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer, RatioStep
-from pyomo_cvarcut._algorithms.monitor import Monitor, Relay, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Relay, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
@@ -90,7 +90,7 @@ class RatioSearch:
                 self._step(level), _InRatios(self, self._monitor, level)
             )
             self._bound = max(self._bound, self._bound_from(found.bound, level))
-            best = self.standing().best
+            best = self.primal_dual().primal
             if found.status is Status.unbounded:
                 along_rays = self._level_along_ray(level)
                 if along_rays == -np.inf:
@@ -122,15 +122,17 @@ class RatioSearch:
         """With integers, it may end within the solver's gap of its bound."""
         gap = self._settings.widest_gap
         gap = gap if self._numerator.integer.any() and gap < np.inf else 0.0
-        best, bound = self.standing()
+        best, bound = self.primal_dual()
         has_converged = abs(best - level) <= ACCURACY * abs(best)
         return has_converged or best - bound <= gap * abs(best)
 
-    def standing(self, bound: float = -np.inf, level: float = np.inf) -> Standing:
+    def primal_dual(
+        self, bound: float = -np.inf, level: float = np.inf
+    ) -> PrimalDualBounds:
         """Of the ratio, given a bound on the step at this level."""
         best = np.inf if self._best is None else self._best.objective
         bound = max(self._bound, self._bound_from(bound, level))
-        return Standing(best, min(best, bound))
+        return PrimalDualBounds(best, min(best, bound))
 
     def _bound_the_risk(self) -> Answer | None:
         """Show that it stays positive, or else give the result that ends the search."""
@@ -189,7 +191,10 @@ class RatioSearch:
         if found.point is not None and is_complete:
             ratio = self._ratio(found.point)
             # Of two that are as good, the later goes with the duals.
-            if ratio < np.inf and ratio - 1e-9 * abs(ratio) <= self.standing().best:
+            if (
+                ratio < np.inf
+                and ratio - 1e-9 * abs(ratio) <= self.primal_dual().primal
+            ):
                 self._best = replace(found, objective=ratio)
         return found
 
@@ -226,7 +231,7 @@ class RatioSearch:
             checks=best.checks,
             duals=None,
             refutation=None,
-            step=RatioStep(self.standing().best),
+            step=RatioStep(self.primal_dual().primal),
         )
 
     def _optimum(self, last: Answer, level: float) -> Answer:
@@ -273,9 +278,11 @@ class _InRatios(Relay):
 
     def report(self, latest: Round) -> None:
         ratio = self._search.problem.program.objective(latest.point)
-        standing = latest.standing
-        standing = standing and self._search.standing(standing.bound, self._level)
-        self._shown.report(latest._replace(objective=ratio, standing=standing))
+        primal_dual = latest.primal_dual
+        primal_dual = primal_dual and self._search.primal_dual(
+            primal_dual.dual, self._level
+        )
+        self._shown.report(latest._replace(objective=ratio, primal_dual=primal_dual))
 
-    def note_standing(self, standing: Standing) -> None:
-        self._shown.note_standing(self._search.standing(standing.bound, self._level))
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        self._shown.note_bounds(self._search.primal_dual(primal_dual.dual, self._level))

@@ -61,7 +61,7 @@ class Search:
         with self._monitor.clock.extended(GRACE):
             self._loop.incumbent.last_look(iterates or (), start)
 
-    def with_leftovers(self, result: Answer) -> Answer:
+    def with_warm_start(self, result: Answer) -> Answer:
         """The result with its cuts, and with a start for the next solve."""
         workspace, limits = self._loop.workspace, self.problem.limits
         multipliers = result.duals.cuts if result.duals else [[] for _ in limits]

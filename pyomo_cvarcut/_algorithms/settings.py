@@ -1,4 +1,4 @@
-"""How to solve, as opposed to what: the user's options, and the engine's tuning."""
+"""How to solve, as opposed to what: the user's options, and the tuning."""
 
 import math
 from collections.abc import Callable

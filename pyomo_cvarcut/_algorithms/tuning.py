@@ -27,7 +27,7 @@ class Tuning:
     #: A strategy stays until it has cost this multiple of its estimate,
     overrun_factor: float = 3.0
     #: and at least this much.
-    min_turn_cost: float = 5e-3
+    min_strategy_cost: float = 5e-3
     #: After that it may spend this share of the estimate of any other.
     trial_share: float = 1.0
     #: A strategy that was dropped counts as this multiple of the work at stake then.
@@ -132,9 +132,9 @@ class Tuning:
     # Value-at-risk. These also decide how good a local optimum is.
 
     #: What the search may cost.
-    quantile_budget: float = 1.5
+    var_budget: float = 1.5
     #: The solver chooses by binaries if at most so many scenarios are exempt.
-    max_let_go_for_binaries: float = 30
+    max_exempt_for_binaries: float = 30
 
     # The search for a conflict. It goes by the clock, because no cost is known for an
     # integer search. The solve has its status by then.

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,19 @@ def calling_solver() -> Iterator[None]:
             yield
         except Exception as error:  # Each solver and interface has its own.
             raise SolverFailure(error) from error
+
+
+class SolveRequest(NamedTuple):
+    """A solver may ignore all that follows ``any_point``."""
+
+    seconds: float | None
+    #: Whether to ignore the objective.
+    any_point: bool = False
+    #: A linear program with no point below this may be reported as infeasible.
+    cutoff: float = np.inf
+    #: Beyond so much, a solver that counts its iterations raises ``Overrun``.
+    work: float = np.inf
+    listener: Listener | None = None
 
 
 @dataclass(eq=False)
@@ -99,25 +113,8 @@ class Backend(ABC):
         """Say which of the program's columns are integer from now on."""
 
     @abstractmethod
-    def solve(
-        self,
-        seconds: float | None,
-        *,
-        cutoff: float = np.inf,
-        any_point: bool = False,
-        work: float = np.inf,
-    ) -> MasterSolution:
-        """Optimise within the time. With ``any_point``, ignore the objective.
-
-        A linear program with no point below ``cutoff`` may be reported as infeasible.
-        A solver that counts its iterations raises ``Overrun`` beyond ``work``.
-        """
-
-    def solve_reporting(
-        self, seconds: float | None, listener: Listener
-    ) -> MasterSolution:
-        """An integer solve. A solver that cannot report on the way does not."""
-        return self.solve(seconds)
+    def solve(self, request: SolveRequest) -> MasterSolution:
+        """Optimise the program as it now stands."""
 
     def suggest(self, values: Vector) -> None:  # noqa: B027
         """Offer a point near the optimum, with NaN for unknown values."""

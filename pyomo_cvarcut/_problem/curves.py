@@ -15,7 +15,7 @@ Function: TypeAlias = Callable[[Vector, Vector], Any]
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A function f, with all that the engine needs to know of it."""
+    """A function f, with all that the algorithms need to know of it."""
 
     value: Function
     slope: Function

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry, sum_by
 
 #: How often bounds are passed on from row to row.
 PROPAGATIONS = 3
@@ -40,6 +40,15 @@ def split_sides(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     sides = abs(np.array([lower, upper]))
     ceilings = np.where(sides > floors, sides, np.inf).min(axis=0)
     return floors, np.where(ceilings < np.inf, ceilings, 0.0)
+
+
+def row_ranges(matrix: Sparse, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The least and the most that each row can be within the columns' bounds."""
+    bounds = np.array([lower, upper])[:, matrix.indices]
+    ends = matrix.data * np.where(matrix.data != 0, bounds, 0.0)
+    owners, count = row_of_each_entry(matrix), matrix.shape[0]
+    least, most = np.minimum(*ends), np.maximum(*ends)
+    return sum_by(owners, least, count), sum_by(owners, most, count)
 
 
 def implied_bounds(

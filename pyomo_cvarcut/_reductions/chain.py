@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.monitor import Monitor, Relay, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Relay, Round
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
@@ -74,20 +74,22 @@ class InOriginalUnits(Relay):
         return None if latest is None else self._chain.original_point(latest)
 
     def report(self, latest: Round) -> None:
-        self._latest, standing = latest.point, latest.standing
+        self._latest, primal_dual = latest.point, latest.primal_dual
         # Undoing a presolve takes a pass, so it is left out if nobody looks.
         is_read = self.reads_points
         shown = latest._replace(
             point=self._chain.original_point(latest.point) if is_read else latest.point,
             objective=self._unit * latest.objective,
             checks=latest.checks[: self._count],
-            standing=standing and self._converted(standing),
+            primal_dual=primal_dual and self._converted(primal_dual),
             bound=self._unit * latest.bound,
         )
         self._shown.report(shown)
 
-    def note_standing(self, standing: Standing) -> None:
-        self._shown.note_standing(self._converted(standing))
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        self._shown.note_bounds(self._converted(primal_dual))
 
-    def _converted(self, standing: Standing) -> Standing:
-        return Standing(self._unit * standing.best, self._unit * standing.bound)
+    def _converted(self, primal_dual: PrimalDualBounds) -> PrimalDualBounds:
+        return PrimalDualBounds(
+            self._unit * primal_dual.primal, self._unit * primal_dual.dual
+        )

@@ -164,7 +164,7 @@ class Log:
         self, latest: Round, objective: float, best: float | None, bound: float | None
     ) -> Progress:
         """Note a round. The other numbers are in the user's units."""
-        self.has_integers |= latest.standing is not None
+        self.has_integers |= latest.primal_dual is not None
         checks = latest.checks
         worst = max(checks, key=lambda c: (c.risk - c.cap) / c.scale, default=None)
         progress = Progress(
@@ -184,7 +184,7 @@ class Log:
         self._show(progress)
         return progress
 
-    def show_standing(self, best: float | None, bound: float | None) -> None:
+    def show_bounds(self, best: float | None, bound: float | None) -> None:
         """Of the solver's own search, which has no rounds of ours."""
         if self._is_shown and self.rounds:
             news: dict[str, Any] = dict.fromkeys(["objective", "violation"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
@@ -49,13 +49,15 @@ class Run(Monitor):
             raise Stop(Status.interrupted, "The callback stopped the solve.")
         self._allow_round_after(len(rounds))
 
-    def note_standing(self, standing: Standing) -> None:
-        self._log.show_standing(*map(self._translation.known_objective, standing))
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        self._log.show_bounds(*map(self._translation.known_objective, primal_dual))
 
     def report(self, latest: Round) -> None:
         translation, callback = self._translation, self._options.callback
         objective = translation.objective(latest.objective)
-        best, bound = map(translation.known_objective, latest.standing or (np.inf,) * 2)
+        best, bound = map(
+            translation.known_objective, latest.primal_dual or (np.inf,) * 2
+        )
         progress = self._log.add(latest, objective, best, bound)
         if callback is None or self._watch is None:
             return

@@ -21,7 +21,7 @@ from pyomo_cvarcut._algorithms.interior.method import Path
 from pyomo_cvarcut._algorithms.master.master import Master
 from pyomo_cvarcut._problem.status import Status, Stop
 
-BY_INTERIOR_POINT = only("interior point", min_turn_cost=0)
+BY_INTERIOR_POINT = only("interior point", min_strategy_cost=0)
 LOSSES = one_factor_losses(1_000, 60)
 
 
@@ -207,7 +207,7 @@ def test_a_solve_that_is_cut_short_has_a_point_and_a_bound(bounds, error):
     with patch.object(Path, "_next_point", until_late):
         result = solve(
             m := book.model(),
-            _tuning=only("interior point", min_turn_cost=0, extra_free_columns=60),
+            _tuning=only("interior point", min_strategy_cost=0, extra_free_columns=60),
             raise_exception_on_nonoptimal_result=False,
         )
     x = values(m.x)

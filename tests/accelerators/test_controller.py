@@ -14,10 +14,13 @@ import pyomo_cvarcut
 from benchmarks.models.scenarios import one_factor_losses
 from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CVaRConstraint, solve
-from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import Offer, Turn
+from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import (
+    ActiveStrategy,
+    Offer,
+)
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import STRATEGIES
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandRefinement
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandStrategy
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
@@ -31,12 +34,12 @@ BOOK = book_on(one_factor_losses(3000, 60))
 
 def rounds_until_behind(factor, rival_cost, promise=0.0):
     """Rounds that cost 1 each and multiply the violation by the factor."""
-    turn = Turn(None, [SimpleNamespace(tolerance=1e-6)], promise, Tuning())
+    active = ActiveStrategy(None, [SimpleNamespace(tolerance=1e-6)], promise, Tuning())
     for number in range(1, 100_000):
         if factor**number <= 1e-6:
             return None
-        turn.charge(factor**number, 1.0)
-        if turn.is_behind([Offer(None, [], rival_cost, 0.0)]):
+        active.charge(factor**number, 1.0)
+        if active.is_behind([Offer(None, [], rival_cost, 0.0)]):
             return number
 
 
@@ -64,7 +67,7 @@ def solve_with(kind, *others, monkeypatch, book=BOOK):
     return result, taken
 
 
-class Boaster(Refinement):
+class Boaster(Strategy):
     """Promises next to nothing, and checks one useless point for ever."""
 
     name, has_trials = "boaster", True
@@ -72,11 +75,11 @@ class Boaster(Refinement):
     def applies(self, limit):
         return True
 
-    def estimated_cost(self, limits, outset):
+    def estimated_cost(self, limits, starting):
         return 1e-6
 
-    def start(self, limits, outset, budget):
-        self._point = outset.centre
+    def start(self, limits, starting, budget):
+        self._point = starting.centre
         return True
 
     def trial(self, solution):
@@ -102,7 +105,7 @@ def test_cuts_come_back_if_there_is_nothing_else(monkeypatch):
 
 def test_a_start_that_would_never_end_runs_out_of_budget(monkeypatch):
     class Endless(Boaster):
-        def start(self, limits, outset, budget):
+        def start(self, limits, starting, budget):
             while True:
                 budget.spend(1e-3)
 
@@ -111,15 +114,15 @@ def test_a_start_that_would_never_end_runs_out_of_budget(monkeypatch):
     assert tried[0] == Endless.name and taken == ["interior point"]
 
 
-class Underpriced(BandRefinement):
+class Underpriced(BandStrategy):
     """Gives every scenario a hinge, which makes the next solve a long one."""
 
     name = "underpriced"
 
-    def estimated_cost(self, limits, outset):
+    def estimated_cost(self, limits, starting):
         return 1e-6
 
-    def start(self, limits, outset, budget):
+    def start(self, limits, starting, budget):
         self._master.set_bands({e: Band.of_all_scenarios(e.risk) for e in limits}, None)
         return True
 
@@ -134,7 +137,7 @@ def test_one_long_solve_of_the_master_is_broken_off(monkeypatch):
 
 
 def test_it_is_not_broken_off_for_an_offer_that_has_lapsed(monkeypatch):
-    def until_banded(strategy, limits, outset):
+    def until_banded(strategy, limits, starting):
         return np.inf if strategy._master.banded else 1e-3
 
     monkeypatch.setattr(WideBand, "estimated_cost", until_banded)

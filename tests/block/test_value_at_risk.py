@@ -24,11 +24,11 @@ from pyomo_cvarcut._algorithms.value_at_risk.ties import away_from_ties
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 TAIL = 0.1
-BY_EXCHANGES = Tuning(max_let_go_for_binaries=0)
+BY_EXCHANGES = Tuning(max_exempt_for_binaries=0)
 #: Small models go to the solver's own search, which would hide the other.
 either_way = pytest.mark.parametrize(
     "tuning",
-    [Tuning(max_let_go_for_binaries=np.inf), BY_EXCHANGES],
+    [Tuning(max_exempt_for_binaries=np.inf), BY_EXCHANGES],
     ids=["with binaries", "by exchanges"],
 )
 

@@ -65,8 +65,8 @@ def assert_claims_hold(instance, with_binaries):
     """Under a limit on value-at-risk: a point is feasible, and a proof is right."""
     tuning = replace(
         instance.recipe.tuning,
-        max_let_go_for_binaries=99 * with_binaries,
-        quantile_budget=0.1,
+        max_exempt_for_binaries=99 * with_binaries,
+        var_budget=0.1,
     )
     result = solve(
         instance.model,

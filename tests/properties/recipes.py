@@ -32,7 +32,7 @@ SMALL_SETS = {
 }
 #: Cuts give way after one round, to bands and systems that are as small as can be.
 AT_ONCE = {
-    "min_turn_cost": 0,
+    "min_strategy_cost": 0,
     "trial_share": 0,
     "band_margin": 0,
     "extra_free_columns": 0,

@@ -133,7 +133,7 @@ def test_a_partial_start_bends_neither_the_time_limit_nor_the_bounds(others):
     for place, j in enumerate(order.tolist()):
         m.take[j].set_value(1 if place < 35 else others, skip_validation=True)
     feasible = attempt(knapsacks()[0], time_limit=0.5).objective
-    shown = "pyomo_cvarcut._solve.progress.Log.show_standing"
+    shown = "pyomo_cvarcut._solve.progress.Log.show_bounds"
     with patch(shown, lambda log, best, bound: bounds.append(bound)):
         start, result = time.monotonic(), attempt(m, time_limit=2)
     assert time.monotonic() - start < 3.5 and result.variables == "feasible"

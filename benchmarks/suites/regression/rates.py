@@ -20,7 +20,11 @@ from pyomo_cvarcut._algorithms.interior.band_block import BandBlock
 from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownBlock
 from pyomo_cvarcut._algorithms.interior.hinge_sum import Frame
 from pyomo_cvarcut._algorithms.interior.position_groups import PositionGroups
-from pyomo_cvarcut._algorithms.interior.relaxation import Estimate, Layout, Relaxation
+from pyomo_cvarcut._algorithms.interior.relaxation import (
+    EvaluatedPoint,
+    Layout,
+    Relaxation,
+)
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
 from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._algorithms.master.master import Master
@@ -146,7 +150,7 @@ _conic = partial(_reformulated, lambda: ConicBackend({}))
 
 def _by_interior_point(make_block: Callable[[Any], Any], build: Any) -> Operation:
     problem, limit, z = _read(build)
-    program, start = problem.program, Estimate.at([limit], z)
+    program, start = problem.program, EvaluatedPoint.at([limit], z)
     groups, is_free = PositionGroups(problem, TUNING), np.ones(len(z), bool)
     columns = FreeColumns(is_free, z, program, groups, TUNING)
     relaxation = Relaxation(

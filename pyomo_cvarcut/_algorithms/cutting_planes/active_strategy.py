@@ -1,4 +1,4 @@
-"""A strategy's turn, and the rule for when it has fallen behind.
+"""The strategy in charge of some limits, and the rule for when it has fallen behind.
 
 Progress is the fall of a *distance* d from the answer, such as the violation. At a rate
 of r = log(d_before / d) for each round, log(d / tolerance) / r rounds are left.
@@ -8,8 +8,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -28,7 +28,7 @@ NEARLY_DONE_IN_TOLERANCES = 100.0
 class Offer(NamedTuple):
     """What a strategy would cost on some limits."""
 
-    strategy: Refinement
+    strategy: Strategy
     limits: list[Limit]
     estimate: float
     #: What it counts as at least, for having been dropped or having failed.
@@ -39,21 +39,21 @@ class Offer(NamedTuple):
         return max(self.estimate, self.floor)
 
 
-class Turn:
+class ActiveStrategy:
     def __init__(
-        self, strategy: Refinement, limits: list[Limit], promise: float, tuning: Tuning
+        self, strategy: Strategy, limits: list[Limit], promise: float, tuning: Tuning
     ) -> None:
         self.strategy, self.limits, self._tuning = strategy, limits, tuning
         self._promise, self._tolerance = promise, limits[0].tolerance
-        self._granted = max(tuning.min_turn_cost, tuning.overrun_factor * promise)
+        self._granted = max(tuning.min_strategy_cost, tuning.overrun_factor * promise)
         self.rounds, self.spent, self._round_cost = 0, 0.0, 0.0
         #: The least distance so far, after each round since the last setback.
         self._least: list[float] = []
         #: What it started from, and the others' latest offers.
-        self.outset: Outset | None = None
+        self.starting: StartingEstimate | None = None
         self.offers: list[Offer] = []
         #: The limits and the strategies that those offers were asked for.
-        self.request: tuple[list[Limit], list[Refinement]] | None = None
+        self.request: tuple[list[Limit], list[Strategy]] | None = None
         #: How many rounds to expect while there is no rate to go by.
         self.likely_rounds = 0.0
 

@@ -5,7 +5,7 @@ Once that has cost a few times its promise, it is compared with the others' esti
 It is dropped when it has spent as much as one of them would, or when its progress says
 that it will. This is the rent-or-buy rule, so a wrong choice costs a bounded factor. A
 strategy that was dropped counts as several times dearer from then on. So none is ruled
-out, and turns grow geometrically until one is long enough.
+out, and the spells of each grow geometrically until one is long enough.
 """
 
 from collections.abc import Iterator
@@ -13,9 +13,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import PACE_WINDOW, Turn
+from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import (
+    PACE_WINDOW,
+    ActiveStrategy,
+)
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import Ranking, logger
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
@@ -32,10 +35,10 @@ class Controller:
         self._limits, self._tuning = workspace.problem.limits, workspace.tuning
         self._cuts, self._wide_band = Cuts(workspace), WideBand(workspace)
         self._ranking = Ranking(workspace, self._cuts)
-        #: Each limit's turn, the last to take over, and the one whose point is tried.
-        self._turns: dict[Limit, Turn] = {}
-        self._latest: Turn | None = None
-        self._trying: Turn | None = None
+        #: Each limit's active, the last to take over, and the one whose point is tried.
+        self._active: dict[Limit, ActiveStrategy] = {}
+        self._latest: ActiveStrategy | None = None
+        self._trying: ActiveStrategy | None = None
         self._has_begun = self._skips_cuts = False
 
     @property
@@ -47,8 +50,12 @@ class Controller:
     @property
     def allowance(self) -> float:
         """The most work for the master's next solve."""
-        turn = self._latest
-        return np.inf if turn is None or turn.strategy is self._cuts else turn.allowance
+        active = self._latest
+        return (
+            np.inf
+            if active is None or active.strategy is self._cuts
+            else active.allowance
+        )
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -83,48 +90,54 @@ class Controller:
         banded = [limit for limit in self._limits if limit in self._master.banded]
         rest = [limit for limit in self._limits if limit not in banded]
         if rest:
-            self._assign(Turn(self._cuts, rest, 0.0, self._tuning))
+            self._assign(ActiveStrategy(self._cuts, rest, 0.0, self._tuning))
         if banded:
-            self._assign(Turn(self._wide_band, banded, np.inf, self._tuning))
+            self._assign(ActiveStrategy(self._wide_band, banded, np.inf, self._tuning))
         self._ranking.floors, self._latest, self._skips_cuts = {}, None, False
 
     def trial(self, solution: MasterSolution) -> Vector | None:
         """A point to check in place of the master's, if a strategy has one."""
         self._trying = None
-        for turn in dict.fromkeys(self._turns.values()):
-            if (z := turn.strategy.trial(solution)) is not None:
-                self._trying = turn
+        for active in dict.fromkeys(self._active.values()):
+            if (z := active.strategy.trial(solution)) is not None:
+                self._trying = active
                 return z
         return None
 
     def refine(self, checked: CheckedPoint) -> None:
         """After a round that did not end the solve: a step, or another strategy."""
-        workspace, turns = self._workspace, self._turns
+        workspace, in_charge = self._workspace, self._active
         if not checked.is_trial:
             workspace.stalls.note_violation(checked.point, [*checked.checks.values()])
         may_change = workspace.settings.accelerate and not self._master.is_integer
         if may_change and self._changes_strategy(checked):
             return
-        for turn in [self._trying] if self._trying else dict.fromkeys(turns.values()):
-            turn.strategy.step([e for e in self._limits if turns[e] is turn], checked)
+        for active in (
+            [self._trying] if self._trying else dict.fromkeys(in_charge.values())
+        ):
+            active.strategy.step(
+                [e for e in self._limits if in_charge[e] is active], checked
+            )
 
     def note_answer(self, checked: CheckedPoint) -> None:
-        if (turn := self._latest) is not None:
-            turn.charge(0.0, self._workspace.round_cost(checked))
-            logger.debug("the rounds end with %s", str(turn))
+        if (active := self._latest) is not None:
+            active.charge(0.0, self._workspace.round_cost(checked))
+            logger.debug("the rounds end with %s", str(active))
 
     def note_overrun(self) -> None:
         """The master has used up its :attr:`allowance`."""
-        turn = self._latest
-        assert turn is not None and turn.outset is not None
-        used = max(0.0, turn.allowance)
+        active = self._latest
+        assert active is not None and active.starting is not None
+        used = max(0.0, active.allowance)
         self._workspace.work += used
-        turn.spent += used
+        active.spent += used
         # The offer that set the allowance may have lapsed: a band rules out a wide one.
-        turn.offers = self._ranking.offers(turn.limits[0], turn.outset, [turn.strategy])
-        if turn.allowance <= used:
-            turn.offers = []
-            self._hand_over(turn.limits[0], turn.outset)
+        active.offers = self._ranking.offers(
+            active.limits[0], active.starting, [active.strategy]
+        )
+        if active.allowance <= used:
+            active.offers = []
+            self._hand_over(active.limits[0], active.starting)
 
     def _start_without_round(self) -> None:
         """On a dense Hessian, a first round can cost more than the whole solve."""
@@ -134,55 +147,64 @@ class Controller:
             return
         size = Size(*program.matrix.shape, program.matrix.nnz)
         rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
-        if rounds > tuning.min_turn_cost:
-            outset = Outset.blind(self._workspace, near)
-            offers = self._ranking.offers(near[0], outset, [self._cuts])
+        if rounds > tuning.min_strategy_cost:
+            starting = StartingEstimate.blind(self._workspace, near)
+            offers = self._ranking.offers(near[0], starting, [self._cuts])
             if offers and offers[0].price < rounds:
-                self._hand_over(near[0], outset)
+                self._hand_over(near[0], starting)
 
     def _changes_strategy(self, checked: CheckedPoint) -> bool:
         """Charge the round, and hand over if its strategy has fallen behind."""
         checks, workspace, trying = checked.checks, self._workspace, self._trying
-        own = (limit for limit in checks if trying in (None, self._turns[limit]))
+        own = (limit for limit in checks if trying in (None, self._active[limit]))
         worst = max(own, key=lambda limit: checks[limit].violation)
-        turn, extra = self._turns[worst], trying.strategy.trial_cost if trying else 0.0
-        turn.charge(workspace.distance(checked), workspace.round_cost(checked) + extra)
-        if turn.is_within_promise and not self._skips_cuts:
+        active, extra = (
+            self._active[worst],
+            trying.strategy.trial_cost if trying else 0.0,
+        )
+        active.charge(
+            workspace.distance(checked), workspace.round_cost(checked) + extra
+        )
+        if active.is_within_promise and not self._skips_cuts:
             return False
         in_play = [
             limit
             for limit, check in checks.items()
             if not check.holds
-            or self._turns[limit].strategy is not self._cuts
+            or self._active[limit].strategy is not self._cuts
             or self._master.cuts(limit, self._tuning.in_play_idle_solves)
         ]
         # Estimating takes a tenth of a small round, so it is not done in each.
         request = in_play, self._ranking.candidates(worst)
-        if request != turn.request or turn.rounds % PACE_WINDOW == 0:
-            outset = self._outset(worst, in_play)
-            turn.offers = self._ranking.offers(worst, outset, [turn.strategy])
-            turn.request = request
-            if turn.strategy is self._cuts:
-                turn.likely_rounds = float(outset.is_moving.sum()) ** 0.5
-        if not (self._skips_cuts or turn.is_behind(turn.offers)):
+        if request != active.request or active.rounds % PACE_WINDOW == 0:
+            starting = self._starting_estimate(worst, in_play)
+            active.offers = self._ranking.offers(worst, starting, [active.strategy])
+            active.request = request
+            if active.strategy is self._cuts:
+                active.likely_rounds = float(starting.is_moving.sum()) ** 0.5
+        if not (self._skips_cuts or active.is_behind(active.offers)):
             return False
-        outset = self._outset(worst, in_play)
-        outset.duals = self._master.duals(checked.solution)
-        return self._hand_over(worst, outset)
+        starting = self._starting_estimate(worst, in_play)
+        starting.duals = self._master.duals(checked.solution)
+        return self._hand_over(worst, starting)
 
-    def _hand_over(self, worst: Limit, outset: Outset) -> bool:
-        turn, self._skips_cuts = self._turns[worst], False
-        outset.measure()
-        if (new := self._ranking.successor(turn, worst, outset)) is None:
-            turn.request = None
+    def _hand_over(self, worst: Limit, starting: StartingEstimate) -> bool:
+        active, self._skips_cuts = self._active[worst], False
+        starting.measure()
+        if (new := self._ranking.successor(active, worst, starting)) is None:
+            active.request = None
             return False
         self._assign(new)
         self._latest = new
         return True
 
-    def _assign(self, turn: Turn) -> None:
-        self._turns |= dict.fromkeys(turn.limits, turn)
+    def _assign(self, active: ActiveStrategy) -> None:
+        self._active |= dict.fromkeys(active.limits, active)
 
-    def _outset(self, worst: Limit, in_play: list[Limit]) -> Outset:
-        violation = self._turns[worst].least_distance
-        return Outset.of(self._workspace, in_play, violation, self._skips_cuts)
+    def _starting_estimate(
+        self, worst: Limit, in_play: list[Limit]
+    ) -> StartingEstimate:
+        violation = self._active[worst].least_distance
+        return StartingEstimate.of(
+            self._workspace, in_play, violation, self._skips_cuts
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
 from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_cap_at
-from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
@@ -88,12 +88,14 @@ class Loop:
             best.offer(z, checks)
         if self.workspace.is_bound_global and not self.master.is_boxed_in(solution):
             best.raise_bound(solution.bound)
-        standing = None
+        primal_dual = None
         if program.integer.any():
-            standing = Standing(best.objective, min(best.bound, best.objective))
+            primal_dual = PrimalDualBounds(
+                best.objective, min(best.bound, best.objective)
+            )
         objective = program.objective(z) if is_trial else solution.objective
         phase, cuts = phase or self.controller.phase, self.master.cut_count
-        latest = Round(phase, z, objective, checks, cuts, standing, best.bound)
+        latest = Round(phase, z, objective, checks, cuts, primal_dual, best.bound)
         self._monitor.report(latest)
         return checked
 

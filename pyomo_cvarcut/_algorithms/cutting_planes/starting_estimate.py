@@ -23,7 +23,7 @@ CLOSE_SPARE_COLUMNS = 0.1
 
 
 @dataclass(eq=False)
-class Outset:
+class StartingEstimate:
     iterates: Iterates
     #: The likeliest place of the optimum, and whether it is an earlier solve's.
     centre: Vector
@@ -39,7 +39,7 @@ class Outset:
     @classmethod
     def of(
         cls, workspace: Workspace, in_play: list[Limit], violation: float, is_warm: bool
-    ) -> "Outset":
+    ) -> "StartingEstimate":
         """Without reading a scenario. ``violation`` is the least of the rounds."""
         iterates, master = workspace.iterates, workspace.master
         assert iterates is not None
@@ -57,7 +57,7 @@ class Outset:
         return cls(iterates, centre, is_warm, is_moving, violations)
 
     @classmethod
-    def blind(cls, workspace: Workspace, in_play: list[Limit]) -> "Outset":
+    def blind(cls, workspace: Workspace, in_play: list[Limit]) -> "StartingEstimate":
         """Before any round: every column is taken to move."""
         program, earlier = workspace.master.program, workspace.earlier
         centre = (

@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.open_nodes import OpenNodes
 from pyomo_cvarcut._algorithms.integers.rounding import split_for_rounding
-from pyomo_cvarcut._algorithms.monitor import Monitor, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
 from pyomo_cvarcut._problem import feasibility
@@ -75,7 +75,7 @@ class OuterApproximation:
             self._best.offer(z, list(checks.values()))
             self._clock.activity = "solving the master"
         bound = self._least_bound(max(bound, region.bound))
-        self._monitor.note_standing(Standing(self._best.objective, bound))
+        self._monitor.note_bounds(PrimalDualBounds(self._best.objective, bound))
 
     def _learn_from(self, solution: MasterSolution, region: Region) -> None:
         """Close the region, or put it back with more cuts, or split it."""

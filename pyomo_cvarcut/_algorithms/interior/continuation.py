@@ -23,7 +23,7 @@ from pyomo_cvarcut._algorithms.interior.method import REFINED_ERROR, Path
 from pyomo_cvarcut._algorithms.interior.relaxation import (
     Block,
     Checkpoint,
-    Estimate,
+    EvaluatedPoint,
     Layout,
     Relaxation,
     dense_size,
@@ -36,7 +36,7 @@ from pyomo_cvarcut._problem.problem import Problem, position_columns
 from pyomo_cvarcut._problem.status import GRACE, Stop
 
 #: Is shown each checkpoint.
-Watch: TypeAlias = Callable[[Checkpoint], None]
+OnCheckpoint: TypeAlias = Callable[[Checkpoint], None]
 #: The bytes for each cell of the bands' rows, and the most dense unknowns.
 BYTES_PER_INTERIOR_CELL = 12.0
 MAX_DENSE_UNKNOWNS = 4000
@@ -80,14 +80,18 @@ class Continuation:
     """Raises ``Overrun`` beyond its budget, or if its rows do not fit in memory."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, budget: Budget, watch: Watch | None
+        self,
+        problem: Problem,
+        settings: Settings,
+        budget: Budget,
+        watch: OnCheckpoint | None,
     ) -> None:
         self._problem, self._budget, self._watch = problem, budget, watch
         self._tuning, self._memory = settings.tuning, settings.working_memory
 
     def run(
         self,
-        start: Estimate,
+        start: EvaluatedPoint,
         columns: FreeColumns,
         blocks: list[Block],
         accuracy: float,

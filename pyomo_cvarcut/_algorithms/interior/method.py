@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.interior.newton import NewtonSystem
 from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
-from pyomo_cvarcut._algorithms.interior.system import Point, System
+from pyomo_cvarcut._algorithms.interior.system import Iterate, System
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import Budget
@@ -41,7 +41,7 @@ class Path:
         self,
         system: System,
         schur: SchurComplement,
-        point: Point,
+        point: Iterate,
         tuning: Tuning,
         iterations: int = 0,
     ) -> None:
@@ -83,7 +83,7 @@ class Path:
         if self.has_ended:
             self.point, self.error = self._best, self._least_error
 
-    def _arrive(self, point: Point) -> None:
+    def _arrive(self, point: Iterate) -> None:
         system, gaps = self._system, self._gaps
         self.point, self._residuals = point, system.residuals(point)
         gap, added = system.errors(point, self._residuals)
@@ -105,7 +105,7 @@ class Path:
         is_too_long = self.iterations >= self._tuning.max_interior_iterations
         self.has_ended = has_stalled or is_lost or is_too_long or not np.isfinite(error)
 
-    def _next_point(self) -> Point:
+    def _next_point(self) -> Iterate:
         point = self.point
         newton = NewtonSystem(self._system, self._schur, point, self._residuals)
         products = point.slacks * point.duals
@@ -138,7 +138,7 @@ class Path:
             np.copyto(new, old / 2, where=new < (1 - share) / 2 * old)
         return moved
 
-    def _lengths(self, step: Point) -> tuple[float, float]:
+    def _lengths(self, step: Iterate) -> tuple[float, float]:
         """Of the primal step and of the dual one."""
         point = self.point
         primal = self._length(step.slacks / point.slacks, HELD_BACK_SLACKS)
@@ -162,8 +162,8 @@ class Path:
         return 1 / max(1.0, -float(changes.min()))
 
 
-def _moved(point: Point, step: Point, primal: float, dual: float) -> Point:
-    return Point(
+def _moved(point: Iterate, step: Iterate, primal: float, dual: float) -> Iterate:
+    return Iterate(
         point.y + primal * step.y,
         point.equality_duals + dual * step.equality_duals,
         point.slacks + primal * step.slacks,

@@ -27,7 +27,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
-from pyomo_cvarcut._algorithms.interior.system import Point, Residuals, System
+from pyomo_cvarcut._algorithms.interior.system import Iterate, Residuals, System
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, TINY
 
@@ -36,7 +36,11 @@ class NewtonSystem:
     """At one point. It is factorised once, for the predictor and all correctors."""
 
     def __init__(
-        self, system: System, schur: SchurComplement, point: Point, residuals: Residuals
+        self,
+        system: System,
+        schur: SchurComplement,
+        point: Iterate,
+        residuals: Residuals,
     ) -> None:
         self.system, self.point, self._residuals = system, point, residuals
         self._D = D = point.duals / point.slacks
@@ -61,7 +65,7 @@ class NewtonSystem:
             self._J, *of_sides, self._hessians, blocks, s, sigma
         )
 
-    def step(self, r_comp: Vector, expected: Vector | None = None) -> Point:
+    def step(self, r_comp: Vector, expected: Vector | None = None) -> Iterate:
         """It allows for what the terms would add if y changed as ``expected``."""
         residuals, terms = self._residuals, self.system.terms
         if expected is not None and terms is not None and self._hessians is not None:
@@ -70,10 +74,10 @@ class NewtonSystem:
             residuals = residuals._replace(r_ineq=residuals.r_ineq + added)
         return self._solve(residuals, r_comp)
 
-    def refined(self, step: Point) -> Point:
+    def refined(self, step: Iterate) -> Iterate:
         """Less the error in r_dual, which rounding makes large where D is."""
         point, hessian = self.point, self.system.program.hessian
-        moved = Point(*map(np.add, point, step))
+        moved = Iterate(*map(np.add, point, step))
         r_dual = self.system.r_dual(moved._replace(y=point.y))
         if hessian is not None:
             r_dual += hessian @ step.y
@@ -81,9 +85,9 @@ class NewtonSystem:
             rows, weights = self._hessians
             r_dual += weights * (rows @ step.y) @ rows
         residuals = Residuals(r_dual, *map(np.zeros_like, self._residuals[1:]))
-        return Point(*map(np.add, step, self._solve(residuals, 0 * point.duals)))
+        return Iterate(*map(np.add, step, self._solve(residuals, 0 * point.duals)))
 
-    def _solve(self, residuals: Residuals, r_comp: Vector) -> Point:
+    def _solve(self, residuals: Residuals, r_comp: Vector) -> Iterate:
         system, D = self.system, self._D
         r_dual, r_hinge, r_eq, r_ineq = residuals
         sides, rows = system.sides, system.rows
@@ -110,4 +114,4 @@ class NewtonSystem:
         of_sides[outer] = (per_slack[outer] - dd) / D[outer]
         of_rows = -r_ineq[rows] - P_dy + system.R(du)
         slacks = np.hstack([of_sides, of_rows, du, (per_slack[sums] - dp) / D[sums]])
-        return Point(dy, dl, slacks, per_slack - D * slacks)
+        return Iterate(dy, dl, slacks, per_slack - D * slacks)

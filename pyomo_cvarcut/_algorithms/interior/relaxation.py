@@ -17,7 +17,7 @@ from pyomo_cvarcut._algorithms.interior.method import Path
 from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
 from pyomo_cvarcut._algorithms.interior.starts import cold_start, warm_start
-from pyomo_cvarcut._algorithms.interior.system import Point, Solution, System
+from pyomo_cvarcut._algorithms.interior.system import Iterate, Solution, System
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
@@ -25,7 +25,7 @@ from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 
-class Estimate(NamedTuple):
+class EvaluatedPoint(NamedTuple):
     """A point of the program, with each limit's losses and thresholds there."""
 
     point: Vector
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
     @classmethod
     def at(
         cls, limits: Sequence[Limit], z: Vector, known: list[Evaluation] | None = None
-    ) -> "Estimate":
+    ) -> "EvaluatedPoint":
         """With the values-at-risk as the thresholds."""
         evaluations = known or evaluate(limits, z)
         thresholds = [
@@ -93,7 +93,7 @@ class Relaxation:
         self.system = System(program, sums, self._tuning.elastic_price, names)
         self._schur = SchurComplement(self.system, self._tuning)
 
-    def path_from(self, start: Estimate) -> Path:
+    def path_from(self, start: EvaluatedPoint) -> Path:
         point = cold_start(self.system, self._as_y(start))
         return Path(self.system, self._schur, point, self._tuning)
 
@@ -110,10 +110,12 @@ class Relaxation:
         y, pairs = path.point.y, zip(self.units, self._places, strict=True)
         z = self.layout.columns.expanded(y[: self._small.program.width])
         thresholds = [unit * y[places] for unit, places in pairs]
-        estimate = Estimate(z, known or evaluate(self.problem.limits, z), thresholds)
+        estimate = EvaluatedPoint(
+            z, known or evaluate(self.problem.limits, z), thresholds
+        )
         return Checkpoint(self, path.point, path.error, path.iterations, estimate)
 
-    def _as_y(self, estimate: Estimate) -> Vector:
+    def _as_y(self, estimate: EvaluatedPoint) -> Vector:
         thresholds = map(np.divide, estimate.thresholds, self.units)
         return np.concatenate([estimate.point[self.layout.columns.free], *thresholds])
 
@@ -123,10 +125,10 @@ class Checkpoint:
     """An iterate that was measured on all scenarios. A path can go on from it."""
 
     relaxation: Relaxation
-    point: Point
+    point: Iterate
     error: float
     iterations: int
-    estimate: Estimate
+    estimate: EvaluatedPoint
 
     @property
     def layout(self) -> Layout:

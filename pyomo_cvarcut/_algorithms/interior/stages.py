@@ -14,12 +14,16 @@ import numpy as np
 from pyomo_cvarcut._algorithms.interior.band_block import BandBlock
 from pyomo_cvarcut._algorithms.interior.continuation import (
     Continuation,
+    OnCheckpoint,
     RunOff,
     TooManyHeld,
-    Watch,
 )
 from pyomo_cvarcut._algorithms.interior.drawdown_sum import DrawdownBlock
-from pyomo_cvarcut._algorithms.interior.relaxation import Block, Checkpoint, Estimate
+from pyomo_cvarcut._algorithms.interior.relaxation import (
+    Block,
+    Checkpoint,
+    EvaluatedPoint,
+)
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
 from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band
 from pyomo_cvarcut._algorithms.settings import Settings
@@ -65,7 +69,11 @@ class Stages:
     """``watch`` is shown the checkpoints of the last."""
 
     def __init__(
-        self, columns: FreeColumns, settings: Settings, budget: Budget, watch: Watch
+        self,
+        columns: FreeColumns,
+        settings: Settings,
+        budget: Budget,
+        watch: OnCheckpoint,
     ) -> None:
         self._columns, self._budget, self._watch = columns, budget, watch
         self._settings, self._tuning = settings, settings.tuning
@@ -110,7 +118,7 @@ class Stages:
     ) -> Checkpoint | None:
         """A stage without an accuracy is rough, and is not on the problem itself."""
         columns, limits = self._columns, problem.limits
-        start = Estimate.at(limits, columns.expanded(z[columns.free]))
+        start = EvaluatedPoint.at(limits, columns.expanded(z[columns.free]))
         watch = None if accuracy is None else self._watch
         continuation = Continuation(problem, self._settings, self._budget, watch)
         widths, least = self._widths(limits, width), self._widths(limits, _at_optimum)

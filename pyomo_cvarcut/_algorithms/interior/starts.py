@@ -6,7 +6,7 @@ mu is the mean of ``slacks * duals``. Steps are long where each product is near 
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from pyomo_cvarcut._algorithms.interior.system import Point, System
+from pyomo_cvarcut._algorithms.interior.system import Iterate, System
 from pyomo_cvarcut._arrays import Indices, Vector
 
 #: From cold, a row's product is at most this multiple of a usual hinge's.
@@ -17,7 +17,7 @@ JOINING_DISTANCE = 5.0
 MOST_PUSHES = 5
 
 
-def cold_start(system: System, start: Vector) -> Point:
+def cold_start(system: System, start: Vector) -> Iterate:
     """Duals that make r_dual small, and slacks that are well away from zero."""
     y, own = np.append(start, np.zeros(len(system.b))), system.own
     y = _within_domain(system, y)
@@ -46,7 +46,7 @@ def cold_start(system: System, start: Vector) -> Point:
     product = min(np.mean(abs(y[own]) * by_column) + 1e-6, most)
     slacks = np.maximum(system.room(y), 0) + product / (suited + pressure)
     duals = np.minimum(suited, 10 * product / slacks) + pressure
-    return Point(
+    return Iterate(
         y,
         np.zeros(len(system.e)),
         np.concatenate([slacks, row_slacks, u, system.w_dot(margins)]),
@@ -54,7 +54,7 @@ def cold_start(system: System, start: Vector) -> Point:
     )
 
 
-def warm_start(system: System, start: Vector, other: System, point: Point) -> Point:
+def warm_start(system: System, start: Vector, other: System, point: Iterate) -> Iterate:
     """The other system's point, where it has the same names. The rest joins at mu."""
     y = np.append(start, np.zeros(len(system.b)))
     _copy(point.y, other.column_names, y, system.column_names)
@@ -78,7 +78,7 @@ def warm_start(system: System, start: Vector, other: System, point: Point) -> Po
     _copy(old[:, other.hinges], other.hinge_names, new[:, hinges], system.hinge_names)
     _copy(old[:, other.sides], other.side_names, new[:, sides], system.side_names)
 
-    carried = Point(y, of_rows, slacks, duals)
+    carried = Iterate(y, of_rows, slacks, duals)
     if len(added := np.flatnonzero(slacks[sides] == 0)):
         ratio = abs(system.program.cost[system.own]).mean() / (abs(start).mean() + 1e-3)
         pressure = _pressure(system, system.r_dual(carried))

@@ -39,7 +39,7 @@ from pyomo_cvarcut._problem.problem import Program
 MOST_FALL = 0.9
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """An iterate, or a step from one."""
 
     y: Vector
@@ -196,7 +196,7 @@ class System:
         pairs = zip(functions, self.spans, strict=True)
         return np.concatenate([function(values[span]) for function, span in pairs])
 
-    def r_dual(self, point: Point) -> Vector:
+    def r_dual(self, point: Iterate) -> Vector:
         y, equality_duals, _, d = point
         return np.asarray(
             self.program.gradient(y)
@@ -206,7 +206,7 @@ class System:
             + d[self.sums] @ self.a
         )
 
-    def residuals(self, point: Point) -> Residuals:
+    def residuals(self, point: Iterate) -> Residuals:
         y, _, slacks, d = point
         u, p = slacks[self.hinges], d[self.sums]
         r_hinge = self.w_times(p) - self.R_t(d[self.rows]) - d[self.hinges]
@@ -219,7 +219,7 @@ class System:
         r_ineq = np.concatenate(excesses) + slacks
         return Residuals(self.r_dual(point), r_hinge, self.E @ y - self.e, r_ineq)
 
-    def errors(self, point: Point, residuals: Residuals) -> tuple[float, float]:
+    def errors(self, point: Iterate, residuals: Residuals) -> tuple[float, float]:
         """The relative duality gap, and what the residuals could add to it."""
         added = point.duals @ abs(residuals.r_ineq)
         added += abs(point.equality_duals) @ abs(residuals.r_eq)
@@ -230,7 +230,7 @@ class System:
         size = abs(self.program.gradient(point.y) * point.y)[self.own].sum() + 1e-3
         return float(point.duals @ point.slacks / size), float(added / size)
 
-    def solution(self, point: Point) -> Solution:
+    def solution(self, point: Iterate) -> Solution:
         is_equal, has_upper, has_lower = self._sides
         # An interior point leaves a trace of a dual on rows that are plainly slack.
         is_trace = point.duals < np.minimum(1e-9, 1e-4 * point.slacks)

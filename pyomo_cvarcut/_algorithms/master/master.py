@@ -17,7 +17,7 @@ from pyomo_cvarcut._algorithms.master.indicator_rows import IndicatorRows
 from pyomo_cvarcut._algorithms.master.numbered_rows import NumberedRows
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
-from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution
+from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution, SolveRequest
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem, Program
@@ -155,10 +155,9 @@ class Master:
         Raises ``Overrun`` if the solver can tell that it needs more than ``work``.
         """
         seconds = self._clock.remaining("solving the master")
-        if listener is None:
-            solution = self.backend.solve(seconds, cutoff=cutoff, work=work)
-        else:
-            solution = self.backend.solve_reporting(seconds, listener)
+        solution = self.backend.solve(
+            SolveRequest(seconds, False, cutoff, work, listener)
+        )
         if solution.status is None:
             solution = self._infeasible_or_unbounded(solution.message)
         if solution.values is not None and not np.isfinite(solution.values).all():
@@ -239,7 +238,7 @@ class Master:
     def _infeasible_or_unbounded(self, message: str) -> MasterSolution:
         """Without an objective, a program can only be the first."""
         seconds = self._clock.remaining()
-        status = self.backend.solve(seconds, any_point=True).status
+        status = self.backend.solve(SolveRequest(seconds, any_point=True)).status
         if status is Status.optimal:
             has_room = np.isinf(self.lower).any() or np.isinf(self.upper).any()
             status = Status.unbounded if has_room else Status.error

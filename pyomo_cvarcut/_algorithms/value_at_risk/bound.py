@@ -1,6 +1,6 @@
 """What can be proved cheaply of a problem with limits on value-at-risk.
 
-Deal the scenarios into so many groups that one of each would be too many to let go.
+Deal the scenarios into so many groups that one of each would be too many to exempt.
 Then every feasible point holds all of some group, and is no better than its optimum.
 """
 

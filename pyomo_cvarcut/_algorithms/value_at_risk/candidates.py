@@ -7,8 +7,9 @@ from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import (
     allowance,
     worst_among,
 )
-from pyomo_cvarcut._arrays import Sparse, Vector, row_of_each_entry, sum_by, widened
+from pyomo_cvarcut._arrays import Vector, widened
 from pyomo_cvarcut._data.storage.dense import to_csr
+from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 from pyomo_cvarcut._risk.ranking import worst_first
@@ -95,14 +96,15 @@ class Candidates:
     def largest_slacks(self, lower: Vector, upper: Vector) -> Vector:
         """That a feasible point within these bounds can need. They may be infinite."""
         room = sparse.csr_array(self.limit.room.coefficients[None])
-        least = self._by_scenario(_least(self.matrix, lower, upper) + self.constants)
-        most = self._by_scenario(self.constants - _least(-self.matrix, lower, upper))
-        # Not all can be let go, so the room is at least the quantile of the least.
+        least, most = map(
+            self._by_scenario, row_ranges(self.matrix, lower, upper) + self.constants
+        )
+        # Not all can be exempt, so the room is at least the quantile of the least.
         order = np.argsort(-least)
         mass = np.cumsum(self.limit.risk.probabilities[self.scenarios[order]])
         floors = [
             *least[order][mass > self.room][:1],
-            *_least(room, lower, upper) + self.limit.room.constant,
+            *row_ranges(room, lower, upper)[0] + self.limit.room.constant,
         ]
         return np.maximum(most - max(floors), 0.0) / self.unit
 
@@ -110,10 +112,3 @@ class Candidates:
         return np.maximum.reduceat(
             of_rows, np.flatnonzero(np.diff(self.owners, prepend=-1))
         )
-
-
-def _least(matrix: Sparse, lower: Vector, upper: Vector) -> Vector:
-    """Of each row, within the bounds."""
-    ends = np.where(matrix.data > 0, lower[matrix.indices], upper[matrix.indices])
-    terms = matrix.data * np.where(matrix.data != 0, ends, 0.0)
-    return sum_by(row_of_each_entry(matrix), terms, matrix.shape[0])

@@ -12,7 +12,7 @@ from pyomo_cvarcut._risk.ranking import worst_first
 
 
 def allowance(limit: Limit) -> float:
-    """The most probability that may be let go."""
+    """The most probability that may be exempt."""
     assert isinstance(limit.risk.measure, VaR)
     return limit.risk.measure.allowance
 
@@ -23,13 +23,13 @@ def worst_within(limit: Limit, losses: Vector, mass: float) -> Indices:
     return order[cumulative <= mass]
 
 
-def cvar_on_rest(limit: Limit, let_go: Indices) -> Limit:
+def cvar_on_rest(limit: Limit, exempt: Indices) -> Limit:
     """The CVaR of the tail without these scenarios. That is at least the quantile."""
     chances = limit.risk.probabilities
-    level = allowance(limit) - chances[let_go].sum()
-    if len(let_go):
+    level = allowance(limit) - chances[exempt].sum()
+    if len(exempt):
         chances = chances.copy()
-        chances[let_go] = 0.0
+        chances[exempt] = 0.0
     measure = CVaR(np.array([max(level, 1e-3 * allowance(limit))]), np.ones(1))
     return replace(
         limit, risk=replace(limit.risk, measure=measure, probabilities=chances)

@@ -10,7 +10,7 @@ from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.incumbent import with_cap_at
 from pyomo_cvarcut._algorithms.value_at_risk.exchange import Exchange, is_better
 from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
-from pyomo_cvarcut._algorithms.value_at_risk.window import Trial, Window
+from pyomo_cvarcut._algorithms.value_at_risk.window import Choice, Window
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
 
@@ -30,7 +30,7 @@ PERTURBATION_REACH = 0.03
 
 class Found(NamedTuple):
     window: Window
-    trial: Trial
+    choice: Choice
 
 
 class LocalSearch:
@@ -41,20 +41,20 @@ class LocalSearch:
         self._random = np.random.default_rng(0)
 
     def settle(self, z: Vector, margin: float = MARGIN) -> Found | None:
-        """The optimum that lets go of what is over the limits at z, if there is one."""
+        """The optimum that exempts what is over the limits at z, if there is one."""
         checks = [limit.check(z) for limit in self._problem.limits]
         for room in dict.fromkeys([margin, 0.0]):
             window = Window(self._problem, z, checks, self._solves, room)
-            if trial := window.solve(window.first_choice):
-                return Found(window, trial)
+            if choice := window.solve(window.first_choice):
+                return Found(window, choice)
         return None
 
     def descend(self, z: Vector) -> Found | None:
         if (found := self.settle(z)) is None:
             return None
-        trial = Exchange(found.window, self._random).descend(found.trial)
-        self._note(trial.point)
-        return Found(found.window, trial)
+        choice = Exchange(found.window, self._random).descend(found.choice)
+        self._note(choice.point)
+        return Found(found.window, choice)
 
     def by_binaries(self, z: Vector) -> tuple[Answer | None, bool]:
         """The solver's search around z, if cheap, and whether it saw every scenario."""
@@ -63,11 +63,11 @@ class LocalSearch:
         start = z if all(check.holds for check in checks) else None
         return window.solve_with_binaries(start), window.has_all_scenarios
 
-    def improve(self, found: Found, until: float, enough: float = -np.inf) -> Trial:
+    def improve(self, found: Found, until: float, enough: float = -np.inf) -> Choice:
         """Until it stalls, the solves have cost so much, or the objective is enough."""
 
-        def is_done(trial: Trial) -> bool:
-            return self._solves.work > until or trial.objective <= enough
+        def is_done(choice: Choice) -> bool:
+            return self._solves.work > until or choice.objective <= enough
 
         best, idle = self._walk(found, EXCHANGES_PER_WINDOW, is_done), 0
         while idle < MAX_IDLE_PERTURBATIONS and not is_done(best):
@@ -75,24 +75,24 @@ class LocalSearch:
             if (elsewhere := self.descend(self._perturbed(best.point))) is None:
                 continue
             reach = PERTURBATION_REACH * abs(best.objective)
-            if not is_better(best.objective, elsewhere.trial.objective - reach):
+            if not is_better(best.objective, elsewhere.choice.objective - reach):
                 count = EXCHANGES_AFTER_PERTURBATION
-                trial = self._walk(elsewhere, count, is_done)
-                if is_better(trial.objective, best.objective):
-                    best, idle = trial, 0
+                choice = self._walk(elsewhere, count, is_done)
+                if is_better(choice.objective, best.objective):
+                    best, idle = choice, 0
         return best
 
     def _walk(
-        self, found: Found, count: int, is_done: Callable[[Trial], bool]
-    ) -> Trial:
+        self, found: Found, count: int, is_done: Callable[[Choice], bool]
+    ) -> Choice:
         """So many exchanges in one window after another, until one gains nothing."""
         window, best = found
         while True:
             before = best
-            trials = Exchange(window, self._random).walk(best)
-            for trial in itertools.islice(trials, count):
-                if trial is not best:
-                    self._note((best := trial).point)
+            choices = Exchange(window, self._random).walk(best)
+            for choice in itertools.islice(choices, count):
+                if choice is not best:
+                    self._note((best := choice).point)
                 if is_done(best):
                     return best
             if not is_better(best.objective, before.objective):

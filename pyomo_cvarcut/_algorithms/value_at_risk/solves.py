@@ -45,7 +45,7 @@ class Solves:
         known = self.warm_start(problem, near)
         search = Search(problem, settings, self.new_monitor(), known)
         try:
-            result = search.with_leftovers(search.run())
+            result = search.with_warm_start(search.run())
         except Stop as stop:
             out_of_nodes = Status.iteration_limit, Status.error
             is_expected = most_nodes and stop.status in out_of_nodes

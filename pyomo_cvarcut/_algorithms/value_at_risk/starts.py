@@ -64,7 +64,7 @@ def with_raised_limits(problem: Problem, solves: Solves) -> Iterator[Vector]:
 def halved(
     problem: Problem, solves: Solves, z: Vector, until: float
 ) -> Iterator[Vector]:
-    """Let go of the worst half of what may be, limit CVaR on the rest, and repeat."""
+    """Exempt the worst half of what may be, limit CVaR on the rest, and repeat."""
     most = max(limit.risk.tail_count for limit in problem.quantiles)
     for step in range(1, 1 + min(MAX_HALVINGS, int(np.log2(most)))):
         if solves.work > until:

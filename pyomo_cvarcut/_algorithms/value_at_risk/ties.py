@@ -1,6 +1,6 @@
 """A way out of a point at which all losses tie, such as the empty book or all cash.
 
-Ties rank no scenario, and most choices of scenarios to let go lead back to that point.
+Ties rank no scenario, and most choices of scenarios to exempt lead back to that point.
 So local search is trapped there, unless a constraint keeps it a little way off.
 """
 

@@ -15,7 +15,7 @@ from pyomo_cvarcut._algorithms.diagnosis import (
     least_excess,
 )
 from pyomo_cvarcut._algorithms.incumbent import Incumbent
-from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.value_at_risk.bound import bound_by_groups
@@ -43,10 +43,10 @@ WIDER_MARGINS = (1e-7, 1e-5)
 #: A point this close to the bound, relatively, is the optimum.
 PROVED = 1e-7
 #: The search may cost its budget, or this multiple of what its starts did.
-QUANTILE_BUDGET_IN_STARTS = 2.0
+VAR_BUDGET_IN_STARTS = 2.0
 #: Halving may cost this much, or as much as the starts before it. A bound, this much.
 HALVING_BUDGET = 0.25
-QUANTILE_BOUND_BUDGET = 0.3
+BOUND_BUDGET = 0.3
 
 
 class NoPoint(Stop):
@@ -58,7 +58,7 @@ class NoPoint(Stop):
         )
 
 
-class QuantileSearch:
+class VaRSearch:
     """Stands where a ``Search`` does. A round is a point that it has settled on."""
 
     def __init__(
@@ -100,7 +100,7 @@ class QuantileSearch:
             return self._unbounded()
         z = next(iter(starts), None) if self._best.point is None else self._best.point
         if z is not None and not self._is_proved() and self._best.bound < np.inf:
-            until = self._solves.work + QUANTILE_BOUND_BUDGET
+            until = self._solves.work + BOUND_BUDGET
             continuous = problem.with_integers_relaxed()
             self._best.raise_bound(bound_by_groups(continuous, self._solves, z, until))
         if self._best.point is not None:
@@ -112,7 +112,7 @@ class QuantileSearch:
     def solve_auxiliary(self, problem: Problem) -> Answer:
         """Answer a side question."""
         solves = self._solves
-        search = QuantileSearch(problem, solves.settings, solves.new_monitor())
+        search = VaRSearch(problem, solves.settings, solves.new_monitor())
         search._is_aside = True
         return search.run()
 
@@ -123,7 +123,7 @@ class QuantileSearch:
     def last_look(self) -> None:
         """Every point has been offered as it came."""
 
-    def with_leftovers(self, result: Answer) -> Answer:
+    def with_warm_start(self, result: Answer) -> Answer:
         """The convex limits show the cuts that carry their duals. Nothing is kept."""
         limits, duals = self.problem.limits, result.duals
         cuts = [
@@ -154,15 +154,15 @@ class QuantileSearch:
 
     def _search(self, starts: list[Vector]) -> None:
         problem, solves = self.problem, self._solves
-        until = QUANTILE_BUDGET_IN_STARTS * solves.work
-        until = self._effort * max(self._tuning.quantile_budget, until)
+        until = VAR_BUDGET_IN_STARTS * solves.work
+        until = self._effort * max(self._tuning.var_budget, until)
         if not starts:
             return
         starts = [*self._by_binaries(starts), *starts]
         if self._is_proved() or self._best.bound == np.inf:
             return
         if problem.program.integer.any():
-            # Its relaxation says cheaply which scenarios to let go.
+            # Its relaxation says cheaply which scenarios to exempt.
             relaxed = problem.with_integers_relaxed()
             if (z := self._improved(relaxed, starts, until / 3)) is not None:
                 starts = [z, *starts]
@@ -188,15 +188,15 @@ class QuantileSearch:
                 raise Unbounded
             if found.point is not None:
                 self._note(found.point, "exchange")
-                until = solves.work + self._effort * self._tuning.quantile_budget / 3
+                until = solves.work + self._effort * self._tuning.var_budget / 3
                 self._improved(self.problem, [found.point], until)
 
     def _by_binaries(self, starts: list[Vector]) -> list[Vector]:
         """On a small model the solver can choose, and often prove its choice."""
         problem, best, solves = self.problem, self._best, self._solves
         search = LocalSearch(problem, solves, lambda z: self._note(z, "exchange"))
-        let_go = sum(limit.risk.tail_count for limit in problem.quantiles)
-        if let_go > self._tuning.max_let_go_for_binaries:
+        exempt = sum(limit.risk.tail_count for limit in problem.quantiles)
+        if exempt > self._tuning.max_exempt_for_binaries:
             return []
         if not problem.program.integer.any():
             search.descend(starts[0])
@@ -233,7 +233,7 @@ class QuantileSearch:
         share = (2 * solves.work + until) / 3
         for z in starts:
             if (solves.work < share or not found) and (each := search.descend(z)):
-                found.setdefault(float(f"{each.trial.objective:.7g}"), each)
+                found.setdefault(float(f"{each.choice.objective:.7g}"), each)
         if not found:
             return None
         return search.improve(found[min(found)], until, enough).point
@@ -243,8 +243,10 @@ class QuantileSearch:
         self._monitor.allow_round()
         checks = [limit.check(z) for limit in self.problem.limits]
         best.offer(z, checks)
-        standing = Standing(best.objective, min(best.bound, best.objective))
-        self._monitor.report(Round(phase, z, program.objective(z), checks, 0, standing))
+        primal_dual = PrimalDualBounds(best.objective, min(best.bound, best.objective))
+        self._monitor.report(
+            Round(phase, z, program.objective(z), checks, 0, primal_dual)
+        )
         return checks
 
     def _is_proved(self) -> bool:
@@ -265,7 +267,7 @@ class QuantileSearch:
                 if (found := search.settle(z, margin)) is None:
                     break
                 settled = Incumbent(self.problem, lambda _: 0.0)
-                settled.offer(found.trial.point)
+                settled.offer(found.choice.point)
                 if settled.point is None:
                     continue
                 result = replace(
@@ -273,7 +275,7 @@ class QuantileSearch:
                     point=settled.point,
                     objective=settled.objective,
                     checks=settled.checks,
-                    duals=found.window.duals_of_problem(found.trial),
+                    duals=found.window.duals_of_problem(found.choice),
                 )
                 pairs = zip(problem.limits, settled.checks, strict=True)
                 if all(e.risk.measure.is_convex or c.risk <= c.cap for e, c in pairs):

@@ -1,8 +1,8 @@
-"""The convex problem that is left once it is known which scenarios are let go.
+"""The convex problem that is left once it is known which scenarios are exempt.
 
 The scenarios that rank near the quantile get a row each, with a slack column. Bounds on
-that say whether one is held or let go, so an exchange costs one warm solve. Those that
-rank far above stay let go, and one more limit holds all the rest.
+that say whether one is held or exempt, so an exchange costs one warm solve. Those that
+rank far above stay exempt, and one more limit holds all the rest.
 """
 
 from dataclasses import replace
@@ -30,12 +30,12 @@ MAX_BINARY_ENTRIES = 6000
 MAX_BINARY_NODES = 300
 
 
-class Trial(NamedTuple):
+class Choice(NamedTuple):
     """The optimum for one choice. Vectors have a number for each candidate."""
 
     objective: float
     point: Vector
-    is_let_go: Mask
+    is_exempt: Mask
     #: Relative to the limit's scale, and negative where there is room.
     excesses: Vector
     #: By how much the objective would fall for more room, in the same unit. Or zeros.
@@ -85,7 +85,7 @@ class Window:
         self._loop: IntegerLoop | None = None
         self._monitor = solves.new_monitor()
         #: For each candidate its limit's place and its probability. For each limit, the
-        #: probability that its candidates may let go.
+        #: probability that its exempt candidates may have.
         self.owners = np.repeat(np.arange(len(parts)), list(map(len, slacks)))
         self.chances = np.concatenate(
             [p.limit.risk.probabilities[p.scenarios] for p in parts]
@@ -95,18 +95,18 @@ class Window:
         self.first_choice = np.concatenate([part.is_over for part in parts])
         solves.work += COSTS.per_loop + COSTS.per_cut_cell * program.matrix.nnz
 
-    def solve(self, is_let_go: Mask) -> Trial | None:
+    def solve(self, is_exempt: Mask) -> Choice | None:
         """None if no point holds the others."""
         program = self._problem.program
         upper = program.upper.copy()
-        upper[self._slacks[~is_let_go]] = 0.0
+        upper[self._slacks[~is_exempt]] = 0.0
         solve = self._with_integers if program.integer.any() else self._on_warm_loop
         status, point, duals = solve(upper)
         if status is Status.unbounded:
             raise Unbounded
         if point is None:
             return None
-        z, prices = point[: self._original.program.width], np.zeros(len(is_let_go))
+        z, prices = point[: self._original.program.width], np.zeros(len(is_exempt))
         if duals is not None and not program.integer.any():
             pairs = zip(self._parts, self._rows, strict=True)
             prices = np.concatenate(
@@ -117,7 +117,7 @@ class Window:
             )
         excesses = np.concatenate([part.excesses(z) for part in self._parts])
         objective = self._original.program.objective(z)
-        return Trial(objective, z, is_let_go, excesses, prices, duals)
+        return Choice(objective, z, is_exempt, excesses, prices, duals)
 
     def solve_with_binaries(self, start: Vector | None) -> Answer | None:
         """A short search by the solver for the best choice. None if that is dear."""
@@ -150,9 +150,9 @@ class Window:
         limits = tuple(limit.widened(program.width) for limit in self._problem.limits)
         return self._solves.solve(Problem(program, limits), most_nodes=MAX_BINARY_NODES)
 
-    def duals_of_problem(self, trial: Trial) -> Duals | None:
+    def duals_of_problem(self, choice: Choice) -> Duals | None:
         """A quantile's multipliers are on the scenarios held at its limit."""
-        if (duals := trial.duals) is None:
+        if (duals := choice.duals) is None:
             return None
         found = iter(duals.cuts)
         cuts: list[Multipliers] = [next(found) if e else [] for e in self._limits]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._analysis.bar import Bar
-from pyomo_cvarcut._analysis.frontier.sweep import Point, Sweep
+from pyomo_cvarcut._analysis.frontier.sweep import FrontierPoint, Sweep
 from pyomo_cvarcut._analysis.plots import api as plots
 from pyomo_cvarcut._blocks.reports.overview import MOST_ROWS, NO_MATHS
 from pyomo_cvarcut._data.containers.tables import as_vector
@@ -231,7 +231,7 @@ def _trace(
     sweep = Sweep(model, block, options)
     current = sweep.current_place()
     levels = _levels(sweep, limits, points, upper, tolerance)
-    found: list[Point] = []
+    found: list[FrontierPoint] = []
     try:
         with Bar(progress) as bar:
             bar.show("frontier", 0, len(levels))
@@ -241,7 +241,8 @@ def _trace(
         sweep.leave_starts()
     except KeyboardInterrupt:
         found += [
-            Point(level, Status.interrupted) for level in levels[len(found) :][:1]
+            FrontierPoint(level, Status.interrupted)
+            for level in levels[len(found) :][:1]
         ]
 
     columns = {name: [getattr(point, name) for point in found] for name in COLUMNS}
@@ -254,7 +255,7 @@ def _trace(
     return Frontier(table, positions, error, current, block.name, block._risk_name)
 
 
-def _max_error(found: list[Point]) -> float | None:
+def _max_error(found: list[FrontierPoint]) -> float | None:
     """Between two points, the frontier lies between their chord and their tangents."""
     solved = {
         point.limit: (point.limit, point.objective, point.shadow_price)

@@ -34,7 +34,7 @@ FINAL_IF_RELAXED = (
 REACH = 0.7
 
 
-class Point(NamedTuple):
+class FrontierPoint(NamedTuple):
     """One point of a frontier, in the user's units."""
 
     limit: float
@@ -91,10 +91,10 @@ class Sweep:
         settings = series.settings
         memory = settings.working_memory * may_defer * settings.accelerate
         #: The point at the upper end, if finding that end has given it.
-        self._top: Point | None = None
+        self._top: FrontierPoint | None = None
         self._shortlist = Shortlist(self.limit.risk, memory / 2, settings.tuning)
 
-    def points(self, levels: list[float]) -> Iterator[Point]:
+    def points(self, levels: list[float]) -> Iterator[FrontierPoint]:
         """The optimum with the limit at each level, until one is interrupted."""
         top = self._top
         is_known = top and levels[-1] == top.limit and self._options.callback is None
@@ -119,15 +119,17 @@ class Sweep:
         starts = [self._starts[_key(limit)] for limit in limits]
         remember(self.translation, self._series.scales, starts)
 
-    def _exact(self, level: float) -> Point:
+    def _exact(self, level: float) -> FrontierPoint:
         result = self._at(level, self.limit.risk)
         if result.status not in SOLVED:
-            return Point(level, result.status)
+            return FrontierPoint(level, result.status)
         check = result.checks[self._place]
         self._shortlist.add(check.evaluation)
         return self._as_point(level, result, check)
 
-    def _deferred(self, levels: list[float], risk: RiskFunction) -> Iterator[Point]:
+    def _deferred(
+        self, levels: list[float], risk: RiskFunction
+    ) -> Iterator[FrontierPoint]:
         """Solve on the shortlist, and check all points in one pass."""
         results = []
         for level in levels:
@@ -144,7 +146,7 @@ class Sweep:
             if result.status is Status.optimal and (check := next(checks)).holds:
                 yield self._as_point(level, result, check)
             elif result.status in FINAL_IF_RELAXED:
-                yield Point(level, result.status)
+                yield FrontierPoint(level, result.status)
             else:
                 self._trail = [] if result.point is None else [(level, result.point)]
                 yield self._exact(level)
@@ -170,12 +172,14 @@ class Sweep:
         steps = (level - second) / (second - first) if first != second else 0.0
         return last + (last - before) * REACH * steps if abs(steps) < 2 else last
 
-    def _as_point(self, level: float, result: Answer, check: LimitCheck) -> Point:
+    def _as_point(
+        self, level: float, result: Answer, check: LimitCheck
+    ) -> FrontierPoint:
         price = np.nan
         if why_no_duals(result) is None:
             price = shadow_price(self.translation, result, self._place)
         objective = self.translation.objective(result.objective)
-        return Point(
+        return FrontierPoint(
             level,
             result.status,
             check.risk,
@@ -221,7 +225,7 @@ class Sweep:
         if self._is_by_simplex and is_only_optimum(best):
             objective = self.translation.objective(best.objective)
             x = check.positions[: len(self.labels)]
-            self._top = Point(risk, best.status, risk, objective, 0.0, x)
+            self._top = FrontierPoint(risk, best.status, risk, objective, 0.0, x)
             return risk
         if program.nonlinear is not None or not program.has_linear_objective:
             return risk

@@ -14,7 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
-from pyomo_cvarcut._backends.base import Backend, MasterSolution, calling_solver
+from pyomo_cvarcut._backends.base import (
+    Backend,
+    MasterSolution,
+    SolveRequest,
+    calling_solver,
+)
 from pyomo_cvarcut._backends.clarabel.conic_form import ConicForm
 from pyomo_cvarcut._backends.cost_model import COSTS, Size
 from pyomo_cvarcut._backends.tangents.backend import TangentBackend
@@ -162,15 +167,9 @@ class ConicBackend(Backend):
     def set_integer(self, integer: Mask) -> None:
         raise NotImplementedError("Clarabel takes no integers.")
 
-    def solve(
-        self,
-        seconds: float | None,
-        *,
-        cutoff: float = np.inf,
-        any_point: bool = False,
-        work: float = np.inf,
-    ) -> MasterSolution:
+    def solve(self, request: SolveRequest) -> MasterSolution:
         program, start = self._program, time.monotonic()
+        seconds, any_point = request.seconds, request.any_point
         form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
         solution = self._solution(found, form)
@@ -184,7 +183,9 @@ class ConicBackend(Backend):
                 solver = self._make_backend(replace(current, terms=None))
                 self._tangents = TangentBackend(solver)
             self._tangents.load(current)
-            return self._tangents.solve(time_left(seconds, start), any_point=any_point)
+            return self._tangents.solve(
+                SolveRequest(time_left(seconds, start), any_point)
+            )
         if solution.values is not None:
             self._radii = 1.0 if any_point else form.radii_at(solution.values)
         return solution

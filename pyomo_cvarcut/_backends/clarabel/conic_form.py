@@ -14,7 +14,7 @@ from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.problem import Program
 
 
-class Cone(NamedTuple):
+class SecondOrderCone(NamedTuple):
     """Of ``matrix @ z[columns] + constants``, the first is at least the rest's norm."""
 
     columns: Indices
@@ -86,7 +86,7 @@ class ConicForm:
             half = sparse.triu(program.hessian, format="coo")
             self._hessian = _by_column([(half.row, half.col, half.data)], (size, size))
 
-    def arguments(self, added: Sequence[Cone] = ()) -> tuple[Any, ...]:
+    def arguments(self, added: Sequence[SecondOrderCone] = ()) -> tuple[Any, ...]:
         """Those of ``clarabel.DefaultSolver``, but for its settings."""
         entries, height = list(self._entries), self._height
         for cone in added:
@@ -106,7 +106,9 @@ class ConicForm:
         """The program's columns in Clarabel's solution."""
         return np.array(found.x[: self._program.width])
 
-    def duals(self, found: Any, z: Vector, added: Sequence[Cone] = ()) -> ConicDuals:
+    def duals(
+        self, found: Any, z: Vector, added: Sequence[SecondOrderCone] = ()
+    ) -> ConicDuals:
         """From Clarabel's solution, whose point is z."""
         multipliers, slacks, ends = np.array(found.z), np.array(found.s), self._ends
         # An interior point leaves a trace of a dual on rows that are plainly slack.

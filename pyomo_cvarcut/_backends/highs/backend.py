@@ -12,6 +12,7 @@ from pyomo_cvarcut._backends.base import (
     Backend,
     Listener,
     MasterSolution,
+    SolveRequest,
     calling_solver,
 )
 from pyomo_cvarcut._backends.cost_model import COSTS, Overrun, Size
@@ -100,7 +101,6 @@ class HighsBackend(Backend):
             for defaults in (INTEGER_DEFAULTS, INTEGER_LOAD_DEFAULTS, PROOF_DEFAULTS)
         )
         self._own_time_limit = self._option("time_limit")
-        self._listener: Listener | None = None
         is_given = "mip_abs_gap" in options
         self._absolute_gap = self._option("mip_abs_gap") if is_given else None
 
@@ -176,41 +176,26 @@ class HighsBackend(Backend):
         relative = self._option("mip_rel_gap") * abs(objective)
         return max(self._option("mip_abs_gap"), relative)
 
-    def solve(
-        self,
-        seconds: float | None,
-        *,
-        cutoff: float = np.inf,
-        any_point: bool = False,
-        work: float = np.inf,
-    ) -> MasterSolution:
+    def solve(self, request: SolveRequest) -> MasterSolution:
+        seconds, any_point, cutoff, work, listener = request
         if any_point:
             self._set_cost(0 * self._program.cost)
         start, budget = time.monotonic(), self._iteration_budget(work)
         if self._is_integer and self._start is not None:
             self._set_integer_start(self._start, seconds)
         self._start = None
-        status = self._run(time_left(seconds, start), budget, cutoff)
+        status = self._run(time_left(seconds, start), budget, cutoff, listener)
         if budget and status == Model.kIterationLimit:
             raise Overrun
         for options in RETRIES:
             if self._is_answer(status):
                 break
             self._highs.clearSolver()
-            status = self._run(time_left(seconds, start), options, cutoff)
+            status = self._run(time_left(seconds, start), options, cutoff, listener)
         solution = self._solution(status)
         if any_point:
             self._set_cost(self._program.cost)
         return solution
-
-    def solve_reporting(
-        self, seconds: float | None, listener: Listener
-    ) -> MasterSolution:
-        self._listener = listener
-        try:
-            return self.solve(seconds)
-        finally:
-            self._listener = None
 
     def dual_ray(self) -> Vector | None:
         """After a solve that ended as infeasible, the rows' weights in a proof."""
@@ -268,11 +253,9 @@ class HighsBackend(Backend):
         if not is_whole.all():
             held = np.where(is_whole, np.round(given), [lower, upper])
             highs.changeColsBounds(len(integers), integers, *held)
-            listener, self._listener = self._listener, None
             nodes = {"mip_max_nodes": self._option("mip_max_start_nodes")}
             found = self._solution(self._run(seconds and START_SHARE * seconds, nodes))
             highs.changeColsBounds(len(integers), integers, lower, upper)
-            self._listener = listener
             if found.values is None:
                 return
             values = found.values
@@ -303,7 +286,11 @@ class HighsBackend(Backend):
         return min(cutoff, program.constant + terms.sum() + abs(terms).sum() + 1)
 
     def _run(
-        self, seconds: float | None, options: dict[str, Any], cutoff: float = np.inf
+        self,
+        seconds: float | None,
+        options: dict[str, Any],
+        cutoff: float = np.inf,
+        listener: Listener | None = None,
     ) -> Any:
         highs = self._highs
         limit = min(self._own_time_limit, np.inf if seconds is None else seconds)
@@ -317,7 +304,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with listening(highs, self._listener), calling_solver():
+            with listening(highs, listener), calling_solver():
                 highs.run()
         else:
             highs.run()

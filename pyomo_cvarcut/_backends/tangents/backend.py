@@ -2,13 +2,14 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from math import isclose
 
 import numpy as np
 
 from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, sum_by
-from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution
+from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution, SolveRequest
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._backends.tangents.rows import LEAST_DEPTH, TangentRows, Tangents
 from pyomo_cvarcut._problem import feasibility
@@ -102,23 +103,16 @@ class TangentBackend(Backend):
     def allowed_gap(self, objective: float) -> float:
         return self._solver.allowed_gap(objective)
 
-    def solve(
-        self,
-        seconds: float | None,
-        *,
-        cutoff: float = np.inf,
-        any_point: bool = False,
-        work: float = np.inf,
-    ) -> MasterSolution:
+    def solve(self, request: SolveRequest) -> MasterSolution:
+        seconds, any_point, cutoff, work, listener = request
         start, cost = time.monotonic(), 0.0
+        listener = listener and partial(self._tell, listener)
         tied: list[MasterSolution] = []
         self._drop_idle_tangents()
         for _ in range(MOST_ROUNDS):
+            left = time_left(seconds, start)
             found = self._solver.solve(
-                time_left(seconds, start),
-                cutoff=cutoff,
-                any_point=any_point,
-                work=work - cost,
+                SolveRequest(left, any_point, cutoff, work - cost, listener)
             )
             cost += found.cost + COSTS.per_round
             solution = replace(self._refined(found, any_point), cost=cost)
@@ -130,15 +124,8 @@ class TangentBackend(Backend):
                 return mean
         return MasterSolution(Status.error, "The terms' tangents do not converge.")
 
-    def solve_reporting(
-        self, seconds: float | None, listener: Listener
-    ) -> MasterSolution:
-        def without_hidden(bound: float, values: Vector | None) -> None:
-            listener(bound, None if values is None else self._shown(values))
-
-        return self._refined(
-            self._solver.solve_reporting(seconds, without_hidden), False
-        )
+    def _tell(self, listener: Listener, bound: float, values: Vector | None) -> None:
+        listener(bound, None if values is None else self._shown(values))
 
     def _refined(self, found: MasterSolution, any_point: bool) -> MasterSolution:
         """As the caller sees it. If it is not exact, new tangents have cut it off."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector
-from pyomo_cvarcut._reductions.presolve.table import Table
+from pyomo_cvarcut._reductions.presolve.tableau import Tableau
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +28,21 @@ class BoundRows:
         np.add.at(multipliers, self.rows, costs / self.coefficients)
 
 
-def with_rows_as_bounds(table: Table) -> tuple[Table, BoundRows] | None:
+def with_rows_as_bounds(tableau: Tableau) -> tuple[Tableau, BoundRows] | None:
     """None if there is no such row."""
-    matrix = table.matrix
-    rows = np.flatnonzero(table.is_linear & (np.diff(matrix.indptr) == 1))
+    matrix = tableau.matrix
+    rows = np.flatnonzero(tableau.is_linear & (np.diff(matrix.indptr) == 1))
     columns = matrix.indices[matrix.indptr[rows]]
     # An equality defines a local column, which can then go altogether.
-    defines = (table.row_lower == table.row_upper)[rows] & table.is_local[columns]
-    rows = rows[table.is_removable[columns] & ~defines]
+    defines = (tableau.row_lower == tableau.row_upper)[rows] & tableau.is_local[columns]
+    rows = rows[tableau.is_removable[columns] & ~defines]
     if not len(rows):
         return None
     entries = matrix.indptr[rows]
     columns, slopes = matrix.indices[entries], matrix.data[entries]
-    sides = np.array([table.row_lower[rows], table.row_upper[rows]])
-    ends = np.sort((sides - table.constants[rows]) / slopes, axis=0)
-    lower, upper = table.lower.copy(), table.upper.copy()
+    sides = np.array([tableau.row_lower[rows], tableau.row_upper[rows]])
+    ends = np.sort((sides - tableau.constants[rows]) / slopes, axis=0)
+    lower, upper = tableau.lower.copy(), tableau.upper.copy()
     np.maximum.at(lower, columns, ends[0])
     np.minimum.at(upper, columns, ends[1])
     setters = []
@@ -52,4 +52,4 @@ def with_rows_as_bounds(table: Table) -> tuple[Table, BoundRows] | None:
     both = np.concatenate(setters)
     is_upper = np.arange(len(both)) >= len(setters[0])
     step = BoundRows(rows[both], slopes[both], is_upper, matrix[:, columns[both]])
-    return replace(table.without_rows(rows), lower=lower, upper=upper), step
+    return replace(tableau.without_rows(rows), lower=lower, upper=upper), step

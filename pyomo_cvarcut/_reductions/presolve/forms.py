@@ -25,17 +25,18 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry, scaled_rows
 from pyomo_cvarcut._expressions.linear import Affine
+from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._reductions.presolve.row_limits import RowLimit, new_limit
-from pyomo_cvarcut._reductions.presolve.table import Table
+from pyomo_cvarcut._reductions.presolve.tableau import Tableau
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.limit import LinearForm
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
-    """As it was found in ``table``. Most arrays have an entry for each hinge."""
+class CVaRForm:
+    """As it was found in ``tableau``. Most arrays have an entry for each hinge."""
 
-    table: Table
+    tableau: Tableau
     #: v is ``sign * z[threshold]``.
     threshold: int
     sign: float
@@ -63,24 +64,26 @@ class Form:
     @cached_property
     def shortfalls(self) -> Affine:
         """``loss - v``"""
-        table, rows = self.table, self.hinges
-        matrix = table.matrix[rows]
+        tableau, rows = self.tableau, self.hinges
+        matrix = tableau.matrix[rows]
         owners = row_of_each_entry(matrix)
         matrix.data /= self.divisors[owners]
         matrix.data[matrix.indices == self.excesses[owners]] = 0.0
-        sides = np.where(table.row_upper < np.inf, table.row_upper, table.row_lower)
-        constants = (table.constants - sides)[rows] / self.divisors
+        sides = np.where(
+            tableau.row_upper < np.inf, tableau.row_upper, tableau.row_lower
+        )
+        constants = (tableau.constants - sides)[rows] / self.divisors
         return Affine(matrix, constants - self.floors / self.rates)
 
     @cached_property
     def keeps_threshold(self) -> bool:
         """Whether it has a bound that some loss could pass."""
-        table, column = self.table, self.threshold
-        bounds = self.sign * table.lower[column], self.sign * table.upper[column]
+        tableau, column = self.tableau, self.threshold
+        bounds = self.sign * tableau.lower[column], self.sign * tableau.upper[column]
         if np.isinf(bounds).all():
             return False
         matrix, constants = self._plus_threshold(self.shortfalls)
-        least, most = table.ranges_of(matrix) + constants
+        least, most = row_ranges(matrix, tableau.lower, tableau.upper) + constants
         return bool(least.min() < min(bounds) or most.max() > max(bounds))
 
     def limit(self, name: str, unit: float) -> RowLimit:
@@ -107,11 +110,11 @@ class Form:
     def least_total(self, z: Vector) -> tuple[float, float, Vector]:
         """At the positions of z, with the v and the u that give it."""
         matrix, constants = self.shortfalls
-        table, column, z = self.table, self.threshold, z.copy()
+        tableau, column, z = self.tableau, self.threshold, z.copy()
         z[column], chances = 0.0, self.weights / self.weights.sum()
         (quantile,) = self.tail.thresholds(matrix @ z + constants, chances)
         z[column] = np.clip(
-            self.sign * quantile, table.lower[column], table.upper[column]
+            self.sign * quantile, tableau.lower[column], tableau.upper[column]
         )
         v, u = self.sign * z[self.threshold], np.maximum(matrix @ z + constants, 0.0)
         return float(v + self.weights @ u), v, u

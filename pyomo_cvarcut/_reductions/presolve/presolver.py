@@ -10,8 +10,8 @@ from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.chain import Reduction
 from pyomo_cvarcut._reductions.presolve import remarks
 from pyomo_cvarcut._reductions.presolve.bound_rows import with_rows_as_bounds
-from pyomo_cvarcut._reductions.presolve.definitions import Definitions, substituted
-from pyomo_cvarcut._reductions.presolve.hinges import Hinges, hinges_of
+from pyomo_cvarcut._reductions.presolve.definitions import Substitution, substituted
+from pyomo_cvarcut._reductions.presolve.hinges import ExcessRows, hinges_of
 from pyomo_cvarcut._reductions.presolve.recognition import forms_in
 from pyomo_cvarcut._reductions.presolve.row_limits import (
     RowLimit,
@@ -19,7 +19,7 @@ from pyomo_cvarcut._reductions.presolve.row_limits import (
     worst_case_limit,
 )
 from pyomo_cvarcut._reductions.presolve.smaller import SmallerProblem
-from pyomo_cvarcut._reductions.presolve.table import Step, Table, removable_columns
+from pyomo_cvarcut._reductions.presolve.tableau import Step, Tableau, removable_columns
 from pyomo_cvarcut._reductions.presolve.totals import with_totals
 
 #: Of defined variables. Each takes a pass over the matrix.
@@ -41,32 +41,34 @@ class Presolve(Reduction):
         """Whether a smaller problem would be quicker."""
         if not _may_gain(problem):
             return False
-        table, hinges, steps = _without_definitions(Table.of(problem))
-        if table.has_crossed_bounds:
+        tableau, hinges, steps = _without_definitions(Tableau.of(problem))
+        if tableau.has_crossed_bounds:
             return False
         labels, found = problem.program.column_labels, {}
-        for form in forms_in(table, hinges):
+        for form in forms_in(tableau, hinges):
             unit = self._units[form.threshold]
             found[form] = form.limit(str(labels[form.threshold]), unit)
             self._found.append(remarks.FoundForm(form, found[form].limit, unit))
         self._findings = remarks.descriptions(self._found, labels)
         self._objective_row = len(problem.program.row_upper)
         if forms := [form for form in found if not found[form].limit.has_recourse]:
-            table, totals = with_totals(table, forms)
+            tableau, totals = with_totals(tableau, forms)
             steps.append(totals)
-        limits = [*_written_limits(problem, table), *map(found.get, forms)]
+        limits = [*_written_limits(problem, tableau), *map(found.get, forms)]
         gains = any(each and not each.limit.has_recourse for each in limits)
-        if not gains or table.is_removed.all():
+        if not gains or tableau.is_removed.all():
             return False
-        if worst_case := worst_case_limit(table):
-            table = table.without_rows(worst_case.rows)
+        if worst_case := worst_case_limit(tableau):
+            tableau = tableau.without_rows(worst_case.rows)
             limits.append(worst_case)
-        if defined := [step.columns for step in steps if isinstance(step, Definitions)]:
+        if defined := [
+            step.columns for step in steps if isinstance(step, Substitution)
+        ]:
             self._findings.append(
                 f"Substituted {sum(map(len, defined)):,} of the variables by their "
                 f"defining equalities, starting with {labels[defined[0][0]]}."
             )
-        self._smaller = SmallerProblem(problem, table, steps, forms, limits)
+        self._smaller = SmallerProblem(problem, tableau, steps, forms, limits)
         return True
 
     def apply(self, problem: Problem) -> Problem:
@@ -100,27 +102,27 @@ def _may_gain(problem: Problem) -> bool:
     return bool(is_busy.any() and (is_busy & removable_columns(problem)).any())
 
 
-def _without_definitions(table: Table) -> tuple[Table, Hinges, list[Step]]:
+def _without_definitions(tableau: Tableau) -> tuple[Tableau, ExcessRows, list[Step]]:
     steps: list[Step] = []
     for layer in range(MOST_LAYERS + 1):
-        if bounded := with_rows_as_bounds(table):
-            table = bounded[0]
+        if bounded := with_rows_as_bounds(tableau):
+            tableau = bounded[0]
             steps.append(bounded[1])
-        hinges = hinges_of(table)
-        is_over = layer == MOST_LAYERS or table.has_crossed_bounds
-        if is_over or not (found := substituted(table, hinges.columns)):
+        hinges = hinges_of(tableau)
+        is_over = layer == MOST_LAYERS or tableau.has_crossed_bounds
+        if is_over or not (found := substituted(tableau, hinges.columns)):
             break
-        table = found[0]
+        tableau = found[0]
         steps.append(found[1])
-    return table, hinges, steps
+    return tableau, hinges, steps
 
 
-def _written_limits(problem: Problem, table: Table) -> list[RowLimit | None]:
-    """Those with recourse on their rows of the table, and None for the others."""
+def _written_limits(problem: Problem, tableau: Tableau) -> list[RowLimit | None]:
+    """Those with recourse on their rows of the tableau, and None for the others."""
     limits: list[RowLimit | None] = []
     first = len(problem.program.row_upper) + 2
     for limit in problem.limits:
         rows = first + np.arange(limit.risk.source.shape[0] * limit.has_recourse)
-        limits.append(rewritten_limit(limit, table, rows) if len(rows) else None)
+        limits.append(rewritten_limit(limit, tableau, rows) if len(rows) else None)
         first += len(rows)
     return limits

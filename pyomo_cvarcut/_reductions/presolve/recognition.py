@@ -1,12 +1,12 @@
-"""Finds the forms of ``forms.py`` in a table, each from its threshold."""
+"""Finds the forms of ``forms.py`` in a tableau, each from its threshold."""
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._reductions.presolve.forms import Form
-from pyomo_cvarcut._reductions.presolve.hinges import Hinges
-from pyomo_cvarcut._reductions.presolve.table import FEW_ROWS, Table
+from pyomo_cvarcut._reductions.presolve.forms import CVaRForm
+from pyomo_cvarcut._reductions.presolve.hinges import ExcessRows
+from pyomo_cvarcut._reductions.presolve.tableau import FEW_ROWS, Tableau
 
 #: Coefficients that differ by less than this share are equal.
 ROUNDING = 1e-12
@@ -15,14 +15,14 @@ ROUNDING = 1e-12
 SCENARIOS_PER_FORM = 8
 
 
-def forms_in(table: Table, hinges: Hinges) -> list[Form]:
+def forms_in(tableau: Tableau, hinges: ExcessRows) -> list[CVaRForm]:
     """No two share a hinge, and no hinge of one uses the total of another."""
-    if not len(candidates := _likely_thresholds(table, hinges)):
+    if not len(candidates := _likely_thresholds(tableau, hinges)):
         return []
-    columns, forms = sparse.csc_array(table.matrix), []
-    is_hinge, is_user = np.zeros((2, len(table.constants)), bool)
+    columns, forms = sparse.csc_array(tableau.matrix), []
+    is_hinge, is_user = np.zeros((2, len(tableau.constants)), bool)
     for threshold in candidates.tolist():
-        if (form := _form(table, hinges, columns, threshold)) is None:
+        if (form := _form(tableau, hinges, columns, threshold)) is None:
             continue
         overlaps = is_hinge[form.hinges] | is_user[form.hinges]
         if not (overlaps.any() or is_hinge[form.users].any()):
@@ -31,24 +31,26 @@ def forms_in(table: Table, hinges: Hinges) -> list[Form]:
     return forms
 
 
-def _likely_thresholds(table: Table, hinges: Hinges) -> Indices:
+def _likely_thresholds(tableau: Tableau, hinges: ExcessRows) -> Indices:
     """The likeliest first, since a hedge that lowers every loss can serve as one."""
-    counts = np.bincount(table.matrix[hinges.peers > 0].indices, None, len(table.uses))
+    counts = np.bincount(
+        tableau.matrix[hinges.peers > 0].indices, None, len(tableau.uses)
+    )
     others = np.count_nonzero(hinges.peers > 1) - counts
     is_large = (counts > 1) & (counts**2 >= SCENARIOS_PER_FORM * others)
-    fits = table.is_removable & is_large & (table.uses - counts <= FEW_ROWS)
+    fits = tableau.is_removable & is_large & (tableau.uses - counts <= FEW_ROWS)
     found = np.flatnonzero(fits)
-    bounds = np.isfinite([table.lower[found], table.upper[found]]).sum(axis=0)
+    bounds = np.isfinite([tableau.lower[found], tableau.upper[found]]).sum(axis=0)
     return found[np.lexsort((bounds, -counts[found]))]
 
 
 def _form(
-    table: Table, hinges: Hinges, columns: sparse.csc_array, threshold: int
-) -> Form | None:
+    tableau: Tableau, hinges: ExcessRows, columns: sparse.csc_array, threshold: int
+) -> CVaRForm | None:
     """That with this threshold, if there is one."""
     rows, slopes = _entries(columns, threshold)
     # The excess of a typical hinge shows which rows use the total.
-    has_weight = table.uses[hinges.excesses[rows]] > 1
+    has_weight = tableau.uses[hinges.excesses[rows]] > 1
     typical = rows[np.argmax(hinges.peers[rows] * has_weight)]
     users, _ = _entries(columns, hinges.excesses[typical])
     users = users[users != typical]
@@ -59,23 +61,23 @@ def _form(
     if not is_private or threshold in excesses:
         return None
 
-    divisors = np.where(table.row_upper[rows] < np.inf, 1.0, -1.0) * abs(slopes)
+    divisors = np.where(tableau.row_upper[rows] < np.inf, 1.0, -1.0) * abs(slopes)
     rates, signs = -divisors / hinges.slopes[rows], -slopes / divisors
     sign = float(signs[np.searchsorted(rows, typical)])
     in_users = columns[:, excesses][users].toarray() * rates
     coefficients = sign * coefficients
     weights = in_users[0] / coefficients[0]
     is_form = (
-        (table.uses[excesses] == 1 + np.count_nonzero(in_users, axis=0)).all()
+        (tableau.uses[excesses] == 1 + np.count_nonzero(in_users, axis=0)).all()
         and np.allclose(in_users, np.outer(coefficients, weights), ROUNDING, 0.0)
         and ((weights == 0) | (weights > 0) & (signs == sign)).all()
         and weights.sum() > 1 + ROUNDING
     )
     if not is_form:
         return None
-    floors = np.where(rates > 0, table.lower[excesses], table.upper[excesses])
+    floors = np.where(rates > 0, tableau.lower[excesses], tableau.upper[excesses])
     found = excesses, floors, rates, weights, users, coefficients
-    return Form(table, threshold, sign, rows, divisors, *found)
+    return CVaRForm(tableau, threshold, sign, rows, divisors, *found)
 
 
 def _entries(columns: sparse.csc_array, column: int) -> tuple[Indices, Vector]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.status import SOLVED, Status
-from pyomo_cvarcut._reductions.presolve.forms import Form
+from pyomo_cvarcut._reductions.presolve.forms import CVaRForm
 from pyomo_cvarcut._risk.limit import Limit
 
 #: A message describes at most so many forms.
@@ -15,7 +15,7 @@ SLACK = 1e-3
 
 
 class FoundForm(NamedTuple):
-    form: Form
+    form: CVaRForm
     limit: Limit
     #: That of its threshold, in which the user measures its losses.
     unit: float

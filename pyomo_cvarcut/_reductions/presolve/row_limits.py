@@ -1,4 +1,4 @@
-"""Limits whose scenarios are rows of the table."""
+"""Limits whose scenarios are rows of the tableau."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from pyomo_cvarcut._arrays import Indices, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._expressions.linear import Affine
 from pyomo_cvarcut._problem.duals import Multipliers
-from pyomo_cvarcut._reductions.presolve.table import FEW_ROWS, Table
+from pyomo_cvarcut._reductions.presolve.tableau import FEW_ROWS, Tableau
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
@@ -47,7 +47,7 @@ class RowLimit:
 def new_limit(
     name: str, losses: Affine, measure: Measure, chances: Vector, cap: LinearForm
 ) -> Limit:
-    """``losses`` and ``cap`` are over the table's columns."""
+    """``losses`` and ``cap`` are over the tableau's columns."""
     if np.ptp(chances) <= 1e-12 * chances[0]:
         chances = uniform(1 / len(chances), len(chances))
     rows, mapping = _on_used_columns(losses.matrix)
@@ -58,10 +58,10 @@ def new_limit(
     return Limit(KIND, name, *parts, TOLERANCE, has_recourse=has_recourse(risk.source))
 
 
-def rewritten_limit(limit: Limit, table: Table, rows: Indices) -> RowLimit:
+def rewritten_limit(limit: Limit, tableau: Tableau, rows: Indices) -> RowLimit:
     """A block's limit, on its losses as these rows now have them."""
-    losses, mapping = _on_used_columns(table.matrix[rows])
-    source, constants = in_memory(losses), table.constants[rows]
+    losses, mapping = _on_used_columns(tableau.matrix[rows])
+    source, constants = in_memory(losses), tableau.constants[rows]
     offsets = constants if constants.any() else None
     risk = replace(limit.risk, source=source, sign=1.0, offsets=offsets, origin=None)
     recourse = has_recourse(source)
@@ -79,27 +79,29 @@ def rewritten_limit(limit: Limit, table: Table, rows: Indices) -> RowLimit:
     return RowLimit(limit, rows, np.ones(len(rows)))
 
 
-def worst_case_limit(table: Table) -> RowLimit | None:
+def worst_case_limit(tableau: Tableau) -> RowLimit | None:
     """For the inequalities that substitution has filled in, if few of them can bind.
 
     They are mostly the bounds of each scenario's return. As a limit on the worst of
     them, they come into the master only when they are needed.
     """
-    is_lazy = table.is_filled & table.is_linear & (table.row_lower < table.row_upper)
-    is_lazy[table.entries_of(table.uses <= FEW_ROWS)[0]] = False
+    is_lazy = (
+        tableau.is_filled & tableau.is_linear & (tableau.row_lower < tableau.row_upper)
+    )
+    is_lazy[tableau.entries_of(tableau.uses <= FEW_ROWS)[0]] = False
     floors, ceilings = (
         np.flatnonzero(is_lazy & np.isfinite(side))
-        for side in (table.row_lower, table.row_upper)
+        for side in (tableau.row_lower, tableau.row_upper)
     )
     rows = np.append(floors, ceilings)
     signs = np.repeat([-1.0, 1.0], [len(floors), len(ceilings)])
-    matrix, count = scaled_rows(table.matrix[rows], signs), len(rows)
+    matrix, count = scaled_rows(tableau.matrix[rows], signs), len(rows)
     if count <= 2 * np.count_nonzero(np.bincount(matrix.indices)) + FEW_ROWS:
         return None
-    sides = np.append(table.row_lower[floors], table.row_upper[ceilings])
+    sides = np.append(tableau.row_lower[floors], tableau.row_upper[ceilings])
     # With 1 added to both, the tolerance is relative to a row's unit.
-    losses = Affine(matrix, signs * (table.constants[rows] - sides) + 1)
-    cap = LinearForm(np.zeros(len(table.uses)), 1.0)
+    losses = Affine(matrix, signs * (tableau.constants[rows] - sides) + 1)
+    cap = LinearForm(np.zeros(len(tableau.uses)), 1.0)
     worst = CVaR(np.array([1 / count]), np.ones(1))
     limit = new_limit("the scenarios' bounds", losses, worst, np.ones(count), cap)
     survey = limit.survey._replace(offset_size=1.0)  # Far sides must not widen that.

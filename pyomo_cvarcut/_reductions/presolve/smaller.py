@@ -12,9 +12,9 @@ from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._problem.restriction import Restriction
-from pyomo_cvarcut._reductions.presolve.forms import Form
+from pyomo_cvarcut._reductions.presolve.forms import CVaRForm
 from pyomo_cvarcut._reductions.presolve.row_limits import RowLimit
-from pyomo_cvarcut._reductions.presolve.table import Step, Table
+from pyomo_cvarcut._reductions.presolve.tableau import Step, Tableau
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 
@@ -28,19 +28,19 @@ class SmallerProblem:
     def __init__(
         self,
         written: Problem,
-        table: Table,
+        tableau: Tableau,
         steps: Sequence[Step],
-        forms: Sequence[Form],
+        forms: Sequence[CVaRForm],
         limits: Sequence[RowLimit | None],
     ) -> None:
         self._written, self._steps, self._forms = written, steps, forms
-        self._limits, self._height = limits, len(table.constants)
+        self._limits, self._height = limits, len(tableau.constants)
         program = written.program
-        is_needed = table.has_side | ~table.is_linear
+        is_needed = tableau.has_side | ~tableau.is_linear
         self._rows = np.flatnonzero(is_needed[: len(program.row_upper)])
         own = (e.limit if e else written.limits[i] for i, e in enumerate(limits))
-        self._columns = Restriction(~table.is_removed, np.zeros(program.width))
-        wide = Problem(self._program(table), tuple(own))
+        self._columns = Restriction(~tableau.is_removed, np.zeros(program.width))
+        wide = Problem(self._program(tableau), tuple(own))
         self.problem = self._columns.with_fewer_columns(wide)
 
     def warm_start(self, start: WarmStart) -> WarmStart:
@@ -83,12 +83,12 @@ class SmallerProblem:
             checks=[limit.check_again(z, check) for limit, check in pairs],
         )
 
-    def _program(self, table: Table) -> Program:
+    def _program(self, tableau: Tableau) -> Program:
         """Still over all columns."""
         program, rows = self._written.program, self._rows
         goal = len(program.row_upper) + np.arange(2)
         cost, divisor = map(
-            LinearForm, table.matrix[goal].toarray(), table.constants[goal]
+            LinearForm, tableau.matrix[goal].toarray(), tableau.constants[goal]
         )
         if (terms := program.terms) is not None:
             owners = np.searchsorted(rows, terms.owners)
@@ -101,11 +101,11 @@ class SmallerProblem:
             constant=cost.constant,
             denominator=program.denominator
             and replace(program.denominator, form=divisor),
-            matrix=table.matrix[rows],
-            row_lower=(table.row_lower - table.constants)[rows],
-            row_upper=(table.row_upper - table.constants)[rows],
-            lower=table.lower,
-            upper=table.upper,
+            matrix=tableau.matrix[rows],
+            row_lower=(tableau.row_lower - tableau.constants)[rows],
+            row_upper=(tableau.row_upper - tableau.constants)[rows],
+            lower=tableau.lower,
+            upper=tableau.upper,
             row_floors=program.row_floors[rows],
             row_units=program.row_units[rows],
             row_labels=[],

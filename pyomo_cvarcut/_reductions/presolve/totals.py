@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._reductions.presolve.forms import Form
-from pyomo_cvarcut._reductions.presolve.table import Table
+from pyomo_cvarcut._reductions.presolve.forms import CVaRForm
+from pyomo_cvarcut._reductions.presolve.tableau import Tableau
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The forms, and the table that has their totals."""
+    """The forms, and the tableau that has their totals."""
 
-    forms: Sequence[Form]
-    table: Table
+    forms: Sequence[CVaRForm]
+    tableau: Tableau
 
     def restore_point(self, z: Vector) -> None:
         """Each total is the CVaR, unless a row holds it higher."""
@@ -31,34 +31,36 @@ class Totals:
     def restore_multipliers(self, multipliers: Vector) -> None:
         """The hinges have theirs from the limits."""
 
-    def _room(self, form: Form, z: Vector) -> float:
+    def _room(self, form: CVaRForm, z: Vector) -> float:
         """How far the total may fall, at no cost."""
-        table, rows, slopes = self.table, form.users, form.coefficients
-        values = table.matrix[rows] @ z + table.constants[rows]
+        tableau, rows, slopes = self.tableau, form.users, form.coefficients
+        values = tableau.matrix[rows] @ z + tableau.constants[rows]
         # Any other row than a linear constraint may fall, but not rise.
-        upper = np.where(table.is_linear[rows], table.row_upper[rows], values)
-        sides = np.where(slopes > 0, table.row_lower[rows], upper)
+        upper = np.where(tableau.is_linear[rows], tableau.row_upper[rows], values)
+        sides = np.where(slopes > 0, tableau.row_lower[rows], upper)
         return max(0.0, float(((values - sides) / slopes).min()))
 
 
-def with_totals(table: Table, forms: Sequence[Form]) -> tuple[Table, Totals]:
+def with_totals(tableau: Tableau, forms: Sequence[CVaRForm]) -> tuple[Tableau, Totals]:
     """The forms' limits are left to the caller."""
-    table = table.without_rows(np.concatenate([form.hinges for form in forms]))
-    matrix, floors = table.matrix, np.zeros(len(table.lower))
+    tableau = tableau.without_rows(np.concatenate([form.hinges for form in forms]))
+    matrix, floors = tableau.matrix, np.zeros(len(tableau.lower))
     is_in_form, is_gone = np.zeros((2, len(floors)), bool)
-    lower, upper = table.lower.copy(), table.upper.copy()
+    lower, upper = tableau.lower.copy(), tableau.upper.copy()
     for form in forms:
         floors[form.excesses] = form.floors
         is_in_form[form.excesses] = is_in_form[form.threshold] = True
         is_gone[form.excesses] = form.excesses != form.total
         is_gone[form.threshold] = not form.keeps_threshold
         lower[form.total], upper[form.total] = -np.inf, np.inf
-    constants = table.constants + matrix @ floors
+    constants = tableau.constants + matrix @ floors
     matrix.data[is_in_form[matrix.indices]] = 0.0
     entries = [(f.users, np.full(len(f.users), f.total), f.coefficients) for f in forms]
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     totals = sparse.csr_array((values, (rows, columns)), matrix.shape)
     matrix = sparse.csr_array(matrix + totals)
-    table = replace(table, matrix=matrix, constants=constants, lower=lower, upper=upper)
-    table = table.without_columns(np.flatnonzero(is_gone))
-    return table, Totals(forms, table)
+    tableau = replace(
+        tableau, matrix=matrix, constants=constants, lower=lower, upper=upper
+    )
+    tableau = tableau.without_columns(np.flatnonzero(is_gone))
+    return tableau, Totals(forms, tableau)

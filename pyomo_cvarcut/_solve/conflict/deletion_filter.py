@@ -15,7 +15,7 @@ from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import Indices, Mask, sum_by
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Stop
-from pyomo_cvarcut._solve.conflict.parts import Parts
+from pyomo_cvarcut._solve.conflict.parts import ByPart
 from pyomo_cvarcut._solve.conflict.time_budget import TimeBudget
 from pyomo_cvarcut._solve.conflict.trials import Outcome, Trials, Verdict
 
@@ -45,7 +45,7 @@ class DeletionFilter:
         count = owners.max(initial=NOBODY) + 1
         self._is_kept, self._is_needed = np.ones(count, bool), np.zeros(count, bool)
         self._weights, self._is_sure = np.ones(count), True
-        members, parts = np.arange(count), Parts.of(problem, owners)
+        members, parts = np.arange(count), ByPart.of(problem, owners)
         self._is_bound = np.isin(members, parts.columns)
         # Without its bounds, an integer can make a trial endless.
         self._turns = np.where(self._is_bound, FIRST, SECOND)

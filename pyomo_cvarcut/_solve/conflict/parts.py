@@ -10,7 +10,7 @@ from pyomo_cvarcut._arrays import Mask
 from pyomo_cvarcut._problem.problem import Problem
 
 
-class Parts(NamedTuple):
+class ByPart(NamedTuple):
     """An entry for each part. As one array, they come in this order."""
 
     #: A column stands for its bounds. Whether it is integer is no part.
@@ -20,7 +20,7 @@ class Parts(NamedTuple):
     limits: NDArray
 
     @classmethod
-    def of(cls, problem: Problem, entries: NDArray) -> "Parts":
+    def of(cls, problem: Problem, entries: NDArray) -> "ByPart":
         program = problem.program
         nonlinear = len(program.nonlinear.constraints) if program.nonlinear else 0
         ends = np.cumsum([program.width, len(program.row_upper), nonlinear])
@@ -29,7 +29,7 @@ class Parts(NamedTuple):
 
 def only(problem: Problem, is_kept: Mask) -> Problem:
     """With those parts alone. Rows and columns keep their places, without sides."""
-    program, kept = problem.program, Parts.of(problem, is_kept)
+    program, kept = problem.program, ByPart.of(problem, is_kept)
     program = replace(
         program,
         lower=np.where(kept.columns, program.lower, -np.inf),

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.monitor import Monitor, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Mask, Vector
+from pyomo_cvarcut._backends.base import SolveRequest
 from pyomo_cvarcut._backends.highs.backend import HighsBackend
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.duals import ROUNDING, Duals, least
@@ -28,7 +29,7 @@ from pyomo_cvarcut._problem.status import SOLVED, Clock, Status, Stop
 from pyomo_cvarcut._proof.no_optimum import elastic
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
 from pyomo_cvarcut._reductions.scaling.scales import Scales
-from pyomo_cvarcut._solve.conflict.parts import Parts, only
+from pyomo_cvarcut._solve.conflict.parts import ByPart, only
 from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
 from pyomo_cvarcut._solve.pipeline.plan import Plan
@@ -66,14 +67,14 @@ class TrialMonitor(Monitor):
         self._shared.allow_round()
         self.clock.remaining()
 
-    def note_standing(self, standing: Standing) -> None:
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
         """Any objective is a rise. Integers give no duals, so its optimum can wait."""
-        if standing.bound > CLEAR_RISE:
+        if primal_dual.dual > CLEAR_RISE:
             raise Stop(Status.infeasible, "")
 
     def report(self, latest: Round) -> None:
-        if latest.standing is not None:
-            self.note_standing(latest.standing)
+        if latest.primal_dual is not None:
+            self.note_bounds(latest.primal_dual)
 
 
 class Trials:
@@ -123,14 +124,14 @@ class Trials:
         backend.load(program)
         try:
             monitor.allow_round()
-            status = backend.solve(monitor.clock.remaining()).status
+            status = backend.solve(SolveRequest(monitor.clock.remaining())).status
         except Stop:
             return Outcome(Verdict.unknown)
         if status is not Status.infeasible or (ray := backend.dual_ray()) is None:
             return Outcome(_verdict(status))
         duals = Duals(np.zeros(program.width), ray / abs(ray).max(), [])
         weights, is_proof = self._weights(Problem(program, ()), duals, 1.0, 1.0)
-        rows = program.matrix[Parts.of(self._problem, weights).rows > 0]
+        rows = program.matrix[ByPart.of(self._problem, weights).rows > 0]
         is_continuous = not program.integer[rows.indices].any()
         return Outcome(Verdict.clash, weights, is_proof and is_continuous)
 
@@ -210,7 +211,7 @@ class Trials:
         costs = abs(below.coefficients) * (abs(below.coefficients) > rounding)
         prices = {e.name: duals.price(i) for i, e in enumerate(solved.limits)}
         program = self._problem.program
-        weights = Parts(
+        weights = ByPart(
             costs[: program.width] * units,
             of_rows,
             np.zeros(len(program.nonlinear.constraints) if program.nonlinear else 0),

@@ -1,4 +1,4 @@
-"""One run of the engine on a problem: the reductions, the search and the way back."""
+"""One attempt at a problem: the reductions, the algorithm and the way back."""
 
 from collections.abc import Callable
 from dataclasses import replace

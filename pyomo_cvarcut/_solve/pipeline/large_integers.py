@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.monitor import Relay, Round, Standing
+from pyomo_cvarcut._algorithms.monitor import PrimalDualBounds, Relay, Round
 from pyomo_cvarcut._arrays import Mask, Vector, power_of_two
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._proof.sizes import column_sizes
@@ -55,19 +55,19 @@ class WithoutPoints(Relay):
     """For a relaxation, whose bounds hold but whose points do not."""
 
     def report(self, latest: Round) -> None:
-        bound = latest.bound if latest.standing is None else latest.standing.bound
-        super().report(latest._replace(standing=Standing(np.inf, bound)))
+        bound = latest.bound if latest.primal_dual is None else latest.primal_dual.dual
+        super().report(latest._replace(primal_dual=PrimalDualBounds(np.inf, bound)))
 
-    def note_standing(self, standing: Standing) -> None:
-        super().note_standing(standing._replace(best=np.inf))
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        super().note_bounds(primal_dual._replace(primal=np.inf))
 
 
 class WithoutBounds(Relay):
     """For a restriction, whose points hold but whose bounds do not."""
 
     def report(self, latest: Round) -> None:
-        standing = latest.standing and latest.standing._replace(bound=-np.inf)
-        super().report(latest._replace(standing=standing, bound=-np.inf))
+        primal_dual = latest.primal_dual and latest.primal_dual._replace(dual=-np.inf)
+        super().report(latest._replace(primal_dual=primal_dual, bound=-np.inf))
 
-    def note_standing(self, standing: Standing) -> None:
-        super().note_standing(standing._replace(bound=-np.inf))
+    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+        super().note_bounds(primal_dual._replace(dual=-np.inf))

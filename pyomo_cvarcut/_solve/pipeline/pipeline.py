@@ -1,6 +1,6 @@
 """Takes a problem in the user's units to a proved answer.
 
-    reductions -> engine -> invert -> check
+    reductions -> algorithm -> invert -> check
 
 This is the one place that solves again after a failed check. So a bad guess at the
 units costs time, and never the answer.
@@ -26,7 +26,7 @@ from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt
 from pyomo_cvarcut._solve.pipeline.inquiry import Inquiry, Verified
 from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
 from pyomo_cvarcut._solve.pipeline.plan import Plan
-from pyomo_cvarcut._solve.pipeline.remedies import next_plan
+from pyomo_cvarcut._solve.pipeline.remedies import calls_for_rounding, next_plan
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 
@@ -56,7 +56,7 @@ class Pipeline:
             with self._log.timing_reads():
                 attempt.run(monitor, start)
             found = _with_best(self._verified(attempt, monitor), earlier)
-            if plan.may_round and _has_large_integers(found):
+            if calls_for_rounding(plan, found):
                 plan = replace(plan, may_round=False)
                 found = _with_best(self._rounded(found, settings, monitor), found)
             if (following := next_plan(attempt, plan, found)) is None:
@@ -176,13 +176,6 @@ class Pipeline:
         bound = min(loose.bound, found.objective)
         scales = Scales.at(problem, loose.point)
         return replace(found, bound=bound, dual_bound=loose.dual_bound, scales=scales)
-
-
-def _has_large_integers(found: Verified) -> bool:
-    """Whether it has failed, perhaps for that reason."""
-    if found.status is not Status.error or found.cause or found.shown is None:
-        return False
-    return bool(large_integers.large_integers(found.problem, found.shown).any())
 
 
 def _with_best(found: Verified, earlier: Verified | None) -> Verified:

@@ -9,9 +9,18 @@ from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline.attempt import Attempt
 from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.large_integers import large_integers
 from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
 
 MOST_FAILURES = 12
+
+
+def calls_for_rounding(plan: Plan, found: Verified) -> bool:
+    """Whether the attempt has failed, perhaps because of large integers."""
+    has_failed = found.status is Status.error and found.cause is None
+    if not (plan.may_round and has_failed) or found.shown is None:
+        return False
+    return bool(large_integers(found.problem, found.shown).any())
 
 
 def next_plan(attempt: Attempt, plan: Plan, found: Verified) -> Plan | None:

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
-from pyomo_cvarcut._backends.base import Backend, MasterSolution
+from pyomo_cvarcut._backends.base import Backend, MasterSolution, SolveRequest
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._expressions.linear import add_row, as_bound, dot, row_dot, set_row
 from pyomo_cvarcut._problem.problem import Program
@@ -106,15 +106,8 @@ class PyomoBackend(Backend):
     def allowed_gap(self, objective: float) -> float:
         return (self._adapter.rel_gap or 0.0) * abs(objective)
 
-    def solve(
-        self,
-        seconds: float | None,
-        *,
-        cutoff: float = np.inf,
-        any_point: bool = False,
-        work: float = np.inf,
-    ) -> MasterSolution:
-        model = self._model
+    def solve(self, asked: SolveRequest) -> MasterSolution:
+        model, seconds, any_point = self._model, asked.seconds, asked.any_point
         if any_point:
             model.objective.set_value(model.zero)
         for column in self._columns:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
-from pyomo_cvarcut._algorithms.interior.relaxation import Estimate
+from pyomo_cvarcut._algorithms.interior.relaxation import EvaluatedPoint
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
 from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band
 from pyomo_cvarcut._arrays import Indices
@@ -49,7 +49,7 @@ def cost_with_hinges(workspace: Workspace, hinges: dict[Limit, float]) -> float:
     return workspace.master.backend.cost_from_cold(size)
 
 
-class BandRefinement(Refinement):
+class BandStrategy(Strategy):
     def applies(self, limit: Limit) -> bool:
         return can_have_band(limit)
 
@@ -64,25 +64,31 @@ class BandRefinement(Refinement):
     def _has_few_levels(self, limits: Sequence[Limit]) -> bool:
         return all(limit.risk.level_count <= MAX_LEVELS for limit in limits)
 
-    def _free_count(self, columns: Indices, outset: Outset) -> int:
+    def _free_count(self, columns: Indices, starting: StartingEstimate) -> int:
         """How many of the columns to expect off their bounds: more than so far."""
-        moving = outset.is_moving[columns].sum()
-        expected = (1 + outset.spare_share) * moving
+        moving = starting.is_moving[columns].sum()
+        expected = (1 + starting.spare_share) * moving
         expected += self._tuning.extra_free_columns
         return int(min(len(columns), expected))
 
-    def _columns(self, outset: Outset) -> FreeColumns:
+    def _columns(self, starting: StartingEstimate) -> FreeColumns:
         workspace, tuning = self._workspace, self._tuning
-        prices = outset.duals.prices(workspace.problem) if outset.duals else None
-        program, points = self._master.program, (outset.iterates.latest, outset.centre)
+        prices = starting.duals.prices(workspace.problem) if starting.duals else None
+        program, points = (
+            self._master.program,
+            (starting.iterates.latest, starting.centre),
+        )
         columns = FreeColumns.around(program, workspace.groups, *points, tuning)
         if prices is None:
             return columns.grown(program.width)
-        spare = int(outset.spare_share * columns.count)
+        spare = int(starting.spare_share * columns.count)
         return columns.grown(spare, abs(columns.gains(prices)))
 
     def _place(
-        self, limits: Sequence[Limit], centre: Estimate, widths: Sequence[Indices | int]
+        self,
+        limits: Sequence[Limit],
+        centre: EvaluatedPoint,
+        widths: Sequence[Indices | int],
     ) -> None:
         """Give hinges to so many ranks on each side of each level's value-at-risk."""
         bands = {}
@@ -94,7 +100,7 @@ class BandRefinement(Refinement):
                 bands[limit] = Band.around(limit.risk, found, width + margin)
         self._master.set_bands(bands, centre.point)
 
-    def _suggest(self, limits: Sequence[Limit], start: Estimate) -> None:
+    def _suggest(self, limits: Sequence[Limit], start: EvaluatedPoint) -> None:
         """Start the simplex method there. From far off, it does better from cold."""
         if self._tuning.suggests_basis:
             each = zip(limits, start.evaluations, start.thresholds, strict=True)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
@@ -12,7 +12,7 @@ from pyomo_cvarcut._backends.cost_model import Budget
 from pyomo_cvarcut._risk.limit import Limit
 
 
-class Refinement(ABC):
+class Strategy(ABC):
     """A way to bring the master closer to some limits.
 
     It may add only rows that hold at every feasible point. So it can be slow or fail,
@@ -35,11 +35,15 @@ class Refinement(ABC):
         """Whether it can take the limit."""
 
     @abstractmethod
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
         """Of its start and all its rounds. Infinite if it does not suit them."""
 
     @abstractmethod
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
         """Take the limits over. If it fails or overruns, the master is as it was."""
 
     def trial(self, solution: MasterSolution) -> Vector | None:

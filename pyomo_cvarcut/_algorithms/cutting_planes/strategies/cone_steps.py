@@ -9,16 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
-    BandRefinement,
+    BandStrategy,
     cost_with_hinges,
 )
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.risk_cones import (
     ConeProgram,
     cone_at,
 )
-from pyomo_cvarcut._algorithms.interior.relaxation import Estimate, evaluate
+from pyomo_cvarcut._algorithms.interior.relaxation import EvaluatedPoint, evaluate
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns, moving
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.clarabel.conic_form import ConicDuals
@@ -40,11 +40,13 @@ SETTLED_SWAPS_PER_POSITION = 2.0
 MAX_SWAP_RATIO = 0.8
 
 
-class ConeSteps(BandRefinement):
+class ConeSteps(BandStrategy):
     name = "cone steps"
 
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
-        free = {e: self._free_count(e.columns, outset) for e in limits}
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
+        free = {e: self._free_count(e.columns, starting) for e in limits}
         suits = self._master.program.nonlinear is None and self._has_few_levels(limits)
         if not (suits and all(map(self._is_smooth, limits, free.values()))):
             return np.inf
@@ -56,12 +58,14 @@ class ConeSteps(BandRefinement):
         steps = USUAL_CONE_STEPS * self._step_cost(free)
         return steps + cost_with_hinges(self._workspace, hinges)
 
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
         tuning, clock = self._tuning, self._workspace.clock
-        problem, columns = self._master.problem_of(limits), self._columns(outset)
-        z = columns.expanded(outset.centre[columns.free])
-        found = [outset.evaluations[limit] for limit in limits]
-        if not np.array_equal(z, outset.centre):
+        problem, columns = self._master.problem_of(limits), self._columns(starting)
+        z = columns.expanded(starting.centre[columns.free])
+        found = [starting.evaluations[limit] for limit in limits]
+        if not np.array_equal(z, starting.centre):
             found = evaluate(limits, z)
         restricted_to, most_swaps = None, np.inf
         for _ in range(MAX_CONE_STEPS):
@@ -88,12 +92,12 @@ class ConeSteps(BandRefinement):
             free = np.array([is_inside[limit.columns].sum() for limit in limits])
             swaps = np.array(list(map(Evaluation.swaps, before, found)))
             if free.max() > MAX_CONE_POSITIONS:
-                outset.is_moving = columns.free  # For the next one's estimate.
+                starting.is_moving = columns.free  # For the next one's estimate.
                 return False
             # From here on, a step would be lost among the kinks.
             settled = SETTLED_SWAPS_PER_POSITION * free + tuning.band_margin
             if columns is restricted_to and (swaps <= settled).all():
-                at = Estimate.at(limits, z, found)
+                at = EvaluatedPoint.at(limits, z, found)
                 self._place(limits, at, list(free + swaps))
                 self._suggest(limits, at)
                 return True

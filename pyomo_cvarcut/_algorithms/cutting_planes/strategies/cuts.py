@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._backends.cost_model import Budget
 from pyomo_cvarcut._risk.limit import Limit
 
 
-class Cuts(Refinement):
+class Cuts(Strategy):
     """No size says how many rounds they need, so they promise nothing.
 
     They are judged by their progress alone, from the first rounds on.
@@ -20,8 +20,12 @@ class Cuts(Refinement):
         """A band already falls back on cuts wherever it has no hinge to add."""
         return limit not in self._master.banded
 
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
         return 0.0
 
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
         return True

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandRefinement
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandStrategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_proof import (
     OutOfReach,
     proved_optimum,
@@ -19,7 +19,7 @@ from pyomo_cvarcut._algorithms.cutting_planes.workspace import Iterates
 from pyomo_cvarcut._algorithms.interior.method import SOLVES_PER_ITERATION
 from pyomo_cvarcut._algorithms.interior.relaxation import (
     Checkpoint,
-    Estimate,
+    EvaluatedPoint,
     dense_size,
 )
 from pyomo_cvarcut._algorithms.interior.stages import Stages
@@ -43,7 +43,7 @@ SPARSE_INTERIOR_MARGIN = 3.0
 TIE_WIDTH = 1e-5
 
 
-class InteriorPoint(BandRefinement):
+class InteriorPoint(BandStrategy):
     """For many free positions. Limits that it cannot take stand as their cuts."""
 
     name = "interior point"
@@ -59,11 +59,13 @@ class InteriorPoint(BandRefinement):
         fits = 8 * cells <= workspace.settings.working_memory
         return fits and workspace.allows_trials and self._has_few_levels([limit])
 
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
         program = self._master.program
         is_position = position_columns(limits)
         dense = dense_size(
-            limits, self._free_count(np.flatnonzero(is_position), outset)
+            limits, self._free_count(np.flatnonzero(is_position), starting)
         )
         sparse = int((~is_position).sum()) + len(program.row_upper)
         # A column outside the position groups may be tied to any dense one.
@@ -72,7 +74,7 @@ class InteriorPoint(BandRefinement):
         iteration += COSTS.per_sparse_cell * is_loose.sum() * dense
         solve, checkpoint = COSTS.newton_solve(len(limits), dense, sparse), 0.0
         for limit in limits:
-            risk, free = limit.risk, self._free_count(limit.columns, outset)
+            risk, free = limit.risk, self._free_count(limit.columns, starting)
             if not risk.has_hinges:
                 iteration += COSTS.drawdown_sweep(risk.scenario_count, free)
                 continue
@@ -89,10 +91,12 @@ class InteriorPoint(BandRefinement):
             margin *= max(SPARSE_INTERIOR_MARGIN, len(limits) - 1)
         return float(margin * (count * iteration + USUAL_CHECKPOINTS * checkpoint))
 
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
         workspace, master = self._workspace, self._master
         try:
-            if (found := self._optimum(limits, outset, budget)) is None:
+            if (found := self._optimum(limits, starting, budget)) is None:
                 return False
         except OutOfReach as proof:  # With these cuts, the master will say so too.
             self._add_cuts(proof.found)
@@ -110,21 +114,21 @@ class InteriorPoint(BandRefinement):
                 master.set_box(master.box.lifted())
         else:  # Proximal steps can go on from there.
             z = found.estimate.point
-            workspace.iterates = outset.iterates = Iterates(z, z)
+            workspace.iterates = starting.iterates = Iterates(z, z)
         if not has_bands:
             self._add_cuts(found)
         return has_bands or workspace.answer is not None
 
     def _optimum(
-        self, limits: Sequence[Limit], outset: Outset, budget: Budget
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
     ) -> Checkpoint | None:
         workspace, master, tuning = self._workspace, self._master, self._tuning
-        problem, columns = master.problem_of(limits), self._columns(outset)
-        is_close = outset.is_warm or outset.is_close
+        problem, columns = master.problem_of(limits), self._columns(starting)
+        is_close = starting.is_warm or starting.is_close
         accuracy = min(tuning.fine_accuracy, 1e-2 * limits[0].tolerance)
         with watching(workspace) as watch:
             stages = Stages(columns, workspace.settings, budget, watch)
-            return stages.optimum(problem, outset.centre, is_close, accuracy)
+            return stages.optimum(problem, starting.centre, is_close, accuracy)
 
     def _add_cuts(self, found: Checkpoint) -> None:
         limits, cuts = found.relaxation.problem.limits, found.duals.cuts
@@ -132,9 +136,9 @@ class InteriorPoint(BandRefinement):
             for cut in (cut for _, cut in pairs if cut is not None):
                 self._master.add_cut(limit, cut, check.scale)
 
-    def _place_at(self, limits: Sequence[Limit], guess: Estimate) -> None:
+    def _place_at(self, limits: Sequence[Limit], guess: EvaluatedPoint) -> None:
         # Each threshold moves onto a loss, which is where a vertex has it.
-        guess = Estimate.at(limits, guess.point, guess.evaluations)
+        guess = EvaluatedPoint.at(limits, guess.point, guess.evaluations)
         each = zip(limits, guess.evaluations, guess.thresholds, strict=True)
         widths = [np.minimum(len(e.columns), self._ties(f, v)) for e, f, v in each]
         self._place(limits, guess, widths)

@@ -1,7 +1,7 @@
 """Turns iterates of the interior-point method into feasible points, bounds and answers.
 
-Nothing here trusts the method. A point passes the gate, and every limit on all
-scenarios. A bound follows from the duals by weak duality.
+Nothing here trusts the method. A point passes the feasibility check, and every limit on
+all scenarios. A bound follows from the duals by weak duality.
 """
 
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import Workspace
-from pyomo_cvarcut._algorithms.interior.continuation import Watch
+from pyomo_cvarcut._algorithms.interior.continuation import OnCheckpoint
 from pyomo_cvarcut._algorithms.interior.relaxation import Checkpoint
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._backends.base import MasterSolution, SolveRequest
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, position_columns
@@ -34,7 +34,7 @@ class OutOfReach(Exception):
 
 
 @contextmanager
-def watching(workspace: Workspace) -> Iterator[Watch]:
+def watching(workspace: Workspace) -> Iterator[OnCheckpoint]:
     """Offers each iterate that it is shown. If the solve is cut short, also a bound.
 
     A bound reads the rows of every tail, so it is left until it is needed.
@@ -134,7 +134,7 @@ def _at_vertex(workspace: Workspace, problem: Problem, z: Vector) -> Vector:
     rest = replace(program, lower=lower, upper=upper)
     backend = workspace.settings.make_backend(rest)
     backend.load(rest)
-    solution = backend.solve(workspace.clock.remaining())
+    solution = backend.solve(SolveRequest(workspace.clock.remaining()))
     if solution.status is not Status.optimal or solution.values is None:
         return z
     return np.where(is_fixed, z, solution.values[: program.width])

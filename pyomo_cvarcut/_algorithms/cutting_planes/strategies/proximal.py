@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Refinement
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.proximal_bundle import (
     BUNDLE_IDLE_STEPS,
     ProximalBundle,
@@ -30,7 +30,7 @@ PROXIMAL_STEPS_PER_POSITION = 2.0
 NEAR_LIMIT_ROOM = 0.05
 
 
-class ProximalSteps(Refinement):
+class ProximalSteps(Strategy):
     name = "proximal steps"
     has_trials = True
     _bundle: ProximalBundle
@@ -44,16 +44,20 @@ class ProximalSteps(Refinement):
         is_smooth = limit.risk.level_count > MAX_LEVELS
         return is_smooth and limit not in self._master.banded
 
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
         steps = USUAL_PROXIMAL_STEPS
         for limit in limits:
             if not limit.risk.has_curvature:
-                free = _moving_count(limit, outset.is_moving)
+                free = _moving_count(limit, starting.is_moving)
                 steps += PROXIMAL_STEPS_PER_POSITION * free
-        return steps * self._step_cost(limits, outset.is_moving)
+        return steps * self._step_cost(limits, starting.is_moving)
 
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
-        self._begin(limits, outset, outset.iterates.average, self._prices(outset))
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
+        self._begin(limits, starting, starting.iterates.average, self._prices(starting))
         return True
 
     def trial(self, solution: MasterSolution) -> Vector | None:
@@ -65,22 +69,26 @@ class ProximalSteps(Refinement):
         else:
             super().step(limits, checked)
 
-    def _prices(self, outset: Outset) -> Vector:
-        if outset.duals is None:
+    def _prices(self, starting: StartingEstimate) -> Vector:
+        if starting.duals is None:
             return np.zeros(len(self._workspace.problem.limits))
-        return outset.duals.limit_prices()
+        return starting.duals.limit_prices()
 
     def _begin(
-        self, limits: Sequence[Limit], outset: Outset, centre: Vector, prices: Vector
+        self,
+        limits: Sequence[Limit],
+        starting: StartingEstimate,
+        centre: Vector,
+        prices: Vector,
     ) -> None:
         workspace, master = self._workspace, self._master
         problem = Problem(master.program, workspace.problem.limits)
-        self.trial_cost = self._step_cost(limits, outset.is_moving)
+        self.trial_cost = self._step_cost(limits, starting.is_moving)
         self._bundle = ProximalBundle(
-            problem, prices, outset.is_moving, workspace.clock
+            problem, prices, starting.is_moving, workspace.clock
         )
         for i, limit in enumerate(problem.limits):
-            with_duals = outset.duals.cuts[i] if outset.duals else []
+            with_duals = starting.duals.cuts[i] if starting.duals else []
             recent = master.cuts(limit, BUNDLE_IDLE_STEPS)
             for cut in dict.fromkeys([*recent, *(c for _, c in with_duals if c)]):
                 self._bundle.add(limit, cut)

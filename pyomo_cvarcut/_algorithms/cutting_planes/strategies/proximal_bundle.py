@@ -18,6 +18,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._algorithms.incumbent import with_cap_at
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, sum_by
+from pyomo_cvarcut._backends.base import SolveRequest
 from pyomo_cvarcut._backends.clarabel.backend import ConicBackend, at_accuracy
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem import feasibility
@@ -196,7 +197,9 @@ class ProximalBundle:
         cost = program.cost - metric @ centre.z
         solver = ConicBackend(at_accuracy(PROXIMAL_ACCURACY))
         solver.load(replace(with_cuts, cost=cost, hessian=hessian))
-        found = solver.solve(self._clock.remaining("taking a Newton step"))
+        found = solver.solve(
+            SolveRequest(self._clock.remaining("taking a Newton step"))
+        )
         if found.status is not Status.optimal:
             return None
         assert found.values is not None and found.duals is not None

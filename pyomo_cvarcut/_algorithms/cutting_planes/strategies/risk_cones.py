@@ -17,7 +17,11 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.clarabel.backend import at_accuracy, settings_for
-from pyomo_cvarcut._backends.clarabel.conic_form import Cone, ConicDuals, ConicForm
+from pyomo_cvarcut._backends.clarabel.conic_form import (
+    ConicDuals,
+    ConicForm,
+    SecondOrderCone,
+)
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import Clock
 from pyomo_cvarcut._risk.curvature import hessian_at, mean_cut
@@ -29,7 +33,7 @@ USABLE = {"Solved", "AlmostSolved", "InsufficientProgress"}
 
 
 class RiskCone(NamedTuple):
-    cone: Cone
+    cone: SecondOrderCone
     #: The risk above the mean loss, which the cone is divided by.
     spread: float
 
@@ -53,7 +57,9 @@ def cone_at(limit: Limit, z: Vector, found: Evaluation) -> RiskCone | None:
         [-of_mean.constant, of_cut.constant - of_mean.constant],
         -matrix[2:] @ z[columns],
     )
-    return RiskCone(Cone(columns, matrix / spread, constants / spread), spread)
+    return RiskCone(
+        SecondOrderCone(columns, matrix / spread, constants / spread), spread
+    )
 
 
 class ConeProgram:
@@ -78,14 +84,16 @@ class ConeProgram:
         for (columns, matrix, constants), _ in cones:
             excess = np.eye(len(matrix), 1)
             added.append(
-                Cone(np.append(columns, width), np.hstack([matrix, excess]), constants)
+                SecondOrderCone(
+                    np.append(columns, width), np.hstack([matrix, excess]), constants
+                )
             )
         program = self._program.with_cost(np.append(np.zeros(width), 1.0))
         program.lower[-1] = 0.0
         found = self._run(ConicForm(program), added)
         return None if found is None else np.array(found.x[:width])
 
-    def _run(self, form: ConicForm, added: list[Cone]) -> Any:
+    def _run(self, form: ConicForm, added: list[SecondOrderCone]) -> Any:
         arguments = form.arguments(added)
         seconds = self._clock.remaining("approaching the optimum") or np.inf
         options = self._options | {"time_limit": seconds}

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import Outset
+from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
-    BandRefinement,
+    BandStrategy,
     cost_with_hinges,
 )
-from pyomo_cvarcut._algorithms.interior.relaxation import Estimate
+from pyomo_cvarcut._algorithms.interior.relaxation import EvaluatedPoint
 from pyomo_cvarcut._backends.cost_model import COSTS, Budget
 from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.limit import Limit
@@ -23,41 +23,45 @@ COLD_BAND_SOLVES = 4.0
 EXTRA_PIVOTS_IF_ALL_MOVE = 3.0
 
 
-class WideBand(BandRefinement):
+class WideBand(BandStrategy):
     """For short tails, sparse rows, or a centre that is already close."""
 
     name = "wide band"
 
-    def estimated_cost(self, limits: Sequence[Limit], outset: Outset) -> float:
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
         # The bands that exist are being widened already.
         if not self._has_few_levels(limits) or set(limits) <= self._master.banded:
             return np.inf
         hinges = {
-            e: _hinges(e, self._free_count(e.columns, outset), outset.violations[e])
+            e: _hinges(e, self._free_count(e.columns, starting), starting.violations[e])
             for e in limits
         }
         solves = COLD_BAND_SOLVES
         if self._master.backend.is_warm:
-            solves = WIDE_BAND_SOLVES * _pivot_factor(limits, outset)
+            solves = WIDE_BAND_SOLVES * _pivot_factor(limits, starting)
         solving = cost_with_hinges(self._workspace, hinges) - COSTS.per_cold_solve
         one_pass = sum(COSTS.evaluation(limit.risk) for limit in limits)
         return COSTS.per_cold_solve + solves * solving + WIDE_BAND_PASSES * one_pass
 
-    def start(self, limits: Sequence[Limit], outset: Outset, budget: Budget) -> bool:
-        is_free = self._columns(outset).free
-        evaluations = [outset.evaluations[limit] for limit in limits]
-        centre = Estimate.at(limits, outset.centre, evaluations)
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
+        is_free = self._columns(starting).free
+        evaluations = [starting.evaluations[limit] for limit in limits]
+        centre = EvaluatedPoint.at(limits, starting.centre, evaluations)
         # At most as many scenarios tie at the thresholds as positions are free.
         ties = [int(is_free[e.columns].sum()) // e.risk.level_count for e in limits]
         self._place(limits, centre, ties)
-        if outset.is_warm:
+        if starting.is_warm:
             self._suggest(limits, centre)
         return True
 
 
-def _pivot_factor(limits: Sequence[Limit], outset: Outset) -> float:
+def _pivot_factor(limits: Sequence[Limit], starting: StartingEstimate) -> float:
     """The simplex method needs far more pivots if no position rests at a bound."""
-    is_moving = outset.is_moving[position_columns(limits)]
+    is_moving = starting.is_moving[position_columns(limits)]
     share = float(is_moving.sum() / max(1, len(is_moving)))
     return 1 + EXTRA_PIVOTS_IF_ALL_MOVE * share**8
 

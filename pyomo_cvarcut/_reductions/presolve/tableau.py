@@ -19,7 +19,6 @@ from pyomo_cvarcut._arrays import (
     Sparse,
     Vector,
     row_of_each_entry,
-    sum_by,
 )
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.problem import Problem
@@ -30,7 +29,7 @@ FEW_ROWS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Tableau:
     """``row_lower <= matrix @ z + constants <= row_upper``, within the columns' bounds.
 
     The program's rows come first. Then come its objective and its denominator, and the
@@ -51,7 +50,7 @@ class Table:
     is_removed: Mask
 
     @classmethod
-    def of(cls, problem: Problem) -> "Table":
+    def of(cls, problem: Problem) -> "Tableau":
         program = problem.program
         divisor = LinearForm(0 * program.cost, 1.0)
         if program.denominator is not None:
@@ -110,14 +109,7 @@ class Table:
         matrix = self.matrix
         return self.owners[entries], matrix.indices[entries], matrix.data[entries]
 
-    def ranges_of(self, rows: Sparse) -> tuple[Vector, Vector]:
-        """The least and the most that each row can be within the columns' bounds."""
-        ends = rows.data * np.array([self.lower, self.upper])[:, rows.indices]
-        owners, count = row_of_each_entry(rows), rows.shape[0]
-        least, most = np.minimum(*ends), np.maximum(*ends)
-        return sum_by(owners, least, count), sum_by(owners, most, count)
-
-    def without_rows(self, rows: Indices) -> "Table":
+    def without_rows(self, rows: Indices) -> "Tableau":
         is_kept = np.ones(len(self.constants), bool)
         is_kept[rows] = False
         lengths = np.diff(self.matrix.indptr)
@@ -131,7 +123,7 @@ class Table:
             row_upper=np.where(is_kept, self.row_upper, np.inf),
         )
 
-    def without_columns(self, columns: Indices) -> "Table":
+    def without_columns(self, columns: Indices) -> "Tableau":
         """They must be in no row."""
         is_removed = self.is_removed.copy()
         is_removed[columns] = True
@@ -143,14 +135,14 @@ class Step(Protocol):
     """What undoes one rewriting. Both methods work in place."""
 
     def restore_point(self, z: Vector) -> None:
-        """From a point of the table after the step, to one of that before it."""
+        """From a point of the tableau after the step, to one of that before it."""
 
     def restore_multipliers(self, multipliers: Vector) -> None:
         """Likewise."""
 
 
 def removable_columns(problem: Problem) -> Mask:
-    """The continuous ones that nothing uses but the rows of the problem's table."""
+    """The continuous ones that nothing uses but the rows of the problem's tableau."""
     program = problem.program
     is_removable = ~program.integer
     if program.hessian is not None:
