@@ -91,11 +91,15 @@ class Relay(Monitor):
     def count_afresh(self) -> None:
         self._shown.count_afresh()
 
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return bounds
+
     def report(self, latest: Round) -> None:
-        self._shown.report(latest)
+        bounds = latest.primal_dual and self.converted(latest.primal_dual)
+        self._shown.report(latest._replace(primal_dual=bounds))
 
     def note_relaxed_optimum(self, z: Vector) -> None:
         self._shown.note_relaxed_optimum(z)
 
     def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        self._shown.note_bounds(primal_dual)
+        self._shown.note_bounds(self.converted(primal_dual))

@@ -276,13 +276,9 @@ class _InRatios(Relay):
         super().__init__(shown)
         self._search, self._level = search, level
 
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return self._search.primal_dual(bounds.dual, self._level)
+
     def report(self, latest: Round) -> None:
         ratio = self._search.problem.program.objective(latest.point)
-        primal_dual = latest.primal_dual
-        primal_dual = primal_dual and self._search.primal_dual(
-            primal_dual.dual, self._level
-        )
-        self._shown.report(latest._replace(objective=ratio, primal_dual=primal_dual))
-
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        self._shown.note_bounds(self._search.primal_dual(primal_dual.dual, self._level))
+        super().report(latest._replace(objective=ratio))

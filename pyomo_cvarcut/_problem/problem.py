@@ -309,9 +309,16 @@ class Problem:
     def is_combinatorial(self) -> bool:
         return bool(self.quantiles or self.program.integer.any())
 
+    def with_program(self, **changes: Any) -> "Problem":
+        """With these fields of its program replaced."""
+        return Problem(replace(self.program, **changes), self.limits)
+
     def with_integers_relaxed(self) -> "Problem":
-        program = replace(self.program, integer=np.zeros(self.program.width, bool))
-        return replace(self, program=program)
+        return self.with_program(integer=np.zeros(self.program.width, bool))
+
+    def without_quantiles(self) -> "Problem":
+        convex = (limit for limit in self.limits if limit.risk.measure.is_convex)
+        return Problem(self.program, tuple(convex))
 
     def feasibility(self) -> "Problem":
         """Any point that satisfies everything."""

@@ -54,8 +54,7 @@ def convex_relaxation(problem: Problem) -> Problem:
     has_big_m = rows.may_have_big_m(program.integer)
     has_big_m &= gross(program.matrix, (~program.integer).astype(float)) > 0
     program = replace(program.without_rows(has_big_m), nonlinear=None)
-    limits = tuple(limit for limit in problem.limits if limit not in problem.quantiles)
-    return Problem(program, limits).with_integers_relaxed()
+    return Problem(program, problem.limits).without_quantiles().with_integers_relaxed()
 
 
 def elastic(problem: Problem, units: Vector, is_widened: Mask | bool = True) -> Problem:
@@ -92,8 +91,9 @@ def elastic(problem: Problem, units: Vector, is_widened: Mask | bool = True) -> 
 def directions(problem: Problem, units: Vector) -> Problem:
     """The steepest one that stays feasible for ever, within a unit of each column."""
     cone = problem.recession(RAY_TOLERANCE)
-    lower, upper = cone.program.lower * units, cone.program.upper * units
-    return replace(cone, program=replace(cone.program, lower=lower, upper=upper))
+    return cone.with_program(
+        lower=cone.program.lower * units, upper=cone.program.upper * units
+    )
 
 
 def growing_terms(problem: Problem, *, in_rows: bool) -> Mask:

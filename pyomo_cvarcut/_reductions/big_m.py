@@ -4,11 +4,8 @@ In ``x <= 1e9 * on``, a solver takes ``on = 1e-9`` for zero. If x is at most 1, 
 ``x <= on`` allows the same integral points, and leaves rounding nothing to exploit.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._arrays import (
     Mask,
     Vector,
@@ -30,7 +27,7 @@ class SmallerBigM(Reduction):
         return bool(problem.program.integer.any())
 
     def apply(self, problem: Problem) -> Problem:
-        self._original = program = problem.program
+        program = problem.program
         is_curved = program.is_row_curved
         linear = program.without_rows(is_curved)
         rows = Rows(linear.matrix, linear.row_lower, linear.row_upper)
@@ -38,11 +35,7 @@ class SmallerBigM(Reduction):
             rows, program.lower, program.upper, program.integer
         )
         upper = np.where(is_curved, program.row_upper, upper)
-        program = replace(program, matrix=matrix, row_lower=lower, row_upper=upper)
-        return replace(problem, program=program)
-
-    def invert(self, answer: Answer) -> Answer:
-        return replace(answer, problem=replace(answer.problem, program=self._original))
+        return problem.with_program(matrix=matrix, row_lower=lower, row_upper=upper)
 
 
 def tightened(rows: Rows, lower: Vector, upper: Vector, integer: Mask) -> Rows:

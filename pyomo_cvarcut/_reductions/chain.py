@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Relay, Round
@@ -21,9 +22,9 @@ class Reduction(ABC):
     def apply(self, problem: Problem) -> Problem:
         """Another problem, whose answer gives one for this."""
 
-    @abstractmethod
     def invert(self, answer: Answer) -> Answer:
-        """For the problem that it was applied to."""
+        """For the problem that it was applied to. By default, the same will do."""
+        return answer
 
     def reduced_start(self, start: WarmStart) -> WarmStart:
         return start
@@ -36,6 +37,7 @@ class Chain:
     """``problem`` is what those of the reductions that accept it make of the given."""
 
     def __init__(self, problem: Problem, reductions: Iterable[Reduction]) -> None:
+        self._given = problem
         self.applied: list[Reduction] = []
         for reduction in reductions:
             if reduction.accepts(problem):
@@ -56,7 +58,13 @@ class Chain:
     def invert(self, answer: Answer) -> Answer:
         for reduction in reversed(self.applied):
             answer = reduction.invert(answer)
-        return answer
+        # A presolve may have found terms that cancel within the losses.
+        pairs = zip(self._given.limits, answer.problem.limits, strict=True)
+        limits = (
+            own if own.survey is found.survey else replace(own, survey=found.survey)
+            for own, found in pairs
+        )
+        return replace(answer, problem=Problem(self._given.program, tuple(limits)))
 
 
 class InOriginalUnits(Relay):
@@ -73,23 +81,17 @@ class InOriginalUnits(Relay):
         latest = self._latest
         return None if latest is None else self._chain.original_point(latest)
 
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return PrimalDualBounds(self._unit * bounds.primal, self._unit * bounds.dual)
+
     def report(self, latest: Round) -> None:
-        self._latest, primal_dual = latest.point, latest.primal_dual
+        self._latest = latest.point
         # Undoing a presolve takes a pass, so it is left out if nobody looks.
         is_read = self.reads_points
         shown = latest._replace(
             point=self._chain.original_point(latest.point) if is_read else latest.point,
             objective=self._unit * latest.objective,
             checks=latest.checks[: self._count],
-            primal_dual=primal_dual and self._converted(primal_dual),
             bound=self._unit * latest.bound,
         )
-        self._shown.report(shown)
-
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        self._shown.note_bounds(self._converted(primal_dual))
-
-    def _converted(self, primal_dual: PrimalDualBounds) -> PrimalDualBounds:
-        return PrimalDualBounds(
-            self._unit * primal_dual.primal, self._unit * primal_dual.dual
-        )
+        super().report(shown)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._reductions.chain import Reduction
 
@@ -18,9 +17,6 @@ class EasedLimits(Reduction):
         return bool(self._easings)
 
     def apply(self, problem: Problem) -> Problem:
-        self._original, room = problem, self._easings.get
+        room = self._easings.get
         limits = tuple(replace(e, easing=room(e.name, 0.0)) for e in problem.limits)
         return replace(problem, limits=limits)
-
-    def invert(self, answer: Answer) -> Answer:
-        return replace(answer, problem=self._original)

@@ -46,7 +46,6 @@ class WithoutLargeBounds(Reduction):
         relaxation = answer.relaxation
         return replace(
             answer,
-            problem=self._original,
             duals=self._duals(answer.duals),
             refutation=self._duals(answer.refutation),
             relaxation=relaxation

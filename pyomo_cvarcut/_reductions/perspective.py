@@ -34,7 +34,6 @@ class Perspectives(Reduction):
         return bool(problem.program.terms and problem.program.integer.any())
 
     def apply(self, problem: Problem) -> Problem:
-        self._original = problem.program
         program = with_perspectives(problem.program)
         assert program.terms is not None
         # The coefficient of a square says little of its size, and a solver's gap is
@@ -55,7 +54,6 @@ class Perspectives(Reduction):
         step = answer.step
         return replace(
             answer,
-            problem=replace(answer.problem, program=self._original),
             objective=answer.objective / self._factor,
             bound=answer.bound / self._factor,
             duals=None,
@@ -71,7 +69,7 @@ class HessianAsSquares(Reduction):
         return problem.program.hessian is not None
 
     def apply(self, problem: Problem) -> Problem:
-        self._original = program = problem.program
+        program = problem.program
         assert program.hessian is not None
         half = sparse.csr_array(program.hessian / 2)
         diagonal = separable_part(half) if program.integer.any() else 0 * program.cost
@@ -84,17 +82,13 @@ class HessianAsSquares(Reduction):
         )
         self._squares = squares = normalised(squares, len(program.row_upper)).terms
         terms = ConvexTerms.stack([program.terms, squares])
-        return replace(problem, program=replace(program, hessian=None, terms=terms))
+        return problem.with_program(hessian=None, terms=terms)
 
     def invert(self, answer: Answer) -> Answer:
-        own, duals = self._original, answer.duals
-        count = len(own.terms or ())
-        if duals is not None:
-            duals = replace(
-                duals, ratios=duals.ratios[:count], point=self._tangent_point(duals)
-            )
-        problem = replace(answer.problem, program=own)
-        return replace(answer, problem=problem, duals=duals, refutation=None)
+        if (duals := answer.duals) is not None:
+            ratios = duals.ratios[: len(duals.ratios) - len(self._squares)]
+            duals = replace(duals, ratios=ratios, point=self._tangent_point(duals))
+        return replace(answer, duals=duals, refutation=None)
 
     def _tangent_point(self, duals: Duals) -> Vector:
         """Where the Hessian's tangent has the slopes of the squares' tangents."""

@@ -19,8 +19,7 @@ def with_integers_held(
     z = np.where(program.integer, np.round(z), z)
     lower, upper = np.where(program.integer | also, z, [program.lower, program.upper])
     rest = replace(problem, program=program.with_terms_in_sides(z, program.integer))
-    rest = rest.with_integers_relaxed()
-    return replace(rest, program=replace(rest.program, lower=lower, upper=upper))
+    return rest.with_integers_relaxed().with_program(lower=lower, upper=upper)
 
 
 def with_exemptions_held(problem: Problem, z: Vector) -> Problem:

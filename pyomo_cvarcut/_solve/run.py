@@ -11,9 +11,9 @@ from pyomo_cvarcut._problem.status import Abandon, Status, Stop
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.edits import EditWatch
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
 from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation, assign
 

@@ -9,7 +9,7 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import SOLVED
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.run import Run

@@ -8,7 +8,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._solve import writeback
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded

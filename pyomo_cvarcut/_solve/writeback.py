@@ -10,7 +10,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo_cvarcut._blocks.base import set_body_to_risk
 from pyomo_cvarcut._solve.margins import Margins
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.pricing.last_solve import leave_prices, why_no_duals
 from pyomo_cvarcut._solve.reading.exact import within_domains
 from pyomo_cvarcut._solve.reading.translation import Translation, assign

@@ -194,7 +194,7 @@ def _in_trust_region(problem: Problem, z: Vector, radius: float) -> Problem:
     loss = radius * max(1.0, 3 * (sizes * abs(z))[is_position].max(initial=0.0))
     sides = z + np.outer([-loss, loss], 1 / np.maximum(sizes, 1e-6))
     lower, upper = np.where(is_open, sides, [program.lower, program.upper])
-    return replace(problem, program=replace(program, lower=lower, upper=upper))
+    return problem.with_program(lower=lower, upper=upper)
 
 
 def _is_confined(z: Vector, boxed: Problem, problem: Problem) -> bool:

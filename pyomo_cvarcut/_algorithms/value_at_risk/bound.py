@@ -24,8 +24,7 @@ MAX_BOUND_GROUPS = 100
 
 def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -> float:
     """Infinite if there is no point. It gives up once the solves have cost so much."""
-    convex = tuple(e for e in problem.limits if e not in problem.quantiles)
-    bound = -np.inf
+    convex, bound = problem.without_quantiles().limits, -np.inf
     for limit in problem.quantiles:
         groups = _groups(limit, z)
         least, first = np.inf, solves.work

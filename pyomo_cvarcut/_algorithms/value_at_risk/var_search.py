@@ -36,7 +36,7 @@ from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop
-from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+from pyomo_cvarcut._risk.limit import LimitCheck
 
 #: Wider margins, for a solver whose points tip over the first.
 WIDER_MARGINS = (1e-7, 1e-5)
@@ -84,11 +84,10 @@ class VaRSearch:
         self._monitor.allow_round()
         if self._near is not None:
             self._best.offer(self._near)
-        convex = tuple(e for e in problem.limits if e not in problem.quantiles)
-        relaxed = Problem(problem.program, convex).with_integers_relaxed()
+        relaxed = problem.without_quantiles().with_integers_relaxed()
         self._relaxation = relaxation = self._solves.solve(relaxed, self._near)
         if relaxation.status is Status.infeasible:
-            return self._infeasible(convex)
+            return self._infeasible()
         self._best.raise_bound(relaxation.bound)
         try:
             starts = self._starts(relaxation.point)
@@ -107,7 +106,7 @@ class VaRSearch:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
             raise NoPoint
-        return self._infeasible(convex)
+        return self._infeasible()
 
     def solve_auxiliary(self, problem: Problem) -> Answer:
         """Answer a side question."""
@@ -259,8 +258,9 @@ class VaRSearch:
         status = Status.optimal if self._is_proved() else Status.locally_optimal
         result, program = self.best_so_far(status), self.problem.program
         lower, upper = np.where(program.integer, z, [program.lower, program.upper])
-        fixed = replace(program, lower=lower, upper=upper)
-        problem = Problem(fixed, self.problem.limits).with_integers_relaxed()
+        problem = self.problem.with_program(
+            lower=lower, upper=upper
+        ).with_integers_relaxed()
         search = LocalSearch(problem, self._solves, lambda _: [])
         for margin in (MARGIN, *WIDER_MARGINS):
             with suppress(Unbounded):
@@ -290,19 +290,20 @@ class VaRSearch:
                 return found
         return Answer(self.problem, Status.unbounded)
 
-    def _infeasible(self, convex: tuple[Limit, ...]) -> Answer:
-        settings = self._solves.settings
+    def _infeasible(self) -> Answer:
+        settings, convex = self._solves.settings, self.problem.without_quantiles()
         if not settings.diagnoses:
             return Answer(self.problem, Status.infeasible)
         if self._relaxation and self._relaxation.status is Status.infeasible:
-            without_quantiles = Problem(self.problem.program, convex)
-            search = Search(without_quantiles, settings, self._monitor)
-            found = diagnose(without_quantiles, search.solve_auxiliary)
+            search = Search(convex, settings, self._monitor)
+            found = diagnose(convex, search.solve_auxiliary)
             return replace(found, refutation=None, easings={})
         quantiles, risks = self.problem.quantiles, dict[str, float]()
         for limit in () if self._is_aside else quantiles:
             with suppress(Stop, KeyboardInterrupt):  # The verdict stands without it.
-                excess = least_excess(self.problem, self.solve_auxiliary, limit, convex)
+                excess = least_excess(
+                    self.problem, self.solve_auxiliary, limit, convex.limits
+                )
                 if excess and not excess.check.holds:
                     risks[limit.name] = excess.check.risk
         names = ", ".join(limit.name for limit in quantiles)

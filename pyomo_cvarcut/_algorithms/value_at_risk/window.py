@@ -197,6 +197,7 @@ class Window:
         program = self._problem.program
         start = np.append(self._near, program.start[len(self._near) :])
         start[start != np.round(start)] = np.nan  # Integral values are a start.
-        program = replace(program, upper=upper, start=start)
-        result = self._solves.solve(replace(self._problem, program=program))
+        result = self._solves.solve(
+            self._problem.with_program(upper=upper, start=start)
+        )
         return result.status, result.point, None

@@ -18,7 +18,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import INTERRUPTED, Status
 from pyomo_cvarcut._solve.margins import lowered
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
@@ -141,7 +141,7 @@ class Validator:
             # Its search may keep the point that it starts from. So a fold gets none
             # that has seen all scenarios, not even from the variables' values.
             unknown = np.full(problem.program.width, np.nan)
-            problem = replace(problem, program=replace(problem.program, start=unknown))
+            problem = problem.with_program(start=unknown)
         for fold in range(self._folds):
             if not problem.is_combinatorial:
                 known = [each and each.for_new_scenarios() for each in latest.starts]

@@ -66,17 +66,9 @@ class Scaling(Reduction):
         return self._centre + self._factors * z
 
     def invert(self, answer: Answer) -> Answer:
-        solved, step = answer.problem, answer.step
-        unit = solved.program.objective_unit
-        # A presolve may have found terms that cancel within the losses.
-        pairs = zip(self._original.limits, solved.limits, strict=True)
-        limits = tuple(
-            own if own.survey is it.survey else replace(own, survey=it.survey)
-            for own, it in pairs
-        )
+        unit, step = self._scaled.objective_unit, answer.step
         return replace(
             answer,
-            problem=Problem(self._original.program, limits),
             point=None if answer.point is None else self.original_point(answer.point),
             objective=unit * answer.objective,
             bound=unit * answer.bound,

@@ -30,9 +30,9 @@ from pyomo_cvarcut._proof.no_optimum import elastic
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.conflict.parts import ByPart, only
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
 from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 
 #: As a share of a usual term, more than a solver's tolerances could leave.
 CLEAR_RISE = 1e-6
@@ -137,10 +137,9 @@ class Trials:
 
     def _of_convex_parts(self, is_kept: Mask, monitor: Monitor) -> Outcome | None:
         problem = only(self._problem, is_kept).with_integers_relaxed()
-        limits = tuple(e for e in problem.limits if e not in problem.quantiles)
-        if not (limits or problem.program.terms):
+        convex = problem.without_quantiles().with_program(nonlinear=None)
+        if not (convex.limits or convex.program.terms):
             return None
-        convex = Problem(replace(problem.program, nonlinear=None), limits)
         found = self._least_rise(convex, monitor)
         verdict, duals = self._after_rise(convex, is_kept, found), found.duals
         if verdict is Verdict.clash and duals is not None and duals.are_complete:
@@ -209,13 +208,17 @@ class Trials:
         below, rounding = duals.lagrangian(solved), ROUNDING * duals.term_sizes(solved)
         is_proof = least(below, solved.program, duals.point, rounding, 0.0) > 0
         costs = abs(below.coefficients) * (abs(below.coefficients) > rounding)
-        prices = {e.name: duals.price(i) for i, e in enumerate(solved.limits)}
+        # The rise, which is the last column, has a usual term of each limit.
+        prices = {
+            e.name: duals.price(i) * e.cap.coefficients[-1]
+            for i, e in enumerate(solved.limits)
+        }
         program = self._problem.program
         weights = ByPart(
             costs[: program.width] * units,
             of_rows,
             np.zeros(len(program.nonlinear.constraints) if program.nonlinear else 0),
-            np.array([prices.get(e.name, 0.0) * e.unit for e in self._scaled.limits]),
+            np.array([prices.get(limit.name, 0.0) for limit in self._problem.limits]),
         )
         return np.concatenate(weights) + ROUNDING * (not is_proof), is_proof
 

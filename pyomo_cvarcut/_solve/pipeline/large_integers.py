@@ -31,10 +31,7 @@ def large_integers(problem: Problem, z: Vector, size: float = COLUMN_FIT) -> Mas
 
 
 def relaxed(problem: Problem, is_large: Mask) -> Problem:
-    program = problem.program
-    return replace(
-        problem, program=replace(program, integer=program.integer & ~is_large)
-    )
+    return problem.with_program(integer=problem.program.integer & ~is_large)
 
 
 def around(problem: Problem, is_large: Mask, z: Vector) -> tuple[Problem, Scales]:
@@ -54,20 +51,16 @@ def around(problem: Problem, is_large: Mask, z: Vector) -> tuple[Problem, Scales
 class WithoutPoints(Relay):
     """For a relaxation, whose bounds hold but whose points do not."""
 
-    def report(self, latest: Round) -> None:
-        bound = latest.bound if latest.primal_dual is None else latest.primal_dual.dual
-        super().report(latest._replace(primal_dual=PrimalDualBounds(np.inf, bound)))
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return bounds._replace(primal=np.inf)
 
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        super().note_bounds(primal_dual._replace(primal=np.inf))
+    def report(self, latest: Round) -> None:
+        bounds = latest.primal_dual or PrimalDualBounds(np.inf, latest.bound)
+        super().report(latest._replace(primal_dual=bounds))
 
 
 class WithoutBounds(Relay):
     """For a restriction, whose points hold but whose bounds do not."""
 
-    def report(self, latest: Round) -> None:
-        primal_dual = latest.primal_dual and latest.primal_dual._replace(dual=-np.inf)
-        super().report(latest._replace(primal_dual=primal_dual, bound=-np.inf))
-
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        super().note_bounds(primal_dual._replace(dual=-np.inf))
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return bounds._replace(dual=-np.inf)

@@ -23,10 +23,11 @@ from pyomo_cvarcut._proof.no_optimum import convex_relaxation
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline import large_integers, no_optimum
 from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt
-from pyomo_cvarcut._solve.pipeline.inquiry import Inquiry, Verified
+from pyomo_cvarcut._solve.pipeline.large_integers import WithoutBounds, WithoutPoints
 from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
 from pyomo_cvarcut._solve.pipeline.plan import Plan
 from pyomo_cvarcut._solve.pipeline.remedies import calls_for_rounding, next_plan
+from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 
@@ -66,14 +67,13 @@ class Pipeline:
             start = replace(start, limits=found.starts)
             if found.point is not None:
                 start = replace(start, point=found.point)
-                program = replace(problem.program, start=found.point)
-                problem = replace(problem, program=program)
+                problem = problem.with_program(start=found.point)
 
-    def _inquiry(
+    def _verifier(
         self, attempt: Attempt, monitor: Monitor, claim: Answer | None = None
-    ) -> Inquiry:
+    ) -> Verifier:
         solve_aside = partial(self._solve_aside, monitor)
-        return Inquiry(attempt, self._translation, monitor, solve_aside, claim)
+        return Verifier(attempt, self._translation, monitor, solve_aside, claim)
 
     def _solve_aside(
         self,
@@ -92,42 +92,42 @@ class Pipeline:
 
     def _verified(self, attempt: Attempt, monitor: Monitor) -> Verified:
         """An error unless its claim is proved, or is only that of an early end."""
-        inquiry = self._inquiry(attempt, monitor)
+        verifier = self._verifier(attempt, monitor)
         try:
-            found = self._proof(inquiry)
+            found = self._proof(verifier)
         except Stop as stop:
-            found = inquiry.cut_short(stop.status, stop.message)
+            found = verifier.cut_short(stop.status, stop.message)
         if self._verify and found.point is not None and found.problem.is_combinatorial:
             found = replace(found, dual_bound=attempt.relaxation_bound())
         remarks = attempt.remarks(found.status, found.point)
         return replace(found, message=" ".join([found.message, *remarks]))
 
-    def _proof(self, inquiry: Inquiry) -> Verified:
-        claim, is_auxiliary = inquiry.claim, inquiry.attempt.plan.is_auxiliary
-        if inquiry.attempt.needs_large_bounds or claim.easings:
-            return inquiry.without_point(Status.error, "A reduction was too bold.")
-        if not inquiry.attempt.plan.needs_proof:
-            return Verified(**vars(claim), scales=inquiry.scales)
+    def _proof(self, verifier: Verifier) -> Verified:
+        claim, is_auxiliary = verifier.claim, verifier.attempt.plan.is_auxiliary
+        if verifier.attempt.needs_large_bounds or claim.easings:
+            return verifier.without_point(Status.error, "A reduction was too bold.")
+        if not verifier.attempt.plan.needs_proof:
+            return Verified(**vars(claim), scales=verifier.scales)
         if claim.status in SOLVED:
-            found = verified_optimum(inquiry, reads_scenarios=self._verify)
+            found = verified_optimum(verifier, reads_scenarios=self._verify)
         elif claim.status in (*EARLY_ENDS, Status.error):
-            found = inquiry.cut_short(claim.status, claim.message)
+            found = verifier.cut_short(claim.status, claim.message)
         elif is_auxiliary:  # It always has an optimum.
-            found = inquiry.unproved(inquiry.attempt.last_point)
+            found = verifier.unproved(verifier.attempt.last_point)
         elif claim.status is Status.infeasible:
-            found = no_optimum.verified_infeasible(inquiry)
+            found = no_optimum.verified_infeasible(verifier)
         else:
-            found = no_optimum.verified_unbounded(inquiry)
+            found = no_optimum.verified_unbounded(verifier)
         if found.status is not Status.error or found.cause is not None or is_auxiliary:
             return found
         with suppress(Stop):  # The failure stands without what these may add.
             if found.shown is None:
-                convex = convex_relaxation(inquiry.problem)
-                near = no_optimum.least_violation(inquiry, convex)[1]
+                convex = convex_relaxation(verifier.problem)
+                near = no_optimum.least_violation(verifier, convex)[1]
                 found = replace(found, shown=near)
-            found = no_optimum.unless_endless(inquiry, found)
+            found = no_optimum.unless_endless(verifier, found)
         if found.shown is not None and found.point is None:
-            found = replace(found, shown=inquiry.with_exact_terms(found.shown))
+            found = replace(found, shown=verifier.with_exact_terms(found.shown))
         return found
 
     def _rounded(
@@ -138,41 +138,34 @@ class Pipeline:
         assert z is not None
         is_large = large_integers.large_integers(problem, z)
         relaxed = large_integers.relaxed(problem, is_large)
-        plan, start = (
-            Plan(Scales.at(relaxed, z), may_round=False),
-            WarmStart(failed.starts, z),
-        )
-        watcher: Monitor = large_integers.WithoutPoints(monitor)
+        plan = Plan(Scales.at(relaxed, z), may_round=False)
+        start, watcher = WarmStart(failed.starts, z), WithoutPoints(monitor)
         loose = self.solve(relaxed, plan, settings, start, watcher)
         if loose.status is Status.infeasible or loose.status in EARLY_ENDS:
             return replace(loose, problem=problem, point=None, objective=np.inf)
         if loose.status not in SOLVED or loose.point is None:
             return failed
         near, scales = large_integers.around(problem, is_large, loose.point)
-        start, watcher = (
-            WarmStart(loose.starts, loose.point),
-            large_integers.WithoutBounds(monitor),
-        )
         plan = Plan(
             scales, is_rest=True, failures=MOST_GIVEN_UP, keeps_large_bounds=True
         )
         attempt = Attempt(near, plan, settings)
         with self._log.timing_reads():
-            attempt.run(watcher, start)
+            attempt.run(WithoutBounds(monitor), WarmStart(loose.starts, loose.point))
         whole = replace(attempt.claim.problem, program=problem.program)
         claim = replace(attempt.claim, problem=whole, duals=None)
         if claim.status in SOLVED:
             claim = replace(claim, status=loose.status, message=loose.message)
-        inquiry = self._inquiry(attempt, monitor, claim)
+        verifier = self._verifier(attempt, monitor, claim)
         found = replace(failed, shown=loose.point)
-        if (check := next(inquiry.feasible_points(), None)) is not None:
+        if (check := next(verifier.feasible_points(), None)) is not None:
             gap = check.against_search(loose.bound, settings.widest_gap)
             claims_no_gap = claim.status is Status.optimal
-            found = inquiry.at(
+            found = verifier.at(
                 check, gap._replace(is_closed=gap.is_closed or not claims_no_gap)
             )
         elif claim.status in EARLY_ENDS:
-            found = inquiry.without_point(claim.status, claim.message)
+            found = verifier.without_point(claim.status, claim.message)
         bound = min(loose.bound, found.objective)
         scales = Scales.at(problem, loose.point)
         return replace(found, bound=bound, dual_bound=loose.dual_bound, scales=scales)

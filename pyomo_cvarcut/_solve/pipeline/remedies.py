@@ -8,9 +8,9 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline.attempt import Attempt
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.large_integers import large_integers
 from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 
 MOST_FAILURES = 12
 

@@ -12,9 +12,9 @@ from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._sensitivity.held import with_exemptions_held, with_integers_held
 from pyomo_cvarcut._solve.margins import Margins, lowered
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
 from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.starts import recall

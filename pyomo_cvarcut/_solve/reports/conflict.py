@@ -11,8 +11,8 @@ from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._solve.conflict.deletion_filter import DeletionFilter
 from pyomo_cvarcut._solve.conflict.time_budget import TimeBudget
 from pyomo_cvarcut._solve.conflict.trials import Trials
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.conflict_members import (

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._problem.status import Status
-from pyomo_cvarcut._solve.pipeline.inquiry import Verified
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log, history_of
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.conflict import explain, least_risks

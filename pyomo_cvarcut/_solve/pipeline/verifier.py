@@ -47,8 +47,8 @@ class Verified(Answer):
 SolveAside = Callable[[Problem, Plan, Settings, WarmStart], Verified]
 
 
-class Inquiry:
-    """Into a ``claim``, which is by default the attempt's own."""
+class Verifier:
+    """Of a ``claim``, which is by default the attempt's own."""
 
     def __init__(
         self,
