@@ -9,7 +9,7 @@ MIP_GAP = 1e-4
 
 
 @dataclass(frozen=True)
-class Answer:
+class ContenderAnswer:
     """Positions, or None for "infeasible"."""
 
     positions: Array | None

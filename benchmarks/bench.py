@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from benchmarks.contenders import Contender
 from benchmarks.measure import Measurement, measure
-from benchmarks.problem import Family, Problem
+from benchmarks.problem import Family, SeededCase
 
 QUICK_CAP = 3.0
 
@@ -18,7 +18,7 @@ class Bench:
     only: str = ""
     quick: bool = False
     workloads: str | None = None  # the name of a module like `workloads`
-    _finished: dict[tuple[Contender, Problem], Measurement] = field(
+    _finished: dict[tuple[Contender, SeededCase], Measurement] = field(
         default_factory=dict
     )
 
@@ -31,9 +31,9 @@ class Bench:
     def capped(self, seconds: float) -> float:
         return self.cap or (QUICK_CAP if self.quick else seconds)
 
-    def problem(self, family: Family, scenarios: int, instruments: int) -> Problem:
+    def problem(self, family: Family, scenarios: int, instruments: int) -> SeededCase:
         """On the first seed."""
-        return Problem(family, *self.size(scenarios, instruments), self.seeds[0])
+        return SeededCase(family, *self.size(scenarios, instruments), self.seeds[0])
 
     def cases(
         self, name: str, rows: int, columns: int
@@ -49,7 +49,11 @@ class Bench:
         return any(re.search(self.only, label, re.IGNORECASE) for label in labels)
 
     def measure(
-        self, contender: Contender, problem: Problem, cap: float, certify: bool = False
+        self,
+        contender: Contender,
+        problem: SeededCase,
+        cap: float,
+        certify: bool = False,
     ) -> Measurement:
         """Measure, unless another table of this run already has."""
         known = self._finished.get((contender, problem))

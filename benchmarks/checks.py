@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks import highs
-from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.models.case import Array, Case
+from benchmarks.answer import TOLERANCE, ContenderAnswer
+from benchmarks.models.case import Array, PortfolioCase
 from benchmarks.models.published import Programme
 
 SPARE_BAND = 100  # scenarios on each side, for positions that are only near-optimal
@@ -30,7 +30,7 @@ class Score:
         return (optimum - self.objective) / (abs(optimum) or 1.0)
 
 
-def score(case: Case | Programme, answer: Answer) -> Score | None:
+def score(case: PortfolioCase | Programme, answer: ContenderAnswer) -> Score | None:
     """None for "infeasible"."""
     x = answer.positions
     if x is None:
@@ -48,7 +48,7 @@ def score(case: Case | Programme, answer: Answer) -> Score | None:
     return Score(float(case.profit @ x), excess, _bound_violation(case, x))
 
 
-def objective_bound(case: Case, x: Array) -> float:
+def objective_bound(case: PortfolioCase, x: Array) -> float:
     """An objective that no feasible portfolio beats: the optimum, if `x` is near it.
 
     It solves a relaxation of the reformulation. Scenarios near the value-at-risk of
@@ -66,7 +66,7 @@ def objective_bound(case: Case, x: Array) -> float:
 
 
 def _relaxation(
-    case: Case, worst_first: NDArray[np.intp], reach: int, unit: float
+    case: PortfolioCase, worst_first: NDArray[np.intp], reach: int, unit: float
 ) -> tuple[Array, float]:
     deep = max(0, int(case.tail_size) - reach)
     band = case.losses[worst_first[deep : int(case.tail_size) + reach]]
@@ -84,10 +84,10 @@ def _excess(risk: float, limit: float) -> float:
     return max(0.0, risk - limit) / (abs(limit) or 1.0)
 
 
-def _bound_violation(case: Case | Programme, x: Array) -> float:
+def _bound_violation(case: PortfolioCase | Programme, x: Array) -> float:
     violations = [0.0, case.lower - x.min(), x.max() - case.upper]
     if case.budget is not None:
         violations.append(abs(x.sum() - case.budget))
-    if isinstance(case, Case) and case.max_names is not None:
+    if isinstance(case, PortfolioCase) and case.max_names is not None:
         violations.append(np.sort(np.abs(x))[: -case.max_names].max(initial=0))
     return float(max(violations))

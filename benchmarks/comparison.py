@@ -46,7 +46,7 @@ def compare(
     cap: float,
     note: str = "Building the model is off the clock.",
 ) -> None:
-    table = report.Table(
+    table = report.MarkdownTable(
         title,
         f"Geometric means over seeds {bench.seeds}. {note} A rival marked > was "
         "stopped without an optimum.",

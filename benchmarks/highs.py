@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from benchmarks.models.case import Array, Case
+from benchmarks.models.case import Array, PortfolioCase
 
 INF = highspy.kHighsInf
 
@@ -17,7 +17,7 @@ def quiet() -> highspy.Highs:
     return lp
 
 
-def portfolio(case: Case, unit: float = 1.0) -> highspy.Highs:
+def portfolio(case: PortfolioCase, unit: float = 1.0) -> highspy.Highs:
     """A minimisation over the positions and one more column: the risk, in `unit`s."""
     if case.max_names is not None:
         raise NotImplementedError("only the Pyomo models limit the number of names")
@@ -35,7 +35,7 @@ def portfolio(case: Case, unit: float = 1.0) -> highspy.Highs:
     return lp
 
 
-def profit_unit(case: Case) -> float:
+def profit_unit(case: PortfolioCase) -> float:
     """HiGHS's tolerances are absolute, so profits are given to it near one."""
     return float(np.abs(case.profit).max()) or 1.0
 

@@ -19,8 +19,8 @@ from scipy import sparse
 
 from benchmarks import checks
 from benchmarks.contenders import Contender
-from benchmarks.models.case import Factors
-from benchmarks.problem import Problem
+from benchmarks.models.case import FactoredMatrix
+from benchmarks.problem import SeededCase
 
 REPEATS = 5
 REPEAT_SECONDS = 1.0  # no further repeat starts once this much has been spent
@@ -47,7 +47,7 @@ class Measurement:
 
 
 def measure(
-    contender: Contender, problem: Problem, cap: float, certify: bool = False
+    contender: Contender, problem: SeededCase, cap: float, certify: bool = False
 ) -> Measurement:
     """Model building is on the clock; imports, data, its units and checks are not."""
     context = _context()
@@ -97,7 +97,7 @@ def _watch(receiver: Connection, child: psutil.Process, cap: float) -> Measureme
 
 
 def _child(
-    sender: Connection, contender: Contender, problem: Problem, certify: bool
+    sender: Connection, contender: Contender, problem: SeededCase, certify: bool
 ) -> None:
     os.dup2(2, 1)  # keeps what solvers print out of the tables
     warnings.simplefilter("ignore")
@@ -110,7 +110,7 @@ def _child(
 
 
 def _run(
-    sender: Connection, contender: Contender, problem: Problem, certify: bool
+    sender: Connection, contender: Contender, problem: SeededCase, certify: bool
 ) -> Measurement:
     """Tell `_watch` the resident memory as the first run starts, and as it ends."""
     solve = contender.load()
@@ -148,7 +148,7 @@ def _release_free_memory() -> None:
 
 def _bytes(matrix: Any) -> int:
     """What the matrix holds in memory, which for a lazy one is nothing."""
-    if isinstance(matrix, Factors):
+    if isinstance(matrix, FactoredMatrix):
         return matrix.factors.nbytes + matrix.loadings.nbytes
     if sparse.issparse(matrix):
         return matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes

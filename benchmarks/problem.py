@@ -11,7 +11,7 @@ Family = Callable[[int, int, int], Any]
 
 
 @dataclass(frozen=True)
-class Problem:
+class SeededCase:
     family: Family
     scenarios: int
     instruments: int
@@ -31,9 +31,9 @@ class Problem:
     def build(self) -> Any:
         return self.family(self.scenarios, self.instruments, self.seed)
 
-    def warm_up(self) -> "Problem":
+    def warm_up(self) -> "SeededCase":
         # So few instruments cannot reach the limits of these two.
         if self.family is covariance_portfolio:
-            return Problem(self.family, 200, 200, 0)
+            return SeededCase(self.family, 200, 200, 0)
         family = long_only if self.family is long_short else self.family
-        return Problem(family, 200, 15, 0)
+        return SeededCase(family, 200, 15, 0)

@@ -7,7 +7,7 @@ from benchmarks.measure import Measurement
 _printed: list[dict[str, Any]] = []
 
 
-class Table:
+class MarkdownTable:
     """Prints its heading with its first row, so a filtered-out table leaves nothing."""
 
     def __init__(self, title: str, note: str, *columns: str) -> None:

@@ -20,7 +20,7 @@ Target = tuple[str, Callable[[Bench], Outcome]]
 
 
 def tabulate(bench: Bench, title: str, targets: Iterable[Target]) -> None:
-    table = report.Table(
+    table = report.MarkdownTable(
         title,
         f"Seed {bench.seeds[0]}, tolerance 1e-6, model building counted. A ratio "
         "marked > is a lower bound, because the comparator reached its time cap.",

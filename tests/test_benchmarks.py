@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import checks, report, results, workloads
 from benchmarks.__main__ import PARTS, main, parts_of
-from benchmarks.answer import Answer
+from benchmarks.answer import ContenderAnswer
 from benchmarks.bench import Bench
 from benchmarks.comparison import Comparison, Rival, compare
 from benchmarks.contenders import DUAL, PAPER_LOOP, PYOMO, REFORMULATION, Contender
@@ -18,10 +18,10 @@ from benchmarks.contenders.plain_interior import plain_interior
 from benchmarks.contenders.programmes import by_cvarcut, by_cvxpy
 from benchmarks.measure import measure
 from benchmarks.models import families, held_out, portfolios, published, repeated
-from benchmarks.models.case import Case, tail_mean
+from benchmarks.models.case import PortfolioCase, tail_mean
 from benchmarks.models.convex import FactorMarket
 from benchmarks.models.mixed import mixed
-from benchmarks.problem import Family, Problem
+from benchmarks.problem import Family, SeededCase
 from benchmarks.suites import analysis, kinds
 from benchmarks.suites.regression import accelerators, rates
 from benchmarks.timing import Timing, attempt, ours
@@ -59,12 +59,18 @@ def test_the_seed_decides_the_data() -> None:
 
 
 def test_score_reports_each_violation() -> None:
-    case = Case(np.eye(2), np.array([1.0, 2]), 2, 0.5, 0, 1, budget=1)
-    assert checks.score(case, Answer(np.array([0.5, 0.5]))) == checks.Score(1.5, 0, 0)
-    assert checks.score(case, Answer(np.array([0, 1.0]))) == checks.Score(2, 1, 0)
-    assert checks.score(case, Answer(np.array([0.5, 0]))).bound_violation == 0.5
+    case = PortfolioCase(np.eye(2), np.array([1.0, 2]), 2, 0.5, 0, 1, budget=1)
+    assert checks.score(case, ContenderAnswer(np.array([0.5, 0.5]))) == checks.Score(
+        1.5, 0, 0
+    )
+    assert checks.score(case, ContenderAnswer(np.array([0, 1.0]))) == checks.Score(
+        2, 1, 0
+    )
+    assert (
+        checks.score(case, ContenderAnswer(np.array([0.5, 0]))).bound_violation == 0.5
+    )
     one_name = replace(case, max_names=1)
-    assert not checks.score(one_name, Answer(np.array([0.5, 0.5]))).feasible
+    assert not checks.score(one_name, ContenderAnswer(np.array([0.5, 0.5]))).feasible
 
 
 @pytest.mark.parametrize("contender", [PAPER_LOOP, REFORMULATION, DUAL, PYOMO])
@@ -78,7 +84,7 @@ def test_score_reports_each_violation() -> None:
         families.least_cvar(450, 8, 0),
     ],
 )
-def test_contenders_reach_the_bound(contender: Contender, case: Case) -> None:
+def test_contenders_reach_the_bound(contender: Contender, case: PortfolioCase) -> None:
     answer = contender.load()(contender.prepare(case))
     score = checks.score(case, answer)
     assert score.feasible
@@ -115,9 +121,9 @@ def test_cvxpy_gets_the_same_published_shapes(family: Family) -> None:
 
 
 def test_a_measurement_finishes_or_stops_at_its_cap() -> None:
-    small = Problem(families.paper, 200, 5, 0)
+    small = SeededCase(families.paper, 200, 5, 0)
     assert measure(REFORMULATION, small, cap=60).score.feasible
-    hard = Problem(families.long_short, 5_000, 200, 0)
+    hard = SeededCase(families.long_short, 5_000, 200, 0)
     assert measure(PAPER_LOOP, hard, cap=0.01).status == "time cap"
 
 
@@ -213,9 +219,9 @@ def test_the_plain_interior_point_method_finds_our_optimum(quadratic) -> None:
 
 
 def test_the_conflicts_are_infeasible() -> None:
-    analysis.conflicts(Bench([0], only="sector floors", quick=True))
+    analysis.conflicts(Bench([0], only="sector floors, tracking", quick=True))
     (table,) = report.take_tables()
-    assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"] * 2
+    assert [row["Irreducible"] for row in table["rows"]] == ["1 of 1"]
 
 
 def test_the_renewal_book_has_prices() -> None:

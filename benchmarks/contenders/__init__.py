@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from benchmarks.answer import Answer
+from benchmarks.answer import ContenderAnswer
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Contender:
         module = import_module(f"{__name__}.{self.module}")
         return getattr(module, "prepare", lambda given: given)(case)
 
-    def load(self) -> Callable[[Any], Answer]:
+    def load(self) -> Callable[[Any], ContenderAnswer]:
         function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
         return lambda case: function(case, *self.arguments)
 

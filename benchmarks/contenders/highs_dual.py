@@ -9,18 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks import highs
-from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.models.case import Array, Case
+from benchmarks.answer import TOLERANCE, ContenderAnswer
+from benchmarks.models.case import Array, PortfolioCase
 
 MOST_SOLVES = 100
 
-prepare = Case.scaled
+prepare = PortfolioCase.scaled
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     lp = _dual(case)
     if case.limit is None:
-        return Answer(_positions(lp))
+        return ContenderAnswer(_positions(lp))
     most = _most_profit(case)
     # The first solve takes the price of profit as given, which is the easier problem.
     price = abs(case.limit) / (abs(most) or 1.0)
@@ -31,15 +31,15 @@ def solve(case: Case) -> Answer:
         room, counts = case.limit - case.risk(x), {"iterations": solves}
         is_at_most = room > 0 and profit >= most - 1e-9 * abs(most)
         if abs(room) <= TOLERANCE * abs(case.limit) or is_at_most:
-            return Answer(x, counts)
+            return ContenderAnswer(x, counts)
         if price <= 0 and room < 0:
-            return Answer(None)
+            return ContenderAnswer(None)
         lp.changeColBounds(0, 0, highs.INF)
         lp.changeColCost(0, -min(most, profit + room / max(price, 1e-12)))
     raise RuntimeError("Newton's method does not settle")
 
 
-def _dual(case: Case) -> highspy.Highs:
+def _dual(case: PortfolioCase) -> highspy.Highs:
     """Columns: the prices of profit, budget and bounds, then the scenarios' weights."""
     count, n = case.scenarios, case.instruments
     lp = highs.quiet()
@@ -66,7 +66,7 @@ def _positions(lp: highspy.Highs) -> Array:
     return np.array(lp.getSolution().row_dual[:-1])
 
 
-def _most_profit(case: Case) -> float:
+def _most_profit(case: PortfolioCase) -> float:
     columns = highs.optimum(highs.portfolio(case))
     assert columns is not None
     return float(case.profit @ columns[:-1])

@@ -5,11 +5,11 @@ from itertools import count
 import numpy as np
 
 from benchmarks import highs
-from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.models.case import Array, Case
+from benchmarks.answer import TOLERANCE, ContenderAnswer
+from benchmarks.models.case import Array, PortfolioCase
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     n = case.instruments
     first_cut = _cut(case, np.full(n, 1 / n)) if case.limit is None else None
     # Cuts are scaled to the limit, or HiGHS's own tolerance would stall the loop.
@@ -27,12 +27,12 @@ def solve(case: Case) -> Answer:
         x, limit = columns[:n], columns[n] * unit
         cut = _cut(case, x)
         if cut @ x - limit <= TOLERANCE * (abs(limit) or unit):
-            return Answer(x, {"iterations": iteration})
+            return ContenderAnswer(x, {"iterations": iteration})
         add(cut)
-    return Answer(None)
+    return ContenderAnswer(None)
 
 
-def _cut(case: Case, x: Array) -> Array:
+def _cut(case: PortfolioCase, x: Array) -> Array:
     size = int(np.ceil(case.tail_size))
     worst = np.argpartition(case.losses @ x, -size)[-size:]
     weights = np.ones(size)

@@ -4,14 +4,14 @@ On every family, its simplex method was faster than its interior-point method.
 """
 
 from benchmarks import highs
-from benchmarks.answer import Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
-prepare = Case.scaled
+prepare = PortfolioCase.scaled
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     lp = highs.portfolio(case)
     highs.add_tail(lp, case.losses, case.tail_size, -case.income)
     columns = highs.optimum(lp)
-    return Answer(None if columns is None else columns[: case.instruments])
+    return ContenderAnswer(None if columns is None else columns[: case.instruments])

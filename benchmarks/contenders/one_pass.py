@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from benchmarks.answer import Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     positions = np.ones(case.instruments)
     np.asarray(case.losses @ positions)
-    return Answer(positions)
+    return ContenderAnswer(positions)

@@ -4,18 +4,20 @@ import cvqp
 import numpy as np
 from scipy import sparse
 
-from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import TOLERANCE, ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
 
-def prepare(case: Case) -> Case:
+def prepare(case: PortfolioCase) -> PortfolioCase:
     """Of five choices of units, these gave it the smallest errors."""
     if case.limit is None or case.premium is not None:
         return case.scaled()
     return case.scaled(abs(case.limit), top_profit=0.1)
 
 
-def solve(case: Case, settings: cvqp.Settings | None = None) -> Answer:
+def solve(
+    case: PortfolioCase, settings: cvqp.Settings | None = None
+) -> ContenderAnswer:
     n = case.instruments
     rows = np.eye(n)
     lower, upper = np.full(n, case.lower), np.full(n, case.upper)
@@ -39,9 +41,9 @@ def solve(case: Case, settings: cvqp.Settings | None = None) -> Answer:
         kappa=limit,
         settings=settings,
     )
-    return Answer(result.x[:n], {"iterations": result.iterations})
+    return ContenderAnswer(result.x[:n], {"iterations": result.iterations})
 
 
-def solve_tight(case: Case) -> Answer:
+def solve_tight(case: PortfolioCase) -> ContenderAnswer:
     # Its tolerances bound residuals. These leave an excess risk near ours, or above.
     return solve(case, cvqp.Settings(abstol=TOLERANCE / 10, reltol=TOLERANCE))

@@ -2,13 +2,13 @@
 
 import cvxpy as cp
 
-from benchmarks.answer import Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
-prepare = Case.scaled
+prepare = PortfolioCase.scaled
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     x, threshold = cp.Variable(case.instruments), cp.Variable()
     excess = cp.sum(cp.pos(case.losses @ x - threshold))
     risk = threshold + excess / case.tail_size - case.income @ x
@@ -23,4 +23,4 @@ def solve(case: Case) -> Answer:
     problem.solve(solver=cp.CLARABEL, direct_solve_method="qdldl")
     if x.value is None and problem.status != cp.INFEASIBLE:
         raise RuntimeError(f"Clarabel: {problem.status}")
-    return Answer(x.value)
+    return ContenderAnswer(x.value)

@@ -6,11 +6,11 @@ It scales returns itself, and is slower on ones that have been scaled for it.
 import numpy as np
 from fortitudo.tech import MeanCVaR
 
-from benchmarks.answer import TOLERANCE, Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import TOLERANCE, ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     if case.limit is not None:
         raise NotImplementedError("fortitudo.tech takes no CVaR limit")
     if case.budget != 1:
@@ -28,4 +28,4 @@ def solve(case: Case) -> Answer:
         # By default it measures deviation from the mean, and to more digits than we do.
         options={"demean": False, "reltol": TOLERANCE},
     )
-    return Answer(optimiser.efficient_portfolio()[:, 0])
+    return ContenderAnswer(optimiser.efficient_portfolio()[:, 0])

@@ -4,13 +4,13 @@ import numpy as np
 from skfolio import RiskMeasure
 from skfolio.optimization import MeanRisk, ObjectiveFunction
 
-from benchmarks.answer import Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 
-prepare = Case.scaled
+prepare = PortfolioCase.scaled
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     model = MeanRisk(
         objective_function=ObjectiveFunction.MINIMIZE_RISK
         if case.limit is None
@@ -26,4 +26,4 @@ def solve(case: Case) -> Answer:
     # It refuses columns without variance, as of treaties that no year has hit.
     varies, positions = np.ptp(case.losses, axis=0) > 0, np.zeros(case.instruments)
     positions[varies] = model.fit(-case.net_losses()[:, varies]).weights_
-    return Answer(positions)
+    return ContenderAnswer(positions)

@@ -24,7 +24,7 @@ MOST_ITERATIONS = 200
 MOST_UNKNOWNS = 3000
 
 
-class Hinges(NamedTuple):
+class DenseHinges(NamedTuple):
     """P has only the `columns`, of which the last is the threshold."""
 
     columns: Array
@@ -54,7 +54,7 @@ def plain_interior(model: Any, time_limit: float) -> float | None:
     )
 
 
-def _hinges(limit: Any, threshold: int, width: int) -> Hinges:
+def _hinges(limit: Any, threshold: int, width: int) -> DenseHinges:
     risk, unit = limit.risk, limit.unit
     rows, offsets = risk.fetch(np.arange(risk.scenario_count))
     losses = limit.on_columns(rows, 1 / unit)
@@ -63,7 +63,7 @@ def _hinges(limit: Any, threshold: int, width: int) -> Hinges:
         -limit.room.coefficients / unit, (0, width - len(limit.room.coefficients))
     )
     a[threshold], (tail,) = 1.0, risk.hinge_form.levels
-    return Hinges(
+    return DenseHinges(
         columns=np.append(limit.columns, threshold),
         P=np.column_stack([losses, -np.ones(len(losses))]),
         k=(rows @ limit.base + offsets) / unit,
@@ -73,7 +73,7 @@ def _hinges(limit: Any, threshold: int, width: int) -> Hinges:
     )
 
 
-def _minimise(program: Any, sums: list[Hinges], deadline: float) -> Array | None:
+def _minimise(program: Any, sums: list[DenseHinges], deadline: float) -> Array | None:
     n, squares = program.width, program.terms
     rows = sparse.vstack([program.matrix, sparse.eye_array(n)], "csr")
     lower = np.append(program.row_lower, program.lower)

@@ -8,18 +8,18 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 import pyomo_cvarcut as cvarcut
-from benchmarks.answer import TOLERANCE, Answer
+from benchmarks.answer import TOLERANCE, ContenderAnswer
 from benchmarks.models.expressions import fast_dot
 from benchmarks.models.published import Programme
 from benchmarks.models.pyomo_cases import values
 
 
-def by_cvarcut(programme: Programme) -> Answer:
+def by_cvarcut(programme: Programme) -> ContenderAnswer:
     start = perf_counter()
     m = _model(programme)
     building = round(1e3 * (perf_counter() - start))
     cvarcut.solve(m, tolerance=TOLERANCE)
-    return Answer(values(m.x), {"milliseconds building": building})
+    return ContenderAnswer(values(m.x), {"milliseconds building": building})
 
 
 def _model(p: Programme) -> pyo.ConcreteModel:
@@ -43,7 +43,7 @@ def _model(p: Programme) -> pyo.ConcreteModel:
     return m
 
 
-def by_cvqp(p: Programme, settings: dict[str, float] | None = None) -> Answer:
+def by_cvqp(p: Programme, settings: dict[str, float] | None = None) -> ContenderAnswer:
     """It takes one limit and no offset, so two more columns may stand for those."""
     import cvqp
 
@@ -73,14 +73,14 @@ def by_cvqp(p: Programme, settings: dict[str, float] | None = None) -> Answer:
         kappa=risk.limit or 0.0,
         settings=cvqp.Settings(**settings or {}),
     )
-    return Answer(result.x[:n])
+    return ContenderAnswer(result.x[:n])
 
 
-def by_tight_cvqp(programme: Programme) -> Answer:
+def by_tight_cvqp(programme: Programme) -> ContenderAnswer:
     return by_cvqp(programme, {"abstol": TOLERANCE / 10, "reltol": TOLERANCE})
 
 
-def by_cvxpy(p: Programme) -> Answer:
+def by_cvxpy(p: Programme) -> ContenderAnswer:
     """The reformulation on Clarabel, whose `faer` is the faster on wide matrices."""
     import cvxpy as cp
 
@@ -98,4 +98,4 @@ def by_cvxpy(p: Programme) -> Answer:
             constraints.append(threshold + p.return_period * excess <= limit)
     problem = cp.Problem(cp.Minimize(cost), constraints)
     problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
-    return Answer(x.value)
+    return ContenderAnswer(x.value)

@@ -2,18 +2,18 @@
 
 import pyomo.environ as pyo
 
-from benchmarks.answer import MIP_GAP, Answer
-from benchmarks.models.case import Case
+from benchmarks.answer import MIP_GAP, ContenderAnswer
+from benchmarks.models.case import PortfolioCase
 from benchmarks.models.expressions import fast_dot
 from benchmarks.models.pyomo_cases import values, without_risk
 
 
-def prepare(case: Case) -> Case:
+def prepare(case: PortfolioCase) -> PortfolioCase:
     """HiGHS branches faster on returns as they come."""
     return case if case.max_names else case.scaled()
 
 
-def solve(case: Case) -> Answer:
+def solve(case: PortfolioCase) -> ContenderAnswer:
     m, scenarios = without_risk(case), range(case.scenarios)
     x = list(m.x.values())
     m.threshold = pyo.Var()
@@ -32,7 +32,7 @@ def solve(case: Case) -> Answer:
         m, load_solutions=False, options=options
     )
     if results.solver.termination_condition == pyo.TerminationCondition.infeasible:
-        return Answer(None)
+        return ContenderAnswer(None)
     pyo.assert_optimal_termination(results)
     m.solutions.load_from(results)
-    return Answer(values(m.x))
+    return ContenderAnswer(values(m.x))

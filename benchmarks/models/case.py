@@ -10,7 +10,7 @@ Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
-class Factors:
+class FactoredMatrix:
     """The matrix `factors @ loadings`, never multiplied out."""
 
     factors: Array
@@ -25,13 +25,13 @@ class Factors:
 
 
 @dataclass(frozen=True)
-class Case:
+class PortfolioCase:
     """Maximise `profit @ x` with CVaR(`losses @ x - premium @ x`) at most `limit`.
 
     With no limit, minimise that CVaR instead.
     """
 
-    losses: Any  # scenarios x instruments: array, CSR, Factors or Dask array
+    losses: Any  # scenarios x instruments: array, CSR, factors or Dask array
     profit: Array
     return_period: int
     limit: float | None
@@ -66,7 +66,9 @@ class Case:
         """The losses less the premium, for peers that take no offset."""
         return self.losses if self.premium is None else self.losses - self.premium
 
-    def scaled(self, unit: float | None = None, top_profit: float = 1.0) -> "Case":
+    def scaled(
+        self, unit: float | None = None, top_profit: float = 1.0
+    ) -> "PortfolioCase":
         """In units that suit a solver: by default, a typical loss is 1."""
         sample = self.losses[:1000]
         unit = unit or float(abs(sample).sum() / np.count_nonzero(sample))

@@ -1,4 +1,4 @@
-"""The benchmark families: one function `(scenarios, instruments, seed) -> Case` each.
+"""The benchmark families: one function of scenarios, instruments and seed each.
 
 Rows are drawn in chunks, each from a random stream of its own. So there are no
 large temporaries, every storage of a family holds the same matrix, and asking for
@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from benchmarks.models.case import Array, Case, Factors
+from benchmarks.models.case import Array, FactoredMatrix, PortfolioCase
 
 CHUNK_ROWS = 2_000
 PAPER_FACTORS = 100
@@ -19,7 +19,7 @@ MARKET_FACTORS = 5
 ZONES = 40
 
 
-def paper(scenarios: int, instruments: int, seed: int) -> Case:
+def paper(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """Hofmann's case study: random mixtures of 100 lognormal factors."""
     loadings = _paper_loadings(instruments, seed)
     losses = _stack(
@@ -30,14 +30,16 @@ def paper(scenarios: int, instruments: int, seed: int) -> Case:
     return _paper_case(losses, -losses.mean(axis=0))
 
 
-def paper_factors(scenarios: int, instruments: int, seed: int) -> Case:
+def paper_factors(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """`paper`, stored as its factors and loadings."""
     loadings = _paper_loadings(instruments, seed)
     factors = _stack(_paper_factors, (scenarios, PAPER_FACTORS), seed)
-    return _paper_case(Factors(factors, loadings), -factors.mean(axis=0) @ loadings)
+    return _paper_case(
+        FactoredMatrix(factors, loadings), -factors.mean(axis=0) @ loadings
+    )
 
 
-def paper_lazy(scenarios: int, instruments: int, seed: int) -> Case:
+def paper_lazy(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """`paper`, as a Dask array whose dense chunks are generated anew at each read."""
     import dask.array as da
 
@@ -55,27 +57,27 @@ def paper_lazy(scenarios: int, instruments: int, seed: int) -> Case:
     return replace(case, losses=losses)
 
 
-def long_only(scenarios: int, instruments: int, seed: int) -> Case:
+def long_only(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """Heavy-tailed daily returns, fully invested with no short positions."""
     return _market_case(scenarios, instruments, seed, 0.0, 1.0, risk_share=0.8)
 
 
-def long_short(scenarios: int, instruments: int, seed: int) -> Case:
+def long_short(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """The same returns, with many positions strictly between their bounds."""
     return _market_case(scenarios, instruments, seed, -0.1, 0.1, risk_share=0.5)
 
 
-def least_cvar(scenarios: int, instruments: int, seed: int) -> Case:
+def least_cvar(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """`long_only`, minimising the risk."""
     return replace(long_only(scenarios, instruments, seed), limit=None)
 
 
-def few_names(scenarios: int, instruments: int, seed: int) -> Case:
+def few_names(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """`long_only` with at most six names."""
     return replace(long_only(scenarios, instruments, seed), max_names=6)
 
 
-def catastrophe(scenarios: int, instruments: int, seed: int) -> Case:
+def catastrophe(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """Reinsurance layers on 40 zones; about 1% of cells are non-zero. Stored dense."""
     case = catastrophe_sparse(scenarios, instruments, seed)
     losses = np.empty(case.losses.shape)
@@ -83,7 +85,7 @@ def catastrophe(scenarios: int, instruments: int, seed: int) -> Case:
     return replace(case, losses=losses)
 
 
-def catastrophe_sparse(scenarios: int, instruments: int, seed: int) -> Case:
+def catastrophe_sparse(scenarios: int, instruments: int, seed: int) -> PortfolioCase:
     """`catastrophe`, stored as CSR."""
     terms = np.random.default_rng(seed)
     zone = terms.integers(ZONES, size=instruments)
@@ -106,7 +108,9 @@ def catastrophe_sparse(scenarios: int, instruments: int, seed: int) -> Case:
     )
     expected = np.ones(scenarios) @ losses / scenarios
     premium = loading * expected
-    case = Case(losses, premium - expected, 100, None, 0.0, 2.0, premium=premium)
+    case = PortfolioCase(
+        losses, premium - expected, 100, None, 0.0, 2.0, premium=premium
+    )
     return replace(case, limit=case.risk(np.ones(instruments)))
 
 
@@ -115,12 +119,12 @@ def _paper_loadings(instruments: int, seed: int) -> Array:
 
 
 def _paper_factors(rng: np.random.Generator, rows: int) -> Array:
-    """The paper's F, negated because a Case holds losses."""
+    """The paper's F, negated because a PortfolioCase holds losses."""
     return rng.lognormal(size=(rows, PAPER_FACTORS)) - 2
 
 
-def _paper_case(losses: Array | Factors, profit: Array) -> Case:
-    case = Case(losses, profit, 100, None, 0.5, 1.5)
+def _paper_case(losses: Array | FactoredMatrix, profit: Array) -> PortfolioCase:
+    case = PortfolioCase(losses, profit, 100, None, 0.5, 1.5)
     return replace(case, limit=case.risk(np.ones(case.instruments)))
 
 
@@ -131,7 +135,7 @@ def _market_case(
     lower: float,
     upper: float,
     risk_share: float,
-) -> Case:
+) -> PortfolioCase:
     terms = np.random.default_rng(seed)
     loadings = terms.normal(0, 0.4, (MARKET_FACTORS, instruments))
     loadings[0] = terms.uniform(0.5, 1.5, instruments)
@@ -143,7 +147,9 @@ def _market_case(
         return -(common + volatility * rng.standard_t(4, (days, instruments)) + drift)
 
     losses = _stack(daily_losses, (scenarios, instruments), seed)
-    case = Case(losses, -losses.mean(axis=0), 20, None, lower, upper, budget=1.0)
+    case = PortfolioCase(
+        losses, -losses.mean(axis=0), 20, None, lower, upper, budget=1.0
+    )
     equal_weights = np.full(instruments, 1 / instruments)
     return replace(case, limit=risk_share * case.risk(equal_weights))
 

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.models.case import Array, tail_mean
 
 
-class Risk(NamedTuple):
+class CVaRTerm(NamedTuple):
     """The CVaR of `losses @ x + offset`. Without a limit, a term of the objective."""
 
     losses: Array
@@ -26,7 +26,7 @@ class Programme:
     """Minimise `cost @ x + x @ hessian @ x / 2`. A vector is a diagonal `hessian`."""
 
     cost: Array
-    risks: list[Risk]
+    risks: list[CVaRTerm]
     return_period: int
     lower: float = -np.inf
     upper: float = np.inf
@@ -37,7 +37,7 @@ class Programme:
     def confidence(self) -> float:
         return 1 - 1 / self.return_period
 
-    def value_of(self, risk: Risk, x: Array) -> float:
+    def value_of(self, risk: CVaRTerm, x: Array) -> float:
         losses = risk.losses @ x + risk.offset
         return tail_mean(losses, len(losses) / self.return_period)
 
@@ -58,7 +58,7 @@ def covariance_portfolio(scenarios: int, assets: int, seed: int) -> Programme:
     is_stressed = rng.random((scenarios, 1)) < 0.2
     losses *= np.where(is_stressed, 2.0, 1.0)
     losses += np.where(is_stressed, 0.2, -0.2)
-    risk = Risk(losses, np.zeros(scenarios), 0.3)
+    risk = CVaRTerm(losses, np.zeros(scenarios), 0.3)
     return Programme(
         losses.mean(axis=0), [risk], 20, lower=0, budget=1, hessian=np.cov(losses.T)
     )
@@ -70,7 +70,7 @@ def quantile_regression(samples: int, features: int, seed: int) -> Programme:
     inputs = rng.standard_normal((samples, features))
     truth = rng.standard_normal(features) / np.sqrt(1 + np.arange(features))
     outputs = inputs @ truth + 0.1 * rng.standard_t(5, samples)
-    return Programme(inputs.mean(axis=0), [Risk(-inputs, outputs, None)], 10)
+    return Programme(inputs.mean(axis=0), [CVaRTerm(-inputs, outputs, None)], 10)
 
 
 def gaussian_linear(scenarios: int, variables: int, seed: int) -> Programme:
@@ -97,6 +97,6 @@ def _gaussian(
     for _ in range(limits):
         losses = rng.standard_normal((scenarios, variables))
         losses /= abs(losses).max(axis=0)
-        risk = Risk(losses, rng.standard_normal(scenarios), None)
+        risk = CVaRTerm(losses, rng.standard_normal(scenarios), None)
         programme.risks.append(risk._replace(limit=programme.value_of(risk, feasible)))
     return programme

@@ -1,15 +1,15 @@
-"""A `Case` as a Pyomo model, without its risk or with the block."""
+"""A `PortfolioCase` as a Pyomo model, without its risk or with the block."""
 
 import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_cvarcut as cvarcut
-from benchmarks.models.case import Array, Case, Factors
+from benchmarks.models.case import Array, FactoredMatrix, PortfolioCase
 from benchmarks.models.expressions import fast_dot
 from benchmarks.models.positions import with_few_names
 
 
-def without_risk(case: Case) -> pyo.ConcreteModel:
+def without_risk(case: PortfolioCase) -> pyo.ConcreteModel:
     """Positions `x`, their constraints, the objective and the risk `limit`."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(case.instruments), bounds=(case.lower, case.upper))
@@ -28,10 +28,10 @@ def without_risk(case: Case) -> pyo.ConcreteModel:
     return m
 
 
-def with_block(case: Case) -> pyo.ConcreteModel:
+def with_block(case: PortfolioCase) -> pyo.ConcreteModel:
     m = without_risk(case)
     losses = case.losses
-    if isinstance(losses, Factors):
+    if isinstance(losses, FactoredMatrix):
         losses = cvarcut.FactorScenarios(losses.factors, losses.loadings)
     offset = None if case.premium is None else fast_dot(-case.premium, m.x.values())
     m.risk = cvarcut.CVaRConstraint(

@@ -59,7 +59,7 @@ NO_CONFLICT_SEARCH = Tuning(
 
 def validation(bench: Bench) -> None:
     """`cross_validate` and `calibrate`, against the risk on new scenarios."""
-    table = report.Table(
+    table = report.MarkdownTable(
         "Risk on new scenarios",
         f"Means over {len(bench.seeds)} seeds, as multiples of the limit. The truth is "
         f"from {NEW_PER_OWN} times as many new scenarios. Time is that of "
@@ -95,7 +95,7 @@ def validation(bench: Bench) -> None:
 
 def prices(bench: Bench) -> None:
     """Pricing every treaty of a book, as a multiple of its solve."""
-    table = report.Table(
+    table = report.MarkdownTable(
         "Prices",
         f"Medians over seeds {bench.seeds}, as multiples of the solve.",
         *("Case", "Solve", "hurdle_prices", "break_even"),
@@ -111,7 +111,7 @@ def prices(bench: Bench) -> None:
 
 def conflicts(bench: Bench) -> None:
     """Naming the constraints, bounds and limits that clash."""
-    table = report.Table(
+    table = report.MarkdownTable(
         "Conflicts",
         f"Medians over seeds {bench.seeds}. The verdict is the same solve without the "
         "search for a conflict.",

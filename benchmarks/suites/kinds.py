@@ -143,7 +143,9 @@ def with_other_measures(bench: Bench) -> None:
     compare(bench, "Other measures", rows, cap=90)
 
     note = "The peak of the solve's allocations, as a share of the matrix."
-    table = report.Table("EVaR's memory", note, "Case", "Extra", "Target", "Verdict")
+    table = report.MarkdownTable(
+        "EVaR's memory", note, "Case", "Extra", "Target", "Verdict"
+    )
     for label, (size, *_) in bench.cases("least EVaR", 1_000_000, 200):
         peak = peak_bytes(partial(cvarcut.solve, measures.least_evar(*size)))
         share = peak / (8 * size[0] * size[1])
@@ -158,7 +160,7 @@ def with_value_at_risk(bench: Bench) -> None:
     row = Comparison("treaties", (100_000, 1000), timer(build), rivals)
     compare(bench, "Value-at-risk beside CVaR", [row], cap=60)
 
-    table = report.Table(
+    table = report.MarkdownTable(
         "Value-at-risk",
         f"Median times, over seeds {bench.seeds} or over the small models.",
         *("Case", "cvarcut", "Result", "Target", "Verdict"),
@@ -181,7 +183,7 @@ def with_value_at_risk(bench: Bench) -> None:
 def with_integers(bench: Bench) -> None:
     """How soon a first point comes, how good it gets, and proofs."""
     own_cap, cap = min(POINT_CAP, bench.capped(POINT_CAP)), bench.capped(INTEGER_CAP)
-    table = report.Table(
+    table = report.MarkdownTable(
         "Integer points",
         f"Medians over seeds {bench.seeds}. Gaps are to our bound. The rival is the "
         "reformulation on HiGHS.",

@@ -21,7 +21,7 @@ from benchmarks.models.families import (
     long_short,
     paper,
 )
-from benchmarks.problem import Family, Problem
+from benchmarks.problem import Family, SeededCase
 from benchmarks.targets import Outcome, Target
 
 FAMILY_CAP, PAPER_CAP, SHAPE_CAP = 10, 300, 60
@@ -107,7 +107,7 @@ def on_the_papers_case(bench: Bench) -> None:
 
 def on_published_shapes(bench: Bench) -> None:
     """The benchmarks of other methods, beside CVQP and Clarabel."""
-    table = report.Table(
+    table = report.MarkdownTable(
         "Published shapes",
         f"Seed {bench.seeds[0]}, model building counted. The shortfall is relative to "
         "cvarcut's objective; a negative one was bought with a violation. A rival that "
@@ -136,7 +136,7 @@ def on_published_shapes(bench: Bench) -> None:
 
 def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> None:
     problems = [bench.problem(family, *size) for size in SIZES]
-    table = report.Table(
+    table = report.MarkdownTable(
         f"Family: {problems[0].family_name}",
         f"Seeds {', '.join(map(str, bench.seeds))}: the median time and the worst of "
         "the rest. The objective error is the relative shortfall from an independent "
@@ -176,7 +176,7 @@ def _family(bench: Bench, family: Family, peers: tuple[c.Contender, ...]) -> Non
 
 
 def _runs(
-    bench: Bench, contender: c.Contender, problem: Problem
+    bench: Bench, contender: c.Contender, problem: SeededCase
 ) -> dict[int, Measurement]:
     runs = {}
     for seed in bench.seeds:
@@ -213,7 +213,7 @@ def _memory(run: Measurement) -> str:
 
 
 def _faster(
-    problem: Problem,
+    problem: SeededCase,
     comparator: c.Contender,
     factor: float,
     cap: float = 60,
@@ -235,7 +235,7 @@ def _faster(
     return str(problem), evaluate
 
 
-def _little_slower(problem: Problem, bench: Bench) -> Outcome:
+def _little_slower(problem: SeededCase, bench: Bench) -> Outcome:
     ours = bench.measure(c.OURS, problem, targets.CAP)
     other = bench.measure(c.PYOMO, problem, targets.CAP)
     delay = ours.seconds - other.seconds
@@ -248,7 +248,7 @@ def _little_slower(problem: Problem, bench: Bench) -> Outcome:
     )
 
 
-def _exact(problem: Problem, bench: Bench) -> Outcome:
+def _exact(problem: SeededCase, bench: Bench) -> Outcome:
     ours = bench.measure(c.OURS, problem, targets.CAP, certify=True)
     error = ours.score and ours.score.error(ours.bound)
     result = f"{report.small(error)} from an independent bound"
@@ -258,7 +258,7 @@ def _exact(problem: Problem, bench: Bench) -> Outcome:
 
 
 def _sizes(bench: Bench) -> None:
-    table = report.Table(
+    table = report.MarkdownTable(
         "Iterations and size of the linear programme",
         "As in the paper, bounds count as constraints. For cvarcut the constraints are "
         "the bounds and the cuts held at the end.",
@@ -293,7 +293,7 @@ def _sizes(bench: Bench) -> None:
 
 def _speed_ups(bench: Bench) -> None:
     rivals = c.PYOMO, c.REFORMULATION, c.DUAL
-    table = report.Table(
+    table = report.MarkdownTable(
         "Speed-up over the reformulation",
         "Most of the time in Pyomo goes to building the model. The verdict holds the "
         "published factor against the reformulation on highspy, which builds none.",

@@ -18,7 +18,7 @@ from benchmarks.models.families import (
     paper_lazy,
 )
 from benchmarks.models.mixed import mixed
-from benchmarks.problem import Problem
+from benchmarks.problem import SeededCase
 from benchmarks.releases import released
 from benchmarks.targets import Outcome, Target
 from benchmarks.timing import attempt, peak_bytes
@@ -61,14 +61,14 @@ def growth(bench: Bench) -> None:
 
 def million(bench: Bench) -> None:
     """A million scenarios: of each family, and too wide to be stored dense."""
-    table = report.Table(
+    table = report.MarkdownTable(
         "Large scenario sets",
         f"Seed {bench.seeds[0]}. The peak is the whole process's, data included.",
         *("Case", "Time", "Iterations", "Passes", "Data", "Peak memory", "Violation"),
         *("Target", "Verdict"),
     )
 
-    def row(problem: Problem, run: Measurement, target: str, reached: bool) -> None:
+    def row(problem: SeededCase, run: Measurement, target: str, reached: bool) -> None:
         table.row(
             problem,
             report.duration(run),
@@ -119,7 +119,7 @@ def equity(bench: Bench) -> None:
             old = Rival("release 0.2.0", timer(build, call=call), patience=4)
             comparisons.append(Comparison(name, size, timer(build), [old]))
         compare(bench, "Large models", comparisons, EQUITY_CAP)
-    table = report.Table(
+    table = report.MarkdownTable(
         "Memory and early answers",
         "The peak of Python's and NumPy's allocations in the first seed's solve, and "
         f"the widest gap over seeds {bench.seeds} at a time limit of {CUT_SHORT} s.",
@@ -135,7 +135,7 @@ def equity(bench: Bench) -> None:
 
 
 def _within(
-    problem: Problem, base: Problem, factor: float, yardstick: Contender = OURS
+    problem: SeededCase, base: SeededCase, factor: float, yardstick: Contender = OURS
 ) -> Target:
     def evaluate(bench: Bench) -> Outcome:
         ours = bench.measure(OURS, problem, targets.CAP)
@@ -153,14 +153,14 @@ def _within(
     return f"{problem}{scaling}", evaluate
 
 
-def _passes(problem: Problem, bench: Bench) -> Outcome:
+def _passes(problem: SeededCase, bench: Bench) -> Outcome:
     ours = bench.measure(OURS, problem, targets.CAP)
     result = f"{report.count(ours, 'passes')} passes"
     reached = ours.counts.get("passes", 0) <= 3
     return targets.alone(ours, result, "at most 3, and one to validate", reached)
 
 
-def _memory(problem: Problem, bench: Bench) -> Outcome:
+def _memory(problem: SeededCase, bench: Bench) -> Outcome:
     ours = bench.measure(OURS, problem, targets.CAP)
     share = ours.extra_bytes / max(ours.data_bytes, 1)
     result = f"{report.memory(ours.extra_bytes)} extra, {share:.1%}"

@@ -82,7 +82,7 @@ def test_the_users_limit_holds_through_a_solve(two_blas_threads):
 
 AFTER_THE_MAIN_THREAD = """
 import sys, threading
-sys.path.append({folder!r})
+sys.path += {folders!r}
 import dask.array
 from models import long_only
 from pyomo_cvarcut import solve
@@ -96,7 +96,8 @@ threading.Thread(target=work).start()
 
 
 def test_a_thread_that_outlives_the_main_one():
-    script = AFTER_THE_MAIN_THREAD.format(folder=str(Path(__file__).parents[1]))
+    folders = [str(Path(__file__).parents[depth]) for depth in (1, 2)]
+    script = AFTER_THE_MAIN_THREAD.format(folders=folders)
     printed = subprocess.check_output(
         [sys.executable, "-c", script],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "2"},

@@ -78,7 +78,7 @@ print(*map(t.integer, t.BOOKS[:2]))
 def test_workers_of_a_process_that_has_solved(how):
     if how not in multiprocessing.get_all_start_methods():
         pytest.skip(f"no {how} here")
-    folders = [str(Path(__file__).parents[depth]) for depth in (0, 1)]
+    folders = [str(Path(__file__).parents[depth]) for depth in (0, 1, 2)]
     script = f"import sys; sys.path += {folders!r}" + WORKERS
     printed = subprocess.check_output([sys.executable, "-c", script, how], timeout=200)
     expected = 4 * [book.best() for book in BOOKS[:2]]

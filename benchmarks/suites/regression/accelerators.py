@@ -62,7 +62,9 @@ def run(bench: Bench) -> None:
         f"Time without an accelerator over time with it, up to about {LONGEST}. "
         f"Geometric means over seeds {bench.seeds}."
     )
-    table = report.Table("Accelerators by workload", note, "Workload", "Buys", "Costs")
+    table = report.MarkdownTable(
+        "Accelerators by workload", note, "Workload", "Buys", "Costs"
+    )
     by_switch: dict[str, dict[str, float]] = defaultdict(dict)
     for work in workloads.wanted_by(bench):
         by_seed = [_factors(work, seed, cap) for seed in bench.seeds]
@@ -77,7 +79,7 @@ def run(bench: Bench) -> None:
         costs = (f"{name} {f}" for name, f in factors.items() if f < 1 / NOISE)
         table.row(work.label, ", ".join(buys), ", ".join(costs), factors=factors)
     columns = "Accelerator", "Reached on", "At best", "At worst", "Verdict"
-    table = report.Table("Accelerators", note, *columns)
+    table = report.MarkdownTable("Accelerators", note, *columns)
     for name in filter(by_switch.get, SWITCHES):
         found = by_switch[name]
         best, worst = max(found, key=found.get), min(found, key=found.get)

@@ -60,7 +60,7 @@ def run(bench: Bench) -> None:
             by_shape[drawn.shape][number] = heats
             times = (f"{h.own.seconds:.3f}/{h.rival.seconds:.3f}" for h in heats)
             print(drawn.shape, number, *times, file=sys.stderr)
-    table = report.Table(
+    table = report.MarkdownTable(
         "Race against a plain interior-point method and the reformulation",
         f"Our time over the better rival's. A cliff takes over {FACTOR}x that plus "
         f"{report.seconds(SECONDS)}. An uneven model takes over {UNEVEN:g}x its median "

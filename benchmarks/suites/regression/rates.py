@@ -37,7 +37,7 @@ Operation = Callable[[], float]
 
 
 def run(bench: Bench) -> None:
-    table = report.Table(
+    table = report.MarkdownTable(
         "The cost model",
         "The best of five timings. Only the ratios between rows matter.",
         *("Operation", "Rates", "Measured", "Estimated", "Ratio"),

@@ -17,7 +17,7 @@ SLOWEST, SLOWEST_MEAN = 1.3, 1.1
 
 def run(bench: Bench) -> None:
     cap = bench.cap or CAP
-    table = report.Table(
+    table = report.MarkdownTable(
         f"Beside {VERSION}",
         f"Geometric means over seeds {bench.seeds} of the median of up to 15 turns. "
         f"A solve ends at {cap:g} s. Building the model is off the clock.",
