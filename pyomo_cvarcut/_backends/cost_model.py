@@ -4,8 +4,10 @@ Work is counted in seconds of a reference machine, but no clock is read, so a mo
 always takes the same path. Only ratios matter, and only to within a small factor: the
 controller drops a strategy that costs several times its estimate.
 
-The rates come from timings on two AMD EPYC cores. ``python -m benchmarks rates`` times
-each operation beside its estimate, and docs/architecture.md says how to refit them.
+The rates come from timings on two AMD EPYC cores. The benchmark ``regression:rates``
+times each operation beside its estimate. To refit them, multiply those that a row names
+by its ratio, and keep that if ``regression:release`` and ``regression:race`` are no
+worse.
 """
 
 from collections.abc import Callable

@@ -25,7 +25,6 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     **{
         name: ("strategies", tuple(s for s in Tuning().strategies if s != name))
         for name in Tuning().strategies
-        if name != "reformulation"
     },
     "presolve": ("presolves", False),
     "working set": ("min_working_set_cells", inf),
