@@ -1,8 +1,9 @@
 """Scenarios that are computed in chunks, which are reduced where they live."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
 from pyomo_cvarcut._data.labels import Pairing
 from pyomo_cvarcut._data.lazy.checksums import Imprint, take_imprint
 from pyomo_cvarcut._data.lazy.chunks import run_jobs
-from pyomo_cvarcut._data.lazy.repeatable_read import SteadyReader, labels_of, starts_of
+from pyomo_cvarcut._data.lazy.repeatable_read import (
+    SteadyReader,
+    Task,
+    labels_of,
+    starts_of,
+)
 from pyomo_cvarcut._data.storage.base import Scenarios
-from pyomo_cvarcut._data.storage.dense import DenseScenarios, in_memory
+from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._data.storage.gaps import Gaps, find_gaps, join_gaps
 from pyomo_cvarcut._data.storage.meter import current_meter
-from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 
 #: Rows that one chunk set aside: their indices within the chunk, sorted, and values.
 Kept = tuple[Indices, Matrix]
@@ -65,64 +70,39 @@ class ChunkedScenarios(Scenarios):
         return self.scan(x, None, 0)[0]
 
     def products(self, points: Vector) -> Vector:
-        reader, found = self._reader or self._new_reader(), None
-        while found is None:
-            chunks = range(len(reader.starts) - 1)
-            tasks = dict.fromkeys(chunks, partial(_products, points))
-            found = reader.read(tasks, is_scan=True)
-        return np.concatenate([found[chunk] for chunk in chunks])
+        task = methodcaller("products", points)
+        return np.concatenate(self._some_reader().scan(lambda rows: task))
 
     def scan(
         self, x: Vector, offsets: Vector | None, keep: int
     ) -> tuple[Vector, Scenarios]:
-        reader, found = self._reader or self._new_reader(), None
-        while found is None:
-            tasks = {}
-            for chunk, size in enumerate(np.diff(reader.starts)):
-                # The largest rows fall into the chunks at random: allow for four sigma.
-                share = keep * size / self.shape[0]
-                quota = int(share + 4 * np.sqrt(share) + 3) if keep else 0
-                rows = slice(*reader.starts[chunk : chunk + 2])
-                part = None if offsets is None else offsets[rows]
-                tasks[chunk] = partial(_scan, x, part, quota)
-            found = reader.read(tasks, is_scan=True)
-        values, kept = zip(*(found[chunk] for chunk in tasks), strict=True)
+        def task_for(rows: slice) -> Task:
+            # The largest rows fall into the chunks at random: allow for four sigma.
+            share = keep * (rows.stop - rows.start) / self.shape[0]
+            quota = int(share + 4 * np.sqrt(share) + 3) if keep else 0
+            return partial(_scan, x, None if offsets is None else offsets[rows], quota)
+
         ready = copy(self)
-        ready._reader, ready._kept = reader, kept
+        ready._reader = self._some_reader()
+        values, ready._kept = zip(*ready._reader.scan(task_for), strict=True)
         losses = np.concatenate(values)
         return losses if offsets is None else losses + offsets, ready
 
     def rows(self, indices: Indices) -> Matrix:
-        reader, fetched = self._reader or self._new_reader(), None
+        def task_for(places: Indices, local: Indices) -> Task:
+            return methodcaller("rows", local)
+
         rows = np.empty((len(indices), self.shape[1]))
-        while fetched is None:
-            tasks, missing = {}, {}
-            for chunk, (places, local) in _by_chunk(indices, reader.starts).items():
-                found, values = self._recall(chunk, local)
-                rows[places[found]] = dense(values)
-                if not found.all():
-                    tasks[chunk] = partial(_rows, local[~found])
-                    missing[chunk] = places[~found]
-            fetched = reader.read(tasks)
-        for chunk, places in missing.items():
-            rows[places] = fetched.pop(chunk)
+        for places, values in self._on_rows(indices, task_for):
+            rows[places] = dense(values)
         return rows
 
-    def subset(self, indices: Indices) -> Scenarios:
-        return in_memory(self.rows(indices))
-
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
-        reader, sums = self._reader or self._new_reader(), None
-        while sums is None:
-            total, tasks = np.zeros(self.shape[1]), {}
-            for chunk, (places, local) in _by_chunk(indices, reader.starts).items():
-                found, values = self._recall(chunk, local)
-                total += weights[places[found]] @ values
-                if not found.all():
-                    rest = local[~found], weights[places[~found]]
-                    tasks[chunk] = partial(_weighted_sum, *rest)
-            sums = reader.read(tasks)
-        return sum(sums.values(), total)
+        def task_for(places: Indices, local: Indices) -> Task:
+            return methodcaller("weighted_sum", local, weights[places])
+
+        sums = (part for _, part in self._on_rows(indices, task_for))
+        return sum(sums, np.zeros(self.shape[1]))
 
     def sample(self) -> tuple[Indices, Matrix]:
         if self._reader is None:
@@ -139,48 +119,59 @@ class ChunkedScenarios(Scenarios):
             return super().sample()
         return sample
 
-    def _new_reader(self, pairing: Pairing = Pairing.none) -> SteadyReader:
+    def _new_reader(self, pairing: Pairing) -> SteadyReader:
         if self._baseline is None:  # From a pickle that has none.
             self._baseline = []
         return SteadyReader(self._array, self._starts, self._baseline, pairing)
 
-    def _recall(self, chunk: int, local: Indices) -> tuple[Any, Matrix]:
-        """Which of a chunk's rows the scan set aside, and their values."""
-        if not self._kept:
-            return np.zeros(len(local), bool), np.empty((0, self.shape[1]))
-        indices, values = self._kept[chunk]
-        found = np.isin(local, indices)
-        return found, values[np.searchsorted(indices, local[found])]
+    def _some_reader(self) -> SteadyReader:
+        return self._reader or self._new_reader(Pairing.none)
+
+    def _on_rows(
+        self, indices: Indices, task_for: Callable[[Indices, Indices], Task]
+    ) -> Iterator[tuple[Indices, Any]]:
+        """Places in ``indices``, and the result of a task on the rows at those.
+
+        Rows that the scan set aside are not read again.
+        """
+        reader, fetched = self._some_reader(), None
+        while fetched is None:
+            tasks, missing = {}, {}
+            for chunk, places, local in _by_chunk(indices, reader.starts):
+                if self._kept:  # Then the chunks are known, and this loop runs once.
+                    kept, values = self._kept[chunk]
+                    found = np.isin(local, kept)
+                    task = task_for(places[found], np.searchsorted(kept, local[found]))
+                    yield places[found], task(in_memory(values))
+                    places, local = places[~found], local[~found]
+                if len(places):
+                    tasks[chunk], missing[chunk] = task_for(places, local), places
+            fetched = reader.read(tasks)
+        for chunk, places in missing.items():
+            yield places, fetched.pop(chunk)
 
 
-def _by_chunk(indices: Indices, starts: Indices) -> dict[int, tuple[Indices, Indices]]:
-    """For each chunk hit: the places in ``indices``, and the rows in the chunk."""
+def _by_chunk(
+    indices: Indices, starts: Indices
+) -> Iterator[tuple[int, Indices, Indices]]:
+    """Each chunk that is hit, the places in ``indices``, and the rows in the chunk."""
     order = np.argsort(indices, kind="stable")
     parts = np.split(order, np.searchsorted(indices[order], starts[1:-1]))
-    return {
-        chunk: (places, indices[places] - starts[chunk])
-        for chunk, places in enumerate(parts)
-        if len(places)
-    }
-
-
-def _source(chunk: Matrix) -> Scenarios:
-    if isinstance(chunk, np.ndarray):
-        return DenseScenarios(chunk)
-    return SparseScenarios(chunk)
+    for chunk, places in enumerate(parts):
+        if len(places):
+            yield chunk, places, indices[places] - starts[chunk]
 
 
 def _inspect(chunk: Matrix, labels: pd.Index | None) -> tuple[Imprint, Gaps | None]:
     imprint = take_imprint(chunk, labels)
     is_finite = np.isfinite(imprint.keys).all()
-    return imprint, None if is_finite else find_gaps(_source(chunk))
+    return imprint, None if is_finite else find_gaps(in_memory(chunk))
 
 
 def _scan(
-    x: Vector, offsets: Vector | None, quota: int, chunk: Matrix
+    x: Vector, offsets: Vector | None, quota: int, source: Scenarios
 ) -> tuple[Vector, Kept]:
     """The product, and the rows that are largest once the offsets are added."""
-    source = _source(chunk)
     values = losses = source.product(x)
     if offsets is not None and len(offsets) == len(values):
         losses = values + offsets
@@ -188,17 +179,5 @@ def _scan(
     return values, (largest, dense(source.rows(largest)))
 
 
-def _products(points: Vector, chunk: Matrix) -> Vector:
-    return _source(chunk).products(points)
-
-
-def _rows(indices: Indices, chunk: Matrix) -> Matrix:
-    return dense(_source(chunk).rows(indices))
-
-
-def _weighted_sum(indices: Indices, weights: Vector, chunk: Matrix) -> Vector:
-    return _source(chunk).weighted_sum(indices, weights)
-
-
 def _sample(chunk: Matrix, labels: pd.Index | None) -> tuple[Indices, Matrix] | None:
-    return _source(chunk).sample() if chunk.shape[0] else None
+    return in_memory(chunk).sample() if chunk.shape[0] else None

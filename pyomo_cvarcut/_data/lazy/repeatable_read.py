@@ -6,6 +6,7 @@ in the task that uses the chunk, and put rows that moved within a chunk back.
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,13 @@ from pyomo_cvarcut._data.lazy.checksums import (
 )
 from pyomo_cvarcut._data.lazy.chunks import is_shuffled, run_jobs
 from pyomo_cvarcut._data.libraries import is_a
+from pyomo_cvarcut._data.storage.base import Scenarios
+from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._errors import InputError
 
 #: What to compute from a chunk. It never gives None.
-Task = Callable[[Matrix], Any]
+Task = Callable[[Scenarios], Any]
 
 
 def starts_of(imprints: Sequence[Imprint]) -> Indices:
@@ -55,18 +58,26 @@ class SteadyReader:
         self.imprints: list[Imprint] = []
         self._is_realigning = self._is_reordered = False
 
-    def read(
-        self, tasks: Mapping[int, Task], *, is_scan: bool = False
-    ) -> dict[int, Any] | None:
-        """The tasks' results by chunk, or None if :attr:`starts` had to be corrected.
-
-        A scan has a task for each chunk, whatever its size, and counts its own pass.
-        """
+    def read(self, tasks: Mapping[int, Task]) -> dict[int, Any] | None:
+        """The results by chunk, or None if :attr:`starts` had to be corrected."""
         if not tasks:
             return {}
-        if not is_scan:
-            current_meter().begin(self._share(tasks) if self.imprints else 1.0)
-        return self._reread(tasks) if self.imprints else self._first(tasks, is_scan)
+        current_meter().begin(self._share(tasks) if self.imprints else 1.0)
+        return self._reread(tasks) if self.imprints else self._first(tasks)
+
+    def scan(self, task_for: Callable[[slice], Task]) -> list[Any]:
+        """A result for each chunk, whatever its size. The caller counts the pass."""
+        found = None
+        while found is None:
+            tasks = dict(
+                enumerate(map(task_for, starmap(slice, pairwise(self.starts))))
+            )
+            found = (
+                self._reread(tasks)
+                if self.imprints
+                else self._first(tasks, is_scan=True)
+            )
+        return [found[chunk] for chunk in tasks]
 
     def row_labels(self, known: pd.Index | None) -> pd.Index | None:
         """The labels that came with the first read, or else those known before."""
@@ -84,7 +95,9 @@ class SteadyReader:
             )
         return labels
 
-    def _first(self, tasks: Mapping[int, Task], is_scan: bool) -> dict[int, Any] | None:
+    def _first(
+        self, tasks: Mapping[int, Task], is_scan: bool = False
+    ) -> dict[int, Any] | None:
         # All chunks, wanted or not: rows may move from one to another between reads.
         sizes = np.diff(self.starts)
         jobs = {
@@ -189,7 +202,9 @@ def _imprint_and_run(
     task: Task | None, size: int | None, chunk: Matrix, labels: pd.Index | None
 ) -> tuple[Imprint, Any]:
     can_run = size is None or size == chunk.shape[0]
-    return take_imprint(chunk, labels), task(chunk) if task and can_run else None
+    return take_imprint(chunk, labels), task(
+        in_memory(chunk)
+    ) if task and can_run else None
 
 
 def _check_and_run(
@@ -201,8 +216,8 @@ def _check_and_run(
 ) -> Any:
     """The task's result, or None if the chunk does not hold the rows it held."""
     if checksum.fits(chunk):
-        return task(chunk)
+        return task(in_memory(chunk))
     if keys is None or len(keys) != chunk.shape[0]:
         return None
     chunk = realigned(chunk, keys)
-    return task(chunk) if checksum.fits(chunk) else None
+    return task(in_memory(chunk)) if checksum.fits(chunk) else None

@@ -37,9 +37,11 @@ class Scenarios(ABC):
     def rows(self, indices: Indices) -> Matrix:
         """A copy of the given rows."""
 
-    @abstractmethod
     def subset(self, indices: Indices) -> "Scenarios":
         """The given rows, held in memory in the form that is fastest to read."""
+        from pyomo_cvarcut._data.storage.dense import in_memory  # It imports this.
+
+        return in_memory(self.rows(indices))
 
     def products(self, points: Vector) -> Vector:
         """The product with each column of ``points``, in one read where that can be."""

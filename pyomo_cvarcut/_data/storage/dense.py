@@ -86,9 +86,6 @@ class DenseScenarios(Scenarios):
         list(in_parallel(copy, _tasks(*rows.shape)))
         return rows
 
-    def subset(self, indices: Indices) -> Scenarios:
-        return in_memory(self.rows(indices))
-
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         if 4 * len(indices) > self.shape[0] and self._matrix.dtype == np.float64:
             # Reading all rows in place beats picking out that many.
@@ -128,9 +125,6 @@ class ColumnScenarios(Scenarios):
         for target, column in zip(transposed, self._columns, strict=True):
             target[:] = column[indices]
         return transposed.T
-
-    def subset(self, indices: Indices) -> Scenarios:
-        return in_memory(self.rows(indices))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return np.array([weights @ column[indices] for column in self._columns])

@@ -41,9 +41,6 @@ class SparseScenarios(Scenarios):
     def rows(self, indices: Indices) -> Matrix:
         return self._matrix[indices]
 
-    def subset(self, indices: Indices) -> Scenarios:
-        return SparseScenarios(self.rows(indices))
-
     def filled_rows(self) -> Mask:
         return np.asarray(np.diff(self._matrix.indptr) > 0)
 

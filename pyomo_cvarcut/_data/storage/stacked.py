@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, stacked
 from pyomo_cvarcut._data.storage.base import Scenarios
-from pyomo_cvarcut._data.storage.dense import ColumnScenarios, in_memory
+from pyomo_cvarcut._data.storage.dense import ColumnScenarios
 
 
 class StackedScenarios(Scenarios):
@@ -42,9 +42,6 @@ class StackedScenarios(Scenarios):
         ]
         places, blocks = zip(*found, strict=True)
         return stacked(blocks)[np.argsort(np.concatenate(places))]
-
-    def subset(self, indices: Indices) -> Scenarios:
-        return in_memory(self.rows(indices))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         total = np.zeros(self.shape[1])
