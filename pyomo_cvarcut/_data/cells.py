@@ -1,12 +1,13 @@
 """Checks that cells are numbers, and words the errors for those that are not."""
 
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._errors import InputError, is_real, show
+from pyomo_cvarcut._errors import InputError, is_real, show, some
 
 NUMERIC_KINDS = "biuf"
 
@@ -57,6 +58,15 @@ def check_type(dtype: np.dtype, name: str) -> None:
 
 def type_error(dtype: object, name: str) -> InputError:
     return InputError(f"{name} holds values of type {dtype}; expected real numbers.")
+
+
+def where_gaps_are(
+    rows: int, of_rows: int, by_column: Iterable[tuple[str, int]]
+) -> str:
+    """How many rows have gaps, and the columns that have the most."""
+    worst = sorted((pair for pair in by_column if pair[1]), key=lambda pair: -pair[1])
+    named = some((f"{name} ({count:,})" for name, count in worst), 10, show=str)
+    return f"in {rows:,} of {of_rows:,} rows, in the columns {named}"
 
 
 def bad_cell(name: str, row: object, column: object, cell: object) -> str:

@@ -61,7 +61,7 @@ def test_parts_are_summed_and_versions_refused(make):
 
 def test_gaps_are_summed_up(make):
     rows = ROWS.assign(Loss=[np.nan, 1, np.nan], Year=[3, 1, None])
-    summary = "2 of 3 rows: (?=.*2 in column 'Loss')(?=.*1 in column 'Year')"
+    summary = r"2 of 3 rows, in the columns 'Loss' \(2\), 'Year' \(1\)"
     with pytest.raises(InputError, match=summary):
         read_loss_table(make(rows), years=3)
 

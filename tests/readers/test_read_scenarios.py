@@ -263,7 +263,7 @@ def test_gaps_are_summed_up(tmp_path, suffix):
     gaps = {"old": 1.0, "new": [None, None, 1, 1, 1], "odd": [None, 1, 1, None, 1]}
     path = tmp_path / f"a.{suffix}"
     getattr(pd.DataFrame(gaps), f"to_{suffix}".replace("xlsx", "excel"))(path)
-    summary = "3 of 5 rows: 2 in column 'new', 2 in column 'odd'.*drop="
+    summary = r"3 of 5 rows, in the columns 'new' \(2\), 'odd' \(2\).*drop="
     with pytest.raises(InputError, match=summary):
         read_scenarios(path)
 

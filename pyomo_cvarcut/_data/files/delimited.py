@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from pyomo_cvarcut._data.files.decoding import check_text, open_text
-from pyomo_cvarcut._data.files.header import ROWS_TO_SEE, find_header
+from pyomo_cvarcut._data.files.header import ROWS_TO_SEE, find_layout
 from pyomo_cvarcut._data.files.numerals import evident_decimal_mark
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._errors import InputError
@@ -31,10 +31,7 @@ _EXACT_FLOATS = (
 class DelimitedSource(Source):
     """A text file. The first rows give its layout, and pandas parses the rest."""
 
-    header_row: int
-
     def __init__(self, path: Path, encoding: str | None, expected: Collection[str]):
-        self.name = str(path)
         self._path, self._encoding = path, encoding
         check_text(path, encoding)
         with open_text(path, encoding) as stream:
@@ -47,14 +44,11 @@ class DelimitedSource(Source):
         rows = [
             [cell.strip() for cell in row] for row in _split(lines, self._separator)
         ]
-        header = find_header(rows, self.name, expected)
-        below = rows[header.last + 1 :]
-        width = max(map(len, [header.names, *below]))
-        self.header, *self._first_rows = (
-            row + [""] * (width - len(row)) for row in [header.names, *below]
-        )
-        self.header_row, self.caution = header.last + 1, header.caution
-        self.index_levels, self.level_names = header.index_levels, header.level_names
+        layout = find_layout(rows, str(path), expected)
+        below = rows[layout.header_row :]
+        width = max(map(len, [layout.names, *below]))
+        super().__init__(str(path), layout, width)
+        self._first_rows = [row + [""] * (width - len(row)) for row in below]
 
     def preview(self, column: int) -> list[str]:
         return [row[column] for row in self._first_rows if row[column]]
@@ -67,7 +61,7 @@ class DelimitedSource(Source):
             cells = self._parse(labels, decimal)
         except pd.errors.ParserError as error:
             raise self._malformed(error) from None
-        cells.index += self.header_row + 1
+        cells.index += self.layout.header_row + 1
         return cells, decimal
 
     def _decimal_mark(self, numbers: Sequence[int]) -> str | None:
@@ -83,7 +77,7 @@ class DelimitedSource(Source):
         with open_text(self._path, self._encoding) as stream, warnings.catch_warnings():
             # A column of mixed types is no problem: its cells are read one by one.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            for _ in islice(_split(stream, self._separator), self.header_row):
+            for _ in islice(_split(stream, self._separator), self.layout.header_row):
                 pass
             return pd.read_csv(
                 stream,
@@ -101,14 +95,15 @@ class DelimitedSource(Source):
             )
 
     def _malformed(self, error: Exception) -> InputError:
+        above = self.layout.header_row
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             return InputError(
-                f"{self.name}, row {int(found[1]) + self.header_row}: {found[2]} cells "
+                f"{self.name}, row {int(found[1]) + above}: {found[2]} cells "
                 f"under a header of {len(self.header)}. If a number or label holds "
                 f"{self._separator!r}, put it in quotes."
             )
         if found := re.search(r"inside string starting at row (\d+)", str(error)):
-            row = int(found[1]) + self.header_row + 1
+            row = int(found[1]) + above + 1
             return InputError(f"{self.name}, row {row}: a quote is never closed.")
         return InputError(f"{self.name} cannot be read as a table: {error}")
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._data.files.delimited import DelimitedSource
+from pyomo_cvarcut._data.files.frames import open_frame
 from pyomo_cvarcut._data.files.numerals import DECIMAL_MARKS
-from pyomo_cvarcut._data.files.source import FrameSource, Source
+from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._data.files.workbook import open_workbook
 from pyomo_cvarcut._errors import InputError, require
 
@@ -58,24 +59,6 @@ def open_file(
         return DelimitedSource(path, encoding, expected)
 
 
-def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
-    """A DataFrame, with any index that says something as its leading columns."""
-    index = frame.index
-    level_names = list(frame.columns.names) if frame.columns.nlevels > 1 else None
-    if index.name is None and index.equals(pd.RangeIndex(len(index))):
-        return FrameSource(name, frame, level_names=level_names)
-    names = ["" if n is None or n in frame.columns else n for n in index.names]
-    levels = index.set_names(range(index.nlevels)).to_frame(index=False)
-    levels.columns = names
-    joined = pd.concat([levels, frame.reset_index(drop=True)], axis="columns")
-    return FrameSource(
-        name,
-        joined.set_axis(index),
-        index_levels=index.nlevels,
-        level_names=level_names,
-    )
-
-
 def _read_parquet(path: Path) -> pd.DataFrame:
     require("pyarrow", extra="parquet", purpose="Reading a Parquet file")
     from pyarrow import parquet
@@ -88,8 +71,6 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 def _read_array(path: Path) -> pd.DataFrame:
     # Unlike reading, mapping notices a header that promises more than the file holds.
     array = np.array(np.lib.format.open_memmap(path, "r"))
-    if array.dtype.names and array.ndim == 1:
-        return pd.DataFrame({name: _column(array[name]) for name in array.dtype.names})
     if array.ndim != 2 or array.dtype.kind not in "iuf":
         raise InputError(
             f"{path} holds {array.dtype} values in the shape {array.shape}; expected a "
@@ -98,16 +79,6 @@ def _read_array(path: Path) -> pd.DataFrame:
     return pd.DataFrame(
         array.astype(array.dtype.newbyteorder("="), copy=False), copy=False
     )
-
-
-def _column(cells: np.ndarray) -> np.ndarray | list[str]:
-    """NumPy takes any bytes for text, and pandas would fail on them later."""
-    if cells.dtype.kind not in "SU":
-        return cells.astype(cells.dtype.newbyteorder("="))
-    encoding = "utf-8" if cells.dtype.kind == "S" else "utf-32-le"
-    cells = cells.astype(cells.dtype.newbyteorder("<"))
-    raw = cells.view(f"V{cells.itemsize}").tolist()
-    return [cell.decode(encoding).rstrip("\0") for cell in raw]
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Turns other libraries' tables into DataFrames by label, without importing them."""
+"""Opens a table in memory, of pandas or of a library that is not imported here."""
 
 from collections.abc import Collection
 from typing import Any
@@ -6,8 +6,22 @@ from typing import Any
 import pandas as pd
 
 from pyomo_cvarcut._data.files.labels import name_key
+from pyomo_cvarcut._data.files.source import FrameSource, Layout
 from pyomo_cvarcut._data.libraries import is_a, polars_numbers
 from pyomo_cvarcut._errors import InputError, some
+
+
+def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
+    """A DataFrame, with any index that says something as its leading columns."""
+    index, names, cells = frame.index, [], frame
+    level_names = list(frame.columns.names) if frame.columns.nlevels > 1 else None
+    if index.name is not None or not index.equals(pd.RangeIndex(len(index))):
+        names = ["" if n is None or n in frame.columns else n for n in index.names]
+        levels = index.set_names(range(index.nlevels)).to_frame(index=False)
+        parts = levels, frame.reset_index(drop=True)
+        cells = pd.concat(parts, axis="columns", ignore_index=True).set_axis(index)
+    layout = Layout([*names, *frame.columns], 0, len(names), level_names)
+    return FrameSource(name, layout, cells)
 
 
 def as_frame(table: Any, loss_keys: Collection[str]) -> pd.DataFrame:

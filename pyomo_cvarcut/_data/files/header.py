@@ -8,7 +8,7 @@ from itertools import takewhile
 from pyomo_cvarcut._data.files.labels import name_key, tidy
 from pyomo_cvarcut._data.files.levels import find_levels
 from pyomo_cvarcut._data.files.numerals import is_number
-from pyomo_cvarcut._data.files.source import Header
+from pyomo_cvarcut._data.files.source import Layout
 from pyomo_cvarcut._errors import InputError
 
 #: The header must lie within so many rows. The rows below it show what it has to name.
@@ -17,13 +17,13 @@ ROWS_TO_SEE = 2 * HEADER_ROWS
 TOO_LOW = f"The header must lie within the first {HEADER_ROWS} rows."
 
 
-def find_header(
+def find_layout(
     rows: list[list[str]],
     name: str,
     expected: Collection[str],
     is_merged: Callable[[int], bool] | None = None,
-) -> Header:
-    """The header. Only a wide table, which has no ``expected`` names, has two rows."""
+) -> Layout:
+    """Only a wide table, which has no ``expected`` names, has two header rows."""
     rows = [[tidy(cell) for cell in row] for row in rows]
     if not any(map(any, rows)):
         if len(rows) < ROWS_TO_SEE:
@@ -33,20 +33,20 @@ def find_header(
     if place >= HEADER_ROWS:
         raise InputError(f"{name} has its header in row {place + 1}. {TOO_LOW}")
     levels = None if expected else find_levels(rows, place, is_merged)
-    header = levels or Header(rows[place], place)
-    return replace(header, caution=_caution(rows, header, is_wide=not expected))
+    layout = levels or Layout(rows[place], place + 1)
+    return replace(layout, caution=_caution(rows, layout, is_wide=not expected))
 
 
-def _caution(rows: list[list[str]], header: Header, is_wide: bool) -> str:
+def _caution(rows: list[list[str]], layout: Layout, is_wide: bool) -> str:
     """The limit that the layout seems to exceed, if any."""
-    below = [row for row in rows[header.last + 1 :] if any(row)]
+    below = [row for row in rows[layout.header_row :] if any(row)]
     words = list(takewhile(lambda row: not _has_number(row), below))
-    names = [name for name in header.names if name]
+    names = [name for name in layout.names if name]
     is_no_table = len(words) == len(below) or len(names) < 2
     if len(rows) >= ROWS_TO_SEE and (is_no_table or _has_number(map(str, names))):
         return TOO_LOW
     most = "two rows" if is_wide else "one row in a loss table"
-    spare_rows = 1 if is_wide and not header.level_names else 0
+    spare_rows = 1 if is_wide and not layout.level_names else 0
     is_tall = spare_rows < len(words) < len(below)
     return f"A header has at most {most}." if is_tall else ""
 

@@ -11,7 +11,7 @@ from pyomo_cvarcut._data.files.labels import names_a_counter, names_an_index
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import Source
 
-#: Fewer may rise steadily by chance: among whole numbers, and beside fractions.
+#: Fewer may rise evenly by chance: among whole numbers, and beside fractions.
 _LEAST_RUNS = 5, 3
 #: A spreadsheet's serial dates and Unix times, up to 2099: the least, the most, a day.
 _CLOCKS = (18_264, 73_050, 1), (10**8, 4.1 * 10**9, 86_400)
@@ -29,7 +29,7 @@ def index_columns(source: Source, kept: Sequence[int]) -> list[int]:
 
 def _is_leading_index(source: Source, column: int, first: int) -> bool:
     name, cells = source.header[column], source.preview(column)
-    if column < source.index_levels or names_an_index(name):
+    if column < source.layout.index_levels or names_an_index(name):
         return True
     are_labels = all(re.fullmatch(r"\d+(\.0)?", c) or not is_number(c) for c in cells)
     if names_a_counter(name) and are_labels:
@@ -38,16 +38,16 @@ def _is_leading_index(source: Source, column: int, first: int) -> bool:
         return True
     if column == first and (name == "" or _are_names(cells)):
         return True
-    if not _is_steady(cells):
+    if not _is_regular(cells):
         return False
     later = (source.preview(other) for other in range(column + 1, len(source.header)))
-    if (other := next((e for e in later if e and not _is_steady(e)), None)) is None:
+    if (other := next((e for e in later if e and not _is_regular(e)), None)) is None:
         return False
     has_fractions = any(re.search("[.,]0*[1-9]", cell) for cell in other)
     return len(cells) >= _LEAST_RUNS[has_fractions]
 
 
-def _is_steady(cells: list[str]) -> bool:
+def _is_regular(cells: list[str]) -> bool:
     """Whether these are row numbers, or dates such as 45293 or 20240102, in order."""
     if len(cells) < 2 or not all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", c) for c in cells):
         return False

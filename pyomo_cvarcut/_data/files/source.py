@@ -21,31 +21,27 @@ PREVIEW_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Header:
-    """The names in a text file or worksheet. See ``Source`` for their meaning."""
+class Layout:
+    """A table's header, and what that says of the columns."""
 
+    #: A name per column, or "" for none.
     names: list[Any]
-    #: The position of its last row.
-    last: int
+    #: The number of its last row, from 1. It is 0 in formats where it is no row.
+    header_row: int = 0
+    #: How many leading columns the format itself marks as an index.
     index_levels: int = 0
+    #: The names of the header's levels, if it has several. Its names are then tuples.
     level_names: list[Any] | None = None
+    #: A limit of ours that it seems to exceed, as a sentence.
     caution: str = ""
 
 
 class Source(ABC):
     """What the readers need of any format. Columns go by position."""
 
-    name: str
-    #: A name per column, or "" for none.
-    header: list[Any]
-    #: The header's row number, in formats where it is a row like any other.
-    header_row: int | None = None
-    #: How many leading columns the format itself marks as an index.
-    index_levels: int = 0
-    #: The names of the header's levels, if it has several. Its names are then tuples.
-    level_names: list[Any] | None = None
-    #: A limit of ours that the layout seems to exceed, as a sentence.
-    caution: str = ""
+    def __init__(self, name: str, layout: Layout, width: int) -> None:
+        self.name, self.layout = name, layout
+        self.header = [*map(tidy, layout.names)] + [""] * (width - len(layout.names))
 
     @contextmanager
     def naming_limits(self) -> Iterator[None]:
@@ -53,8 +49,8 @@ class Source(ABC):
         try:
             yield
         except InputError as error:
-            if self.caution:
-                error.args = (f"{error} {self.caution}",)
+            if self.layout.caution:
+                error.args = (f"{error} {self.layout.caution}",)
             raise
 
     @abstractmethod
@@ -79,7 +75,9 @@ class Source(ABC):
         texts = (cells[c] for c in numbers if cells[c].dtype.kind == "O")
         decimal = decimal or evident_decimal_mark(chain.from_iterable(texts))
         header = self.header + [""] * (cells.shape[1] - len(self.header))
-        table = Table(self.name, header, cells, decimal, typed=self.header_row is None)
+        table = Table(
+            self.name, header, cells, decimal, typed=not self.layout.header_row
+        )
         table = table.rows(~_empty_rows(cells))
         if table.cells.empty:
             raise InputError(f"{self.name} has no rows of data.")
@@ -91,21 +89,8 @@ class Source(ABC):
 class FrameSource(Source):
     """Cells that are in memory already."""
 
-    def __init__(
-        self,
-        name: str,
-        frame: pd.DataFrame,
-        *,
-        header_row: int | None = None,
-        index_levels: int = 0,
-        level_names: list[Any] | None = None,
-        caution: str = "",
-    ) -> None:
-        self.name, self.caution = name, caution
-        self.header = [tidy(label) for label in frame.columns]
-        self.header_row = header_row
-        self.index_levels = index_levels
-        self.level_names = level_names
+    def __init__(self, name: str, layout: Layout, frame: pd.DataFrame) -> None:
+        super().__init__(name, layout, frame.shape[1])
         self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
 
     def preview(self, column: int) -> list[str]:

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Mask
+from pyomo_cvarcut._data.cells import where_gaps_are
 from pyomo_cvarcut._data.files import numerals
 from pyomo_cvarcut._data.files.groups import combined
 from pyomo_cvarcut._data.files.labels import (
@@ -81,6 +83,19 @@ class Table:
     def filled(self, column: int) -> Mask:
         """Which of the column's cells hold something."""
         return ~is_empty(self.cells[column])
+
+    @contextmanager
+    def counting_gaps(self, columns: Iterable[int], remedy: str) -> Iterator[None]:
+        """Add to the error for one empty cell how many these columns have."""
+        try:
+            yield
+        except GapError as first:
+            rows, counts = np.zeros(len(self.cells), dtype=bool), []
+            for column in sorted(columns):
+                rows |= (is_gap := ~self.filled(column))
+                counts.append((self.title(column), is_gap.sum()))
+            where = where_gaps_are(rows.sum(), len(rows), counts)
+            raise InputError(f"{first} There are gaps {where}. {remedy}") from None
 
     def numbers(self, column: int) -> np.ndarray:
         """A column of finite numbers, in its own numeric type if it has one."""

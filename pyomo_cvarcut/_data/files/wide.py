@@ -10,7 +10,6 @@ import pandas as pd
 
 from pyomo_cvarcut._data.dates import dates_if_certain, is_date
 from pyomo_cvarcut._data.files.formats import FilePath, check_decimal, open_file
-from pyomo_cvarcut._data.files.gaps import summing_up_gaps
 from pyomo_cvarcut._data.files.index_columns import index_columns
 from pyomo_cvarcut._data.files.labels import (
     as_text,
@@ -93,8 +92,8 @@ def _read(source: Source, drop: Any, decimal: str | None) -> pd.DataFrame:
         raise InputError(f"{source.name} has no column of numbers besides its index.")
     table = source.load(labels=labels, numbers=numbers, decimal=decimal)
     _refuse_unnamed_columns(table, {*labels, *dropped})
-    names = _instrument_names(table, numbers, source.level_names)
-    with summing_up_gaps(table, labels + numbers, _GAP_REMEDY):
+    names = _instrument_names(table, numbers, source.layout.level_names)
+    with table.counting_gaps(labels + numbers, _GAP_REMEDY):
         index = _index(table, labels)
         try:
             return pd.DataFrame(_matrix(table, numbers), index, names, copy=False)
@@ -104,7 +103,7 @@ def _read(source: Source, drop: Any, decimal: str | None) -> pd.DataFrame:
 
 def _refuse_missing_header(source: Source) -> None:
     """Refuse to take a scenario for the names of the instruments."""
-    if source.header_row is None or source.level_names:
+    if not (row := source.layout.header_row) or source.layout.level_names:
         return
     first, names = source.header[0], [name for name in source.header if name]
     numeric = sum(is_number(name) or is_date(name) for name in names)
@@ -114,7 +113,7 @@ def _refuse_missing_header(source: Source) -> None:
         return
     if 2 * numeric >= len(names) and not has_index and names not in counts:
         raise InputError(
-            f"{source.name}, row {source.header_row}: {some(names)} look like data, "
+            f"{source.name}, row {row}: {some(names)} look like data, "
             "and no row above names every column. Add a header or, if these are the "
             "names, a first column called 'scenario'."
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._data.files.header import ROWS_TO_SEE, find_header
+from pyomo_cvarcut._data.files.header import ROWS_TO_SEE, find_layout
 from pyomo_cvarcut._data.files.labels import as_text
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import PREVIEW_ROWS, FrameSource
@@ -35,18 +35,9 @@ def open_workbook(
         name = f"{path}, sheet {show(sheet)}"
         is_merged = partial(_is_merged, openpyxl, path, sheet)
         first_rows = _first_rows(sheets[sheet], ROWS_TO_SEE)
-        header = find_header(first_rows, name, expected, is_merged)
+        layout = find_layout(first_rows, name, expected, is_merged)
         rows = _all_rows(sheets[sheet])
-    names = header.names + [""] * (rows.shape[1] - len(header.names))
-    columns = pd.Index(names, tupleize_cols=False)
-    return FrameSource(
-        name,
-        rows.loc[header.last + 2 :].set_axis(columns, axis="columns"),
-        header_row=header.last + 1,
-        index_levels=header.index_levels,
-        level_names=header.level_names,
-        caution=header.caution,
-    )
+    return FrameSource(name, layout, rows.loc[layout.header_row + 1 :])
 
 
 def _choose(sheets: dict[str, Any], wanted: str | None, path: Path) -> str:

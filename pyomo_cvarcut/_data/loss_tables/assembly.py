@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._data.files.gaps import summing_up_gaps
 from pyomo_cvarcut._data.files.groups import combined, places_by_group
 from pyomo_cvarcut._data.files.labels import is_plain_integer
 from pyomo_cvarcut._data.files.numerals import is_number
@@ -59,7 +58,7 @@ def assemble(
     whole = reduce(Table.in_one_case, labels, whole)
     table = selected_rows(whole, columns.where, columns.year)
     of_all = OtherColumns.of(source, whole, columns)
-    with summing_up_gaps(table, columns.needed, _GAP_REMEDY):
+    with table.counting_gaps(columns.needed, _GAP_REMEDY):
         found = find_years(of_all, table, years, numeric_years)
         scenarios = _Scenarios.of(found, count_samples(table, columns, samples))
         refuse_other_years(others := of_all.on(table))

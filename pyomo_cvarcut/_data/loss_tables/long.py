@@ -10,9 +10,8 @@ from pyomo_cvarcut._data.files.formats import (
     FilePath,
     check_decimal,
     open_file,
-    open_frame,
 )
-from pyomo_cvarcut._data.files.frames import as_frame
+from pyomo_cvarcut._data.files.frames import as_frame, open_frame
 from pyomo_cvarcut._data.files.sizes import as_count, check_scenarios_fit, within_memory
 from pyomo_cvarcut._data.loss_tables.assembly import assemble
 from pyomo_cvarcut._data.loss_tables.columns import (

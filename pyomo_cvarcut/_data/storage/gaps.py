@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, dense
-from pyomo_cvarcut._data.cells import bad_cell
+from pyomo_cvarcut._data.cells import bad_cell, where_gaps_are
 from pyomo_cvarcut._data.storage.base import Scenarios, row_blocks
 from pyomo_cvarcut._errors import InputError, show
 
 #: Cells of the affected rows that are held at a time.
 COUNTING_CELLS = 2**19
-MOST_COLUMNS_NAMED = 10
 #: From this size, a source keeps the sums of its rows, which spare a solve one pass.
 HINTED_CELLS = 2**24
 
@@ -60,15 +59,9 @@ def join_gaps(parts: Iterable[Gaps | None], starts: Indices) -> Gaps | None:
 
 def gaps_error(gaps: Gaps, name: str, index: pd.Index, columns: pd.Index) -> InputError:
     """Names the first gap, and the columns that have the most."""
-    counts = gaps.by_column
-    worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    named = ", ".join(
-        f"{show(columns[j])} ({counts[j]:,})" for j in worst[:MOST_COLUMNS_NAMED]
-    )
-    if len(worst) > MOST_COLUMNS_NAMED:
-        named += f" and {len(worst) - MOST_COLUMNS_NAMED:,} more"
+    counts = zip(map(show, columns), gaps.by_column, strict=True)
+    where = where_gaps_are(gaps.affected_rows, len(index), counts)
     return InputError(
         f"{bad_cell(name, index[gaps.row], columns[gaps.column], gaps.cell)} Values "
-        f"are missing or infinite in {gaps.affected_rows:,} of {len(index):,} rows, "
-        f"in the columns {named}. Fill them, or drop those rows or columns."
+        f"are missing or infinite {where}. Fill them, or drop those rows or columns."
     )
