@@ -688,6 +688,12 @@ def _with_methods(kind: type[RiskConstraint]) -> str:
     return text.replace("Raises\n---", "\n".join([*lines, "", "Raises\n---"]), 1)
 
 
+def keywords_in(arguments: dict[str, Any]) -> dict[str, Any]:
+    """From a constructor's ``locals()``, so that only its signature lists them."""
+    others = "self", "index_sets", "__class__"
+    return {name: given for name, given in arguments.items() if name not in others}
+
+
 def state_of(block: RiskConstraintData) -> BlockState:
     if block._state is None:
         raise InputError(

@@ -7,7 +7,12 @@ from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._blocks.arguments.keywords import MeasureKeywords, ScenarioData
-from pyomo_cvarcut._blocks.base import RiskConstraint, RiskConstraintData, block_kind
+from pyomo_cvarcut._blocks.base import (
+    RiskConstraint,
+    RiskConstraintData,
+    block_kind,
+    keywords_in,
+)
 from pyomo_cvarcut._blocks.kinds.cvar import CVaRKeywords
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.drawdown import Drawdown
@@ -116,21 +121,7 @@ class CDaRConstraint(RiskConstraint):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
-        super().__init__(
-            *index_sets,
-            positions=positions,
-            profits=profits,
-            losses=losses,
-            confidence=confidence,
-            return_period=return_period,
-            spectrum=spectrum,
-            paths=paths,
-            limit=limit,
-            probabilities=probabilities,
-            offset=offset,
-            name=name,
-            doc=doc,
-        )
+        super().__init__(*index_sets, **keywords_in(locals()))
 
     def _measure(self, **keywords: Any) -> MeasureKeywords:
         return CDaRKeywords.read(keywords)

@@ -19,6 +19,7 @@ from pyomo_cvarcut._blocks.base import (
     RiskConstraint,
     RiskConstraintData,
     block_kind,
+    keywords_in,
     report_on,
 )
 from pyomo_cvarcut._data.containers.vectors import plain_vector
@@ -210,20 +211,7 @@ class CVaRConstraint(RiskConstraint, Members):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
-        super().__init__(
-            *index_sets,
-            positions=positions,
-            profits=profits,
-            losses=losses,
-            confidence=confidence,
-            return_period=return_period,
-            spectrum=spectrum,
-            limit=limit,
-            probabilities=probabilities,
-            offset=offset,
-            name=name,
-            doc=doc,
-        )
+        super().__init__(*index_sets, **keywords_in(locals()))
 
     def _measure(self, **keywords: Any) -> MeasureKeywords:
         return CVaRKeywords.read(keywords)

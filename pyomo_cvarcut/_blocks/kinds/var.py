@@ -6,7 +6,12 @@ from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._blocks.arguments.keywords import MeasureKeywords, ScenarioData
-from pyomo_cvarcut._blocks.base import RiskConstraint, RiskConstraintData, block_kind
+from pyomo_cvarcut._blocks.base import (
+    RiskConstraint,
+    RiskConstraintData,
+    block_kind,
+    keywords_in,
+)
 from pyomo_cvarcut._risk.levels import one_level
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.quantile import VaR
@@ -78,19 +83,7 @@ class VaRConstraint(RiskConstraint):
         name: str | None = None,
         doc: str | None = None,
     ) -> None:
-        super().__init__(
-            *index_sets,
-            positions=positions,
-            profits=profits,
-            losses=losses,
-            confidence=confidence,
-            return_period=return_period,
-            limit=limit,
-            probabilities=probabilities,
-            offset=offset,
-            name=name,
-            doc=doc,
-        )
+        super().__init__(*index_sets, **keywords_in(locals()))
 
     def _measure(self, **keywords: Any) -> MeasureKeywords:
         return VaRKeywords(keywords)
