@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cvarcut._arrays import Vector, sum_by
-from pyomo_cvarcut._risk.measure import Curvature, HingeForm, Measure, Support
+from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform
 from pyomo_cvarcut._risk.ranking import worst_between, worst_first
 
@@ -26,10 +26,15 @@ SMOOTHING = 0.3
 
 @dataclass(frozen=True, eq=False)
 class CVaR(Measure):
-    """A mix of CVaRs. Levels rise and weights are positive."""
+    """``sum_k weights[k] * min over v of (v + E[max(loss - v, 0)] / levels[k])``
+
+    Levels rise and weights are positive. The :meth:`thresholds` attain the minima.
+    """
 
     levels: Vector
     weights: Vector
+
+    has_curvature = True
 
     @property
     def shift_rate(self) -> float:
@@ -40,12 +45,8 @@ class CVaR(Measure):
         return float(self.levels[-1])
 
     @property
-    def hinge_form(self) -> HingeForm:
+    def hinge_form(self) -> "CVaR":
         return self
-
-    @property
-    def has_curvature(self) -> bool:
-        return True
 
     def fingerprint(self) -> bytes:
         return b"CVaR" + self.levels.tobytes() + self.weights.tobytes()

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.loss_maps import require_few_ties
-from pyomo_cvarcut._risk.measure import Curvature, HingeForm, Measure, Support
+from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
 
 
 def tail_means(losses: Vector, chances: Vector) -> tuple[Indices, Vector, Vector]:
@@ -34,14 +34,12 @@ class Dominance(Measure):
     #: The same losses by scenario.
     benchmark: Vector
 
+    has_curvature = True
+
     @classmethod
     def over(cls, benchmark: Vector, probabilities: Vector) -> "Dominance":
         order, levels, means = tail_means(benchmark, probabilities)
         return cls(benchmark[order], levels, means, benchmark)
-
-    @property
-    def has_curvature(self) -> bool:
-        return True
 
     def benchmark_cvar(self, levels: Vector) -> Vector:
         if np.array_equal(levels, self.levels):  # As with equal probabilities.
@@ -72,7 +70,7 @@ class Dominance(Measure):
 
     def active_forms(
         self, losses: Vector, probabilities: Vector, gap: float
-    ) -> list[HingeForm]:
+    ) -> list[CVaR]:
         _, levels, means = tail_means(losses, probabilities)
         excesses = means - self.benchmark_cvar(levels)
         active = np.minimum(levels[excesses >= excesses.max() - gap], 1.0)

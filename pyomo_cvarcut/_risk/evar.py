@@ -25,9 +25,7 @@ class EVaR(Measure):
 
     level: float
 
-    @property
-    def has_curvature(self) -> bool:
-        return True
+    has_curvature = True
 
     def support(self, losses: Vector, probabilities: Vector) -> Support:
         scenarios, weights = self._tilted(losses, probabilities)

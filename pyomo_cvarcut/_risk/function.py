@@ -14,8 +14,9 @@ from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
-from pyomo_cvarcut._risk.measure import HingeForm, Measure, Support
+from pyomo_cvarcut._risk.measure import Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
 
 #: Above this share of rows with a loss, leaving out the others saves too little.
@@ -122,7 +123,7 @@ class RiskFunction:
         return self.loss_map
 
     @property
-    def hinge_form(self) -> HingeForm:
+    def hinge_form(self) -> CVaR:
         """The measure, if it has that form."""
         form = self.measure.hinge_form
         assert form is not None

@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector, ranges
 from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
-from pyomo_cvarcut._risk.measure import HingeForm
 
 
 class Kink(NamedTuple):
@@ -39,9 +38,7 @@ def kinks(risk: RiskFunction, evaluation: Evaluation, gap: float) -> list[Kink]:
     return [_kink(form, risk, evaluation, gap) for form in forms]
 
 
-def _kink(
-    form: HingeForm, risk: RiskFunction, evaluation: Evaluation, gap: float
-) -> Kink:
+def _kink(form: CVaR, risk: RiskFunction, evaluation: Evaluation, gap: float) -> Kink:
     (row_losses, losses, _), chances = evaluation, risk.probabilities
     levels, thresholds = form.levels, form.thresholds(losses, chances)
     order = np.flatnonzero((losses >= thresholds.min() - gap) & (chances > 0))

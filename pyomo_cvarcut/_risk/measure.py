@@ -2,9 +2,12 @@
 
 import pickle
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 from pyomo_cvarcut._arrays import Indices, Vector
+
+if TYPE_CHECKING:
+    from pyomo_cvarcut._risk.cvar import CVaR
 
 
 class Support(NamedTuple):
@@ -31,24 +34,6 @@ class Curvature(NamedTuple):
     weights: Vector
 
 
-class HingeForm(Protocol):
-    """``sum_k weights[k] * min over v of (v + E[max(loss - v, 0)] / levels[k])``"""
-
-    @property
-    def levels(self) -> Vector:
-        """Rising."""
-
-    @property
-    def weights(self) -> Vector:
-        """Positive."""
-
-    def thresholds(self, losses: Vector, probabilities: Vector) -> Vector:
-        """The least v that attains each minimum."""
-
-    def coarsened(self, most: int) -> "Measure":
-        """A like measure with at most this many levels."""
-
-
 class Measure(ABC):
     """A convex function of the scenarios' losses.
 
@@ -56,14 +41,14 @@ class Measure(ABC):
     overridden switches on an accelerator or a tool.
     """
 
+    #: Only value-at-risk is not. It has a search of its own.
+    is_convex = True
+    #: For Newton's method: whether :meth:`curvature` is there.
+    has_curvature = False
+
     @abstractmethod
     def support(self, losses: Vector, probabilities: Vector) -> Support:
         """The risk of these losses, and a cut that touches it there."""
-
-    @property
-    def is_convex(self) -> bool:
-        """Only value-at-risk is not. It has a search of its own."""
-        return True
 
     @property
     def shift_rate(self) -> float:
@@ -79,14 +64,9 @@ class Measure(ABC):
         return None
 
     @property
-    def hinge_form(self) -> HingeForm | None:
-        """For bands and the reformulation."""
+    def hinge_form(self) -> "CVaR | None":
+        """For bands and the reformulation: the mix of CVaRs that it is."""
         return None
-
-    @property
-    def has_curvature(self) -> bool:
-        """For Newton's method: whether :meth:`curvature` is there."""
-        return False
 
     def curvature(
         self, losses: Vector, probabilities: Vector, found: Support
@@ -100,7 +80,7 @@ class Measure(ABC):
 
     def active_forms(
         self, losses: Vector, probabilities: Vector, gap: float
-    ) -> list[HingeForm]:
+    ) -> list["CVaR"]:
         """For prices: near these losses, it moves as the largest of these does.
 
         One that is within the gap of the largest counts. A smooth measure has none.

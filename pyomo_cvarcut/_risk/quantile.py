@@ -19,9 +19,7 @@ class VaR(Measure):
 
     level: float
 
-    @property
-    def is_convex(self) -> bool:
-        return False
+    is_convex = False
 
     @property
     def tail_probability(self) -> float:

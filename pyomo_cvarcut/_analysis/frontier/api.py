@@ -11,7 +11,10 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis.bar import Bar
 from pyomo_cvarcut._analysis.frontier.sweep import FrontierPoint, Sweep
-from pyomo_cvarcut._analysis.plots import api as plots
+from pyomo_cvarcut._analysis.plots.api import check_top
+from pyomo_cvarcut._analysis.plots.canvas import axes_or_new, kept_inside, labelled
+from pyomo_cvarcut._analysis.plots.composition import draw_composition
+from pyomo_cvarcut._blocks.reports.groups import summed_by
 from pyomo_cvarcut._blocks.reports.overview import MOST_ROWS, NO_MATHS
 from pyomo_cvarcut._data.containers.tables import as_vector
 from pyomo_cvarcut._data.storage.meter import Meter, metering
@@ -95,7 +98,12 @@ class Frontier:
         >>> found.plot().get_ylabel()
         'objective'
         """
-        return plots.plot_frontier(self.table, self.current, self._axis(), ax)
+        ax, solved = axes_or_new(ax), self._solved_rows()
+        ax.plot(solved["limit"], solved["objective"], "o-", ms=4, label="frontier")
+        if self.current is not None:
+            ax.plot(*self.current, "*", color="C3", ms=13, label="current portfolio")
+        ax.legend()
+        return labelled(ax, self._axis(), "objective")
 
     def plot_composition(
         self, ax: "Axes | None" = None, *, top: int = 10, by: Any = None
@@ -135,9 +143,11 @@ class Frontier:
         >>> found.plot_composition().get_ylabel()
         'position'
         """
-        return plots.plot_composition(
-            self.table, self.positions, self._axis(), top, by, ax
-        )
+        check_top(top)
+        limits = self._solved_rows()["limit"]
+        held = self.positions if by is None else summed_by(self.positions.T, by).T
+        ax = draw_composition(limits.to_numpy(), held.loc[limits.index], top, ax)
+        return kept_inside(labelled(ax, self._axis(), "position"))
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.table!r}"
@@ -145,6 +155,9 @@ class Frontier:
     def _repr_html_(self) -> str:
         title = f'<p class="{NO_MATHS}">{escape(self._title())}</p>'
         return title + str(self.table.to_html(max_rows=MOST_ROWS))
+
+    def _solved_rows(self) -> pd.DataFrame:
+        return self.table.dropna(subset="objective").sort_values("limit")
 
     def _axis(self) -> str:
         return f"{self._risk_name} limit ({self.name})"
@@ -213,27 +226,27 @@ def frontier(
     checked = Options(**options)
     # All points must see a lazy matrix's rows in one order.
     with metering(Meter()), single_threaded_blas():
-        return _trace(
-            model, block, checked, limits, points, upper, progress and not checked.tee
-        )
+        sweep = Sweep(model, block, checked)
+        current = sweep.current_place()
+        levels = _levels(sweep, limits, points, upper, checked.tolerance)
+        found = _solved(sweep, levels, progress and not checked.tee)
+    columns = {name: [getattr(point, name) for point in found] for name in COLUMNS}
+    table = pd.DataFrame(columns | {"status": [str(point.status) for point in found]})
+    cells = np.empty((len(found), len(sweep.labels)))
+    for row, point in zip(cells, found, strict=True):
+        row[:] = point.positions
+    positions = pd.DataFrame(cells, table.index, sweep.labels)
+    error = None if sweep.translation.problem.quantiles else _max_error(found)
+    return Frontier(table, positions, error, current, block.name, block._risk_name)
 
 
-def _trace(
-    model: Any,
-    block: Any,
-    options: Options,
-    limits: Iterable[float] | None,
-    points: int,
-    upper: float | None,
-    progress: bool,
-) -> Frontier:
-    tolerance = options.tolerance
-    sweep = Sweep(model, block, options)
-    current = sweep.current_place()
-    levels = _levels(sweep, limits, points, upper, tolerance)
+def _solved(
+    sweep: Sweep, levels: list[float], shows_progress: bool
+) -> list[FrontierPoint]:
+    """After Ctrl-C, they end with the point that was interrupted."""
     found: list[FrontierPoint] = []
     try:
-        with Bar(progress) as bar:
+        with Bar(shows_progress) as bar:
             bar.show("frontier", 0, len(levels))
             for point in sweep.points(levels):
                 found.append(point)
@@ -244,15 +257,7 @@ def _trace(
             FrontierPoint(level, Status.interrupted)
             for level in levels[len(found) :][:1]
         ]
-
-    columns = {name: [getattr(point, name) for point in found] for name in COLUMNS}
-    table = pd.DataFrame(columns | {"status": [str(point.status) for point in found]})
-    cells = np.empty((len(found), len(sweep.labels)))
-    for row, point in zip(cells, found, strict=True):
-        row[:] = point.positions
-    positions = pd.DataFrame(cells, table.index, sweep.labels)
-    error = None if sweep.translation.problem.quantiles else _max_error(found)
-    return Frontier(table, positions, error, current, block.name, block._risk_name)
+    return found
 
 
 def _max_error(found: list[FrontierPoint]) -> float | None:

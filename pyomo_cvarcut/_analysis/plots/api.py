@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pyomo_cvarcut._analysis.plots.amounts import amount, others
 from pyomo_cvarcut._analysis.plots.canvas import (
@@ -15,12 +14,10 @@ from pyomo_cvarcut._analysis.plots.canvas import (
     kept_inside,
     labelled,
 )
-from pyomo_cvarcut._analysis.plots.composition import draw_composition
 from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._blocks.base import RiskConstraintData, report_on
 from pyomo_cvarcut._blocks.kinds.cvar import CVaRConstraint
 from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraintData
-from pyomo_cvarcut._blocks.reports.groups import summed_by
 from pyomo_cvarcut._blocks.reports.report import RiskReport
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._expressions.linear import current_value
@@ -31,36 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CURVE_POINTS = 2000
-
-
-def plot_frontier(
-    table: pd.DataFrame,
-    current: tuple[float, float] | None,
-    axis: str,
-    ax: "Axes | None",
-) -> "Axes":
-    ax = axes_or_new(ax)
-    solved = table.dropna(subset="objective").sort_values("limit")
-    ax.plot(solved["limit"], solved["objective"], "o-", markersize=4, label="frontier")
-    if current is not None:
-        ax.plot(*current, "*", color="C3", markersize=13, label="current portfolio")
-    ax.legend()
-    return labelled(ax, axis, "objective")
-
-
-def plot_composition(
-    table: pd.DataFrame,
-    positions: pd.DataFrame,
-    axis: str,
-    top: int,
-    by: Any,
-    ax: "Axes | None",
-) -> "Axes":
-    _check_top(top)
-    positions = positions if by is None else summed_by(positions.T, by).T
-    limits = table.dropna(subset="objective")["limit"].sort_values()
-    ax = draw_composition(limits.to_numpy(), positions.loc[limits.index], top, ax)
-    return kept_inside(labelled(ax, axis, "position"))
 
 
 def plot_exceedance(block: RiskConstraintData, ax: "Axes | None" = None) -> "Axes":
@@ -171,7 +138,7 @@ def plot_contributions(
     >>> plot_contributions(m.risk).get_xlabel()
     'contribution to CVaR (risk)'
     """
-    _check_top(top)
+    check_top(top)
     amounts, offset = report_on(member(block, or_any=True)).contributions_and_offset(by)
     ranked = amounts.sort_values(key=lambda x: -abs(x), kind="stable")
     shown = ranked.iloc[:top].sort_values(ascending=False, kind="stable")
@@ -267,7 +234,7 @@ def member(block: Any, kind: Any = CVaRConstraint, *, or_any: bool = False) -> A
     return block
 
 
-def _check_top(top: Any) -> None:
+def check_top(top: Any) -> None:
     if not isinstance(top, Integral | None):
         raise InputError(f"top is {show(top)}; expected a whole number.")
 
