@@ -63,7 +63,7 @@ clean:
 	$(PYTHON) -m venv $(@D)
 	sed -n '/^scip =/,/pyscipopt/d; /^docs =/,$$d; s/^ \+\(.*\)>=/\1==/p' setup.cfg > $(@D)/pins
 	$(@D)/bin/python -m $(INSTALL) --requirement $(@D)/pins --editable . \
-		cvxpy hypothesis polars pytest pytest-xdist xarray
+		cvxpy hypothesis pytest pytest-xdist xarray
 	touch $@
 
 INSTALL = pip install --quiet --disable-pip-version-check

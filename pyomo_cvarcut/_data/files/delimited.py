@@ -21,6 +21,7 @@ _SEPARATORS = "\t;|,"
 #: With this as its decimal mark, pandas leaves all but whole numbers as text.
 _NO_DECIMAL_MARK = "\x01"
 #: Before 3.1, pandas by default reads the last digit of a float inexactly.
+#: That release deprecates the option, and needs Python 3.11.
 _EXACT_FLOATS = (
     {"float_precision": "round_trip"}
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)

@@ -33,7 +33,7 @@ def _forget_threads() -> None:
     """Dask would wait for ever on a pool whose threads stayed in the parent."""
     if threaded := sys.modules.get("dask.threaded"):
         vars(threaded)["default_pool"] = None
-        getattr(threaded, "pools", {}).clear()
+        threaded.pools.clear()
 
 
 if hasattr(os, "register_at_fork"):
@@ -74,7 +74,7 @@ def is_shuffled(data: Any) -> bool:
     """
     if not is_a(data, "dask.dataframe", "DataFrame", "Series"):
         return False
-    steps = [data.optimize(fuse=False).expr] if hasattr(data, "expr") else []
+    steps = [data.optimize(fuse=False).expr]
     seen = set()
     while steps:
         step = steps.pop()
@@ -125,11 +125,7 @@ def _may_sort(step: Any) -> bool:
 
 def _stream(frame: Any) -> Iterator[Matrix]:
     size = max(1, STREAMED_CELLS // len(frame.collect_schema()))
-    can_stream = hasattr(frame, "collect_batches")  # Older releases cannot.
-    batches = (
-        frame.collect_batches(chunk_size=size) if can_stream else [frame.collect()]
-    )
-    return (batch.to_numpy() for batch in batches)
+    return (batch.to_numpy() for batch in frame.collect_batches(chunk_size=size))
 
 
 def _run(job: Job, columns: pd.Index, chunk: Any) -> Any:

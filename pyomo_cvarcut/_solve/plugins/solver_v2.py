@@ -11,18 +11,17 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.results import TerminationCondition as Condition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import (
     NoDualsError,
     NoOptimalSolutionError,
     NoReducedCostsError,
     NoSolutionError,
 )
-from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cvarcut._problem.status import SOLVED, Status
 from pyomo_cvarcut._solve.options import PUBLIC, Options
 from pyomo_cvarcut._solve.plugins.pyomo_results import package_version
-from pyomo_cvarcut._solve.reading.translation import assign
 from pyomo_cvarcut._solve.result import Result
 from pyomo_cvarcut._solve.session import Session
 from pyomo_cvarcut._solve.writeback import Values
@@ -82,13 +81,13 @@ class CVaRCutSolverV2(SolverBase):
         result = session.solve(load=False)
         if config.raise_exception_on_nonoptimal_result and result.status not in SOLVED:
             raise NoOptimalSolutionError(result.message)
-        results = self._results(result, SolutionLoader(model, session.values))
+        results = self._results(result, ValuesLoader(model, session.values))
         results.solver_config, results.timing_info.start_timestamp = config, started
         if config.load_solutions:
             results.solution_loader.load_solution()
         return results
 
-    def _results(self, result: Result, loader: "SolutionLoader") -> Results:
+    def _results(self, result: Result, loader: "ValuesLoader") -> Results:
         results = Results()
         results.solver_name, results.solver_version = self.name, self.version()
         results.termination_condition = CONDITIONS[result.status]
@@ -100,27 +99,18 @@ class CVaRCutSolverV2(SolverBase):
         return results
 
 
-class SolutionLoader:
-    """Pyomo's base class has had different names, so this only has its methods."""
-
+class ValuesLoader(SolutionLoader):
     def __init__(self, model: Any, values: Values | None) -> None:
         self._model, self._found = model, values
 
     def get_number_of_solutions(self) -> int:
         return int(self._found is not None)
 
-    def get_solution_ids(self) -> list[None]:
-        return [None] * self.get_number_of_solutions()
-
     def load_solution(self) -> None:
         self._values.load(self._model)
 
     def load_import_suffixes(self) -> None:
         self._values.load_suffixes(self._model)
-
-    def load_vars(self, vars_to_load: Iterable[Any] | None = None) -> None:
-        assign(list(self.get_vars(vars_to_load).items()))
-        StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_vars(self, vars_to_load: Iterable[Any] | None = None) -> ComponentMap:
         return _among(self._values.variables, vars_to_load)

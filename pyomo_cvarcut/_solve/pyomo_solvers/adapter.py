@@ -19,6 +19,7 @@ from pyomo_cvarcut._problem.status import A_LIFETIME, SolverFailure, Status, tim
 from pyomo_cvarcut._solve.pyomo_solvers.features import features_of
 from pyomo_cvarcut._solve.pyomo_solvers.native_output import without_pipes
 from pyomo_cvarcut._solve.pyomo_solvers.option_names import ask_program, blame_options
+from pyomo_cvarcut._solve.reading.translation import assign
 from pyomo_cvarcut._threads import one_at_a_time
 
 #: Termination conditions by name. Solvers also say "unbounded" of infeasible programs.
@@ -213,7 +214,7 @@ class SolverAdapter:
             load = partial(_load, results.solution_loader, request)
         elif isinstance(solver, AppsiCbc) and condition.startswith("max"):
             # It has read the point, but gives it out only if it is optimal.
-            load = partial(_assign, getattr(solver, "_primal_sol", {}).values())
+            load = partial(assign, list(solver._primal_sol.values()))
         return _RawReply(condition, results.best_objective_bound, load)
 
     def _solve_current(self, model: Any, request: Request) -> _RawReply:
@@ -322,13 +323,8 @@ def _plain(option: Any) -> str:
     return str(option).lower().replace("_", "")
 
 
-def _assign(pairs: Any) -> None:
-    for variable, value in pairs:
-        variable.set_value(value, skip_validation=True)
-
-
 def _load(loader: Any, request: Request) -> Any:
-    (getattr(loader, "load_solution", None) or loader.load_vars)()
+    loader.load_vars()
     if not request.is_discrete:
         with suppress(Exception):  # Each interface has its own error for "no duals".
             return loader.get_duals()
