@@ -39,7 +39,7 @@ from pyomo_cvarcut._blocks.state import BlockState, CutList
 from pyomo_cvarcut._data.containers.factors import FactorProduct, FactorScenarios
 from pyomo_cvarcut._data.containers.tables import LabelledScenarios
 from pyomo_cvarcut._data.containers.view import LossView
-from pyomo_cvarcut._data.lazy.checksums import Checksum, Imprint
+from pyomo_cvarcut._data.lazy.checksums import ChunkChecksum, ColumnChecksum
 from pyomo_cvarcut._data.lazy.chunked import ChunkedScenarios
 from pyomo_cvarcut._data.loss_tables.loss_table import LossRows, LossTable
 from pyomo_cvarcut._data.storage.dense import ColumnScenarios, DenseScenarios
@@ -93,8 +93,8 @@ CLASSES: dict[str, type] = {
     "stacked": StackedScenarios,
     "factor product": FactorProduct,
     "chunks": ChunkedScenarios,
-    "imprint": Imprint,
-    "checksum": Checksum,
+    "imprint": ChunkChecksum,
+    "checksum": ColumnChecksum,
     "factors": FactorScenarios,
     "loss table": LossTable,
     "loss rows": LossRows,

@@ -26,7 +26,7 @@ UNNAMED = "__index_level_"
 
 
 @dataclass(frozen=True)
-class Pieces:
+class ChunkedColumns:
     """A table held by column, each as one or more arrays that lie end to end."""
 
     columns: list[list[np.ndarray]]
@@ -40,7 +40,7 @@ class Pieces:
 class Unpacked:
     """Values, which are shared with the container where it allows, and their labels."""
 
-    #: Pieces, a pandas object, a lazy collection, or anything without labels.
+    #: ChunkedColumns, a pandas object, a lazy collection, or anything without labels.
     values: Any
     index: pd.Index | None = None
     columns: pd.Index | None = None
@@ -131,7 +131,7 @@ def _from_columns(columns: dict, index: pd.Index | None, name: str) -> Unpacked:
     if any(map(is_lazy, vectors)):
         values = sys.modules["dask.array"].stack(vectors, axis=1)
     else:
-        values = Pieces([[as_array(vector, name)] for vector in vectors])
+        values = ChunkedColumns([[as_array(vector, name)] for vector in vectors])
     return Unpacked(values, index, as_index(columns))
 
 
@@ -187,7 +187,7 @@ def _from_polars(data: Any, name: str) -> Unpacked:
         floats = {key: polars.Float64 for key, t in schema.items() if not t.is_float()}
         return Unpacked(data.cast(floats), None, as_index(schema))
     columns = [list(map(polars_numbers, c.get_chunks())) for c in data.get_columns()]
-    return Unpacked(Pieces(columns), None, as_index(schema))
+    return Unpacked(ChunkedColumns(columns), None, as_index(schema))
 
 
 def polars_numbers(series: Any) -> np.ndarray:
@@ -225,7 +225,7 @@ def _from_arrow(data: Any) -> Unpacked:
     with suppress(ValueError, SyntaxError):  # As when columns were added since.
         restored = table.slice(0, 0).to_pandas().columns
         labels = restored if len(restored) == len(labels) else labels
-    return Unpacked(Pieces(columns), index, labels)
+    return Unpacked(ChunkedColumns(columns), index, labels)
 
 
 def _from_unknown(data: Any, name: str) -> Unpacked:

@@ -24,7 +24,7 @@ from pyomo_cvarcut._solve.reading.exact import Evaluator
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 
-class Readings(NamedTuple):
+class RiskEstimates(NamedTuple):
     """Each has an entry for each block, or for each cap."""
 
     limit: Vector
@@ -35,7 +35,7 @@ class Readings(NamedTuple):
     tolerance: Vector
 
 
-class Gauge:
+class CapEstimator:
     """``limits`` has each block's, as it was stated."""
 
     def __init__(
@@ -58,7 +58,9 @@ class Gauge:
         #: No chain of offsets that hold bodies is longer than this.
         self._depth = self._shifts[:, [*self._blocks, *self._terms]].nnz
 
-    def read(self, z: Vector, estimates: list[Estimate]) -> tuple[Readings, Readings]:
+    def read(
+        self, z: Vector, estimates: list[Estimate]
+    ) -> tuple[RiskEstimates, RiskEstimates]:
         """Those of the blocks and those of the caps, at the optimum z."""
         risks, new_risks, deviations, tolerances = (
             np.array([getattr(each, name) for each in estimates])
@@ -74,7 +76,7 @@ class Gauge:
         limits[:count] -= self._slopes[:count] @ z
         of_blocks, of_caps = np.hsplit(np.array([own, new, errors, slack]), [count])
         least = least_by_block(self._caps, limits)
-        return Readings(least, *of_blocks), Readings(limits, *of_caps)
+        return RiskEstimates(least, *of_blocks), RiskEstimates(limits, *of_caps)
 
     def _values(self, z: Vector, risks: Vector, rises: Vector) -> Vector:
         """Of each block and then of each cap, if the risks at z were so much higher."""

@@ -60,8 +60,8 @@ class _Grouping:
         return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
 
 
-class _Evidence(IntEnum):
-    """That two groupings are of the same things. The strongest is first."""
+class _MatchKind(IntEnum):
+    """What shows two groupings to be of the same things. The surest is first."""
 
     same_labels = auto()
     shared_labels = auto()
@@ -70,7 +70,7 @@ class _Evidence(IntEnum):
 
 
 class _Match(NamedTuple):
-    evidence: _Evidence
+    kind: _MatchKind
     own: _Grouping
     other: _Grouping
     #: Where each of its own groups stands among the other's, or -1.
@@ -143,12 +143,12 @@ def _take_nodes(own: list[_Grouping], known: list[_Grouping]) -> set[BlockArrays
     matches = []
     for match in filter(None, (_match(*pair) for pair in product(own, known))):
         matches.append(match)
-        if match.evidence is _Evidence.same_labels:
+        if match.kind is _MatchKind.same_labels:
             break
-    best = min(matches, key=lambda match: match.evidence, default=None)
+    best = min(matches, key=lambda match: match.kind, default=None)
     peers = set()
-    for evidence, each, other, places in matches:
-        if best and evidence is best.evidence and each is best.own:
+    for kind, each, other, places in matches:
+        if best and kind is best.kind and each is best.own:
             is_new = (each.nodes < 0) & (places >= 0)
             each.nodes[is_new] = other.nodes[places[is_new]]
             peers.add(other.block)
@@ -161,13 +161,13 @@ def _match(own: _Grouping, other: _Grouping) -> _Match | None:
     if own.labels.nlevels == other.labels.nlevels:
         places = other.labels.get_indexer(own.labels)
     if is_as_long and (places >= 0).all():
-        return _Match(_Evidence.same_labels, own, other, places)
+        return _Match(_MatchKind.same_labels, own, other, places)
     overlap = own.noun == other.noun and (places >= 0).any()
     numbered = own.is_numbered + other.is_numbered
     if overlap and not numbered:
-        return _Match(_Evidence.shared_labels, own, other, places)
+        return _Match(_MatchKind.shared_labels, own, other, places)
     if is_as_long:
-        return _Match(_Evidence.same_length, own, other, np.arange(count))
+        return _Match(_MatchKind.same_length, own, other, np.arange(count))
     if overlap and numbered == 1:  # As a frame and a selection of its rows.
-        return _Match(_Evidence.shared_numbers, own, other, places)
+        return _Match(_MatchKind.shared_numbers, own, other, places)
     return None

@@ -12,7 +12,7 @@ from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
 from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
 from pyomo_cvarcut._analysis.validation.folds import Split, split
 from pyomo_cvarcut._analysis.validation.means import refits
-from pyomo_cvarcut._analysis.validation.readings import Gauge, Readings
+from pyomo_cvarcut._analysis.validation.readings import CapEstimator, RiskEstimates
 from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
@@ -44,8 +44,8 @@ class Trial:
     #: By how much each cap was tightened.
     margins: Vector
     #: Against the limits as the user stated them.
-    of_blocks: Readings
-    of_caps: Readings
+    of_blocks: RiskEstimates
+    of_caps: RiskEstimates
     splits: list[Split]
     estimates: list[Estimate]
     #: By fold. Only some may have a point.
@@ -75,7 +75,7 @@ class Validator:
         self.names = [block.state.name for block in blocks]
         self._limits = [block.limit(width, tolerance) for block in blocks]
         self.caps = caps_of(translation, self._limits)
-        self._gauge = Gauge(translation, self._limits, self.caps)
+        self._cap_estimator = CapEstimator(translation, self._limits, self.caps)
         self._latest: Verified | None = None
         keeps_time = shuffle is None
         shuffler = random if shuffle or keeps_time else None
@@ -102,7 +102,7 @@ class Validator:
             reason = cautions.why_no_point(ends, self._folds)
             self._fail(ends[0], f"{reason} That leaves too few for an estimate.")
         estimates = list(self._estimates(full.point, points))
-        readings, splits = self._gauge.read(full.point, estimates), self._splits
+        readings, splits = self._cap_estimator.read(full.point, estimates), self._splits
         return Trial(
             translation,
             full,

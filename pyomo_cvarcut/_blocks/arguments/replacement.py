@@ -120,11 +120,11 @@ def _check_rows(old: Definition, new: Definition, kept: list[str]) -> None:
 
 def _check_column_order(old: Definition, new: Definition) -> None:
     """Columns without labels follow the last frame, which may have been reordered."""
-    if old.table is None or old.table.origin is None or new.table is None:
+    if old.table is None or old.table.container is None or new.table is None:
         return
     if new.table.columns is not None:
         return
-    first, now = old.table.columns, old.table.origin.columns()
+    first, now = old.table.columns, old.table.container.columns()
     if first is None or now is None or now is first:
         return
     if not are_in_one_order(first, now):

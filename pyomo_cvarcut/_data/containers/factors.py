@@ -50,8 +50,8 @@ class FactorScenarios:
     """
 
     def __init__(self, factors: Any, loadings: Any) -> None:
-        origin = _Parts(*_open_parts(factors, loadings))
-        self._table = replace(origin.table, origin=origin)
+        container = LiveFactors(*_open_parts(factors, loadings))
+        self._table = replace(container.table, container=container)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,13 +79,13 @@ def _open_parts(
     return left, open_table(loadings, "loadings", second)
 
 
-class _Parts:
+class LiveFactors:
     """Gives their product as they are now."""
 
     def __init__(self, left: LabelledScenarios, right: LabelledScenarios) -> None:
         self._multiply(left, right, _loadings(left, right))
 
-    def __call__(self) -> LabelledScenarios:
+    def current(self) -> LabelledScenarios:
         left, right = self._left.current(), self._right.current()
         is_same = left is self._left and right is self._right
         if not (is_same and right.source.lazy):
@@ -95,12 +95,12 @@ class _Parts:
         return self.table
 
     def columns(self) -> pd.Index | None:
-        origin = self._right.origin
-        return None if origin is None else origin.columns()
+        container = self._right.container
+        return None if container is None else container.columns()
 
     def with_columns(self, columns: pd.Index) -> LabelledScenarios:
-        other = _Parts(self._left.current(), self._right.with_columns(columns))
-        return replace(other.table, origin=other)
+        other = LiveFactors(self._left.current(), self._right.with_columns(columns))
+        return replace(other.table, container=other)
 
     def _multiply(
         self, left: LabelledScenarios, right: LabelledScenarios, loadings: Matrix

@@ -21,7 +21,13 @@ from pyomo_cvarcut._data.containers.tables import (
     in_memory_source,
     opened,
 )
-from pyomo_cvarcut._data.libraries import Pieces, Unpacked, is_a, is_lazy, unpack
+from pyomo_cvarcut._data.libraries import (
+    ChunkedColumns,
+    Unpacked,
+    is_a,
+    is_lazy,
+    unpack,
+)
 from pyomo_cvarcut._data.storage.dense import DenseScenarios
 from pyomo_cvarcut._errors import InputError, some
 
@@ -33,15 +39,15 @@ def open_table(data: Any, name: str, turned: Any = None) -> LabelledScenarios:
     """The checked source for ``data``. An xarray is read the way it was ``turned``."""
     if isinstance(data, np.ndarray) and _is_always_in_place(data):
         return opened(unpack(data, name), name)
-    origin = _Origin(data, name, turned)
-    return replace(origin.table, origin=origin)
+    container = LiveMatrix(data, name, turned)
+    return replace(container.table, container=container)
 
 
 def _is_always_in_place(array: np.ndarray) -> bool:
     return array.dtype.kind in NUMERIC_KINDS and not np.ma.isMaskedArray(array)
 
 
-class _Origin:
+class LiveMatrix:
     """Gives the table as it is now. Members and clones of a block share one."""
 
     def __init__(self, data: Any, name: str, turned: Any) -> None:
@@ -49,7 +55,7 @@ class _Origin:
         self._dims = None if turned is None or turned is data else turned.dims
         self._open(self._unpack())
 
-    def __call__(self) -> LabelledScenarios:
+    def current(self) -> LabelledScenarios:
         try:
             now = _with_columns(self._unpack(), self.table.columns, self._name)
             is_same = self._has_rows(now.index) and self._has_values(now)
@@ -69,7 +75,7 @@ class _Origin:
     def with_columns(self, columns: pd.Index) -> LabelledScenarios:
         other = copy(self)
         other._open(_with_columns(self._unpack(), columns, self._name))
-        return replace(other.table, origin=other)
+        return replace(other.table, container=other)
 
     def _unpack(self) -> Unpacked:
         data, dims = self._data, self._dims
@@ -110,8 +116,8 @@ def _with_columns(table: Unpacked, wanted: pd.Index | None, name: str) -> Unpack
     places = columns.get_indexer(wanted)
     if (places < 0).any():
         raise InputError(f"{name} has lost the columns {some(wanted[places < 0])}.")
-    if isinstance(values, Pieces):
-        values = Pieces([values.columns[j] for j in places])
+    if isinstance(values, ChunkedColumns):
+        values = ChunkedColumns([values.columns[j] for j in places])
     elif is_a(values, "polars", "LazyFrame"):
         values = values.select(list(wanted))
     else:

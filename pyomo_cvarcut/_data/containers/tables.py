@@ -20,7 +20,7 @@ from pyomo_cvarcut._data.cells import (
 from pyomo_cvarcut._data.labels import check_unique
 from pyomo_cvarcut._data.lazy.chunked import open_chunks
 from pyomo_cvarcut._data.lazy.chunks import has_sorted_itself
-from pyomo_cvarcut._data.libraries import Pieces, Unpacked, is_a, is_lazy
+from pyomo_cvarcut._data.libraries import ChunkedColumns, Unpacked, is_a, is_lazy
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.dense import ColumnScenarios, DenseScenarios
 from pyomo_cvarcut._data.storage.gaps import Gaps, find_gaps, gaps_error
@@ -32,10 +32,10 @@ from pyomo_cvarcut._errors import InputError, show
 SHORTEST_PIECE = 2**12
 
 
-class Origin(Protocol):
-    """The user's container."""
+class LiveContainer(Protocol):
+    """The user's container, which may be edited after it was opened."""
 
-    def __call__(self) -> "LabelledScenarios":
+    def current(self) -> "LabelledScenarios":
         """As it is now, with the columns that it first had."""
 
     def columns(self) -> pd.Index | None:
@@ -55,7 +55,7 @@ class LabelledScenarios:
     probabilities: Vector | None = None
     starts: Indices | None = None
     #: Gives the user's container as it is now, unless the source is sure to follow it.
-    origin: "Origin | None" = None
+    container: LiveContainer | None = None
     #: Whether its library may have sorted the rows without being asked to.
     is_sorted: bool = False
 
@@ -65,19 +65,22 @@ class LabelledScenarios:
     def __getstate__(self) -> dict[str, Any]:
         """The numbers as they are now, without the container."""
         stored = vars(self.current())
-        return {key: item for key, item in stored.items() if key != "origin"}
+        return {key: item for key, item in stored.items() if key != "container"}
 
     def current(self) -> "LabelledScenarios":
         """Itself, or after an edit a table of the same columns in the same order."""
-        if self.origin is None or (now := self.origin()).source is self.source:
+        if (
+            self.container is None
+            or (now := self.container.current()).source is self.source
+        ):
             return self
-        return replace(now, origin=self.origin)
+        return replace(now, container=self.container)
 
     def with_columns(self, wanted: pd.Index | None) -> "LabelledScenarios":
         """As :meth:`current`, with those of the wanted columns that there are now."""
-        if self.origin is None or wanted is None or self.columns is None:
+        if self.container is None or wanted is None or self.columns is None:
             return self.current()
-        now = self.origin.columns()
+        now = self.container.columns()
         if now is None or now is wanted or not now.is_unique:
             return self.current()
         found = now[now.isin(wanted)]
@@ -85,7 +88,7 @@ class LabelledScenarios:
             len(found) == len(self.columns) and found.isin(self.columns).all()
         ):
             return self.current()
-        return self.origin.with_columns(found)
+        return self.container.with_columns(found)
 
 
 def opened(table: Unpacked, name: str) -> LabelledScenarios:
@@ -151,7 +154,7 @@ def in_memory_source(table: Unpacked, name: str) -> Scenarios:
     values = table.values
     if isinstance(values, pd.DataFrame):
         return _frame(values, name)
-    if isinstance(values, Pieces):
+    if isinstance(values, ChunkedColumns):
         return _pieces(table, name)
     if sparse.issparse(values):
         check_shape(table.values.shape, name)

@@ -10,7 +10,7 @@ from pyomo_cvarcut._data.cells import NUMERIC_KINDS
 from pyomo_cvarcut._data.labels import Pairing, joined_labels
 from pyomo_cvarcut._data.lazy.checksums import ROUNDING
 from pyomo_cvarcut._data.lazy.chunks import is_shuffled
-from pyomo_cvarcut._data.libraries import Pieces, is_a, is_lazy, unpack
+from pyomo_cvarcut._data.libraries import ChunkedColumns, is_a, is_lazy, unpack
 from pyomo_cvarcut._errors import InputError
 
 
@@ -62,7 +62,7 @@ def _in_memory(values: Any, index: pd.Index | None, is_table: bool) -> Any:
         values = values.collect().to_numpy()
     elif is_lazy(values):
         values = values.compute()
-    if isinstance(values, Pieces):
+    if isinstance(values, ChunkedColumns):
         values = np.concatenate(values.columns[0] or [np.empty(0)])
     elif is_table:
         values = np.asanyarray(values).reshape(-1)

@@ -18,7 +18,7 @@ SIZE_ROUNDING = 1e-10
 NOISE = 1e-14
 
 
-class Checksum(NamedTuple):
+class ColumnChecksum(NamedTuple):
     """Each column's sum under random weights, which changes when rows change places."""
 
     size: int
@@ -34,7 +34,7 @@ class Checksum(NamedTuple):
             sums = [weights[block] @ part for block, part in _blocks(chunk)]
             return self._allows(np.sum(sums, axis=0))
 
-    def equals(self, other: "Checksum") -> bool:
+    def equals(self, other: "ColumnChecksum") -> bool:
         return other.size == self.size and self._allows(other.sums)
 
     def _allows(self, sums: Vector) -> bool:
@@ -43,16 +43,16 @@ class Checksum(NamedTuple):
             return not (abs(sums - self.sums) > self.allowances).any()
 
 
-class Imprint(NamedTuple):
+class ChunkChecksum(NamedTuple):
     """What one read of a chunk showed."""
 
-    checksum: Checksum
+    columns: ColumnChecksum
     #: A number for each row, by which it is recognised in another place.
     keys: Vector
     labels: pd.Index | None
 
 
-def take_imprint(chunk: Matrix, labels: pd.Index | None) -> Imprint:
+def checksum_of(chunk: Matrix, labels: pd.Index | None) -> ChunkChecksum:
     size, width = chunk.shape
     weights, probe = np.vstack([_random(size), np.ones(size)]), _random(width)
     keys, both, squares = np.empty(size), np.zeros((2, width)), np.zeros(width)
@@ -65,25 +65,27 @@ def take_imprint(chunk: Matrix, labels: pd.Index | None) -> Imprint:
         spreads = np.sqrt(np.maximum(squares - both[1] ** 2 / max(1, size), 0.0))
         share = 16 * 2.0**-23 if chunk.dtype == np.float32 else SIZE_ROUNDING
         allowances = ROUNDING * spreads + share * sizes + NOISE * sizes.max()
-    return Imprint(Checksum(size, both[0], allowances), keys, labels)
+    return ChunkChecksum(ColumnChecksum(size, both[0], allowances), keys, labels)
 
 
 def realigned(chunk: Matrix, keys: Vector) -> Matrix:
     """The chunk's rows in the order in which they had these keys."""
     order = np.empty(len(keys), np.intp)
-    order[np.argsort(keys)] = np.argsort(take_imprint(chunk, None).keys)
+    order[np.argsort(keys)] = np.argsort(checksum_of(chunk, None).keys)
     return chunk[order]
 
 
-def are_same(first: Sequence[Imprint], second: Sequence[Imprint]) -> bool:
+def are_same(first: Sequence[ChunkChecksum], second: Sequence[ChunkChecksum]) -> bool:
     """Whether two reads of a matrix gave the same chunks."""
     return len(first) == len(second) and all(
-        one.checksum.equals(other.checksum)
+        one.columns.equals(other.columns)
         for one, other in zip(first, second, strict=True)
     )
 
 
-def are_reordered(first: Sequence[Imprint], second: Sequence[Imprint]) -> bool:
+def are_reordered(
+    first: Sequence[ChunkChecksum], second: Sequence[ChunkChecksum]
+) -> bool:
     """Whether two reads gave the same rows in different places, in whatever chunks."""
     one, other = (np.concatenate([c.keys for c in read]) for read in (first, second))
     if len(one) != len(other):

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
 from pyomo_cvarcut._data.labels import Pairing
-from pyomo_cvarcut._data.lazy.checksums import Imprint, take_imprint
+from pyomo_cvarcut._data.lazy.checksums import ChunkChecksum, checksum_of
 from pyomo_cvarcut._data.lazy.chunks import run_jobs
 from pyomo_cvarcut._data.lazy.repeatable_read import (
-    SteadyReader,
+    RepeatableReader,
     Task,
     labels_of,
     starts_of,
@@ -33,9 +33,9 @@ def open_chunks(
 ) -> tuple["ChunkedScenarios", pd.Index | None, Gaps | None]:
     """The source, the labels of its rows and its gaps, all from one pass."""
     found = run_jobs(data, {}, _inspect).values()
-    imprints = [imprint for imprint, _ in found]
-    gaps = join_gaps([gaps for _, gaps in found], starts_of(imprints))
-    return ChunkedScenarios(data, width, imprints), labels_of(imprints), gaps
+    checksums = [checksum for checksum, _ in found]
+    gaps = join_gaps([gaps for _, gaps in found], starts_of(checksums))
+    return ChunkedScenarios(data, width, checksums), labels_of(checksums), gaps
 
 
 class ChunkedScenarios(Scenarios):
@@ -47,12 +47,12 @@ class ChunkedScenarios(Scenarios):
     lazy = True
     _kept: Sequence[Kept] = ()
     _sample: tuple[Indices, Matrix] | None = None
-    _baseline: list[Imprint] | None = None
-    _reader: SteadyReader | None = None
+    _baseline: list[ChunkChecksum] | None = None
+    _reader: RepeatableReader | None = None
 
-    def __init__(self, data: Any, width: int, imprints: list[Imprint]) -> None:
-        self._array, self._baseline = data, imprints
-        self._starts = starts_of(imprints)
+    def __init__(self, data: Any, width: int, checksums: list[ChunkChecksum]) -> None:
+        self._array, self._baseline = data, checksums
+        self._starts = starts_of(checksums)
         self.shape = (int(self._starts[-1]), width)
 
     def pinned(self, pairing: Pairing) -> Scenarios:
@@ -119,12 +119,12 @@ class ChunkedScenarios(Scenarios):
             return super().sample()
         return sample
 
-    def _new_reader(self, pairing: Pairing) -> SteadyReader:
+    def _new_reader(self, pairing: Pairing) -> RepeatableReader:
         if self._baseline is None:  # From a pickle that has none.
             self._baseline = []
-        return SteadyReader(self._array, self._starts, self._baseline, pairing)
+        return RepeatableReader(self._array, self._starts, self._baseline, pairing)
 
-    def _some_reader(self) -> SteadyReader:
+    def _some_reader(self) -> RepeatableReader:
         return self._reader or self._new_reader(Pairing.none)
 
     def _on_rows(
@@ -162,10 +162,12 @@ def _by_chunk(
             yield chunk, places, indices[places] - starts[chunk]
 
 
-def _inspect(chunk: Matrix, labels: pd.Index | None) -> tuple[Imprint, Gaps | None]:
-    imprint = take_imprint(chunk, labels)
-    is_finite = np.isfinite(imprint.keys).all()
-    return imprint, None if is_finite else find_gaps(in_memory(chunk))
+def _inspect(
+    chunk: Matrix, labels: pd.Index | None
+) -> tuple[ChunkChecksum, Gaps | None]:
+    checksum = checksum_of(chunk, labels)
+    is_finite = np.isfinite(checksum.keys).all()
+    return checksum, None if is_finite else find_gaps(in_memory(chunk))
 
 
 def _scan(

@@ -14,7 +14,7 @@ from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.sizes import check_scenarios_fit
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import Columns
+from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.contracts import (
     check_spellings,
     find_contracts,
@@ -40,7 +40,7 @@ _GAP_REMEDY = "Fill them, with a loss of 0 where there was none, or remove the r
 
 def assemble(
     source: Source,
-    columns: Columns,
+    columns: ColumnRoles,
     years: int | None,
     samples: int | None,
     decimal: str | None,
@@ -60,7 +60,7 @@ def assemble(
     of_all = OtherColumns.of(source, whole, columns)
     with table.counting_gaps(columns.needed, _GAP_REMEDY):
         found = find_years(of_all, table, years, numeric_years)
-        scenarios = _Scenarios.of(found, count_samples(table, columns, samples))
+        scenarios = _SampledYears.of(found, count_samples(table, columns, samples))
         refuse_other_years(others := of_all.on(table))
         for each in [others] if table is whole else [of_all, others]:
             refuse_unread_weights(each, len(found.labels))
@@ -71,7 +71,7 @@ def assemble(
 
 
 @dataclass(frozen=True, eq=False)
-class _Scenarios:
+class _SampledYears:
     """The years or, in a sampled table, all pairs of a year and a sample."""
 
     years: Years
@@ -80,7 +80,7 @@ class _Scenarios:
     probabilities: Vector | None
 
     @classmethod
-    def of(cls, years: Years, samples: int | None) -> "_Scenarios":
+    def of(cls, years: Years, samples: int | None) -> "_SampledYears":
         chances = years.probabilities
         if samples is None:
             return cls(years, 1, years.labels, chances)
@@ -96,7 +96,7 @@ def _is_mostly_numbers(cells: list[str]) -> bool:
 
 
 def _load(
-    source: Source, columns: Columns, numeric_years: bool, decimal: str | None
+    source: Source, columns: ColumnRoles, numeric_years: bool, decimal: str | None
 ) -> Table:
     labels, numbers = list(columns.contracts), [columns.loss]
     (numbers if numeric_years else labels).append(columns.year)
@@ -123,7 +123,7 @@ def _split(table: Table, by: int | None) -> dict[Any, Table]:
     )
 
 
-def _loss_table(others: OtherColumns, scenarios: _Scenarios) -> LossTable:
+def _loss_table(others: OtherColumns, scenarios: _SampledYears) -> LossTable:
     table, columns, years = others.table, others.columns, scenarios.years
     # A contract that has only statistics is still in the book, so these come first.
     contract, contracts = find_contracts(table, columns.contracts)
@@ -164,7 +164,7 @@ def _total_contract(
     return total.place
 
 
-def _event_keys(table: Table, columns: Columns) -> list[Indices]:
+def _event_keys(table: Table, columns: ColumnRoles) -> list[Indices]:
     """What tells a year's occurrences apart: the event, and any date it has."""
     if not columns.events:
         return []

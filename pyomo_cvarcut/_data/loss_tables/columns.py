@@ -42,7 +42,7 @@ NO_YEARS = (
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """The position of each role's column."""
 
     year: int
@@ -97,7 +97,7 @@ def find_columns(
     where: Mapping[Any, Any],
     by: Hashable | None,
     drop: Any,
-) -> Columns:
+) -> ColumnRoles:
     """The columns that the user named, by role, and the usual ones for other roles."""
     dropped = columns_named(source, "drop", drop)
     keys = ["" if c in dropped else name_key(n) for c, n in enumerate(source.header)]
@@ -128,7 +128,7 @@ def find_columns(
     if len(wanted) < len(where):
         raise InputError("where= names a column twice. Give it one list of values.")
     one = {role: columns[0] for role, columns in found.items()}
-    return Columns(
+    return ColumnRoles(
         year=one["year"],
         loss=one["loss"],
         contracts=found.get("contract", []),

@@ -7,7 +7,7 @@ from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._data.files import groups
 from pyomo_cvarcut._data.files.labels import as_text, loosely
 from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import Columns
+from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
 from pyomo_cvarcut._errors import InputError, some
 
 #: The label of the one contract of a table that names none.
@@ -30,7 +30,7 @@ def find_contracts(table: Table, columns: list[int]) -> tuple[Indices, pd.Index]
     return places, pd.MultiIndex(levels, [code[first] for code in codes], names=names)
 
 
-def check_spellings(table: Table, columns: Columns) -> None:
+def check_spellings(table: Table, columns: ColumnRoles) -> None:
     """Refuse labels that look alike, unless the rows show whether they are one.
 
     Those that differ only in case are taken as one, so they must never have losses side

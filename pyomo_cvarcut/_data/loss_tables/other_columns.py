@@ -10,7 +10,7 @@ from pyomo_cvarcut._data.files import groups
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import Columns
+from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning, meaning_of
 from pyomo_cvarcut._errors import show, some
 
@@ -31,13 +31,13 @@ class OtherColumns:
     """Those columns of some rows, by meaning."""
 
     table: Table
-    columns: Columns
+    columns: ColumnRoles
     meanings: dict[int, Meaning]
     #: Those that begin with numbers.
     numeric: set[int]
 
     @classmethod
-    def of(cls, source: Source, table: Table, columns: Columns) -> "OtherColumns":
+    def of(cls, source: Source, table: Table, columns: ColumnRoles) -> "OtherColumns":
         first = {column: source.preview(column) for column in columns.others}
         meanings = {
             c: meaning_of(source.header[c], cells, table.words(c, _LABELS_TO_SEE))

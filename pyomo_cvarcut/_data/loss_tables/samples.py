@@ -6,7 +6,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Mask
 from pyomo_cvarcut._data.files.lookup import as_list
 from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import Columns
+from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
 from pyomo_cvarcut._errors import InputError
 
 #: Samples are alike, so if each one seen has a loss in this many events, the chance
@@ -14,7 +14,7 @@ from pyomo_cvarcut._errors import InputError
 _EVENTS_TO_BE_SURE = 20
 
 
-def loss_rows(table: Table, columns: Columns) -> Mask:
+def loss_rows(table: Table, columns: ColumnRoles) -> Mask:
     """The rows to sum: no statistics beside samples, and only one kind of mean."""
     keep = np.ones(len(table.cells), dtype=bool)
     if columns.sample_type is not None:
@@ -35,7 +35,7 @@ def loss_rows(table: Table, columns: Columns) -> Mask:
     return keep
 
 
-def count_samples(table: Table, columns: Columns, count: int | None) -> int | None:
+def count_samples(table: Table, columns: ColumnRoles, count: int | None) -> int | None:
     """How many samples were drawn, or None for a table without samples."""
     if columns.sample is None:
         return None

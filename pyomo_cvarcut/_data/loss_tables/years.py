@@ -8,7 +8,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._data.files.sizes import check_scenarios_fit
 from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import Columns
+from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning
 from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
 from pyomo_cvarcut._data.loss_tables.weights import (
@@ -64,14 +64,14 @@ def find_years(
         return own
 
 
-def _has_one_weighting(table: Table, columns: Columns) -> bool:
+def _has_one_weighting(table: Table, columns: ColumnRoles) -> bool:
     """Whether no year has two weights."""
     both = table.cells[[columns.year, columns.weight]].drop_duplicates()
     return bool(both[columns.year].is_unique)
 
 
 def _years_in(
-    table: Table, columns: Columns, count: int | None, numeric: bool
+    table: Table, columns: ColumnRoles, count: int | None, numeric: bool
 ) -> Years:
     """The ``count`` years or, without a count, as many as the period weights imply."""
     if numeric:
@@ -102,7 +102,7 @@ def _years_in(
 
 
 def _check_numbers(
-    table: Table, columns: Columns, first: int, last: int, count: int
+    table: Table, columns: ColumnRoles, first: int, last: int, count: int
 ) -> None:
     """Refuse year numbers which show that more than ``count`` were simulated."""
     span = last - first + 1
