@@ -94,11 +94,7 @@ class DenseScenarios(Scenarios):
                 lambda t: on_all[t] @ self._matrix[t], _tasks(*self.shape)
             )
             return np.sum(list(sums), axis=0)
-        if not self._matrix.flags.f_contiguous or self.cells <= 8 * BLOCK_CELLS:
-            return super().weighted_sum(indices, weights)
-        columns = self._matrix.T
-        blocks = row_blocks(len(columns), len(indices))
-        return np.concatenate([columns[b].take(indices, 1) @ weights for b in blocks])
+        return super().weighted_sum(indices, weights)
 
 
 class ColumnScenarios(Scenarios):

@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Sparse, Vector, ranges, sum_by
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Sparse, Vector
 from pyomo_cvarcut._data.storage.base import Scenarios
-
-#: Up to this many, SciPy takes longer to make a matrix of some rows than to sum them.
-FEW_ENTRIES = 10_000
 
 
 class SparseScenarios(Scenarios):
@@ -51,10 +48,4 @@ class SparseScenarios(Scenarios):
         return SparseScenarios(sparse.csr_array(entries, (len(kept), self.shape[1])))
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
-        matrix = self._matrix
-        if len(indices) * self.row_cells > FEW_ENTRIES:
-            return weights @ self.rows(indices)
-        starts, stops = matrix.indptr[indices], matrix.indptr[indices + 1]
-        entries = ranges(starts, stops)
-        values = matrix.data[entries] * np.repeat(weights, stops - starts)
-        return sum_by(matrix.indices[entries], values, self.shape[1])
+        return weights @ self.rows(indices)
