@@ -20,7 +20,7 @@ from pyomo.environ import value
 from pyomo_cvarcut._analysis.frontier.api import Frontier
 from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.given import Arguments
-from pyomo_cvarcut._blocks.arguments.keywords import FixedMeasure
+from pyomo_cvarcut._blocks.arguments.keywords import LEVELS, FixedMeasure
 from pyomo_cvarcut._blocks.arguments.positions import TERMS, var_watches
 from pyomo_cvarcut._blocks.arguments.watch import Watch
 from pyomo_cvarcut._blocks.base import RiskConstraintData
@@ -227,9 +227,7 @@ def _migrate_block(block: Any) -> None:
         return
     parts = {key: item for key, item in vars(old).items() if key != "constant_risk"}
     numbers = parts["numbers"] = dict(parts["numbers"])
-    levels = {
-        key: numbers.pop(key) for key in ("confidence", "return_period", "spectrum")
-    }
+    levels = {key: numbers.pop(key) for key in LEVELS}
     # The model's components may not have their own state yet.
     watches = _watches_on_positions(parts)
     definition = Definition(**parts, measure=CVaRKeywords(levels), watches=watches)

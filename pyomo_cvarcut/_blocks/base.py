@@ -21,7 +21,11 @@ from pyomo.environ import Constraint
 
 from pyomo_cvarcut._blocks.arguments.definition import define
 from pyomo_cvarcut._blocks.arguments.given import Arguments
-from pyomo_cvarcut._blocks.arguments.keywords import FixedMeasure, MeasureKeywords
+from pyomo_cvarcut._blocks.arguments.keywords import (
+    LEVELS,
+    FixedMeasure,
+    MeasureKeywords,
+)
 from pyomo_cvarcut._blocks.arguments.replacement import on_other_scenarios, replaced
 from pyomo_cvarcut._blocks.arguments.universe import is_zero
 from pyomo_cvarcut._blocks.block_arrays import BlockArrays
@@ -167,28 +171,14 @@ class RiskConstraintData(BlockData):
         >>> m.risk.risk(positions={"a": 0}), m.risk.risk(return_period=1)
         (1.0, 3.0)
         """
-        keywords = self._data_keywords(
-            profits=profits,
-            losses=losses,
-            probabilities=probabilities,
-            offset=offset,
-            paths=paths,
-            benchmark=benchmark,
-        )
-        state = state_of(self)
-        if keywords:
+        given, state = keywords_in(locals()), state_of(self)
+        levels = {name: given.pop(name) for name in LEVELS}
+        del given["positions"]
+        if keywords := self._data_keywords(given):
             definition = on_other_scenarios(state.definition, keywords)
         else:
             definition = state.current()
-        levels = self._among(
-            definition.measure.given,
-            {
-                "confidence": confidence,
-                "return_period": return_period,
-                "spectrum": spectrum,
-            },
-        )
-        if levels:
+        if levels := self._among(definition.measure.given, levels):
             measure = self.parent_component()._measure(**levels)
             definition = replace(definition, measure=measure)
         return RiskReport(definition, self.name, positions).total()
@@ -236,15 +226,7 @@ class RiskConstraintData(BlockData):
         >>> m.risk.risk()
         6.0
         """
-        state = state_of(self)
-        keywords = self._data_keywords(
-            profits=profits,
-            losses=losses,
-            probabilities=probabilities,
-            offset=offset,
-            paths=paths,
-            benchmark=benchmark,
-        )
+        keywords, state = self._data_keywords(keywords_in(locals())), state_of(self)
         if not keywords:
             return
         try:
@@ -512,7 +494,7 @@ class RiskConstraintData(BlockData):
     def _repr_html_(self) -> str | None:
         return None if self._state is None else as_html([self])
 
-    def _data_keywords(self, **given: Any) -> dict[str, Any]:
+    def _data_keywords(self, given: dict[str, Any]) -> dict[str, Any]:
         """All that go with the scenarios, or none if none was given."""
         known = ["profits", "losses", *state_of(self).definition.numbers]
         return self._among(known, given)
@@ -689,7 +671,7 @@ def _with_methods(kind: type[RiskConstraint]) -> str:
 
 
 def keywords_in(arguments: dict[str, Any]) -> dict[str, Any]:
-    """From a constructor's ``locals()``, so that only its signature lists them."""
+    """From a method's ``locals()``, so that only its signature lists them."""
     others = "self", "index_sets", "__class__"
     return {name: given for name, given in arguments.items() if name not in others}
 

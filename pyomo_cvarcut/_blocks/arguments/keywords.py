@@ -12,6 +12,8 @@ from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent, LossMap
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.probabilities import make_probabilities
 
+LEVELS = ("confidence", "return_period", "spectrum")
+
 
 class ScenarioData(NamedTuple):
     """A block's scenarios, with what was given for each at the Params' values."""

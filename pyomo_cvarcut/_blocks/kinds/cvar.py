@@ -13,7 +13,11 @@ import pandas as pd
 from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._blocks.arguments.keywords import MeasureKeywords, ScenarioData
+from pyomo_cvarcut._blocks.arguments.keywords import (
+    LEVELS,
+    MeasureKeywords,
+    ScenarioData,
+)
 from pyomo_cvarcut._blocks.arguments.set_order import require_order
 from pyomo_cvarcut._blocks.base import (
     RiskConstraint,
@@ -26,8 +30,6 @@ from pyomo_cvarcut._data.containers.vectors import plain_vector
 from pyomo_cvarcut._data.labels import Pairing
 from pyomo_cvarcut._risk.levels import make_cvar
 from pyomo_cvarcut._risk.measure import Measure
-
-LEVELS = ("confidence", "return_period", "spectrum")
 
 
 class CVaRKeywords(MeasureKeywords):
