@@ -22,10 +22,10 @@ from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint
 from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint
 from pyomo_cvarcut._blocks.kinds.var import VaRConstraint
 from pyomo_cvarcut._blocks.reformulate import transformation as _form  # noqa: F401
-from pyomo_cvarcut._data.containers.factors import FactorScenarios
-from pyomo_cvarcut._data.files.wide import read_scenarios
-from pyomo_cvarcut._data.loss_tables.long import read_loss_table
+from pyomo_cvarcut._data.containers.factor_model import FactorScenarios
+from pyomo_cvarcut._data.files.read_scenarios import read_scenarios
 from pyomo_cvarcut._data.loss_tables.loss_table import LossTable
+from pyomo_cvarcut._data.loss_tables.read_loss_table import read_loss_table
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.levels import cvar

@@ -18,8 +18,8 @@ from pyomo.core.base.initializer import Initializer
 from pyomo.environ import value
 
 from pyomo_cvarcut._analysis.frontier.api import Frontier
+from pyomo_cvarcut._blocks.arguments.by_index import Arguments
 from pyomo_cvarcut._blocks.arguments.definition import Definition
-from pyomo_cvarcut._blocks.arguments.given import Arguments
 from pyomo_cvarcut._blocks.arguments.keywords import LEVELS, FixedMeasure
 from pyomo_cvarcut._blocks.arguments.positions import TERMS, var_watches
 from pyomo_cvarcut._blocks.arguments.watch import Watch
@@ -36,9 +36,9 @@ from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint, EVaRKeywords
 from pyomo_cvarcut._blocks.kinds.var import VaRConstraint, VaRKeywords
 from pyomo_cvarcut._blocks.reports.prices import NOT_SOLVED, DualTail
 from pyomo_cvarcut._blocks.state import BlockState, CutList
-from pyomo_cvarcut._data.containers.factors import FactorProduct, FactorScenarios
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
-from pyomo_cvarcut._data.containers.view import LossView
+from pyomo_cvarcut._data.containers.factor_model import FactorProduct, FactorScenarios
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
+from pyomo_cvarcut._data.containers.loss_view import LossView
 from pyomo_cvarcut._data.lazy.checksums import ChunkChecksum, ColumnChecksum
 from pyomo_cvarcut._data.lazy.chunked import ChunkedScenarios
 from pyomo_cvarcut._data.loss_tables.loss_table import LossRows, LossTable

@@ -19,8 +19,8 @@ import pandas as pd
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.environ import Constraint
 
+from pyomo_cvarcut._blocks.arguments.by_index import Arguments
 from pyomo_cvarcut._blocks.arguments.definition import define
-from pyomo_cvarcut._blocks.arguments.given import Arguments
 from pyomo_cvarcut._blocks.arguments.keywords import (
     LEVELS,
     FixedMeasure,

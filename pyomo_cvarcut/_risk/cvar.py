@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector, sum_by
 from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform
-from pyomo_cvarcut._risk.ranking import worst_between, worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_between, worst_first
 
 #: A tail this close to a whole number of scenarios is that number: 1 - 0.9 is not 0.1.
 LEVEL_ROUNDING = 1e-9

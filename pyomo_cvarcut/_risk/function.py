@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by, uneven_shares
-from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.alignment import Pairing
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.stacked import StackedScenarios

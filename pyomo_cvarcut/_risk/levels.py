@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.alignment import Pairing
+from pyomo_cvarcut._data.containers.labelled_scenarios import as_vector
 from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
-from pyomo_cvarcut._data.labels import Pairing
-from pyomo_cvarcut._data.lazy.chunks import has_sorted_itself, refuse_sorted_pair
-from pyomo_cvarcut._data.libraries import is_lazy
+from pyomo_cvarcut._data.lazy.row_order import has_sorted_itself, refuse_sorted_pair
+from pyomo_cvarcut._data.optional_types import is_lazy
 from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.probabilities import make_probabilities

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices
+from pyomo_cvarcut._data.alignment import are_places, as_index, order_of
 from pyomo_cvarcut._data.dates import time_orders
-from pyomo_cvarcut._data.labels import are_places, as_index, order_of
 from pyomo_cvarcut._errors import InputError, show
 
 

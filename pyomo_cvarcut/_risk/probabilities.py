@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.alignment import Pairing, are_places, as_index, order_of
+from pyomo_cvarcut._data.containers.labelled_scenarios import as_vector
 from pyomo_cvarcut._data.containers.vectors import plain_vector
-from pyomo_cvarcut._data.labels import Pairing, are_places, as_index, order_of
 from pyomo_cvarcut._errors import InputError, show
 
 PROBABILITY_SUM_TOLERANCE = 1e-4

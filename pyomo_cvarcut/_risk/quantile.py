@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
 from pyomo_cvarcut._risk.measure import Measure, Support
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: Losses this close to the quantile, relatively, tie with it.
 TIE_ROUNDING = 1e-10

@@ -19,7 +19,7 @@ from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import CVaRConstraint, solve
 from pyomo_cvarcut._algorithms.interior.schur import SchurComplement
 from pyomo_cvarcut._backends.highs.backend import HighsBackend
-from pyomo_cvarcut._risk.ranking import largest
+from pyomo_cvarcut._risk.worst_scenarios import largest
 
 
 def by_reformulation(m):

@@ -31,7 +31,7 @@ from pyomo_cvarcut import (
     cross_validate,
     solve,
 )
-from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
+from pyomo_cvarcut._analysis.validation.preconditions import refuse_rigid_caps
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 BOOK = long_short(400, 20)

@@ -25,7 +25,7 @@ from sources.labelled import (
 )
 
 from pyomo_cvarcut import CVaRConstraint, FactorScenarios, InputError, cvar, solve
-from pyomo_cvarcut._data.lazy import chunks
+from pyomo_cvarcut._data.lazy import chunk_jobs
 
 FRAME = pd.DataFrame({"B": [10.0, 20.0, 30.0], "A": [3.0, 2.0, 1.0]}, list("rpq"))
 CHANCES = pd.Series({"q": 0.7, "r": 0.1, "p": 0.2})
@@ -304,7 +304,7 @@ def large():
     ],
 )
 def test_large_matrix_is_not_copied(large, kind, monkeypatch):
-    monkeypatch.setattr(chunks, "STREAMED_CELLS", 2**17)
+    monkeypatch.setattr(chunk_jobs, "STREAMED_CELLS", 2**17)
     book, frame, best = large
     data = kind(frame.iloc[:, ::-1].copy())
     with allocations() as used:

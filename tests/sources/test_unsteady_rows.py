@@ -11,7 +11,7 @@ from models import assign, close, long_only, values
 from sources.labelled import dd, pl, to_polars, xr
 
 from pyomo_cvarcut import FactorScenarios, InputError, cvar, frontier, solve
-from pyomo_cvarcut._data.lazy import chunks
+from pyomo_cvarcut._data.lazy import chunk_jobs
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 
 dask = pytest.importorskip("dask")
@@ -229,7 +229,7 @@ def test_shuffled_frame_is_not_paired_by_place_even_if_its_order_holds():
 
 
 def test_lazy_frame_that_is_shuffled(monkeypatch):
-    monkeypatch.setattr(chunks, "STREAMED_CELLS", 1000)
+    monkeypatch.setattr(chunk_jobs, "STREAMED_CELLS", 1000)
     lazy = to_polars(FRAME).lazy().sort(pl.int_range(pl.len()).shuffle())
     assert even_book(lazy).risk.cvar() == right("cvar")
     with pytest.raises(InputError, match=r"collect\(\)"):

@@ -25,7 +25,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: The weights of a cut from duals may be off by this much for a solver's tolerance.
 INEXACT = 1e-3

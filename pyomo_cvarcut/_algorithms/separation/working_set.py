@@ -14,7 +14,7 @@ from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._data.storage.dense import DenseScenarios
 from pyomo_cvarcut._data.storage.nearby import KEPT_SHARE, NearbyScenarios
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: Each pass adds the worst so many tails.
 WORKING_SET_TAILS = 2.0

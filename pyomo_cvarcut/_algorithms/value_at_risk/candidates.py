@@ -12,7 +12,7 @@ from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: A scenario that is over its limit by less than this, relatively, is at it.
 AT_LIMIT = 1e-7

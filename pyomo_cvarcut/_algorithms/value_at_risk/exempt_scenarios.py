@@ -8,7 +8,7 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._risk.quantile import VaR, Worst
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 
 def allowance(limit: Limit) -> float:

@@ -14,9 +14,9 @@ from pyomo_cvarcut._analysis.frontier.sweep import FrontierPoint, Sweep
 from pyomo_cvarcut._analysis.plots.api import check_top
 from pyomo_cvarcut._analysis.plots.canvas import axes_or_new, kept_inside, labelled
 from pyomo_cvarcut._analysis.plots.composition import draw_composition
-from pyomo_cvarcut._blocks.reports.groups import summed_by
+from pyomo_cvarcut._blocks.reports.group_sums import summed_by
 from pyomo_cvarcut._blocks.reports.overview import MOST_ROWS, NO_MATHS
-from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.containers.labelled_scenarios import as_vector
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._parallel import single_threaded_blas

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis.prices.priced_model import members_of, read_for_pricing
 from pyomo_cvarcut._blocks.base import active_blocks
-from pyomo_cvarcut._data.labels import as_index, unused_label
+from pyomo_cvarcut._data.alignment import as_index, unused_label
 
 TOTAL = "total"
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cvarcut._blocks.base import active_blocks, state_of
-from pyomo_cvarcut._data.labels import as_index
+from pyomo_cvarcut._data.alignment import as_index
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._expressions.components import check_model

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis.bar import Bar
 from pyomo_cvarcut._analysis.validation.caps import least_by_block, margins_of
-from pyomo_cvarcut._analysis.validation.refusals import refuse_rigid_caps
+from pyomo_cvarcut._analysis.validation.preconditions import refuse_rigid_caps
 from pyomo_cvarcut._analysis.validation.validator import Trial, Validator
 from pyomo_cvarcut._analysis.validation.working_limits import Calibration
 from pyomo_cvarcut._data.storage.meter import Meter, metering

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._analysis.validation.units import Family, scenario_labels
+from pyomo_cvarcut._analysis.validation.sampling_units import Family, scenario_labels
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._data.dates import date_order
 

@@ -8,7 +8,7 @@ too, so a fold that had seen none of them would look too risky.
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._analysis.validation.units import Family
+from pyomo_cvarcut._analysis.validation.sampling_units import Family
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,

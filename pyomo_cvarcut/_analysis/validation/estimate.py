@@ -22,7 +22,7 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._risk.drawdown import Drawdown, is_one_path
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._risk.ranking import worst_first
+from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: So many points are evaluated in one pass over the matrix.
 POINTS_PER_PASS = 12

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_cvarcut._analysis.validation.chronology import overlap, time_order
 from pyomo_cvarcut._analysis.validation.copies import WIDESPREAD, checksums, originals
-from pyomo_cvarcut._analysis.validation.units import Family, families
+from pyomo_cvarcut._analysis.validation.sampling_units import Family, families
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._errors import InputError, some

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._analysis.validation.folds import Split
-from pyomo_cvarcut._analysis.validation.lines import line_slopes
+from pyomo_cvarcut._analysis.validation.ransac import line_slopes
 from pyomo_cvarcut._arrays import (
     Mask,
     Sparse,

@@ -8,12 +8,12 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._analysis.validation import cautions
+from pyomo_cvarcut._analysis.validation.cap_estimates import CapEstimator, RiskEstimates
 from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
 from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
 from pyomo_cvarcut._analysis.validation.folds import Split, split
 from pyomo_cvarcut._analysis.validation.means import refits
-from pyomo_cvarcut._analysis.validation.readings import CapEstimator, RiskEstimates
-from pyomo_cvarcut._analysis.validation.refusals import refuse_dishonest_splits
+from pyomo_cvarcut._analysis.validation.preconditions import refuse_dishonest_splits
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import INTERRUPTED, Status

@@ -30,10 +30,10 @@ from pyomo_cvarcut._blocks.arguments.positions import (
 from pyomo_cvarcut._blocks.arguments.set_order import require_order, require_own_order
 from pyomo_cvarcut._blocks.arguments.universe import refuse_growth
 from pyomo_cvarcut._blocks.arguments.watch import Watch, own_copy
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
+from pyomo_cvarcut._data.alignment import Pairing, are_places, as_index
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
 from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
-from pyomo_cvarcut._data.labels import Pairing, are_places, as_index
-from pyomo_cvarcut._data.lazy.chunks import refuse_sorted_pair
+from pyomo_cvarcut._data.lazy.row_order import refuse_sorted_pair
 from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._data.storage.with_ones import WithOnes

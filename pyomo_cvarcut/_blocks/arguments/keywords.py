@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._blocks.arguments.watch import own_copy
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
 from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent, LossMap
 from pyomo_cvarcut._risk.measure import Measure
 from pyomo_cvarcut._risk.probabilities import make_probabilities

@@ -15,15 +15,15 @@ from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._blocks.arguments.set_order import require_order, require_own_order
 from pyomo_cvarcut._blocks.arguments.universe import is_zero, spanned_var
 from pyomo_cvarcut._blocks.arguments.watch import Watch, own_copy
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
-from pyomo_cvarcut._data.containers.vectors import plain_vector
-from pyomo_cvarcut._data.labels import (
+from pyomo_cvarcut._data.alignment import (
     are_in_one_order,
     are_places,
     as_index,
     meant_labels,
     order_of,
 )
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
+from pyomo_cvarcut._data.containers.vectors import plain_vector
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._expressions.linear import (
     as_linear,

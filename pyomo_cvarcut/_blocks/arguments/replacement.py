@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_cvarcut._blocks.arguments.by_index import open_matrix, unsliced
 from pyomo_cvarcut._blocks.arguments.definition import (
     Definition,
     bare,
     with_measure,
     with_numbers,
 )
-from pyomo_cvarcut._blocks.arguments.given import open_matrix, unsliced
 from pyomo_cvarcut._blocks.arguments.positions import Expressions, OpenMatrix
 from pyomo_cvarcut._blocks.arguments.universe import departed, is_zero
 from pyomo_cvarcut._blocks.arguments.watch import is_same, negated
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
-from pyomo_cvarcut._data.containers.view import LossView
-from pyomo_cvarcut._data.labels import are_in_one_order
+from pyomo_cvarcut._data.alignment import are_in_one_order
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
+from pyomo_cvarcut._data.containers.loss_view import LossView
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.probabilities import is_uniform
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._blocks.arguments.params import holds_components
+from pyomo_cvarcut._data.alignment import Pairing
+from pyomo_cvarcut._data.containers.unpacking import unpack
 from pyomo_cvarcut._data.containers.vectors import agree, plain_vector
-from pyomo_cvarcut._data.labels import Pairing
-from pyomo_cvarcut._data.libraries import is_lazy, unpack
+from pyomo_cvarcut._data.optional_types import is_lazy
 from pyomo_cvarcut._expressions.linear import is_indexed, members
 
 

@@ -26,8 +26,8 @@ from pyomo_cvarcut._blocks.base import (
     keywords_in,
     report_on,
 )
+from pyomo_cvarcut._data.alignment import Pairing
 from pyomo_cvarcut._data.containers.vectors import plain_vector
-from pyomo_cvarcut._data.labels import Pairing
 from pyomo_cvarcut._risk.levels import make_cvar
 from pyomo_cvarcut._risk.measure import Measure
 

@@ -9,7 +9,7 @@ from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._blocks.base import active_states, refuse_departed
 from pyomo_cvarcut._blocks.body_uses import bodies_in, check_body_uses
 from pyomo_cvarcut._blocks.guard import Guard
-from pyomo_cvarcut._blocks.reformulate.forms import Form, form_of
+from pyomo_cvarcut._blocks.reformulate.linear_forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import active_constraints
 from pyomo_cvarcut._expressions.trees import variables_by_id

@@ -10,11 +10,11 @@ import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._blocks.arguments.definition import Definition
-from pyomo_cvarcut._blocks.reports.groups import summed_by
+from pyomo_cvarcut._blocks.reports.group_sums import summed_by
 from pyomo_cvarcut._blocks.reports.offset_slopes import offset_slopes
 from pyomo_cvarcut._blocks.reports.prices import DualTail
 from pyomo_cvarcut._blocks.reports.what_if import moved
-from pyomo_cvarcut._data.labels import unused_label
+from pyomo_cvarcut._data.alignment import unused_label
 from pyomo_cvarcut._expressions.linear import current_value
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support

@@ -9,9 +9,9 @@ from pyomo.core.expr import replace_expressions
 
 from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.params import evaluate
-from pyomo_cvarcut._data.containers.tables import as_vector
+from pyomo_cvarcut._data.alignment import as_index, check_unique
+from pyomo_cvarcut._data.containers.labelled_scenarios import as_vector
 from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
-from pyomo_cvarcut._data.labels import as_index, check_unique
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._expressions.linear import linear_terms
 from pyomo_cvarcut._expressions.trees import variables_by_id

@@ -15,19 +15,14 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._data.cells import NUMERIC_KINDS
-from pyomo_cvarcut._data.containers.orientation import named_matrix
-from pyomo_cvarcut._data.containers.tables import (
+from pyomo_cvarcut._data.containers.labelled_scenarios import (
     LabelledScenarios,
     in_memory_source,
     opened,
 )
-from pyomo_cvarcut._data.libraries import (
-    ChunkedColumns,
-    Unpacked,
-    is_a,
-    is_lazy,
-    unpack,
-)
+from pyomo_cvarcut._data.containers.orientation import named_matrix
+from pyomo_cvarcut._data.containers.unpacking import ChunkedColumns, Unpacked, unpack
+from pyomo_cvarcut._data.optional_types import is_a, is_lazy
 from pyomo_cvarcut._data.storage.dense import DenseScenarios
 from pyomo_cvarcut._errors import InputError, some
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._data.libraries import axis_labels, is_a
+from pyomo_cvarcut._data.containers.unpacking import axis_labels
+from pyomo_cvarcut._data.optional_types import is_a
 from pyomo_cvarcut._errors import InputError, show
 
 

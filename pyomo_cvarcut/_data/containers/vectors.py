@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_cvarcut._data.alignment import Pairing, joined_labels
 from pyomo_cvarcut._data.cells import NUMERIC_KINDS
-from pyomo_cvarcut._data.labels import Pairing, joined_labels
+from pyomo_cvarcut._data.containers.unpacking import ChunkedColumns, unpack
 from pyomo_cvarcut._data.lazy.checksums import ROUNDING
-from pyomo_cvarcut._data.lazy.chunks import is_shuffled
-from pyomo_cvarcut._data.libraries import ChunkedColumns, is_a, is_lazy, unpack
+from pyomo_cvarcut._data.lazy.row_order import is_shuffled
+from pyomo_cvarcut._data.optional_types import is_a, is_lazy
 from pyomo_cvarcut._errors import InputError
 
 

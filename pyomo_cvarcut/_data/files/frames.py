@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._data.files.labels import name_key
-from pyomo_cvarcut._data.files.source import FrameSource, Layout
-from pyomo_cvarcut._data.libraries import is_a, polars_numbers
+from pyomo_cvarcut._data.files.names import name_key
+from pyomo_cvarcut._data.files.source import FrameSource, TableLayout
+from pyomo_cvarcut._data.optional_types import is_a, polars_numbers
 from pyomo_cvarcut._errors import InputError, some
 
 
@@ -20,7 +20,7 @@ def open_frame(frame: pd.DataFrame, name: str) -> FrameSource:
         levels = index.set_names(range(index.nlevels)).to_frame(index=False)
         parts = levels, frame.reset_index(drop=True)
         cells = pd.concat(parts, axis="columns", ignore_index=True).set_axis(index)
-    layout = Layout([*names, *frame.columns], 0, len(names), level_names)
+    layout = TableLayout([*names, *frame.columns], 0, len(names), level_names)
     return FrameSource(name, layout, cells)
 
 

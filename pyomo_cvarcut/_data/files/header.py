@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from itertools import takewhile
 
-from pyomo_cvarcut._data.files.labels import name_key, tidy
-from pyomo_cvarcut._data.files.levels import find_levels
+from pyomo_cvarcut._data.files.names import name_key, tidy
 from pyomo_cvarcut._data.files.numerals import is_number
-from pyomo_cvarcut._data.files.source import Layout
+from pyomo_cvarcut._data.files.source import TableLayout
+from pyomo_cvarcut._data.files.two_row_header import find_levels
 from pyomo_cvarcut._errors import InputError
 
 #: The header must lie within so many rows. The rows below it show what it has to name.
@@ -22,7 +22,7 @@ def find_layout(
     name: str,
     expected: Collection[str],
     is_merged: Callable[[int], bool] | None = None,
-) -> Layout:
+) -> TableLayout:
     """Only a wide table, which has no ``expected`` names, has two header rows."""
     rows = [[tidy(cell) for cell in row] for row in rows]
     if not any(map(any, rows)):
@@ -33,11 +33,11 @@ def find_layout(
     if place >= HEADER_ROWS:
         raise InputError(f"{name} has its header in row {place + 1}. {TOO_LOW}")
     levels = None if expected else find_levels(rows, place, is_merged)
-    layout = levels or Layout(rows[place], place + 1)
+    layout = levels or TableLayout(rows[place], place + 1)
     return replace(layout, caution=_caution(rows, layout, is_wide=not expected))
 
 
-def _caution(rows: list[list[str]], layout: Layout, is_wide: bool) -> str:
+def _caution(rows: list[list[str]], layout: TableLayout, is_wide: bool) -> str:
     """The limit that the layout seems to exceed, if any."""
     below = [row for row in rows[layout.header_row :] if any(row)]
     words = list(takewhile(lambda row: not _has_number(row), below))

@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from pyomo_cvarcut._data.dates import is_date
-from pyomo_cvarcut._data.files.labels import names_a_counter, names_an_index
+from pyomo_cvarcut._data.files.names import names_a_counter, names_an_index
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import Source
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Mask
-from pyomo_cvarcut._data.files.labels import as_text, tidy
+from pyomo_cvarcut._data.files.cell_table import Table, is_empty
+from pyomo_cvarcut._data.files.names import as_text, tidy
 from pyomo_cvarcut._data.files.numerals import evident_decimal_mark
-from pyomo_cvarcut._data.files.table import Table, is_empty
 from pyomo_cvarcut._errors import InputError
 
 #: How many rows are looked at to learn what a column holds.
@@ -21,7 +21,7 @@ PREVIEW_ROWS = 100
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A table's header, and what that says of the columns."""
 
     #: A name per column, or "" for none.
@@ -39,7 +39,7 @@ class Layout:
 class Source(ABC):
     """What the readers need of any format. Columns go by position."""
 
-    def __init__(self, name: str, layout: Layout, width: int) -> None:
+    def __init__(self, name: str, layout: TableLayout, width: int) -> None:
         self.name, self.layout = name, layout
         self.header = [*map(tidy, layout.names)] + [""] * (width - len(layout.names))
 
@@ -89,7 +89,7 @@ class Source(ABC):
 class FrameSource(Source):
     """Cells that are in memory already."""
 
-    def __init__(self, name: str, layout: Layout, frame: pd.DataFrame) -> None:
+    def __init__(self, name: str, layout: TableLayout, frame: pd.DataFrame) -> None:
         super().__init__(name, layout, frame.shape[1])
         self._cells = frame.set_axis(range(frame.shape[1]), axis="columns")
 

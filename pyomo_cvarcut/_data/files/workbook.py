@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_cvarcut._data.files.header import ROWS_TO_SEE, find_layout
-from pyomo_cvarcut._data.files.labels import as_text
+from pyomo_cvarcut._data.files.names import as_text
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import PREVIEW_ROWS, FrameSource
 from pyomo_cvarcut._errors import InputError, require, show, some

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense
-from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.alignment import Pairing
 from pyomo_cvarcut._data.lazy.checksums import ChunkChecksum, checksum_of
-from pyomo_cvarcut._data.lazy.chunks import run_jobs
+from pyomo_cvarcut._data.lazy.chunk_jobs import run_jobs
 from pyomo_cvarcut._data.lazy.repeatable_read import (
     RepeatableReader,
     Task,
@@ -21,8 +21,8 @@ from pyomo_cvarcut._data.lazy.repeatable_read import (
 )
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.dense import in_memory
-from pyomo_cvarcut._data.storage.gaps import Gaps, find_gaps, join_gaps
 from pyomo_cvarcut._data.storage.meter import current_meter
+from pyomo_cvarcut._data.storage.missing_values import Gaps, find_gaps, join_gaps
 
 #: Rows that one chunk set aside: their indices within the chunk, sorted, and values.
 Kept = tuple[Indices, Matrix]

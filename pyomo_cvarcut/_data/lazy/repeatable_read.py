@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
-from pyomo_cvarcut._data.labels import Pairing, are_places, joined_labels
+from pyomo_cvarcut._data.alignment import Pairing, are_places, joined_labels
 from pyomo_cvarcut._data.lazy.checksums import (
     ChunkChecksum,
     ColumnChecksum,
@@ -22,8 +22,9 @@ from pyomo_cvarcut._data.lazy.checksums import (
     checksum_of,
     realigned,
 )
-from pyomo_cvarcut._data.lazy.chunks import is_shuffled, run_jobs
-from pyomo_cvarcut._data.libraries import is_a
+from pyomo_cvarcut._data.lazy.chunk_jobs import run_jobs
+from pyomo_cvarcut._data.lazy.row_order import is_shuffled
+from pyomo_cvarcut._data.optional_types import is_a
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._data.storage.meter import current_meter

@@ -8,29 +8,29 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._data.files.groups import combined, places_by_group
-from pyomo_cvarcut._data.files.labels import is_plain_integer
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.memory import check_scenarios_fit
+from pyomo_cvarcut._data.files.names import is_plain_integer
 from pyomo_cvarcut._data.files.numerals import is_number
-from pyomo_cvarcut._data.files.sizes import check_scenarios_fit
+from pyomo_cvarcut._data.files.row_groups import combined, places_by_group
 from pyomo_cvarcut._data.files.source import Source
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
+from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.contracts import (
     check_spellings,
     find_contracts,
 )
-from pyomo_cvarcut._data.loss_tables.loss_table import LossRows, LossTable
-from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
-from pyomo_cvarcut._data.loss_tables.repeats import settle_repeats
-from pyomo_cvarcut._data.loss_tables.rivals import (
+from pyomo_cvarcut._data.loss_tables.double_counting import (
     refuse_mixed_bases,
     refuse_other_years,
     refuse_rivals,
     refuse_subtotals,
 )
+from pyomo_cvarcut._data.loss_tables.loss_table import LossRows, LossTable
+from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
+from pyomo_cvarcut._data.loss_tables.repeats import settle_repeats
 from pyomo_cvarcut._data.loss_tables.samples import count_samples, loss_rows
 from pyomo_cvarcut._data.loss_tables.selection import selected_rows
-from pyomo_cvarcut._data.loss_tables.totals import find_totals
+from pyomo_cvarcut._data.loss_tables.subtotals import find_totals
 from pyomo_cvarcut._data.loss_tables.unread_weights import refuse_unread_weights
 from pyomo_cvarcut._data.loss_tables.years import Years, find_years
 from pyomo_cvarcut._errors import InputError, show

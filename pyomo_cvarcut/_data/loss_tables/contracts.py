@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._data.files import groups
-from pyomo_cvarcut._data.files.labels import as_text, loosely
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
+from pyomo_cvarcut._data.files import row_groups
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.names import as_text, loosely
+from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
 from pyomo_cvarcut._errors import InputError, some
 
 #: The label of the one contract of a table that names none.
@@ -24,7 +24,7 @@ def find_contracts(table: Table, columns: list[int]) -> tuple[Indices, pd.Index]
     if len(columns) == 1:
         return codes[0], levels[0].rename("contract")
     _, first, places = np.unique(
-        groups.combined(*codes), return_index=True, return_inverse=True
+        row_groups.combined(*codes), return_index=True, return_inverse=True
     )
     names = [table.header[column] for column in columns]
     return places, pd.MultiIndex(levels, [code[first] for code in codes], names=names)
@@ -50,9 +50,9 @@ def check_spellings(table: Table, columns: ColumnRoles) -> None:
 
 def _check_alike(rows: Table, column: int, key: Indices) -> None:
     (exact, labels), caseless = rows.labels(column), rows.kinds(column)[0]
-    if not groups.is_function(exact, groups.combined(key, caseless)):
+    if not row_groups.is_function(exact, row_groups.combined(key, caseless)):
         cause = "case, and yet have losses side by side"
-    elif caseless.any() and groups.is_function(caseless, key):
+    elif caseless.any() and row_groups.is_function(caseless, key):
         cause = "spaces or punctuation"
     else:
         return

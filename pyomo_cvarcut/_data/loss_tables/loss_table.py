@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector
-from pyomo_cvarcut._data.containers.view import LossView
-from pyomo_cvarcut._data.files.groups import combined
-from pyomo_cvarcut._data.files.sizes import within_memory
+from pyomo_cvarcut._data.containers.loss_view import LossView
+from pyomo_cvarcut._data.files.memory import within_memory
+from pyomo_cvarcut._data.files.row_groups import combined
 from pyomo_cvarcut._errors import InputError
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from enum import Enum, auto
 
-from pyomo_cvarcut._data.files.labels import name_key
+from pyomo_cvarcut._data.files.names import name_key
 from pyomo_cvarcut._data.files.numerals import is_number
 
 

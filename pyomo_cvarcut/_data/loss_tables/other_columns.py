@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._data.files import groups
+from pyomo_cvarcut._data.files import row_groups
+from pyomo_cvarcut._data.files.cell_table import Table
 from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.source import Source
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
+from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning, meaning_of
 from pyomo_cvarcut._errors import show, some
 
@@ -69,10 +69,10 @@ class OtherColumns:
         """The same for these columns."""
         if not columns:
             return None
-        first, found = groups.first_rows(key), {}
+        first, found = row_groups.first_rows(key), {}
         for column in columns:
             kinds = self.table.kinds(column)[0]
-            differs = groups.differs(kinds, first)
+            differs = row_groups.differs(kinds, first)
             if differs.any() and not self._is_row_id(column, kinds, first):
                 found[column] = int(differs.argmax())
         row = next(iter(found.values()), None)
@@ -82,7 +82,7 @@ class OtherColumns:
         """Whether no label comes twice in many groups, as those of versions would."""
         return (
             self.meanings[column] is Meaning.UNKNOWN
-            and not groups.has_repeats(kinds)
+            and not row_groups.has_repeats(kinds)
             and len(np.unique(first)) >= _GROUPS_TO_BE_SURE
         )
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._data.files import groups
+from pyomo_cvarcut._data.files import row_groups
 from pyomo_cvarcut._data.loss_tables.loss_table import LossRows
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning
 from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
@@ -30,11 +30,11 @@ def settle_repeats(others: OtherColumns, rows: LossRows) -> LossRows:
     }:
         return rows
     if not rows.event_keys:
-        _check_annual_rows(others, groups.combined(rows.scenario, rows.contract))
+        _check_annual_rows(others, row_groups.combined(rows.scenario, rows.contract))
         return rows
     rows = _with_keys(rows, others.keys(Meaning.EVENT))
-    key = groups.combined(rows.scenario, *rows.event_keys, rows.contract)
-    if groups.has_repeats(key):
+    key = row_groups.combined(rows.scenario, *rows.event_keys, rows.contract)
+    if row_groups.has_repeats(key):
         rows = _settle_within_contracts(others, rows, key)
     return rows if rows.refusal else _settle_across_contracts(others, rows)
 
@@ -48,8 +48,8 @@ def _check_annual_rows(others: OtherColumns, key: Indices) -> None:
     if not others.meaning(*_VERSIONS, *_UNKNOWN):
         return
     known = Meaning.PART, Meaning.EVENT, Meaning.TIME, Meaning.PERIL
-    key = groups.combined(key, *others.keys(*known))
-    unknown = others.meaning(*_UNKNOWN) if groups.has_repeats(key) else []
+    key = row_groups.combined(key, *others.keys(*known))
+    unknown = others.meaning(*_UNKNOWN) if row_groups.has_repeats(key) else []
     alike = [c for c in unknown if _splits_like_versions(others.table.kinds(c)[0], key)]
     if found := others.difference_in(others.meaning(*_VERSIONS) + alike, key):
         raise InputError(others.describe(found, "year and contract"))
@@ -61,7 +61,7 @@ def _splits_like_versions(kinds: Indices, key: Indices) -> bool:
     Versions have a loss in the same years. Countries and storms have theirs by chance.
     """
     group, labels = np.unique(key, return_inverse=True)[1], int(kinds.max()) + 1
-    pairs, sizes = np.unique(groups.combined(group, kinds), return_counts=True)
+    pairs, sizes = np.unique(row_groups.combined(group, kinds), return_counts=True)
     owner, label = np.divmod(pairs, labels)
     is_commonest = label == np.bincount(label).argmax()
     size_of_commonest = np.zeros(group.max() + 1, sizes.dtype)
@@ -78,14 +78,14 @@ def _settle_within_contracts(
     others: OtherColumns, rows: LossRows, key: Indices
 ) -> LossRows:
     # Parts come first: whatever else differs between two locations describes them.
-    key = groups.combined(key, *others.keys(Meaning.PART))
+    key = row_groups.combined(key, *others.keys(Meaning.PART))
     if found := others.difference(key, Meaning.TIME):
         times = [others.table.kinds(column)[0] for column in found.columns]
-        rows, key = _with_keys(rows, times), groups.combined(key, *times)
+        rows, key = _with_keys(rows, times), row_groups.combined(key, *times)
     shared = "year, event and contract"
     if found := others.difference(key, Meaning.PERIL):
         rows = replace(rows, refusal=others.describe(found, shared))
-        key = groups.combined(key, *others.keys(Meaning.PERIL))
+        key = row_groups.combined(key, *others.keys(Meaning.PERIL))
     if found := others.difference(key, *_VERSIONS, *_UNKNOWN):
         raise InputError(others.describe(found, shared))
     return _count_occurrences(others, rows, key) if others.columns.is_oasis else rows
@@ -93,8 +93,8 @@ def _settle_within_contracts(
 
 def _count_occurrences(others: OtherColumns, rows: LossRows, key: Indices) -> LossRows:
     """Oasis writes an event's rows once for each occurrence, even on one date."""
-    if not groups.differs(rows.loss, groups.first_rows(key)).any():
-        return _with_keys(rows, [groups.ranks(key)])
+    if not row_groups.differs(rows.loss, row_groups.first_rows(key)).any():
+        return _with_keys(rows, [row_groups.ranks(key)])
     if not others.columns.has_summaries:
         return rows  # Oasis did not write this table, so these are parts.
     return replace(
@@ -109,7 +109,7 @@ def _settle_across_contracts(others: OtherColumns, rows: LossRows) -> LossRows:
     """Notice an event number that may stand for two events on two contracts."""
     if not others.meaning(Meaning.CATALOGUE, Meaning.PERIL):
         return rows
-    key = groups.combined(rows.scenario, *rows.event_keys)
+    key = row_groups.combined(rows.scenario, *rows.event_keys)
     if found := others.difference(key, Meaning.CATALOGUE, Meaning.PERIL):
         return replace(rows, refusal=others.describe(found, "year and event"))
     return rows

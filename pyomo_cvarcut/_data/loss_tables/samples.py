@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Mask
-from pyomo_cvarcut._data.files.lookup import as_list
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.column_lookup import as_list
+from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
 from pyomo_cvarcut._errors import InputError
 
 #: Samples are alike, so if each one seen has a loss in this many events, the chance

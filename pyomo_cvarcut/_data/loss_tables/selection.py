@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cvarcut._data.files.labels import MISSING, as_text, caseless, loosely
-from pyomo_cvarcut._data.files.lookup import as_list
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.column_lookup import as_list
+from pyomo_cvarcut._data.files.names import MISSING, as_text, caseless, loosely
 from pyomo_cvarcut._data.files.numerals import is_number, parse
-from pyomo_cvarcut._data.files.table import Table
 from pyomo_cvarcut._errors import InputError, show, some
 
 

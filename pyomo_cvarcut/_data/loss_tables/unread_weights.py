@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._data.files.groups import combined, is_function, ranks
-from pyomo_cvarcut._data.files.labels import name_key
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import NO_YEARS
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.names import name_key
+from pyomo_cvarcut._data.files.row_groups import combined, is_function, ranks
+from pyomo_cvarcut._data.loss_tables.column_roles import NO_YEARS
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning
 from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
 from pyomo_cvarcut._data.loss_tables.weights import counts_that_fit

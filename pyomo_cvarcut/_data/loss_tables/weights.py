@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._data.files.table import Table
+from pyomo_cvarcut._data.files.cell_table import Table
 from pyomo_cvarcut._errors import InputError, warn
 
 #: Oasis writes six decimals, and no weight is taken to have been rounded to fewer.

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._data.files.sizes import check_scenarios_fit
-from pyomo_cvarcut._data.files.table import Table
-from pyomo_cvarcut._data.loss_tables.columns import ColumnRoles
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.memory import check_scenarios_fit
+from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning
 from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
 from pyomo_cvarcut._data.loss_tables.weights import (

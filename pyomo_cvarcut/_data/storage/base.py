@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector
-from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.alignment import Pairing
 
 #: Cells handled at a time where a temporary copy is needed. They stay in cache.
 BLOCK_CELLS = 2**17

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
-from pyomo_cvarcut._data.labels import Pairing
+from pyomo_cvarcut._data.alignment import Pairing
 from pyomo_cvarcut._data.storage.base import Scenarios
 
 

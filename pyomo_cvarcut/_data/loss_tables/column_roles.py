@@ -5,8 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_cvarcut._data.files.labels import name_key
-from pyomo_cvarcut._data.files.lookup import (
+from pyomo_cvarcut._data.files.column_lookup import (
     as_list,
     as_names,
     column_named,
@@ -14,6 +13,7 @@ from pyomo_cvarcut._data.files.lookup import (
     no_column,
     only,
 )
+from pyomo_cvarcut._data.files.names import name_key
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning, meaning_of_name
 from pyomo_cvarcut._errors import InputError, show, some

@@ -10,9 +10,9 @@ from itertools import pairwise, takewhile
 from typing import Any
 
 from pyomo_cvarcut._data.dates import is_date
-from pyomo_cvarcut._data.files.labels import MISSING, names_a_counter, names_an_index
+from pyomo_cvarcut._data.files.names import MISSING, names_a_counter, names_an_index
 from pyomo_cvarcut._data.files.numerals import is_number
-from pyomo_cvarcut._data.files.source import Layout
+from pyomo_cvarcut._data.files.source import TableLayout
 
 _CURRENCY = "usd|eur|gbp|chf|jpy|cny|cad|aud|nzd|hkd|sgd|sek|nok|dkk|inr|[$€£¥]"
 _UNIT = re.compile(
@@ -24,7 +24,7 @@ _UNIT = re.compile(
 
 def find_levels(
     rows: list[list[str]], place: int, is_merged: Callable[[int], bool] | None
-) -> Layout | None:
+) -> TableLayout | None:
     """The two-row header, if any, near the ``place`` where a plain one was found.
 
     In a worksheet, ``is_merged`` tells whether a row has cells merged across columns.
@@ -70,7 +70,7 @@ class _TwoRows:
             return False
         return self._has_repeats() or self._is_laid_out_by_pandas(is_merged)
 
-    def layout(self) -> Layout:
+    def layout(self) -> TableLayout:
         """The names, as a pair for each instrument."""
         names: list[Any] = [""] * len(self.upper)
         group, level_names = "", [None, None]
@@ -84,7 +84,7 @@ class _TwoRows:
             names[column] = self.third[column] if self.has_name_row else own
             if any(corner) and not own:
                 level_names = [cell or None for cell in corner]
-        return Layout(names, self.last + 1, self.instruments[0], level_names)
+        return TableLayout(names, self.last + 1, self.instruments[0], level_names)
 
     def _is_index(self, column: int) -> bool:
         if self.has_name_row:

@@ -15,8 +15,7 @@ import pandas as pd
 from pyomo_cvarcut._arrays import Indices, Mask
 from pyomo_cvarcut._data.cells import where_gaps_are
 from pyomo_cvarcut._data.files import numerals
-from pyomo_cvarcut._data.files.groups import combined
-from pyomo_cvarcut._data.files.labels import (
+from pyomo_cvarcut._data.files.names import (
     TOTAL,
     as_text,
     caseless,
@@ -24,6 +23,7 @@ from pyomo_cvarcut._data.files.labels import (
     name_key,
     tidy,
 )
+from pyomo_cvarcut._data.files.row_groups import combined
 from pyomo_cvarcut._errors import InputError, show
 
 _EMPTY = "the cell is empty."

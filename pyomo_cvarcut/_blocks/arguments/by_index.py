@@ -10,11 +10,11 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.initializer import Initializer
 from pyomo.environ import Param, Reference
 
-from pyomo_cvarcut._data.containers.intake import open_scenarios
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
+from pyomo_cvarcut._data.containers.open_scenarios import open_scenarios
 from pyomo_cvarcut._data.containers.orientation import is_transposed
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
 from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
-from pyomo_cvarcut._data.libraries import is_a
+from pyomo_cvarcut._data.optional_types import is_a
 from pyomo_cvarcut._errors import InputError, show, takes_arguments
 from pyomo_cvarcut._expressions.linear import is_indexed, members
 

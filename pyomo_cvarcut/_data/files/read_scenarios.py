@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._data.dates import dates_if_certain, is_date
+from pyomo_cvarcut._data.files.cell_table import Table
+from pyomo_cvarcut._data.files.column_lookup import columns_named
 from pyomo_cvarcut._data.files.formats import FilePath, check_decimal, open_file
 from pyomo_cvarcut._data.files.index_columns import index_columns
-from pyomo_cvarcut._data.files.labels import (
+from pyomo_cvarcut._data.files.memory import within_memory
+from pyomo_cvarcut._data.files.names import (
     as_text,
     integers_if_all,
     names_a_counter,
     names_an_index,
     tidy,
 )
-from pyomo_cvarcut._data.files.lookup import columns_named
 from pyomo_cvarcut._data.files.numerals import is_number
-from pyomo_cvarcut._data.files.sizes import within_memory
 from pyomo_cvarcut._data.files.source import PREVIEW_ROWS, Source
-from pyomo_cvarcut._data.files.table import Table
 from pyomo_cvarcut._errors import InputError, show, some
 
 _GAP_REMEDY = "Fill them, remove the rows, or leave columns out with drop=."

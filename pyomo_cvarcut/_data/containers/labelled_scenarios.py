@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._data.alignment import check_unique
 from pyomo_cvarcut._data.cells import (
     NUMERIC_KINDS,
     as_array,
@@ -17,13 +18,13 @@ from pyomo_cvarcut._data.cells import (
     check_shape,
     check_type,
 )
-from pyomo_cvarcut._data.labels import check_unique
+from pyomo_cvarcut._data.containers.unpacking import ChunkedColumns, Unpacked
 from pyomo_cvarcut._data.lazy.chunked import open_chunks
-from pyomo_cvarcut._data.lazy.chunks import has_sorted_itself
-from pyomo_cvarcut._data.libraries import ChunkedColumns, Unpacked, is_a, is_lazy
+from pyomo_cvarcut._data.lazy.row_order import has_sorted_itself
+from pyomo_cvarcut._data.optional_types import is_a, is_lazy
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.dense import ColumnScenarios, DenseScenarios
-from pyomo_cvarcut._data.storage.gaps import Gaps, find_gaps, gaps_error
+from pyomo_cvarcut._data.storage.missing_values import Gaps, find_gaps, gaps_error
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError, show

@@ -1,7 +1,4 @@
-"""Takes the containers of other libraries apart into values and labels.
-
-No library is imported here: whoever holds one of its objects has imported it.
-"""
+"""Takes the containers of other libraries apart into values and labels."""
 
 import sys
 from contextlib import suppress
@@ -13,8 +10,9 @@ import pandas as pd
 from numpy.lib.recfunctions import structured_to_unstructured
 from scipy import sparse
 
+from pyomo_cvarcut._data.alignment import as_index
 from pyomo_cvarcut._data.cells import as_array, type_error
-from pyomo_cvarcut._data.labels import as_index
+from pyomo_cvarcut._data.optional_types import is_a, is_lazy, polars_numbers
 from pyomo_cvarcut._errors import InputError, show
 
 #: Where unknown kinds of table keep the names of their columns.
@@ -44,17 +42,6 @@ class Unpacked:
     values: Any
     index: pd.Index | None = None
     columns: pd.Index | None = None
-
-
-def is_a(data: Any, library: str, *classes: str) -> bool:
-    """Whether ``data`` is of one of these classes of an optional library."""
-    module = sys.modules.get(library)
-    return any(isinstance(data, getattr(module, name, ())) for name in classes)
-
-
-def is_lazy(values: Any) -> bool:
-    """Whether unpacked values have yet to be computed."""
-    return is_a(values, "polars", "LazyFrame") or hasattr(values, "__dask_graph__")
 
 
 def unpack(data: Any, name: str) -> Unpacked:
@@ -188,12 +175,6 @@ def _from_polars(data: Any, name: str) -> Unpacked:
         return Unpacked(data.cast(floats), None, as_index(schema))
     columns = [list(map(polars_numbers, c.get_chunks())) for c in data.get_columns()]
     return Unpacked(ChunkedColumns(columns), None, as_index(schema))
-
-
-def polars_numbers(series: Any) -> np.ndarray:
-    """A polars Series as an array. NumPy has no integers of 128 bits."""
-    is_too_wide = str(series.dtype) in ("Int128", "UInt128")
-    return np.asarray((series.cast(float) if is_too_wide else series).to_numpy())
 
 
 def _from_arrow(data: Any) -> Unpacked:

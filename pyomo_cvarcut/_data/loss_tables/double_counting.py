@@ -1,11 +1,11 @@
 """Refuses rows that must not be summed even where none repeats another."""
 
-from pyomo_cvarcut._data.files import groups
-from pyomo_cvarcut._data.files.labels import name_key, names_a_simulation
+from pyomo_cvarcut._data.files import row_groups
+from pyomo_cvarcut._data.files.names import name_key, names_a_simulation
 from pyomo_cvarcut._data.loss_tables.loss_table import LossRows
 from pyomo_cvarcut._data.loss_tables.meanings import Meaning
 from pyomo_cvarcut._data.loss_tables.other_columns import OtherColumns
-from pyomo_cvarcut._data.loss_tables.totals import find_totals, may_have_totals
+from pyomo_cvarcut._data.loss_tables.subtotals import find_totals, may_have_totals
 from pyomo_cvarcut._errors import InputError, some
 
 _MONTHS = 12
@@ -36,7 +36,7 @@ def refuse_rivals(others: OtherColumns, rows: LossRows) -> None:
         # Each peril may have a model of its own, and a ModelCode a model's name.
         is_a_model = name_key(others.table.header[column]).startswith("model")
         excuses = others.keys(Meaning.PERIL, *[Meaning.EVENT] * is_a_model)
-        key = groups.combined(rows.contract, *excuses)
+        key = row_groups.combined(rows.contract, *excuses)
         if found := others.difference_in([column], key):
             raise InputError(others.describe(found, "contract"))
 
@@ -48,12 +48,14 @@ def refuse_subtotals(others: OtherColumns, rows: LossRows) -> None:
     keys = {c: annual for c in columns.events if may_have_totals(table.words(c))}
     parts = others.meaning(Meaning.PART, Meaning.PERIL, Meaning.TIME, Meaning.UNKNOWN)
     parts = [column for column in parts if table.words(column, 1)]
-    if parts and groups.has_repeats(key := groups.combined(*annual, *rows.event_keys)):
+    if parts and row_groups.has_repeats(
+        key := row_groups.combined(*annual, *rows.event_keys)
+    ):
         keys |= {column: [key] for column in parts}
     for column in keys.keys() - columns.where:
         kinds, labels = table.kinds(column)
         for total in find_totals(
-            rows.loss, kinds, labels, groups.combined(*keys[column])
+            rows.loss, kinds, labels, row_groups.combined(*keys[column])
         ):
             table.refuse(
                 kinds == total.place,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import pandas as pd
@@ -12,15 +13,15 @@ from pyomo_cvarcut._data.files.formats import (
     open_file,
 )
 from pyomo_cvarcut._data.files.frames import as_frame, open_frame
-from pyomo_cvarcut._data.files.sizes import as_count, check_scenarios_fit, within_memory
+from pyomo_cvarcut._data.files.memory import check_scenarios_fit, within_memory
 from pyomo_cvarcut._data.loss_tables.assembly import assemble
-from pyomo_cvarcut._data.loss_tables.columns import (
+from pyomo_cvarcut._data.loss_tables.column_roles import (
     expected_names,
     find_columns,
     loss_keys,
 )
 from pyomo_cvarcut._data.loss_tables.loss_table import LossTable
-from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._errors import InputError, show
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -139,7 +140,7 @@ def read_loss_table(
     >>> list(read_loss_table(rows, years=10, by="basis"))
     ['gross', 'net']
     """
-    years, samples = as_count(years, "years"), as_count(samples, "samples")
+    years, samples = _as_count(years, "years"), _as_count(samples, "samples")
     check_scenarios_fit(years or 1, samples or 1)
     check_decimal(decimal)
     names = {"year": year, "event": event, "contract": contract, "loss": loss}
@@ -158,3 +159,13 @@ def read_loss_table(
             )
             tables = assemble(source, columns, years, samples, decimal)
     return tables[None] if by is None else tables
+
+
+def _as_count(value: Any, name: str) -> int | None:
+    """An optional count as an int. ``1e5`` will do."""
+    if value is None:
+        return None
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 1 <= value < float("inf") and value == int(value)):
+        raise InputError(f"{name} must be a whole number above 0, not {show(value)}.")
+    return int(value)

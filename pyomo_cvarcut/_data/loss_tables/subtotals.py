@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
-from pyomo_cvarcut._data.files.labels import TOTAL
+from pyomo_cvarcut._data.files.names import TOTAL
 
 #: Labels such as "Total", "All" and "Japan total".
 _SAYS_TOTAL = re.compile(

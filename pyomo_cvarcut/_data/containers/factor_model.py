@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector
+from pyomo_cvarcut._data.alignment import Pairing, meant_labels, order_of
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
 from pyomo_cvarcut._data.containers.live_container import open_table
 from pyomo_cvarcut._data.containers.orientation import chained, named_matrix, oriented
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
-from pyomo_cvarcut._data.labels import Pairing, meant_labels, order_of
-from pyomo_cvarcut._data.lazy.chunks import sorted_rows_error
+from pyomo_cvarcut._data.lazy.row_order import sorted_rows_error
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._errors import InputError
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pyomo.environ import value
 
-from pyomo_cvarcut._data.labels import as_index
+from pyomo_cvarcut._data.alignment import as_index
 from pyomo_cvarcut._errors import InputError, show, some
 from pyomo_cvarcut._expressions.linear import is_indexed, members
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._data.containers.factors import FactorScenarios
+from pyomo_cvarcut._data.containers.factor_model import FactorScenarios
+from pyomo_cvarcut._data.containers.labelled_scenarios import LabelledScenarios
 from pyomo_cvarcut._data.containers.live_container import open_table
+from pyomo_cvarcut._data.containers.loss_view import LossView
 from pyomo_cvarcut._data.containers.orientation import oriented
-from pyomo_cvarcut._data.containers.tables import LabelledScenarios
-from pyomo_cvarcut._data.containers.view import LossView
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._errors import InputError
 

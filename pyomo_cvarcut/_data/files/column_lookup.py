@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_cvarcut._data.files.labels import name_key
+from pyomo_cvarcut._data.files.names import name_key
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._errors import InputError, show, some
 
