@@ -39,10 +39,10 @@ from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show
 from pyomo_cvarcut._expressions.body import Body
 from pyomo_cvarcut._expressions.linear import (
     Columns,
-    Terms,
     current_value,
     linear_terms,
 )
+from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._expressions.trees import is_from_kernel
 from pyomo_cvarcut._risk.measure import Measure
 
@@ -424,9 +424,9 @@ class RiskConstraintData(BlockData):
 
     def _side_as_it_stands(self, expression: Any, side: int, name: str) -> Terms:
         if expression is state_of(self).body:
-            return Terms((), (), expression.value or 0.0)
+            return Terms(constant=expression.value or 0.0)
         terms = linear_terms(expression, lambda: name)
-        return terms or Terms((), (), current_value(expression, self.name))
+        return terms or Terms(constant=current_value(expression, self.name))
 
     @contextmanager
     def relaxed(self) -> Iterator[None]:

@@ -13,7 +13,8 @@ from pyomo_cvarcut._blocks.arguments.universe import refuse_deleted
 from pyomo_cvarcut._blocks.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import is_body
-from pyomo_cvarcut._expressions.linear import Affine, Columns, Terms
+from pyomo_cvarcut._expressions.linear import Affine, Columns
+from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 from pyomo_cvarcut._risk.survey import Survey, has_recourse, survey_of
@@ -45,7 +46,7 @@ class BlockArrays:
             rows = read_positions(state, snapshot)
             limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
             if definition.shift_as_position:
-                rows, shift = [*rows, shift.times(definition.sign)], Terms((), (), 0.0)
+                rows, shift = [*rows, shift.times(definition.sign)], Terms()
             positions = columns.assemble(rows, lambda i: "A position")
             sides = columns.assemble([limit, shift], names.__getitem__)
         except InputError as error:

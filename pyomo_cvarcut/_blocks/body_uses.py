@@ -14,8 +14,7 @@ from pyomo_cvarcut._blocks.guard import Guard, is_active
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import Body
 from pyomo_cvarcut._expressions.components import active_constraints, sides_of
-from pyomo_cvarcut._expressions.convex.parts import ConvexParts
-from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.convex.parts import PartReader
 from pyomo_cvarcut._expressions.trees import variables_by_id
 
 
@@ -28,7 +27,7 @@ def check_body_uses(model: Any, bodies: list[Body]) -> None:
     """Refuse what a solve would refuse if their blocks were not reformulated."""
     if not bodies:
         return
-    parts = ConvexParts(Columns(), takes_curves=False)
+    parts = PartReader()
     stand_ins = {id(body): Body(name=body.name) for body in bodies}
     for each in stand_ins.values():
         each.construct()
@@ -52,9 +51,7 @@ def check_body_uses(model: Any, bodies: list[Body]) -> None:
             parts.constraint(row, lower, expression, upper)
     for goal in model.component_data_objects(pyo.Objective, active=True):
         if (expression := as_risks(goal.expr)) is not None:
-            other = pyo.Objective(expr=expression, sense=goal.sense, name=goal.name)
-            other.construct()
-            parts.objective(other)
+            parts.objective(goal, expression)
     for state in states:
         sides = {
             "limit": (state.definition.limit, -1),

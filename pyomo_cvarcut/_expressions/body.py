@@ -5,6 +5,7 @@ from typing import Any
 from pyomo.core.base.var import ScalarVar
 
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.trees import variables_in
 
 
 class Body(ScalarVar):
@@ -34,3 +35,13 @@ def is_body(node: Any) -> bool:
         return False
     block = node.parent_block()
     return block is None or not block._state.is_reformulated
+
+
+def has_body(variables: list[Any]) -> bool:
+    """Quicker than asking each of them."""
+    return Body in map(type, variables) and any(map(is_body, variables))
+
+
+def holds_a_body(part: Any) -> bool:
+    """Of a constraint or an expression."""
+    return any(map(is_body, variables_in(part)))

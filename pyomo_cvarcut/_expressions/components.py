@@ -13,7 +13,6 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.kernel.base import ICategorizedObject
 
-from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.summands import Summands, bounds_of, number_of, summands
@@ -130,17 +129,6 @@ def summands_of(constraint: Any) -> tuple[float, Summands, float]:
             return lower, summands(left, right), 0.0
     lower, body, upper = sides_of(constraint)
     return lower, summands(body), upper
-
-
-def as_bounds(
-    pairs: list[tuple[Any, Any]], owners: list[Any], infinite: Vector | float
-) -> tuple[Vector, Vector]:
-    lower = np.array([-np.inf if low is None else low for low, _ in pairs], float)
-    upper = np.array([np.inf if high is None else high for _, high in pairs], float)
-    for i in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
-        raise InputError(f"{owners[i].name} has NaN as a bound.")
-    lower[lower <= -infinite], upper[upper >= infinite] = -np.inf, np.inf
-    return lower, upper
 
 
 def has_valid_value(variable: Any) -> bool:

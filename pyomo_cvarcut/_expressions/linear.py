@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, SparseRows, Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
-from pyomo_cvarcut._expressions.summands import Summands, summands
+from pyomo_cvarcut._expressions.summands import Terms, summands
 
 #: Fewer are quicker to number one by one.
 MANY_VARIABLES = 200
@@ -71,7 +71,7 @@ class Columns:
         return self.assemble(self.linear(expressions, name), name)
 
     @staticmethod
-    def linear(expressions: Iterable[Any], name: Callable[[int], str]) -> list["Terms"]:
+    def linear(expressions: Iterable[Any], name: Callable[[int], str]) -> list[Terms]:
         """Their terms. It refuses any that is not linear."""
         rows = []
         for i, expression in enumerate(expressions):
@@ -81,13 +81,19 @@ class Columns:
             rows.append(row)
         return rows
 
-    def assemble(self, rows: Sequence["Terms"], name: Callable[[int], str]) -> Affine:
-        """Like :meth:`compile`, from what :func:`linear_terms` gave."""
-        indices = self.number_all([*chain.from_iterable(row.variables for row in rows)])
+    def entries(self, rows: Sequence[Terms]) -> tuple[SparseRows, Vector]:
+        """Their coefficients as they come, and their constants."""
+        variables = [row.variables for row in rows]
+        indices = self.number_all([*chain.from_iterable(variables)])
         coefficients = chain.from_iterable(row.coefficients for row in rows)
         data = np.fromiter(coefficients, float, len(indices))
-        pointers = np.cumsum([0, *(len(row.variables) for row in rows)])
+        pointers = np.cumsum([0, *map(len, variables)])
         constants = np.array([row.constant for row in rows], dtype=float)
+        return SparseRows(data, indices, pointers), constants
+
+    def assemble(self, rows: Sequence[Terms], name: Callable[[int], str]) -> Affine:
+        """Like :meth:`compile`, from what :func:`linear_terms` gave."""
+        (data, indices, pointers), constants = self.entries(rows)
         owners = np.searchsorted(pointers, np.flatnonzero(~np.isfinite(data)), "right")
         for i in [*owners - 1, *np.flatnonzero(~np.isfinite(constants))][:1]:
             raise InputError(
@@ -101,41 +107,16 @@ class Columns:
         return Affine(matrix, constants)
 
 
-class Terms(NamedTuple):
-    """``constant + sum(coefficients * variables)``"""
-
-    variables: Sequence[VarData]
-    coefficients: Sequence[float]
-    constant: float
-
-    def times(self, factor: float) -> "Terms":
-        coefficients = [factor * each for each in self.coefficients]
-        return Terms(self.variables, coefficients, factor * self.constant)
-
-
 def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
-    """The terms of the expression, or None if it is not linear."""
+    """The terms of what has to be linear as it stands, or None if it is not."""
     if isinstance(expression, VarData) and not expression.fixed:
-        return Terms((expression,), (1.0,), 0.0)
-    return linear_summands(summands(expression), name)
-
-
-def linear_summands(found: Summands, name: Callable[[], str]) -> Terms | None:
-    """The same, for an expression that has been taken apart."""
-    if not found.others:
-        return Terms(found.variables, found.coefficients, found.constant)
-    terms, form = standard_form(found, name, quadratic=False)
-    return terms if form.nonlinear_expr is None else None
-
-
-def standard_form(
-    found: Summands, name: Callable[[], str], *, quadratic: bool
-) -> tuple[Terms, Any]:
-    """All linear terms, and Pyomo's standard representation of the other nodes."""
+        return Terms([expression], [1.0], 0.0)
+    if not (found := summands(expression)).others:
+        return found
     try:
         nodes = [node if w == 1 else w * node for w, node in found.others]
         others = nodes[0] if len(nodes) == 1 else SumExpression([0.0, *nodes])
-        form = generate_standard_repn(others, quadratic=quadratic)
+        form = generate_standard_repn(others, quadratic=False)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
     except RecursionError:
@@ -144,9 +125,10 @@ def standard_form(
         raise InputError(f"{name()} uses a fixed variable that has no value.")
     if isinstance(form.constant, str):
         raise InputError(f"{name()} is {show(form.constant)}; expected a number.")
-    variables = [*found.variables, *form.linear_vars]
-    coefficients = [*found.coefficients, *form.linear_coefs]
-    return Terms(variables, coefficients, found.constant + form.constant), form
+    found.variables += form.linear_vars
+    found.coefficients += form.linear_coefs
+    found.constant += form.constant
+    return found if form.nonlinear_expr is None else None
 
 
 def as_linear(item: Any, name: Callable[[], str]) -> Any:

@@ -1,7 +1,8 @@
-"""The slopes of a Pyomo expression at the values of its variables, fixed ones too."""
+"""The slopes of a Pyomo expression at the values of its variables."""
 
 from typing import Any
 
+import numpy as np
 from pyomo.core.expr import (
     PowExpression,
     UnaryFunctionExpression,
@@ -11,26 +12,33 @@ from pyomo.core.expr import (
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.linear import dot
 from pyomo_cvarcut._expressions.trees import nodes, variables_by_id
 
-#: By the ``id`` of each variable.
-Slopes = dict[int, float]
+#: What Pyomo raises for a function outside its domain.
+UNDEFINED = (ArithmeticError, TypeError, ValueError)
+#: The same for a slope. An external function may raise the last.
+NO_SLOPE = (*UNDEFINED, DifferentiationException, RuntimeError)
 #: A solver leaves an argument this close to a kink that it rests on.
 KINK_WIDTH = 1e-9
 
 
-def smooth_slopes(expression: Any) -> Slopes:
-    """A term at its kink has no slope."""
+def slopes_in(expression: Any, variables: list[Any]) -> Vector:
+    found = differentiate(expression, wrt_list=variables) if variables else []
+    return np.array(found, float)
+
+
+def tangent(expression: Any) -> Any:
+    """Its linear terms, in fixed variables too. A term at its kink has no slope."""
     try:
         zeros = {id(node): 0.0 for node in nodes(expression) if _is_at_kink(node)}
         smooth = replace_expressions(expression, zeros) if zeros else expression
-        variables = variables_by_id(smooth)
-        wanted = list(variables.values())
-        found = differentiate(smooth, wrt_list=wanted) if wanted else []
-    except (ArithmeticError, ValueError, DifferentiationException) as error:
+        variables = list(variables_by_id(smooth).values())
+        return dot(slopes_in(smooth, variables), variables)
+    except NO_SLOPE as error:
         raise InputError(f"A term has no slope at these values: {error}") from None
-    return dict(zip(variables, map(float, found), strict=True))
 
 
 def _is_at_kink(node: Any) -> bool:

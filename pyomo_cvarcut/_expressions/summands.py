@@ -1,11 +1,12 @@
 """Takes the sums and multiples of a Pyomo expression apart.
 
 Nearly all terms of a model are a number times a variable. Reading those here is several
-times as fast as Pyomo's standard representation, which is left to read the others.
+times as fast as Pyomo's standard representation.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from pyomo.core import expr
@@ -21,16 +22,27 @@ WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExp
 MAY_WRAP_ROUND = expr.NegationExpression, expr.SumExpression
 
 
-class Summands(NamedTuple):
-    """``constant + sum(coefficients * variables)``, plus each other node by its weight.
+@dataclass(eq=False)
+class Terms:
+    """``constant + sum(coefficients * variables)``
 
     No variable is fixed, and one may come more than once.
     """
 
-    variables: list[Any]
-    coefficients: list[float]
-    constant: float
-    others: list[tuple[float, Any]]
+    variables: list[Any] = field(default_factory=list)
+    coefficients: list[float] = field(default_factory=list)
+    constant: float = 0.0
+
+    def times(self, factor: float) -> "Terms":
+        coefficients = [factor * each for each in self.coefficients]
+        return Terms(self.variables, coefficients, factor * self.constant)
+
+
+@dataclass(eq=False)
+class Summands(Terms):
+    """Linear terms, plus each other node by its weight."""
+
+    others: list[tuple[float, Any]] = field(default_factory=list)
     #: The sum of the sizes of the continuous fixed variables' terms in the constant.
     fixed_size: float = 0.0
 
@@ -56,9 +68,15 @@ def summands(expression: Any, less: Any = None) -> Summands:
                     variables.append(variable)
                     coefficients.append(weight * factor)
                     continue
+            elif type(node) is float:
+                constant += weight * node
+                continue
             elif isinstance(node, VarData) and not node.fixed:
                 variables.append(node)
                 coefficients.append(weight)
+                continue
+            elif type(node) is expr.ProductExpression and _both_vary(*node.args):
+                others.append((weight, node))
                 continue
             if (parts := _parts(node)) is not None:
                 if parts[0]:
@@ -110,6 +128,12 @@ def bounds_of(variable: Any) -> tuple[Any, Any]:
             limit = of_domain[side]
             bounds[side] = number if limit is None else tighter(number, limit)
     return bounds[0], bounds[1]
+
+
+def _both_vary(first: Any, second: Any) -> bool:
+    """At a glance, as in each term of a covariance."""
+    is_free = type(second) is VarData and not second.fixed
+    return type(first) in WITH_VARIABLES and (is_free or type(second) in WITH_VARIABLES)
 
 
 def _terms(node: Any) -> Iterator[Any]:

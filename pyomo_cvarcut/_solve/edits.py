@@ -11,24 +11,25 @@ from pyomo_cvarcut._blocks.body_uses import bodies_in
 from pyomo_cvarcut._blocks.guard import Guard
 from pyomo_cvarcut._expressions.components import active_constraints, is_users
 from pyomo_cvarcut._expressions.trees import is_matrix_row, outline
-from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 class EditWatch:
     """A glance after each round sees most edits. A close look at the end sees all."""
 
-    def __init__(self, model: Any, arrays: ModelArrays) -> None:
+    def __init__(self, translation: Translation) -> None:
+        model, arrays = translation.model, translation.arrays
         self._model, self._variables = model, arrays.variables
-        self._takes_curves = arrays.takes_curves
+        self._takes_curves = translation.takes_curves
         self._definitions = [(e.state, e.state.definition) for e in arrays.blocks]
         sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
         # A lazy source checks its own reads.
         self._sources = [source for source in sources if not source.lazy]
         #: Whether no edit escapes a glance together with a read of the scenarios.
         self.sees_all = model.parent_block() is None and self._sources == list(sources)
-        self.sees_all &= not any(map(is_matrix_row, arrays.constraints))
+        self.sees_all &= not any(map(is_matrix_row, translation.program.row_labels))
         self._stamp, self._products = list(self._stamps()), self._probe()
-        self._contents, self._outlines = _contents(arrays), _outlines(arrays)
+        self._contents, self._outlines = _contents(translation), _outlines(translation)
 
     def glance(self) -> bool:
         """Whether the model has changed. It is read only if a part was replaced."""
@@ -57,10 +58,10 @@ class EditWatch:
         return any(state.definition is not was for state, was in self._definitions)
 
     def _says_something_else(self) -> bool:
-        arrays = ModelArrays(self._model, self._takes_curves)
-        contents = _contents(arrays)
+        now = Translation(self._model, 0.0, takes_curves=self._takes_curves)
+        contents = _contents(now)
         return not (
-            _outlines(arrays) == self._outlines
+            _outlines(now) == self._outlines
             and len(contents) == len(self._contents)
             and all(map(np.array_equal, contents, self._contents))
         )
@@ -94,25 +95,24 @@ def _is_same(one: Any, other: Any) -> bool:
     return one is other or (type(one) is type(other) is float and one == other)
 
 
-def _nonlinear_constraints(arrays: ModelArrays) -> list[Any]:
-    labels = (row.label for row in arrays.curved_rows)
-    return list(filter(is_users, [*labels, *arrays.opaque]))
-
-
-def _outlines(arrays: ModelArrays) -> list[Any]:
-    parts = [*_nonlinear_constraints(arrays), *arrays.parts.rewritten]
-    parts += [arrays.objective] * arrays.is_objective_opaque
+def _outlines(translation: Translation) -> list[Any]:
+    arrays = translation.arrays
+    constraints = [*(part.component for part in arrays.constraints), *arrays.general]
+    parts = [*filter(is_users, constraints), *arrays.rewritten.values()]
+    parts += [arrays.objective] * (arrays.goal.row is None)
     return list(map(outline, {id(part): part for part in parts}.values()))
 
 
-def _contents(arrays: ModelArrays) -> list[Any]:
-    parts = [*arrays.variables, *arrays.constraints, *_nonlinear_constraints(arrays)]
-    contents: list[Any] = [list(map(id, filter(is_users, parts))), arrays.contradiction]
-    contents += [arrays.sense, arrays.cost, arrays.constant, arrays.integer]
-    contents += [arrays.lower, arrays.upper, arrays.row_lower, arrays.row_upper]
-    matrices = (
-        [arrays.matrix] if arrays.hessian is None else [arrays.matrix, arrays.hessian]
-    )
+def _contents(translation: Translation) -> list[Any]:
+    arrays, program = translation.arrays, translation.program
+    parts = [*arrays.variables, *program.row_labels, *arrays.general]
+    contents: list[Any] = [
+        list(map(id, filter(is_users, parts))),
+        program.contradiction,
+    ]
+    contents += [arrays.sense, program.cost, program.constant, program.integer]
+    contents += [program.lower, program.upper, program.row_lower, program.row_upper]
+    matrices = [each for each in (program.matrix, program.hessian) if each is not None]
     for each in arrays.blocks:
         contents += [id(each.state), each.snapshot.key]
         contents += [each.positions.constants, each.sides.constants]

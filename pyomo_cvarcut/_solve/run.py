@@ -26,7 +26,7 @@ class Run(Monitor):
         self._translation, self._options, self._log = translation, options, log
         self._watch: EditWatch | None = None
         if options.callback is not None:
-            self._watch = EditWatch(translation.model, translation.arrays)
+            self._watch = EditWatch(translation)
             self.reads_points = True
         #: Whether the callback ended the run by an edit, or made its result worthless.
         self.was_abandoned = self.is_outdated = False

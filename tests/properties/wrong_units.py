@@ -20,11 +20,11 @@ def misjudged(seed):
     """The guess is off by up to 2**30, which is 1e9: for all variables or for each."""
     infer = translation.infer_units
 
-    def guess(arrays):
-        rng, units = np.random.default_rng(seed), infer(arrays)
+    def guess(arrays, program, *more):
+        rng, units = np.random.default_rng(seed), infer(arrays, program, *more)
         powers = rng.integers(-30, 31, rng.choice([1, len(units)]))
         powers = powers * (rng.random(len(units)) < rng.choice([0.3, 1.0]))
-        return np.where(arrays.integer, 1.0, units * 2.0**powers)
+        return np.where(program.integer, 1.0, units * 2.0**powers)
 
     return patch.object(translation, "infer_units", guess)
 

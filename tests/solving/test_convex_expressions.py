@@ -17,7 +17,7 @@ from pyomo_cvarcut import (
     frontier,
     solve,
 )
-from pyomo_cvarcut._expressions.convex.rewriting import Rewriting
+from pyomo_cvarcut._expressions.convex.rewriter import Rewriter
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 BOOK = long_only()
@@ -265,6 +265,13 @@ def test_params_and_fixed_variables_are_read_anew():
         solve(m)
 
 
+def test_the_square_of_a_term_with_a_weight_of_0_needs_no_value():
+    m = least(lambda x, y: 0, POSITIVE)
+    m.weight = pyo.Param(initialize=0, mutable=True)
+    m.goal.set_value((m.weight * m.y) ** 2 + m.x)
+    assert solve(m).objective == pytest.approx(0)
+
+
 def test_a_constant_without_a_value_is_named():
     m = least(lambda x, y: abs(x) + log(y))
     m.y.fix(-1)
@@ -398,10 +405,21 @@ def test_an_early_end_reports_the_objective_as_written():
 def test_the_last_gate_checks_the_expression_and_not_its_rewriting():
     m = BOOK.model()
     m.turnover = pyo.Constraint(expr=moved(m) <= 0.05)
-    with patch.object(Rewriting, "_hold"):
+    with patch.object(Rewriter, "_hold"):
         result = attempt(m)
     assert result.status == "error" and "breaks turnover" in result.message
     assert result.variables == "unchanged"
+
+
+@pytest.mark.parametrize(
+    "size", [lambda v: v, sqrt], ids=["a quadratic offset", "a norm in the offset"]
+)
+def test_a_named_solver_gets_a_curved_offset_under_a_callback(size):
+    m = BOOK.bare()
+    spread = size(sum((x - 1 / 6) ** 2 for x in m.x.values()))
+    m.risk = BOOK.block(m, offset=-0.002 * spread)
+    named = solve(m, solver=need("scip_direct"), callback=lambda progress: None)
+    assert named.objective == close(solve(m).objective, 1e-4)
 
 
 def test_a_named_solver_still_gets_what_is_not_convex():

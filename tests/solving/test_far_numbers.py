@@ -166,7 +166,7 @@ def misjudged(factor):
     """Units that are wrong by this factor, until a solve has shown better ones."""
     from pyomo_cvarcut._solve.reading.scale_hints import infer_units
 
-    return patch(UNITS, lambda arrays: infer_units(arrays) * factor)
+    return patch(UNITS, lambda *given: infer_units(*given) * factor)
 
 
 @pytest.mark.parametrize("factor", [2.0**20, 2.0**40])

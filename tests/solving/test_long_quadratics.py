@@ -5,9 +5,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cvarcut import InputError, solve
+from pyomo_cvarcut._expressions.convex.reader import Reader
 from pyomo_cvarcut._expressions.linear import Columns
-from pyomo_cvarcut._expressions.products import long_quadratic
-from pyomo_cvarcut._expressions.summands import summands
+from pyomo_cvarcut._expressions.quadratic import multiplied_out
 
 COUNT = 15
 MATRIX = np.random.default_rng(0).normal(size=(COUNT, COUNT))
@@ -53,13 +53,13 @@ def model():
 @pytest.mark.parametrize("spelling", SPELLINGS.values(), ids=SPELLINGS)
 def test_it_has_the_value_that_pyomo_gives(spelling):
     expression, columns = spelling(m := model()), Columns()
-    terms, pairs, weights = long_quadratic(summands(expression), columns, str)
+    total = Reader().read(expression)
+    matrix, constants, _, pairs, weights = multiplied_out([total], columns, str)
     z = np.random.default_rng(1).normal(size=COUNT)
     for variable, number in zip(columns.variables, z, strict=True):
         variable.set_value(number, skip_validation=True)
-    linear = terms.constant + dot(
-        terms.coefficients, [v.value for v in terms.variables]
-    )
+    (linear,) = matrix @ z + constants
+    assert total.is_quadratic
     assert m.held not in columns
     assert linear + weights @ z[pairs].prod(axis=1) == pytest.approx(
         pyo.value(expression)
@@ -69,9 +69,9 @@ def test_it_has_the_value_that_pyomo_gives(spelling):
 @pytest.mark.parametrize(
     "other", [lambda m: m.x[0] * m.x[1] * m.x[2], lambda m: pyo.exp(m.x[0])]
 )
-def test_any_other_term_leaves_it_to_pyomo(other):
+def test_with_any_other_term_it_is_no_quadratic(other):
     m = model()
-    assert long_quadratic(summands(by_rows(m) + other(m)), Columns(), str) is None
+    assert not Reader().read(by_rows(m) + other(m)).is_quadratic
 
 
 def test_products_with_fixed_variables_stay_linear():

@@ -31,6 +31,9 @@ RULES = {
     "negated side": lambda x, n: -x >= -n if hasattr(n, "value") else x <= n,
     "difference": lambda x, n: abs(x + 1) - 1 <= n,
     "shifted square": lambda x, n: (x + n) ** 2 <= 36,
+    "centred square": lambda x, n: (
+        (x - (n if hasattr(n, "value") else 3)) ** 2 + x <= 3
+    ),
     "root": lambda x, n: pyo.sqrt(x**2) <= n,
 }
 

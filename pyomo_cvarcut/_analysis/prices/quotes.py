@@ -103,7 +103,7 @@ class Quotes:
             column = arrays.columns.numbers.get(id(variable))
             if column is None or owners.get(column) == place:
                 continue
-            if column in owners or not arrays.integer[column]:
+            if column in owners or not variable.is_integer():
                 position = arrays.variables[self._priced.columns[place]]
                 raise InputError(
                     f"{self._params[place].name} multiplies {variable.name}, which "

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Sparse, Vector
-from pyomo_cvarcut._expressions.body import is_body
-from pyomo_cvarcut._expressions.trees import variables_in
+from pyomo_cvarcut._expressions.body import holds_a_body
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._solve.margins import Margins
 from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
@@ -71,17 +70,12 @@ def blocks_by_body(arrays: ModelArrays) -> dict[int, int]:
     }
 
 
-def holds_a_body(part: Any) -> bool:
-    """Of a constraint or an expression."""
-    return any(map(is_body, variables_in(part)))
-
-
 def _constraints(translation: Translation) -> Iterator[Cap]:
     """A plain cap on one body comes in the units of its risk, whatever the multiple."""
     arrays, program = translation.arrays, translation.problem.program
     if not (blocks := blocks_by_body(arrays)):
         return
-    rewritten, is_curved = set(map(id, arrays.parts.rewritten)), program.is_row_curved
+    rewritten, is_curved = arrays.rewritten, program.is_row_curved
     for row, label in enumerate(program.row_labels):
         lower, upper = program.row_lower[row], program.row_upper[row]
         has_side = np.isfinite(lower) != np.isfinite(upper)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pyomo_cvarcut._analysis.validation.caps import holds_a_body
 from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
 from pyomo_cvarcut._blocks.base import active_blocks, state_of
 from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.body import holds_a_body
 from pyomo_cvarcut._expressions.components import is_users
-from pyomo_cvarcut._expressions.convex.rewriting import Auxiliary
+from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._reductions.chain import Chain
 from pyomo_cvarcut._reductions.presolve.presolver import Presolve
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
@@ -52,7 +52,7 @@ def refuse_dishonest_splits(translation: Translation, shuffle: bool) -> None:
 
 def refuse_rigid_caps(translation: Translation) -> None:
     arrays = translation.arrays
-    for row in arrays.opaque:
+    for row in arrays.general:
         if is_users(row) and holds_a_body(row):
             raise InputError(
                 f"{row.name} holds a block's body and is not linear, so it cannot be "

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, row_of_each_entry, sum_by
-from pyomo_cvarcut._expressions.linear import Columns, dot
-from pyomo_cvarcut._expressions.slopes import smooth_slopes
-from pyomo_cvarcut._expressions.trees import variables_by_id, variables_in
+from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.slopes import tangent
+from pyomo_cvarcut._expressions.trees import variables_in
 
 
 def offset_slopes(offset: Any, positions: list[Any]) -> Vector:
@@ -22,7 +22,8 @@ def offset_slopes(offset: Any, positions: list[Any]) -> Vector:
     """
     if isinstance(offset, float):
         return np.zeros(len(positions))
-    expressions = _with_positions_freed(_tangent(offset), positions)
+    offset = offset if _is_linear(offset) else tangent(offset)
+    expressions = _with_positions_freed(offset, positions)
     matrix = Columns().compile(expressions, lambda i: "A position or the offset").matrix
     terms, matrix = dense_rows(matrix[-1:], matrix.shape[1])[0], matrix[:-1]
     owners, count = row_of_each_entry(matrix), len(positions)
@@ -32,14 +33,6 @@ def offset_slopes(offset: Any, positions: list[Any]) -> Vector:
         return np.asarray(lsqr(sparse.csr_array(matrix.T), terms, 0, 1e-14, 1e-14)[0])
     overlaps = sum_by(owners, own * terms[matrix.indices], count)
     return overlaps / np.where(lengths > 0, lengths, 1.0)
-
-
-def _tangent(offset: Any) -> Any:
-    """Its linear terms at the variables' values. A term at its kink has no slope."""
-    if _is_linear(offset):
-        return offset
-    slopes, variables = smooth_slopes(offset), variables_by_id(offset)
-    return dot(np.array([*slopes.values()]), [variables[key] for key in slopes])
 
 
 def _with_positions_freed(offset: Any, positions: list[Any]) -> list[Any]:

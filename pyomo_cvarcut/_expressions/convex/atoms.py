@@ -2,16 +2,15 @@
 
 A rule gets a Pyomo node and its arguments, which are not all constant. It gives a sum
 that equals the node. For a new function, add a rule to ``FUNCTIONS``, and a curve to
-the engine unless it can be written with those that exist.
+``curves.py`` unless it can be written with those that exist.
 """
 
 import math
 from collections.abc import Callable
 
-from pyomo_cvarcut._expressions.convex.norms import as_powers, linear_sum
+from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.convex.sums import (
     Absolute,
-    Norm,
     Quotient,
     Smooth,
     Sum,
@@ -37,7 +36,7 @@ Factor = tuple[Sum, float]
 
 def absolute(node: object, argument: Sum) -> Sum:
     if argument.sign:
-        return Sum().add(argument.sign, argument)
+        return Sum(is_quadratic=False).add(argument.sign, argument)
     return Sum.of(1, Absolute(node, argument))
 
 
@@ -46,23 +45,25 @@ def logarithm(node: object, argument: Sum, base: float = math.e) -> Sum:
 
 
 def exponential(node: object, argument: Sum, base: float = math.e) -> Sum:
-    exponent = Sum(math.log(base) * argument.expression).add(math.log(base), argument)
+    rate = math.log(base)
+    exponent = Sum(expression=rate * argument.expression).add(rate, argument)
     return Sum.of(1, Smooth(node, EXP, exponent, 1, needs_positive=False))
 
 
 def power(node: object, base: Sum, p: float) -> Sum:
     if p in (0, 1):
         return base if p else Sum(constant=1.0)
-    if p > 0 and (found := as_powers(base)) and p * found.order > 1 - 1e-12:
-        root = base.expression ** (1 / found.order)
-        norm = Sum(root, atoms=[(1.0, Norm(root, *found))])
+    if p > 0 and (found := as_norm(base)) and p * found.order > 1 - 1e-12:
+        found.node = root = base.expression ** (1 / found.order)
+        norm = Sum.of(1, found)
         if len(found.members) == 1 and (only := found.members[0][1]).is_linear:
             size = Sum().add(found.members[0][0] ** (1 / found.order), only)
-            norm = Sum(root).add(1, absolute(root, size))
+            norm = absolute(root, size)
+        norm.expression = root
         return power(node, norm, round(p * found.order, 12))
-    if p == 0.5 and (pair := _positive_factors(base)):
-        mean = product(node, [(each, p) for each in pair])
-        return Sum().add(base.products[0].weight ** p, mean)
+    if p == 0.5 and _is_a_positive_product(base):
+        ((weight, a, b),) = base.products
+        return Sum().add(weight**p, product(node, [(a, p), (b, p)]))
     if p != round(p):  # Pyomo has no value for it below 0.
         curve = POWER if p > 1 else ROOT if p > 0 else RECIPROCAL
         if p > 1 and not base.is_linear and base.sign <= 0:
@@ -78,13 +79,11 @@ def power(node: object, base: Sum, p: float) -> Sum:
     return Sum.of(base.sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
 
 
-def _positive_factors(base: Sum) -> list[Sum]:
-    """The two, if the sum is one product of them."""
+def _is_a_positive_product(base: Sum) -> bool:
     if len(base.products) != 1 or base.variables or base.atoms or base.constant:
-        return []
-    weight, *factors = base.products[0]
-    pair = list(map(linear_sum, factors))
-    return pair if min(weight, *(each.sign for each in pair)) > 0 else []
+        return False
+    ((weight, a, b),) = base.products
+    return min(weight, a.sign, b.sign) > 0
 
 
 FUNCTIONS: dict[str, Callable[..., Sum]] = {
@@ -129,8 +128,8 @@ def _perspective(node: object, first: Factor, second: Factor) -> Sum | None:
     (base, p), (divisor, q) = first, second
     if p <= 0 or q >= 1 or divisor.sign <= 0:
         return None
-    if p == 1 and (found := as_powers(base)) and math.isclose(found.order + q, 1):
-        return found.over(node, divisor)
+    if p == 1 and (found := as_norm(base)) and math.isclose(found.order + q, 1):
+        return found.powers_over(node, divisor)
     if not math.isclose(p + q, 1):
         return None
     weight, atom = power(node, base, p).only_atom or (0.0, None)
@@ -152,4 +151,4 @@ def _quotient(node: object, first: Factor, second: Factor) -> Sum | None:
 def _side_of_quotient(base: Sum, p: float) -> Sum:
     """With an expression of its own."""
     expression = base.expression**p
-    return Sum(expression).add(1, power(expression, base, p))
+    return Sum(expression=expression).add(1, power(expression, base, p))

@@ -1,177 +1,207 @@
-"""Decides what becomes of a constraint, objective, limit or offset that is curved."""
+"""Reads a constraint, objective, limit or offset, and applies the rules to it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
-
-import numpy as np
-import pyomo.environ as pyo
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._expressions.body import Body, is_body
-from pyomo_cvarcut._expressions.convex.reading import Reader
+from pyomo_cvarcut._expressions.body import holds_a_body
+from pyomo_cvarcut._expressions.convex.reader import NotFinite, Reader, as_root
 from pyomo_cvarcut._expressions.convex.refusals import NotConvex
-from pyomo_cvarcut._expressions.convex.rewriting import Auxiliary, Rewriting
-from pyomo_cvarcut._expressions.convex.sums import Quotient, Sum
-from pyomo_cvarcut._expressions.curved_rows import CurvedRow
-from pyomo_cvarcut._expressions.linear import Columns, Terms, linear_terms
-from pyomo_cvarcut._expressions.trees import functions_in, nodes
-
-Found = TypeVar("Found")
-
-
-class Goal(NamedTuple):
-    """An objective to minimise, over a ``denominator`` if it is a ratio."""
-
-    row: CurvedRow
-    denominator: Terms | None = None
-    #: As the engine's ``Denominator`` has them.
-    is_concave: bool = False
-    is_gain: bool = False
+from pyomo_cvarcut._expressions.convex.rewriter import (
+    Auxiliary,
+    Rewriter,
+    Row,
+    domain_labels,
+    needs_of,
+)
+from pyomo_cvarcut._expressions.convex.sums import Quotient, Smooth, Sum
+from pyomo_cvarcut._expressions.quadratic import are_convex
+from pyomo_cvarcut._expressions.summands import Summands
+from pyomo_cvarcut._expressions.trees import variables_in
 
 
-class ConvexParts:
-    """Each method raises ``InputError`` for what it refuses.
+class Ratio(NamedTuple):
+    """What an objective is divided by, which is linear."""
 
-    Without ``takes_curves``, the solver is one that the user has named. It gets linear
-    rows where those will do, and else the expression as it was written. The methods
-    then give None.
+    denominator: Sum
+    #: As ``Denominator`` has them.
+    is_concave: bool
+    is_gain: bool
+
+
+@dataclass(eq=False)
+class Part:
+    """A constraint, an objective or a side of a block."""
+
+    #: For a side, its expression.
+    component: Any
+    expression: Any
+    #: As it was read, unless it is too deep for that.
+    written: Row | None = None
+    #: What stands for it. None if it is *general nonlinear*, and stays an expression.
+    row: Row | None = None
+    ratio: Ratio | None = None
+    #: Why the rules do not show it to be convex.
+    reason: NotConvex | None = None
+    #: Whether its row is more than the same linear or quadratic terms in arrays.
+    is_rewritten: bool = False
+    #: The auxiliary variables and the bodies that its row rests on.
+    needs: list[Any] = field(default_factory=list)
+
+
+class PartReader:
+    """It raises ``InputError`` for a part that has no value, or must be convex.
+
+    Those that must are the sides of blocks, and any that use a block's body.
     """
 
-    def __init__(
-        self, columns: Columns, takes_curves: bool, keeps_abs: bool = False
-    ) -> None:
-        self.rewriting, self._takes_curves = Rewriting(columns), takes_curves
-        self.reader = Reader(keeps_abs)
-        #: The constraints, objective and sides of blocks that were rewritten.
-        self.rewritten: list[Any] = []
-        #: Whether a side of a block is among them.
-        self.has_sides = False
-        #: For a named solver: those that hold up auxiliary variables for blocks' sides.
-        self.added_constraints: list[Any] = []
+    def __init__(self, keeps_abs: bool = False) -> None:
+        self.reader, self._rewriter = Reader(keeps_abs), Rewriter()
 
     def constraint(
-        self, constraint: Any, lower: float, body: Any, upper: float
-    ) -> CurvedRow | None:
-        def rewrite(trial: Rewriting, total: Sum) -> tuple[CurvedRow, bool]:
-            row = _one_sided(trial, constraint, lower, total, upper)
-            return row, row.is_linear
-
-        return self._tried(constraint, body, rewrite)
-
-    def objective(self, objective: Any) -> Goal | None:
-        def rewrite(trial: Rewriting, total: Sum) -> tuple[Goal, bool]:
-            goal = _goal(trial, objective, total if objective.sense > 0 else -total)
-            return goal, not goal.row.curved
-
-        return self._tried(objective, objective.expr, rewrite)
-
-    def side(self, expression: Any, side: int, name: str) -> Terms:
-        """A block's offset as a loss, for which ``side`` is 1, or else its limit."""
-        terms = linear_terms(expression, lambda: name)
-        if terms is not None and not has_body(terms):
-            return terms
-        trial = self.rewriting.trial()
-        try:
-            terms = trial.linear(name, self._read(name, expression), side)
-        except NotConvex as error:
-            needed = "convex as a loss" if side > 0 else "concave"
-            raise InputError(f"{name} is not linear, nor {needed}. {error}") from None
-        self.rewritten.append(expression)
-        self.has_sides = True
-        if self._takes_curves or trial.is_linear:
-            self.rewriting.keep(trial, expression)
-            return terms
-        own = Auxiliary(expression, is_positive=False)
-        self.rewriting.auxiliaries[id(own)] = own
-        self.rewriting.bodies += trial.bodies
-        added = pyo.Constraint(expr=side * (expression - own) <= 0, name=f"The {name}")
-        added.construct()
-        self.added_constraints.append(added)
-        return Terms([own], [1.0], 0.0)
-
-    def _read(self, name: str, expression: Any) -> Sum:
-        try:
-            return self.reader.read(expression)
-        except (ValueError, TypeError, ArithmeticError) as error:
-            raise InputError(f"{name} cannot be evaluated: {error}") from error
-
-    def _tried(
         self,
-        part: Any,
-        expression: Any,
-        rewrite: Callable[[Rewriting, Sum], tuple[Found, bool]],
-    ) -> Found | None:
-        """``rewrite`` also says whether any solver could take what it gives."""
-        must_be_convex = self._takes_curves or any(map(is_body, nodes(expression)))
-        if not (must_be_convex or "abs" in functions_in(expression)):
+        constraint: Any,
+        lower: float,
+        body: Any,
+        upper: float,
+        found: Summands | None = None,
+    ) -> Part:
+        """``found`` are the summands of the body, if they are known."""
+        with _reading(part := Part(constraint, body), constraint):
+            if squared := self._squared(constraint, lower, body, upper):
+                part.written = part.row = squared
+                part.is_rewritten = squared.total.is_linear
+                return part
+            total = self.reader.read(body, found)
+            part.written = Row(constraint, total, lower, upper)
+            part.row = self._one_sided(part.written)
+            keeps_sides = total.is_linear or part.written.has_one_side
+            is_cone = part.row.divisor is not None
+            part.is_rewritten = is_cone or not (keeps_sides and total.is_quadratic)
+        return part
+
+    def objective(self, objective: Any, expression: Any) -> Part:
+        """Its row is to be minimised, unless it is linear and so keeps its sense."""
+        with _reading(part := Part(objective, expression), objective, "The objective"):
+            total = self.reader.read(expression)
+            part.written = part.row = Row(objective, total)
+            part.is_rewritten = not total.is_quadratic
+            if not total.is_linear:
+                sense = float(objective.sense)
+                minimised, part.ratio = self._minimised(total if sense > 0 else -total)
+                part.row = Row(objective, minimised, rate=sense)
+        return part
+
+    def side(self, expression: Any, side: int, name: str) -> Part:
+        """A block's offset as a loss, for which ``side`` is 1, or else its limit.
+
+        Its row is linear.
+        """
+        with _reading(part := Part(expression, expression), name, name):
+            try:
+                total = self.reader.read(expression)
+                part.row = Row(name, self._rewriter.linear(total, side))
+            except NotConvex as error:
+                raise error.refusal_of_side(name, side) from None
+            part.is_rewritten = not (total.is_linear and total.is_quadratic)
+        return part
+
+    def _squared(self, label: Any, lower: float, body: Any, upper: float) -> Row | None:
+        """A cap on the root of a convex quadratic, as a cap on that."""
+        factor, radicand = as_root(body)
+        if radicand is None or math.isinf(lower) == math.isinf(upper):
             return None
-        trial, name = self.rewriting.trial(), part.name
-        try:
-            found, is_plain = rewrite(trial, self._read(name, expression))
-        except NotConvex as error:
-            if must_be_convex:
-                raise error.refusal(name, expression) from None
+        sign, cap = (1.0, upper) if math.isinf(lower) else (-1.0, -lower)
+        if not (sign * factor > 0 and cap > 0):
             return None
-        if self._takes_curves or (is_plain and trial.is_linear):
-            self.rewriting.keep(trial, part)
-            self.rewritten.append(part)
-            return found
-        self.rewriting.bodies += trial.bodies
-        return None
+        total, rate = self.reader.read(radicand), 2 * sign * cap / factor**2
+        if not (total.is_quadratic and are_convex(total.products)):
+            return None
+        return Row(label, total, upper=(cap / factor) ** 2, rate=rate)
+
+    def _one_sided(self, row: Row) -> Row:
+        """Of two sides, one that the variables' bounds keep anyway is left out."""
+        label, total, lower, upper = row[:4]
+        if total.is_linear:
+            return row
+        if lower > -math.inf and upper < math.inf:
+            least, most = total.range
+            if lower > least and upper < most:
+                raise self._two_sided(total, lower == upper)
+            lower, upper = (-math.inf, upper) if lower <= least else (lower, math.inf)
+        if upper < math.inf:
+            return self._rewriter.capped(label, total, upper)
+        if lower > -math.inf:
+            return self._rewriter.capped(label, -total, -lower)._replace(rate=-1.0)
+        return Row(label, Sum(total.variables, total.coefficients), lower, upper)
+
+    def _two_sided(self, total: Sum, is_equal: bool) -> NotConvex:
+        """The error, with the inequality that would be convex."""
+        errors = []
+        for side in (total, -total):
+            try:
+                self._rewriter.convex(side)
+            except NotConvex as error:
+                errors.append(error)
+                sign = ">=" if side is total else "<="
+        if len(errors) != 1:
+            return errors[0] if errors else NotConvex(total.expression, "is not linear")
+        way_out = f"Keep only the side with {sign}."
+        if is_equal:
+            way_out = (
+                f"Write {sign} in place of ==. That has the same optimum unless it "
+                "pays to waste what is left over."
+            )
+        reason = "is not linear, so it cannot be held from both sides"
+        return NotConvex(errors[0].term, reason, way_out)
+
+    def _minimised(self, total: Sum) -> tuple[Sum, Ratio | None]:
+        rewriter, (weight, atom) = self._rewriter, total.only_atom or (0.0, None)
+        if total.constant or not isinstance(atom, Quotient):
+            return rewriter.convex(total), None
+        denominator = atom.denominator
+        if denominator.sign < 0:
+            weight, denominator = -weight, -denominator
+        numerator = rewriter.convex(Sum().add(weight, atom.numerator))
+        if denominator.is_linear or weight < 0:
+            return numerator, Ratio(rewriter.linear(denominator, 1), False, weight < 0)
+        with suppress(NotConvex):
+            return numerator, Ratio(rewriter.linear(denominator, 1), False, True)
+        return numerator, Ratio(rewriter.linear(denominator, -1), True, False)
 
 
-def has_body(terms: Terms) -> bool:
-    """Whether any of the variables is a block's body."""
-    return Body in map(type, terms.variables) and any(map(is_body, terms.variables))
+@contextmanager
+def _reading(part: Part, name: object, title: str = "") -> Iterator[None]:
+    """Gives the part what its row needs, or the reason why it has none."""
+    try:
+        yield
+    except NotConvex as reason:
+        if holds_a_body(part.expression):
+            raise reason.refusal(str(name), part.expression) from None
+        part.row, part.reason, part.is_rewritten = None, reason, False
+    except InputError:
+        raise
+    except NotFinite:
+        title = title or f"The constraint {name}"
+        message = f"{title} holds NaN or infinity; expected finite numbers."
+        raise InputError(message) from None
+    except (ValueError, TypeError, ArithmeticError) as error:
+        refuse_missing_values(title or name, part.expression)
+        raise InputError(f"{name} cannot be evaluated: {error}") from error
+    if not (part.row and part.is_rewritten):
+        return
+    denominators = [part.ratio.denominator] if part.ratio else []
+    for each in needs_of([part.row.total, *denominators]):
+        part.needs += domain_labels(each) if isinstance(each, Smooth) else [each]
+    for each in part.needs:
+        if isinstance(each, Auxiliary) and each.has_domain and each.domain_of is None:
+            each.domain_of = part.component
 
 
-def _one_sided(
-    trial: Rewriting, label: Any, lower: float, total: Sum, upper: float
-) -> CurvedRow:
-    """Of two sides, one that the variables' bounds keep anyway is left out."""
-    if lower > -np.inf and upper < np.inf and not total.is_linear:
-        least, most = total.range
-        if lower > least and upper < most:
-            raise _two_sided(trial, label, total, lower == upper)
-        lower, upper = (-np.inf, upper) if lower <= least else (lower, np.inf)
-    if total.is_linear or upper == np.inf == -lower:
-        return CurvedRow(label, total.linear_part, upper=upper, lower=lower)
-    if upper < np.inf:
-        return trial.constraint(label, total, upper)
-    return trial.constraint(label, -total, -lower)._replace(rate=-1.0)
-
-
-def _two_sided(trial: Rewriting, label: Any, total: Sum, is_equal: bool) -> NotConvex:
-    """The error, with the inequality that would be convex."""
-    errors = []
-    for side in (total, -total):
-        try:
-            trial.row(label, side)
-        except NotConvex as error:
-            errors.append(error)
-            sign = ">=" if side is total else "<="
-    if len(errors) != 1:
-        return errors[0] if errors else NotConvex(total.expression, "is not linear")
-    way_out = f"Keep only the side with {sign}."
-    if is_equal:
-        way_out = (
-            f"Write {sign} in place of ==. That has the same optimum unless it pays to "
-            "waste what is left over."
-        )
-    reason = "is not linear, so it cannot be held from both sides"
-    return NotConvex(errors[0].term, reason, way_out)
-
-
-def _goal(trial: Rewriting, label: Any, total: Sum) -> Goal:
-    weight, atom = total.only_atom or (0.0, None)
-    if total.constant or not isinstance(atom, Quotient):
-        return Goal(trial.row(label, total))
-    numerator, denominator = atom.numerator, atom.denominator
-    if denominator.sign < 0:
-        weight, denominator = -weight, -denominator
-    row = trial.row(label, Sum().add(weight, numerator))
-    if denominator.is_linear:
-        return Goal(row, denominator.linear_part, is_gain=weight < 0)
-    is_convex = weight < 0 or trial.allows(denominator)
-    terms = trial.linear(label, denominator, 1 if is_convex else -1)
-    return Goal(row, terms, is_concave=not is_convex, is_gain=is_convex)
+def refuse_missing_values(name: object, part: Any) -> None:
+    for each in variables_in(part):
+        if each.fixed and each.value is None:
+            raise InputError(f"{name} uses a fixed variable that has no value: {each}.")

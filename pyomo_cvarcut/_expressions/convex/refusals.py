@@ -3,8 +3,9 @@
 from typing import Any
 
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._expressions.body import is_body
-from pyomo_cvarcut._expressions.trees import functions_in, nodes
+from pyomo_cvarcut._expressions.body import holds_a_body
+from pyomo_cvarcut._expressions.linear import TOO_DEEP
+from pyomo_cvarcut._expressions.trees import functions_in
 
 WRONG_SIDE = (
     "is on the wrong side. A convex term can only be capped or minimised, and a "
@@ -43,7 +44,7 @@ class NotConvex(Exception):
     def refusal(self, name: str, expression: Any) -> InputError:
         """For the part of the model with this name and this expression."""
         finding = str(self)
-        if any(map(is_body, nodes(expression))):
+        if holds_a_body(expression):
             return InputError(
                 f"{name} is not provably convex, as it must be to use a block's body. "
                 f"{finding} {self.way_out}".strip()
@@ -62,6 +63,20 @@ class NotConvex(Exception):
             f"{name} is neither linear nor provably convex, so HiGHS cannot solve it. "
             + " ".join([finding, *ways])
         )
+
+    def refusal_of_side(self, name: str, side: int) -> InputError:
+        needed = "convex as a loss" if side > 0 else "concave"
+        return InputError(f"{name} is not linear, nor {needed}. {self}")
+
+
+class TooDeep(NotConvex):
+    """The rules cannot be applied at all."""
+
+    def refusal(self, name: str, expression: Any) -> InputError:
+        return InputError(f"{name} cannot be evaluated: {TOO_DEEP}")
+
+    def refusal_of_side(self, name: str, side: int) -> InputError:
+        return self.refusal(name, self.term)
 
 
 def shortened(expression: Any) -> str:

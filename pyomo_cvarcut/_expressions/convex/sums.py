@@ -6,47 +6,36 @@ An *atom* is a convex function of other sums. A concave one is the negative of a
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pyomo_cvarcut._expressions.linear import Terms
-from pyomo_cvarcut._expressions.summands import bounds_of
-from pyomo_cvarcut._problem.curves import Curve
+from pyomo_cvarcut._expressions.summands import Terms, bounds_of
+from pyomo_cvarcut._problem.curves import POWER, SQUARE, Curve
 
 #: The least and the most that something can be, by the bounds of its variables.
 Range = tuple[float, float]
-
-
-class Product(NamedTuple):
-    """Of two linear Pyomo expressions, which are one object in a square."""
-
-    weight: float
-    first: Any
-    second: Any
-
-    @property
-    def is_square(self) -> bool:
-        return self.first is self.second
-
-    @property
-    def is_convex(self) -> bool:
-        return self.is_square and self.weight > 0
+#: A weight and two linear sums, which are one object in a square. It is a plain tuple,
+#: since a covariance has n**2.
+Product = tuple[float, "Sum", "Sum"]
 
 
 @dataclass(eq=False)
-class Sum:
+class Sum(Terms):
     #: The Pyomo expression that it equals, if it was read from one.
     expression: Any = None
-    constant: float = 0.0
-    variables: list[Any] = field(default_factory=list)
-    coefficients: list[float] = field(default_factory=list)
     products: list[Product] = field(default_factory=list)
     atoms: list[tuple[float, "Atom"]] = field(default_factory=list)
+    #: Whether it was written as one. ``abs(x)`` is not, even where it comes to x.
+    is_quadratic: bool = True
 
     @classmethod
     def of(cls, weight: float, atom: "Atom") -> "Sum":
-        return cls(atoms=[(weight, atom)])
+        return cls(atoms=[(weight, atom)], is_quadratic=False)
+
+    @classmethod
+    def of_variable(cls, variable: Any) -> "Sum":
+        return cls([variable], [1.0], 0.0, variable)
 
     @property
     def is_linear(self) -> bool:
@@ -57,10 +46,6 @@ class Sum:
         return self.is_linear and not self.variables
 
     @property
-    def linear_part(self) -> Terms:
-        return Terms(self.variables, self.coefficients, self.constant)
-
-    @property
     def only_atom(self) -> "tuple[float, Atom] | None":
         """With its weight, if the sum has no other part than that and a constant."""
         is_alone = len(self.atoms) == 1 and not (self.variables or self.products)
@@ -68,15 +53,19 @@ class Sum:
 
     def add(self, weight: float, other: "Sum") -> "Sum":
         """In place."""
+        if not weight:
+            return self
         self.constant += weight * other.constant
         self.variables += other.variables
         self.coefficients += [weight * each for each in other.coefficients]
-        self.products += [Product(weight * w, a, b) for w, a, b in other.products]
+        self.products += [(weight * w, a, b) for w, a, b in other.products]
         self.atoms += [(weight * own, atom) for own, atom in other.atoms]
+        self.is_quadratic &= other.is_quadratic
         return self
 
     def __neg__(self) -> "Sum":
-        return Sum(None if self.expression is None else -self.expression).add(-1, self)
+        expression = None if self.expression is None else -self.expression
+        return Sum(expression=expression).add(-1, self)
 
     @cached_property
     def range(self) -> Range:
@@ -114,19 +103,25 @@ class Sum:
         least, most = self.range
         return 1 if least >= 0 else -1 if most <= 0 else 0
 
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        weights = [w for w, _, _ in self.products] + [w for w, _ in self.atoms]
+        return *self.coefficients, *weights, self.constant
+
     @cached_property
     def key(self) -> tuple[tuple[Any, ...], tuple[float, ...]]:
         """Its parts and their numbers, which are equal for two sums written alike."""
         parts = [
             *map(id, self.variables),
-            *((id(a), id(b)) for _, a, b in self.products),
+            *((id(a.expression), id(b.expression)) for _, a, b in self.products),
         ]
         parts += [atom.key for _, atom in self.atoms]
-        weights = [w for w, _, _ in self.products] + [w for w, _ in self.atoms]
-        return tuple(parts), (*self.coefficients, *weights, self.constant)
+        return tuple(parts), self.numbers
 
     def ratio_to(self, other: "Sum") -> float | None:
         """The positive k for which this sum is k times ``other``, if there is one."""
+        if [*map(id, self.variables[:1])] != [*map(id, other.variables[:1])]:
+            return None  # As most are, which spares making their keys.
         (parts, numbers), (other_parts, others) = self.key, other.key
         if parts != other_parts or (ratio := numbers[0] / others[0]) <= 0:
             return None
@@ -167,7 +162,7 @@ class Absolute(Atom):
 
 @dataclass(eq=False)
 class Smooth(Atom):
-    """One of the engine's convex terms. With a divisor, it falls as that rises."""
+    """One of the ``ConvexTerms``. With a divisor, it falls as that rises."""
 
     curve: Curve
     argument: Sum
@@ -177,6 +172,8 @@ class Smooth(Atom):
     #: Whether it is defined only where its argument is not negative.
     needs_positive: bool = True
     divisor: Sum | None = None
+    #: Once it is rewritten, those of the two that a row has to keep positive.
+    domain: tuple[Sum, ...] = ()
 
     @property
     def range(self) -> Range:
@@ -199,6 +196,15 @@ class Norm(Atom):
     @property
     def range(self) -> Range:
         return 0.0, math.inf
+
+    def powers_over(self, node: Any, divisor: Sum) -> Sum:
+        """What it is the root of, divided by ``divisor ** (order - 1)``."""
+        curve, total = SQUARE if self.order == 2 else POWER, Sum(is_quadratic=False)
+        for weight, member in self.members:
+            direction = 0 if member.is_linear else member.sign
+            atom = Smooth(node, curve, member, direction, self.order, False, divisor)
+            total.atoms.append((weight, atom))
+        return total
 
 
 @dataclass(eq=False)

@@ -83,7 +83,7 @@ class LastSolve:
                 return OTHER_SCENARIOS
         except InputError:
             return OTHER_MODEL
-        watch = EditWatch(self.model, now.arrays) if len(now.states) > 2 else None
+        watch = EditWatch(now) if len(now.states) > 2 else None
         self._watch = watch if watch and watch.sees_all else None
         return None
 
@@ -127,7 +127,7 @@ def leave_prices(
             Stamp.of(translation, point, answer.checks),
             options.tolerance,
             options.working_memory,
-            None if translation.arrays.takes_curves else named,
+            None if translation.takes_curves else named,
             list(margins),
             is_priced=has_duals,
         )

@@ -33,7 +33,7 @@ PROPAGATIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class ScaleHints:
     """Rows whose terms have the sizes ``coefficient * variable ** power``."""
 
     rows: Indices
@@ -45,20 +45,20 @@ class Evidence:
     ceilings: Vector
 
     @classmethod
-    def linear(cls, matrix: Any, floors: Vector, ceilings: Vector) -> "Evidence":
+    def linear(cls, matrix: Any, floors: Vector, ceilings: Vector) -> "ScaleHints":
         """From a CSR matrix, or its arrays."""
         entries = row_of_each_entry(matrix), matrix.indices, abs(matrix.data)
         found = cls(*entries, np.ones(len(matrix.data)), floors, ceilings)
         return found.only(matrix.data != 0)
 
     @classmethod
-    def stack(cls, parts: list["Evidence"]) -> "Evidence":
+    def stack(cls, parts: list["ScaleHints"]) -> "ScaleHints":
         firsts = np.cumsum([0, *(len(part.floors) for part in parts)])
         rows = [part.rows + first for part, first in zip(parts, firsts, strict=False)]
         others = zip(*(list(vars(part).values())[1:] for part in parts), strict=True)
         return cls(np.concatenate(rows), *map(np.concatenate, others))
 
-    def only(self, is_kept: Mask) -> "Evidence":
+    def only(self, is_kept: Mask) -> "ScaleHints":
         """With some of the terms."""
         if is_kept.all():
             return self
@@ -67,12 +67,12 @@ class Evidence:
 
     def with_powers(
         self, rows: Indices, columns: Indices, weights: Vector, powers: Any = 2.0
-    ) -> "Evidence":
+    ) -> "ScaleHints":
         """They stand in for their variables' linear terms, which only shift them."""
         width = 1 + max(columns.max(initial=0), self.columns.max(initial=0))
         is_shift = np.isin(self.rows * width + self.columns, rows * width + columns)
         rest = self.only(~is_shift)
-        return Evidence(
+        return ScaleHints(
             np.append(rest.rows, rows),
             np.append(rest.columns, columns),
             np.append(rest.coefficients, abs(weights)),
@@ -81,7 +81,7 @@ class Evidence:
             self.ceilings,
         )
 
-    def without(self, is_marked: Mask) -> "Evidence":
+    def without(self, is_marked: Mask) -> "ScaleHints":
         """Without the rows that hold any of these columns."""
         if not is_marked.any():
             return self
@@ -113,20 +113,20 @@ def column_units(
     integer: Mask,
     harmless: float,
     known: Vector,
-    rows: list[Evidence],
-    objective: Evidence,
+    rows: list[ScaleHints],
+    objective: ScaleHints,
     believes_wide: bool = True,
 ) -> Vector:
-    """Those that are ``known``, and in place of each 0 one from the best evidence.
+    """Those that are ``known``, and in place of each 0 one from the best hints.
 
     Positions come first. The others take their size from the terms that they balance.
     Wide ceilings are believed only where nothing else speaks, if at all.
     """
     inference, everything = _Inference(lower, upper, known), np.ones_like(positions)
-    all_rows = Evidence.stack(rows)
+    all_rows = ScaleHints.stack(rows)
     # A big M says little about the variable that it switches, so its row comes later.
     plain_rows = all_rows.without(integer & ~positions)
-    for seeds, evidence, widest, passed_through in [
+    for seeds, hints, widest, passed_through in [
         (positions, plain_rows, WIDE, plain_rows),
         (positions, objective, WIDE, plain_rows),
         (positions, plain_rows, np.inf, plain_rows),
@@ -136,13 +136,13 @@ def column_units(
         (everything, all_rows, np.inf, all_rows),
     ]:
         if (believes_wide or widest == WIDE) and not inference.units[seeds].all():
-            found = inference.suggested(inference.with_bounds(evidence), widest)
+            found = inference.suggested(inference.with_bounds(hints), widest)
             inference.seed(seeds * found, passed_through)
     inference.seed(positions.astype(float), all_rows)
     if not inference.units[objective.columns].all():
         # Nothing fixes a scale. So one variable keeps its unit, and the others follow.
         first = 1.0 * (np.arange(len(positions)) == objective.columns[0])
-        inference.seed(first, Evidence.stack([all_rows, objective]))
+        inference.seed(first, ScaleHints.stack([all_rows, objective]))
     units = np.maximum(inference.units, inference.least)
     is_extreme = (units > harmless) | ((units > 0) & (units < 1 / harmless))
     return power_of_two(np.where(is_extreme & ~integer, units, 1.0))
@@ -156,12 +156,12 @@ class _Inference:
         self._most[self._most == 0] = np.inf
         # A lower bound that only keeps a logarithm defined says nothing of the size.
         places, ones = np.arange(count), np.ones(count)
-        self._bounds = Evidence(places, places, ones, ones, 0 * ones, ceilings)
+        self._bounds = ScaleHints(places, places, ones, ones, 0 * ones, ceilings)
 
-    def with_bounds(self, evidence: Evidence) -> Evidence:
-        return Evidence.stack([evidence, self._bounds])
+    def with_bounds(self, hints: ScaleHints) -> ScaleHints:
+        return ScaleHints.stack([hints, self._bounds])
 
-    def seed(self, found: Vector, rows: Evidence) -> None:
+    def seed(self, found: Vector, rows: ScaleHints) -> None:
         """Take these where no unit is known, and pass them on through the rows."""
         for _ in range(PROPAGATIONS):
             self.units = np.where(self.units > 0, self.units, found)
@@ -170,9 +170,9 @@ class _Inference:
             if not (found := self.suggested(rows, WIDE)).any():
                 return
 
-    def suggested(self, evidence: Evidence, widest: float) -> Vector:
+    def suggested(self, hints: ScaleHints, widest: float) -> Vector:
         """For the unknown units, or 0. A ceiling past the ``widest`` only caps one."""
-        columns, by_terms, by_ceiling = evidence.suggestions(self.units)
+        columns, by_terms, by_ceiling = hints.suggestions(self.units)
         most = self._most.copy()
         by_both, is_wide = np.maximum(by_terms, by_ceiling), by_ceiling > widest
         found = nearest_one(columns, np.where(is_wide, by_terms, by_both), len(most))

@@ -95,9 +95,10 @@ def completed_start(arrays: ModelArrays, values: Vector) -> Vector:
 
 def row_divisors(arrays: ModelArrays, values: Vector) -> Vector:
     """What each row's constraint was divided by to make it, at these values."""
-    divisors = np.ones(len(arrays.constraints) + len(arrays.curved_rows))
+    linear, curved = arrays.rows
+    divisors = np.ones(len(linear) + len(curved))
     evaluate = cache(lambda: Evaluator(arrays.variables, values))
-    for i, row in enumerate(arrays.curved_rows, len(arrays.constraints)):
+    for i, row in enumerate(curved, len(linear)):
         if row.divisor is not None:
             divisors[i] = max(evaluate()(row.divisor), TINY)
     return divisors
@@ -150,7 +151,7 @@ def within_domains(program: Program, z: Vector) -> Vector:
 
 def broken(arrays: ModelArrays, check: Check) -> str:
     """The name of a rewritten constraint that the point breaks, or an empty one."""
-    program, rewritten = check.problem.program, set(map(id, arrays.parts.rewritten))
+    program, rewritten = check.problem.program, arrays.rewritten
     if not rewritten:
         return ""
     evaluate = Evaluator(arrays.variables, check.point)

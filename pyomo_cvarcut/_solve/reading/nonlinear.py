@@ -1,4 +1,4 @@
-"""The parts of a model that arrays cannot hold. They pass to the solver as they are."""
+"""The general nonlinear parts of a model. They pass to the solver as they are."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,19 +9,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
-from pyomo.core.expr.calculus.derivatives import differentiate
-from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, dense_rows
 from pyomo_cvarcut._expressions.components import sides_of
 from pyomo_cvarcut._expressions.linear import add_row
+from pyomo_cvarcut._expressions.slopes import NO_SLOPE, UNDEFINED, slopes_in
 from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._problem.implied_bounds import split_sides
-from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
-
-#: What Pyomo raises for a function outside its domain.
-UNDEFINED = (ArithmeticError, TypeError, ValueError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +38,11 @@ class Nonlinear:
 
     @classmethod
     def of(
-        cls, arrays: ModelArrays, units: Vector, with_objective: bool
+        cls, constraints: list[Any], objective: Any, variables: list[Any], integer: Mask
     ) -> "Nonlinear":
-        """Over columns in these units, but not scaled themselves."""
-        objective = arrays.objective if with_objective else None
-        columns = arrays.variables, units, arrays.integer
-        return cls(arrays.opaque, objective, *columns, np.ones(len(arrays.opaque)))
+        """In the user's units."""
+        units, factors = np.ones(len(variables)), np.ones(len(constraints))
+        return cls(constraints, objective, variables, units, integer, factors)
 
     @property
     def has_sos(self) -> bool:
@@ -249,11 +243,8 @@ class _Sos:
 def _slopes(expression: Any) -> tuple[list[Any], Vector]:
     """Its columns and its slope in each, or no columns if a slope is not defined."""
     columns = [v for v in variables_by_id(expression).values() if not v.fixed]
-    if not columns:
-        return [], np.zeros(0)
-    with suppress(*UNDEFINED, DifferentiationException, RuntimeError):  # If external.
-        found = differentiate(expression, wrt_list=columns, mode="reverse_numeric")
-        if np.isfinite(slopes := np.array(found, float)).all():
+    with suppress(*NO_SLOPE):
+        if np.isfinite(slopes := slopes_in(expression, columns)).all():
             return columns, slopes
     return [], np.zeros(0)
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
     Mask,
+    Sparse,
     SparseRows,
     Vector,
     dense_rows,
@@ -17,23 +18,25 @@ from pyomo_cvarcut._arrays import (
     sum_by,
 )
 from pyomo_cvarcut._blocks.block_arrays import BlockArrays
-from pyomo_cvarcut._expressions.curved_rows import CurvedRow, pure_squares
-from pyomo_cvarcut._expressions.linear import Affine, linear_terms
+from pyomo_cvarcut._expressions.convex.parts import Part
+from pyomo_cvarcut._expressions.convex.rewriter import Row
+from pyomo_cvarcut._expressions.linear import linear_terms
+from pyomo_cvarcut._expressions.quadratic import Expansion
 from pyomo_cvarcut._expressions.trees import nodes
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._problem.curves import EXP, LOG
 from pyomo_cvarcut._problem.implied_bounds import Rows, implied_bounds, split_sides
+from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._reductions.big_m import tightened
 from pyomo_cvarcut._reductions.scaling.scales import COLUMN_FIT
 from pyomo_cvarcut._reductions.scaling.units import typical_point
 from pyomo_cvarcut._solve.reading.column_units import (
     HARMLESS,
     HARMLESS_IF_CURVED,
-    Evidence,
+    ScaleHints,
     column_units,
 )
 from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
-from pyomo_cvarcut._solve.reading.nonlinear import Nonlinear
 
 FUNCTIONS = (expr.UnaryFunctionExpression, expr.PowExpression)
 #: Those whose argument may be of any size.
@@ -44,89 +47,100 @@ GUARD = 1e-2
 SHRINKINGS = 0.25 ** np.arange(60)
 
 
-def infer_units(arrays: ModelArrays) -> Vector:
-    """A guess: a power of two for each variable, or 1 if that is near enough."""
-    width, lower, upper = len(arrays.variables), arrays.lower, arrays.upper
-    given = Rows(arrays.matrix, arrays.row_lower, arrays.row_upper)
-    given = tightened(given, lower, upper, arrays.integer)
-    is_curved = (
-        arrays.opaque or arrays.is_objective_opaque or arrays.hessian is not None
-    )
-    harmless = HARMLESS_IF_CURVED if is_curved and not arrays.takes_curves else HARMLESS
-    positions, terms = np.zeros(width, bool), arrays.terms
+def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> Vector:
+    """A guess: a power of two for each variable, or 1 if that is near enough.
+
+    ``as_expressions`` is whether the solver gets curved terms in that form.
+    """
+    lower, upper, integer = program.lower, program.upper, program.integer
+    linear, curved = arrays.rows
+    own = slice(len(linear))
+    matrix = program.matrix[own] if curved else program.matrix
+    given = Rows(matrix, program.row_lower[own], program.row_upper[own])
+    given = tightened(given, lower, upper, integer)
+    is_magnified = as_expressions and not program.is_linear
+    harmless = HARMLESS_IF_CURVED if is_magnified else HARMLESS
+    positions, terms = np.zeros(program.width, bool), arrays.smooth_terms
     for entry in arrays.blocks:
         positions[entry.positions.matrix.indices] = True
-    rows = [_of_linear_rows(given), *(_of_block(e, width) for e in arrays.blocks)]
-    if quadratics := arrays.quadratic_rows if arrays.opaque else None:
-        rows.append(_of_curved_rows(*quadratics))
-    if arrays.curved_linear is not None:
-        found = _of_curved_rows(arrays.curved_rows, arrays.curved_linear)
+    rows = [_of_linear_rows(given), *(_of_block(e, len(lower)) for e in arrays.blocks)]
+    if curved:
+        found = _of_quadratics(curved, arrays.curved_rows)
         rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
     if terms is not None:
-        rows.append(_of_inputs(terms))
-    is_quadratic = quadratics is not None
-    others = [*arrays.opaque * (not is_quadratic)]
-    others += [arrays.objective] * arrays.is_objective_opaque
-    rows += [_of_arguments(arrays, others)] if others else []
-    infer = partial(column_units, lower, upper, positions, arrays.integer, harmless)
-    known = arrays.integer.astype(float)
+        constants = terms.offsets[: len(terms)]
+        rows.append(_of_arguments(terms.arguments, constants, terms.has_curve(EXP)))
+    quadratics = [row for part in arrays.constraints if (row := _as_quadratic(part))]
+    needs_tangents = len(quadratics) < len(arrays.general)
+    if quadratics and not needs_tangents:
+        rows.append(_of_quadratics(quadratics, arrays.multiplied_out(quadratics)))
+    is_goal_general = arrays.goal.row is None and not _as_quadratic(arrays.goal)
+    others = arrays.general * needs_tangents + [arrays.objective] * is_goal_general
+    rows += [_of_functions(arrays, others)] if others else []
+    infer = partial(column_units, lower, upper, positions, integer, harmless)
+    known = integer.astype(float)
     units = infer(known, rows, objective := _of_objective(arrays))
 
     # Suggestions may mislead, but no variable is larger than the rows let it be.
-    reach = np.max(np.abs(implied_bounds(given, lower, upper, arrays.integer)), axis=0)
+    reach = np.max(np.abs(implied_bounds(given, lower, upper, integer)), axis=0)
     is_too_large = (known == 0) & (reach > 0) & (COLUMN_FIT * reach < units)
     if is_too_large.any():
         known = np.where(is_too_large, reach, known)
         units = infer(known, rows, objective)
-    if not others:
+    if not others or program.nonlinear is None:
         return units
 
     # Tangents, taken at positions of the right size, say how large the others are.
-    if arrays.is_objective_opaque:
+    if is_goal_general:
         doubted = infer(known, rows, objective, believes_wide=False)
-        units = _shrunk_by_objective(arrays, units, is_doubted=doubted < units)
-    parts = Nonlinear.of(arrays, units, arrays.is_objective_opaque)
+        units = _shrunk_by_objective(program, units, is_doubted=doubted < units)
+    parts = program.nonlinear.in_units(units)
     z = typical_point(lower / units, upper / units)
-    if not is_quadratic:
+    if needs_tangents:
         slopes = parts.slopes(z) @ sparse.diags_array(1 / units)
-        rows.append(Evidence.linear(slopes, 0 * parts.side_sizes, parts.side_sizes))
-    if arrays.is_objective_opaque:
+        rows.append(ScaleHints.linear(slopes, 0 * parts.side_sizes, parts.side_sizes))
+    if is_goal_general:
         objective = _one_row(parts.objective_slopes(z) / units)
     return infer(np.where(positions, units, known), rows, objective)
 
 
-def _shrunk_by_objective(
-    arrays: ModelArrays, large: Vector, is_doubted: Mask
-) -> Vector:
+def _as_quadratic(part: Part) -> Row | None:
+    """A general nonlinear part as it was read, if it is a quadratic with one side."""
+    if part.row is not None or (row := part.written) is None:
+        return None
+    return row if row.has_one_side and row.total.is_quadratic else None
+
+
+def _shrunk_by_objective(program: Program, large: Vector, is_doubted: Mask) -> Vector:
     """Some units rest on wide ceilings alone. The objective says if those are idle.
 
     They are if it has a best size for those variables, which is smaller.
     """
     if not is_doubted.any():
         return large
-    parts = Nonlinear.of(arrays, large, with_objective=True)
     candidates = [np.where(is_doubted, large * share, large) for share in SHRINKINGS]
-    lower, upper = arrays.lower, arrays.upper
+    lower, upper = program.lower, program.upper
     points = [typical_point(lower / each, upper / each) * each for each in candidates]
-    values = [parts.objective_at(point / large) for point in points]
+    values = [program.objective(point) for point in points]
     best = int(np.argmin(values))
     return large if np.isclose(values[best], values[-1], 1e-6, 0) else candidates[best]
 
 
-def _one_row(sizes: Vector, floor: float = 0.0, ceiling: float = 0.0) -> Evidence:
-    return Evidence.linear(SparseRows.of(sizes[None]), *np.array([[floor], [ceiling]]))
+def _one_row(sizes: Vector, floor: float = 0.0, ceiling: float = 0.0) -> ScaleHints:
+    floors, ceilings = np.array([[floor], [ceiling]])
+    return ScaleHints.linear(SparseRows.of(sizes[None]), floors, ceilings)
 
 
-def _of_linear_rows(given: Rows) -> Evidence:
+def _of_linear_rows(given: Rows) -> ScaleHints:
     """A band around 0, as on a net exposure, says nothing of the terms that cancel."""
     floors, ceilings = split_sides(given.lower, given.upper)
     is_band = (given.lower < 0) & (given.upper > 0) & ~given.has_one_side
     is_bound = np.diff(given.matrix.indptr) == 1
     floors[is_bound & (floors < GUARD) & given.has_one_side] = 0.0
-    return Evidence.linear(given.matrix, floors, ceilings * (is_bound | ~is_band))
+    return ScaleHints.linear(given.matrix, floors, ceilings * (is_bound | ~is_band))
 
 
-def _of_block(entry: BlockArrays, width: int) -> Evidence:
+def _of_block(entry: BlockArrays, width: int) -> ScaleHints:
     """One row, of the losses' typical sizes and the limit."""
     survey, mapping = entry.survey, entry.positions.matrix
     losses = survey.floored_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
@@ -137,24 +151,23 @@ def _of_block(entry: BlockArrays, width: int) -> Evidence:
     return _one_row(sizes, floor, max(cap, 0.0))
 
 
-def _of_curved_rows(rows: list[CurvedRow], linear_parts: Affine) -> Evidence:
-    linear, constants = linear_parts
-    upper = np.array([row.upper for row in rows])
-    floors = np.maximum(abs(constants), -upper)
-    evidence = Evidence.linear(linear, floors, np.maximum(upper, 0.0))
-    return evidence.with_powers(*pure_squares(rows))
+def _of_quadratics(rows: list[Row], expansion: Expansion) -> ScaleHints:
+    caps = np.array([min(row.upper, -row.lower) for row in rows])
+    floors = np.maximum(abs(expansion.constants), -caps)
+    hints = ScaleHints.linear(expansion.matrix, floors, np.maximum(caps, 0.0))
+    return hints.with_powers(*expansion.diagonal())
 
 
-def _with_terms(evidence: Evidence, terms: ConvexTerms | None) -> Evidence:
+def _with_terms(hints: ScaleHints, terms: ConvexTerms | None) -> ScaleHints:
     """Those of its rows. A logarithm or an exponential is about its weight in size."""
     if terms is None:
-        return evidence
-    owners, count = terms.owners.clip(0), len(evidence.floors)
+        return hints
+    owners, count = terms.owners.clip(0), len(hints.floors)
     is_flat = terms.has_curve(LOG, EXP)
-    floors = np.maximum(evidence.floors, sum_by(owners, terms.weights * is_flat, count))
+    floors = np.maximum(hints.floors, sum_by(owners, terms.weights * is_flat, count))
     # A row of perspectives and their divisor is a norm, whose arguments are that size.
-    is_other = ~np.isin(evidence.columns, terms.divisors.indices)
-    is_norm = (sum_by(evidence.rows, is_other.astype(float), count) == 0)[owners]
+    is_other = ~np.isin(hints.columns, terms.divisors.indices)
+    is_norm = (sum_by(hints.rows, is_other.astype(float), count) == 0)[owners]
     is_norm &= terms.is_perspective & (terms.exponents > 1) & (floors[owners] == 0)
     is_power = ~(is_flat | terms.is_perspective) & (terms.exponents > 0)
     powers = np.where(is_norm, 1.0, terms.exponents)
@@ -163,39 +176,36 @@ def _with_terms(evidence: Evidence, terms: ConvexTerms | None) -> Evidence:
     is_used = (is_norm | is_power)[own]
     own, sizes = own[is_used], abs(arguments.data[is_used])
     found = owners[own], arguments.indices[is_used], weights[own] * sizes ** powers[own]
-    return replace(evidence, floors=floors).with_powers(*found, powers[own])
+    return replace(hints, floors=floors).with_powers(*found, powers[own])
 
 
-def _of_inputs(terms: ConvexTerms) -> Evidence:
-    """As :func:`_of_arguments`."""
-    shifts = abs(terms.offsets[: len(terms)])
-    floors = np.maximum(shifts * (shifts > GUARD), terms.has_curve(EXP))
-    return Evidence.linear(terms.arguments, floors, 0 * floors)
-
-
-def _of_arguments(arrays: ModelArrays, parts: list[Any]) -> Evidence:
+def _of_arguments(matrix: Sparse, constants: Vector, is_about_one: Mask) -> ScaleHints:
     """In ``log(1 + a * x)`` and in ``exp(a * x)``, the term ``a * x`` is about 1."""
-    rows, floors = [], []
-    for node in (node for part in parts for node in nodes(getattr(part, "expr", 0))):
-        if not isinstance(node, FUNCTIONS):
-            continue
-        if (terms := linear_terms(node.args[0], node.__str__)) is not None:
-            shift = abs(terms.constant) if abs(terms.constant) > GUARD else 0.0
-            rows.append(terms)
-            floors.append(shift if node.getname() in SCALE_FREE else max(shift, 1.0))
-    matrix = arrays.columns.assemble(rows, lambda i: "A function's argument").matrix
-    return Evidence.linear(matrix, np.array(floors), np.zeros(len(rows)))
+    floors = np.maximum(abs(constants) * (abs(constants) > GUARD), is_about_one)
+    return ScaleHints.linear(matrix, floors, 0 * floors)
 
 
-def _of_objective(arrays: ModelArrays) -> Evidence:
+def _of_functions(arrays: ModelArrays, parts: list[Any]) -> ScaleHints:
+    """Those with a linear argument in general nonlinear parts."""
+    rows, names = [], []
+    for part in parts:
+        inside = nodes(getattr(part, "expr", 0))
+        for node in (each for each in inside if isinstance(each, FUNCTIONS)):
+            if (terms := linear_terms(node.args[0], part.__str__)) is not None:
+                rows.append(terms)
+                names.append(node.getname())
+    arguments = arrays.columns.assemble(rows, lambda i: "A function's argument")
+    return _of_arguments(*arguments, ~np.isin(names, SCALE_FREE))
+
+
+def _of_objective(arrays: ModelArrays) -> ScaleHints:
     """Its terms balance each other, and a square balances its variable's cost."""
-    curved = arrays.terms and arrays.terms.only(arrays.terms.owners == OBJECTIVE)
-    terms = _with_terms(_one_row(arrays.cost), curved)
-    if arrays.hessian is None:
-        return terms
-    curvatures = arrays.hessian.diagonal()
-    used = np.flatnonzero(curvatures)
-    squares = SparseRows(curvatures[used], used, np.arange(len(used) + 1))
-    balances = Evidence.linear(squares, abs(arrays.cost[used]), np.zeros(len(used)))
-    terms = terms.with_powers(0 * used, used, curvatures[used] / 2)
-    return Evidence.stack([terms, balances])
+    expansion, terms = arrays.objective_rows, arrays.smooth_terms
+    cost = dense_rows(expansion.matrix, len(arrays.variables))[0]
+    hints = _with_terms(_one_row(cost), terms and terms.only(terms.owners == OBJECTIVE))
+    if not len(expansion.weights):
+        return hints
+    rows, used, weights = expansion.diagonal()
+    squares = SparseRows(2 * weights, used, np.arange(len(used) + 1))
+    balances = ScaleHints.linear(squares, abs(cost[used]), np.zeros(len(used)))
+    return ScaleHints.stack([hints.with_powers(rows, used, weights), balances])

@@ -64,13 +64,13 @@ def explain(
     arrays = translation.arrays
     if arrays.misfit is not None:  # The engine's message has named it.
         return Components([arrays.misfit]), []
-    scales, is_exact = found.scales, not arrays.parts.reader.has_dropped_abs
+    scales, is_exact = found.scales, not arrays.has_dropped_abs
     if not is_exact:  # A trial may leave out the bounds that showed an argument's sign.
         with suppress(InputError):
             translation = Translation(
                 translation.model,
                 translation.tolerance,
-                takes_curves=arrays.takes_curves,
+                takes_curves=translation.takes_curves,
                 keeps_abs=True,
             )
             arrays, scales, is_exact = translation.arrays, translation.guess, True

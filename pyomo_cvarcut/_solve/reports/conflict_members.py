@@ -13,8 +13,7 @@ from pyomo_cvarcut._arrays import Indices
 from pyomo_cvarcut._blocks.base import state_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import is_users, sides_of
-from pyomo_cvarcut._expressions.convex.parts import ConvexParts
-from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.convex.parts import PartReader
 from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._solve.conflict.deletion_filter import NOBODY
@@ -77,7 +76,7 @@ def _owners(arrays: ModelArrays, program: Program) -> Iterator[Member | None]:
     ]
     others = [*blocks, Member(Role.domain, arrays.objective)]
     owner_of = {id(part): each for each in others for part, _ in each.expressions}
-    for label in [*program.row_labels, *arrays.opaque]:
+    for label in [*program.row_labels, *arrays.general]:
         part = label if is_users(label) else getattr(label, "domain_of", None)
         usual = Member(Role.constraint, part)
         yield None if part is None else owner_of.get(id(part), usual)
@@ -89,10 +88,11 @@ def bounds_for_convexity(arrays: ModelArrays, members: list[Member]) -> list[Mem
 
     The member's rows imply such bounds, so a search can do without them.
     """
-    rewritten = set(map(id, arrays.parts.rewritten))
     named, needed = {id(member.component) for member in members}, []
     for member in (each for each in members if each.role is not Role.domain):
-        for part, side in (e for e in member.expressions if id(e[0]) in rewritten):
+        for part, side in (
+            e for e in member.expressions if id(e[0]) in arrays.rewritten
+        ):
             others = [v for v in variables_by_id(part).values() if id(v) not in named]
             for group in by_component(filter(_has_bounds, others)):
                 if not _is_convex_without_bounds(part, side, group):
@@ -109,16 +109,16 @@ def _is_convex_without_bounds(part: Any, side: int, variables: list[Any]) -> boo
     free = pyo.Var(range(len(variables)))
     free.construct()
     stand_ins = dict(zip(map(id, variables), free.values(), strict=True))
-    reader = ConvexParts(Columns(), takes_curves=True)
     try:
         if side:
-            reader.side(replace_expressions(part, stand_ins), side, "")
+            found = PartReader().side(replace_expressions(part, stand_ins), side, "")
         else:
             lower, body, upper = sides_of(part)
-            reader.constraint(part, lower, replace_expressions(body, stand_ins), upper)
+            body = replace_expressions(body, stand_ins)
+            found = PartReader().constraint(part, lower, body, upper)
     except InputError:
         return False
-    return True
+    return found.reason is None
 
 
 def by_component(parts: Iterable[Any]) -> list[list[Any]]:

@@ -1,0 +1,227 @@
+"""The one rewriting step, from a sum to one whose functions have linear arguments.
+
+It follows the rules of disciplined convex programming (Grant, Boyd and Ye, 2006). A
+sum that is capped or minimised needs each of its atoms with a positive weight. An atom
+needs a convex argument where it rises, a concave one where it falls, and else a linear
+one. Then any such part may give way to an *auxiliary* variable above it, since
+nothing gains from that variable being higher than it has to be.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
+
+from pyomo_cvarcut._expressions.body import is_body
+from pyomo_cvarcut._expressions.convex.norms import as_norm
+from pyomo_cvarcut._expressions.convex.refusals import WRONG_SIDE, NotConvex, shortened
+from pyomo_cvarcut._expressions.convex.sums import (
+    Absolute,
+    Atom,
+    Norm,
+    Risk,
+    Smooth,
+    Sum,
+    Unknown,
+)
+from pyomo_cvarcut._expressions.quadratic import are_convex
+
+INDEFINITE = "is part of a quadratic that is not convex on that side"
+
+
+class Row(NamedTuple):
+    """``lower <= total <= upper``
+
+    At its bound, that changes ``rate / divisor`` times as fast as the ``label`` does,
+    if that is a constraint or the objective.
+    """
+
+    label: Any
+    total: Sum
+    lower: float = -np.inf
+    upper: float = 0.0
+    #: As ``Summands`` has it.
+    fixed_size: float = 0.0
+    rate: float = 1.0
+    #: A Pyomo expression, or None for 1.
+    divisor: Any = None
+
+    @property
+    def has_one_side(self) -> bool:
+        return (self.lower == -np.inf) != (self.upper == np.inf)
+
+    def as_written(self) -> "Row":
+        """A linear one, with the side that its constraint has."""
+        if self.rate == 1:
+            return self
+        side = self.upper / self.rate
+        lower, upper = (side, np.inf) if self.rate < 0 else (-np.inf, side)
+        return Row(self.label, Sum().add(1 / self.rate, self.total), lower, upper)
+
+
+class Auxiliary(VarData):
+    """A variable of no model. At an answer, it equals the ``expression``.
+
+    Its rows hold it above that if its ``side`` is 1, and below if that is -1.
+    """
+
+    #: Whether they cannot always be met by moving it, as where a logarithm is at 0.
+    has_domain = False
+    #: The constraint, objective or side of a block whose domain they then enforce.
+    domain_of: Any = None
+
+    def __init__(self, expression: Any, is_positive: bool, side: int = 1) -> None:
+        super().__init__()
+        self.expression, self.side = expression, side
+        self._domain = pyo.NonNegativeReals if is_positive else pyo.Reals
+        self.rows: list[Row] = []
+        #: As :func:`needs_of` gives them for its rows.
+        self.needs: list[Any] = []
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return f"the term {shortened(self.expression)}"
+
+
+class Rewriter:
+    """A term gets one auxiliary variable, however many expressions hold it.
+
+    Its methods raise ``NotConvex`` for what the rules do not allow.
+    """
+
+    def __init__(self) -> None:
+        self._auxiliaries: dict[object, Auxiliary] = {}
+
+    def convex(self, total: Sum) -> Sum:
+        """One above it, whose only atoms are smooth, and have linear inputs."""
+        found = Sum([*total.variables], [*total.coefficients], total.constant)
+        for weight, atom in _collected(total.atoms):
+            if isinstance(atom, Unknown):
+                raise NotConvex(atom.node, atom.reason)
+            try:
+                if isinstance(atom, Smooth):
+                    found.atoms.append((weight, self._with_linear_inputs(atom)))
+                else:
+                    found.variables.append(self._above(atom))
+                    found.coefficients.append(weight)
+            except NotConvex as inner:
+                raise inner.within(atom.node) from None
+            # Only now, since one that is no good on either side is on no wrong one.
+            if weight < 0:
+                raise NotConvex(atom.node, WRONG_SIDE)
+        if not are_convex(total.products):
+            others = ((a, b) for w, a, b in total.products if w < 0 or a is not b)
+            a, b = min(others, key=lambda pair: pair[0] is not pair[1])
+            if a is b:
+                raise NotConvex(a.expression**2, WRONG_SIDE)
+            raise NotConvex(a.expression * b.expression, INDEFINITE)
+        found.products, found.is_quadratic = total.products, total.is_quadratic
+        return found
+
+    def capped(self, label: Any, total: Sum, upper: float) -> Row:
+        """For ``total <= upper``, which may be a second-order cone, multiplied out."""
+        try:
+            return Row(label, self.convex(total), upper=upper)
+        except NotConvex:
+            if (row := self._cone(label, Sum(constant=-upper).add(1, total))) is None:
+                raise
+            return row
+
+    def linear(self, total: Sum, side: int) -> Sum:
+        """One above it if ``side`` is 1, below it if -1, and equal if 0."""
+        if total.is_linear:
+            return total
+        if not side:
+            raise NotConvex(total.expression, WRONG_SIDE)
+        if (key := (side, total.key)) not in self._auxiliaries:
+            above = self.convex(total if side > 0 else -total)
+            if above.is_linear:
+                return above if side > 0 else -above
+            own = Auxiliary(total.expression, side > 0 and total.sign > 0, side)
+            self._hold(own, [above])
+            self._auxiliaries[key] = own
+        return Sum.of_variable(self._auxiliaries[key])
+
+    def _above(self, atom: Atom) -> Any:
+        """A variable that is at least the atom."""
+        if isinstance(atom, Risk):
+            return atom.node
+        if atom.key not in self._auxiliaries:
+            own = Auxiliary(atom.node, is_positive=True)
+            if isinstance(atom, Absolute):
+                argument = self.linear(atom.argument, 0)
+                self._hold(own, [argument, Sum().add(-1, argument)])
+            else:
+                assert isinstance(atom, Norm)
+                powers = atom.powers_over(atom.node, Sum.of_variable(own))
+                self._hold(own, [self.convex(powers)])
+            self._auxiliaries[atom.key] = own
+        return self._auxiliaries[atom.key]
+
+    def _with_linear_inputs(self, atom: Smooth) -> Smooth:
+        found = replace(atom, argument=self.linear(atom.argument, atom.direction))
+        is_sure = atom.argument.is_linear or atom.direction > 0
+        if atom.needs_positive and not (is_sure and atom.argument.sign > 0):
+            found.domain += (found.argument,)
+        if atom.divisor is not None and not atom.divisor.is_linear:
+            found.divisor = self.linear(atom.divisor, -1)
+            found.domain += (found.divisor,)
+        return found
+
+    def _cone(self, label: Any, total: Sum) -> Row | None:
+        """If a and b are positive, ``squares <= a * b`` is ``squares / b <= a``."""
+        negative = [i for i, (weight, _, _) in enumerate(total.products) if weight < 0]
+        squares = [i for i in negative if total.products[i][1] is total.products[i][2]]
+        for i in dict.fromkeys(squares[:1] + negative[-1:] + negative[:1]):
+            weight, a, b = total.products[i]
+            rest = Sum().add(1, total)
+            del rest.products[i]
+            if a.sign * b.sign > 0 and (norm := as_norm(rest)) and norm.order == 2:
+                a, b = (a, b) if a.sign > 0 else (-a, -b)
+                cone = self.convex(norm.powers_over(label, b).add(weight, a))
+                return Row(label, cone, divisor=b.expression)
+        return None
+
+    def _hold(self, own: Auxiliary, sums: list[Sum]) -> None:
+        """Give it the rows in which each sum is at most ``own.side * own``."""
+        itself = Sum.of_variable(own)
+        own.rows = [Row(own, Sum().add(1, e).add(-own.side, itself)) for e in sums]
+        own.needs = [each for each in needs_of(sums) if each is not own]
+        for atom in (atom for total in sums for _, atom in total.atoms):
+            assert isinstance(atom, Smooth)
+            divisors = atom.divisor.variables if atom.divisor else []
+            divides = any(variable is not own for variable in divisors)
+            own.has_domain |= divides or atom.curve.is_barrier
+
+
+def needs_of(sums: Iterable[Sum]) -> list[Any]:
+    """What rewritten sums rest on: auxiliary variables, bodies, atoms with a domain."""
+    found: list[Any] = []
+    for total in sums:
+        found += filter(is_body, total.variables)
+        for own in (each for each in total.variables if type(each) is Auxiliary):
+            found += [*own.needs, own]
+        for _, atom in total.atoms:
+            assert isinstance(atom, Smooth)
+            found += needs_of(filter(None, (atom.argument, atom.divisor)))
+            found += [atom] if atom.domain else []
+    return list({id(each): each for each in found}.values())
+
+
+def domain_labels(atom: Smooth) -> Iterator[Auxiliary]:
+    """They only label the rows that keep its inputs positive, and are no columns."""
+    for linear in atom.domain:
+        label = Auxiliary(atom.node, is_positive=False)
+        label.rows, label.has_domain = [Row(label, -linear)], True
+        yield label
+
+
+def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:
+    """Adds up the weights of an atom that recurs, as in a cost less a rebate."""
+    weights: dict[object, tuple[float, Atom]] = {}
+    for weight, atom in atoms:
+        key = atom.key if isinstance(atom, Absolute | Risk) else id(atom)
+        weights[key] = weight + weights.get(key, (0.0,))[0], atom
+    return [pair for pair in weights.values() if pair[0]]
