@@ -14,7 +14,7 @@ from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import MonomialTermExpression
-from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
+from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_types, value
 
 #: The commonest nodes that are no numbers.
 WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExpression}
@@ -94,9 +94,11 @@ def summands(expression: Any, less: Any = None) -> Summands:
 
 
 def number_of(node: Any) -> float | None:
-    """The value of a number, a fixed variable or an expression in Params, or None."""
+    """The value of a number, or of a term in Params or fixed variables, or None."""
     if (kind := type(node)) in native_numeric_types:
         return float(node)
+    if kind is expr.LinearExpression and all(map(is_fixed, node.args)):
+        return _total(node)
     if kind in WITH_VARIABLES:
         return None
     if isinstance(node, ParamData):
@@ -105,8 +107,7 @@ def number_of(node: Any) -> float | None:
         number = node.value if node.fixed else None
     elif isinstance(node, NumericValue) and not node.is_potentially_variable():
         if isinstance(node, MAY_WRAP_ROUND):
-            found = summands(node)
-            return None if found.others else found.constant
+            return _total(node)
         try:
             number = value(node, exception=False)
         except (ArithmeticError, TypeError, ValueError):
@@ -114,6 +115,11 @@ def number_of(node: Any) -> float | None:
     else:
         return None
     return float(number) if type(number) in native_numeric_types else None
+
+
+def _total(fixed_sum: Any) -> float | None:
+    found = summands(fixed_sum)
+    return None if found.others else found.constant
 
 
 def bounds_of(variable: Any) -> tuple[Any, Any]:

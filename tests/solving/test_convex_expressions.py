@@ -208,6 +208,7 @@ REFUSED = {
     "ratio": (lambda x, y: y / x <= 1, "y/x is a ratio.*whole objective"),
     "cone without a sign": (lambda x, y: x**2 <= y**2, r"y\*\*2 is on the wrong side"),
     "indefinite root": (lambda x, y: sqrt(x * x - 1e-20 * y * y + x * y) <= 1, "term"),
+    "root with a hole in its domain": (lambda x, y: sqrt(y**2 - 1) <= 2, "term"),
     "budget": (
         lambda x, y: x + abs(y - 1) == 1,
         r"abs\(y - 1\).*Write <= in place of ==",
@@ -225,6 +226,25 @@ def test_what_is_not_provably_convex_is_refused_by_name(row, message):
     with pytest.raises(InputError, match=rf"rows\[1\] is neither.*{message}"):
         solve(m)
     assert state(m) == before and m.x.value is None
+
+
+@pytest.mark.parametrize("sense, best", [(1, 1), (-1, 5)])
+def test_a_cap_on_a_root_keeps_its_domain(sense, best):
+    m = least(lambda x, y: sense * x, (-9, 9), lambda x, y: sqrt(x - 1) <= 2)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m)
+    assert m.x.value == pytest.approx(best)
+    assert m.dual[m.rows[1]] == pytest.approx(0 if sense > 0 else -4)
+
+
+def test_a_long_recursion_through_fixed_variables_is_linear():
+    m = least(lambda x, y: -x, POSITIVE)
+    m.rate, wealth = pyo.Var(), m.x
+    m.rate.fix(0.001)
+    for _ in range(200):
+        wealth = wealth * (1 + m.rate) + m.x
+    m.rows.add(wealth <= 5)
+    assert solve(m).objective == pytest.approx(-5 * 0.001 / (1.001**201 - 1))
 
 
 def test_pyomo_can_evaluate_an_entropy_that_ends_at_zero():

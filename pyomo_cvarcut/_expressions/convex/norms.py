@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from pyomo_cvarcut._arrays import Sparse, Vector
 from pyomo_cvarcut._expressions.convex.sums import Norm, Smooth, Sum
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.quadratic import hessian_of, multiplied_out
@@ -27,17 +28,26 @@ def as_norm(total: Sum) -> Norm | None:
     if are_squares and not total.variables and total.constant >= 0:
         members += [(w, a) for w, a, _ in total.products]
         members += [(total.constant, Sum(constant=1.0))] * (total.constant > 0)
-    elif total.products and (roots := _roots(total)):
-        members += [(1.0, root) for root in roots]
+    elif total.products and (found := _semidefinite_form(total)) and found[0].nnz:
+        members += [(1.0, root) for root in _roots(*found)]
     else:
         return None
     return Norm(None, members, *orders)
 
 
-def _roots(total: Sum) -> list[Sum] | None:
-    """Linear sums whose squares add up to all of it but its atoms, if there are any.
+def is_never_negative(quadratic: Sum) -> bool:
+    """As a whole, or because neither its products nor its linear terms are."""
+    linear = Sum(quadratic.variables, quadratic.coefficients, quadratic.constant)
+    if linear.sign > 0 and _semidefinite_form(Sum(products=quadratic.products)):
+        return True
+    return _semidefinite_form(quadratic) is not None
 
-    With the number 1 as a last column, it is a quadratic form with no other terms.
+
+def _semidefinite_form(total: Sum) -> tuple[Sparse, Vector, Columns] | None:
+    """With the number 1 as a last column, all but its atoms is a quadratic form.
+
+    It comes with ones on its diagonal, so that the variables' units cost no digits, and
+    with the sizes that this took out. None if it can be negative.
     """
     columns = Columns()
     found = multiplied_out([total], columns, lambda i: "A quadratic")
@@ -47,15 +57,18 @@ def _roots(total: Sum) -> list[Sum] | None:
     weights = np.concatenate([found.weights, linear.data, found.constants])
     form = hessian_of(pairs, weights / 2, one + 1)
     form.eliminate_zeros()
-    # With ones on the diagonal, the variables' units cost no digits.
     sizes = abs(form.diagonal()) ** 0.5
     if not sizes[form.indices].all():
         return None
     shrinking = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0))
-    if not is_convex(form := sparse.csr_array(shrinking @ form @ shrinking)):
-        return None
+    form = sparse.csr_array(shrinking @ form @ shrinking)
+    return (form, sizes, columns) if is_convex(form) else None
+
+
+def _roots(form: Sparse, sizes: Vector, columns: Columns) -> list[Sum]:
+    """Linear sums whose squares add up to it."""
     root = sparse.csr_array(convex_root(form) @ sparse.diags_array(sizes))
-    constants, root = root[:, [one]].toarray().ravel().tolist(), root[:, :one]
+    constants, root = root[:, [-1]].toarray().ravel().tolist(), root[:, :-1]
     variables = [columns.variables[j] for j in root.indices.tolist()]
     spans = map(slice, root.indptr[:-1], root.indptr[1:])
     return [

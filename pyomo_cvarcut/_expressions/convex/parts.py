@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import holds_a_body
+from pyomo_cvarcut._expressions.convex.norms import is_never_negative
 from pyomo_cvarcut._expressions.convex.reader import NotFinite, Reader, as_root
 from pyomo_cvarcut._expressions.convex.refusals import NotConvex
 from pyomo_cvarcut._expressions.convex.rewriter import (
     Auxiliary,
     Rewriter,
     Row,
-    domain_labels,
+    domain_label,
     needs_of,
 )
 from pyomo_cvarcut._expressions.convex.sums import Quotient, Smooth, Sum
-from pyomo_cvarcut._expressions.quadratic import are_convex
 from pyomo_cvarcut._expressions.summands import Summands
 from pyomo_cvarcut._expressions.trees import variables_in
 
@@ -74,6 +74,8 @@ class PartReader:
             if squared := self._squared(constraint, lower, body, upper):
                 part.written = part.row = squared
                 part.is_rewritten = squared.total.is_linear
+                if part.is_rewritten and squared.total.sign <= 0:
+                    part.needs.append(domain_label(body, squared.total))
                 return part
             total = self.reader.read(body, found)
             part.written = Row(constraint, total, lower, upper)
@@ -110,7 +112,10 @@ class PartReader:
         return part
 
     def _squared(self, label: Any, lower: float, body: Any, upper: float) -> Row | None:
-        """A cap on the root of a convex quadratic, as a cap on that."""
+        """A cap on the root of a convex quadratic, as a cap on that.
+
+        If that is curved and can be negative, the root's domain is not convex.
+        """
         factor, radicand = as_root(body)
         if radicand is None or math.isinf(lower) == math.isinf(upper):
             return None
@@ -118,7 +123,7 @@ class PartReader:
         if not (sign * factor > 0 and cap > 0):
             return None
         total, rate = self.reader.read(radicand), 2 * sign * cap / factor**2
-        if not (total.is_quadratic and are_convex(total.products)):
+        if not (total.is_quadratic and (total.is_linear or is_never_negative(total))):
             return None
         return Row(label, total, upper=(cap / factor) ** 2, rate=rate)
 
@@ -195,7 +200,10 @@ def _reading(part: Part, name: object, title: str = "") -> Iterator[None]:
         return
     denominators = [part.ratio.denominator] if part.ratio else []
     for each in needs_of([part.row.total, *denominators]):
-        part.needs += domain_labels(each) if isinstance(each, Smooth) else [each]
+        if isinstance(each, Smooth):
+            part.needs += [domain_label(each.node, linear) for linear in each.domain]
+        else:
+            part.needs.append(each)
     for each in part.needs:
         if isinstance(each, Auxiliary) and each.has_domain and each.domain_of is None:
             each.domain_of = part.component

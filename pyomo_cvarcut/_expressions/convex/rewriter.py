@@ -7,7 +7,7 @@ one. Then any such part may give way to an *auxiliary* variable above it, since
 nothing gains from that variable being higher than it has to be.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -210,12 +210,11 @@ def needs_of(sums: Iterable[Sum]) -> list[Any]:
     return list({id(each): each for each in found}.values())
 
 
-def domain_labels(atom: Smooth) -> Iterator[Auxiliary]:
-    """They only label the rows that keep its inputs positive, and are no columns."""
-    for linear in atom.domain:
-        label = Auxiliary(atom.node, is_positive=False)
-        label.rows, label.has_domain = [Row(label, -linear)], True
-        yield label
+def domain_label(node: Any, linear: Sum) -> Auxiliary:
+    """It only labels the row that keeps a term's input positive, and is no column."""
+    label = Auxiliary(node, is_positive=False)
+    label.rows, label.has_domain = [Row(label, -linear)], True
+    return label
 
 
 def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:
