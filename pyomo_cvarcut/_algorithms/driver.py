@@ -24,7 +24,8 @@ MESSAGES = {
     "better point, but value-at-risk is not convex, so there may be one.",
     Status.unbounded: "The model is unbounded: its objective improves without end "
     "while every constraint and CVaR limit holds.",
-}  #: No solver's tolerance breaks a row by this share, so it has ignored one that is.
+}
+#: No solver's tolerance breaks a row by this share, so it has ignored one that is.
 IGNORED = 1e-3
 
 
@@ -68,9 +69,8 @@ def _with_reason(search: Search | VaRSearch, settings: Settings) -> Answer:
     if isinstance(search, VaRSearch) or not settings.diagnoses:
         return found
     diagnosis = diagnose(search.problem, search.solve_auxiliary)
-    if found.status is Status.error and not (
-        diagnosis.least_risks or diagnosis.easings
-    ):
+    is_explained = diagnosis.least_risks or diagnosis.easings
+    if found.status is Status.error and not is_explained:
         raise Stop(found.status, found.message)
     return diagnosis
 

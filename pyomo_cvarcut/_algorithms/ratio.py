@@ -76,11 +76,8 @@ class RatioSearch:
         blind, earlier = np.inf if self._is_concave else 0.0, self._start.point
         level = np.inf if earlier is None else self._ratio(earlier)
         level, along_rays = level if level < np.inf else blind, np.inf
-        if (
-            earlier is not None
-            and level != blind
-            and not self._settings.bounds_denominator
-        ):
+        is_known = level != blind and not self._settings.bounds_denominator
+        if earlier is not None and is_known:
             divisor = self._denominator.form.at(earlier)
             self._least_risk = divisor * level if self._is_concave else divisor
         elif (failed := self._bound_the_risk()) is not None:
@@ -191,10 +188,8 @@ class RatioSearch:
         if found.point is not None and is_complete:
             ratio = self._ratio(found.point)
             # Of two that are as good, the later goes with the duals.
-            if (
-                ratio < np.inf
-                and ratio - 1e-9 * abs(ratio) <= self.primal_dual().primal
-            ):
+            best = self.primal_dual().primal
+            if ratio < np.inf and ratio - 1e-9 * abs(ratio) <= best:
                 self._best = replace(found, objective=ratio)
         return found
 
@@ -209,9 +204,8 @@ class RatioSearch:
         """Just past what the ratio tends to along a step's endless direction."""
         cone, aside = self._step(level).recession(ACCURACY / 10), self._monitor.aside()
         ray = self._solve(cone, self._settings, aside, WarmStart.cold(cone)).point
-        growth = (
-            0.0 if ray is None else float(self._denominator.form.coefficients @ ray)
-        )
+        slopes = self._denominator.form.coefficients
+        growth = 0.0 if ray is None else float(slopes @ ray)
         if ray is None or growth <= ZERO:
             return -np.inf
         rise = replace(cone.program, cost=self._numerator.cost).objective(ray)

@@ -25,8 +25,8 @@ class Settings:
     can_limit_nodes: bool = False
     #: The relative gap that the solver may leave on purpose. Infinite if not known.
     widest_gap: float = math.inf
-    #: Whether curved programs go to Clarabel or to tangents, as they do by default.
-    takes_curves: bool = True
+    #: If so, curved programs go to Clarabel or to tangents, and the duals are exact.
+    is_highs: bool = True
     #: If not, an integer search may end with the best point of its own first phases.
     needs_proof: bool = True
     #: Hands an integer search to the solver at once, for so many nodes of each solve.

@@ -165,9 +165,8 @@ class CostModel:
     def newton_solve(self, limits: int, dense: int, sparse: int) -> float:
         """One solve with the factors of such a system."""
         overhead = self.per_iteration + self.per_iteration_limit * limits
-        solving = (
-            2 * self.per_dense_cell * dense**2 + self.per_sparse_unknown / 10 * sparse
-        )
+        solving = 2 * self.per_dense_cell * dense**2
+        solving += self.per_sparse_unknown / 10 * sparse
         return overhead / 4 + solving
 
     def newton_products(

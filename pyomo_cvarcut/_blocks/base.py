@@ -37,11 +37,7 @@ from pyomo_cvarcut._blocks.reports.report import RiskReport
 from pyomo_cvarcut._blocks.state import BlockState, CutList
 from pyomo_cvarcut._errors import NO_KERNEL, InputError, is_real, show
 from pyomo_cvarcut._expressions.body import Body
-from pyomo_cvarcut._expressions.linear import (
-    Columns,
-    current_value,
-    linear_terms,
-)
+from pyomo_cvarcut._expressions.linear import Columns, current_value, linear_terms
 from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._expressions.trees import is_from_kernel
 from pyomo_cvarcut._risk.measure import Measure

@@ -120,9 +120,8 @@ class ConvexTerms:
     def inputs(self, z: Vector) -> tuple[Vector, Vector]:
         """The ratios and the divisors, both moved to where the terms are defined."""
         both, count = self.matrix @ z + self.offsets, len(self)
-        least_divisor, least = (
-            (SMALLEST,) * 2 if self.is_exact else (LEAST_DIVISOR, TINY)
-        )
+        least = SMALLEST if self.is_exact else TINY
+        least_divisor = SMALLEST if self.is_exact else LEAST_DIVISOR
         divisors = np.maximum(both[count:], least_divisor)
         with np.errstate(over="ignore"):
             ratios = both[:count] / divisors
@@ -134,9 +133,9 @@ class ConvexTerms:
     def values(self, z: Vector) -> Vector:
         ratios, divisors = self.inputs(z)
         values = self.weights * divisors * self.apply("value", ratios)
-        return (
-            np.where(self.is_at_zero(ratios), 0.0, values) if self.is_exact else values
-        )
+        if self.is_exact:
+            values[self.is_at_zero(ratios)] = 0.0
+        return values
 
     def is_at_zero(self, ratios: Vector) -> Mask:
         """The roots and entropies that are at the end of their domain, and so are 0."""

@@ -36,9 +36,8 @@ def is_convex(hessian: Sparse) -> bool:
         return True
     added = noise / diagonal + ROUNDING * sums
     if not _is_dense(part):
-        return (
-            _sparse_root(_scaled(part, factors) + sparse.diags_array(added)) is not None
-        )
+        shifted = _scaled(part, factors) + sparse.diags_array(added)
+        return _sparse_root(shifted) is not None
     matrix = part.toarray() * factors * factors[:, None]
     matrix.flat[:: len(matrix) + 1] += added
     return not lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)[1]

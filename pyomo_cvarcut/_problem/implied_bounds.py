@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    row_of_each_entry,
+    sum_by,
+)
 
 #: How often bounds are passed on from row to row.
 PROPAGATIONS = 3
@@ -28,6 +35,14 @@ class Rows(NamedTuple):
             return np.zeros(len(self.upper), bool)
         owners = row_of_each_entry(self.matrix)[integer[self.matrix.indices]]
         return self.has_one_side & (np.bincount(owners, minlength=len(self.upper)) > 0)
+
+    def ends_of_last_columns(self, z: Vector, is_held: Mask) -> tuple[Indices, Vector]:
+        """Each column that is alone open in a row, and its values at the sides."""
+        matrix, owners = self.matrix, row_of_each_entry(self.matrix)
+        is_open = ~is_held[matrix.indices] & (matrix.data != 0)
+        is_last = is_open & (np.bincount(owners, is_open, matrix.shape[0]) == 1)[owners]
+        rooms = np.array([self.lower, self.upper]) - matrix @ np.where(is_held, z, 0.0)
+        return matrix.indices[is_last], rooms[:, owners[is_last]] / matrix.data[is_last]
 
 
 def split_sides(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import (
+    Indices,
     Mask,
     Sparse,
     Vector,
@@ -62,7 +63,7 @@ class NonlinearParts(Protocol):
     def scaled(self, factors: Vector) -> "NonlinearParts":
         """The same, with each constraint multiplied by its factor."""
 
-    def without_far_sides(self, far: float) -> "NonlinearParts":
+    def without_large_sides(self, large: float) -> "NonlinearParts":
         """The same object, unless a constraint has such a side once it is scaled."""
 
     def only(self, is_kept: Mask) -> "NonlinearParts | None":
@@ -145,6 +146,12 @@ class Program:
             is_curved[self.terms.owners] = True
         return is_curved[:OBJECTIVE]
 
+    @property
+    def linear_rows(self) -> Rows:
+        """The curved ones keep their places, without sides."""
+        upper = np.where(self.is_row_curved, np.inf, self.row_upper)
+        return Rows(self.matrix, self.row_lower, upper)
+
     def objective(self, z: Vector) -> float:
         curved = 0.0 if self.hessian is None else z @ (self.hessian @ z) / 2
         if self.terms is not None:
@@ -205,14 +212,34 @@ class Program:
         """A relaxation, with the terms replaced by their tangents at these ratios."""
         if self.terms is None:
             return self
-        slopes, constants = self.terms.tangents(ratios, len(self.row_upper))
+        tangents = self.terms.tangents(ratios, len(self.row_upper))
+        return replace(self, terms=None).plus(*tangents)
+
+    def plus(self, slopes: Sparse, constants: Vector) -> "Program":
+        """With these added to its curved rows, and their last to its objective."""
+        matrix, cost = self.matrix, self.cost
+        if slopes.nnz:
+            matrix = sparse.csr_array(matrix + slopes[:OBJECTIVE])
+            cost = cost + slopes[[OBJECTIVE]].toarray()[0]
         return replace(
             self,
-            cost=self.cost + slopes[[OBJECTIVE]].toarray()[0],
+            cost=cost,
             constant=self.constant + constants[OBJECTIVE],
-            matrix=sparse.csr_array(self.matrix + slopes[:OBJECTIVE]),
+            matrix=matrix,
             row_upper=self.row_upper - constants[:OBJECTIVE],
-            terms=None,
+        )
+
+    def with_objective_over(self, unit: float) -> "Program":
+        """Divided by it. Of a ratio, that is the numerator."""
+        terms, hessian = self.terms, self.hessian
+        return replace(
+            self,
+            cost=self.cost / unit,
+            constant=self.constant / unit,
+            hessian=None if hessian is None else hessian * (1 / unit),
+            terms=terms and terms.scaled(np.ones(len(self.row_upper)), 1 / unit),
+            nonlinear=self.nonlinear and self.nonlinear.with_objective_over(unit),
+            objective_unit=self.objective_unit * unit,
         )
 
     def within_implied_bounds(self) -> "Program":
@@ -237,6 +264,16 @@ class Program:
             row_units=np.append(self.row_units, ones),
         )
 
+    def with_only_rows(self, rows: Indices) -> "Program":
+        """These are sorted, and include the curved ones. They lose their labels."""
+        if (terms := self.terms) is not None:
+            owners = np.searchsorted(rows, terms.owners)
+            owners[terms.owners == OBJECTIVE] = OBJECTIVE
+            terms = replace(terms, owners=owners)
+        names = "matrix", "row_lower", "row_upper", "row_floors", "row_units"
+        kept = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, terms=terms, row_labels=[], **kept)
+
     def with_terms_in_sides(self, z: Vector, is_held: Mask) -> "Program":
         """With these columns' linear terms at z in the rows' sides, rounding taken out.
 
@@ -244,10 +281,8 @@ class Program:
         """
         matrix, sides = self.matrix.copy(), np.array([self.row_lower, self.row_upper])
         is_moved = is_held[matrix.indices]
-        rows, parts = (
-            row_of_each_entry(matrix),
-            matrix.data * np.where(is_held, z, 0.0)[matrix.indices],
-        )
+        rows = row_of_each_entry(matrix)
+        parts = matrix.data * np.where(is_held, z, 0.0)[matrix.indices]
         sides -= sum_by(rows, parts, matrix.shape[0])
         sides[abs(sides) <= 1e-14 * sum_by(rows, abs(parts), matrix.shape[0])] = 0.0
         matrix.data[is_moved] = 0.0
@@ -283,14 +318,16 @@ class Program:
             terms=self.terms and self.terms.widened(width),
         )
 
+    def with_free_columns(self, count: int) -> "Program":
+        return self.with_columns(np.full(count, -np.inf), np.full(count, np.inf))
+
     def with_cost(self, cost: Vector) -> "Program":
         """The same constraints under a linear objective. Added columns are free."""
-        endless = np.full(len(cost) - self.width, np.inf)
         nonlinear = self.nonlinear and self.nonlinear.without_objective()
         terms = self.terms and self.terms.only(self.terms.owners != OBJECTIVE)
         linear = replace(self, constant=0.0, hessian=None, denominator=None)
         linear = replace(linear, terms=terms, nonlinear=nonlinear)
-        return replace(linear.with_columns(-endless, endless), cost=cost)
+        return replace(linear.with_free_columns(len(cost) - self.width), cost=cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -327,7 +364,7 @@ class Problem:
     def recession(self, tolerance: float) -> "Problem":
         """The steepest direction, of length at most 1, that stays feasible for ever.
 
-        Like a far bound, a far limit counts as none.
+        Like a large bound, a large limit counts as none.
         """
         program = self.program
 
@@ -360,7 +397,7 @@ class Problem:
                 shift=replace(limit.shift, constant=0.0),
             )
             for limit in self.limits
-            if not limit.is_far
+            if not limit.is_large
         )
         return Problem(cone, limits)
 
@@ -380,9 +417,8 @@ class Problem:
             if limit in targets:
                 # An easing for this cap may exceed the tolerance at another.
                 wider = replace(wider, easing=0.0)
-                wider.cap.coefficients[-1] = (
-                    limit.unit or abs(limit.room.constant) or 1.0
-                )
+                unit = limit.unit or abs(limit.room.constant)
+                wider.cap.coefficients[-1] = unit or 1.0
             return wider
 
         program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Mask, Vector, dense, row_of_each_entry, stacked
+from pyomo_cvarcut._arrays import Mask, Vector, dense, stacked
 from pyomo_cvarcut._data.storage.base import row_blocks
 from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._problem.problem import Problem, Program
@@ -21,15 +21,8 @@ class Restriction:
     @staticmethod
     def within(program: Program, lower: Vector, upper: Vector) -> "Restriction":
         """Holds what the bounds fix, and what a row such as ``x <= on`` then pins."""
-        matrix, is_fixed = program.matrix, lower == upper
-        rows, columns = row_of_each_entry(matrix), matrix.indices
-        is_open = ~is_fixed[columns] & (matrix.data != 0)
-        is_alone = is_open & (np.bincount(rows, is_open, matrix.shape[0]) == 1)[rows]
-        is_alone &= ~program.is_row_curved[rows]
-        rows, columns = rows[is_alone], columns[is_alone]
-        rest = (matrix @ np.where(is_fixed, lower, 0.0))[rows]
-        sides = np.array([program.row_lower[rows], program.row_upper[rows]])
-        ends = (sides - rest) / matrix.data[is_alone]
+        is_fixed = lower == upper
+        columns, ends = program.linear_rows.ends_of_last_columns(lower, is_fixed)
         least, most = lower.copy(), upper.copy()
         np.maximum.at(least, columns, ends.min(axis=0))
         np.minimum.at(most, columns, ends.max(axis=0))

@@ -1,8 +1,9 @@
 """A bound on the optimum by weak duality, which is step 6 of the paper.
 
-For any multipliers of the right sign, the Lagrangian of ``master/duals.py`` lies below
-the objective at every feasible point. So its minimum over the columns' bounds is a
-bound, whatever the solver did and in whatever units.
+For any multipliers of the right sign, the Lagrangian of ``duals.py`` lies below the
+objective at every feasible point. So its minimum over the columns' bounds is a bound,
+whatever the solver did and in whatever units.
+
 
 That minimum is minus infinity if a column without a bound has the least reduced cost,
 as it has with any inexact duals. A column is therefore called *stationary* if its
@@ -203,9 +204,8 @@ def _multiplied_out(program: Program, duals: Duals) -> Vector | float:
     whole = gross(terms.arguments, duals.point) + abs(terms.offsets[: len(terms)])
     slopes = np.where(terms.has_curve(SQUARE, POWER), terms.apply("slope", whole), 0.0)
     slopes = (slopes + terms.has_curve(ENTROPY)) * ~terms.is_perspective
-    prices = (
-        terms.weights * np.append(abs(np.nan_to_num(duals.rows)), 1.0)[terms.owners]
-    )
+    of_owners = np.append(abs(np.nan_to_num(duals.rows)), 1.0)
+    prices = terms.weights * of_owners[terms.owners]
     return np.asarray(prices * slopes @ abs(terms.arguments))
 
 

@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import (
-    Mask,
-    Vector,
-    largest_entries,
-    scaled_columns,
-)
+from pyomo_cvarcut._arrays import Mask, Vector, largest_entries, scaled_columns
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, SMALLEST
 from pyomo_cvarcut._problem.curves import LOG, ROOT
 from pyomo_cvarcut._problem.duals import Duals

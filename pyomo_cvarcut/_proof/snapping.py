@@ -38,12 +38,10 @@ PROPAGATIONS = 4
 def near_points(answer: Answer, units: Vector, *, is_vertex: bool) -> Iterator[Vector]:
     """Different ones, to be tried in turn. A vertex is off by rounding at most."""
     tried: list[Vector] = []
-    if (
-        not is_vertex and answer.point is not None
-    ):  # Dust is dust in too small a unit too.
-        units = np.clip(
-            column_sizes(answer.problem, answer.point).most, units, 1024 * units
-        )
+    if not is_vertex and answer.point is not None:
+        # Dust is dust in too small a unit too.
+        sizes = column_sizes(answer.problem, answer.point).most
+        units = np.clip(sizes, units, 1024 * units)
     for share in VERTEX_REACHES if is_vertex else REACHES:
         found = _snapped(answer, units, share)
         if not any(np.array_equal(found, each) for each in tried):
@@ -112,14 +110,9 @@ def _compensation(answer: Answer, start: Vector, z: Vector, rooms: Vector) -> Ve
     )
 
 
-def _linear_rows(program: Program) -> Rows:
-    upper = np.where(program.is_row_curved, np.inf, program.row_upper)
-    return Rows(program.matrix, program.row_lower, upper)
-
-
 def _with_kinks(program: Program) -> Rows:
     """The linear rows, and one for where each power is 0."""
-    rows, terms = _linear_rows(program), program.terms
+    rows, terms = program.linear_rows, program.terms
     if terms is None:
         return rows
     own = np.flatnonzero(terms.has_curve(SQUARE, POWER))
@@ -133,12 +126,7 @@ def _with_kinks(program: Program) -> Rows:
 @np.errstate(invalid="ignore")
 def _pinned(rows: Rows, z: Vector, is_held: Mask) -> tuple[Indices, Vector]:
     """Each column that is its row's last not to be held, at the row's nearer side."""
-    matrix, owners = rows.matrix, row_of_each_entry(rows.matrix)
-    is_open = ~is_held[matrix.indices]
-    is_last = is_open & (np.bincount(owners, is_open, matrix.shape[0]) == 1)[owners]
-    owners, columns = owners[is_last], matrix.indices[is_last]
-    sides = np.array([rows.lower[owners], rows.upper[owners]])
-    ends = (sides - (matrix @ (z * is_held))[owners]) / matrix.data[is_last]
+    columns, ends = rows.ends_of_last_columns(z, is_held)
     nearer = np.argmin(abs(ends - z[columns]), axis=0)
     return columns, ends[nearer, np.arange(len(columns))]
 
@@ -147,7 +135,7 @@ def _without_dust(
     program: Program, z: Vector, units: Vector, is_held: Mask, reach: Vector
 ) -> Vector:
     """Mends by one column each row whose terms are too small for a solver to heed."""
-    (matrix, lower, upper), is_moved = _linear_rows(program), program.integer.copy()
+    (matrix, lower, upper), is_moved = program.linear_rows, program.integer.copy()
     for _ in range(PROPAGATIONS):
         values = matrix @ z
         lacking = np.clip(values, lower, upper) - values

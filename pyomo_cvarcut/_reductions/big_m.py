@@ -6,12 +6,7 @@ In ``x <= 1e9 * on``, a solver takes ``on = 1e-9`` for zero. If x is at most 1, 
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import (
-    Mask,
-    Vector,
-    row_of_each_entry,
-    sum_by,
-)
+from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._problem.implied_bounds import Rows, implied_bounds
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._reductions.chain import Reduction
@@ -28,13 +23,9 @@ class SmallerBigM(Reduction):
 
     def apply(self, problem: Problem) -> Problem:
         program = problem.program
-        is_curved = program.is_row_curved
-        linear = program.without_rows(is_curved)
-        rows = Rows(linear.matrix, linear.row_lower, linear.row_upper)
-        matrix, lower, upper = tightened(
-            rows, program.lower, program.upper, program.integer
-        )
-        upper = np.where(is_curved, program.row_upper, upper)
+        bounds = program.lower, program.upper
+        matrix, lower, upper = tightened(program.linear_rows, *bounds, program.integer)
+        upper = np.where(program.is_row_curved, program.row_upper, upper)
         return problem.with_program(matrix=matrix, row_lower=lower, row_upper=upper)
 
 

@@ -20,10 +20,10 @@ from pyomo_cvarcut._problem.status import SOLVED, Status
 from pyomo_cvarcut._reductions.chain import Reduction
 from pyomo_cvarcut._risk.limit import Limit
 
-#: A side is far if it takes columns of this size, in their units, to reach it.
-FAR = 1e5
+#: A side is large if it takes columns of this size, in their units, to reach it.
+LARGE = 1e5
 #: Integers keep the user's unit, so beside them large numbers are usual.
-FAR_WITH_INTEGERS = 1e9
+LARGE_WITH_INTEGERS = 1e9
 
 
 class WithoutLargeBounds(Reduction):
@@ -71,29 +71,31 @@ class WithoutLargeBounds(Reduction):
 
 
 def _relaxed(problem: Problem) -> Problem:
-    """The problem itself if it has none. A far limit stays, and waits to be broken."""
+    """The problem itself if it has none. A large limit stays until it is broken."""
     program = problem.program
     slopes = _row_slopes(program)
     # A row or bound that keeps the point far out shows that the units are too small.
     floors = np.maximum(program.row_lower, -program.row_upper)
     needed = np.append(floors / slopes, np.maximum(program.lower, -program.upper))
-    far = FAR_WITH_INTEGERS if program.integer.any() else FAR
-    far = max(far, FAR * needed.max())
+    large = LARGE_WITH_INTEGERS if program.integer.any() else LARGE
+    large = max(large, LARGE * needed.max())
     sides = {
-        "lower": (program.lower, -far),
-        "upper": (program.upper, far),
-        "row_lower": (program.row_lower, -far * slopes),
-        "row_upper": (program.row_upper, far * slopes),
+        "lower": (program.lower, -large),
+        "upper": (program.upper, large),
+        "row_lower": (program.row_lower, -large * slopes),
+        "row_upper": (program.row_upper, large * slopes),
     }
     changes: dict[str, Any] = {}
     for name, (side, furthest) in sides.items():
-        if (is_far := np.isfinite(side) & (side / furthest > 1)).any():
-            changes[name] = np.where(is_far, np.inf * furthest, side)
+        if (is_large := np.isfinite(side) & (side / furthest > 1)).any():
+            changes[name] = np.where(is_large, np.inf * furthest, side)
     if program.nonlinear is not None:
-        near = program.nonlinear.without_far_sides(far)
+        near = program.nonlinear.without_large_sides(large)
         changes |= {} if near is program.nonlinear else {"nonlinear": near}
     limits = tuple(
-        replace(limit, is_far=True, explicit=False) if _is_far(limit, far) else limit
+        replace(limit, is_large=True, explicit=False)
+        if _is_large(limit, large)
+        else limit
         for limit in problem.limits
     )
     if not changes and limits == problem.limits:
@@ -115,6 +117,6 @@ def _row_slopes(program: Program) -> Vector:
     return np.where(slopes > 0, slopes, 1.0)
 
 
-def _is_far(limit: Limit, far: float) -> bool:
+def _is_large(limit: Limit, large: float) -> bool:
     size = limit.column_sizes.sum() + limit.survey.gross(limit.base)
-    return bool(limit.room.constant > far * size)
+    return bool(limit.room.constant > large * size)

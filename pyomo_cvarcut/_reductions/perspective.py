@@ -35,19 +35,11 @@ class Perspectives(Reduction):
 
     def apply(self, problem: Problem) -> Problem:
         program = with_perspectives(problem.program)
-        assert program.terms is not None
         # The coefficient of a square says little of its size, and a solver's gap is
         # partly absolute.
         size = replace(program, denominator=None).objective_size(nearest_zero(program))
         self._factor = float(power_of_two(np.clip(1 / size, 1.0, LARGEST_COEFFICIENT)))
-        program = replace(
-            program,
-            cost=self._factor * program.cost,
-            constant=self._factor * program.constant,
-            terms=program.terms.scaled(np.ones(len(program.row_upper)), self._factor),
-            objective_unit=program.objective_unit / self._factor,
-        )
-        return replace(problem, program=program)
+        return replace(problem, program=program.with_objective_over(1 / self._factor))
 
     def invert(self, answer: Answer) -> Answer:
         """Its duals are those of a tighter relaxation, and say nothing of this one."""

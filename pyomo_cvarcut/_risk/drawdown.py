@@ -103,11 +103,9 @@ class Drawdown(LossMap):
     @cached_property
     def _places(self) -> Indices:
         """Where each row stands, path by path."""
-        return (
-            np.arange(self.lengths.sum())
-            if self._order is None
-            else np.argsort(self._order)
-        )
+        if self._order is None:
+            return np.arange(self.lengths.sum())
+        return np.argsort(self._order)
 
     @cached_property
     def _grids(self) -> list[Indices]:

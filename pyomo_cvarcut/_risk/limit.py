@@ -73,7 +73,7 @@ class Limit:
     #: Whether rows for all scenarios suit it better than cuts.
     explicit: bool = False
     #: Whether its cap is so high that a row for it would only cost a solver digits.
-    is_far: bool = False
+    is_large: bool = False
     #: Extra room in the master, less than the tolerance, for a limit barely in reach.
     easing: float = 0.0
     #: Stands in for :attr:`unit`. In the user's units it is 0, which leaves no floor.

@@ -7,6 +7,7 @@ the largest that any optimal duals give, and a solver's own duals may give less.
 from functools import cached_property
 from typing import NamedTuple
 
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -19,19 +20,73 @@ from pyomo_cvarcut._arrays import (
     scaled_columns,
     scaled_rows,
 )
+from pyomo_cvarcut._backends.highs.backend import DEFAULTS, Model, set_options
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._sensitivity.null_space import (
     DEPENDENT,
     left_null_space,
     without_rounding,
 )
-from pyomo_cvarcut._sensitivity.polytope import Polytope
 
+#: A row counts as broken by more than this.
+BROKEN = 1e-8
+#: After a failure, as among very large duals, the solver starts cold with these.
+LOOSER = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 #: Where a row cannot give way at any cost, its dual stops at this, in scaled units.
 LARGEST_DUAL = 1e6
 #: A charge within this factor of what that dual would give is infinite.
 NEARLY = 1e2
 #: A column with more entries is a position's, whose sign the solver seldom needs.
 LONG = 20
+
+
+class Polytope:
+    """``matrix @ t >= lower``, with no entry of t beyond ``largest``. It holds 0.
+
+    The solver is given a lazy row only once a point has broken it.
+    """
+
+    def __init__(
+        self, matrix: Sparse, lower: Vector, is_lazy: Mask, largest: float
+    ) -> None:
+        counts = np.diff(matrix.indptr) * np.isfinite(lower)
+        singles = matrix[counts == 1]
+        ends, is_floor = lower[counts == 1] / singles.data, singles.data > 0
+        least, most = np.outer([-largest, largest], np.ones(matrix.shape[1]))
+        np.maximum.at(least, singles.indices[is_floor], ends[is_floor])
+        np.minimum.at(most, singles.indices[~is_floor], ends[~is_floor])
+        self._highs = highspy.Highs()
+        set_options(self._highs, DEFAULTS)
+        self._highs.addVars(len(least), least, most)
+        self._matrix, self._lower = matrix[counts > 1], lower[counts > 1]
+        self._add_rows(~is_lazy[counts > 1])
+
+    def furthest(self, direction: Vector) -> Vector:
+        highs, count = self._highs, len(direction)
+        highs.changeColsCost(count, np.arange(count), -direction)
+        while True:
+            point = self._solve()
+            if not (is_broken := self._matrix @ point < self._lower - BROKEN).any():
+                return point
+            self._add_rows(is_broken)
+
+    def _solve(self) -> Vector:
+        for _ in ("warm", "cold"):
+            self._highs.run()
+            if self._highs.getModelStatus() == Model.kOptimal:
+                return np.array(self._highs.getSolution().col_value)
+            self._highs.clearSolver()
+            set_options(self._highs, LOOSER)
+        raise InputError(
+            "The duals are not unique, and the solver failed on them. Fix a position a "
+            "little higher and solve again, for what that costs."
+        )
+
+    def _add_rows(self, is_added: Mask) -> None:
+        rows, lower = self._matrix[is_added], self._lower[is_added]
+        entries = rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        self._highs.addRows(len(lower), lower, np.full(len(lower), np.inf), *entries)
+        self._matrix, self._lower = self._matrix[~is_added], self._lower[~is_added]
 
 
 class Cone(NamedTuple):
@@ -76,9 +131,8 @@ class DualFace:
             self._best_step(j, gains[[j]].toarray()[0]) if is_open[j] else none
             for j in range(len(is_open))
         ]
-        changes = (
-            self._basis @ SparseRows.stack([none, *steps]).as_csr(gains.shape[1])[1:].T
-        )
+        multiples = SparseRows.stack([none, *steps]).as_csr(gains.shape[1])[1:]
+        changes = self._basis @ multiples.T
         return scaled_rows(sparse.csr_array(changes), self._unit / self._row_units)
 
     def ceilings(self, columns: Sparse) -> Vector:

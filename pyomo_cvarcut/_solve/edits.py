@@ -1,12 +1,13 @@
 """Notices edits of a model or of its scenarios, such as a callback makes."""
 
+import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Sparse, Vector, row_of_each_entry
 from pyomo_cvarcut._blocks.body_uses import bodies_in
 from pyomo_cvarcut._blocks.guard import Guard
 from pyomo_cvarcut._expressions.components import active_constraints, is_users
@@ -19,8 +20,7 @@ class EditWatch:
 
     def __init__(self, translation: Translation) -> None:
         model, arrays = translation.model, translation.arrays
-        self._model, self._variables = model, arrays.variables
-        self._takes_curves = translation.takes_curves
+        self._translation = translation
         self._definitions = [(e.state, e.state.definition) for e in arrays.blocks]
         sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
         # A lazy source checks its own reads.
@@ -29,7 +29,7 @@ class EditWatch:
         self.sees_all = model.parent_block() is None and self._sources == list(sources)
         self.sees_all &= not any(map(is_matrix_row, translation.program.row_labels))
         self._stamp, self._products = list(self._stamps()), self._probe()
-        self._contents, self._outlines = _contents(translation), _outlines(translation)
+        self._contents = _contents(translation)
 
     def glance(self) -> bool:
         """Whether the model has changed. It is read only if a part was replaced."""
@@ -58,17 +58,11 @@ class EditWatch:
         return any(state.definition is not was for state, was in self._definitions)
 
     def _says_something_else(self) -> bool:
-        now = Translation(self._model, 0.0, takes_curves=self._takes_curves)
-        contents = _contents(now)
-        return not (
-            _outlines(now) == self._outlines
-            and len(contents) == len(self._contents)
-            and all(map(np.array_equal, contents, self._contents))
-        )
+        return _contents(self._translation.read_again()) != self._contents
 
     def _stamps(self) -> Iterator[Any]:
         """Objects that an edit replaces. Getting them walks no expression."""
-        model = self._model
+        model, variables = self._translation.model, self._translation.arrays.variables
         for row in active_constraints(model):
             yield row if is_matrix_row(row) or isinstance(row, Guard) else row.expr
         for part in model.component_data_objects(pyo.Objective, active=True):
@@ -78,7 +72,7 @@ class EditWatch:
         for param in model.component_objects(pyo.Param):
             if param.mutable:
                 yield from param.extract_values_sparse().values()
-        for variable in (*self._variables, *bodies_in(model)):
+        for variable in (*variables, *bodies_in(model)):
             yield from (variable.fixed, variable.domain, variable.lb, variable.ub)
         for variable in model.component_data_objects(pyo.Var):
             if variable.fixed:
@@ -95,28 +89,45 @@ def _is_same(one: Any, other: Any) -> bool:
     return one is other or (type(one) is type(other) is float and one == other)
 
 
-def _outlines(translation: Translation) -> list[Any]:
-    arrays = translation.arrays
-    constraints = [*(part.component for part in arrays.constraints), *arrays.general]
-    parts = [*filter(is_users, constraints), *arrays.rewritten.values()]
-    parts += [arrays.objective] * (arrays.goal.row is None)
-    return list(map(outline, {id(part): part for part in parts}.values()))
-
-
 def _contents(translation: Translation) -> list[Any]:
+    """With its components' identities, and the parts that arrays do not spell out."""
     arrays, program = translation.arrays, translation.program
+    constraints = [*(part.component for part in arrays.constraints), *arrays.general]
+    curved = [*filter(is_users, constraints), *arrays.rewritten.values()]
+    curved += [arrays.objective] * (arrays.goal.row is None)
     parts = [*arrays.variables, *program.row_labels, *arrays.general]
-    contents: list[Any] = [
-        list(map(id, filter(is_users, parts))),
+    return [
+        digest(translation, program.lower, program.upper),
         program.contradiction,
+        list(map(id, filter(is_users, parts))),
+        [(id(each.state), each.snapshot.key) for each in arrays.blocks],
+        list(map(outline, {id(part): part for part in curved}.values())),
     ]
-    contents += [arrays.sense, program.cost, program.constant, program.integer]
-    contents += [program.lower, program.upper, program.row_lower, program.row_upper]
-    matrices = [each for each in (program.matrix, program.hessian) if each is not None]
+
+
+def digest(translation: Translation, *others: Any) -> bytes:
+    """Of the numbers that were read, but for the scenarios, and of some others."""
+    arrays, program = translation.arrays, translation.program
+    by_column = [program.cost, program.lower, program.upper, program.integer]
+    parts: list[Any] = [*others, arrays.sense, program.constant, program.hessian]
+    parts += [program.matrix, program.row_lower, program.row_upper]
     for each in arrays.blocks:
-        contents += [id(each.state), each.snapshot.key]
-        contents += [each.positions.constants, each.sides.constants]
-        matrices += [each.positions.matrix, each.sides.matrix]
-    for matrix in matrices:
-        contents += [matrix.data, matrix.indices, matrix.indptr]
-    return contents
+        parts += [*each.positions, *each.sides]
+    if program.denominator is not None:
+        by_column.append(program.denominator.form.coefficients)
+        parts.append(program.denominator.form.constant)
+    if (terms := program.terms) is not None:
+        parts += [terms.matrix, terms.offsets]
+        parts += [terms.kinds, terms.exponents, terms.weights]
+    parts += [each[: arrays.width_in_effect] for each in by_column]
+    total = hashlib.sha256()
+    for numbers in (array for part in parts for array in _arrays_of(part)):
+        total.update((np.ascontiguousarray(numbers, float) + 0.0).data)
+    return total.digest()
+
+
+def _arrays_of(part: Any) -> tuple[Any, ...]:
+    if not isinstance(part, Sparse):
+        return (part,)
+    part.sum_duplicates()  # A solve may have put its entries in order.
+    return part.data, part.indices, row_of_each_entry(part)

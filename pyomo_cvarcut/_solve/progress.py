@@ -1,6 +1,7 @@
 """The rounds of a solve as the user sees them: in the history, a log and a callback."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, TextIO
@@ -12,7 +13,6 @@ from pyomo_cvarcut._algorithms.incumbent import relative_gap
 from pyomo_cvarcut._algorithms.monitor import Round
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._problem.status import Clock
-from pyomo_cvarcut._solve.heartbeat import QUIET_SECONDS, heartbeat
 
 #: The columns of the history, with the width and format of each in the progress table.
 COLUMNS = {
@@ -36,6 +36,8 @@ INTEGER_TABLE = (
 #: Seconds between the lines of an integer search, and before one for a better point.
 LINE_EVERY = 1.0
 NEWS_EVERY = 0.25
+#: The longest that a watched solve stays silent, roughly.
+QUIET_SECONDS = 2.0
 
 
 @dataclass
@@ -235,3 +237,23 @@ def _as_text(
         cells.append(("-" if value is None else format(value, kind)).rjust(width))
     header = " ".join(name.rjust(width) for name, (width, _) in table.items())
     return f"{header}\n" * with_header + " ".join(cells)
+
+
+@contextmanager
+def heartbeat(beat: Callable[[], None]) -> Iterator[None]:
+    """Call ``beat`` now and then, from a thread. Solvers let other threads run."""
+    is_over = threading.Event()
+
+    def keep_beating() -> None:
+        while not is_over.wait(QUIET_SECONDS / 4):
+            beat()
+
+    thread = threading.Thread(
+        target=keep_beating, name="cvarcut heartbeat", daemon=True
+    )
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()

@@ -7,13 +7,13 @@ from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._solve import writeback
+from pyomo_cvarcut._solve.callback import EarlierValues, Edit
+from pyomo_cvarcut._solve.compiled import CompiledModel
 from pyomo_cvarcut._solve.options import Options
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
-from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
 from pyomo_cvarcut._solve.result import Result, SolveError
-from pyomo_cvarcut._solve.run import Run
 from pyomo_cvarcut._solve.starts import recall, remember
 
 
@@ -24,9 +24,8 @@ class Session:
         self, model: Any, options: Options, file: TextIO | None = None
     ) -> None:
         self._model, self._options = model, options
-        self._solver = options.make_solver()
         self._log = Log(options.time_limit, options.tee, file)
-        self._earlier = writeback.EarlierValues()
+        self._earlier = EarlierValues()
         #: What the solve found, whether or not it was loaded into the model.
         self.values: writeback.Values | None = None
 
@@ -34,7 +33,11 @@ class Session:
         with self._log.recording(), single_threaded_blas():
             try:
                 searched = self._search()
-                result = self._conclude(searched, load)
+                self._earlier.restore()
+                if searched is None:
+                    result = worded(Status.interrupted, [INTERRUPTED], self._log)
+                else:
+                    result = self._conclude(*searched, load)
             except BaseException:
                 self._earlier.restore()
                 raise
@@ -44,44 +47,30 @@ class Session:
             raise SolveError(result) from searched and searched[1].cause
         return result
 
-    def _search(self) -> tuple[Translation, Verified] | None:
+    def _search(self) -> tuple[CompiledModel, Verified] | None:
         """Start again after each edit by the callback. None if it was interrupted."""
         with suppress(KeyboardInterrupt):
             while True:
-                translation = self._read_model()
-                problem, program = translation.problem, translation.problem.program
-                start = WarmStart(recall(translation), program.known_start)
-                run = Run(translation, self._options, self._log)
-                settings = self._options.settings(self._solver, program)
-                found = run.solve(problem, translation.guess, settings, start)
-                if not run.is_outdated:
-                    return translation, found
-                if found.status is Status.interrupted and not run.was_abandoned:
+                self._earlier.restore()
+                compiled = CompiledModel(self._model, self._options, self._log)
+                translation = compiled.translation
+                self._earlier.note(translation.arrays.variables)
+                start = WarmStart(recall(translation), translation.program.known_start)
+                found, edit = compiled.run(
+                    translation.problem, translation.guess, start
+                )
+                if edit is Edit.none:
+                    return compiled, found
+                if edit is Edit.at_the_end and found.status is Status.interrupted:
                     break
                 remember(translation, found.scales, found.starts)
         return None
 
-    def _read_model(self) -> Translation:
-        self._earlier.restore()
-        tolerance, is_highs = self._options.tolerance, self._solver.is_highs
-        translation = Translation(self._model, tolerance, takes_curves=is_highs)
-        self._earlier.note(translation.arrays.variables)
-        self._solver.check(translation.problem.program)
-        return translation
-
-    def _conclude(
-        self, searched: tuple[Translation, Verified] | None, load: bool
-    ) -> Result:
-        self._earlier.restore()
-        if searched is None:
-            return worded(Status.interrupted, [INTERRUPTED], self._log)
-        translation, found = searched
+    def _conclude(self, compiled: CompiledModel, found: Verified, load: bool) -> Result:
+        translation = compiled.translation
         self.values = writeback.publish(translation, found, self._options)
         if found.status is Status.infeasible:
-            options = self._options
-            settings = options.settings(self._solver, translation.problem.program)
-            rounds = options.max_iterations
-            return infeasible(translation, found, self._log, settings, rounds)
+            return infeasible(compiled, found)
         if load and self.values is not None:
             self.values.load(self._model)
         return verdict(translation, found, self._log, self._options.verify)

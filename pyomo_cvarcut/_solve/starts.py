@@ -10,10 +10,8 @@ def recall(translation: Translation) -> list[LimitStart | None]:
     starts = []
     each = zip(translation.arrays.blocks, translation.problem.limits, strict=True)
     for entry, limit in each:
-        start, is_same = (
-            entry.state.warm_start,
-            entry.state.start_key == entry.snapshot.key,
-        )
+        start = entry.state.warm_start
+        is_same = entry.state.start_key == entry.snapshot.key
         if start and not (is_same and start.agrees_with(limit)):
             start = start.for_new_scenarios()
         starts.append(start)

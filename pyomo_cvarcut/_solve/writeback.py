@@ -17,29 +17,6 @@ from pyomo_cvarcut._solve.reading.translation import Translation, assign
 from pyomo_cvarcut._solve.starts import remember
 
 
-class EarlierValues:
-    """The variables' values from before the solve, by id."""
-
-    def __init__(self) -> None:
-        self.values: dict[int, float | None] = {}
-        self._variables: list[Any] = []
-        self._were_stale: list[bool] = []
-
-    def note(self, variables: list[Any]) -> None:
-        new = [variable for variable in variables if id(variable) not in self.values]
-        self.values.update((id(variable), variable.value) for variable in new)
-        self._variables += new
-        self._were_stale += [variable.stale for variable in new]
-
-    def restore(self) -> None:
-        earlier = self._variables, self.values.values(), self._were_stale
-        for variable, value, was_stale in zip(*earlier, strict=True):
-            # A callback that fixed a variable meant its value to stay.
-            if variable.value is not value and not variable.fixed:
-                variable.set_value(value, skip_validation=True)
-                variable.stale = was_stale
-
-
 @dataclass(frozen=True, eq=False)
 class Values:
     """A point in the user's terms: components, each with its number."""

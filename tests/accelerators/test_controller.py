@@ -20,8 +20,7 @@ from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import (
 )
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import STRATEGIES
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import BandStrategy
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Cuts, Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
 )

@@ -3,11 +3,10 @@ import pytest
 from books import book_on, risk_function
 
 from benchmarks.models.scenarios import one_factor_losses
-from pyomo_cvarcut._algorithms.separation.stabiliser import Stabiliser
+from pyomo_cvarcut._algorithms.separation.separator import Stabiliser
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
-from pyomo_cvarcut._data.storage.dense import DenseScenarios
-from pyomo_cvarcut._data.storage.nearby import NearbyScenarios
+from pyomo_cvarcut._data.storage.dense import DenseScenarios, NearbyScenarios
 
 LOSSES = one_factor_losses(20_000, 150)
 BOOK = book_on(LOSSES)

@@ -295,7 +295,7 @@ def test_a_constraint_that_only_a_named_solver_reads_is_refused():
     m = BOOK.model(limit=None)
     m.capped = pyo.Constraint(expr=pyo.exp(m.risk.body) <= 2)
     with pytest.raises(InputError, match="capped holds a block's body"):
-        refuse_rigid_caps(Translation(m, 1e-6, takes_curves=False))
+        refuse_rigid_caps(Translation(m, 1e-6, for_highs=False))
 
 
 @pytest.mark.filterwarnings("ignore:A limit is out of reach on")

@@ -20,7 +20,7 @@ from pyomo_cvarcut import (
     solve,
 )
 from pyomo_cvarcut._algorithms.tuning import Tuning
-from pyomo_cvarcut._algorithms.value_at_risk.ties import away_from_ties
+from pyomo_cvarcut._algorithms.value_at_risk.starts import away_from_ties
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 TAIL = 0.1

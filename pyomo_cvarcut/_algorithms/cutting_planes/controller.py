@@ -19,7 +19,7 @@ from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import (
 )
 from pyomo_cvarcut._algorithms.cutting_planes.ranking import Ranking, logger
 from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Cuts
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
 from pyomo_cvarcut._algorithms.master.band import Band
@@ -35,7 +35,7 @@ class Controller:
         self._limits, self._tuning = workspace.problem.limits, workspace.tuning
         self._cuts, self._wide_band = Cuts(workspace), WideBand(workspace)
         self._ranking = Ranking(workspace, self._cuts)
-        #: Each limit's active, the last to take over, and the one whose point is tried.
+        #: That of each limit, the last to take over, and the one whose point is tried.
         self._active: dict[Limit, ActiveStrategy] = {}
         self._latest: ActiveStrategy | None = None
         self._trying: ActiveStrategy | None = None
@@ -51,11 +51,9 @@ class Controller:
     def allowance(self) -> float:
         """The most work for the master's next solve."""
         active = self._latest
-        return (
-            np.inf
-            if active is None or active.strategy is self._cuts
-            else active.allowance
-        )
+        if active is None or active.strategy is self._cuts:
+            return np.inf
+        return active.allowance
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -112,9 +110,8 @@ class Controller:
         may_change = workspace.settings.accelerate and not self._master.is_integer
         if may_change and self._changes_strategy(checked):
             return
-        for active in (
-            [self._trying] if self._trying else dict.fromkeys(in_charge.values())
-        ):
+        stepping = [self._trying] if self._trying else in_charge.values()
+        for active in dict.fromkeys(stepping):
             active.strategy.step(
                 [e for e in self._limits if in_charge[e] is active], checked
             )
@@ -142,7 +139,7 @@ class Controller:
     def _start_without_round(self) -> None:
         """On a dense Hessian, a first round can cost more than the whole solve."""
         program, tuning = self._workspace.problem.program, self._tuning
-        near = [limit for limit in self._limits if not limit.is_far]
+        near = [limit for limit in self._limits if not limit.is_large]
         if not (near and program.is_curved):
             return
         size = Size(*program.matrix.shape, program.matrix.nnz)
@@ -158,10 +155,8 @@ class Controller:
         checks, workspace, trying = checked.checks, self._workspace, self._trying
         own = (limit for limit in checks if trying in (None, self._active[limit]))
         worst = max(own, key=lambda limit: checks[limit].violation)
-        active, extra = (
-            self._active[worst],
-            trying.strategy.trial_cost if trying else 0.0,
-        )
+        active = self._active[worst]
+        extra = trying.strategy.trial_cost if trying else 0.0
         active.charge(
             workspace.distance(checked), workspace.round_cost(checked) + extra
         )

@@ -13,9 +13,8 @@ from pyomo_cvarcut._algorithms.cutting_planes.active_strategy import (
     Offer,
 )
 from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingEstimate
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Cuts, Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.cone_steps import ConeSteps
-from pyomo_cvarcut._algorithms.cutting_planes.strategies.cuts import Cuts
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
 )

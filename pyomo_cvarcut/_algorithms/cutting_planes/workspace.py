@@ -9,8 +9,7 @@ import numpy as np
 from pyomo_cvarcut._algorithms.incumbent import Incumbent
 from pyomo_cvarcut._algorithms.interior.position_groups import PositionGroups
 from pyomo_cvarcut._algorithms.master.master import Master
-from pyomo_cvarcut._algorithms.separation.separator import Separator
-from pyomo_cvarcut._algorithms.separation.stabiliser import blend
+from pyomo_cvarcut._algorithms.separation.separator import Separator, blend
 from pyomo_cvarcut._algorithms.separation.stalls import Stalls
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.settings import Settings
@@ -154,7 +153,7 @@ class Workspace:
     def add_known_cuts(self) -> None:
         """Give each limit without a band its earlier cuts, or a first one."""
         for limit, start in self.known.items():
-            if limit in self.master.banded or limit.is_far:
+            if limit in self.master.banded or limit.is_large:
                 continue
             separator, cuts = self.separators[limit], start.cuts
             if start.has_new_scenarios and self.earlier is not None:

@@ -114,10 +114,8 @@ class IntegerLoop(Loop):
         if kept is not None:
             is_fixed[kept] = False
         integral = np.clip(rounded(program, z), program.lower, program.upper)
-        return (
-            np.where(is_fixed, integral, program.lower),
-            np.where(is_fixed, integral, program.upper),
-        )
+        lower, upper = np.where(is_fixed, integral, [program.lower, program.upper])
+        return lower, upper
 
     def add_broad_bands(self, z: Vector) -> None:
         """Make the master exact far around z, since an integer solve is dear.

@@ -88,10 +88,8 @@ def split_for_rounding(
     Gives the integer that is most to blame, and the top of the lower part of its range.
     None if no integer that the bounds leave open can be blamed.
     """
-    integral, is_open = (
-        feasibility.rounded(program, z),
-        program.integer & (lower < upper),
-    )
+    integral = feasibility.rounded(program, z)
+    is_open = program.integer & (lower < upper)
     found = feasibility.breaches(program, integral)
     broken = np.where(found.rows > feasibility.FEASIBILITY, found.rows, 0.0)
     # Some solvers round the integers themselves, so exact ones are suspects too.

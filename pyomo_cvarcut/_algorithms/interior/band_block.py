@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.interior.hinge_sum import (
-    Frame,
-    HingeSum,
-    for_products,
-)
+from pyomo_cvarcut._algorithms.interior.hinge_sum import Frame, HingeSum, for_products
 from pyomo_cvarcut._algorithms.master.band import Band, Hinges, largest
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._risk.function import Cut, Evaluation

@@ -87,9 +87,9 @@ class Relaxation:
             self.system: System = like.system.with_sums(sums)
             self._schur: SchurComplement = like._schur
             return
-        endless = np.full(ends[-1] - small.program.width, np.inf)
-        program = small.program.with_columns(-endless, endless)
-        names = np.flatnonzero(np.append(columns.free, endless))
+        added = ends[-1] - small.program.width
+        program = small.program.with_free_columns(added)
+        names = np.flatnonzero(np.append(columns.free, np.ones(added)))
         self.system = System(program, sums, self._tuning.elastic_price, names)
         self._schur = SchurComplement(self.system, self._tuning)
 

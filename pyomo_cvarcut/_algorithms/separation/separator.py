@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.separation.stabiliser import Stabiliser
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Vector
@@ -14,6 +13,8 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: A pass renews the working set unasked once rounds on it have cost so many passes.
 PASSES_BEFORE_RENEWAL = 8.0
+#: The weight of the newest iterate in the running average.
+AVERAGE_WEIGHT = 0.25
 
 
 class _Scan(NamedTuple):
@@ -103,3 +104,36 @@ class Separator:
             found = self.limit.risk.scan(x, self.working_set.intake)
             self._last_scan, self._cost_since_scan = _Scan(x, *found), 0.0
         return self._last_scan
+
+
+def blend(average: Vector, newest: Vector) -> Vector:
+    """The running average after one more value."""
+    return average + AVERAGE_WEIGHT * (newest - average)
+
+
+class Stabiliser:
+    """In-out separation (Ben-Ameur and Neto, 2007): cut at an average of the iterates.
+
+    They jump between extremes, and a cut at an extreme says little about the optimum.
+    Their running average is much closer to it, so its cut is used if that also cuts off
+    the iterate. Losses are linear in the point, so averaging them spares a product.
+    """
+
+    def __init__(self) -> None:
+        self.positions = np.zeros(0)
+        self._risk: RiskFunction
+        self._row_losses: Vector
+
+    def advance(self, risk: RiskFunction, x: Vector, at_x: Evaluation) -> Evaluation:
+        """Move towards x, and evaluate ``risk`` at the new average."""
+        if not len(self.positions):
+            self.positions, self._risk, self._row_losses = x, risk, at_x.row_losses
+            return at_x
+        self.positions = blend(self.positions, x)
+        if risk.origin is self._risk.origin:
+            row_losses = blend(self._row_losses, at_x.row_losses)
+            evaluation = risk.summarise(row_losses)
+        else:
+            evaluation = risk.evaluate(self.positions)
+        self._risk, self._row_losses = risk, evaluation.row_losses
+        return evaluation

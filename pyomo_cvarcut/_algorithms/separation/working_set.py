@@ -11,8 +11,11 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._data.storage.dense import DenseScenarios
-from pyomo_cvarcut._data.storage.nearby import KEPT_SHARE, NearbyScenarios
+from pyomo_cvarcut._data.storage.dense import (
+    KEPT_SHARE,
+    DenseScenarios,
+    NearbyScenarios,
+)
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 

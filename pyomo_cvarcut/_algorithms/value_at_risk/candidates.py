@@ -34,9 +34,8 @@ class Candidates:
         below = risk.scenario_count if take_all else below
         order, mass = worst_first(losses, risk.probabilities, allowance(limit), below)
         rank = int(np.searchsorted(mass, allowance(limit), "right"))
-        excesses = (
-            losses[order] - check.evaluation.support.risk + check.risk - check.cap
-        ) / check.scale
+        over = losses[order] - check.evaluation.support.risk + check.risk - check.cap
+        excesses = over / check.scale
         is_over = (np.arange(len(order)) < rank) & (excesses > AT_LIMIT)
         if check.holds:  # Within its tolerance, the point need not be this problem's.
             is_over &= excesses > check.violation + AT_LIMIT
@@ -81,10 +80,8 @@ class Candidates:
         losses = widened(self.matrix, program.width) * (1 / self.unit)
         matrix = sparse.vstack([to_csr(of_room[None]), losses - own], "csr")
         can_move = (np.diff(self.matrix.indptr) > 0) | room.coefficients.any()
-        upper = (
-            np.append(room.constant, -self.constants - margin * self.scale * can_move)
-            / self.unit
-        )
+        sides = -self.constants - margin * self.scale * can_move
+        upper = np.append(room.constant, sides) / self.unit
         return program.with_rows(
             matrix, np.append(upper[0], np.full(len(self.rows), -np.inf)), upper
         )

@@ -10,10 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.diagnosis import (
-    diagnose,
-    least_excess,
-)
+from pyomo_cvarcut._algorithms.diagnosis import diagnose, least_excess
 from pyomo_cvarcut._algorithms.incumbent import Incumbent
 from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.search import Search
@@ -28,10 +25,10 @@ from pyomo_cvarcut._algorithms.value_at_risk.local_search import (
 from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
 from pyomo_cvarcut._algorithms.value_at_risk.starts import (
     Unbounded,
+    away_from_ties,
     halved,
     with_raised_limits,
 )
-from pyomo_cvarcut._algorithms.value_at_risk.ties import away_from_ties
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem

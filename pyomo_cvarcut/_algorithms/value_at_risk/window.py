@@ -58,8 +58,8 @@ class Window:
         self._original, self._solves, self._near = problem, solves, z
         pairs = zip(problem.limits, checks, strict=True)
         checked = {e: check for e, check in pairs if e in problem.quantiles}
-        # Rows for a far limit would only cost digits. It has room for every scenario.
-        remote = [e for e, c in checked.items() if e.is_far and c.risk < c.cap / 100]
+        # Rows for a large limit would only cost digits. It has room for all scenarios.
+        remote = [e for e, c in checked.items() if e.is_large and c.risk < c.cap / 100]
         remote = remote if len(remote) < len(checked) else []
         count = sum(limit.risk.scenario_count for limit in checked)
         take_all = for_binaries and count <= MAX_BINARIES and not remote

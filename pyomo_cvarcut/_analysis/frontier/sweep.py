@@ -18,9 +18,9 @@ from pyomo_cvarcut._problem.status import SOLVED, Status
 from pyomo_cvarcut._proof.bound import is_only_optimum
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
+from pyomo_cvarcut._solve.compiled import SolveSeries
 from pyomo_cvarcut._solve.options import Options
 from pyomo_cvarcut._solve.pricing.last_solve import shadow_price, why_no_duals
-from pyomo_cvarcut._solve.series import Series
 from pyomo_cvarcut._solve.starts import recall, remember
 
 #: Ends that more scenarios would not change.
@@ -48,7 +48,7 @@ class FrontierPoint(NamedTuple):
 class Sweep:
     def __init__(self, model: Any, block: Any, options: Options) -> None:
         self._options = options
-        self._series = series = Series(model, options, "frontier")
+        self._series = series = SolveSeries(model, options, "frontier")
         self.translation = translation = series.translation
         self._problem = problem = translation.problem
         places = [i for i, s in enumerate(translation.states) if s.block is block]
@@ -81,9 +81,8 @@ class Sweep:
         self._starts: dict[tuple[str, RiskFunction], LimitStart | None] = dict(
             zip(map(_key, problem.limits), starts, strict=True)
         )
-        self._is_by_simplex = series.solver.is_highs and not (
-            problem.program.is_curved or problem.quantiles
-        )
+        is_linear = not (problem.program.is_curved or problem.quantiles)
+        self._is_by_simplex = series.settings.is_highs and is_linear
         #: The latest levels that had an optimum, each with its point.
         self._trail: list[tuple[float, Vector]] = []
         is_watched = options.callback is not None or options.tee
@@ -164,9 +163,8 @@ class Sweep:
 
     def _likely_point(self, level: float) -> Vector | None:
         """In line with the last two, if that is not far to go."""
-        if (
-            len(self._trail) < 2 or self._problem.quantiles
-        ):  # Those need a feasible one.
+        # A search under value-at-risk needs a feasible one.
+        if len(self._trail) < 2 or self._problem.quantiles:
             return self._trail[-1][1] if self._trail else None
         (first, before), (second, last) = self._trail
         steps = (level - second) / (second - first) if first != second else 0.0

@@ -63,9 +63,8 @@ def hurdle_prices(model: Any, positions: Any) -> pd.DataFrame:
         with read_for_pricing(model, members) as priced:
             costs = priced.costs()
             by_limit = costs.charges()
-        if (
-            priced.translation.arrays.has_rewritten_sides
-        ):  # An offset may hold the norm.
+        # An offset may hold the norm.
+        if priced.translation.arrays.has_rewritten_sides:
             by_limit[:, costs.is_at_tip] = np.nan
         # A block with both a body and a limit is listed twice.
         for state, own in zip(priced.translation.states, by_limit, strict=True):

@@ -17,6 +17,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._sensitivity.active_set import ActiveSet
 from pyomo_cvarcut._sensitivity.marginal_costs import MarginalCosts
+from pyomo_cvarcut._solve.compiled import CompiledModel
 from pyomo_cvarcut._solve.pricing.last_solve import (
     NO_DUALS,
     OTHER_MODEL,
@@ -25,7 +26,6 @@ from pyomo_cvarcut._solve.pricing.last_solve import (
 )
 from pyomo_cvarcut._solve.pricing.rest import solve_rest
 from pyomo_cvarcut._solve.pricing.unstamped import UnstampedSolve
-from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 class PricedModel:
@@ -33,16 +33,15 @@ class PricedModel:
 
     def __init__(self, last: LastSolve, members: dict[Any, Any], freed: list) -> None:
         self._last, self.labels = last, as_index(members)
-        self.translation, options = self._read()
-        translation, numbers = self.translation, self.translation.arrays.columns.numbers
+        compiled = self.read()
+        self.translation = translation = compiled.translation
+        numbers = translation.arrays.columns.numbers
         columns = np.array([numbers.get(id(v), -1) for v in members.values()], np.intp)
         self.is_used = columns >= 0
         self.columns = columns[self.is_used]
         held = [numbers.get(id(variable), -1) for variable in freed]
         self._is_held = np.isin(np.arange(translation.problem.program.width), held)
-        self._rest = rest = solve_rest(
-            translation, options, last.margins, self._is_held
-        )
+        self._rest = rest = solve_rest(compiled, last.margins, self._is_held)
         if why_no_duals(rest) or not (rest.duals and rest.duals.has_cuts):
             raise InputError(f"The model has no prices: {NO_DUALS}. {rest.message}")
         #: Those that some block has no scenarios for.
@@ -62,11 +61,8 @@ class PricedModel:
         active = ActiveSet(problem, rest, units, self.columns, self._is_held, is_rule)
         return MarginalCosts(active, definitions)
 
-    def read(self) -> Translation:
+    def read(self) -> CompiledModel:
         """The model as it is now."""
-        return self._read()[0]
-
-    def _read(self) -> tuple[Translation, Any]:
         try:
             return self._last.read()
         except InputError as error:

@@ -1,19 +1,21 @@
 """How the positions' columns change with their prices."""
 
 from collections.abc import Iterator
-from itertools import compress
-from typing import Any
+from itertools import compress, permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pyomo.core.expr import DivisionExpression, ProductExpression
 from scipy import sparse
 
-from pyomo_cvarcut._analysis.prices.factors import Factors, factors_in
 from pyomo_cvarcut._analysis.prices.priced_model import PricedModel
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, scaled_columns
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import is_users
+from pyomo_cvarcut._expressions.trees import nodes, variables_in
 from pyomo_cvarcut._problem.problem import Program
+from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: What a unit of each position costs, and what it uses of each active row.
@@ -24,6 +26,15 @@ LINEAR = 1e-9
 LONGEST_STEP = 4.0
 #: A price below this share of the largest may be a placeholder, and shows no size.
 NEGLIGIBLE = 1e-3
+
+
+class Factors(NamedTuple):
+    """Where a model's expressions multiply a variable by a price."""
+
+    #: The place of a price, with a variable that it multiplies.
+    products: list[tuple[int, Any]]
+    #: The ids of the parts that hold a price, and no integer that could be a switch.
+    rules: set[int]
 
 
 class Quotes:
@@ -75,7 +86,7 @@ class Quotes:
         try:
             for param, price in zip(params, prices[self.is_used].tolist(), strict=True):
                 param._value = price
-            return self._priced.read()
+            return self._priced.read().translation
         finally:
             for param, value in zip(params, given, strict=True):
                 param._value = value
@@ -161,3 +172,23 @@ def _curves(program: Program) -> Vector:
     z = 2 + np.cos(np.arange(program.width, dtype=np.float64))
     squared = [] if program.hessian is None else program.hessian @ z
     return np.append(program.ratios(z), squared)
+
+
+def factors_in(arrays: ModelArrays, params: list[Any]) -> Factors:
+    places = {id(param): j for j, param in enumerate(params) if param is not None}
+    found = Factors([], set())
+    for part in arrays.parts_in_use():
+        if products := list(_products(getattr(part, "expr", part), places)):
+            found.products.extend(products)
+            if all(variable.is_continuous() for variable in variables_in(part)):
+                found.rules.add(id(part))
+    return found
+
+
+def _products(expression: Any, places: dict[int, int]) -> Iterator[tuple[int, Any]]:
+    for node in nodes(expression):
+        if isinstance(node, ProductExpression | DivisionExpression):
+            for factor, rest in permutations(node.args):
+                if all(variable.fixed for variable in variables_in(factor)):
+                    for key in places.keys() & map(id, nodes(factor)):
+                        yield from ((places[key], v) for v in variables_in(rest))

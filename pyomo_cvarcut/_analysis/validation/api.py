@@ -20,13 +20,14 @@ from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, is_real, show, some, warn
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
+from pyomo_cvarcut._solve.callback import EarlierValues
+from pyomo_cvarcut._solve.compiled import SolveSeries
 from pyomo_cvarcut._solve.margins import Margins
 from pyomo_cvarcut._solve.options import Options, SolveKeywords, takes_options
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reports.verdict import verdict, worded
 from pyomo_cvarcut._solve.result import Result, SolveError
-from pyomo_cvarcut._solve.series import Series
-from pyomo_cvarcut._solve.writeback import EarlierValues, publish
+from pyomo_cvarcut._solve.writeback import publish
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -105,7 +106,7 @@ def cross_validate(
     """
     checked, random = Options(**options), _generator(folds, shuffle, seed)
     with _solving(progress and not checked.tee) as bar:
-        series = Series(model, checked, "cross_validate")
+        series = SolveSeries(model, checked, "cross_validate")
         validator = Validator(series, folds, shuffle, random)
         margins = np.zeros(len(validator.caps))
         try:
@@ -197,7 +198,7 @@ def calibrate(
     overall, cause = Log(None, False), None
     try:
         with _solving(progress and not checked.tee) as bar:
-            series = Series(model, checked, "calibrate")
+            series = SolveSeries(model, checked, "calibrate")
             refuse_rigid_caps(series.translation)
             validator = Validator(series, folds, shuffle, random)
             calibration = Calibration(validator, NormalDist().inv_cdf(assurance), bar)

@@ -17,13 +17,13 @@ from pyomo_cvarcut._analysis.validation.preconditions import refuse_dishonest_sp
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import INTERRUPTED, Status
+from pyomo_cvarcut._solve.compiled import SolveSeries
 from pyomo_cvarcut._solve.margins import lowered
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
 from pyomo_cvarcut._solve.result import SolveError
-from pyomo_cvarcut._solve.series import Series
 
 #: A fold gets this share of the usual search under value-at-risk. The rest would gain
 #: a little objective, and hardly change the bias.
@@ -63,7 +63,7 @@ class Validator:
 
     def __init__(
         self,
-        series: Series,
+        series: SolveSeries,
         folds: int,
         shuffle: bool | None,
         random: np.random.Generator,
@@ -181,8 +181,7 @@ class Validator:
     def _fail_like(self, found: Verified, *, explains: bool) -> NoReturn:
         """As a solve would. Nobody reads what conflicts under a working limit."""
         series = self._series
-        parts = series.translation, found, series.log
         if found.status is Status.infeasible and explains:
-            rounds = series.options.max_iterations
-            raise SolveError(infeasible(*parts, series.settings, rounds))
-        raise SolveError(verdict(*parts, series.options.verify)) from found.cause
+            raise SolveError(infeasible(series, found))
+        result = verdict(series.translation, found, series.log, series.options.verify)
+        raise SolveError(result) from found.cause

@@ -1,7 +1,7 @@
 """The master in Clarabel, for programs with a Hessian or with convex terms.
 
 HiGHS has no quadratic constraints, and its quadratic solver fails on ordinary models of
-market impact. Clarabel keeps nothing between solves, so this holds the arrays.
+market impact. Clarabel keeps nothing between solves, so this holds the program.
 """
 
 import time
@@ -129,9 +129,8 @@ class ConicBackend(Backend):
         return COSTS.cone_factor * cost + nonsymmetric
 
     def load(self, program: Program) -> None:
-        self._program, self._matrix = program, program.matrix
-        self._row_lower, self._row_upper = program.row_lower, program.row_upper
-        self._lower, self._upper = program.lower.copy(), program.upper.copy()
+        #: With all that has been added to it.
+        self._program = program
         self._radii: Vector | float = 1.0
         self._attempts = ATTEMPTS[program.terms is not None :]
         terms = program.terms
@@ -139,27 +138,25 @@ class ConicBackend(Backend):
         self._nonsymmetric_cones = int((~terms.has_curve(SQUARE)).sum()) if terms else 0
 
     def add_rows(self, matrix: SparseRows, upper: Vector) -> None:
-        added = matrix.as_csr(len(self._lower))
-        self._matrix = sparse.vstack([self._matrix, added], format="csr")
-        self._row_lower = np.append(self._row_lower, np.full(len(upper), -np.inf))
-        self._row_upper = np.append(self._row_upper, upper)
+        rows, lower = matrix.as_csr(self._program.width), np.full(len(upper), -np.inf)
+        self._program = self._program.with_rows(rows, lower, upper)
 
     def delete_rows(self, rows: Indices) -> None:
-        kept = np.delete(np.arange(len(self._row_upper)), rows)
-        self._matrix = self._matrix[kept]
-        self._row_lower, self._row_upper = self._row_lower[kept], self._row_upper[kept]
+        kept = np.delete(np.arange(len(self._program.row_upper)), rows)
+        self._program = self._program.with_only_rows(kept)
 
     def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
-        places = (np.full(len(lower), row), np.arange(len(lower)))
-        added = sparse.csr_array(
-            (coefficients, places), (len(self._row_upper), len(lower))
-        )
-        self._matrix = sparse.hstack([self._matrix, added], format="csr")
-        self._lower = np.append(self._lower, lower)
-        self._upper = np.append(self._upper, np.full(len(lower), np.inf))
+        count, first = len(lower), self._program.width
+        program = self._program.with_columns(lower, np.full(count, np.inf))
+        places = np.full(count, row), first + np.arange(count)
+        added = sparse.csr_array((coefficients, places), program.matrix.shape)
+        self._program = replace(program, matrix=program.matrix + added)
 
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
-        self._lower[: len(lower)], self._upper[: len(upper)] = lower, upper
+        program, added = self._program, slice(len(lower), None)
+        lower = np.append(lower, program.lower[added])
+        upper = np.append(upper, program.upper[added])
+        self._program = replace(program, lower=lower, upper=upper)
 
     def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:
         raise NotImplementedError("Only integer programs change their rows' bounds.")
@@ -170,65 +167,47 @@ class ConicBackend(Backend):
     def solve(self, request: SolveRequest) -> MasterSolution:
         program, start = self._program, time.monotonic()
         seconds, any_point = request.seconds, request.any_point
-        form = ConicForm(self._as_program(any_point), 1.0 if any_point else self._radii)
+        asked = program.with_cost(0 * program.cost) if any_point else program
+        form = ConicForm(asked, 1.0 if any_point else self._radii)
         found = self._run(seconds, *form.arguments())
         solution = self._solution(found, form)
-        has_failed = solution.status is Status.error or (
-            solution.status is Status.iteration_limit
-            and "max_iter" not in self._options
-        )
+        has_failed = solution.status is Status.error
+        if solution.status is Status.iteration_limit:
+            has_failed = "max_iter" not in self._options
         if has_failed and program.terms is not None and self._make_backend is not None:
-            current = self._as_program(any_point=False)
             if self._tangents is None:
-                solver = self._make_backend(replace(current, terms=None))
+                solver = self._make_backend(replace(program, terms=None))
                 self._tangents = TangentBackend(solver)
-            self._tangents.load(current)
-            return self._tangents.solve(
-                SolveRequest(time_left(seconds, start), any_point)
-            )
+            self._tangents.load(program)
+            left = time_left(seconds, start)
+            return self._tangents.solve(SolveRequest(left, any_point))
         if solution.values is not None:
             self._radii = 1.0 if any_point else form.radii_at(solution.values)
         return solution
 
     def _solution(self, found: Any, form: ConicForm) -> MasterSolution:
-        program = self._program
+        program, matrix = self._program, self._program.matrix
         status = LAST_STATUSES.get(str(found.status), Status.error)
         status = None if _has_run_off(found) else status
         solution = MasterSolution(status, f"Clarabel ended with: {found.status}.")
-        size = Size(len(self._row_upper), len(self._lower), self._matrix.nnz)
-        solution.cost = self.cost_from_cold(size)
+        solution.cost = self.cost_from_cold(Size(*matrix.shape, matrix.nnz))
         if status is not Status.optimal:
             return solution
-        values = solution.values = np.clip(form.point(found), self._lower, self._upper)
-        solution.activities = self._matrix @ values
-        solution.objective = program.objective(values[: program.width])
+        values = solution.values = np.clip(
+            form.point(found), program.lower, program.upper
+        )
+        solution.activities = matrix @ values
+        solution.objective = program.objective(values)
         solution.bound = min(solution.objective, found.obj_val_dual + program.constant)
         solution.duals, solution.ratios, _ = form.duals(found, values)
         return solution
-
-    def _as_program(self, any_point: bool) -> Program:
-        program = self._program
-        program = program.with_cost(0 * program.cost) if any_point else program
-        if added := len(self._lower) - program.width:
-            program = program.with_columns(*np.zeros((2, added)))
-        ones = np.ones(len(self._row_upper) - len(program.row_upper))
-        return replace(
-            program,
-            matrix=self._matrix,
-            row_floors=np.append(program.row_floors, ones),
-            row_units=np.append(program.row_units, ones),
-            row_lower=self._row_lower,
-            row_upper=self._row_upper,
-            lower=self._lower,
-            upper=self._upper,
-        )
 
     def _run(self, seconds: float | None, *problem: Any) -> Any:
         left = min(self._options.get("time_limit", np.inf), seconds or np.inf)
         # Other settings seldom help with power or exponential cones.
         is_brief = self._nonsymmetric_cones and self._make_backend is not None
         for attempt in self._attempts[: 1 if is_brief else None]:
-            settings = settings_for(self._matrix.nnz, attempt | self._options)
+            settings = settings_for(self._program.matrix.nnz, attempt | self._options)
             settings.time_limit = max(left, 0.0)
             with calling_solver():
                 found = clarabel.DefaultSolver(*problem, settings).solve()

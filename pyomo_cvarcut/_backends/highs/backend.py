@@ -242,11 +242,9 @@ class HighsBackend(Backend):
         that search's bounds passing for the program's. So that search is made here.
         """
         highs, integers = self._highs, np.flatnonzero(self._program.integer)
-        lower, upper, given = (
-            self._lower[integers],
-            self._upper[integers],
-            values[integers],
-        )
+        lower = self._lower[integers]
+        upper = self._upper[integers]
+        given = values[integers]
         is_whole = abs(given - np.round(given).clip(lower, upper)) <= 1e-6
         if not is_whole.any():
             return

@@ -1,4 +1,4 @@
-"""Lets a solver of linear rows take convex terms, by the rows of ``tangents.py``."""
+"""Lets a solver of linear rows take convex terms, by the rows of ``rows.py``."""
 
 import time
 from dataclasses import replace
@@ -162,9 +162,8 @@ class TangentBackend(Backend):
         program, last = self._program, tied[-1]
         values = np.mean(np.array([each.values for each in tied]), axis=0)
         z = values[: program.width]
-        breach = (
-            feasibility.breaches(program, z).rows[program.is_row_curved].max(initial=0)
-        )
+        breaches = feasibility.breaches(program, z).rows
+        breach = breaches[program.is_row_curved].max(initial=0)
         loss = 0.0 if any_point else program.objective(z) - last.objective
         if breach > EXACT or loss > EXACT * program.objective_size(z):
             return None

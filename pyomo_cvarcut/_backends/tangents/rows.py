@@ -124,15 +124,10 @@ class Tangents:
 
     def _with_u(self) -> Program:
         terms, height = self._terms, len(self._given.row_upper)
-        endless = np.full(len(terms), np.inf)
-        program = replace(self._given, terms=None).with_columns(-endless, endless)
+        program = replace(self._given, terms=None).with_free_columns(len(terms))
         places = terms.owners % (height + 1), self._u
         weights = sparse.csr_array((terms.weights, places), (height + 1, program.width))
-        return replace(
-            program,
-            matrix=sparse.csr_array(program.matrix + weights[:OBJECTIVE]),
-            cost=program.cost + weights[[OBJECTIVE]].toarray()[0],
-        )
+        return program.plus(weights, np.zeros(height + 1))
 
     def _with_inputs(self, program: Program) -> Program:
         """Makes each argument and divisor a multiple of one column, plus its offset."""
@@ -146,7 +141,7 @@ class Tangents:
         added, first = int(is_long.sum()), program.width
         columns[is_long], factors[is_long] = first + np.arange(added), 1.0
         self._columns, self._factors = columns.reshape(2, -1), factors.reshape(2, -1)
-        program = program.with_columns(*np.outer([-np.inf, np.inf], np.ones(added)))
+        program = program.with_free_columns(added)
         own = sparse.eye_array(added, program.width, k=first)
         definitions = sparse.csr_array(widened(matrix[is_long], program.width) - own)
         return program.with_rows(definitions, *np.zeros((2, added)))

@@ -47,10 +47,7 @@ from pyomo_cvarcut._expressions.linear import (
 )
 from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
-from pyomo_cvarcut._risk.probabilities import (
-    pairing_with,
-    scenario_vector,
-)
+from pyomo_cvarcut._risk.probabilities import pairing_with, scenario_vector
 from pyomo_cvarcut._risk.survey import survey_of
 
 PER_SCENARIO_KEYWORDS = ("probabilities", "offset")
@@ -315,9 +312,7 @@ class Definition:
 
 
 def define(
-    keywords: dict[str, Any],
-    measure: MeasureKeywords,
-    open_matrix: OpenMatrix,
+    keywords: dict[str, Any], measure: MeasureKeywords, open_matrix: OpenMatrix
 ) -> Definition:
     """Check the keywords of one block."""
     definition = bare(keywords, measure, open_matrix)

@@ -18,10 +18,7 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.loss_maps import LossMap
 from pyomo_cvarcut._risk.paths import check_time_order, number_paths
-from pyomo_cvarcut._risk.probabilities import (
-    make_probabilities,
-    uniform,
-)
+from pyomo_cvarcut._risk.probabilities import make_probabilities, uniform
 
 
 class CDaRKeywords(CVaRKeywords):

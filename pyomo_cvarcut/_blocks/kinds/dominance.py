@@ -15,9 +15,7 @@ from pyomo_cvarcut._blocks.base import (
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.dominance import Dominance
 from pyomo_cvarcut._risk.measure import Measure
-from pyomo_cvarcut._risk.probabilities import (
-    scenario_vector,
-)
+from pyomo_cvarcut._risk.probabilities import scenario_vector
 
 
 class DominanceKeywords(MeasureKeywords):

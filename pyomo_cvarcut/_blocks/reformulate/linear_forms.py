@@ -37,9 +37,8 @@ class Form(ABC):
         self._risk, self._positions = snapshot.risk, snapshot.positions
         self._survey = survey_of(self._risk)
         size = self._survey.column_sizes.max(initial=0.0)
-        self._unit = (
-            float(power_of_two(size)) if size and not 1e-4 < size < 1e4 else 1.0
-        )
+        is_extreme = size and not 1e-4 < size < 1e4
+        self._unit = float(power_of_two(size)) if is_extreme else 1.0
         self._scenarios = np.flatnonzero(self._risk.probabilities)
 
     @abstractmethod
@@ -123,16 +122,13 @@ class DrawdownForm(RockafellarUryasev):
 
     def size(self) -> tuple[float, float]:
         periods, levels = self._risk.source.shape[0], len(self._risk.hinge_form.levels)
-        return periods * (1 + levels), periods * (
-            self._survey.nonzeros_per_row + 4 * levels
-        )
+        entries_per_period = self._survey.nonzeros_per_row + 4 * levels
+        return periods * (1 + levels), periods * entries_per_period
 
     def _add_risk(self, form: Any) -> Any:
         assert isinstance(self._risk.loss_map, Drawdown)
-        periods, previous = (
-            self._scenarios.tolist(),
-            self._risk.loss_map.previous.tolist(),
-        )
+        periods = self._scenarios.tolist()
+        previous = self._risk.loss_map.previous.tolist()
         form.drawdown = pyo.Var(periods, bounds=(0, None))
         form.step = pyo.ConstraintList()
         for t, loss in zip(periods, self._losses(self._scenarios), strict=True):
@@ -149,10 +145,8 @@ class ShortfallForm(Form):
     """
 
     def size(self) -> tuple[float, float]:
-        rows, pairs = (
-            self._risk.source.shape[0],
-            len(self._scenarios) * len(self._targets()),
-        )
+        rows = self._risk.source.shape[0]
+        pairs = len(self._scenarios) * len(self._targets())
         return rows + pairs, rows * self._survey.nonzeros_per_row + 4.0 * pairs
 
     def _add_risk(self, form: Any) -> Any:
@@ -166,10 +160,8 @@ class ShortfallForm(Form):
         )
         for loss, j in self._scenario_losses():
             form.outcome.add(loss - form.margin - form.loss[j] <= 0)
-        chances, theirs = (
-            self._risk.probabilities[self._scenarios],
-            np.diff(benchmark.levels, prepend=0),
-        )
+        chances = self._risk.probabilities[self._scenarios]
+        theirs = np.diff(benchmark.levels, prepend=0)
         for k, target in enumerate(targets.tolist()):
             excesses = [form.excess[k, j] for j in scenarios]
             for j, excess in zip(scenarios, excesses, strict=True):

@@ -141,9 +141,8 @@ class FactorProduct(Scenarios):
 
     def pinned(self, pairing: Pairing) -> Scenarios:
         factors = self._factors.pinned(pairing)
-        return (
-            self if factors is self._factors else FactorProduct(factors, self._loadings)
-        )
+        is_same = factors is self._factors
+        return self if is_same else FactorProduct(factors, self._loadings)
 
     def row_labels(self, known: pd.Index | None) -> pd.Index | None:
         return self._factors.row_labels(known)

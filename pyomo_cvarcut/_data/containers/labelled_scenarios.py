@@ -70,10 +70,8 @@ class LabelledScenarios:
 
     def current(self) -> "LabelledScenarios":
         """Itself, or after an edit a table of the same columns in the same order."""
-        if (
-            self.container is None
-            or (now := self.container.current()).source is self.source
-        ):
+        now = self if self.container is None else self.container.current()
+        if now.source is self.source:
             return self
         return replace(now, container=self.container)
 
@@ -85,9 +83,8 @@ class LabelledScenarios:
         if now is None or now is wanted or not now.is_unique:
             return self.current()
         found = now[now.isin(wanted)]
-        if found.empty or (
-            len(found) == len(self.columns) and found.isin(self.columns).all()
-        ):
+        is_same = len(found) == len(self.columns) and found.isin(self.columns).all()
+        if found.empty or is_same:
             return self.current()
         return self.container.with_columns(found)
 

@@ -214,9 +214,8 @@ def _from_unknown(data: Any, name: str) -> Unpacked:
     columns = [getattr(data, key) for key in COLUMN_ATTRIBUTES if hasattr(data, key)]
     index = getattr(data, "index", None)
     index = None if callable(index) else index
-    has_more = any(hasattr(data, key) for key in LABEL_ATTRIBUTES) or (
-        hasattr(data, "keys") and hasattr(data, "__array__")
-    )
+    has_more = any(hasattr(data, key) for key in LABEL_ATTRIBUTES)
+    has_more = has_more or (hasattr(data, "keys") and hasattr(data, "__array__"))
     if not columns and index is None and not has_more:
         return Unpacked(data)
     if hasattr(data, "to_pandas"):

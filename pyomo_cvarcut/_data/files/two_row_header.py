@@ -93,9 +93,8 @@ class _TwoRows:
         cells = [row[column] for row in self.data if row[column]]
         if not (first or second) or not any(map(is_number, cells)):
             return True
-        if not all(map(str.isdecimal, cells)) or (
-            first and self.upper.count(first) > 1
-        ):
+        is_repeated = first and self.upper.count(first) > 1
+        if not all(map(str.isdecimal, cells)) or is_repeated:
             return False
         counts = {int(b) - int(a) for a, b in pairwise(cells)} == {1}
         return _names_rows(first) or _names_rows(second) or (counts and column == 0)

@@ -77,11 +77,10 @@ class RepeatableReader:
             tasks = dict(
                 enumerate(map(task_for, starmap(slice, pairwise(self.starts))))
             )
-            found = (
-                self._reread(tasks)
-                if self.checksums
-                else self._first(tasks, is_scan=True)
-            )
+            if self.checksums:
+                found = self._reread(tasks)
+            else:
+                found = self._first(tasks, is_scan=True)
         return [found[chunk] for chunk in tasks]
 
     def row_labels(self, known: pd.Index | None) -> pd.Index | None:

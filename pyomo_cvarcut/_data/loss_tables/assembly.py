@@ -15,10 +15,7 @@ from pyomo_cvarcut._data.files.numerals import is_number
 from pyomo_cvarcut._data.files.row_groups import combined, places_by_group
 from pyomo_cvarcut._data.files.source import Source
 from pyomo_cvarcut._data.loss_tables.column_roles import ColumnRoles
-from pyomo_cvarcut._data.loss_tables.contracts import (
-    check_spellings,
-    find_contracts,
-)
+from pyomo_cvarcut._data.loss_tables.contracts import check_spellings, find_contracts
 from pyomo_cvarcut._data.loss_tables.double_counting import (
     refuse_mixed_bases,
     refuse_other_years,

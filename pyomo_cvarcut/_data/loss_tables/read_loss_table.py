@@ -7,11 +7,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import pandas as pd
 
-from pyomo_cvarcut._data.files.formats import (
-    FilePath,
-    check_decimal,
-    open_file,
-)
+from pyomo_cvarcut._data.files.formats import FilePath, check_decimal, open_file
 from pyomo_cvarcut._data.files.frames import as_frame, open_frame
 from pyomo_cvarcut._data.files.memory import check_scenarios_fit, within_memory
 from pyomo_cvarcut._data.loss_tables.assembly import assemble

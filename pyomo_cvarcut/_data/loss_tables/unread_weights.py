@@ -55,12 +55,8 @@ def refuse_unread_weights(others: OtherColumns, count: int) -> None:
                 f"it is, give weight={title}. If the years are equally likely, give "
                 f"{drop}." + f" Or is it a rate? {NO_YEARS}" * is_rate
             )
-        has_one_year = not numbers.year.any()
-        if (
-            is_rate
-            and has_one_year
-            and not is_function(numbers.values, numbers.contract)
-        ):
+        lacks_years = is_rate and not numbers.year.any()
+        if lacks_years and not is_function(numbers.values, numbers.contract):
             raise InputError(
                 f"{table.name} looks like an event loss table, with rates in column "
                 f"{title}. {NO_YEARS} If its years were simulated so already, give "

@@ -13,6 +13,8 @@ from pyomo_cvarcut._parallel import in_parallel
 
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
 CELLS_PER_TASK = (2**20, 2**24)
+#: The most columns that are kept at hand, as a share of all.
+KEPT_SHARE = 0.2
 
 
 def _tasks(height: int, width: int) -> list[slice]:
@@ -61,9 +63,8 @@ class DenseScenarios(Scenarios):
         def multiply(task: slice) -> int:
             rows, out = matrix[task], values[task]
             blocks = row_blocks(len(rows), self.shape[1], cells)
-            for block in (
-                [slice(None)] if blas_reads_it and points.ndim == 1 else blocks
-            ):
+            is_one_call = blas_reads_it and points.ndim == 1
+            for block in [slice(None)] if is_one_call else blocks:
                 part = rows[block] if blas_reads_it else rows[block].astype(np.float64)
                 np.matmul(part, points, out=out[block])
             return int(task.stop)
@@ -124,3 +125,31 @@ class ColumnScenarios(Scenarios):
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return np.array([weights @ column[indices] for column in self._columns])
+
+
+class NearbyScenarios(DenseScenarios):
+    """Corrects the product at an anchor by the columns in which a point differs.
+
+    Late in a solve most positions stay at their bounds, so those columns are few.
+    """
+
+    def __init__(self, dense: DenseScenarios) -> None:
+        super().__init__(dense._matrix)
+        self._anchor = np.full(self.shape[1], np.nan)
+        self._at_anchor = np.zeros(0)
+        self._kept = np.zeros(0, np.intp)
+        self._columns = np.empty((int(KEPT_SHARE * self.shape[1]), self.shape[0]))
+
+    def product(self, x: Vector) -> Vector:
+        moved = x != self._anchor
+        moved[self._kept] = False
+        added = np.flatnonzero(moved)
+        first, last = len(self._kept), len(self._kept) + len(added)
+        # Picking a column out of the rows reads about eight columns' worth.
+        if last > len(self._columns) or 16 * len(added) > len(x):
+            self._anchor, self._at_anchor = x.copy(), super().product(x)
+            self._kept = self._kept[:0]
+            return self._at_anchor.copy()
+        self._columns[first:last] = self._matrix.take(added, axis=1).T
+        self._kept = np.append(self._kept, added)
+        return self._at_anchor + (x - self._anchor)[self._kept] @ self._columns[:last]

@@ -83,9 +83,8 @@ def _needed_bounds(tableau: Tableau, step: Substitution) -> Vector:
     """The lower and the upper ones, without those that the definitions imply."""
     bounds = np.array([tableau.lower[step.columns], tableau.upper[step.columns]])
     if np.isfinite(bounds).any():
-        least, most = (
-            row_ranges(step.matrix, tableau.lower, tableau.upper) + step.constants
-        )
+        ranges = row_ranges(step.matrix, tableau.lower, tableau.upper)
+        least, most = ranges + step.constants
         is_used = tableau.uses[step.columns] > 1  # The row of a slack may be a hinge.
         bounds[0, is_used & (least >= bounds[0])] = -np.inf
         bounds[1, is_used & (most <= bounds[1])] = np.inf

@@ -11,8 +11,12 @@ from pyomo_cvarcut._reductions.chain import Reduction
 from pyomo_cvarcut._reductions.presolve import remarks
 from pyomo_cvarcut._reductions.presolve.bound_rows import with_rows_as_bounds
 from pyomo_cvarcut._reductions.presolve.definitions import Substitution, substituted
-from pyomo_cvarcut._reductions.presolve.hinges import ExcessRows, hinges_of
-from pyomo_cvarcut._reductions.presolve.recognition import forms_in
+from pyomo_cvarcut._reductions.presolve.forms import with_totals
+from pyomo_cvarcut._reductions.presolve.recognition import (
+    ExcessRows,
+    forms_in,
+    hinges_of,
+)
 from pyomo_cvarcut._reductions.presolve.row_limits import (
     RowLimit,
     rewritten_limit,
@@ -20,7 +24,6 @@ from pyomo_cvarcut._reductions.presolve.row_limits import (
 )
 from pyomo_cvarcut._reductions.presolve.smaller import SmallerProblem
 from pyomo_cvarcut._reductions.presolve.tableau import Step, Tableau, removable_columns
-from pyomo_cvarcut._reductions.presolve.totals import with_totals
 
 #: Of defined variables. Each takes a pass over the matrix.
 MOST_LAYERS = 16

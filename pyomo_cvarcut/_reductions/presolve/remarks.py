@@ -80,10 +80,8 @@ def _rewarded_totals(found: Sequence[FoundForm], objective_row: int) -> Iterator
 
 def _totals_above_risk(found: Sequence[FoundForm], z: Vector) -> Iterator[str]:
     for each in found:
-        total, (risk, threshold, excesses) = (
-            each.form.total_at(z),
-            each.form.least_total(z),
-        )
+        total = each.form.total_at(z)
+        (risk, threshold, excesses) = each.form.least_total(z)
         size = max(abs(total), abs(threshold) + float(each.form.weights @ excesses))
         if total - risk > SLACK * size > 0:
             yield (

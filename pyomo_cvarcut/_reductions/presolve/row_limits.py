@@ -85,9 +85,8 @@ def worst_case_limit(tableau: Tableau) -> RowLimit | None:
     They are mostly the bounds of each scenario's return. As a limit on the worst of
     them, they come into the master only when they are needed.
     """
-    is_lazy = (
-        tableau.is_filled & tableau.is_linear & (tableau.row_lower < tableau.row_upper)
-    )
+    is_inequality = tableau.is_linear & (tableau.row_lower < tableau.row_upper)
+    is_lazy = tableau.is_filled & is_inequality
     is_lazy[tableau.entries_of(tableau.uses <= FEW_ROWS)[0]] = False
     floors, ceilings = (
         np.flatnonzero(is_lazy & np.isfinite(side))
@@ -104,7 +103,7 @@ def worst_case_limit(tableau: Tableau) -> RowLimit | None:
     cap = LinearForm(np.zeros(len(tableau.uses)), 1.0)
     worst = CVaR(np.array([1 / count]), np.ones(1))
     limit = new_limit("the scenarios' bounds", losses, worst, np.ones(count), cap)
-    survey = limit.survey._replace(offset_size=1.0)  # Far sides must not widen that.
+    survey = limit.survey._replace(offset_size=1.0)  # Large sides must not widen it.
     return RowLimit(replace(limit, survey=survey, is_constraint=True), rows, signs)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._problem.restriction import Restriction
@@ -85,34 +84,24 @@ class SmallerProblem:
 
     def _program(self, tableau: Tableau) -> Program:
         """Still over all columns."""
-        program, rows = self._written.program, self._rows
+        program, divisor = self._written.program, self._written.program.denominator
         goal = len(program.row_upper) + np.arange(2)
-        cost, divisor = map(
+        cost, form = map(
             LinearForm, tableau.matrix[goal].toarray(), tableau.constants[goal]
         )
-        if (terms := program.terms) is not None:
-            owners = np.searchsorted(rows, terms.owners)
-            terms = replace(
-                terms, owners=np.where(terms.owners == OBJECTIVE, OBJECTIVE, owners)
-            )
         return replace(
             program,
             cost=cost.coefficients,
             constant=cost.constant,
-            denominator=program.denominator
-            and replace(program.denominator, form=divisor),
-            matrix=tableau.matrix[rows],
-            row_lower=(tableau.row_lower - tableau.constants)[rows],
-            row_upper=(tableau.row_upper - tableau.constants)[rows],
+            denominator=divisor and replace(divisor, form=form),
+            matrix=tableau.matrix,
+            row_lower=tableau.row_lower - tableau.constants,
+            row_upper=tableau.row_upper - tableau.constants,
             lower=tableau.lower,
             upper=tableau.upper,
-            row_floors=program.row_floors[rows],
-            row_units=program.row_units[rows],
-            row_labels=[],
             column_labels=[],
             start=self._with_totals(program.start),
-            terms=terms,
-        )
+        ).with_only_rows(self._rows)
 
     def _with_totals(self, z: Vector) -> Vector:
         moved = z.copy()
@@ -140,10 +129,8 @@ class SmallerProblem:
         program, multipliers = self._written.program, np.zeros(self._height)
         z = self.point(duals.point)
         count = len(program.row_upper)
-        multipliers[self._rows], multipliers[count] = (
-            duals.rows,
-            -of_objective,
-        )
+        multipliers[self._rows] = duals.rows
+        multipliers[count] = -of_objective
         if program.denominator is not None and of_objective:
             multipliers[count + 1] = program.objective(z)
             multipliers[count : count + 2] /= program.denominator.form.at(z)

@@ -13,13 +13,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import (
-    Indices,
-    Mask,
-    Sparse,
-    Vector,
-    row_of_each_entry,
-)
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, row_of_each_entry
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import LinearForm

@@ -10,23 +10,13 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
-from pyomo_cvarcut._arrays import (
-    Sparse,
-    Vector,
-    scaled_columns,
-    scaled_rows,
-)
+from pyomo_cvarcut._arrays import Sparse, Vector, scaled_columns, scaled_rows
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._reductions.chain import Reduction
 from pyomo_cvarcut._reductions.scaling.scales import Scales, objective_scale
-from pyomo_cvarcut._reductions.scaling.terms import (
-    Normalised,
-    TermSizes,
-    normalised,
-    with_terms,
-)
+from pyomo_cvarcut._reductions.scaling.terms import Normalised, TermSizes, normalised
 from pyomo_cvarcut._reductions.scaling.units import (
     nonlinear_factors,
     objective_unit,
@@ -109,10 +99,8 @@ class Scaling(Reduction):
 
     def _over_new_columns(self, program: Program) -> Program:
         centre, hessian, terms = self._centre, program.hessian, program.terms
-        linear, divisor = (
-            LinearForm(program.cost, program.constant),
-            program.denominator,
-        )
+        linear = LinearForm(program.cost, program.constant)
+        divisor = program.denominator
         if hessian is not None:
             slopes = hessian @ centre
             linear = LinearForm(
@@ -144,20 +132,14 @@ class Scaling(Reduction):
             return program
         z, height = self._scales.point, len(program.row_upper)
         shown = None if z is None else TermSizes.at(self._original.program, z)
-        self._normalised = normalised(terms, height, shown)
-        program = with_terms(program, self._normalised)
+        self._normalised = found = normalised(terms, height, shown)
         self._is_kept = (np.diff(terms.arguments.indptr) > 0) | terms.is_perspective
+        terms, constants = found.terms, found.constants
         if self._is_kept.all():
-            return program
-        terms = self._normalised.terms
+            return replace(program, terms=terms).plus(found.slopes, constants)
         values = np.where(self._is_kept, 0.0, terms.values(np.zeros(program.width)))
-        constants = terms.by_owner(values, height)
-        return replace(
-            program,
-            terms=terms.only(self._is_kept),
-            row_upper=program.row_upper - constants[:OBJECTIVE],
-            constant=program.constant + constants[OBJECTIVE],
-        )
+        program = replace(program, terms=terms.only(self._is_kept))
+        return program.plus(found.slopes, constants + terms.by_owner(values, height))
 
     def _with_new_rows(self, program: Program) -> Program:
         if self._drops_fixed:  # What is left of such a row is rounding.
@@ -196,22 +178,14 @@ class Scaling(Reduction):
             # The point may be a relaxation's, whose objective is often the smaller.
             wanted *= 16 if program.integer.any() else 1
         self._unit = unit = objective_unit(sizes, wanted)
-        divisor, of_divisor = program.denominator, 1.0
-        if divisor is not None:
-            form, of_divisor = divisor.form, objective_unit(divisor.form.coefficients)
-            form = LinearForm(
-                form.coefficients / of_divisor, form.constant / of_divisor
-            )
-            divisor = replace(divisor, form=form)
+        program = replace(program, nonlinear=nonlinear).with_objective_over(unit)
+        if (divisor := program.denominator) is None:
+            return program
+        form, size = divisor.form, objective_unit(divisor.form.coefficients)
+        form = LinearForm(form.coefficients / size, form.constant / size)
+        unit = program.objective_unit / size
         return replace(
-            program,
-            cost=program.cost / unit,
-            constant=program.constant / unit,
-            hessian=None if hessian is None else hessian * (1 / unit),
-            terms=terms and terms.scaled(np.ones(len(program.row_upper)), 1 / unit),
-            denominator=divisor,
-            nonlinear=nonlinear and nonlinear.with_objective_over(unit),
-            objective_unit=program.objective_unit * unit / of_divisor,
+            program, denominator=replace(divisor, form=form), objective_unit=unit
         )
 
     # The way back.

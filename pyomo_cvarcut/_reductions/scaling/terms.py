@@ -13,7 +13,7 @@ from pyomo_cvarcut._arrays import (
     power_of_two,
     scaled_rows,
 )
-from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
+from pyomo_cvarcut._problem.convex_terms import ConvexTerms
 from pyomo_cvarcut._problem.curves import EXP, LOG, POWER, RECIPROCAL, SQUARE
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._proof.sizes import row_sizes
@@ -101,19 +101,3 @@ def normalised(
     if rates.any():
         slopes, constants = terms.combined(rates, row_count)
     return Normalised(terms, of_arguments / of_divisors, shifts, slopes, constants)
-
-
-def with_terms(program: Program, found: Normalised) -> Program:
-    """In place of its own."""
-    matrix, cost = program.matrix, program.cost
-    if found.slopes.nnz:
-        matrix = sparse.csr_array(matrix + found.slopes[:OBJECTIVE])
-        cost = cost + found.slopes[[OBJECTIVE]].toarray()[0]
-    return replace(
-        program,
-        terms=found.terms,
-        matrix=matrix,
-        cost=cost,
-        row_upper=program.row_upper - found.constants[:OBJECTIVE],
-        constant=program.constant + found.constants[OBJECTIVE],
-    )

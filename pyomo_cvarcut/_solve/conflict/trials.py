@@ -15,6 +15,7 @@ from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.settings import Settings
@@ -29,13 +30,42 @@ from pyomo_cvarcut._problem.status import SOLVED, Clock, Status, Stop
 from pyomo_cvarcut._proof.no_optimum import elastic
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
 from pyomo_cvarcut._reductions.scaling.scales import Scales
-from pyomo_cvarcut._solve.conflict.parts import ByPart, only
+from pyomo_cvarcut._solve.pipeline.attempt import Plan
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
-from pyomo_cvarcut._solve.pipeline.plan import Plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 
 #: As a share of a usual term, more than a solver's tolerances could leave.
 CLEAR_RISE = 1e-6
+
+
+class ByPart(NamedTuple):
+    """An entry for each part. As one array, they come in this order."""
+
+    #: A column stands for its bounds. Whether it is integer is no part.
+    columns: NDArray
+    rows: NDArray
+    nonlinear: NDArray
+    limits: NDArray
+
+    @classmethod
+    def of(cls, problem: Problem, entries: NDArray) -> "ByPart":
+        program = problem.program
+        nonlinear = len(program.nonlinear.constraints) if program.nonlinear else 0
+        ends = np.cumsum([program.width, len(program.row_upper), nonlinear])
+        return cls(*np.split(entries, ends))
+
+
+def only(problem: Problem, is_kept: Mask) -> Problem:
+    """With those parts alone. Rows and columns keep their places, without sides."""
+    program, kept = problem.program, ByPart.of(problem, is_kept)
+    program = replace(
+        program,
+        lower=np.where(kept.columns, program.lower, -np.inf),
+        upper=np.where(kept.columns, program.upper, np.inf),
+        nonlinear=program.nonlinear and program.nonlinear.only(kept.nonlinear),
+    )
+    limits = tuple(problem.limits[i] for i in np.flatnonzero(kept.limits))
+    return Problem(program.without_rows(~kept.rows), limits)
 
 
 class Verdict(Enum):
@@ -88,10 +118,8 @@ class Trials:
         pipeline: Pipeline,
         starts: list[LimitStart | None],
     ) -> None:
-        self._problem, self._scales = (
-            problem.feasibility(),
-            replace(scales, is_centred=False),
-        )
+        self._problem = problem.feasibility()
+        self._scales = replace(scales, is_centred=False)
         self._scaled = Scaling(self._scales).apply(self._problem)
         self._pipeline, self._settings = pipeline, replace(settings, diagnoses=False)
         names = (limit.name for limit in problem.limits)

@@ -1,7 +1,8 @@
 """One attempt at a problem: the reductions, the algorithm and the way back."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -20,9 +21,8 @@ from pyomo_cvarcut._reductions.large_bounds import WithoutLargeBounds
 from pyomo_cvarcut._reductions.perspective import HessianAsSquares, Perspectives
 from pyomo_cvarcut._reductions.presolve.presolver import Presolve
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
-from pyomo_cvarcut._reductions.scaling.scales import objective_scale
+from pyomo_cvarcut._reductions.scaling.scales import Scales, objective_scale
 from pyomo_cvarcut._solve.pipeline.large_integers import UNSEARCHABLE, large_integers
-from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
 from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
 #: So many attempts may give up early, for better units.
@@ -38,6 +38,39 @@ LENIENCY = 16.0
 PATIENCE = 200
 #: A solver cannot tell objectives apart that differ by less, in their unit.
 RESOLUTION = 1e-9
+
+
+class Remedy(IntEnum):
+    """What is done after a failed check, in the order in which they are tried."""
+
+    none = auto()
+    #: In the units that an answer has shown, as all that follow are.
+    rescaled = auto()
+    #: Without the presolve, as all that follow are.
+    as_written = auto()
+    centred = auto()
+    #: On the default solver and by the simplex method alone, whose duals are exact.
+    simplex = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    scales: Scales
+    remedy: Remedy = Remedy.none
+    #: Whether the problem is an integer one's rest, whose bounds fix many columns.
+    is_rest: bool = False
+    #: Whether it only serves a proof that another has no optimum. Its rows and columns
+    #: are then not the model's.
+    is_auxiliary: bool = False
+    #: If not, the claim stands. That will do where it only steers a search.
+    needs_proof: bool = True
+    #: Whether large integers may yet be relaxed and rounded.
+    may_round: bool = True
+    #: How many attempts have failed their check.
+    failures: int = 0
+    #: What an attempt in these units has shown that the problem needs.
+    keeps_large_bounds: bool = False
+    easings: Mapping[str, float] = field(default_factory=dict)
 
 
 class Attempt:
@@ -77,7 +110,7 @@ class Attempt:
     def is_vertex(self) -> bool:
         """Whether its point is from HiGHS's simplex method, and so all but exact."""
         duals = self._found.duals
-        is_linear = self.settings.takes_curves and not self.problem.program.is_curved
+        is_linear = self.settings.is_highs and not self.problem.program.is_curved
         return is_linear and not (duals and duals.are_interior)
 
     @property
@@ -112,7 +145,7 @@ class Attempt:
         settings, remedy = self.settings, self.plan.remedy
         reductions: list[Reduction] = [SmallerBigM(), self._scaling]
         is_by_tangents = remedy is Remedy.simplex or self.problem.program.integer.any()
-        if settings.takes_curves and is_by_tangents:
+        if settings.is_highs and is_by_tangents:
             reductions += [HessianAsSquares(), Perspectives()]
         may_presolve = settings.accelerate and settings.tuning.presolves
         if may_presolve and remedy < Remedy.as_written:

@@ -25,9 +25,9 @@ def large_integers(problem: Problem, z: Vector, size: float = COLUMN_FIT) -> Mas
     """Those of which it takes so many to matter to any row, at this point."""
     program = problem.program
     is_wide = program.integer & (program.upper - program.lower > size)
-    return (
-        is_wide & (column_sizes(problem, z).least > size) if is_wide.any() else is_wide
-    )
+    if not is_wide.any():
+        return is_wide
+    return is_wide & (column_sizes(problem, z).least > size)
 
 
 def relaxed(problem: Problem, is_large: Mask) -> Problem:

@@ -10,7 +10,7 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._proof import no_optimum as proofs
 from pyomo_cvarcut._reductions.scaling.scales import Scales
-from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
+from pyomo_cvarcut._solve.pipeline.attempt import Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 

@@ -14,7 +14,7 @@ from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._proof.bound import dual_bound, from_scenarios
 from pyomo_cvarcut._proof.check import Check, Gap
 from pyomo_cvarcut._sensitivity.held import with_integers_held
-from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.attempt import Plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
@@ -30,7 +30,7 @@ def verified_optimum(verifier: Verifier, *, reads_scenarios: bool) -> Verified:
     if duals is not None and not problem.program.integer.any():
         duals = from_scenarios(problem, duals) if reads_scenarios else duals
         found = _by_duals(verifier, duals)
-        if found.status is Status.optimal or verifier.attempt.settings.takes_curves:
+        if found.status is Status.optimal or verifier.attempt.settings.is_highs:
             return found
     return _by_solving_the_rest(verifier)
 
@@ -64,9 +64,7 @@ def _by_solving_the_rest(verifier: Verifier) -> Verified:
     has_own_point = check is not None and check.against(bound).is_closed
     if not has_own_point:
         if rest.status is not Status.optimal or rest.point is None:
-            return (
-                verifier.breaking() if check is None else verifier.at(check, NO_BOUND)
-            )
+            return verifier.at(check, NO_BOUND) if check else verifier.breaking()
         if (check := verifier.check(rest.point, rest.checks)) is None:
             return verifier.breaking()
         # A callback has to see the point that it is going to get.
@@ -89,10 +87,8 @@ def _with_integers_fixed(verifier: Verifier, z: Vector) -> Verified:
     lower, upper = np.where(pinned.free, bounds, np.clip(pinned.held, *bounds))
     rest = rest.with_program(lower=lower, upper=upper)
     settings = on_default_solver(verifier.attempt.settings)
-    plan, start = (
-        Plan(verifier.scales, is_rest=True),
-        WarmStart(verifier.claim.starts, z),
-    )
+    plan = Plan(verifier.scales, is_rest=True)
+    start = WarmStart(verifier.claim.starts, z)
     return verifier.solve_aside(rest, plan, settings, start)
 
 

@@ -22,10 +22,9 @@ from pyomo_cvarcut._problem.status import GRACE, SOLVED, Status, Stop
 from pyomo_cvarcut._proof.no_optimum import convex_relaxation
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline import large_integers, no_optimum
-from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt
+from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt, Plan
 from pyomo_cvarcut._solve.pipeline.large_integers import WithoutBounds, WithoutPoints
 from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
-from pyomo_cvarcut._solve.pipeline.plan import Plan
 from pyomo_cvarcut._solve.pipeline.remedies import calls_for_rounding, next_plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 from pyomo_cvarcut._solve.progress import Log

@@ -7,9 +7,8 @@ import numpy as np
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.scaling.scales import Scales
-from pyomo_cvarcut._solve.pipeline.attempt import Attempt
+from pyomo_cvarcut._solve.pipeline.attempt import Attempt, Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.large_integers import large_integers
-from pyomo_cvarcut._solve.pipeline.plan import Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 
 MOST_FAILURES = 12
@@ -63,7 +62,7 @@ def _remedies(attempt: Attempt) -> list[Remedy]:
     problem, status = attempt.problem, attempt.claim.status
     is_convex = not (problem.is_combinatorial or problem.program.nonlinear)
     # Of the solvers that may fail outright, only Clarabel has a stand-in.
-    is_clarabel = attempt.settings.takes_curves and problem.program.is_curved
+    is_clarabel = attempt.settings.is_highs and problem.program.is_curved
     may_be_inexact = is_convex and (is_clarabel or status is not Status.error)
     is_in_doubt = (
         may_be_inexact or status is not Status.error or attempt.last_point is None

@@ -21,8 +21,7 @@ from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.snapping import near_points
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
-from pyomo_cvarcut._solve.pipeline.attempt import LENIENCY, Attempt
-from pyomo_cvarcut._solve.pipeline.plan import Plan
+from pyomo_cvarcut._solve.pipeline.attempt import LENIENCY, Attempt, Plan
 from pyomo_cvarcut._solve.reading import exact
 from pyomo_cvarcut._solve.reading.translation import Translation
 
@@ -85,9 +84,8 @@ class Verifier:
                 raised = with_cap_at(limit, raised, own.risk)
         raised = np.clip(raised, program.lower, program.upper)
         is_near = (abs(raised - z) <= FEASIBILITY * self.scales.units).all()
-        is_new = (
-            is_near and (raised != z).any() and not (raised != z)[program.integer].any()
-        )
+        is_moved = raised != z
+        is_new = is_near and is_moved.any() and not is_moved[program.integer].any()
         return self.check(raised, self.claim.checks) if is_new else None
 
     def check(self, z: Vector, known: Sequence[LimitCheck]) -> Check | None:

@@ -13,6 +13,7 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.duals import Multipliers
 from pyomo_cvarcut._problem.status import SOLVED
 from pyomo_cvarcut._risk.function import merged
+from pyomo_cvarcut._solve.compiled import CompiledModel
 from pyomo_cvarcut._solve.edits import EditWatch
 from pyomo_cvarcut._solve.margins import Margins
 from pyomo_cvarcut._solve.options import Options
@@ -59,11 +60,10 @@ class LastSolve:
             if (reason := self.what_changed()) is not None:
                 return reason
             if not self.is_priced:
-                translation, options = self.read()
-                rest = solve_rest(translation, options, self.margins)
+                rest = solve_rest(compiled := self.read(), self.margins)
                 self.is_priced, self.failure = True, why_no_duals(rest)
                 if self.failure is None:
-                    give_prices(translation, rest)
+                    give_prices(compiled.translation, rest)
         return self.failure
 
     def what_changed(self) -> str | None:
@@ -74,7 +74,7 @@ class LastSolve:
             if watch and not (watch.glance() or watch.are_scenarios_edited()):
                 self._watch = watch
                 return None
-            now = Translation(self.model, self.tolerance, takes_curves=not self.solver)
+            now = Translation(self.model, self.tolerance, for_highs=not self.solver)
             is_own = all(state.last_solve is self for state in now.states)
             if not (is_own and self.stamp.has_model(now)):
                 return OTHER_MODEL
@@ -87,18 +87,15 @@ class LastSolve:
         self._watch = watch if watch and watch.sees_all else None
         return None
 
-    def read(self) -> tuple[Translation, Options]:
+    def read(self) -> CompiledModel:
         """For the default solver, whose duals are exact, if that takes the model."""
         options = Options(tolerance=self.tolerance, working_memory=self.working_memory)
         try:
-            translation = Translation(self.model, self.tolerance)
-            options.make_solver().check(translation.problem.program)
+            return CompiledModel(self.model, options)
         except InputError:
             if self.solver is None:
                 raise
-            translation = Translation(self.model, self.tolerance, takes_curves=False)
-            options = replace(options, **self.solver)
-        return translation, options
+            return CompiledModel(self.model, replace(options, **self.solver))
 
 
 def _has_cuts(state: BlockState) -> bool:
@@ -127,7 +124,7 @@ def leave_prices(
             Stamp.of(translation, point, answer.checks),
             options.tolerance,
             options.working_memory,
-            None if translation.takes_curves else named,
+            None if translation.for_highs else named,
             list(margins),
             is_priced=has_duals,
         )

@@ -10,24 +10,20 @@ from pyomo_cvarcut._arrays import Mask
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._sensitivity.held import with_exemptions_held, with_integers_held
+from pyomo_cvarcut._solve.compiled import CompiledModel
 from pyomo_cvarcut._solve.margins import Margins, lowered
-from pyomo_cvarcut._solve.options import Options
+from pyomo_cvarcut._solve.pipeline.attempt import Plan
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
-from pyomo_cvarcut._solve.pipeline.plan import Plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
-from pyomo_cvarcut._solve.progress import Log
-from pyomo_cvarcut._solve.reading.translation import Translation
 from pyomo_cvarcut._solve.starts import recall
 
 
 def solve_rest(
-    translation: Translation,
-    options: Options,
-    margins: Margins,
-    is_held: Mask | bool = False,
+    compiled: CompiledModel, margins: Margins, is_held: Mask | bool = False
 ) -> Verified:
     """That is convex, and so has duals. The model stays as it is."""
-    problem, log = lowered(translation, margins), Log(None, False)
+    translation, options, log = compiled.translation, compiled.options, compiled.log
+    problem = lowered(translation, margins)
     z = np.nan_to_num(problem.program.start)
     rest = with_exemptions_held(with_integers_held(problem, z, is_held), z)
     starts = [

@@ -1,15 +1,15 @@
 """What a solve's prices rest on, in a form that survives cloning and pickling."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector, row_of_each_entry, uneven_shares
+from pyomo_cvarcut._arrays import Vector, uneven_shares
 from pyomo_cvarcut._expressions.body import Body
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
+from pyomo_cvarcut._solve.edits import digest
 from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: Two reads of the same scenarios give sums that differ by less, relatively.
@@ -68,38 +68,11 @@ def _sums(limit: Limit, evaluation: Evaluation) -> Vector:
 
 
 def _digest(translation: Translation, z: Vector) -> bytes:
-    digest = hashlib.sha256(repr(translation.arrays.sense).encode())
-    for limit in translation.problem.limits:
-        digest.update(limit.risk.fingerprint)
-    for numbers in _numbers(translation, z):
-        digest.update(np.ascontiguousarray(numbers, float).data)
-    return digest.digest()
-
-
-def _numbers(translation: Translation, z: Vector) -> Iterator[Any]:
-    program, limits = translation.problem.program, translation.problem.limits
-    by_column = [program.cost, program.lower, program.upper, program.integer]
-    matrices, forms = [program.matrix], []
-    yield from (program.constant, program.row_lower, program.row_upper)
-    for limit in limits:
-        matrices.append(limit.mapping)
-        forms += [limit.cap, limit.shift]
-        yield limit.base
-    if program.denominator is not None:
-        forms.append(program.denominator.form)
-    if program.hessian is not None:
-        matrices.append(program.hessian)
-    if (terms := program.terms) is not None:
-        matrices.append(terms.matrix)
-        yield from (terms.kinds, terms.exponents, terms.weights, terms.offsets)
+    """General nonlinear parts count by their tangents at the point."""
+    program, tangents = translation.program, []
     if (nonlinear := program.nonlinear) is not None:
-        z = np.resize(z, program.width)
-        matrices.append(nonlinear.slopes(z))
-        by_column.append(nonlinear.objective_slopes(z))
-        yield nonlinear.rooms(z)
-    yield [form.constant for form in forms]
-    for numbers in (*by_column, *(form.coefficients for form in forms)):
-        yield numbers[: translation.arrays.width_in_effect]
-    for matrix in matrices:
-        matrix.sum_duplicates()  # A solve may have put its entries in order.
-        yield from (matrix.data, matrix.indices, row_of_each_entry(matrix))
+        z, width = np.resize(z, program.width), translation.arrays.width_in_effect
+        tangents = [nonlinear.slopes(z), nonlinear.objective_slopes(z)[:width]]
+        tangents.append(nonlinear.rooms(z))
+    risks = (limit.risk.fingerprint for limit in translation.problem.limits)
+    return digest(translation, *tangents) + b"".join(risks)

@@ -10,6 +10,7 @@ from pyomo_cvarcut._algorithms.settings import USUAL_GAP
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._parallel import single_threaded_blas
+from pyomo_cvarcut._solve.compiled import CompiledModel
 from pyomo_cvarcut._solve.options import Options
 from pyomo_cvarcut._solve.pricing.last_solve import (
     OTHER_MODEL,
@@ -18,7 +19,6 @@ from pyomo_cvarcut._solve.pricing.last_solve import (
     why_no_duals,
 )
 from pyomo_cvarcut._solve.pricing.rest import solve_rest
-from pyomo_cvarcut._solve.reading.translation import Translation
 
 
 @dataclass(eq=False)
@@ -33,11 +33,12 @@ class UnstampedSolve:
     def confirm(self) -> str | None:
         try:
             with metering(Meter()), single_threaded_blas():
-                return self._price(Translation(self.block.model(), Options.tolerance))
+                return self._price(CompiledModel(self.block.model(), Options()))
         except InputError:
             return OTHER_MODEL
 
-    def _price(self, translation: Translation) -> str | None:
+    def _price(self, compiled: CompiledModel) -> str | None:
+        translation = compiled.translation
         problem = translation.problem
         if (z := problem.program.known_start) is None:
             return OTHER_VALUES
@@ -51,7 +52,7 @@ class UnstampedSolve:
             if state.price and not entry.is_term and stored.limit == value(entry.cap):
                 margins.append((state.block, check.cap - check.risk))
                 looseness += abs(state.price) * max(0.0, check.risk - check.cap)
-        rest = solve_rest(translation, Options(), margins)
+        rest = solve_rest(compiled, margins)
         objective = problem.program.objective(z)
         is_optimal = np.isclose(objective, rest.objective, USUAL_GAP, looseness)
         if why_no_duals(rest) or not is_optimal:

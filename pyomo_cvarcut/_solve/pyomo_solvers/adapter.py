@@ -16,9 +16,12 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from pyomo_cvarcut._backends.base import calling_solver
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._problem.status import A_LIFETIME, SolverFailure, Status, time_left
-from pyomo_cvarcut._solve.pyomo_solvers.features import features_of
+from pyomo_cvarcut._solve.pyomo_solvers.features import (
+    ask_program,
+    blame_options,
+    features_of,
+)
 from pyomo_cvarcut._solve.pyomo_solvers.native_output import without_pipes
-from pyomo_cvarcut._solve.pyomo_solvers.option_names import ask_program, blame_options
 from pyomo_cvarcut._solve.reading.translation import assign
 from pyomo_cvarcut._threads import one_at_a_time
 
@@ -140,10 +143,7 @@ class SolverAdapter:
             start = time.monotonic()
             raw = self._past_a_crash(partial(call, model), request)
             status = self._status(raw, request, time.monotonic() - start)
-            has_point = raw.load is not None and status not in (
-                None,
-                Status.infeasible,
-            )
+            has_point = raw.load is not None and status not in (None, Status.infeasible)
             with calling_solver():
                 duals = raw.load() if raw.load and has_point else None
         is_known = isinstance(raw.bound, int | float) and math.isfinite(raw.bound)

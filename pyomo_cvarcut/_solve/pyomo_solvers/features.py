@@ -1,9 +1,18 @@
 """What differs from one solver to the next, whichever of Pyomo's interfaces it has."""
 
+import re
+import subprocess
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_cvarcut._algorithms.master.indicator_rows import TOO_BIG
+from pyomo_cvarcut._errors import InputError, some
+
+#: What GLPK, CBC, SCIP and Gurobi say of an option that they do not have.
+COMPLAINTS = re.compile(
+    "Invalid option|No match for|Not a valid parameter name|Unknown parameter"
+)
 
 
 @dataclass(frozen=True)
@@ -109,3 +118,26 @@ FEATURES = {
 def features_of(solver: Any) -> Features:
     family = " ".join(kind.__name__ for kind in type(solver).__mro__).lower()
     return next((FEATURES[word] for word in FEATURES if word in family), Features())
+
+
+def ask_program(solver: Any, question: tuple[str, ...], names: Collection[str]) -> None:
+    """Refuse options that its program would ignore. The question solves nothing."""
+    for name in names:
+        program = getattr(solver, "executable", lambda: solver.config.executable)()
+        answer = subprocess.run(
+            [str(program), *(argument.format(name) for argument in question)],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if COMPLAINTS.search(answer.stdout + answer.stderr):
+            raise InputError(f"The solver does not know the option {name!r}.")
+
+
+def blame_options(error: BaseException, names: Collection[str]) -> None:
+    """Raise an ``InputError`` if the solver failed for one of these options."""
+    if names and COMPLAINTS.search(str(error)):
+        named = [name for name in names if repr(name) in str(error)] or names
+        which = "the option" if len(named) == 1 else "one of the options"
+        raise InputError(f"The solver does not know {which} {some(named)}.") from error

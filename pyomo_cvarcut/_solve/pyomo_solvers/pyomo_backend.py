@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, SparseRows, Vector
 from pyomo_cvarcut._backends.base import Backend, MasterSolution, SolveRequest
@@ -14,8 +16,10 @@ from pyomo_cvarcut._expressions.linear import add_row, as_bound, dot, row_dot, s
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._solve.pyomo_solvers.adapter import Request, SolverAdapter
-from pyomo_cvarcut._solve.pyomo_solvers.polish import polish
 from pyomo_cvarcut._solve.reading.nonlinear import Nonlinear, evaluate
+
+#: Eight digits are off by less than this share.
+ROUNDING = 1e-7
 
 
 class PyomoBackend(Backend):
@@ -37,9 +41,8 @@ class PyomoBackend(Backend):
         self._is_curved = not program.is_linear
         self._own_rows, self._has_start = len(program.row_lower), False
         # Solvers have no duals for these, and some would log a warning.
-        self._has_sos = (
-            isinstance(program.nonlinear, Nonlinear) and program.nonlinear.has_sos
-        )
+        nonlinear = program.nonlinear
+        self._has_sos = isinstance(nonlinear, Nonlinear) and nonlinear.has_sos
         self.set_bounds(program.lower, program.upper)
         self._set_values(
             np.where(np.isnan(program.start), _inside(program), program.start)
@@ -195,3 +198,36 @@ def _inside(program: Program) -> Vector:
 def _within(value: float, lower: float | None, upper: float | None) -> float:
     value = value if lower is None else max(value, lower)
     return value if upper is None else min(value, upper)
+
+
+def polish(rows: list[Any], columns: list[Any]) -> None:
+    """Move the columns that are off their bounds onto the rows that nearly bind.
+
+    That restores digits which a solver's file has rounded away. A limit of zero allows
+    less than that rounding, so no cut could make it hold.
+    """
+    loose = [c for c in columns if c.is_continuous() and c.value not in c.bounds]
+    places = {id(column): j for j, column in enumerate(loose)}
+    entries: list[tuple[int, int, float]] = []
+    gaps: list[float] = []
+    for row in rows:
+        form = generate_standard_repn(row.body, quadratic=False)
+        terms = list(zip(form.linear_vars, form.linear_coefs, strict=True))
+        size = sum(abs(weight * column.value) for column, weight in terms)
+        sides = (side for side in (row.lb, row.ub) if side is not None)
+        gap = min((side - pyo.value(row.body) for side in sides), key=abs, default=size)
+        if abs(gap) < ROUNDING * size:
+            entries += [
+                (len(gaps), places[id(column)], weight * abs(column.value) / size)
+                for column, weight in terms
+                if id(column) in places
+            ]
+            gaps.append(gap / size)
+    if not entries:
+        return
+    at_rows, at_columns, weights = zip(*entries, strict=True)
+    matrix = sparse.csr_array((weights, (at_rows, at_columns)), (len(gaps), len(loose)))
+    shares = lsqr(matrix, np.array(gaps), atol=1e-10, btol=1e-10)[0]
+    if abs(shares).max() < 10 * ROUNDING:
+        for column, share in zip(loose, shares.tolist(), strict=True):
+            column.set_value(column.value + share * abs(column.value), True)

@@ -105,9 +105,8 @@ class Solver:
                 return ConicBackend(own, partial(self.backend, is_curved))
             if self._rel_gap is not None:
                 # HiGHS's absolute gap would hold in our units, and could be the wider.
-                options = (
-                    {"mip_abs_gap": 0.0} | options | {"mip_rel_gap": self._rel_gap}
-                )
+                options = {"mip_abs_gap": 0.0} | options
+                options["mip_rel_gap"] = self._rel_gap
             # Pyomo's interfaces take rows only as expressions, which costs several
             # times HiGHS's own time, and they take no basis.
             if getattr(solver.solve, "__func__", None) in STOCK_SOLVE:
@@ -144,7 +143,7 @@ def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settin
         make_backend=make_backend,
         tuning=tuning,
         can_limit_nodes=True,
-        takes_curves=True,
+        is_highs=True,
     )
 
 

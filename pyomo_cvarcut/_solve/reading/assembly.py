@@ -68,10 +68,8 @@ def program_of(arrays: ModelArrays) -> Program:
     )
     squares = None
     if quadratics is not None:
-        matrix, squares = (
-            widened(quadratics.matrix, width),
-            as_squares(quadratics, width),
-        )
+        matrix = widened(quadratics.matrix, width)
+        squares = as_squares(quadratics, width)
         upper = np.array([row.upper for row in curved], float) - quadratics.constants
         if squares and not integer.any():  # A shifted square has no perspective.
             matrix, squares, upper = completed(matrix, squares, upper)

@@ -12,13 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import (
-    Indices,
-    Mask,
-    Vector,
-    power_of_two,
-    row_of_each_entry,
-)
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, power_of_two, row_of_each_entry
 from pyomo_cvarcut._problem.implied_bounds import split_sides
 from pyomo_cvarcut._reductions.scaling.units import nearest_one
 

@@ -1,6 +1,6 @@
 """Takes a point back to the user's own expressions, and evaluates them there.
 
-The engine's point may leave an auxiliary variable above its term, where that costs
+A solver's point may leave an auxiliary variable above its term, where that costs
 nothing. Here each takes its term's value, and each block's body takes the risk.
 """
 

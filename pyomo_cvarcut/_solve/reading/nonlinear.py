@@ -65,12 +65,12 @@ class Nonlinear:
     def scaled(self, factors: Vector) -> "Nonlinear":
         return replace(self, factors=self.factors * factors)
 
-    def without_far_sides(self, far: float) -> "Nonlinear":
-        furthest = far / self.factors
+    def without_large_sides(self, large: float) -> "Nonlinear":
+        furthest = large / self.factors
         lower, upper = self._sides
-        is_far = (upper > furthest) & (upper < np.inf)
-        is_far |= (lower < -furthest) & (lower > -np.inf)
-        return replace(self, furthest=furthest) if is_far.any() else self
+        is_large = (upper > furthest) & (upper < np.inf)
+        is_large |= (lower < -furthest) & (lower > -np.inf)
+        return replace(self, furthest=furthest) if is_large.any() else self
 
     def rewrite(self, target: Any, columns: list[Any]) -> tuple[list[Any], Any]:
         """Add the constraints to ``target``, in terms of its scaled columns.

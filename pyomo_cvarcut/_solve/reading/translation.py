@@ -22,21 +22,21 @@ from pyomo_cvarcut._threads import paused_gc
 class Translation:
     """A model, and the problem that stands for it. The model is only read.
 
-    ``takes_curves`` is the solver's capability. ``keeps_abs`` is as for ``Reader``.
+    ``for_highs`` says which solver ``capability.py`` fits it to. ``keeps_abs`` is as
+    for ``Reader``.
     """
 
     def __init__(
         self,
         model: Any,
         tolerance: float,
-        *,
-        takes_curves: bool = True,
+        for_highs: bool = True,
         keeps_abs: bool = False,
     ) -> None:
-        self.model, self.tolerance, self.takes_curves = model, tolerance, takes_curves
+        self.model, self.tolerance, self.for_highs = model, tolerance, for_highs
         with paused_gc():
             self.arrays = arrays = ModelArrays(model, keeps_abs)
-            if takes_curves:
+            if for_highs:
                 capability.refuse_general_parts(arrays)
             else:
                 capability.leave_curved_parts_as_written(arrays)
@@ -54,7 +54,7 @@ class Translation:
     @cached_property
     def guess(self) -> Scales:
         """The units to start in."""
-        return Scales(infer_units(self.arrays, self.program, not self.takes_curves))
+        return Scales(infer_units(self.arrays, self.program, not self.for_highs))
 
     @cached_property
     def definitions(self) -> Definitions:
@@ -65,6 +65,10 @@ class Translation:
         rows, held_up = np.array(pairs, np.intp).reshape(-1, 2).T
         fixed_sizes = np.array([row.fixed_size for row in arrays.rows[0]])
         return Definitions(rows, held_up, arrays.body_columns, fixed_sizes)
+
+    def read_again(self, *, keeps_abs: bool = False) -> "Translation":
+        """Of the model as it is now."""
+        return Translation(self.model, self.tolerance, self.for_highs, keeps_abs)
 
     def with_independent_rows(self) -> Problem:
         """The problem, with nothing in it that was inferred from other parts of it."""

@@ -5,13 +5,12 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from pyomo_cvarcut._algorithms.monitor import Monitor
-from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._solve.compiled import CompiledModel
+from pyomo_cvarcut._solve.conflict.explanation import explain, least_risks
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log, history_of
 from pyomo_cvarcut._solve.reading.translation import Translation
-from pyomo_cvarcut._solve.reports.conflict import explain, least_risks
 from pyomo_cvarcut._solve.reports.hints import hints
 from pyomo_cvarcut._solve.result import VARIABLES, Certificate, Result
 
@@ -32,17 +31,10 @@ def verdict(
     return replace(result, objective=objective, bound=bound, certificate=certificate)
 
 
-def infeasible(
-    translation: Translation,
-    found: Verified,
-    log: Log,
-    settings: Settings,
-    most_rounds: int | None,
-) -> Result:
+def infeasible(compiled: CompiledModel, found: Verified) -> Result:
     """With what is in conflict, which takes a search of its own."""
-    monitor = Monitor(log.clock, most_rounds)
-    monitor.clock.activity = "looking for what is in conflict"
-    conflict, reasons = explain(translation, found, settings, log, monitor)
+    translation, log = compiled.translation, compiled.log
+    conflict, reasons = explain(compiled, found)
     sentences = [found.message, *reasons, *hints(translation, found)]
     return replace(
         worded(found.status, sentences, log),

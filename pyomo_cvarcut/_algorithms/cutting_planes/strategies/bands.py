@@ -74,10 +74,8 @@ class BandStrategy(Strategy):
     def _columns(self, starting: StartingEstimate) -> FreeColumns:
         workspace, tuning = self._workspace, self._tuning
         prices = starting.duals.prices(workspace.problem) if starting.duals else None
-        program, points = (
-            self._master.program,
-            (starting.iterates.latest, starting.centre),
-        )
+        program = self._master.program
+        points = (starting.iterates.latest, starting.centre)
         columns = FreeColumns.around(program, workspace.groups, *points, tuning)
         if prices is None:
             return columns.grown(program.width)

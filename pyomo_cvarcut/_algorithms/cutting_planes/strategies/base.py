@@ -1,4 +1,4 @@
-"""The interface between the controller and a strategy."""
+"""The interface between the controller and a strategy, and the plainest strategy."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -53,3 +53,26 @@ class Strategy(ABC):
     def step(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
         """Add to the master what the round has shown. By default, cuts."""
         self._workspace.add_cuts(limits, checked)
+
+
+class Cuts(Strategy):
+    """No size says how many rounds they need, so they promise nothing.
+
+    They are judged by their progress alone, from the first rounds on.
+    """
+
+    name = "cuts"
+
+    def applies(self, limit: Limit) -> bool:
+        """A band already falls back on cuts wherever it has no hinge to add."""
+        return limit not in self._master.banded
+
+    def estimated_cost(
+        self, limits: Sequence[Limit], starting: StartingEstimate
+    ) -> float:
+        return 0.0
+
+    def start(
+        self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
+    ) -> bool:
+        return True

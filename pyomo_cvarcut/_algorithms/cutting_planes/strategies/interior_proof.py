@@ -72,11 +72,8 @@ def _problem_of(workspace: Workspace, found: Checkpoint) -> Problem:
 def _offer_point(workspace: Workspace, found: Checkpoint) -> None:
     program, z = workspace.master.program, found.estimate.point
     if not program.integer.any():
-        z = (
-            z
-            if feasibility.breaches(program, z).are_tolerable
-            else feasibility.projected(program, z)
-        )
+        if not feasibility.breaches(program, z).are_tolerable:
+            z = feasibility.projected(program, z)
         has_all = found.relaxation.problem.limits == workspace.problem.limits
         workspace.incumbent.offer(z, found.checks if has_all else None)
 

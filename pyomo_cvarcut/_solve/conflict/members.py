@@ -50,7 +50,7 @@ class Member(NamedTuple):
 
 
 def members_of(arrays: ModelArrays, program: Program) -> tuple[list[Member], Indices]:
-    """With the number of the member that owns each of the engine's ``Parts``."""
+    """With the number of the member that owns each part, as ``ByPart`` has them."""
     members: list[Member] = []
     numbers: dict[tuple[Role, int], int] = {}
 

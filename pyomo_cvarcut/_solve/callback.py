@@ -1,24 +1,27 @@
-"""Solves a problem on behalf of a model, for a solve or for one of a series."""
+"""Shows the rounds of a solve to the log and to the user's callback."""
+
+from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
 from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
-from pyomo_cvarcut._algorithms.settings import Settings
-from pyomo_cvarcut._algorithms.warm_start import WarmStart
-from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Abandon, Status, Stop
-from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.edits import EditWatch
 from pyomo_cvarcut._solve.options import Options
-from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
-from pyomo_cvarcut._solve.pipeline.plan import Plan
-from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation, assign
 
 
-class Run(Monitor):
+class Edit(Enum):
+    """When it was noticed that the callback had changed the model."""
+
+    none = auto()
+    midway = auto()
+    at_the_end = auto()
+
+
+class CallbackMonitor(Monitor):
     """Logs the rounds, calls the callback, and notices if that edits the model."""
 
     def __init__(self, translation: Translation, options: Options, log: Log) -> None:
@@ -28,20 +31,14 @@ class Run(Monitor):
         if options.callback is not None:
             self._watch = EditWatch(translation)
             self.reads_points = True
-        #: Whether the callback ended the run by an edit, or made its result worthless.
-        self.was_abandoned = self.is_outdated = False
+        self._was_abandoned = False
 
-    def solve(
-        self, problem: Problem, scales: Scales, settings: Settings, start: WarmStart
-    ) -> Verified:
-        """``problem`` is the translation's, or one made from it."""
-        pipeline = Pipeline(self._translation, self._log, self._options.verify)
-        plan = Plan(scales.over(problem, self._translation.problem.program.width))
-        with single_threaded_blas():
-            found = pipeline.solve(problem, plan, settings, start, self)
-        if self._watch is not None:
-            self.is_outdated = self.was_abandoned or self._watch.look_closely()
-        return found
+    def edit(self) -> Edit:
+        """After the solve. Any makes its answer worthless."""
+        if self._was_abandoned:
+            return Edit.midway
+        is_edited = self._watch is not None and self._watch.look_closely()
+        return Edit.at_the_end if is_edited else Edit.none
 
     def allow_round(self) -> None:
         rounds = self._log.rounds
@@ -67,5 +64,28 @@ class Run(Monitor):
         if answer is True or answer is np.True_:
             progress.stop()
         if self._watch.glance():
-            self.was_abandoned = True
+            self._was_abandoned = True
             raise Abandon
+
+
+class EarlierValues:
+    """The variables' values from before the callback saw any round in them, by id."""
+
+    def __init__(self) -> None:
+        self.values: dict[int, float | None] = {}
+        self._variables: list[Any] = []
+        self._were_stale: list[bool] = []
+
+    def note(self, variables: list[Any]) -> None:
+        new = [variable for variable in variables if id(variable) not in self.values]
+        self.values.update((id(variable), variable.value) for variable in new)
+        self._variables += new
+        self._were_stale += [variable.stale for variable in new]
+
+    def restore(self) -> None:
+        earlier = self._variables, self.values.values(), self._were_stale
+        for variable, value, was_stale in zip(*earlier, strict=True):
+            # A callback that fixed a variable meant its value to stay.
+            if variable.value is not value and not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+                variable.stale = was_stale

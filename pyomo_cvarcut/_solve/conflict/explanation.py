@@ -5,23 +5,21 @@ from contextlib import suppress
 from typing import Any
 
 from pyomo_cvarcut._algorithms.monitor import Monitor
-from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._errors import InputError, some
 from pyomo_cvarcut._expressions.trees import variables_by_id
-from pyomo_cvarcut._solve.conflict.deletion_filter import DeletionFilter
-from pyomo_cvarcut._solve.conflict.time_budget import TimeBudget
-from pyomo_cvarcut._solve.conflict.trials import Trials
-from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
-from pyomo_cvarcut._solve.pipeline.verifier import Verified
-from pyomo_cvarcut._solve.progress import Log
-from pyomo_cvarcut._solve.reading.translation import Translation
-from pyomo_cvarcut._solve.reports.conflict_members import (
+from pyomo_cvarcut._solve.compiled import CompiledModel
+from pyomo_cvarcut._solve.conflict.deletion_filter import DeletionFilter, TimeBudget
+from pyomo_cvarcut._solve.conflict.members import (
     Member,
     Role,
     bounds_for_convexity,
     by_component,
     members_of,
 )
+from pyomo_cvarcut._solve.conflict.trials import Trials
+from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.pipeline.verifier import Verified
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 #: Before one name, and before several.
 WORDS = {
@@ -53,29 +51,21 @@ class Components(tuple[Any, ...]):
         return tuple, ([component.name for component in self],)
 
 
-def explain(
-    translation: Translation,
-    found: Verified,
-    settings: Settings,
-    log: Log,
-    monitor: Monitor,
-) -> tuple[Components, list[str]]:
+def explain(compiled: CompiledModel, found: Verified) -> tuple[Components, list[str]]:
     """The components in conflict, and sentences that name them."""
+    translation, settings, log = compiled.translation, compiled.settings, compiled.log
     arrays = translation.arrays
-    if arrays.misfit is not None:  # The engine's message has named it.
+    if arrays.misfit is not None:  # The answer's message has named it.
         return Components([arrays.misfit]), []
     scales, is_exact = found.scales, not arrays.has_dropped_abs
     if not is_exact:  # A trial may leave out the bounds that showed an argument's sign.
         with suppress(InputError):
-            translation = Translation(
-                translation.model,
-                translation.tolerance,
-                takes_curves=translation.takes_curves,
-                keeps_abs=True,
-            )
+            translation = translation.read_again(keeps_abs=True)
             arrays, scales, is_exact = translation.arrays, translation.guess, True
     problem = translation.with_independent_rows()
     everyone, owners = members_of(arrays, problem.program)
+    log.clock.activity = "looking for what is in conflict"
+    monitor = Monitor(log.clock, compiled.options.max_iterations)
     budget = TimeBudget(monitor, settings.tuning)
     pipeline = Pipeline(translation, log, verify=False)
     trials = Trials(problem, scales, settings, pipeline, found.starts)
@@ -95,7 +85,7 @@ def explain(
 
 
 def least_risks(translation: Translation, found: Verified) -> dict[str, float]:
-    """By the names of blocks. The engine has them by the names of limits and bodies."""
+    """By the names of blocks. The answer has them by the names of limits and bodies."""
     pairs = zip(translation.states, translation.problem.limits, strict=True)
     return {
         state.name: float(found.least_risks[limit.name])
