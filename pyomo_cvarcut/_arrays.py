@@ -18,6 +18,13 @@ Sparse: TypeAlias = sparse.csr_array
 Matrix: TypeAlias = Vector | Sparse
 
 
+class Affine(NamedTuple):
+    """``matrix @ z + constants``, with a CSR matrix."""
+
+    matrix: Sparse
+    constants: Vector
+
+
 class SparseRows(NamedTuple):
     """The arrays of a CSR matrix. SciPy's checks of them outlast a small solve."""
 

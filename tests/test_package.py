@@ -1,8 +1,10 @@
 """What the package exports, and how it behaves without its extras."""
 
 import configparser
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
@@ -31,6 +33,13 @@ def setup_cfg():
 def test_only_all_is_public():
     public = [name for name in vars(pyomo_cvarcut) if not name.startswith("_")]
     assert sorted(public) == sorted(pyomo_cvarcut.__all__)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (ROOT / "pyomo_cvarcut").rglob("*.py")
+    text = "".join(path.read_text(encoding="utf-8") for path in sources)
+    names = Counter(re.findall(r"^class _?(\w+)", text, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_changelog_has_this_version():

@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Mask, Vector
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
-#: An integer this close to a whole number needs no branching.
-INTEGRALITY = 1e-9
 #: Objectives this close, relatively, are equal.
 ROUNDING = 1e-9
 
@@ -89,12 +87,6 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
         return None
     distance = abs(objective - bound)
     return distance and (distance / abs(objective) if objective else np.inf)
-
-
-def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:
-    """The integer columns that are not integral, once z is moved within the bounds."""
-    inside = np.clip(z, lower, upper)
-    return np.flatnonzero(integer & (abs(inside - np.round(z)) > INTEGRALITY))
 
 
 def with_cap_at(limit: Limit, z: Vector, cap: float) -> Vector:

@@ -1,1 +1,1 @@
-"""What to ask after a solve: the efficient frontier, and pictures."""
+"""What to ask after a solve: frontiers, prices, estimates and pictures."""

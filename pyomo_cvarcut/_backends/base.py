@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.master.indicator_rows import TOO_BIG
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector
 from pyomo_cvarcut._backends.cost_model import COSTS, Size
 from pyomo_cvarcut._problem.duals import Duals
@@ -18,6 +17,8 @@ from pyomo_cvarcut._signals import keeping_handler_errors
 
 #: Is told the bound of an integer solve, and each better point.
 Listener = Callable[[float, Vector | None], None]
+#: In typical terms of its row, the big M from which even good solvers go wrong.
+TOO_BIG = 5e7
 
 
 @contextmanager

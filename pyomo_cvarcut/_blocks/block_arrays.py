@@ -7,13 +7,13 @@ from typing import Any
 
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import dense_rows, widened
+from pyomo_cvarcut._arrays import Affine, dense_rows, widened
 from pyomo_cvarcut._blocks.arguments.definition import Snapshot
 from pyomo_cvarcut._blocks.arguments.universe import refuse_deleted
 from pyomo_cvarcut._blocks.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import is_body
-from pyomo_cvarcut._expressions.linear import Affine, Columns
+from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm

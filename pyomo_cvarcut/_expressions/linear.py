@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pyomo.environ import value
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Sparse, SparseRows, Vector
+from pyomo_cvarcut._arrays import Affine, Indices, Sparse, SparseRows, Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._expressions.summands import Terms, summands
 
@@ -25,13 +25,6 @@ TOO_DEEP = (
     f"Its functions are nested more than {DEEPEST} deep. Give an inner part a Var "
     "of its own, with an inequality that holds it."
 )
-
-
-class Affine(NamedTuple):
-    """``matrix @ z + constants``, with a CSR matrix."""
-
-    matrix: Sparse
-    constants: Vector
 
 
 class Columns:

@@ -22,8 +22,8 @@ from pyomo_cvarcut._arrays import (
     sum_by,
     widened,
 )
-from pyomo_cvarcut._expressions.convex.sums import Product, Sum
 from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.sums import Product, Sum
 from pyomo_cvarcut._problem.convex_terms import ConvexTerms
 from pyomo_cvarcut._problem.convexity import convex_root, is_convex
 

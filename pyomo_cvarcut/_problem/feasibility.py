@@ -9,13 +9,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from pyomo_cvarcut._arrays import Vector, row_of_each_entry, scaled_columns, sum_by
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Vector,
+    row_of_each_entry,
+    scaled_columns,
+    sum_by,
+)
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import Status, Stop
 
 #: How far a point may break a row or bound, relative to the size of its terms.
 FEASIBILITY = 1e-6
+#: An integer this close to a whole number needs no branching.
+INTEGRALITY = 1e-9
+
+
+def fractional(z: Vector, integer: Mask, lower: Vector, upper: Vector) -> Indices:
+    """The integer columns that are not integral, once z is moved within the bounds."""
+    inside = np.clip(z, lower, upper)
+    return np.flatnonzero(integer & (abs(inside - np.round(z)) > INTEGRALITY))
 
 
 class Breaches(NamedTuple):

@@ -14,7 +14,7 @@ from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
 from pyomo_cvarcut._solve.result import Result, SolveError
-from pyomo_cvarcut._solve.starts import recall, remember
+from pyomo_cvarcut._solve.warm_starts import recall, remember
 
 
 class Session:

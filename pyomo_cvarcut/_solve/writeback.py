@@ -14,7 +14,7 @@ from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.pricing.last_solve import leave_prices, why_no_duals
 from pyomo_cvarcut._solve.reading.exact import within_domains
 from pyomo_cvarcut._solve.reading.translation import Translation, assign
-from pyomo_cvarcut._solve.starts import remember
+from pyomo_cvarcut._solve.warm_starts import remember
 
 
 @dataclass(frozen=True, eq=False)

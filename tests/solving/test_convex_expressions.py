@@ -422,7 +422,7 @@ def test_an_early_end_reports_the_objective_as_written():
     assert early.objective - 1e-12 <= solve(m).objective <= early.bound + 1e-12
 
 
-def test_the_last_gate_checks_the_expression_and_not_its_rewriting():
+def test_the_check_takes_the_expression_and_not_its_rewriting():
     m = BOOK.model()
     m.turnover = pyo.Constraint(expr=moved(m) <= 0.05)
     with patch.object(Rewriter, "_hold"):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._problem.feasibility import fractional
 
 #: A step fixes at most this share of the fractional integers, and takes at most so many
 #: rounds, since its point only has to put them in order.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.open_nodes import OpenNodes
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder, split_for_rounding
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.feasibility import fractional
 
 
 class Branch(NamedTuple):

@@ -11,9 +11,6 @@ import numpy as np
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, row_of_each_entry
 from pyomo_cvarcut._problem.problem import Program
 
-#: In typical terms of its row, the M from which even good solvers go wrong.
-TOO_BIG = 5e7
-
 
 def indicator_entries(
     matrix: Sparse, most: Vector, integer: Mask, has_one_side: Mask

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._algorithms.master.box import Box
 from pyomo_cvarcut._algorithms.master.hinge_rows import HingeRows
@@ -20,6 +19,7 @@ from pyomo_cvarcut._arrays import Indices, SparseRows, Vector
 from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution, SolveRequest
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
+from pyomo_cvarcut._problem.feasibility import fractional
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._problem.status import Clock, Status, Stop
 from pyomo_cvarcut._risk.function import Cut, Evaluation

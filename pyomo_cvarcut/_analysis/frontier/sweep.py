@@ -21,7 +21,7 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 from pyomo_cvarcut._solve.compiled import SolveSeries
 from pyomo_cvarcut._solve.options import Options
 from pyomo_cvarcut._solve.pricing.last_solve import shadow_price, why_no_duals
-from pyomo_cvarcut._solve.starts import recall, remember
+from pyomo_cvarcut._solve.warm_starts import recall, remember
 
 #: Ends that more scenarios would not change.
 FINAL_IF_RELAXED = (

@@ -7,12 +7,12 @@ from math import isclose
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.incumbent import fractional
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, sum_by
 from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution, SolveRequest
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._backends.tangents.rows import LEAST_DEPTH, TangentRows, Tangents
 from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.feasibility import fractional
 from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import Status, time_left
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 
 from pyomo_cvarcut._expressions.convex.norms import as_norm
-from pyomo_cvarcut._expressions.convex.sums import (
+from pyomo_cvarcut._expressions.sums import (
     Absolute,
     Quotient,
     Smooth,

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Sparse, Vector
-from pyomo_cvarcut._expressions.convex.sums import Norm, Smooth, Sum
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.quadratic import hessian_of, multiplied_out
+from pyomo_cvarcut._expressions.sums import Norm, Smooth, Sum
 from pyomo_cvarcut._problem.convexity import convex_root, is_convex
 from pyomo_cvarcut._problem.curves import POWER, SQUARE
 

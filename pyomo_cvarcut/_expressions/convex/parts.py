@@ -18,8 +18,8 @@ from pyomo_cvarcut._expressions.convex.rewriter import (
     domain_label,
     needs_of,
 )
-from pyomo_cvarcut._expressions.convex.sums import Quotient, Smooth, Sum
 from pyomo_cvarcut._expressions.summands import Summands
+from pyomo_cvarcut._expressions.sums import Quotient, Smooth, Sum
 from pyomo_cvarcut._expressions.trees import variables_in
 
 

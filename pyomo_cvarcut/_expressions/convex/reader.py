@@ -11,9 +11,9 @@ from pyomo_cvarcut._expressions.body import has_body, is_body
 from pyomo_cvarcut._expressions.components import refuse_kernel_variables
 from pyomo_cvarcut._expressions.convex import atoms
 from pyomo_cvarcut._expressions.convex.refusals import TooDeep
-from pyomo_cvarcut._expressions.convex.sums import Absolute, Risk, Sum, Unknown
 from pyomo_cvarcut._expressions.linear import DEEPEST, TOO_DEEP
 from pyomo_cvarcut._expressions.summands import Summands, number_of, summands
+from pyomo_cvarcut._expressions.sums import Absolute, Risk, Sum, Unknown
 from pyomo_cvarcut._expressions.trees import function_name, is_branch, variables_in
 
 #: Nodes with no other expression in them.

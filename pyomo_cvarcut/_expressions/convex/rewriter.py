@@ -18,7 +18,8 @@ from pyomo.core.base.var import VarData
 from pyomo_cvarcut._expressions.body import is_body
 from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.convex.refusals import WRONG_SIDE, NotConvex, shortened
-from pyomo_cvarcut._expressions.convex.sums import (
+from pyomo_cvarcut._expressions.quadratic import are_convex
+from pyomo_cvarcut._expressions.sums import (
     Absolute,
     Atom,
     Norm,
@@ -27,7 +28,6 @@ from pyomo_cvarcut._expressions.convex.sums import (
     Sum,
     Unknown,
 )
-from pyomo_cvarcut._expressions.quadratic import are_convex
 
 INDEFINITE = "is part of a quadratic that is not convex on that side"
 

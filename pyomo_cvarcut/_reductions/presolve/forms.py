@@ -24,8 +24,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry, scaled_rows
-from pyomo_cvarcut._expressions.linear import Affine
+from pyomo_cvarcut._arrays import (
+    Affine,
+    Indices,
+    Vector,
+    row_of_each_entry,
+    scaled_rows,
+)
 from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._reductions.presolve.row_limits import RowLimit, new_limit
 from pyomo_cvarcut._reductions.presolve.tableau import Tableau

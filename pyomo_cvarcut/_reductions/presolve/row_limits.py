@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector, scaled_rows
+from pyomo_cvarcut._arrays import Affine, Indices, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._data.storage.dense import in_memory
-from pyomo_cvarcut._expressions.linear import Affine
 from pyomo_cvarcut._problem.duals import Multipliers
 from pyomo_cvarcut._reductions.presolve.tableau import FEW_ROWS, Tableau
 from pyomo_cvarcut._risk.cvar import CVaR

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.master.indicator_rows import TOO_BIG, indicator_entries
+from pyomo_cvarcut._algorithms.master.indicator_rows import indicator_entries
 from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
@@ -12,6 +12,7 @@ from pyomo_cvarcut._arrays import (
     row_of_each_entry,
     uneven_shares,
 )
+from pyomo_cvarcut._backends.base import TOO_BIG
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.curves import SQUARE
 from pyomo_cvarcut._problem.problem import NonlinearParts, Program

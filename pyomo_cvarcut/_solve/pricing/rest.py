@@ -15,7 +15,7 @@ from pyomo_cvarcut._solve.margins import Margins, lowered
 from pyomo_cvarcut._solve.pipeline.attempt import Plan
 from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
-from pyomo_cvarcut._solve.starts import recall
+from pyomo_cvarcut._solve.warm_starts import recall
 
 
 def solve_rest(

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo_cvarcut._algorithms.master.indicator_rows import TOO_BIG
+from pyomo_cvarcut._backends.base import TOO_BIG
 from pyomo_cvarcut._errors import InputError, some
 
 #: What GLPK, CBC, SCIP and Gurobi say of an option that they do not have.

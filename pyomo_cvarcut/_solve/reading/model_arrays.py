@@ -28,10 +28,10 @@ from pyomo_cvarcut._expressions.convex.parts import (
     refuse_missing_values,
 )
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary, Row
-from pyomo_cvarcut._expressions.convex.sums import Sum
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.quadratic import Expansion, multiplied_out
 from pyomo_cvarcut._expressions.summands import Terms
+from pyomo_cvarcut._expressions.sums import Sum
 from pyomo_cvarcut._expressions.trees import variables_in
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._problem.curves import CURVES

@@ -81,7 +81,7 @@ class Nonlinear:
         target.nonlinear = pyo.ConstraintList()
         rows = []
         for number, (part, factor) in enumerate(zip(parts, self.factors, strict=True)):
-            if isinstance(part, _Row):
+            if isinstance(part, _Inequality):
                 lower, body, upper = (
                     float(factor) * each for each in (part.lower, part.body, part.upper)
                 )
@@ -146,28 +146,30 @@ class Nonlinear:
         values = [evaluate(getattr(part, "body", 0.0)) for part in self._at(z)[1]]
         return np.array([values - self._sides[0], self._sides[1] - values])
 
-    def _at(self, z: Vector) -> tuple[list[Any], list["_Row | _Sos"], Any]:
+    def _at(self, z: Vector) -> tuple[list[Any], list["_Inequality | _Sos"], Any]:
         for column, number in zip(self._copy[0], z.tolist(), strict=False):
             column.set_value(number, skip_validation=True)
         return self._copy
 
     @cached_property
-    def _copy(self) -> tuple[list[Any], list["_Row | _Sos"], Any]:
+    def _copy(self) -> tuple[list[Any], list["_Inequality | _Sos"], Any]:
         """The parts on variables of our own, so that the user's keep their values."""
         own = pyo.Var(range(len(self.variables)))
         own.construct()
         columns = list(own.values())
         return columns, *self._in_terms_of(columns)
 
-    def _in_terms_of(self, columns: list[Any]) -> tuple[list["_Row | _Sos"], Any]:
+    def _in_terms_of(
+        self, columns: list[Any]
+    ) -> tuple[list["_Inequality | _Sos"], Any]:
         place = {id(variable): i for i, variable in enumerate(self.variables)}
         scaled = {key: float(self.units[i]) * columns[i] for key, i in place.items()}
-        parts: list[_Row | _Sos] = []
+        parts: list[_Inequality | _Sos] = []
         sides = (each.tolist() for each in self._sides)
         for constraint, lower, upper in zip(self.constraints, *sides, strict=True):
             if constraint.ctype is pyo.Constraint:
                 body = replace_expressions(sides_of(constraint)[1], scaled)
-                parts.append(_Row(lower, body, upper))
+                parts.append(_Inequality(lower, body, upper))
                 continue
             items = sorted(constraint.get_items(), key=lambda item: item[1])
             members = [
@@ -182,7 +184,7 @@ class Nonlinear:
 
 
 @dataclass(frozen=True, eq=False)
-class _Row:
+class _Inequality:
     lower: float
     body: Any
     upper: float

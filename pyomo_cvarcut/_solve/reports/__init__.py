@@ -1,1 +1,1 @@
-"""What a solve says of its end: the result, its hints and its conflict."""
+"""What a solve says of its end: the result, and its hints."""

@@ -1,4 +1,4 @@
-"""The solver and the cuts are kept for the next solve, and never show in the answer."""
+"""What a solve keeps for the next saves rounds, and never shows in the answer."""
 
 import gc
 import tracemalloc

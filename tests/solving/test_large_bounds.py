@@ -18,7 +18,7 @@ UNITS = "pyomo_cvarcut._solve.reading.translation.infer_units"
 @pytest.mark.parametrize("size", [1e6, 1e12])
 @pytest.mark.parametrize("written_as", ["bound", "row"])
 @pytest.mark.parametrize("beyond", [None, 10], ids=["unbounded", "bounded"])
-def test_a_far_side_that_binds_is_kept(solver, size, written_as, beyond):
+def test_a_large_side_that_binds_is_kept(solver, size, written_as, beyond):
     m = BOOK.model()
     m.y = pyo.Var(bounds=(0, size if written_as == "bound" else None))
     m.above = pyo.Constraint(expr=m.y >= m.x[0])
@@ -32,7 +32,7 @@ def test_a_far_side_that_binds_is_kept(solver, size, written_as, beyond):
 
 
 @pytest.mark.parametrize("size", [1e6, 1e12])
-def test_a_far_bound_that_binds_in_a_quadratic_model(size):
+def test_a_large_bound_that_binds_in_a_quadratic_model(size):
     m, plain = BOOK.model(), BOOK.model()
     for model in (m, plain):
         model.gain.expr -= 1e-3 * sum(x**2 for x in model.x.values())
@@ -42,7 +42,7 @@ def test_a_far_bound_that_binds_in_a_quadratic_model(size):
     assert solve(m).objective == close(solve(plain).objective + 1e-3)
 
 
-def test_a_far_bound_is_not_exceeded_by_a_little():
+def test_a_large_bound_is_not_exceeded_by_a_little():
     m = BOOK.model()
     m.y = pyo.Var(bounds=(0, 1e7))
     m.above = pyo.Constraint(expr=m.y >= m.x[0])
@@ -53,7 +53,7 @@ def test_a_far_bound_is_not_exceeded_by_a_little():
     assert m.y.value == pytest.approx(1e7, abs=0.1)
 
 
-def test_an_early_end_gives_no_point_beyond_a_far_bound():
+def test_an_early_end_gives_no_point_beyond_a_large_bound():
     m = BOOK.model(limit=9)
     m.y = pyo.Var(bounds=(0, 1e7))
     m.above = pyo.Constraint(expr=m.y >= m.x[0])
@@ -66,7 +66,7 @@ def test_an_early_end_gives_no_point_beyond_a_far_bound():
 
 @pytest.mark.parametrize(("weight", "far"), [(0, 1e7), (0, 1e30), (1e-3, 1e30)])
 @pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
-def test_a_far_limit_beside_one_that_binds(kind, weight, far):
+def test_a_large_limit_beside_one_that_binds(kind, weight, far):
     m, data = BOOK.bare(), {"profits": BOOK.profits, "confidence": 0.9}
     m.gain.expr -= weight * sum(x**2 for x in m.x.values())
     m.risk = kind(
@@ -79,7 +79,7 @@ def test_a_far_limit_beside_one_that_binds(kind, weight, far):
 
 
 @pytest.mark.parametrize("kind", [CVaRConstraint, VaRConstraint])
-def test_a_far_limit_that_binds(kind):
+def test_a_large_limit_that_binds(kind):
     m = single([-3, 1, 1, 1], (0, None), confidence=0.5, limit=1e30)
     m.y = pyo.Var(bounds=(1, 2))
     m.above = pyo.Constraint(expr=m.x >= m.y)
