@@ -31,7 +31,7 @@ RECIPES = {
     ),
 }
 PHASES = [
-    "_solve.session.Translation",
+    "_solve.compiled.Translation",
     "_backends.highs.backend.HighsBackend.solve",
     "_backends.highs.backend.HighsBackend.add_rows",
     "_risk.function.RiskFunction.scan",
