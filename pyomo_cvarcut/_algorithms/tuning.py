@@ -43,6 +43,8 @@ class Tuning:
     keeps_cuts: bool = True
     #: Whether limits that needed a band get one again without trying cuts.
     skips_slow_cuts: bool = True
+    #: A tail is *steady* if under this share of it was new in the last solve.
+    steady_tail_share: float = 0.015
     #: A frontier checks its points in batches if a pass costs more than this.
     min_batched_pass_cost: float = 3e-3
 

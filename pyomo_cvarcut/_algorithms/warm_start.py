@@ -21,6 +21,8 @@ class LimitStart:
     scenarios: HeldScenarios | None = None
     #: Whether cuts were of so little use that the next solve should skip them.
     needed_band: bool = False
+    #: How many scenarios joined the tail after cuts had handed over.
+    swaps: int | None = None
     has_new_scenarios: bool = False
 
     def for_new_scenarios(self) -> "LimitStart":

@@ -11,7 +11,9 @@ import pyomo.environ as pyo
 import pytest
 from models import allocations, attempt, close, dot, long_only, long_short, values
 
+from benchmarks.strategies import logged_strategies
 from pyomo_cvarcut import frontier, solve
+from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._backends.highs.backend import HighsBackend
 
 
@@ -29,6 +31,18 @@ def test_small_changes_take_fewer_rounds_than_from_cold(book):
     row = np.eye(book.width)[4] + 1.01 * np.eye(book.width)[5]
     assert result.objective == close(book.optimum(rows=[(-np.inf, row, 0.3)]).objective)
     assert result.certificate.gap < 1e-6 and result.iterations < cold.iterations
+
+
+@pytest.mark.parametrize("growth", [1.001, 1.3])
+def test_a_tail_that_is_taken_as_steady_gives_the_optimum_even_if_it_moves(growth):
+    book = long_short()
+    solve(m := book.model())
+    book = replace(book, limit=growth * book.limit)
+    m.cap = book.limit
+    with logged_strategies() as taken:
+        result = solve(m, _tuning=Tuning(steady_tail_share=np.inf))
+    assert taken[0] == "wide band"
+    assert result.objective == close(book.optimum().objective)
 
 
 def test_solver_options_hold_for_their_own_solve_alone():

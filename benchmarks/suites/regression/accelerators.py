@@ -45,6 +45,7 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "position groups": ("max_group_entries", 0),
     "kept cuts": ("keeps_cuts", False),
     "slow cuts skipped": ("skips_slow_cuts", False),
+    "steady tail": ("steady_tail_share", 0),
     "points checked in batches": ("min_batched_pass_cost", inf),
     "dive": ("dives", False),
     "fixed positions left out": ("max_narrowed_share", 0),

@@ -169,23 +169,30 @@ class Controller:
             or self._active[limit].strategy is not self._cuts
             or self._master.cuts(limit, self._tuning.in_play_idle_solves)
         ]
+        if not (self._skips_cuts or self._is_behind(worst, in_play)):
+            return False
+        starting = self._starting_estimate(worst, in_play)
+        starting.duals = self._master.duals(checked.solution)
+        return self._hand_over(worst, starting)
+
+    def _is_behind(self, worst: Limit, in_play: list[Limit]) -> bool:
         # Estimating takes a tenth of a small round, so it is not done in each.
-        request = in_play, self._ranking.candidates(worst)
+        active, request = (
+            self._active[worst],
+            (in_play, self._ranking.candidates(worst)),
+        )
         if request != active.request or active.rounds % PACE_WINDOW == 0:
             starting = self._starting_estimate(worst, in_play)
             active.offers = self._ranking.offers(worst, starting, [active.strategy])
             active.request = request
             if active.strategy is self._cuts:
                 active.likely_rounds = float(starting.is_moving.sum()) ** 0.5
-        if not (self._skips_cuts or active.is_behind(active.offers)):
-            return False
-        starting = self._starting_estimate(worst, in_play)
-        starting.duals = self._master.duals(checked.solution)
-        return self._hand_over(worst, starting)
+        return active.is_behind(active.offers)
 
     def _hand_over(self, worst: Limit, starting: StartingEstimate) -> bool:
         active, self._skips_cuts = self._active[worst], False
         starting.measure()
+        self._workspace.at_handover = starting.evaluations | self._workspace.at_handover
         if (new := self._ranking.successor(active, worst, starting)) is None:
             active.request = None
             return False

@@ -20,7 +20,7 @@ from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Clock
-from pyomo_cvarcut._risk.function import Cut
+from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: The next solve gets the cuts that were slack in fewer solves than this.
@@ -77,6 +77,8 @@ class Workspace:
         self.allows_trials = False
         self.stalls = Stalls(problem.limits, backend.noise)
         self.iterates: Iterates | None = None
+        #: The losses at the centre from which the first strategy after cuts started.
+        self.at_handover: dict[Limit, Evaluation] = {}
         #: All so far, by the cost model.
         self.work = 0.0
         #: The optimum of an earlier solve, and what that knew of each limit.
@@ -185,10 +187,13 @@ class Workspace:
         idle = 1 if finished else MAX_IDLE_SOLVES
         starts: list[LimitStart | None] = []
         for limit, pairs in zip(self.problem.limits, multipliers, strict=True):
-            cuts = self._cuts(limit, idle, pairs)
-            held = self.separators[limit].working_set.held
+            separator, cuts = self.separators[limit], self._cuts(limit, idle, pairs)
+            before, last = self.at_handover.get(limit), separator.last_evaluation
+            swaps = before.swaps(last) if before and last else None
             needed_band = limit in finished and not limit.explicit
-            starts.append(LimitStart(cuts, held, needed_band))
+            starts.append(
+                LimitStart(cuts, separator.working_set.held, needed_band, swaps)
+            )
         return starts
 
     def _cuts(

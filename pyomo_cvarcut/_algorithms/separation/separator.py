@@ -35,6 +35,11 @@ class Separator:
         self._last_scan: _Scan | None = None
         self._cost_since_scan = 0.0
 
+    @property
+    def last_evaluation(self) -> Evaluation | None:
+        """The latest on all scenarios."""
+        return self._last_scan and self._last_scan.evaluation
+
     def check(self, z: Vector, *, complete: bool = False) -> LimitCheck:
         """On the working set, unless ``complete`` or there is none to use."""
         limit, held = self.limit, self.working_set.held

@@ -1,6 +1,5 @@
 """Puts the end of a search into a :class:`Result`. It writes nothing to the model."""
 
-from dataclasses import replace
 from functools import partial
 from math import inf
 from typing import Any
@@ -27,8 +26,8 @@ def verdict(
         gap = size and ((found.objective - proved) / size if size < inf else inf)
         certificate = Certificate(translation.objective(proved), gap, found.violation)
     sentences = [found.message, *hints(translation, found)]
-    result = worded(found.status, sentences, log, has_point=found.point is not None)
-    return replace(result, objective=objective, bound=bound, certificate=certificate)
+    numbers = {"objective": objective, "bound": bound, "certificate": certificate}
+    return worded(found.status, sentences, log, **numbers)
 
 
 def infeasible(compiled: CompiledModel, found: Verified) -> Result:
@@ -36,31 +35,30 @@ def infeasible(compiled: CompiledModel, found: Verified) -> Result:
     translation, log = compiled.translation, compiled.log
     conflict, reasons = explain(compiled, found)
     sentences = [found.message, *reasons, *hints(translation, found)]
-    return replace(
-        worded(found.status, sentences, log),
+    return worded(
+        found.status,
+        sentences,
+        log,
         bound=translation.known_objective(found.bound),
         conflict=conflict,
         least_risks=least_risks(translation, found),
     )
 
 
-def worded(
-    status: Status, sentences: list[str], log: Log, *, has_point: bool = False
-) -> Result:
-    """A result that has only its message and the work that was done."""
+def worded(status: Status, sentences: list[str], log: Log, **found: Any) -> Result:
+    """With its message, the work that was done, and any fields that were found."""
+    found = dict.fromkeys(["objective", "bound", "certificate"]) | found
     variables: Any = "optimal"
     if status is not Status.optimal:
-        variables = "feasible" if has_point else "unchanged"
+        variables = "unchanged" if found["objective"] is None else "feasible"
         sentences = [*sentences, f"The variables {VARIABLES[variables]}."]
     return Result(
         status=status,
         message=" ".join(sentences),
         variables=variables,
-        objective=None,
-        bound=None,
         iterations=len(log.rounds),
         passes=log.passes,
         seconds=log.clock.elapsed,
         history=partial(history_of, log.rounds, log.has_integers),
-        certificate=None,
+        **found,
     )
