@@ -91,8 +91,8 @@ class HessianAsSquares(Reduction):
 
 def with_perspectives(program: Program) -> Program:
     """The same integral points, with the same objective."""
-    if (terms := program.terms) is None or not program.integer.any():
-        return program
+    terms = program.terms
+    assert terms is not None
     count, arguments = len(terms), terms.arguments
     is_simple = (np.diff(arguments.indptr) == 1) & (terms.offsets[:count] == 0)
     is_simple &= terms.has_curve(SQUARE, POWER, ROOT, ENTROPY) & ~terms.is_perspective

@@ -237,6 +237,27 @@ def test_a_cap_on_a_root_keeps_its_domain(sense, best):
     assert m.dual[m.rows[1]] == pytest.approx(0 if sense > 0 else -4)
 
 
+WITH_A_FIXED_2 = {
+    "factor of a variable": lambda x, f: (1 + f) * x,
+    "factor of a sum": lambda x, f: (f - 1) * (3 * x + 3) - 3,
+    "factor of 0": lambda x, f: (f - 2) * log(x) + 3 * x,
+    "power of 1": lambda x, f: (3 * x + 0 * f) ** (f - 1),
+    "condition": lambda x, f: pyo.Expr_if(f >= 1, 3 * x, log(x)),
+    "chosen number": lambda x, f: pyo.Expr_if(f >= 1, 3, f) * x,
+    "function": lambda x, f: 3 * x * exp(f - 2),
+}
+
+
+@pytest.mark.parametrize("three_x", WITH_A_FIXED_2.values(), ids=WITH_A_FIXED_2)
+def test_a_fixed_variable_is_a_number(three_x):
+    m = least(lambda x, y: x**2 - 10 * x, POSITIVE)
+    m.f = pyo.Var()
+    m.rows.add(three_x(m.x, m.f) + m.x**2 <= 4)
+    m.f.fix(2)
+    solve(m)
+    assert m.x.value == pytest.approx(1)
+
+
 def test_a_long_recursion_through_fixed_variables_is_linear():
     m = least(lambda x, y: -x, POSITIVE)
     m.rate, wealth = pyo.Var(), m.x

@@ -142,8 +142,7 @@ class ConicBackend(Backend):
         self._program = self._program.with_rows(rows, lower, upper)
 
     def delete_rows(self, rows: Indices) -> None:
-        kept = np.delete(np.arange(len(self._program.row_upper)), rows)
-        self._program = self._program.with_only_rows(kept)
+        raise NotImplementedError("Only an integer search drops cuts.")
 
     def add_columns(self, lower: Vector, row: int, coefficients: Vector) -> None:
         count, first = len(lower), self._program.width
