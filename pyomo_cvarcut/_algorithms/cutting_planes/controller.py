@@ -28,6 +28,9 @@ from pyomo_cvarcut._backends.base import MasterSolution
 from pyomo_cvarcut._backends.cost_model import Size
 from pyomo_cvarcut._risk.limit import Limit
 
+#: With so few, skipping cuts needs no first round to show which columns move.
+FEW_COLUMNS = 60
+
 
 class Controller:
     def __init__(self, workspace: Workspace) -> None:
@@ -77,10 +80,15 @@ class Controller:
             {e: Band.of_all_scenarios(e.risk) for e in explicit}, None
         )
         self.restart()
-        was_slow = any(start.needed_band for start in workspace.known.values())
-        is_warm = workspace.earlier is not None
-        self._skips_cuts = was_slow and is_warm and tuning.skips_slow_cuts
-        self._start_without_round()
+        slow = [limit for limit in self._limits if workspace.known[limit].needed_band]
+        earlier, width = workspace.earlier, workspace.problem.program.width
+        self._skips_cuts = bool(slow) and earlier is not None and tuning.skips_slow_cuts
+        if earlier is not None and self._skips_cuts and width <= FEW_COLUMNS:
+            workspace.note_iterate(earlier)
+            in_play = [e for e in self._limits if e.explicit or e in slow]
+            self._hand_over(slow[0], self._starting_estimate(slow[0], in_play))
+        else:
+            self._start_without_round()
         workspace.add_known_cuts()
 
     def restart(self) -> None:
