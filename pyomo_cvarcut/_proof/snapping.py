@@ -135,8 +135,9 @@ def _without_dust(
     program: Program, z: Vector, units: Vector, is_held: Mask, reach: Vector
 ) -> Vector:
     """Mends by one column each row whose terms are too small for a solver to heed."""
-    (matrix, lower, upper), is_moved = program.linear_rows, program.integer.copy()
+    is_moved = program.integer.copy()
     for _ in range(PROPAGATIONS):
+        matrix, lower, upper = _with_tangents(program, z)
         values = matrix @ z
         lacking = np.clip(values, lower, upper) - values
         noise = 0.1 * feasibility.FEASIBILITY * gross(matrix, z * ~program.integer)
@@ -157,3 +158,18 @@ def _without_dust(
         z = z.copy()
         z[columns[chosen]], is_moved[columns[chosen]] = moved[chosen], True
     return z
+
+
+@np.errstate(invalid="ignore")
+def _with_tangents(program: Program, z: Vector) -> Rows:
+    """The linear rows, and the tangent at z of each general nonlinear constraint."""
+    rows, nonlinear = program.linear_rows, program.nonlinear
+    if nonlinear is None:
+        return rows
+    slopes, (above_lower, below_upper) = nonlinear.slopes(z), nonlinear.rooms(z)
+    slopes.eliminate_zeros()
+    return Rows(
+        sparse.vstack([rows.matrix, slopes], "csr"),
+        np.append(rows.lower, slopes @ z - above_lower),
+        np.append(rows.upper, slopes @ z + below_upper),
+    )
