@@ -1,7 +1,9 @@
 """One reading of a model, and the solves that start from it."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, cast
 
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
@@ -11,12 +13,19 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import SOLVED
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.callback import CallbackMonitor, EarlierValues, Edit
-from pyomo_cvarcut._solve.options import Options
+from pyomo_cvarcut._solve.options import Function, Options
 from pyomo_cvarcut._solve.pipeline.attempt import Plan
-from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline
+from pyomo_cvarcut._solve.pipeline.pipeline import Pipeline, logger
+from pyomo_cvarcut._solve.pipeline.remedies import calls_for_default_solver
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
+
+DEFAULT_SOLVER: dict[str, Any] = {"solver": Options.solver, "solver_options": None}
+
+
+class NeedsDefaultSolver(Exception):
+    """The last remedy, for which the model has to be read again."""
 
 
 class CompiledModel:
@@ -47,7 +56,11 @@ class CompiledModel:
             found = Pipeline(translation, self.log, options.verify).solve(
                 problem, plan, settings or self.settings, start, monitor
             )
-        return found, monitor.edit()
+        edit = monitor.edit()
+        if edit is Edit.none and calls_for_default_solver(translation, found):
+            logger.debug("Solving again, on the default solver. %s", found.message)
+            raise NeedsDefaultSolver
+        return found, edit
 
 
 class SolveSeries(CompiledModel):
@@ -86,3 +99,15 @@ class SolveSeries(CompiledModel):
         if found.status in SOLVED:
             self.scales = replace(found.scales, is_centred=False)
         return found
+
+
+def restarts_on_default_solver(function: Function) -> Function:
+    """For one that makes a ``SolveSeries`` from its keywords."""
+
+    @wraps(function)
+    def with_restart(*arguments: Any, **options: Any) -> Any:
+        with suppress(NeedsDefaultSolver):
+            return function(*arguments, **options)
+        return function(*arguments, **options | DEFAULT_SOLVER)
+
+    return cast(Function, with_restart)

@@ -1,6 +1,7 @@
 """One solve, from reading the model to the result. It changes nothing but values."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TextIO
 
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
@@ -8,7 +9,11 @@ from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._solve import writeback
 from pyomo_cvarcut._solve.callback import EarlierValues, Edit
-from pyomo_cvarcut._solve.compiled import CompiledModel
+from pyomo_cvarcut._solve.compiled import (
+    DEFAULT_SOLVER,
+    CompiledModel,
+    NeedsDefaultSolver,
+)
 from pyomo_cvarcut._solve.options import Options
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
@@ -48,7 +53,7 @@ class Session:
         return result
 
     def _search(self) -> tuple[CompiledModel, Verified] | None:
-        """Start again after each edit by the callback. None if it was interrupted."""
+        """Read the model again whenever that is needed. None if it was interrupted."""
         with suppress(KeyboardInterrupt):
             while True:
                 self._earlier.restore()
@@ -56,9 +61,13 @@ class Session:
                 translation = compiled.translation
                 self._earlier.note(translation.arrays.variables)
                 start = WarmStart(recall(translation), translation.program.known_start)
-                found, edit = compiled.run(
-                    translation.problem, translation.guess, start
-                )
+                try:
+                    found, edit = compiled.run(
+                        translation.problem, translation.guess, start
+                    )
+                except NeedsDefaultSolver:
+                    self._options = replace(self._options, **DEFAULT_SOLVER)
+                    continue
                 if edit is Edit.none:
                     return compiled, found
                 if edit is Edit.at_the_end and found.status is Status.interrupted:

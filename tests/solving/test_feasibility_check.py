@@ -167,7 +167,7 @@ def test_a_solver_that_ignores_what_is_not_linear(kind):
 
     m = BOOK.model()
     if kind == "nonlinear":
-        m.odd = pyo.Constraint(expr=sum(x**4 for x in m.x.values()) <= 0.0157)
+        m.odd = pyo.Constraint(expr=sum(x**4 for x in m.x.values()) == 0.0157)
     else:
         m.odd = pyo.SOSConstraint(var=m.x, sos=int(kind[-1]))
     with patch("pyomo_cvarcut._solve.pyomo_solvers.solvers.Solver.is_highs", False):

@@ -1,6 +1,6 @@
 """The efficient frontier: the best objective as a function of one block's limit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral
@@ -21,6 +21,7 @@ from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._solve.compiled import restarts_on_default_solver
 from pyomo_cvarcut._solve.options import Options, SweepKeywords, takes_options
 
 if TYPE_CHECKING:
@@ -223,6 +224,21 @@ def frontier(
     >>> found.table["objective"].tolist()
     [1.0, 2.0, 4.0]
     """
+    if isinstance(limits, Iterator):  # A restart reads it again.
+        limits = list(limits)
+    return _traced(model, block, limits, points, upper, progress, **options)
+
+
+@restarts_on_default_solver
+def _traced(
+    model: Any,
+    block: Any,
+    limits: Iterable[float] | None,
+    points: int,
+    upper: float | None,
+    progress: bool,
+    **options: "Unpack[SweepKeywords]",
+) -> Frontier:
     checked = Options(**options)
     # All points must see a lazy matrix's rows in one order.
     with metering(Meter()), single_threaded_blas():

@@ -21,7 +21,7 @@ from pyomo_cvarcut._errors import InputError, is_real, show, some, warn
 from pyomo_cvarcut._parallel import single_threaded_blas
 from pyomo_cvarcut._problem.status import INTERRUPTED, SOLVED, Status
 from pyomo_cvarcut._solve.callback import EarlierValues
-from pyomo_cvarcut._solve.compiled import SolveSeries
+from pyomo_cvarcut._solve.compiled import SolveSeries, restarts_on_default_solver
 from pyomo_cvarcut._solve.margins import Margins
 from pyomo_cvarcut._solve.options import Options, SolveKeywords, takes_options
 from pyomo_cvarcut._solve.progress import Log
@@ -36,6 +36,7 @@ COLUMNS = ["limit", "risk", "new_risk", "standard_error"]
 
 
 @takes_options(SolveKeywords)
+@restarts_on_default_solver
 def cross_validate(
     model: Any,
     *,
@@ -126,6 +127,7 @@ def cross_validate(
 
 
 @takes_options(SolveKeywords)
+@restarts_on_default_solver
 def calibrate(
     model: Any,
     *,

@@ -10,16 +10,29 @@ from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline.attempt import Attempt, Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.large_integers import large_integers
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
+from pyomo_cvarcut._solve.reading.nonlinear import Nonlinear
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 MOST_FAILURES = 12
 
 
 def calls_for_rounding(plan: Plan, found: Verified) -> bool:
     """Whether the attempt has failed, perhaps because of large integers."""
-    has_failed = found.status is Status.error and found.cause is None
-    if not (plan.may_round and has_failed) or found.shown is None:
+    if not (plan.may_round and _has_failed(found)) or found.shown is None:
         return False
     return bool(large_integers(found.problem, found.shown).any())
+
+
+def calls_for_default_solver(translation: Translation, found: Verified) -> bool:
+    """Whether all attempts have failed on convex parts that were left as written.
+
+    A solver holds ``x**2 <= y * z`` to an absolute tolerance, so at ``y = 0`` it lets
+    ``x`` be that tolerance's root. No units help there, but a cone does.
+    """
+    as_written = translation.program.nonlinear
+    if not isinstance(as_written, Nonlinear) or as_written.has_sos:
+        return False
+    return translation.suits_default_solver and _has_failed(found)
 
 
 def next_plan(attempt: Attempt, plan: Plan, found: Verified) -> Plan | None:
@@ -28,13 +41,18 @@ def next_plan(attempt: Attempt, plan: Plan, found: Verified) -> Plan | None:
         return replace(plan, keeps_large_bounds=True)
     if attempt.claim.easings:
         return replace(plan, easings=attempt.claim.easings)
-    if found.status is not Status.error or found.cause is not None:
+    if not _has_failed(found):
         return None
     plan = replace(
         plan, failures=plan.failures + 1, keeps_large_bounds=False, easings={}
     )
     is_over = plan.failures >= MOST_FAILURES
     return None if is_over else _with_remedy(attempt, plan, found.shown)
+
+
+def _has_failed(found: Verified) -> bool:
+    """Not by an exception in the solver, which no remedy would cure."""
+    return found.status is Status.error and found.cause is None
 
 
 def _with_remedy(attempt: Attempt, plan: Plan, z: Vector | None) -> Plan | None:

@@ -15,6 +15,11 @@ from pyomo_cvarcut._expressions.trees import functions_in
 from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 
+def suits_default_solver(arrays: ModelArrays) -> bool:
+    """Whether that is sure to take these parts. It asks more of a ratio than others."""
+    return all(part.reason is None and part.ratio is None for part in arrays.parts)
+
+
 def refuse_general_parts(arrays: ModelArrays) -> None:
     for part in arrays.parts:
         if part.reason is not None:
