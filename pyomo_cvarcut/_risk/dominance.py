@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._risk.cvar import CVaR
+from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
 from pyomo_cvarcut._risk.loss_maps import require_few_ties
-from pyomo_cvarcut._risk.measure import Curvature, Measure, Support
+from pyomo_cvarcut._risk.measure import ActiveForm, Curvature, Measure, Support
 
 
 def tail_means(losses: Vector, chances: Vector) -> tuple[Indices, Vector, Vector]:
@@ -70,12 +70,30 @@ class Dominance(Measure):
 
     def active_forms(
         self, losses: Vector, probabilities: Vector, gap: float
-    ) -> list[CVaR]:
-        _, levels, means = tail_means(losses, probabilities)
+    ) -> list[ActiveForm]:
+        order, levels, means = tail_means(losses, probabilities)
+        losses, chances = losses[order], probabilities[order]
         excesses = means - self.benchmark_cvar(levels)
-        active = np.minimum(levels[excesses >= excesses.max() - gap], 1.0)
-        require_few_ties(len(active) * len(losses))
-        return [CVaR(np.array([level]), np.ones(1)) for level in active]
+        least = excesses.max() - gap
+
+        # A move may put tied losses in any order, so any level in their tie counts.
+        # The excess has no peak there: if it is largest in the middle, it is flat.
+        firsts = np.flatnonzero(np.diff(losses, prepend=np.inf) < -gap)
+        counts = np.diff(firsts, append=len(losses))
+        lasts = firsts + counts - 1
+        starts, ends = levels[firsts] - chances[firsts], levels[lasts]
+        lowest = starts + np.minimum.reduceat(chances, firsts)
+        middles = (starts + ends) / 2
+        middle_means = losses[lasts] + (means - losses)[lasts] * ends / middles
+        is_flat = middle_means - self.benchmark_cvar(middles) >= least
+        is_flat &= lowest * (1 + LEVEL_ROUNDING) < ends
+
+        alone = levels[(excesses >= least) & ~np.repeat(is_flat, counts)]
+        require_few_ties((len(alone) + is_flat.sum()) * len(losses))
+        return [
+            *(ActiveForm(_cvar_at(level)) for level in alone),
+            *(ActiveForm(_cvar_at(level), spans_tie=True) for level in lowest[is_flat]),
+        ]
 
     def under(self, probabilities: Vector) -> "Dominance":
         return self.over(self.benchmark, probabilities)
@@ -86,5 +104,8 @@ class Dominance(Measure):
 
     @staticmethod
     def _at_level(found: Support, probabilities: Vector) -> CVaR:
-        level = min(1.0, probabilities[found.scenarios].sum())
-        return CVaR(np.array([level]), np.ones(1))
+        return _cvar_at(probabilities[found.scenarios].sum())
+
+
+def _cvar_at(level: float) -> CVaR:
+    return CVaR(np.array([min(level, 1.0)]), np.ones(1))

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector, ranges
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, ranges
 from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
 from pyomo_cvarcut._risk.function import Evaluation, RiskFunction
+from pyomo_cvarcut._risk.measure import ActiveForm
 
 
 class Kink(NamedTuple):
@@ -19,11 +20,14 @@ class Kink(NamedTuple):
             (share * v + sum over its members of cap * max(0, member's move - v)).
 
     A tie is some scenarios that share a weight, of which each member takes at most its
-    cap. A member moves by the largest of its ``pieces @ m``.
+    cap. A member moves by the largest of its ``pieces @ m``. In a tie that
+    ``is_spanned`` by the levels of an ``ActiveForm``, v is at most the risk's move.
     """
 
     fixed: Vector
+    #: For each tie.
     shares: Vector
+    is_spanned: Mask
     #: For each member.
     ties: Indices
     caps: Vector
@@ -38,8 +42,11 @@ def kinks(risk: RiskFunction, evaluation: Evaluation, gap: float) -> list[Kink]:
     return [_kink(form, risk, evaluation, gap) for form in forms]
 
 
-def _kink(form: CVaR, risk: RiskFunction, evaluation: Evaluation, gap: float) -> Kink:
+def _kink(
+    active: ActiveForm, risk: RiskFunction, evaluation: Evaluation, gap: float
+) -> Kink:
     (row_losses, losses, _), chances = evaluation, risk.probabilities
+    form, spans_tie = active
     levels, thresholds = form.levels, form.thresholds(losses, chances)
     order = np.flatnonzero((losses >= thresholds.min() - gap) & (chances > 0))
     order = order[np.argsort(-losses[order])]
@@ -48,6 +55,7 @@ def _kink(form: CVaR, risk: RiskFunction, evaluation: Evaluation, gap: float) ->
     stops = np.searchsorted(-losses[order], -thresholds + gap, "right")
     is_tied = (stops - firsts > 1) & (mass[firsts] < levels * (1 - LEVEL_ROUNDING))
     is_tied &= mass[stops] > levels * (1 + LEVEL_ROUNDING)
+    is_tied |= spans_tie
 
     rates, untied = form.weights / levels, np.where(is_tied, mass[firsts], levels)
     scenarios, weights = _tails(untied, rates, losses, chances)
@@ -67,6 +75,7 @@ def _kink(form: CVaR, risk: RiskFunction, evaluation: Evaluation, gap: float) ->
     return Kink(
         fixed,
         shares,
+        spans_tie & (np.arange(len(shares)) < is_tied.sum()),
         ties,
         caps,
         *risk.loss_map.pieces(members, row_losses, losses, gap),

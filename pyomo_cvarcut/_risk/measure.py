@@ -34,6 +34,15 @@ class Curvature(NamedTuple):
     weights: Vector
 
 
+class ActiveForm(NamedTuple):
+    """A mix of CVaRs that attains a measure's value at some losses."""
+
+    cvar: "CVaR"
+    #: Whether its one level lies among tied losses, and each higher level among them
+    #: attains that value too.
+    spans_tie: bool = False
+
+
 class Measure(ABC):
     """A convex function of the scenarios' losses.
 
@@ -80,12 +89,12 @@ class Measure(ABC):
 
     def active_forms(
         self, losses: Vector, probabilities: Vector, gap: float
-    ) -> list["CVaR"]:
+    ) -> list[ActiveForm]:
         """For prices: near these losses, it moves as the largest of these does.
 
         One that is within the gap of the largest counts. A smooth measure has none.
         """
-        return [] if self.hinge_form is None else [self.hinge_form]
+        return [] if self.hinge_form is None else [ActiveForm(self.hinge_form)]
 
     def under(self, probabilities: Vector) -> "Measure":
         """For folds: the measure for other probabilities, if it was made from them."""

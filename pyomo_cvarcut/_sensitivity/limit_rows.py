@@ -89,6 +89,9 @@ def _by_row(risk: RiskFunction, cut: Cut) -> Vector:
 
 
 def _has_a_row_for_each_piece(risk: RiskFunction, kink: Kink) -> bool:
+    """Whether each dual after the first is that of one row of the losses."""
+    if kink.is_spanned.any():
+        return False
     rows = kink.pieces.indices
     is_grouped = isinstance(risk.loss_map, RowGroups)
     return (is_grouped or not len(rows)) and len(np.unique(rows)) == len(rows)
@@ -140,17 +143,26 @@ def _on_worst_rows(
 
 
 def _on_kink(kink: Kink) -> LimitRows:
-    """One row for the risk, and one for each piece, as in the usual reformulation."""
+    """One row for the risk, and one for each piece, as in the usual reformulation.
+
+    The last rows keep the threshold of each spanned tie within the move of the room.
+    """
     ties, count = len(kink.shares), len(kink.members)
     columns = np.column_stack([kink.ties[kink.members], ties + kink.members]).ravel()
     entries = -np.ones(2 * count), columns, 2 * np.arange(count + 1)
     of_pieces = sparse.csr_array(entries, (count, ties + len(kink.caps)))
     of_risk = to_csr(np.append(kink.shares, kink.caps)[None])
+    spanned = np.flatnonzero(kink.is_spanned)
+    of_thresholds = sums_of(spanned, 1, of_pieces.shape[1])
+    no_weights = sparse.csr_array((len(spanned), len(kink.fixed)))
+    capped = np.repeat([True, False, True], [1, count, len(spanned)])
     return LimitRows(
-        weights=sparse.vstack([to_csr(kink.fixed[None]), kink.pieces], "csr"),
-        capped=np.arange(1 + count) == 0,
-        duals=np.zeros(1 + count),
-        hinges=sparse.vstack([of_risk, of_pieces], "csr"),
+        weights=sparse.vstack(
+            [to_csr(kink.fixed[None]), kink.pieces, no_weights], "csr"
+        ),
+        capped=capped,
+        duals=np.zeros(len(capped)),
+        hinges=sparse.vstack([of_risk, of_pieces, of_thresholds], "csr"),
         is_threshold=np.arange(of_pieces.shape[1]) < ties,
     )
 

@@ -82,6 +82,23 @@ def test_a_position_at_zero_is_charged_what_a_little_costs(kind, seed):
         assert hurdles[j] - gains[j] == approx((best - forced.objective) / step, 2e-3)
 
 
+@pytest.mark.parametrize("seed", [21, 25, 41, 57])
+@pytest.mark.parametrize("rarest", [1, 1e-12])
+def test_dominance_counts_each_order_of_tied_years_of_unequal_chance(seed, rarest):
+    rng, (losses, gains) = np.random.default_rng([seed, 1]), exhausted_layers(seed, 12)
+    losses[:, 3:], gains[3:] = rng.integers(-3, 4, (12, 2)), -1
+    chances = rng.dirichlet(np.ones(12)) * np.repeat([rarest, 1], [2, 10])
+    theirs = losses[:, 0] + losses[:, 1] / 2
+    given = {"benchmark": theirs, "probabilities": chances / chances.sum()}
+    m, upper = last_on_offer(gains), np.array([1, 1, 1, 1, STEP])
+    m.tail = cc.DominanceConstraint(positions=m.x, losses=losses, **given)
+    best = cc.solve(m, tolerance=1e-9).objective
+    risk = oracle.Dominance(losses, {}, **given)
+    forced = oracle.maximise(gains, [risk], STEP * np.eye(5)[4], upper)
+    hurdle = cc.hurdle_prices(m, m.x)["total"][4]
+    assert hurdle - gains[4] == approx((best - forced.objective) / STEP, 2e-3)
+
+
 @pytest.mark.parametrize(("years_hit", "charged"), [(2, 0), (4, 0), (5, 5), (7, 7)])
 def test_a_pml_lets_go_of_as_many_years_as_its_tail_has_room_for(years_hit, charged):
     """Twelve years exhaust the held layer, and four of them may exceed the limit."""
