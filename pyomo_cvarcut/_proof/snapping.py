@@ -135,9 +135,9 @@ def _without_dust(
     program: Program, z: Vector, units: Vector, is_held: Mask, reach: Vector
 ) -> Vector:
     """Mends by one column each row whose terms are too small for a solver to heed."""
-    is_moved = program.integer.copy()
+    linear, is_moved = program.linear_rows, program.integer.copy()
     for _ in range(PROPAGATIONS):
-        matrix, lower, upper = _with_tangents(program, z)
+        matrix, lower, upper = _with_tangents(linear, program, z)
         values = matrix @ z
         lacking = np.clip(values, lower, upper) - values
         noise = 0.1 * feasibility.FEASIBILITY * gross(matrix, z * ~program.integer)
@@ -161,10 +161,9 @@ def _without_dust(
 
 
 @np.errstate(invalid="ignore")
-def _with_tangents(program: Program, z: Vector) -> Rows:
-    """The linear rows, and the tangent at z of each general nonlinear constraint."""
-    rows, nonlinear = program.linear_rows, program.nonlinear
-    if nonlinear is None:
+def _with_tangents(rows: Rows, program: Program, z: Vector) -> Rows:
+    """These rows, and the tangent at z of each general nonlinear constraint."""
+    if (nonlinear := program.nonlinear) is None:
         return rows
     slopes, (above_lower, below_upper) = nonlinear.slopes(z), nonlinear.rooms(z)
     slopes.eliminate_zeros()

@@ -25,7 +25,7 @@ DEFAULT_SOLVER: dict[str, Any] = {"solver": Options.solver, "solver_options": No
 
 
 class NeedsDefaultSolver(Exception):
-    """The last remedy, for which the model has to be read again."""
+    """A named solver has failed. The model has to be read again for the default one."""
 
 
 class CompiledModel:
@@ -102,7 +102,7 @@ class SolveSeries(CompiledModel):
 
 
 def restarts_on_default_solver(function: Function) -> Function:
-    """For one that makes a ``SolveSeries`` from its keywords."""
+    """Calls the function again with the default solver, if its named solver fails."""
 
     @wraps(function)
     def with_restart(*arguments: Any, **options: Any) -> Any:

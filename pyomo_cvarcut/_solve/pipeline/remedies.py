@@ -51,7 +51,7 @@ def next_plan(attempt: Attempt, plan: Plan, found: Verified) -> Plan | None:
 
 
 def _has_failed(found: Verified) -> bool:
-    """Not by an exception in the solver, which no remedy would cure."""
+    """An exception in the solver does not count, since no remedy would cure it."""
     return found.status is Status.error and found.cause is None
 
 

@@ -16,7 +16,7 @@ from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
 
 def suits_default_solver(arrays: ModelArrays) -> bool:
-    """Whether that is sure to take these parts. It asks more of a ratio than others."""
+    """Whether every part is convex, and none a ratio, which that solver may refuse."""
     return all(part.reason is None and part.ratio is None for part in arrays.parts)
 
 

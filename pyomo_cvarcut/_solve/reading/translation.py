@@ -36,7 +36,9 @@ class Translation:
         self.model, self.tolerance, self.for_highs = model, tolerance, for_highs
         with paused_gc():
             self.arrays = arrays = ModelArrays(model, keeps_abs)
-            self.suits_default_solver = capability.suits_default_solver(arrays)
+            self.suits_default_solver = for_highs or capability.suits_default_solver(
+                arrays
+            )
             if for_highs:
                 capability.refuse_general_parts(arrays)
             else:
