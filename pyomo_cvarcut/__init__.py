@@ -16,6 +16,7 @@ from pyomo_cvarcut._analysis.prices.break_even import break_even
 from pyomo_cvarcut._analysis.prices.hurdles import hurdle_prices
 from pyomo_cvarcut._analysis.summary import summary
 from pyomo_cvarcut._analysis.validation.api import calibrate, cross_validate
+from pyomo_cvarcut._blocks.arguments.quad_form import quad_form
 from pyomo_cvarcut._blocks.kinds.cdar import CDaRConstraint
 from pyomo_cvarcut._blocks.kinds.cvar import CVaRConstraint
 from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint
@@ -60,6 +61,7 @@ __all__ = [
     "plot_dominance",
     "plot_drawdown",
     "plot_exceedance",
+    "quad_form",
     "read_loss_table",
     "read_scenarios",
     "solve",

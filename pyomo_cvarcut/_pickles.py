@@ -47,6 +47,7 @@ from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import Body
+from pyomo_cvarcut._expressions.quad_form_node import QuadForm
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._solve.pricing.last_solve import LastSolve
@@ -85,6 +86,7 @@ CLASSES: dict[str, type] = {
     "guard": Guard,
     "reformulated limit": ReformulatedLimit,
     "body": Body,
+    "quad form": QuadForm,
     "cuts": CutList,
     "table": LabelledScenarios,
     "dense": DenseScenarios,

@@ -1,6 +1,7 @@
 """Converts between linear Pyomo expressions and matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -15,6 +16,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Affine, Indices, Sparse, SparseRows, Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._expressions.summands import Terms, summands
+from pyomo_cvarcut._expressions.trees import without_quad_forms
 
 #: Fewer are quicker to number one by one.
 MANY_VARIABLES = 200
@@ -49,6 +51,8 @@ class Columns:
 
     def number_all(self, variables: Sequence[VarData]) -> Indices:
         """As :meth:`number` for each, with one call for a variable that recurs."""
+        with suppress(KeyError):
+            return np.fromiter(map(self.numbers.__getitem__, map(id, variables)), np.intp)
         if len(variables) < MANY_VARIABLES:
             return np.fromiter(map(self.number, variables), np.intp)
         codes, keys = pd.factorize(np.fromiter(map(id, variables), np.intp))
@@ -77,10 +81,16 @@ class Columns:
     def entries(self, rows: Sequence[Terms]) -> tuple[SparseRows, Vector]:
         """Their coefficients as they come, and their constants."""
         variables = [row.variables for row in rows]
-        indices = self.number_all([*chain.from_iterable(variables)])
-        coefficients = chain.from_iterable(row.coefficients for row in rows)
-        data = np.fromiter(coefficients, float, len(indices))
+        coefficients = [row.coefficients for row in rows]
         pointers = np.cumsum([0, *map(len, variables)])
+        if pointers[-1] > MANY_VARIABLES * len(rows):  # Long rows may share their list.
+            lists = {id(each): each for each in variables}
+            numbers = {key: self.number_all(each) for key, each in lists.items()}
+            indices = np.concatenate([numbers[id(each)] for each in variables])
+            data = np.concatenate(coefficients, dtype=float)
+        else:
+            indices = self.number_all([*chain.from_iterable(variables)])
+            data = np.fromiter(chain.from_iterable(coefficients), float, len(indices))
         constants = np.array([row.constant for row in rows], dtype=float)
         return SparseRows(data, indices, pointers), constants
 
@@ -109,7 +119,7 @@ def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
     try:
         nodes = [node if w == 1 else w * node for w, node in found.others]
         others = nodes[0] if len(nodes) == 1 else SumExpression([0.0, *nodes])
-        form = generate_standard_repn(others, quadratic=False)
+        form = generate_standard_repn(without_quad_forms(others), quadratic=False)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
     except RecursionError:

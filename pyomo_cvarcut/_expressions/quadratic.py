@@ -75,9 +75,13 @@ def multiplied_out(
     return Expansion(matrix, constants, *_multiplied(a, b, owners))
 
 
+def are_squares(products: Sequence[Product]) -> bool:
+    return all(a is b and weight > 0 for weight, a, b in products)
+
+
 def are_convex(products: Sequence[Product]) -> bool:
     """Whether their sum is, up to rounding."""
-    if all(a is b and weight > 0 for weight, a, b in products):
+    if are_squares(products):
         return True
     counts = (len(a.variables) * len(b.variables) for _, a, b in products)
     if len(products) <= FEW_TERMS and sum(counts) <= FEW_TERMS:

@@ -15,7 +15,8 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.linear import dot
-from pyomo_cvarcut._expressions.trees import nodes, variables_by_id
+from pyomo_cvarcut._expressions.quad_form_node import QuadForm
+from pyomo_cvarcut._expressions.trees import nodes, variables_by_id, without_quad_forms
 
 #: What Pyomo raises for a function outside its domain.
 UNDEFINED = (ArithmeticError, TypeError, ValueError)
@@ -26,6 +27,7 @@ KINK_WIDTH = 1e-9
 
 
 def slopes_in(expression: Any, variables: list[Any]) -> Vector:
+    expression = without_quad_forms(expression, QuadForm.tangent)
     found = differentiate(expression, wrt_list=variables) if variables else []
     return np.array(found, float)
 

@@ -20,6 +20,8 @@ from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_type
 WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExpression}
 #: In NumPy's unsigned numbers, which Pyomo keeps as they are. So these go in floats.
 MAY_WRAP_ROUND = expr.NegationExpression, expr.SumExpression
+#: A sum with so many arguments is worth reading only once.
+LONG_SUM = 16
 
 
 @dataclass(eq=False)
@@ -47,11 +49,13 @@ class Summands(Terms):
     fixed_size: float = 0.0
 
 
-def summands(expression: Any, less: Any = None) -> Summands:
+def summands(
+    expression: Any, less: Any = None, *, opens_long_sums: bool = True
+) -> Summands:
     """Those of the expression, or of its difference from another.
 
     Params and fixed variables count at their values. Without a value, one goes to
-    ``others``.
+    ``others``. So do the long sums within the expression, unless it opens them.
     """
     variables: list[Any] = []
     coefficients, others, constant, fixed_size = [], [], 0.0, 0.0
@@ -78,7 +82,9 @@ def summands(expression: Any, less: Any = None) -> Summands:
             elif type(node) is expr.ProductExpression and _both_vary(*node.args):
                 others.append((weight, node))
                 continue
-            if (parts := _parts(node)) is not None:
+            if not opens_long_sums and is_long_sum(node) and node is not expression:
+                others.append((weight, node))
+            elif (parts := _parts(node)) is not None:
                 if parts[0]:
                     sums.append((weight * parts[0], iter(parts[1])))
                     break
@@ -91,6 +97,10 @@ def summands(expression: Any, less: Any = None) -> Summands:
         else:
             sums.pop()
     return Summands(variables, coefficients, constant, others, fixed_size)
+
+
+def is_long_sum(node: Any) -> bool:
+    return isinstance(node, expr.SumExpression) and node.nargs() >= LONG_SUM
 
 
 def number_of(node: Any) -> float | None:

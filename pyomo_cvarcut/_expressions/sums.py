@@ -28,6 +28,8 @@ class Sum(Terms):
     atoms: list[tuple[float, "Atom"]] = field(default_factory=list)
     #: Whether it was written as one. ``abs(x)`` is not, even where it comes to x.
     is_quadratic: bool = True
+    #: For a factor that has no expression, the term that it was made from.
+    part_of: Any = None
 
     @classmethod
     def of(cls, weight: float, atom: "Atom") -> "Sum":
@@ -113,10 +115,14 @@ class Sum(Terms):
         """Its parts and their numbers, which are equal for two sums written alike."""
         parts = [
             *map(id, self.variables),
-            *((id(a.expression), id(b.expression)) for _, a, b in self.products),
+            *((a._identity, b._identity) for _, a, b in self.products),
         ]
         parts += [atom.key for _, atom in self.atoms]
         return tuple(parts), self.numbers
+
+    @property
+    def _identity(self) -> object:
+        return self if self.expression is None else id(self.expression)
 
     def ratio_to(self, other: "Sum") -> float | None:
         """The positive k for which this sum is k times ``other``, if there is one."""

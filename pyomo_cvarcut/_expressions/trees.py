@@ -1,21 +1,44 @@
 """Looks inside Pyomo expressions, in a way that is safe in threads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import ExternalFunctionExpression, UnaryFunctionExpression
+from pyomo.core.expr import (
+    ExternalFunctionExpression,
+    UnaryFunctionExpression,
+    replace_expressions,
+)
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.environ import value
 
+from pyomo_cvarcut._expressions.quad_form_node import QuadForm
+
 
 def nodes(expression: Any) -> Iterator[Any]:
-    """Every node and leaf, each before its arguments."""
-    waiting = [expression]
+    """Every node and leaf, each before its arguments. A sum is opened only once."""
+    waiting, opened = [expression], set()
     while waiting:
         yield (node := waiting.pop())
-        if is_branch(node):
-            waiting.extend(reversed(node.args))
+        if is_branch(node) and id(node) not in opened:
+            waiting.extend(reversed(arguments := node.args))
+            if len(arguments) > 2:
+                opened.add(id(node))
+
+
+def without_quad_forms(
+    expression: Any,
+    stand_in: Callable[[QuadForm], Any] = QuadForm.multiplied_out,
+    *,
+    edits_named: bool = False,
+) -> Any:
+    """For Pyomo's own walkers. It may edit the named expressions within in place."""
+    forms = {id(e): stand_in(e) for e in nodes(expression) if type(e) is QuadForm}
+    if not forms:
+        return expression
+    return replace_expressions(
+        expression, forms, remove_named_expressions=not edits_named
+    )
 
 
 def variables_in(part: Any) -> Iterator[Any]:
@@ -60,10 +83,16 @@ def outline(part: Any) -> list[Any]:
     """What a constraint, SOS or expression says now, in a form that can be compared."""
     if hasattr(part, "get_items"):
         return [part.level, *((_summary(v), w) for v, w in part.get_items())]
-    return list(map(_summary, nodes(getattr(part, "expr", part))))
+    places: dict[int, int] = {}  # They tell apart the sums that recur.
+    return [
+        (_summary(node), is_branch(node) and places.setdefault(id(node), len(places)))
+        for node in nodes(getattr(part, "expr", part))
+    ]
 
 
 def _summary(node: Any) -> Any:
+    if type(node) is QuadForm:
+        return id(node.matrix)
     if is_branch(node):
         return _operator(node), node.nargs()
     if _is_variable(node) and not node.fixed:

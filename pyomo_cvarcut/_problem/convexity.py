@@ -57,6 +57,26 @@ def convex_root(matrix: Sparse) -> Sparse:
     return sparse.vstack(parts, format="csr")
 
 
+def low_rank_squares(left: Vector, right: Vector) -> tuple[Vector, Vector] | None:
+    """Weights w and rows F with ``w @ (F @ z)**2 == (left @ z) @ (right @ z)``.
+
+    None unless the weights have one sign. Both matrices have few rows.
+    """
+    both, count = np.vstack([left, right]), len(left)
+    # With about ones on the diagonal, the variables' units decide nothing.
+    sizes = np.sqrt(abs(left * right).sum(axis=0))
+    if both[:, sizes == 0].any():
+        return None
+    basis, parts = np.linalg.qr((both / np.where(sizes > 0, sizes, 1.0)).T)
+    half = parts[:, :count] @ parts[:, count:].T / 2
+    values, vectors = np.linalg.eigh(half + half.T)
+    shares = values / (values[abs(values).argmax()] or 1.0)
+    if shares.min() < -ROUNDING:
+        return None
+    is_used = shares > NOISE * len(values)
+    return values[is_used], (basis @ vectors[:, is_used]).T * sizes
+
+
 def separable_part(matrix: Sparse) -> Vector:
     """A diagonal that can be taken from a dense convex matrix, and leave it convex."""
     is_coupled, part = np.diff(matrix.indptr) > 1, np.zeros(matrix.shape[0])

@@ -3,16 +3,24 @@
 from functools import cache, partial
 from typing import Any
 
-from pyomo.core.base import Objective, Transformation, TransformationFactory
+from pyomo.core.base import (
+    Block,
+    Constraint,
+    Expression,
+    Objective,
+    Transformation,
+    TransformationFactory,
+)
+from pyomo.gdp import Disjunct
 
 from pyomo_cvarcut._arrays import physical_memory
 from pyomo_cvarcut._blocks.base import active_states, refuse_departed
 from pyomo_cvarcut._blocks.body_uses import bodies_in, check_body_uses
-from pyomo_cvarcut._blocks.guard import Guard
+from pyomo_cvarcut._blocks.guard import CheckedConstraint, Guard
 from pyomo_cvarcut._blocks.reformulate.linear_forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import active_constraints
-from pyomo_cvarcut._expressions.trees import variables_by_id
+from pyomo_cvarcut._expressions.trees import is_matrix_row, variables_by_id, without_quad_forms
 
 #: What Pyomo and a solver interface need between them, roughly.
 BYTES_PER_TERM = 250
@@ -23,7 +31,10 @@ BYTES_PER_ROW = 1500
     "cvarcut.reformulate", doc="Write CVaRConstraint blocks as linear constraints."
 )
 class Reformulate(Transformation):
-    """Give each active block a sub-block ``reformulation`` that enforces its limit."""
+    """Give each active block a sub-block ``reformulation`` that enforces its limit.
+
+    Each ``quad_form`` is multiplied out.
+    """
 
     def _apply_to(self, model: Any) -> None:
         states = active_states(model)
@@ -34,6 +45,7 @@ class Reformulate(Transformation):
         _check_size(forms)
         # Build all first, so that a failure leaves the model as it was.
         built = [form.build() for form in forms]
+        _multiply_out_quad_forms(model)
         for state, form, rows in zip(states, forms, built, strict=True):
             why_no_price = f"it has been reformulated, so {form.price_advice()}"
             state.reformulate(rows, why_no_price, form.rests_on_bounds)
@@ -42,6 +54,16 @@ class Reformulate(Transformation):
 def _variables_in_use(model: Any) -> dict[int, Any]:
     rows = (row for row in active_constraints(model) if type(row) is not Guard)
     return variables_by_id(*rows, *model.component_data_objects(Objective, active=True))
+
+
+def _multiply_out_quad_forms(model: Any) -> None:
+    """In what is deactivated too, since that may be solved later."""
+    kinds, blocks = (Expression, Objective, Constraint), (Block, Disjunct)
+    for part in model.component_data_objects(kinds, descend_into=blocks):
+        if not (isinstance(part, CheckedConstraint) or is_matrix_row(part)):
+            plain = without_quad_forms(given := part.expr, edits_named=True)
+            if plain is not given:
+                part.set_value(plain)
 
 
 def _check_size(forms: list[Form]) -> None:

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Sparse, Vector
 from pyomo_cvarcut._expressions.linear import Columns
-from pyomo_cvarcut._expressions.quadratic import hessian_of, multiplied_out
+from pyomo_cvarcut._expressions.quadratic import are_squares, hessian_of, multiplied_out
 from pyomo_cvarcut._expressions.sums import Norm, Smooth, Sum
 from pyomo_cvarcut._problem.convexity import convex_root, is_convex
 from pyomo_cvarcut._problem.curves import POWER, SQUARE
@@ -24,8 +24,7 @@ def as_norm(total: Sum) -> Norm | None:
         orders.add(atom.exponent)
     if len(orders) != 1:
         return None
-    are_squares = all(a is b and w > 0 for w, a, b in total.products)
-    if are_squares and not total.variables and total.constant >= 0:
+    if are_squares(total.products) and not total.variables and total.constant >= 0:
         members += [(w, a) for w, a, _ in total.products]
         members += [(total.constant, Sum(constant=1.0))] * (total.constant > 0)
     elif total.products and (found := _semidefinite_form(total)) and found[0].nnz:
@@ -38,7 +37,10 @@ def as_norm(total: Sum) -> Norm | None:
 def is_never_negative(quadratic: Sum) -> bool:
     """As a whole, or because neither its products nor its linear terms are."""
     linear = Sum(quadratic.variables, quadratic.coefficients, quadratic.constant)
-    if linear.sign > 0 and _semidefinite_form(Sum(products=quadratic.products)):
+    products = quadratic.products
+    if linear.sign > 0 and (
+        are_squares(products) or _semidefinite_form(Sum(products=products))
+    ):
         return True
     return _semidefinite_form(quadratic) is not None
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import holds_a_body
+from pyomo_cvarcut._expressions.convex.factor_models import with_long_squares_apart
 from pyomo_cvarcut._expressions.convex.norms import is_never_negative
 from pyomo_cvarcut._expressions.convex.reader import NotFinite, Reader, as_root
 from pyomo_cvarcut._expressions.convex.refusals import NotConvex
@@ -125,6 +126,7 @@ class PartReader:
         total, rate = self.reader.read(radicand), 2 * sign * cap / factor**2
         if not (total.is_quadratic and (total.is_linear or is_never_negative(total))):
             return None
+        total = with_long_squares_apart(total) or total
         return Row(label, total, upper=(cap / factor) ** 2, rate=rate)
 
     def _one_sided(self, row: Row) -> Row:

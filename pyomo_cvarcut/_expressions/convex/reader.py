@@ -1,7 +1,7 @@
 """Reads a Pyomo expression into a sum, at the values of Params and fixed variables."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
@@ -10,14 +10,26 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 from pyomo_cvarcut._expressions.body import has_body, is_body
 from pyomo_cvarcut._expressions.components import refuse_kernel_variables
 from pyomo_cvarcut._expressions.convex import atoms
+from pyomo_cvarcut._expressions.convex.factor_models import (
+    Combination,
+    LongSums,
+    squares_of_products,
+)
+from pyomo_cvarcut._expressions.convex.matrix_forms import matrix_form
 from pyomo_cvarcut._expressions.convex.refusals import TooDeep
 from pyomo_cvarcut._expressions.linear import DEEPEST, TOO_DEEP
-from pyomo_cvarcut._expressions.summands import Summands, number_of, summands
+from pyomo_cvarcut._expressions.quad_form_node import QuadForm
+from pyomo_cvarcut._expressions.summands import LONG_SUM, Summands, number_of, summands
 from pyomo_cvarcut._expressions.sums import Absolute, Risk, Sum, Unknown
 from pyomo_cvarcut._expressions.trees import function_name, is_branch, variables_in
 
-#: Nodes with no other expression in them.
-PLAIN = {VarData, expr.LinearExpression}
+
+class _LongProduct(NamedTuple):
+    weight: float
+    node: Any
+    factors: list[tuple[Any, float]]
+    first: Combination
+    second: Combination
 
 
 class NotFinite(ValueError):
@@ -35,6 +47,7 @@ class Reader:
         self._functions: dict[int, tuple[Any, Sum]] = {}
         #: By the id of each free variable that has been a factor or an argument.
         self._variables: dict[int, Sum] = {}
+        self._long_sums = LongSums()
         self._keeps_abs, self._depth = keeps_abs, 0
         self.has_dropped_abs = False
 
@@ -46,6 +59,8 @@ class Reader:
         if type(expression) is VarData and not expression.fixed:
             if (known := self._variables.get(id(expression))) is None:
                 known = self._variables[id(expression)] = Sum.of_variable(expression)
+            return known
+        if known := self._long_sums.plain.get(id(expression)):
             return known
         if self._depth > DEEPEST:
             raise TooDeep(expression, TOO_DEEP)
@@ -62,6 +77,7 @@ class Reader:
             for each, weight in zip(found.variables, found.coefficients, strict=True):
                 own = Sum.of(1, Risk(each)) if is_body(each) else Sum.of_variable(each)
                 total.add(weight, own)
+        long_products: list[_LongProduct] = []
         for weight, node in found.others:
             if type(node) is expr.ProductExpression and self._add_if_plain(
                 total, weight, node
@@ -70,7 +86,9 @@ class Reader:
             coefficient, factors = _factors(node)
             if not (weight := weight * coefficient):
                 continue
-            if len(factors) != 1 or factors[0][1] != 1:
+            if pair := self._long_factors(factors):
+                long_products.append(_LongProduct(weight, node, factors, *pair))
+            elif len(factors) != 1 or factors[0][1] != 1:
                 self._add_product(total, weight, node, factors)
             elif isinstance(base := factors[0][0], expr.SumExpression | VarData):
                 total.add(weight, self.read(base))
@@ -78,6 +96,8 @@ class Reader:
                 if id(base) not in self._functions:
                     self._functions[id(base)] = base, self._function(base)
                 total.add(weight, self._functions[id(base)][1])
+        if long_products:
+            self._add_long_products(total, long_products)
         numbers = total.numbers if found.others else found.coefficients
         if not math.isfinite(sum(numbers, total.constant)):
             raise NotFinite
@@ -89,7 +109,7 @@ class Reader:
         if isinstance(first, expr.ProductExpression):
             factor, first = first.args
             weight *= factor if type(factor) is float else number_of(factor) or 0.0
-        if not (weight and type(first) in PLAIN and type(second) in PLAIN):
+        if not (weight and _is_plain(first) and _is_plain(second)):
             return False
         a = self._variables.get(id(first)) or self.read(first)
         b = self._variables.get(id(second)) or self.read(second)
@@ -103,6 +123,27 @@ class Reader:
         else:
             return False
         return True
+
+    def _long_factors(
+        self, factors: list[tuple[Any, float]]
+    ) -> tuple[Combination, Combination] | None:
+        """Those of a product of two linear ones, unless both are plainly short."""
+        bases = [base for base, _ in factors]
+        if [p for _, p in factors] not in ([2], [1, 1]) or all(map(_is_plain, bases)):
+            return None
+        a, b = (self._long_sums.combination(bases[i]) for i in (0, -1))
+        has_long = a and b and any(len(e.variables) >= LONG_SUM for e in (*a, *b))
+        return (a, b) if a and b and has_long else None
+
+    def _add_long_products(self, total: Sum, products: list[_LongProduct]) -> None:
+        """As squares if they come to few and long ones, and else as they are written."""
+        squares = None
+        if not all(e.first is e.second and len(e.first) == 1 for e in products):
+            factored = [(e.weight, e.first, e.second) for e in products]
+            squares = squares_of_products(products[0].node, factored)
+        total.products += squares or []
+        for weight, node, factors, _, _ in products if squares is None else ():
+            self._add_product(total, weight, node, factors)
 
     def _add_product(
         self, total: Sum, weight: float, node: Any, factors: list[tuple[Any, float]]
@@ -130,6 +171,8 @@ class Reader:
             total.constant += weight
 
     def _function(self, node: Any) -> Sum:
+        if type(node) is QuadForm:
+            return matrix_form(node, list(map(self.read, node.args)))
         has_base = isinstance(node, expr.PowExpression) and _is_fixed(node.args[0])
         if has_base and 0 < (base := _value(node.args[0])) != 1:
             return atoms.exponential(node, self.read(node.args[1]), base)
@@ -197,6 +240,12 @@ def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
         else:
             factors.append((node, sign))
     return coefficient, factors
+
+
+def _is_plain(node: Any) -> bool:
+    """Whether it is short, and has no other expression in it."""
+    kind = type(node)
+    return kind is VarData or (kind is expr.LinearExpression and node.nargs() < LONG_SUM)
 
 
 def _is_constant(node: Any) -> bool:

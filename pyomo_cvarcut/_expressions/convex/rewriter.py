@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
 
 from pyomo_cvarcut._expressions.body import is_body
+from pyomo_cvarcut._expressions.convex.factor_models import with_long_squares_apart
 from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.convex.refusals import WRONG_SIDE, NotConvex, shortened
 from pyomo_cvarcut._expressions.quadratic import are_convex
@@ -111,13 +112,15 @@ class Rewriter:
             # Only now, since one that is no good on either side is on no wrong one.
             if weight < 0:
                 raise NotConvex(atom.node, WRONG_SIDE)
+        found.products, found.is_quadratic = total.products, total.is_quadratic
+        if apart := with_long_squares_apart(found):
+            return apart
         if not are_convex(total.products):
             others = ((a, b) for w, a, b in total.products if w < 0 or a is not b)
             a, b = min(others, key=lambda pair: pair[0] is not pair[1])
-            if a is b:
-                raise NotConvex(a.expression**2, WRONG_SIDE)
-            raise NotConvex(a.expression * b.expression, INDEFINITE)
-        found.products, found.is_quadratic = total.products, total.is_quadratic
+            if (term := b.part_of) is None:
+                term = a.expression**2 if a is b else a.expression * b.expression
+            raise NotConvex(term, WRONG_SIDE if a is b else INDEFINITE)
         return found
 
     def capped(self, label: Any, total: Sum, upper: float) -> Row:
@@ -178,7 +181,8 @@ class Rewriter:
             weight, a, b = total.products[i]
             rest = Sum().add(1, total)
             del rest.products[i]
-            if a.sign * b.sign > 0 and (norm := as_norm(rest)) and norm.order == 2:
+            has_signs = b.part_of is None and a.sign * b.sign > 0
+            if has_signs and (norm := as_norm(rest)) and norm.order == 2:
                 a, b = (a, b) if a.sign > 0 else (-a, -b)
                 cone = self.convex(norm.powers_over(label, b).add(weight, a))
                 return Row(label, cone, divisor=b.expression)

@@ -9,6 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_cvarcut._expressions.body import holds_a_body
+from pyomo_cvarcut._expressions.convex.factor_models import with_squares_as_products
 from pyomo_cvarcut._expressions.convex.parts import Part
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._expressions.trees import functions_in
@@ -28,6 +29,8 @@ def refuse_general_parts(arrays: ModelArrays) -> None:
 
 def leave_curved_parts_as_written(arrays: ModelArrays) -> None:
     """Linear rows stay, and so does a convex quadratic in the objective."""
+    if (row := arrays.goal.row) is not None:
+        arrays.goal.row = row._replace(total=with_squares_as_products(row.total))
     for part in (*arrays.constraints, arrays.goal):
         if not _suits_any_solver(part, is_objective=part is arrays.goal):
             part.row, part.ratio, part.is_rewritten, part.needs = None, None, False, []
