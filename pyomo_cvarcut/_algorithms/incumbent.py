@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
@@ -91,8 +91,13 @@ def relative_gap(objective: float | None, bound: float | None) -> float | None:
 
 def with_cap_at(limit: Limit, z: Vector, cap: float) -> Vector:
     """Where the limit is a variable, move that variable so that it is ``cap``."""
+    return with_more_room(limit, z, cap - limit.cap.at(z), limit.cap_columns)
+
+
+def with_more_room(limit: Limit, z: Vector, room: float, columns: Indices) -> Vector:
+    """By moving the first of these columns, if there is one."""
     z = z.copy()
-    for column in limit.cap_columns[:1]:
+    for column in columns[:1]:
         if limit.room.coefficients[column]:
-            z[column] += (cap - limit.cap.at(z)) / limit.room.coefficients[column]
+            z[column] += room / limit.room.coefficients[column]
     return z

@@ -31,6 +31,13 @@ def calling_solver() -> Iterator[None]:
             raise SolverFailure(error) from error
 
 
+class Stalled(Exception):
+    """A solver got no further than these values, and any other way it has is slow."""
+
+    def __init__(self, values: Vector) -> None:
+        self.values = values
+
+
 class SolveRequest(NamedTuple):
     """A solver may ignore all that follows ``any_point``."""
 
@@ -42,6 +49,8 @@ class SolveRequest(NamedTuple):
     #: Beyond so much, a solver that counts its iterations raises ``Overrun``.
     work: float = np.inf
     listener: Listener | None = None
+    #: Whether the caller has another way on from a point where the solver ``Stalled``.
+    may_stall: bool = False
 
 
 @dataclass(eq=False)

@@ -110,15 +110,23 @@ class _Bounds:
         at_z = replace(cleaned, point=z, ratios=program.ratios(z))
         yield self._without_traces(at_z, least)
         if len(self._definitions.rows):
-            yield problem, self._by_the_chain_rule(cleaned)
-            yield problem, self._by_the_chain_rule(at_z)
+            yield problem, self._by_the_chain_rule(cleaned, least)
+            yield problem, self._by_the_chain_rule(at_z, least)
         none = replace(at_z, rows=0 * rows, cuts=[[] for _ in cuts])
         yield self._without_traces(none, least)
         yield self._without_traces(none, np.inf)
 
-    def _by_the_chain_rule(self, duals: Duals) -> Duals:
-        """With each term priced by what it is in, as deep ones are lost in noise."""
+    def _by_the_chain_rule(self, duals: Duals, least: float) -> Duals:
+        """With each term priced by what it is in, as deep ones are lost in noise.
+
+        One that rests at its kink is left alone, since its bound has a share of that.
+        """
         (rows, columns, *_), prices = self._definitions, duals.rows.copy()
+        costs = duals.lagrangian(self._problem).coefficients
+        sizes = cost_sizes(self._problem, duals)
+        losses = costs * (self._z - self._problem.program.lower)
+        rests = (costs > STATIONARY * sizes) & (losses <= least / len(columns))
+        rows, columns = rows[~rests[columns]], columns[~rests[columns]]
         dearest_first = np.argsort(-abs(self._duals.rows[rows]))
         columns, firsts = np.unique(columns[dearest_first], return_index=True)
         rows = rows[dearest_first[firsts]]

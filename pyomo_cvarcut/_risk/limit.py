@@ -97,9 +97,18 @@ class Limit:
     @cached_property
     def cap_columns(self) -> Indices:
         """The columns that move the cap but none of the positions."""
-        moves_cap = self.cap.coefficients != 0
-        moves_cap[self.mapping.indices] = False
-        return np.flatnonzero(moves_cap)
+        return self._outside_positions(self.cap)
+
+    @cached_property
+    def room_columns(self) -> Indices:
+        """Those, or if there are none, the ones that move the offset alone."""
+        has_cap = len(self.cap_columns)
+        return self.cap_columns if has_cap else self._outside_positions(self.room)
+
+    def _outside_positions(self, form: LinearForm) -> Indices:
+        is_used = form.coefficients != 0
+        is_used[self.mapping.indices] = False
+        return np.flatnonzero(is_used)
 
     @cached_property
     def _owners(self) -> Indices:

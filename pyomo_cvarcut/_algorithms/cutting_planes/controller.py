@@ -42,7 +42,8 @@ class Controller:
         self._active: dict[Limit, ActiveStrategy] = {}
         self._latest: ActiveStrategy | None = None
         self._trying: ActiveStrategy | None = None
-        self._has_begun = self._skips_cuts = False
+        self._near = [limit for limit in self._limits if not limit.is_large]
+        self._has_begun = self._skips_cuts = self._has_stalled = False
 
     @property
     def phase(self) -> str:
@@ -57,6 +58,12 @@ class Controller:
         if active is None or active.strategy is self._cuts:
             return np.inf
         return active.allowance
+
+    @property
+    def can_take_over(self) -> bool:
+        """Whether a strategy has yet to try going on from where the master stalls."""
+        is_first = self._latest is None and not self._has_stalled
+        return is_first and self._workspace.settings.accelerate and bool(self._near)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -144,10 +151,16 @@ class Controller:
             active.offers = []
             self._hand_over(active.limits[0], active.starting)
 
+    def note_stall(self, z: Vector) -> None:
+        """The master has stalled at this point, which is near its optimum."""
+        self._has_stalled = True
+        self._workspace.note_iterate(z)
+        starting = StartingEstimate.of(self._workspace, self._near, 0.0, is_warm=False)
+        self._hand_over(self._near[0], starting)
+
     def _start_without_round(self) -> None:
         """On a dense Hessian, a first round can cost more than the whole solve."""
-        program, tuning = self._workspace.problem.program, self._tuning
-        near = [limit for limit in self._limits if not limit.is_large]
+        program, tuning, near = self._workspace.problem.program, self._tuning, self._near
         if not (near and program.is_curved):
             return
         size = Size(*program.matrix.shape, program.matrix.nnz)

@@ -7,12 +7,12 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
-from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_cap_at
+from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_more_room
 from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._backends.base import Listener, MasterSolution
+from pyomo_cvarcut._backends.base import Listener, MasterSolution, Stalled
 from pyomo_cvarcut._backends.cost_model import COSTS, Overrun
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
@@ -110,12 +110,16 @@ class Loop:
         if checked.holds:
             return checked
         broken = [limit for limit, check in checks.items() if not check.holds]
-        if not all(len(limit.cap_columns) for limit in broken):
+        if not all(len(limit.room_columns) for limit in broken):
             return None
         raised = z
         for limit in broken:
-            raised = with_cap_at(limit, raised, checks[limit].risk)
-        if not (self.workspace.stalls.is_noise(z, raised) or self._is_free(z, raised)):
+            lacking = checks[limit].risk - checks[limit].cap
+            lacking -= limit.room.at(raised) - limit.room.at(z)  # They may share a cap.
+            raised = with_more_room(limit, raised, lacking, limit.room_columns)
+        are_caps = all(len(limit.cap_columns) for limit in broken)
+        is_noise = are_caps and self.workspace.stalls.is_noise(z, raised)
+        if not (is_noise or self._is_free(z, raised)):
             return None
         checked = self.check(solution, phase, raised)
         return checked if checked.holds else None
@@ -129,13 +133,16 @@ class Loop:
         return is_as_good and feasibility.breaches(program, moved).worst <= 1e-9
 
     def _solve(self, cutoff: float, listener: Listener | None) -> MasterSolution:
+        controller = self.controller
         while self.workspace.answer is None:
             try:
                 solution = self.master.solve(
-                    cutoff, listener, self.controller.allowance
+                    cutoff, listener, controller.allowance, controller.can_take_over
                 )
+            except Stalled as stall:
+                controller.note_stall(stall.values[: self.problem.program.width])
             except Overrun:
-                self.controller.note_overrun()
+                controller.note_overrun()
             else:
                 self.workspace.work += solution.cost + COSTS.per_round
                 return solution

@@ -163,7 +163,7 @@ class Workspace:
             # A global solver may never end on a master that no cut bounds yet, and a
             # conic one takes several solves to find that out.
             program = self.problem.program
-            is_unbounded = program.is_curved and len(limit.cap_columns) > 0
+            is_unbounded = program.is_curved and limit.room.coefficients.any()
             if not cuts and (is_unbounded or program.nonlinear is not None):
                 cuts = {separator.cut_at(None): np.inf}
             if not (cuts and self.tuning.keeps_cuts):

@@ -149,6 +149,7 @@ class Master:
         cutoff: float = np.inf,
         listener: Listener | None = None,
         work: float = np.inf,
+        may_stall: bool = False,
     ) -> MasterSolution:
         """The status is never None. A solve that was cut short may have a point.
 
@@ -156,7 +157,7 @@ class Master:
         """
         seconds = self._clock.remaining("solving the master")
         solution = self.backend.solve(
-            SolveRequest(seconds, False, cutoff, work, listener)
+            SolveRequest(seconds, False, cutoff, work, listener, may_stall)
         )
         if solution.status is None:
             solution = self._infeasible_or_unbounded(solution.message)

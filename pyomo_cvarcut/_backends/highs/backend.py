@@ -177,7 +177,7 @@ class HighsBackend(Backend):
         return max(self._option("mip_abs_gap"), relative)
 
     def solve(self, request: SolveRequest) -> MasterSolution:
-        seconds, any_point, cutoff, work, listener = request
+        seconds, any_point, cutoff, work, listener, _ = request
         if any_point:
             self._set_cost(0 * self._program.cost)
         start, budget = time.monotonic(), self._iteration_budget(work)

@@ -104,7 +104,7 @@ class TangentBackend(Backend):
         return self._solver.allowed_gap(objective)
 
     def solve(self, request: SolveRequest) -> MasterSolution:
-        seconds, any_point, cutoff, work, listener = request
+        seconds, any_point, cutoff, work, listener, _ = request
         start, cost = time.monotonic(), 0.0
         listener = listener and partial(self._tell, listener)
         tied: list[MasterSolution] = []
