@@ -20,7 +20,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from pyomo_cvarcut._algorithms.answer import Answer, RatioStep
-from pyomo_cvarcut._arrays import Vector, row_of_each_entry, sum_by
+from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.curves import ENTROPY, POWER, SQUARE
 from pyomo_cvarcut._problem.duals import Duals
@@ -94,6 +94,8 @@ class _Bounds:
         """Any give a bound: the solver's, those without traces, and none at all."""
         problem, duals, z = self._problem, self._duals, self._z
         yield problem, duals
+        if len(self._definitions.rows):
+            yield problem, self._by_the_chain_rule(duals, self._are_mispriced())
         program, sizes = problem.program, row_sizes(problem.program, z)
         rows = np.nan_to_num(duals.rows)
         sides = np.where(rows > 0, program.row_lower, program.row_upper)
@@ -110,23 +112,26 @@ class _Bounds:
         at_z = replace(cleaned, point=z, ratios=program.ratios(z))
         yield self._without_traces(at_z, least)
         if len(self._definitions.rows):
-            yield problem, self._by_the_chain_rule(cleaned, least)
-            yield problem, self._by_the_chain_rule(at_z, least)
+            every_term = np.ones(program.width, bool)
+            yield problem, self._by_the_chain_rule(cleaned, every_term)
+            yield problem, self._by_the_chain_rule(at_z, every_term)
         none = replace(at_z, rows=0 * rows, cuts=[[] for _ in cuts])
         yield self._without_traces(none, least)
         yield self._without_traces(none, np.inf)
 
-    def _by_the_chain_rule(self, duals: Duals, least: float) -> Duals:
-        """With each term priced by what it is in, as deep ones are lost in noise.
+    def _are_mispriced(self) -> Mask:
+        """The columns that are not stationary, and have no bound to hold them."""
+        problem, duals = self._problem, self._duals
+        costs = duals.lagrangian(problem).coefficients
+        ends = np.where(costs > 0, problem.program.lower, problem.program.upper)
+        return np.isinf(ends) & (abs(costs) > STATIONARY * cost_sizes(problem, duals))
 
-        One that rests at its kink is left alone, since its bound has a share of that.
-        """
+    def _by_the_chain_rule(self, duals: Duals, is_repriced: Mask) -> Duals:
+        """With these terms priced by what they are in, as noise hides a small price."""
         (rows, columns, *_), prices = self._definitions, duals.rows.copy()
-        costs = duals.lagrangian(self._problem).coefficients
-        sizes = cost_sizes(self._problem, duals)
-        losses = costs * (self._z - self._problem.program.lower)
-        rests = (costs > STATIONARY * sizes) & (losses <= least / len(columns))
-        rows, columns = rows[~rests[columns]], columns[~rests[columns]]
+        rows, columns = rows[is_repriced[columns]], columns[is_repriced[columns]]
+        if not len(rows):
+            return duals
         dearest_first = np.argsort(-abs(self._duals.rows[rows]))
         columns, firsts = np.unique(columns[dearest_first], return_index=True)
         rows = rows[dearest_first[firsts]]

@@ -152,7 +152,7 @@ class Controller:
             self._hand_over(active.limits[0], active.starting)
 
     def note_stall(self, z: Vector) -> None:
-        """The master has stalled at this point, which is near its optimum."""
+        """The master has stalled at this point."""
         self._has_stalled = True
         self._workspace.note_iterate(z)
         starting = StartingEstimate.of(self._workspace, self._near, 0.0, is_warm=False)

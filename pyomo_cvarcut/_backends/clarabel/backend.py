@@ -53,8 +53,6 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
 SMALL_NONZEROS = 30_000
 #: No scaled program has an optimum of this size.
 RUN_OFF = 1e8
-#: With a smaller gap and residual, the point of a stalled solve is a good start.
-NEAR_OPTIMUM = 1e-2
 #: Clarabel checks its settings only when it is given a problem.
 EMPTY_PROBLEM: tuple[Any, ...] = (sparse.csc_matrix((0, 0)), []) * 2 + ([],)
 STATUSES = {
@@ -80,11 +78,6 @@ def at_accuracy(accuracy: float) -> dict[str, Any]:
 def _has_run_off(found: Any) -> bool:
     """With cones, Clarabel may stall before it has shown a program to be unbounded."""
     return str(found.status) == "InsufficientProgress" and found.obj_val < -RUN_OFF
-
-
-def _is_near_optimum(found: Any) -> bool:
-    gap = abs(found.obj_val - found.obj_val_dual) / max(1.0, abs(found.obj_val))
-    return bool(max(gap, found.r_prim) < NEAR_OPTIMUM)
 
 
 def is_setting(name: str) -> bool:
@@ -181,8 +174,8 @@ class ConicBackend(Backend):
         has_failed = solution.status is Status.error
         if solution.status is Status.iteration_limit:
             has_failed = "max_iter" not in self._options
-        if has_failed and request.may_stall and _is_near_optimum(found):
-            raise Stalled(np.clip(form.point(found), program.lower, program.upper))
+        if has_failed and request.may_stall and np.isfinite(z := form.point(found)).all():
+            raise Stalled(np.clip(z, program.lower, program.upper))
         if has_failed and program.terms is not None and self._make_backend is not None:
             if self._tangents is None:
                 solver = self._make_backend(replace(program, terms=None))

@@ -81,6 +81,9 @@ class ScaleHints:
             return self
         is_kept = np.ones(len(self.floors), bool)
         is_kept[self.rows[is_marked[self.columns]]] = False
+        return self.of_rows(is_kept)
+
+    def of_rows(self, is_kept: Mask) -> "ScaleHints":
         return self.only(is_kept[self.rows])
 
     def suggestions(self, units: Vector) -> tuple[Indices, Vector, Vector]:
@@ -106,6 +109,7 @@ def column_units(
     positions: Mask,
     integer: Mask,
     harmless: float,
+    kinks: ScaleHints,
     known: Vector,
     rows: list[ScaleHints],
     objective: ScaleHints,
@@ -117,9 +121,11 @@ def column_units(
     Wide ceilings are believed only where nothing else speaks, if at all.
     """
     inference, everything = _Inference(lower, upper, known), np.ones_like(positions)
-    all_rows = ScaleHints.stack(rows)
-    # A big M says little about the variable that it switches, so its row comes later.
-    plain_rows = all_rows.without(integer & ~positions)
+    stated = ScaleHints.stack(rows)
+    all_rows = ScaleHints.stack([stated, kinks]) if len(kinks.rows) else stated
+    # A big M says little about the variable that it switches, and so does the place of
+    # a kink, such as a small holding. So their rows come later.
+    plain_rows = stated.without(integer & ~positions)
     for seeds, hints, widest, passed_through in [
         (positions, plain_rows, WIDE, plain_rows),
         (positions, objective, WIDE, plain_rows),

@@ -79,6 +79,8 @@ def _applied(node: Any, arguments: list[Any]) -> Any:
 
 def with_auxiliaries(arrays: ModelArrays, values: Vector) -> Vector:
     """The columns' values, with each auxiliary variable at that of its term."""
+    if not arrays.auxiliaries:
+        return values.copy()
     evaluate, values = Evaluator(arrays.variables, values), values.copy()
     for column, auxiliary in arrays.auxiliaries.items():
         values[column] = evaluate(auxiliary.expression)
@@ -114,10 +116,13 @@ def completed(
         z = with_auxiliaries(arrays, z)
         if not np.isfinite(z).all():
             return None
+        before = z.copy()
         checks = list(map(Limit.check_again, limits, repeat(z), checks))
         for limit, check in zip(limits, checks, strict=True):
             if (column := bodies.get(limit.name)) is not None:
                 z[column] = check.risk
+        if np.array_equal(z, before):
+            break
     if not _has_an_objective(problem.program, z):
         return None
     return z, list(map(Limit.check_again, limits, repeat(z), checks))

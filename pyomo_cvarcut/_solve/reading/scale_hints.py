@@ -19,7 +19,7 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._expressions.convex.parts import Part
-from pyomo_cvarcut._expressions.convex.rewriter import Row
+from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary, Row
 from pyomo_cvarcut._expressions.linear import linear_terms
 from pyomo_cvarcut._expressions.quadratic import Expansion
 from pyomo_cvarcut._expressions.trees import nodes
@@ -63,7 +63,10 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     positions, terms = np.zeros(program.width, bool), arrays.smooth_terms
     for entry in arrays.blocks:
         positions[entry.positions.matrix.indices] = True
-    rows = [_of_linear_rows(given), *(_of_block(e, len(lower)) for e in arrays.blocks)]
+    of_rows = _of_linear_rows(given)
+    is_kink = np.array([type(row.label) is Auxiliary for row in linear], bool)
+    rows = [of_rows.of_rows(~is_kink)]
+    rows += [_of_block(entry, len(lower)) for entry in arrays.blocks]
     if curved:
         found = _of_quadratics(curved, arrays.curved_rows)
         rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
@@ -77,7 +80,8 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     is_goal_general = arrays.goal.row is None and not _as_quadratic(arrays.goal)
     others = arrays.general * needs_tangents + [arrays.objective] * is_goal_general
     rows += [_of_functions(arrays, others)] if others else []
-    infer = partial(column_units, lower, upper, positions, integer, harmless)
+    kinks = of_rows.of_rows(is_kink)
+    infer = partial(column_units, lower, upper, positions, integer, harmless, kinks)
     known = integer.astype(float)
     units = infer(known, rows, objective := _of_objective(arrays))
 
