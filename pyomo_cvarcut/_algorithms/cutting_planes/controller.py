@@ -26,6 +26,7 @@ from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
 from pyomo_cvarcut._backends.cost_model import Size
+from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.limit import Limit
 
 #: With so few, skipping cuts needs no first round to show which columns move.
@@ -207,7 +208,8 @@ class Controller:
             active.offers = self._ranking.offers(worst, starting, [active.strategy])
             active.request = request
             if active.strategy is self._cuts:
-                active.likely_rounds = float(starting.is_moving.sum()) ** 0.5
+                is_moving = starting.is_moving[position_columns(in_play)]
+                active.likely_rounds = float(is_moving.sum()) ** 0.5
         return active.is_behind(active.offers)
 
     def _hand_over(self, worst: Limit, starting: StartingEstimate) -> bool:

@@ -135,7 +135,7 @@ class Workspace:
         """Of a round like this one. Passes that renew a working set do not recur."""
         master = self.master
         cost = checked.solution.cost + COSTS.per_round
-        cost += COSTS.per_cut_cell * master.cut_count * self.problem.program.width
+        cost += COSTS.per_cut_cell * master.cut_entries
         for limit, check in checked.checks.items():
             is_complete = checked.is_trial or limit in master.banded
             if is_complete or not check.holds:

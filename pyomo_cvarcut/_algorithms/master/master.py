@@ -39,6 +39,7 @@ class _HeldCut:
     unit: float
     upper: float
     row: int
+    entries: int
     #: In how many solves in a row it has been slack.
     idle: int = 0
     pinned: bool = False
@@ -57,7 +58,6 @@ class Master:
         self.lower, self.upper = program.lower, program.upper
         self.is_integer = False
         self._indicators = IndicatorRows(program, backend.too_big_m)
-        self._cuts: list[_HeldCut] = []
         self._load()
 
     @property
@@ -98,7 +98,7 @@ class Master:
         upper = -excess.constant / unit
         matrix = SparseRows.of(excess.coefficients[None] / unit)
         (row,) = self._rows.add(matrix, np.array([upper]))
-        self._cuts.append(_HeldCut(limit, cut, scale, unit, upper, row))
+        self._hold(_HeldCut(limit, cut, scale, unit, upper, row, len(matrix.data)))
 
     def keep_binding_cuts(self) -> None:
         """Keep for good the cuts that decided the last solve, and drop the others."""
@@ -106,7 +106,10 @@ class Master:
             held.pinned |= not held.idle
         if idle := [held for held in self._cuts if not held.pinned]:
             self._rows.drop(_numbers(idle))
-            self._cuts = [held for held in self._cuts if held.pinned]
+            pinned = [held for held in self._cuts if held.pinned]
+            self._forget_cuts()
+            for held in pinned:
+                self._hold(held)
 
     def set_bands(
         self, bands: dict[Limit, Band], near: Vector | None, *, keep_cuts: bool = True
@@ -189,7 +192,7 @@ class Master:
 
     def cuts(self, limit: Limit, idle_below: float) -> dict[Cut, float]:
         """The limit's cuts that were slack in fewer solves, each with its scale."""
-        own = (held for held in self._cuts if held.limit is limit)
+        own = self._by_limit.get(limit, ())
         return {held.cut: held.scale for held in own if held.idle < idle_below}
 
     def problem_of(self, limits: Sequence[Limit]) -> Problem:
@@ -223,8 +226,19 @@ class Master:
 
     def _load(self) -> None:
         self._rows = NumberedRows(self.backend, self._indicators.program)
-        self._cuts = []
         self._bands: dict[Limit, HingeRows] = {}
+        self._forget_cuts()
+
+    def _forget_cuts(self) -> None:
+        self._cuts: list[_HeldCut] = []
+        self._by_limit: dict[Limit, list[_HeldCut]] = {}
+        #: How many coefficients its cuts have in all.
+        self.cut_entries = 0
+
+    def _hold(self, held: _HeldCut) -> None:
+        self._cuts.append(held)
+        self._by_limit.setdefault(held.limit, []).append(held)
+        self.cut_entries += held.entries
 
     def _reload(self, without: Container[Limit]) -> None:
         cuts, program = self._cuts, self._problem.program
