@@ -274,7 +274,7 @@ class RiskFunction:
         """:meth:`combine`, for a caller who has the sum of the source's rows."""
         offset = 0.0 if self.offsets is None else (weights * self.offsets[rows]).sum()
         origin = rows if self.origin is None else self.origin[rows]
-        gradient = self.sign * weighted_sum
+        check_finite(gradient := self.sign * weighted_sum)
         return Cut(origin, weights, gradient, float(offset) + intercept, intercept)
 
     def terms_of(self, cut: Cut) -> tuple[Indices, Vector, float]:

@@ -1,6 +1,7 @@
 """Scenarios in NumPy arrays of any numeric type, memory maps included."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,16 @@ from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._parallel import in_parallel
 
+Columns: TypeAlias = Sequence[np.ndarray] | np.ndarray
+
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
 CELLS_PER_TASK = (2**20, 2**24)
 #: The most columns that are kept at hand, as a share of all.
 KEPT_SHARE = 0.2
+#: Columns are read one by one in pieces of at most so many rows, which stay in cache.
+ROWS_PER_PIECE = 50_000
+#: That beats BLAS from so many rows, if at most this share of the positions is held.
+LONG_COLUMN, FEW_HELD = 4096, 0.3
 
 
 def _tasks(height: int, width: int) -> list[slice]:
@@ -34,6 +41,34 @@ def in_memory(rows: Matrix) -> Scenarios:
     return SparseScenarios(rows) if sparse.issparse(rows) else DenseScenarios(rows)
 
 
+def _product_by_columns(columns: Columns, x: Vector) -> Vector:
+    """It skips the positions at 0, which in a long-only book are nearly all."""
+    height, held = len(columns[0]), np.flatnonzero(x).tolist()
+    values, meter = np.zeros(height), current_meter()
+
+    def add_up(rows: slice) -> int:
+        total, term = values[rows], np.empty(rows.stop - rows.start)
+        for j in held:
+            total += np.multiply(columns[j][rows], x[j], out=term, dtype=np.float64)
+        return int(rows.stop)
+
+    for done in in_parallel(add_up, list(row_blocks(height, 1, ROWS_PER_PIECE))):
+        meter.report(done, height)
+    return values
+
+
+def _rows_by_columns(columns: Columns, indices: Indices) -> Vector:
+    """They stay in the order of columns, since turning them would cost as much again."""
+    gathered = np.empty((len(columns), len(indices)))
+
+    def gather(task: slice) -> None:
+        for j in range(task.start, task.stop):
+            gathered[j] = columns[j][indices]
+
+    list(in_parallel(gather, _tasks(*gathered.shape)))
+    return gathered.T
+
+
 class DenseScenarios(Scenarios):
     """Reads the array in place. Other types than float64 are widened block by block."""
 
@@ -45,7 +80,15 @@ class DenseScenarios(Scenarios):
     def arrays(self) -> list[np.ndarray]:
         return [self._matrix]
 
+    @property
+    def _has_long_columns(self) -> bool:
+        """As most DataFrames have, which lie in memory column by column."""
+        is_by_column = self._matrix.strides[0] == self._matrix.itemsize
+        return is_by_column and self.shape[0] >= LONG_COLUMN
+
     def product(self, x: Vector) -> Vector:
+        if self._has_long_columns and np.count_nonzero(x) <= FEW_HELD * len(x):
+            return _product_by_columns(self._matrix.T, x)
         return self.products(x)
 
     def products(self, points: Vector) -> Vector:
@@ -74,7 +117,9 @@ class DenseScenarios(Scenarios):
         return values
 
     def rows(self, indices: Indices) -> Matrix:
-        if self._matrix.flags.f_contiguous:  # As in most DataFrames.
+        if self._has_long_columns and len(indices) >= LONG_COLUMN:
+            return _rows_by_columns(self._matrix.T, indices)
+        if self._matrix.flags.f_contiguous:
             return self._matrix.T.take(indices, axis=1).T.astype(np.float64, copy=False)
         if len(indices) * self.shape[1] <= BLOCK_CELLS:
             return self._matrix[indices].astype(np.float64, copy=False)
@@ -88,8 +133,9 @@ class DenseScenarios(Scenarios):
         return rows
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
-        if 4 * len(indices) > self.shape[0] and self._matrix.dtype == np.float64:
-            # Reading all rows in place beats picking out that many.
+        # Reading all rows in place beats picking out many, and far sooner by column.
+        is_many = (25 if self._has_long_columns else 4) * len(indices) > self.shape[0]
+        if is_many and self._matrix.dtype == np.float64:
             on_all = sum_by(indices, weights, self.shape[0])
             sums = in_parallel(
                 lambda t: on_all[t] @ self._matrix[t], _tasks(*self.shape)
@@ -110,18 +156,10 @@ class ColumnScenarios(Scenarios):
         return self._columns
 
     def product(self, x: Vector) -> Vector:
-        values = np.zeros(self.shape[0])
-        for block in row_blocks(self.shape[0], 1, 2**15):
-            for column, position in zip(self._columns, x, strict=True):
-                values[block] += np.multiply(column[block], position, dtype=np.float64)
-            current_meter().report(block.stop, self.shape[0])
-        return values
+        return _product_by_columns(self._columns, x)
 
     def rows(self, indices: Indices) -> Matrix:
-        transposed = np.empty((self.shape[1], len(indices)))
-        for target, column in zip(transposed, self._columns, strict=True):
-            target[:] = column[indices]
-        return transposed.T
+        return _rows_by_columns(self._columns, indices)
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return np.array([weights @ column[indices] for column in self._columns])
@@ -150,6 +188,6 @@ class NearbyScenarios(DenseScenarios):
             self._anchor, self._at_anchor = x.copy(), super().product(x)
             self._kept = self._kept[:0]
             return self._at_anchor.copy()
-        self._columns[first:last] = self._matrix.take(added, axis=1).T
+        self._columns[first:last] = self._matrix.T[added]
         self._kept = np.append(self._kept, added)
         return self._at_anchor + (x - self._anchor)[self._kept] @ self._columns[:last]
