@@ -59,7 +59,7 @@ class Tuning:
     #: From this size on, a cut is the last one plus the rows whose weight changed,
     min_incremental_cut_cells: float = 2**18
     #: and from this one, a product reads only the columns that moved.
-    min_incremental_product_cells: float = 2**22
+    min_incremental_product_cells: float = 2**19
     #: A cut with more rows stores the point that it was made at, not its weights.
     max_stored_cut_rows: float = 2**17
     #: Whether cuts are made at the iterates' running average (in-out separation).

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Indices, Vector, dense
+from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._risk.function import Cut, Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -24,8 +24,7 @@ def hessian_at(
     limit: Limit, found: Evaluation, among: Indices | slice = slice(None)
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
-    places = np.arange(len(limit.columns))[among]
-    count = len(places)
+    count = len(limit.columns[among])
     most = ROWS_PER_COLUMN * count + SPARE_ROWS
     rows, weights = np.zeros(0, np.intp), np.zeros(0)
     if limit.risk.has_curvature:
@@ -34,7 +33,7 @@ def hessian_at(
         rows, weights = _as_if_normal(limit, found, most)
     if not (count and weights.any()):
         return None
-    moves = dense(limit.on_columns(limit.risk.source.rows(rows), 1.0)[:, places])
+    moves = limit.dense_on_columns(rows)[:, among]
     losses = found.row_losses[rows]
     losses = losses - weights @ losses / weights.sum()
     moves -= weights @ moves / weights.sum()

@@ -11,6 +11,7 @@ from pyomo_cvarcut._arrays import (
     Matrix,
     Sparse,
     Vector,
+    dense,
     power_of_two,
     row_of_each_entry,
     sum_by,
@@ -218,6 +219,13 @@ class Limit:
         if not np.array_equal(owners, np.arange(rows.shape[1])):
             rows = rows.take(owners, axis=1)
         return np.multiply(rows, factor * mapping.data, dtype=precision)
+
+    def dense_on_columns(self, rows: Indices) -> Vector:
+        """These rows of the matrix over :attr:`columns`, with no other cell read."""
+        source, owners = self.risk.source, self._owners
+        if len(owners) > len(self.columns):
+            return dense(self.on_columns(source.rows(rows), 1.0))
+        return np.asarray(source.cells_at(rows, owners) * self.mapping.data)
 
     def fetch(
         self, rows: Indices, factor: float = 1.0, precision: type = np.float64

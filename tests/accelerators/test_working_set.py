@@ -6,7 +6,8 @@ from benchmarks.models.scenarios import one_factor_losses
 from pyomo_cvarcut._algorithms.separation.separator import Stabiliser
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
-from pyomo_cvarcut._data.storage.dense import DenseScenarios, NearbyScenarios
+from pyomo_cvarcut._data.storage.dense import DenseScenarios
+from pyomo_cvarcut._data.storage.nearby import NearbyScenarios
 
 LOSSES = one_factor_losses(20_000, 150)
 BOOK = book_on(LOSSES)

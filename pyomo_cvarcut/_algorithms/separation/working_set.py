@@ -11,11 +11,8 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Indices
-from pyomo_cvarcut._data.storage.dense import (
-    KEPT_SHARE,
-    DenseScenarios,
-    NearbyScenarios,
-)
+from pyomo_cvarcut._data.storage.dense import DenseScenarios
+from pyomo_cvarcut._data.storage.nearby import KEPT_SHARE, NearbyScenarios, RunningSum
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
@@ -41,7 +38,7 @@ class WorkingSet:
         earlier: HeldScenarios | None = None,
     ) -> None:
         self._full, self._tuning = full, tuning
-        self._weights = self._sum = np.zeros(0)
+        self._sum: RunningSum | None = None
         count, source = full.scenario_count, full.source
         fitting = budget / (8 * (1 + KEPT_SHARE) * max(1.0, source.cells / count))
         is_quick = source.cells < tuning.min_working_set_cells and not source.lazy
@@ -101,21 +98,14 @@ class WorkingSet:
         is_small = risk.source.cells < self._tuning.min_incremental_cut_cells
         if is_small or risk.source.lazy or risk.tail_probability > 0.5:
             return risk.cut(evaluation)
-        rows, on_rows = risk.row_weights(evaluation)
-        weights = np.zeros(risk.source.shape[0])
-        weights[rows] = on_rows
-        if len(self._weights) != len(weights):
-            self._weights = np.zeros(len(weights))
-            self._sum = np.zeros(risk.source.shape[1])
-        change = weights - self._weights
-        changed = np.flatnonzero(abs(change) > 1e-11 * abs(weights))
-        self._sum = self._sum + risk.source.weighted_sum(changed, change[changed])
-        self._weights[changed] = weights[changed]
-        intercept = evaluation.support.constant
-        return risk.as_cut(rows, self._weights[rows], self._sum, intercept)
+        if self._sum is None or len(self._sum.weights) != risk.source.shape[0]:
+            self._sum = RunningSum(risk.source.shape)
+        rows, weights = risk.row_weights(evaluation)
+        total = self._sum.of(rows, weights, risk.source.weighted_sum)
+        return risk.as_cut(rows, weights, total, evaluation.support.constant)
 
     def _clear(self) -> None:
-        self.held, self._weights = None, np.zeros(0)
+        self.held, self._sum = None, None
 
     def _for_many_rounds(self, part: RiskFunction) -> RiskFunction:
         source = part.source

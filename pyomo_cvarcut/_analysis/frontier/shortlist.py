@@ -48,7 +48,10 @@ class Shortlist:
             )
 
     def check(self, points: list[tuple[Limit, Vector]]) -> list[LimitCheck]:
-        """Each limit, whose risk is on all scenarios, at its point."""
+        """Each limit, whose risk is on all scenarios, at its point.
+
+        The worst scenarios at those that fail join the list.
+        """
         positions = [limit.positions(z) for limit, z in points]
         evaluations = self._full.evaluate_all(positions)
         checks = [
@@ -57,8 +60,10 @@ class Shortlist:
                 points, positions, evaluations, strict=True
             )
         ]
-        failures = sum(not check.holds for check in checks)
-        self._credit += len(checks) - 2 * failures
+        failures = [check for check in checks if not check.holds]
+        self._credit += len(checks) - 2 * len(failures)
+        for check in failures:
+            self.add(check.evaluation)
         grown = BATCH_GROWTH * self.batch
         self.batch = min(FIRST_BATCH if failures else grown, self._largest_batch)
         if self._credit < 0:

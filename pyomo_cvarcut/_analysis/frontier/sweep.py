@@ -99,13 +99,9 @@ class Sweep:
         is_known = top and levels[-1] == top.limit and self._options.callback is None
         levels = levels[:-1] if is_known else levels
         while levels:
-            risk = self._shortlist.risk
-            count = 1 if risk is None else self._shortlist.batch
+            count = 1 if self._shortlist.risk is None else self._shortlist.batch
             batch, levels = levels[:count], levels[count:]
-            found = (
-                map(self._exact, batch) if risk is None else self._deferred(batch, risk)
-            )
-            for point in found:
+            for point in self._deferred(batch):
                 yield point
                 if point.status is Status.interrupted:
                     return
@@ -126,29 +122,49 @@ class Sweep:
         self._shortlist.add(check.evaluation)
         return self._as_point(level, result, check)
 
-    def _deferred(
-        self, levels: list[float], risk: RiskFunction
-    ) -> Iterator[FrontierPoint]:
-        """Solve on the shortlist, and check all points in one pass."""
-        results = []
+    def _deferred(self, levels: list[float]) -> Iterator[FrontierPoint]:
+        """Solve on the shortlist, and check all points in one pass.
+
+        Those that fail bring their worst scenarios onto it, and get one more try there.
+        """
+        points: dict[float, FrontierPoint] = {}
+        results = self._on_shortlist(dict.fromkeys(levels), points)
+        near = {level: e.point for level, e in results.items() if level not in points}
+        if near and all(e.status is not Status.interrupted for e in results.values()):
+            trail = self._trail
+            results |= self._on_shortlist(near, points)
+            self._trail = trail
         for level in levels:
-            results.append((level, self._at(level, risk)))
-            if results[-1][1].status is Status.interrupted:
+            if level not in points:
+                z = results[level].point if level in results else None
+                self._trail = self._trail if z is None else [(level, z)]
+                points[level] = self._exact(level)
+            yield points[level]
+
+    def _on_shortlist(
+        self, near: dict[float, Vector | None], points: dict[float, FrontierPoint]
+    ) -> dict[float, Answer]:
+        """At each level, from a point if it has one. What is final goes to ``points``."""
+        results: dict[float, Answer] = {}
+        if (risk := self._shortlist.risk) is None:
+            return results
+        for level, z in near.items():
+            self._trail = self._trail if z is None else [(level, z)]
+            results[level] = result = self._at(level, risk)
+            if result.status in FINAL_IF_RELAXED:
+                points[level] = FrontierPoint(level, result.status)
+            if result.status is Status.interrupted:
                 break
-        optima = [
-            (self._capped(level), result.point)
-            for level, result in results
+        optima = {
+            level: (self._capped(level), result.point)
+            for level, result in results.items()
             if result.status is Status.optimal and result.point is not None
-        ]
-        checks = iter(self._shortlist.check(optima) if optima else ())
-        for level, result in results:
-            if result.status is Status.optimal and (check := next(checks)).holds:
-                yield self._as_point(level, result, check)
-            elif result.status in FINAL_IF_RELAXED:
-                yield FrontierPoint(level, result.status)
-            else:
-                self._trail = [] if result.point is None else [(level, result.point)]
-                yield self._exact(level)
+        }
+        checks = self._shortlist.check(list(optima.values())) if optima else []
+        for level, check in zip(optima, checks, strict=True):
+            if check.holds:
+                points[level] = self._as_point(level, results[level], check)
+        return results
 
     def _at(self, level: float, risk: RiskFunction) -> Answer:
         limits = tuple(
@@ -157,6 +173,10 @@ class Sweep:
         )
         problem = replace(self._problem, limits=limits)
         result = self._solve(problem, self._options, self._likely_point(level))
+        key = _key(limits[self._place])
+        if self._trail and self._trail[-1][0] == level and (start := self._starts[key]):
+            # It began at its answer, so its steady tail says nothing of the next.
+            self._starts[key] = replace(start, swaps=None)
         if result.point is not None:
             self._trail = [*self._trail[-1:], (level, result.point)]
         return result

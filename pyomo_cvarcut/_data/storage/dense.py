@@ -16,8 +16,6 @@ Columns: TypeAlias = Sequence[np.ndarray] | np.ndarray
 
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
 CELLS_PER_TASK = (2**20, 2**24)
-#: The most columns that are kept at hand, as a share of all.
-KEPT_SHARE = 0.2
 #: Columns are read one by one in pieces of at most so many rows, which stay in cache.
 ROWS_PER_PIECE = 50_000
 #: That beats BLAS from so many rows, if at most this share of the positions is held.
@@ -132,6 +130,11 @@ class DenseScenarios(Scenarios):
         list(in_parallel(copy, _tasks(*rows.shape)))
         return rows
 
+    def cells_at(self, indices: Indices, columns: Indices) -> Vector:
+        if 3 * len(columns) > self.shape[1]:
+            return super().cells_at(indices, columns)
+        return self._matrix[np.ix_(indices, columns)].astype(np.float64, copy=False)
+
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         # Reading all rows in place beats picking out many, and far sooner by column.
         is_many = (25 if self._has_long_columns else 4) * len(indices) > self.shape[0]
@@ -163,31 +166,3 @@ class ColumnScenarios(Scenarios):
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         return np.array([weights @ column[indices] for column in self._columns])
-
-
-class NearbyScenarios(DenseScenarios):
-    """Corrects the product at an anchor by the columns in which a point differs.
-
-    Late in a solve most positions stay at their bounds, so those columns are few.
-    """
-
-    def __init__(self, dense: DenseScenarios) -> None:
-        super().__init__(dense._matrix)
-        self._anchor = np.full(self.shape[1], np.nan)
-        self._at_anchor = np.zeros(0)
-        self._kept = np.zeros(0, np.intp)
-        self._columns = np.empty((int(KEPT_SHARE * self.shape[1]), self.shape[0]))
-
-    def product(self, x: Vector) -> Vector:
-        moved = x != self._anchor
-        moved[self._kept] = False
-        added = np.flatnonzero(moved)
-        first, last = len(self._kept), len(self._kept) + len(added)
-        # Picking a column out of the rows reads about eight columns' worth.
-        if last > len(self._columns) or 16 * len(added) > len(x):
-            self._anchor, self._at_anchor = x.copy(), super().product(x)
-            self._kept = self._kept[:0]
-            return self._at_anchor.copy()
-        self._columns[first:last] = self._matrix.T[added]
-        self._kept = np.append(self._kept, added)
-        return self._at_anchor + (x - self._anchor)[self._kept] @ self._columns[:last]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Matrix, Vector, dense, stacked
 from pyomo_cvarcut._data.storage.base import Scenarios
-from pyomo_cvarcut._data.storage.dense import ColumnScenarios
+from pyomo_cvarcut._data.storage.dense import ColumnScenarios, DenseScenarios
 
 
 class StackedScenarios(Scenarios):
@@ -31,8 +31,8 @@ class StackedScenarios(Scenarios):
         return np.concatenate([part.product(x) for part in self._parts])
 
     def rows(self, indices: Indices) -> Matrix:
-        if all(isinstance(part, ColumnScenarios) for part in self._parts):
-            # A table in chunks, of which many rows are fetched: copy them only once.
+        kinds = ColumnScenarios, DenseScenarios
+        if all(isinstance(part, kinds) for part in self._parts):  # One copy will do.
             gathered = np.empty((len(indices), self.shape[1]))
             for part, inside, local in self._split(indices):
                 gathered[inside] = dense(part.rows(local))
@@ -42,6 +42,12 @@ class StackedScenarios(Scenarios):
         ]
         places, blocks = zip(*found, strict=True)
         return stacked(blocks)[np.argsort(np.concatenate(places))]
+
+    def cells_at(self, indices: Indices, columns: Indices) -> Vector:
+        gathered = np.empty((len(indices), len(columns)))
+        for part, places, rows in self._split(indices):
+            gathered[places] = part.cells_at(rows, columns)
+        return gathered
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         total = np.zeros(self.shape[1])
