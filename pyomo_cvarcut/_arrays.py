@@ -106,7 +106,14 @@ def ranges(starts: Indices, stops: Indices) -> Indices:
 
 def row_of_each_entry(matrix: Sparse | SparseRows) -> Indices:
     """For a CSR matrix, in the order of its ``data``."""
-    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    pointers = matrix.indptr
+    return np.arange(len(pointers) - 1).repeat(pointers[1:] - pointers[:-1])
+
+
+def weighted_rows(weights: Vector, matrix: Sparse) -> Vector:
+    """``weights @ matrix``, for which SciPy would make a transpose each time."""
+    terms = weights[row_of_each_entry(matrix)] * matrix.data
+    return sum_by(matrix.indices, terms, matrix.shape[1])
 
 
 def largest_entries(matrix: Sparse, axis: int = 1) -> Vector:

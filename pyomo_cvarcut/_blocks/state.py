@@ -36,6 +36,8 @@ class BlockState:
     _warm_start: LimitStart | None = None
     #: The key of the block's snapshot that this was made for.
     start_key: bytes | None = None
+    #: The sizes of the model's numbers then, and the units that it was solved in.
+    known_units: tuple[Vector, Vector] | None = None
     #: The last solve, or why that has left no prices.
     last_solve: PricedSolve | str = NOT_SOLVED
     #: What its duals say. They count only once it has been confirmed.
@@ -58,7 +60,7 @@ class BlockState:
         self._digest = definition.numbers_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = ("_warm_start", "start_key", "_made_from")
+        passing = ("_warm_start", "start_key", "known_units", "_made_from")
         return {key: item for key, item in vars(self).items() if key not in passing}
 
     @property

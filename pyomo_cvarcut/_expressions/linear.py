@@ -52,7 +52,9 @@ class Columns:
     def number_all(self, variables: Sequence[VarData]) -> Indices:
         """As :meth:`number` for each, with one call for a variable that recurs."""
         with suppress(KeyError):
-            return np.fromiter(map(self.numbers.__getitem__, map(id, variables)), np.intp)
+            return np.fromiter(
+                map(self.numbers.__getitem__, map(id, variables)), np.intp
+            )
         if len(variables) < MANY_VARIABLES:
             return np.fromiter(map(self.number, variables), np.intp)
         codes, keys = pd.factorize(np.fromiter(map(id, variables), np.intp))

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Vector, weighted_rows
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._risk.function import Cut
@@ -116,7 +116,7 @@ class Duals:
         rows = np.where(np.isfinite(sides), np.nan_to_num(self.rows), 0.0)
         constant = program.objective(z) - slope @ z
         constant += rows @ np.where(rows != 0, sides, 0.0)
-        coefficients = slope - rows @ program.matrix
+        coefficients = slope - weighted_rows(rows, program.matrix)
         for limit, pairs in zip(problem.limits, self.cuts, strict=True):
             for multiplier, cut in pairs:
                 if cut is not None:

@@ -413,13 +413,11 @@ class Problem:
         width = self.program.width + 1
 
         def widen(limit: Limit) -> Limit:
-            wider = limit.widened(width)
-            if limit in targets:
-                # An easing for this cap may exceed the tolerance at another.
-                wider = replace(wider, easing=0.0)
-                unit = limit.unit or abs(limit.room.constant)
-                wider.cap.coefficients[-1] = unit or 1.0
-            return wider
+            if limit not in targets:
+                return limit.widened(width)
+            raised = limit.with_rise(limit.unit or abs(limit.room.constant) or 1.0)
+            # An easing for this cap may exceed the tolerance at another.
+            return replace(raised, easing=0.0)
 
         program = self.program.with_cost(np.append(np.zeros(width - 1), 1.0))
         return Problem(program, tuple(map(widen, self.limits)))

@@ -76,10 +76,10 @@ def elastic(problem: Problem, units: Vector, is_widened: Mask | bool = True) -> 
     matrix = sparse.hstack([program.matrix, column], "csr")
     program = program.with_cost(np.append(np.zeros(program.width), 1.0))
     program = replace(program, matrix=matrix, lower=np.append(program.lower[:-1], 0.0))
-    limits = tuple(limit.widened(program.width) for limit in problem.limits)
-    for limit, own in zip(limits, problem.limits, strict=True):
-        unit = (own.column_sizes * units).max() or abs(own.room.constant)
-        limit.cap.coefficients[-1] = unit or 1.0
+    limits = tuple(
+        e.with_rise((e.column_sizes * units).max() or abs(e.room.constant) or 1.0)
+        for e in problem.limits
+    )
     return Problem(program, limits)
 
 

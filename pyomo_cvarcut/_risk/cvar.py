@@ -126,9 +126,9 @@ class CVaR(Measure):
         if (chance, count) not in self._known_weights:
             weights = self._weights_in_order(chance * np.arange(1.0, count + 1))
             weights = weights[weights > 0]
-            ends = np.floor(self.levels / chance * (1 + LEVEL_ROUNDING)).astype(int)
-            steps = np.unique(np.clip([*ends, *ends + 1], 1, len(weights)))
-            self._known_weights[chance, count] = weights, steps.tolist()
+            ends = (self.levels / chance * (1 + LEVEL_ROUNDING)).astype(int).tolist()
+            steps = {min(max(e + i, 1), len(weights)) for e in ends for i in (0, 1)}
+            self._known_weights[chance, count] = weights, sorted(steps)
         return self._known_weights[chance, count]
 
     @cached_property

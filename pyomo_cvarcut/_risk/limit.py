@@ -46,8 +46,22 @@ class LinearForm:
     coefficients: Vector
     constant: float
 
+    @cached_property
+    def _terms(self) -> tuple[Indices, Vector]:
+        """Most forms have few or none, however many columns there are."""
+        (columns,) = self.coefficients.nonzero()
+        return columns, self.coefficients[columns]
+
     def at(self, z: Vector) -> float:
-        return float((self.coefficients * z).sum()) + self.constant
+        columns, weights = self._terms
+        return self.constant + (
+            float((weights * z[columns]).sum()) if len(weights) else 0
+        )
+
+    def gross(self, z: Vector) -> float:
+        """The sum of its terms' sizes, without the constant."""
+        columns, weights = self._terms
+        return float(abs(weights * z[columns]).sum()) if len(weights) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +163,11 @@ class Limit:
             self, mapping=mapping, cap=padded(self.cap), shift=padded(self.shift)
         )
 
+    def with_rise(self, rate: float) -> "Limit":
+        """Over one more column, which raises its cap at this rate."""
+        cap = LinearForm(np.append(self.cap.coefficients, rate), self.cap.constant)
+        return replace(self.widened(len(cap.coefficients)), cap=cap)
+
     def lowered(self, margin: float) -> "Limit":
         return replace(self, cap=replace(self.cap, constant=self.cap.constant - margin))
 
@@ -188,8 +207,7 @@ class Limit:
         Then it is a small share of the gross size of the terms that cancel in the risk.
         Where those vanish too, it is a far smaller share of the loss on one unit.
         """
-        of_room = (abs(self.room.coefficients) * abs(z)).sum()
-        gross = self.survey.gross(x) + float(of_room + abs(self.shift.constant))
+        gross = self.survey.gross(x) + self.room.gross(z) + abs(self.shift.constant)
         cap, floor = abs(self.cap.at(z)), max(1e-4 * gross, 1e-8 * self.unit, 1e-200)
         return cap if cap >= 1e-2 * floor else floor
 

@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 
     def gross(self, x: Vector) -> float:
         """The typical size of a loss at x if none of its terms cancelled."""
-        return float((self.column_sizes * abs(x)).sum()) + self.offset_size
+        return float(self.column_sizes @ abs(x)) + self.offset_size
 
 
 def survey_of(risk: RiskFunction) -> Survey:
@@ -48,7 +48,7 @@ def survey_of(risk: RiskFunction) -> Survey:
         offsets = np.zeros(risk.scenario_count)
         offsets[risk.row_owners] = risk.offsets
         offsets *= risk.probabilities
-    filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)
+    filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows != 0)
     return Survey(
         column_sizes=sizes,
         offset_size=float(abs(offsets).sum()),

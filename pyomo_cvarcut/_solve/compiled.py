@@ -20,6 +20,7 @@ from pyomo_cvarcut._solve.pipeline.remedies import calls_for_default_solver
 from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
+from pyomo_cvarcut._solve.warm_starts import first_scales
 
 DEFAULT_SOLVER: dict[str, Any] = {"solver": Options.solver, "solver_options": None}
 
@@ -73,7 +74,7 @@ class SolveSeries(CompiledModel):
         super().__init__(model, options)
         self._caller = caller
         #: Those of the latest optimum.
-        self.scales = self.translation.guess
+        self.scales = first_scales(self.translation)
 
     def solve(
         self,

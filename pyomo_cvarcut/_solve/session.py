@@ -19,7 +19,7 @@ from pyomo_cvarcut._solve.pipeline.verifier import Verified
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reports.verdict import infeasible, verdict, worded
 from pyomo_cvarcut._solve.result import Result, SolveError
-from pyomo_cvarcut._solve.warm_starts import recall, remember
+from pyomo_cvarcut._solve.warm_starts import first_scales, recall, remember
 
 
 class Session:
@@ -63,7 +63,7 @@ class Session:
                 start = WarmStart(recall(translation), translation.program.known_start)
                 try:
                     found, edit = compiled.run(
-                        translation.problem, translation.guess, start
+                        translation.problem, first_scales(translation), start
                     )
                 except NeedsDefaultSolver:
                     self._options = replace(self._options, **DEFAULT_SOLVER)

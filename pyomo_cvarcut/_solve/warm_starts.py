@@ -1,8 +1,14 @@
 """What one solve leaves on the blocks for the next to start from."""
 
+import numpy as np
+
 from pyomo_cvarcut._algorithms.warm_start import LimitStart
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.reading.translation import Translation
+
+#: Numbers within this factor of each other suit the same units.
+ALIKE = 4.0
 
 
 def recall(translation: Translation) -> list[LimitStart | None]:
@@ -18,6 +24,36 @@ def recall(translation: Translation) -> list[LimitStart | None]:
     return starts
 
 
+def first_scales(translation: Translation) -> Scales:
+    """Those of the last solve if the model's numbers are about the same, or a guess."""
+    known = translation.states[0].known_units if translation.states else None
+    if known is not None and (sizes := _sizes(translation)) is not None:
+        before, units = known
+        is_alike = (
+            sizes.shape == before.shape and len(units) == translation.program.width
+        )
+        if is_alike and ((sizes <= ALIKE * before) & (before <= ALIKE * sizes)).all():
+            return Scales(units)
+    return translation.guess
+
+
+def _sizes(translation: Translation) -> Vector | None:
+    """What the guess rests on. None unless making it is much of a solve's work."""
+    program, limits = translation.program, translation.problem.limits
+    if not program.is_linear or translation.problem.is_combinatorial:
+        return None
+    parts = [program.lower, program.upper, program.row_lower, program.row_upper]
+    parts += [program.matrix.data, abs(program.cost).max(keepdims=True)]
+    for limit in limits:
+        constants = (
+            limit.cap.constant,
+            limit.shift.constant,
+            limit.survey.gross(limit.base),
+        )
+        parts += [np.array(constants), limit.column_sizes[limit.column_sizes > 0]]
+    return abs(np.concatenate(parts))
+
+
 def remember(
     translation: Translation, scales: Scales, starts: list[LimitStart | None]
 ) -> None:
@@ -27,3 +63,6 @@ def remember(
     for entry, limit, start in zip(blocks, problem.limits, starts, strict=True):
         loss_unit = float((limit.column_sizes * units).max())
         entry.state.remember(start, entry.snapshot.key, loss_unit)
+    if blocks:
+        sizes = _sizes(translation) if scales.point is None else None
+        blocks[0].state.known_units = None if sizes is None else (sizes, units)

@@ -26,6 +26,8 @@ class PositionGroups:
         matrix, is_position = program.matrix, position_columns(problem.limits)
         self.is_member: Mask = np.zeros(width, bool)
         self.leaders: Indices = np.arange(width)
+        if is_position.sum() <= tuning.extra_free_columns:  # Screening would free all.
+            return
         is_short = (np.diff(matrix.indptr) <= most) & ~program.is_row_curved
         in_short = matrix.indices[np.repeat(is_short, np.diff(matrix.indptr))]
         if is_position[in_short].all():
@@ -45,7 +47,9 @@ class PositionGroups:
 
     def spread(self, chosen: Mask) -> Mask:
         """The columns whose group has any of the chosen."""
-        return np.isin(self.leaders, self.leaders[chosen])
+        is_chosen = np.zeros(len(chosen), bool)
+        is_chosen[self.leaders[chosen]] = True
+        return is_chosen[self.leaders]
 
     def gains(
         self, program: Program, z: Vector, costs: Vector, duals: Vector

@@ -241,6 +241,8 @@ def _balanced(
         up += sum_by(hinges.levels, own * (hinges.slopes > 0), count)
         down += sum_by(hinges.levels, own * (hinges.slopes < 0), count)
     surplus = up - down - wanted
+    if abs(surplus).max(initial=0.0) < 1e-15:  # As at most vertices.
+        return shares
     side = np.where(surplus > 0, up, down)
     can_shrink = abs(surplus) < np.minimum(side, inexact)
     parts = np.divide(surplus, side, out=np.zeros(count), where=can_shrink)

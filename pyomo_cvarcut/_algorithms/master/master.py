@@ -56,7 +56,7 @@ class Master:
         program = problem.program
         self.box = Box(program.lower, program.upper)
         self.lower, self.upper = program.lower, program.upper
-        self.is_integer = False
+        self.is_integer, self._has_integers = False, bool(program.integer.any())
         self._indicators = IndicatorRows(program, backend.too_big_m)
         self._load()
 
@@ -181,6 +181,8 @@ class Master:
         return solution.values[: self._problem.program.width]
 
     def fractional(self, z: Vector) -> Indices:
+        if not self._has_integers:
+            return np.zeros(0, np.intp)
         return fractional(z, self._problem.program.integer, self.lower, self.upper)
 
     def is_boxed_in(self, solution: MasterSolution) -> bool:

@@ -22,8 +22,13 @@ from pyomo_cvarcut._risk.limit import Limit
 MAX_BOUND_GROUPS = 100
 
 
-def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -> float:
-    """Infinite if there is no point. It gives up once the solves have cost so much."""
+def bound_by_groups(
+    problem: Problem, solves: Solves, z: Vector, until: float, useless: float
+) -> float:
+    """Infinite if there is no point.
+
+    It gives up once the solves have cost so much, or it cannot get above ``useless``.
+    """
     convex, bound = problem.without_quantiles().limits, -np.inf
     for limit in problem.quantiles:
         groups = _groups(limit, z)
@@ -35,7 +40,8 @@ def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -
             if result.status is not Status.infeasible:
                 least = min(least, result.bound)
             expected = first + (solves.work - first) * len(groups) / done
-            if least <= bound or (expected > until and done < len(groups)):
+            is_in_vain = least <= useless or expected > until
+            if least <= bound or (is_in_vain and done < len(groups)):
                 break
         else:
             bound = max(bound, least) if groups else bound
@@ -43,7 +49,10 @@ def bound_by_groups(problem: Problem, solves: Solves, z: Vector, until: float) -
 
 
 def _groups(limit: Limit, z: Vector) -> list[Mask]:
-    """Each has its share of the worst scenarios at z. None if they would be many."""
+    """Each has its share of the worst scenarios at z. None if they would be many.
+
+    The mildest comes first, since it is likely to decide the bound.
+    """
     chances = limit.risk.probabilities
     possible = np.sort(chances[chances > 0])
     # Leaving out the least likely makes for fewer groups, unless one is all it takes.
@@ -54,5 +63,6 @@ def _groups(limit: Limit, z: Vector) -> list[Mask]:
         return []
     order = usable[np.argsort(-limit.check(z).evaluation.losses[usable])]
     return [
-        np.isin(np.arange(len(chances)), order[first::count]) for first in range(count)
+        np.isin(np.arange(len(chances)), order[first::count])
+        for first in range(count)[::-1]
     ]

@@ -44,6 +44,7 @@ class Candidates:
         self.scenarios, self.is_over = order[first:], is_over[first:]
         self.room = allowance(limit) - risk.probabilities[order[:first]].sum()
         self.rows, self.owners = risk.groups.rows_of(self.scenarios)
+        self._first_rows = np.flatnonzero(np.diff(self.owners, prepend=-1))
         is_rest = risk.probabilities > 0
         is_rest[order] = False
         self.rest = worst_among(limit, is_rest) if is_rest.any() else None
@@ -106,6 +107,4 @@ class Candidates:
         return np.maximum(most - max(floors), 0.0) / self.unit
 
     def _by_scenario(self, of_rows: Vector) -> Vector:
-        return np.maximum.reduceat(
-            of_rows, np.flatnonzero(np.diff(self.owners, prepend=-1))
-        )
+        return np.maximum.reduceat(of_rows, self._first_rows)

@@ -1,27 +1,30 @@
 """Local search: hold some scenarios that were exempt, and exempt others."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from pyomo_cvarcut._algorithms.value_at_risk.candidates import AT_LIMIT
 from pyomo_cvarcut._algorithms.value_at_risk.window import Choice, Window
-from pyomo_cvarcut._arrays import Mask, Vector, sum_by
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
 
-#: An exchange moves up to this share of the exempt scenarios, or up to so many.
+#: An exchange moves up to this share of the exempt scenarios, and at least one.
 EXCHANGE_SHARE = 0.05
-EXCHANGE_COUNT = 3
-#: The spread of the log-normal noise on the scores that choose them, and the share of
-#: exchanges that choose almost at random.
-EXCHANGE_NOISE = 1.0
-RANDOM_EXCHANGE_SHARE = 0.3
-#: A walk goes on from a worse choice that is within about this share of the best.
-WALK_DETOUR = 2e-3
+#: The spread of the log-normal noise on the scores that choose them.
+EXCHANGE_NOISE = 0.35
+#: A scenario that is held again stays so for up to so many exchanges. One that is
+#: exempted, for half as many.
+TENURE = 5
+#: After so many exchanges without gain, a walk goes back to its best choice.
+MAX_DETOUR = 15
 
 
 class Exchange:
     def __init__(self, window: Window, random: np.random.Generator) -> None:
         self._window, self._random = window, random
+        #: In a walk, the objective of its best choice.
+        self._to_beat = np.inf
 
     def descend(
         self, choice: Choice, barred: Mask | None = None, noise: float = 0.0
@@ -34,7 +37,7 @@ class Exchange:
             chosen = self._fitting(is_exempt, self._jittered(scores, noise))
             if not chosen.any():
                 return choice
-            found = self._window.solve(is_exempt | chosen)
+            found = self._window.solve(is_exempt | chosen, self._to_beat)
             if found is None or found.objective > choice.objective:
                 return choice
             if not is_better(found.objective, choice.objective):
@@ -43,29 +46,37 @@ class Exchange:
             choice = found
 
     def walk(self, best: Choice) -> Iterator[Choice]:
-        """Exchange at random without end. Gives the best choice after each."""
-        random, current = self._random, best
-        usual = EXCHANGE_NOISE
-        while True:
+        """Tabu search (Glover, 1989) without end. Gives the best after each exchange.
+
+        It takes each exchange, for better or worse, and may not undo it for a while.
+        """
+        random, current, last_gain = self._random, best, 0
+        tabu_until = np.zeros(len(best.excesses), np.intp)
+        for step in itertools.count(1):
             is_exempt = current.is_exempt & (current.excesses > AT_LIMIT)
-            most = max(EXCHANGE_COUNT, EXCHANGE_SHARE * is_exempt.sum())
-            count = random.integers(1, most, endpoint=True)
-            ease = self._window.chances / np.where(is_exempt, current.excesses, np.inf)
-            taken = np.zeros(len(ease), bool)
-            is_blind = random.random() <= RANDOM_EXCHANGE_SHARE
-            noise = 10 * usual if is_blind else usual
-            taken[np.argsort(-self._jittered(ease, noise))[:count]] = True
-            taken &= is_exempt
-            # Freed first, the dearest scenarios keep most exchanges feasible.
-            scores = self._jittered(self._gains(current) * ~is_exempt, usual)
-            chosen = self._fitting(is_exempt & ~taken, scores) & (random.random() < 0.5)
-            if found := self._window.solve(is_exempt & ~taken | chosen):
-                found = self.descend(found, taken, usual / 2)
-                detour = WALK_DETOUR * abs(best.objective) * random.exponential()
-                if found.objective < max(current.objective, best.objective + detour):
-                    current = found
-                best = found if is_better(found.objective, best.objective) else best
+            is_free = tabu_until < step
+            held = self._cheapest_to_hold(current, is_exempt & is_free)
+            scores = self._gains(current) * (is_free & ~is_exempt)
+            is_exempt[held] = False
+            freed = self._fitting(is_exempt, self._jittered(scores, EXCHANGE_NOISE))
+            tabu_until[held] = step + random.integers(1, TENURE, endpoint=True)
+            tabu_until[freed] = step + random.integers(TENURE // 2, endpoint=True)
+            self._to_beat = best.objective
+            if found := self._window.solve(is_exempt | freed, self._to_beat):
+                current = self.descend(found, tabu_until > step, EXCHANGE_NOISE)
+            if is_better(current.objective, best.objective):
+                best, last_gain = current, step
+            elif step - last_gain > MAX_DETOUR:
+                current, last_gain = best, step
             yield best
+
+    def _cheapest_to_hold(self, choice: Choice, is_eligible: Mask) -> Indices:
+        """A few that are only just over the limit, for their probability."""
+        eligible = np.flatnonzero(is_eligible)
+        most = max(1, int(EXCHANGE_SHARE * len(eligible)))
+        costs = choice.excesses[eligible] / self._window.chances[eligible]
+        order = np.argsort(self._jittered(costs, EXCHANGE_NOISE))
+        return eligible[order[: self._random.integers(1, most, endpoint=True)]]
 
     def _gains(self, choice: Choice) -> Vector:
         """Of exempting each, for its probability. Without duals, by its nearness."""
@@ -85,7 +96,9 @@ class Exchange:
             if window.chances[j] <= rooms[window.owners[j]]:
                 rooms[window.owners[j]] -= window.chances[j]
                 chosen.append(j)
-        return np.isin(np.arange(len(scores)), chosen[: -(-len(chosen) // 2)])
+        is_chosen = np.zeros(len(scores), bool)
+        is_chosen[chosen[: -(-len(chosen) // 2)]] = True
+        return is_chosen
 
 
 def is_better(objective: float, other: float) -> bool:

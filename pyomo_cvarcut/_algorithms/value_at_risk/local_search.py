@@ -20,8 +20,10 @@ MARGIN = 1e-9
 #: Is told each point that is found.
 Note = Callable[[Vector], object]
 #: The exchanges within one window, and within one after a perturbation.
-EXCHANGES_PER_WINDOW = 50
+EXCHANGES_PER_WINDOW = 100
 EXCHANGES_AFTER_PERTURBATION = 8
+#: A search has so many exchanges for each scenario that may be exempt, and at least.
+EXCHANGES_PER_EXEMPT, MIN_EXCHANGES = 9, 150
 #: The search ends after so many perturbations without gain. It walks on from those that
 #: lead to within this share of the best.
 MAX_IDLE_PERTURBATIONS = 40
@@ -38,7 +40,7 @@ class LocalSearch:
 
     def __init__(self, problem: Problem, solves: Solves, note: Note) -> None:
         self._problem, self._solves, self._note = problem, solves, note
-        self._random = np.random.default_rng(0)
+        self._random, self._exchanges = np.random.default_rng(0), 0
 
     def settle(self, z: Vector, margin: float = MARGIN) -> Found | None:
         """The optimum that exempts what is over the limits at z, if there is one."""
@@ -66,12 +68,17 @@ class LocalSearch:
     def improve(self, found: Found, until: float, enough: float = -np.inf) -> Choice:
         """Until it stalls, the solves have cost so much, or the objective is enough."""
 
+        exempt = sum(limit.risk.tail_count for limit in self._problem.quantiles)
+        most = max(MIN_EXCHANGES, EXCHANGES_PER_EXEMPT * exempt)
+
         def is_done(choice: Choice) -> bool:
-            return self._solves.work > until or choice.objective <= enough
+            is_spent = self._solves.work > until or self._exchanges > most
+            return is_spent or choice.objective <= enough
 
         best, idle = self._walk(found, EXCHANGES_PER_WINDOW, is_done), 0
         while idle < MAX_IDLE_PERTURBATIONS and not is_done(best):
             idle += 1
+            self._exchanges += EXCHANGES_AFTER_PERTURBATION  # It costs about as much.
             if (elsewhere := self.descend(self._perturbed(best.point))) is None:
                 continue
             reach = PERTURBATION_REACH * abs(best.objective)
@@ -91,6 +98,7 @@ class LocalSearch:
             before = best
             choices = Exchange(window, self._random).walk(best)
             for choice in itertools.islice(choices, count):
+                self._exchanges += 1
                 if choice is not best:
                     self._note((best := choice).point)
                 if is_done(best):

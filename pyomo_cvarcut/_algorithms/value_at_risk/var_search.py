@@ -29,6 +29,7 @@ from pyomo_cvarcut._algorithms.value_at_risk.starts import (
     halved,
     with_raised_limits,
 )
+from pyomo_cvarcut._algorithms.value_at_risk.window import can_take_all
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
@@ -44,6 +45,8 @@ VAR_BUDGET_IN_STARTS = 2.0
 #: Halving may cost this much, or as much as the starts before it. A bound, this much.
 HALVING_BUDGET = 0.25
 BOUND_BUDGET = 0.3
+#: A bound is not worth that unless it can close this share of the gap.
+LEAST_GAP_CLOSED = 1 / 3
 
 
 class NoPoint(Stop):
@@ -96,9 +99,7 @@ class VaRSearch:
             return self._unbounded()
         z = next(iter(starts), None) if self._best.point is None else self._best.point
         if z is not None and not self._is_proved() and self._best.bound < np.inf:
-            until = self._solves.work + BOUND_BUDGET
-            continuous = problem.with_integers_relaxed()
-            self._best.raise_bound(bound_by_groups(continuous, self._solves, z, until))
+            self._raise_bound(z)
         if self._best.point is not None:
             return self._conclusion(self._best.point)
         if self._best.bound < np.inf:
@@ -173,6 +174,13 @@ class VaRSearch:
         if nearest is not None:
             self._improved(problem, [nearest[:-1]], solves.work + until)
 
+    def _raise_bound(self, z: Vector) -> None:
+        best, solves = self._best, self._solves
+        gap, until = best.objective - best.bound, solves.work + BOUND_BUDGET
+        useless = best.bound + LEAST_GAP_CLOSED * gap if gap < np.inf else -np.inf
+        continuous = self.problem.with_integers_relaxed()
+        best.raise_bound(bound_by_groups(continuous, solves, z, until, useless))
+
     def _leave_ties(self, z: Vector) -> None:
         """If all losses tie at z, search where they do not, and go on from there."""
         solves = self._solves
@@ -195,6 +203,8 @@ class VaRSearch:
         if exempt > self._tuning.max_exempt_for_binaries:
             return []
         if not problem.program.integer.any():
+            if not can_take_all(problem):  # Without a proof, exchanges do better.
+                return []
             search.descend(starts[0])
         before = solves.work
         centre = starts[0] if best.point is None else best.point

@@ -43,6 +43,11 @@ class Choice(NamedTuple):
     duals: Duals | None
 
 
+def can_take_all(problem: Problem) -> bool:
+    """Whether every scenario can have a binary."""
+    return sum(e.risk.scenario_count for e in problem.quantiles) <= MAX_BINARIES
+
+
 class Window:
     """Around the checked point. Held scenarios keep a relative ``margin`` of room."""
 
@@ -61,8 +66,7 @@ class Window:
         # Rows for a large limit would only cost digits. It has room for all scenarios.
         remote = [e for e, c in checked.items() if e.is_large and c.risk < c.cap / 100]
         remote = remote if len(remote) < len(checked) else []
-        count = sum(limit.risk.scenario_count for limit in checked)
-        take_all = for_binaries and count <= MAX_BINARIES and not remote
+        take_all = for_binaries and can_take_all(problem) and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
         self.has_all_scenarios = take_all
         self._parts = parts = [
@@ -81,6 +85,7 @@ class Window:
             for limit in (rests.get(e, e) for e in problem.limits)
         ]
         self._problem = Problem(program, tuple(filter(None, self._limits)))
+        self._has_integers = bool(program.integer.any())
         self._slacks: Indices = np.concatenate(slacks)
         self._loop: IntegerLoop | None = None
         self._monitor = solves.new_monitor()
@@ -95,19 +100,24 @@ class Window:
         self.first_choice = np.concatenate([part.is_over for part in parts])
         solves.work += COSTS.per_loop + COSTS.per_cut_cell * program.matrix.nnz
 
-    def solve(self, is_exempt: Mask) -> Choice | None:
-        """None if no point holds the others."""
+    def solve(self, is_exempt: Mask, to_beat: float = np.inf) -> Choice | None:
+        """None if no point holds the others.
+
+        One that cannot beat that objective only steers a walk, so it goes unchecked.
+        """
         program = self._problem.program
         upper = program.upper.copy()
         upper[self._slacks[~is_exempt]] = 0.0
-        solve = self._with_integers if program.integer.any() else self._on_warm_loop
-        status, point, duals = solve(upper)
+        if self._has_integers:
+            status, point, duals = self._with_integers(upper)
+        else:
+            status, point, duals = self._on_warm_loop(upper, to_beat)
         if status is Status.unbounded:
             raise Unbounded
         if point is None:
             return None
         z, prices = point[: self._original.program.width], np.zeros(len(is_exempt))
-        if duals is not None and not program.integer.any():
+        if duals is not None and not self._has_integers:
             pairs = zip(self._parts, self._rows, strict=True)
             prices = np.concatenate(
                 [
@@ -169,10 +179,10 @@ class Window:
 
     @staticmethod
     def _row_prices(part: Candidates, rows: Indices, duals: Duals) -> Vector:
-        return np.maximum(-np.nan_to_num(duals.rows[rows]), 0.0) / part.unit
+        return np.fmax(-duals.rows[rows], 0.0) / part.unit
 
     def _on_warm_loop(
-        self, upper: Vector
+        self, upper: Vector, to_beat: float
     ) -> tuple[Status | None, Vector | None, Duals | None]:
         solves, problem = self._solves, self._problem
         if self._loop is None:
@@ -182,6 +192,17 @@ class Window:
         loop, before = self._loop, self._loop.workspace.work
         try:
             loop.restrict(problem.program.lower, upper)
+            if to_beat < np.inf and not loop.master.box.is_on:
+                found = loop.solve_master()
+                if (
+                    found.status is Status.optimal
+                    and found.objective >= to_beat - 1e-9 * abs(to_beat)
+                ):
+                    return (
+                        found.status,
+                        loop.master.point(found),
+                        loop.master.duals(found),
+                    )
             status, optimum = loop.run()
         except Undecided:
             return None, None, None

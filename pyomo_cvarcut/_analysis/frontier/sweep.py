@@ -144,7 +144,7 @@ class Sweep:
     def _on_shortlist(
         self, near: dict[float, Vector | None], points: dict[float, FrontierPoint]
     ) -> dict[float, Answer]:
-        """At each level, from a point if it has one. What is final goes to ``points``."""
+        """Each level, from its point if it has one. Final ones go to ``points``."""
         results: dict[float, Answer] = {}
         if (risk := self._shortlist.risk) is None:
             return results

@@ -174,7 +174,11 @@ class ConicBackend(Backend):
         has_failed = solution.status is Status.error
         if solution.status is Status.iteration_limit:
             has_failed = "max_iter" not in self._options
-        if has_failed and request.may_stall and np.isfinite(z := form.point(found)).all():
+        if (
+            has_failed
+            and request.may_stall
+            and np.isfinite(z := form.point(found)).all()
+        ):
             raise Stalled(np.clip(z, program.lower, program.upper))
         if has_failed and program.terms is not None and self._make_backend is not None:
             if self._tangents is None:

@@ -143,7 +143,10 @@ class HighsBackend(Backend):
 
     def set_bounds(self, lower: Vector, upper: Vector) -> None:
         width = len(lower)
-        self._highs.changeColsBounds(width, np.arange(width), lower, upper)
+        (own,) = (
+            (lower != self._lower[:width]) | (upper != self._upper[:width])
+        ).nonzero()
+        self._highs.changeColsBounds(len(own), own, lower[own], upper[own])
         self._lower[:width], self._upper[:width] = lower, upper
 
     def set_row_bounds(self, rows: Indices, lower: Vector, upper: Vector) -> None:

@@ -51,7 +51,7 @@ def quad_form(x: Any, matrix: Any) -> Any:
         table, positions, _ = match_positions(x, matrix, "matrix", _open_square, None)
     except InputError as error:
         raise InputError(f"quad_form: {error}") from None
-    cells = _in_order_of_columns(table)
+    cells: Any = _in_order_of_columns(table)
     return QuadForm(positions.terms, (cells + cells.T) / 2)
 
 
@@ -66,7 +66,9 @@ def _in_order_of_columns(table: LabelledScenarios) -> Matrix:
     """Rows that are only numbered are taken to be in that order."""
     index, columns, order = table.index, table.columns, np.arange(table.source.shape[0])
     if index is not None and columns is not None:
-        is_numbered = np.array_equal(index, order) and not are_places(columns, len(order))
+        is_numbered = np.array_equal(index, order) and not are_places(
+            columns, len(order)
+        )
         if not is_numbered:
             order = order_of(columns, "columns of matrix", index, "rows of matrix")
     return table.source.rows(order)

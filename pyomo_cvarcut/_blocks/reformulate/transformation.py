@@ -20,7 +20,11 @@ from pyomo_cvarcut._blocks.guard import CheckedConstraint, Guard
 from pyomo_cvarcut._blocks.reformulate.linear_forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import active_constraints
-from pyomo_cvarcut._expressions.trees import is_matrix_row, variables_by_id, without_quad_forms
+from pyomo_cvarcut._expressions.trees import (
+    is_matrix_row,
+    variables_by_id,
+    without_quad_forms,
+)
 
 #: What Pyomo and a solver interface need between them, roughly.
 BYTES_PER_TERM = 250

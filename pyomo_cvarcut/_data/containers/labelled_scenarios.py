@@ -80,7 +80,9 @@ class LabelledScenarios:
         if self.container is None or wanted is None or self.columns is None:
             return self.current()
         now = self.container.columns()
-        if now is None or now.equals(wanted) or not now.is_unique:
+        if now is None or now is wanted or not now.is_unique:
+            return self.current()
+        if wanted is self.columns and now.equals(wanted):
             return self.current()
         found = now[now.isin(wanted)]
         is_same = len(found) == len(self.columns) and found.isin(self.columns).all()

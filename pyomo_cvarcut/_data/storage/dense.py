@@ -56,7 +56,7 @@ def _product_by_columns(columns: Columns, x: Vector) -> Vector:
 
 
 def _rows_by_columns(columns: Columns, indices: Indices) -> Vector:
-    """They stay in the order of columns, since turning them would cost as much again."""
+    """They stay by column, since turning them would cost as much again."""
     gathered = np.empty((len(columns), len(indices)))
 
     def gather(task: slice) -> None:
@@ -85,6 +85,9 @@ class DenseScenarios(Scenarios):
         return is_by_column and self.shape[0] >= LONG_COLUMN
 
     def product(self, x: Vector) -> Vector:
+        if self._matrix.size <= BLOCK_CELLS and self._matrix.dtype == np.float64:
+            current_meter().report(1, 1)
+            return np.asarray(self._matrix @ x)
         if self._has_long_columns and np.count_nonzero(x) <= FEW_HELD * len(x):
             return _product_by_columns(self._matrix.T, x)
         return self.products(x)
@@ -120,7 +123,11 @@ class DenseScenarios(Scenarios):
         if self._matrix.flags.f_contiguous:
             return self._matrix.T.take(indices, axis=1).T.astype(np.float64, copy=False)
         if len(indices) * self.shape[1] <= BLOCK_CELLS:
-            return self._matrix[indices].astype(np.float64, copy=False)
+            is_by_row = self._matrix.flags.c_contiguous  # Or else take() copies it all.
+            found = (
+                self._matrix.take(indices, 0) if is_by_row else self._matrix[indices]
+            )
+            return found.astype(np.float64, copy=False)
         rows = np.empty((len(indices), self.shape[1]))
 
         def copy(task: slice) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Matrix, dense
+from pyomo_cvarcut._arrays import Matrix, absolute, dense
 from pyomo_cvarcut._expressions.body import has_body
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.quadratic import are_convex
@@ -94,11 +94,13 @@ def _length(combination: Combination) -> int:
     return sum(len(member.variables) for member in combination)
 
 
-def squares_of_form(node: Any, members: Sequence[Sum], matrix: Matrix) -> list[Product] | None:
+def squares_of_form(
+    node: Any, members: Sequence[Sum], matrix: Matrix
+) -> list[Product] | None:
     """``members @ matrix @ members`` as few and long squares, all of one sign."""
     if not are_few_and_long(0, members):
         return None
-    used = np.flatnonzero(abs(matrix).sum(axis=1))
+    used = np.flatnonzero(absolute(matrix) @ np.ones(len(members)))
     if not (len(used) and are_few_and_long(len(used), members)):
         return None
     columns = Columns()

@@ -42,6 +42,6 @@ def _products(node: QuadForm, members: list[Sum]) -> list[Product]:
     # Each member times its row. The rows share one list, and keep their arrays.
     columns = Columns()
     linear, constants = columns.assemble(members, lambda i: "A quad_form")
-    rows = zip(dense(matrix @ linear), (matrix @ constants).tolist(), strict=True)
-    sums = (Sum(columns.variables, *row, part_of=node) for row in rows)
+    rows = zip(dense(matrix @ linear), map(float, matrix @ constants), strict=True)
+    sums = (Sum(columns.variables, row, c, part_of=node) for row, c in rows)
     return [(1.0, a, b) for a, b in zip(members, sums, strict=True)]

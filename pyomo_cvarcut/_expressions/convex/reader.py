@@ -136,7 +136,7 @@ class Reader:
         return (a, b) if a and b and has_long else None
 
     def _add_long_products(self, total: Sum, products: list[_LongProduct]) -> None:
-        """As squares if they come to few and long ones, and else as they are written."""
+        """As squares if they come to few and long ones, or else as written."""
         squares = None
         if not all(e.first is e.second and len(e.first) == 1 for e in products):
             factored = [(e.weight, e.first, e.second) for e in products]
@@ -245,7 +245,9 @@ def _factors(node: Any) -> tuple[float, list[tuple[Any, float]]]:
 def _is_plain(node: Any) -> bool:
     """Whether it is short, and has no other expression in it."""
     kind = type(node)
-    return kind is VarData or (kind is expr.LinearExpression and node.nargs() < LONG_SUM)
+    return kind is VarData or (
+        kind is expr.LinearExpression and node.nargs() < LONG_SUM
+    )
 
 
 def _is_constant(node: Any) -> bool:

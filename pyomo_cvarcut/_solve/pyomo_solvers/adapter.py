@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -297,8 +297,13 @@ def options_of(solver: Any) -> MutableMapping[str, Any]:
         return solver.config.solver_options
     if not isinstance(solver, appsi.Solver):
         return getattr(solver, "options", {})
-    names = (name for name in dir(type(solver)) if name.endswith("_options"))
-    return next((getattr(solver, name) for name in names), {})
+    kind: type = type(solver)
+    return next((getattr(solver, name) for name in _option_names(kind)), {})
+
+
+@cache
+def _option_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.endswith("_options")]
 
 
 def _native(solver: Any, wrapper: type) -> Any:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import highspy
@@ -71,7 +71,7 @@ class Solver:
     def widest_gap(self, program: Program) -> float:
         """Relative to the objective. Infinite if set in the solver's own terms."""
         features = features_of(self._solver)
-        for name in self._all_options():
+        for name in self._all_options:
             if "gap" in name.lower() or name in features.gap_options:
                 return math.inf
         is_spatial_search = program.nonlinear is not None and features.leaves_a_gap
@@ -91,7 +91,7 @@ class Solver:
         """For a program that was made from a model which ``is_curved``, or not."""
         solver, options = self._solver, self._options
         if self.is_highs:
-            options = self._all_options()
+            options = self._all_options
             own = {n: v for n, v in options.items() if is_curved and is_setting(n)}
             options = {
                 n: v for n, v in options.items() if n not in own or n == "time_limit"
@@ -114,6 +114,7 @@ class Solver:
         adapter = SolverAdapter(solver, options, self._rel_gap)
         return PyomoBackend(adapter, self.widest_gap(program))
 
+    @cached_property
     def _all_options(self) -> dict[str, Any]:
         return {
             **_settings_of(self._solver),
@@ -169,11 +170,20 @@ def _quietly(name: str) -> Iterator[None]:
         yield
 
 
+@cache
+def _never_called(kind: type) -> Any:
+    """HiGHS gets arrays, so one interface can stand for it in all solves."""
+    return kind()
+
+
 def _available(solver: Any) -> Any:
     name = solver if isinstance(solver, str) else type(solver).__name__
     if name in ("cvarcut", "CVaRCutSolver", "CVaRCutSolverV2"):
         raise InputError("solver names the solver of the master problem, not cvarcut.")
     if isinstance(solver, str):
+        kind = factory_for(name).get_class(name) if name in HIGHS_NAMES else None
+        if kind is not None and kind.solve in STOCK_SOLVE:
+            return _never_called(kind)
         with _quietly(name):
             solver = factory_for(name)(name)
     elif not hasattr(type(solver), "solve"):
