@@ -7,7 +7,7 @@ import sys
 
 from benchmarks import machine, report, results
 from benchmarks.bench import Bench
-from benchmarks.suites import analysis, kinds, regression, rivals, scale
+from benchmarks.suites import analysis, floors, kinds, regression, rivals, scale
 from benchmarks.timing import warm_up
 
 SUITES = {
@@ -15,6 +15,7 @@ SUITES = {
     "scale": scale,
     "kinds": kinds,
     "analysis": analysis,
+    "floors": floors,
     "regression": regression,
 }
 PARTS = {

@@ -5,7 +5,10 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.answer import TOLERANCE, ContenderAnswer
-from benchmarks.models.case import PortfolioCase
+from benchmarks.models.case import Array, PortfolioCase
+
+#: Its tolerances bound residuals. These leave an excess risk near ours, or above.
+TIGHT = cvqp.Settings(abstol=TOLERANCE / 10, reltol=TOLERANCE)
 
 
 def prepare(case: PortfolioCase) -> PortfolioCase:
@@ -45,5 +48,21 @@ def solve(
 
 
 def solve_tight(case: PortfolioCase) -> ContenderAnswer:
-    # Its tolerances bound residuals. These leave an excess risk near ours, or above.
-    return solve(case, cvqp.Settings(abstol=TOLERANCE / 10, reltol=TOLERANCE))
+    return solve(case, TIGHT)
+
+
+def mean_variance(returns: Array, limit: float) -> float:
+    """The optimum of `spellings.mean_variance`, at tight tolerances."""
+    n, means, covariance = returns.shape[1], returns.mean(axis=0), np.cov(returns.T)
+    x = cvqp.solve(
+        P=covariance,
+        q=-means,
+        A=-returns,
+        B=sparse.vstack([sparse.eye(n), np.ones((1, n))], "csr"),
+        l=np.r_[np.zeros(n), 1],
+        u=np.r_[np.full(n, np.inf), 1],
+        beta=0.95,
+        kappa=limit,
+        settings=TIGHT,
+    ).x
+    return means @ x - x @ covariance @ x / 2

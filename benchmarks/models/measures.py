@@ -69,6 +69,16 @@ def capped_cvar(
     return m
 
 
+def capped_var(*size: int, share: float = 1.0) -> Any:
+    """At a share of the value-at-risk of equal weights."""
+    m, returns = _invested(*size)
+    limit = share * np.quantile(-returns.mean(axis=1), 0.95)
+    m.risk = cvarcut.VaRConstraint(
+        positions=m.x, profits=returns, confidence=0.95, limit=limit
+    )
+    return m
+
+
 def smooth_spectrum(scenarios: int, assets: int, seed: int) -> Any:
     weights = np.exp(-20 * np.arange(scenarios) / scenarios)
     spectrum = weights / weights.sum()
