@@ -139,7 +139,7 @@ def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
 def as_linear(item: Any, name: Callable[[], str]) -> Any:
     """``item``, once it is known to be a finite number or one linear expression."""
     item = as_expression(item, name, "linear expression")
-    is_simple = isinstance(item, float | VarData)
+    is_simple = isinstance(item, float | VarData) or not summands(item).others
     if not is_simple and item.polynomial_degree() not in (0, 1):
         raise InputError(f"{name()} is not linear.")
     return item

@@ -22,8 +22,8 @@ from pyomo_cvarcut._arrays import (
     Indices,
     Mask,
     Sparse,
+    SparseRows,
     Vector,
-    row_of_each_entry,
     sum_by,
     widened,
 )
@@ -166,11 +166,10 @@ class ConvexTerms:
         """The sum by owner of ``matrix`` and ``offsets``, times rates and weights."""
         places = np.tile(self.owners % (row_count + 1), 2)
         rates = rates * np.tile(self.weights, 2)
-        entries = row_of_each_entry(self.matrix)
-        slopes = sparse.csr_array(
-            (self.matrix.data * rates[entries], (places[entries], self.matrix.indices)),
-            (row_count + 1, self.matrix.shape[1]),
-        )
+        order = np.argsort(places, kind="stable")
+        pointers = np.searchsorted(places[order], np.arange(row_count + 2))
+        slopes = SparseRows(rates[order], order, pointers).as_csr(len(rates)) @ self.matrix
+        slopes.sort_indices()
         return slopes, sum_by(places, rates * self.offsets, row_count + 1)
 
     def objective_slopes(self, z: Vector) -> Vector:

@@ -129,8 +129,11 @@ class Loop:
         program = self.master.program
         if program.cost[moved != z].any() or not self.settings.accelerate:
             return False
-        is_as_good = program.objective(moved) <= program.objective(z)
-        return is_as_good and feasibility.breaches(program, moved).worst <= 1e-9
+        if program.objective(moved) > program.objective(z):
+            return False
+        now, before = (feasibility.breaches(program, each) for each in (moved, z))
+        pairs = zip(now, before, strict=True)
+        return all((new <= np.maximum(old, 1e-9)).all() for new, old in pairs)
 
     def _solve(self, cutoff: float, listener: Listener | None) -> MasterSolution:
         controller = self.controller

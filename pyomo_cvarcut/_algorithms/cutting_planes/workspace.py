@@ -25,6 +25,8 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: The next solve gets the cuts that were slack in fewer solves than this.
 MAX_IDLE_SOLVES = 15
+#: With so many, each round costs more in cuts than in the master.
+MANY_LIMITS = 10
 
 
 class CheckedPoint(NamedTuple):
@@ -121,8 +123,9 @@ class Workspace:
     def add_cuts(self, limits: Sequence[Limit], checked: CheckedPoint) -> None:
         """For those of the limits that the master's point violates."""
         master, stalls = self.master, self.stalls
-        # A quadratic master's points do not jump about, and a stall needs its own cut.
+        # Curves or many cuts keep the points from jumping. A stall needs its own cut.
         is_jumpy = not (master.is_integer or self.problem.program.is_curved)
+        is_jumpy &= len(self.problem.limits) < MANY_LIMITS
         is_wanted = self.settings.accelerate and self.tuning.cuts_at_average
         at_average = is_wanted and is_jumpy and not stalls.count
         for limit in limits:
@@ -160,17 +163,25 @@ class Workspace:
             separator, cuts = self.separators[limit], start.cuts
             if start.has_new_scenarios and self.earlier is not None:
                 cuts = {separator.cut_at(self.earlier): np.inf}
-            # A global solver may never end on a master that no cut bounds yet, and a
-            # conic one takes several solves to find that out.
-            program = self.problem.program
-            is_unbounded = program.is_curved and limit.room.coefficients.any()
-            if not cuts and (is_unbounded or program.nonlinear is not None):
+            if not cuts and self._needs_first_cut(limit):
                 cuts = {separator.cut_at(None): np.inf}
             if not (cuts and self.tuning.keeps_cuts):
                 separator.prime()
                 continue
             for cut, scale in cuts.items():
                 self.master.add_cut(limit, cut, scale)
+
+    def _needs_first_cut(self, limit: Limit) -> bool:
+        """Without one, the columns of its cap and offset may have no bounds.
+
+        A global solver may then never end, and a conic one takes several solves or
+        stalls. The simplex method loses a few rounds, which matters among many limits.
+        """
+        program = self.problem.program
+        are_many = len(self.problem.limits) >= MANY_LIMITS and self.settings.accelerate
+        is_at_risk = program.is_curved or are_many
+        has_columns = bool(limit.room.coefficients.any())
+        return program.nonlinear is not None or (is_at_risk and has_columns)
 
     def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
         """Pyomo rows are slow to make, so only the published loop shows idle cuts."""

@@ -50,7 +50,8 @@ def _product_by_columns(columns: Columns, x: Vector) -> Vector:
             total += np.multiply(columns[j][rows], x[j], out=term, dtype=np.float64)
         return int(rows.stop)
 
-    for done in in_parallel(add_up, list(row_blocks(height, 1, ROWS_PER_PIECE))):
+    count = 2 * -(-height // (2 * ROWS_PER_PIECE)) if height > ROWS_PER_PIECE / 2 else 1
+    for done in in_parallel(add_up, list(row_blocks(height, 1, -(-height // count)))):
         meter.report(done, height)
     return values
 
