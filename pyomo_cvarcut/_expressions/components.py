@@ -15,7 +15,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._expressions.linear import Columns
-from pyomo_cvarcut._expressions.summands import Summands, bounds_of, number_of, summands
+from pyomo_cvarcut._expressions.summands import Keeps, Summands, bounds_of, number_of, summands
 from pyomo_cvarcut._expressions.trees import is_matrix_row
 from pyomo_cvarcut._problem.feasibility import FEASIBILITY
 
@@ -120,15 +120,15 @@ def _side(side: Any, otherwise: float) -> float:
     return float(np.squeeze(pyo.value(side))) if number is None else number
 
 
-def summands_of(constraint: Any) -> tuple[float, Summands, float]:
+def summands_of(constraint: Any, keeps: Keeps | None = None) -> tuple[float, Summands, float]:
     """As :func:`sides_of`. Pyomo would be slow to subtract one side from the other."""
     relation: Any = None if is_matrix_row(constraint) else constraint.expr
     if (lower := LOWER_SIDES.get(type(relation))) is not None:
         left, right = relation.args
         if _may_vary(right) and _may_vary(left):
-            return lower, summands(left, right), 0.0
+            return lower, summands(left, right, keeps), 0.0
     lower, body, upper = sides_of(constraint)
-    return lower, summands(body), upper
+    return lower, summands(body, keeps=keeps), upper
 
 
 def has_valid_value(variable: Any) -> bool:

@@ -4,7 +4,7 @@ Nearly all terms of a model are a number times a variable. Reading those here is
 times as fast as Pyomo's standard representation.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,8 @@ WITH_VARIABLES = {MonomialTermExpression, expr.LinearExpression, expr.ProductExp
 MAY_WRAP_ROUND = expr.NegationExpression, expr.SumExpression
 #: A sum with so many arguments is worth reading only once.
 LONG_SUM = 16
+#: Says of such a sum whether to leave it whole.
+Keeps = Callable[[Any], bool]
 
 
 @dataclass(eq=False)
@@ -50,16 +52,16 @@ class Summands(Terms):
 
 
 def summands(
-    expression: Any, less: Any = None, *, opens_long_sums: bool = True
+    expression: Any, less: Any = None, keeps: Keeps | None = None
 ) -> Summands:
     """Those of the expression, or of its difference from another.
 
     Params and fixed variables count at their values. Without a value, one goes to
-    ``others``. So do the long sums within the expression, unless it opens them.
+    ``others``. So do those of the long sums within the expression that it ``keeps``.
     """
     variables: list[Any] = []
     coefficients, others, constant, fixed_size = [], [], 0.0, 0.0
-    sums = [] if less is None else [(-1.0, _terms(less))]
+    sums = [] if less is None else [(-1.0, iter((less,)))]
     sums.append((1.0, _terms(expression)))
     while sums:
         weight, nodes = sums[-1]
@@ -82,7 +84,7 @@ def summands(
             elif type(node) is expr.ProductExpression and _both_vary(*node.args):
                 others.append((weight, node))
                 continue
-            if not opens_long_sums and is_long_sum(node) and node is not expression:
+            if keeps and is_long_sum(node) and node is not expression and keeps(node):
                 others.append((weight, node))
             elif (parts := _parts(node)) is not None:
                 if parts[0]:

@@ -1,6 +1,7 @@
 """Refuses a model whose positions have changed in a way that a block cannot follow."""
 
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
 from pyomo.core.base.PyomoModel import Model
@@ -20,13 +21,14 @@ def is_zero(position: Any) -> bool:
 
 def spanned_var(terms: list) -> Any:
     """An indexed Var of which each term holds one member, and all are held."""
-    for variable in variables_in(terms[0]):
-        owner: Any = isinstance(variable, VarData) and variable.parent_component()
+    variables = (each for each in variables_in(terms[0]) if isinstance(each, VarData))
+    owners: list[Any] = [variable.parent_component() for variable in variables]
+    for owner in {id(owner): owner for owner in owners}.values():
         if not is_indexed(owner) or len(owner) != len(terms) or _is_one_slice(owner):
             continue
         members = set(map(id, owner.values()))
-        held = [members & variables_by_id(term).keys() for term in terms]
-        if all(len(own) == 1 for own in held) and set().union(*held) == members:
+        held = (members.intersection(variables_by_id(term)) for term in terms)
+        if set().union(*takewhile(lambda own: len(own) == 1, held)) == members:
             return owner
     return None
 

@@ -52,7 +52,7 @@ class LongSums:
         return self._known[id(node)][1]
 
     def _read(self, node: Any, depth: int) -> Combination | None:
-        found = summands(node, opens_long_sums=depth > DEEPEST_NESTING)
+        found = summands(node, keeps=lambda _: depth <= DEEPEST_NESTING)
         own = Sum(found.variables, found.coefficients, found.constant)
         if has_body(own.variables) or not np.isfinite(sum(own.numbers)):
             return None

@@ -17,6 +17,7 @@ from pyomo_cvarcut._expressions.convex.factor_models import (
 )
 from pyomo_cvarcut._expressions.convex.matrix_forms import matrix_form
 from pyomo_cvarcut._expressions.convex.refusals import TooDeep
+from pyomo_cvarcut._expressions.convex.shared_sums import SharedSums
 from pyomo_cvarcut._expressions.linear import DEEPEST, TOO_DEEP
 from pyomo_cvarcut._expressions.quad_form_node import QuadForm
 from pyomo_cvarcut._expressions.summands import LONG_SUM, Summands, number_of, summands
@@ -47,7 +48,7 @@ class Reader:
         self._functions: dict[int, tuple[Any, Sum]] = {}
         #: By the id of each free variable that has been a factor or an argument.
         self._variables: dict[int, Sum] = {}
-        self._long_sums = LongSums()
+        self._long_sums, self.shared_sums = LongSums(), SharedSums()
         self._keeps_abs, self._depth = keeps_abs, 0
         self.has_dropped_abs = False
 
@@ -183,7 +184,10 @@ class Reader:
                 return Sum(constant=_value(node))
             refuse_kernel_variables([node])
             return Sum.of(1, Unknown(node))
-        arguments = list(map(self.read, node.args))
+        # A column has no bounds to show a sign, which only abs can do without.
+        is_abs = function_name(node) == "abs"
+        found = self.shared_sums.of_expression(node.args[0]) if is_abs else None
+        arguments = [self.read(argument, found) for argument in node.args]
         if all(argument.is_constant for argument in arguments):
             constants = [argument.constant for argument in arguments]
             return Sum(constant=node._apply_operation(constants))

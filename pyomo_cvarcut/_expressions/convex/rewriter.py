@@ -66,7 +66,8 @@ class Row(NamedTuple):
 class Auxiliary(VarData):
     """A variable of no model. At an answer, it equals the ``expression``.
 
-    Its rows hold it above that if its ``side`` is 1, and below if that is -1.
+    Its rows hold it above that if its ``side`` is 1, and below if that is -1. One that
+    stands for a linear sum is held by an equality.
     """
 
     #: Whether they cannot always be met by moving it, as where a logarithm is at 0.

@@ -19,7 +19,6 @@ from pyomo_cvarcut._expressions.components import (
     has_valid_value,
     refuse_kernel_variables,
     sides_of,
-    summands_of,
     variables_outside,
 )
 from pyomo_cvarcut._expressions.convex.parts import (
@@ -46,7 +45,7 @@ class ModelArrays:
     def __init__(self, model: Any, keeps_abs: bool = False) -> None:
         check_model(model)
         self._model, self._reader = model, PartReader(keeps_abs)
-        self.columns = Columns()
+        self.columns, self._shared_sums = Columns(), self._reader.reader.shared_sums
         self.variables = self.columns.variables
         #: The limits and offsets, and the constraints that are not linear as written.
         self.sides: list[Part] = []
@@ -84,7 +83,7 @@ class ModelArrays:
         for constraint in active_constraints(self._model):
             if id(constraint) in own or type(constraint) is Guard:
                 continue
-            lower, found, upper = summands_of(constraint)
+            lower, found, upper = self._shared_sums.of_constraint(constraint)
             total = Sum(found.variables, found.coefficients, found.constant)
             if found.others or (has_bodies and has_body(found.variables)):
                 part = self._reader.constraint(constraint, *sides_of(constraint), found)
@@ -130,6 +129,7 @@ class ModelArrays:
         rows = [part.row for part in self.constraints if part.row is not None]
         rows += [row for e in needs.values() if not is_body(e) for row in e.rows]
         added = [row.as_written() for row in rows if row.total.is_linear]
+        added += self._shared_sums.rows
         return self._plain_rows + added, [e for e in rows if not e.total.is_linear]
 
     @cached_property
