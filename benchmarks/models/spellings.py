@@ -30,7 +30,10 @@ class RiskModel(NamedTuple):
         loadings[:, 0] = rng.uniform(0.5, 1.5, assets)
         mixing = 0.02 * (np.eye(factors) + rng.normal(0, 0.1, (factors, factors)))
         mixing[0] *= 2
-        deviations, means = rng.uniform(0.03, 0.1, assets), rng.normal(5, 4, assets) / 1e3
+        deviations, means = (
+            rng.uniform(0.03, 0.1, assets),
+            rng.normal(5, 4, assets) / 1e3,
+        )
         common = rng.standard_t(6, (months, factors)) @ mixing.T @ loadings.T
         own = rng.standard_t(6, (months, assets)) * deviations
         returns = means + (common + own) / 1.5**0.5

@@ -15,7 +15,13 @@ from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_cvarcut._errors import NO_KERNEL, InputError
 from pyomo_cvarcut._expressions.linear import Columns
-from pyomo_cvarcut._expressions.summands import Keeps, Summands, bounds_of, number_of, summands
+from pyomo_cvarcut._expressions.summands import (
+    Keeps,
+    Summands,
+    bounds_of,
+    number_of,
+    summands,
+)
 from pyomo_cvarcut._expressions.trees import is_matrix_row
 from pyomo_cvarcut._problem.feasibility import FEASIBILITY
 
@@ -120,7 +126,9 @@ def _side(side: Any, otherwise: float) -> float:
     return float(np.squeeze(pyo.value(side))) if number is None else number
 
 
-def summands_of(constraint: Any, keeps: Keeps | None = None) -> tuple[float, Summands, float]:
+def summands_of(
+    constraint: Any, keeps: Keeps | None = None
+) -> tuple[float, Summands, float]:
     """As :func:`sides_of`. Pyomo would be slow to subtract one side from the other."""
     relation: Any = None if is_matrix_row(constraint) else constraint.expr
     if (lower := LOWER_SIDES.get(type(relation))) is not None:

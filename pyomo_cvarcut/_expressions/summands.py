@@ -51,9 +51,7 @@ class Summands(Terms):
     fixed_size: float = 0.0
 
 
-def summands(
-    expression: Any, less: Any = None, keeps: Keeps | None = None
-) -> Summands:
+def summands(expression: Any, less: Any = None, keeps: Keeps | None = None) -> Summands:
     """Those of the expression, or of its difference from another.
 
     Params and fixed variables count at their values. Without a value, one goes to

@@ -168,7 +168,9 @@ class ConvexTerms:
         rates = rates * np.tile(self.weights, 2)
         order = np.argsort(places, kind="stable")
         pointers = np.searchsorted(places[order], np.arange(row_count + 2))
-        slopes = SparseRows(rates[order], order, pointers).as_csr(len(rates)) @ self.matrix
+        slopes = (
+            SparseRows(rates[order], order, pointers).as_csr(len(rates)) @ self.matrix
+        )
         slopes.sort_indices()
         return slopes, sum_by(places, rates * self.offsets, row_count + 1)
 

@@ -94,7 +94,9 @@ def on_each_solver(bench: Bench) -> None:
     for name in SOLVERS:
         if pyo.SolverFactory(name).available(exception_flag=False):
             own = timer(build, partial(ours, solver=name))
-            floor = Floor("its reformulation", call(build, partial(_reformulated, name)))
+            floor = Floor(
+                "its reformulation", call(build, partial(_reformulated, name))
+            )
             sizes = [(900, 30)] + [(10_000, 60)] * (name != "gurobi_direct")
             gaps += [Gap(name, size, own, floor) for size in sizes]
     tabulate(bench, "Solvers", "Gurobi's free licence takes no large model.", gaps)
@@ -137,7 +139,9 @@ def _with_expressions(build: Builder, size: tuple[int, int]) -> list[Gap]:
         m, expressions = both
         limit = m.risk.limit
         m.del_component(m.risk)
-        m.risk = cvarcut.CVaRConstraint(losses=expressions, confidence=0.95, limit=limit)
+        m.risk = cvarcut.CVaRConstraint(
+            losses=expressions, confidence=0.95, limit=limit
+        )
         cvarcut.solve(m)
 
     size = min(size[0], 10_000), min(size[1], 50)
@@ -185,12 +189,19 @@ def _files(folder: Path) -> list[Gap]:
     gaps = []
     for suffix in "csv", "parquet":
         for name, make, read, sizes in (
-            ("read_scenarios", _frame, cvarcut.read_scenarios, [SIZES[0], (50_000, 100)]),
+            (
+                "read_scenarios",
+                _frame,
+                cvarcut.read_scenarios,
+                [SIZES[0], (50_000, 100)],
+            ),
             ("read_loss_table", _events, read_losses, [(5000, 30), (2_000_000, 500)]),
         ):
             path = partial(written, make, suffix)
             floor = Floor("pandas", call(path, getattr(pd, f"read_{suffix}")))
-            gaps += [Gap(f"{name}, {suffix}", e, call(path, read), floor) for e in sizes]
+            gaps += [
+                Gap(f"{name}, {suffix}", e, call(path, read), floor) for e in sizes
+            ]
     return gaps
 
 
@@ -205,6 +216,10 @@ def _events(rows: int, contracts: int, seed: int) -> pd.DataFrame:
     """A year-event loss table, in which an event strikes ten contracts."""
     rng, event = np.random.default_rng(seed), np.arange(rows) // 10
     year = rng.integers(1, YEARS + 1, event[-1] + 1)[event]
-    contract = (rng.integers(contracts, size=event[-1] + 1)[event] + np.arange(rows)) % contracts
+    contract = (
+        rng.integers(contracts, size=event[-1] + 1)[event] + np.arange(rows)
+    ) % contracts
     loss = rng.lognormal(12, 1, rows)
-    return pd.DataFrame({"year": year, "event": event, "contract": contract, "loss": loss})
+    return pd.DataFrame(
+        {"year": year, "event": event, "contract": contract, "loss": loss}
+    )

@@ -41,9 +41,15 @@ def _gaps() -> list[Gap]:
     ]
     for name, wealth in ("weights", 1.0), ("money", 1e8):
         build = partial(spellings.rebalancing, wealth=wealth)
-        plain = Floor("no offset", timer(partial(spellings.rebalancing, in_offset=False)))
-        gaps.append(Gap(f"costs in the offset, {name}", (1000, 1500), timer(build), plain))
-    terms, caps = (timer(partial(spellings.many_risks, as_terms=e)) for e in (True, False))
+        plain = Floor(
+            "no offset", timer(partial(spellings.rebalancing, in_offset=False))
+        )
+        gaps.append(
+            Gap(f"costs in the offset, {name}", (1000, 1500), timer(build), plain)
+        )
+    terms, caps = (
+        timer(partial(spellings.many_risks, as_terms=e)) for e in (True, False)
+    )
     long_only = partial(portfolios.plain, short=False, share=0.8)
     under_var = partial(measures.capped_var, share=0.9)
     return [

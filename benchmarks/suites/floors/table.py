@@ -57,7 +57,9 @@ def tabulate(bench: Bench, title: str, note: str, gaps: Iterable[Gap]) -> None:
     )
     for name, size, time, floor, target in gaps:
         for label, sizes in bench.cases(name, *size):
-            turns = [[t(e, bench.capped(CAP)) for t in (time, floor.time)] for e in sizes]
+            turns = [
+                [t(e, bench.capped(CAP)) for t in (time, floor.time)] for e in sizes
+            ]
             own, least = (
                 geometric_mean(timing.seconds for timing in side)
                 for side in zip(*turns, strict=True)

@@ -54,7 +54,7 @@ class ActiveStrategy:
         self.offers: list[Offer] = []
         #: The limits and the strategies that those offers were asked for.
         self.request: tuple[list[Limit], list[Strategy]] | None = None
-        #: How many rounds to expect while there is no rate to go by.
+        #: How many rounds to expect from a distance of 1, while there is no rate.
         self.likely_rounds = 0.0
 
     def __str__(self) -> str:
@@ -108,7 +108,9 @@ class ActiveStrategy:
         if self.rounds < 2 or self.is_nearly_done:
             return 0.0  # A first round may have solved the master from cold.
         if len(least) <= PACE_WINDOW:
-            return self.likely_rounds * self._round_cost
+            way_left = math.log(min(least[-1], 1.0) / self._tolerance)
+            share = way_left / math.log(1 / self._tolerance)
+            return share * self.likely_rounds * self._round_cost
         window = max(PACE_WINDOW, len(least) // 2)
         rate = math.log(least[-window - 1] / least[-1]) / window
         rounds = math.log(least[-1] / self._tolerance) / rate if rate else math.inf

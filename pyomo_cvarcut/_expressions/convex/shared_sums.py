@@ -36,7 +36,9 @@ class SharedSums:
 
     def _placed(self, found: Summands) -> bool:
         """Put the columns in place of their sums. False if those must be opened."""
-        columns = [self._columns.get(id(e)) for _, e in found.others] if self.rows else []
+        columns = (
+            [self._columns.get(id(e)) for _, e in found.others] if self.rows else []
+        )
         if all(each is None for each in columns):
             return True
         if any(each is None for each in columns) or has_body(found.variables):
@@ -61,6 +63,8 @@ class SharedSums:
         if not (is_plain and all(each.is_continuous() for each in found.variables)):
             return None
         own = Auxiliary(node, is_positive=False)
-        total = Sum([*found.variables, own], [*found.coefficients, -1.0], found.constant)
+        total = Sum(
+            [*found.variables, own], [*found.coefficients, -1.0], found.constant
+        )
         self.rows.append(Row(own, total, 0.0, 0.0, found.fixed_size))
         return own
