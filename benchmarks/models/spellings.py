@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_cvarcut as cvarcut
+from benchmarks.models import portfolios
 from benchmarks.models.case import Array
 from benchmarks.models.positions import holdings
 
@@ -136,6 +137,19 @@ def rebalancing(
         offset=-costs if in_offset else 0.0,
         confidence=0.95,
         limit=cvarcut.cvar(-risk.returns @ index, confidence=0.95),
+    )
+    return m
+
+
+def capped_shares(*size: int, has_variable: bool) -> Any:
+    """No position is over a share of the total, which is a variable or one sum."""
+    m, count = portfolios.plain(*size, short=False, share=0.9), size[1]
+    total = sum(m.x.values())
+    if has_variable:
+        m.total = pyo.Var()
+        m.adds_up, total = pyo.Constraint(expr=m.total == total), m.total
+    m.share = pyo.Constraint(
+        range(count), rule=lambda m, i: m.x[i] <= 10 / count * total
     )
     return m
 

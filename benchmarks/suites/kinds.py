@@ -241,7 +241,7 @@ def solved_again(bench: Bench) -> None:
             f"{windows} rolling windows of",
             (250, 20),
             from_data(history, repeated.on_windows, for_each_window),
-            [Rival("SciPy's linprog", timer(history, on_arrays.windows_by_scipy), 1)],
+            [Rival("SciPy's linprog", timer(history, on_arrays.windows_by_scipy), 2)],
         ),
         Comparison(
             f"{draws} solves with resampled means,",

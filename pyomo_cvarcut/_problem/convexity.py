@@ -60,7 +60,8 @@ def convex_root(matrix: Sparse) -> Sparse:
 def low_rank_squares(left: Vector, right: Vector) -> tuple[Vector, Vector] | None:
     """Weights w and rows F with ``w @ (F @ z)**2 == (left @ z) @ (right @ z)``.
 
-    None unless the weights have one sign. Both matrices have few rows.
+    Both matrices have few rows. None unless the weights have one sign, and the products
+    are of like size.
     """
     both, count = np.vstack([left, right]), len(left)
     # With about ones on the diagonal, the variables' units decide nothing.
@@ -68,6 +69,9 @@ def low_rank_squares(left: Vector, right: Vector) -> tuple[Vector, Vector] | Non
     if both[:, sizes == 0].any():
         return None
     basis, parts = np.linalg.qr((both / np.where(sizes > 0, sizes, 1.0)).T)
+    of_terms = np.linalg.norm(parts, axis=0).reshape(2, count).prod(axis=0)
+    if of_terms.min() < ROUNDING * of_terms.max():  # It would be lost as noise.
+        return None
     half = parts[:, :count] @ parts[:, count:].T / 2
     values, vectors = np.linalg.eigh(half + half.T)
     shares = values / (values[abs(values).argmax()] or 1.0)

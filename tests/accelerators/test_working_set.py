@@ -65,6 +65,16 @@ def test_products_at_nearby_points_equal_plain_ones():
         assert source.product(x) == pytest.approx(LOSSES[:500] @ x, abs=1e-11)
 
 
+def test_corrected_sums_equal_plain_ones():
+    rng, source = np.random.default_rng(3), NearbyScenarios(DenseScenarios(LOSSES))
+    rows, weights = rng.choice(20_000, 8000, replace=False), rng.random(8000)
+    for count in rng.choice([0, 1, 50, 8000], 12):
+        places = rng.choice(8000, count, replace=False)
+        rows[places], weights[places] = rng.choice(20_000, count), rng.random(count)
+        expected = weights @ LOSSES[rows]
+        assert source.weighted_sum(rows, weights) == pytest.approx(expected, abs=1e-9)
+
+
 def test_the_stabiliser_follows_the_running_average_across_a_change_of_set():
     whole, stabiliser, average = risk_function(BOOK), Stabiliser(), POINTS[0]
     subset = filled()[0].risk

@@ -95,6 +95,15 @@ def test_units_of_the_positions_decide_nothing():
     assert pyo.value(m.gain) == close(expected)
 
 
+def test_a_steep_penalty_hides_no_factor():
+    m, variance = with_variance(RISK.covariance)
+    m.y = pyo.Var(range(COUNT), initialize=0.0)
+    m.gain.set_value(-variance - 1e13 * (sum(m.y.values()) + m.x[0]) ** 2)
+    m.x.set_values(dict(enumerate(np.linspace(0, 0.02, COUNT))))
+    program = Translation(m, 1e-6).program
+    assert -program.objective(program.start) == close(pyo.value(m.gain), 1e-9)
+
+
 def test_a_singular_covariance_of_factors_is_taken():
     root = np.linalg.cholesky(RISK.covariance)[:, :4]
     m = least_variance(root @ root.T)

@@ -10,12 +10,13 @@ from models import assign, close, long_only, need, state
 from scipy import sparse
 
 from pyomo_cvarcut import InputError, frontier, quad_form, solve
+from pyomo_cvarcut._solve.reading.translation import Translation
 
 COUNT = 12
 BOOK = long_only(assets=COUNT)
 COVARIANCE = np.cov(BOOK.profits.T)
 NAMES = [f"asset {i}" for i in range(COUNT)]
-POINT = np.random.default_rng(0).normal(size=COUNT)
+POINT = np.random.default_rng(0).random(COUNT)
 
 
 def typed_out(x, matrix):
@@ -92,7 +93,7 @@ def test_the_optimum_is_that_of_the_products(use):
     )
 
 
-@pytest.mark.parametrize("use", [in_objective, capped, capped_norm, in_offset])
+@pytest.mark.parametrize("use", [in_objective, capped, in_offset])
 def test_on_a_named_solver(use):
     found = solve(built(use), solver=need("scip_direct"))
     assert found.objective == close(solve(built(use)).objective, 2e-4)
@@ -104,6 +105,16 @@ def test_the_reformulation_multiplies_it_out(use):
     parts = m.component_data_objects((pyo.Objective, pyo.Constraint, pyo.Expression))
     assert not any("quad_form" in str(part.expr) for part in parts)
     assert solve(m).objective == close(solve(built(use)).objective)
+
+
+def test_a_named_solver_gets_its_root_multiplied_out():
+    translation = Translation(built(as_norm), 1e-6, for_highs=False)
+    target = pyo.ConcreteModel()
+    target.z = pyo.Var(range(COUNT), initialize=1 / COUNT)
+    nonlinear = translation.program.nonlinear
+    _, objective = nonlinear.rewrite(target, list(target.z.values()))
+    assert "quad_form" not in str(objective) and len(translation.guess.units) == COUNT
+    assert pyo.value(objective) == close(nonlinear.objective_at(BOOK.even), 1e-12)
 
 
 def test_a_solve_leaves_it_in_place():

@@ -40,7 +40,6 @@ REPORTS: dict[str, Action] = {
     "shadow_price": lambda m: m.risk.shadow_price(),
     "summary": cvarcut.summary,
     "clone": lambda m: m.clone(),
-    "pickle": lambda m: pickle.loads(pickle.dumps(m)),
 }
 #: Of a solved model. Each takes several solves.
 ANALYSES: dict[str, Action] = {
@@ -79,6 +78,8 @@ def of_each_function(bench: Bench) -> None:
             Gap(name, size, call(partial(_solved_afresh, build), action, 1), solve)
             for name, action in ANALYSES.items()
         ]
+        floor = Floor("pickling its matrix", call(_returns, _pickled))
+        gaps.append(Gap("pickle", size, call(partial(_solved, build), _pickled), floor))
         out_of_reach = partial(_out_of_reach, build)
         gaps.append(Gap("infeasible", size, call(out_of_reach, attempt), solve))
         gaps += _with_expressions(build, size) + _plots(build, size)
@@ -97,11 +98,12 @@ def on_each_solver(bench: Bench) -> None:
             floor = Floor(
                 "its reformulation", call(build, partial(_reformulated, name))
             )
-            sizes = [(900, 30)] + [(10_000, 60)] * (name != "gurobi_direct")
+            sizes = [(900, 30)] + [(5000, 50)] * (name != "gurobi_direct")
             gaps += [Gap(name, size, own, floor) for size in sizes]
     tabulate(bench, "Solvers", "Gurobi's free licence takes no large model.", gaps)
 
 
+@lru_cache(maxsize=3)
 def _returns(scenarios: int, assets: int, seed: int) -> Array:
     return market(scenarios, assets, np.random.default_rng(seed))
 
@@ -112,6 +114,10 @@ def _solved_afresh(build: Builder, *size: int) -> Any:
 
 
 _solved = lru_cache(maxsize=3)(_solved_afresh)
+
+
+def _pickled(stored: Any) -> None:
+    pickle.loads(pickle.dumps(stored))
 
 
 def _out_of_reach(build: Builder, *size: int) -> Any:

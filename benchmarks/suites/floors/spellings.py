@@ -50,10 +50,16 @@ def _gaps() -> list[Gap]:
     terms, caps = (
         timer(partial(spellings.many_risks, as_terms=e)) for e in (True, False)
     )
+    of_variable, of_sum = (
+        timer(partial(spellings.capped_shares, has_variable=e)) for e in (True, False)
+    )
     long_only = partial(portfolios.plain, short=False, share=0.8)
     under_var = partial(measures.capped_var, share=0.9)
     return [
         *gaps,
+        Gap(
+            "shares of a sum", (2000, 1000), of_sum, Floor("of a variable", of_variable)
+        ),
         Gap("risks as terms", (100, 640), terms, Floor("as limits", caps), 3),
         Gap(
             "frontier of 20 points",

@@ -49,9 +49,9 @@ def quad_form(x: Any, matrix: Any) -> Any:
     """
     try:
         table, positions, _ = match_positions(x, matrix, "matrix", _open_square, None)
+        cells: Any = _in_order_of_columns(table)
     except InputError as error:
         raise InputError(f"quad_form: {error}") from None
-    cells: Any = _in_order_of_columns(table)
     return QuadForm(positions.terms, (cells + cells.T) / 2)
 
 

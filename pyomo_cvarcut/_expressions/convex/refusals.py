@@ -1,6 +1,5 @@
 """Says which term keeps a part of a model from being convex, and what to do."""
 
-from itertools import islice
 from typing import Any
 
 from pyomo.core.base.var import VarData
@@ -9,7 +8,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import holds_a_body
 from pyomo_cvarcut._expressions.linear import TOO_DEEP
-from pyomo_cvarcut._expressions.trees import functions_in, is_branch, nodes
+from pyomo_cvarcut._expressions.trees import functions_in, is_branch
 
 WRONG_SIDE = (
     "is on the wrong side. A convex term can only be capped or minimised, and a "
@@ -87,11 +86,12 @@ class TooDeep(NotConvex):
 
 def shortened(expression: Any) -> str:
     """Only its first nodes are written out, since shared sums can make it vast."""
-    first = list(islice(nodes(expression), MOST_NODES))
-    if len(first) == MOST_NODES:
-        kept, blank = set(map(id, first)), VarData()
-        inner = (each for node in first if is_branch(node) for each in node.args)
-        rest = {id(e): blank for e in inner if is_branch(e) and id(e) not in kept}
+    waiting, first = [expression], []
+    while waiting and len(first) < MOST_NODES:
+        first.append(node := waiting.pop())
+        waiting += reversed(node.args) if is_branch(node) else ()
+    kept, blank = set(map(id, first)), VarData()
+    if rest := {id(e): blank for e in waiting if is_branch(e) and id(e) not in kept}:
         expression = replace_expressions(expression, rest)
     text = str(expression)
     return text if len(text) <= LONGEST_TEXT else text[: LONGEST_TEXT - 3] + "..."
