@@ -24,6 +24,8 @@ ACCURACY = 1e-6
 #: A number is as good as 0 up to this share of its terms, or of one unit.
 ZERO = 1e-7
 MOST_STEPS = 50
+#: No tolerance takes a point further below a bound than this share.
+REFUTED = 1e-3
 
 DENOMINATOR = (
     "The denominator of the objective can reach 0, so the ratio has no optimum. Add a "
@@ -87,6 +89,7 @@ class RatioSearch:
                 self._step(level), _InRatios(self, self._monitor, level)
             )
             self._bound = max(self._bound, self._bound_from(found.bound, level))
+            self._heed(found.point)
             best = self.primal_dual().primal
             if found.status is Status.unbounded:
                 along_rays = self._level_along_ray(level)
@@ -154,6 +157,15 @@ class RatioSearch:
                 return found
         self._best, message = None, NO_COST if self._is_concave else DENOMINATOR
         return replace(found, status=Status.error, message=message)
+
+    def _heed(self, z: Vector | None) -> None:
+        """A point below the least risk refutes it, and the bounds that rest on it."""
+        if z is None or not self._settings.bounds_denominator:
+            return
+        form, numerator = self._denominator.form, self._numerator
+        risk = numerator.objective(z) if self._is_concave else form.at(z)
+        if 0 < risk < (1 - REFUTED) * self._least_risk:
+            self._least_risk, self._bound = risk / 2, -np.inf
 
     def _floor(self, level: float) -> float:
         """No point that matters at this level has a smaller denominator."""

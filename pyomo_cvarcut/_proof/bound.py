@@ -49,7 +49,8 @@ def dual_bound(
     """The first that is ``enough``, or else the best. z is near the duals' own point.
 
     For a ratio, they are those of its last ``step``. Where ``f - level * g`` is at
-    least b < 0, the ratio is at least ``level + b / g``.
+    least b < 0, the ratio is at least ``level + b / g``. The least g is only a claim,
+    so it may not account for any of the way from the level to the ratio at z.
     """
     program = problem.program
     if program.denominator is None or step is None:
@@ -58,7 +59,8 @@ def dual_bound(
     level, least = step.level, step.least_share * divisor
     problem = replace(problem, program=program.less_denominator(level))
     bounds = _Bounds(problem, duals.scaled(divisor), z, definitions)
-    return level + min(0.0, bounds.first((enough - level) * least)) / least
+    bound = level + min(0.0, bounds.first((enough - level) * least)) / least
+    return min(bound, 2 * program.objective(z) - level)
 
 
 def relaxation_bound(answer: Answer) -> float:

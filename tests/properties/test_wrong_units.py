@@ -7,7 +7,8 @@ from long_search import in_wrong_units
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:pyomo_cvarcut.*")
 
 
-@pytest.mark.parametrize("number", range(12))
+# In the last, a rough solve gives a false bound on the denominator of a ratio.
+@pytest.mark.parametrize("number", [*range(12), 90794])
 def test_drawn_models(number):
     try:
         in_wrong_units(number)
