@@ -86,7 +86,7 @@ class TooDeep(NotConvex):
 
 def shortened(expression: Any) -> str:
     """Only its first nodes are written out, since shared sums can make it vast."""
-    waiting, first = [expression], []
+    waiting, first = [expression], list[Any]()
     while waiting and len(first) < MOST_NODES:
         first.append(node := waiting.pop())
         waiting += reversed(node.args) if is_branch(node) else ()
