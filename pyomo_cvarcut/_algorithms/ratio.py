@@ -89,7 +89,7 @@ class RatioSearch:
                 self._step(level), _InRatios(self, self._monitor, level)
             )
             self._bound = max(self._bound, self._bound_from(found.bound, level))
-            self._heed(found.point)
+            self._check_least_risk(found.point)
             best = self.primal_dual().primal
             if found.status is Status.unbounded:
                 along_rays = self._level_along_ray(level)
@@ -158,7 +158,7 @@ class RatioSearch:
         self._best, message = None, NO_COST if self._is_concave else DENOMINATOR
         return replace(found, status=Status.error, message=message)
 
-    def _heed(self, z: Vector | None) -> None:
+    def _check_least_risk(self, z: Vector | None) -> None:
         """A point below the least risk refutes it, and the bounds that rest on it."""
         if z is None or not self._settings.bounds_denominator:
             return

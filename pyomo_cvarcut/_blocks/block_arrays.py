@@ -55,9 +55,9 @@ class BlockArrays:
 
     def capped_by_body(self, columns: Columns) -> "BlockArrays":
         """The same risk and offset, with the block's body in place of the cap."""
-        body, (matrix, constants) = self.state.body, self.sides
         if self.is_term:
             return self
+        body, (matrix, constants) = self.state.body, self.sides
         cap = columns.assemble([Terms([body], [1.0], 0.0)], lambda i: body.name).matrix
         rows = sparse.vstack([cap, widened(matrix[1:], cap.shape[1])], "csr")
         return replace(self, sides=Affine(rows, constants * [0.0, 1.0]), cap=body)

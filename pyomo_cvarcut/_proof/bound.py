@@ -49,8 +49,8 @@ def dual_bound(
     """The first that is ``enough``, or else the best. z is near the duals' own point.
 
     For a ratio, they are those of its last ``step``. Where ``f - level * g`` is at
-    least b < 0, the ratio is at least ``level + b / g``. The least g is only a claim,
-    so it may not account for any of the way from the level to the ratio at z.
+    least b < 0, the ratio is at least ``level + b / g``. The least g is unproved, so
+    the gap is at least the last step's gain, from the level to the ratio at z.
     """
     program = problem.program
     if program.denominator is None or step is None:

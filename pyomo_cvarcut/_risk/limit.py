@@ -15,6 +15,7 @@ from pyomo_cvarcut._arrays import (
     power_of_two,
     row_of_each_entry,
     sum_by,
+    weighted_rows,
     widened,
 )
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
@@ -129,10 +130,9 @@ class Limit:
     def _owners(self) -> Indices:
         return row_of_each_entry(self.mapping)
 
-    def _onto_columns(self, values: Vector, absolute: bool = False) -> Vector:
-        """``values @ mapping``, for which SciPy would make a transpose each time."""
+    def _sizes_by_column(self, of_positions: Vector) -> Vector:
         mapping = self.mapping
-        terms = values[self._owners] * (abs(mapping.data) if absolute else mapping.data)
+        terms = of_positions[self._owners] * abs(mapping.data)
         return sum_by(mapping.indices, terms, mapping.shape[1])
 
     @cached_property
@@ -141,7 +141,7 @@ class Limit:
         return self.column_sizes_from(self.survey.column_sizes)
 
     def column_sizes_from(self, of_positions: Vector) -> Vector:
-        losses = self._onto_columns(of_positions, absolute=True)
+        losses = self._sizes_by_column(of_positions)
         return np.maximum(losses, abs(self.room.coefficients))
 
     @cached_property
@@ -213,7 +213,7 @@ class Limit:
 
     def excess(self, cut: Cut) -> LinearForm:
         """By how much the cut exceeds the room, as a function of z."""
-        slopes = self._onto_columns(cut.gradient) - self.room.coefficients
+        slopes = weighted_rows(cut.gradient, self.mapping) - self.room.coefficients
         return LinearForm(slopes, self.excess_at_zero(cut))
 
     def excess_at_zero(self, cut: Cut) -> float:
@@ -222,7 +222,7 @@ class Limit:
     def loss_size(self, cut: Cut) -> float:
         """The most loss that one unit of a column brings, in the cut or on average."""
         sizes = np.maximum(abs(cut.gradient), self.survey.column_sizes)
-        return float(self._onto_columns(sizes, absolute=True).max(initial=0.0))
+        return float(self._sizes_by_column(sizes).max(initial=0.0))
 
     def on_columns(
         self, rows: Matrix, factor: float, precision: type = np.float64

@@ -161,11 +161,8 @@ class Controller:
 
     def _start_without_round(self) -> None:
         """On a dense Hessian, a first round can cost more than the whole solve."""
-        program, tuning, near = (
-            self._workspace.problem.program,
-            self._tuning,
-            self._near,
-        )
+        program, tuning = self._workspace.problem.program, self._tuning
+        near = self._near
         if not (near and program.is_curved):
             return
         size = Size(*program.matrix.shape, program.matrix.nnz)

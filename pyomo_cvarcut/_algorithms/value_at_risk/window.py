@@ -193,16 +193,10 @@ class Window:
         try:
             loop.restrict(problem.program.lower, upper)
             if to_beat < np.inf and not loop.master.box.is_on:
-                found = loop.solve_master()
-                if (
-                    found.status is Status.optimal
-                    and found.objective >= to_beat - 1e-9 * abs(to_beat)
-                ):
-                    return (
-                        found.status,
-                        loop.master.point(found),
-                        loop.master.duals(found),
-                    )
+                found, master = loop.solve_master(), loop.master
+                is_no_better = found.objective >= to_beat - 1e-9 * abs(to_beat)
+                if found.status is Status.optimal and is_no_better:
+                    return found.status, master.point(found), master.duals(found)
             status, optimum = loop.run()
         except Undecided:
             return None, None, None

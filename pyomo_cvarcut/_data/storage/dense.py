@@ -12,7 +12,7 @@ from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._parallel import in_parallel
 
-Columns: TypeAlias = Sequence[np.ndarray] | np.ndarray
+ColumnArrays: TypeAlias = Sequence[np.ndarray] | np.ndarray
 
 #: Cells that one thread takes at a time: at least, and at most, so that Ctrl-C gets in.
 CELLS_PER_TASK = (2**20, 2**24)
@@ -39,7 +39,7 @@ def in_memory(rows: Matrix) -> Scenarios:
     return SparseScenarios(rows) if sparse.issparse(rows) else DenseScenarios(rows)
 
 
-def _product_by_columns(columns: Columns, x: Vector) -> Vector:
+def _product_by_columns(columns: ColumnArrays, x: Vector) -> Vector:
     """It skips the positions at 0, which in a long-only book are nearly all."""
     height, held = len(columns[0]), np.flatnonzero(x).tolist()
     values, meter = np.zeros(height), current_meter()
@@ -50,13 +50,14 @@ def _product_by_columns(columns: Columns, x: Vector) -> Vector:
             total += np.multiply(columns[j][rows], x[j], out=term, dtype=np.float64)
         return int(rows.stop)
 
+    # An even number of like pieces, so that two cores finish together.
     count = 2 * -(-height // (2 * ROWS_PER_PIECE)) if height > ROWS_PER_PIECE / 2 else 1
     for done in in_parallel(add_up, list(row_blocks(height, 1, -(-height // count)))):
         meter.report(done, height)
     return values
 
 
-def _rows_by_columns(columns: Columns, indices: Indices) -> Vector:
+def _rows_by_columns(columns: ColumnArrays, indices: Indices) -> Vector:
     """They stay by column, since turning them would cost as much again."""
     gathered = np.empty((len(columns), len(indices)))
 
