@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.monitor import PrimalDualBounds
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
@@ -28,9 +29,8 @@ class Incumbent:
     @property
     def cutoff(self) -> float:
         """A bound from here on leaves no more than the gap that the user allows."""
-        if self.point is None:
-            return np.inf
-        best = self.objective
+        if (best := self.objective) == np.inf:
+            return best
         return best - max(ROUNDING * abs(best), self._allowed_gap(best))
 
     @property
@@ -38,18 +38,29 @@ class Incumbent:
         """Whether the point is optimal or, if there is none, the problem infeasible."""
         return self.bound >= self.cutoff
 
+    @property
+    def bounds(self) -> PrimalDualBounds:
+        return PrimalDualBounds(self.objective, min(self.bound, self.objective))
+
     def raise_bound(self, bound: float) -> None:
         self.bound = max(self.bound, bound)
 
-    def offer(self, z: Vector, checks: list[LimitCheck] | None = None) -> None:
-        """Keep the point if it is better. Complete ``checks`` at z can spare a pass."""
+    def offer(self, z: Vector, checks: list[LimitCheck] | None = None) -> bool:
+        """Says if it took the point. Complete ``checks`` at z can spare a pass."""
         z = feasibility.rounded(self._program, z)
         if not self._could_improve(z):
-            return
+            return False
         checks = self._check(z, checks)
-        if all(check.holds for check in checks):
+        if holds := all(check.holds for check in checks):
             self.point, self.checks = z, checks
             self.objective = self._program.objective(z)
+        return holds
+
+    def rival(self, problem: Problem) -> "Incumbent":
+        """For a problem with the same objective. It takes only better points."""
+        rival = Incumbent(problem, self._allowed_gap)
+        rival.objective = self.objective
+        return rival
 
     def last_look(self, iterates: Iterable[Vector], start: Vector | None) -> None:
         """After an early end, try points of the master and the variables' own values.

@@ -32,6 +32,8 @@ class Round(NamedTuple):
     primal_dual: PrimalDualBounds | None
     #: No feasible point is better.
     bound: float = -math.inf
+    #: Whether its point is feasible, and better than all before it.
+    is_best: bool = False
 
 
 class Monitor:

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._backends.base import Backend
+from pyomo_cvarcut._backends.clarabel.backend import ConicBackend
+from pyomo_cvarcut._backends.highs.backend import HighsBackend
+from pyomo_cvarcut._backends.tangents.backend import TangentBackend
 from pyomo_cvarcut._problem.problem import Program
 
 #: The relative gap at which solvers end a search, unless they are told otherwise.
 USUAL_GAP = 1e-4
+#: The strategies whose answers need not be vertices.
+INTERIOR_STRATEGIES = ("cone steps", "interior point")
 
 
 @dataclass(frozen=True)
@@ -37,3 +42,27 @@ class Settings:
     diagnoses: bool = True
     #: If not, an earlier solve has shown that a ratio's denominator stays positive.
     bounds_denominator: bool = True
+
+    def on_default_solver(self, *, by_simplex: bool = False) -> "Settings":
+        """Without the user's options. ``by_simplex`` keeps interior points out."""
+        tuning = self.tuning
+
+        def make_backend(program: Program) -> Backend:
+            if not program.is_curved:
+                return HighsBackend({})
+            if by_simplex or program.integer.any():
+                return TangentBackend(HighsBackend({}))
+            return ConicBackend({}, make_backend)
+
+        if by_simplex:
+            kept = (
+                name for name in tuning.strategies if name not in INTERIOR_STRATEGIES
+            )
+            tuning = replace(tuning, strategies=tuple(kept))
+        return replace(
+            self,
+            make_backend=make_backend,
+            tuning=tuning,
+            can_limit_nodes=True,
+            is_highs=True,
+        )

@@ -115,11 +115,14 @@ class Tuning:
     #: Whether a dive, and our own branch and cut, come before the solver's search.
     dives: bool = True
     branches: bool = True
-    #: A dive copies the columns of the open positions if they are at most this share,
-    max_narrowed_share: float = 0.6
-    #: and a solve with broad bands costs this much. Cheaper bands are soon widened.
+    #: From so many convex terms on, the relaxation goes to a conic solver.
+    min_conic_terms: float = 50
+    #: A dive solves subproblems if the relaxation cost this much, and else the master.
     min_narrowed_cost: float = 0.1
-    max_repair_cost: float = 1.0
+    #: A subproblem copies the columns of its positions if they are at most this share.
+    max_narrowed_share: float = 0.6
+    #: The improver may spend this share of the other work without finding a point.
+    improver_share: float = 0.2
     #: The solver's search gets broad bands, of so many tails and ranks on each side of
     #: the threshold.
     adds_broad_bands: bool = True

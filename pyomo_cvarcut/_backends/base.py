@@ -15,8 +15,6 @@ from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._problem.status import SolverFailure, Status
 from pyomo_cvarcut._signals import keeping_handler_errors
 
-#: Is told the bound of an integer solve, and each better point.
-Listener = Callable[[float, Vector | None], None]
 #: In typical terms of its row, the big M from which even good solvers go wrong.
 TOO_BIG = 5e7
 
@@ -36,6 +34,19 @@ class Stalled(Exception):
 
     def __init__(self, values: Vector) -> None:
         self.values = values
+
+
+class SolverNews(NamedTuple):
+    """From within an integer solve."""
+
+    bound: float
+    #: What it has cost so far, by the cost model.
+    work: float
+    #: Of all columns, if it has just found a better point.
+    values: Vector | None
+
+
+Listener = Callable[[SolverNews], None]
 
 
 class SolveRequest(NamedTuple):

@@ -215,6 +215,16 @@ class Program:
         tangents = self.terms.tangents(ratios, len(self.row_upper))
         return replace(self, terms=None).plus(*tangents)
 
+    def without_constant_terms(self) -> "Program":
+        """Terms that depend on no column go into the constant and the rows' sides."""
+        if (terms := self.terms) is None:
+            return self
+        is_constant = ~np.diff(terms.matrix.indptr).reshape(2, -1).any(axis=0)
+        values = np.where(is_constant, terms.values(np.zeros(self.width)), 0.0)
+        constants = terms.by_owner(values, len(self.row_upper))
+        program = replace(self, terms=terms.only(~is_constant))
+        return program.plus(sparse.csr_array((len(constants), self.width)), constants)
+
     def plus(self, slopes: Sparse, constants: Vector) -> "Program":
         """With these added to its curved rows, and their last to its objective."""
         matrix, cost = self.matrix, self.cost

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Mask, Vector, dense, stacked
-from pyomo_cvarcut._data.storage.base import row_blocks
+from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._data.storage.dense import in_memory
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
@@ -48,9 +47,11 @@ class Restriction:
             return LinearForm(form.coefficients[free], form.at(rest))
 
         divisor = program.denominator
+        quadratic = replace(program, terms=None, denominator=None, nonlinear=None)
         smaller = replace(
             program,
-            cost=replace(program, terms=None, denominator=None).gradient(rest)[free],
+            cost=quadratic.gradient(rest)[free],
+            constant=quadratic.objective(rest),
             denominator=divisor and replace(divisor, form=narrowed(divisor.form)),
             hessian=None if program.hessian is None else program.hessian[free][:, free],
             matrix=program.matrix[:, free],
@@ -88,14 +89,13 @@ class Restriction:
         if not (is_cheap and fits and 0 < len(kept) <= share * width):
             return limit
         fixed = np.where(is_open, 0.0, limit.positions(self.expanded(0.0)))
-        parts, constants = [], np.zeros(height)
-        for block in row_blocks(height, int(source.row_cells) + 1):
-            rows = source.rows(np.arange(block.start, block.stop))
-            is_dense = isinstance(rows, np.ndarray)
-            parts.append(np.take(dense(rows), kept, 1) if is_dense else rows[:, kept])
-            constants[block] = rows @ (risk.sign * fixed) if fixed.any() else 0.0
+        constants = (
+            source.product(risk.sign * fixed) if fixed.any() else np.zeros(height)
+        )
         offsets = constants if risk.offsets is None else constants + risk.offsets
-        risk = replace(risk, source=in_memory(stacked(parts)), origin=np.arange(height))
+        risk = replace(
+            risk, source=in_memory(source.columns(kept)), origin=np.arange(height)
+        )
         return replace(
             limit,
             risk=replace(risk, offsets=offsets if offsets.any() else None),

@@ -25,12 +25,7 @@ def hessian_at(
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
     count = len(limit.columns[among])
-    most = ROWS_PER_COLUMN * count + SPARE_ROWS
-    rows, weights = np.zeros(0, np.intp), np.zeros(0)
-    if limit.risk.has_curvature:
-        rows, weights = limit.risk.bending_rows(found, most)
-    if len(rows) < 3 or not weights.any():
-        rows, weights = _as_if_normal(limit, found, most)
+    rows, weights = _bending_rows(limit, found, count, limit.risk.has_curvature)
     if not (count and weights.any()):
         return None
     moves = limit.dense_on_columns(rows)[:, among]
@@ -45,6 +40,33 @@ def hessian_at(
     if not diagonal.any():
         return None
     return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
+
+
+def curvature_factor(
+    limit: Limit, found: Evaluation, among: Indices, free: int, *, is_local: bool
+) -> Vector:
+    """Rows whose squares model long moves of these columns, if so many are free.
+
+    They are the scenarios at the edge of the tail if it ``is_local``, and else a sample
+    of all. Unlike the Hessian it bends along the losses too, as their variance does.
+    """
+    is_local = is_local and limit.risk.has_curvature
+    rows, weights = _bending_rows(limit, found, free, is_local)
+    if not weights.any():
+        return np.zeros((0, len(among)))
+    moves = limit.dense_on_columns(rows)[:, among]
+    return (moves - weights @ moves / weights.sum()) * np.sqrt(weights)[:, None]
+
+
+def _bending_rows(
+    limit: Limit, found: Evaluation, columns: int, is_local: bool
+) -> tuple[Indices, Vector]:
+    most = ROWS_PER_COLUMN * columns + SPARE_ROWS
+    if is_local:
+        rows, weights = limit.risk.bending_rows(found, most)
+        if len(rows) >= 3 and weights.any():
+            return rows, weights
+    return _as_if_normal(limit, found, most)
 
 
 def _as_if_normal(limit: Limit, found: Evaluation, most: int) -> tuple[Indices, Vector]:

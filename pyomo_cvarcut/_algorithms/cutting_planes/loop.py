@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
 from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_more_room
-from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
+from pyomo_cvarcut._algorithms.monitor import Monitor, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
@@ -33,16 +33,23 @@ class Loop:
         warm_start: WarmStart | None = None,
         incumbent: Incumbent | None = None,
     ) -> None:
-        self.problem, self.settings, self._monitor = problem, settings, monitor
+        self.problem, self.settings, self.monitor = problem, settings, monitor
         start = warm_start or WarmStart.cold(problem)
         self.workspace = Workspace(problem, settings, monitor.clock, start, incumbent)
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
         self.incumbent = self.workspace.incumbent
 
-    def run(self, phase: str | None = None) -> tuple[Status, CheckedPoint | None]:
-        """The status and any optimum, at which every limit holds on all scenarios."""
+    def run(
+        self, phase: str | None = None, cutoff: float = np.inf
+    ) -> tuple[Status, CheckedPoint | None]:
+        """The status and any optimum, at which every limit holds on all scenarios.
+
+        It counts as infeasible once no point can be below the ``cutoff``.
+        """
         with self.controller.running():
-            while (solution := self.solve_master()).status is Status.optimal:
+            while (solution := self.solve_master(cutoff)).status is Status.optimal:
+                if solution.bound >= cutoff and not self.master.is_boxed_in(solution):
+                    return Status.infeasible, None
                 checked = self.check(solution, phase, self.controller.trial(solution))
                 if (answer := self._answer_near(checked, phase)) is None:
                     self.controller.refine(checked)
@@ -58,7 +65,7 @@ class Loop:
         self, cutoff: float = np.inf, listener: Listener | None = None
     ) -> MasterSolution:
         """An integer solve may end undecided. A linear one then raises ``Stop``."""
-        self._monitor.allow_round()
+        self.monitor.allow_round()
         self.controller.begin()
         # Within a box, the solver's bound is none for the problem.
         solution = self._solve(cutoff, None if self.master.box.is_on else listener)
@@ -71,7 +78,7 @@ class Loop:
             self.workspace.note_iterate(self.master.point(solution))
         assert solution.status is not None
         end = Undecided if solution.status is Status.error else Stop
-        raise self._monitor.clock.blame(end(solution.status, solution.message))
+        raise self.monitor.clock.blame(end(solution.status, solution.message))
 
     def check(
         self, solution: MasterSolution, phase: str | None, trial: Vector | None = None
@@ -84,19 +91,16 @@ class Loop:
         checked = CheckedPoint(solution, z, by_limit, is_trial)
         checks = list(by_limit.values())
         self.workspace.note_round(checked)
-        if checked.holds and not len(self.master.fractional(z)):
-            best.offer(z, checks)
+        is_candidate = checked.holds and not len(self.master.fractional(z))
+        is_best = is_candidate and best.offer(z, checks)
         if self.workspace.is_bound_global and not self.master.is_boxed_in(solution):
             best.raise_bound(solution.bound)
-        primal_dual = None
-        if program.integer.any():
-            primal_dual = PrimalDualBounds(
-                best.objective, min(best.bound, best.objective)
-            )
+        bounds = best.bounds if program.integer.any() else None
         objective = program.objective(z) if is_trial else solution.objective
         phase, cuts = phase or self.controller.phase, self.master.cut_count
-        latest = Round(phase, z, objective, checks, cuts, primal_dual, best.bound)
-        self._monitor.report(latest)
+        self.monitor.report(
+            Round(phase, z, objective, checks, cuts, bounds, best.bound, is_best)
+        )
         return checked
 
     def _answer_near(
@@ -166,7 +170,7 @@ class Loop:
         if self.problem.program.nonlinear is not None:
             return False
         cone = self.problem.recession(self.master.backend.ray_tolerance)
-        _, steepest = Loop(cone, self.settings, self._monitor.aside()).run()
+        _, steepest = Loop(cone, self.settings, self.monitor.aside()).run()
         # A true one reaches the side of the unit box. A shorter one is rounding.
         if steepest is None or abs(steepest.point).max() < 0.5:
             return False

@@ -155,6 +155,13 @@ class Workspace:
 
     # From one solve to the next.
 
+    def start_from(self, start: WarmStart) -> None:
+        """Before the first round, in place of the start that it was made with."""
+        self.earlier, self.known = (
+            start.point,
+            start.usable(self.problem, self.settings),
+        )
+
     def add_known_cuts(self) -> None:
         """Give each limit without a band its earlier cuts, or a first one."""
         for limit, start in self.known.items():

@@ -1,8 +1,7 @@
 """The loop as an integer search steers it, through ever other bounds."""
 
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
 )
 from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._algorithms.master.box import Box
+from pyomo_cvarcut._algorithms.monitor import Round
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.feasibility import rounded
-from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.restriction import Restriction
 from pyomo_cvarcut._problem.status import Status
-from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: At a fractional point, a smaller violation would hardly move the bound.
 NEGLIGIBLE_VIOLATION = 1e-3
+
+#: The lower and the upper ones, of all columns.
+Bounds: TypeAlias = tuple[Vector, Vector]
 
 
 class Relaxed(NamedTuple):
@@ -36,15 +37,16 @@ class IntegerLoop(Loop):
     """Once it has been restricted, the caller raises the incumbent's bound."""
 
     @property
-    def has_cheap_rounds(self) -> bool:
-        """Whether the master keeps its basis, and still has rows to gain."""
-        is_lazy = any(not limit.explicit for limit in self.problem.limits)
-        is_lazy = is_lazy and self.settings.most_nodes is None
-        return is_lazy and self.settings.accelerate and self.master.backend.is_warm
+    def can_search_for_points(self) -> bool:
+        """Whether the master keeps its basis, and the solver cannot see all of it."""
+        settings, is_curved = self.settings, self.problem.program.is_curved
+        is_wanted = settings.accelerate and settings.most_nodes is None
+        return is_wanted and self.master.backend.is_warm and (self.is_lazy or is_curved)
 
     @property
-    def has_partial_bands(self) -> bool:
-        return any(not limit.explicit for limit in self.master.banded)
+    def is_lazy(self) -> bool:
+        """Whether the master still has cuts or hinges to gain."""
+        return any(not limit.explicit for limit in self.problem.limits)
 
     @cached_property
     def cost_with_broad_bands(self) -> float:
@@ -54,22 +56,25 @@ class IntegerLoop(Loop):
         }
         return cost_with_hinges(self.workspace, hinges)
 
-    def within(self, lower: Vector, upper: Vector) -> "IntegerLoop":
-        """The loop that best suits these bounds. All share one incumbent.
+    def offer(
+        self, z: Vector, phase: str, checks: list[LimitCheck] | None = None
+    ) -> bool:
+        """A point from outside the rounds. If it is the best so far, it gets one."""
+        best = self.incumbent
+        if is_best := best.offer(z, checks):
+            self.monitor.allow_round()
+            self.show(
+                rounded(self.problem.program, z), phase, best.checks, is_best=True
+            )
+        return is_best
 
-        Far from where they were chosen, hinges would only slow this one down.
-        """
-        settings, tuning = self.settings, self.settings.tuning
-        least_cost = tuning.min_narrowed_cost
-        if not self.has_partial_bands or self.cost_with_broad_bands < least_cost:
-            return self
-        program, limits = self.problem.program, self.problem.limits
-        rest = Restriction.within(program, lower, upper)
-        lower, upper = np.where(rest.free, [lower, upper], rest.held)
-        most = settings.working_memory / 4 / len(limits), tuning.max_narrowed_share
-        limits = tuple(rest.with_fewer_positions(limit, *most) for limit in limits)
-        problem = Problem(replace(program, lower=lower, upper=upper), limits)
-        return IntegerLoop(problem, settings, self._monitor, None, self.incumbent)
+    def show(
+        self, z: Vector, phase: str, checks: list[LimitCheck], *, is_best: bool = False
+    ) -> None:
+        """Report a round whose point is not the master's."""
+        objective, best = self.problem.program.objective(z), self.incumbent
+        news = self.master.cut_count, best.bounds, best.bound, is_best
+        self.monitor.report(Round(phase, z, objective, checks, *news))
 
     def restrict(self, lower: Vector, upper: Vector) -> None:
         program, self.workspace.is_bound_global = self.problem.program, False

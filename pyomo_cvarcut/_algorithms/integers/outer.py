@@ -8,6 +8,7 @@ An answer may be good only because an integer is not quite integral. Then that i
 range is split in two, and the solver searches each region apart.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -17,9 +18,8 @@ import numpy as np
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.open_nodes import OpenNodes
 from pyomo_cvarcut._algorithms.integers.rounding import split_for_rounding
-from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._backends.base import MasterSolution
+from pyomo_cvarcut._backends.base import MasterSolution, SolverNews
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.status import GRACE, Status, Stop
 
@@ -37,13 +37,21 @@ class Region(NamedTuple):
     upper: Vector
 
 
+class _Proved(Exception):
+    """The solver's bound has reached a point that the solver does not know."""
+
+
 class OuterApproximation:
-    def __init__(self, loop: IntegerLoop, monitor: Monitor) -> None:
-        self._loop, self._program = loop, loop.problem.program
-        self._monitor, self._clock = monitor, monitor.clock
+    """``improve`` looks for better points, given the solver's work so far."""
+
+    def __init__(self, loop: IntegerLoop, improve: Callable[[float], None]) -> None:
+        self._loop, self._program, self._improve = loop, loop.problem.program, improve
+        self._monitor, self._clock = loop.monitor, loop.monitor.clock
         self._best, self._master = loop.incumbent, loop.master
         self._open: OpenNodes[tuple[Vector, Vector]] = OpenNodes()
         self._explored: set[bytes] = set()
+        #: Whether the improver has found a point since the solver was started.
+        self._is_ahead = False
 
     def search(self) -> bool:
         """Find and prove the optimum, if there is a point. False if it is unbounded."""
@@ -51,7 +59,10 @@ class OuterApproximation:
         while self._open.least_open < self._best.cutoff:
             bound, sides = self._open.pop()
             region = Region(bound, *sides)
-            solution = self._solve(region)
+            try:
+                solution = self._solve(region)
+            except _Proved:
+                return True
             if solution.status is Status.unbounded:
                 return False
             if solution.status is not Status.infeasible:
@@ -60,22 +71,27 @@ class OuterApproximation:
         return True
 
     def _solve(self, region: Region) -> MasterSolution:
-        loop = self._loop
+        loop, self._is_ahead = self._loop, False
         self._master.keep_binding_cuts()
         loop.restrict(region.lower, region.upper)
         best = self._best.point
         loop.enforce_integers(self._program.start if best is None else best)
         return loop.solve_master(listener=partial(self._listen, region))
 
-    def _listen(self, region: Region, bound: float, values: Vector | None) -> None:
-        """Take in news from the solver's search."""
-        if values is not None:
-            z = values[: self._program.width]
-            checks = self._loop.workspace.check(z, complete=True)
-            self._best.offer(z, list(checks.values()))
-            self._clock.activity = "solving the master"
-        bound = self._least_bound(max(bound, region.bound))
-        self._monitor.note_bounds(PrimalDualBounds(self._best.objective, bound))
+    def _listen(self, region: Region, news: SolverNews) -> None:
+        loop, best = self._loop, self._best
+        self._note_bound(max(news.bound, region.bound))
+        if news.values is not None:
+            z = news.values[: self._program.width]
+            checks = loop.workspace.check(z, complete=True)
+            loop.offer(z, "integer", list(checks.values()))
+        before = best.objective
+        self._improve(news.work)
+        self._is_ahead |= best.objective < before
+        self._clock.activity = "solving the master"
+        self._monitor.note_bounds(best.bounds)
+        if self._is_ahead and best.is_proved:
+            raise _Proved
 
     def _learn_from(self, solution: MasterSolution, region: Region) -> None:
         """Close the region, or put it back with more cuts, or split it."""

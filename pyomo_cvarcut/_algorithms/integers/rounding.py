@@ -1,83 +1,178 @@
 """What the rows say about making a point integral."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import (
+    Indices,
+    Mask,
+    Vector,
+    largest_entries,
+    row_of_each_entry,
+    scaled_columns,
+)
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem, Program
 
 #: A value this close to an integer counts as one, for rounding's purposes.
-NEAR = 1e-7
+NEAR = 1e-6
+#: Switches that share a row make room for each other, so they are eased so often.
+EASINGS = 3
+#: A row with more entries belongs to no single position.
+MAX_SHORT_ROW = 6
+
+
+class Rounding(NamedTuple):
+    """A point with whole integers, near a relaxed one."""
+
+    point: Vector
+    #: The integers that the relaxed point has as good as decided.
+    decided: Indices
+    #: Those that are to be fixed next, in order. The rest can wait.
+    queue: Indices
 
 
 class Rounder:
-    """For *switches*: integers in no limit or term, as ``on`` in ``x <= on``.
+    """Knows three parts of a program.
 
-    A relaxation leaves them anywhere that their rows allow, so their values say little.
-    Rows of integers alone, the *counts*, say which way they had better go.
+    A *switch* is an integer that is no position, as ``on`` in ``x <= on``. A *link* is
+    such a row, which ties it to other columns. A *count* is a row of integers alone.
+    A relaxation leaves a switch anywhere that its links allow, so its value says
+    little. Its cost, or else the counts, say which way it had better go.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._program = program = problem.program
-        self._is_switch = program.integer.copy()
+        matrix, terms = program.matrix, program.terms
+        self.is_switch, is_priced = (
+            program.integer.copy(),
+            np.zeros(program.width, bool),
+        )
+        #: What a step of each column does to the losses, relative to the others.
+        self._sizes = np.full(program.width, 1e-9)
         for limit in problem.limits:
-            self._is_switch[limit.columns] = False
-            self._is_switch &= limit.room.coefficients == 0
-        if program.terms is not None:
-            self._is_switch[program.terms.matrix.indices] = False
-        matrix = program.matrix
-        self._is_count = abs(matrix) @ ~program.integer == 0
-        self._is_count &= ~program.is_row_curved
+            self.is_switch[limit.columns] = False
+            is_priced |= limit.room.coefficients != 0
+            self._sizes += limit.column_sizes / (limit.unit or 1.0)
+        if terms is not None:
+            self.is_switch[terms.arguments.indices] = False
+            is_priced[terms.divisors.indices] = True
+        is_linear = ~program.is_row_curved
+        is_link = (abs(matrix) @ self.is_switch > 0) & is_linear
+        is_link &= abs(matrix) @ ~self.is_switch > 0
+        is_count = (abs(matrix) @ ~program.integer == 0) & is_linear & ~is_link
+        self.is_short = np.diff(matrix.indptr) <= MAX_SHORT_ROW
+        #: The links of a single position.
+        self.is_own_link = is_link & self.is_short
+        self._can_ease = self.is_switch & ~is_priced
+        self._has_price = is_priced | (program.cost != 0)
         sides = 1.0 * np.isfinite(program.row_upper) - np.isfinite(program.row_lower)
-        pressure = (sides * self._is_count) @ matrix.sign()
+        pressure = (sides * is_count) @ matrix.sign()
         self._prefers_less = np.where(program.cost, program.cost, pressure) >= 0
         rows = row_of_each_entry(matrix)
-        kept = self._is_switch[matrix.indices] & ~self._is_count[rows]
-        kept &= (matrix.data != 0) & ~program.is_row_curved[rows]
+        kept = self.is_switch[matrix.indices] & is_link[rows] & (matrix.data != 0)
         self._entries = rows[kept], matrix.indices[kept], matrix.data[kept]
-        self._counts = sparse.csc_array(matrix[self._is_count])
+        others = scaled_columns(matrix, 1.0 * ~self.is_switch)
+        self._link_sizes = largest_entries(others)[rows[kept]]
+        self._counts = sparse.csc_array(matrix[is_count])
+        self._count_sides = np.array([program.row_lower, program.row_upper])[
+            :, is_count
+        ]
 
-    def read(self, z: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        """The point with each switch as far as it can go its way, and a rounded one.
-
-        In that one, each switch takes a value that its rows allow, if there is any.
-        """
-        least, most = self._ranges(z, lower, upper)
-        ends = np.where(self._prefers_less, least, most)
-        eased = np.where(self._is_switch & np.isfinite(ends), ends, z)
-        inward = np.where(
-            self._prefers_less, np.ceil(eased - NEAR), np.floor(eased + NEAR)
-        )
-        fits = self._is_switch & (inward >= least - NEAR) & (inward <= most + NEAR)
-        return eased, np.where(fits, inward, feasibility.rounded(self._program, eased))
-
-    def fewest_changes(self, integral: Vector, columns: Indices, values: Vector) -> int:
-        """How many of the columns, in order, must take these values for counts to hold.
-
-        All of them, if no number will do.
-        """
-        counts, program = self._counts, self._program
-        lower = program.row_lower[self._is_count] - NEAR
-        upper = program.row_upper[self._is_count] + NEAR
-        sums = counts @ integral
-        for done, (j, value) in enumerate(zip(columns, values, strict=True)):
-            if ((lower <= sums) & (sums <= upper)).all():
-                return done
-            own = slice(counts.indptr[j], counts.indptr[j + 1])
-            sums[counts.indices[own]] += counts.data[own] * (value - integral[j])
-        return len(columns)
-
-    def _ranges(self, z: Vector, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-        """Where each switch could go alone, if it were not for the counts."""
-        program, (rows, columns, sizes) = self._program, self._entries
-        sums = (program.matrix @ z)[rows]
-        down = np.minimum(program.row_lower[rows] - sums, 0) / sizes
-        up = np.maximum(program.row_upper[rows] - sums, 0) / sizes
+    def eased(self, z: Vector, lower: Vector, upper: Vector) -> Vector:
+        """The point with each switch as far as it could go its way alone."""
+        _, columns, sizes = self._entries
+        steps = np.array(self._rooms(z)) / sizes
         least, most = lower.copy(), upper.copy()
-        np.maximum.at(least, columns, z[columns] + np.minimum(down, up))
-        np.minimum.at(most, columns, z[columns] + np.maximum(down, up))
-        return least, most
+        np.maximum.at(least, columns, z[columns] + steps.min(axis=0))
+        np.minimum.at(most, columns, z[columns] + steps.max(axis=0))
+        ends = np.where(self._prefers_less, least, most)
+        return np.where(self._can_ease & np.isfinite(ends), ends, z)
+
+    def rounding(self, z: Vector, lower: Vector, upper: Vector) -> Rounding:
+        """Each integer goes where it displaces least, unless the counts forbid that."""
+        for _ in range(EASINGS):
+            z = self.eased(z, lower, upper)
+        z = np.clip(z, lower, upper)
+        distances = abs(z - np.round(z)) * self._program.integer
+        undecided = np.flatnonzero(distances > NEAR)
+        floors = np.floor(z)
+        down, up = self._displacements(z, floors), self._displacements(z, floors + 1)
+        # How far it is on the way up. A switch that its links leave alone stays as it is.
+        is_linked = down + up > 0
+        shares = np.where(
+            is_linked, down / np.where(is_linked, down + up, 1), z - floors
+        )
+        point = feasibility.rounded(self._program, z)
+        point[undecided] = (floors + (shares > 0.5))[undecided]
+        others = 2 * floors + 1 - point
+        nearest_first = undecided[np.argsort(abs(z - others)[undecided], kind="stable")]
+        turned = self._turned_for_counts(point, others, nearest_first)
+        is_decided = self._program.integer & (distances <= NEAR)
+        doubts = np.where(self._has_price, distances, np.minimum(shares, 1 - shares))
+        doubtful = undecided[self.is_switch[undecided] & (doubts[undecided] > NEAR)]
+        if self.is_switch[turned].any():
+            queue = turned[self.is_switch[turned]]
+        elif len(doubtful):
+            queue = doubtful[np.argsort(doubts[doubtful], kind="stable")]
+        else:  # The finest steps come last, since they can make up for the others.
+            is_decided |= self.is_switch
+            queue = undecided[~self.is_switch[undecided]]
+            queue = queue[np.argsort((distances + 0.1)[queue] / self._sizes[queue])]
+        return Rounding(point, np.flatnonzero(is_decided), queue)
+
+    def keep_counts(self, z: Vector, moves: sparse.csr_array) -> Mask:
+        """For each row of moves from z, whether the counts hold after it."""
+        changes = sparse.csr_array(moves @ self._counts.T)
+        sums = (self._counts @ z)[changes.indices] + changes.data
+        is_broken = self._breaches(sums, changes.indices) > 0
+        owners = row_of_each_entry(changes)[is_broken]
+        return np.bincount(owners, minlength=moves.shape[0]) == 0
+
+    def _turned_for_counts(
+        self, point: Vector, others: Vector, order: Indices
+    ) -> Indices:
+        """Gives columns their other values, in order, wherever that helps the counts."""
+        counts, turned = self._counts, []
+        sums = counts @ point
+        lacking = self._breaches(sums, slice(None)).sum()
+        for j in order.tolist():
+            if lacking <= NEAR:
+                break
+            own = slice(counts.indptr[j], counts.indptr[j + 1])
+            rows = counts.indices[own]
+            after = sums[rows] + counts.data[own] * (others[j] - point[j])
+            gain = (
+                self._breaches(sums[rows], rows) - self._breaches(after, rows)
+            ).sum()
+            if gain > 0:
+                sums[rows], point[j], lacking = after, others[j], lacking - gain
+                turned.append(j)
+        return np.array(turned, np.intp)
+
+    def _breaches(self, sums: Vector, counts: Indices | slice) -> Vector:
+        lower, upper = self._count_sides[:, counts]
+        return np.maximum(np.maximum(lower - sums, sums - upper) - 1e-9, 0.0)
+
+    def _displacements(self, z: Vector, values: Vector) -> Vector:
+        """How far other columns must move, if each switch alone takes its value."""
+        _, columns, sizes = self._entries
+        (below, above), changes = self._rooms(z), sizes * (values - z)[columns]
+        breaches = np.maximum(below - changes, changes - above) / self._link_sizes
+        largest = np.zeros(len(z))
+        np.maximum.at(largest, columns, breaches)
+        return largest
+
+    def _rooms(self, z: Vector) -> tuple[Vector, Vector]:
+        """By how much each entry's link may fall and rise."""
+        program, rows = self._program, self._entries[0]
+        sums = (program.matrix @ z)[rows]
+        return (
+            np.minimum(program.row_lower[rows] - sums, 0),
+            np.maximum(program.row_upper[rows] - sums, 0),
+        )
 
 
 def split_for_rounding(

@@ -88,7 +88,7 @@ class Tree:
 
     def _branches(self, parent: Branch | None, z: Vector) -> list[Branch]:
         bounds = self._bounds_of(parent)
-        eased = self._rounder.read(z, *bounds)[0]
+        eased = self._rounder.eased(z, *bounds)
         if len(columns := fractional(eased, self._program.integer, *bounds)):
             z = eased
         else:

@@ -305,7 +305,7 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with listening(highs, listener), calling_solver():
+            with listening(highs, listener, self._pivot_cost()), calling_solver():
                 highs.run()
         else:
             highs.run()

@@ -7,12 +7,14 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_cvarcut._backends.base import Listener
+from pyomo_cvarcut._backends.base import Listener, SolverNews
 from pyomo_cvarcut._signals import keeping_handler_errors
 
 
 @contextmanager
-def listening(highs: highspy.Highs, listener: Listener | None) -> Iterator[None]:
+def listening(
+    highs: highspy.Highs, listener: Listener | None, pivot_cost: float
+) -> Iterator[None]:
     """Python sees a signal only when HiGHS calls back. Errors wait for the end."""
 
     def poll(event: Any) -> None:
@@ -21,7 +23,9 @@ def listening(highs: highspy.Highs, listener: Listener | None) -> Iterator[None]
     def tell(event: Any, values: Any = None) -> None:
         if listener is not None and not errors:
             try:
-                listener(event.data_out.mip_dual_bound, values)
+                data = event.data_out
+                work = pivot_cost * max(0, data.mip_total_lp_iterations)
+                listener(SolverNews(data.mip_dual_bound, work, values))
             except BaseException as error:
                 errors.append(error)
 

@@ -8,7 +8,13 @@ from math import isclose
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, SparseRows, Vector, sum_by
-from pyomo_cvarcut._backends.base import Backend, Listener, MasterSolution, SolveRequest
+from pyomo_cvarcut._backends.base import (
+    Backend,
+    Listener,
+    MasterSolution,
+    SolveRequest,
+    SolverNews,
+)
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._backends.tangents.rows import LEAST_DEPTH, TangentRows, Tangents
 from pyomo_cvarcut._problem import feasibility
@@ -124,8 +130,9 @@ class TangentBackend(Backend):
                 return mean
         return MasterSolution(Status.error, "The terms' tangents do not converge.")
 
-    def _tell(self, listener: Listener, bound: float, values: Vector | None) -> None:
-        listener(bound, None if values is None else self._shown(values))
+    def _tell(self, listener: Listener, news: SolverNews) -> None:
+        values = news.values
+        listener(news if values is None else news._replace(values=self._shown(values)))
 
     def _refined(self, found: MasterSolution, any_point: bool) -> MasterSolution:
         """As the caller sees it. If it is not exact, new tangents have cut it off."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, dense
+from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, dense, stacked
 from pyomo_cvarcut._data.alignment import Pairing
 
 #: Cells handled at a time where a temporary copy is needed. They stay in cache.
@@ -40,6 +40,12 @@ class Scenarios(ABC):
     def cells_at(self, indices: Indices, columns: Indices) -> Vector:
         """A dense copy of the given rows, in the given columns."""
         return dense(self.rows(indices)[:, columns])
+
+    def columns(self, indices: Indices) -> Matrix:
+        """A copy of the given columns."""
+        blocks = row_blocks(self.shape[0], int(self.row_cells) + 1)
+        rows = (self.rows(np.arange(block.start, block.stop)) for block in blocks)
+        return stacked([each[:, indices] for each in rows])
 
     def subset(self, indices: Indices) -> "Scenarios":
         """The given rows, held in memory in the form that is fastest to read."""

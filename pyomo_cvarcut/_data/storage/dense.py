@@ -144,6 +144,13 @@ class DenseScenarios(Scenarios):
             return super().cells_at(indices, columns)
         return self._matrix[np.ix_(indices, columns)].astype(np.float64, copy=False)
 
+    def columns(self, indices: Indices) -> Matrix:
+        matrix = self._matrix  # Unless it is by row, take() would copy it all.
+        found = (
+            matrix.take(indices, 1) if matrix.flags.c_contiguous else matrix[:, indices]
+        )
+        return found.astype(np.float64, copy=False)
+
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         # Reading all rows in place beats picking out many, and far sooner by column.
         is_many = (25 if self._has_long_columns else 4) * len(indices) > self.shape[0]

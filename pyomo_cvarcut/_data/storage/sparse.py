@@ -38,6 +38,9 @@ class SparseScenarios(Scenarios):
     def rows(self, indices: Indices) -> Matrix:
         return self._matrix[indices]
 
+    def columns(self, indices: Indices) -> Matrix:
+        return self._matrix[:, indices]
+
     def filled_rows(self) -> Mask:
         return np.asarray(np.diff(self._matrix.indptr) > 0)
 

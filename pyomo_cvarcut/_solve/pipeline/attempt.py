@@ -23,7 +23,6 @@ from pyomo_cvarcut._reductions.presolve.presolver import Presolve
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
 from pyomo_cvarcut._reductions.scaling.scales import Scales, objective_scale
 from pyomo_cvarcut._solve.pipeline.large_integers import UNSEARCHABLE, large_integers
-from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
 #: So many attempts may give up early, for better units.
 MOST_GIVEN_UP = 3
@@ -78,7 +77,7 @@ class Attempt:
 
     def __init__(self, problem: Problem, plan: Plan, settings: Settings) -> None:
         if plan.remedy is Remedy.simplex:
-            settings = on_default_solver(settings, by_simplex=True)
+            settings = settings.on_default_solver(by_simplex=True)
         self.problem, self.plan, self.settings = problem, plan, settings
         self._scaling = Scaling(plan.scales, drops_fixed=plan.is_rest)
         self._presolve = Presolve(plan.scales.units)

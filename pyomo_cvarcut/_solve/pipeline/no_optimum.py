@@ -12,7 +12,6 @@ from pyomo_cvarcut._proof import no_optimum as proofs
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline.attempt import Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
-from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
 #: In the units of its solve, a column below this share of the largest shows no size.
 NOISE = 1e-9
@@ -112,6 +111,6 @@ def _has_descent(verifier: Verifier, cone: Problem) -> bool:
 
 
 def _solved(verifier: Verifier, problem: Problem, scales: Scales) -> Verified:
-    settings = replace(on_default_solver(verifier.attempt.settings), diagnoses=False)
+    settings = replace(verifier.attempt.settings.on_default_solver(), diagnoses=False)
     plan = Plan(scales, is_auxiliary=True)
     return verifier.solve_aside(problem, plan, settings, WarmStart.cold(problem))

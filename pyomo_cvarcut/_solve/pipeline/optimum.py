@@ -16,7 +16,6 @@ from pyomo_cvarcut._proof.check import Check, Gap
 from pyomo_cvarcut._sensitivity.held import with_integers_held
 from pyomo_cvarcut._solve.pipeline.attempt import Plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
-from pyomo_cvarcut._solve.pyomo_solvers.solvers import on_default_solver
 
 NO_BOUND = Gap(-np.inf, is_closed=False)
 
@@ -86,7 +85,7 @@ def _with_integers_fixed(verifier: Verifier, z: Vector) -> Verified:
     pinned = Restriction.within(rest.program, *bounds)
     lower, upper = np.where(pinned.free, bounds, np.clip(pinned.held, *bounds))
     rest = rest.with_program(lower=lower, upper=upper)
-    settings = on_default_solver(verifier.attempt.settings)
+    settings = verifier.attempt.settings.on_default_solver()
     plan = Plan(verifier.scales, is_rest=True)
     start = WarmStart(verifier.claim.starts, z)
     return verifier.solve_aside(rest, plan, settings, start)

@@ -18,7 +18,7 @@ from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.environ import SolverFactory
 from pyomo.opt.base.solvers import LegacySolverFactory
 
-from pyomo_cvarcut._algorithms.settings import USUAL_GAP, Settings
+from pyomo_cvarcut._algorithms.settings import USUAL_GAP
 from pyomo_cvarcut._backends.base import Backend
 from pyomo_cvarcut._backends.clarabel.backend import ConicBackend, is_setting
 from pyomo_cvarcut._backends.highs.backend import HighsBackend, set_options
@@ -31,8 +31,6 @@ from pyomo_cvarcut._solve.pyomo_solvers.pyomo_backend import PyomoBackend
 from pyomo_cvarcut._threads import one_at_a_time
 
 HIGHS_NAMES = ("appsi_highs", "highs")
-#: The strategies whose answers need not be vertices.
-INTERIOR_STRATEGIES = ("cone steps", "interior point")
 #: A subclass with a ``solve`` of its own has to be called through it.
 STOCK_SOLVE = (
     AppsiHighs.solve,
@@ -121,31 +119,6 @@ class Solver:
             **options_of(self._solver),
             **self._options,
         }
-
-
-def on_default_solver(settings: Settings, *, by_simplex: bool = False) -> Settings:
-    """Without the user's options. ``by_simplex`` keeps interior points out of it."""
-    tuning = settings.tuning
-
-    def make_backend(program: Program) -> Backend:
-        if not program.is_curved:
-            return HighsBackend({})
-        if by_simplex:
-            return TangentBackend(make_backend(replace(program, terms=None)))
-        return ConicBackend({}, make_backend)
-
-    if by_simplex:
-        kept = tuple(
-            name for name in tuning.strategies if name not in INTERIOR_STRATEGIES
-        )
-        tuning = replace(tuning, strategies=kept)
-    return replace(
-        settings,
-        make_backend=make_backend,
-        tuning=tuning,
-        can_limit_nodes=True,
-        is_highs=True,
-    )
 
 
 def factory_for(name: str) -> Any:
