@@ -41,7 +41,9 @@ def long_short_names(scenarios: int, assets: int, seed: int, names: int = 12) ->
     m = holdings(returns.mean(axis=0), -0.15, 0.15, budget=0)
     m.long, m.short = (pyo.Var(range(assets), domain=pyo.Binary) for _ in range(2))
     m.rules = pyo.ConstraintList()
-    for x, long, short in zip(*(v.values() for v in (m.x, m.long, m.short)), strict=True):
+    for x, long, short in zip(
+        *(v.values() for v in (m.x, m.long, m.short)), strict=True
+    ):
         m.rules.add(x <= 0.15 * long - 0.02 * short)
         m.rules.add(x >= 0.02 * long - 0.15 * short)
         m.rules.add(long + short <= 1)

@@ -15,6 +15,14 @@ from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import LimitCheck
 
+MESSAGES = {
+    Status.optimal: "Every limit holds on all scenarios.",
+    Status.locally_optimal: "Every limit holds on all scenarios. The search found no "
+    "better point, but value-at-risk is not convex, so there may be one.",
+    Status.unbounded: "The model is unbounded: its objective improves without end "
+    "while every constraint and CVaR limit holds.",
+}
+
 
 class RatioStep(NamedTuple):
     """The last step of a search for a ratio, which minimised ``f - level * g``."""
@@ -46,7 +54,7 @@ class Answer:
     #: For each limit: the cuts to show the user, and a start for the next solve.
     cuts: list[list[Cut]] = field(default_factory=list)
     starts: list[LimitStart | None] = field(default_factory=list)
-    #: Under value-at-risk, the answer without those limits.
+    #: That of the convex relaxation, where a search has solved it apart.
     relaxation: "Answer | None" = None
     step: RatioStep | None = None
     #: What a solver that failed had raised.

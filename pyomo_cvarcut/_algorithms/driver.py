@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.answer import Answer
+from pyomo_cvarcut._algorithms.answer import MESSAGES, Answer
 from pyomo_cvarcut._algorithms.diagnosis import diagnose
 from pyomo_cvarcut._algorithms.monitor import Monitor
-from pyomo_cvarcut._algorithms.ratio import RatioSearch
+from pyomo_cvarcut._algorithms.ratio.dinkelbach import RatioSearch
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.value_at_risk.var_search import VaRSearch
@@ -18,13 +18,6 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import INTERRUPTED, Abandon, Status, Stop, Undecided
 from pyomo_cvarcut._risk.function import Cut
 
-MESSAGES = {
-    Status.optimal: "Every limit holds on all scenarios.",
-    Status.locally_optimal: "Every limit holds on all scenarios. The search found no "
-    "better point, but value-at-risk is not convex, so there may be one.",
-    Status.unbounded: "The model is unbounded: its objective improves without end "
-    "while every constraint and CVaR limit holds.",
-}
 #: No solver's tolerance breaks a row by this share, so it has ignored one that is.
 IGNORED = 1e-3
 

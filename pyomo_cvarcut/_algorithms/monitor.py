@@ -1,6 +1,7 @@
 """How the algorithms let somebody watch a solve, and stop it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pyomo_cvarcut._arrays import Vector
@@ -76,8 +77,8 @@ class Monitor:
     def note_relaxed_optimum(self, z: Vector) -> None:
         """Called before a search among integers starts from there."""
 
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        """Called often while the solver searches among integers, if it can tell."""
+    def note_proof(self, bounds: PrimalDualBounds, work: float) -> None:
+        """Called now and then while an integer search closes its gap, with its cost."""
 
 
 class Relay(Monitor):
@@ -103,5 +104,30 @@ class Relay(Monitor):
     def note_relaxed_optimum(self, z: Vector) -> None:
         self._shown.note_relaxed_optimum(z)
 
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        self._shown.note_bounds(self.converted(primal_dual))
+    def note_proof(self, bounds: PrimalDualBounds, work: float) -> None:
+        self._shown.note_proof(self.converted(bounds), work)
+
+
+class WithoutPoints(Relay):
+    """For a relaxation, whose bounds hold but whose points do not."""
+
+    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
+        return bounds._replace(primal=math.inf)
+
+    def report(self, latest: Round) -> None:
+        if latest.primal_dual is None:
+            bounds = PrimalDualBounds(math.inf, latest.bound)
+            latest = latest._replace(phase="relaxation", primal_dual=bounds)
+        super().report(latest._replace(is_best=False))
+
+
+class PassingOn(Monitor):
+    """Shows no round, but passes on each better point."""
+
+    def __init__(self, aside: Monitor, offer: Callable[[Vector], None]) -> None:
+        super().__init__(aside.clock, aside.most_rounds)
+        self._offer = offer
+
+    def report(self, latest: Round) -> None:
+        if latest.is_best:
+            self._offer(latest.point)

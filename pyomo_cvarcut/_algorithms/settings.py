@@ -30,6 +30,8 @@ class Settings:
     can_limit_nodes: bool = False
     #: The relative gap that the solver may leave on purpose. Infinite if not known.
     widest_gap: float = math.inf
+    #: The same, or the narrower one that the user has asked for.
+    wanted_gap: float = math.inf
     #: If so, curved programs go to Clarabel or to tangents, and the duals are exact.
     is_highs: bool = True
     #: If not, an integer search may end with the best point of its own first phases.

@@ -58,3 +58,8 @@ class WarmStart:
             else LimitStart()
             for limit, start in zip(problem.limits, self.limits, strict=True)
         }
+
+    def of(self, problem: Problem, own: Problem) -> "WarmStart":
+        """For a problem that shares some limits with its ``own``."""
+        starts = dict(zip(own.limits, self.limits, strict=True))
+        return WarmStart(list(map(starts.get, problem.limits)), self.point)

@@ -4,16 +4,21 @@ A switch that is off pins its position, and that in turn the position's absolute
 """
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._arrays import Indices, Mask, Vector, row_of_each_entry
+from pyomo_cvarcut._problem.feasibility import rounded
 from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._problem.problem import Problem, Program
 
 #: In a scaled program, a range this short is a point, and one this far reversed is empty.
 POINT, EMPTY = 1e-11, 1e-7
 MAX_PASSES = 6
+
+#: The lower and the upper ones, of all columns.
+Bounds: TypeAlias = tuple[Vector, Vector]
 
 
 def narrowed(problem: Problem, lower: Vector, upper: Vector) -> Program | None:
@@ -90,3 +95,22 @@ def _rests_at_lower(problem: Problem, program: Program) -> Mask:
     )
     rests[matrix.indices[np.isfinite(sides) & (matrix.data != 0)]] = False
     return rests & (program.cost >= 0)
+
+
+def fixing(program: Program, z: Vector, kept: Indices | Mask | None = None) -> Bounds:
+    """Bounds that fix the integers as z has them, but for those ``kept`` open."""
+    is_fixed = program.integer.copy()
+    if kept is not None:
+        is_fixed[kept] = False
+    integral = np.clip(rounded(program, z), program.lower, program.upper)
+    lower, upper = np.where(is_fixed, integral, [program.lower, program.upper])
+    return lower, upper
+
+
+def relaxed_within(problem: Problem, bounds: Bounds) -> Problem:
+    """A continuous problem, in which the rows that these leave idle have no sides."""
+    program, (lower, upper) = problem.program, bounds
+    program = propagated(program, lower, upper) or replace(
+        program, lower=lower, upper=upper
+    )
+    return Problem(program, problem.limits).with_integers_relaxed()

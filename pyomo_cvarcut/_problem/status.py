@@ -55,6 +55,8 @@ class Status(str, Enum):
 
 #: The ends of a search that ran its course and has a point.
 SOLVED = (Status.optimal, Status.locally_optimal)
+#: Those of a search that was cut short.
+EARLY_ENDS = (Status.time_limit, Status.iteration_limit, Status.interrupted)
 
 
 class Stop(Exception):

@@ -70,8 +70,9 @@ def relaxation_bound(answer: Answer) -> float:
     if duals is None or answer.point is None or program.nonlinear is not None:
         return -np.inf
     problem = Problem(program, relaxation.problem.limits).with_integers_relaxed()
-    z = duals.point if answer.step is None else answer.point
-    return dual_bound(problem, from_scenarios(problem, duals), z, answer.step)
+    z = duals.point if relaxation.step is None else relaxation.point
+    assert z is not None
+    return dual_bound(problem, from_scenarios(problem, duals), z, relaxation.step)
 
 
 class _Bounds:

@@ -9,6 +9,8 @@ from pyomo_cvarcut._risk.limit import Limit
 #: The curvature is estimated from at most so many rows for each column, and on top.
 ROWS_PER_COLUMN = 30
 SPARE_ROWS = 2000
+#: A model that only ranks moves gets rows for at most so many.
+MAX_SAMPLED_COLUMNS = 60
 #: Each column bends by this share more, so that no direction is quite flat.
 RIDGE = 1e-4
 
@@ -51,7 +53,9 @@ def curvature_factor(
     of all. Unlike the Hessian it bends along the losses too, as their variance does.
     """
     is_local = is_local and limit.risk.has_curvature
-    rows, weights = _bending_rows(limit, found, free, is_local)
+    rows, weights = _bending_rows(
+        limit, found, min(free, MAX_SAMPLED_COLUMNS), is_local
+    )
     if not weights.any():
         return np.zeros((0, len(among)))
     moves = limit.dense_on_columns(rows)[:, among]

@@ -41,13 +41,17 @@ class CallbackMonitor(Monitor):
         return Edit.at_the_end if is_edited else Edit.none
 
     def allow_round(self) -> None:
+        self._heed_callback()
+        self._allow_round_after(len(self._log.rounds))
+
+    def note_proof(self, bounds: PrimalDualBounds, work: float) -> None:
+        self._heed_callback()
+        self._log.show_bounds(*map(self._translation.known_objective, bounds))
+
+    def _heed_callback(self) -> None:
         rounds = self._log.rounds
         if rounds and rounds[-1]._is_stopped:
             raise Stop(Status.interrupted, "The callback stopped the solve.")
-        self._allow_round_after(len(rounds))
-
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
-        self._log.show_bounds(*map(self._translation.known_objective, primal_dual))
 
     def report(self, latest: Round) -> None:
         translation, callback = self._translation, self._options.callback

@@ -138,13 +138,15 @@ class Options:
         memory = self.working_memory
         if memory is None:
             memory = min(LARGEST_DEFAULT_MEMORY, physical_memory() / 8)
+        widest_gap = solver.widest_gap(program)
         return Settings(
             partial(solver.backend, program.is_curved),
             self.method == "auto",
             memory,
             self._tuning,
             solver.can_limit_nodes,
-            solver.widest_gap(program),
+            widest_gap,
+            widest_gap if self.rel_gap is None else min(widest_gap, self.rel_gap),
             solver.is_highs,
         )
 

@@ -33,9 +33,8 @@ INTEGER_TABLE = (
     | INTEGER_COLUMNS
     | {"seconds": COLUMNS["seconds"]}
 )
-#: Seconds between the lines of an integer search, and before one for a better point.
+#: Seconds between the lines of an integer search, but for those of better points.
 LINE_EVERY = 1.0
-NEWS_EVERY = 0.25
 #: The longest that a watched solve stays silent, roughly.
 QUIET_SECONDS = 2.0
 
@@ -187,7 +186,7 @@ class Log:
         return progress
 
     def show_bounds(self, best: float | None, bound: float | None) -> None:
-        """Of the solver's own search, which has no rounds of ours."""
+        """Between rounds, as while the solver searches by itself."""
         if self._is_shown and self.rounds:
             news: dict[str, Any] = dict.fromkeys(["objective", "violation"])
             news |= {"best": best, "bound": bound, "seconds": self.clock.elapsed}
@@ -197,10 +196,8 @@ class Log:
         last = self._last_shown
         if not self._is_shown:
             return
-        if self.has_integers and last is not None:
-            pause = LINE_EVERY if progress.best == last.best else NEWS_EVERY
-            is_first_point = last.best is None and progress.best is not None
-            if progress.seconds - last.seconds < pause and not is_first_point:
+        if self.has_integers and last is not None and progress.best == last.best:
+            if progress.seconds - last.seconds < LINE_EVERY:
                 return
         self._last_shown = progress
         table = INTEGER_TABLE if self.has_integers else COLUMNS

@@ -1,80 +1,71 @@
 """Rounds a relaxed point in batches, and solves again after each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.integers.loop import Bounds, IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder, Rounding
-from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._problem.narrowing import propagated
+from pyomo_cvarcut._problem.narrowing import Bounds, fixing, propagated
 
-#: On the warm master a step takes at most so many rounds, since its point only has to
-#: put the integers in order.
-MAX_DIVE_ROUNDS = 25
-#: So many undecided integers are left to branching, for the work of so many steps.
-LAST_INTEGERS = 16
-LAST_STEPS = 8.0
 #: A batch has at least this share of all integers. One that fails shrinks by the factor.
 MIN_BATCH_SHARE = 0.02
 BACK_OFF = 4
 
+#: Gives a good point within the bounds, near another, and offers it if it is integral.
+Relax: TypeAlias = Callable[[Bounds, Vector], Vector | None]
+
+
+class DiveEnd(NamedTuple):
+    #: The rounding of its last point.
+    point: Vector
+    #: The bounds before each of its steps, for a search to go back to.
+    trail: list[Bounds]
+    #: Whether it has left no integer undecided.
+    is_complete: bool
+
 
 class Dive:
-    """Integers that come out integral are fixed too, so each step is smaller.
+    """Integers that come out integral are fixed too, so each step is smaller."""
 
-    Its steps are ``subproblems``. Without those, they are on the loop's own master.
-    """
+    def __init__(self, rounder: Rounder, relax: Relax) -> None:
+        self._rounder, self._relax, self._program = rounder, relax, rounder.program
 
-    def __init__(
-        self, loop: IntegerLoop, rounder: Rounder, subproblems: Subproblems | None
-    ) -> None:
-        self._loop, self._rounder, self._subproblems = loop, rounder, subproblems
-        self._program = loop.problem.program
+    def run(self, z: Vector, bounds: Bounds, leaving: int = 0) -> DiveEnd:
+        """From a relaxed point, until only so many integer positions are undecided.
 
-    def run(self, z: Vector, bounds: Bounds) -> Vector:
-        """From a relaxed point. Offers what it finds, and gives its last rounding."""
-        rounding = self._rounder.rounding(z, *bounds)
-        self._round_all(z, rounding, bounds)
-        trail: list[Bounds] = []
-        while len(rounding.queue):
+        It first rounds all at once, so it does no worse than that.
+        """
+        rounder, trail = self._rounder, []
+        self._round_all(z, rounding := rounder.rounding(z, *bounds), bounds)
+        while len(queue := rounding.queue):
             bounds = self._fixing(z, rounding.point, rounding.decided, bounds)
             trail.append(bounds)
-            if self._subproblems and self._is_nearly_done(rounding):
-                break
-            if (step := self._step(z, rounding, bounds)) is None:
-                break
+            is_left = len(queue) <= leaving and not rounder.is_switch[queue].any()
+            if is_left or (step := self._step(z, rounding, bounds)) is None:
+                return DiveEnd(rounding.point, trail, is_complete=False)
             z, bounds = step
-            rounding = self._rounder.rounding(z, *bounds)
-        if trail and not len(rounding.queue):
+            rounding = rounder.rounding(z, *bounds)
+        if trail:
             self._round_all(z, rounding, bounds)
-        if len(rounding.queue) or self._loop.incumbent.point is None:
-            self._branch(z, trail)
-        return rounding.point
-
-    def fix(self, z: Vector) -> None:
-        """Optimise the rest, with the integers as z has them."""
-        self._relax(self._loop.fixing(z), z)
+        return DiveEnd(rounding.point, trail, is_complete=True)
 
     def _round_all(self, z: Vector, rounding: Rounding, bounds: Bounds) -> None:
         integers = np.flatnonzero(self._program.integer)
         order = integers[np.argsort(~self._rounder.is_switch[integers], kind="stable")]
         lower, upper = self._fixing(z, rounding.point, order, bounds)
-        self.fix(np.clip(rounding.point, lower, upper))
-
-    def _is_nearly_done(self, rounding: Rounding) -> bool:
-        has_switches = self._rounder.is_switch[rounding.queue].any()
-        return len(rounding.queue) <= LAST_INTEGERS and not has_switches
+        point = np.clip(rounding.point, lower, upper)
+        self._relax(fixing(self._program, point), point)
 
     def _step(
         self, z: Vector, rounding: Rounding, bounds: Bounds
     ) -> tuple[Vector, Bounds] | None:
         for values, batch in self._batches(z, rounding):
             narrower = self._fixing(z, values, batch, bounds)
-            if (lower := narrower[0][batch[0]]) == narrower[1][batch[0]]:
-                if (found := self._relax(narrower, z)) is not None:
-                    return found, narrower
+            is_new = not np.array_equal(narrower, bounds)
+            if is_new and (found := self._relax(narrower, z)) is not None:
+                return found, narrower
         return None
 
     def _batches(
@@ -108,22 +99,6 @@ class Dive:
             for half in np.array_split(batch, 2):
                 bounds = self._fixing(z, values, half, bounds)
         return bounds
-
-    def _branch(self, z: Vector, trail: list[Bounds]) -> None:
-        """On the last undecided integers, and on ever more until there is a point."""
-        if (subproblems := self._subproblems) is None:
-            return
-        work = LAST_STEPS * subproblems.usual_work
-        for bounds in trail[::-1][:3]:
-            subproblems.search(bounds, z, "dive", work)
-            if self._loop.incumbent.point is not None:
-                return
-
-    def _relax(self, bounds: Bounds, near: Vector) -> Vector | None:
-        if self._subproblems is None:
-            return self._loop.relax(*bounds, "dive", MAX_DIVE_ROUNDS).point
-        found = self._subproblems.relax(bounds, near, "dive", is_rough=True)
-        return found and found.point
 
 
 def _other_way(z: Vector, rounded: Vector) -> Vector:

@@ -36,7 +36,7 @@ class Improver:
         duals: Duals,
         rounded: Vector,
     ) -> None:
-        self._best, self._subproblems = loop.incumbent, subproblems
+        self._loop = loop
         reopening = Reopening(loop, subproblems, duals, rounded)
         self._swaps = _Neighbourhood(
             Swaps(loop, rounder, subproblems).steps(), FIRST_SWAP_WORK
@@ -50,7 +50,7 @@ class Improver:
 
     def run(self, allowance: float) -> None:
         """While the work that has found nothing stays within the allowance."""
-        best, subproblems = self._best, self._subproblems
+        loop, best = self._loop, self._loop.incumbent
         while not best.is_proved:
             # Swaps need a feasible point.
             able = [
@@ -61,10 +61,10 @@ class Improver:
             chosen = min(able, key=lambda e: e.idle_work + e.step_work, default=None)
             if chosen is None or self._wasted + chosen.step_work > allowance:
                 return
-            before, cutoff = subproblems.work, best.cutoff
+            before, cutoff = loop.work_aside, best.cutoff
             if next(chosen.steps, chosen) is chosen:
                 self._active.remove(chosen)
-            chosen.step_work = subproblems.work - before
+            chosen.step_work = loop.work_aside - before
             chosen.idle_work += chosen.step_work
             self._wasted += chosen.step_work
             if best.objective < cutoff:

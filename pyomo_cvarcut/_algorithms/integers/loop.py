@@ -1,7 +1,7 @@
 """The loop as an integer search steers it, through ever other bounds."""
 
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,13 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.bands import (
 from pyomo_cvarcut._algorithms.master.band import Band
 from pyomo_cvarcut._algorithms.master.box import Box
 from pyomo_cvarcut._algorithms.monitor import Round
-from pyomo_cvarcut._arrays import Indices, Vector
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.feasibility import rounded
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: At a fractional point, a smaller violation would hardly move the bound.
 NEGLIGIBLE_VIOLATION = 1e-3
-
-#: The lower and the upper ones, of all columns.
-Bounds: TypeAlias = tuple[Vector, Vector]
 
 
 class Relaxed(NamedTuple):
@@ -35,6 +32,9 @@ class Relaxed(NamedTuple):
 
 class IntegerLoop(Loop):
     """Once it has been restricted, the caller raises the incumbent's bound."""
+
+    #: What other loops have cost on its behalf.
+    work_aside = 0.0
 
     @property
     def can_search_for_points(self) -> bool:
@@ -111,16 +111,6 @@ class IntegerLoop(Loop):
                 return Relaxed(solution.objective, None)
             else:
                 return Relaxed(solution.objective, checked.point)
-
-    def fixing(self, z: Vector, kept: Indices | None = None) -> tuple[Vector, Vector]:
-        """Bounds that fix the integers as z has them, but for those ``kept`` open."""
-        program = self.problem.program
-        is_fixed = program.integer.copy()
-        if kept is not None:
-            is_fixed[kept] = False
-        integral = np.clip(rounded(program, z), program.lower, program.upper)
-        lower, upper = np.where(is_fixed, integral, [program.lower, program.upper])
-        return lower, upper
 
     def add_broad_bands(self, z: Vector) -> None:
         """Make the master exact far around z, since an integer solve is dear.

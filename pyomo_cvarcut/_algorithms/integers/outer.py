@@ -21,6 +21,7 @@ from pyomo_cvarcut._algorithms.integers.rounding import split_for_rounding
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution, SolverNews
 from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.narrowing import fixing
 from pyomo_cvarcut._problem.status import GRACE, Status, Stop
 
 #: A solver's tolerances let its answer beat a true point by about this share.
@@ -42,11 +43,11 @@ class _Proved(Exception):
 
 
 class OuterApproximation:
-    """``improve`` looks for better points, given the solver's work so far."""
+    """``beside`` is called whenever the solver reports, with the work of its solve."""
 
-    def __init__(self, loop: IntegerLoop, improve: Callable[[float], None]) -> None:
-        self._loop, self._program, self._improve = loop, loop.problem.program, improve
-        self._monitor, self._clock = loop.monitor, loop.monitor.clock
+    def __init__(self, loop: IntegerLoop, beside: Callable[[float], None]) -> None:
+        self._loop, self._program, self._beside = loop, loop.problem.program, beside
+        self._clock = loop.monitor.clock
         self._best, self._master = loop.incumbent, loop.master
         self._open: OpenNodes[tuple[Vector, Vector]] = OpenNodes()
         self._explored: set[bytes] = set()
@@ -86,10 +87,9 @@ class OuterApproximation:
             checks = loop.workspace.check(z, complete=True)
             loop.offer(z, "integer", list(checks.values()))
         before = best.objective
-        self._improve(news.work)
+        self._beside(news.work)
         self._is_ahead |= best.objective < before
         self._clock.activity = "solving the master"
-        self._monitor.note_bounds(best.bounds)
         if self._is_ahead and best.is_proved:
             raise _Proved
 
@@ -136,7 +136,7 @@ class OuterApproximation:
             return
         self._explored.add(key)
         self._master.keep_binding_cuts()
-        self._loop.restrict(*self._loop.fixing(z))
+        self._loop.restrict(*fixing(self._program, z))
         self._loop.run("fixed")
 
     def _key(self, z: Vector) -> bytes:

@@ -4,6 +4,7 @@ The improver runs between the tree's slices, and whenever the solver reports.
 """
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,16 @@ from pyomo_cvarcut._algorithms.integers.outer import OuterApproximation
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems, attempting
 from pyomo_cvarcut._algorithms.integers.tree import NoBranch, Tree
-from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM
+from pyomo_cvarcut._algorithms.monitor import WithoutPoints
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.narrowing import Bounds, fixing
 from pyomo_cvarcut._problem.status import Status, Undecided
 
+#: On the master, a dive's step takes at most so many rounds, since its point only has
+#: to put the integers in order.
+MAX_DIVE_ROUNDS = 25
 #: The solver's search gets no broad bands if a solve with them costs more than this.
 MAX_BROAD_BAND_COST = 7.0
 #: Beyond this cost of such a solve, our tree's budget grows in proportion, since the
@@ -29,6 +34,8 @@ MAX_BROAD_BAND_COST = 7.0
 LIGHT_BAND_COST = 0.08
 #: The tree outlasts its budget while each slice leaves at most this share of the gap.
 MAX_GAP_LEFT = 0.75
+#: Where a good point will do, the tree's budget is at most this.
+MAX_WORK_WITHOUT_PROOF = 0.1
 #: A slice of the tree is *in vain* if at its pace the proof would take this multiple of
 #: all work so far, and that work is at least the second number.
 HOPELESS, MIN_WORK_TO_DESPAIR = 50.0, 1.0
@@ -41,8 +48,6 @@ class Root(NamedTuple):
 
     point: Vector
     duals: Duals | None
-    #: What it has cost outside the loop.
-    work: float = 0.0
 
 
 def conic_root(loop: IntegerLoop, start: WarmStart | None) -> Root | None:
@@ -55,18 +60,17 @@ def conic_root(loop: IntegerLoop, start: WarmStart | None) -> Root | None:
     if not (program.terms and is_worthwhile and loop.can_search_for_points):
         return None
     relaxed = loop.problem.with_integers_relaxed()
-    loop.monitor.allow_round()
-    monitor = loop.monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
     with attempting():
-        conic = Loop(relaxed, settings.on_default_solver(), monitor, start)
+        shown = WithoutPoints(loop.monitor)
+        conic = Loop(relaxed, settings.on_default_solver(), shown, start)
         optimum = conic.run()[1]
         if optimum and (duals := conic.master.duals(optimum.solution)):
             # That bound holds however inexact the solver is, as it may be on a big M.
             loop.incumbent.raise_bound(duals.bound(relaxed))
             starts = conic.workspace.starts(duals.cuts)
             loop.workspace.start_from(WarmStart(starts, optimum.point))
-            loop.show(optimum.point, "relaxation", list(optimum.checks.values()))
-            return Root(optimum.point, duals, conic.workspace.work)
+            loop.work_aside += conic.workspace.work
+            return Root(optimum.point, duals)
     return None
 
 
@@ -78,7 +82,7 @@ class IntegerSearch:
         self._tuning = loop.settings.tuning
         self._improver: Improver | None = None
         #: The work outside the loop up to the first point, and that of slices in vain.
-        self._early_work, self._vain_work = root.work, 0.0
+        self._early_work, self._vain_work = 0.0, 0.0
 
     def run(self) -> Status:
         loop, best, tuning = self._loop, self._best, self._tuning
@@ -100,31 +104,49 @@ class IntegerSearch:
                 loop.add_broad_bands(
                     self._root.point if best.point is None else best.point
                 )
-        if not (best.is_proved or OuterApproximation(loop, self._improve).search()):
+        if not (
+            best.is_proved or OuterApproximation(loop, self._beside_proof).search()
+        ):
             return Status.unbounded
         return Status.infeasible if best.point is None else Status.optimal
 
     def _dive(self, rounder: Rounder) -> None:
-        loop, (z, duals, work), tuning = self._loop, self._root, self._tuning
+        """On subproblems, unless the master's own solves are cheaper to set up."""
+        loop, (z, duals), tuning = self._loop, self._root, self._tuning
         program, subproblems = loop.problem.program, Subproblems(loop)
-        is_cheap = not work and loop.workspace.work < tuning.min_narrowed_cost
-        dive, rounded = Dive(loop, rounder, None if is_cheap else subproblems), z
+        is_cheap = (
+            not loop.work_aside and loop.workspace.work < tuning.min_narrowed_cost
+        )
+        bounds, rounded = (program.lower, program.upper), z
+
+        def on_master(within: Bounds, _: Vector) -> Vector | None:
+            return loop.relax(*within, "dive", MAX_DIVE_ROUNDS).point
+
         with suppress(Undecided):
             if not np.isnan(program.start[program.integer]).any():
-                dive.fix(np.where(np.isnan(program.start), z, program.start))
-            if tuning.dives:
-                rounded = dive.run(z, (program.lower, program.upper))
-        self._early_work += subproblems.work
+                start = np.where(np.isnan(program.start), z, program.start)
+                relax = (
+                    on_master if is_cheap else partial(subproblems.relax, phase="dive")
+                )
+                relax(fixing(program, start), start)
+            if tuning.dives and is_cheap:
+                rounded = Dive(rounder, on_master).run(z, bounds).point
+            elif tuning.dives:
+                rounded = subproblems.dive(rounder, z, bounds, "dive")
+        self._early_work = loop.work_aside
         if duals is not None:
             self._improver = Improver(loop, rounder, subproblems, duals, rounded)
 
+    def _beside_proof(self, solver_work: float = 0.0) -> None:
+        self._improve(solver_work)
+        if not self._best.is_proved:
+            self._loop.monitor.note_proof(self._best.bounds, self._work + solver_work)
+
     def _improve(self, solver_work: float = 0.0) -> None:
-        if self._improver is not None:
-            share = self._tuning.improver_share
-            allowance = share * (self._work + solver_work)
-            self._improver.run(
-                allowance + bool(share) * SHARE_OF_VAIN_WORK * self._vain_work
-            )
+        share = self._tuning.improver_share * self._loop.settings.needs_proof
+        if self._improver is not None and share:
+            of_vain_work = SHARE_OF_VAIN_WORK * self._vain_work
+            self._improver.run(share * (self._work + solver_work) + of_vain_work)
 
     @property
     def _work(self) -> float:
@@ -135,6 +157,9 @@ class IntegerSearch:
         loop, best, tuning = self._loop, self._best, self._tuning
         cost = min(loop.cost_with_broad_bands, MAX_BROAD_BAND_COST)
         solves = tuning.tree_budget_in_solves * max(1.0, cost / LIGHT_BAND_COST)
+        budget = solves * cost
+        if best.point is not None and not loop.settings.needs_proof:
+            budget = min(budget, MAX_WORK_WITHOUT_PROOF)
         tree, spent = Tree(loop, rounder), 0.0
         self._improve()
         while not best.is_proved:
@@ -147,6 +172,6 @@ class IntegerSearch:
             if gap < np.inf and self._work >= MIN_WORK_TO_DESPAIR:
                 is_in_vain = left * used > HOPELESS * self._work * (gap - left)
                 self._vain_work += used * is_in_vain
-            self._improve()
-            if spent > solves * cost and not left < MAX_GAP_LEFT * gap:
+            self._beside_proof()
+            if spent > budget and not left < MAX_GAP_LEFT * gap:
                 return

@@ -1,5 +1,6 @@
 """Large neighbourhood search: branch on a few integers, with the others held."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from pyomo_cvarcut._algorithms.integers.rounding import MAX_SHORT_ROW
 from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
-import os
+from pyomo_cvarcut._problem.narrowing import fixing
 
 #: So many integers are opened at first, and at least. The number grows by the factor
 #: after a search that was complete, and shrinks after any other.
@@ -53,7 +54,7 @@ class Reopening:
             is_open[self._drawn(z, costs, -1.0, size / 2)] = 1.0
             # An integer can seldom move without those that share a short row with it.
             opened = np.flatnonzero(is_open + (ties @ is_open) @ ties)
-            bounds = loop.fixing(z, opened)
+            bounds = fixing(program, z, opened)
             is_complete = self._subproblems.search(bounds, z, "improve", self.step_work)
             if os.environ.get("DBG"):
                 print("reopen", size, is_complete)

@@ -1,5 +1,6 @@
 """What the rows say about making a point integral."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from pyomo_cvarcut._arrays import (
     scaled_columns,
 )
 from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.implied_bounds import row_ranges
+from pyomo_cvarcut._problem.narrowing import propagated
 from pyomo_cvarcut._problem.problem import Problem, Program
 
 #: A value this close to an integer counts as one, for rounding's purposes.
@@ -44,7 +47,7 @@ class Rounder:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._program = program = problem.program
+        self._problem, self.program = problem, (program := problem.program)
         matrix, terms = program.matrix, program.terms
         self.is_switch, is_priced = (
             program.integer.copy(),
@@ -81,6 +84,31 @@ class Rounder:
             :, is_count
         ]
 
+    def relaxation(self) -> Problem:
+        """Without the switches that cost nothing and are in no count.
+
+        Each link gets all the room that they can give it, and so mostly becomes a bound.
+        """
+        problem, program, matrix = self._problem, self.program, self.program.matrix
+        is_idle = (
+            self.is_switch & ~self._has_price & (~self.is_own_link @ abs(matrix) == 0)
+        )
+        is_idle &= np.isfinite(program.upper - program.lower)
+        if not is_idle.any() or program.nonlinear or program.hessian is not None:
+            return problem.with_integers_relaxed()
+        least, most = row_ranges(
+            scaled_columns(matrix, 1.0 * is_idle), program.lower, program.upper
+        )
+        loose = replace(
+            program,
+            matrix=scaled_columns(matrix, 1.0 * ~is_idle),
+            row_lower=program.row_lower - most,
+            row_upper=program.row_upper - least,
+            integer=np.zeros(program.width, bool),
+        )
+        upper = np.where(is_idle, program.lower, program.upper)
+        return Problem(propagated(loose, program.lower, upper) or loose, problem.limits)
+
     def eased(self, z: Vector, lower: Vector, upper: Vector) -> Vector:
         """The point with each switch as far as it could go its way alone."""
         _, columns, sizes = self._entries
@@ -96,7 +124,7 @@ class Rounder:
         for _ in range(EASINGS):
             z = self.eased(z, lower, upper)
         z = np.clip(z, lower, upper)
-        distances = abs(z - np.round(z)) * self._program.integer
+        distances = abs(z - np.round(z)) * self.program.integer
         undecided = np.flatnonzero(distances > NEAR)
         floors = np.floor(z)
         down, up = self._displacements(z, floors), self._displacements(z, floors + 1)
@@ -105,12 +133,12 @@ class Rounder:
         shares = np.where(
             is_linked, down / np.where(is_linked, down + up, 1), z - floors
         )
-        point = feasibility.rounded(self._program, z)
+        point = feasibility.rounded(self.program, z)
         point[undecided] = (floors + (shares > 0.5))[undecided]
         others = 2 * floors + 1 - point
         nearest_first = undecided[np.argsort(abs(z - others)[undecided], kind="stable")]
         turned = self._turned_for_counts(point, others, nearest_first)
-        is_decided = self._program.integer & (distances <= NEAR)
+        is_decided = self.program.integer & (distances <= NEAR)
         doubts = np.where(self._has_price, distances, np.minimum(shares, 1 - shares))
         doubtful = undecided[self.is_switch[undecided] & (doubts[undecided] > NEAR)]
         if self.is_switch[turned].any():
@@ -166,12 +194,12 @@ class Rounder:
         return largest
 
     def _rooms(self, z: Vector) -> tuple[Vector, Vector]:
-        """By how much each entry's link may fall and rise."""
-        program, rows = self._program, self._entries[0]
+        """By how much each entry's link may fall and rise. Noise breaks none."""
+        program, rows = self.program, self._entries[0]
         sums = (program.matrix @ z)[rows]
-        return (
-            np.minimum(program.row_lower[rows] - sums, 0),
-            np.maximum(program.row_upper[rows] - sums, 0),
+        below, above = program.row_lower[rows] - sums, program.row_upper[rows] - sums
+        return below * ((below < 0) | (below > NEAR)), above * (
+            (above > 0) | (above < -NEAR)
         )
 
 

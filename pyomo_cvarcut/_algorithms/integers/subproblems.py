@@ -4,7 +4,7 @@ With ten names of 400 left, each pass and hinge has ten numbers per scenario. An
 its integers are relaxed, a subproblem can have every strategy, and a conic solver.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.loop import Loop
-from pyomo_cvarcut._algorithms.integers.loop import Bounds, IntegerLoop
+from pyomo_cvarcut._algorithms.integers.dive import Dive
+from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import NEAR, Rounder
 from pyomo_cvarcut._algorithms.integers.tree import NoBranch, Tree
 from pyomo_cvarcut._algorithms.monitor import (
     MIN_ROUNDS_OF_A_SUBPROBLEM,
-    Monitor,
-    Round,
+    PassingOn,
 )
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
@@ -26,7 +26,7 @@ from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.feasibility import fractional, projected
-from pyomo_cvarcut._problem.narrowing import narrowed
+from pyomo_cvarcut._problem.narrowing import Bounds, narrowed
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.restriction import Restriction
 from pyomo_cvarcut._problem.status import SolverFailure, Status, Stop
@@ -37,6 +37,9 @@ ROUGH = 1e-3
 #: With at most so many positions, cuts get so many rounds for each.
 FEW_POSITIONS = 20
 ROUNDS_PER_POSITION = 10
+#: A dive leaves so many integers to branching, which gets the work of so many steps.
+#: Without a point, that goes back along the trail up to so often.
+LAST_INTEGERS, LAST_WORK_IN_STEPS, LAST_TRIES = 16, 8.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +76,6 @@ class Subproblems:
         self._settings = loop.settings.on_default_solver()
         self._best, self._monitor = loop.incumbent, loop.monitor
         self._starts = loop.workspace.starts([[] for _ in loop.problem.limits])
-        #: What they have cost, by the cost model.
-        self.work = 0.0
         #: Of the latest relaxation that ran to its end.
         self.usual_work = COSTS.per_loop
 
@@ -122,7 +123,7 @@ class Subproblems:
         def offer(z: Vector) -> None:
             self._loop.offer(sub.columns.expanded(z), phase)
 
-        monitor = _PassingOn(self._monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM), offer)
+        monitor = PassingOn(self._monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM), offer)
         start, rival = self._start(sub, near), self._best.rival(sub.problem)
         with attempting(), suppress(NoBranch):
             loop = IntegerLoop(
@@ -132,6 +133,23 @@ class Subproblems:
             with self._charging(loop):
                 return Tree(loop, Rounder(sub.problem)).search(work)
         return False
+
+    def dive(self, rounder: Rounder, z: Vector, bounds: Bounds, phase: str) -> Vector:
+        """From a relaxed point. Gives its last rounding, which need not be feasible."""
+
+        def relax(within: Bounds, near: Vector) -> Vector | None:
+            found = self.relax(within, near, phase, is_rough=True)
+            return None if found is None else found.point
+
+        end = Dive(rounder, relax).run(z, bounds, LAST_INTEGERS)
+        if not end.is_complete or self._best.point is None:
+            for within in end.trail[::-1][:LAST_TRIES]:
+                self.search(
+                    within, end.point, phase, LAST_WORK_IN_STEPS * self.usual_work
+                )
+                if self._best.point is not None:
+                    break
+        return end.point
 
     def duals_of_whole(self, optimum: Optimum) -> Duals:
         """Rows that the subproblem did not need have none."""
@@ -154,14 +172,16 @@ class Subproblems:
     def _within(self, lower: Vector, upper: Vector) -> Subproblem | None:
         whole, settings = self.problem, self._settings
         self._monitor.allow_round()
-        self.work += COSTS.per_loop
+        self._loop.work_aside += COSTS.per_loop
         if (program := narrowed(whole, lower, upper)) is None:
             return None
         columns = Restriction(program.lower < program.upper, program.lower)
         memory = settings.working_memory / 4 / max(1, len(whole.limits))
         share = settings.tuning.max_narrowed_share
         limits = [columns.with_fewer_positions(e, memory, share) for e in whole.limits]
-        self.work += sum(COSTS.evaluation(limit.risk) for limit in whole.limits)
+        self._loop.work_aside += sum(
+            COSTS.evaluation(limit.risk) for limit in whole.limits
+        )
         small = columns.with_fewer_columns(Problem(program, tuple(limits)))
         has_side = np.isfinite([program.row_lower, program.row_upper]).any(axis=0)
         rows = np.flatnonzero(has_side | program.is_row_curved)
@@ -197,7 +217,7 @@ class Subproblems:
         try:
             yield
         finally:
-            self.work += loop.workspace.work
+            self._loop.work_aside += loop.workspace.work
 
 
 @contextmanager
@@ -212,15 +232,3 @@ def attempting() -> Iterator[None]:
 
 def _roughened(limit: Limit) -> Limit:
     return replace(limit, tolerance=max(limit.tolerance, ROUGH))
-
-
-class _PassingOn(Monitor):
-    """Shows no round, but passes on each better point."""
-
-    def __init__(self, aside: Monitor, offer: Callable[[Vector], None]) -> None:
-        super().__init__(aside.clock, aside.most_rounds)
-        self._offer = offer
-
-    def report(self, latest: Round) -> None:
-        if latest.is_best:
-            self._offer(latest.point)

@@ -10,6 +10,7 @@ which is a least-squares problem. So this is stepwise regression: one inverse pr
 every column that could enter, every one that could leave, and all their pairs.
 """
 
+import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +21,6 @@ from pyomo_cvarcut._algorithms.integers.flips import Flips, flips_at
 from pyomo_cvarcut._algorithms.integers.rounding import NEAR, Rounder
 from pyomo_cvarcut._arrays import (
     Mask,
-    Matrix,
     Sparse,
     Vector,
     dense,
@@ -31,8 +31,6 @@ from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.curvature import RIDGE, curvature_factor
-
-import os
 
 #: In usual curvatures, the stiffness of an equality, and that of an inequality or a
 #: bound, which may come loose.
@@ -140,10 +138,15 @@ class SwapModel:
             if price > 0 and len(among := np.unique(moves.indices)):
                 found = limit.check(duals.point).evaluation
                 factor = curvature_factor(limit, found, among, count, is_local=is_local)
-                self._add(price**0.5 * (moves[:, among] @ factor.T).T)
-                self.work += 2 * COSTS.evaluation(limit.risk)
-                self.work += 4 * COSTS.per_copied_cell * factor.size
-                self.work += COSTS.per_multiply_add * 3 * count * factor.size
+                hessian = price * factor.T @ factor
+                moves = moves[:, among]
+                weighted = moves @ hessian
+                self._hessian += (moves @ weighted[:count].T).T
+                self._diagonal += (moves * weighted).sum(axis=1)
+                self.work += 2 * COSTS.evaluation(limit.risk) + COSTS.dense_gram(
+                    *factor.shape
+                )
+                self.work += 3 * COSTS.per_copied_cell * (factor.size + weighted.size)
         if (terms := problem.program.terms) is not None:
             inputs, curvatures = terms.hessians(self._opened)
             curvatures *= np.append(abs(duals.rows), 1.0)[terms.owners]
@@ -169,7 +172,7 @@ class SwapModel:
         sizes = np.maximum(largest_entries(rows), 1e-12)
         self._add(scaled_rows(rows, (usual * stiffness) ** 0.5 / sizes))
 
-    def _add(self, factors: Matrix) -> None:
+    def _add(self, factors: Sparse) -> None:
         """They have a column for each move."""
         self._hessian += dense(factors[:, : len(self._free)].T @ factors)
         self._diagonal += (factors * factors).sum(axis=0)

@@ -1,5 +1,6 @@
 """Iterated local search on the switches: which names are held, or traded at all."""
 
+import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,14 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._algorithms.incumbent import ROUNDING
-from pyomo_cvarcut._algorithms.integers.dive import Dive
 from pyomo_cvarcut._algorithms.integers.flips import Flips
-from pyomo_cvarcut._algorithms.integers.loop import Bounds, IntegerLoop
+from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._algorithms.integers.subproblems import Optimum, Subproblems
 from pyomo_cvarcut._algorithms.integers.swap_model import SwapModel
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector
-import os
+from pyomo_cvarcut._problem.narrowing import Bounds, fixing
 
 #: With more free columns, the model of swaps costs more than it can find.
 MAX_FREE_COLUMNS = 1500
@@ -62,8 +62,10 @@ class Swaps:
             if record is None or found.objective < record.objective:
                 record = found
                 if record.objective < best.cutoff:
-                    dive = Dive(self._loop, self._rounder, self._subproblems)
-                    dive.run(record.point, self._bounds(record.point))
+                    bounds = self._bounds(record.point)
+                    self._subproblems.dive(
+                        self._rounder, record.point, bounds, "improve"
+                    )
 
     def _descent(self, current: Optimum) -> Iterator[Optimum]:
         """The best so far, after each solve. Swaps are bundled while that succeeds."""
@@ -106,7 +108,7 @@ class Swaps:
         return self._subproblems.relax(self._bounds(z), z, "improve", cutoff=cutoff)
 
     def _bounds(self, z: Vector) -> Bounds:
-        return self._loop.fixing(z, np.flatnonzero(~self._rounder.is_switch))
+        return fixing(self._rounder.program, z, ~self._rounder.is_switch)
 
     def _key(self, z: Vector) -> int:
         return hash(tuple(np.flatnonzero(z[self._rounder.is_switch]).tolist()))
@@ -122,7 +124,7 @@ class Swaps:
         )
         is_local = self._random.random() < float(os.environ.get("LOC", 0.5))
         leaving, entering, changes = model.predictions(is_local=is_local)
-        self._subproblems.work += model.work
+        self._loop.work_aside += model.work
         order = np.argsort(changes.ravel()[:-1])[:RANKED]
         rows, columns = np.unravel_index(order, changes.shape)
         moves = _steps(leaving, len(z))[rows] + _steps(entering, len(z))[columns]

@@ -36,6 +36,13 @@ def cvar_on_rest(limit: Limit, exempt: Indices) -> Limit:
     )
 
 
+def without_worst(limit: Limit, losses: Vector) -> Limit:
+    """The same cap on each scenario, but for as many of the worst as may be exempt."""
+    is_held = limit.risk.probabilities > 0
+    is_held[worst_within(limit, losses, allowance(limit))] = False
+    return worst_among(limit, is_held)
+
+
 def worst_among(limit: Limit, is_held: Mask) -> Limit:
     """The same cap on each of these scenarios."""
     chance = limit.risk.mass / len(is_held)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pyomo_cvarcut._problem.problem import Problem
 MARGIN = 1e-9
 
 #: Is told each point that is found.
-Note = Callable[[Vector], object]
+Note: TypeAlias = Callable[[Vector], object]
 #: The exchanges within one window, and within one after a perturbation.
 EXCHANGES_PER_WINDOW = 100
 EXCHANGES_AFTER_PERTURBATION = 8
@@ -54,6 +54,8 @@ class LocalSearch:
     def descend(self, z: Vector) -> Found | None:
         if (found := self.settle(z)) is None:
             return None
+        if found.window.is_outgrown(found.choice.point):
+            found = self.settle(found.choice.point) or found
         choice = Exchange(found.window, self._random).descend(found.choice)
         self._note(choice.point)
         return Found(found.window, choice)

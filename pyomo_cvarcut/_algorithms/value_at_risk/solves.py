@@ -1,12 +1,17 @@
 """The convex solves of one search, each of which starts from those before."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
+from pyomo_cvarcut._algorithms.monitor import (
+    MIN_ROUNDS_OF_A_SUBPROBLEM,
+    Monitor,
+    PassingOn,
+)
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
@@ -21,10 +26,15 @@ MAX_BINARIES_WITHOUT_NODE_LIMIT = 30
 
 
 class Solves:
-    """They share the clock, and nobody is shown their rounds."""
+    """They share the clock, and nobody is shown their rounds.
 
-    def __init__(self, settings: Settings, monitor: Monitor) -> None:
-        self.settings = settings
+    An integer search may take long, so it gives ``offer`` each better point at once.
+    """
+
+    def __init__(
+        self, settings: Settings, monitor: Monitor, offer: Callable[[Vector], None]
+    ) -> None:
+        self.settings, self._offer = settings, offer
         self.new_monitor = partial(monitor.aside, at_least=MIN_ROUNDS_OF_A_SUBPROBLEM)
         #: What they have cost, by the cost model.
         self.work = 0.0
@@ -43,7 +53,10 @@ class Solves:
         """
         settings = replace(self.settings, needs_proof=False, most_nodes=most_nodes)
         known = self.warm_start(problem, near)
-        search = Search(problem, settings, self.new_monitor(), known)
+        monitor = self.new_monitor()
+        if problem.program.integer.any():
+            monitor = PassingOn(monitor, self._offer)
+        search = Search(problem, settings, monitor, known)
         try:
             result = search.with_warm_start(search.run())
         except Stop as stop:
@@ -54,9 +67,12 @@ class Solves:
             return search.best_so_far(stop.status)
         finally:
             self.work += search.work
-        for limit, start in zip(problem.limits, result.starts, strict=True):
-            self._starts[limit.name] = limit.risk, start
+        self.keep_starts(problem, result.starts)
         return result
+
+    def keep_starts(self, problem: Problem, starts: list[LimitStart | None]) -> None:
+        for limit, start in zip(problem.limits, starts, strict=True):
+            self._starts[limit.name] = limit.risk, start
 
     def can_search_briefly(self, program: Program, binaries: int) -> bool:
         """Whether the solver's search with so many binaries is sure to end soon."""

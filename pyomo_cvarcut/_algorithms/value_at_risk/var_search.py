@@ -6,21 +6,27 @@ relaxation can prove anything, and mostly none does.
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.diagnosis import diagnose, least_excess
 from pyomo_cvarcut._algorithms.incumbent import Incumbent
-from pyomo_cvarcut._algorithms.monitor import Monitor, PrimalDualBounds, Round
+from pyomo_cvarcut._algorithms.monitor import Monitor, Round
 from pyomo_cvarcut._algorithms.search import Search
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.value_at_risk.bound import bound_by_groups
 from pyomo_cvarcut._algorithms.value_at_risk.exchange import is_better
+from pyomo_cvarcut._algorithms.value_at_risk.integer_points import IntegerPoints
 from pyomo_cvarcut._algorithms.value_at_risk.local_search import (
     MARGIN,
     Found,
     LocalSearch,
+)
+from pyomo_cvarcut._algorithms.value_at_risk.slack_limits import (
+    search_without_quantiles,
+    with_slack_quantiles,
 )
 from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
 from pyomo_cvarcut._algorithms.value_at_risk.starts import (
@@ -32,6 +38,7 @@ from pyomo_cvarcut._algorithms.value_at_risk.starts import (
 from pyomo_cvarcut._algorithms.value_at_risk.window import can_take_all
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.narrowing import fixing, relaxed_within
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop
 from pyomo_cvarcut._risk.limit import LimitCheck
@@ -47,6 +54,9 @@ HALVING_BUDGET = 0.25
 BOUND_BUDGET = 0.3
 #: A bound is not worth that unless it can close this share of the gap.
 LEAST_GAP_CLOSED = 1 / 3
+#: With integers, these shares of the budget go to the relaxation, and to the rest once
+#: they are fixed.
+RELAXED_SHARE, FIXED_SHARE = 0.5, 0.2
 
 
 class NoPoint(Stop):
@@ -69,10 +79,20 @@ class VaRSearch:
         warm_start: WarmStart | None = None,
     ) -> None:
         self.problem, self._monitor = problem, monitor
-        self._solves, self._tuning = Solves(settings, monitor), settings.tuning
+        self._solves, self._tuning = (
+            Solves(settings, monitor, self._offer),
+            settings.tuning,
+        )
+        self._integers, self._continuous = None, problem
+        if problem.program.integer.any():
+            note = partial(self._note, phase="dive")
+            self._integers = IntegerPoints(problem, self._solves, note)
+            self._continuous = self._integers.relaxation
         self._effort = settings.var_effort
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
+        if warm_start is not None:
+            self._solves.keep_starts(problem, warm_start.limits)
         self._relaxation: Answer | None = None
         #: By the solver, within the gap that an integer search may leave.
         self._has_proof = False
@@ -89,6 +109,12 @@ class VaRSearch:
         if relaxation.status is Status.infeasible:
             return self._infeasible()
         self._best.raise_bound(relaxation.bound)
+        if (z := relaxation.point) is not None:
+            checks = self._note(z, "relaxation")
+            if all(check.holds for check in checks) and (
+                found := self._if_slack(checks)
+            ):
+                return found
         try:
             starts = self._starts(relaxation.point)
             if not self._is_proved():
@@ -121,7 +147,7 @@ class VaRSearch:
         """Every point has been offered as it came."""
 
     def with_warm_start(self, result: Answer) -> Answer:
-        """The convex limits show the cuts that carry their duals. Nothing is kept."""
+        """The convex limits show the cuts that carry their duals, and keep a start."""
         limits, duals = self.problem.limits, result.duals
         cuts = [
             [cut for _, cut in duals.cuts[i] if cut]
@@ -129,22 +155,48 @@ class VaRSearch:
             else []
             for i, limit in enumerate(limits)
         ]
-        return replace(
-            result, problem=self.problem, cuts=cuts, starts=[None] * len(limits)
+        convex = self.problem.without_quantiles()
+        starts = self._solves.warm_start(convex, None).of(self.problem, convex).limits
+        return replace(result, problem=self.problem, cuts=cuts, starts=starts)
+
+    def _if_slack(self, checks: list[LimitCheck]) -> Answer | None:
+        """The answer without these limits, which hold at the relaxation's optimum."""
+        problem, relaxation, solves = self.problem, self._relaxation, self._solves
+        assert relaxation is not None
+        if not problem.program.integer.any():
+            if _is_tipped(problem, checks):
+                return None
+            duals = relaxation.duals and with_slack_quantiles(relaxation.duals, problem)
+            found = replace(relaxation, problem=problem, checks=checks, duals=duals)
+            return replace(found, relaxation=relaxation)
+        start = solves.warm_start(relaxation.problem, relaxation.point)
+        status = search_without_quantiles(
+            problem, solves.settings, self._monitor, start, self._best
         )
+        if status is Status.infeasible:
+            self._relaxation = Answer(problem.without_quantiles(), status)
+            return self._infeasible()
+        self._has_proof = status is Status.optimal
+        is_final = self._has_proof and not _is_tipped(problem, self._best.checks)
+        return self.best_so_far(Status.optimal) if is_final else None
 
     def _starts(self, unlimited: Vector | None) -> list[Vector]:
         """The likeliest first. They need not be feasible, nor integral."""
-        problem, solves = self.problem.with_integers_relaxed(), self._solves
+        problem, solves = self._continuous, self._solves
         others = [z for z in (self._near, unlimited) if z is not None]
-        if unlimited is not None:
-            self._note(unlimited, "relaxation")
-            if self._is_proved():
-                return others
+        if self._is_proved() or self._only_settles:
+            return others
         raised = with_raised_limits(problem, solves)
-        first = [z for z in raised if self._note(z, "cvar")]
+        first: list[Vector] = []
+        integers = self._integers
+        for z in raised:
+            self._note(z, "cvar")
+            if integers and not first:
+                integers.search(z)  # For an early point.
+            first.append(z)
         starts, until = [], solves.work + max(HALVING_BUDGET, solves.work)
-        for z in first[-1:] + first[:-1][:1]:
+        is_dear = integers is not None and integers.is_dear
+        for z in first[-1:] + ([] if is_dear else first[:-1][:1]):
             steps = halved(problem, solves, z, until)
             starts += [z for z in steps if self._note(z, "cvar")][-1:]
         return [*starts, *first[::-1], *others]
@@ -156,14 +208,13 @@ class VaRSearch:
         if not starts:
             return
         starts = [*self._by_binaries(starts), *starts]
-        if self._is_proved() or self._best.bound == np.inf:
+        if self._is_proved() or self._best.bound == np.inf or self._only_settles:
             return
-        if problem.program.integer.any():
-            # Its relaxation says cheaply which scenarios to exempt.
-            relaxed = problem.with_integers_relaxed()
-            if (z := self._improved(relaxed, starts, until / 3)) is not None:
-                starts = [z, *starts]
-            until = solves.work + until
+        if (integers := self._integers) is not None:
+            starts = [*self._by_rounding(integers, starts, until), *starts]
+            if integers.is_dear and self._best.point is not None:
+                return
+            until += solves.work
         if self._improved(problem, starts, until) is not None:
             return
         # No start leads to a point, so look for the least rise of the limits first.
@@ -174,12 +225,30 @@ class VaRSearch:
         if nearest is not None:
             self._improved(problem, [nearest[:-1]], solves.work + until)
 
+    def _by_rounding(
+        self, integers: IntegerPoints, starts: list[Vector], until: float
+    ) -> list[Vector]:
+        """Relax, round, and go on with the integers fixed. Gives the points so found."""
+        problem, best, solves = self.problem, self._best, self._solves
+        starts = starts[:1] if integers.is_dear else starts
+        end = solves.work + RELAXED_SHARE * until
+        if (relaxed := self._improved(integers.relaxation, starts, end)) is None:
+            return []
+        before = best.objective
+        integers.dive(relaxed)
+        if not is_better(best.objective, before):
+            integers.search(relaxed)
+        if (z := best.point) is None:
+            return [relaxed]
+        fixed = relaxed_within(problem, fixing(problem.program, z))
+        better = self._improved(fixed, [z], solves.work + FIXED_SHARE * until)
+        return [z if better is None else better, relaxed]
+
     def _raise_bound(self, z: Vector) -> None:
         best, solves = self._best, self._solves
         gap, until = best.objective - best.bound, solves.work + BOUND_BUDGET
         useless = best.bound + LEAST_GAP_CLOSED * gap if gap < np.inf else -np.inf
-        continuous = self.problem.with_integers_relaxed()
-        best.raise_bound(bound_by_groups(continuous, solves, z, until, useless))
+        best.raise_bound(bound_by_groups(self._continuous, solves, z, until, useless))
 
     def _leave_ties(self, z: Vector) -> None:
         """If all losses tie at z, search where they do not, and go on from there."""
@@ -244,16 +313,29 @@ class VaRSearch:
             return None
         return search.improve(found[min(found)], until, enough).point
 
+    def _offer(self, z: Vector) -> None:
+        """It may have further columns. It gets a round only if it is the best."""
+        if self._best.offer(z := z[: self.problem.program.width]):
+            self._monitor.allow_round()
+            self._report(z, "dive", self._best.checks, is_best=True)
+
     def _note(self, z: Vector, phase: str) -> list[LimitCheck]:
-        best, program = self._best, self.problem.program
         self._monitor.allow_round()
         checks = [limit.check(z) for limit in self.problem.limits]
-        best.offer(z, checks)
-        primal_dual = PrimalDualBounds(best.objective, min(best.bound, best.objective))
-        self._monitor.report(
-            Round(phase, z, program.objective(z), checks, 0, primal_dual)
-        )
+        self._report(z, phase, checks, is_best=self._best.offer(z, checks))
         return checks
+
+    def _report(
+        self, z: Vector, phase: str, checks: list[LimitCheck], *, is_best: bool
+    ) -> None:
+        objective, best = self.problem.program.objective(z), self._best
+        news = best.bounds, best.bound, is_best
+        self._monitor.report(Round(phase, z, objective, checks, 0, *news))
+
+    @property
+    def _only_settles(self) -> bool:
+        """Without any effort, it keeps the exempt scenarios of a feasible start."""
+        return not self._effort and self._best.point is not None
 
     def _is_proved(self) -> bool:
         best = self._best
@@ -263,11 +345,10 @@ class VaRSearch:
     def _conclusion(self, z: Vector) -> Answer:
         """The optimum around the best point, with its duals and no scenario tipped."""
         status = Status.optimal if self._is_proved() else Status.locally_optimal
-        result, program = self.best_so_far(status), self.problem.program
-        lower, upper = np.where(program.integer, z, [program.lower, program.upper])
-        problem = self.problem.with_program(
-            lower=lower, upper=upper
-        ).with_integers_relaxed()
+        result, problem = (
+            self.best_so_far(status),
+            relaxed_within(self.problem, fixing(self.problem.program, z)),
+        )
         search = LocalSearch(problem, self._solves, lambda _: [])
         for margin in (MARGIN, *WIDER_MARGINS):
             with suppress(Unbounded):
@@ -284,8 +365,7 @@ class VaRSearch:
                     checks=settled.checks,
                     duals=found.window.duals_of_problem(found.choice),
                 )
-                pairs = zip(problem.limits, settled.checks, strict=True)
-                if all(e.risk.measure.is_convex or c.risk <= c.cap for e, c in pairs):
+                if not _is_tipped(problem, settled.checks):
                     break
         return result
 
@@ -321,3 +401,9 @@ class VaRSearch:
         ]
         message = " ".join(sentences)
         return Answer(self.problem, Status.infeasible, message, least_risks=risks)
+
+
+def _is_tipped(problem: Problem, checks: list[LimitCheck]) -> bool:
+    """Whether a value-at-risk exceeds its limit, if only within the tolerance."""
+    pairs = zip(problem.limits, checks, strict=True)
+    return any(c.risk > c.cap for e, c in pairs if not e.risk.measure.is_convex)

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
-from pyomo_cvarcut._algorithms.value_at_risk.candidates import Candidates
-from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import worst_among
+from pyomo_cvarcut._algorithms.interior.screening import moving
+from pyomo_cvarcut._algorithms.value_at_risk.candidates import AT_LIMIT, Candidates
+from pyomo_cvarcut._algorithms.value_at_risk.exempt_scenarios import without_worst
 from pyomo_cvarcut._algorithms.value_at_risk.solves import Solves
 from pyomo_cvarcut._algorithms.value_at_risk.starts import Unbounded
 from pyomo_cvarcut._arrays import Indices, Mask, Vector, sum_by
@@ -22,12 +23,14 @@ from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Undecided
-from pyomo_cvarcut._risk.limit import LimitCheck
+from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 #: The solver chooses by binaries up to so many binaries and entries, in so many nodes.
 MAX_BINARIES = 300
 MAX_BINARY_ENTRIES = 6000
 MAX_BINARY_NODES = 300
+#: A limit with this share of its scale to spare gets no candidates.
+REMOTE_ROOM = 0.05
 
 
 class Choice(NamedTuple):
@@ -48,6 +51,13 @@ def can_take_all(problem: Problem) -> bool:
     return sum(e.risk.scenario_count for e in problem.quantiles) <= MAX_BINARIES
 
 
+def _is_remote(limit: Limit, check: LimitCheck, for_binaries: bool) -> bool:
+    """Whether it can do without candidates. Rows for a large one would cost digits."""
+    if limit.is_large and check.risk < check.cap / 100:
+        return True
+    return check.cap - check.risk > REMOTE_ROOM * check.scale and not for_binaries
+
+
 class Window:
     """Around the checked point. Held scenarios keep a relative ``margin`` of room."""
 
@@ -63,14 +73,17 @@ class Window:
         self._original, self._solves, self._near = problem, solves, z
         pairs = zip(problem.limits, checks, strict=True)
         checked = {e: check for e, check in pairs if e in problem.quantiles}
-        # Rows for a large limit would only cost digits. It has room for all scenarios.
-        remote = [e for e, c in checked.items() if e.is_large and c.risk < c.cap / 100]
-        remote = remote if len(remote) < len(checked) else []
-        take_all = for_binaries and can_take_all(problem) and not remote
+        take_all = for_binaries and can_take_all(problem)
+        remote = [e for e, c in checked.items() if _is_remote(e, c, for_binaries)]
+        self._remote = remote = remote if len(remote) < len(checked) else []
+        take_all = take_all and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
         self.has_all_scenarios = take_all
+        is_free = moving(problem.program, z, z)
         self._parts = parts = [
-            Candidates(e, c, take_all) for e, c in checked.items() if e not in remote
+            Candidates(e, c, int(is_free[e.columns].sum()), take_all)
+            for e, c in checked.items()
+            if e not in remote
         ]
         program, slacks, self._rows = problem.program, [], []
         for part in parts:
@@ -78,7 +91,7 @@ class Window:
             self._rows.append(len(program.row_upper) + 1 + np.arange(len(part.rows)))
             program = part.added_to(program, margin)
         rests = {part.limit: part.rest for part in parts}
-        rests |= {e: worst_among(e, e.risk.probabilities > 0) for e in remote}
+        rests |= {e: without_worst(e, checked[e].evaluation.losses) for e in remote}
         #: For each limit of the original problem, what stands for it here.
         self._limits = [
             limit and limit.widened(program.width)
@@ -128,6 +141,13 @@ class Window:
         excesses = np.concatenate([part.excesses(z) for part in self._parts])
         objective = self._original.program.objective(z)
         return Choice(objective, z, is_exempt, excesses, prices, duals)
+
+    def is_outgrown(self, z: Vector) -> bool:
+        """Whether a limit that has no candidates may be what holds this point back."""
+        stand_ins = dict(zip(self._original.limits, self._limits, strict=True))
+        z = np.pad(z, (0, self._problem.program.width - len(z)))
+        checks = (e.check(z) for limit in self._remote if (e := stand_ins[limit]))
+        return any(c.cap - c.risk < AT_LIMIT * c.scale for c in checks)
 
     def solve_with_binaries(self, start: Vector | None) -> Answer | None:
         """A short search by the solver for the best choice. None if that is dear."""

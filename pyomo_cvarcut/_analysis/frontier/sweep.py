@@ -14,7 +14,7 @@ from pyomo_cvarcut._analysis.frontier.shortlist import Shortlist
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.status import SOLVED, Status
+from pyomo_cvarcut._problem.status import EARLY_ENDS, SOLVED, Status
 from pyomo_cvarcut._proof.bound import is_only_optimum
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
@@ -24,12 +24,7 @@ from pyomo_cvarcut._solve.pricing.last_solve import shadow_price, why_no_duals
 from pyomo_cvarcut._solve.warm_starts import recall, remember
 
 #: Ends that more scenarios would not change.
-FINAL_IF_RELAXED = (
-    Status.infeasible,
-    Status.interrupted,
-    Status.time_limit,
-    Status.iteration_limit,
-)
+FINAL_IF_RELAXED = (Status.infeasible, *EARLY_ENDS)
 #: A frontier flattens, so each point moves by about this share of the last move.
 REACH = 0.7
 
@@ -94,7 +89,7 @@ class Sweep:
         self._shortlist = Shortlist(self.limit.risk, memory / 2, settings.tuning)
 
     def points(self, levels: list[float]) -> Iterator[FrontierPoint]:
-        """The optimum with the limit at each level, until one is interrupted."""
+        """The best point with the limit at each level, until one is interrupted."""
         top = self._top
         is_known = top and levels[-1] == top.limit and self._options.callback is None
         levels = levels[:-1] if is_known else levels
@@ -116,7 +111,7 @@ class Sweep:
 
     def _exact(self, level: float) -> FrontierPoint:
         result = self._at(level, self.limit.risk)
-        if result.status not in SOLVED:
+        if result.point is None or result.status not in (*SOLVED, *EARLY_ENDS):
             return FrontierPoint(level, result.status)
         check = result.checks[self._place]
         self._shortlist.add(check.evaluation)
@@ -155,13 +150,14 @@ class Sweep:
                 points[level] = FrontierPoint(level, result.status)
             if result.status is Status.interrupted:
                 break
-        optima = {
+        found = {
             level: (self._capped(level), result.point)
             for level, result in results.items()
-            if result.status is Status.optimal and result.point is not None
+            if result.status in (Status.optimal, *EARLY_ENDS)
+            and result.point is not None
         }
-        checks = self._shortlist.check(list(optima.values())) if optima else []
-        for level, check in zip(optima, checks, strict=True):
+        checks = self._shortlist.check(list(found.values())) if found else []
+        for level, check in zip(found, checks, strict=True):
             if check.holds:
                 points[level] = self._as_point(level, results[level], check)
         return results
@@ -267,7 +263,8 @@ class Sweep:
         )
 
     def _optimum(self, result: Answer, end: str) -> Vector:
-        if result.status not in SOLVED or result.point is None:
+        """That of a search which ran out of time or rounds will do, if it has one."""
+        if result.status not in (*SOLVED, *EARLY_ENDS) or result.point is None:
             raise InputError(
                 f"The search for the frontier's {end} end finished with status "
                 f"{result.status}, whatever the limit of {self.limit.name}."

@@ -68,6 +68,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
 )
 #: Of the time that is left, for completing a partial integer start.
 START_SHARE = 0.25
+#: A node of its integer search costs about as much as so many pivots.
+PIVOTS_PER_NODE = 50
 #: Smaller programs are solved too soon for Ctrl-C to need a way in.
 INTERRUPTIBLE_NONZEROS = 200_000
 
@@ -305,7 +307,8 @@ class HighsBackend(Backend):
         for name, value in options.items():
             highs.setOptionValue(name, value)
         if self._is_integer or highs.getNumNz() > INTERRUPTIBLE_NONZEROS:
-            with listening(highs, listener, self._pivot_cost()), calling_solver():
+            node_cost = PIVOTS_PER_NODE * self._pivot_cost()
+            with listening(highs, listener, node_cost), calling_solver():
                 highs.run()
         else:
             highs.run()

@@ -13,7 +13,7 @@ from pyomo_cvarcut._signals import keeping_handler_errors
 
 @contextmanager
 def listening(
-    highs: highspy.Highs, listener: Listener | None, pivot_cost: float
+    highs: highspy.Highs, listener: Listener | None, node_cost: float
 ) -> Iterator[None]:
     """Python sees a signal only when HiGHS calls back. Errors wait for the end."""
 
@@ -24,7 +24,7 @@ def listening(
         if listener is not None and not errors:
             try:
                 data = event.data_out
-                work = pivot_cost * max(0, data.mip_total_lp_iterations)
+                work = node_cost * max(0, data.mip_node_count)
                 listener(SolverNews(data.mip_dual_bound, work, values))
             except BaseException as error:
                 errors.append(error)

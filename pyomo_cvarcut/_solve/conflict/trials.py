@@ -97,14 +97,14 @@ class TrialMonitor(Monitor):
         self._shared.allow_round()
         self.clock.remaining()
 
-    def note_bounds(self, primal_dual: PrimalDualBounds) -> None:
+    def note_proof(self, bounds: PrimalDualBounds, work: float) -> None:
         """Any objective is a rise. Integers give no duals, so its optimum can wait."""
-        if primal_dual.dual > CLEAR_RISE:
+        if bounds.dual > CLEAR_RISE:
             raise Stop(Status.infeasible, "")
 
     def report(self, latest: Round) -> None:
         if latest.primal_dual is not None:
-            self.note_bounds(latest.primal_dual)
+            self.note_proof(latest.primal_dual, 0.0)
 
 
 class Trials:

@@ -37,6 +37,8 @@ LENIENCY = 16.0
 PATIENCE = 200
 #: A solver cannot tell objectives apart that differ by less, in their unit.
 RESOLUTION = 1e-9
+#: In that unit, a smaller objective may be a true 0.
+VANISHED = 1e-6
 
 
 class Remedy(IntEnum):
@@ -162,7 +164,8 @@ class _Watcher(InOriginalUnits):
     """Ends the solve at a point that ``is_unfit``, by the leniency that it is given.
 
     It asks at the optimum of the first relaxation, and now and then if rounds drag on.
-    Once an integer search has begun, it lets that finish.
+    Once an integer search has begun, it lets that finish. But a relaxation that reaches
+    0, as by holding the very index, shows no size. The first point then stands in.
     """
 
     def __init__(
@@ -173,16 +176,23 @@ class _Watcher(InOriginalUnits):
     ) -> None:
         super().__init__(chain, shown)
         self._is_unfit, self.has_given_up = is_unfit, False
-        self._rounds_left = PATIENCE
+        self._rounds_left, self._awaits_point = PATIENCE, False
 
     def report(self, latest: Round) -> None:
         super().report(latest)
         self._rounds_left -= 1
-        if not self._rounds_left:
+        if self._awaits_point and latest.is_best:
+            self._last_review(latest.point)
+        elif not (self._awaits_point or self._rounds_left):
             self._rounds_left = PATIENCE
             self._review(latest.point, LENIENCY)
 
     def note_relaxed_optimum(self, z: Vector) -> None:
+        self._awaits_point = abs(self._chain.problem.program.objective(z)) < VANISHED
+        if not self._awaits_point:
+            self._last_review(z)
+
+    def _last_review(self, z: Vector) -> None:
         self._review(z, 1 / STRICTNESS)
         self._is_unfit = None
 

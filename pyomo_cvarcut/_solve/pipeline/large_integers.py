@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.monitor import PrimalDualBounds, Relay, Round
+from pyomo_cvarcut._algorithms.monitor import PrimalDualBounds, Relay
 from pyomo_cvarcut._arrays import Mask, Vector, power_of_two
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._proof.sizes import column_sizes
@@ -46,17 +46,6 @@ def around(problem: Problem, is_large: Mask, z: Vector) -> tuple[Problem, Scales
     program = replace(program, lower=lower, upper=upper, start=np.full(len(z), np.nan))
     units = np.where(program.integer, 1.0, power_of_two(sizes / sizes[is_large].min()))
     return replace(problem, program=program), Scales(units, centre, is_centred=True)
-
-
-class WithoutPoints(Relay):
-    """For a relaxation, whose bounds hold but whose points do not."""
-
-    def converted(self, bounds: PrimalDualBounds) -> PrimalDualBounds:
-        return bounds._replace(primal=np.inf)
-
-    def report(self, latest: Round) -> None:
-        bounds = latest.primal_dual or PrimalDualBounds(np.inf, latest.bound)
-        super().report(latest._replace(primal_dual=bounds))
 
 
 class WithoutBounds(Relay):

@@ -14,23 +14,25 @@ from functools import partial
 import numpy as np
 
 from pyomo_cvarcut._algorithms.answer import Answer
-from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor
+from pyomo_cvarcut._algorithms.monitor import (
+    MIN_ROUNDS_OF_A_SUBPROBLEM,
+    Monitor,
+    WithoutPoints,
+)
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.status import GRACE, SOLVED, Status, Stop
+from pyomo_cvarcut._problem.status import EARLY_ENDS, GRACE, SOLVED, Status, Stop
 from pyomo_cvarcut._proof.no_optimum import convex_relaxation
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._solve.pipeline import large_integers, no_optimum
 from pyomo_cvarcut._solve.pipeline.attempt import MOST_GIVEN_UP, Attempt, Plan
-from pyomo_cvarcut._solve.pipeline.large_integers import WithoutBounds, WithoutPoints
+from pyomo_cvarcut._solve.pipeline.large_integers import WithoutBounds
 from pyomo_cvarcut._solve.pipeline.optimum import verified_optimum
 from pyomo_cvarcut._solve.pipeline.remedies import calls_for_rounding, next_plan
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 from pyomo_cvarcut._solve.progress import Log
 from pyomo_cvarcut._solve.reading.translation import Translation
-
-EARLY_ENDS = (Status.time_limit, Status.iteration_limit, Status.interrupted)
 
 logger = logging.getLogger("pyomo_cvarcut")
 

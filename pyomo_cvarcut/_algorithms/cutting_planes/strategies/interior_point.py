@@ -1,7 +1,7 @@
 """The optimum by the interior-point method, with its duals as the proof.
 
-Where that proof fails, or an integer search follows, the master gets a narrow band at
-the method's point instead, and only has to confirm it.
+Where that proof fails, the master gets a narrow band at the method's point instead, and
+only has to confirm it. It gets that band too if an integer search is to follow.
 """
 
 from collections.abc import Sequence
@@ -102,11 +102,12 @@ class InteriorPoint(BandStrategy):
             self._add_cuts(proof.found)
             return True
         has_bands = all(limit.risk.has_hinges for limit in limits)
-        is_final = workspace.is_bound_global and not master.program.integer.any()
-        if is_final or not has_bands:
+        if workspace.is_bound_global or not has_bands:
             workspace.answer = proved_optimum(workspace, found)
         if workspace.answer is not None:
             workspace.answered.update(limits)
+            if has_bands and master.program.integer.any():
+                self._place_at(limits, found.estimate)
         elif has_bands:
             self._place_at(limits, found.estimate)
             # If the method ran off, the master is to ask whether the model is bounded.
