@@ -196,9 +196,9 @@ class Log:
         last = self._last_shown
         if not self._is_shown:
             return
-        if self.has_integers and last is not None and progress.best == last.best:
-            if progress.seconds - last.seconds < LINE_EVERY:
-                return
+        is_news = last is None or progress.best != last.best or not self.has_integers
+        if last and not is_news and progress.seconds - last.seconds < LINE_EVERY:
+            return
         self._last_shown = progress
         table = INTEGER_TABLE if self.has_integers else COLUMNS
         self.write(_as_text(progress, table, with_header=last is None))

@@ -40,7 +40,7 @@ AT_ONCE = {
     "min_eliminated_unknowns": 1,
     "min_tail_per_position": 0,
 }
-NO_TREE = {"dives": False, "branches": False, "max_repair_cost": 0}
+NO_TREE = {"dives": False, "branches": False, "improver_share": 0}
 
 
 def by(*strategies, **more):
@@ -67,7 +67,11 @@ FORCED = {
     "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),
     "solver on cuts": Tuning(**NO_TREE, adds_broad_bands=False),
     "solver on bands": Tuning(**NO_TREE, broad_band_margin=0, broad_band_tails=0),
-    "repair": Tuning(dives=False),
+    "improver alone": Tuning(dives=False, improver_share=30),
+    "subproblems": Tuning(
+        min_conic_terms=0, min_narrowed_cost=0, max_narrowed_share=1, improver_share=10
+    ),
+    "improver beside the solver": Tuning(branches=False, improver_share=10),
     "short tree": by(
         "interior point",
         "proximal steps",

@@ -59,7 +59,7 @@ def test_a_named_solver_gets_smooth_terms_as_they_are_written(place):
 FOUND = {
     "units misled by a geometric mean": ConvexRecipe(
         181, (("root", "budget"), ("geometric mean", "limit")), "constraint", "names",
-        1e8, 1e-6, "repair", (200, 3),
+        1e8, 1e-6, "improver alone", (200, 3),
     ),
     "roots at 0 in a row with integers": ConvexRecipe(
         925, (("purchases", "objective"), ("root", "floor")), "objective", "lots",

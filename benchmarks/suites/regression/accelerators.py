@@ -49,6 +49,8 @@ SWITCHES: dict[str, tuple[str, Any]] = {
     "points checked in batches": ("min_batched_pass_cost", inf),
     "dive": ("dives", False),
     "fixed positions left out": ("max_narrowed_share", 0),
+    "conic relaxation": ("min_conic_terms", inf),
+    "dive on subproblems": ("min_narrowed_cost", inf),
     "own tree": ("branches", False),
     "broad bands": ("adds_broad_bands", False),
     "settings for a proof": ("favours_proof", False),

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.integers.rounding import Rounder, Rounding
+from pyomo_cvarcut._algorithms.integers.rounding import Rounder, RoundedPoint
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing, propagated
 
@@ -51,7 +51,7 @@ class Dive:
             self._round_all(z, rounding, bounds)
         return DiveEnd(rounding.point, trail, is_complete=True)
 
-    def _round_all(self, z: Vector, rounding: Rounding, bounds: Bounds) -> None:
+    def _round_all(self, z: Vector, rounding: RoundedPoint, bounds: Bounds) -> None:
         integers = np.flatnonzero(self._program.integer)
         order = integers[np.argsort(~self._rounder.is_switch[integers], kind="stable")]
         lower, upper = self._fixing(z, rounding.point, order, bounds)
@@ -59,7 +59,7 @@ class Dive:
         self._relax(fixing(self._program, point), point)
 
     def _step(
-        self, z: Vector, rounding: Rounding, bounds: Bounds
+        self, z: Vector, rounding: RoundedPoint, bounds: Bounds
     ) -> tuple[Vector, Bounds] | None:
         for values, batch in self._batches(z, rounding):
             narrower = self._fixing(z, values, batch, bounds)
@@ -69,7 +69,7 @@ class Dive:
         return None
 
     def _batches(
-        self, z: Vector, rounding: Rounding
+        self, z: Vector, rounding: RoundedPoint
     ) -> Iterator[tuple[Vector, Indices]]:
         """Half of the queue, then ever fewer, and last its first the other way."""
         values, queue = rounding.point, rounding.queue

@@ -27,7 +27,7 @@ EASINGS = 3
 MAX_SHORT_ROW = 6
 
 
-class Rounding(NamedTuple):
+class RoundedPoint(NamedTuple):
     """A point with whole integers, near a relaxed one."""
 
     point: Vector
@@ -119,7 +119,7 @@ class Rounder:
         ends = np.where(self._prefers_less, least, most)
         return np.where(self._can_ease & np.isfinite(ends), ends, z)
 
-    def rounding(self, z: Vector, lower: Vector, upper: Vector) -> Rounding:
+    def rounding(self, z: Vector, lower: Vector, upper: Vector) -> RoundedPoint:
         """Each integer goes where it displaces least, unless the counts forbid that."""
         for _ in range(EASINGS):
             z = self.eased(z, lower, upper)
@@ -149,7 +149,7 @@ class Rounder:
             is_decided |= self.is_switch
             queue = undecided[~self.is_switch[undecided]]
             queue = queue[np.argsort((distances + 0.1)[queue] / self._sizes[queue])]
-        return Rounding(point, np.flatnonzero(is_decided), queue)
+        return RoundedPoint(point, np.flatnonzero(is_decided), queue)
 
     def keep_counts(self, z: Vector, moves: sparse.csr_array) -> Mask:
         """For each row of moves from z, whether the counts hold after it."""

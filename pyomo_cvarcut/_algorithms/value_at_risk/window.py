@@ -51,11 +51,15 @@ def can_take_all(problem: Problem) -> bool:
     return sum(e.risk.scenario_count for e in problem.quantiles) <= MAX_BINARIES
 
 
-def _is_remote(limit: Limit, check: LimitCheck, for_binaries: bool) -> bool:
-    """Whether it can do without candidates. Rows for a large one would cost digits."""
-    if limit.is_large and check.risk < check.cap / 100:
-        return True
-    return check.cap - check.risk > REMOTE_ROOM * check.scale and not for_binaries
+def _remote(checked: dict[Limit, LimitCheck], for_binaries: bool) -> list[Limit]:
+    """Those that can do without candidates, as long as some other has them.
+
+    Rows for a large limit would only cost digits.
+    """
+    large = [e for e, c in checked.items() if e.is_large and c.risk < c.cap / 100]
+    slack = [e for e, c in checked.items() if c.cap - c.risk > REMOTE_ROOM * c.scale]
+    choices = (large,) if for_binaries else (slack, large)
+    return next((limits for limits in choices if len(limits) < len(checked)), [])
 
 
 class Window:
@@ -73,10 +77,8 @@ class Window:
         self._original, self._solves, self._near = problem, solves, z
         pairs = zip(problem.limits, checks, strict=True)
         checked = {e: check for e, check in pairs if e in problem.quantiles}
-        take_all = for_binaries and can_take_all(problem)
-        remote = [e for e, c in checked.items() if _is_remote(e, c, for_binaries)]
-        self._remote = remote = remote if len(remote) < len(checked) else []
-        take_all = take_all and not remote
+        self._remote = remote = _remote(checked, for_binaries)
+        take_all = for_binaries and can_take_all(problem) and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
         self.has_all_scenarios = take_all
         is_free = moving(problem.program, z, z)

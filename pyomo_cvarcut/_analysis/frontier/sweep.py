@@ -168,6 +168,8 @@ class Sweep:
             for limit in self._problem.limits
         )
         problem = replace(self._problem, limits=limits)
+        if self._trail and problem.program.integer.any():
+            problem = problem.with_program(start=self._trail[-1][1])
         result = self._solve(problem, self._options, self._likely_point(level))
         key = _key(limits[self._place])
         if self._trail and self._trail[-1][0] == level and (start := self._starts[key]):
@@ -263,8 +265,9 @@ class Sweep:
         )
 
     def _optimum(self, result: Answer, end: str) -> Vector:
-        """That of a search which ran out of time or rounds will do, if it has one."""
-        if result.status not in (*SOLVED, *EARLY_ENDS) or result.point is None:
+        """A search's best point will do, since its proof may be out of reach."""
+        may_be_early = self._problem.is_combinatorial and result.status in EARLY_ENDS
+        if not (result.status in SOLVED or may_be_early) or result.point is None:
             raise InputError(
                 f"The search for the frontier's {end} end finished with status "
                 f"{result.status}, whatever the limit of {self.limit.name}."
