@@ -28,7 +28,7 @@ class Search:
     @property
     def work(self) -> float:
         """What it has cost, by the cost model."""
-        return COSTS.per_loop + self._loop.workspace.work + self._loop.work_aside
+        return COSTS.per_loop + self._loop.work
 
     def run(self) -> Answer:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""

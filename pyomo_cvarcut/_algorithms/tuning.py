@@ -122,7 +122,8 @@ class Tuning:
     #: A subproblem copies the columns of its positions if they are at most this share.
     max_narrowed_share: float = 0.6
     #: The improver may spend this share of the other work without finding a point.
-    improver_share: float = 0.2
+    #: At 0 it never runs.
+    improver_share: float = 0.07
     #: The solver's search gets broad bands, of so many tails and ranks on each side of
     #: the threshold.
     adds_broad_bands: bool = True

@@ -22,6 +22,15 @@ def mean_cut(limit: Limit, weight: float) -> Cut:
     return Cut(*no_rows, weight * means, weight * offset)
 
 
+def normal_slopes(limit: Limit, found: Evaluation) -> Cut:
+    """Those of the mean plus a multiple of the deviation that equals the risk here."""
+    deviations = found.row_losses - found.row_losses.mean()
+    used, weights = limit.risk.row_weights(found)
+    rate = weights @ deviations[used] / (deviations @ deviations or 1.0)
+    on_rows = weights.sum() / len(deviations) + rate * deviations
+    return limit.risk.combine(np.arange(len(deviations)), on_rows)
+
+
 def hessian_at(
     limit: Limit, found: Evaluation, among: Indices | slice = slice(None)
 ) -> Vector | None:

@@ -1,4 +1,9 @@
-"""Looks for better points beside the proof, on work that the proof can spare."""
+"""Looks for better points beside the proof, on work that the proof can spare.
+
+Work that leads to a better point is well spent. The rest is *wasted*, and stays within a
+small share of the proof's. The improver gets more only while the proof is hopeless, and
+its own last success is not long past.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,8 +17,14 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals
 
-#: A step of swaps is first expected to cost this much.
+#: A first swap is expected to cost this much.
 FIRST_SWAP_WORK = 4 * COSTS.per_loop
+#: A proof is hopeless if at its pace it would take this multiple of all work so far. A
+#: bound may stall and then leap, so that also takes this gap, and so many integers.
+HOPELESS, MIN_HOPELESS_GAP, MIN_HOPELESS_INTEGERS = 50.0, 0.02, 64
+#: The improver may waste this multiple of the hopeless work, but no more than the second
+#: multiple of all that the best point took.
+HOPELESS_SHARE, PATIENCE = 3.0, 2.0
 
 
 @dataclass(eq=False)
@@ -36,37 +47,52 @@ class Improver:
         duals: Duals,
         rounded: Vector,
     ) -> None:
-        self._loop = loop
+        self._loop, self._best = loop, loop.incumbent
+        swaps = Swaps(loop, rounder, subproblems)
         reopening = Reopening(loop, subproblems, duals, rounded)
-        self._swaps = _Neighbourhood(
-            Swaps(loop, rounder, subproblems).steps(), FIRST_SWAP_WORK
-        )
+        self._swaps = _Neighbourhood(swaps.steps(), FIRST_SWAP_WORK)
         self._active = [
             self._swaps,
             _Neighbourhood(reopening.steps(), reopening.step_work),
         ]
-        #: The idle work of all, even of those that have ended.
-        self._wasted = 0.0
+        #: Its own work, the part of it that is wasted, and the proof's hopeless work.
+        self._own = self._wasted = self._hopeless = 0.0
+        #: The bound and all other work when the proof began, and that work as of now.
+        self._first_bound, self._first_work = self._best.bound, loop.work
+        self._other_work = self._work_for_point = loop.work
 
-    def run(self, allowance: float) -> None:
-        """While the work that has found nothing stays within the allowance."""
-        loop, best = self._loop, self._loop.incumbent
-        while not best.is_proved:
-            # Swaps need a feasible point.
-            able = [
-                e
-                for e in self._active
-                if best.point is not None or e is not self._swaps
-            ]
-            chosen = min(able, key=lambda e: e.idle_work + e.step_work, default=None)
-            if chosen is None or self._wasted + chosen.step_work > allowance:
-                return
-            before, cutoff = loop.work_aside, best.cutoff
+    def run(self, solver_work: float = 0.0) -> None:
+        """For as long as it may. The solver has spent that much in its current solve."""
+        loop, best = self._loop, self._best
+        self._judge_proof(loop.work - self._own + solver_work)
+        while not best.is_proved and (chosen := self._next_turn()) is not None:
+            before, cutoff = loop.work, best.cutoff
             if next(chosen.steps, chosen) is chosen:
                 self._active.remove(chosen)
-            chosen.step_work = loop.work_aside - before
+            chosen.step_work = loop.work - before
             chosen.idle_work += chosen.step_work
+            self._own += chosen.step_work
             self._wasted += chosen.step_work
             if best.objective < cutoff:
-                self._wasted -= chosen.idle_work
-                chosen.idle_work = 0.0
+                self._wasted, chosen.idle_work = self._wasted - chosen.idle_work, 0.0
+                self._work_for_point = self._other_work + self._own
+
+    def _judge_proof(self, work: float) -> None:
+        best, added = self._best, max(0.0, work - self._other_work)
+        self._other_work = work = self._other_work + added
+        left, closed = best.objective - best.bound, best.bound - self._first_bound
+        is_slow = left * (work - self._first_work) > HOPELESS * work * closed
+        is_large = self._loop.problem.program.integer.sum() >= MIN_HOPELESS_INTEGERS
+        if is_slow and is_large and left >= MIN_HOPELESS_GAP * abs(best.objective):
+            self._hopeless += added
+
+    def _next_turn(self) -> _Neighbourhood | None:
+        has_point = self._best.point is not None
+        able = [each for each in self._active if has_point or each is not self._swaps]
+        chosen = min(able, key=lambda e: e.idle_work + e.step_work, default=None)
+        allowance = self._loop.settings.tuning.improver_share * self._other_work
+        allowance += min(
+            HOPELESS_SHARE * self._hopeless, PATIENCE * self._work_for_point
+        )
+        is_affordable = chosen and self._wasted + chosen.step_work <= allowance
+        return chosen if is_affordable else None

@@ -37,6 +37,10 @@ class IntegerLoop(Loop):
     work_aside = 0.0
 
     @property
+    def work(self) -> float:
+        return self.workspace.work + self.work_aside
+
+    @property
     def can_search_for_points(self) -> bool:
         """Whether the master keeps its basis, and the solver cannot see all of it."""
         settings, is_curved = self.settings, self.problem.program.is_curved

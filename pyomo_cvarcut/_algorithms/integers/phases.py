@@ -36,11 +36,6 @@ LIGHT_BAND_COST = 0.08
 MAX_GAP_LEFT = 0.75
 #: Where a good point will do, the tree's budget is at most this.
 MAX_WORK_WITHOUT_PROOF = 0.1
-#: A slice of the tree is *in vain* if at its pace the proof would take this multiple of
-#: all work so far, and that work is at least the second number.
-HOPELESS, MIN_WORK_TO_DESPAIR = 50.0, 1.0
-#: The improver may waste this multiple of a slice that was in vain.
-SHARE_OF_VAIN_WORK = 2.0
 
 
 class Root(NamedTuple):
@@ -81,8 +76,6 @@ class IntegerSearch:
         self._loop, self._root, self._best = loop, root, loop.incumbent
         self._tuning = loop.settings.tuning
         self._improver: Improver | None = None
-        #: The work outside the loop up to the first point, and that of slices in vain.
-        self._early_work, self._vain_work = 0.0, 0.0
 
     def run(self) -> Status:
         loop, best, tuning = self._loop, self._best, self._tuning
@@ -96,7 +89,6 @@ class IntegerSearch:
             if tuning.branches and loop.is_lazy:
                 with suppress(NoBranch):
                     self._branch(rounder)
-            self._improve()
             if best.point is not None and not loop.settings.needs_proof:
                 return Status.optimal
             is_affordable = loop.cost_with_broad_bands <= MAX_BROAD_BAND_COST
@@ -133,24 +125,16 @@ class IntegerSearch:
                 rounded = Dive(rounder, on_master).run(z, bounds).point
             elif tuning.dives:
                 rounded = subproblems.dive(rounder, z, bounds, "dive")
-        self._early_work = loop.work_aside
-        if duals is not None:
+        if duals is not None and tuning.improver_share and loop.settings.needs_proof:
             self._improver = Improver(loop, rounder, subproblems, duals, rounded)
+            self._improver.run()
 
     def _beside_proof(self, solver_work: float = 0.0) -> None:
-        self._improve(solver_work)
-        if not self._best.is_proved:
-            self._loop.monitor.note_proof(self._best.bounds, self._work + solver_work)
-
-    def _improve(self, solver_work: float = 0.0) -> None:
-        share = self._tuning.improver_share * self._loop.settings.needs_proof
-        if self._improver is not None and share:
-            of_vain_work = SHARE_OF_VAIN_WORK * self._vain_work
-            self._improver.run(share * (self._work + solver_work) + of_vain_work)
-
-    @property
-    def _work(self) -> float:
-        return self._early_work + self._loop.workspace.work
+        loop, best = self._loop, self._best
+        if self._improver is not None:
+            self._improver.run(solver_work)
+        if not best.is_proved:
+            loop.monitor.note_proof(best.bounds, loop.work + solver_work)
 
     def _branch(self, rounder: Rounder) -> None:
         """Until the gap closes, or stalls beyond what the solver's search would cost."""
@@ -161,17 +145,13 @@ class IntegerSearch:
         if best.point is not None and not loop.settings.needs_proof:
             budget = min(budget, MAX_WORK_WITHOUT_PROOF)
         tree, spent = Tree(loop, rounder), 0.0
-        self._improve()
         while not best.is_proved:
             work = max(tuning.min_tree_slice, spent / 3)
-            gap, before = best.objective - best.bound, self._work
+            gap = best.objective - best.bound
             if tree.search(work):
                 return
             spent += work
-            left, used = best.objective - best.bound, self._work - before
-            if gap < np.inf and self._work >= MIN_WORK_TO_DESPAIR:
-                is_in_vain = left * used > HOPELESS * self._work * (gap - left)
-                self._vain_work += used * is_in_vain
+            is_closing = best.objective - best.bound < MAX_GAP_LEFT * gap
             self._beside_proof()
-            if spent > budget and not left < MAX_GAP_LEFT * gap:
+            if spent > budget and not is_closing:
                 return

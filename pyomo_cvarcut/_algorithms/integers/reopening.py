@@ -1,6 +1,5 @@
 """Large neighbourhood search: branch on a few integers, with the others held."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from pyomo_cvarcut._problem.narrowing import fixing
 #: after a search that was complete, and shrinks after any other.
 FIRST_SIZE, LEAST_SIZE, GROWTH = 12.0, 4.0, 1.15
 #: A search may cost as much as so many relaxations.
-SEARCH_IN_SOLVES = float(os.environ.get("SIS", 15))
+SEARCH_IN_SOLVES = 15.0
 
 
 class Reopening:
@@ -56,8 +55,6 @@ class Reopening:
             opened = np.flatnonzero(is_open + (ties @ is_open) @ ties)
             bounds = fixing(program, z, opened)
             is_complete = self._subproblems.search(bounds, z, "improve", self.step_work)
-            if os.environ.get("DBG"):
-                print("reopen", size, is_complete)
             size = size * GROWTH if is_complete else max(LEAST_SIZE, size / GROWTH)
             yield
 

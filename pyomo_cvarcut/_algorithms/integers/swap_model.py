@@ -1,157 +1,148 @@
-"""Predicts what each flip of a switch, and each pair of flips, would gain.
+"""A quadratic model of the objective, near an optimum with the switches fixed.
 
-Near an optimum with the switches fixed, a move d changes the objective by about
-
-    slopes @ d + |factors @ d|**2 / 2.
-
-The slopes are the reduced costs. The factors hold the curvature of the risks and terms,
-and a penalty on each row that binds. The free columns follow a flip in the best way,
-which is a least-squares problem. So this is stepwise regression: one inverse prices
-every column that could enter, every one that could leave, and all their pairs.
+A move d changes the objective by about ``slopes @ d + d @ hessian @ d / 2``. The slopes
+are the reduced costs. The Hessian has the curvature of the risks and terms, each at its
+price, and a penalty on each row that binds.
 """
 
-import os
 from dataclasses import replace
-from typing import NamedTuple
+from enum import Enum, auto
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._algorithms.integers.flips import Flips, flips_at
+from pyomo_cvarcut._algorithms.integers.flips import flips_at
 from pyomo_cvarcut._algorithms.integers.rounding import NEAR, Rounder
-from pyomo_cvarcut._arrays import (
-    Mask,
-    Sparse,
-    Vector,
-    dense,
-    largest_entries,
-    scaled_rows,
-)
+from pyomo_cvarcut._algorithms.integers.stepwise import MoveOptions, Stepwise
+from pyomo_cvarcut._arrays import Mask, Sparse, largest_entries, scaled_rows
 from pyomo_cvarcut._backends.cost_model import COSTS
-from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._risk.curvature import RIDGE, curvature_factor
+from pyomo_cvarcut._risk.curvature import RIDGE, curvature_factor, normal_slopes
+from pyomo_cvarcut._risk.limit import Limit
 
 #: In usual curvatures, the stiffness of an equality, and that of an inequality or a
 #: bound, which may come loose.
-STIFF, LOOSE = 1e4, float(os.environ.get("LOOSE", 10))
+STIFF, LOOSE = 1e4, 10.0
 #: No term counts as more curved than this, though a root is endlessly so at 0.
 MAX_CURVATURE = 1e6
-#: Of the flips that bring a column in, only so many are priced.
-MAX_ENTERING = 1000
+#: Of the flips that bring a column in, only so many are modelled.
+MAX_ENTERING = 600
 
 
-class Predictions(NamedTuple):
-    """The objective's change for each flip that leaves, with each that enters.
+class Fit(Enum):
+    """Which scenarios a risk's model is fitted to. A swap is long, so none is exact."""
 
-    The last row and the last column are for each flip alone.
-    """
-
-    leaving: Flips
-    entering: Flips
-    changes: Vector
+    #: All of them, as if the losses were normal.
+    normal = auto()
+    #: The tail for its slopes, and all of them for its curvature.
+    mixed = auto()
+    #: The tail, and those at its edge.
+    edge = auto()
 
 
 class SwapModel:
-    """At the point of the duals. ``is_stuck`` has the free columns that are at a bound.
+    """At the point of the duals, where the columns ``is_free`` have room to move.
 
-    Its *moves* are a step of each free column, and then the directions that enter.
+    Its *moves* are a step of each free column, and then the directions that may enter.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        rounder: Rounder,
-        duals: Duals,
-        is_free: Mask,
-        is_stuck: Mask,
+        self, problem: Problem, rounder: Rounder, duals: Duals, is_free: Mask, fit: Fit
     ) -> None:
         self._problem, self._rounder, program = problem, rounder, problem.program
-        self._is_free, self._is_stuck, z = is_free, is_stuck[is_free], duals.point
-        self._free = np.flatnonzero(is_free)
+        self._is_free, self._fit, z = is_free, fit, duals.point
+        #: What it has cost, by the cost model.
+        self.work = 3 * COSTS.per_loop
+        self._priced = {
+            limit: (price, limit.check(z).evaluation)
+            for limit, price in zip(problem.limits, duals.limit_prices(), strict=True)
+            if price > 0
+        }
         # A perspective is endlessly steep while its switch is off.
-        is_off = rounder.is_switch & (z == 0)
-        self._opened = np.where(is_off, 1.0, z)
+        self._opened = np.where(rounder.is_switch & (z == 0), 1.0, z)
         rows, ratios = duals.rows * ~rounder.is_own_link, program.ratios(self._opened)
-        self._duals = duals = replace(duals, rows=rows, ratios=ratios)
+        cuts = (
+            list(map(self._as_normal, problem.limits))
+            if fit is Fit.normal
+            else duals.cuts
+        )
+        self._duals = duals = replace(duals, rows=rows, cuts=cuts, ratios=ratios)
         self._slopes = duals.lagrangian(problem).coefficients
-        self._fees = duals.lagrangian(problem.with_program(terms=None)).coefficients
         flips = flips_at(program, rounder, z, is_free)
-        self._leaving = flips.only(is_free[flips.columns])
+        is_pinning = (flips.least > NEAR) | (flips.most < NEAR)
+        self._leaving = flips.only(is_free[flips.columns] & is_pinning)
         entering = flips.only(~is_free[flips.columns] & (flips.most > NEAR))
         steepest = np.argsort(entering.directions @ self._slopes)[:MAX_ENTERING]
         self._entering = entering.only(steepest)
-        steps = sparse.eye_array(program.width, format="csr")[self._free]
+        steps = sparse.eye_array(program.width, format="csr")[is_free]
         self._moves = sparse.csr_array(
             sparse.vstack([steps, self._entering.directions])
         )
-        #: The Hessian between the free columns and all moves, and its diagonal.
-        self._hessian = np.zeros((len(self._free), self._moves.shape[0]))
-        self._diagonal = np.zeros(self._moves.shape[0])
-        #: What it has cost, by the cost model.
-        self.work = 2 * COSTS.per_loop
+        self._hessian = np.zeros((self._moves.shape[0],) * 2)
 
-    def predictions(self, *, is_local: bool) -> Predictions:
-        """See :func:`curvature_factor` for ``is_local``."""
-        count, leaving, entering = len(self._free), self._leaving, self._entering
-        self._add_curvature(is_local)
-        bends = self._diagonal[self._diagonal > 0]
-        usual = max(
-            np.median(bends) if len(bends) else 0.0, 1e-3 * abs(self._slopes).mean()
-        )
-        usual = usual or 1.0
-        ridge = RIDGE * np.maximum(self._diagonal, RIDGE * usual)
+    def stepwise(self, is_stuck: Mask) -> Stepwise:
+        """``is_stuck`` has the free columns that are at a bound."""
+        leaving, entering, hessian = self._leaving, self._entering, self._hessian
+        free, slopes = np.flatnonzero(self._is_free), self._moves @ self._slopes
+        self._add_curvature()
+        usual = self._usual_curvature()
+        ridge = RIDGE * np.maximum(hessian.diagonal(), RIDGE * usual)
         self._add_binding_rows(usual)
-        places = np.searchsorted(self._free, leaving.columns)
-        shifts = leaving.least * leaving.signs
-        # A column at a bound has a penalty in place of its slope, but for its own shift.
-        slopes = self._slopes[self._free] * self._is_stuck
-        reach = np.median(abs(shifts[shifts != 0])) if shifts.any() else 1.0
-        pins = LOOSE * usual * self._is_stuck + 2 * abs(slopes) / reach
-        own = shifts * (slopes[places] - pins[places] * shifts / 2)
-        between, across = np.hsplit(self._hessian, [count])
-        inverse = np.linalg.inv(between + np.diag(ridge[:count] + pins))
-        responses = -inverse @ across
-        self.work += 4 * COSTS.dense_gram(len(self._diagonal), count)
-        rates = entering.directions @ self._slopes
-        rates += (self._slopes[self._free] - slopes) @ responses
-        bends = self._diagonal[count:] + (across * responses).sum(axis=0)
-        changes = _least_changes(
-            _with_none(rates),
-            np.append(np.maximum(bends, 0.0) + ridge[count:], 1.0),
-            (_with_none(entering.least), _with_none(entering.most)),
-            _with_none(shifts)[:, None],
-            _with_none((abs(shifts) > NEAR) / inverse.diagonal()[places])[:, None],
-            np.pad(responses[places], (0, 1)),
+        places, shifts = (
+            np.searchsorted(free, leaving.columns),
+            leaving.least * leaving.signs,
         )
-        changes += _with_none(own + self._fees_of(leaving))[:, None]
-        changes += _with_none(self._fees_of(entering))
-        return Predictions(leaving, entering, changes)
+        # A column at a bound gets a penalty in place of its slope, unless it leaves.
+        is_stuck = np.pad(is_stuck[free], (0, len(entering.steps)))
+        reach = np.median(abs(shifts[shifts != 0])) if shifts.any() else 1.0
+        pins = is_stuck * (LOOSE * usual + 2 * abs(slopes) / reach)
+        of_bounds = shifts * ((slopes * is_stuck)[places] - pins[places] * shifts / 2)
+        hessian[np.diag_indices_from(hessian)] += ridge + pins
 
-    def _fees_of(self, flips: Flips) -> Vector:
-        return flips.steps * self._fees[flips.switches]
+        flat = self._problem.with_program(terms=None)
+        fees = self._duals.lagrangian(flat).coefficients
+        switches = np.append(leaving.switches, entering.switches)
+        steps = np.append(-leaving.steps, entering.steps)
+        none, endless = np.zeros(len(entering.steps)), np.full(len(places), np.inf)
+        options = MoveOptions(
+            moves=np.append(places, len(free) + np.arange(len(none))),
+            switches=switches,
+            steps=steps,
+            fees=steps * fees[switches] - np.append(of_bounds, none),
+            rests=np.append(shifts, none),
+            least=np.append(-endless, entering.least),
+            most=np.append(endless, entering.most),
+        )
+        return Stepwise(slopes * ~is_stuck, hessian, options, len(free))
 
-    def _add_curvature(self, is_local: bool) -> None:
-        problem, duals, count = self._problem, self._duals, len(self._free)
-        for limit, price in zip(problem.limits, duals.limit_prices(), strict=True):
+    def _as_normal(self, limit: Limit) -> Multipliers:
+        if limit not in self._priced:
+            return []
+        price, found = self._priced[limit]
+        self.work += COSTS.evaluation(limit.risk)
+        return [(price, normal_slopes(limit, found))]
+
+    def _usual_curvature(self) -> float:
+        """Without any, the slopes give the penalties their size."""
+        bends = (diagonal := self._hessian.diagonal())[diagonal > 0]
+        least = 1e-3 * abs(self._slopes).mean() or 1.0
+        return float(max(np.median(bends) if len(bends) else 0.0, least))
+
+    def _add_curvature(self) -> None:
+        count, is_local = int(self._is_free.sum()), self._fit is Fit.edge
+        for limit, (price, found) in self._priced.items():
             moves = self._moves[:, limit.columns]
-            if price > 0 and len(among := np.unique(moves.indices)):
-                found = limit.check(duals.point).evaluation
-                factor = curvature_factor(limit, found, among, count, is_local=is_local)
-                hessian = price * factor.T @ factor
-                moves = moves[:, among]
-                weighted = moves @ hessian
-                self._hessian += (moves @ weighted[:count].T).T
-                self._diagonal += (moves * weighted).sum(axis=1)
-                self.work += 2 * COSTS.evaluation(limit.risk) + COSTS.dense_gram(
-                    *factor.shape
-                )
-                self.work += 3 * COSTS.per_copied_cell * (factor.size + weighted.size)
-        if (terms := problem.program.terms) is not None:
+            moves = moves[:, among := np.unique(moves.indices)]
+            factor = curvature_factor(limit, found, among, count, is_local=is_local)
+            self._hessian += moves @ (moves @ (price * factor.T @ factor)).T
+            self.work += COSTS.evaluation(limit.risk) + COSTS.dense_gram(*factor.shape)
+            self.work += 3 * COSTS.per_copied_cell * (factor.size + self._hessian.size)
+        if (terms := self._problem.program.terms) is not None:
             inputs, curvatures = terms.hessians(self._opened)
-            curvatures *= np.append(abs(duals.rows), 1.0)[terms.owners]
+            curvatures *= np.append(abs(self._duals.rows), 1.0)[terms.owners]
             roots = np.minimum(curvatures, MAX_CURVATURE) ** 0.5
-            self._add(scaled_rows(inputs, roots) @ self._moves.T)
+            self._add_squares(scaled_rows(inputs, roots) @ self._moves.T)
 
     def _add_binding_rows(self, usual: float) -> None:
         problem, duals = self._problem, self._duals
@@ -170,34 +161,8 @@ class SwapModel:
         stiffness = np.full(rows.shape[0], LOOSE)
         stiffness[np.flatnonzero(is_equality[binds])] = STIFF
         sizes = np.maximum(largest_entries(rows), 1e-12)
-        self._add(scaled_rows(rows, (usual * stiffness) ** 0.5 / sizes))
+        self._add_squares(scaled_rows(rows, (usual * stiffness) ** 0.5 / sizes))
 
-    def _add(self, factors: Sparse) -> None:
-        """They have a column for each move."""
-        self._hessian += dense(factors[:, : len(self._free)].T @ factors)
-        self._diagonal += (factors * factors).sum(axis=0)
-
-
-def _with_none(numbers: Vector) -> Vector:
-    """With a last entry for no flip at all."""
-    return np.append(numbers, 0.0)
-
-
-def _least_changes(
-    rates: Vector,
-    bends: Vector,
-    amounts: tuple[Vector, Vector],
-    shifts: Vector,
-    firmness: Vector,
-    responses: Vector,
-) -> Vector:
-    """For each pair, the least over the entering amount t within ``amounts`` of
-
-        rate * t + bend * t**2 / 2 + firmness * (shift - response * t)**2 / 2.
-
-    The leaving column has to move by its shift, and would by itself move by its
-    response to each unit that enters.
-    """
-    t = (firmness * shifts * responses - rates) / (bends + firmness * responses**2)
-    t = t.clip(*amounts)
-    return t * (rates + bends * t / 2) + firmness * (shifts - responses * t) ** 2 / 2
+    def _add_squares(self, rows: Sparse) -> None:
+        self._hessian += rows.T @ rows.toarray()
+        self.work += COSTS.per_sparse_entry * rows.nnz * rows.shape[1]

@@ -1,37 +1,42 @@
-"""Iterated local search on the switches: which names are held, or traded at all."""
+"""Iterated local search on the switches: which names are held, or traded at all.
 
-import os
-from collections.abc import Iterator
+A quadratic model proposes the candidates, and a subproblem on its few columns judges
+each.
+"""
+
+from collections import deque
+from collections.abc import Generator, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_cvarcut._algorithms.incumbent import ROUNDING
-from pyomo_cvarcut._algorithms.integers.flips import Flips
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
+from pyomo_cvarcut._algorithms.integers.stepwise import Stepwise
 from pyomo_cvarcut._algorithms.integers.subproblems import Optimum, Subproblems
-from pyomo_cvarcut._algorithms.integers.swap_model import SwapModel
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector
+from pyomo_cvarcut._algorithms.integers.swap_model import Fit, SwapModel
+from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing
 
-#: With more free columns, the model of swaps costs more than it can find.
+#: With more free columns, the model costs more than it can find.
 MAX_FREE_COLUMNS = 1500
-#: Of so many swaps with the best predictions, a list keeps so many, with no switch in
-#: more than so many.
-RANKED, LISTED, MAX_USES = 5000, 60, 2
-#: A point is a local optimum once so many of its swaps have failed.
-MAX_FAILURES = int(os.environ.get("TRIES", 8))
-#: A perturbation has at most so many swaps.
-MAX_PERTURBATION = 3
+#: A path of swaps within the model has at most so many, and costs at most this.
+MAX_PATH, PATH_WORK = 30, 0.1
+#: Besides a path's end and its first quarter, so many single swaps are tried.
+SINGLE_SWAPS = 2
+#: A perturbation has at most so many swaps, each from among so many of the best.
+MAX_PERTURBATION, PERTURBATION_CHOICE = 3, 100
+#: A gain counts from this share of the objective.
+LEAST_GAIN = 1e-6
 
 
 class Swap(NamedTuple):
-    """Steps of some switches, and the change that is predicted for the objective."""
-
-    switches: Indices
-    steps: Vector
+    #: With its switches flipped.
+    point: Vector
+    #: The model's options, and the change that it predicts.
+    closed: int
+    opened: int
     change: float
 
 
@@ -42,23 +47,25 @@ class Swaps:
         self, loop: IntegerLoop, rounder: Rounder, subproblems: Subproblems
     ) -> None:
         self._loop, self._rounder, self._subproblems = loop, rounder, subproblems
-        self._best, self._random = loop.incumbent, np.random.default_rng(0)
-        self._tried: set[int] = set()
+        self._random, self._tried = np.random.default_rng(0), set[int]()
+        #: The one in use comes first. It stays until it fails.
+        self._fits = deque(Fit)
 
     def steps(self) -> Iterator[None]:
         """It pauses after each solve, and ends if no swap is left to try."""
-        best, record = self._best, None
+        best, record = self._loop.incumbent, None
         while best.point is not None and self._rounder.is_switch.any():
-            if record is None or _is_better(best.objective, record.objective):
-                start, record = self._solved(best.point), None
-            else:
-                start = self._perturbed(record)
-            if start is None:
+            if record is None or best.objective < _cutoff(record):
+                record, z = None, best.point
+            elif (z := self._perturbed(record)) is None:
                 return
+            start = self._solved(z)
             yield
-            found = start
-            for found in self._descent(start):  # noqa: B007
-                yield
+            if start is None and record is None:
+                return
+            if start is None:
+                continue
+            found = yield from self._descent(start)
             if record is None or found.objective < record.objective:
                 record = found
                 if record.objective < best.cutoff:
@@ -67,41 +74,87 @@ class Swaps:
                         self._rounder, record.point, bounds, "improve"
                     )
 
-    def _descent(self, current: Optimum) -> Iterator[Optimum]:
-        """The best so far, after each solve. Swaps are bundled while that succeeds."""
-        bundled = 2
-        while True:
-            swaps, found = self._listed(current), None
-            bundle = _bundle(swaps, bundled)
-            for swap in [bundle] * (bundle is not None) + swaps[:MAX_FAILURES]:
-                cutoff = current.objective - ROUNDING * abs(current.objective)
-                found = self._solved(_swapped(current.point, swap), cutoff)
-                if os.environ.get("DBG"):
-                    print(
-                        swap,
-                        found and found.objective - current.objective,
-                        current.objective,
-                    )
-                if swap is bundle:
-                    bundled = 2 * bundled if found else bundled // 2
-                elif found and swap is swaps[0]:
-                    bundled = max(bundled, 2)
-                yield found or current
-                if found:
+    def _descent(self, current: Optimum) -> Generator[None, None, Optimum]:
+        """To where the candidates of every fit have failed."""
+        failures = 0
+        while failures < len(self._fits):
+            found = None
+            for z in self._candidates(current):
+                found = self._solved(z, _cutoff(current))
+                yield
+                if found is not None:
                     break
             if found is None:
-                return
-            current = found
-
-    def _perturbed(self, record: Optimum) -> Optimum | None:
-        """After a few swaps for better or worse. None if there is none to make."""
-        current = record
-        for _ in range(self._random.integers(MAX_PERTURBATION) + 1):
-            if not (swaps := self._listed(current)):
-                return None if current is record else current
-            swap = swaps[int(len(swaps) * self._random.random() ** 2)]
-            current = self._solved(_swapped(current.point, swap)) or current
+                self._fits.rotate(-1)
+            current, failures = found or current, 0 if found else failures + 1
         return current
+
+    def _candidates(self, current: Optimum) -> Iterator[Vector]:
+        """Where the model's own descent ends, a part of that way, and single swaps."""
+        if (model := self._model(current)) is None:
+            return
+        singles = self._swaps(model, current.point)
+        first = [swap.point for swap in islice(self._new(singles), SINGLE_SWAPS)]
+        path = self._path(model, current.point)
+        for z in [*path[-1:], *path[len(path) // 4 :][:1], *first]:
+            if self._key(z) not in self._tried:
+                yield z
+
+    def _perturbed(self, record: Optimum) -> Vector | None:
+        """A few swaps for better or worse, and from there the model's own descent."""
+        self._fits.rotate(-1)
+        if (model := self._model(record)) is None:
+            return None
+        z, barred = record.point, np.zeros(len(record.point), bool)
+        for _ in range(self._random.integers(MAX_PERTURBATION) + 1):
+            swaps = list(islice(self._new(self._swaps(model, z)), PERTURBATION_CHOICE))
+            if not swaps:
+                break
+            swap = swaps[self._random.integers(len(swaps))]
+            model.swap(swap.closed, swap.opened)
+            barred, z = barred | (swap.point < z), swap.point
+        points = [z, *self._path(model, z, barred)][::-1]
+        return next((z for z in points if self._key(z) not in self._tried), None)
+
+    def _path(
+        self, model: Stepwise, z: Vector, barred: Mask | bool = False
+    ) -> list[Vector]:
+        """The best swap, again and again, of those that switch none of the barred on."""
+        path: list[Vector] = []
+        for _ in range(int(np.clip(PATH_WORK / model.step_cost, 1, MAX_PATH))):
+            allowed = (
+                s for s in self._swaps(model, z) if not (barred & (s.point > z)).any()
+            )
+            if (swap := next(allowed, None)) is None or swap.change >= 0:
+                break
+            model.swap(swap.closed, swap.opened)
+            path.append(z := swap.point)
+        return path
+
+    def _swaps(self, model: Stepwise, z: Vector) -> Iterator[Swap]:
+        """Those that keep the counts and bounds, the best first."""
+        ranking, program = model.ranking(), self._rounder.program
+        steps = model.steps(ranking, len(z))
+        self._loop.work_aside += model.step_cost
+        for k in np.flatnonzero(self._rounder.keep_counts(z, steps)):
+            own, point = slice(steps.indptr[k], steps.indptr[k + 1]), z.copy()
+            point[switches := steps.indices[own]] += steps.data[own]
+            lower, upper = program.lower[switches], program.upper[switches]
+            if np.array_equal(point[switches].clip(lower, upper), point[switches]):
+                yield Swap(point, *(each[k] for each in ranking))
+
+    def _new(self, swaps: Iterator[Swap]) -> Iterator[Swap]:
+        return (swap for swap in swaps if self._key(swap.point) not in self._tried)
+
+    def _model(self, current: Optimum) -> Stepwise | None:
+        is_free, problem = current.subproblem.columns.free, self._loop.problem
+        if not 0 < is_free.sum() <= MAX_FREE_COLUMNS:
+            return None
+        duals = self._subproblems.duals_of_whole(current)
+        model = SwapModel(problem, self._rounder, duals, is_free, self._fits[0])
+        stepwise = model.stepwise(current.is_stuck)
+        self._loop.work_aside += model.work
+        return stepwise
 
     def _solved(self, z: Vector, cutoff: float = np.inf) -> Optimum | None:
         self._tried.add(self._key(z))
@@ -111,67 +164,8 @@ class Swaps:
         return fixing(self._rounder.program, z, ~self._rounder.is_switch)
 
     def _key(self, z: Vector) -> int:
-        return hash(tuple(np.flatnonzero(z[self._rounder.is_switch]).tolist()))
-
-    def _listed(self, current: Optimum) -> list[Swap]:
-        """Those that keep the counts and have not been tried, the likeliest first."""
-        z, is_free = current.point, current.subproblem.columns.free
-        if not 0 < is_free.sum() <= MAX_FREE_COLUMNS:
-            return []
-        duals = self._subproblems.duals_of_whole(current)
-        model = SwapModel(
-            self._loop.problem, self._rounder, duals, is_free, current.is_stuck
-        )
-        is_local = self._random.random() < float(os.environ.get("LOC", 0.5))
-        leaving, entering, changes = model.predictions(is_local=is_local)
-        self._loop.work_aside += model.work
-        order = np.argsort(changes.ravel()[:-1])[:RANKED]
-        rows, columns = np.unravel_index(order, changes.shape)
-        moves = _steps(leaving, len(z))[rows] + _steps(entering, len(z))[columns]
-        swaps, uses, keys = [], np.zeros(len(z)), set()
-        for k in np.flatnonzero(self._rounder.keep_counts(z, moves)):
-            own = slice(moves.indptr[k], moves.indptr[k + 1])
-            swap = Swap(moves.indices[own], moves.data[own], changes.flat[order[k]])
-            if uses[swap.switches].max() >= MAX_USES or abs(swap.steps).max() > 1:
-                continue
-            if (
-                key := self._key(_swapped(z, swap))
-            ) not in self._tried and key not in keys:
-                keys.add(key)
-                uses[swap.switches] += 1
-                swaps.append(swap)
-            if len(swaps) == LISTED:
-                break
-        return swaps
+        return hash(tuple(z[self._rounder.is_switch].tolist()))
 
 
-def _steps(flips: Flips, width: int) -> Sparse:
-    """A row for each, and an empty one."""
-    count = len(flips.steps)
-    places = np.arange(count), flips.switches
-    return sparse.csr_array((flips.steps, places), (count + 1, width))
-
-
-def _swapped(z: Vector, swap: Swap) -> Vector:
-    z = z.copy()
-    z[swap.switches] += swap.steps
-    return z
-
-
-def _bundle(swaps: list[Swap], most: int) -> Swap | None:
-    """The first that promise a gain and share no switch, if there are several."""
-    chosen: list[Swap] = []
-    for swap in swaps:
-        is_apart = not any(
-            np.isin(swap.switches, each.switches).any() for each in chosen
-        )
-        if swap.change < 0 and len(chosen) < most and is_apart:
-            chosen.append(swap)
-    if len(chosen) < 2:
-        return None
-    switches, steps, changes = zip(*chosen, strict=True)
-    return Swap(np.concatenate(switches), np.concatenate(steps), sum(changes))
-
-
-def _is_better(objective: float, other: float) -> bool:
-    return objective < other - 1e-6 * abs(other)
+def _cutoff(optimum: Optimum) -> float:
+    return optimum.objective - LEAST_GAIN * abs(optimum.objective)
