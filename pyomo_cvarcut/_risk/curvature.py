@@ -9,8 +9,6 @@ from pyomo_cvarcut._risk.limit import Limit
 #: The curvature is estimated from at most so many rows for each column, and on top.
 ROWS_PER_COLUMN = 30
 SPARE_ROWS = 2000
-#: A model that only ranks moves gets rows for at most so many.
-MAX_SAMPLED_COLUMNS = 60
 #: Each column bends by this share more, so that no direction is quite flat.
 RIDGE = 1e-4
 
@@ -22,21 +20,17 @@ def mean_cut(limit: Limit, weight: float) -> Cut:
     return Cut(*no_rows, weight * means, weight * offset)
 
 
-def normal_slopes(limit: Limit, found: Evaluation) -> Cut:
-    """Those of the mean plus a multiple of the deviation that equals the risk here."""
-    deviations = found.row_losses - found.row_losses.mean()
-    used, weights = limit.risk.row_weights(found)
-    rate = weights @ deviations[used] / (deviations @ deviations or 1.0)
-    on_rows = weights.sum() / len(deviations) + rate * deviations
-    return limit.risk.combine(np.arange(len(deviations)), on_rows)
-
-
 def hessian_at(
     limit: Limit, found: Evaluation, among: Indices | slice = slice(None)
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
     count = len(limit.columns[among])
-    rows, weights = _bending_rows(limit, found, count, limit.risk.has_curvature)
+    most = ROWS_PER_COLUMN * count + SPARE_ROWS
+    rows, weights = np.zeros(0, np.intp), np.zeros(0)
+    if limit.risk.has_curvature:
+        rows, weights = limit.risk.bending_rows(found, most)
+    if len(rows) < 3 or not weights.any():
+        rows, weights = _as_if_normal(limit, found, most)
     if not (count and weights.any()):
         return None
     moves = limit.dense_on_columns(rows)[:, among]
@@ -51,35 +45,6 @@ def hessian_at(
     if not diagonal.any():
         return None
     return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
-
-
-def curvature_factor(
-    limit: Limit, found: Evaluation, among: Indices, free: int, *, is_local: bool
-) -> Vector:
-    """Rows whose squares model long moves of these columns, if so many are free.
-
-    They are the scenarios at the edge of the tail if it ``is_local``, and else a sample
-    of all. Unlike the Hessian it bends along the losses too, as their variance does.
-    """
-    is_local = is_local and limit.risk.has_curvature
-    rows, weights = _bending_rows(
-        limit, found, min(free, MAX_SAMPLED_COLUMNS), is_local
-    )
-    if not weights.any():
-        return np.zeros((0, len(among)))
-    moves = limit.dense_on_columns(rows)[:, among]
-    return (moves - weights @ moves / weights.sum()) * np.sqrt(weights)[:, None]
-
-
-def _bending_rows(
-    limit: Limit, found: Evaluation, columns: int, is_local: bool
-) -> tuple[Indices, Vector]:
-    most = ROWS_PER_COLUMN * columns + SPARE_ROWS
-    if is_local:
-        rows, weights = limit.risk.bending_rows(found, most)
-        if len(rows) >= 3 and weights.any():
-            return rows, weights
-    return _as_if_normal(limit, found, most)
 
 
 def _as_if_normal(limit: Limit, found: Evaluation, most: int) -> tuple[Indices, Vector]:

@@ -51,6 +51,9 @@ class Dive:
             self._round_all(z, rounding, bounds)
         return DiveEnd(rounding.point, trail, is_complete=True)
 
+    def round_at_once(self, z: Vector, bounds: Bounds) -> None:
+        self._round_all(z, self._rounder.rounding(z, *bounds), bounds)
+
     def _round_all(self, z: Vector, rounding: RoundedPoint, bounds: Bounds) -> None:
         integers = np.flatnonzero(self._program.integer)
         order = integers[np.argsort(~self._rounder.is_switch[integers], kind="stable")]

@@ -3,6 +3,7 @@
 The improver runs between the tree's slices, and whenever the solver reports.
 """
 
+import os
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -123,6 +124,16 @@ class IntegerSearch:
                 relax(fixing(program, start), start)
             if tuning.dives and is_cheap:
                 rounded = Dive(rounder, on_master).run(z, bounds).point
+            elif (
+                tuning.dives
+                and os.environ.get("SKIP")
+                and rounder.is_switch[program.integer].all()
+            ):
+                Dive(rounder, partial(subproblems.relax, phase="dive")).round_at_once(
+                    z, bounds
+                )
+                if loop.incumbent.point is None:
+                    rounded = subproblems.dive(rounder, z, bounds, "dive")
             elif tuning.dives:
                 rounded = subproblems.dive(rounder, z, bounds, "dive")
         if duals is not None and tuning.improver_share and loop.settings.needs_proof:

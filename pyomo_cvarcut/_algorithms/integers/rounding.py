@@ -47,7 +47,7 @@ class Rounder:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.program = problem, (program := problem.program)
+        self.problem, self.program = problem, (program := problem.program)
         matrix, terms = program.matrix, program.terms
         self.is_switch, is_priced = (
             program.integer.copy(),
@@ -89,7 +89,7 @@ class Rounder:
 
         Each link gets all the room that they can give it, and so mostly becomes a bound.
         """
-        problem, program, matrix = self._problem, self.program, self.program.matrix
+        problem, program, matrix = self.problem, self.program, self.program.matrix
         is_idle = (
             self.is_switch & ~self._has_price & (~self.is_own_link @ abs(matrix) == 0)
         )

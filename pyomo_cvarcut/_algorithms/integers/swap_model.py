@@ -18,12 +18,14 @@ from pyomo_cvarcut._arrays import Mask, Sparse, largest_entries, scaled_rows
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._risk.curvature import RIDGE, curvature_factor, normal_slopes
 from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.long_moves import LongMoves
 
 #: In usual curvatures, the stiffness of an equality, and that of an inequality or a
 #: bound, which may come loose.
 STIFF, LOOSE = 1e4, 10.0
+#: Each move bends by this share more, so that no direction is quite flat.
+RIDGE = 1e-6
 #: No term counts as more curved than this, though a root is endlessly so at 0.
 MAX_CURVATURE = 1e6
 #: Of the flips that bring a column in, only so many are modelled.
@@ -48,9 +50,15 @@ class SwapModel:
     """
 
     def __init__(
-        self, problem: Problem, rounder: Rounder, duals: Duals, is_free: Mask, fit: Fit
+        self,
+        rounder: Rounder,
+        risks: dict[Limit, LongMoves],
+        duals: Duals,
+        is_free: Mask,
+        fit: Fit,
     ) -> None:
-        self._problem, self._rounder, program = problem, rounder, problem.program
+        problem, program = rounder.problem, rounder.program
+        self._problem, self._rounder, self._risks = problem, rounder, risks
         self._is_free, self._fit, z = is_free, fit, duals.point
         #: What it has cost, by the cost model.
         self.work = 3 * COSTS.per_loop
@@ -121,7 +129,7 @@ class SwapModel:
             return []
         price, found = self._priced[limit]
         self.work += COSTS.evaluation(limit.risk)
-        return [(price, normal_slopes(limit, found))]
+        return [(price, self._risks[limit].normal_slopes(found))]
 
     def _usual_curvature(self) -> float:
         """Without any, the slopes give the penalties their size."""
@@ -130,14 +138,15 @@ class SwapModel:
         return float(max(np.median(bends) if len(bends) else 0.0, least))
 
     def _add_curvature(self) -> None:
-        count, is_local = int(self._is_free.sum()), self._fit is Fit.edge
         for limit, (price, found) in self._priced.items():
-            moves = self._moves[:, limit.columns]
+            moves, risk = self._moves[:, limit.columns], self._risks[limit]
             moves = moves[:, among := np.unique(moves.indices)]
-            factor = curvature_factor(limit, found, among, count, is_local=is_local)
-            self._hessian += moves @ (moves @ (price * factor.T @ factor)).T
-            self.work += COSTS.evaluation(limit.risk) + COSTS.dense_gram(*factor.shape)
-            self.work += 3 * COSTS.per_copied_cell * (factor.size + self._hessian.size)
+            curvature = (
+                risk.edge_curvature if self._fit is Fit.edge else risk.normal_curvature
+            )
+            self._hessian += moves @ (moves @ (price * curvature(found, among))).T
+            self.work += 2 * COSTS.evaluation(limit.risk)
+            self.work += 5 * COSTS.per_copied_cell * self._hessian.size
         if (terms := self._problem.program.terms) is not None:
             inputs, curvatures = terms.hessians(self._opened)
             curvatures *= np.append(abs(self._duals.rows), 1.0)[terms.owners]

@@ -18,6 +18,7 @@ from pyomo_cvarcut._algorithms.integers.subproblems import Optimum, Subproblems
 from pyomo_cvarcut._algorithms.integers.swap_model import Fit, SwapModel
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing
+from pyomo_cvarcut._risk.long_moves import LongMoves
 
 #: With more free columns, the model costs more than it can find.
 MAX_FREE_COLUMNS = 1500
@@ -48,6 +49,7 @@ class Swaps:
     ) -> None:
         self._loop, self._rounder, self._subproblems = loop, rounder, subproblems
         self._random, self._tried = np.random.default_rng(0), set[int]()
+        self._risks = {limit: LongMoves(limit) for limit in loop.problem.limits}
         #: The one in use comes first. It stays until it fails.
         self._fits = deque(Fit)
 
@@ -147,11 +149,11 @@ class Swaps:
         return (swap for swap in swaps if self._key(swap.point) not in self._tried)
 
     def _model(self, current: Optimum) -> Stepwise | None:
-        is_free, problem = current.subproblem.columns.free, self._loop.problem
+        is_free = current.subproblem.columns.free
         if not 0 < is_free.sum() <= MAX_FREE_COLUMNS:
             return None
         duals = self._subproblems.duals_of_whole(current)
-        model = SwapModel(problem, self._rounder, duals, is_free, self._fits[0])
+        model = SwapModel(self._rounder, self._risks, duals, is_free, self._fits[0])
         stepwise = model.stepwise(current.is_stuck)
         self._loop.work_aside += model.work
         return stepwise
