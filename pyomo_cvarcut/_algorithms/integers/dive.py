@@ -32,13 +32,22 @@ class Dive:
     def __init__(self, rounder: Rounder, relax: Relax) -> None:
         self._rounder, self._relax, self._program = rounder, relax, rounder.program
 
-    def run(self, z: Vector, bounds: Bounds, leaving: int = 0) -> DiveEnd:
+    def run(
+        self, z: Vector, bounds: Bounds, leaving: int = 0, swaps_follow: bool = False
+    ) -> DiveEnd:
         """From a relaxed point, until only so many integer positions are undecided.
 
-        It first rounds all at once, so it does no worse than that.
+        It first rounds all at once, so it does no worse than that. Under a cap on names
+        that will do if ``swaps_follow``, since they choose names better.
         """
-        rounder, trail = self._rounder, []
-        self._round_all(z, rounding := rounder.rounding(z, *bounds), bounds)
+        rounder, trail = self._rounder, list[Bounds]()
+        rounding = rounder.rounding(z, *bounds)
+        has_point = self._round_all(z, rounding, bounds)
+        if has_point and swaps_follow and rounding.is_capped:
+            return DiveEnd(rounding.point, trail, is_complete=True)
+        if has_saved := len(rounding.dear) > 0:
+            z, bounds = self._without_dear_switches(z, rounding, bounds)
+            rounding = rounder.rounding(z, *bounds)
         while len(queue := rounding.queue):
             bounds = self._fixing(z, rounding.point, rounding.decided, bounds)
             trail.append(bounds)
@@ -47,19 +56,32 @@ class Dive:
                 return DiveEnd(rounding.point, trail, is_complete=False)
             z, bounds = step
             rounding = rounder.rounding(z, *bounds)
-        if trail:
+        if trail or has_saved:
             self._round_all(z, rounding, bounds)
         return DiveEnd(rounding.point, trail, is_complete=True)
 
-    def round_at_once(self, z: Vector, bounds: Bounds) -> None:
-        self._round_all(z, self._rounder.rounding(z, *bounds), bounds)
-
-    def _round_all(self, z: Vector, rounding: RoundedPoint, bounds: Bounds) -> None:
+    def _round_all(self, z: Vector, rounding: RoundedPoint, bounds: Bounds) -> bool:
         integers = np.flatnonzero(self._program.integer)
         order = integers[np.argsort(~self._rounder.is_switch[integers], kind="stable")]
         lower, upper = self._fixing(z, rounding.point, order, bounds)
         point = np.clip(rounding.point, lower, upper)
-        self._relax(fixing(self._program, point), point)
+        return self._relax(fixing(self._program, point), point) is not None
+
+    def _without_dear_switches(
+        self, z: Vector, rounding: RoundedPoint, bounds: Bounds
+    ) -> tuple[Vector, Bounds]:
+        """Turns them off in batches, for as long as that saves more than it loses."""
+        objective, count = self._program.objective, len(rounding.dear)
+        while count := min(count, (len(rounding.dear) + 1) // 2):
+            values = _other_way(z, rounding.point)
+            narrower = self._fixing(z, values, rounding.dear[:count], bounds)
+            found = self._relax(narrower, z)
+            after = None if found is None else self._rounder.rounding(found, *narrower)
+            if found is not None and after and objective(after.point) < objective(rounding.point):
+                z, rounding, bounds = found, after, narrower
+            else:
+                count //= 2
+        return z, bounds
 
     def _step(
         self, z: Vector, rounding: RoundedPoint, bounds: Bounds

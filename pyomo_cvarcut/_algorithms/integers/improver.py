@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.reopening import Reopening
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
-from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
+from pyomo_cvarcut._algorithms.integers.subproblems import MIN_SEARCH_WORK, Subproblems
 from pyomo_cvarcut._algorithms.integers.swaps import Swaps
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import COSTS
@@ -53,7 +53,7 @@ class Improver:
         self._swaps = _Neighbourhood(swaps.steps(), FIRST_SWAP_WORK)
         self._active = [
             self._swaps,
-            _Neighbourhood(reopening.steps(), reopening.step_work),
+            _Neighbourhood(reopening.steps(), MIN_SEARCH_WORK),
         ]
         #: Its own work, the part of it that is wasted, and the proof's hopeless work.
         self._own = self._wasted = self._hopeless = 0.0

@@ -3,7 +3,6 @@
 The improver runs between the tree's slices, and whenever the solver reports.
 """
 
-import os
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -111,6 +110,7 @@ class IntegerSearch:
             not loop.work_aside and loop.workspace.work < tuning.min_narrowed_cost
         )
         bounds, rounded = (program.lower, program.upper), z
+        will_improve = tuning.improver_share > 0 and loop.settings.needs_proof
 
         def on_master(within: Bounds, _: Vector) -> Vector | None:
             return loop.relax(*within, "dive", MAX_DIVE_ROUNDS).point
@@ -124,19 +124,9 @@ class IntegerSearch:
                 relax(fixing(program, start), start)
             if tuning.dives and is_cheap:
                 rounded = Dive(rounder, on_master).run(z, bounds).point
-            elif (
-                tuning.dives
-                and os.environ.get("SKIP")
-                and rounder.is_switch[program.integer].all()
-            ):
-                Dive(rounder, partial(subproblems.relax, phase="dive")).round_at_once(
-                    z, bounds
-                )
-                if loop.incumbent.point is None:
-                    rounded = subproblems.dive(rounder, z, bounds, "dive")
             elif tuning.dives:
-                rounded = subproblems.dive(rounder, z, bounds, "dive")
-        if duals is not None and tuning.improver_share and loop.settings.needs_proof:
+                rounded = subproblems.dive(rounder, z, bounds, "dive", will_improve)
+        if duals is not None and will_improve:
             self._improver = Improver(loop, rounder, subproblems, duals, rounded)
             self._improver.run()
 

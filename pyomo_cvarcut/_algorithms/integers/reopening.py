@@ -15,8 +15,6 @@ from pyomo_cvarcut._problem.narrowing import fixing
 #: So many integers are opened at first, and at least. The number grows by the factor
 #: after a search that was complete, and shrinks after any other.
 FIRST_SIZE, LEAST_SIZE, GROWTH = 12.0, 4.0, 1.15
-#: A search may cost as much as so many relaxations.
-SEARCH_IN_SOLVES = 15.0
 
 
 class Reopening:
@@ -36,10 +34,6 @@ class Reopening:
             program.integer & (program.lower < program.upper)
         )
 
-    @property
-    def step_work(self) -> float:
-        return SEARCH_IN_SOLVES * self._subproblems.usual_work
-
     def steps(self) -> Iterator[None]:
         """It pauses after each search, and ends before one would be the whole."""
         loop, program, size = self._loop, self._loop.problem.program, FIRST_SIZE
@@ -54,7 +48,7 @@ class Reopening:
             # An integer can seldom move without those that share a short row with it.
             opened = np.flatnonzero(is_open + (ties @ is_open) @ ties)
             bounds = fixing(program, z, opened)
-            is_complete = self._subproblems.search(bounds, z, "improve", self.step_work)
+            is_complete = self._subproblems.search(bounds, z, "improve")
             size = size * GROWTH if is_complete else max(LEAST_SIZE, size / GROWTH)
             yield
 

@@ -35,6 +35,10 @@ class RoundedPoint(NamedTuple):
     decided: Indices
     #: Those that are to be fixed next, in order. The rest can wait.
     queue: Indices
+    #: The switches whose fees the relaxed point hardly pays, the least paid first.
+    dear: Indices
+    #: Whether the counts have turned switches, and there are no other integers.
+    is_capped: bool
 
 
 class Rounder:
@@ -49,10 +53,8 @@ class Rounder:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.program = problem, (program := problem.program)
         matrix, terms = program.matrix, program.terms
-        self.is_switch, is_priced = (
-            program.integer.copy(),
-            np.zeros(program.width, bool),
-        )
+        self.is_switch = program.integer.copy()
+        is_priced = np.zeros(program.width, bool)
         #: What a step of each column does to the losses, relative to the others.
         self._sizes = np.full(program.width, 1e-9)
         for limit in problem.limits:
@@ -80,9 +82,7 @@ class Rounder:
         others = scaled_columns(matrix, 1.0 * ~self.is_switch)
         self._link_sizes = largest_entries(others)[rows[kept]]
         self._counts = sparse.csc_array(matrix[is_count])
-        self._count_sides = np.array([program.row_lower, program.row_upper])[
-            :, is_count
-        ]
+        self._count_sides = np.array([program.row_lower[is_count], program.row_upper[is_count]])
 
     def relaxation(self) -> Problem:
         """Without the switches that cost nothing and are in no count.
@@ -124,32 +124,23 @@ class Rounder:
         for _ in range(EASINGS):
             z = self.eased(z, lower, upper)
         z = np.clip(z, lower, upper)
-        distances = abs(z - np.round(z)) * self.program.integer
-        undecided = np.flatnonzero(distances > NEAR)
-        floors = np.floor(z)
-        down, up = self._displacements(z, floors), self._displacements(z, floors + 1)
-        # How far it is on the way up. A switch that its links leave alone stays as it is.
-        is_linked = down + up > 0
-        shares = np.where(
-            is_linked, down / np.where(is_linked, down + up, 1), z - floors
-        )
-        point = feasibility.rounded(self.program, z)
-        point[undecided] = (floors + (shares > 0.5))[undecided]
+        integer, is_switch, floors = self.program.integer, self.is_switch, np.floor(z)
+        distances, shares = abs(z - np.round(z)) * integer, self._shares_up(z)
+        is_open = distances > NEAR
+        point = feasibility.rounded(self.program, np.where(is_open, floors + (shares > 0.5), z))
         others = 2 * floors + 1 - point
-        nearest_first = undecided[np.argsort(abs(z - others)[undecided], kind="stable")]
-        turned = self._turned_for_counts(point, others, nearest_first)
-        is_decided = self.program.integer & (distances <= NEAR)
-        doubts = np.where(self._has_price, distances, np.minimum(shares, 1 - shares))
-        doubtful = undecided[self.is_switch[undecided] & (doubts[undecided] > NEAR)]
-        if self.is_switch[turned].any():
-            queue = turned[self.is_switch[turned]]
-        elif len(doubtful):
-            queue = doubtful[np.argsort(doubts[doubtful], kind="stable")]
-        else:  # The finest steps come last, since they can make up for the others.
-            is_decided |= self.is_switch
-            queue = undecided[~self.is_switch[undecided]]
-            queue = queue[np.argsort((distances + 0.1)[queue] / self._sizes[queue])]
-        return RoundedPoint(point, np.flatnonzero(is_decided), queue)
+        turned = self._turned_for_counts(point, others, _by(abs(z - others), is_open))
+        doubts = np.minimum(shares, 1 - shares)
+        is_decided, queue = integer & ~is_open, turned[is_switch[turned]]
+        is_capped = len(queue) > 0 and bool(is_switch[integer].all())
+        if not len(queue):
+            queue = _by(doubts, is_open & is_switch & (doubts > NEAR))
+        if not len(queue):  # The finest steps come last, to make up for the others.
+            is_decided |= is_switch
+            queue = _by((distances + 0.1) / self._sizes, is_open & ~is_switch)
+        is_dear = is_open & is_switch & (self.program.cost * (point - np.round(z)) > 0)
+        dear = _by(distances, is_dear)
+        return RoundedPoint(point, np.flatnonzero(is_decided), queue, dear, is_capped)
 
     def keep_counts(self, z: Vector, moves: sparse.csr_array) -> Mask:
         """For each row of moves from z, whether the counts hold after it."""
@@ -184,6 +175,12 @@ class Rounder:
         lower, upper = self._count_sides[:, counts]
         return np.maximum(np.maximum(lower - sums, sums - upper) - 1e-9, 0.0)
 
+    def _shares_up(self, z: Vector) -> Vector:
+        """How far each integer is on its way up. A switch goes by what it displaces."""
+        floors = np.floor(z)
+        down, up = self._displacements(z, floors), self._displacements(z, floors + 1)
+        return np.divide(down, down + up, out=z - floors, where=down + up > 0)
+
     def _displacements(self, z: Vector, values: Vector) -> Vector:
         """How far other columns must move, if each switch alone takes its value."""
         _, columns, sizes = self._entries
@@ -201,6 +198,12 @@ class Rounder:
         return below * ((below < 0) | (below > NEAR)), above * (
             (above > 0) | (above < -NEAR)
         )
+
+
+def _by(keys: Vector, is_wanted: Mask) -> Indices:
+    """Those columns, in the order of their keys."""
+    columns = np.flatnonzero(is_wanted)
+    return columns[np.argsort(keys[columns], kind="stable")]
 
 
 def split_for_rounding(

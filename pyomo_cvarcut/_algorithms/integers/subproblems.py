@@ -37,9 +37,11 @@ ROUGH = 1e-3
 #: With at most so many positions, cuts get so many rounds for each.
 FEW_POSITIONS = 20
 ROUNDS_PER_POSITION = 10
-#: A dive leaves so many integers to branching, which gets the work of so many steps.
-#: Without a point, that goes back along the trail up to so often.
-LAST_INTEGERS, LAST_WORK_IN_STEPS, LAST_TRIES = 16, 8.0, 3
+#: A search may cost so many times its first node, and at least the second number.
+SEARCH_IN_ROOTS, MIN_SEARCH_WORK = 10.0, 0.2
+#: A dive leaves so many integers to a search. While there is no point, that goes back
+#: along the dive's trail, up to so often.
+LAST_INTEGERS, LAST_TRIES = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +78,6 @@ class Subproblems:
         self._settings = loop.settings.on_default_solver()
         self._best, self._monitor = loop.incumbent, loop.monitor
         self._starts = loop.workspace.starts([[] for _ in loop.problem.limits])
-        #: Of the latest relaxation that ran to its end.
-        self.usual_work = COSTS.per_loop
 
     def relax(
         self,
@@ -105,15 +105,14 @@ class Subproblems:
                 found = loop.run(cutoff=cutoff)[1]
         if found is None:
             return None
-        self.usual_work = COSTS.per_loop + loop.workspace.work
         program, z = self.problem.program, sub.columns.expanded(found.point)
         is_whole = not len(fractional(z, program.integer, *bounds))
         if not (is_whole and self._loop.offer(z, phase)):
             self._loop.show(z, phase, list(found.checks.values()))
         return Optimum(z, program.objective(z), sub, loop.master.duals(found.solution))
 
-    def search(self, bounds: Bounds, near: Vector, phase: str, work: float) -> bool:
-        """Branch for so much work, to beat the best point. Says if that is complete."""
+    def search(self, bounds: Bounds, near: Vector, phase: str) -> bool:
+        """Branch for a while, to beat the best point. Says if that is complete."""
         if (sub := self._within(*bounds)) is None:
             return True
         if not sub.problem.program.integer.any():
@@ -131,22 +130,30 @@ class Subproblems:
             )
             loop.master.backend.start_branching()
             with self._charging(loop):
-                return Tree(loop, Rounder(sub.problem)).search(work)
+                tree = Tree(loop, Rounder(sub.problem))
+                return tree.search(COSTS.per_round) or tree.search(
+                    max(MIN_SEARCH_WORK, SEARCH_IN_ROOTS * loop.work)
+                )
         return False
 
-    def dive(self, rounder: Rounder, z: Vector, bounds: Bounds, phase: str) -> Vector:
+    def dive(
+        self,
+        rounder: Rounder,
+        z: Vector,
+        bounds: Bounds,
+        phase: str,
+        swaps_follow: bool = False,
+    ) -> Vector:
         """From a relaxed point. Gives its last rounding, which need not be feasible."""
 
         def relax(within: Bounds, near: Vector) -> Vector | None:
             found = self.relax(within, near, phase, is_rough=True)
             return None if found is None else found.point
 
-        end = Dive(rounder, relax).run(z, bounds, LAST_INTEGERS)
+        end = Dive(rounder, relax).run(z, bounds, LAST_INTEGERS, swaps_follow)
         if not end.is_complete or self._best.point is None:
             for within in end.trail[::-1][:LAST_TRIES]:
-                self.search(
-                    within, end.point, phase, LAST_WORK_IN_STEPS * self.usual_work
-                )
+                self.search(within, end.point, phase)
                 if self._best.point is not None:
                     break
         return end.point

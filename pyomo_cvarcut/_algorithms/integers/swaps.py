@@ -67,14 +67,18 @@ class Swaps:
                 return
             if start is None:
                 continue
+            if record is None:
+                self._round(record := start)
+                yield
             found = yield from self._descent(start)
-            if record is None or found.objective < record.objective:
-                record = found
-                if record.objective < best.cutoff:
-                    bounds = self._bounds(record.point)
-                    self._subproblems.dive(
-                        self._rounder, record.point, bounds, "improve"
-                    )
+            if found.objective < record.objective:
+                self._round(record := found)
+
+    def _round(self, relaxed: Optimum) -> None:
+        """If it is not the best point already, it has fractional positions."""
+        if relaxed.objective < self._loop.incumbent.cutoff:
+            bounds = self._bounds(relaxed.point)
+            self._subproblems.dive(self._rounder, relaxed.point, bounds, "improve")
 
     def _descent(self, current: Optimum) -> Generator[None, None, Optimum]:
         """To where the candidates of every fit have failed."""
