@@ -1,7 +1,7 @@
 """Portfolios that can be traded: few names, least sizes, whole lots and tickets.
 
 Each model has `round_by_hand`. Called at the optimum of the relaxation, that fixes the
-integers as a user would.
+integers as a user would. Where that may break a limit, the Param `room` scales it.
 """
 
 from typing import Any
@@ -66,6 +66,7 @@ def tax_lots(scenarios: int, assets: int, seed: int, lots: int = 4) -> Any:
     sizes = 1e7 * rng.dirichlet([2] * assets * lots).reshape(assets, lots)
     taxes = 0.3 * sizes * rng.normal(0.03, 0.2, sizes.shape).clip(-0.5, 0.9)
     m = pyo.ConcreteModel()
+    m.room = pyo.Param(initialize=1.0, mutable=True)
     m.sold = pyo.Var(range(assets), range(lots), domain=pyo.Binary)
     m.bought = pyo.Var(range(assets), bounds=(0, 3e7 / assets))
     m.buys = pyo.Var(range(assets), domain=pyo.Binary)
@@ -79,7 +80,10 @@ def tax_lots(scenarios: int, assets: int, seed: int, lots: int = 4) -> Any:
     trades = [m.bought[i] - sales[i] for i in range(assets)]
     m.cash = pyo.Constraint(expr=sum(trades) == 0)
     m.risk = CVaRConstraint(
-        positions=trades, profits=returns, confidence=0.95, limit=1e5 / assets**0.5
+        positions=trades,
+        profits=returns,
+        confidence=0.95,
+        limit=m.room * 1e5 / assets**0.5,
     )
     costs = fast_dot((taxes + 1e-3 * sizes).ravel(), m.sold.values())
     m.gain = pyo.Objective(expr=-costs, sense=pyo.maximize)
@@ -107,13 +111,14 @@ def lots_under_tracking_error(scenarios: int, assets: int, seed: int) -> Any:
     drawn = FactorMarket.drawn(scenarios, assets, seed, factors=5)
     shares = np.random.default_rng(seed).lognormal(np.log(0.03 / assets), 0.7, assets)
     m = pyo.ConcreteModel()
+    m.room = pyo.Param(initialize=1.0, mutable=True)
     m.lots = pyo.Var(range(assets), domain=pyo.NonNegativeIntegers, bounds=(0, 1000))
     x = shares * np.array(list(m.lots.values()))
     active = x - 1 / assets
     m.budget = pyo.Constraint(expr=(0.999, x.sum(), 1))
     variance = ((drawn.loadings @ active) ** 2).sum() + drawn.specific**2 @ active**2
-    m.tracking = pyo.Constraint(expr=variance <= 0.015**2 / assets)
-    limit = drawn.limit / 0.9
+    m.tracking = pyo.Constraint(expr=variance <= (m.room * 0.015) ** 2 / assets)
+    limit = drawn.limit * (1 + m.room / 9)
     m.risk = CVaRConstraint(
         positions=list(x), profits=drawn.returns, confidence=0.95, limit=limit
     )
@@ -121,9 +126,11 @@ def lots_under_tracking_error(scenarios: int, assets: int, seed: int) -> Any:
     m.gain = pyo.Objective(expr=drawn.means @ x - impact, sense=pyo.maximize)
 
     def round_by_hand() -> None:
-        """To the nearest lot, and towards the index where that is over a lot away."""
-        lots = values(m.lots)
-        _fix(m.lots, np.round(lots + 0.3 * np.clip(1 / assets / shares - lots, -1, 1)))
+        """Down, and then up by the largest remainders while the cash lasts."""
+        lots, remainders = np.divmod(values(m.lots), 1)
+        order = np.argsort(-remainders)
+        lots[order[shares[order].cumsum() <= 1 - shares @ lots]] += 1
+        _fix(m.lots, lots)
 
     m.round_by_hand = round_by_hand
     return m

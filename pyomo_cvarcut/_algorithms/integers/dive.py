@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.integers.rounding import Rounder, RoundedPoint
+from pyomo_cvarcut._algorithms.integers.rounding import RoundedPoint, Rounder
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing, propagated
 
@@ -77,7 +77,11 @@ class Dive:
             narrower = self._fixing(z, values, rounding.dear[:count], bounds)
             found = self._relax(narrower, z)
             after = None if found is None else self._rounder.rounding(found, *narrower)
-            if found is not None and after and objective(after.point) < objective(rounding.point):
+            if (
+                found is not None
+                and after
+                and objective(after.point) < objective(rounding.point)
+            ):
                 z, rounding, bounds = found, after, narrower
             else:
                 count //= 2

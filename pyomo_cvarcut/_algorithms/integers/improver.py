@@ -5,6 +5,7 @@ small share of the proof's. The improver gets more only while the proof is hopel
 its own last success is not long past.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -59,7 +60,7 @@ class Improver:
         self._own = self._wasted = self._hopeless = 0.0
         #: The bound and all other work when the proof began, and that work as of now.
         self._first_bound, self._first_work = self._best.bound, loop.work
-        self._other_work = self._work_for_point = loop.work
+        self._other_work, self._work_for_point = 0.0, loop.work
 
     def run(self, solver_work: float = 0.0) -> None:
         """For as long as it may. The solver has spent that much in its current solve."""
@@ -80,11 +81,14 @@ class Improver:
     def _judge_proof(self, work: float) -> None:
         best, added = self._best, max(0.0, work - self._other_work)
         self._other_work = work = self._other_work + added
-        left, closed = best.objective - best.bound, best.bound - self._first_bound
-        is_slow = left * (work - self._first_work) > HOPELESS * work * closed
         is_large = self._loop.problem.program.integer.sum() >= MIN_HOPELESS_INTEGERS
-        if is_slow and is_large and left >= MIN_HOPELESS_GAP * abs(best.objective):
-            self._hopeless += added
+        left, closed = best.objective - best.bound, best.bound - self._first_bound
+        if is_large and left >= MIN_HOPELESS_GAP * abs(best.objective):
+            is_slow = (
+                left == math.inf
+                or left * (work - self._first_work) >= HOPELESS * work * closed
+            )
+            self._hopeless += added * is_slow
 
     def _next_turn(self) -> _Neighbourhood | None:
         has_point = self._best.point is not None

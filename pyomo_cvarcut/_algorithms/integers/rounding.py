@@ -82,7 +82,9 @@ class Rounder:
         others = scaled_columns(matrix, 1.0 * ~self.is_switch)
         self._link_sizes = largest_entries(others)[rows[kept]]
         self._counts = sparse.csc_array(matrix[is_count])
-        self._count_sides = np.array([program.row_lower[is_count], program.row_upper[is_count]])
+        self._count_sides = np.array(
+            [program.row_lower[is_count], program.row_upper[is_count]]
+        )
 
     def relaxation(self) -> Problem:
         """Without the switches that cost nothing and are in no count.
@@ -127,7 +129,9 @@ class Rounder:
         integer, is_switch, floors = self.program.integer, self.is_switch, np.floor(z)
         distances, shares = abs(z - np.round(z)) * integer, self._shares_up(z)
         is_open = distances > NEAR
-        point = feasibility.rounded(self.program, np.where(is_open, floors + (shares > 0.5), z))
+        point = feasibility.rounded(
+            self.program, np.where(is_open, floors + (shares > 0.5), z)
+        )
         others = 2 * floors + 1 - point
         turned = self._turned_for_counts(point, others, _by(abs(z - others), is_open))
         doubts = np.minimum(shares, 1 - shares)

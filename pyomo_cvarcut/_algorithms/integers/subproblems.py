@@ -39,6 +39,8 @@ FEW_POSITIONS = 20
 ROUNDS_PER_POSITION = 10
 #: A search may cost so many times its first node, and at least the second number.
 SEARCH_IN_ROOTS, MIN_SEARCH_WORK = 10.0, 0.2
+#: A reserve under a limit is between these shares of its scale, or none.
+MIN_RESERVE, MAX_RESERVE = 0.03, 0.3
 #: A dive leaves so many integers to a search. While there is no point, that goes back
 #: along the dive's trail, up to so often.
 LAST_INTEGERS, LAST_TRIES = 16, 3
@@ -86,17 +88,21 @@ class Subproblems:
         phase: str,
         *,
         cutoff: float = np.inf,
-        is_rough: bool = False,
+        reserves: Vector | None = None,
     ) -> Optimum | None:
-        """None if it has no point below the cutoff."""
+        """None if it has no point below the cutoff.
+
+        With ``reserves`` under the limits, it is rough unless all integers are fixed.
+        """
         if (sub := self._within(*bounds)) is None:
             return None
         problem = sub.problem.with_integers_relaxed()
         if not problem.program.width:
             self._loop.offer(sub.columns.held, phase)
             return None
-        if is_rough and sub.problem.program.integer.any():
-            problem = Problem(problem.program, tuple(map(_roughened, problem.limits)))
+        if reserves is not None and sub.problem.program.integer.any():
+            limits = map(_roughened, problem.limits, reserves.tolist())
+            problem = Problem(problem.program, tuple(limits))
         monitor = self._monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
         settings, found = self._settings_for(problem), None
         with attempting():
@@ -144,11 +150,25 @@ class Subproblems:
         phase: str,
         swaps_follow: bool = False,
     ) -> Vector:
-        """From a relaxed point. Gives its last rounding, which need not be feasible."""
+        """From a relaxed point. Gives its last rounding, which need not be feasible.
+
+        Where steps are coarse, it keeps some room under the limits for the last ones.
+        """
+        reserves = np.zeros(len(self.problem.limits))
+        if (self.problem.program.integer & ~rounder.is_switch).any():
+            rounded = rounder.rounding(z, *bounds).point
+            reserves += [_reserve(limit, rounded) for limit in self.problem.limits]
+        shares = [1.0, 0.5, 0.25, 0.0] if reserves.any() else [0.0]
 
         def relax(within: Bounds, near: Vector) -> Vector | None:
-            found = self.relax(within, near, phase, is_rough=True)
-            return None if found is None else found.point
+            is_open = (within[0] < within[1])[self.problem.program.integer].any()
+            while not (
+                found := self.relax(within, near, phase, reserves=shares[0] * reserves)
+            ):
+                if not (is_open and shares[0]):
+                    return None
+                shares.pop(0)
+            return found.point
 
         end = Dive(rounder, relax).run(z, bounds, LAST_INTEGERS, swaps_follow)
         if not end.is_complete or self._best.point is None:
@@ -237,5 +257,12 @@ def attempting() -> Iterator[None]:
             raise
 
 
-def _roughened(limit: Limit) -> Limit:
-    return replace(limit, tolerance=max(limit.tolerance, ROUGH))
+def _roughened(limit: Limit, reserve: float) -> Limit:
+    return replace(limit.lowered(reserve), tolerance=max(limit.tolerance, ROUGH))
+
+
+def _reserve(limit: Limit, rounded: Vector) -> float:
+    """Room for the risk that rounding adds, if that is much and the cap is a number."""
+    check = limit.check(rounded)
+    is_needed = check.violation > MIN_RESERVE and not len(limit.cap_columns)
+    return min(check.violation, MAX_RESERVE) * check.scale * is_needed

@@ -17,7 +17,6 @@ from pyomo_cvarcut._algorithms.integers.stepwise import MoveOptions, Stepwise
 from pyomo_cvarcut._arrays import Mask, Sparse, largest_entries, scaled_rows
 from pyomo_cvarcut._backends.cost_model import COSTS
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
-from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._risk.long_moves import LongMoves
 
