@@ -124,7 +124,7 @@ def largest_entries(matrix: Sparse, axis: int = 1) -> Vector:
     return largest
 
 
-def scaled_columns(matrix: Sparse, units: Vector) -> Sparse:
+def scaled_columns(matrix: Sparse, units: Vector | Mask) -> Sparse:
     """A CSR matrix with a column for each unit, and multiplied by it."""
     matrix = widened(matrix, len(units))
     matrix.data = matrix.data * units[matrix.indices]

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
-from pyomo_cvarcut._algorithms.integers.phases import IntegerSearch, Root, conic_root
+from pyomo_cvarcut._algorithms.integers.phases import IntegerSearch
+from pyomo_cvarcut._algorithms.integers.root import solve_root
 from pyomo_cvarcut._algorithms.monitor import Monitor
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
@@ -22,7 +23,6 @@ class Search:
         warm_start: WarmStart | None = None,
     ) -> None:
         self.problem, self._settings, self._monitor = problem, settings, monitor
-        self._warm_start = warm_start
         self._loop = IntegerLoop(problem, settings, monitor, warm_start)
 
     @property
@@ -33,27 +33,20 @@ class Search:
     def run(self) -> Answer:
         """The end is optimal, infeasible or unbounded. Any other raises ``Stop``."""
         loop, program = self._loop, self.problem.program
-        has_integers = bool(program.integer.any())
-        root = conic_root(loop, self._warm_start) if has_integers else None
-        if root is None:
-            status, optimum = loop.run("relaxation" if has_integers else None)
+        if program.integer.any():
+            status, root = solve_root(loop)
+            if root is not None:
+                self._monitor.note_relaxed_optimum(root.point)
+                status = IntegerSearch(loop, root).run()
+                if status is Status.optimal:
+                    return replace(self.best_so_far(status), duals=root.duals)
+        else:
+            status, optimum = loop.run()
             if optimum is not None:
-                root = Root(optimum.point, loop.master.duals(optimum.solution))
-            if optimum is not None and root is not None and not has_integers:
-                z, checks = root.point, [*optimum.checks.values()]
-                found = (
-                    z,
-                    program.objective(z),
-                    loop.incumbent.bound,
-                    checks,
-                    root.duals,
-                )
+                z, duals = optimum.point, loop.master.duals(optimum.solution)
+                objective, checks = program.objective(z), [*optimum.checks.values()]
+                found = z, objective, loop.incumbent.bound, checks, duals
                 return Answer(self.problem, status, "", *found)
-        if root is not None:
-            self._monitor.note_relaxed_optimum(root.point)
-            status = IntegerSearch(loop, root).run()
-            if status is Status.optimal:
-                return replace(self.best_so_far(status), duals=root.duals)
         # A direction of endless gain is worth nothing without a point to start from.
         if status is Status.unbounded:
             anywhere = self.solve_auxiliary(self.problem.feasibility())

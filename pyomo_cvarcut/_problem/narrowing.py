@@ -13,7 +13,7 @@ from pyomo_cvarcut._problem.feasibility import rounded
 from pyomo_cvarcut._problem.implied_bounds import row_ranges
 from pyomo_cvarcut._problem.problem import Problem, Program
 
-#: In a scaled program, a range this short is a point, and one this far reversed is empty.
+#: A scaled range this short is a point, and one that is reversed by this much is empty.
 POINT, EMPTY = 1e-11, 1e-7
 MAX_PASSES = 6
 

@@ -219,7 +219,7 @@ class Program:
         """Terms that depend on no column go into the constant and the rows' sides."""
         if (terms := self.terms) is None:
             return self
-        is_constant = ~np.diff(terms.matrix.indptr).reshape(2, -1).any(axis=0)
+        is_constant = np.diff(terms.matrix.indptr).reshape(2, -1).sum(axis=0) == 0
         values = np.where(is_constant, terms.values(np.zeros(self.width)), 0.0)
         constants = terms.by_owner(values, len(self.row_upper))
         program = replace(self, terms=terms.only(~is_constant))

@@ -9,7 +9,7 @@ from pyomo_cvarcut._algorithms.integers.rounding import RoundedPoint, Rounder
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing, propagated
 
-#: A batch has at least this share of all integers. One that fails shrinks by the factor.
+#: A batch has at least this share of all integers. If it fails, it shrinks this much.
 MIN_BATCH_SHARE = 0.02
 BACK_OFF = 4
 

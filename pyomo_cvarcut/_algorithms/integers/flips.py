@@ -1,6 +1,6 @@
 """What flipping one switch lets a position do, or makes it do."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -34,15 +34,16 @@ class Flips(NamedTuple):
     most: Vector
 
     def only(self, kept: Mask | Indices) -> "Flips":
-        return Flips(*(each[kept] for each in self))
+        parts: Any = (each[kept] for each in self)
+        return Flips(*parts)
 
 
 def flips_at(program: Program, rounder: Rounder, z: Vector, is_free: Mask) -> Flips:
     """Of the binary switches. Columns that are free at z look after themselves."""
     is_binary = rounder.is_switch & (program.upper - program.lower == 1)
     links = np.flatnonzero(rounder.is_own_link)
-    on_switches = scaled_columns(program.matrix[links], 1.0 * is_binary)
-    on_others = scaled_columns(program.matrix[links], 1.0 * ~rounder.is_switch)
+    on_switches = scaled_columns(program.matrix[links], is_binary)
+    on_others = scaled_columns(program.matrix[links], ~rounder.is_switch)
     is_own = rounder.is_short & ~program.is_row_curved
     is_own &= abs(program.matrix) @ (is_free | rounder.is_switch) == 0
     is_linked = abs(on_others).sum(axis=0) > 0

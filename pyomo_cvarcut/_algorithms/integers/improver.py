@@ -1,8 +1,8 @@
 """Looks for better points beside the proof, on work that the proof can spare.
 
-Work that leads to a better point is well spent. The rest is *wasted*, and stays within a
-small share of the proof's. The improver gets more only while the proof is hopeless, and
-its own last success is not long past.
+Work that leads to a better point is well spent. The rest is *wasted*, and stays within
+a small share of the proof's. The improver gets more only while the proof is hopeless,
+and its own last success is not long past.
 """
 
 import math
@@ -23,8 +23,8 @@ FIRST_SWAP_WORK = 4 * COSTS.per_loop
 #: A proof is hopeless if at its pace it would take this multiple of all work so far. A
 #: bound may stall and then leap, so that also takes this gap, and so many integers.
 HOPELESS, MIN_HOPELESS_GAP, MIN_HOPELESS_INTEGERS = 50.0, 0.02, 64
-#: The improver may waste this multiple of the hopeless work, but no more than the second
-#: multiple of all that the best point took.
+#: The improver may waste this multiple of the hopeless work, but no more than the
+#: second multiple of all that the best point took.
 HOPELESS_SHARE, PATIENCE = 3.0, 2.0
 
 
@@ -58,12 +58,13 @@ class Improver:
         ]
         #: Its own work, the part of it that is wasted, and the proof's hopeless work.
         self._own = self._wasted = self._hopeless = 0.0
-        #: The bound and all other work when the proof began, and that work as of now.
+        #: The bound and the work when the proof began.
         self._first_bound, self._first_work = self._best.bound, loop.work
+        #: All work but its own, and all up to its latest better point.
         self._other_work, self._work_for_point = 0.0, loop.work
 
     def run(self, solver_work: float = 0.0) -> None:
-        """For as long as it may. The solver has spent that much in its current solve."""
+        """For as long as it may. The solver's current solve has cost that much."""
         loop, best = self._loop, self._best
         self._judge_proof(loop.work - self._own + solver_work)
         while not best.is_proved and (chosen := self._next_turn()) is not None:

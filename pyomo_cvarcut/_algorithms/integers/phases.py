@@ -5,22 +5,19 @@ The improver runs between the tree's slices, and whenever the solver reports.
 
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cvarcut._algorithms.cutting_planes.loop import Loop
 from pyomo_cvarcut._algorithms.integers.dive import Dive
 from pyomo_cvarcut._algorithms.integers.improver import Improver
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.outer import OuterApproximation
+from pyomo_cvarcut._algorithms.integers.root import Root
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
-from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems, attempting
+from pyomo_cvarcut._algorithms.integers.subproblem_dive import SubproblemDive
+from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
 from pyomo_cvarcut._algorithms.integers.tree import NoBranch, Tree
-from pyomo_cvarcut._algorithms.monitor import WithoutPoints
-from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
-from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing
 from pyomo_cvarcut._problem.status import Status, Undecided
 
@@ -38,37 +35,6 @@ MAX_GAP_LEFT = 0.75
 MAX_WORK_WITHOUT_PROOF = 0.1
 
 
-class Root(NamedTuple):
-    """The optimum of the relaxation."""
-
-    point: Vector
-    duals: Duals | None
-
-
-def conic_root(loop: IntegerLoop, start: WarmStart | None) -> Root | None:
-    """Among many convex terms, a conic solver is far quicker than the loop's tangents.
-
-    None if it is not, or finds no optimum. The loop then has to solve the relaxation.
-    """
-    program, settings = loop.problem.program, loop.settings
-    is_worthwhile = len(program.terms or ()) >= settings.tuning.min_conic_terms
-    if not (program.terms and is_worthwhile and loop.can_search_for_points):
-        return None
-    relaxed = loop.problem.with_integers_relaxed()
-    with attempting():
-        shown = WithoutPoints(loop.monitor)
-        conic = Loop(relaxed, settings.on_default_solver(), shown, start)
-        optimum = conic.run()[1]
-        if optimum and (duals := conic.master.duals(optimum.solution)):
-            # That bound holds however inexact the solver is, as it may be on a big M.
-            loop.incumbent.raise_bound(duals.bound(relaxed))
-            starts = conic.workspace.starts(duals.cuts)
-            loop.workspace.start_from(WarmStart(starts, optimum.point))
-            loop.work_aside += conic.workspace.work
-            return Root(optimum.point, duals)
-    return None
-
-
 class IntegerSearch:
     """Goes on from the root. Its answer is the loop's incumbent."""
 
@@ -78,57 +44,59 @@ class IntegerSearch:
         self._improver: Improver | None = None
 
     def run(self) -> Status:
-        loop, best, tuning = self._loop, self._best, self._tuning
+        loop, best = self._loop, self._best
         loop.master.keep_binding_cuts()
         loop.master.backend.start_branching()
         if (start := loop.problem.program.known_start) is not None:
             loop.offer(start, "dive")
         if not best.is_proved and loop.can_search_for_points:
             rounder = Rounder(loop.problem)
-            self._dive(rounder)
-            if tuning.branches and loop.is_lazy:
+            self._find_points(rounder)
+            if self._tuning.branches and loop.is_lazy:
                 with suppress(NoBranch):
                     self._branch(rounder)
             if best.point is not None and not loop.settings.needs_proof:
                 return Status.optimal
-            is_affordable = loop.cost_with_broad_bands <= MAX_BROAD_BAND_COST
-            if not best.is_proved and is_affordable and tuning.adds_broad_bands:
-                loop.add_broad_bands(
-                    self._root.point if best.point is None else best.point
-                )
-        if not (
-            best.is_proved or OuterApproximation(loop, self._beside_proof).search()
-        ):
+            if not best.is_proved:
+                self._prepare_solver()
+        solver = OuterApproximation(loop, self._beside_proof)
+        if not (best.is_proved or solver.search()):
             return Status.unbounded
         return Status.infeasible if best.point is None else Status.optimal
 
-    def _dive(self, rounder: Rounder) -> None:
+    def _find_points(self, rounder: Rounder) -> None:
         """On subproblems, unless the master's own solves are cheaper to set up."""
         loop, (z, duals), tuning = self._loop, self._root, self._tuning
         program, subproblems = loop.problem.program, Subproblems(loop)
-        is_cheap = (
-            not loop.work_aside and loop.workspace.work < tuning.min_narrowed_cost
-        )
-        bounds, rounded = (program.lower, program.upper), z
+        is_cheap = loop.work < tuning.min_narrowed_cost and not loop.work_aside
         will_improve = tuning.improver_share > 0 and loop.settings.needs_proof
-
-        def on_master(within: Bounds, _: Vector) -> Vector | None:
-            return loop.relax(*within, "dive", MAX_DIVE_ROUNDS).point
-
+        bounds, rounded = (program.lower, program.upper), z
         with suppress(Undecided):
             if not np.isnan(program.start[program.integer]).any():
                 start = np.where(np.isnan(program.start), z, program.start)
-                relax = (
-                    on_master if is_cheap else partial(subproblems.relax, phase="dive")
-                )
+                on_few_columns = partial(subproblems.relax, phase="dive")
+                relax = self._on_master if is_cheap else on_few_columns
                 relax(fixing(program, start), start)
             if tuning.dives and is_cheap:
-                rounded = Dive(rounder, on_master).run(z, bounds).point
+                rounded = Dive(rounder, self._on_master).run(z, bounds).point
             elif tuning.dives:
-                rounded = subproblems.dive(rounder, z, bounds, "dive", will_improve)
+                dive = SubproblemDive(subproblems, rounder, "dive")
+                rounded = dive.run(z, bounds, swaps_follow=will_improve)
         if duals is not None and will_improve:
             self._improver = Improver(loop, rounder, subproblems, duals, rounded)
             self._improver.run()
+
+    def _on_master(self, bounds: Bounds, near: Vector) -> Vector | None:
+        return self._loop.relax(*bounds, "dive", MAX_DIVE_ROUNDS).point
+
+    def _prepare_solver(self) -> None:
+        loop, z, program = self._loop, self._best.point, self._loop.problem.program
+        if loop.workspace.iterates is None:  # The master has no cut or tangent yet.
+            with suppress(Undecided):
+                loop.relax(program.lower, program.upper, "branch")
+        is_affordable = loop.cost_with_broad_bands <= MAX_BROAD_BAND_COST
+        if is_affordable and self._tuning.adds_broad_bands:
+            loop.add_broad_bands(self._root.point if z is None else z)
 
     def _beside_proof(self, solver_work: float = 0.0) -> None:
         loop, best = self._loop, self._best
@@ -138,7 +106,7 @@ class IntegerSearch:
             loop.monitor.note_proof(best.bounds, loop.work + solver_work)
 
     def _branch(self, rounder: Rounder) -> None:
-        """Until the gap closes, or stalls beyond what the solver's search would cost."""
+        """Until the gap closes, or stalls beyond the cost of the solver's search."""
         loop, best, tuning = self._loop, self._best, self._tuning
         cost = min(loop.cost_with_broad_bands, MAX_BROAD_BAND_COST)
         solves = tuning.tree_budget_in_solves * max(1.0, cost / LIGHT_BAND_COST)

@@ -79,7 +79,7 @@ class Rounder:
         rows = row_of_each_entry(matrix)
         kept = self.is_switch[matrix.indices] & is_link[rows] & (matrix.data != 0)
         self._entries = rows[kept], matrix.indices[kept], matrix.data[kept]
-        others = scaled_columns(matrix, 1.0 * ~self.is_switch)
+        others = scaled_columns(matrix, ~self.is_switch)
         self._link_sizes = largest_entries(others)[rows[kept]]
         self._counts = sparse.csc_array(matrix[is_count])
         self._count_sides = np.array(
@@ -89,7 +89,7 @@ class Rounder:
     def relaxation(self) -> Problem:
         """Without the switches that cost nothing and are in no count.
 
-        Each link gets all the room that they can give it, and so mostly becomes a bound.
+        Each link gets all the room that they can give, and so mostly becomes a bound.
         """
         problem, program, matrix = self.problem, self.program, self.program.matrix
         is_idle = (
@@ -99,11 +99,11 @@ class Rounder:
         if not is_idle.any() or program.nonlinear or program.hessian is not None:
             return problem.with_integers_relaxed()
         least, most = row_ranges(
-            scaled_columns(matrix, 1.0 * is_idle), program.lower, program.upper
+            scaled_columns(matrix, is_idle), program.lower, program.upper
         )
         loose = replace(
             program,
-            matrix=scaled_columns(matrix, 1.0 * ~is_idle),
+            matrix=scaled_columns(matrix, ~is_idle),
             row_lower=program.row_lower - most,
             row_upper=program.row_upper - least,
             integer=np.zeros(program.width, bool),
@@ -157,7 +157,7 @@ class Rounder:
     def _turned_for_counts(
         self, point: Vector, others: Vector, order: Indices
     ) -> Indices:
-        """Gives columns their other values, in order, wherever that helps the counts."""
+        """Gives columns their other values, in order, where that helps the counts."""
         counts, turned = self._counts, []
         sums = counts @ point
         lacking = self._breaches(sums, slice(None)).sum()

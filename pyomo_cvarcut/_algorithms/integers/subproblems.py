@@ -12,14 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.loop import Loop
-from pyomo_cvarcut._algorithms.integers.dive import Dive
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import NEAR, Rounder
 from pyomo_cvarcut._algorithms.integers.tree import NoBranch, Tree
-from pyomo_cvarcut._algorithms.monitor import (
-    MIN_ROUNDS_OF_A_SUBPROBLEM,
-    PassingOn,
-)
+from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, PassingOn
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Indices, Mask, Vector
@@ -39,11 +35,6 @@ FEW_POSITIONS = 20
 ROUNDS_PER_POSITION = 10
 #: A search may cost so many times its first node, and at least the second number.
 SEARCH_IN_ROOTS, MIN_SEARCH_WORK = 10.0, 0.2
-#: A reserve under a limit is between these shares of its scale, or none.
-MIN_RESERVE, MAX_RESERVE = 0.03, 0.3
-#: A dive leaves so many integers to a search. While there is no point, that goes back
-#: along the dive's trail, up to so often.
-LAST_INTEGERS, LAST_TRIES = 16, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +64,12 @@ class Optimum(NamedTuple):
 
 
 class Subproblems:
-    """Of a loop's problem. Each shows one round, and every better point that it finds."""
+    """Of a loop's problem. That is shown their optima, and is offered their points."""
 
     def __init__(self, loop: IntegerLoop) -> None:
         self.problem, self._loop = loop.problem, loop
         self._settings = loop.settings.on_default_solver()
-        self._best, self._monitor = loop.incumbent, loop.monitor
+        self.incumbent, self._monitor = loop.incumbent, loop.monitor
         self._starts = loop.workspace.starts([[] for _ in loop.problem.limits])
 
     def relax(
@@ -92,7 +83,8 @@ class Subproblems:
     ) -> Optimum | None:
         """None if it has no point below the cutoff.
 
-        With ``reserves`` under the limits, it is rough unless all integers are fixed.
+        While any integer is open, ``reserves`` make it rough, and lower each limit by
+        that share.
         """
         if (sub := self._within(*bounds)) is None:
             return None
@@ -122,61 +114,24 @@ class Subproblems:
         if (sub := self._within(*bounds)) is None:
             return True
         if not sub.problem.program.integer.any():
-            self.relax(bounds, near, phase, cutoff=self._best.cutoff)
+            self.relax(bounds, near, phase, cutoff=self.incumbent.cutoff)
             return True
 
         def offer(z: Vector) -> None:
             self._loop.offer(sub.columns.expanded(z), phase)
 
         monitor = PassingOn(self._monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM), offer)
-        start, rival = self._start(sub, near), self._best.rival(sub.problem)
+        start, rival = self._start(sub, near), self.incumbent.rival(sub.problem)
+        settings = self._settings_for(sub.problem)
         with attempting(), suppress(NoBranch):
-            loop = IntegerLoop(
-                sub.problem, self._settings_for(sub.problem), monitor, start, rival
-            )
+            loop = IntegerLoop(sub.problem, settings, monitor, start, rival)
             loop.master.backend.start_branching()
+            tree = Tree(loop, Rounder(sub.problem))
             with self._charging(loop):
-                tree = Tree(loop, Rounder(sub.problem))
-                return tree.search(COSTS.per_round) or tree.search(
-                    max(MIN_SEARCH_WORK, SEARCH_IN_ROOTS * loop.work)
-                )
+                if tree.search(COSTS.per_round):  # Its first node.
+                    return True
+                return tree.search(max(MIN_SEARCH_WORK, SEARCH_IN_ROOTS * loop.work))
         return False
-
-    def dive(
-        self,
-        rounder: Rounder,
-        z: Vector,
-        bounds: Bounds,
-        phase: str,
-        swaps_follow: bool = False,
-    ) -> Vector:
-        """From a relaxed point. Gives its last rounding, which need not be feasible.
-
-        Where steps are coarse, it keeps some room under the limits for the last ones.
-        """
-        reserves = np.zeros(len(self.problem.limits))
-        if (self.problem.program.integer & ~rounder.is_switch).any():
-            rounded = rounder.rounding(z, *bounds).point
-            reserves += [_reserve(limit, rounded) for limit in self.problem.limits]
-        shares = [1.0, 0.5, 0.25, 0.0] if reserves.any() else [0.0]
-
-        def relax(within: Bounds, near: Vector) -> Vector | None:
-            is_open = (within[0] < within[1])[self.problem.program.integer].any()
-            while not (
-                found := self.relax(within, near, phase, reserves=shares[0] * reserves)
-            ):
-                if not (is_open and shares[0]):
-                    return None
-                shares.pop(0)
-            return found.point
-
-        end = Dive(rounder, relax).run(z, bounds, LAST_INTEGERS, swaps_follow)
-        if not end.is_complete or self._best.point is None:
-            for within in end.trail[::-1][:LAST_TRIES]:
-                self.search(within, end.point, phase)
-                if self._best.point is not None:
-                    break
-        return end.point
 
     def duals_of_whole(self, optimum: Optimum) -> Duals:
         """Rows that the subproblem did not need have none."""
@@ -206,9 +161,7 @@ class Subproblems:
         memory = settings.working_memory / 4 / max(1, len(whole.limits))
         share = settings.tuning.max_narrowed_share
         limits = [columns.with_fewer_positions(e, memory, share) for e in whole.limits]
-        self._loop.work_aside += sum(
-            COSTS.evaluation(limit.risk) for limit in whole.limits
-        )
+        self._loop.work_aside += _pass_cost(whole)
         small = columns.with_fewer_columns(Problem(program, tuple(limits)))
         has_side = np.isfinite([program.row_lower, program.row_upper]).any(axis=0)
         rows = np.flatnonzero(has_side | program.is_row_curved)
@@ -220,13 +173,9 @@ class Subproblems:
         settings, count = self._settings, sum(len(e.columns) for e in problem.limits)
         if count > FEW_POSITIONS or problem.program.is_curved:
             return settings
-        per_round = COSTS.per_round + sum(
-            COSTS.evaluation(e.risk) for e in problem.limits
-        )
-        grant = ROUNDS_PER_POSITION * count * per_round
-        return replace(
-            settings, tuning=replace(settings.tuning, min_strategy_cost=grant)
-        )
+        grant = ROUNDS_PER_POSITION * count * (COSTS.per_round + _pass_cost(problem))
+        tuning = replace(settings.tuning, min_strategy_cost=grant)
+        return replace(settings, tuning=tuning)
 
     def _start(self, sub: Subproblem, near: Vector) -> WarmStart:
         program = sub.problem.program
@@ -257,12 +206,10 @@ def attempting() -> Iterator[None]:
             raise
 
 
+def _pass_cost(problem: Problem) -> float:
+    return sum(COSTS.evaluation(limit.risk) for limit in problem.limits)
+
+
 def _roughened(limit: Limit, reserve: float) -> Limit:
-    return replace(limit.lowered(reserve), tolerance=max(limit.tolerance, ROUGH))
-
-
-def _reserve(limit: Limit, rounded: Vector) -> float:
-    """Room for the risk that rounding adds, if that is much and the cap is a number."""
-    check = limit.check(rounded)
-    is_needed = check.violation > MIN_RESERVE and not len(limit.cap_columns)
-    return min(check.violation, MAX_RESERVE) * check.scale * is_needed
+    lowered = limit.lowered(reserve * abs(limit.cap.constant))
+    return replace(lowered, tolerance=max(limit.tolerance, ROUGH))

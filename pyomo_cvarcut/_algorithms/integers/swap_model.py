@@ -105,7 +105,10 @@ class SwapModel:
         reach = np.median(abs(shifts[shifts != 0])) if shifts.any() else 1.0
         pins = is_stuck * (LOOSE * usual + 2 * abs(slopes) / reach)
         of_bounds = shifts * ((slopes * is_stuck)[places] - pins[places] * shifts / 2)
-        hessian[np.diag_indices_from(hessian)] += ridge + pins
+        # Without the last part, a stiff row could swallow the ridge in rounding.
+        hessian[np.diag_indices_from(hessian)] += (
+            ridge + pins + 1e-11 * hessian.diagonal()
+        )
 
         flat = self._problem.with_program(terms=None)
         fees = self._duals.lagrangian(flat).coefficients
@@ -160,11 +163,9 @@ class SwapModel:
         binds &= abs(program.matrix) @ self._is_free > 0
         parts: list[Sparse] = [program.matrix[binds]]
         for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
-            if pairs:
-                row = sum(
-                    price * limit.excess(cut).coefficients for price, cut in pairs
-                )
-                parts.append(sparse.csr_array(np.atleast_2d(row)))
+            slopes = [p * limit.excess(cut).coefficients for p, cut in pairs if cut]
+            if slopes:
+                parts.append(sparse.csr_array(np.sum(slopes, axis=0, keepdims=True)))
         rows = sparse.csr_array(sparse.vstack(parts) @ self._moves.T)
         stiffness = np.full(rows.shape[0], LOOSE)
         stiffness[np.flatnonzero(is_equality[binds])] = STIFF

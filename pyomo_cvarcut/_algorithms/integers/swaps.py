@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._algorithms.integers.stepwise import Stepwise
+from pyomo_cvarcut._algorithms.integers.subproblem_dive import SubproblemDive
 from pyomo_cvarcut._algorithms.integers.subproblems import Optimum, Subproblems
 from pyomo_cvarcut._algorithms.integers.swap_model import Fit, SwapModel
 from pyomo_cvarcut._arrays import Mask, Vector
@@ -57,28 +58,25 @@ class Swaps:
         """It pauses after each solve, and ends if no swap is left to try."""
         best, record = self._loop.incumbent, None
         while best.point is not None and self._rounder.is_switch.any():
-            if record is None or best.objective < _cutoff(record):
-                record, z = None, best.point
-            elif (z := self._perturbed(record)) is None:
+            if record is not None and best.objective < _cutoff(record):
+                record = None
+            z = best.point if record is None else self._perturbed(record)
+            start = None if z is None else self._solved(z)
+            if start is None and (z is None or record is None):
                 return
-            start = self._solved(z)
             yield
-            if start is None and record is None:
-                return
-            if start is None:
-                continue
-            if record is None:
-                self._round(record := start)
-                yield
-            found = yield from self._descent(start)
-            if found.objective < record.objective:
-                self._round(record := found)
+            if start is not None:
+                if record is None:
+                    self._round(record := start)
+                found = yield from self._descent(start)
+                if found.objective < record.objective:
+                    self._round(record := found)
 
     def _round(self, relaxed: Optimum) -> None:
         """If it is not the best point already, it has fractional positions."""
         if relaxed.objective < self._loop.incumbent.cutoff:
-            bounds = self._bounds(relaxed.point)
-            self._subproblems.dive(self._rounder, relaxed.point, bounds, "improve")
+            dive = SubproblemDive(self._subproblems, self._rounder, "improve")
+            dive.run(relaxed.point, self._bounds(relaxed.point))
 
     def _descent(self, current: Optimum) -> Generator[None, None, Optimum]:
         """To where the candidates of every fit have failed."""
@@ -125,7 +123,7 @@ class Swaps:
     def _path(
         self, model: Stepwise, z: Vector, barred: Mask | bool = False
     ) -> list[Vector]:
-        """The best swap, again and again, of those that switch none of the barred on."""
+        """The best swap, again and again, of those that turn no barred switch on."""
         path: list[Vector] = []
         for _ in range(int(np.clip(PATH_WORK / model.step_cost, 1, MAX_PATH))):
             allowed = (

@@ -35,7 +35,7 @@ ACCURACY = 1e-6
 MOST_STEPS, MOST_BRIEF_STEPS = 50, 25
 #: A step that proves a floor lies below the relaxation's ratio by twice the gap, but
 #: within these shares of that ratio.
-FLOOR_DEPTHS = 0.02, 0.5
+MIN_FLOOR_DEPTH, MAX_FLOOR_DEPTH = 0.02, 0.5
 #: Within this share of the last level, a step leaves the exempt scenarios as they are.
 NEAR_LEVEL = 0.02
 
@@ -216,9 +216,9 @@ class RatioSearch:
         """By a step of the relaxation, below its optimum. Gives any early end."""
         if (relaxation := self._relaxation) is None:
             return None
-        least, size = relaxation.objective, abs(relaxation.objective)
+        least, size = relaxation.objective, abs(relaxation.objective) or 1.0
         depth = 2 * (self._bounds.objective - least)
-        level = least - np.clip(depth, *(size * each or 1.0 for each in FLOOR_DEPTHS))
+        level = least - np.clip(depth, MIN_FLOOR_DEPTH * size, MAX_FLOOR_DEPTH * size)
         problem = relaxation.problem
         problem = replace(problem, program=problem.program.less_denominator(level))
         start = WarmStart(relaxation.starts, relaxation.point)

@@ -228,7 +228,7 @@ class VaRSearch:
     def _by_rounding(
         self, integers: IntegerPoints, starts: list[Vector], until: float
     ) -> list[Vector]:
-        """Relax, round, and go on with the integers fixed. Gives the points so found."""
+        """Relax, round, and go on with the integers fixed. Gives further starts."""
         problem, best, solves = self.problem, self._best, self._solves
         starts = starts[:1] if integers.is_dear else starts
         end = solves.work + RELAXED_SHARE * until

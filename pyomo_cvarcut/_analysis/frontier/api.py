@@ -184,9 +184,9 @@ def frontier(
     """Solve the model at several values of one block's limit.
 
     The other constraints and blocks hold throughout, and the model is left as it was.
-    A solve that is cut short leaves its best point, marked by its status. Ctrl-C ends the sweep, and the
-    table then ends with the point that was interrupted. The options of :func:`solve`
-    apply to each point, but the callback may not change the model.
+    A solve that is cut short leaves its best point, with its status. Ctrl-C ends the
+    sweep, and the table then ends with the point that was interrupted. The options of
+    :func:`solve` apply to each point, but the callback may not change the model.
 
     Parameters
     ----------
