@@ -43,10 +43,8 @@ class SubproblemDive:
     def _relax(self, bounds: Bounds, near: Vector) -> Vector | None:
         is_open = (bounds[0] < bounds[1])[self._rounder.program.integer].any()
         while True:
-            reserves = self._reserves
-            found = self._subproblems.relax(
-                bounds, near, self._phase, reserves=reserves
-            )
+            reserves, phase = self._reserves, self._phase
+            found = self._subproblems.relax(bounds, near, phase, reserves=reserves)
             if found is not None:
                 return found.point
             if not (is_open and reserves.any()):

@@ -23,8 +23,9 @@ from pyomo_cvarcut._risk.long_moves import LongMoves
 #: In usual curvatures, the stiffness of an equality, and that of an inequality or a
 #: bound, which may come loose.
 STIFF, LOOSE = 1e4, 10.0
-#: Each move bends by this share more, so that no direction is quite flat.
-RIDGE = 1e-6
+#: Each move bends by this share more, so that no direction is quite flat. The second is
+#: a share of the penalties too, which would swallow a smaller one in rounding.
+RIDGE, LEAST_RIDGE = 1e-6, 1e-11
 #: No term counts as more curved than this, though a root is endlessly so at 0.
 MAX_CURVATURE = 1e6
 #: Of the flips that bring a column in, only so many are modelled.
@@ -96,19 +97,15 @@ class SwapModel:
         usual = self._usual_curvature()
         ridge = RIDGE * np.maximum(hessian.diagonal(), RIDGE * usual)
         self._add_binding_rows(usual)
-        places, shifts = (
-            np.searchsorted(free, leaving.columns),
-            leaving.least * leaving.signs,
-        )
+        places = np.searchsorted(free, leaving.columns)
+        shifts = leaving.least * leaving.signs
         # A column at a bound gets a penalty in place of its slope, unless it leaves.
         is_stuck = np.pad(is_stuck[free], (0, len(entering.steps)))
         reach = np.median(abs(shifts[shifts != 0])) if shifts.any() else 1.0
         pins = is_stuck * (LOOSE * usual + 2 * abs(slopes) / reach)
         of_bounds = shifts * ((slopes * is_stuck)[places] - pins[places] * shifts / 2)
-        # Without the last part, a stiff row could swallow the ridge in rounding.
-        hessian[np.diag_indices_from(hessian)] += (
-            ridge + pins + 1e-11 * hessian.diagonal()
-        )
+        ridge += LEAST_RIDGE * hessian.diagonal()
+        hessian[np.diag_indices_from(hessian)] += ridge + pins
 
         flat = self._problem.with_program(terms=None)
         fees = self._duals.lagrangian(flat).coefficients
