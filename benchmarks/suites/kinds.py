@@ -14,6 +14,7 @@ from benchmarks.bench import Bench
 from benchmarks.comparison import Builder, Comparison, Rival, Timer, compare, timer
 from benchmarks.contenders import clarabel_loop, convex_in_cvxpy, on_arrays, plain_highs
 from benchmarks.contenders.plain_highs import best_of_reformulation, reformulation
+from benchmarks.contenders.relax_and_round import relax_and_round
 from benchmarks.models import (
     convex,
     families,
@@ -23,12 +24,13 @@ from benchmarks.models import (
     portfolios,
     recourse,
     repeated,
+    tradable,
     treaties,
 )
 from benchmarks.models.measures import LONG_ONLY, LONG_SHORT
 from benchmarks.models.pyomo_cases import with_block
 from benchmarks.releases import released
-from benchmarks.timing import Solve, Timing, attempt, ours, peak_bytes
+from benchmarks.timing import Solve, Timing, attempt, ours, peak_bytes, timed
 from benchmarks.workloads import for_each_draw, for_each_window, trace_frontier
 
 #: Seconds for our search for integer points, and for a rival on integers.
@@ -75,6 +77,14 @@ INTEGER_POINTS = [
 INTEGER_PROOFS = [
     ("fees", integers.fees, (500, 40)),
     ("take or leave", integers.take_or_leave, (10_000, 200)),
+]
+TRADABLE = [
+    ("25 names that track an index", tradable.index_tracking, (3000, 200)),
+    ("12 names on each side", tradable.long_short_names, (5000, 200)),
+    ("tax lots", tradable.tax_lots, (3000, 150)),
+    ("whole tickets", tradable.whole_tickets, (50_000, 500)),
+    ("lots under a tracking error", tradable.lots_under_tracking_error, (2000, 200)),
+    ("least lines under a ratio", tradable.least_lines, (20_000, 400)),
 ]
 #: For answers that an integer search or a conic solver leaves less exact.
 WITHIN_GAP = partial(Timing.agrees_with, gap=2e-4)
@@ -203,6 +213,25 @@ def with_integers(bench: Bench) -> None:
     compare(bench, "Integer proofs", rows, INTEGER_CAP)
 
 
+def tradable_portfolios(bench: Bench) -> None:
+    """Beside what a user would write around `solve`: relax, round, and solve again."""
+    cap = min(POINT_CAP, bench.capped(POINT_CAP))
+    table = report.MarkdownTable(
+        "Tradable portfolios",
+        f"Medians over seeds {bench.seeds}, and the least lead. Ours ends at {cap:g} s. "
+        "By hand, a limit is tightened until its rounding is feasible.",
+        *("Case", "By hand", "Ours is as good after", "Lead", "Gap", "Verdict"),
+    )
+    for name, build, size in TRADABLE:
+        for label, sizes in bench.cases(name, *size):
+            races = np.array([_race(partial(build, *each), cap) for each in sizes])
+            by_hand, as_good, lead, gap = np.median(races, axis=0)
+            least = races[:, 2].min()
+            times = map(report.seconds, (by_hand, as_good))
+            leads = f"{lead:+.2%} ({least:+.2%})"
+            table.row(label, *times, leads, f"{gap:.2%}", report.verdict(least > -1e-4))
+
+
 def existing(bench: Bench) -> None:
     """Models that write out their CVaR, beside release 0.2.0 and appsi_highs."""
     with released("0.2.0") as call:
@@ -305,6 +334,19 @@ def _points(build: Callable[[], Any], own_cap: float, cap: float) -> list[float]
     return [relaxation, known["seconds"].min(), early, result.gap, gap]
 
 
+def _race(build: Callable[[], Any], cap: float) -> list[float]:
+    """The rival's time, ours for as good a point, our lead at the end, and our gap."""
+    rival = timed(relax_and_round, build, INTEGER_CAP, repeats=1)
+    result = attempt(build(), time_limit=cap)
+    if result.objective is None:
+        return [rival.seconds, inf, -inf, inf]
+    history, by_hand = result.history, rival.objective or -inf
+    is_as_good = history["best"] >= by_hand - 1e-6 * abs(by_hand)
+    lead = (result.objective - by_hand) / abs(by_hand) if rival.objective else inf
+    as_good = min(history.loc[is_as_good, "seconds"], default=inf)
+    return [rival.seconds, as_good, lead, result.gap]
+
+
 def _least_risk_of_frontier(m: Any, time_limit: float) -> float:
     """The one point that two frontiers share, however they space the others."""
     points = on_arrays.FRONTIER_POINTS
@@ -317,6 +359,7 @@ PARTS = {
     "measures": with_other_measures,
     "value-at-risk": with_value_at_risk,
     "integers": with_integers,
+    "tradable": tradable_portfolios,
     "existing": existing,
     "again": solved_again,
 }

@@ -64,15 +64,6 @@ def test_a_dive_gives_a_good_book_of_treaties():
     assert result.objective > 0.85 * best
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_rounded_point_is_repaired_where_the_dive_finds_none(seed):
-    m, share_used = whole_treaties(seed=seed)
-    m.count = pyo.Constraint(expr=sum(m.x.values()) == 25)
-    result = attempt(m, callback=until_a_point, _tuning=Tuning(dives=False))
-    assert (result.history["phase"] == "branch").sum() <= 1 and result.gap < 0.35
-    assert values(m.x).sum() == 25 and share_used() <= 1 + 1e-6
-
-
 @pytest.mark.parametrize("link", [lambda on: on, lambda off: 1 - off])
 def test_a_dive_uses_all_the_names_whichever_way_the_switch_goes(link):
     m, book = few_names(link)

@@ -5,18 +5,14 @@ a small share of the proof's. The improver gets more only while the proof is hop
 and its own last success is not long past.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.reopening import Reopening
-from pyomo_cvarcut._algorithms.integers.rounding import Rounder
-from pyomo_cvarcut._algorithms.integers.subproblems import MIN_SEARCH_WORK, Subproblems
+from pyomo_cvarcut._algorithms.integers.subproblems import MIN_SEARCH_WORK
 from pyomo_cvarcut._algorithms.integers.swaps import Swaps
-from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import COSTS
-from pyomo_cvarcut._problem.duals import Duals
 
 #: A first swap is expected to cost this much.
 FIRST_SWAP_WORK = 4 * COSTS.per_loop
@@ -40,20 +36,11 @@ class _Neighbourhood:
 class Improver:
     """Each turn goes to the neighbourhood that has been idle for the least work."""
 
-    def __init__(
-        self,
-        loop: IntegerLoop,
-        rounder: Rounder,
-        subproblems: Subproblems,
-        duals: Duals,
-        rounded: Vector,
-    ) -> None:
+    def __init__(self, loop: IntegerLoop, swaps: Swaps, reopening: Reopening) -> None:
         self._loop, self._best = loop, loop.incumbent
-        swaps = Swaps(loop, rounder, subproblems)
-        reopening = Reopening(loop, subproblems, duals, rounded)
-        self._swaps = _Neighbourhood(swaps.steps(), FIRST_SWAP_WORK)
+        self._integers = int(loop.problem.program.integer.sum())
         self._active = [
-            self._swaps,
+            _Neighbourhood(swaps.steps(), FIRST_SWAP_WORK),
             _Neighbourhood(reopening.steps(), MIN_SEARCH_WORK),
         ]
         #: Its own work, the part of it that is wasted, and the proof's hopeless work.
@@ -67,7 +54,7 @@ class Improver:
         """For as long as it may. The solver's current solve has cost that much."""
         loop, best = self._loop, self._best
         self._judge_proof(loop.work - self._own + solver_work)
-        while not best.is_proved and (chosen := self._next_turn()) is not None:
+        while (chosen := self._next_turn()) is not None:
             before, cutoff = loop.work, best.cutoff
             if next(chosen.steps, chosen) is chosen:
                 self._active.remove(chosen)
@@ -82,19 +69,19 @@ class Improver:
     def _judge_proof(self, work: float) -> None:
         best, added = self._best, max(0.0, work - self._other_work)
         self._other_work = work = self._other_work + added
-        is_large = self._loop.problem.program.integer.sum() >= MIN_HOPELESS_INTEGERS
+        if best.point is None or self._integers < MIN_HOPELESS_INTEGERS:
+            return
         left, closed = best.objective - best.bound, best.bound - self._first_bound
-        if is_large and left >= MIN_HOPELESS_GAP * abs(best.objective):
-            is_slow = (
-                left == math.inf
-                or left * (work - self._first_work) >= HOPELESS * work * closed
-            )
-            self._hopeless += added * is_slow
+        is_slow = left * (work - self._first_work) >= HOPELESS * work * closed
+        if is_slow and left >= MIN_HOPELESS_GAP * abs(best.objective):
+            self._hopeless += added
 
     def _next_turn(self) -> _Neighbourhood | None:
-        has_point = self._best.point is not None
-        able = [each for each in self._active if has_point or each is not self._swaps]
-        chosen = min(able, key=lambda e: e.idle_work + e.step_work, default=None)
+        if self._best.point is None or self._best.is_proved:
+            return None
+        chosen = min(
+            self._active, key=lambda e: e.idle_work + e.step_work, default=None
+        )
         allowance = self._loop.settings.tuning.improver_share * self._other_work
         allowance += min(
             HOPELESS_SHARE * self._hopeless, PATIENCE * self._work_for_point

@@ -33,6 +33,13 @@ class OpenNodes(Generic[Node]):
         bound, _, node = heapq.heappop(self._heap)
         return bound, node
 
+    def pop_latest(self) -> tuple[float, Node]:
+        """For a search in depth."""
+        bound, _, node = latest = max(self._heap, key=lambda entry: entry[1])
+        self._heap.remove(latest)
+        heapq.heapify(self._heap)
+        return bound, node
+
     def close(self, bound: float) -> None:
         """Note the bound of a node that needs no more work."""
         self._least_closed = min(self._least_closed, bound)

@@ -12,10 +12,12 @@ from pyomo_cvarcut._algorithms.integers.dive import Dive
 from pyomo_cvarcut._algorithms.integers.improver import Improver
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
 from pyomo_cvarcut._algorithms.integers.outer import OuterApproximation
+from pyomo_cvarcut._algorithms.integers.reopening import Reopening
 from pyomo_cvarcut._algorithms.integers.root import Root
 from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._algorithms.integers.subproblem_dive import SubproblemDive
 from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
+from pyomo_cvarcut._algorithms.integers.swaps import Swaps
 from pyomo_cvarcut._algorithms.integers.tree import NoBranch, Tree
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing
@@ -82,8 +84,13 @@ class IntegerSearch:
             elif tuning.dives:
                 dive = SubproblemDive(subproblems, rounder, "dive")
                 rounded = dive.run(z, bounds, swaps_follow=will_improve)
-        if duals is not None and will_improve:
-            self._improver = Improver(loop, rounder, subproblems, duals, rounded)
+        if duals is None or not tuning.improver_share:
+            return
+        reopening = Reopening(loop, subproblems, duals, rounded)
+        reopening.repair()
+        if will_improve:
+            swaps = Swaps(loop, rounder, subproblems)
+            self._improver = Improver(loop, swaps, reopening)
             self._improver.run()
 
     def _on_master(self, bounds: Bounds, near: Vector) -> Vector | None:

@@ -15,6 +15,8 @@ from pyomo_cvarcut._problem.narrowing import fixing
 #: So many integers are opened at first, and at least. The number grows by the factor
 #: after a search that was complete, and shrinks after any other.
 FIRST_SIZE, LEAST_SIZE, GROWTH = 12.0, 4.0, 1.15
+#: A repair may cost this much at least.
+MIN_REPAIR_WORK = 1.0
 
 
 class Reopening:
@@ -33,6 +35,14 @@ class Reopening:
         self._integers = np.flatnonzero(
             program.integer & (program.lower < program.upper)
         )
+
+    def repair(self) -> None:
+        """If there is no point yet, look for one, for about as much work as so far."""
+        loop, steps = self._loop, self.steps()
+        until = loop.work + max(loop.work, MIN_REPAIR_WORK)
+        while loop.incumbent.point is None and loop.work < until:
+            if next(steps, self) is self:
+                return
 
     def steps(self) -> Iterator[None]:
         """It pauses after each search, and ends before one would be the whole."""

@@ -34,6 +34,7 @@ class NoBranch(Exception):
 class Tree:
     """Plunges from the best open node, and branches by pseudo-costs.
 
+    Until there is a point it backtracks instead, since points lie deep.
     A node is its last branch. The root has none.
     """
 
@@ -50,7 +51,9 @@ class Tree:
         """Go on for so much work. Says if the search is complete."""
         end = self._loop.workspace.work + work
         while self._loop.workspace.work < end:
-            bound, children = self._expand(*(self._next or self._open.pop()))
+            has_point = self._best.objective < np.inf
+            pop = self._open.pop if has_point else self._open.pop_latest
+            bound, children = self._expand(*(self._next or pop()))
             self._next = (bound, children[0]) if children else None
             for branch in children[1:]:
                 self._open.push(bound, branch)
