@@ -218,8 +218,8 @@ def tradable_portfolios(bench: Bench) -> None:
     cap = min(POINT_CAP, bench.capped(POINT_CAP))
     table = report.MarkdownTable(
         "Tradable portfolios",
-        f"Medians over seeds {bench.seeds}, and the least lead. Ours ends at {cap:g} s. "
-        "By hand, a limit is tightened until its rounding is feasible.",
+        f"Medians over seeds {bench.seeds}, and the least lead. "
+        f"Ours ends at {cap:g} s. By hand, limits tighten until a rounding fits.",
         *("Case", "By hand", "Ours is as good after", "Lead", "Gap", "Verdict"),
     )
     for name, build, size in TRADABLE:

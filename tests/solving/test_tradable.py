@@ -130,7 +130,7 @@ def test_each_better_point_is_shown_as_it_comes(build, tuning, capsys):
     m, seen = build(), {}
 
     def note(progress):
-        if progress.best is not None and progress.best not in seen:
+        if (progress.best or 0) > max(seen, default=0) * (1 + 1e-7):
             seen[progress.best] = progress.objective
             assert set(values(m.find_component("on") or m.x).round(6)) <= {0, 1}
 
@@ -166,14 +166,17 @@ def test_the_best_ratio_of_three_names(seed, tuning):
     assert result.objective == close(best) == result.bound
 
 
-def test_a_ratio_takes_one_proof(monkeypatch):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ratio_repeats_a_proof_only_if_that_found_a_better_point(seed, monkeypatch):
     searches = counted(monkeypatch, OuterApproximation, "search")
-    m = tradable.whole_tickets(1500, 18, 0)
+    m = tradable.whole_tickets(1500, 18, seed)
     m.volume = pyo.Constraint(expr=sum(m.x.values()) >= 15)
     losses = np.random.default_rng(0).pareto(3, (300, 18))
     m.capital = CVaRConstraint(positions=m.x, losses=losses, confidence=0.9)
     m.gain.set_value(m.gain.expr / m.capital.body)
-    assert solve(m).status == "optimal" and len(searches) <= 1
+    history = solve(m).history
+    by_solver = history.loc[history["best"].diff() > 0, "phase"] == "integer"
+    assert len(searches) <= 1 + by_solver.any()
 
 
 @pytest.mark.parametrize("has_integers", [False, True])

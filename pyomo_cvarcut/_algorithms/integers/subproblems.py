@@ -46,6 +46,13 @@ class Subproblem:
     rows: Indices
 
 
+class Reserves(NamedTuple):
+    """Room to leave: a share of each limit, and an amount under each row's top."""
+
+    limits: Vector
+    rows: Vector
+
+
 class Optimum(NamedTuple):
     """Of a subproblem's relaxation. The point is the whole's, and the duals are not."""
 
@@ -79,12 +86,11 @@ class Subproblems:
         phase: str,
         *,
         cutoff: float = np.inf,
-        reserves: Vector | None = None,
+        reserves: Reserves | None = None,
     ) -> Optimum | None:
         """None if it has no point below the cutoff.
 
-        While any integer is open, ``reserves`` make it rough, and lower each limit by
-        that share.
+        While any integer is open, it leaves any ``reserves``, and is then rough.
         """
         if (sub := self._within(*bounds)) is None:
             return None
@@ -93,8 +99,9 @@ class Subproblems:
             self._loop.offer(sub.columns.held, phase)
             return None
         if reserves is not None and sub.problem.program.integer.any():
-            limits = map(_roughened, problem.limits, reserves.tolist())
-            problem = Problem(problem.program, tuple(limits))
+            limits = map(_roughened, problem.limits, reserves.limits.tolist())
+            tops = problem.program.row_upper - reserves.rows[sub.rows]
+            problem = Problem(replace(problem.program, row_upper=tops), tuple(limits))
         monitor = self._monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
         settings, found = self._settings_for(problem), None
         with attempting():
@@ -212,4 +219,5 @@ def _pass_cost(problem: Problem) -> float:
 
 def _roughened(limit: Limit, reserve: float) -> Limit:
     lowered = limit.lowered(reserve * abs(limit.cap.constant))
-    return replace(lowered, tolerance=max(limit.tolerance, ROUGH))
+    tolerance = min(ROUGH, reserve / 10) if reserve else ROUGH
+    return replace(lowered, tolerance=max(limit.tolerance, tolerance))

@@ -38,6 +38,7 @@ from pyomo_cvarcut._algorithms.value_at_risk.starts import (
 from pyomo_cvarcut._algorithms.value_at_risk.window import can_take_all
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.feasibility import rounded
 from pyomo_cvarcut._problem.narrowing import fixing, relaxed_within
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop
@@ -313,11 +314,11 @@ class VaRSearch:
             return None
         return search.improve(found[min(found)], until, enough).point
 
-    def _offer(self, z: Vector) -> None:
+    def _offer(self, z: Vector, phase: str = "dive") -> None:
         """It may have further columns. It gets a round only if it is the best."""
         if self._best.offer(z := z[: self.problem.program.width]):
             self._monitor.allow_round()
-            self._report(z, "dive", self._best.checks, is_best=True)
+            self._report(z, phase, self._best.checks, is_best=True)
 
     def _note(self, z: Vector, phase: str) -> list[LimitCheck]:
         self._monitor.allow_round()
@@ -328,7 +329,10 @@ class VaRSearch:
     def _report(
         self, z: Vector, phase: str, checks: list[LimitCheck], *, is_best: bool
     ) -> None:
-        objective, best = self.problem.program.objective(z), self._best
+        best = self._best
+        if is_best:
+            z = rounded(self.problem.program, z)
+        objective = self.problem.program.objective(z)
         news = best.bounds, best.bound, is_best
         self._monitor.report(Round(phase, z, objective, checks, 0, *news))
 
@@ -367,6 +371,10 @@ class VaRSearch:
                 )
                 if not _is_tipped(problem, settled.checks):
                     break
+        if result.point is not None and is_better(
+            result.objective, self._best.objective
+        ):
+            self._offer(result.point, "exchange")
         return result
 
     def _unbounded(self) -> Answer:

@@ -12,7 +12,7 @@ from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.status import Abandon, Status
+from pyomo_cvarcut._problem.status import Abandon, Status, Stop
 from pyomo_cvarcut._proof.bound import relaxation_bound
 from pyomo_cvarcut._reductions.big_m import SmallerBigM
 from pyomo_cvarcut._reductions.chain import Chain, InOriginalUnits, Reduction
@@ -199,4 +199,5 @@ class _Watcher(InOriginalUnits):
     def _review(self, z: Vector, leniency: float) -> None:
         if self._is_unfit and self._is_unfit(self._chain.original_point(z), leniency):
             self._latest, self.has_given_up = z, True
-            raise Abandon
+            # A point that the user has been shown has to be kept.
+            raise Stop(Status.interrupted, "") if self._awaits_point else Abandon
