@@ -77,14 +77,9 @@ class Improver:
             self._hopeless += added
 
     def _next_turn(self) -> _Neighbourhood | None:
-        if self._best.point is None or self._best.is_proved:
+        if self._best.point is None or self._best.is_proved or not self._active:
             return None
-        chosen = min(
-            self._active, key=lambda e: e.idle_work + e.step_work, default=None
-        )
-        allowance = self._loop.settings.tuning.improver_share * self._other_work
-        allowance += min(
-            HOPELESS_SHARE * self._hopeless, PATIENCE * self._work_for_point
-        )
-        is_affordable = chosen and self._wasted + chosen.step_work <= allowance
-        return chosen if is_affordable else None
+        chosen = min(self._active, key=lambda each: each.idle_work + each.step_work)
+        share = self._loop.settings.tuning.improver_share * self._other_work
+        extra = min(HOPELESS_SHARE * self._hopeless, PATIENCE * self._work_for_point)
+        return chosen if self._wasted + chosen.step_work <= share + extra else None

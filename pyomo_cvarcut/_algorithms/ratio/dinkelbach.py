@@ -12,6 +12,7 @@ then ends once its points have left its level behind, and only the last makes a 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -36,7 +37,7 @@ MOST_STEPS, MOST_BRIEF_STEPS = 50, 25
 #: A step that proves a floor lies below the relaxation's ratio by twice the gap, but
 #: within these shares of that ratio.
 MIN_FLOOR_DEPTH, MAX_FLOOR_DEPTH = 0.02, 0.5
-#: Within this share of the last level, a step leaves the exempt scenarios as they are.
+#: Within this share of the last level, a step makes no new dive and no exchanges.
 NEAR_LEVEL = 0.02
 
 DENOMINATOR = (
@@ -152,13 +153,7 @@ class RatioSearch:
         if bounds.best and bounds.best.point is not None and program.integer.any():
             program = replace(program, start=bounds.best.point)
 
-        def is_in_vain() -> bool:
-            may_end = (
-                len(self._levels) <= MOST_BRIEF_STEPS and bounds.objective < np.inf
-            )
-            return may_end and not self._has_converged(level)
-
-        patience = 0.0 if is_first else 1.0
+        is_in_vain, patience = partial(self._is_in_vain, level), float(not is_first)
         shown = InRatios(
             self._monitor, self.problem, bounds, level, is_in_vain, patience
         )
@@ -170,24 +165,25 @@ class RatioSearch:
         if self._relaxation is None and self._settings.bounds_denominator:
             bounds.check_least_risk(found.point)
         if shown.has_ended_it:
-            return replace(
-                found, status=Status.optimal, message=MESSAGES[Status.optimal]
-            )
+            solved = Status.optimal
+            return replace(found, status=solved, message=MESSAGES[solved])
         return found
+
+    def _is_in_vain(self, level: float) -> bool:
+        """Whether a proof at this level would have to be made again at another."""
+        may_end = len(self._levels) <= MOST_BRIEF_STEPS
+        has_point = self._bounds.best is not None
+        return may_end and has_point and not self._has_converged(level)
 
     def _settings_at(self, level: float) -> Settings:
         """From a good point, a step need not search for one all over again."""
         settings = self._settings
         if self._relaxation is None or self._bounds.best is None:
             return settings
-        is_near = abs(level - self._levels[-1]) <= NEAR_LEVEL * abs(level)
-        return replace(
-            settings,
-            tuning=replace(
-                settings.tuning, dives=settings.tuning.dives and not is_near
-            ),
-            var_effort=0.0 if is_near else settings.var_effort,
-        )
+        if abs(level - self._levels[-1]) > NEAR_LEVEL * abs(level):
+            return settings
+        tuning = replace(settings.tuning, dives=False)
+        return replace(settings, tuning=tuning, var_effort=0.0)
 
     def _relaxed_optimum(self) -> Answer:
         """It also gives the bound. Under value-at-risk, nobody is shown its rounds."""
@@ -196,10 +192,8 @@ class RatioSearch:
             monitor = monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
         relaxed = self.problem.without_quantiles().with_integers_relaxed()
         start = self._start.of(relaxed, self.problem)
-        settings, shown = (
-            replace(self._settings, diagnoses=False),
-            WithoutPoints(monitor),
-        )
+        settings = replace(self._settings, diagnoses=False)
+        shown = WithoutPoints(monitor)
         search = RatioSearch(relaxed, self._solve, settings, shown, start)
         found = search.run()
         if found.status in (Status.optimal, *EARLY_ENDS):

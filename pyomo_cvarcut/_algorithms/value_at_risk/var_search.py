@@ -80,16 +80,13 @@ class VaRSearch:
         warm_start: WarmStart | None = None,
     ) -> None:
         self.problem, self._monitor = problem, monitor
-        self._solves, self._tuning = (
-            Solves(settings, monitor, self._offer),
-            settings.tuning,
-        )
+        self._solves = Solves(settings, monitor, self._offer)
         self._integers, self._continuous = None, problem
         if problem.program.integer.any():
             note = partial(self._note, phase="dive")
             self._integers = IntegerPoints(problem, self._solves, note)
             self._continuous = self._integers.relaxation
-        self._effort = settings.var_effort
+        self._tuning, self._effort = settings.tuning, settings.var_effort
         self._best = Incumbent(problem, lambda _: 0.0)
         self._near = warm_start.point if warm_start else None
         if warm_start is not None:
@@ -112,9 +109,8 @@ class VaRSearch:
         self._best.raise_bound(relaxation.bound)
         if (z := relaxation.point) is not None:
             checks = self._note(z, "relaxation")
-            if all(check.holds for check in checks) and (
-                found := self._if_slack(checks)
-            ):
+            are_slack = all(check.holds for check in checks)
+            if are_slack and (found := self._if_slack(checks)):
                 return found
         try:
             starts = self._starts(relaxation.point)
@@ -371,9 +367,8 @@ class VaRSearch:
                 )
                 if not _is_tipped(problem, settled.checks):
                     break
-        if result.point is not None and is_better(
-            result.objective, self._best.objective
-        ):
+        has_gained = is_better(result.objective, self._best.objective)
+        if has_gained and result.point is not None:
             self._offer(result.point, "exchange")
         return result
 
