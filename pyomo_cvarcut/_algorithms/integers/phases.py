@@ -33,6 +33,8 @@ MAX_BROAD_BAND_COST = 7.0
 LIGHT_BAND_COST = 0.08
 #: The tree outlasts its budget while each slice leaves at most this share of the gap.
 MAX_GAP_LEFT = 0.75
+#: On tangents the solver has to search several times, so the tree gets at least this.
+MIN_CURVED_BUDGET = 0.3
 #: Where a good point will do, the tree's budget is at most this.
 MAX_WORK_WITHOUT_PROOF = 0.1
 
@@ -117,7 +119,7 @@ class IntegerSearch:
         loop, best, tuning = self._loop, self._best, self._tuning
         cost = min(loop.cost_with_broad_bands, MAX_BROAD_BAND_COST)
         solves = tuning.tree_budget_in_solves * max(1.0, cost / LIGHT_BAND_COST)
-        budget = solves * cost
+        budget = max(solves * cost, MIN_CURVED_BUDGET * loop.problem.program.is_curved)
         if best.point is not None and not loop.settings.needs_proof:
             budget = min(budget, MAX_WORK_WITHOUT_PROOF)
         tree, spent = Tree(loop, rounder), 0.0

@@ -32,7 +32,7 @@ MAX_CURVATURE = 1e6
 MAX_ENTERING = 600
 
 
-class Fit(Enum):
+class RiskFit(Enum):
     """Which scenarios a risk's model is fitted to. A swap is long, so none is exact."""
 
     #: All of them, as if the losses were normal.
@@ -55,7 +55,7 @@ class SwapModel:
         risks: dict[Limit, LongMoves],
         duals: Duals,
         is_free: Mask,
-        fit: Fit,
+        fit: RiskFit,
     ) -> None:
         problem, program = rounder.problem, rounder.program
         self._problem, self._rounder, self._risks = problem, rounder, risks
@@ -72,7 +72,7 @@ class SwapModel:
         rows, ratios = duals.rows * ~rounder.is_own_link, program.ratios(self._opened)
         cuts = (
             list(map(self._as_normal, problem.limits))
-            if fit is Fit.normal
+            if fit is RiskFit.normal
             else duals.cuts
         )
         self._duals = duals = replace(duals, rows=rows, cuts=cuts, ratios=ratios)
@@ -141,7 +141,9 @@ class SwapModel:
             moves, risk = self._moves[:, limit.columns], self._risks[limit]
             moves = moves[:, among := np.unique(moves.indices)]
             curvature = (
-                risk.edge_curvature if self._fit is Fit.edge else risk.normal_curvature
+                risk.edge_curvature
+                if self._fit is RiskFit.edge
+                else risk.normal_curvature
             )
             self._hessian += moves @ (moves @ (price * curvature(found, among))).T
             self.work += 2 * COSTS.evaluation(limit.risk)

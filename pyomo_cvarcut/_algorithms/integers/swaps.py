@@ -16,7 +16,7 @@ from pyomo_cvarcut._algorithms.integers.rounding import Rounder
 from pyomo_cvarcut._algorithms.integers.stepwise import Stepwise
 from pyomo_cvarcut._algorithms.integers.subproblem_dive import SubproblemDive
 from pyomo_cvarcut._algorithms.integers.subproblems import Optimum, Subproblems
-from pyomo_cvarcut._algorithms.integers.swap_model import Fit, SwapModel
+from pyomo_cvarcut._algorithms.integers.swap_model import RiskFit, SwapModel
 from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._problem.narrowing import Bounds, fixing
 from pyomo_cvarcut._risk.long_moves import LongMoves
@@ -52,7 +52,7 @@ class Swaps:
         self._random, self._tried = np.random.default_rng(0), set[int]()
         self._risks = {limit: LongMoves(limit) for limit in loop.problem.limits}
         #: The one in use comes first. It stays until it fails.
-        self._fits = deque(Fit)
+        self._fits = deque(RiskFit)
 
     def steps(self) -> Iterator[None]:
         """It pauses after each solve, and ends if no swap is left to try."""
