@@ -56,8 +56,8 @@ BOUND_BUDGET = 0.3
 #: A bound is not worth that unless it can close this share of the gap.
 LEAST_GAP_CLOSED = 1 / 3
 #: With integers, these shares of the budget go to the relaxation, and to the rest once
-#: they are fixed.
-RELAXED_SHARE, FIXED_SHARE = 0.5, 0.2
+#: they are fixed. The first is capped, since no better point comes meanwhile.
+RELAXED_SHARE, FIXED_SHARE, MAX_RELAXED_WORK = 0.5, 0.2, 30.0
 
 
 class NoPoint(Stop):
@@ -228,7 +228,7 @@ class VaRSearch:
         """Relax, round, and go on with the integers fixed. Gives further starts."""
         problem, best, solves = self.problem, self._best, self._solves
         starts = starts[:1] if integers.is_dear else starts
-        end = solves.work + RELAXED_SHARE * until
+        end = solves.work + min(RELAXED_SHARE * until, MAX_RELAXED_WORK)
         if (relaxed := self._improved(integers.relaxation, starts, end)) is None:
             return []
         before = best.objective
