@@ -22,18 +22,15 @@ CANDIDATES_ABOVE = 100
 CANDIDATES_BELOW = 40
 CANDIDATES_BELOW_PER_POSITION = 1.5
 MAX_CANDIDATES_BELOW = 600
-#: Only so many positions count for each that is off its bounds.
-POSITIONS_PER_FREE = 3
 
 
 class Candidates:
-    """So many positions are ``free``. With ``take_all``, every scenario is one."""
+    """Enough for so many ``positions``. With ``take_all``, every scenario is one."""
 
     def __init__(
-        self, limit: Limit, check: LimitCheck, free: int, take_all: bool
+        self, limit: Limit, check: LimitCheck, positions: float, take_all: bool
     ) -> None:
         risk, losses = limit.risk, check.evaluation.losses
-        positions = min(len(limit.columns), POSITIONS_PER_FREE * free)
         below = int(CANDIDATES_BELOW_PER_POSITION * positions)
         below = min(CANDIDATES_BELOW + below, MAX_CANDIDATES_BELOW)
         below = risk.scenario_count if take_all else below

@@ -31,6 +31,8 @@ MAX_BINARY_ENTRIES = 6000
 MAX_BINARY_NODES = 300
 #: A limit with this share of its scale to spare gets no candidates.
 REMOTE_ROOM = 0.05
+#: A limit gets the candidates of so many positions for each that is off its bounds.
+POSITIONS_PER_FREE = 3
 
 
 class Choice(NamedTuple):
@@ -62,6 +64,12 @@ def _remote(checked: dict[Limit, LimitCheck], for_binaries: bool) -> list[Limit]
     return next((limits for limits in choices if len(limits) < len(checked)), [])
 
 
+def _positions_that_count(limit: Limit, is_free: Mask, share: float) -> float:
+    """Several limits share the candidates, but each has enough for what moves."""
+    count, free = len(limit.columns), is_free[limit.columns].sum()
+    return float(min(count, max(POSITIONS_PER_FREE * free, share * count)))
+
+
 class Window:
     """Around the checked point. Held scenarios keep a relative ``margin`` of room."""
 
@@ -81,9 +89,9 @@ class Window:
         take_all = for_binaries and can_take_all(problem) and not remote
         #: Whether every scenario is a candidate, so that no feasible point is left out.
         self.has_all_scenarios = take_all
-        is_free = moving(problem.program, z, z)
+        is_free, share = moving(problem.program, z, z), 1 / len(checked)
         self._parts = parts = [
-            Candidates(e, c, int(is_free[e.columns].sum()), take_all)
+            Candidates(e, c, _positions_that_count(e, is_free, share), take_all)
             for e, c in checked.items()
             if e not in remote
         ]
