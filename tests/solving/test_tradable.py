@@ -214,3 +214,14 @@ def test_a_frontier_keeps_the_best_point_of_a_solve_that_was_cut_short():
     assert table["objective"].is_monotonic_increasing
     assert set(found.positions.to_numpy().ravel()) == {0, 1}
     assert table["shadow_price"].isna().all() and found.max_error is None
+
+
+def test_a_cap_on_one_position_keeps_its_dual_under_value_at_risk():
+    """The first has no risk, so one more unit of it is worth its gain."""
+    m = holdings([0.3, 1.0, 1.0], 0, 5)
+    losses = np.random.default_rng(0).pareto(2, (400, 3)) * [0, 1, 1]
+    m.pml = VaRConstraint(positions=m.x, losses=losses, confidence=0.9, limit=4)
+    m.cap = pyo.Constraint(expr=m.x[0] <= 2)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m)
+    assert m.dual[m.cap] == close(0.3)

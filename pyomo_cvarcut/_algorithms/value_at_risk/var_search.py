@@ -161,7 +161,7 @@ class VaRSearch:
         problem, relaxation, solves = self.problem, self._relaxation, self._solves
         assert relaxation is not None
         if not problem.program.integer.any():
-            if _is_tipped(problem, checks):
+            if relaxation.status is not Status.optimal or _is_tipped(problem, checks):
                 return None
             duals = relaxation.duals and with_slack_quantiles(relaxation.duals, problem)
             found = replace(relaxation, problem=problem, checks=checks, duals=duals)
@@ -345,10 +345,9 @@ class VaRSearch:
     def _conclusion(self, z: Vector) -> Answer:
         """The optimum around the best point, with its duals and no scenario tipped."""
         status = Status.optimal if self._is_proved() else Status.locally_optimal
-        result, problem = (
-            self.best_so_far(status),
-            relaxed_within(self.problem, fixing(self.problem.program, z)),
-        )
+        result, problem = self.best_so_far(status), self.problem
+        if self._integers is not None:  # Rows that become bounds lose their duals.
+            problem = relaxed_within(problem, fixing(problem.program, z))
         search = LocalSearch(problem, self._solves, lambda _: [])
         for margin in (MARGIN, *WIDER_MARGINS):
             with suppress(Unbounded):
