@@ -33,7 +33,7 @@ def narrowed(problem: Problem, lower: Vector, upper: Vector) -> Program | None:
 
 
 def propagated(program: Program, lower: Vector, upper: Vector) -> Program | None:
-    """As :func:`narrowed`, but with the same points."""
+    """With the bounds that the rows imply. None if these leave no point."""
     program = replace(program, lower=lower, upper=upper)
     for _ in range(MAX_PASSES):
         was_fixed = program.lower == program.upper

@@ -83,8 +83,7 @@ class Workspace:
         self.at_handover: dict[Limit, Evaluation] = {}
         #: All so far, by the cost model.
         self.work = 0.0
-        #: The optimum of an earlier solve, and what that knew of each limit.
-        self.earlier, self.known = start.point, start.usable(problem, settings)
+        self.start_from(start)
         memory = settings.accelerate * settings.working_memory
         memory /= max(1, len(problem.limits))
         self.separators = {
@@ -156,11 +155,10 @@ class Workspace:
     # From one solve to the next.
 
     def start_from(self, start: WarmStart) -> None:
-        """Before the first round, in place of the start that it was made with."""
-        self.earlier, self.known = (
-            start.point,
-            start.usable(self.problem, self.settings),
-        )
+        """Only before the first round."""
+        #: The optimum of an earlier solve, and what that knew of each limit.
+        self.earlier: Vector | None = start.point
+        self.known: dict[Limit, LimitStart] = start.usable(self.problem, self.settings)
 
     def add_known_cuts(self) -> None:
         """Give each limit without a band its earlier cuts, or a first one."""

@@ -63,13 +63,12 @@ class IntegerLoop(Loop):
     def offer(
         self, z: Vector, phase: str, checks: list[LimitCheck] | None = None
     ) -> bool:
-        """A point from outside the rounds. If it is the best so far, it gets one."""
+        """A point from outside the rounds. If it is the best, it is reported as one."""
         best = self.incumbent
         if is_best := best.offer(z, checks):
             self.monitor.allow_round()
-            self.show(
-                rounded(self.problem.program, z), phase, best.checks, is_best=True
-            )
+            point = rounded(self.problem.program, z)
+            self.show(point, phase, best.checks, is_best=True)
         return is_best
 
     def show(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
-from pyomo_cvarcut._algorithms.integers.rounding import MAX_SHORT_ROW
+from pyomo_cvarcut._algorithms.integers.rounding import short_rows
 from pyomo_cvarcut._algorithms.integers.subproblems import Subproblems
 from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._problem.duals import Duals, Multipliers
@@ -47,7 +47,7 @@ class Reopening:
     def steps(self) -> Iterator[None]:
         """It pauses after each search, and ends before one would be the whole."""
         loop, program, size = self._loop, self._loop.problem.program, FIRST_SIZE
-        ties = abs(program.matrix[np.diff(program.matrix.indptr) <= MAX_SHORT_ROW])
+        ties = abs(program.matrix[short_rows(program)])
         at_root = self._duals.lagrangian(loop.problem).coefficients
         while size < len(self._integers):
             z = self._rounded if loop.incumbent.point is None else loop.incumbent.point

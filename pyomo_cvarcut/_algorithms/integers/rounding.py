@@ -68,7 +68,7 @@ class Rounder:
         is_link = (abs(matrix) @ self.is_switch > 0) & is_linear
         is_link &= abs(matrix) @ ~self.is_switch > 0
         is_count = (abs(matrix) @ ~program.integer == 0) & is_linear & ~is_link
-        self.is_short = np.diff(matrix.indptr) <= MAX_SHORT_ROW
+        self.is_short = short_rows(program)
         #: The links of a single position.
         self.is_own_link = is_link & self.is_short
         self._can_ease = self.is_switch & ~is_priced
@@ -202,6 +202,10 @@ class Rounder:
         return below * ((below < 0) | (below > NEAR)), above * (
             (above > 0) | (above < -NEAR)
         )
+
+
+def short_rows(program: Program) -> Mask:
+    return np.diff(program.matrix.indptr) <= MAX_SHORT_ROW
 
 
 def _by(keys: Vector, is_wanted: Mask) -> Indices:
