@@ -28,6 +28,7 @@ from pyomo_cvarcut._data.files.read_scenarios import read_scenarios
 from pyomo_cvarcut._data.loss_tables.loss_table import LossTable
 from pyomo_cvarcut._data.loss_tables.read_loss_table import read_loss_table
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.extrema import maximum, minimum
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.levels import cvar
 from pyomo_cvarcut._solve.api import solve
@@ -56,6 +57,8 @@ __all__ = [
     "cvar",
     "frontier",
     "hurdle_prices",
+    "maximum",
+    "minimum",
     "plot_contributions",
     "plot_convergence",
     "plot_dominance",

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Affine, Indices, Sparse, SparseRows, Vector
 from pyomo_cvarcut._errors import InputError, is_real, show
+from pyomo_cvarcut._expressions.stand_ins import in_plain_nodes
 from pyomo_cvarcut._expressions.summands import Terms, summands
-from pyomo_cvarcut._expressions.trees import without_quad_forms
 
 #: Fewer are quicker to number one by one.
 MANY_VARIABLES = 200
@@ -121,7 +121,7 @@ def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
     try:
         nodes = [node if w == 1 else w * node for w, node in found.others]
         others = nodes[0] if len(nodes) == 1 else SumExpression([0.0, *nodes])
-        form = generate_standard_repn(without_quad_forms(others), quadratic=False)
+        form = generate_standard_repn(in_plain_nodes(others), quadratic=False)
     except (ValueError, TypeError, ArithmeticError) as error:
         raise InputError(f"{name()} cannot be evaluated: {error}") from error
     except RecursionError:

@@ -74,11 +74,11 @@ class Sum(Terms):
         """By interval arithmetic. That alone would miss that ``e + abs(e) >= 0``."""
         least, most = self._interval()
         weight, atom = self.atoms[0] if len(self.atoms) == 1 else (0.0, None)
-        if not isinstance(atom, Absolute) or not self.variables:
+        if not isinstance(atom, Absolute | Maximum) or not self.variables:
             return least, most
         rest = replace(self, atoms=[])
-        for side in (1, -1):
-            low, high = Sum().add(1, rest).add(side * weight, atom.argument)._interval()
+        for member in atom.members:
+            low, high = Sum().add(1, rest).add(weight, member)._interval()
             if weight > 0:
                 least = max(least, low)
             else:
@@ -124,6 +124,14 @@ class Sum(Terms):
     def _identity(self) -> object:
         return self if self.expression is None else id(self.expression)
 
+    def collected(self) -> "list[tuple[float, Atom]]":
+        """With the weights of an atom that recurs added up, as in a fee less rebate."""
+        weights: dict[object, tuple[float, Atom]] = {}
+        for weight, atom in self.atoms:
+            key = atom.key if isinstance(atom, Absolute | Maximum | Risk) else id(atom)
+            weights[key] = weight + weights.get(key, (0.0,))[0], atom
+        return [pair for pair in weights.values() if pair[0]]
+
     def ratio_to(self, other: "Sum") -> float | None:
         """The positive k for which this sum is k times ``other``, if there is one."""
         if [*map(id, self.variables[:1])] != [*map(id, other.variables[:1])]:
@@ -164,6 +172,41 @@ class Absolute(Atom):
     @cached_property
     def key(self) -> object:
         return "abs", self.argument.key
+
+    @property
+    def members(self) -> list[Sum]:
+        """What it is the largest of."""
+        return [self.argument, Sum().add(-1, self.argument)]
+
+
+@dataclass(eq=False)
+class Maximum(Atom):
+    """The node is the largest of the members."""
+
+    members: list[Sum]
+
+    @property
+    def range(self) -> Range:
+        least, most = zip(*(member.range for member in self.members), strict=True)
+        return max(least), max(most)
+
+    @cached_property
+    def key(self) -> object:
+        return "max", *(member.key for member in self.members)
+
+
+@dataclass(eq=False)
+class LogSumExp(Atom):
+    """``log(sum(weight * exp(member)))``, which is the node."""
+
+    members: list[tuple[float, Sum]]
+
+    @property
+    def range(self) -> Range:
+        weights = np.log([weight for weight, _ in self.members])
+        ends = np.transpose([member.range for _, member in self.members]) + weights
+        least, most = np.logaddexp.reduce(ends, axis=1).tolist()
+        return least, most
 
 
 @dataclass(eq=False)
@@ -230,4 +273,4 @@ class Unknown(Atom):
 class Quotient(Unknown):
     numerator: Sum
     denominator: Sum
-    reason: str = "is a ratio, which can only be the whole objective"
+    reason: str = "is a ratio, which can only be the objective, but for numbers"

@@ -1,44 +1,29 @@
 """Looks inside Pyomo expressions, in a way that is safe in threads."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import (
-    ExternalFunctionExpression,
-    UnaryFunctionExpression,
-    replace_expressions,
-)
+from pyomo.core.expr import ExternalFunctionExpression, UnaryFunctionExpression
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.environ import value
 
 from pyomo_cvarcut._expressions.quad_form_node import QuadForm
 
 
-def nodes(expression: Any) -> Iterator[Any]:
-    """Every node and leaf, each before its arguments. A sum is opened only once."""
+def nodes(expression: Any, closed: tuple[type, ...] = ()) -> Iterator[Any]:
+    """Every node and leaf, each before its arguments. A sum is opened only once.
+
+    The ``closed`` kinds of node are not opened at all.
+    """
     waiting, opened = [expression], set()
     while waiting:
         yield (node := waiting.pop())
-        if is_branch(node) and id(node) not in opened:
+        if is_branch(node) and id(node) not in opened and type(node) not in closed:
             waiting.extend(reversed(arguments := node.args))
             if len(arguments) > 2:
                 opened.add(id(node))
-
-
-def without_quad_forms(
-    expression: Any,
-    stand_in: Callable[[QuadForm], Any] = QuadForm.multiplied_out,
-    *,
-    edits_named: bool = False,
-) -> Any:
-    """For Pyomo's own walkers. It may edit the named expressions within in place."""
-    forms = {id(e): stand_in(e) for e in nodes(expression) if type(e) is QuadForm}
-    if not forms:
-        return expression
-    return replace_expressions(
-        expression, forms, remove_named_expressions=not edits_named
-    )
 
 
 def variables_in(part: Any) -> Iterator[Any]:
@@ -69,7 +54,8 @@ def functions_in(part: Any) -> set[str]:
 
 def function_name(node: Any) -> str:
     """That of one of Pyomo's own functions. An external one may have any name."""
-    return str(node.getname()) if isinstance(node, UnaryFunctionExpression) else ""
+    is_own = isinstance(node, UnaryFunctionExpression | MaxExpression | MinExpression)
+    return str(node.getname()) if is_own else ""
 
 
 def is_from_kernel(given: Any) -> bool:

@@ -1,6 +1,7 @@
 """How the columns that stand for expressions move with the positions."""
 
 from collections import defaultdict, deque
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -57,13 +58,12 @@ def _with_terms(rows: Sparse, columns: Indices, moves: Sparse) -> Sparse:
         is_ready = is_open.copy()
         is_ready[owners[is_open[rows.indices] & (rows.indices != owners)]] = False
         chosen = np.flatnonzero(is_ready[columns])
-        # The two sides of an absolute value are the only rows that share a column.
-        sides = (
-            side[np.unique(columns[side], return_index=True)[1]]
-            for side in (chosen, chosen[::-1])
-        )
-        first, last = (rates[side] @ moves for side in sides)
-        moves = moves + _placed(first.maximum(last), np.flatnonzero(is_ready), width)
+        # The members of a maximum share a column, and take turns here.
+        chosen = chosen[np.argsort(columns[chosen], kind="stable")]
+        _, firsts, counts = np.unique(columns[chosen], True, return_counts=True)
+        turns = (firsts + turn % counts for turn in range(counts.max()))
+        steepest = reduce(Sparse.maximum, (rates[chosen[e]] @ moves for e in turns))
+        moves = moves + _placed(steepest, np.flatnonzero(is_ready), width)
         is_open &= ~is_ready
     return sparse.csr_array(moves)
 

@@ -17,7 +17,8 @@ from pyomo_cvarcut._data.storage.base import row_blocks
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.linear import dot, is_pyomo_number, row_dot
-from pyomo_cvarcut._expressions.trees import variables_in, without_quad_forms
+from pyomo_cvarcut._expressions.stand_ins import by_condition, in_plain_nodes
+from pyomo_cvarcut._expressions.trees import variables_in
 from pyomo_cvarcut._risk.dominance import Dominance
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.evar import EVaR
@@ -55,7 +56,7 @@ class Form(ABC):
         shift = self._risk.measure.shift_rate * definition.shift_of_risk
         for name, cap in zip(("limit", "within_body"), self._caps, strict=False):
             form.add_component(name, row := ReformulatedLimit())
-            row.hold(risk + without_quad_forms(shift - cap) / self._unit <= 0)
+            row.hold(risk + in_plain_nodes(shift - cap, by_condition) / self._unit <= 0)
         return form
 
     def price_advice(self) -> str:

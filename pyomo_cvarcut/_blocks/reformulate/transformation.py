@@ -20,10 +20,10 @@ from pyomo_cvarcut._blocks.guard import CheckedConstraint, Guard
 from pyomo_cvarcut._blocks.reformulate.linear_forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import active_constraints
+from pyomo_cvarcut._expressions.stand_ins import by_condition, in_plain_nodes
 from pyomo_cvarcut._expressions.trees import (
     is_matrix_row,
     variables_by_id,
-    without_quad_forms,
 )
 
 #: What Pyomo and a solver interface need between them, roughly.
@@ -37,7 +37,7 @@ BYTES_PER_ROW = 1500
 class Reformulate(Transformation):
     """Give each active block a sub-block ``reformulation`` that enforces its limit.
 
-    Each ``quad_form`` is multiplied out.
+    Each ``quad_form`` is multiplied out, and each ``maximum`` becomes an ``Expr_if``.
     """
 
     def _apply_to(self, model: Any) -> None:
@@ -49,7 +49,7 @@ class Reformulate(Transformation):
         _check_size(forms)
         # Build all first, so that a failure leaves the model as it was.
         built = [form.build() for form in forms]
-        _multiply_out_quad_forms(model)
+        _write_in_plain_nodes(model)
         for state, form, rows in zip(states, forms, built, strict=True):
             why_no_price = f"it has been reformulated, so {form.price_advice()}"
             state.reformulate(rows, why_no_price, form.rests_on_bounds)
@@ -60,12 +60,12 @@ def _variables_in_use(model: Any) -> dict[int, Any]:
     return variables_by_id(*rows, *model.component_data_objects(Objective, active=True))
 
 
-def _multiply_out_quad_forms(model: Any) -> None:
+def _write_in_plain_nodes(model: Any) -> None:
     """In what is deactivated too, since that may be solved later."""
     kinds, blocks = (Expression, Objective, Constraint), (Block, Disjunct)
     for part in model.component_data_objects(kinds, descend_into=blocks):
         if not (isinstance(part, CheckedConstraint) or is_matrix_row(part)):
-            plain = without_quad_forms(given := part.expr, edits_named=True)
+            plain = in_plain_nodes(given := part.expr, by_condition, edits_named=True)
             if plain is not given:
                 part.set_value(plain)
 

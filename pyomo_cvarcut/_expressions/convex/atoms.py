@@ -6,11 +6,19 @@ that equals the node. For a new function, add a rule to ``FUNCTIONS``, and a cur
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
+import numpy as np
+
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.sums import (
     Absolute,
+    LogSumExp,
+    Maximum,
     Quotient,
     Smooth,
     Sum,
@@ -40,8 +48,49 @@ def absolute(node: object, argument: Sum) -> Sum:
     return Sum.of(1, Absolute(node, argument))
 
 
-def logarithm(node: object, argument: Sum, base: float = math.e) -> Sum:
+def maximum(node: Any, *members: Sum) -> Sum:
+    if all(member.is_constant for member in members):
+        return Sum(constant=max(member.constant for member in members))
+    return Sum.of(1, Maximum(node, list(members)))
+
+
+def minimum(node: Any, *members: Sum) -> Sum:
+    return Sum().add(-1, maximum(-node, *(-member for member in members)))
+
+
+def choice(node: Any, condition: Sum, then: Sum, otherwise: Sum) -> Sum:
+    """``then`` where the condition is positive. It may pick the larger or the less."""
+    by_part: defaultdict[object, Vector] = defaultdict(partial(np.zeros, 3))
+    for place, total in enumerate((condition, then, otherwise)):
+        parts, numbers = total.key
+        for part, number in zip((*parts, None), numbers, strict=True):
+            by_part[part][place] += number
+    tested, first, second = np.transpose(list(by_part.values()))
+    rate = tested @ (first - second) / (tested @ tested or 1.0)
+    misfit = abs(first - second - rate * tested)
+    if (misfit > 1e-13 * (abs(first) + abs(second) + abs(rate * tested))).any():
+        return Sum.of(1, Unknown(node))
+    return (maximum if rate > 0 else minimum)(node, then, otherwise)
+
+
+def logarithm(node: Any, argument: Sum, base: float = math.e) -> Sum:
+    if members := _exponentials(argument):
+        natural = node if base == math.e else math.log(base) * node
+        return Sum.of(1 / math.log(base), LogSumExp(natural, members))
     return Sum.of(-1 / math.log(base), Smooth(node, LOG, argument, -1))
+
+
+def _exponentials(total: Sum) -> list[tuple[float, Sum]]:
+    """Their weights and exponents, if it is a sum of positive ones and nothing else."""
+    members = [
+        (weight, atom.argument)
+        for weight, atom in total.atoms
+        if weight > 0 and isinstance(atom, Smooth) and atom.curve is EXP
+    ]
+    has_rest = total.variables or total.products or total.constant < 0
+    if has_rest or len(members) < len(total.atoms):
+        return []
+    return members + [(total.constant, Sum())] * (total.constant > 0)
 
 
 def exponential(node: object, argument: Sum, base: float = math.e) -> Sum:
@@ -91,6 +140,8 @@ FUNCTIONS: dict[str, Callable[..., Sum]] = {
     "log": logarithm,
     "log10": lambda node, argument: logarithm(node, argument, 10.0),
     "exp": exponential,
+    "max": maximum,
+    "min": minimum,
 }
 
 

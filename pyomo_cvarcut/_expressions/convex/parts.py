@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo_cvarcut._errors import InputError
@@ -31,6 +32,8 @@ class Ratio(NamedTuple):
     #: As ``Denominator`` has them.
     is_concave: bool
     is_gain: bool
+    #: What is added to the ratio. The program leaves it out.
+    constant: float
 
 
 @dataclass(eq=False)
@@ -167,17 +170,18 @@ class PartReader:
 
     def _minimised(self, total: Sum) -> tuple[Sum, Ratio | None]:
         rewriter, (weight, atom) = self._rewriter, total.only_atom or (0.0, None)
-        if total.constant or not isinstance(atom, Quotient):
+        if not isinstance(atom, Quotient):
             return rewriter.convex(total), None
         denominator = atom.denominator
         if denominator.sign < 0:
             weight, denominator = -weight, -denominator
         numerator = rewriter.convex(Sum().add(weight, atom.numerator))
+        ratio = partial(Ratio, constant=total.constant)
         if denominator.is_linear or weight < 0:
-            return numerator, Ratio(rewriter.linear(denominator, 1), False, weight < 0)
+            return numerator, ratio(rewriter.linear(denominator, 1), False, weight < 0)
         with suppress(NotConvex):
-            return numerator, Ratio(rewriter.linear(denominator, 1), False, True)
-        return numerator, Ratio(rewriter.linear(denominator, -1), True, False)
+            return numerator, ratio(rewriter.linear(denominator, 1), False, True)
+        return numerator, ratio(rewriter.linear(denominator, -1), True, False)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import expr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_numeric_types, value
@@ -18,10 +19,10 @@ from pyomo_cvarcut._expressions.convex.factor_models import (
 from pyomo_cvarcut._expressions.convex.matrix_forms import matrix_form
 from pyomo_cvarcut._expressions.convex.refusals import TooDeep
 from pyomo_cvarcut._expressions.convex.shared_sums import SharedSums
-from pyomo_cvarcut._expressions.linear import DEEPEST, TOO_DEEP
+from pyomo_cvarcut._expressions.linear import DEEPEST, TOO_DEEP, dot
 from pyomo_cvarcut._expressions.quad_form_node import QuadForm
 from pyomo_cvarcut._expressions.summands import LONG_SUM, Summands, number_of, summands
-from pyomo_cvarcut._expressions.sums import Absolute, Risk, Sum, Unknown
+from pyomo_cvarcut._expressions.sums import Absolute, Quotient, Risk, Sum, Unknown
 from pyomo_cvarcut._expressions.trees import function_name, is_branch, variables_in
 
 
@@ -167,9 +168,30 @@ class Reader:
         if exponents in ([2], [1, 1]):
             total.products.append((weight, merged[0][0], merged[-1][0]))
         elif merged:
-            total.add(weight, atoms.product(node, merged))
+            found = atoms.product(node, merged)
+            total.add(weight, self._distributed(found, merged) or found)
         else:
             total.constant += weight
+
+    def _distributed(self, product: Sum, factors: list[atoms.Factor]) -> Sum | None:
+        """One that no rule knows, term by term, as ``abs(t) * (a + b * abs(t))``."""
+        if len(factors) != 2 or not _has_unknown(product, Unknown):
+            return None
+        for (base, p), (other, q) in (factors, factors[::-1]):
+            found = summands(other.expression)
+            terms = [weight * node for weight, node in found.others]
+            if found.variables or found.constant:
+                linear = dot(np.array(found.coefficients), found.variables)
+                terms.append(linear + found.constant)
+            if q == 1 and len(terms) > 1:
+                total, power = Sum(is_quadratic=False), base.expression**p
+                for term in terms:
+                    if _has_unknown(part := self.read(power * term), Unknown, Quotient):
+                        break
+                    total.add(1, part)
+                else:
+                    return total
+        return None
 
     def _function(self, node: Any) -> Sum:
         if type(node) is QuadForm:
@@ -177,8 +199,8 @@ class Reader:
         has_base = isinstance(node, expr.PowExpression) and _is_fixed(node.args[0])
         if has_base and 0 < (base := _value(node.args[0])) != 1:
             return atoms.exponential(node, self.read(node.args[1]), base)
-        if isinstance(node, expr.Expr_ifExpression) and _is_fixed(node.args[0]):
-            return self.read(node.args[1 if value(node.args[0]) else 2])
+        if isinstance(node, expr.Expr_ifExpression):
+            return self._choice(node, *node.args)
         if not function_name(node):
             if _is_fixed(node):
                 return Sum(constant=_value(node))
@@ -198,6 +220,19 @@ class Reader:
                 return Sum.of(1, Absolute(node, arguments[0]))
             self.has_dropped_abs = True
         return rule(node, *arguments)
+
+    def _choice(self, node: Any, condition: Any, then: Any, otherwise: Any) -> Sum:
+        if _is_fixed(condition):
+            return self.read(then if value(condition) else otherwise)
+        if not isinstance(condition, expr.InequalityExpression):
+            return Sum.of(1, Unknown(node))
+        low, high = map(self.read, condition.args)
+        room = Sum().add(1, high).add(-1, low)
+        return atoms.choice(node, room, self.read(then), self.read(otherwise))
+
+
+def _has_unknown(total: Sum, *kinds: type[Unknown]) -> bool:
+    return any(type(atom) in kinds for _, atom in total.atoms)
 
 
 def as_root(node: Any) -> tuple[float, Any]:

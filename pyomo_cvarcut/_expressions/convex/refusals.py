@@ -19,7 +19,12 @@ REWRITES = {
     "abs": "Where a larger abs(e) is better, write it with Piecewise or with a binary.",
     "ceil": "Replace ceil(e) by an integer Var k, with e <= k and k <= e + 0.999.",
     "floor": "Replace floor(e) by an integer Var k, with k <= e and e <= k + 0.999.",
-    "Expr_if": "Replace Expr_if by a Piecewise component or a GDP Disjunction.",
+    "max": "Where a larger maximum is better, write it with Piecewise or a binary.",
+    "min": "Where a smaller minimum is better, write it with Piecewise or a binary.",
+    "Expr_if": (
+        "Write it with maximum() or minimum(), or else with a Piecewise component or "
+        "a GDP Disjunction."
+    ),
 }
 UNKNOWN_TO_SCIP = {"asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh"}
 LONGEST_TEXT = 80

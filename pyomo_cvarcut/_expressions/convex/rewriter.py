@@ -7,6 +7,7 @@ one. Then any such part may give way to an *auxiliary* variable above it, since
 nothing gains from that variable being higher than it has to be.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,12 +24,15 @@ from pyomo_cvarcut._expressions.quadratic import are_convex
 from pyomo_cvarcut._expressions.sums import (
     Absolute,
     Atom,
+    LogSumExp,
+    Maximum,
     Norm,
     Risk,
     Smooth,
     Sum,
     Unknown,
 )
+from pyomo_cvarcut._problem.curves import EXP
 
 INDEFINITE = "is part of a quadratic that is not convex on that side"
 
@@ -99,7 +103,7 @@ class Rewriter:
     def convex(self, total: Sum) -> Sum:
         """One above it, whose only atoms are smooth, and have linear inputs."""
         found = Sum([*total.variables], [*total.coefficients], total.constant)
-        for weight, atom in _collected(total.atoms):
+        for weight, atom in total.collected():
             if isinstance(atom, Unknown):
                 raise NotConvex(atom.node, atom.reason)
             try:
@@ -153,16 +157,28 @@ class Rewriter:
         if isinstance(atom, Risk):
             return atom.node
         if atom.key not in self._auxiliaries:
-            own = Auxiliary(atom.node, is_positive=True)
-            if isinstance(atom, Absolute):
-                argument = self.linear(atom.argument, 0)
-                self._hold(own, [argument, Sum().add(-1, argument)])
-            else:
-                assert isinstance(atom, Norm)
-                powers = atom.powers_over(atom.node, Sum.of_variable(own))
-                self._hold(own, [self.convex(powers)])
+            is_positive = isinstance(atom, Absolute) or atom.range[0] >= 0
+            own = Auxiliary(atom.node, is_positive)
+            self._hold(own, self._sums_below(atom, Sum.of_variable(own)))
             self._auxiliaries[atom.key] = own
         return self._auxiliaries[atom.key]
+
+    def _sums_below(self, atom: Atom, own: Sum) -> list[Sum]:
+        """They are all at most ``own`` exactly where the atom is."""
+        if isinstance(atom, Absolute):
+            self.linear(atom.argument, 0)
+            return atom.members
+        if isinstance(atom, Maximum):
+            return list(map(self.convex, atom.members))
+        if isinstance(atom, Norm):
+            return [self.convex(atom.powers_over(atom.node, own))]
+        assert isinstance(atom, LogSumExp)
+        total = Sum(constant=-1.0).add(1, own)  # The shares add up to at most 1.
+        for weight, member in atom.members:
+            exponent = Sum(constant=math.log(weight)).add(1, self.linear(member, 1))
+            share = Smooth(atom.node, EXP, exponent.add(-1, own), 1, 1.0, False)
+            total.add(1, Sum.of(1, share))
+        return [total]
 
     def _with_linear_inputs(self, atom: Smooth) -> Smooth:
         found = replace(atom, argument=self.linear(atom.argument, atom.direction))
@@ -220,12 +236,3 @@ def domain_label(node: Any, linear: Sum) -> Auxiliary:
     label = Auxiliary(node, is_positive=False)
     label.rows, label.has_domain = [Row(label, -linear)], True
     return label
-
-
-def _collected(atoms: list[tuple[float, Atom]]) -> list[tuple[float, Atom]]:
-    """Adds up the weights of an atom that recurs, as in a cost less a rebate."""
-    weights: dict[object, tuple[float, Atom]] = {}
-    for weight, atom in atoms:
-        key = atom.key if isinstance(atom, Absolute | Risk) else id(atom)
-        weights[key] = weight + weights.get(key, (0.0,))[0], atom
-    return [pair for pair in weights.values() if pair[0]]

@@ -163,4 +163,4 @@ def why_no_duals(answer: Answer) -> str | None:
 
 def shadow_price(translation: Translation, answer: Answer, limit: int) -> float:
     assert answer.duals is not None
-    return translation.objective(-answer.duals.price(limit))
+    return translation.rate(-answer.duals.price(limit))

@@ -15,6 +15,9 @@ from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._expressions.trees import functions_in
 from pyomo_cvarcut._solve.reading.model_arrays import ModelArrays
 
+#: The functions that become linear rows.
+KINKED = {"abs", "max", "min", "Expr_if"}
+
 
 def suits_default_solver(arrays: ModelArrays) -> bool:
     """Whether every part is convex, and none a ratio, which that solver may refuse."""
@@ -56,7 +59,7 @@ def _suits_any_solver(part: Part, is_objective: bool) -> bool:
     return (
         not part.is_rewritten
         or holds_a_body(expression)
-        or "abs" in functions_in(expression)
+        or not KINKED.isdisjoint(functions_in(expression))
     )
 
 

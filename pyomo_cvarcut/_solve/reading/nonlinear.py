@@ -15,7 +15,8 @@ from pyomo_cvarcut._arrays import Mask, Sparse, Vector, dense_rows
 from pyomo_cvarcut._expressions.components import sides_of
 from pyomo_cvarcut._expressions.linear import add_row
 from pyomo_cvarcut._expressions.slopes import NO_SLOPE, UNDEFINED, slopes_in
-from pyomo_cvarcut._expressions.trees import variables_by_id, without_quad_forms
+from pyomo_cvarcut._expressions.stand_ins import in_plain_nodes
+from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._problem.implied_bounds import split_sides
 
 
@@ -82,13 +83,13 @@ class Nonlinear:
         rows = []
         for number, (part, factor) in enumerate(zip(parts, self.factors, strict=True)):
             if isinstance(part, _Inequality):
-                sides = part.lower, without_quad_forms(part.body), part.upper
+                sides = part.lower, in_plain_nodes(part.body), part.upper
                 lower, body, upper = (float(factor) * each for each in sides)
                 rows.append(add_row(target.nonlinear, lower, body, upper))
                 continue
             target.add_component(f"sos{number}", part.as_block())
             rows.append(None)
-        return rows, self.objective_factor * without_quad_forms(objective)
+        return rows, self.objective_factor * in_plain_nodes(objective)
 
     def objective_at(self, z: Vector) -> float:
         """Infinite where the objective is not defined."""

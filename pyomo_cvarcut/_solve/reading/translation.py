@@ -81,7 +81,12 @@ class Translation:
 
     def objective(self, minimised: float) -> float:
         """An objective value in the user's sense."""
-        return float(self.arrays.sense * minimised + 0.0)
+        ratio = self.arrays.goal.ratio
+        return self.rate(minimised + (ratio.constant if ratio else 0.0))
+
+    def rate(self, of_minimised: float) -> float:
+        """A change of the objective in the user's sense."""
+        return float(self.arrays.sense * of_minimised + 0.0)
 
     def known_objective(self, minimised: float) -> float | None:
         """None for the infinity that stands for no point, or for no bound."""
