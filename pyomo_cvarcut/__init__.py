@@ -21,6 +21,7 @@ from pyomo_cvarcut._blocks.kinds.cdar import CDaRConstraint
 from pyomo_cvarcut._blocks.kinds.cvar import CVaRConstraint
 from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint
 from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint
+from pyomo_cvarcut._blocks.kinds.expectation import ExpectationConstraint
 from pyomo_cvarcut._blocks.kinds.var import VaRConstraint
 from pyomo_cvarcut._blocks.reformulate import transformation as _form  # noqa: F401
 from pyomo_cvarcut._data.containers.factor_model import FactorScenarios
@@ -42,6 +43,7 @@ __all__ = [
     "Certificate",
     "DominanceConstraint",
     "EVaRConstraint",
+    "ExpectationConstraint",
     "FactorScenarios",
     "Frontier",
     "InputError",

@@ -20,6 +20,7 @@ from pyomo.environ import value
 from pyomo_cvarcut._analysis.frontier.api import Frontier
 from pyomo_cvarcut._blocks.arguments.by_index import Arguments
 from pyomo_cvarcut._blocks.arguments.definition import Definition
+from pyomo_cvarcut._blocks.arguments.function import Formula
 from pyomo_cvarcut._blocks.arguments.keywords import LEVELS, FixedMeasure
 from pyomo_cvarcut._blocks.arguments.positions import TERMS, var_watches
 from pyomo_cvarcut._blocks.arguments.watch import Watch
@@ -33,6 +34,10 @@ from pyomo_cvarcut._blocks.kinds.cvar import (
 )
 from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraint, DominanceKeywords
 from pyomo_cvarcut._blocks.kinds.evar import EVaRConstraint, EVaRKeywords
+from pyomo_cvarcut._blocks.kinds.expectation import (
+    ExpectationConstraint,
+    ExpectationKeywords,
+)
 from pyomo_cvarcut._blocks.kinds.var import VaRConstraint, VaRKeywords
 from pyomo_cvarcut._blocks.reports.prices import NOT_SOLVED, DualTail
 from pyomo_cvarcut._blocks.state import BlockState, CutList
@@ -48,6 +53,7 @@ from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import Body
 from pyomo_cvarcut._expressions.quad_form_node import QuadForm
+from pyomo_cvarcut._expressions.sums import Loss
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._solve.pricing.last_solve import LastSolve
@@ -73,6 +79,9 @@ CLASSES: dict[str, type] = {
     **_block_classes("evar", EVaRConstraint, EVaRKeywords),
     **_block_classes("dominance", DominanceConstraint, DominanceKeywords),
     **_block_classes("var", VaRConstraint, VaRKeywords),
+    **_block_classes("expectation", ExpectationConstraint, ExpectationKeywords),
+    "formula": Formula,
+    "loss": Loss,
     "fixed measure": FixedMeasure,
     "arguments": Arguments,
     "block state": BlockState,

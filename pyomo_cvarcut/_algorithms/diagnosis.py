@@ -9,9 +9,11 @@ from pyomo_cvarcut._algorithms.answer import Answer
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop
+from pyomo_cvarcut._risk.composition import domain_limits
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 WITHOUT_LIMITS = "The constraints and bounds are infeasible even without a CVaR limit."
+NO_DOMAIN = "No point keeps every scenario of {} within the domain of its function."
 #: Answers a side question.
 Solve = Callable[[Problem], Answer]
 
@@ -35,6 +37,10 @@ def diagnose(problem: Problem, solve: Solve) -> Answer:
         if not limits or solve(rest).status is not Status.optimal:
             return replace(answer, message=WITHOUT_LIMITS)
         alone = [least_excess(problem, solve, limit, given) for limit in limits]
+        for limit, excess in zip(limits, alone, strict=True):
+            domain = Problem(rest.program, (*domain_limits(limit), *given))
+            if not excess and limit.risk.curve and solve(domain).point is None:
+                return replace(answer, message=NO_DOMAIN.format(limit.name))
         pairs = zip(limits, alone, strict=True)
         if faults := {limit: e for limit, e in pairs if e and not e.check.holds}:
             return _out_of_reach(problem, faults, ())

@@ -20,7 +20,8 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.environ import Constraint
 
 from pyomo_cvarcut._blocks.arguments.by_index import Arguments
-from pyomo_cvarcut._blocks.arguments.definition import define
+from pyomo_cvarcut._blocks.arguments.defining import define
+from pyomo_cvarcut._blocks.arguments.function import Formula
 from pyomo_cvarcut._blocks.arguments.keywords import (
     LEVELS,
     FixedMeasure,
@@ -46,7 +47,15 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 #: The keywords of every kind of block. Any other describes its measure.
-SHARED_KEYWORDS = ("positions", "profits", "losses", "limit", "probabilities", "offset")
+SHARED_KEYWORDS = (
+    "positions",
+    "profits",
+    "losses",
+    "limit",
+    "probabilities",
+    "offset",
+    "function",
+)
 
 
 class RiskConstraintData(BlockData):
@@ -414,7 +423,7 @@ class RiskConstraintData(BlockData):
             limit = arrays.limit(len(z), tolerance)
             check = replace(limit, given_unit=state.loss_unit).check(z)
             if must_go_on or not check.holds or (arrays.is_term and cap.value is None):
-                cut = limit.risk.cut(check.evaluation)
+                cut = limit.cut(check)
                 added.append(state.add_cut(cut, limit.risk, cap))
         return added
 
@@ -593,6 +602,8 @@ class RiskConstraint(Block, Members):
             }
             measure = self._measure(**own)
             measure = FixedMeasure(measure) if isinstance(measure, Measure) else measure
+            if (function := keywords.get("function")) is not None:
+                keywords["function"] = Formula.of(function, member)
             definition = define(keywords, measure, self._arguments.open)
             definition = replace(definition, entries=self._arguments.entries(member))
             refuse_disjunct(member)

@@ -44,14 +44,18 @@ class BlockArrays:
         try:
             snapshot = definition.snapshot()
             rows = read_positions(state, snapshot)
-            limit, shift = map(read_side, (cap, definition.shift), (-1, 1), names)
+            side, sides = definition.direction, [cap, definition.shift]
+            for place in snapshot.curved:
+                term, name = definition.terms[place], definition.scenario_name(place)
+                rows.append(read_side(term, int(definition.sign) * side, name))
+            limit, shift = map(read_side, sides, (-1, side), names)
             if definition.shift_as_position:
                 rows, shift = [*rows, shift.times(definition.sign)], Terms()
             positions = columns.assemble(rows, lambda i: "A position")
-            sides = columns.assemble([limit, shift], names.__getitem__)
+            of_sides = columns.assemble([limit, shift], names.__getitem__)
         except InputError as error:
             raise InputError(f"{state.kind} {state.name}: {error}") from None
-        return cls(state, snapshot, positions, sides, cap)
+        return cls(state, snapshot, positions, of_sides, cap)
 
     def capped_by_body(self, columns: Columns) -> "BlockArrays":
         """The same risk and offset, with the block's body in place of the cap."""
@@ -97,8 +101,9 @@ class BlockArrays:
 
 
 def read_positions(state: BlockState, snapshot: Snapshot) -> list[Terms]:
-    """Their linear terms. It refuses variables that cannot be in a position."""
+    """The terms of the block's own. It refuses variables that cannot be there."""
     count = len(snapshot.positions) - len(state.definition.shift_as_position)
+    count -= len(snapshot.curved)
     rows = Columns.linear(snapshot.positions[:count], lambda i: "A position")
     variables = [variable for row in rows for variable in row.variables]
     refuse_deleted(variables, state.block)

@@ -12,6 +12,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.replacement import followed
 from pyomo_cvarcut._blocks.arguments.universe import refuse_deleted
+from pyomo_cvarcut._blocks.cut_rows import cut_row
 from pyomo_cvarcut._blocks.reports.prices import NOT_SOLVED, DualTail, PricedSolve
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.linear import is_indexed
@@ -145,7 +146,7 @@ class BlockState:
         return [cuts[index] for index in sorted(self._own_rows.intersection(cuts))]
 
     def add_cut(self, cut: Cut, risk: RiskFunction, cap: Any) -> Any:
-        row = self.definition.row(cut, risk, cap)
+        row = cut_row(self.definition, cut, risk, cap)
         if isinstance(row, bool | np.bool_):
             row = Constraint.Feasible if row else Constraint.Infeasible
         added = self.block.cuts.add(row)
@@ -172,7 +173,7 @@ class BlockState:
         """Refuse rows that hold numbers which have changed since."""
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
-            what = "A Param in the measure, probabilities or offsets"
+            what = "A Param in the measure, function, probabilities or offsets"
         elif then is not None and not np.allclose(
             definition.uneven_sums(), then, 1e-9, 0
         ):

@@ -94,7 +94,7 @@ def _by_element(name: str, make: Callable[..., Any], terms: tuple[Any, ...]) -> 
         grids = np.broadcast_arrays(*map(_as_objects, terms))
     except ValueError as error:
         raise InputError(f"{name} was given arrays that differ: {error}") from None
-    found = _as_objects(None).repeat(grids[0].size)
+    found: Any = np.empty(grids[0].size, object)
     for place, own in enumerate(zip(*(grid.flat for grid in grids), strict=True)):
         found[place] = make(*own)
     found = found.reshape(grids[0].shape)
@@ -110,7 +110,7 @@ def _as_objects(term: Any) -> np.ndarray:
 
 
 def _extremum(
-    choose: Callable[..., float], kind: type, of_params: type, *terms: Any
+    choose: Callable[..., float], kind: Any, of_params: Any, *terms: Any
 ) -> Any:
     members: list[Any] = []
     for term in terms:  # One within another is opened, so that a loop nests nothing.

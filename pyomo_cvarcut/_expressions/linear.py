@@ -138,11 +138,17 @@ def linear_terms(expression: Any, name: Callable[[], str]) -> Terms | None:
 
 def as_linear(item: Any, name: Callable[[], str]) -> Any:
     """``item``, once it is known to be a finite number or one linear expression."""
-    item = as_expression(item, name, "linear expression")
-    is_simple = isinstance(item, float | VarData) or not summands(item).others
-    if not is_simple and item.polynomial_degree() not in (0, 1):
+    if not is_linear(item := as_expression(item, name, "linear expression")):
         raise InputError(f"{name()} is not linear.")
     return item
+
+
+def is_linear(expression: Any) -> bool:
+    """Its Params need no values for this."""
+    is_simple = (
+        isinstance(expression, float | VarData) or not summands(expression).others
+    )
+    return is_simple or expression.polynomial_degree() in (0, 1)
 
 
 def as_expression(item: Any, name: Callable[[], str], kind: str = "expression") -> Any:

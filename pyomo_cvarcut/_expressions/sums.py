@@ -9,6 +9,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.environ import Reals
 
 from pyomo_cvarcut._expressions.summands import Terms, bounds_of
 from pyomo_cvarcut._problem.curves import POWER, SQUARE, Curve
@@ -18,6 +20,17 @@ Range = tuple[float, float]
 #: A weight and two linear sums, which are one object in a square. It is a plain tuple,
 #: since a covariance has n**2.
 Product = tuple[float, "Sum", "Sum"]
+
+
+class Loss(VarData):
+    """It stands for a scenario's loss in a block's function, and is in no model."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._domain = Reals
+
+    def getname(self, *args: Any, **keywords: Any) -> str:
+        return "loss"
 
 
 @dataclass(eq=False)

@@ -31,6 +31,16 @@ DRIFTED = 1e5
 Multipliers: TypeAlias = list[tuple[float, Cut | None]]
 
 
+def on_risk(pairs: Multipliers) -> Multipliers:
+    """Without the feasibility cuts, which no limit loosens."""
+    return [(rate, cut) for rate, cut in pairs if not (cut and cut.is_feasibility)]
+
+
+def on_domain(pairs: Multipliers) -> list[tuple[float, Cut]]:
+    """The feasibility cuts alone."""
+    return [(rate, cut) for rate, cut in pairs if cut and cut.is_feasibility]
+
+
 class Prices(NamedTuple):
     """The reduced costs of a program's columns, and the duals of its rows."""
 
@@ -68,7 +78,7 @@ class Duals:
 
     def price(self, limit: int) -> float:
         """By how much the scaled objective falls when the limit rises by one."""
-        return float(sum(multiplier for multiplier, _ in self.cuts[limit]))
+        return float(sum(multiplier for multiplier, _ in on_risk(self.cuts[limit])))
 
     def scaled(self, factor: float) -> "Duals":
         """For an objective that is multiplied by this."""

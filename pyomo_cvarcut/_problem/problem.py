@@ -18,6 +18,7 @@ from pyomo_cvarcut._arrays import (
 )
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
 from pyomo_cvarcut._problem.implied_bounds import Rows, implied_bounds
+from pyomo_cvarcut._risk.composition import asymptotes
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
 
 
@@ -360,6 +361,10 @@ class Problem:
         """With these fields of its program replaced."""
         return Problem(replace(self.program, **changes), self.limits)
 
+    def near(self, z: Vector) -> "Problem":
+        """With the sizes that curved risks have there."""
+        return Problem(self.program, tuple(limit.near(z) for limit in self.limits))
+
     def with_integers_relaxed(self) -> "Problem":
         return self.with_program(integer=np.zeros(self.program.width, bool))
 
@@ -396,18 +401,10 @@ class Problem:
             integer=np.zeros(program.width, bool),
         )
         limits = tuple(
-            replace(
-                limit,
-                risk=limit.risk.asymptote(),
-                survey=limit.survey._replace(offset_size=0.0, offset_mean=0.0),
-                base=0 * limit.base,
-                easing=0.0,
-                tolerance=tolerance,
-                cap=replace(limit.cap, constant=0.0),
-                shift=replace(limit.shift, constant=0.0),
-            )
+            each
             for limit in self.limits
             if not limit.is_large
+            for each in asymptotes(replace(limit, tolerance=tolerance))
         )
         return Problem(cone, limits)
 

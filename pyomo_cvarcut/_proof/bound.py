@@ -23,7 +23,7 @@ from pyomo_cvarcut._algorithms.answer import Answer, RatioStep
 from pyomo_cvarcut._arrays import Mask, Vector, row_of_each_entry, sum_by
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE
 from pyomo_cvarcut._problem.curves import ENTROPY, POWER, SQUARE
-from pyomo_cvarcut._problem.duals import Duals
+from pyomo_cvarcut._problem.duals import Duals, on_domain, on_risk
 from pyomo_cvarcut._problem.problem import Problem, Program
 from pyomo_cvarcut._proof.rounding import Definitions
 from pyomo_cvarcut._proof.sizes import column_sizes, gross, row_sizes, term_sizes
@@ -81,7 +81,7 @@ class _Bounds:
     def __init__(
         self, problem: Problem, duals: Duals, z: Vector, definitions: Definitions
     ) -> None:
-        self._problem, self._duals, self._z = problem, duals, z
+        self._problem, self._duals, self._z = problem.near(z), duals, z
         self._definitions = definitions
 
     @np.errstate(all="ignore")
@@ -205,10 +205,12 @@ def cost_sizes(problem: Problem, duals: Duals) -> Vector:
         entries = factors[row_of_each_entry(matrix)] * abs(matrix.data)
         sizes = sizes + sum_by(matrix.indices, entries, program.width)
     for limit, pairs in zip(problem.limits, duals.cuts, strict=True):
-        if cuts := [(rate, cut) for rate, cut in pairs if cut is not None]:
+        for rate, cut in on_domain(pairs):
+            sizes = sizes + rate * abs(limit.excess(cut).coefficients)
+        if cuts := [(rate, cut) for rate, cut in on_risk(pairs) if cut is not None]:
             price = sum(rate for rate, _ in cuts)
             slopes = sum(rate / price * abs(cut.gradient) for rate, cut in cuts if rate)
-            losses = np.maximum(slopes, limit.survey.column_sizes)
+            losses = np.maximum(slopes, limit.steepness * limit.survey.column_sizes)
             sizes = sizes + price * limit.column_sizes_from(losses)
     return sizes
 
@@ -249,7 +251,8 @@ def from_scenarios(problem: Problem, duals: Duals) -> Duals:
     """With one cut for each limit, which is read afresh from its scenarios."""
     fresh = replace(duals, cuts=[[] for _ in problem.limits])
     for limit, pairs, own in zip(problem.limits, duals.cuts, fresh.cuts, strict=True):
-        cuts = [(rate, cut) for rate, cut in pairs if cut is not None]
+        own += [(e, limit.risk.remade(cut, limit.risk)) for e, cut in on_domain(pairs)]
+        cuts = [(rate, cut) for rate, cut in on_risk(pairs) if cut is not None]
         if total := sum(rate for rate, _ in cuts):
             shares = [(rate / total, cut) for rate, cut in cuts]
             own.append((total, limit.risk.read_afresh(shares)))

@@ -42,6 +42,7 @@ class Rounding:
         definitions: Definitions,
         tolerance: float,
     ) -> None:
+        problem = problem.near(z)
         self._problem, self._z, self._definitions = problem, z, definitions
         program, self._checks = problem.program, checks
         #: The point without its exact columns: integers, and those that are fixed.
@@ -53,7 +54,7 @@ class Rounding:
         self.of_columns = self._own.copy() if definitions.bodies else self._own
         for limit, check in zip(problem.limits, checks, strict=True):
             if (column := definitions.bodies.get(limit.name)) is not None:
-                self._own[column] += ROUNDING * limit.survey.gross(check.positions)
+                self._own[column] += ROUNDING * limit.gross(check.positions)
                 self.of_columns[column] = self._own[column] + tolerance * check.scale
 
     @property
@@ -81,9 +82,7 @@ class Rounding:
         sizes = np.full(len(z), np.inf)
         np.minimum.at(sizes, columns, moves)
         for limit, check in zip(self._problem.limits, self._checks, strict=True):
-            sizes = np.fmin(
-                sizes, limit.survey.gross(check.positions) / limit.column_sizes
-            )
+            sizes = np.fmin(sizes, limit.gross(check.positions) / limit.column_sizes)
         is_free = (program.lower < z) & (z < program.upper) & ~program.integer
         of_columns = self._own + ROUNDING * np.where(
             is_free & (sizes < np.inf), sizes, 0.0

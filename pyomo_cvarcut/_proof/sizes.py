@@ -162,9 +162,9 @@ def _of_goals(problem: Problem, z: Vector, sizes: Vector) -> Vector:
     if (divisor := program.denominator) is not None:
         slopes = abs(divisor.form.coefficients)
         moves.append((slopes @ abs(z) + abs(divisor.form.constant)) / slopes)
-    for limit in problem.limits:
-        slopes = limit.column_sizes_from(limit.survey.floored_sizes)
-        held = max(limit.survey.gross(limit.base), -limit.room.constant)
+    for limit in problem.near(z).limits:
+        slopes = limit.column_sizes_from(limit.steepness * limit.survey.floored_sizes)
+        held = max(limit.gross(limit.base), -limit.room.constant)
         moves.append((slopes @ abs(z) + held) / slopes)
     found = np.array(moves)
     return np.asarray(np.where(found > 0, found, np.inf).min(axis=0))

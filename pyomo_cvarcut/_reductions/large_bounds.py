@@ -118,5 +118,5 @@ def _row_slopes(program: Program) -> Vector:
 
 
 def _is_large(limit: Limit, large: float) -> bool:
-    size = limit.column_sizes.sum() + limit.survey.gross(limit.base)
+    size = limit.column_sizes.sum() + limit.gross(limit.base)
     return bool(limit.room.constant > large * size)

@@ -3,12 +3,16 @@
 import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Vector
-from pyomo_cvarcut._risk.function import Cut, Evaluation
+from pyomo_cvarcut._data.storage.base import row_blocks
+from pyomo_cvarcut._risk.function import Cut, Evaluation, sampled
 from pyomo_cvarcut._risk.limit import Limit
 
 #: The curvature is estimated from at most so many rows for each column, and on top.
 ROWS_PER_COLUMN = 30
 SPARE_ROWS = 2000
+#: That of a function of the loss is exact, so it gets more: this share of the matrix's
+#: cells, or so many.
+FITTED_SHARE, MIN_FITTED_CELLS = 0.03, 1e6
 #: Each column bends by this share more, so that no direction is quite flat.
 RIDGE = 1e-4
 
@@ -24,27 +28,56 @@ def hessian_at(
     limit: Limit, found: Evaluation, among: Indices | slice = slice(None)
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
-    count = len(limit.columns[among])
-    most = ROWS_PER_COLUMN * count + SPARE_ROWS
-    rows, weights = np.zeros(0, np.intp), np.zeros(0)
-    if limit.risk.has_curvature:
-        rows, weights = limit.risk.bending_rows(found, most)
-    if len(rows) < 3 or not weights.any():
-        rows, weights = _as_if_normal(limit, found, most)
-    if not (count and weights.any()):
+    if not (count := len(limit.columns[among])):
         return None
-    moves = limit.dense_on_columns(rows)[:, among]
-    losses = found.row_losses[rows]
+    most = ROWS_PER_COLUMN * count + SPARE_ROWS
+    hessian = _of_measure(limit, found, among, most)
+    if limit.risk.curve is not None:
+        cells = max(MIN_FITTED_CELLS, FITTED_SHARE * limit.risk.source.cells)
+        hessian += _of_function(limit, found, among, max(most, int(cells / count)))
+    diagonal = hessian.diagonal()
+    if not diagonal.any():
+        return None
+    return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
+
+
+def _of_measure(
+    limit: Limit, found: Evaluation, among: Indices | slice, most: int
+) -> Vector:
+    risk, rows, weights = limit.risk, np.zeros(0, np.intp), np.zeros(0)
+    if risk.has_curvature:
+        rows, weights = risk.bending_rows(found, most)
+    if (len(rows) < 3 or not weights.any()) and risk.curve is None:
+        rows, weights = _as_if_normal(limit, found, most)
+    if not weights.any():
+        return np.zeros((len(limit.columns[among]),) * 2)
+    moves, losses = limit.dense_on_columns(rows, among), found.row_losses[rows]
+    if risk.curve is not None:
+        moves *= risk.curve.function.tangents(losses).slopes[:, None]
     losses = losses - weights @ losses / weights.sum()
     moves -= weights @ moves / weights.sum()
     if (variance := weights @ losses**2) > 0:
         moves -= np.outer(losses, (weights * losses / variance) @ moves)
     moves *= np.sqrt(weights)[:, None]
-    hessian = moves.T @ moves
-    diagonal = hessian.diagonal()
-    if not diagonal.any():
-        return None
-    return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
+    return moves.T @ moves
+
+
+def _of_function(
+    limit: Limit, found: Evaluation, among: Indices | slice, most: int
+) -> Vector:
+    """Each scenario adds its weight in the risk, times the function's curvature."""
+    curve, (row_losses, losses, support) = limit.risk.curve, found
+    assert curve is not None
+    weights = support.weights * curve.bends(row_losses)[support.scenarios]
+    bending = np.flatnonzero(weights)
+    scenarios, weights = sampled(support.scenarios[bending], weights[bending], most)
+    hessian = np.zeros((len(limit.columns[among]),) * 2)
+    rows = curve.worst_rows(scenarios, row_losses, losses)
+    for block in row_blocks(len(rows), len(limit.columns), 2**20):
+        moves = limit.dense_on_columns(rows[block], among)
+        moves *= np.sqrt(weights[block])[:, None]
+        hessian += moves.T @ moves
+    return hessian
 
 
 def _as_if_normal(limit: Limit, found: Evaluation, most: int) -> tuple[Indices, Vector]:

@@ -134,3 +134,26 @@ class CVaR(Measure):
     @cached_property
     def _known_weights(self) -> dict[tuple[float, int], tuple[Vector, list[int]]]:
         return {}
+
+
+class Mean(CVaR):
+    """The CVaR whose tail has all scenarios, which needs no sorting."""
+
+    def __init__(self) -> None:
+        super().__init__(np.ones(1), np.ones(1))
+
+    def support(self, losses: Vector, probabilities: Vector) -> Support:
+        scenarios = np.flatnonzero(probabilities)
+        weights = probabilities[scenarios]
+        return Support(scenarios, weights, float(weights @ losses[scenarios]))
+
+    def even_support(self, losses: Vector, probabilities: Vector) -> Support:
+        return self.support(losses, probabilities)
+
+    def curvature(
+        self, losses: Vector, probabilities: Vector, found: Support
+    ) -> Curvature:
+        return Curvature(np.zeros(0, np.intp), np.zeros(0))
+
+    def thresholds(self, losses: Vector, probabilities: Vector) -> Vector:
+        return losses[probabilities > 0].min(keepdims=True)

@@ -12,10 +12,12 @@ from pyomo_cvarcut._arrays import Indices, Matrix, Vector, sum_by, uneven_shares
 from pyomo_cvarcut._data.alignment import Pairing
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.meter import current_meter
+from pyomo_cvarcut._data.storage.multiples import Multiples
 from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._risk.cvar import CVaR
-from pyomo_cvarcut._risk.loss_maps import Identity, LossMap, RowGroups
+from pyomo_cvarcut._risk.curved_loss import Breach, CurvedLoss
+from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
+from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent, LossMap, RowGroups
 from pyomo_cvarcut._risk.measure import Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
 
@@ -28,7 +30,8 @@ class Cut:
     """``gradient @ x + constant``, which is at most the risk at every x.
 
     It is the weighted sum of some rows of the full matrix, offsets included, plus the
-    measure's own ``intercept``.
+    ``intercept`` of the measure and the loss map. A *feasibility cut* says nothing of
+    the risk. It is at most 0 wherever every scenario is within the function's domain.
     """
 
     rows: Indices
@@ -38,6 +41,9 @@ class Cut:
     intercept: float = 0.0
     #: In place of too many rows and weights, the positions at which it was made.
     made_at: Vector | None = None
+    is_feasibility: bool = False
+    #: For a feasibility cut: whether it must be below 0.
+    is_strict: bool = False
 
     def without_rows(self, x: Vector) -> "Cut":
         """A cut that was made at x, in less memory."""
@@ -110,11 +116,32 @@ class RiskFunction:
     @property
     def has_hinges(self) -> bool:
         """Whether the risk can be written with a hinge for each scenario."""
-        return self.has_short_tail and self.measure.hinge_form is not None
+        is_linear = self.has_short_tail and self.curve is None
+        return is_linear and self.measure.hinge_form is not None
+
+    @property
+    def curve(self) -> CurvedLoss | None:
+        return self.loss_map if isinstance(self.loss_map, CurvedLoss) else None
+
+    @property
+    def has_fixed_kinks(self) -> bool:
+        """Whether its last level is the mean of the largest of several rows.
+
+        That bends where two of a scenario's rows cross, and not at a threshold.
+        """
+        is_mean = self.tail_probability >= (1 - LEVEL_ROUNDING) * self.mass
+        return is_mean and self.has_hinges and isinstance(self.loss_map, LargestEvent)
+
+    def leads(self, evaluation: Evaluation) -> Vector:
+        """How far each scenario is from a fixed kink. It may be infinite."""
+        assert isinstance(self.loss_map, LargestEvent)
+        leads = self.loss_map.leads(evaluation.row_losses, evaluation.losses)
+        return np.where(self.probabilities > 0, leads, np.inf)
 
     @property
     def has_curvature(self) -> bool:
-        return isinstance(self.loss_map, RowGroups) and self.measure.has_curvature
+        is_grouped = isinstance(self.loss_map, RowGroups)
+        return is_grouped and self.measure.has_curvature and not self.has_fixed_kinks
 
     @property
     def groups(self) -> RowGroups:
@@ -147,6 +174,10 @@ class RiskFunction:
         """Changes when the measure, probabilities, offsets or the shape do."""
         digest = hashlib.sha256(repr(self.source.shape).encode())
         digest.update(self.measure.fingerprint())
+        if isinstance(self.source, Multiples):
+            digest.update(self.source.factors.tobytes())
+        if self.curve is not None:
+            digest.update(self.curve.function.fingerprint)
         if self.offsets is not None:
             digest.update(self.offsets.tobytes())
         if not is_uniform(self.probabilities):
@@ -199,10 +230,6 @@ class RiskFunction:
             mass=float(chances.sum()),
         )
 
-    def asymptote(self) -> "RiskFunction":
-        """How fast the risk grows along each direction, far out."""
-        return replace(self, measure=self.measure.asymptote(), offsets=None)
-
     def evaluate(self, x: Vector) -> Evaluation:
         """Read every row."""
         return self.scan(x, 0)[0]
@@ -248,15 +275,33 @@ class RiskFunction:
         """The measure's curvature by row. Of too many rows, a sample by weight."""
         row_losses, losses, support = evaluation
         scenarios, weights = self.measure.curvature(losses, self.probabilities, support)
-        if len(scenarios) > most:
-            step = weights.sum() / most
-            draws = np.diff(np.round(np.cumsum(weights) / step), prepend=0.0)
-            scenarios, weights = scenarios[draws > 0], step * draws[draws > 0]
+        scenarios, weights = sampled(scenarios, weights, most)
         return self.groups.worst_rows(scenarios, row_losses, losses), weights
 
     def cut(self, evaluation: Evaluation) -> Cut:
         """The cut that equals the risk at the evaluated positions."""
-        return self.combine(*self.row_weights(evaluation), evaluation.support.constant)
+        return self.combine(*self.row_weights(evaluation), self.intercept(evaluation))
+
+    def intercept(self, evaluation: Evaluation) -> float:
+        """What its :meth:`row_weights` lack of its risk."""
+        row_losses, _, support = evaluation
+        return support.constant + self.loss_map.intercept(support, row_losses)
+
+    def breach(self, evaluation: Evaluation) -> Breach | None:
+        """None if every possible scenario is within the function's domain."""
+        if (curve := self.curve) is None:
+            return None
+        return curve.breach(evaluation.row_losses, self.probabilities > 0)
+
+    def feasibility_cut(self, breach: Breach) -> Cut:
+        row, slope, intercept, is_open = breach
+        cut = self.combine(np.array([row]), np.array([slope]), intercept)
+        return replace(cut, is_feasibility=True, is_strict=is_open)
+
+    def remade(self, cut: Cut, own: "RiskFunction") -> Cut:
+        """A cut of its ``own`` function, from the same rows of this one."""
+        made = self.combine(*own.terms_of(cut))
+        return replace(made, is_feasibility=cut.is_feasibility, is_strict=cut.is_strict)
 
     def combine(self, rows: Indices, weights: Vector, intercept: float = 0.0) -> Cut:
         """The weighted sum of the rows' losses."""
@@ -282,7 +327,7 @@ class RiskFunction:
         if cut.made_at is None:
             return cut.rows, cut.weights, cut.intercept
         evaluation = self.evaluate(cut.made_at)
-        return *self.row_weights(evaluation), evaluation.support.constant
+        return *self.row_weights(evaluation), self.intercept(evaluation)
 
     def read_afresh(self, cuts: Iterable[tuple[float, Cut]]) -> Cut:
         """A weighted sum of cuts, computed from the scenarios as they are now."""
@@ -362,6 +407,15 @@ class RiskFunction:
         """Probabilities for some of the scenarios. Equal ones stay one number."""
         chances = self.probabilities
         return uniform(chances[0], count) if is_uniform(chances) else otherwise()
+
+
+def sampled(scenarios: Indices, weights: Vector, most: int) -> tuple[Indices, Vector]:
+    """At most about so many, drawn by weight, with weights that keep their sum."""
+    if len(scenarios) <= most:
+        return scenarios, weights
+    step = weights.sum() / most
+    draws = np.diff(np.round(np.cumsum(weights) / step), prepend=0.0)
+    return scenarios[draws > 0], step * draws[draws > 0]
 
 
 def check_finite(losses: Vector) -> None:

@@ -36,14 +36,23 @@ class Kink(NamedTuple):
     members: Indices
 
 
-def kinks(risk: RiskFunction, evaluation: Evaluation, gap: float) -> list[Kink]:
-    """The risk moves as the largest of these does. Losses within the gap tie."""
+def kinks(
+    risk: RiskFunction, evaluation: Evaluation, gap: float, row_gap: float
+) -> list[Kink]:
+    """The risk moves as the largest of these does.
+
+    Scenarios' losses tie within the ``gap``, and rows' losses within the ``row_gap``.
+    """
     forms = risk.measure.active_forms(evaluation.losses, risk.probabilities, gap)
-    return [_kink(form, risk, evaluation, gap) for form in forms]
+    return [_kink(form, risk, evaluation, gap, row_gap) for form in forms]
 
 
 def _kink(
-    active: ActiveForm, risk: RiskFunction, evaluation: Evaluation, gap: float
+    active: ActiveForm,
+    risk: RiskFunction,
+    evaluation: Evaluation,
+    gap: float,
+    row_gap: float,
 ) -> Kink:
     (row_losses, losses, _), chances = evaluation, risk.probabilities
     form, spans_tie = active
@@ -59,7 +68,7 @@ def _kink(
 
     rates, untied = form.weights / levels, np.where(is_tied, mass[firsts], levels)
     scenarios, weights = _tails(untied, rates, losses, chances)
-    pieces, owners = risk.loss_map.pieces(scenarios, row_losses, losses, gap)
+    pieces, owners = risk.loss_map.pieces(scenarios, row_losses, losses, row_gap)
     # A scenario with several pieces is a tie of its own.
     is_alone = np.bincount(owners, minlength=len(scenarios)) > 1
     fixed = (weights * ~is_alone)[owners] @ pieces
@@ -78,7 +87,7 @@ def _kink(
         spans_tie & (np.arange(len(shares)) < is_tied.sum()),
         ties,
         caps,
-        *risk.loss_map.pieces(members, row_losses, losses, gap),
+        *risk.loss_map.pieces(members, row_losses, losses, row_gap),
     )
 
 

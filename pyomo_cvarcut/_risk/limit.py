@@ -18,6 +18,7 @@ from pyomo_cvarcut._arrays import (
     weighted_rows,
     widened,
 )
+from pyomo_cvarcut._risk.curved_loss import Breach
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.survey import Survey
 
@@ -33,11 +34,14 @@ class LimitCheck(NamedTuple):
     cap: float
     scale: float
     holds: bool
+    #: If a scenario is outside the function's domain. The true risk is then infinite.
+    breach: Breach | None = None
 
     @property
     def violation(self) -> float:
-        """The excess over the limit, relative to the scale."""
-        return max(0.0, self.risk - self.cap) / self.scale
+        """The excess over the limit, relative to the scale. A breach counts as 1."""
+        excess = max(0.0, self.risk - self.cap) / self.scale
+        return excess if self.breach is None else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,8 @@ class Limit:
     easing: float = 0.0
     #: Stands in for :attr:`unit`. In the user's units it is 0, which leaves no floor.
     given_unit: float | None = None
+    #: About how much risk goes with one of loss. It is 1 unless the risk has a curve.
+    steepness: float = 1.0
 
     @cached_property
     def room(self) -> LinearForm:
@@ -138,7 +144,7 @@ class Limit:
     @cached_property
     def column_sizes(self) -> Vector:
         """What one unit of each column adds to a typical loss or to the room."""
-        return self.column_sizes_from(self.survey.column_sizes)
+        return self.column_sizes_from(self.steepness * self.survey.column_sizes)
 
     def column_sizes_from(self, of_positions: Vector) -> Vector:
         losses = self._sizes_by_column(of_positions)
@@ -150,6 +156,18 @@ class Limit:
         if self.given_unit is not None:
             return self.given_unit
         return float(self.column_sizes.max(initial=0.0))
+
+    def gross(self, x: Vector) -> float:
+        """The typical size of the risk's terms at these positions."""
+        return self.steepness * self.survey.gross(x)
+
+    def near(self, z: Vector) -> "Limit":
+        """With the steepness at which its losses at z would fill its room."""
+        if self.risk.curve is None:
+            return self
+        gross = self.survey.gross(self.positions(z))
+        room = self.room.gross(z) + abs(self.room.constant)
+        return replace(self, steepness=room / gross if gross else 0.0)
 
     def widened(self, width: int) -> "Limit":
         """Over more columns, on which it does not depend."""
@@ -192,32 +210,52 @@ class Limit:
         return self.check(z)
 
     def judge(
-        self, z: Vector, x: Vector, evaluation: Evaluation, is_complete: bool = True
+        self,
+        z: Vector,
+        x: Vector,
+        evaluation: Evaluation,
+        subset: RiskFunction | None = None,
     ) -> LimitCheck:
-        """The one place that decides whether a limit holds. x is the positions at z."""
+        """The one place that decides whether a limit holds. x is the positions at z.
+
+        The evaluation is on all scenarios, or else on the ``subset``.
+        """
+        own, is_complete = subset or self.risk, subset is None
         rate = self.risk.measure.shift_rate
         risk = evaluation.support.risk + rate * self.shift.at(z)
-        cap, scale = self.cap.at(z), self.scale(z, x)
-        holds = risk - cap <= self.tolerance * scale
-        return LimitCheck(x, evaluation, is_complete, risk, cap, scale, holds)
+        cap, scale, breach = self.cap.at(z), self.scale(z, x), None
+        if (curve := own.curve) is not None:
+            gross, (row_losses, _, support) = self.survey.gross(x), evaluation
+            steepness = curve.steepness(support, row_losses, gross)
+            scale, breach = self.scale(z, x, steepness), own.breach(evaluation)
+        holds = risk - cap <= self.tolerance * scale and breach is None
+        return LimitCheck(x, evaluation, is_complete, risk, cap, scale, holds, breach)
 
-    def scale(self, z: Vector, x: Vector) -> float:
+    def scale(self, z: Vector, x: Vector, steepness: float = 1.0) -> float:
         """What the tolerance is relative to: the cap, unless that is as good as zero.
 
         Then it is a small share of the gross size of the terms that cancel in the risk.
         Where those vanish too, it is a far smaller share of the loss on one unit.
         """
-        gross = self.survey.gross(x) + self.room.gross(z) + abs(self.shift.constant)
+        gross = steepness * self.survey.gross(x)
+        gross += self.room.gross(z) + abs(self.shift.constant)
         cap, floor = abs(self.cap.at(z)), max(1e-4 * gross, 1e-8 * self.unit, 1e-200)
         return cap if cap >= 1e-2 * floor else floor
 
-    def excess(self, cut: Cut) -> LinearForm:
-        """By how much the cut exceeds the room, as a function of z."""
-        slopes = weighted_rows(cut.gradient, self.mapping) - self.room.coefficients
-        return LinearForm(slopes, self.excess_at_zero(cut))
+    def cut(self, check: LimitCheck) -> Cut:
+        """The one that a complete check violates most."""
+        if check.breach is not None:
+            return self.risk.feasibility_cut(check.breach)
+        return self.risk.cut(check.evaluation)
 
-    def excess_at_zero(self, cut: Cut) -> float:
-        return cut.at(self.base) - self.room.constant
+    def excess(self, cut: Cut) -> LinearForm:
+        """By how much the cut exceeds the room, or else 0, as a function of z."""
+        slopes, constant = weighted_rows(cut.gradient, self.mapping), cut.at(self.base)
+        if cut.is_feasibility:
+            return LinearForm(slopes, constant)
+        return LinearForm(
+            slopes - self.room.coefficients, constant - self.room.constant
+        )
 
     def loss_size(self, cut: Cut) -> float:
         """The most loss that one unit of a column brings, in the cut or on average."""
@@ -238,12 +276,13 @@ class Limit:
             rows = rows.take(owners, axis=1)
         return np.multiply(rows, factor * mapping.data, dtype=precision)
 
-    def dense_on_columns(self, rows: Indices) -> Vector:
-        """These rows of the matrix over :attr:`columns`, with no other cell read."""
+    def dense_on_columns(self, rows: Indices, among: Indices | slice) -> Vector:
+        """These rows of the matrix over some of :attr:`columns`. It reads no more."""
         source, owners = self.risk.source, self._owners
         if len(owners) > len(self.columns):
-            return dense(self.on_columns(source.rows(rows), 1.0))
-        return np.asarray(source.cells_at(rows, owners) * self.mapping.data)
+            return dense(self.on_columns(source.rows(rows), 1.0))[:, among]
+        cells = source.cells_at(rows, owners[among])
+        return np.asarray(cells * self.mapping.data[among])
 
     def fetch(
         self, rows: Indices, factor: float = 1.0, precision: type = np.float64

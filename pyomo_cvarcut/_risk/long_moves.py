@@ -71,7 +71,7 @@ class LongMoves:
         products, total = np.zeros((len(among),) * 2), np.zeros(len(among))
         for block in row_blocks(len(rows), len(self._limit.columns), 2**20):
             roots = np.sqrt(weights[block])
-            moves = self._limit.dense_on_columns(rows[block])[:, among] * roots[:, None]
+            moves = self._limit.dense_on_columns(rows[block], among) * roots[:, None]
             products += moves.T @ moves
             total += roots @ moves
         return products - np.outer(total, total) / weights.sum()

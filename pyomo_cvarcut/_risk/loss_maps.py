@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector, ranges, sum_by
 from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._risk.measure import Support
 
 #: Tied scenarios are priced only if their rows have no more cells.
 MOST_TIED_CELLS = 10**8
@@ -37,6 +38,10 @@ class LossMap(ABC):
 
         Each is a row of weights, and has its scenario's place in ``scenarios``.
         """
+
+    def intercept(self, support: Support, row_losses: Vector) -> float:
+        """What the rows of :meth:`pull_back` lack of the support's sum."""
+        return 0.0
 
     def scenario_weights(
         self, rows: Indices, weights: Vector, losses: Vector
@@ -120,8 +125,14 @@ class LargestEvent(RowGroups):
         self, scenarios: Indices, row_losses: Vector, losses: Vector
     ) -> Indices:
         rows, owner = self.rows_of(scenarios)
-        is_worst = row_losses[rows] == losses[scenarios[owner]]
-        return rows[is_worst][np.unique(owner[is_worst], return_index=True)[1]]
+        worst = np.flatnonzero(row_losses[rows] == losses[scenarios[owner]])
+        return rows[worst[np.diff(owner[worst], prepend=-1) > 0]]
+
+    def leads(self, row_losses: Vector, losses: Vector) -> Vector:
+        """By how much each scenario's worst row exceeds its next, if it has one."""
+        others = row_losses.copy()
+        others[self.worst_rows(np.arange(len(losses)), row_losses, losses)] = -np.inf
+        return losses - self.losses(others)
 
     def regrouped(self, owners: Indices) -> RowGroups:
         return LargestEvent(np.searchsorted(owners, np.arange(owners[-1] + 2)))

@@ -1,11 +1,12 @@
 """Value-at-risk: the least loss that is exceeded with at most a given probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
+from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.measure import Measure, Support
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
@@ -48,3 +49,10 @@ class Worst(CVaR):
     def support(self, losses: Vector, probabilities: Vector) -> Support:
         worst = np.argmax(np.where(probabilities > 0, losses, -np.inf), keepdims=True)
         return Support(worst, np.ones(1), float(losses[worst[0]]))
+
+
+def worst_case(risk: RiskFunction, is_counted: Mask) -> RiskFunction:
+    """The worst loss among these of its scenarios."""
+    chance = risk.mass / len(is_counted)
+    measure = Worst(np.array([chance]), np.ones(1))
+    return replace(risk, measure=measure, probabilities=np.where(is_counted, chance, 0))

@@ -9,6 +9,7 @@ from pyomo_cvarcut._arrays import Vector, absolute
 from pyomo_cvarcut._data.storage.base import Scenarios
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._risk.function import RiskFunction, check_finite
+from pyomo_cvarcut._risk.loss_maps import LargestEvent
 
 #: The floor under the probabilities in ``floored_sizes``, as a share of their mean.
 RAREST = 1e-2
@@ -45,9 +46,10 @@ def survey_of(risk: RiskFunction) -> Survey:
     lacking = np.maximum(RAREST * chances.mean() - chances, 0.0) * (chances > 0)
     offsets = np.zeros(0)
     if risk.offsets is not None:
-        offsets = np.zeros(risk.scenario_count)
-        offsets[risk.row_owners] = risk.offsets
-        offsets *= risk.probabilities
+        groups = risk.curve.groups if risk.curve else risk.loss_map
+        is_grouped = isinstance(groups, LargestEvent)
+        offsets = groups.losses(risk.offsets) if is_grouped else risk.offsets
+        offsets = offsets * risk.probabilities
     filled = rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows != 0)
     return Survey(
         column_sizes=sizes,

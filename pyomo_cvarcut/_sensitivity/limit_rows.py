@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, sum_by
 from pyomo_cvarcut._data.storage.dense import to_csr
-from pyomo_cvarcut._problem.duals import Multipliers
+from pyomo_cvarcut._problem.duals import Multipliers, on_domain, on_risk
 from pyomo_cvarcut._risk.evar import EVaR
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.kinks import Kink, kinks
@@ -62,9 +62,18 @@ class LimitRows(NamedTuple):
 
 def limit_rows(limit: Limit, check: LimitCheck, cuts: Multipliers) -> LimitRows:
     """``cuts`` are those of some optimal duals."""
+    rows = _of_risk(limit, check, on_risk(cuts))
+    if not (walls := on_domain(cuts)):
+        return rows
+    weights = np.array([_by_row(limit.risk, cut) for _, cut in walls])
+    of_domain = _on_sums(weights, [rate for rate, _ in walls])
+    return _stacked([rows, of_domain._replace(capped=~of_domain.capped)])
+
+
+def _of_risk(limit: Limit, check: LimitCheck, cuts: Multipliers) -> LimitRows:
     risk, evaluation = limit.risk, check.evaluation
     price = sum(rate for rate, _ in cuts)
-    gap = TIED * limit.survey.gross(check.positions)
+    gap = TIED * limit.gross(check.positions)
     most_room = (BINDING * check.scale + gap) * (PRESSED if price else 1)
     if check.cap - check.risk > most_room:
         return _on_sums(np.zeros((0, risk.source.shape[0])), [])
@@ -72,9 +81,13 @@ def limit_rows(limit: Limit, check: LimitCheck, cuts: Multipliers) -> LimitRows:
     weights = _by_row(risk, mixed if price else risk.cut(evaluation))
     if _is_worst_loss(risk, evaluation, gap):
         return _on_worst_rows(risk, evaluation, gap, price * weights)
+    if risk.curve is not None:
+        found = kinks(risk, evaluation, gap, TIED * limit.survey.gross(check.positions))
+        tied = (_on_kink(kink) for kink in found if len(kink.members))
+        return _stacked([_on_sums(weights[None], [price]), *tied])
     if price:
         gap += _spread_of_ties(risk, evaluation, mixed)
-    found = kinks(risk, evaluation, gap)
+    found = kinks(risk, evaluation, gap, gap)
     if len(found) == 1 and _has_a_row_for_each_piece(risk, kink := found[0]):
         shares = kink.pieces @ (weights - kink.fixed)
         rows = _on_kink(kink._replace(fixed=weights - shares @ kink.pieces))

@@ -22,7 +22,7 @@ class EditWatch:
         model, arrays = translation.model, translation.arrays
         self._translation = translation
         self._definitions = [(e.state, e.state.definition) for e in arrays.blocks]
-        sources = dict.fromkeys(each.snapshot.risk.source for each in arrays.blocks)
+        sources = dict.fromkeys(each.snapshot.losses.source for each in arrays.blocks)
         # A lazy source checks its own reads.
         self._sources = [source for source in sources if not source.lazy]
         #: Whether no edit escapes a glance together with a read of the scenarios.

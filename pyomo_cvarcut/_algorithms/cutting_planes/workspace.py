@@ -184,7 +184,7 @@ class Workspace:
         """
         program = self.problem.program
         are_many = len(self.problem.limits) >= MANY_LIMITS and self.settings.accelerate
-        is_at_risk = program.is_curved or are_many
+        is_at_risk = program.is_curved or are_many or limit.risk.curve is not None
         has_columns = bool(limit.room.coefficients.any())
         return program.nonlinear is not None or (is_at_risk and has_columns)
 

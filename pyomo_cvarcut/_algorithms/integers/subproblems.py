@@ -150,7 +150,7 @@ class Subproblems:
             each = zip(self.problem.limits, sub.problem.limits, duals.cuts, strict=True)
             cuts = [
                 [
-                    (price, whole.risk.combine(*part.risk.terms_of(cut)))
+                    (price, whole.risk.remade(cut, part.risk))
                     for price, cut in pairs
                     if cut is not None
                 ]

@@ -99,7 +99,7 @@ class BandBlock:
         steps = now.losses - before.losses
         of_band = steps[band.hinged.any(axis=0)]
         steps = np.maximum(abs(steps - of_band.mean()), of_band.std())
-        distances = abs(now.losses - self._values_at_risk(now)[:, None])
+        distances = band.distances(now, self._values_at_risk(now))
         is_near = distances <= BAND_REACH * left * steps
         narrow = Band.around(band.risk, now, self.least_width)
         narrow.hinged |= (band.hinged & is_near) | self.pinned

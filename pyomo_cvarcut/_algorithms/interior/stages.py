@@ -25,7 +25,7 @@ from pyomo_cvarcut._algorithms.interior.relaxation import (
     EvaluatedPoint,
 )
 from pyomo_cvarcut._algorithms.interior.screening import FreeColumns
-from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band
+from pyomo_cvarcut._algorithms.master.band import MAX_LEVELS, Band, last_distances
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import Budget
@@ -128,11 +128,14 @@ class Stages:
                 return continuation.run(
                     start, columns, blocks, accuracy or SAMPLE_ACCURACY
                 )
-            widths = list(map(self._wider, widths, start.evaluations, start.thresholds))
+            widths = list(map(self._wider, limits, widths, *start[1:]))
 
-    def _wider(self, width: int, found: Evaluation, thresholds: Vector) -> int:
+    def _wider(
+        self, limit: Limit, width: int, found: Evaluation, thresholds: Vector
+    ) -> int:
         """Among losses that tie, ranks mean nothing, so the band needs them all."""
-        distances = abs(found.losses - thresholds[-1])
+        distances = last_distances(limit.risk, found, thresholds)
+        distances = distances[distances < np.inf]
         ties = (distances < SAMPLE_ACCURACY * distances.mean()).sum()
         return max(RUN_OFF_GROWTH * width, int(ties))
 

@@ -13,6 +13,9 @@ The base is linear, and a *hinge* is zero while its scenario is on the assumed s
 Leaving hinges out gives a relaxation, which is exact wherever those are zero. A
 scenario on the other side that has no hinge is *misplaced*. Where a scenario's loss is
 the largest of several rows, its hinge is the largest of several linear *pieces*.
+
+The mean has no threshold: every scenario is above it. There a band assumes which of
+each scenario's rows is the largest, and has the scenarios in which two nearly tie.
 """
 
 from collections.abc import Sequence
@@ -24,6 +27,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by
+from pyomo_cvarcut._risk import worst_scenarios
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
@@ -134,19 +138,37 @@ class Band:
         Two rows of ``widths`` are those above it and those below.
         """
         band, levels = cls(risk), risk.hinge_form.levels
+        widths = np.broadcast_to(widths, (2, len(levels)))
+        if risk.has_fixed_kinks:
+            band._place_at_fixed_kinks(reference, 1 + int(widths[:, -1].sum()))
+            levels, widths = levels[:-1], widths[:, :-1]
+        if not len(levels):
+            return band
         order, mass = worst_first(
             reference.losses, risk.probabilities, levels[-1], int(np.max(widths))
         )
         ranks = np.minimum(np.searchsorted(mass, levels), len(order) - 1)
-        upwards, downwards = np.broadcast_to(widths, (2, len(levels)))
-        firsts, lasts = np.maximum(0, ranks - upwards), ranks + downwards
-        for hinged, first, last in zip(band.hinged, firsts, lasts, strict=True):
+        firsts, lasts = np.maximum(0, ranks - widths[0]), ranks + widths[1]
+        for hinged, first, last in zip(band.hinged, firsts, lasts, strict=False):
             hinged[order[first : last + 1]] = True
         if assume_sides:
-            for above, rank in zip(band.above, ranks, strict=True):
+            for above, rank in zip(band.above, ranks, strict=False):
                 above[order[:rank]] = True
             band._assumed_rows[order] = risk.groups.worst_rows(order, *reference[:2])
         return band
+
+    def _place_at_fixed_kinks(self, reference: Evaluation, count: int) -> None:
+        risk, scenarios = self.risk, np.arange(self.risk.scenario_count)
+        self._assumed_rows = risk.groups.worst_rows(scenarios, *reference[:2])
+        nearest = worst_scenarios.largest(
+            -risk.leads(reference), min(count, len(scenarios))
+        )
+        self.hinged[-1, nearest] = True
+
+    def distances(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
+        """For each level and scenario, how far it is from needing its hinge."""
+        others = abs(evaluation.losses - thresholds[:-1, None])
+        return np.vstack([others, last_distances(self.risk, evaluation, thresholds)])
 
     def keep_sides_of(self, earlier: "Band") -> None:
         """Where both have a hinge, so that it stays the same function."""
@@ -169,7 +191,9 @@ class Band:
     def base(self) -> Base:
         rows, weights = self._base_weights
         cut = self.risk.combine(rows, weights.sum(axis=0))
-        return Base(cut, self.risk.hinge_form.weights - weights.sum(axis=1))
+        on_thresholds = self.risk.hinge_form.weights - weights.sum(axis=1)
+        on_thresholds[-1] *= not self.risk.has_fixed_kinks  # It is only rounding.
+        return Base(cut, on_thresholds)
 
     @cached_property
     def _base_weights(self) -> tuple[Indices, Vector]:
@@ -181,6 +205,10 @@ class Band:
     def hinges(self, chosen: Mask) -> Hinges:
         levels, scenarios = np.nonzero(chosen & (self.risk.probabilities > 0))
         rows, owners = self.risk.groups.rows_of(scenarios)
+        if self.risk.has_fixed_kinks:  # The mean needs no piece for zero.
+            is_mean = (levels == len(self.above) - 1) & (np.bincount(owners) > 1)
+            is_kept = ~is_mean[owners] | (rows != self._assumed_rows[scenarios][owners])
+            rows, owners = rows[is_kept], owners[is_kept]
         # A piece is a row's excess over the threshold, or zero, less the assumed one.
         # So the assumed row's own place is free to hold the piece for zero.
         is_above = self.above[levels, scenarios][owners]
@@ -197,6 +225,8 @@ class Band:
 
     def misplaced(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
         """For each level and scenario, the risk that is lost for want of its hinge."""
+        if self.risk.has_fixed_kinks:
+            thresholds = np.append(thresholds[:-1], evaluation.losses.min())
         lost = evaluation.losses - thresholds[:, None]
         np.maximum(lost, 0.0, out=lost)
         levels, scenarios = np.nonzero(self.above)
@@ -226,6 +256,13 @@ class Band:
         if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
             return None, error
         return risk.combine(used[total > 0], total[total > 0]), error
+
+
+def last_distances(risk: RiskFunction, found: Evaluation, thresholds: Vector) -> Vector:
+    """How far each scenario is from a kink of the last level. It may be infinite."""
+    if risk.has_fixed_kinks:
+        return risk.leads(found)
+    return np.asarray(abs(found.losses - thresholds[-1]))
 
 
 def _balanced(

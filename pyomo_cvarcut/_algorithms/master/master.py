@@ -27,6 +27,9 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: A row with more room than this, in its own unit, is slack.
 SLACK = 1e-7
+#: As shares of its largest coefficient: what a feasibility cut may be off by, and the
+#: room that a strict one gets.
+FEASIBILITY_SCALE, STRICT_MARGIN = 1e-10, 1e-8
 
 
 @dataclass(eq=False)
@@ -94,8 +97,10 @@ class Master:
         """``scale`` is what the limit's tolerance is relative to."""
         excess = limit.excess(cut)
         largest = abs(excess.coefficients).max(initial=0.0)
+        if cut.is_feasibility:  # It has to hold exactly, whatever the risk's scale.
+            scale = FEASIBILITY_SCALE * largest / limit.tolerance
         unit = limit.row_unit(largest, excess.constant, scale)
-        upper = -excess.constant / unit
+        upper = -(excess.constant + STRICT_MARGIN * cut.is_strict * largest) / unit
         matrix = SparseRows.of(excess.coefficients[None] / unit)
         (row,) = self._rows.add(matrix, np.array([upper]))
         self._hold(_HeldCut(limit, cut, scale, unit, upper, row, len(matrix.data)))

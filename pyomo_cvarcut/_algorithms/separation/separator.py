@@ -49,12 +49,12 @@ class Separator:
         if held is None or is_due or self._has_scanned(x):
             return limit.judge(z, x, self._scan(x).evaluation)
         self._cost_since_scan += COSTS.evaluation(held.risk) + COSTS.per_round
-        return limit.judge(z, x, held.risk.evaluate(x), is_complete=False)
+        return limit.judge(z, x, held.risk.evaluate(x), held.risk)
 
     def cost(self, is_complete: bool) -> float:
         """Of a check and a cut. Without a short tail, a cut reads every row again."""
         risk = (self.limit if is_complete else self.working_set).risk
-        passes = 1 if risk.has_short_tail else 3
+        passes = 1 if risk.tail_probability < 1 else 3
         return COSTS.per_limit + passes * COSTS.evaluation(risk)
 
     def prime(self) -> None:
@@ -66,8 +66,13 @@ class Separator:
             self.working_set.absorb(risk.summarise(risk.sign * sums), risk)
 
     def cut_at(self, z: Vector | None) -> Cut:
-        """Whether or not the limit holds there. By default, at equal positions."""
-        x = np.ones(len(self.limit.base)) if z is None else self.limit.positions(z)
+        """Whether or not the limit holds there. By default, at equal positions.
+
+        Their size is arbitrary, so a curved risk is taken with all columns at 0.
+        """
+        limit = self.limit
+        usual = limit.base if limit.risk.curve else np.ones(len(limit.base))
+        x = usual if z is None else limit.positions(z)
         scan = self._scan(x)
         return self._cut(x, *self.working_set.absorb(scan.evaluation, scan.risk))
 
@@ -86,6 +91,9 @@ class Separator:
                 self._last_scan = scan._replace(risk=self.limit.risk)
         if check.holds and not anyway:
             return None
+        if check.breach is not None:
+            own = self.limit.risk if check.is_complete else risk
+            return own.feasibility_cut(check.breach)
         if at_average:
             average = self._stabiliser.advance(risk, x, evaluation)
             cut = self._cut(self._stabiliser.positions, average, risk)

@@ -102,7 +102,7 @@ class WorkingSet:
             self._sum = RunningSum(risk.source.shape)
         rows, weights = risk.row_weights(evaluation)
         total = self._sum.of(rows, weights, risk.source.weighted_sum)
-        return risk.as_cut(rows, weights, total, evaluation.support.constant)
+        return risk.as_cut(rows, weights, total, risk.intercept(evaluation))
 
     def _clear(self) -> None:
         self.held, self._sum = None, None

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_cvarcut._arrays import Indices, Mask, Vector
 from pyomo_cvarcut._risk.cvar import CVaR
 from pyomo_cvarcut._risk.limit import Limit
-from pyomo_cvarcut._risk.quantile import VaR, Worst
+from pyomo_cvarcut._risk.quantile import VaR, worst_case
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 
@@ -45,9 +45,4 @@ def without_worst(limit: Limit, losses: Vector) -> Limit:
 
 def worst_among(limit: Limit, is_held: Mask) -> Limit:
     """The same cap on each of these scenarios."""
-    chance = limit.risk.mass / len(is_held)
-    measure = Worst(np.array([chance]), np.ones(1))
-    risk = replace(
-        limit.risk, measure=measure, probabilities=np.where(is_held, chance, 0.0)
-    )
-    return replace(limit, risk=risk)
+    return replace(limit, risk=worst_case(limit.risk, is_held))

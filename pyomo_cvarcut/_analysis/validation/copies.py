@@ -38,7 +38,7 @@ def checksums(family: Family) -> Vector:
     random, size = np.random.default_rng(0), family.size
     totals = np.zeros(size)
     for block in _covering(family):
-        risk, sizes = block.snapshot.risk, block.survey.column_sizes
+        risk, sizes = block.snapshot.losses, block.survey.column_sizes
         sizes = np.where(sizes, sizes, sizes.max(initial=0.0) or 1.0)
         factors = risk.sign * random.uniform(1, 2, len(sizes)) / sizes
         totals += sum_by(family.of_rows(block), risk.source.product(factors), size)
@@ -92,7 +92,7 @@ def _are_distinctive(family: Family, distinct: Indices, is_asked: Mask) -> Mask:
     size = family.size
     unusual, filled = np.zeros((2, size))
     for block in _covering(family):
-        source, units = block.snapshot.risk.source, family.of_rows(block)
+        source, units = block.snapshot.losses.source, family.of_rows(block)
         usual = _usual_entries(source, np.flatnonzero(np.isin(units, distinct)))
         asked = np.flatnonzero(np.isin(units, distinct[is_asked]))
         for part in row_blocks(len(asked), int(source.row_cells), 8 * SAMPLE_CELLS):

@@ -111,8 +111,8 @@ def refits(translation: Translation, splits: list[Split]) -> list[Refit]:
     by_fold = [sparse.csr_array(forms.shape)] * splits[0].fold_count
     known: dict[tuple[int, int], Vector] = {}  # Blocks often share their scenarios.
     for block, own in zip(blocks, splits, strict=True):
-        for weights in _weightings(block.snapshot.risk.probabilities):
-            key = id(block.snapshot.risk.source), hash(weights.tobytes())
+        for weights in _weightings(block.snapshot.losses.probabilities):
+            key = id(block.snapshot.losses.source), hash(weights.tobytes())
             if key not in known:
                 known[key] = _column_sums(block, weights)
             if (fit := _fitted(forms, block, weights, known[key])).slopes.nnz:
@@ -147,7 +147,7 @@ def _weightings(chances: Vector) -> list[Vector]:
 
 
 def _column_sums(block: BlockArrays, weights: Vector) -> Vector:
-    risk = block.snapshot.risk
+    risk = block.snapshot.losses
     of_rows = weights[risk.row_owners]
     rows = np.flatnonzero(of_rows)
     return risk.source.weighted_sum(rows, of_rows[rows])

@@ -39,7 +39,7 @@ class Family(NamedTuple):
 
     def of_rows(self, block: BlockArrays) -> Indices:
         """The unit of each row of its matrix."""
-        return self.units[block][block.snapshot.risk.row_owners]
+        return self.units[block][block.snapshot.losses.row_owners]
 
 
 @dataclass(eq=False)

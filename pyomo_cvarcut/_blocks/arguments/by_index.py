@@ -113,7 +113,7 @@ def _is_vector_of_numbers(item: Any) -> bool:
 
 def _select(name: str, given: Any, by_index: Any, block: Any) -> Any:
     index = block.index()
-    if callable(given) and not hasattr(given, "is_indexed"):
+    if callable(given) and not hasattr(given, "is_indexed") and name != "function":
         return unsliced(_call(name, given, block))
     if by_index is None:
         return given

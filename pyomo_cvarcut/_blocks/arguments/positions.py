@@ -41,7 +41,7 @@ _PROBABILITIES = re.compile(r"(?i)(scenario.?)?(prob(abilit(y|ies))?|weights?)")
 
 
 class Expressions(NamedTuple):
-    """Linear expressions that have been read, and their labels if they have any."""
+    """Expressions that have been read, and their labels if they have any."""
 
     terms: list
     labels: pd.Index | None
@@ -57,7 +57,9 @@ class Matched(NamedTuple):
     without_column: dict[Any, Any]
 
 
-def read_expressions(given: Any, name: str, each: str) -> Expressions:
+def read_expressions(
+    given: Any, name: str, each: str, checked: Callable[..., Any] = as_linear
+) -> Expressions:
     """Those in a collection."""
     if isinstance(given, Expressions):
         return given
@@ -82,7 +84,7 @@ def read_expressions(given: Any, name: str, each: str) -> Expressions:
         raise InputError(f"{name} is empty.")
 
     def check(place: int, item: Any) -> Any:
-        return as_linear(
+        return checked(
             item, lambda: f"{each} {show(place if labels is None else labels[place])}"
         )
 

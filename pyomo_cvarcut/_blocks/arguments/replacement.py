@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._blocks.arguments.by_index import open_matrix, unsliced
-from pyomo_cvarcut._blocks.arguments.definition import (
-    Definition,
+from pyomo_cvarcut._blocks.arguments.defining import (
     bare,
     with_measure,
     with_numbers,
 )
+from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.positions import Expressions, OpenMatrix
 from pyomo_cvarcut._blocks.arguments.universe import departed, is_zero
 from pyomo_cvarcut._blocks.arguments.watch import is_same, negated
@@ -143,7 +143,7 @@ def _on_matrix(
 ) -> Definition:
     """With the positions as they are now, and no numbers by scenario yet."""
     positions, earlier = (None, None) if old.table is None else old.current_positions()
-    inherited = {"positions": positions, "limit": old.limit}
+    inherited = {"positions": positions, "limit": old.limit, "function": old.formula}
     new = bare(keywords | inherited, old.measure, open_matrix, earlier)
     of_measure = {
         name: w for name, w in old.watches.items() if name in old.measure.given

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import copy, deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import is_
 from typing import Any
 
@@ -28,6 +28,13 @@ class Watch:
     is_negated: bool = False
     #: For a slice: the sizes of its component when it was last found to be unedited.
     _sizes: list[int] = field(default_factory=list)
+    #: Whether it looks into the members of an indexed Expression.
+    is_opened: bool = False
+
+    @classmethod
+    def on_expressions(cls, name: str, given: Any) -> "Watch":
+        """For an indexed Expression whose members have been taken apart."""
+        return cls(name, given, None, is_opened=True).read_again(flips=False)
 
     def is_edited(self) -> bool:
         if (sizes := self._sizes_behind_slice()) and sizes == self._sizes:
@@ -41,7 +48,7 @@ class Watch:
 
     def _sizes_behind_slice(self) -> list[int]:
         """To go through a slice takes as long as going through the whole component."""
-        if not (is_indexed(self.given) and self.given.is_reference()):
+        if self.is_opened or not (is_indexed(self.given) and self.given.is_reference()):
             return []
         owner = next(iter(self.seen.values())).parent_component()
         if not (is_indexed(owner) and owner.index_set().isfinite()):
@@ -58,9 +65,11 @@ class Watch:
     def read_again(self, flips: bool) -> "Watch":
         """A watch from now on. ``flips`` if the matrix changes its sign."""
         seen = own_copy(self._contents())
-        return Watch(self.name, self.given, seen, self.is_negated != flips)
+        return replace(self, seen=seen, is_negated=self.is_negated != flips, _sizes=[])
 
     def _contents(self) -> Any:
+        if self.is_opened:
+            return {index: each.expr for index, each in members(self.given).items()}
         if is_indexed(self.given):
             return members(self.given)
         return plain_vector(self.given, self.name, Pairing.none)
@@ -71,7 +80,7 @@ class Watch:
             return self
         now = self.given if is_indexed(self.given) else self._contents()
         given, seen = (_cloned(each, memo) for each in (now, self.seen))
-        return Watch(self.name, given, seen, self.is_negated)
+        return replace(self, given=given, seen=seen, _sizes=[])
 
     def __getstate__(self) -> dict[str, Any]:
         """The contents as they are now, without the container."""
@@ -96,7 +105,7 @@ def negated(given: Any) -> Any:
     if isinstance(given, Mapping):
         return {label: -item for label, item in given.items()}
     if isinstance(given, np.ndarray | pd.Series):
-        return -given.astype(np.float64)
+        return -(given if given.dtype == object else given.astype(np.float64))
     return [-item for item in given]
 
 

@@ -132,7 +132,7 @@ else:
 @ModelComponentFactory.register("A limit on conditional value-at-risk.")
 @block_kind
 class CVaRConstraint(RiskConstraint, Members):
-    """A limit on the conditional value-at-risk of a linear loss.
+    """A limit on the conditional value-at-risk of a loss, or of a function of it.
 
     Solve a model that has one with :func:`solve` or ``SolverFactory("cvarcut")``.
     On an indexed block or an AbstractModel, each keyword may be a rule or a dict by
@@ -148,19 +148,24 @@ class CVaRConstraint(RiskConstraint, Members):
         Exactly one. An array, memory map or SciPy sparse matrix; a table of pandas,
         polars, Arrow, xarray or Dask; a :class:`FactorScenarios`; or a view of a
         :class:`LossTable`. It is read in place. Without ``positions``: an indexed
-        Expression or Var, or a sequence or mapping of linear expressions, one for each
-        scenario.
+        Expression or Var, or a sequence or mapping of expressions, one for each
+        scenario. Those must be linear, or convex as losses.
     confidence, return_period, spectrum
         Exactly one. The first two take a number, or ``{level: weight}`` for a mix.
         ``spectrum`` is the non-negative, non-increasing weights on the losses sorted
         worst first, padded with zeros.
+    function : callable, optional
+        It is called once, with a Pyomo term that stands for a scenario's loss, offset
+        included. It returns a convex expression of that, which may hold Params. The
+        measure is taken of the result, and every scenario is kept within its domain.
     limit : number, Param, Var, or linear or concave expression, optional
         It may be left out if ``body`` is used.
     probabilities : array, Series, dict or Param of shape (scenarios,), optional
         By default scenarios are equally likely.
     offset : number, expression, or one number per scenario, optional
         Added to each scenario's profit or loss, whichever the matrix holds. As a loss,
-        an expression must be linear or convex.
+        an expression must be linear or convex. Each scenario's number may have the same
+        expression added to it.
     name, doc : str, optional
         As for any Pyomo component.
 
@@ -207,6 +212,7 @@ class CVaRConstraint(RiskConstraint, Members):
         confidence: Any = None,
         return_period: Any = None,
         spectrum: Any = None,
+        function: Any = None,
         limit: Any = None,
         probabilities: Any = None,
         offset: Any = None,

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pyomo_cvarcut._arrays import Vector, dense_rows, row_of_each_entry, sum_by
-from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.linear import Columns, is_linear
 from pyomo_cvarcut._expressions.slopes import tangent
 from pyomo_cvarcut._expressions.trees import variables_in
 
@@ -22,7 +22,7 @@ def offset_slopes(offset: Any, positions: list[Any]) -> Vector:
     """
     if isinstance(offset, float):
         return np.zeros(len(positions))
-    offset = offset if _is_linear(offset) else tangent(offset)
+    offset = offset if is_linear(offset) else tangent(offset)
     expressions = _with_positions_freed(offset, positions)
     matrix = Columns().compile(expressions, lambda i: "A position or the offset").matrix
     terms, matrix = dense_rows(matrix[-1:], matrix.shape[1])[0], matrix[:-1]
@@ -47,8 +47,4 @@ def _with_positions_freed(offset: Any, positions: list[Any]) -> list[Any]:
         return expressions
     freed = [replace_expressions(each, stand_ins) for each in expressions]
     pairs = zip(freed, expressions, strict=True)
-    return [new if _is_linear(new) else old for new, old in pairs]
-
-
-def _is_linear(expression: Any) -> bool:
-    return isinstance(expression, float) or expression.polynomial_degree() in (0, 1)
+    return [new if is_linear(new) else old for new, old in pairs]

@@ -15,7 +15,8 @@ from pyomo_cvarcut._blocks.reports.offset_slopes import offset_slopes
 from pyomo_cvarcut._blocks.reports.prices import DualTail
 from pyomo_cvarcut._blocks.reports.what_if import moved
 from pyomo_cvarcut._data.alignment import unused_label
-from pyomo_cvarcut._expressions.linear import current_value
+from pyomo_cvarcut._errors import InputError
+from pyomo_cvarcut._expressions.linear import current_value, dot
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.measure import Support
 
@@ -39,7 +40,9 @@ class RiskReport:
         dual_tail: Callable[[], DualTail | None] = lambda: None,
     ) -> None:
         self._definition, self._dual_tail = definition, dual_tail
-        self._risk, self._positions, _ = definition.snapshot()
+        snapshot, self._name = definition.snapshot(), name
+        self._risk, self._positions = snapshot.risk, snapshot.positions
+        self._is_curved = bool(snapshot.curved or self._risk.curve)
         self.probabilities = self._risk.probabilities
         self.measure, self.loss_map = self._risk.measure, self._risk.loss_map
         terms, shift = self._positions, definition.shift_of_risk
@@ -48,24 +51,33 @@ class RiskReport:
         self._x = np.array([current_value(term, name) for term in terms])
         self._shift = current_value(shift, name)
         self._evaluation = self._risk.evaluate(self._x)
+        self._is_outside = self._risk.breach(self._evaluation) is not None
 
     @cached_property
     def position_labels(self) -> pd.Index:
         return self._definition.position_labels(self._positions)
 
     def total(self) -> float:
-        rate = self._risk.measure.shift_rate
-        return self._evaluation.support.risk + rate * self._shift
+        risk = self._evaluation.support.risk + self.measure.shift_rate * self._shift
+        return np.inf if self._is_outside else risk
 
     def value_at_risk(self) -> float:
         form = self._risk.hinge_form
-        each = form.thresholds(self._evaluation.losses, self.probabilities)
+        each = form.thresholds(self._losses, self.probabilities)
         return float(np.average(each, weights=form.weights)) + self._shift
 
     def losses(self) -> pd.Series:
-        losses = self._evaluation.losses + self._shift
         labels = self._risk.source.row_labels(self._definition.scenario_labels)
-        return pd.Series(losses, labels, name="loss")
+        return pd.Series(self._losses + self._shift, labels, name="loss")
+
+    @cached_property
+    def _losses(self) -> Vector:
+        """They are infinite outside the function's domain."""
+        row_losses, losses, _ = self._evaluation
+        curve = self._risk.curve
+        return (
+            curve.function.values(curve.groups.losses(row_losses)) if curve else losses
+        )
 
     def weighted_scenarios(self) -> pd.DataFrame:
         scenarios, weights = self._dual_weights() or self._even_support()[:2]
@@ -73,13 +85,19 @@ class RiskReport:
         return frame.assign(probability=self.probabilities[scenarios], weight=weights)
 
     def marginal_risks(self) -> pd.Series:
+        if self._is_outside:
+            raise InputError(
+                f"{self._name} has no marginal risks here: a scenario is outside the "
+                "domain of its function. Solve the model first."
+            )
         labels, slopes = self.position_labels, self._cut().gradient
-        definition, count = self._definition, len(labels)
-        # Along periods, the offset is one more position.
-        rate = definition.sign * slopes[count:].sum()
-        rate = rate if definition.measure.is_sequential else self.measure.shift_rate
-        of_offset = rate * offset_slopes(definition.shift, self._positions[:count])
-        return pd.Series(slopes[:count] + of_offset + 0.0, labels, name="marginal risk")
+        own, others = self._positions[: len(labels)], self._positions[len(labels) :]
+        rest = (
+            dot(slopes[len(labels) :], others) if slopes[len(labels) :].any() else 0.0
+        )
+        rest += self.measure.shift_rate * self._definition.shift_of_risk
+        slopes = slopes[: len(labels)] + offset_slopes(rest, own)
+        return pd.Series(slopes + 0.0, labels, name="marginal risk")
 
     def contributions(self, by: Any = None) -> pd.Series:
         amounts, offset = self.contributions_and_offset(by)
@@ -91,6 +109,12 @@ class RiskReport:
 
     def contributions_and_offset(self, by: Any) -> tuple[pd.Series, pd.Series]:
         """The second has the offset's row, if there is one."""
+        if self._is_curved:
+            raise InputError(
+                f"The losses of {self._name} are not in proportion to its positions, "
+                "so contributions would not add up to its risk. Use marginal_risks() "
+                "for the rate at which the risk changes with each position."
+            )
         definition, risk, cut = self._definition, self._risk, self._cut()
         labels = self.position_labels
         own, of_shift = np.split(cut.gradient * self._x + 0.0, [len(labels)])
@@ -106,6 +130,8 @@ class RiskReport:
         if (cut := self._dual_cut) is None:
             even = self._evaluation._replace(support=self._even_support())
             return self._risk.cut(even)
+        if self._is_curved:
+            return cut
         # The duals are only as exact as the solve, and contributions have to add up.
         sizes = abs(cut.gradient) * abs(self._x)
         short = self._evaluation.support.risk - cut.at(self._x)
@@ -144,7 +170,11 @@ class RiskReport:
 
     def _dual_weights(self) -> tuple[Indices, Vector] | None:
         """The scenarios of that cut, worst first."""
-        if (cut := self._dual_cut) is None or cut.made_at is not None:
+        if (
+            self._risk.curve
+            or (cut := self._dual_cut) is None
+            or cut.made_at is not None
+        ):
             return None
         losses, total = self._evaluation.losses, self._evaluation.support.weights.sum()
         weights = self.loss_map.scenario_weights(cut.rows, cut.weights, losses)

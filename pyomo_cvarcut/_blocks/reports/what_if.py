@@ -29,7 +29,8 @@ def moved(
     if has_labels(given) and (lacking := definition.without_column):
         given = {k: v for k, v in given.items() if not (k in lacking and v == 0)}
     numbers = _by_place(given, labels)
-    in_shift = variables_by_id(definition.shift).keys()
+    following = [*positions[len(labels) :], definition.shift_of_risk]
+    in_shift = variables_by_id(*following).keys()
     values: dict[int, float] = {}
     for place, number in numbers.items():
         if not in_shift or in_shift.isdisjoint(variables_by_id(positions[place])):
@@ -45,8 +46,7 @@ def moved(
             )
     own = [numbers.get(place, term) for place, term in enumerate(positions)]
     *last, shift = (
-        replace_expressions(each, values) if values else each
-        for each in (*definition.shift_as_position, definition.shift_of_risk)
+        replace_expressions(each, values) if values else each for each in following
     )
     return own[: len(labels)] + last, shift
 

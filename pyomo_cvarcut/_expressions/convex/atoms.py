@@ -18,12 +18,14 @@ from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.sums import (
     Absolute,
     LogSumExp,
+    Loss,
     Maximum,
     Quotient,
     Smooth,
     Sum,
     Unknown,
 )
+from pyomo_cvarcut._expressions.trees import variables_in
 from pyomo_cvarcut._problem.curves import (
     ENTROPY,
     EXP,
@@ -37,6 +39,10 @@ from pyomo_cvarcut._problem.curves import (
 NO_SIGN = (
     "is convex or concave only on one side of 0, and the bounds of its variables do "
     "not show the side. Give them bounds that do"
+)
+NO_SIGN_OF_LOSS = (
+    "is convex or concave only on one side of 0. Write a positive power of "
+    "maximum(e, 0) or of abs(e), and a negative one as exp(p * log(e))"
 )
 #: A base with its exponent.
 Factor = tuple[Sum, float]
@@ -116,16 +122,27 @@ def power(node: object, base: Sum, p: float) -> Sum:
     if p != round(p):  # Pyomo has no value for it below 0.
         curve = POWER if p > 1 else ROOT if p > 0 else RECIPROCAL
         if p > 1 and not base.is_linear and base.sign <= 0:
-            return Sum.of(1, Unknown(node, NO_SIGN))
+            return Sum.of(1, Unknown(node, _why_no_sign(base)))
         atom = Smooth(node, curve, base, 1 if p > 1 else -1, p)
         return Sum.of(-1 if curve is ROOT else 1, atom)
     if p > 0 and p % 2 == 0:
         curve = SQUARE if p == 2 else POWER
         return Sum.of(1, Smooth(node, curve, base, base.sign, p, needs_positive=False))
-    if not base.sign:
-        return Sum.of(1, Unknown(node, NO_SIGN))
-    curve, size = POWER if p > 0 else RECIPROCAL, base if base.sign > 0 else -base
-    return Sum.of(base.sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
+    if not (sign := base.sign or (p < 0 and _side_of_pole(base))):
+        return Sum.of(1, Unknown(node, _why_no_sign(base)))
+    curve, size = POWER if p > 0 else RECIPROCAL, base if sign > 0 else -base
+    return Sum.of(sign**p, Smooth(node, curve, size, 1 if p > 0 else -1, p))
+
+
+def _side_of_pole(base: Sum) -> int:
+    """A function of the loss holds on the side that a loss of 0 is on."""
+    is_of_loss = base.is_linear and Loss in map(type, base.variables)
+    return int(np.sign(base.constant)) if is_of_loss else 0
+
+
+def _why_no_sign(base: Sum) -> str:
+    is_of_loss = Loss in map(type, variables_in(base.expression))
+    return NO_SIGN_OF_LOSS if is_of_loss else NO_SIGN
 
 
 def _is_a_positive_product(base: Sum) -> bool:

@@ -102,7 +102,7 @@ class PartReader:
         return part
 
     def side(self, expression: Any, side: int, name: str) -> Part:
-        """A block's offset as a loss, for which ``side`` is 1, or else its limit.
+        """A part of a block, which may be convex if ``side`` is 1 and concave if -1.
 
         Its row is linear.
         """
@@ -114,6 +114,15 @@ class PartReader:
                 raise error.refusal_of_side(name, side) from None
             part.is_rewritten = not (total.is_linear and total.is_quadratic)
         return part
+
+    def convex_sum(self, expression: Any, name: str) -> Sum:
+        """As it was read, once the rules have shown it to be convex."""
+        with _reading(Part(expression, expression), name, name):
+            try:
+                self._rewriter.convex(total := self.reader.read(expression))
+            except NotConvex as error:
+                raise error.refusal_of_side(name, 1) from None
+        return total
 
     def _squared(self, label: Any, lower: float, body: Any, upper: float) -> Row | None:
         """A cap on the root of a convex quadratic, as a cap on that.

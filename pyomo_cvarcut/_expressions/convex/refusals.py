@@ -75,6 +75,11 @@ class NotConvex(Exception):
         )
 
     def refusal_of_side(self, name: str, side: int) -> InputError:
+        if not side:
+            return InputError(
+                f"{name} is not linear, as it must be under a function that both falls "
+                "and rises with the loss."
+            )
         needed = "convex as a loss" if side > 0 else "concave"
         return InputError(f"{name} is not linear, nor {needed}. {self}")
 

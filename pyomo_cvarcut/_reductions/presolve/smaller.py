@@ -121,8 +121,7 @@ class SmallerProblem:
         """Over the positions of the written limit."""
         if (rewritten := self._limits[place]) is None:
             return cut
-        terms = rewritten.limit.risk.terms_of(cut)
-        return self._written.limits[place].risk.combine(*terms)
+        return self._written.limits[place].risk.remade(cut, rewritten.limit.risk)
 
     def _duals(self, duals: Duals, of_objective: float) -> Duals:
         """For an objective with this weight."""

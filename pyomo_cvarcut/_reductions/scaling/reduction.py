@@ -88,8 +88,11 @@ class Scaling(Reduction):
         return LinearForm(form.coefficients * self._factors, form.at(self._centre))
 
     def _limit(self, limit: Limit) -> Limit:
+        z = self._scales.units if self._scales.point is None else self._scales.point
         return replace(
             limit,
+            steepness=limit.near(z).steepness
+            or limit.near(self._scales.units).steepness,
             mapping=self._columns(limit.mapping),
             base=limit.positions(self._centre),
             cap=self._form(limit.cap),

@@ -10,6 +10,7 @@ from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status
 from pyomo_cvarcut._proof import no_optimum as proofs
 from pyomo_cvarcut._reductions.scaling.scales import Scales
+from pyomo_cvarcut._risk.composition import domain_limits
 from pyomo_cvarcut._solve.pipeline.attempt import Plan, Remedy
 from pyomo_cvarcut._solve.pipeline.verifier import Verified, Verifier
 
@@ -36,7 +37,8 @@ def verified_infeasible(verifier: Verifier) -> Verified:
         sizes = abs(weights.point) / verifier.scales.units
         is_refuted, near = True, weights.point * (sizes > NOISE * sizes.max())
     convex = proofs.convex_relaxation(problem)
-    for limits in dict.fromkeys([(), convex.limits]):
+    domains = tuple(each for limit in convex.limits for each in domain_limits(limit))
+    for limits in dict.fromkeys([(), domains, convex.limits]):
         if not is_refuted:
             is_refuted, near = least_violation(verifier, replace(convex, limits=limits))
     fits = near is not None and _fits(verifier, near)

@@ -10,7 +10,7 @@ from pyomo_cvarcut._blocks.state import BlockState
 from pyomo_cvarcut._data.storage.meter import Meter, metering
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._parallel import single_threaded_blas
-from pyomo_cvarcut._problem.duals import Multipliers
+from pyomo_cvarcut._problem.duals import Multipliers, on_risk
 from pyomo_cvarcut._problem.status import SOLVED
 from pyomo_cvarcut._risk.function import merged
 from pyomo_cvarcut._solve.compiled import CompiledModel
@@ -141,7 +141,7 @@ def give_prices(translation: Translation, answer: Answer) -> None:
     # A block with both a body and a limit is listed twice.
     for i, entry in enumerate(translation.arrays.blocks):
         state, pairs = entry.state, carried.setdefault(entry.state, [])
-        pairs += [pair for pair in answer.duals.cuts[i] if pair[0] > 0]
+        pairs += [pair for pair in on_risk(answer.duals.cuts[i]) if pair[0] > 0]
         if not entry.is_term:
             state.price = shadow_price(translation, answer, i)
         if pairs and all(cut for _, cut in pairs):

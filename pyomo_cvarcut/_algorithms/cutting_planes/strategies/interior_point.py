@@ -141,19 +141,23 @@ class InteriorPoint(BandStrategy):
         # Each threshold moves onto a loss, which is where a vertex has it.
         guess = EvaluatedPoint.at(limits, guess.point, guess.evaluations)
         each = zip(limits, guess.evaluations, guess.thresholds, strict=True)
-        widths = [np.minimum(len(e.columns), self._ties(f, v)) for e, f, v in each]
+        widths = [np.minimum(len(e.columns), _ties(e, f, v)) for e, f, v in each]
         self._place(limits, guess, widths)
         self._suggest(limits, guess)
 
-    def _ties(self, evaluation: Evaluation, thresholds: Vector) -> Indices:
-        """How many scenarios lie at each threshold."""
-        distances, tail = abs(evaluation.losses - thresholds[-1]), evaluation.support
-        spread = np.average(distances[tail.scenarios], None, tail.weights)
-        # With many free positions, all of the tail may tie.
-        reach = TIE_WIDTH * max(spread, 0.1 * distances.mean())
-        losses, lows, highs = evaluation.losses, thresholds - reach, thresholds + reach
-        near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
-        return np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)
+
+def _ties(limit: Limit, evaluation: Evaluation, thresholds: Vector) -> Indices:
+    """How many scenarios lie at a kink of each level."""
+    distances, tail = abs(evaluation.losses - thresholds[-1]), evaluation.support
+    spread = np.average(distances[tail.scenarios], None, tail.weights)
+    # With many free positions, all of the tail may tie.
+    reach = TIE_WIDTH * max(spread, 0.1 * distances.mean())
+    losses, lows, highs = evaluation.losses, thresholds - reach, thresholds + reach
+    near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
+    ties = np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)
+    if limit.risk.has_fixed_kinks:
+        ties[-1] = np.count_nonzero(limit.risk.leads(evaluation) <= reach)
+    return ties
 
 
 def _are_several_and_sparse(limits: Sequence[Limit]) -> bool:

@@ -37,6 +37,8 @@ BUNDLE_IDLE_STEPS = 5
 STEP_EASING = 0.5
 FINAL_EASING = 0.9
 PROXIMAL_ACCURACY = 1e-11
+#: Steps keep this far within a function's domain, in the units of the columns.
+DOMAIN_MARGIN = 1e-8
 #: A Hessian is fitted anew once the positions have moved by this share.
 HESSIAN_REFIT_DISTANCE = 0.02
 #: Steps have converged once curvature adds under so many tolerances to a risk, or once
@@ -128,7 +130,10 @@ class ProximalBundle:
             self._move_centre(z, checks)
             return
         gain = objective(centre.z) - objective(z)
-        if gain + self._prices @ (centre.excesses - _excesses(checks)) > 0:
+        gain += self._prices @ (centre.excesses - _excesses(checks))
+        if _is_within_domains(checks) and (
+            gain > 0 or not _is_within_domains(centre.checks)
+        ):
             self._move_centre(z, checks)
         elif self._has_more_columns:
             self._move_centre(centre.z, centre.checks)
@@ -187,6 +192,8 @@ class ProximalBundle:
         rows = np.reshape([c.excess.coefficients for c in cuts], (-1, program.width))
         units = np.maximum(abs(rows).max(axis=1), 1e-300)
         room = STEP_EASING * self._tolerance * centre.scales[places]
+        on_risk = np.array([not each.cut.is_feasibility for each in cuts], bool)
+        room = np.where(on_risk, room, -DOMAIN_MARGIN * units)
         room -= [each.excess.constant for each in cuts]
         with_cuts = program.with_rows(
             to_csr(rows / units[:, None]), np.full(len(cuts), -np.inf), room / units
@@ -204,7 +211,7 @@ class ProximalBundle:
             return None
         assert found.values is not None and found.duals is not None
         duals = np.maximum(-found.duals[len(program.row_upper) :], 0.0) / units
-        self._prices = sum_by(places, duals, len(self._prices))
+        self._prices = sum_by(places, duals * on_risk, len(self._prices))
         for each, dual in zip(cuts, duals, strict=True):
             each.idle = 0 if dual > 1e-6 * self._prices[each.place] else each.idle + 1
         self._cuts = [each for each in cuts if each.idle < BUNDLE_IDLE_STEPS]
@@ -213,6 +220,10 @@ class ProximalBundle:
         self._is_moving = self._is_moving | is_new
         self._has_more_columns = bool(is_new.any())
         return z
+
+
+def _is_within_domains(checks: list[LimitCheck]) -> bool:
+    return all(check.breach is None for check in checks)
 
 
 def _excesses(checks: list[LimitCheck]) -> Vector:

@@ -1,0 +1,123 @@
+"""Scenarios that lose a curved function of their rows' loss. Its cuts are tangents."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, scaled_rows
+from pyomo_cvarcut._risk.loss_function import LossFunction
+from pyomo_cvarcut._risk.loss_maps import RowGroups
+from pyomo_cvarcut._risk.measure import Support
+
+#: Kinks are smoothed over so many scenarios, but within these shares of the spread.
+SMOOTHED_SCENARIOS = 200
+LEAST_SMOOTHING, MOST_SMOOTHING = 0.02, 0.3
+#: The share of a loss's terms over which a secant is taken, and the most secants.
+SECANT_SHARE = 1e-3
+MOST_SECANTS = 2000
+
+
+class Breach(NamedTuple):
+    """``slope * the row's loss + intercept``, which is at most 0 within the domain."""
+
+    row: int
+    slope: float
+    intercept: float
+    is_open: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedLoss(RowGroups):
+    """Unless each scenario is one row of ``groups``, the function never falls."""
+
+    function: LossFunction
+    groups: RowGroups
+
+    def losses(self, row_losses: Vector) -> Vector:
+        return self.function.tangents(self.groups.losses(row_losses)).values
+
+    def owners(self, rows: Indices) -> Indices:
+        return self.groups.owners(rows)
+
+    def rows_of(self, scenarios: Indices) -> tuple[Indices, Indices]:
+        return self.groups.rows_of(scenarios)
+
+    def worst_rows(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector
+    ) -> Indices:
+        groups = self.groups
+        return groups.worst_rows(scenarios, row_losses, groups.losses(row_losses))
+
+    def regrouped(self, owners: Indices) -> RowGroups:
+        return replace(self, groups=self.groups.regrouped(owners))
+
+    def pull_back(
+        self, scenarios: Indices, weights: Vector, row_losses: Vector, losses: Vector
+    ) -> tuple[Indices, Vector]:
+        rows = self.worst_rows(scenarios, row_losses, losses)
+        slopes = self.function.tangents(self.groups.losses(row_losses)).slopes
+        return rows, weights * slopes[scenarios]
+
+    def intercept(self, support: Support, row_losses: Vector) -> float:
+        values, slopes = self.function.tangents(own := self.groups.losses(row_losses))
+        return float(support.weights @ (values - slopes * own)[support.scenarios])
+
+    def pieces(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector, gap: float
+    ) -> tuple[Sparse, Indices]:
+        """A scenario within the gap of a kink has the slopes on both of its sides."""
+        own = self.groups.losses(row_losses)
+        sums, owners = self.groups.pieces(scenarios, row_losses, own, gap)
+        left, right = (
+            self._slopes(own, step)[scenarios][owners] for step in (-gap, gap)
+        )
+        wide = self._slopes(own, 4 * gap) - self._slopes(own, -4 * gap)
+        # Over a wider span the slope changes more, unless the change is a kink.
+        kinked = np.flatnonzero(2 * (right - left) > wide[scenarios][owners])
+        slopes = self._slopes(own, 0.0)[scenarios][owners]
+        slopes[kinked] = left[kinked]
+        order = np.append(np.arange(len(owners)), kinked)
+        return scaled_rows(sums[order], np.append(slopes, right[kinked])), owners[order]
+
+    def breach(self, row_losses: Vector, is_possible: Mask) -> Breach | None:
+        """Of the possible scenario that is furthest outside the domain, if any."""
+        own = self.groups.losses(row_losses)
+        for barrier in self.function.barriers:
+            excesses, slopes = barrier.excess.tangents(own)
+            if (is_outside := barrier.is_crossed(excesses) & is_possible).any():
+                j = np.argmax(np.where(is_outside, excesses, -np.inf))
+                (row,) = self.groups.worst_rows(np.array([j]), row_losses, own)
+                intercept = excesses[j] - slopes[j] * own[j]
+                return Breach(row, slopes[j], intercept, barrier.is_open)
+        return None
+
+    def bends(self, row_losses: Vector) -> Vector:
+        """The function's second derivative in each scenario, with kinks smoothed."""
+        own = self.groups.losses(row_losses)
+        share = np.clip(SMOOTHED_SCENARIOS / len(own), LEAST_SMOOTHING, MOST_SMOOTHING)
+        steps = np.full(len(own), share * (own.std() or abs(own[0]) or 1.0))
+        if self.function.barriers:  # Towards one, the slope grows without end.
+            for far in (own - 2 * steps, own + 2 * steps):
+                steps[np.isinf(self.function.values(far))] *= 1e-3
+        return (
+            (self._slopes(own, steps) - self._slopes(own, -steps)).clip(0) / steps / 2
+        )
+
+    def steepness(self, support: Support, row_losses: Vector, gross: float) -> float:
+        """About how fast the risk moves with losses whose terms have this size.
+
+        It is from secants, since a slope may be 0 or infinite at a single place.
+        """
+        own = self.groups.losses(row_losses)[support.scenarios]
+        stride, step = -(-len(own) // MOST_SECANTS), SECANT_SHARE * gross
+        ends = [own.argmin(), own.argmax()]  # A sample may miss all that count.
+        losses = np.append(own[::stride], own[ends])
+        weights = np.append(stride * support.weights[::stride], support.weights[ends])
+        with np.errstate(invalid="ignore"):
+            values = [self.function.values(losses + side * step) for side in (-1, 0, 1)]
+            rises = np.nan_to_num(abs(np.diff(values, axis=0)), posinf=0.0)
+        return float(weights @ rises.mean(axis=0) / step) if step else 0.0
+
+    def _slopes(self, losses: Vector, steps: Vector | float) -> Vector:
+        return self.function.tangents(losses + steps).slopes
