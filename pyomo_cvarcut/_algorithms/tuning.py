@@ -19,6 +19,7 @@ class Tuning:
 
     #: The strategies that may take over from cuts. Ties go to the first.
     strategies: tuple[str, ...] = (
+        "Newton steps",
         "cone steps",
         "interior point",
         "wide band",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -22,6 +23,7 @@ from pyomo_cvarcut._expressions.sums import (
 from pyomo_cvarcut._problem.curves import CURVES, EXP, LOG, RECIPROCAL
 from pyomo_cvarcut._risk.loss_function import (
     DOMAIN_ROUNDING,
+    MOST_LINES,
     Barrier,
     Lines,
     LossFunction,
@@ -52,6 +54,16 @@ class SumOfAtoms(LossFunction):
     @cached_property
     def lines(self) -> Lines | None:
         return _lines(self.total)
+
+    @cached_property
+    def split(self) -> tuple[Lines, LossFunction]:
+        atoms = self.total.collected()
+        kinked = [pair for pair in atoms if _lines(Sum.of(*pair))]
+        lines = _lines(Sum(atoms=kinked))
+        if lines is None or len(lines.slopes) > MOST_LINES:
+            return super().split
+        rest = [pair for pair in atoms if pair not in kinked]
+        return lines, SumOfAtoms(replace(self.total, atoms=rest))
 
     @cached_property
     def fingerprint(self) -> bytes:

@@ -91,6 +91,16 @@ def time_left(seconds: float | None, start: float) -> float | None:
     return None if seconds is None else max(0.0, seconds - (time.monotonic() - start))
 
 
+@contextmanager
+def attempting() -> Iterator[None]:
+    """Around a solve that nothing rests on. It ends if the solver cannot decide it."""
+    try:
+        yield
+    except Stop as stop:
+        if stop.status is not Status.error or isinstance(stop, SolverFailure):
+            raise
+
+
 class Clock:
     """The time since a solve began, and its limit."""
 

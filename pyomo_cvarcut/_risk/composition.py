@@ -14,30 +14,31 @@ from pyomo_cvarcut._data.storage.multiples import Multiples
 from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
-from pyomo_cvarcut._risk.loss_function import Lines, LossFunction
-from pyomo_cvarcut._risk.loss_maps import LargestEvent
+from pyomo_cvarcut._risk.loss_function import MOST_LINES, Lines, LossFunction
+from pyomo_cvarcut._risk.loss_maps import LargestEvent, LargestLine
 from pyomo_cvarcut._risk.quantile import worst_case
 from pyomo_cvarcut._risk.survey import survey_of
-
-#: With more, a function is as good as smooth.
-MOST_LINES = 8
 
 
 def composed(risk: RiskFunction, function: LossFunction) -> RiskFunction:
     """If a scenario has several rows, the function must never fall."""
     if (lines := _few_lines(function)) is None:
         return replace(risk, loss_map=CurvedLoss(function, risk.groups))
-    offsets = np.zeros(risk.source.shape[0]) if risk.offsets is None else risk.offsets
-    offsets = (np.outer(offsets, lines.slopes) + lines.intercepts).ravel()
-    groups = risk.groups
-    if (count := len(lines.slopes)) > 1:
-        firsts = np.flatnonzero(np.diff(risk.row_owners, prepend=-1, append=-1))
-        groups = LargestEvent(count * firsts)
+    return with_lines(risk, lines.slopes, lines.intercepts)
+
+
+def with_lines(risk: RiskFunction, slopes: Vector, intercepts: Vector) -> RiskFunction:
+    """The lines are as ``Lines`` has them: the same for all rows, or some for each."""
+    groups, count = risk.groups, slopes.shape[-1]
+    own = np.zeros(risk.source.shape[0]) if risk.offsets is None else risk.offsets
+    offsets = (own[:, None] * slopes + intercepts).ravel()
+    if isinstance(groups, LargestEvent):
+        groups = LargestEvent(count * groups.starts)
+    elif count > 1:
+        groups = LargestLine(count * np.arange(len(own) + 1))
+    source = Multiples(risk.source, slopes)
     return replace(
-        risk,
-        source=Multiples(risk.source, lines.slopes),
-        offsets=offsets if offsets.any() else None,
-        loss_map=groups,
+        risk, source=source, offsets=offsets if offsets.any() else None, loss_map=groups
     )
 
 

@@ -1,9 +1,13 @@
 """A limit's risk near a point: how far it lies above the mean, and how it bends."""
 
-import numpy as np
+from dataclasses import replace
 
-from pyomo_cvarcut._arrays import Indices, Vector
+import numpy as np
+from scipy import sparse
+
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector
 from pyomo_cvarcut._data.storage.base import row_blocks
+from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.function import Cut, Evaluation, sampled
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -28,29 +32,47 @@ def hessian_at(
     limit: Limit, found: Evaluation, among: Indices | slice = slice(None)
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
-    if not (count := len(limit.columns[among])):
-        return None
-    most = ROWS_PER_COLUMN * count + SPARE_ROWS
-    hessian = _of_measure(limit, found, among, most)
-    if limit.risk.curve is not None:
-        cells = max(MIN_FITTED_CELLS, FITTED_SHARE * limit.risk.source.cells)
-        hessian += _of_function(limit, found, among, max(most, int(cells / count)))
-    diagonal = hessian.diagonal()
-    if not diagonal.any():
+    hessian = _of_measure(limit, found, among)
+    if (curve := limit.risk.curve) is not None:
+        hessian += _of_curve(limit, curve, found, among)
+    return _with_ridge(hessian)
+
+
+def smooth_hessian_at(limit: Limit, found: Evaluation, among: Indices) -> Vector | None:
+    """The same for what the limit's ``TangentRisk`` leaves out."""
+    curve = limit.risk.curve
+    assert curve is not None
+    smooth = replace(curve, function=curve.function.split[1])
+    return _with_ridge(_of_curve(limit, smooth, found, among))
+
+
+def over_all_columns(limit: Limit, hessian: Vector | None, among: Indices) -> Sparse:
+    """The limit's other columns get a diagonal, or a step would take them far."""
+    width = limit.mapping.shape[1]
+    if hessian is None:
+        return sparse.csr_array((width, width))
+    columns, others = limit.columns[among], np.delete(limit.columns, among)
+    places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
+    values = np.append(hessian, np.full(len(others), hessian.diagonal().mean()))
+    return sparse.csr_array((values, (places[0], places[1])), (width, width))
+
+
+def _with_ridge(hessian: Vector) -> Vector | None:
+    if not (diagonal := hessian.diagonal()).any():
         return None
     return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
 
 
-def _of_measure(
-    limit: Limit, found: Evaluation, among: Indices | slice, most: int
-) -> Vector:
+def _of_measure(limit: Limit, found: Evaluation, among: Indices | slice) -> Vector:
+    count = len(limit.columns[among])
+    most = ROWS_PER_COLUMN * count + SPARE_ROWS
     risk, rows, weights = limit.risk, np.zeros(0, np.intp), np.zeros(0)
     if risk.has_curvature:
         rows, weights = risk.bending_rows(found, most)
     if (len(rows) < 3 or not weights.any()) and risk.curve is None:
         rows, weights = _as_if_normal(limit, found, most)
-    if not weights.any():
-        return np.zeros((len(limit.columns[among]),) * 2)
+    if not (count and weights.any()):
+        return np.zeros((count, count))
     moves, losses = limit.dense_on_columns(rows, among), found.row_losses[rows]
     if risk.curve is not None:
         moves *= risk.curve.function.tangents(losses).slopes[:, None]
@@ -62,16 +84,17 @@ def _of_measure(
     return moves.T @ moves
 
 
-def _of_function(
-    limit: Limit, found: Evaluation, among: Indices | slice, most: int
+def _of_curve(
+    limit: Limit, curve: CurvedLoss, found: Evaluation, among: Indices | slice
 ) -> Vector:
     """Each scenario adds its weight in the risk, times the function's curvature."""
-    curve, (row_losses, losses, support) = limit.risk.curve, found
-    assert curve is not None
+    count, (row_losses, losses, support) = len(limit.columns[among]), found
+    cells = max(MIN_FITTED_CELLS, FITTED_SHARE * limit.risk.source.cells)
+    most = max(ROWS_PER_COLUMN * count + SPARE_ROWS, int(cells / max(1, count)))
     weights = support.weights * curve.bends(row_losses)[support.scenarios]
     bending = np.flatnonzero(weights)
     scenarios, weights = sampled(support.scenarios[bending], weights[bending], most)
-    hessian = np.zeros((len(limit.columns[among]),) * 2)
+    hessian = np.zeros((count, count))
     rows = curve.worst_rows(scenarios, row_losses, losses)
     for block in row_blocks(len(rows), len(limit.columns), 2**20):
         moves = limit.dense_on_columns(rows[block], among)

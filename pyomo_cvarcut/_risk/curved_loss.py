@@ -7,15 +7,12 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._risk.loss_function import LossFunction
-from pyomo_cvarcut._risk.loss_maps import RowGroups
+from pyomo_cvarcut._risk.loss_maps import Identity, RowGroups
 from pyomo_cvarcut._risk.measure import Support
 
 #: Kinks are smoothed over so many scenarios, but within these shares of the spread.
 SMOOTHED_SCENARIOS = 200
 LEAST_SMOOTHING, MOST_SMOOTHING = 0.02, 0.3
-#: The share of a loss's terms over which a secant is taken, and the most secants.
-SECANT_SHARE = 1e-3
-MOST_SECANTS = 2000
 
 
 class Breach(NamedTuple):
@@ -33,6 +30,10 @@ class CurvedLoss(RowGroups):
 
     function: LossFunction
     groups: RowGroups
+
+    @property
+    def is_of_one_row(self) -> bool:
+        return isinstance(self.groups, Identity)
 
     def losses(self, row_losses: Vector) -> Vector:
         return self.function.tangents(self.groups.losses(row_losses)).values
@@ -105,19 +106,9 @@ class CurvedLoss(RowGroups):
         )
 
     def steepness(self, support: Support, row_losses: Vector, gross: float) -> float:
-        """About how fast the risk moves with losses whose terms have this size.
-
-        It is from secants, since a slope may be 0 or infinite at a single place.
-        """
+        """About how fast the risk moves with losses whose terms have this size."""
         own = self.groups.losses(row_losses)[support.scenarios]
-        stride, step = -(-len(own) // MOST_SECANTS), SECANT_SHARE * gross
-        ends = [own.argmin(), own.argmax()]  # A sample may miss all that count.
-        losses = np.append(own[::stride], own[ends])
-        weights = np.append(stride * support.weights[::stride], support.weights[ends])
-        with np.errstate(invalid="ignore"):
-            values = [self.function.values(losses + side * step) for side in (-1, 0, 1)]
-            rises = np.nan_to_num(abs(np.diff(values, axis=0)), posinf=0.0)
-        return float(weights @ rises.mean(axis=0) / step) if step else 0.0
+        return self.function.steepness(own, support.weights, gross)
 
     def _slopes(self, losses: Vector, steps: Vector | float) -> Vector:
         return self.function.tangents(losses + steps).slopes

@@ -124,6 +124,12 @@ class RiskFunction:
         return self.loss_map if isinstance(self.loss_map, CurvedLoss) else None
 
     @property
+    def is_mean(self) -> bool:
+        """Whether it is a multiple of the mean."""
+        form = self.measure.hinge_form
+        return form is not None and form.levels[0] >= (1 - LEVEL_ROUNDING) * self.mass
+
+    @property
     def has_fixed_kinks(self) -> bool:
         """Whether its last level is the mean of the largest of several rows.
 

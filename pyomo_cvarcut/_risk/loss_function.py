@@ -13,6 +13,11 @@ from pyomo_cvarcut._arrays import Mask, Vector
 DOMAIN_TOLERANCE = 1e-8
 #: One this close to an open end counts as outside.
 DOMAIN_ROUNDING = 1e-14
+#: With more lines, a function is as good as smooth.
+MOST_LINES = 8
+#: The share of a loss's terms over which a secant is taken, and the most secants.
+SECANT_SHARE = 1e-3
+MOST_SECANTS = 2000
 
 
 class Tangents(NamedTuple):
@@ -65,6 +70,11 @@ class LossFunction(ABC):
         return ()
 
     @property
+    def split(self) -> "tuple[Lines, LossFunction]":
+        """A piecewise linear part, and the convex rest."""
+        return Lines.largest_of([(0.0, 0.0)]), self
+
+    @property
     def direction(self) -> int:
         """1 if it never falls, -1 if it never rises, and else 0."""
         left, right = self.end_slopes
@@ -76,6 +86,22 @@ class LossFunction(ABC):
             is_outside = barrier.is_crossed(barrier.excess.tangents(losses).values)
             values = np.where(is_outside, np.inf, values)
         return values
+
+    def steepness(self, losses: Vector, weights: Vector, gross: float) -> float:
+        """The weighted sum of its slopes' sizes, at losses whose terms have this size.
+
+        It is from secants, since a slope may be 0 or infinite at a single place.
+        """
+        stride, step = -(-len(losses) // MOST_SECANTS), SECANT_SHARE * gross
+        ends = [losses.argmin(), losses.argmax()]  # A sample may miss all that count.
+        weights = np.append(stride * weights[::stride], weights[ends])
+        places = np.add.outer(
+            [-step, 0, step], np.append(losses[::stride], losses[ends])
+        )
+        with np.errstate(invalid="ignore"):
+            rises = abs(np.diff(self.values(places.ravel()).reshape(3, -1), axis=0))
+        rises[~np.isfinite(rises)] = 0.0
+        return float(weights @ rises.mean(axis=0) / step) if step else 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -135,7 +136,28 @@ class LargestEvent(RowGroups):
         return losses - self.losses(others)
 
     def regrouped(self, owners: Indices) -> RowGroups:
-        return LargestEvent(np.searchsorted(owners, np.arange(owners[-1] + 2)))
+        return type(self)(np.searchsorted(owners, np.arange(owners[-1] + 2)))
+
+
+class LargestLine(LargestEvent):
+    """A scenario's rows are the lines of a convex function, in the order of slopes."""
+
+    def losses(self, row_losses: Vector) -> Vector:
+        return reduce(np.maximum, self._by_line(row_losses))
+
+    def owners(self, rows: Indices) -> Indices:
+        return np.asarray(rows // self.starts[1])
+
+    def worst_rows(
+        self, scenarios: Indices, row_losses: Vector, losses: Vector
+    ) -> Indices:
+        rows, worst = self.starts[scenarios], losses[scenarios]
+        for _ in range(self.starts[1] - 1):
+            rows += row_losses[rows] != worst
+        return rows
+
+    def _by_line(self, row_losses: Vector) -> Vector:
+        return row_losses.reshape(-1, self.starts[1]).T
 
 
 def sums_of(rows: Indices, counts: Indices | int, height: int) -> Sparse:

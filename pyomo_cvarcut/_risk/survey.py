@@ -1,6 +1,6 @@
 """The sizes of a risk function's numbers, from a sample of its rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,11 @@ class Survey(NamedTuple):
     def gross(self, x: Vector) -> float:
         """The typical size of a loss at x if none of its terms cancelled."""
         return float(self.column_sizes @ abs(x)) + self.offset_size
+
+    def times(self, factor: float) -> "Survey":
+        """For losses that are so many times as large."""
+        scaled: Any = (factor * each for each in self)
+        return Survey(*scaled)._replace(nonzeros_per_row=self.nonzeros_per_row)
 
 
 def survey_of(risk: RiskFunction) -> Survey:

@@ -31,6 +31,8 @@ from pyomo_cvarcut._risk.limit import Limit
 
 #: With so few, skipping cuts needs no first round to show which columns move.
 FEW_COLUMNS = 60
+#: On a curved risk, cuts take at least so many times their fewest rounds.
+CURVED_CUT_ROUNDS = 50
 
 
 class Controller:
@@ -160,13 +162,21 @@ class Controller:
         self._hand_over(self._near[0], starting)
 
     def _start_without_round(self) -> None:
-        """On a dense Hessian, a first round can cost more than the whole solve."""
+        """On a dense Hessian, a first round can cost more than the whole solve.
+
+        On a curved risk, cuts are sure to take many rounds.
+        """
         program, tuning = self._workspace.problem.program, self._tuning
-        near = self._near
-        if not (near and program.is_curved):
+        near, separators = self._near, self._workspace.separators
+        curved = [limit for limit in near if limit.risk.curve]
+        if not (near and (program.is_curved or curved)):
             return
         size = Size(*program.matrix.shape, program.matrix.nnz)
-        rounds = tuning.min_cut_rounds * self._master.backend.cost_from_cold(size)
+        cold = self._master.backend.cost_from_cold(size)
+        rounds = tuning.min_cut_rounds * cold
+        if curved:
+            each = cold + sum(separators[limit].cost(True) for limit in curved)
+            rounds = CURVED_CUT_ROUNDS * tuning.min_cut_rounds * each
         if rounds > tuning.min_strategy_cost:
             starting = StartingEstimate.blind(self._workspace, near)
             offers = self._ranking.offers(near[0], starting, [self._cuts])

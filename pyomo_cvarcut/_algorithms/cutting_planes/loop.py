@@ -6,17 +6,21 @@ This is Kelley's cutting-plane method (1960), with a controller in charge of ref
 import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
-from pyomo_cvarcut._algorithms.cutting_planes.workspace import CheckedPoint, Workspace
+from pyomo_cvarcut._algorithms.cutting_planes.workspace import (
+    AsideOptimum,
+    CheckedPoint,
+    Workspace,
+)
 from pyomo_cvarcut._algorithms.incumbent import Incumbent, with_more_room
-from pyomo_cvarcut._algorithms.monitor import Monitor, Round
+from pyomo_cvarcut._algorithms.monitor import MIN_ROUNDS_OF_A_SUBPROBLEM, Monitor, Round
 from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import Listener, MasterSolution, Stalled
-from pyomo_cvarcut._backends.cost_model import COSTS, Overrun
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Overrun
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.status import Status, Stop, Undecided
+from pyomo_cvarcut._problem.status import Status, Stop, Undecided, attempting
 
 #: A direction must gain this much, in scaled units, to show that a model is unbounded.
 LEAST_SLOPE = 1e-9
@@ -35,7 +39,9 @@ class Loop:
     ) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         start = warm_start or WarmStart.cold(problem)
-        self.workspace = Workspace(problem, settings, monitor.clock, start, incumbent)
+        self.workspace = Workspace(
+            problem, settings, monitor.clock, start, self._solve_aside, incumbent
+        )
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
         self.incumbent = self.workspace.incumbent
 
@@ -164,6 +170,22 @@ class Loop:
         elif status is Status.unbounded and not (box.is_first and self._has_ray()):
             self.master.set_box(box.grown())
         return self.master.box is not box
+
+    def _solve_aside(
+        self, problem: Problem, start: WarmStart, budget: Budget
+    ) -> AsideOptimum | None:
+        monitor = self.monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
+        loop, optimum = (
+            Loop(problem, self.settings.on_default_solver(), monitor, start),
+            None,
+        )
+        with attempting():
+            optimum = loop.run()[1]
+        budget.spend(COSTS.per_cold_solve + loop.workspace.work)
+        duals = loop.master.duals(optimum.solution) if optimum else None
+        if optimum is None or duals is None or not duals.are_complete:
+            return None
+        return AsideOptimum(optimum.point, duals, loop.workspace.starts(duals.cuts))
 
     def _has_ray(self) -> bool:
         """Whether the problem itself has a direction of endless gain."""

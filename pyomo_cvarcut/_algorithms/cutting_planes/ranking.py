@@ -18,13 +18,14 @@ from pyomo_cvarcut._algorithms.cutting_planes.strategies.cone_steps import ConeS
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.interior_point import (
     InteriorPoint,
 )
+from pyomo_cvarcut._algorithms.cutting_planes.strategies.newton_steps import NewtonSteps
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.proximal import ProximalSteps
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.wide_band import WideBand
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import Workspace
 from pyomo_cvarcut._backends.cost_model import Budget, Overrun
 from pyomo_cvarcut._risk.limit import Limit
 
-KINDS = ConeSteps, InteriorPoint, WideBand, ProximalSteps
+KINDS = NewtonSteps, ConeSteps, InteriorPoint, WideBand, ProximalSteps
 STRATEGIES: dict[str, type[Strategy]] = {kind.name: kind for kind in KINDS}
 logger = logging.getLogger("pyomo_cvarcut")
 

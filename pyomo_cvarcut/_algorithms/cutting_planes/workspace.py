@@ -1,6 +1,6 @@
 """What all strategies work on: the master, and a separator for each limit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import MasterSolution
-from pyomo_cvarcut._backends.cost_model import COSTS
-from pyomo_cvarcut._problem.duals import Multipliers
+from pyomo_cvarcut._backends.cost_model import COSTS, Budget
+from pyomo_cvarcut._problem.duals import Duals, Multipliers
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Clock
 from pyomo_cvarcut._risk.function import Cut, Evaluation
@@ -54,6 +54,18 @@ class Iterates(NamedTuple):
     average: Vector
 
 
+class AsideOptimum(NamedTuple):
+    """That of a problem which a strategy has made, from a loop of its own."""
+
+    point: Vector
+    duals: Duals
+    starts: list[LimitStart | None]
+
+
+#: None if there is no optimum. The work is charged to the budget.
+SolveAside = Callable[[Problem, WarmStart, Budget], AsideOptimum | None]
+
+
 class Workspace:
     def __init__(
         self,
@@ -61,8 +73,10 @@ class Workspace:
         settings: Settings,
         clock: Clock,
         start: WarmStart,
+        solve_aside: SolveAside,
         incumbent: Incumbent | None = None,
     ) -> None:
+        self.solve_aside = solve_aside
         self.problem, self.settings, self.clock = problem, settings, clock
         self.tuning = tuning = settings.tuning
         backend = settings.make_backend(problem.program)

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 from pyomo_cvarcut._algorithms.cutting_planes.loop import Loop
 from pyomo_cvarcut._algorithms.integers.loop import IntegerLoop
-from pyomo_cvarcut._algorithms.integers.subproblems import attempting
 from pyomo_cvarcut._algorithms.monitor import WithoutPoints
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._problem.duals import Duals
-from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._problem.status import Status, attempting
 
 
 class Root(NamedTuple):

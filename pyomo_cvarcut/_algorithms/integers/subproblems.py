@@ -25,7 +25,7 @@ from pyomo_cvarcut._problem.feasibility import fractional, projected
 from pyomo_cvarcut._problem.narrowing import Bounds, narrowed
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.restriction import Restriction
-from pyomo_cvarcut._problem.status import SolverFailure, Status, Stop
+from pyomo_cvarcut._problem.status import attempting
 from pyomo_cvarcut._risk.limit import Limit
 
 #: The tolerance on the limits where a point only has to put the integers in order.
@@ -201,16 +201,6 @@ class Subproblems:
             yield
         finally:
             self._loop.work_aside += loop.workspace.work
-
-
-@contextmanager
-def attempting() -> Iterator[None]:
-    """Around a solve that nothing rests on. It ends if the solver cannot decide it."""
-    try:
-        yield
-    except Stop as stop:
-        if stop.status is not Status.error or isinstance(stop, SolverFailure):
-            raise
 
 
 def _pass_cost(problem: Problem) -> float:

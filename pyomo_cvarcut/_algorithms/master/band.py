@@ -29,6 +29,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by
 from pyomo_cvarcut._risk import worst_scenarios
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.loss_maps import LargestLine
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
 
 #: The weights of a cut from duals may be off by this much for a solver's tolerance.
@@ -205,23 +206,28 @@ class Band:
     def hinges(self, chosen: Mask) -> Hinges:
         levels, scenarios = np.nonzero(chosen & (self.risk.probabilities > 0))
         rows, owners = self.risk.groups.rows_of(scenarios)
-        if self.risk.has_fixed_kinks:  # The mean needs no piece for zero.
-            is_mean = (levels == len(self.above) - 1) & (np.bincount(owners) > 1)
-            is_kept = ~is_mean[owners] | (rows != self._assumed_rows[scenarios][owners])
+        is_mean = (levels == len(self.above) - 1) & self.risk.has_fixed_kinks
+        if is_mean.any():  # It needs no piece for zero.
+            has_others = (is_mean & (np.bincount(owners) > 1))[owners]
+            is_kept = ~has_others | (rows != self._assumed_rows[scenarios][owners])
             rows, owners = rows[is_kept], owners[is_kept]
+        weights = (self._rates[levels] * self.risk.probabilities[scenarios])[owners]
+        levels, scenarios, is_mean = levels[owners], scenarios[owners], is_mean[owners]
         # A piece is a row's excess over the threshold, or zero, less the assumed one.
         # So the assumed row's own place is free to hold the piece for zero.
-        is_above = self.above[levels, scenarios][owners]
-        assumed = self._assumed_rows[scenarios][owners]
+        is_above, assumed = self.above[levels, scenarios], self._assumed_rows[scenarios]
         is_zero = is_above & (rows == assumed)
+        is_first = np.diff(owners, prepend=-1) > 0
+        if isinstance(self.risk.loss_map, LargestLine):  # Each kink is a hinge apart.
+            assumed = np.where(is_mean, rows + np.sign(assumed - rows), assumed)
+            is_first |= is_mean
         both = np.append(np.where(is_zero, -1, rows), np.where(is_above, assumed, -1))
         used = np.unique(both[both >= 0])
         places = np.where(both >= 0, np.searchsorted(used, both), -1)
-        pieces = Differences(*places.reshape(2, -1))
-        weights = self._rates[levels] * self.risk.probabilities[scenarios]
+        pieces, owners = Differences(*places.reshape(2, -1)), np.cumsum(is_first) - 1
         slopes = pieces.of(np.ones(len(used)))
-        names = levels[owners] * self.risk.source.shape[0] + rows
-        return Hinges(used, pieces, slopes, levels[owners], owners, weights, names)
+        names = levels * self.risk.source.shape[0] + rows
+        return Hinges(used, pieces, slopes, levels, owners, weights[is_first], names)
 
     def misplaced(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
         """For each level and scenario, the risk that is lost for want of its hinge."""
@@ -255,7 +261,9 @@ class Band:
         total = sum_by(places, np.concatenate(weights))
         if (error := abs(total.sum() / risk.measure.shift_rate - 1)) > 1e-7:
             return None, error
-        return risk.combine(used[total > 0], total[total > 0]), error
+        # Hinges that are apart may leave a negative weight on the line between them.
+        is_used = total != 0 if isinstance(risk.loss_map, LargestLine) else total > 0
+        return risk.combine(used[is_used], total[is_used]), error
 
 
 def last_distances(risk: RiskFunction, found: Evaluation, thresholds: Vector) -> Vector:

@@ -9,11 +9,15 @@ from pyomo_cvarcut._data.storage.base import Scenarios
 
 
 class Multiples(Scenarios):
-    """With k factors, its row ``k * i + j`` is ``factors[j]`` times row i."""
+    """Its row ``k * i + j`` is ``factors[i, j]`` times row i, for k factors a row.
+
+    One vector of factors stands for those of every row.
+    """
 
     def __init__(self, source: Scenarios, factors: Vector) -> None:
         self._source, self.factors, self.lazy = source, factors, source.lazy
-        self.shape = (source.shape[0] * len(factors), source.shape[1])
+        self._count = factors.shape[-1]
+        self.shape = (source.shape[0] * self._count, source.shape[1])
 
     @property
     def cells(self) -> int:
@@ -30,41 +34,57 @@ class Multiples(Scenarios):
         return self._of_each(self._source.product(x))
 
     def products(self, points: Vector) -> Vector:
-        return self._of_each(self._source.products(points))
+        return np.column_stack([*map(self._of_each, self._source.products(points).T)])
 
     def rows(self, indices: Indices) -> Matrix:
-        own, places = np.divmod(indices, len(self.factors))
-        return _times(self._source.rows(own), self.factors[places])
+        own, factors = self.origins(indices)
+        return _times(self._source.rows(own), factors)
 
     def cells_at(self, indices: Indices, columns: Indices) -> Vector:
-        own, places = np.divmod(indices, len(self.factors))
-        return self._source.cells_at(own, columns) * self.factors[places, None]
+        own, factors = self.origins(indices)
+        return self._source.cells_at(own, columns) * factors[:, None]
 
     def sample(self) -> tuple[Indices, Matrix]:
         """By the least factor but 0, so that no steep one makes the rest look small."""
-        indices, rows = self._source.sample()
-        place = np.argmin(np.where(self.factors != 0, abs(self.factors), np.inf))
-        return len(self.factors) * indices + place, rows * self.factors[place]
+        own, rows = self._source.sample()
+        sizes = np.where(self.factors != 0, abs(self.factors), np.inf)
+        places = np.argmin(sizes if sizes.ndim == 1 else sizes[own], axis=-1)
+        indices = self._count * own + places
+        return indices, _times(rows.copy(), self.origins(indices)[1])
 
     def subset(self, indices: Indices) -> Scenarios:
-        """They are all multiples of some rows."""
-        count = len(self.factors)
-        return Multiples(self._source.subset(indices[::count] // count), self.factors)
+        """They are all the multiples of some rows."""
+        own, factors = indices[:: self._count] // self._count, self.factors
+        own_factors = factors if factors.ndim == 1 else factors[own]
+        return Multiples(self._source.subset(own), own_factors)
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
-        own, places = np.divmod(indices, len(self.factors))
-        totals = sum_by(own, weights * self.factors[places])
-        used = np.flatnonzero(totals)
-        if not len(used):
-            return np.zeros(self.shape[1])
-        return self._source.weighted_sum(used, totals[used])
+        own, totals = self.on_own_rows(indices, weights)
+        return (
+            self._source.weighted_sum(own, totals)
+            if len(own)
+            else np.zeros(self.shape[1])
+        )
+
+    def origins(self, indices: Indices) -> tuple[Indices, Vector]:
+        """For each of these rows, the one that it is a multiple of, and its factor."""
+        return indices // self._count, self.factors.take(indices % self.factors.size)
+
+    def on_own_rows(self, indices: Indices, weights: Vector) -> tuple[Indices, Vector]:
+        """The same weighted sum, of the rows that these are multiples of."""
+        own, factors = self.origins(indices)
+        totals = sum_by(own, weights * factors)
+        return (used := np.flatnonzero(totals)), totals[used]
 
     def _of_each(self, by_row: Vector) -> Vector:
-        multiples = np.stack([factor * by_row for factor in self.factors], axis=1)
-        return multiples.reshape(-1, *by_row.shape[1:])
+        multiples = np.empty((len(by_row), self._count))
+        for place, factors in enumerate(self.factors.T):
+            np.multiply(by_row, factors, out=multiples[:, place])
+        return multiples.ravel()
 
 
 def _times(rows: Matrix, factors: Vector) -> Matrix:
+    """Dense rows are changed in place."""
     if isinstance(rows, np.ndarray):
         rows *= factors[:, None]
         return rows

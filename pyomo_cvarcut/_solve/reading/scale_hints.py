@@ -30,6 +30,7 @@ from pyomo_cvarcut._problem.problem import Program
 from pyomo_cvarcut._reductions.big_m import tightened
 from pyomo_cvarcut._reductions.scaling.scales import COLUMN_FIT
 from pyomo_cvarcut._reductions.scaling.units import typical_point
+from pyomo_cvarcut._risk.probabilities import uniform
 from pyomo_cvarcut._solve.reading.column_units import (
     HARMLESS,
     HARMLESS_IF_CURVED,
@@ -66,7 +67,8 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     of_rows = _of_linear_rows(given)
     is_kink = np.array([type(row.label) is Auxiliary for row in linear], bool)
     rows = [of_rows.of_rows(~is_kink)]
-    rows += [_of_block(entry, len(lower)) for entry in arrays.blocks]
+    with_curves = [entry for entry in arrays.blocks if entry.risk.curve is not None]
+    rows += [_of_block(e, len(lower)) for e in arrays.blocks if e not in with_curves]
     if curved:
         found = _of_quadratics(curved, arrays.curved_rows)
         rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
@@ -90,6 +92,10 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     is_too_large = (known == 0) & (reach > 0) & (COLUMN_FIT * reach < units)
     if is_too_large.any():
         known = np.where(is_too_large, reach, known)
+        units = infer(known, rows, objective)
+    if with_curves:  # How steep a curve is depends on the size of the positions.
+        known = np.where(positions, units, known)
+        rows += [_of_block(e, len(lower), _steepness(e, units)) for e in with_curves]
         units = infer(known, rows, objective)
     if not others or program.nonlinear is None:
         return units
@@ -144,15 +150,27 @@ def _of_linear_rows(given: Rows) -> ScaleHints:
     return ScaleHints.linear(given.matrix, floors, ceilings * (is_bound | ~is_band))
 
 
-def _of_block(entry: BlockArrays, width: int) -> ScaleHints:
+def _of_block(entry: BlockArrays, width: int, steepness: float = 1.0) -> ScaleHints:
     """One row, of the losses' typical sizes and the limit."""
     survey, mapping = entry.survey, entry.positions.matrix
     losses = survey.floored_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
-    sizes = sum_by(mapping.indices, losses, width)
+    sizes = steepness * sum_by(mapping.indices, losses, width)
     sizes += abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
     cap, shift = entry.sides.constants.tolist()
-    floor = max(survey.gross(entry.positions.constants), abs(shift), -cap)
+    floor = max(steepness * survey.gross(entry.positions.constants), abs(shift), -cap)
     return _one_row(sizes, floor, max(cap, 0.0))
+
+
+def _steepness(entry: BlockArrays, units: Vector) -> float:
+    """That of its curve on a sample, where the columns share one unit equally."""
+    risk, (mapping, base) = entry.risk, entry.positions
+    assert risk.curve is not None
+    x = base + mapping @ units[: mapping.shape[1]] / len(base)
+    indices, rows = risk.source.sample()
+    losses = risk.sign * (rows @ x)
+    losses += 0.0 if risk.offsets is None else risk.offsets[indices]
+    chances = uniform(1 / len(losses), len(losses))
+    return risk.curve.function.steepness(losses, chances, entry.survey.gross(x)) or 1.0
 
 
 def _of_quadratics(rows: list[Row], expansion: Expansion) -> ScaleHints:

@@ -49,7 +49,7 @@ class ProximalSteps(Strategy):
     ) -> float:
         steps = USUAL_PROXIMAL_STEPS
         for limit in limits:
-            if not limit.risk.has_curvature:
+            if not limit.risk.has_curvature or limit.risk.curve:
                 free = _moving_count(limit, starting.is_moving)
                 steps += PROXIMAL_STEPS_PER_POSITION * free
         return steps * self._step_cost(limits, starting.is_moving)

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_cvarcut._algorithms.incumbent import with_cap_at
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, sum_by
@@ -25,7 +24,7 @@ from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.feasibility import onto_bounds
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Clock, Status
-from pyomo_cvarcut._risk.curvature import hessian_at
+from pyomo_cvarcut._risk.curvature import hessian_at, over_all_columns
 from pyomo_cvarcut._risk.function import Cut
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck, LinearForm
 
@@ -168,16 +167,10 @@ class ProximalBundle:
             self._best = z
 
     def _hessian(self, limit: Limit, check: LimitCheck) -> Sparse:
-        width = self._program.width
         among = np.flatnonzero(self._is_moving[limit.columns])
-        found = hessian_at(limit, check.evaluation, among)
-        if found is None:
-            return sparse.csr_array((width, width))
-        # The other columns get a diagonal, or a step would go to their far bounds.
-        columns, others = limit.columns[among], np.delete(limit.columns, among)
-        places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
-        values = np.append(found, np.full(len(others), found.diagonal().mean()))
-        return sparse.csr_array((values, (places[0], places[1])), (width, width))
+        return over_all_columns(
+            limit, hessian_at(limit, check.evaluation, among), among
+        )
 
     def _curvature_term(self, centre: _Centre, z: Vector) -> float:
         """The most that curvature adds to a risk on the way to z, in tolerances."""

@@ -1,0 +1,57 @@
+"""A limit whose curve gives way to a tangent in each scenario, but for its kinks.
+
+That keeps the measure's own kinks too, so it has hinges. It lies below the curved risk,
+and equals that at the losses where the tangents were taken.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cvarcut._data.storage.dense import DenseScenarios
+from pyomo_cvarcut._data.storage.multiples import Multiples
+from pyomo_cvarcut._risk.composition import with_lines
+from pyomo_cvarcut._risk.cvar import Mean
+from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
+from pyomo_cvarcut._risk.limit import Limit
+from pyomo_cvarcut._risk.survey import survey_of
+
+
+class TangentRisk:
+    """``limit`` stands in for the ``curved`` one, near the evaluation."""
+
+    def __init__(self, curved: Limit, found: Evaluation) -> None:
+        self._curved, curve = curved.risk, curved.risk.curve
+        assert curve is not None
+        lines, rest = curve.function.split
+        #: If the stand-in is linear, it is this one cut, and reads no scenario.
+        self.only_cut: Cut | None = None
+        if len(lines.slopes) == 1 and curve.is_of_one_row and curved.risk.is_mean:
+            self.only_cut = cut = curved.risk.cut(found)
+            source, offsets = (
+                DenseScenarios(cut.gradient[None]),
+                np.array([cut.constant]),
+            )
+            risk = RiskFunction(source, Mean(), np.ones(1), offsets=offsets)
+            survey = curved.survey.times(curved.steepness)
+        else:
+            losses = curve.groups.losses(found.row_losses)[curved.risk.row_owners]
+            values, slopes = rest.tangents(losses)
+            self._intercepts = np.add.outer(values - slopes * losses, lines.intercepts)
+            plain = replace(curved.risk, loss_map=curve.groups)
+            risk = with_lines(
+                plain, np.add.outer(slopes, lines.slopes), self._intercepts
+            )
+            survey = survey_of(risk)
+        self.limit = replace(curved, risk=risk, survey=survey, steepness=1.0)
+
+    def as_cut_of_curve(self, cut: Cut) -> Cut:
+        """The same cut, on the rows of the curved risk."""
+        if self.only_cut is not None:
+            return self.only_cut
+        risk = self.limit.risk
+        assert isinstance(risk.source, Multiples)
+        rows, weights, intercept = risk.terms_of(cut)
+        intercept += float(weights @ self._intercepts.take(rows))
+        own = risk.source.on_own_rows(rows, weights)
+        return self._curved.as_cut(*own, risk.sign * cut.gradient, intercept)
