@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_cvarcut._arrays import Indices, Mask, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._risk.loss_function import LossFunction
-from pyomo_cvarcut._risk.loss_maps import Identity, RowGroups
+from pyomo_cvarcut._risk.loss_maps import RowGroups
 from pyomo_cvarcut._risk.measure import Support
 
 #: Kinks are smoothed over so many scenarios, but within these shares of the spread.
@@ -30,10 +30,6 @@ class CurvedLoss(RowGroups):
 
     function: LossFunction
     groups: RowGroups
-
-    @property
-    def is_of_one_row(self) -> bool:
-        return isinstance(self.groups, Identity)
 
     def losses(self, row_losses: Vector) -> Vector:
         return self.function.tangents(self.groups.losses(row_losses)).values

@@ -124,10 +124,13 @@ class RiskFunction:
         return self.loss_map if isinstance(self.loss_map, CurvedLoss) else None
 
     @property
-    def is_mean(self) -> bool:
-        """Whether it is a multiple of the mean."""
-        form = self.measure.hinge_form
-        return form is not None and form.levels[0] >= (1 - LEVEL_ROUNDING) * self.mass
+    def is_smooth_mean(self) -> bool:
+        """Whether it is the mean of a curve, with no kink that hinges could hold."""
+        curve, form = self.curve, self.measure.hinge_form
+        if curve is None or form is None or not isinstance(curve.groups, Identity):
+            return False
+        is_mean = form.levels[0] >= (1 - LEVEL_ROUNDING) * self.mass
+        return is_mean and len(curve.function.split[0].slopes) == 1
 
     @property
     def has_fixed_kinks(self) -> bool:

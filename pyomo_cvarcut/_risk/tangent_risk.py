@@ -16,6 +16,9 @@ from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._risk.survey import survey_of
 
+#: On hinges it is held to this share of the tolerance, or steps would end in noise.
+TOLERANCE_SHARE = 1e-2
+
 
 class TangentRisk:
     """``limit`` stands in for the ``curved`` one, near the evaluation."""
@@ -26,7 +29,7 @@ class TangentRisk:
         lines, rest = curve.function.split
         #: If the stand-in is linear, it is this one cut, and reads no scenario.
         self.only_cut: Cut | None = None
-        if len(lines.slopes) == 1 and curve.is_of_one_row and curved.risk.is_mean:
+        if curved.risk.is_smooth_mean:
             self.only_cut = cut = curved.risk.cut(found)
             source, offsets = (
                 DenseScenarios(cut.gradient[None]),
@@ -43,6 +46,7 @@ class TangentRisk:
                 plain, np.add.outer(slopes, lines.slopes), self._intercepts
             )
             survey = survey_of(risk)
+            curved = replace(curved, tolerance=TOLERANCE_SHARE * curved.tolerance)
         self.limit = replace(curved, risk=risk, survey=survey, steepness=1.0)
 
     def as_cut_of_curve(self, cut: Cut) -> Cut:
