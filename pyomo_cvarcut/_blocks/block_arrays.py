@@ -83,7 +83,9 @@ class BlockArrays:
         """Over so many columns, in the user's units."""
         risk, sides = self.risk, dense_rows(self.sides.matrix, width)
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
-        recourse = self.state.definition.table is None and has_recourse(risk.source)
+        recourse = self.state.definition.table is None and has_recourse(
+            self.snapshot.losses.source
+        )
         return Limit(
             kind=self.state.kind,
             name=self.cap.name if self.is_term else self.state.name,

@@ -55,7 +55,7 @@ def check_body_uses(model: Any, bodies: list[Body]) -> None:
     for state in states:
         sides = {
             "limit": (state.definition.limit, -1),
-            "offset": (state.definition.shift, 1),
+            "offset": (state.definition.shift, state.definition.direction),
         }
         for name, (given, side) in sides.items():
             try:

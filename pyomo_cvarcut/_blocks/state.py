@@ -30,6 +30,10 @@ class CutList(ConstraintList):
             block._state.forget()
 
 
+def _are_close(now: Vector, then: Vector) -> bool:
+    return now.shape == then.shape and np.allclose(now, then, 1e-9, 0)
+
+
 class BlockState:
     """The one owner of a block's own cuts, its price and its warm start."""
 
@@ -174,9 +178,7 @@ class BlockState:
         definition, then = self.current(), self._reformulated_sums
         if self.are_rows_outdated:
             what = "A Param in the measure, function, probabilities or offsets"
-        elif then is not None and not np.allclose(
-            definition.uneven_sums(), then, 1e-9, 0
-        ):
+        elif then is not None and not _are_close(definition.uneven_sums(), then):
             what = "The data"
         elif self._have_ranges_widened():
             what = "A bound, a fixed value or a Param behind the big M"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_cvarcut._arrays import Indices, Sparse, Vector
+from pyomo_cvarcut._arrays import Indices, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._data.storage.base import row_blocks
 from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.function import Cut, Evaluation, sampled
@@ -44,6 +44,17 @@ def smooth_hessian_at(limit: Limit, found: Evaluation, among: Indices) -> Vector
     assert curve is not None
     smooth = replace(curve, function=curve.function.split[1])
     return _with_ridge(_of_curve(limit, smooth, found, among))
+
+
+def sparse_hessian_at(limit: Limit, found: Evaluation) -> Sparse:
+    """The same over all columns, for scenarios that have variables of their own."""
+    curve, (row_losses, losses, support) = limit.risk.curve, found
+    assert curve is not None
+    bends = replace(curve, function=curve.function.split[1]).bends(row_losses)
+    rows = curve.worst_rows(support.scenarios, row_losses, losses)
+    moves = sparse.csr_array(limit.risk.source.rows(rows) @ limit.mapping)
+    weights = support.weights * bends[support.scenarios]
+    return sparse.csr_array(moves.T @ scaled_rows(moves, weights))
 
 
 def over_all_columns(limit: Limit, hessian: Vector | None, among: Indices) -> Sparse:

@@ -46,7 +46,8 @@ class TangentRisk:
                 plain, np.add.outer(slopes, lines.slopes), self._intercepts
             )
             survey = survey_of(risk)
-            curved = replace(curved, tolerance=TOLERANCE_SHARE * curved.tolerance)
+            tolerance = TOLERANCE_SHARE * curved.tolerance
+            curved = replace(curved, tolerance=tolerance, explicit=curved.has_recourse)
         self.limit = replace(curved, risk=risk, survey=survey, steepness=1.0)
 
     def as_cut_of_curve(self, cut: Cut) -> Cut:

@@ -11,10 +11,15 @@ import pytest
 from hypothesis.errors import UnsatisfiedAssumption
 from recipes import FORCED
 
-from pyomo_cvarcut import CVaRConstraint, solve
+from pyomo_cvarcut import CVaRConstraint, maximum, minimum, solve
 
 PYOMO = SimpleNamespace(
     abs=abs,
+    maximum=maximum,
+    minimum=minimum,
+    larger=lambda a, b: pyo.Expr_if(a >= b, a, b),
+    log_sum_exp=lambda v: pyo.log(sum(map(pyo.exp, v))),
+    cost_by_rate=lambda t: abs(t) * (0.2 + pyo.sqrt(abs(t))),
     power=pow,
     sqrt=pyo.sqrt,
     log=pyo.log,
@@ -32,6 +37,11 @@ PYOMO = SimpleNamespace(
 )
 CVXPY = SimpleNamespace(
     abs=cp.abs,
+    maximum=cp.maximum,
+    minimum=cp.minimum,
+    larger=cp.maximum,
+    log_sum_exp=lambda v: cp.log_sum_exp(cp.hstack(list(v))),
+    cost_by_rate=lambda t: 0.2 * cp.abs(t) + cp.abs(t) ** 1.5,
     power=cp.power,
     sqrt=cp.sqrt,
     log=cp.log,
@@ -78,9 +88,18 @@ TERMS = {
     "reciprocal": lambda f, w, d: sum(map(f.inverse, w)) / len(w) ** 2,
     "square over": lambda f, w, d: f.square_over(w[0] - w[1], w[2] + 0.2),
     "squared turnover": lambda f, w, d: f.power(sum(map(f.abs, w - d.held)), 2),
+    "free band": lambda f, w, d: sum(f.maximum(f.abs(e) - 0.05, 0) for e in w - d.held),
+    "largest": lambda f, w, d: f.maximum(*(w - d.held)),
+    "least": lambda f, w, d: -f.minimum(*(d.outcomes @ w)),
+    "largest curve": lambda f, w, d: f.maximum(w[0] ** 2, f.exp(-w[1]) - 0.7, w[2] / 3),
+    "log of the least": lambda f, w, d: -f.log(1 + f.minimum(*w)),
+    "condition": lambda f, w, d: sum(f.larger(e, -e / 2) for e in w - d.held),
+    "rate times size": lambda f, w, d: sum(map(f.cost_by_rate, w - d.held)),
+    "log-sum-exp": lambda f, w, d: f.log_sum_exp(-3 * d.outcomes @ w),
+    "log-sum-exp of a convex": lambda f, w, d: f.log_sum_exp(map(f.abs, w - d.held)),
 }
 BARRIERS = {"log", "reciprocal"}
-PIECEWISE_LINEAR = ["abs", "purchases"]
+PIECEWISE_LINEAR = ["abs", "purchases", "largest", "condition"]
 PLACES = ["objective", "objective", "constraint", "floor", "budget", "offset", "limit"]
 CHOICES = {
     "risk": ["limit", "limit", "objective", "both", "constraint", "ratio", "inverse"],

@@ -23,6 +23,7 @@ import numpy as np
 from agreement import assert_agrees, assert_claims_hold
 from convex_models import ConvexInstance, ConvexRecipe, assert_agrees_with_cvxpy
 from desk_cases import KINDS, assert_solves_like_its_twin, drawn_case
+from function_models import FunctionRecipe, assert_function_agrees
 from hypothesis.errors import UnsatisfiedAssumption
 from recipes import (
     BLOCK_CHOICES,
@@ -41,7 +42,7 @@ from wrong_units import assert_never_false
 
 #: In every hundred cases.
 SORTS = {"large": 10, "value-at-risk": 1, "edits": 1, "gurobi_direct": 1}
-SORTS |= {"scip_direct": 1, "cbc": 1, "small": 35, "spelling": 8}
+SORTS |= {"scip_direct": 1, "cbc": 1, "small": 25, "functions": 10, "spelling": 8}
 SORTS |= {"convex": 10, "scaling": 8, "desk": 12, "wrong units": 12}
 #: The same choices as in the tests, with the quick ones more often.
 SMALL_BLOCKS = BLOCK_CHOICES | {"scenarios": [1, 2, 2, 7, 7, 7, 7, 20, 20, 20, 60, 150]}
@@ -170,6 +171,9 @@ def check(number, show=lambda recipe: None):
     if sort == "convex":
         show(recipe := ConvexRecipe.drawn(number))
         return assert_agrees_with_cvxpy(recipe)
+    if sort == "functions":
+        show(recipe := FunctionRecipe.drawn(number))
+        return assert_function_agrees(recipe)
     if sort == "spelling":
         show(spelling := Spelling.drawn(number))
         return assert_agrees_with_appsi_highs(spelling)

@@ -61,7 +61,7 @@ FORCED = {
     "working set": Tuning(**SMALL_SETS),
     "finish": by("interior point", "proximal steps", **SMALL_SETS),
     "finish by cones": by("cone steps", "proximal steps", **SMALL_SETS),
-    "newton steps": by("wide band", "proximal steps"),
+    "newton steps": by("Newton steps", "wide band", "proximal steps"),
     "moving bands": by("interior point", **EVERY_ITERATION),
     # Every strategy falls behind in its first round.
     "restless": by(*Tuning().strategies, overrun_factor=0, retry_factor=1.5),

@@ -21,6 +21,7 @@ from pyomo_cvarcut._blocks.kinds.dominance import DominanceConstraintData
 from pyomo_cvarcut._blocks.reports.report import RiskReport
 from pyomo_cvarcut._errors import InputError, show
 from pyomo_cvarcut._expressions.linear import current_value
+from pyomo_cvarcut._risk.cvar import Mean
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._solve.result import Result
 
@@ -214,7 +215,7 @@ def marks(
     levels = [(block._risk_name, report.total(), "C1", "-")]
     if block.limit is not None:
         levels.append(("limit", current_value(block.limit, block.name), "C3", "--"))
-    if report.measure.hinge_form is not None:
+    if report.measure.hinge_form is not None and not isinstance(report.measure, Mean):
         kind = "drawdown" if isinstance(report.loss_map, Drawdown) else "value"
         levels.insert(0, (f"{kind}-at-risk", report.value_at_risk(), "C2", ":"))
     return [

@@ -33,6 +33,10 @@ PERTURBATION = 0.8
 HEAVIEST_BATCH = 4
 
 
+class OutsideDomain(Exception):
+    """A held-out scenario is outside the domain of the block's function."""
+
+
 class Estimate(NamedTuple):
     risk: float
     new_risk: float
@@ -77,6 +81,8 @@ def estimate(
     losses, pooled = risk.loss_map.losses(row_losses), risk
     if risk.probabilities[has_loss].any():
         pooled = risk if has_loss.all() else _reweighted(risk, has_loss)
+        if risk.curve and pooled.breach(pooled.summarise(row_losses)):
+            raise OutsideDomain
         gap = pooled.measure.support(losses, pooled.probabilities).risk - check.risk
         gap *= split.training_share**0.5
         of_luck = gap * (2 / max(1, _moving_count(positions))) ** 0.5

@@ -10,6 +10,9 @@ from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import holds_a_body
 from pyomo_cvarcut._expressions.components import is_users
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
+from pyomo_cvarcut._expressions.linear import Columns
+from pyomo_cvarcut._expressions.summands import Terms
+from pyomo_cvarcut._expressions.trees import variables_by_id
 from pyomo_cvarcut._reductions.chain import Chain
 from pyomo_cvarcut._reductions.presolve.presolver import Presolve
 from pyomo_cvarcut._reductions.scaling.reduction import Scaling
@@ -87,7 +90,15 @@ def _with_recourse(translation: Translation) -> list[str]:
 
 def _has_recourse(block: BlockArrays, limit: Limit) -> bool:
     source = limit.risk.source
-    height, width = block.snapshot.risk.source.shape
+    height, width = block.snapshot.losses.source.shape
+    if block.snapshot.curved:  # Its terms have columns too, but those follow the rest.
+        terms = block.state.definition.terms
+        free = ([v for v in variables_by_id(e).values() if not v.fixed] for e in terms)
+        rows = [Terms(own, [1.0] * len(own)) for own in free]
+        return (
+            _in_branches(Columns().assemble(rows, str).matrix, height // 2)
+            >= 0.9 * height
+        )
     if block.state.definition.table is None:
         largest = height // 2
     elif width > height > 1 and source.cells <= MOST_CELLS and not source.lazy:
@@ -96,6 +107,11 @@ def _has_recourse(block: BlockArrays, limit: Limit) -> bool:
         return False
     if limit.has_recourse:
         return True
+    source = (
+        source
+        if block.snapshot.risk is block.snapshot.losses
+        else block.snapshot.losses.source
+    )
     in_branches = _in_branches(to_csr(source.rows(np.arange(source.shape[0]))), largest)
     return in_branches >= 0.9 * height
 

@@ -10,7 +10,12 @@ from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._analysis.validation import cautions
 from pyomo_cvarcut._analysis.validation.cap_estimates import CapEstimator, RiskEstimates
 from pyomo_cvarcut._analysis.validation.caps import caps_of, margins_of
-from pyomo_cvarcut._analysis.validation.estimate import Estimate, estimate, without
+from pyomo_cvarcut._analysis.validation.estimate import (
+    Estimate,
+    OutsideDomain,
+    estimate,
+    without,
+)
 from pyomo_cvarcut._analysis.validation.folds import Split, split
 from pyomo_cvarcut._analysis.validation.means import refits
 from pyomo_cvarcut._analysis.validation.preconditions import refuse_dishonest_splits
@@ -122,7 +127,15 @@ class Validator:
                 fold: self._refits[fold].shift(limit, block).at(point)
                 for fold, point in points.items()
             }
-            yield estimate(limit, block.snapshot.risk, own, z, points, shifts)
+            try:
+                yield estimate(limit, block.snapshot.risk, own, z, points, shifts)
+            except OutsideDomain:
+                self._fail(
+                    Status.error,
+                    f"A held-out scenario lies outside the domain of the function of "
+                    f"{block.state.name}, so the risk on new scenarios is infinite. "
+                    "Give the positions tighter bounds.",
+                )
 
     def _solve_on_all_scenarios(self, problem: Problem) -> Verified:
         start = WarmStart.cold(problem, problem.program.known_start)

@@ -33,7 +33,7 @@ from pyomo_cvarcut._data.containers.vectors import has_labels
 from pyomo_cvarcut._data.storage.meter import current_meter
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._data.storage.with_ones import WithOnes
-from pyomo_cvarcut._errors import InputError, show
+from pyomo_cvarcut._errors import InputError, is_real, show
 from pyomo_cvarcut._expressions.convex.parts import PartReader
 from pyomo_cvarcut._expressions.linear import (
     Columns,
@@ -43,7 +43,7 @@ from pyomo_cvarcut._expressions.linear import (
     linear_terms,
 )
 from pyomo_cvarcut._expressions.summands import Terms
-from pyomo_cvarcut._expressions.trees import variables_by_id
+from pyomo_cvarcut._expressions.trees import outline, variables_by_id
 from pyomo_cvarcut._risk.composition import composed
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
 from pyomo_cvarcut._risk.loss_function import LossFunction
@@ -258,7 +258,15 @@ class Definition:
         return risk.has_cuts(cuts, survey_of(risk).column_sizes)
 
     def uneven_sums(self) -> Vector:
-        """Some sums over the matrix, which an edit changes."""
+        """Numbers that change if any does that a reformulation has copied."""
+        terms = self.terms if self.table is None else []
+        curved = [term for term in terms if not is_linear(term)]
+        if curved or self.formula:  # Only linear expressions keep their Params then.
+            curved += [each for each in self.shift_as_position if not is_linear(each)]
+        leaves = [own for term in curved for own, _ in outline(term) if is_real(own)]
+        return np.append(self._sums_of_matrix(), np.array(leaves, float))
+
+    def _sums_of_matrix(self) -> Vector:
         if self.table is None:
             return np.zeros(1)
         if not self._is_in_memory:  # Its rows may come in any order.

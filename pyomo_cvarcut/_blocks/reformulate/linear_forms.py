@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,20 @@ from pyomo_cvarcut._arrays import Indices, Vector, power_of_two
 from pyomo_cvarcut._blocks.arguments.definition import Snapshot
 from pyomo_cvarcut._blocks.block_arrays import read_positions
 from pyomo_cvarcut._blocks.guard import ReformulatedLimit
+from pyomo_cvarcut._blocks.reformulate.convex_rows import ConvexRows
 from pyomo_cvarcut._blocks.state import BlockState
 from pyomo_cvarcut._data.storage.base import row_blocks
 from pyomo_cvarcut._data.storage.dense import to_csr
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._expressions.linear import dot, is_pyomo_number, row_dot
+from pyomo_cvarcut._expressions.convex.parts import PartReader
+from pyomo_cvarcut._expressions.linear import dot, is_linear, is_pyomo_number, row_dot
 from pyomo_cvarcut._expressions.stand_ins import by_condition, in_plain_nodes
 from pyomo_cvarcut._expressions.trees import variables_in
+from pyomo_cvarcut._risk.cvar import Mean
 from pyomo_cvarcut._risk.dominance import Dominance
 from pyomo_cvarcut._risk.drawdown import Drawdown
 from pyomo_cvarcut._risk.evar import EVaR
+from pyomo_cvarcut._risk.loss_maps import Identity
 from pyomo_cvarcut._risk.quantile import VaR
 from pyomo_cvarcut._risk.survey import survey_of
 
@@ -35,10 +40,11 @@ class Form(ABC):
     def __init__(self, state: BlockState, snapshot: Snapshot) -> None:
         self._name, self._definition = state.name, state.definition
         self._caps = state.caps
-        self._risk, self._positions = snapshot.risk, snapshot.positions
+        self._risk = snapshot.losses
+        self._is_curved = bool(snapshot.curved or self._definition.formula)
         self._survey = survey_of(self._risk)
         size = self._survey.column_sizes.max(initial=0.0)
-        is_extreme = size and not 1e-4 < size < 1e4
+        is_extreme = size and not (self._is_curved or 1e-4 < size < 1e4)
         self._unit = float(power_of_two(size)) if is_extreme else 1.0
         self._scenarios = np.flatnonzero(self._risk.probabilities)
 
@@ -52,6 +58,7 @@ class Form(ABC):
 
     def build(self) -> Any:
         form, definition = pyo.Block(concrete=True), self._definition
+        self._form, self._reader = form, PartReader(keeps_abs=True)
         risk = self._add_risk(form)
         shift = self._risk.measure.shift_rate * definition.shift_of_risk
         for name, cap in zip(("limit", "within_body"), self._caps, strict=False):
@@ -65,28 +72,65 @@ class Form(ABC):
         )
 
     def _scenario_losses(self) -> Iterable[tuple[Any, int]]:
-        """Each row's loss, with the scenario that loses at least that."""
+        """Each row's loss, with the scenario that loses at least that.
+
+        Under a function there is one for each scenario.
+        """
         rows, owners = self._risk.groups.rows_of(self._scenarios)
-        return zip(self._losses(rows), self._scenarios[owners].tolist(), strict=True)
+        pairs = zip(self._losses(rows), self._scenarios[owners].tolist(), strict=True)
+        if (formula := self._definition.formula) is None:
+            return pairs
+        function = self._reader.side(formula.expression, 1, "function")
+        losses = self._as_variables(pairs).items()
+        return [(self._convex.of_loss(function, loss), j) for j, loss in losses]
+
+    def _as_variables(self, pairs: Iterable[tuple[Any, int]]) -> Any:
+        """One for each scenario, at or above its losses. It equals an only one."""
+        form, is_only = self._form, isinstance(self._risk.loss_map, Identity)
+        form.loss, form.outcome = (
+            pyo.Var(self._scenarios.tolist()),
+            pyo.ConstraintList(),
+        )
+        for loss, j in pairs:
+            form.outcome.add(loss == form.loss[j] if is_only else loss <= form.loss[j])
+        return form.loss
+
+    @cached_property
+    def _convex(self) -> ConvexRows:
+        return ConvexRows(self._form)
+
+    def _linear(self, expression: Any, name: str) -> Any:
+        """A part of the loss, or a linear expression that is no better."""
+        if is_linear(expression):
+            return expression
+        if not self._is_curved:
+            return in_plain_nodes(expression, by_condition)
+        side = int(self._definition.sign) * self._definition.direction
+        return self._convex.linear(self._reader.side(expression, side, name))
 
     def _losses(self, rows: Indices) -> list[Any]:
         """An expression for the loss of each of the rows."""
         definition, unit = self._definition, self._unit
+        last = [self._linear(each, "offset") for each in definition.shift_as_position]
         if definition.table is None:
             offsets = definition.scenario_offsets()
             offsets = np.zeros(len(definition.terms)) if offsets is None else offsets
-            shift = sum(definition.shift_as_position)
-            return [
-                definition.sign / unit * (definition.terms[j] + shift)
-                + float(offsets[j] / unit)
+            terms = (
+                self._linear(definition.terms[j], definition.scenario_name(j))
                 for j in rows
+            )
+            return [
+                definition.sign / unit * (term + sum(last)) + offset
+                for term, offset in zip(
+                    terms, (offsets[rows] / unit).tolist(), strict=True
+                )
             ]
-        losses = []
+        losses, positions = [], definition.terms + last
         for part in row_blocks(len(rows), self._risk.source.shape[1], 2**22):
             matrix, constants = self._risk.fetch(rows[part])
             scaled = to_csr(matrix) * (1 / unit)
             for i, constant in enumerate((constants / unit).tolist()):
-                losses.append(row_dot(scaled, i, self._positions) + constant)
+                losses.append(row_dot(scaled, i, positions) + constant)
         return losses
 
 
@@ -116,6 +160,18 @@ class RockafellarUryasev(Form):
         weights = np.outer(rates, self._risk.probabilities[scenarios])
         total = dot(measure.weights, list(form.threshold.values()))
         return total + dot(weights.ravel(), list(form.excess.values()))
+
+
+class MeanForm(RockafellarUryasev):
+    """It needs no threshold."""
+
+    def _add_risk(self, form: Any) -> Any:
+        pairs = self._scenario_losses()
+        if self._definition.formula is None:
+            terms = list(self._as_variables(pairs).values())
+        else:
+            terms = [term for term, _ in pairs]
+        return dot(self._risk.probabilities[self._scenarios], terms)
 
 
 class DrawdownForm(RockafellarUryasev):
@@ -196,6 +252,11 @@ class BigMForm(Form):
 
     def _add_risk(self, form: Any) -> Any:
         risk, scenarios = self._risk, self._scenarios.tolist()
+        if self._is_curved:
+            raise InputError(
+                f"The big-M form of {self._name} needs a linear expression for each "
+                "scenario. Use pyomo_cvarcut.solve(), which takes convex ones."
+            )
         assert isinstance(risk.measure, VaR)
         pairs = list(self._scenario_losses())
         ends = np.array([self._range(loss) for loss, _ in pairs])
@@ -243,7 +304,9 @@ class BigMForm(Form):
 def form_of(state: BlockState) -> Form:
     snapshot = state.current().snapshot()
     read_positions(state, snapshot)  # For what it refuses.
-    risk = snapshot.risk
+    risk = snapshot.losses
+    if isinstance(risk.measure, Mean):
+        return MeanForm(state, snapshot)
     if risk.has_hinges:
         return RockafellarUryasev(state, snapshot)
     if isinstance(risk.loss_map, Drawdown):

@@ -40,13 +40,16 @@ class Member(NamedTuple):
     def expressions(self) -> list[tuple[Any, int]]:
         """What rewriting may have read of it, each with a side.
 
-        That is 1 for a block's offset, -1 for its limit, and 0 for a whole component.
+        That is 1 where it may be convex, -1 where concave, and 0 for a whole component.
         """
         if self.role not in (Role.limit, Role.body):
             return [(self.component, 0)]
         definition = state_of(self.component).definition
-        sides = [(definition.shift, 1), (definition.limit, -1)]
-        return sides if self.role is Role.limit else sides[:1]
+        side = definition.direction or 1
+        sides = [(definition.limit, -1)] * (self.role is Role.limit)
+        if definition.table is None:
+            sides += [(term, int(definition.sign) * side) for term in definition.terms]
+        return [(definition.shift, side), *sides]
 
 
 def members_of(arrays: ModelArrays, program: Program) -> tuple[list[Member], Indices]:

@@ -103,7 +103,9 @@ def _confidences_as_tails(translation: Translation) -> list[str]:
 
 def _holds_profits(block: BlockState) -> bool:
     """Whether its author may have taken its risk for a profit."""
-    return block.definition.sign < 0 and block.definition.measure.is_a_loss
+    definition = block.definition
+    is_a_loss = definition.measure.is_a_loss and definition.formula is None
+    return definition.sign < 0 and is_a_loss
 
 
 def _variables_above_risk(pairs: list[tuple[BlockState, LimitCheck]]) -> list[str]:

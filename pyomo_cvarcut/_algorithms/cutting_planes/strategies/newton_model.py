@@ -22,7 +22,11 @@ from pyomo_cvarcut._backends.cost_model import Budget
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem, Program, position_columns
-from pyomo_cvarcut._risk.curvature import over_all_columns, smooth_hessian_at
+from pyomo_cvarcut._risk.curvature import (
+    over_all_columns,
+    smooth_hessian_at,
+    sparse_hessian_at,
+)
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 from pyomo_cvarcut._risk.tangent_risk import TangentRisk
 from pyomo_cvarcut._risk.worst_scenarios import largest
@@ -110,6 +114,8 @@ class NewtonModel:
         among = np.flatnonzero(self._is_fitted[limit.columns])
         if limit.risk.curve is None:
             return over_all_columns(limit, None, among)
+        if limit.has_recourse:
+            return sparse_hessian_at(limit, check.evaluation)
         among = among if len(among) else np.arange(min(1, len(limit.columns)))
         hessian = smooth_hessian_at(limit, check.evaluation, among)
         return over_all_columns(limit, hessian, among)

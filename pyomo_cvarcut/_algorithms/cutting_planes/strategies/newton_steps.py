@@ -65,7 +65,10 @@ class NewtonSteps(Strategy):
         matrix = self._master.program.matrix
         cost = COSTS.per_cold_solve + COSTS.conic(Size(*matrix.shape, matrix.nnz))
         for limit in self._workspace.problem.limits:
-            own = COSTS.newton_step(limit.risk, starting.is_moving[limit.columns].sum())
+            fitted = (
+                0 if limit.has_recourse else starting.is_moving[limit.columns].sum()
+            )
+            own = COSTS.newton_step(limit.risk, int(fitted))
             cost += own * (1.0 if limit.risk.is_smooth_mean else HINGED_STEP_FACTOR)
         return float(USUAL_NEWTON_STEPS * cost)
 

@@ -129,7 +129,7 @@ class ProximalBundle:
             self._move_centre(z, checks)
             return
         gain = objective(centre.z) - objective(z)
-        gain += self._prices @ (centre.excesses - _excesses(checks))
+        gain += float(self._prices @ (centre.excesses - _excesses(checks)))
         if _is_within_domains(checks) and (
             gain > 0 or not _is_within_domains(centre.checks)
         ):
