@@ -17,7 +17,7 @@ def maximum(*terms: Any) -> Any:
 
     Parameters
     ----------
-    *terms : numbers, Pyomo expressions, or NumPy arrays or Series of those
+    terms : numbers, Pyomo expressions, or NumPy arrays or Series of those
         Arrays are taken element by element, as by ``numpy.maximum``. For the largest
         element of one array, write ``maximum(*array)``.
 
@@ -37,8 +37,8 @@ def maximum(*terms: Any) -> Any:
     >>> from pyomo_cvarcut import maximum
     >>> m = pyo.ConcreteModel()
     >>> m.x = pyo.Var(initialize=3)
-    >>> pyo.value(maximum(m.x - 1, 0))
-    2.0
+    >>> pyo.value(maximum(m.x - 0.5, 0))
+    2.5
     """
     kinds = nodes.MaxExpression, nodes.NPV_MaxExpression
     return _by_element("maximum", partial(_extremum, max, *kinds), terms)
@@ -49,7 +49,7 @@ def minimum(*terms: Any) -> Any:
 
     Parameters
     ----------
-    *terms
+    terms
         As for :func:`maximum`.
 
     Returns

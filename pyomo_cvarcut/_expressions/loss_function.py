@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -23,15 +22,16 @@ from pyomo_cvarcut._expressions.sums import (
 from pyomo_cvarcut._problem.curves import CURVES, EXP, LOG, RECIPROCAL
 from pyomo_cvarcut._risk.loss_function import (
     DOMAIN_ROUNDING,
-    MOST_LINES,
     Barrier,
     Lines,
     LossFunction,
-    Tangents,
+    TangentLines,
 )
 
 #: The domain of an exponential ends here, so that its square does not overflow.
 LARGEST_EXPONENT = 300.0
+#: The sizes of the losses between which curves are tried for a crossing.
+GRID = np.geomspace(1e-12, 1e18, 1000)
 #: Values, with slopes that may be one number for all.
 Slanted = tuple[Any, Any]
 
@@ -42,10 +42,10 @@ class SumOfAtoms(LossFunction):
     def __init__(self, total: Sum) -> None:
         self.total = total
 
-    def tangents(self, losses: Vector) -> Tangents:
+    def tangents(self, losses: Vector) -> TangentLines:
         with np.errstate(all="ignore"):
             values, slopes, _ = np.broadcast_arrays(*_at(self.total, losses), losses)
-        return Tangents(values, slopes)
+        return TangentLines(values, slopes)
 
     @cached_property
     def end_slopes(self) -> tuple[float, float]:
@@ -56,14 +56,14 @@ class SumOfAtoms(LossFunction):
         return _lines(self.total)
 
     @cached_property
-    def split(self) -> tuple[Lines, LossFunction]:
-        atoms = self.total.collected()
-        kinked = [pair for pair in atoms if _lines(Sum.of(*pair))]
-        lines = _lines(Sum(atoms=kinked))
-        if lines is None or len(lines.slopes) > MOST_LINES:
-            return super().split
-        rest = [pair for pair in atoms if pair not in kinked]
-        return lines, SumOfAtoms(replace(self.total, atoms=rest))
+    def kinks(self) -> Vector:
+        """A power or a curve around a maximum may smooth its kink away."""
+        if not len(places := np.unique([*_switches(self.total)])):
+            return places
+        steps = np.outer([-1e3, -1, 1, 1e3], 1e-9 * np.where(places, abs(places), 1e-6))
+        slopes = self.tangents((places + steps).ravel()).slopes
+        far_left, left, right, far_right = slopes.reshape(4, -1)
+        return places[2 * (right - left) > far_right - far_left]
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -211,6 +211,32 @@ def _atom_growth(atom: Atom, inputs: list[float]) -> float:
         )
     least, most = atom.curve.recession
     return 0.0 if least <= r <= most else math.inf
+
+
+def _switches(total: Sum) -> Iterator[float]:
+    """Where another member of a maximum becomes the largest."""
+    for _, atom in total.collected():
+        for each in _inputs(atom):
+            yield from _switches(each)
+        if isinstance(atom, Absolute | Maximum):
+            lines = _lines(Sum.of(1, atom))
+            yield from (lines.kinks if lines else _crossings(atom.members)).tolist()
+
+
+@np.errstate(all="ignore")
+def _crossings(members: list[Sum]) -> Vector:
+    """By bisection between the places of a grid, so it may miss two that are close."""
+
+    def largest(losses: Vector) -> Any:
+        return np.argmax([SumOfAtoms(e).tangents(losses).values for e in members], 0)
+
+    grid = np.concatenate([-GRID[::-1], GRID])
+    (firsts,) = np.diff(on_grid := largest(grid)).nonzero()
+    lows, highs = grid[firsts], grid[firsts + 1]
+    for _ in range(50):
+        is_low = largest(middles := (lows + highs) / 2) == on_grid[firsts]
+        lows, highs = np.where(is_low, middles, lows), np.where(is_low, highs, middles)
+    return highs
 
 
 def _lines(total: Sum) -> Lines | None:

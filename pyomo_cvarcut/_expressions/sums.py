@@ -286,4 +286,4 @@ class Unknown(Atom):
 class Quotient(Unknown):
     numerator: Sum
     denominator: Sum
-    reason: str = "is a ratio, which can only be the objective, but for numbers"
+    reason: str = "is a ratio, which can only be the whole objective, plus a constant"

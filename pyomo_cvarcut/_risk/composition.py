@@ -14,10 +14,13 @@ from pyomo_cvarcut._data.storage.multiples import Multiples
 from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.function import RiskFunction
 from pyomo_cvarcut._risk.limit import Limit, LinearForm
-from pyomo_cvarcut._risk.loss_function import MOST_LINES, Lines, LossFunction
+from pyomo_cvarcut._risk.loss_function import Lines, LossFunction
 from pyomo_cvarcut._risk.loss_maps import LargestEvent, LargestLine
 from pyomo_cvarcut._risk.quantile import worst_case
 from pyomo_cvarcut._risk.survey import survey_of
+
+#: With more, a function counts as a curve.
+MOST_LINES = 8
 
 
 def composed(risk: RiskFunction, function: LossFunction) -> RiskFunction:
@@ -36,9 +39,12 @@ def with_lines(risk: RiskFunction, slopes: Vector, intercepts: Vector) -> RiskFu
         groups = LargestEvent(count * groups.starts)
     elif count > 1:
         groups = LargestLine(count * np.arange(len(own) + 1))
-    source = Multiples(risk.source, slopes)
     return replace(
-        risk, source=source, offsets=offsets if offsets.any() else None, loss_map=groups
+        risk,
+        source=Multiples(risk.source, slopes),
+        offsets=offsets if offsets.any() else None,
+        loss_map=groups,
+        origin=None if risk.origin is None else np.arange(len(offsets)),
     )
 
 

@@ -1,13 +1,10 @@
 """A limit's risk near a point: how far it lies above the mean, and how it bends."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Sparse, Vector, scaled_rows
 from pyomo_cvarcut._data.storage.base import row_blocks
-from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.function import Cut, Evaluation, sampled
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -33,24 +30,21 @@ def hessian_at(
 ) -> Vector | None:
     """Over some of the limit's columns. None if the losses are too alike to tell."""
     hessian = _of_measure(limit, found, among)
-    if (curve := limit.risk.curve) is not None:
-        hessian += _of_curve(limit, curve, found, among)
+    if limit.risk.curve is not None:
+        hessian += _of_curve(limit, found, among, with_kinks=True)
     return _with_ridge(hessian)
 
 
 def smooth_hessian_at(limit: Limit, found: Evaluation, among: Indices) -> Vector | None:
     """The same for what the limit's ``TangentRisk`` leaves out."""
-    curve = limit.risk.curve
-    assert curve is not None
-    smooth = replace(curve, function=curve.function.split[1])
-    return _with_ridge(_of_curve(limit, smooth, found, among))
+    return _with_ridge(_of_curve(limit, found, among, with_kinks=False))
 
 
 def sparse_hessian_at(limit: Limit, found: Evaluation) -> Sparse:
     """The same over all columns, for scenarios that have variables of their own."""
     curve, (row_losses, losses, support) = limit.risk.curve, found
     assert curve is not None
-    bends = replace(curve, function=curve.function.split[1]).bends(row_losses)
+    bends = curve.bends(row_losses, with_kinks=False)
     rows = curve.worst_rows(support.scenarios, row_losses, losses)
     moves = sparse.csr_array(limit.risk.source.rows(rows) @ limit.mapping)
     weights = support.weights * bends[support.scenarios]
@@ -96,13 +90,18 @@ def _of_measure(limit: Limit, found: Evaluation, among: Indices | slice) -> Vect
 
 
 def _of_curve(
-    limit: Limit, curve: CurvedLoss, found: Evaluation, among: Indices | slice
+    limit: Limit, found: Evaluation, among: Indices | slice, *, with_kinks: bool
 ) -> Vector:
     """Each scenario adds its weight in the risk, times the function's curvature."""
-    count, (row_losses, losses, support) = len(limit.columns[among]), found
+    curve, count = limit.risk.curve, len(limit.columns[among])
+    assert curve is not None
+    row_losses, losses, support = found
     cells = max(MIN_FITTED_CELLS, FITTED_SHARE * limit.risk.source.cells)
     most = max(ROWS_PER_COLUMN * count + SPARE_ROWS, int(cells / max(1, count)))
-    weights = support.weights * curve.bends(row_losses)[support.scenarios]
+    weights = (
+        support.weights
+        * curve.bends(row_losses, with_kinks=with_kinks)[support.scenarios]
+    )
     bending = np.flatnonzero(weights)
     scenarios, weights = sampled(support.scenarios[bending], weights[bending], most)
     hessian = np.zeros((count, count))

@@ -10,7 +10,9 @@ from pyomo_cvarcut._risk.loss_function import LossFunction
 from pyomo_cvarcut._risk.loss_maps import RowGroups
 from pyomo_cvarcut._risk.measure import Support
 
-#: Kinks are smoothed over so many scenarios, but within these shares of the spread.
+#: A tangent on one side of a kink keeps this far from it, relatively.
+KINK_MARGIN = 1e-11
+#: Slopes are compared over so many scenarios, but within these shares of the spread.
 SMOOTHED_SCENARIOS = 200
 LEAST_SMOOTHING, MOST_SMOOTHING = 0.02, 0.3
 
@@ -89,17 +91,31 @@ class CurvedLoss(RowGroups):
                 return Breach(row, slopes[j], intercept, barrier.is_open)
         return None
 
-    def bends(self, row_losses: Vector) -> Vector:
-        """The function's second derivative in each scenario, with kinks smoothed."""
+    def bends(self, row_losses: Vector, *, with_kinks: bool) -> Vector:
+        """The function's second derivative in each scenario, from nearby slopes."""
         own = self.groups.losses(row_losses)
         share = np.clip(SMOOTHED_SCENARIOS / len(own), LEAST_SMOOTHING, MOST_SMOOTHING)
         steps = np.full(len(own), share * (own.std() or abs(own[0]) or 1.0))
         if self.function.barriers:  # Towards one, the slope grows without end.
             for far in (own - 2 * steps, own + 2 * steps):
                 steps[np.isinf(self.function.values(far))] *= 1e-3
-        return (
-            (self._slopes(own, steps) - self._slopes(own, -steps)).clip(0) / steps / 2
+        ends = np.array([own - steps, own + steps])
+        if not with_kinks:
+            ends = self.between_kinks(ends, np.searchsorted(self.function.kinks, own))
+        low, high = (self.function.tangents(each).slopes for each in ends)
+        spans = ends[1] - ends[0]
+        return np.divide(high - low, spans, out=0 * own, where=spans > 0).clip(0)
+
+    def between_kinks(self, losses: Vector, spans: Indices) -> Vector:
+        """The nearest losses that have so many kinks below them, and lie on none."""
+        if not len(kinks := self.function.kinks):
+            return losses
+        margins = KINK_MARGIN * (abs(kinks) + 1e-3 * abs(losses).mean()) + 1e-300
+        lows, highs = (
+            np.append(-np.inf, kinks + margins),
+            np.append(kinks - margins, np.inf),
         )
+        return np.asarray(np.clip(losses, lows[spans], highs[spans]))
 
     def steepness(self, support: Support, row_losses: Vector, gross: float) -> float:
         """About how fast the risk moves with losses whose terms have this size."""

@@ -125,12 +125,12 @@ class RiskFunction:
 
     @property
     def is_smooth_mean(self) -> bool:
-        """Whether it is the mean of a curve, with no kink that hinges could hold."""
+        """Whether it is the mean of a curve that has no kink."""
         curve, form = self.curve, self.measure.hinge_form
         if curve is None or form is None or not isinstance(curve.groups, Identity):
             return False
         is_mean = form.levels[0] >= (1 - LEVEL_ROUNDING) * self.mass
-        return is_mean and len(curve.function.split[0].slopes) == 1
+        return is_mean and not len(curve.function.kinks)
 
     @property
     def has_fixed_kinks(self) -> bool:

@@ -13,14 +13,12 @@ from pyomo_cvarcut._arrays import Mask, Vector
 DOMAIN_TOLERANCE = 1e-8
 #: One this close to an open end counts as outside.
 DOMAIN_ROUNDING = 1e-14
-#: With more lines, a function is as good as smooth.
-MOST_LINES = 8
 #: The share of a loss's terms over which a secant is taken, and the most secants.
 SECANT_SHARE = 1e-3
 MOST_SECANTS = 2000
 
 
-class Tangents(NamedTuple):
+class TangentLines(NamedTuple):
     """One at each loss."""
 
     values: Vector
@@ -47,7 +45,7 @@ class LossFunction(ABC):
     """It is infinite outside its domain."""
 
     @abstractmethod
-    def tangents(self, losses: Vector) -> Tangents:
+    def tangents(self, losses: Vector) -> TangentLines:
         """Outside the domain, they are finite and touch the function just inside."""
 
     @property
@@ -70,9 +68,9 @@ class LossFunction(ABC):
         return ()
 
     @property
-    def split(self) -> "tuple[Lines, LossFunction]":
-        """A piecewise linear part, and the convex rest."""
-        return Lines.largest_of([(0.0, 0.0)]), self
+    @abstractmethod
+    def kinks(self) -> Vector:
+        """Where its slope jumps, in order. It may miss some."""
 
     @property
     def direction(self) -> int:
@@ -127,14 +125,17 @@ class Lines(LossFunction):
     def pairs(self) -> list[tuple[float, float]]:
         return list(zip(self.slopes.tolist(), self.intercepts.tolist(), strict=True))
 
-    def tangents(self, losses: Vector) -> Tangents:
-        kinks = -np.diff(self.intercepts) / np.diff(self.slopes)
-        slopes = self.slopes[own := np.searchsorted(kinks, losses)]
-        return Tangents(slopes * losses + self.intercepts[own], slopes)
+    def tangents(self, losses: Vector) -> TangentLines:
+        slopes = self.slopes[own := np.searchsorted(self.kinks, losses)]
+        return TangentLines(slopes * losses + self.intercepts[own], slopes)
 
     @property
     def end_slopes(self) -> tuple[float, float]:
         return float(self.slopes[0]), float(self.slopes[-1])
+
+    @property
+    def kinks(self) -> Vector:
+        return -np.diff(self.intercepts) / np.diff(self.slopes)
 
     @property
     def lines(self) -> "Lines":

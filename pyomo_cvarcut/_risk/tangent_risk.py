@@ -1,21 +1,25 @@
-"""A limit whose curve gives way to a tangent in each scenario, but for its kinks.
+"""A limit whose curve gives way to a few tangents in each scenario.
 
-That keeps the measure's own kinks too, so it has hinges. It lies below the curved risk,
-and equals that at the losses where the tangents were taken.
+One touches at the scenario's loss, and one just beyond each kink near that. So it keeps
+those kinks and the measure's own, and has hinges. It lies below the curved risk, and
+equals that at the losses where the tangents were taken.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._data.storage.dense import DenseScenarios
 from pyomo_cvarcut._data.storage.multiples import Multiples
 from pyomo_cvarcut._risk.composition import with_lines
+from pyomo_cvarcut._risk.curved_loss import CurvedLoss
 from pyomo_cvarcut._risk.cvar import Mean
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.limit import Limit
 from pyomo_cvarcut._risk.survey import survey_of
 
+MOST_TANGENTS = 5
 #: On hinges it is held to this share of the tolerance, or steps would end in noise.
 TOLERANCE_SHARE = 1e-2
 
@@ -26,7 +30,6 @@ class TangentRisk:
     def __init__(self, curved: Limit, found: Evaluation) -> None:
         self._curved, curve = curved.risk, curved.risk.curve
         assert curve is not None
-        lines, rest = curve.function.split
         #: If the stand-in is linear, it is this one cut, and reads no scenario.
         self.only_cut: Cut | None = None
         if curved.risk.is_smooth_mean:
@@ -39,13 +42,9 @@ class TangentRisk:
             survey = curved.survey.times(curved.steepness)
         else:
             losses = curve.groups.losses(found.row_losses)[curved.risk.row_owners]
-            values, slopes = rest.tangents(losses)
-            self._intercepts = np.add.outer(values - slopes * losses, lines.intercepts)
+            slopes, self._intercepts = _tangents_near(curve, losses)
             plain = replace(curved.risk, loss_map=curve.groups)
-            risk = with_lines(
-                plain, np.add.outer(slopes, lines.slopes), self._intercepts
-            )
-            survey = survey_of(risk)
+            survey = survey_of(risk := with_lines(plain, slopes, self._intercepts))
             tolerance = TOLERANCE_SHARE * curved.tolerance
             curved = replace(curved, tolerance=tolerance, explicit=curved.has_recourse)
         self.limit = replace(curved, risk=risk, survey=survey, steepness=1.0)
@@ -60,3 +59,17 @@ class TangentRisk:
         intercept += float(weights @ self._intercepts.take(rows))
         own = risk.source.on_own_rows(rows, weights)
         return self._curved.as_cut(*own, risk.sign * cut.gradient, intercept)
+
+
+def _tangents_near(curve: CurvedLoss, losses: Vector) -> tuple[Vector, Vector]:
+    """Their slopes and their intercepts, with a row for each loss."""
+    kinks = curve.function.kinks
+    count = min(len(kinks) + 1, MOST_TANGENTS)
+    firsts = (np.searchsorted(kinks, losses) - count // 2).clip(
+        0, len(kinks) + 1 - count
+    )
+    places = curve.between_kinks(losses[:, None], firsts[:, None] + np.arange(count))
+    values, slopes = (
+        e.reshape(places.shape) for e in curve.function.tangents(places.ravel())
+    )
+    return slopes, values - slopes * places

@@ -88,7 +88,7 @@ BAD_BLOCKS = [
     ({"limit": lambda m: m.x["A"] <= 1}, "limit is .*expected a number"),
     ({"offset": [1, 2]}, "offset has 2 values.*4 scenarios"),
     ({"offset": [1, 2, np.inf, 4]}, "offset has inf in row 2"),
-    ({"offset": lambda m: [m.x["A"]] * 4}, "offset holds .*expected numbers or Params"),
+    ({"offset": lambda m: [m.x["A"]] * 3 + [1]}, "offset differs by more than a num"),
     ({"confidence": lambda m: m.x["A"]}, "expected numbers or Params"),
     ({"limit": 10**400}, "limit is 1000"),
     ({"losses": [[10**400, 1]] * 4}, "losses has 1000.* in row 0, column 0"),

@@ -175,8 +175,9 @@ class FunctionInstance:
         losses = self.losses @ w
         if self.recipe.source == "convex":
             losses = losses + cp.pos(self.losses[:, 0] * w[0] - 0.1)
-        if self.events > 1:
-            losses = cp.max(cp.reshape(losses, (-1, self.events), order="C"), axis=1)
+        if self.events > 1:  # A year's largest event is no gain.
+            losses = cp.reshape(cp.pos(losses), (-1, self.events), order="C")
+            losses = cp.max(losses, axis=1)
         losses = (losses + sum(self._offset(CVXPY, w)))[self.chances > 0]
         return FUNCTIONS[self.recipe.function](CVXPY, losses)
 
@@ -265,6 +266,7 @@ class FunctionInstance:
             risk += weight * (tail if confidence else chances @ values)
         limit = self.limit if self.recipe.place in ("limit", "slack") else 1e3
         rows = [risk <= limit, cp.sum(w) == 1, *(w[i] == 0 for i in left_out)]
+        rows += [row for row in values.domain if row.is_dcp()]
         if self.recipe.bounds != "free":
             rows += [w >= self.bounds[0], w <= self.bounds[1]]
         if self.recipe.has_cvar:
@@ -284,7 +286,7 @@ def assert_function_agrees(recipe, **options):
     m, place = instance.model, recipe.place
     if place != "ratio":
         best, dual = instance.best(float(place == "objective"))
-        if abs(best) > 1e2:  # Only the oracle's own cap holds it back.
+        if place == "objective" and dual > 1e-6:  # Only the oracle's cap holds it.
             raise UnsatisfiedAssumption
     result = cc.solve(m, verify=True, _tuning=FORCED[recipe.forced], **options)
     accuracy = 2e-4 if recipe.has_names else 2e-5

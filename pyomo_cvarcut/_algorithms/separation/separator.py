@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cvarcut._algorithms.separation.anchor import Anchor
 from pyomo_cvarcut._algorithms.separation.working_set import WorkingSet
 from pyomo_cvarcut._algorithms.tuning import Tuning
 from pyomo_cvarcut._arrays import Vector
@@ -34,6 +35,8 @@ class Separator:
         self._stabiliser = Stabiliser()
         self._last_scan: _Scan | None = None
         self._cost_since_scan = 0.0
+        #: For a curved risk: where it has been least.
+        self._anchor: Anchor | None = None
 
     @property
     def last_evaluation(self) -> Evaluation | None:
@@ -91,6 +94,11 @@ class Separator:
                 self._last_scan = scan._replace(risk=self.limit.risk)
         if check.holds and not anyway:
             return None
+        if self._anchor is not None and not check.holds:
+            room = check.cap + self.limit.tolerance * abs(check.cap)  # It has no shift.
+            is_subset = risk.origin is not self.limit.risk.origin
+            if near := self._anchor.drawn_in(risk, x, evaluation, is_subset, room):
+                return self._cut(*near, risk)
         if check.breach is not None:
             own = self.limit.risk if check.is_complete else risk
             return own.feasibility_cut(check.breach)
@@ -116,7 +124,15 @@ class Separator:
             self._last_scan = None  # Frees the rows of the last scan before the next.
             found = self.limit.risk.scan(x, self.working_set.intake)
             self._last_scan, self._cost_since_scan = _Scan(x, *found), 0.0
+            if self.limit.risk.curve is not None:
+                self._offer_anchor(Anchor(x, found[0]))
         return self._last_scan
+
+    def _offer_anchor(self, new: Anchor) -> None:
+        old, risk = self._anchor, new.evaluation.support.risk
+        is_lower = old is None or risk < old.evaluation.support.risk
+        if is_lower and self.limit.risk.breach(new.evaluation) is None:
+            self._anchor = new
 
 
 def blend(average: Vector, newest: Vector) -> Vector:

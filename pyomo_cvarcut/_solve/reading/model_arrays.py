@@ -68,7 +68,7 @@ class ModelArrays:
         cap = state.caps[0]
 
         def read_side(expression: Any, side: int, name: str) -> Terms:
-            if side < 0 and cap is state.body:
+            if name == "limit" and cap is state.body:
                 return Sum.of_variable(cap)
             self.sides.append(part := self._reader.side(expression, side, name))
             assert part.row is not None
