@@ -30,7 +30,7 @@ from pyomo_cvarcut._risk.loss_function import (
 
 #: The domain of an exponential ends here, so that its square does not overflow.
 LARGEST_EXPONENT = 300.0
-#: The sizes of the losses between which curves are tried for a crossing.
+#: Sizes of a loss, between which to look for where two functions cross.
 GRID = np.geomspace(1e-12, 1e18, 1000)
 #: Values, with slopes that may be one number for all.
 Slanted = tuple[Any, Any]
@@ -64,6 +64,21 @@ class SumOfAtoms(LossFunction):
         slopes = self.tangents((places + steps).ravel()).slopes
         far_left, left, right, far_right = slopes.reshape(4, -1)
         return places[2 * (right - left) > far_right - far_left]
+
+    @property
+    def floor(self) -> float:
+        return self.total.range[0]
+
+    @cached_property
+    def fading_side(self) -> int:
+        """Beyond its last kink it is analytic, so it is flat nowhere or everywhere."""
+        side = -self.direction
+        if not side or self.end_slopes[side > 0]:
+            return 0
+        places = [0.0, *_switches(self.total)]
+        last = max(places) if side > 0 else min(places)
+        beyond = np.array([last + side * (1e-6 * abs(last) + 1e-12)])
+        return side if self.tangents(beyond).slopes.any() else 0
 
     @cached_property
     def fingerprint(self) -> bytes:

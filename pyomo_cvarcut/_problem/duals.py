@@ -101,9 +101,10 @@ class Duals:
     def prices(self, problem: Problem) -> Prices:
         return Prices(self.lagrangian(problem).coefficients, np.nan_to_num(self.rows))
 
-    def bound(self, problem: Problem) -> float:
+    def bound(self, problem: Problem, most_rounding: float = np.inf) -> float:
         """No feasible point is better. Minus infinity if the duals show nothing."""
-        below, rounding = self.lagrangian(problem), self.rounding(problem)
+        below = self.lagrangian(problem)
+        rounding = np.minimum(self.rounding(problem), most_rounding)
         return least(below, problem.program, self.point, rounding, 1e3)
 
     def rounding(self, problem: Problem) -> Vector:

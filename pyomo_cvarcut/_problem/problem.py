@@ -365,6 +365,17 @@ class Problem:
         """With the sizes that curved risks have there."""
         return Problem(self.program, tuple(limit.near(z) for limit in self.limits))
 
+    def with_floors(self) -> Program:
+        """Its program, with the rows that hold each curved risk's room at its floor."""
+        program = self.program
+        for limit in self.limits:
+            if (curve := limit.risk.curve) is not None:
+                floor = limit.risk.measure.shift_rate * curve.function.floor
+                room, sides = limit.room, np.array([[floor], [np.inf]])
+                row = sparse.csr_array(room.coefficients[None])
+                program = program.with_rows(row, *(sides - room.constant))
+        return program
+
     def with_integers_relaxed(self) -> "Problem":
         return self.with_program(integer=np.zeros(self.program.width, bool))
 

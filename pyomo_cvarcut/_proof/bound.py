@@ -182,7 +182,7 @@ class _Bounds:
 
     @cached_property
     def _implied_bounds(self) -> tuple[Vector, Vector]:
-        program = self._problem.program.within_implied_bounds()
+        program = self._problem.with_floors().within_implied_bounds()
         return program.lower, program.upper
 
     @cached_property

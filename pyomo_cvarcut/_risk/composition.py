@@ -85,6 +85,18 @@ def asymptotes(limit: Limit) -> list[Limit]:
     ]
 
 
+def fading(limit: Limit) -> Limit | None:
+    """One whose risk is below 0 along the directions that its own falls for ever along.
+
+    None unless it has a curve that does so at no steady rate, as a logarithm does.
+    """
+    curve = limit.risk.curve
+    if curve is None or not (side := curve.function.fading_side):
+        return None
+    plain = replace(limit, risk=replace(limit.risk, offsets=None), base=0 * limit.base)
+    return _with_function(plain, _through_zero([-float(side)]))
+
+
 def domain_limits(limit: Limit) -> list[Limit]:
     """They hold where every scenario is within the domain, or at its end."""
     curve = limit.risk.curve

@@ -32,12 +32,14 @@ def hessian_at(
     hessian = _of_measure(limit, found, among)
     if limit.risk.curve is not None:
         hessian += _of_curve(limit, found, among, with_kinks=True)
-    return _with_ridge(hessian)
+    if not (diagonal := hessian.diagonal()).any():
+        return None
+    return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
 
 
-def smooth_hessian_at(limit: Limit, found: Evaluation, among: Indices) -> Vector | None:
-    """The same for what the limit's ``TangentRisk`` leaves out."""
-    return _with_ridge(_of_curve(limit, found, among, with_kinks=False))
+def smooth_hessian_at(limit: Limit, found: Evaluation, among: Indices) -> Vector:
+    """That of what the limit's ``TangentRisk`` leaves out."""
+    return _of_curve(limit, found, among, with_kinks=False)
 
 
 def sparse_hessian_at(limit: Limit, found: Evaluation) -> Sparse:
@@ -60,12 +62,6 @@ def over_all_columns(limit: Limit, hessian: Vector | None, among: Indices) -> Sp
     places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
     values = np.append(hessian, np.full(len(others), hessian.diagonal().mean()))
     return sparse.csr_array((values, (places[0], places[1])), (width, width))
-
-
-def _with_ridge(hessian: Vector) -> Vector | None:
-    if not (diagonal := hessian.diagonal()).any():
-        return None
-    return np.asarray(hessian + np.diag(RIDGE * (diagonal + RIDGE * diagonal.mean())))
 
 
 def _of_measure(limit: Limit, found: Evaluation, among: Indices | slice) -> Vector:

@@ -12,9 +12,13 @@ from pyomo_cvarcut._risk.measure import Support
 
 #: A tangent on one side of a kink keeps this far from it, relatively.
 KINK_MARGIN = 1e-11
-#: Slopes are compared over so many scenarios, but within these shares of the spread.
+#: Slopes are compared over this share of the losses' spread. To smooth kinks, they are
+#: compared over so many scenarios instead, but within these shares.
+SMOOTH_SPAN = 1e-4
 SMOOTHED_SCENARIOS = 200
 LEAST_SMOOTHING, MOST_SMOOTHING = 0.02, 0.3
+#: Next to the end of the domain, that span shrinks a hundredfold up to so often.
+MOST_SHRINKINGS = 4
 
 
 class Breach(NamedTuple):
@@ -95,10 +99,15 @@ class CurvedLoss(RowGroups):
         """The function's second derivative in each scenario, from nearby slopes."""
         own = self.groups.losses(row_losses)
         share = np.clip(SMOOTHED_SCENARIOS / len(own), LEAST_SMOOTHING, MOST_SMOOTHING)
+        share = share if with_kinks else SMOOTH_SPAN
         steps = np.full(len(own), share * (own.std() or abs(own[0]) or 1.0))
-        if self.function.barriers:  # Towards one, the slope grows without end.
-            for far in (own - 2 * steps, own + 2 * steps):
-                steps[np.isinf(self.function.values(far))] *= 1e-3
+        near = np.arange(len(own) if self.function.barriers else 0)
+        for _ in range(MOST_SHRINKINGS):  # Towards a barrier, slopes grow without end.
+            if len(near):
+                far = own[near] + np.outer([-4, 4], steps[near])
+                values = self.function.values(far.ravel()).reshape(2, -1)
+                near = near[np.isinf(values).any(axis=0)]
+                steps[near] /= 100
         ends = np.array([own - steps, own + steps])
         if not with_kinks:
             ends = self.between_kinks(ends, np.searchsorted(self.function.kinks, own))

@@ -14,7 +14,7 @@ DOMAIN_TOLERANCE = 1e-8
 #: One this close to an open end counts as outside.
 DOMAIN_ROUNDING = 1e-14
 #: The share of a loss's terms over which a secant is taken, and the most secants.
-SECANT_SHARE = 1e-3
+SECANT_SHARE = 1e-6
 MOST_SECANTS = 2000
 
 
@@ -71,6 +71,16 @@ class LossFunction(ABC):
     @abstractmethod
     def kinks(self) -> Vector:
         """Where its slope jumps, in order. It may miss some."""
+
+    @property
+    def floor(self) -> float:
+        """It is never below this."""
+        return -np.inf
+
+    @property
+    def fading_side(self) -> int:
+        """The side on which it falls for ever, but ever more slowly. 0 if on none."""
+        return 0
 
     @property
     def direction(self) -> int:

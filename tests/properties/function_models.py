@@ -115,13 +115,15 @@ class FunctionRecipe:
                 own["source"], own["source"]
             )
             own["offset"] = own["offset"].replace("cost", "variable")
-        if own["place"] == "ratio" and own["function"] not in POSITIVE:
+        is_positive = own["function"] in POSITIVE and own["shape"][0] > own["shape"][1]
+        if own["place"] == "ratio" and not is_positive:
             own["place"] = "objective"
         if own["has_names"]:
             own["shape"] = min(own["shape"][0], 200), min(own["shape"][1], 4)
         if (
             own["has_names"]
             or own["place"] in ("ratio", "slack")
+            or own["source"] == "convex"
             or own["shape"][0] < 99
         ):
             own["bounds"] = own["bounds"].replace("free", "short")

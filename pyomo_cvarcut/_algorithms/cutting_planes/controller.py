@@ -164,7 +164,8 @@ class Controller:
     def _start_without_round(self) -> None:
         """On a dense Hessian, a first round can cost more than the whole solve.
 
-        On a curved risk, cuts are sure to take many rounds.
+        On a curved risk, cuts are sure to take many rounds. Without bounds, they do not
+        even show which positions move.
         """
         program, tuning = self._workspace.problem.program, self._tuning
         near, separators = self._near, self._workspace.separators
@@ -177,6 +178,8 @@ class Controller:
         if curved:
             each = cold + sum(separators[limit].cost(True) for limit in curved)
             rounds = CURVED_CUT_ROUNDS * tuning.min_cut_rounds * each
+            is_free = np.isinf(program.lower) & np.isinf(program.upper)
+            rounds = np.inf if is_free[position_columns(curved)].any() else rounds
         if rounds > tuning.min_strategy_cost:
             starting = StartingEstimate.blind(self._workspace, near)
             offers = self._ranking.offers(near[0], starting, [self._cuts])

@@ -19,6 +19,7 @@ from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.base import Listener, MasterSolution, Stalled
 from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Overrun
 from pyomo_cvarcut._problem import feasibility
+from pyomo_cvarcut._problem.fading import fading_gain
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status, Stop, Undecided, attempting
 
@@ -165,9 +166,12 @@ class Loop:
     def _changes_box(self, status: Status | None) -> bool:
         """Lift or grow the temporary box if that may be why there is no optimum."""
         box = self.master.box
+        # Within the box, cuts on a curve could go on for very long.
+        has_curve = any(limit.risk.curve for limit in self.problem.limits)
+        is_in_doubt = not box.size if has_curve else box.is_first
         if status is Status.infeasible and box.is_on:
             self.master.set_box(box.lifted())
-        elif status is Status.unbounded and not (box.is_first and self._has_ray()):
+        elif status is Status.unbounded and not (is_in_doubt and self._has_ray()):
             self.master.set_box(box.grown())
         return self.master.box is not box
 
@@ -192,6 +196,13 @@ class Loop:
         if self.problem.program.nonlinear is not None:
             return False
         cone = self.problem.recession(self.master.backend.ray_tolerance)
+        if self._has_descent(cone):
+            return True
+        if (fading := fading_gain(self.problem, cone)) and self._has_descent(fading):
+            raise Stop(Status.error, "The solver found no optimum.")
+        return False
+
+    def _has_descent(self, cone: Problem) -> bool:
         _, steepest = Loop(cone, self.settings, self.monitor.aside()).run()
         # A true one reaches the side of the unit box. A shorter one is rounding.
         if steepest is None or abs(steepest.point).max() < 0.5:

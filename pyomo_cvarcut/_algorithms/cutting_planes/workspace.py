@@ -195,12 +195,14 @@ class Workspace:
 
         A global solver may then never end, and a conic one takes several solves or
         stalls. The simplex method loses a few rounds, which matters among many limits.
+        A curved risk needs a point that is not far out on its curve.
         """
         program = self.problem.program
         are_many = len(self.problem.limits) >= MANY_LIMITS and self.settings.accelerate
-        is_at_risk = program.is_curved or are_many or limit.risk.curve is not None
+        is_at_risk = program.is_curved or are_many
         has_columns = bool(limit.room.coefficients.any())
-        return program.nonlinear is not None or (is_at_risk and has_columns)
+        is_general = program.nonlinear is not None or limit.risk.curve is not None
+        return is_general or (is_at_risk and has_columns)
 
     def cuts_to_show(self, limit: Limit, multipliers: Multipliers) -> list[Cut]:
         """Pyomo rows are slow to make, so only the published loop shows idle cuts."""

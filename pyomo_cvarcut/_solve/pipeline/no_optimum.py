@@ -6,8 +6,9 @@ import numpy as np
 
 from pyomo_cvarcut._algorithms.warm_start import WarmStart
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._problem.fading import fading_gain
 from pyomo_cvarcut._problem.problem import Problem
-from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._problem.status import SOLVED, Status
 from pyomo_cvarcut._proof import no_optimum as proofs
 from pyomo_cvarcut._reductions.scaling.scales import Scales
 from pyomo_cvarcut._risk.composition import domain_limits
@@ -19,6 +20,10 @@ NOISE = 1e-9
 ENDLESS = (
     "The objective keeps improving as the argument of a logarithm or a root grows, and "
     "nothing holds that back. Give its variables bounds, or a cost or a risk."
+)
+FADING = (
+    "The objective keeps improving as some positions grow that lose in no scenario, "
+    "and nothing holds them back. Give them bounds or a budget, or use more scenarios."
 )
 
 
@@ -86,6 +91,8 @@ def unless_endless(verifier: Verifier, failed: Verified) -> Verified:
         cone = proofs.growth(problem, units, terms) if terms.any() else None
         return cone is not None and _has_descent(verifier, cone)
 
+    if _has_fading_gain(verifier) and _any_point(verifier) is not None:
+        return verifier.without_point(Status.unbounded, FADING)
     if not can_grow(in_rows=True):
         return failed
     is_feasible = failed.point is not None or _any_point(verifier) is not None
@@ -93,6 +100,15 @@ def unless_endless(verifier: Verifier, failed: Verified) -> Verified:
         return verifier.without_point(Status.unbounded, ENDLESS)
     # Through a row, the gain may yet end at some other constraint.
     return replace(failed, message=f"{failed.message} {ENDLESS}")
+
+
+def _has_fading_gain(verifier: Verifier) -> bool:
+    """A first answer that only lacks its proof is not worth the solve."""
+    problem, is_first = verifier.problem, verifier.attempt.plan.remedy is Remedy.none
+    if is_first and verifier.claim.status in SOLVED:
+        return False
+    fading = fading_gain(problem, proofs.directions(problem, verifier.scales.units))
+    return fading is not None and _has_descent(verifier, fading)
 
 
 def _fits(verifier: Verifier, z: Vector) -> bool:
@@ -106,7 +122,8 @@ def _any_point(verifier: Verifier) -> Vector | None:
 
 
 def _has_descent(verifier: Verifier, cone: Problem) -> bool:
-    found = _solved(verifier, cone, Scales(verifier.scales.units))
+    scales = Scales(verifier.scales.units).widened(cone.program.width)
+    found = _solved(verifier, cone, scales)
     return found.point is not None and proofs.is_descent(
         cone, found.point, found.violation
     )

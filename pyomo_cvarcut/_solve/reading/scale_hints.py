@@ -21,6 +21,7 @@ from pyomo_cvarcut._blocks.block_arrays import BlockArrays
 from pyomo_cvarcut._expressions.convex.parts import Part
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary, Row
 from pyomo_cvarcut._expressions.linear import linear_terms
+from pyomo_cvarcut._expressions.loss_function import GRID
 from pyomo_cvarcut._expressions.quadratic import Expansion
 from pyomo_cvarcut._expressions.trees import nodes
 from pyomo_cvarcut._problem.convex_terms import OBJECTIVE, ConvexTerms
@@ -68,7 +69,12 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     is_kink = np.array([type(row.label) is Auxiliary for row in linear], bool)
     rows = [of_rows.of_rows(~is_kink)]
     with_curves = [entry for entry in arrays.blocks if entry.risk.curve is not None]
-    rows += [_of_block(e, len(lower)) for e in arrays.blocks if e not in with_curves]
+    rows += [
+        _of_curve(entry, len(lower))
+        if entry in with_curves
+        else _of_block(entry, len(lower))
+        for entry in arrays.blocks
+    ]
     if curved:
         found = _of_quadratics(curved, arrays.curved_rows)
         rows.append(_with_terms(found, terms and terms.only(terms.owners != OBJECTIVE)))
@@ -152,13 +158,27 @@ def _of_linear_rows(given: Rows) -> ScaleHints:
 
 def _of_block(entry: BlockArrays, width: int, steepness: float = 1.0) -> ScaleHints:
     """One row, of the losses' typical sizes and the limit."""
-    survey, mapping = entry.survey, entry.positions.matrix
-    losses = survey.floored_sizes[row_of_each_entry(mapping)] * abs(mapping.data)
-    sizes = steepness * sum_by(mapping.indices, losses, width)
+    survey, sizes = entry.survey, steepness * _loss_sizes(entry, width)
     sizes += abs(dense_rows(entry.sides.matrix, width)).sum(axis=0)
     cap, shift = entry.sides.constants.tolist()
     floor = max(steepness * survey.gross(entry.positions.constants), abs(shift), -cap)
     return _one_row(sizes, floor, max(cap, 0.0))
+
+
+def _of_curve(entry: BlockArrays, width: int) -> ScaleHints:
+    """One row, of the losses and the least size at which the curve passes the limit."""
+    assert entry.risk.curve is not None
+    values, cap = entry.risk.curve.function.values, entry.sides.constants[0]
+    is_over = np.maximum(values(-GRID), values(GRID)) > cap
+    has_crossing = cap and is_over.any() and not is_over[0]
+    ceiling = GRID[is_over][0] if has_crossing else 0.0
+    return _one_row(_loss_sizes(entry, width), 0.0, ceiling)
+
+
+def _loss_sizes(entry: BlockArrays, width: int) -> Vector:
+    mapping, sizes = entry.positions.matrix, entry.survey.floored_sizes
+    losses = sizes[row_of_each_entry(mapping)] * abs(mapping.data)
+    return sum_by(mapping.indices, losses, width)
 
 
 def _steepness(entry: BlockArrays, units: Vector) -> float:

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import SolveAside
 from pyomo_cvarcut._algorithms.interior.screening import moving
@@ -31,11 +32,14 @@ from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 from pyomo_cvarcut._risk.tangent_risk import TangentRisk
 from pyomo_cvarcut._risk.worst_scenarios import largest
 
-#: The Hessians are fitted anew once the positions have moved by this share.
-REFIT_DISTANCE = 0.02
+#: The Hessians are fitted anew once the positions have moved by this share, or a step
+#: is more than this share of the one before.
+REFIT_DISTANCE, SLOW_RATE = 0.02, 0.15
 #: A fit has this share more columns than move, but at most twice those of the last fit.
 #: On top of that, it has so many.
 SPARE_SHARE, SPARE_COLUMNS = 0.5, 20
+#: Each column bends by a share more, which moves within a range by this factor.
+LEAST_RIDGE, FIRST_RIDGE, MOST_RIDGE, RIDGE_GROWTH = 1e-10, 1e-6, 1e-2, 30.0
 #: A step's objective is at least this large, since solvers have absolute tolerances.
 LEAST_OBJECTIVE = 16.0
 
@@ -50,6 +54,7 @@ class NewtonModel:
         )
         self._is_fitted = is_moving & self._is_position
         self._fitted_at: Vector | None = None
+        self._is_stale, self._ridge, self._length = False, FIRST_RIDGE, np.inf
         self._reduced_costs = np.zeros(problem.program.width)
         self._starts: list[LimitStart | None] = [None] * len(problem.limits)
 
@@ -68,7 +73,8 @@ class NewtonModel:
         ]
         program = self._problem.program
         size = float(power_of_two(program.objective_size(z) / LEAST_OBJECTIVE))
-        program = _plus_square(program, sum(terms[1:], terms[0]), z)
+        metric = self._with_ridge(sum(terms[1:], terms[0]))
+        program = _plus_square(program, metric, z)
         program = program.with_objective_over(unit := min(size, 1.0))
         limits = (
             e.limit if e else own for e, (own, _) in zip(tangents, pairs, strict=True)
@@ -90,7 +96,24 @@ class NewtonModel:
         end = feasibility.projected(program, end, leaves_bounds=False)
         duals = replace(duals, point=end, cuts=cuts, are_interior=True)
         self._reduced_costs = duals.lagrangian(self._problem).coefficients
+        length = float(np.linalg.norm((end - z)[self._is_position]))
+        self._is_stale, self._length = length > SLOW_RATE * self._length, length
         return duals
+
+    def note_share(self, share: float) -> None:
+        """How much of the last step was of use. Less than all shows a poor model."""
+        self._is_stale |= share < 1
+        factor = (
+            RIDGE_GROWTH if share < 1 / 4 else 1 / RIDGE_GROWTH if share == 1 else 1
+        )
+        self._ridge = float(np.clip(self._ridge * factor, LEAST_RIDGE, MOST_RIDGE))
+
+    def _with_ridge(self, metric: Sparse) -> Sparse:
+        """Few scenarios may bend, which leaves some directions flat."""
+        diagonal = metric.diagonal()
+        usual = np.median(diagonal[diagonal > 0]) if diagonal.any() else 0.0
+        ridge = np.where(diagonal > 0, diagonal, usual * self._is_position)
+        return sparse.csr_array(metric + sparse.diags_array(self._ridge * ridge))
 
     def _needs_fit(self, z: Vector) -> bool:
         """If so, this chooses the columns: those that move, and the next to do so."""
@@ -99,7 +122,7 @@ class NewtonModel:
             is_moving = moving(program, z, z) & is_position
             distance = np.linalg.norm((z - self._fitted_at)[is_position])
             is_near = distance <= REFIT_DISTANCE * np.linalg.norm(z[is_position])
-            if is_near and self._is_fitted[is_moving].all():
+            if is_near and self._is_fitted[is_moving].all() and not self._is_stale:
                 return False
             count = min((1 + SPARE_SHARE) * is_moving.sum(), 2 * self._is_fitted.sum())
             rooms = np.minimum(z - program.lower, program.upper - z)

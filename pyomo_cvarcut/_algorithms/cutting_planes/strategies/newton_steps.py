@@ -6,6 +6,7 @@ This is sequential quadratic programming for composite functions (Fletcher, 1982
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
@@ -15,14 +16,16 @@ from pyomo_cvarcut._algorithms.cutting_planes.starting_estimate import StartingE
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.base import Strategy
 from pyomo_cvarcut._algorithms.cutting_planes.strategies.newton_model import NewtonModel
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import Iterates
-from pyomo_cvarcut._algorithms.incumbent import ROUNDING, with_cap_at
-from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._algorithms.incumbent import with_cap_at
+from pyomo_cvarcut._algorithms.warm_start import WarmStart
+from pyomo_cvarcut._arrays import Mask, Vector
 from pyomo_cvarcut._backends.base import MasterSolution
 from pyomo_cvarcut._backends.cost_model import COSTS, Budget, Size
 from pyomo_cvarcut._problem import feasibility
 from pyomo_cvarcut._problem.duals import Duals
 from pyomo_cvarcut._problem.problem import Problem
 from pyomo_cvarcut._problem.status import Status
+from pyomo_cvarcut._risk.composition import domain_limits
 from pyomo_cvarcut._risk.limit import Limit, LimitCheck
 
 USUAL_NEWTON_STEPS, MAX_NEWTON_STEPS = 6, 50
@@ -30,11 +33,14 @@ USUAL_NEWTON_STEPS, MAX_NEWTON_STEPS = 6, 50
 HINGED_STEP_FACTOR = 4.0
 #: They give up after so many in a row that neither halve the gap nor gain a tolerance.
 MAX_FRUITLESS_STEPS = 4
-#: A step is halved at most so often, and a price falls at most by this factor in one.
-MAX_HALVINGS = 20
+#: A step is halved at most so often, and for the merit's sake down to this share.
+MAX_HALVINGS, LEAST_SHARE = 50, 1e-6
+#: A price falls by at most this factor in one step.
 MAX_PRICE_FALL = 10.0
 #: Where the objective's terms cancel, its tolerance is relative to this share of them.
 LEAST_OBJECTIVE_SHARE = 0.02
+#: A change of the objective, or a reduced cost, is noise up to so many of those.
+NOISE_IN_TOLERANCES = 0.05
 
 
 class _Checked(NamedTuple):
@@ -102,8 +108,12 @@ class NewtonSteps(Strategy):
             gap = self._offer(trial, duals)
             if self._workspace.answer is not None:
                 return
-            gain = self._line_search(trial, duals.limit_prices())
-            prices = np.maximum(duals.limit_prices(), prices / MAX_PRICE_FALL)
+            are_overshot = self._are_overshot(trial)
+            gain, share = self._line_search(trial, duals.limit_prices())
+            model.note_share(share)
+            # A limit that has cut the step short was priced too low.
+            floors = np.where(are_overshot, 1 / share, 1 / MAX_PRICE_FALL)
+            prices = np.maximum(duals.limit_prices(), floors * prices)
             fruitless = 0 if gap < least_gap / 2 or gain > 1 else fruitless + 1
             least_gap = min(gap, least_gap)
             if fruitless >= MAX_FRUITLESS_STEPS:
@@ -112,16 +122,21 @@ class NewtonSteps(Strategy):
     def _first_centre(self, starting: StartingEstimate, budget: Budget) -> _Checked:
         """The rounds' points may be far out on a curve, or outside of its domain."""
         self._centre = given = self._checked(starting.centre, budget)
-        z = feasibility.nearest_zero(self._problem.program)
-        if (starting.is_warm and given.is_within_domains) or np.array_equal(
-            z, starting.centre
-        ):
-            return given
-        prices = self._first_prices()
-        return min(
-            (given, self._checked(z, budget)),
-            key=lambda e: (not e.is_within_domains, self._merit(e, prices)),
-        )
+        found, z = [given], feasibility.nearest_zero(self._problem.program)
+        is_good = starting.is_warm and given.is_within_domains
+        if not (is_good or np.array_equal(z, starting.centre)):
+            found.append(self._checked(z, budget))
+        if inside := [each for each in found if each.is_within_domains]:
+            return min(inside, key=partial(self._merit, prices=self._first_prices()))
+        deepest = self._deepest_within_domains(budget)
+        return given if deepest is None else self._checked(deepest, budget)
+
+    def _deepest_within_domains(self, budget: Budget) -> Vector | None:
+        ends = tuple(end for e in self._problem.limits for end in domain_limits(e))
+        problem = Problem(self._problem.program, ends).least_rise(ends)
+        problem.program.lower[-1] = -1.0  # That is deep enough.
+        found = self._workspace.solve_aside(problem, WarmStart.cold(problem), budget)
+        return None if found is None else found.point[:-1]
 
     def _first_prices(self) -> Vector:
         """What the objective pays for each cap, or else a price that balances it."""
@@ -135,18 +150,24 @@ class NewtonSteps(Strategy):
         return np.array(prices)
 
     def _checked(self, z: Vector, budget: Budget) -> _Checked:
-        """A cap that is a variable rises to the risk, if the rows leave it room."""
-        workspace, limits, raised = self._workspace, self._problem.limits, z
+        workspace, limits = self._workspace, self._problem.limits
         budget.spend(sum(workspace.separators[limit].cost(True) for limit in limits))
-        checks = list(workspace.check(z, complete=True).values())
+        return self._with_caps(z, list(workspace.check(z, complete=True).values()))
+
+    def _with_caps(self, z: Vector, checks: list[LimitCheck]) -> _Checked:
+        """A cap that is a variable moves to its curved risk, if the rows allow that."""
+        limits, moved = self._problem.limits, z
         for limit, check in zip(limits, checks, strict=True):
-            if limit.risk.curve and check.risk > limit.cap.at(raised):
-                raised = with_cap_at(limit, raised, check.risk)
-        if raised is z or not self._is_feasible(raised):
+            if limit.risk.curve and check.breach is None:
+                moved = with_cap_at(limit, moved, check.risk)
+        if moved is z or not self._is_feasible(moved):
             return _Checked(z, checks)
-        return _Checked(
-            raised, [*map(Limit.check_again, limits, repeat(raised), checks)]
-        )
+        new = _Checked(moved, [*map(Limit.check_again, limits, repeat(moved), checks)])
+        # Another limit may share the cap, or the objective may reward a higher one.
+        program, was_sound = self._problem.program, all(each.holds for each in checks)
+        is_worse = program.objective(moved) > program.objective(z)
+        is_sound = all(each.holds for each in new.checks)
+        return _Checked(z, checks) if was_sound and (is_worse or not is_sound) else new
 
     def _offer(self, trial: _Checked, duals: Duals) -> float:
         """Tell the workspace what a step has shown. Returns the gap, in tolerances."""
@@ -154,32 +175,50 @@ class NewtonSteps(Strategy):
         for limit, check, pairs in zip(problem.limits, checks, duals.cuts, strict=True):
             for cut in (cut for _, cut in pairs if cut is not None):
                 self._master.add_cut(limit, cut, check.scale)
-        objective, bound = problem.program.objective(z), duals.bound(problem)
+        objective, tolerance = problem.program.objective(z), self._tolerance_at(z)
+        bound = duals.bound(problem, NOISE_IN_TOLERANCES * tolerance)
         if workspace.is_bound_global:
             workspace.incumbent.raise_bound(bound)
         if not (all(check.holds for check in checks) and self._is_feasible(z)):
             return np.inf
         if not len(self._master.fractional(z)):
             workspace.incumbent.offer(z, checks)
-        if (gap := (objective - bound) / self._tolerance_at(z)) <= 1:
+        if (gap := (objective - bound) / tolerance) <= 1:
             found = z, objective, min(bound, objective)
             workspace.answer = MasterSolution(Status.optimal, "", *found, proof=duals)
         return gap
 
-    def _line_search(self, trial: _Checked, prices: Vector) -> float:
-        """Move the centre so that the merit falls. Returns by how many tolerances."""
-        level, furthest = self._merit(self._centre, prices), None
+    def _line_search(self, trial: _Checked, prices: Vector) -> tuple[float, float]:
+        """Move the centre so that the merit falls.
+
+        Returns by how many tolerances, and the share of the step that this took.
+        """
+        level, share = self._merit(self._centre, prices), 1.0
+        tolerance, furthest = self._tolerance_at(self._centre.z), None
         for _ in range(MAX_HALVINGS):
-            if trial.is_within_domains:
-                if (gain := level - self._merit(trial, prices)) >= -ROUNDING * abs(
-                    level
-                ):
+            if trial.is_within_domains and not self._are_overshot(trial).any():
+                gain = (level - self._merit(trial, prices)) / tolerance
+                if gain >= -NOISE_IN_TOLERANCES:
                     self._centre = trial
-                    return gain / self._tolerance_at(trial.z)
-                furthest = furthest or trial
-            trial = self._halfway_to(trial)
-        self._centre = furthest or self._centre  # It may have broken a constraint.
-        return 0.0
+                    return gain, share
+                furthest = furthest or (trial, share)
+                if share < LEAST_SHARE * furthest[1]:
+                    break
+            trial, share = self._halfway_to(trial), share / 2
+        # The merit need not fall from a centre that breaks a constraint.
+        self._centre, share = furthest or (self._centre, share)
+        return 0.0, share
+
+    def _are_overshot(self, trial: _Checked) -> Mask:
+        """The limits with a fixed cap that it breaks far more than the centre does."""
+        each = zip(self._problem.limits, self._centre.checks, trial.checks, strict=True)
+        return np.array(
+            [
+                not len(limit.cap_columns)
+                and bool(now.breach or now.violation > 1 + 2 * before.violation)
+                for limit, before, now in each
+            ]
+        )
 
     def _halfway_to(self, other: _Checked) -> _Checked:
         """Losses are linear in the point, so this reads no scenario."""
@@ -190,7 +229,7 @@ class NewtonSteps(Strategy):
             checks.append(
                 limit.judge(z, limit.positions(z), limit.risk.summarise(losses))
             )
-        return _Checked(z, checks)
+        return self._with_caps(z, checks)
 
     def _merit(self, point: _Checked, prices: Vector) -> float:
         """The Lagrangian."""
