@@ -182,7 +182,8 @@ class Workspace:
             separator, cuts = self.separators[limit], start.cuts
             if start.has_new_scenarios and self.earlier is not None:
                 cuts = {separator.cut_at(self.earlier): np.inf}
-            if not cuts and self._needs_first_cut(limit):
+            has_cuts = cuts or self.master.cuts(limit, np.inf)
+            if not has_cuts and self._needs_first_cut(limit):
                 cuts = {separator.cut_at(None): np.inf}
             if not (cuts and self.tuning.keeps_cuts):
                 separator.prime()

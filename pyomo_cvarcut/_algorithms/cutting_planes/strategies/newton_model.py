@@ -11,6 +11,7 @@ of its own solves it.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +36,8 @@ from pyomo_cvarcut._risk.worst_scenarios import largest
 #: The Hessians are fitted anew once the positions have moved by this share, or a step
 #: is more than this share of the one before.
 REFIT_DISTANCE, SLOW_RATE = 0.02, 0.15
+#: After a step of this share of the positions, the next is taken to end near its start.
+CLOSE_STEP = 0.3
 #: A fit has this share more columns than move, but at most twice those of the last fit.
 #: On top of that, it has so many.
 SPARE_SHARE, SPARE_COLUMNS = 0.5, 20
@@ -79,7 +82,10 @@ class NewtonModel:
         limits = (
             e.limit if e else own for e, (own, _) in zip(tangents, pairs, strict=True)
         )
-        start = WarmStart(list(map(_start_of, tangents, self._starts)), z)
+        is_close = self._length <= CLOSE_STEP * np.linalg.norm(z[self._is_position])
+        start = WarmStart(
+            [*map(_start_of, tangents, self._starts, repeat(is_close))], z
+        )
         if (
             found := self._solve(Problem(program, tuple(limits)), start, budget)
         ) is None:
@@ -157,11 +163,11 @@ def _plus_square(program: Program, metric: Sparse, centre: Vector) -> Program:
 
 
 def _start_of(
-    tangent: TangentRisk | None, last: LimitStart | None
+    tangent: TangentRisk | None, last: LimitStart | None, is_close: bool
 ) -> LimitStart | None:
     if tangent is None:
         return last
-    if tangent.only_cut is None:  # Cuts alone would leave a step too rough.
-        return LimitStart(needed_band=True, has_new_scenarios=True)
+    if tangent.only_cut is None:  # Cuts alone would leave the last steps too rough.
+        return LimitStart(needed_band=is_close, has_new_scenarios=True)
     own = tangent.limit.risk.combine(np.zeros(1, np.intp), np.ones(1))
     return LimitStart({own: np.inf})
