@@ -1,7 +1,7 @@
 """One block as arrays over a model's variables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from pyomo_cvarcut._blocks.arguments.universe import refuse_deleted
 from pyomo_cvarcut._blocks.state import BlockState
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import is_body
+from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._risk.function import RiskFunction
@@ -32,7 +33,7 @@ class BlockArrays:
     snapshot: Snapshot
     positions: Affine
     sides: Affine
-    #: The block's limit or its body.
+    #: The block's limit, its body, or a root of that.
     cap: Any
 
     @classmethod
@@ -57,19 +58,28 @@ class BlockArrays:
             raise InputError(f"{state.kind} {state.name}: {error}") from None
         return cls(state, snapshot, positions, of_sides, cap)
 
-    def capped_by_body(self, columns: Columns) -> "BlockArrays":
-        """The same risk and offset, with the block's body in place of the cap."""
-        if self.is_term:
+    def capped_by(self, term: Any, columns: Columns) -> "BlockArrays":
+        """With the block's body in place of the cap, or that body's root."""
+        if term is self.cap:
             return self
-        body, (matrix, constants) = self.state.body, self.sides
-        cap = columns.assemble([Terms([body], [1.0], 0.0)], lambda i: body.name).matrix
+        (matrix, constants), snapshot = self.sides, self.snapshot
+        cap = columns.assemble([Terms([term], [1.0], 0.0)], lambda i: term.name).matrix
         rows = sparse.vstack([cap, widened(matrix[1:], cap.shape[1])], "csr")
-        return replace(self, sides=Affine(rows, constants * [0.0, 1.0]), cap=body)
+        if term is not self.state.body:
+            snapshot = self.state.definition.root_of(snapshot)
+        return BlockArrays(
+            self.state, snapshot, self.positions, Affine(rows, constants * [0, 1]), term
+        )
+
+    @property
+    def is_root(self) -> bool:
+        """Whether it stands for a root of the block's risk."""
+        return type(self.cap) is Auxiliary
 
     @property
     def is_term(self) -> bool:
-        """Whether the cap is the block's body."""
-        return self.cap is self.state.body
+        """Whether the cap is the block's body, or its root."""
+        return self.cap is self.state.body or self.is_root
 
     @cached_property
     def risk(self) -> RiskFunction:

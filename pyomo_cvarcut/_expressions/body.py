@@ -14,6 +14,13 @@ class Body(ScalarVar):
     That is exact wherever a convex term may stand, which the solve checks.
     """
 
+    @property
+    def order(self) -> float | None:
+        """Its root of this order is convex, if its function is a sum of such powers."""
+        block = self.parent_block()
+        function = None if block is None else block._state.current().function
+        return None if function is None or not function.root else function.root[1]
+
     def check(self, *, is_block_active: bool) -> None:
         """Refuse anything that would let its value differ from the risk."""
         if not is_block_active:

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pyomo_cvarcut._arrays import Vector
+from pyomo_cvarcut._expressions.convex.atoms import absolute
+from pyomo_cvarcut._expressions.convex.norms import as_norm
 from pyomo_cvarcut._expressions.sums import (
     Absolute,
     Atom,
@@ -79,6 +81,17 @@ class SumOfAtoms(LossFunction):
         last = max(places) if side > 0 else min(places)
         beyond = np.array([last + side * (1e-6 * abs(last) + 1e-12)])
         return side if self.tangents(beyond).slopes.any() else 0
+
+    @cached_property
+    def root(self) -> tuple[LossFunction, float] | None:
+        """If it is a sum of like powers: the norm that is its root, and the order."""
+        if not (norm := as_norm(self.total)):
+            return None
+        root = Sum.of(1, norm)
+        if len(norm.members) == 1:  # Only so would it have lines.
+            ((weight, only),) = norm.members
+            root = Sum().add(weight ** (1 / norm.order), absolute(None, only))
+        return SumOfAtoms(root), norm.order
 
     @cached_property
     def fingerprint(self) -> bytes:

@@ -275,6 +275,21 @@ class Risk(Atom):
 
 
 @dataclass(eq=False)
+class RootOfRisk(Atom):
+    """The node is the root of the body that is convex. See ``Body.order``."""
+
+    body: Any
+
+    @property
+    def range(self) -> Range:
+        return 0.0, math.inf
+
+    @property
+    def key(self) -> object:
+        return "root", id(self.body)
+
+
+@dataclass(eq=False)
 class Unknown(Atom):
     """No rule shows it to be convex or concave."""
 

@@ -61,7 +61,8 @@ def publish(
     remember(translation, result.scales, result.starts)
     problem, duals = result.problem, result.duals
     for i, entry in enumerate(translation.arrays.blocks):
-        entry.state.replace_cuts(result.cuts[i], problem.limits[i].risk, entry.cap)
+        if not entry.is_root:  # Its cuts would not be linear in the body.
+            entry.state.replace_cuts(result.cuts[i], problem.limits[i].risk, entry.cap)
     point = result.point
     point = None if point is None else within_domains(problem.program, point)
     leave_prices(translation, result, point, options, margins)

@@ -57,7 +57,10 @@ class Sweep:
         entry = translation.arrays.blocks[self._place]
         self.labels = entry.state.definition.position_labels(entry.snapshot.positions)
         if entry.is_term:  # It has no limit, so the frontier brings its own.
-            of_body = problem.limits[self._place]
+            own = next(
+                e for e in translation.arrays.each_block if e.state.block is block
+            )
+            of_body = own.limit(problem.program.width, problem.limits[0].tolerance)
             cap = LinearForm(0 * of_body.cap.coefficients, 0.0)
             limits = *problem.limits, replace(of_body, name=block.name, cap=cap)
             self._problem = problem = replace(problem, limits=limits)

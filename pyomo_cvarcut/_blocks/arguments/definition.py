@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -42,12 +42,13 @@ from pyomo_cvarcut._expressions.linear import (
     is_pyomo_number,
     linear_terms,
 )
+from pyomo_cvarcut._expressions.loss_function import SumOfAtoms
 from pyomo_cvarcut._expressions.summands import Terms
 from pyomo_cvarcut._expressions.trees import outline, variables_by_id
 from pyomo_cvarcut._risk.composition import composed
 from pyomo_cvarcut._risk.function import Cut, RiskFunction
-from pyomo_cvarcut._risk.loss_function import LossFunction
 from pyomo_cvarcut._risk.loss_maps import LargestEvent
+from pyomo_cvarcut._risk.power_mean import PowerMean
 from pyomo_cvarcut._risk.probabilities import pairing_with, scenario_vector
 from pyomo_cvarcut._risk.survey import survey_of
 
@@ -115,7 +116,7 @@ class Definition:
         return None if self.table is None or is_live else self.plain_risk(self.table)
 
     @property
-    def function(self) -> LossFunction | None:
+    def function(self) -> SumOfAtoms | None:
         """At the current values of its Params."""
         return None if self.formula is None else self.formula.read()
 
@@ -212,6 +213,13 @@ class Definition:
             else composed(losses, function)
         )
         return Snapshot(risk, losses, positions + self.shift_as_position)
+
+    def root_of(self, snapshot: Snapshot) -> Snapshot:
+        """With the root of its risk, for a function that is a sum of like powers."""
+        assert self.function is not None and self.function.root is not None
+        (norm, order), losses = self.function.root, snapshot.losses
+        losses = replace(losses, measure=PowerMean(losses.measure, order))
+        return snapshot._replace(risk=composed(losses, norm))
 
     def _snapshot_of_expressions(self) -> Snapshot:
         """One that is not linear is a position of its own scenario."""

@@ -111,7 +111,8 @@ def power(node: object, base: Sum, p: float) -> Sum:
     if p > 0 and (found := as_norm(base)) and p * found.order > 1 - 1e-12:
         found.node = root = base.expression ** (1 / found.order)
         norm = Sum.of(1, found)
-        if len(found.members) == 1 and (only := found.members[0][1]).is_linear:
+        only = found.members[0][1]
+        if len(found.members) == 1 and (only.is_linear or only.sign > 0):
             size = Sum().add(found.members[0][0] ** (1 / found.order), only)
             norm = absolute(root, size)
         norm.expression = root

@@ -6,7 +6,7 @@ from scipy import sparse
 from pyomo_cvarcut._arrays import Sparse, Vector
 from pyomo_cvarcut._expressions.linear import Columns
 from pyomo_cvarcut._expressions.quadratic import are_squares, hessian_of, multiplied_out
-from pyomo_cvarcut._expressions.sums import Norm, Smooth, Sum
+from pyomo_cvarcut._expressions.sums import Norm, Risk, RootOfRisk, Smooth, Sum
 from pyomo_cvarcut._problem.convexity import convex_root, is_convex
 from pyomo_cvarcut._problem.curves import POWER, SQUARE
 
@@ -15,6 +15,11 @@ def as_norm(total: Sum) -> Norm | None:
     """Its root, which has no node yet. None unless it is such a sum, up to rounding."""
     members, orders = [], {2.0} if total.products else set()
     for weight, atom in total.atoms:
+        if weight > 0 and isinstance(atom, Risk) and (order := atom.node.order):
+            root = RootOfRisk(atom.node ** (1 / order), atom.node)
+            members.append((weight, Sum(expression=root.node).add(1, Sum.of(1, root))))
+            orders.add(order)
+            continue
         if not (isinstance(atom, Smooth) and atom.curve in (SQUARE, POWER)):
             return None
         may_be_negative = atom.needs_positive and atom.argument.sign <= 0

@@ -28,6 +28,7 @@ from pyomo_cvarcut._expressions.sums import (
     Maximum,
     Norm,
     Risk,
+    RootOfRisk,
     Smooth,
     Sum,
     Unknown,
@@ -78,6 +79,8 @@ class Auxiliary(VarData):
     has_domain = False
     #: The constraint, objective or side of a block whose domain they then enforce.
     domain_of: Any = None
+    #: If it is the root of a body, a limit of that block holds it up in place of rows.
+    root_of: Any = None
 
     def __init__(self, expression: Any, is_positive: bool, side: int = 1) -> None:
         super().__init__()
@@ -159,14 +162,18 @@ class Rewriter:
         if atom.key not in self._auxiliaries:
             is_positive = isinstance(atom, Absolute) or atom.range[0] >= 0
             own = Auxiliary(atom.node, is_positive)
-            self._hold(own, self._sums_below(atom, Sum.of_variable(own)))
+            if isinstance(atom, RootOfRisk):
+                own.root_of = atom.body
+            else:
+                self._hold(own, self._sums_below(atom, Sum.of_variable(own)))
             self._auxiliaries[atom.key] = own
         return self._auxiliaries[atom.key]
 
     def _sums_below(self, atom: Atom, own: Sum) -> list[Sum]:
         """They are all at most ``own`` exactly where the atom is."""
         if isinstance(atom, Absolute):
-            self.linear(atom.argument, 0)
+            if not atom.argument.is_linear:
+                raise NotConvex(atom.argument.expression, WRONG_SIDE)
             return atom.members
         if isinstance(atom, Maximum):
             return list(map(self.convex, atom.members))

@@ -112,7 +112,7 @@ class Verifier:
             limits=tuple(
                 limit
                 for limit in self.problem.limits
-                if limit.name in translation.arrays.body_columns
+                if limit.name in translation.arrays.bodies_of_limits
             ),
         )
         known = [limit.check(z) for limit in problem.limits]

@@ -140,6 +140,8 @@ def give_prices(translation: Translation, answer: Answer) -> None:
     carried: dict[BlockState, Multipliers] = {}
     # A block with both a body and a limit is listed twice.
     for i, entry in enumerate(translation.arrays.blocks):
+        if entry.is_root:
+            continue
         state, pairs = entry.state, carried.setdefault(entry.state, [])
         pairs += [pair for pair in on_risk(answer.duals.cuts[i]) if pair[0] > 0]
         if not entry.is_term:

@@ -110,7 +110,7 @@ def completed(
     arrays: ModelArrays, problem: Problem, z: Vector, known: Sequence[LimitCheck]
 ) -> tuple[Vector, list[LimitCheck]] | None:
     """With exact terms and risks, and the limits there. None if a term has no value."""
-    limits, checks, bodies = problem.limits, list(known), arrays.body_columns
+    limits, checks, bodies = problem.limits, list(known), arrays.bodies_of_limits
     # One block's offset may hold the body of another.
     for _ in range(1 + len(bodies) if arrays.auxiliaries or bodies else 0):
         z = with_auxiliaries(arrays, z)
@@ -119,8 +119,9 @@ def completed(
         before = z.copy()
         checks = list(map(Limit.check_again, limits, repeat(z), checks))
         for limit, check in zip(limits, checks, strict=True):
-            if (column := bodies.get(limit.name)) is not None:
-                z[column] = check.risk
+            if limit.name in bodies:
+                column, power = bodies[limit.name]
+                z[column] = check.risk**power
         if np.array_equal(z, before):
             break
     if not _has_an_objective(problem.program, z):

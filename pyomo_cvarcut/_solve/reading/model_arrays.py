@@ -105,22 +105,33 @@ class ModelArrays:
         self.goal = self._reader.objective(self.objective, expression)
 
     def _read_bodies(self) -> None:
-        """A body that is used caps its block's risk, and so does any limit."""
+        """A body or its root, if used, caps its block's risk. So does any limit."""
         blocks = self.each_block
-        needs = (each for part in self.parts for each in part.needs)
+        needs = [each for part in self.parts for each in part.needs]
         used = {id(body): body for body in filter(is_body, needs)}
+        auxiliaries = (each for each in needs if type(each) is Auxiliary)
+        roots = {id(e.root_of): e for e in auxiliaries if e.root_of is not None}
         states = [entry.state for entry in blocks if entry.state.body is not None]
         self._own_bodies = own = {id(state.body): state.body for state in states}
         used |= {key: body for key, body in own.items() if body.has_ub()}
-        for key, body in (used | own).items():
+        under_roots = {key: root.root_of for key, root in roots.items()}
+        for key, body in (under_roots | used | own).items():
             body.check(is_block_active=key in own)
         #: The blocks with a body that nothing uses.
-        self.idle_bodies = [state for state in states if id(state.body) not in used]
-        in_use = (entry for entry in blocks if id(entry.state.body) in used)
-        terms = [entry.capped_by_body(self.columns) for entry in in_use]
+        self.idle_bodies = [e for e in states if id(e.body) not in {*used, *roots}]
         #: By the name of the body, which its limit has too.
-        self.body_columns = {e.cap.name: self.columns.number(e.cap) for e in terms}
-        self.blocks = terms + [entry for entry in blocks if not entry.is_term]
+        self.body_columns: dict[str, int] = {}
+        #: By the name of a limit: a body's column, which is this power of its risk.
+        self.bodies_of_limits: dict[str, tuple[int, float]] = {}
+        self.blocks = []
+        for entry in blocks:
+            key = id(body := entry.state.body)
+            for term in (found[key] for found in (used, roots) if key in found):
+                self.blocks.append(entry.capped_by(term, self.columns))
+                self.body_columns[body.name] = column = self.columns.number(body)
+                power = 1.0 if term is body else body.order
+                self.bodies_of_limits[term.name] = column, power
+        self.blocks += [entry for entry in blocks if not entry.is_term]
 
     @cached_property
     def rows(self) -> tuple[list[Row], list[Row]]:

@@ -67,7 +67,9 @@ class Translation:
         pairs = [(i, columns[id(e)]) for i, e in enumerate(labels) if id(e) in columns]
         rows, held_up = np.array(pairs, np.intp).reshape(-1, 2).T
         fixed_sizes = np.array([row.fixed_size for row in arrays.rows[0]])
-        return Definitions(rows, held_up, arrays.body_columns, fixed_sizes)
+        terms = (entry.cap for entry in arrays.blocks if entry.is_term)
+        bodies = {term.name: arrays.columns.number(term) for term in terms}
+        return Definitions(rows, held_up, bodies, fixed_sizes)
 
     def read_again(self, *, keeps_abs: bool = False) -> "Translation":
         """Of the model as it is now."""
