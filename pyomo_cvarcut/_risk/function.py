@@ -17,12 +17,20 @@ from pyomo_cvarcut._data.storage.stacked import StackedScenarios
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._risk.curved_loss import Breach, CurvedLoss
 from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
-from pyomo_cvarcut._risk.loss_maps import Identity, LargestEvent, LossMap, RowGroups
+from pyomo_cvarcut._risk.loss_maps import (
+    Identity,
+    LargestEvent,
+    LargestLine,
+    LossMap,
+    RowGroups,
+)
 from pyomo_cvarcut._risk.measure import Measure, Support
 from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
 
 #: Above this share of rows with a loss, leaving out the others saves too little.
 MOSTLY_FILLED = 0.8
+#: At positions that pass no kink, so many scenarios are still taken to be near one.
+LEAST_KINKED_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +154,17 @@ class RiskFunction:
         assert isinstance(self.loss_map, LargestEvent)
         leads = self.loss_map.leads(evaluation.row_losses, evaluation.losses)
         return np.where(self.probabilities > 0, leads, np.inf)
+
+    def kinked_share(self, x: Vector) -> float:
+        """The share of its :attr:`tail_count` that acts as a tail, near x.
+
+        With fixed kinks, those are the scenarios that are off the most common line.
+        """
+        if not (self.has_fixed_kinks and isinstance(self.loss_map, LargestLine)):
+            return 1.0
+        row_losses, losses, _ = self.evaluate(x)
+        on_line = (row_losses.reshape(len(losses), -1) == losses[:, None]).mean(axis=0)
+        return float(np.clip(2 * (1 - on_line.max()), LEAST_KINKED_SHARE, 1.0))
 
     @property
     def has_curvature(self) -> bool:

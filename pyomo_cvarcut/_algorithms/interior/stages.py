@@ -34,7 +34,7 @@ from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
 #: Ranks on each side of the value-at-risk, by tail length and free positions.
-Width: TypeAlias = Callable[[int, float], float]
+Width: TypeAlias = Callable[[float, float], float]
 #: Each sample has one in so many of the next one's scenarios, and is solved to this
 #: error.
 THINNING_FACTOR = 4
@@ -51,16 +51,16 @@ CURVED_TIES = 0.3
 RUN_OFF_GROWTH = 4
 
 
-def _from_afar(tail: int, free: float) -> float:
+def _from_afar(tail: float, free: float) -> float:
     return 1.5 * max(tail, free) + 100
 
 
-def _from_sample(tail: int, free: float) -> float:
+def _from_sample(tail: float, free: float) -> float:
     """The error in ranks of a sample's optimum grows as this root."""
     return min(_from_afar(tail, free), 3.3 * (tail * (free + 10)) ** 0.5 + 20)
 
 
-def _at_optimum(tail: int, free: float) -> float:
+def _at_optimum(tail: float, free: float) -> float:
     """About as many scenarios will tie at the value-at-risk as positions are free."""
     return free + 20
 
@@ -83,11 +83,16 @@ class Stages:
     ) -> Checkpoint | None:
         """Or an iterate near it. None if the method fails."""
         tuning, width = self._tuning, _from_sample if is_close else _from_afar
+        self._shares = [e.risk.kinked_share(e.positions(z)) for e in problem.limits]
         coarse = tuple(map(self._coarsened, problem.limits))
         depth, radius = 0 if is_close else tuning.max_samples, 1.0
         while True:
             # Freed columns can make a sample too small, so its depth is found afresh.
-            depth = max(depths := [min(depth, self._depth(e)) for e in coarse])
+            depth = max(
+                depths := [
+                    min(depth, e) for e in map(self._depth, coarse, self._shares)
+                ]
+            )
             if (limits := self._sample(coarse, depths)) is None:
                 depth = 0
                 continue
@@ -151,11 +156,13 @@ class Stages:
         users = np.zeros(len(ties))
         spare = min(tuning.spare_ranks, SPARE_CELLS // max(1, columns.count))
         spare = 1 + spare // sum(limit.risk.level_count for limit in limits)
-        for limit in limits:
+        for limit, kinked in zip(limits, self._shares, strict=True):
             users[limit.columns] += 1
             own = float((ties / np.maximum(users, 1))[limit.columns].sum())
             share = min(1.0, MAX_LEVELS / limit.risk.level_count) ** 0.67
-            widths.append(int(share * width(limit.risk.tail_count, own)) + spare)
+            widths.append(
+                int(share * width(kinked * limit.risk.tail_count, own)) + spare
+            )
         return widths
 
     def _sample(
@@ -171,12 +178,12 @@ class Stages:
             replace(e, risk=e.risk.thinned(n)) if n > 1 else e for e, n in pairs
         )
 
-    def _depth(self, limit: Limit) -> int:
+    def _depth(self, limit: Limit, kinked_share: float) -> int:
         """How often the scenarios can be thinned and still hint at the optimum."""
         if not limit.risk.has_hinges:
             return 0
         free = self._columns.free[limit.columns].sum()
-        spare = limit.risk.tail_count / (free + MIN_SAMPLE_TAIL)
+        spare = kinked_share * limit.risk.tail_count / (free + MIN_SAMPLE_TAIL)
         return max(0, int(np.log(spare) / np.log(THINNING_FACTOR)))
 
     def _coarsened(self, limit: Limit) -> Limit:
