@@ -35,6 +35,8 @@ LIGHT_BAND_COST = 0.08
 MAX_GAP_LEFT = 0.75
 #: On tangents the solver has to search several times, so the tree gets at least this.
 MIN_CURVED_BUDGET = 0.3
+#: On a curved function of the loss it has only cuts, and searches dozens of times.
+MIN_CURVED_LOSS_BUDGET = 10.0
 #: Where a good point will do, the tree's budget is at most this.
 MAX_WORK_WITHOUT_PROOF = 0.1
 
@@ -120,6 +122,8 @@ class IntegerSearch:
         cost = min(loop.cost_with_broad_bands, MAX_BROAD_BAND_COST)
         solves = tuning.tree_budget_in_solves * max(1.0, cost / LIGHT_BAND_COST)
         budget = max(solves * cost, MIN_CURVED_BUDGET * loop.problem.program.is_curved)
+        if any(limit.risk.curve for limit in loop.problem.limits):
+            budget = max(budget, MIN_CURVED_LOSS_BUDGET)
         if best.point is not None and not loop.settings.needs_proof:
             budget = min(budget, MAX_WORK_WITHOUT_PROOF)
         tree, spent = Tree(loop, rounder), 0.0
