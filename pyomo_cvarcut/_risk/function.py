@@ -29,7 +29,7 @@ from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
 
 #: Above this share of rows with a loss, leaving out the others saves too little.
 MOSTLY_FILLED = 0.8
-#: At positions that pass no kink, so many scenarios are still taken to be near one.
+#: At positions that pass no kink, so many scenarios are still taken to be past one.
 LEAST_KINKED_SHARE = 0.01
 
 
@@ -151,8 +151,12 @@ class RiskFunction:
 
     def leads(self, evaluation: Evaluation) -> Vector:
         """How far each scenario is from a fixed kink. It may be infinite."""
-        assert isinstance(self.loss_map, LargestEvent)
-        leads = self.loss_map.leads(evaluation.row_losses, evaluation.losses)
+        (row_losses, losses, _), groups = evaluation, self.loss_map
+        assert isinstance(groups, LargestEvent)
+        if isinstance(groups, LargestLine) and isinstance(self.source, Multiples):
+            leads = groups.distances_from_kinks(row_losses, self.source.factors)
+        else:
+            leads = groups.leads(row_losses, losses)
         return np.where(self.probabilities > 0, leads, np.inf)
 
     def kinked_share(self, x: Vector) -> float:
@@ -164,7 +168,7 @@ class RiskFunction:
             return 1.0
         row_losses, losses, _ = self.evaluate(x)
         on_line = (row_losses.reshape(len(losses), -1) == losses[:, None]).mean(axis=0)
-        return float(np.clip(2 * (1 - on_line.max()), LEAST_KINKED_SHARE, 1.0))
+        return float(np.clip(1 - on_line.max(), LEAST_KINKED_SHARE, 1.0))
 
     @property
     def has_curvature(self) -> bool:

@@ -156,6 +156,14 @@ class LargestLine(LargestEvent):
             rows += row_losses[rows] != worst
         return rows
 
+    def distances_from_kinks(self, row_losses: Vector, slopes: Vector) -> Vector:
+        """As :meth:`leads` would be if the slope rose evenly from line to line."""
+        jumps, gaps = np.diff(slopes).T, abs(np.diff(self._by_line(row_losses), axis=0))
+        jumps = jumps.reshape(len(gaps), -1)
+        shares = jumps / (jumps.mean(axis=0) + np.finfo(float).tiny)
+        far = np.full(gaps.shape, np.inf)
+        return np.asarray(np.divide(gaps, shares, far, where=shares > 0).min(axis=0))
+
     def _by_line(self, row_losses: Vector) -> Vector:
         return row_losses.reshape(-1, self.starts[1]).T
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import replace_expressions
+from pyomo.core.expr import NegationExpression, replace_expressions
 
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.body import holds_a_body
@@ -36,7 +36,9 @@ class NotConvex(Exception):
     """``reason`` completes "The term ...", and ``way_out`` is a sentence."""
 
     def __init__(self, term: Any, reason: str, way_out: str = "") -> None:
-        self.term, self.reason, self.way_out = term, reason, way_out
+        is_negated = type(term) is NegationExpression  # As the atom of a minimum is.
+        self.term = term.args[0] if is_negated else term
+        self.reason, self.way_out = reason, way_out
 
     def __str__(self) -> str:
         return f"The term {shortened(self.term)} {self.reason}."

@@ -1,0 +1,41 @@
+"""Random models with a function of the loss agree with CVXPY."""
+
+import pytest
+from function_models import CHOICES, FUNCTIONS, FunctionRecipe, assert_function_agrees
+from hypothesis.errors import UnsatisfiedAssumption
+from models import need
+
+# The oracle warns of the solves that it then gives up on.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "error::RuntimeWarning:pyomo_cvarcut.*"
+)
+
+
+def check(recipe, **options):
+    try:
+        return assert_function_agrees(recipe, **options)
+    except UnsatisfiedAssumption:
+        pytest.skip("CVXPY has no accurate answer")
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("measure, place", [("mean", "objective"), ("cvar", "limit")])
+def test_each_function(name, measure, place):
+    check(FunctionRecipe(len(name), name, measure, place=place))
+
+
+@pytest.mark.parametrize("name", ["shortfall", "growth"])
+@pytest.mark.parametrize("source", dict.fromkeys(CHOICES["source"].split()))
+def test_each_source(source, name):
+    check(FunctionRecipe(1, name, source=source, probabilities="zeros", offset="cost"))
+
+
+@pytest.mark.parametrize("name", ["abs", "semivariance"])
+@pytest.mark.parametrize("solver", ["glpk", "scip_direct"])
+def test_a_named_solver(solver, name):
+    check(FunctionRecipe(2, name, shape=(20, 3)), solver=need(solver))
+
+
+@pytest.mark.parametrize("number", range(30))
+def test_drawn_models(number):
+    check(FunctionRecipe.drawn(number))
