@@ -60,7 +60,9 @@ def over_all_columns(limit: Limit, hessian: Vector | None, among: Indices) -> Sp
         return sparse.csr_array((width, width))
     columns, others = limit.columns[among], np.delete(limit.columns, among)
     places = [np.append(each, others) for each in np.meshgrid(columns, columns)]
-    values = np.append(hessian, np.full(len(others), hessian.diagonal().mean()))
+    squares = limit.column_sizes**2
+    rate = hessian.trace() / (squares[columns].sum() or np.inf)
+    values = np.append(hessian, rate * squares[others])
     return sparse.csr_array((values, (places[0], places[1])), (width, width))
 
 

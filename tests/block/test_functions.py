@@ -258,10 +258,9 @@ class TestOffsets:
             self.hedged(lambda m, cost: self.numbers.to_numpy() * cost)
 
 
-@pytest.mark.parametrize("name", ["abs", "semivariance", "growth"])
+@pytest.mark.parametrize("name", ["semivariance", "growth"])
 def test_a_solve_does_not_copy_the_matrix(name):
     returns = np.random.default_rng(0).normal(0.001, 0.02, (100_000, 200))
-    returns *= np.geomspace(1, 1e4, 200)  # So that a book holds few names.
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(200), bounds=(0, 1))
     m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)

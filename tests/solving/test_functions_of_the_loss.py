@@ -140,6 +140,12 @@ def test_many_scenarios_and_free_positions(name):
     assert -cc.solve(m, verify=True).objective == close(least)
 
 
+def test_volatilities_that_differ_widely_take_few_passes():
+    returns = np.random.default_rng(0).normal(0.001, 0.02, (5000, 100))
+    m = book(semivariance, returns * np.geomspace(1, 1e4, 100))
+    assert cc.solve(m).passes < 60
+
+
 def test_beside_a_limit_on_value_at_risk():
     free = -cc.solve(m := book(semivariance)).objective
     m.gain.set_value(m.mean - m.risk.body)

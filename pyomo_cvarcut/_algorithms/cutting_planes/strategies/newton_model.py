@@ -41,6 +41,8 @@ CLOSE_STEP = 0.3
 #: A fit has this share more columns than move, but at most twice those of the last fit.
 #: On top of that, it has so many.
 SPARE_SHARE, SPARE_COLUMNS = 0.5, 20
+#: If less than this share of a step was of use, the next fit has all that it may.
+POOR_SHARE = 0.25
 #: Each column bends by a share more, which moves within a range by this factor.
 LEAST_RIDGE, FIRST_RIDGE, MOST_RIDGE, RIDGE_GROWTH = 1e-10, 1e-6, 1e-2, 30.0
 #: A step's objective is at least this large, since solvers have absolute tolerances.
@@ -57,7 +59,8 @@ class NewtonModel:
         )
         self._is_fitted = is_moving & self._is_position
         self._fitted_at: Vector | None = None
-        self._is_stale, self._ridge, self._length = False, FIRST_RIDGE, np.inf
+        self._is_stale = self._was_poor = False
+        self._ridge, self._length = FIRST_RIDGE, np.inf
         self._reduced_costs = np.zeros(problem.program.width)
         self._starts: list[LimitStart | None] = [None] * len(problem.limits)
 
@@ -108,9 +111,9 @@ class NewtonModel:
 
     def note_share(self, share: float) -> None:
         """How much of the last step was of use. Less than all shows a poor model."""
-        self._is_stale |= share < 1
+        self._is_stale, self._was_poor = self._is_stale or share < 1, share < POOR_SHARE
         factor = (
-            RIDGE_GROWTH if share < 1 / 4 else 1 / RIDGE_GROWTH if share == 1 else 1
+            RIDGE_GROWTH if self._was_poor else 1 / RIDGE_GROWTH if share == 1 else 1
         )
         self._ridge = float(np.clip(self._ridge * factor, LEAST_RIDGE, MOST_RIDGE))
 
@@ -130,7 +133,8 @@ class NewtonModel:
             is_near = distance <= REFIT_DISTANCE * np.linalg.norm(z[is_position])
             if is_near and self._is_fitted[is_moving].all() and not self._is_stale:
                 return False
-            count = min((1 + SPARE_SHARE) * is_moving.sum(), 2 * self._is_fitted.sum())
+            count = np.inf if self._was_poor else (1 + SPARE_SHARE) * is_moving.sum()
+            count = min(count, 2 * self._is_fitted.sum())
             rooms = np.minimum(z - program.lower, program.upper - z)
             ranks = np.where(is_moving, rooms, -abs(self._reduced_costs))[is_position]
             chosen = largest(ranks, min(len(ranks), int(count) + SPARE_COLUMNS))
