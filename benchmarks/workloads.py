@@ -141,6 +141,8 @@ def workloads(shrink: int = 1) -> Iterator[Workload]:
         yield sized(f"least {name}, long-only", least, 10_000, 100)
         short = partial(least, bounds=measures.LONG_SHORT)
         yield sized(f"least {name}, long-short", short, 5000, 100)
+    for name in measures.FUNCTIONS:
+        yield sized(name, partial(measures.least_mean, name), 20_000, 100)
     yield sized("least CDaR on paths", measures.least_cdar_on_paths, 200_000, 20)
     yield sized(
         "least CDaR, squares capped", measures.least_cdar_with_squares, 3000, 40

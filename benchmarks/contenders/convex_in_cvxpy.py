@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from benchmarks.models.case import Array
 from benchmarks.models.convex import (
     IMPACT,
     SPREAD,
@@ -32,6 +33,19 @@ def risk_parity(cp: Any, market: FactorMarket) -> tuple[Any, float]:
     x = cp.Variable(market.size)
     gain = cp.mean(cp.log(x)) - _cvar(cp, market, x) / PERCENT
     return cp.Problem(cp.Maximize(gain)), 1.0
+
+
+def least_mean(cp: Any, name: str, returns: Array) -> tuple[Any, float]:
+    """As in `models.measures`."""
+    x = cp.Variable(returns.shape[1], nonneg=True)
+    losses = -PERCENT * returns @ x
+    if name == "semivariance":
+        total, unit = cp.sum_squares(cp.pos(losses)), PERCENT**-2
+    elif name == "mean absolute deviation":  # This has half the rows of `cp.abs`.
+        total, unit = 2 * cp.sum(cp.pos(losses)) - cp.sum(losses), 1 / PERCENT
+    else:
+        total, unit = -cp.sum(cp.log(1 + returns @ x)), 1.0
+    return cp.Problem(cp.Maximize(-total), [cp.sum(x) == 1]), unit / len(returns)
 
 
 def net_ratio(cp: Any, market: FactorMarket) -> tuple[Any, float]:

@@ -13,6 +13,11 @@ from benchmarks.models.treaties import under_value_at_risk
 
 Bounds = tuple[float, float]
 LONG_ONLY, LONG_SHORT = (0, 1), (-0.1, 0.1)
+FUNCTIONS = {
+    "semivariance": lambda loss: cvarcut.maximum(loss, 0) ** 2,
+    "mean absolute deviation": abs,
+    "Kelly growth": lambda loss: -pyo.log(1 - loss),
+}
 
 
 def with_least_risk(m: Any, returns: Array, kind: Any, **more: Any) -> Any:
@@ -35,6 +40,16 @@ def least_cdar(*size: int, bounds: Bounds = LONG_ONLY, **more: Any) -> Any:
 
 def least_evar(*size: int, bounds: Bounds = LONG_ONLY) -> Any:
     return with_least_risk(*_invested(*size, bounds), cvarcut.EVaRConstraint)
+
+
+def least_mean(name: str, *size: int, bounds: Bounds = LONG_ONLY) -> Any:
+    """Of one of the ``FUNCTIONS`` of the loss. The gain is the negated risk."""
+    m, returns = _invested(*size, bounds)
+    m.risk = cvarcut.ExpectationConstraint(
+        positions=m.x, profits=returns, function=FUNCTIONS[name]
+    )
+    m.gain.set_value(-m.risk.body)
+    return m
 
 
 def least_cdar_on_paths(periods: int, assets: int, seed: int) -> Any:
@@ -75,6 +90,18 @@ def capped_var(*size: int, share: float = 1.0) -> Any:
     limit = share * np.quantile(-returns.mean(axis=1), 0.95)
     m.risk = cvarcut.VaRConstraint(
         positions=m.x, profits=returns, confidence=0.95, limit=limit
+    )
+    return m
+
+
+def capped_shortfall(*size: int, share: float = 1.0) -> Any:
+    """At a share of the mean shortfall of equal weights."""
+    m, returns = _invested(*size)
+    m.risk = cvarcut.ExpectationConstraint(
+        positions=m.x,
+        profits=returns,
+        function=lambda loss: cvarcut.maximum(loss, 0),
+        limit=share * (-returns.mean(axis=1)).clip(0).mean(),
     )
     return m
 

@@ -29,12 +29,14 @@ from benchmarks.models import (
 )
 from benchmarks.models.measures import LONG_ONLY, LONG_SHORT
 from benchmarks.models.pyomo_cases import with_block
+from benchmarks.models.scenarios import market
 from benchmarks.releases import released
 from benchmarks.timing import Solve, Timing, attempt, ours, peak_bytes, timed
 from benchmarks.workloads import for_each_draw, for_each_window, trace_frontier
 
 #: Seconds for our search for integer points, and for a rival on integers.
 POINT_CAP, INTEGER_CAP = 10, 60
+LARGE = 1_000_000, 200
 #: Each with its size, and how many times as fast as the reformulation it should be.
 RULES = [
     ("130/30 fund", portfolios.gross_exposure, (10_000, 400), 10),
@@ -151,15 +153,38 @@ def with_other_measures(bench: Bench) -> None:
         rival = _yardstick("one CVaR limit", plain, target)
         rows.append(Comparison(name, size, timer(build), [rival]))
     compare(bench, "Other measures", rows, cap=90)
+    _extra_memory(bench, "EVaR's memory", {"least EVaR": measures.least_evar}, 0.15)
 
+
+def with_functions(bench: Bench) -> None:
+    """The mean of a function of the loss, beside CVXPY and beside the least CVaR."""
+    import cvxpy
+
+    def in_cvxpy(name: str, scenarios: int, assets: int, seed: int) -> Any:
+        returns = market(scenarios, assets, np.random.default_rng(seed))
+        return convex_in_cvxpy.least_mean(cvxpy, name, returns)
+
+    builders = {name: partial(measures.least_mean, name) for name in measures.FUNCTIONS}
+    rows, plain = [], _yardstick("least CVaR", measures.least_cvar, 1 / 10)
+    for name, build in builders.items():
+        time = timer(partial(in_cvxpy, name), convex_in_cvxpy.on_clarabel)
+        rival = Rival("CVXPY, Clarabel", time, 50, WITHIN_GAP)
+        rows.append(Comparison(name, (20_000, 100), timer(build), [rival]))
+        rows.append(Comparison(name, LARGE, timer(build), [plain]))
+    compare(bench, "Functions of the loss", rows, cap=90)
+    _extra_memory(bench, "Memory of functions of the loss", builders, 0.5)
+
+
+def _extra_memory(
+    bench: Bench, title: str, builders: dict[str, Builder], most: float
+) -> None:
     note = "The peak of the solve's allocations, as a share of the matrix."
-    table = report.MarkdownTable(
-        "EVaR's memory", note, "Case", "Extra", "Target", "Verdict"
-    )
-    for label, (size, *_) in bench.cases("least EVaR", 1_000_000, 200):
-        peak = peak_bytes(partial(cvarcut.solve, measures.least_evar(*size)))
-        share = peak / (8 * size[0] * size[1])
-        table.row(label, f"{share:.1%}", "under 15%", report.verdict(share < 0.15))
+    table = report.MarkdownTable(title, note, "Case", "Extra", "Target", "Verdict")
+    for name, build in builders.items():
+        for label, (size, *_) in bench.cases(name, *LARGE):
+            peak = peak_bytes(partial(cvarcut.solve, build(*size)))
+            share, target = peak / (8 * size[0] * size[1]), f"under {most:.0%}"
+            table.row(label, f"{share:.1%}", target, report.verdict(share < most))
 
 
 def with_value_at_risk(bench: Bench) -> None:
@@ -357,6 +382,7 @@ PARTS = {
     "rules": with_rules,
     "convex": with_convex_terms,
     "measures": with_other_measures,
+    "functions": with_functions,
     "value-at-risk": with_value_at_risk,
     "integers": with_integers,
     "tradable": tradable_portfolios,

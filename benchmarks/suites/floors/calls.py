@@ -29,6 +29,7 @@ KINDS: dict[str, Builder] = {
     "CDaR": measures.least_cdar,
     "EVaR": measures.least_evar,
     "dominance": measures.dominance,
+    "expectation": partial(measures.capped_shortfall, share=0.9),
     "VaR": partial(measures.capped_var, share=0.9),
 }
 #: Of a solved model. Each has to read the matrix about once.

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_cvarcut._algorithms.cutting_planes.workspace import SolveAside
-from pyomo_cvarcut._algorithms.interior.screening import moving
 from pyomo_cvarcut._algorithms.warm_start import LimitStart, WarmStart
 from pyomo_cvarcut._arrays import Mask, Sparse, Vector, power_of_two
 from pyomo_cvarcut._backends.cost_model import Budget
@@ -41,6 +40,8 @@ CLOSE_STEP = 0.3
 #: A fit has this share more columns than move, but at most twice those of the last fit.
 #: On top of that, it has so many.
 SPARE_SHARE, SPARE_COLUMNS = 0.5, 20
+#: A column moves if it is further than this from its bounds.
+LEAST_ROOM = 1e-7
 #: If less than this share of a step was of use, the next fit has all that it may.
 POOR_SHARE = 0.25
 #: Each column bends by a share more, which moves within a range by this factor.
@@ -128,14 +129,14 @@ class NewtonModel:
         """If so, this chooses the columns: those that move, and the next to do so."""
         program, is_position = self._problem.program, self._is_position
         if self._fitted_at is not None:
-            is_moving = moving(program, z, z) & is_position
+            rooms = np.minimum(z - program.lower, program.upper - z)
+            is_moving = (rooms > LEAST_ROOM) & is_position
             distance = np.linalg.norm((z - self._fitted_at)[is_position])
             is_near = distance <= REFIT_DISTANCE * np.linalg.norm(z[is_position])
             if is_near and self._is_fitted[is_moving].all() and not self._is_stale:
                 return False
             count = np.inf if self._was_poor else (1 + SPARE_SHARE) * is_moving.sum()
             count = min(count, 2 * self._is_fitted.sum())
-            rooms = np.minimum(z - program.lower, program.upper - z)
             ranks = np.where(is_moving, rooms, -abs(self._reduced_costs))[is_position]
             chosen = largest(ranks, min(len(ranks), int(count) + SPARE_COLUMNS))
             self._is_fitted = np.zeros(len(z), bool)
