@@ -73,6 +73,8 @@ class Workload(NamedTuple):
     task: Solve = ours
     #: Whether every correct method ends with the same objective.
     is_exact: bool = True
+    #: Whether the last release can build it.
+    is_released: bool = True
 
     def on_one_model(self, seed: int) -> "Workload":
         """It is built once, and forgets its values and cuts before each use."""
@@ -142,7 +144,8 @@ def workloads(shrink: int = 1) -> Iterator[Workload]:
         short = partial(least, bounds=measures.LONG_SHORT)
         yield sized(f"least {name}, long-short", short, 5000, 100)
     for name in measures.FUNCTIONS:
-        yield sized(name, partial(measures.least_mean, name), 20_000, 100)
+        work = sized(name, partial(measures.least_mean, name), 20_000, 100)
+        yield work._replace(is_released=False)
     yield sized("least CDaR on paths", measures.least_cdar_on_paths, 200_000, 20)
     yield sized(
         "least CDaR, squares capped", measures.least_cdar_with_squares, 3000, 40

@@ -98,6 +98,19 @@ def test_rebalancing(run):
     assert tail_mean(e.wealth - e.future_prices @ x, 0.05) <= 0.0650001 * e.wealth
 
 
+def test_downside_risk(run):
+    e = run("downside_risk")
+    excess = (outcomes := e.returns @ e.weights) - e.target
+    shortfalls = (-excess).clip(lower=0)
+    scores = {
+        "Sortino": excess.mean() / (shortfalls**2).mean() ** 0.5,
+        "Omega": excess.clip(lower=0).mean() / shortfalls.mean(),
+        "Kelly": np.log1p(outcomes).mean(),
+    }
+    for name, by_book in scores.items():
+        assert by_book.idxmax() == name and by_book[name] == near(e.best[name])
+
+
 def test_least_cvar(run):
     pytest.importorskip("skfolio")
     e = run("least_cvar")

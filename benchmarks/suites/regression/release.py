@@ -25,7 +25,7 @@ def run(bench: Bench) -> None:
     )
     ratios = []
     with released(VERSION) as call:
-        for work in workloads.wanted_by(bench) if call else ():
+        for work in (e for e in workloads.wanted_by(bench) if call and e.is_released):
             pairs = [
                 _in_turns(
                     partial(work.time, seed, cap),
