@@ -67,9 +67,8 @@ class BlockArrays:
         rows = sparse.vstack([cap, widened(matrix[1:], cap.shape[1])], "csr")
         if term is not self.state.body:
             snapshot = self.state.definition.root_of(snapshot)
-        return BlockArrays(
-            self.state, snapshot, self.positions, Affine(rows, constants * [0, 1]), term
-        )
+        sides = Affine(rows, constants * [0.0, 1.0])
+        return BlockArrays(self.state, snapshot, self.positions, sides, term)
 
     @property
     def is_root(self) -> bool:
@@ -93,9 +92,8 @@ class BlockArrays:
         """Over so many columns, in the user's units."""
         risk, sides = self.risk, dense_rows(self.sides.matrix, width)
         cap, shift = map(LinearForm, sides, self.sides.constants.tolist())
-        recourse = self.state.definition.table is None and has_recourse(
-            self.snapshot.losses.source
-        )
+        is_matrix = self.state.definition.table is not None
+        recourse = not is_matrix and has_recourse(self.snapshot.losses.source)
         return Limit(
             kind=self.state.kind,
             name=self.cap.name if self.is_term else self.state.name,

@@ -175,9 +175,8 @@ def _atom_at(atom: Atom, inputs: list[Slanted]) -> Slanted:
         shares = np.exp(members - values)
     else:
         values = (weights * abs(members) ** atom.order).sum(axis=0) ** (1 / atom.order)
-        shares = np.sign(members) * np.nan_to_num(abs(members / values)) ** (
-            atom.order - 1
-        )
+        sizes = np.nan_to_num(abs(members / values))
+        shares = np.sign(members) * sizes ** (atom.order - 1)
     return values, (weights * shares * rates).sum(axis=0)
 
 
@@ -192,9 +191,9 @@ def _smooth_at(
     if divisor is None:
         rates = curve.slope(inside, exponent)
         values = curve.value(inside, exponent)
-        return values if inside is r else values + rates * (
-            r - inside
-        ), rates * r_slopes
+        if inside is not r:
+            values = values + rates * (r - inside)
+        return values, rates * r_slopes
     assert atom.divisor is not None
     d, d_slopes = divisor
     ratios = inside / np.maximum(d, _least(atom.divisor, d))
@@ -234,9 +233,8 @@ def _atom_growth(atom: Atom, inputs: list[float]) -> float:
     if d < 0 or math.isinf(r) or (r < 0 and atom.needs_positive):
         return math.inf
     if d > 0:
-        return d * float(
-            atom.curve.value(np.array(r / d or 1e-300), np.array(atom.exponent))
-        )
+        ratio = np.array(r / d or 1e-300)
+        return d * float(atom.curve.value(ratio, np.array(atom.exponent)))
     least, most = atom.curve.recession
     return 0.0 if least <= r <= most else math.inf
 

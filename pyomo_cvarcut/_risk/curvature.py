@@ -96,10 +96,8 @@ def _of_curve(
     row_losses, losses, support = found
     cells = max(MIN_FITTED_CELLS, FITTED_SHARE * limit.risk.source.cells)
     most = max(ROWS_PER_COLUMN * count + SPARE_ROWS, int(cells / max(1, count)))
-    weights = (
-        support.weights
-        * curve.bends(row_losses, with_kinks=with_kinks)[support.scenarios]
-    )
+    bends = curve.bends(row_losses, with_kinks=with_kinks)
+    weights = support.weights * bends[support.scenarios]
     bending = np.flatnonzero(weights)
     scenarios, weights = sampled(support.scenarios[bending], weights[bending], most)
     hessian = np.zeros((count, count))

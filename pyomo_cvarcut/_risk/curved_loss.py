@@ -120,10 +120,8 @@ class CurvedLoss(RowGroups):
         if not len(kinks := self.function.kinks):
             return losses
         margins = KINK_MARGIN * (abs(kinks) + 1e-3 * abs(losses).mean()) + 1e-300
-        lows, highs = (
-            np.append(-np.inf, kinks + margins),
-            np.append(kinks - margins, np.inf),
-        )
+        lows = np.append(-np.inf, kinks + margins)
+        highs = np.append(kinks - margins, np.inf)
         return np.asarray(np.clip(losses, lows[spans], highs[spans]))
 
     def steepness(self, support: Support, row_losses: Vector, gross: float) -> float:

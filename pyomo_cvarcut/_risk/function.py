@@ -20,7 +20,6 @@ from pyomo_cvarcut._risk.cvar import LEVEL_ROUNDING, CVaR
 from pyomo_cvarcut._risk.loss_maps import (
     Identity,
     LargestEvent,
-    LargestLine,
     LossMap,
     RowGroups,
 )
@@ -29,8 +28,6 @@ from pyomo_cvarcut._risk.probabilities import is_uniform, uniform
 
 #: Above this share of rows with a loss, leaving out the others saves too little.
 MOSTLY_FILLED = 0.8
-#: At positions that pass no kink, so many scenarios are still taken to be past one.
-LEAST_KINKED_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,27 +145,6 @@ class RiskFunction:
         """
         is_mean = self.tail_probability >= (1 - LEVEL_ROUNDING) * self.mass
         return is_mean and self.has_hinges and isinstance(self.loss_map, LargestEvent)
-
-    def leads(self, evaluation: Evaluation) -> Vector:
-        """How far each scenario is from a fixed kink. It may be infinite."""
-        (row_losses, losses, _), groups = evaluation, self.loss_map
-        assert isinstance(groups, LargestEvent)
-        if isinstance(groups, LargestLine) and isinstance(self.source, Multiples):
-            leads = groups.distances_from_kinks(row_losses, self.source.factors)
-        else:
-            leads = groups.leads(row_losses, losses)
-        return np.where(self.probabilities > 0, leads, np.inf)
-
-    def kinked_share(self, x: Vector) -> float:
-        """The share of its :attr:`tail_count` that acts as a tail, near x.
-
-        With fixed kinks, those are the scenarios that are off the most common line.
-        """
-        if not (self.has_fixed_kinks and isinstance(self.loss_map, LargestLine)):
-            return 1.0
-        row_losses, losses, _ = self.evaluate(x)
-        on_line = (row_losses.reshape(len(losses), -1) == losses[:, None]).mean(axis=0)
-        return float(np.clip(1 - on_line.max(), LEAST_KINKED_SHARE, 1.0))
 
     @property
     def has_curvature(self) -> bool:

@@ -34,10 +34,8 @@ class TangentRisk:
         self.only_cut: Cut | None = None
         if curved.risk.is_smooth_mean:
             self.only_cut = cut = curved.risk.cut(found)
-            source, offsets = (
-                DenseScenarios(cut.gradient[None]),
-                np.array([cut.constant]),
-            )
+            source = DenseScenarios(cut.gradient[None])
+            offsets = np.array([cut.constant])
             risk = RiskFunction(source, Mean(), np.ones(1), offsets=offsets)
             survey = curved.survey.times(curved.steepness)
         else:
@@ -65,11 +63,9 @@ def _tangents_near(curve: CurvedLoss, losses: Vector) -> tuple[Vector, Vector]:
     """Their slopes and their intercepts, with a row for each loss."""
     kinks = curve.function.kinks
     count = min(len(kinks) + 1, MOST_TANGENTS)
-    firsts = (np.searchsorted(kinks, losses) - count // 2).clip(
-        0, len(kinks) + 1 - count
-    )
+    firsts = np.searchsorted(kinks, losses) - count // 2
+    firsts = firsts.clip(0, len(kinks) + 1 - count)
     places = curve.between_kinks(losses[:, None], firsts[:, None] + np.arange(count))
-    values, slopes = (
-        e.reshape(places.shape) for e in curve.function.tangents(places.ravel())
-    )
+    tangents = curve.function.tangents(places.ravel())
+    values, slopes = (each.reshape(places.shape) for each in tangents)
     return slopes, values - slopes * places

@@ -69,6 +69,8 @@ FUNCTIONS = RISING | {
 }
 #: These are never negative, and rarely 0, as a denominator has to be.
 POSITIVE = {"exponential", "softplus", "abs", "square", "smooth abs", "power utility"}
+#: These are sums of powers of this order.
+ORDERS = {"semivariance": 2, "third moment": 3, "square": 2, "1.5": 1.5}
 CHOICES = {
     "function": list(FUNCTIONS),
     "measure": "mean mean mean cvar mix",
@@ -83,6 +85,7 @@ CHOICES = {
     "unit": [1.0, 1.0, 1e-9, 1e7],
     "forced": ["as shipped"] * 12 + list(FORCED),
     "shape": [(3, 4), (20, 3), (20, 6), (200, 4), (200, 8), (600, 25)],
+    "has_root": [False, True],
 }
 
 
@@ -105,6 +108,8 @@ class FunctionRecipe:
     unit: float = 1.0
     forced: str = "as shipped"
     shape: tuple = (60, 4)
+    #: Whether the objective has the root of the risk, if the function has an order.
+    has_root: bool = False
 
     @classmethod
     def drawn(cls, number):
@@ -159,6 +164,8 @@ class FunctionInstance:
         ]
         if not np.isfinite(self.limit):
             raise UnsatisfiedAssumption
+        has_root = recipe.has_root and recipe.place in ("objective", "ratio")
+        self.order = ORDERS.get(recipe.function, 1) if has_root else 1
         self.model = self._as_pyomo()
 
     def _offset(self, f, w):
@@ -246,10 +253,9 @@ class FunctionInstance:
                 limit=size * self.cvar_limit,
             )
         gain = self.means @ w
-        if recipe.place == "objective":
-            gain -= m.risk.body / unit
-        if recipe.place == "ratio":
-            gain /= m.risk.body / unit
+        if recipe.place in ("objective", "ratio"):
+            risk = (m.risk.body / unit) ** (1 / self.order)
+            gain = gain / risk if recipe.place == "ratio" else gain - risk
         m.goal = pyo.Objective(expr=gain, sense=pyo.maximize)
         return m
 
@@ -283,16 +289,32 @@ class FunctionInstance:
         return problem.value, float(rows[0].dual_value or 0.0)
 
 
+def assert_root_is_stationary(instance, objective, accuracy):
+    """A root lies below its tangent, so no point gains more at that tangent's slope."""
+    m, order, recipe = instance.model, instance.order, instance.recipe
+    if (risk := m.risk.risk() / recipe.unit) < 1e-4:
+        raise UnsatisfiedAssumption
+    price = risk ** (1 / order - 1) / order
+    price *= objective if recipe.place == "ratio" else 1
+    gain = instance.means @ [x.value / recipe.size for x in m.x.values()]
+    best = instance.best(price)[0]
+    assert best == pytest.approx(gain - price * risk, rel=accuracy, abs=3 * accuracy)
+
+
 def assert_function_agrees(recipe, **options):
     instance = FunctionInstance(recipe)
     m, place = instance.model, recipe.place
-    if place != "ratio":
+    if place != "ratio" and instance.order == 1:
         best, dual = instance.best(float(place == "objective"))
         if place == "objective" and dual > 1e-6:  # Only the oracle's cap holds it.
             raise UnsatisfiedAssumption
     result = cc.solve(m, verify=True, _tuning=FORCED[recipe.forced], **options)
     accuracy = 2e-4 if recipe.has_names else 2e-5
-    if place == "ratio":  # It is the best exactly if no gain exceeds the risk's price.
+    if instance.order > 1:
+        assert_root_is_stationary(instance, result.objective, accuracy)
+    elif (
+        place == "ratio"
+    ):  # It is the best exactly if no gain exceeds the risk's price.
         gain = instance.best(result.objective)[0]
         assert gain == pytest.approx(0, abs=3 * accuracy)
     else:
@@ -300,7 +322,8 @@ def assert_function_agrees(recipe, **options):
 
     weights = np.array([x.value for x in m.x.values()]) / recipe.size
     risk, gain = m.risk.risk() / recipe.unit, instance.means @ weights
-    expected = {"objective": gain - risk, "ratio": gain / (risk or 1)}.get(place, gain)
+    root = risk if instance.order == 1 else risk ** (1 / instance.order)
+    expected = {"objective": gain - root, "ratio": gain / (root or 1)}.get(place, gain)
     assert result.objective == pytest.approx(expected, rel=1e-7, abs=1e-9)
     has_closed_end = recipe.function in (
         "root utility",

@@ -1,7 +1,13 @@
 """Random models with a function of the loss agree with CVXPY."""
 
 import pytest
-from function_models import CHOICES, FUNCTIONS, FunctionRecipe, assert_function_agrees
+from function_models import (
+    CHOICES,
+    FUNCTIONS,
+    ORDERS,
+    FunctionRecipe,
+    assert_function_agrees,
+)
 from hypothesis.errors import UnsatisfiedAssumption
 from models import need
 
@@ -34,6 +40,12 @@ def test_each_source(source, name):
 @pytest.mark.parametrize("solver", ["glpk", "scip_direct"])
 def test_a_named_solver(solver, name):
     check(FunctionRecipe(2, name, shape=(20, 3)), solver=need(solver))
+
+
+@pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.parametrize("measure", ["mean", "mix"])
+def test_each_root(name, measure):
+    check(FunctionRecipe(3, name, measure, offset="variable", has_root=True))
 
 
 @pytest.mark.parametrize("number", range(30))

@@ -227,6 +227,16 @@ class TestRoots:
         m.gain.set_value(m.mean - pyo.sqrt(m.risk.body))
         with pytest.raises(cc.InputError, match="not provably convex"):
             REFORMULATE.apply_to(m)
+        m.own = cc.ExpectationConstraint(losses=[pyo.sqrt(m.risk.body), m.x[0]])
+        m.gain.set_value(m.mean - m.own.body)
+        with pytest.raises(cc.InputError, match="not provably convex"):
+            REFORMULATE.apply_to(m)
+
+    def test_a_cap_out_of_reach_is_named(self):
+        m = book(semivariance)
+        m.gain.set_value(m.mean)
+        m.cap = pyo.Constraint(expr=pyo.sqrt(m.risk.body) <= 1e-3)
+        assert "ExpectationConstraint risk.body**0.5 is out of" in attempt(m).message
 
 
 class TestReformulation:
@@ -242,6 +252,16 @@ class TestReformulation:
     @pytest.mark.parametrize("function", [semivariance, log_loss])
     def test_a_curve_is_written_for_each_scenario(self, function, keywords):
         m = book(function, RETURNS[:40], **keywords)
+        plain = REFORMULATE.create_using(m)
+        assert cc.solve(plain).objective == close(cc.solve(m).objective)
+
+    def test_an_offset_with_a_cost_and_another_body(self):
+        m = book(semivariance)
+        offset = abs(m.x[0] - 0.3) / 50 + 2 * m.risk.body
+        m.own = cc.ExpectationConstraint(
+            positions=m.x, losses=RETURNS, offset=offset, function=shortfall
+        )
+        m.gain.set_value(-m.own.body)
         plain = REFORMULATE.create_using(m)
         assert cc.solve(plain).objective == close(cc.solve(m).objective)
 

@@ -179,10 +179,8 @@ class Loop:
         self, problem: Problem, start: WarmStart, budget: Budget
     ) -> AsideOptimum | None:
         monitor = self.monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
-        loop, optimum = (
-            Loop(problem, self.settings.on_default_solver(), monitor, start),
-            None,
-        )
+        loop = Loop(problem, self.settings.on_default_solver(), monitor, start)
+        optimum = None
         with attempting():
             optimum = loop.run()[1]
         budget.spend(COSTS.per_cold_solve + loop.workspace.work)

@@ -30,6 +30,7 @@ from pyomo_cvarcut._algorithms.settings import Settings
 from pyomo_cvarcut._arrays import Vector
 from pyomo_cvarcut._backends.cost_model import Budget
 from pyomo_cvarcut._problem.problem import Problem, position_columns
+from pyomo_cvarcut._risk.fixed_kinks import kinked_share
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -83,16 +84,13 @@ class Stages:
     ) -> Checkpoint | None:
         """Or an iterate near it. None if the method fails."""
         tuning, width = self._tuning, _from_sample if is_close else _from_afar
-        self._shares = [e.risk.kinked_share(e.positions(z)) for e in problem.limits]
+        self._shares = [kinked_share(e.risk, e.positions(z)) for e in problem.limits]
         coarse = tuple(map(self._coarsened, problem.limits))
         depth, radius = 0 if is_close else tuning.max_samples, 1.0
         while True:
             # Freed columns can make a sample too small, so its depth is found afresh.
-            depth = max(
-                depths := [
-                    min(depth, e) for e in map(self._depth, coarse, self._shares)
-                ]
-            )
+            deepest = map(self._depth, coarse, self._shares)
+            depth = max(depths := [min(depth, each) for each in deepest])
             if (limits := self._sample(coarse, depths)) is None:
                 depth = 0
                 continue
@@ -113,6 +111,7 @@ class Stages:
             if not is_last:
                 coarse = coarse if depth else problem.limits
                 depth, width = max(0, depth - 1), _from_sample
+                del found, stage, limits  # The sample goes before the next is drawn.
             elif radius < MAX_TRUST_RADIUS and _is_confined(z, stage, problem):
                 radius *= 10
             else:
@@ -178,12 +177,12 @@ class Stages:
             replace(e, risk=e.risk.thinned(n)) if n > 1 else e for e, n in pairs
         )
 
-    def _depth(self, limit: Limit, kinked_share: float) -> int:
+    def _depth(self, limit: Limit, kinked: float) -> int:
         """How often the scenarios can be thinned and still hint at the optimum."""
         if not limit.risk.has_hinges:
             return 0
         free = self._columns.free[limit.columns].sum()
-        spare = kinked_share * limit.risk.tail_count / (free + MIN_SAMPLE_TAIL)
+        spare = kinked * limit.risk.tail_count / (free + MIN_SAMPLE_TAIL)
         return max(0, int(np.log(spare) / np.log(THINNING_FACTOR)))
 
     def _coarsened(self, limit: Limit) -> Limit:

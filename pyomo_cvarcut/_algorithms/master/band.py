@@ -28,6 +28,7 @@ from scipy import sparse
 
 from pyomo_cvarcut._arrays import Indices, Mask, Matrix, Vector, sum_by
 from pyomo_cvarcut._risk import worst_scenarios
+from pyomo_cvarcut._risk.fixed_kinks import leads
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.loss_maps import LargestLine
 from pyomo_cvarcut._risk.worst_scenarios import worst_first
@@ -161,10 +162,8 @@ class Band:
     def _place_at_fixed_kinks(self, reference: Evaluation, count: int) -> None:
         risk, scenarios = self.risk, np.arange(self.risk.scenario_count)
         self._assumed_rows = risk.groups.worst_rows(scenarios, *reference[:2])
-        nearest = worst_scenarios.largest(
-            -risk.leads(reference), min(count, len(scenarios))
-        )
-        self.hinged[-1, nearest] = True
+        count = min(count, len(scenarios))
+        self.hinged[-1, worst_scenarios.largest(-leads(risk, reference), count)] = True
 
     def distances(self, evaluation: Evaluation, thresholds: Vector) -> Vector:
         """For each level and scenario, how far it is from needing its hinge."""
@@ -269,7 +268,7 @@ class Band:
 def last_distances(risk: RiskFunction, found: Evaluation, thresholds: Vector) -> Vector:
     """How far each scenario is from a kink of the last level. It may be infinite."""
     if risk.has_fixed_kinks:
-        return risk.leads(found)
+        return leads(risk, found)
     return np.asarray(abs(found.losses - thresholds[-1]))
 
 

@@ -57,9 +57,8 @@ class Sweep:
         entry = translation.arrays.blocks[self._place]
         self.labels = entry.state.definition.position_labels(entry.snapshot.positions)
         if entry.is_term:  # It has no limit, so the frontier brings its own.
-            own = next(
-                e for e in translation.arrays.each_block if e.state.block is block
-            )
+            each = translation.arrays.each_block
+            own = next(e for e in each if e.state is entry.state)
             of_body = own.limit(problem.program.width, problem.limits[0].tolerance)
             cap = LinearForm(0 * of_body.cap.coefficients, 0.0)
             limits = *problem.limits, replace(of_body, name=block.name, cap=cap)

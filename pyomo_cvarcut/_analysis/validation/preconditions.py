@@ -1,5 +1,7 @@
 """The models whose scenarios cannot be held out, or whose caps cannot be tightened."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_cvarcut._arrays import Sparse, components, row_of_each_entry
@@ -89,31 +91,27 @@ def _with_recourse(translation: Translation) -> list[str]:
 
 
 def _has_recourse(block: BlockArrays, limit: Limit) -> bool:
-    source = limit.risk.source
-    height, width = block.snapshot.losses.source.shape
-    if block.snapshot.curved:  # Its terms have columns too, but those follow the rest.
-        terms = block.state.definition.terms
-        free = ([v for v in variables_by_id(e).values() if not v.fixed] for e in terms)
-        rows = [Terms(own, [1.0] * len(own)) for own in free]
-        return (
-            _in_branches(Columns().assemble(rows, str).matrix, height // 2)
-            >= 0.9 * height
-        )
-    if block.state.definition.table is None:
+    definition, source = block.state.definition, block.snapshot.losses.source
+    height, width = source.shape
+    if definition.table is None:
         largest = height // 2
     elif width > height > 1 and source.cells <= MOST_CELLS and not source.lazy:
         largest = 1  # In a table of events, regions would look like branches.
     else:
         return False
-    if limit.has_recourse:
+    if block.snapshot.curved:  # Its terms have columns too, but those follow the rest.
+        matrix = _variables_by_scenario(definition.terms)
+    elif limit.has_recourse:
         return True
-    source = (
-        source
-        if block.snapshot.risk is block.snapshot.losses
-        else block.snapshot.losses.source
-    )
-    in_branches = _in_branches(to_csr(source.rows(np.arange(source.shape[0]))), largest)
-    return in_branches >= 0.9 * height
+    else:
+        source = source if definition.formula else limit.risk.source
+        matrix = to_csr(source.rows(np.arange(source.shape[0])))
+    return _in_branches(matrix, largest) >= 0.9 * height
+
+
+def _variables_by_scenario(terms: list[Any]) -> Sparse:
+    free = ([v for v in variables_by_id(e).values() if not v.fixed] for e in terms)
+    return Columns().assemble([Terms(e, [1.0] * len(e)) for e in free], str).matrix
 
 
 def _in_branches(matrix: Sparse, largest: int) -> int:

@@ -8,9 +8,7 @@ import pandas as pd
 from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.keywords import MeasureKeywords
 from pyomo_cvarcut._blocks.arguments.offsets import split_offset
-from pyomo_cvarcut._blocks.arguments.params import (
-    is_collection,
-)
+from pyomo_cvarcut._blocks.arguments.params import is_collection
 from pyomo_cvarcut._blocks.arguments.positions import (
     TERMS,
     OpenMatrix,
@@ -25,10 +23,7 @@ from pyomo_cvarcut._data.containers.vectors import has_labels, plain_vector
 from pyomo_cvarcut._data.lazy.row_order import refuse_sorted_pair
 from pyomo_cvarcut._data.storage.sparse import SparseScenarios
 from pyomo_cvarcut._errors import InputError
-from pyomo_cvarcut._expressions.linear import (
-    as_expression,
-    is_indexed,
-)
+from pyomo_cvarcut._expressions.linear import as_expression, is_indexed
 from pyomo_cvarcut._risk.probabilities import pairing_with
 
 PER_SCENARIO_KEYWORDS = ("probabilities", "offset")

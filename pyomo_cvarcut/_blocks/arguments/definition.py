@@ -14,10 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo_cvarcut._arrays import Vector, uneven_shares
 from pyomo_cvarcut._blocks.arguments.function import Formula
 from pyomo_cvarcut._blocks.arguments.keywords import MeasureKeywords, ScenarioData
-from pyomo_cvarcut._blocks.arguments.params import (
-    evaluate,
-    holds_components,
-)
+from pyomo_cvarcut._blocks.arguments.params import evaluate, holds_components
 from pyomo_cvarcut._blocks.arguments.positions import (
     SPANNED_VAR,
     TERM_WATCHES,
@@ -207,11 +204,8 @@ class Definition:
         return current_meter().once(self.constant_risk, pinned)
 
     def _snapshot(self, losses: RiskFunction, positions: list) -> Snapshot:
-        risk = (
-            losses
-            if (function := self.function) is None
-            else composed(losses, function)
-        )
+        function = self.function
+        risk = losses if function is None else composed(losses, function)
         return Snapshot(risk, losses, positions + self.shift_as_position)
 
     def root_of(self, snapshot: Snapshot) -> Snapshot:

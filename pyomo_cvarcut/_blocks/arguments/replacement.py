@@ -7,11 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_cvarcut._blocks.arguments.by_index import open_matrix, unsliced
-from pyomo_cvarcut._blocks.arguments.defining import (
-    bare,
-    with_measure,
-    with_numbers,
-)
+from pyomo_cvarcut._blocks.arguments.defining import bare, with_measure, with_numbers
 from pyomo_cvarcut._blocks.arguments.definition import Definition
 from pyomo_cvarcut._blocks.arguments.positions import Expressions, OpenMatrix
 from pyomo_cvarcut._blocks.arguments.universe import departed, is_zero

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.convex.parts import Part
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._expressions.sums import Loss, Smooth, Sum
@@ -26,8 +27,14 @@ class ConvexRows:
     def linear(self, part: Part) -> Any:
         """What stands for a side of a block."""
         assert part.row is not None
-        added = [each for each in part.needs if id(each) not in self._variables]
+        needs = (each for each in part.needs if type(each) is Auxiliary)
+        added = [each for each in needs if id(each) not in self._variables]
         for each in added:
+            if each.root_of is not None:
+                raise InputError(
+                    f"{each.name} is not provably convex once its block has been "
+                    "reformulated. Use pyomo_cvarcut.solve() on the model as it is."
+                )
             self._variables[id(each)] = own = self._form.term.add()
             own.setlb(each.lb)
         for row in (row for each in added for row in each.rows):
@@ -60,11 +67,7 @@ class ConvexRows:
         assert isinstance(atom, Smooth)
         r, p = self._expression(atom.argument), atom.exponent
         r = self._positive(r) if atom.needs_positive else r
-        d = (
-            1
-            if atom.divisor is None
-            else self._positive(self._expression(atom.divisor))
-        )
+        d = self._positive(self._expression(atom.divisor)) if atom.divisor else 1
         if atom.curve in (LOG, EXP):
             return -pyo.log(r) if atom.curve is LOG else pyo.exp(r)
         if atom.curve is ENTROPY:

@@ -87,10 +87,8 @@ class Form(ABC):
     def _as_variables(self, pairs: Iterable[tuple[Any, int]]) -> Any:
         """One for each scenario, at or above its losses. It equals an only one."""
         form, is_only = self._form, isinstance(self._risk.loss_map, Identity)
-        form.loss, form.outcome = (
-            pyo.Var(self._scenarios.tolist()),
-            pyo.ConstraintList(),
-        )
+        form.loss = pyo.Var(self._scenarios.tolist())
+        form.outcome = pyo.ConstraintList()
         for loss, j in pairs:
             form.outcome.add(loss == form.loss[j] if is_only else loss <= form.loss[j])
         return form.loss
@@ -115,15 +113,11 @@ class Form(ABC):
         if definition.table is None:
             offsets = definition.scenario_offsets()
             offsets = np.zeros(len(definition.terms)) if offsets is None else offsets
-            terms = (
-                self._linear(definition.terms[j], definition.scenario_name(j))
-                for j in rows
-            )
+            name, factor = definition.scenario_name, definition.sign / unit
             return [
-                definition.sign / unit * (term + sum(last)) + offset
-                for term, offset in zip(
-                    terms, (offsets[rows] / unit).tolist(), strict=True
-                )
+                factor * (self._linear(definition.terms[j], name(j)) + sum(last))
+                + float(offsets[j] / unit)
+                for j in rows
             ]
         losses, positions = [], definition.terms + last
         for part in row_blocks(len(rows), self._risk.source.shape[1], 2**22):

@@ -21,10 +21,7 @@ from pyomo_cvarcut._blocks.reformulate.linear_forms import Form, form_of
 from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.components import active_constraints
 from pyomo_cvarcut._expressions.stand_ins import by_condition, in_plain_nodes
-from pyomo_cvarcut._expressions.trees import (
-    is_matrix_row,
-    variables_by_id,
-)
+from pyomo_cvarcut._expressions.trees import is_matrix_row, variables_by_id
 
 #: What Pyomo and a solver interface need between them, roughly.
 BYTES_PER_TERM = 250

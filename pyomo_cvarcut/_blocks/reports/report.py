@@ -74,10 +74,9 @@ class RiskReport:
     def _losses(self) -> Vector:
         """They are infinite outside the function's domain."""
         row_losses, losses, _ = self._evaluation
-        curve = self._risk.curve
-        return (
-            curve.function.values(curve.groups.losses(row_losses)) if curve else losses
-        )
+        if (curve := self._risk.curve) is None:
+            return losses
+        return curve.function.values(curve.groups.losses(row_losses))
 
     def weighted_scenarios(self) -> pd.DataFrame:
         scenarios, weights = self._dual_weights() or self._even_support()[:2]
@@ -90,13 +89,11 @@ class RiskReport:
                 f"{self._name} has no marginal risks here: a scenario is outside the "
                 "domain of its function. Solve the model first."
             )
-        labels, slopes = self.position_labels, self._cut().gradient
-        own, others = self._positions[: len(labels)], self._positions[len(labels) :]
-        rest = (
-            dot(slopes[len(labels) :], others) if slopes[len(labels) :].any() else 0.0
-        )
+        count = len(labels := self.position_labels)
+        slopes, of_rest = np.split(self._cut().gradient, [count])
+        rest = dot(of_rest, self._positions[count:]) if of_rest.any() else 0.0
         rest += self.measure.shift_rate * self._definition.shift_of_risk
-        slopes = slopes[: len(labels)] + offset_slopes(rest, own)
+        slopes = slopes + offset_slopes(rest, self._positions[:count])
         return pd.Series(slopes + 0.0, labels, name="marginal risk")
 
     def contributions(self, by: Any = None) -> pd.Series:
@@ -170,11 +167,8 @@ class RiskReport:
 
     def _dual_weights(self) -> tuple[Indices, Vector] | None:
         """The scenarios of that cut, worst first."""
-        if (
-            self._risk.curve
-            or (cut := self._dual_cut) is None
-            or cut.made_at is not None
-        ):
+        cut = None if self._risk.curve else self._dual_cut
+        if cut is None or cut.made_at is not None:
             return None
         losses, total = self._evaluation.losses, self._evaluation.support.weights.sum()
         weights = self.loss_map.scenario_weights(cut.rows, cut.weights, losses)

@@ -60,11 +60,9 @@ class Multiples(Scenarios):
 
     def weighted_sum(self, indices: Indices, weights: Vector) -> Vector:
         own, totals = self.on_own_rows(indices, weights)
-        return (
-            self._source.weighted_sum(own, totals)
-            if len(own)
-            else np.zeros(self.shape[1])
-        )
+        if not len(own):
+            return np.zeros(self.shape[1])
+        return self._source.weighted_sum(own, totals)
 
     def origins(self, indices: Indices) -> tuple[Indices, Vector]:
         """For each of these rows, the one that it is a multiple of, and its factor."""

@@ -91,7 +91,7 @@ class Auxiliary(VarData):
         self.needs: list[Any] = []
 
     def getname(self, *args: Any, **keywords: Any) -> str:
-        return f"the term {shortened(self.expression)}"
+        return "the term " * (self.root_of is None) + shortened(self.expression)
 
 
 class Rewriter:

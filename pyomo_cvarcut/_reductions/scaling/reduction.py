@@ -89,10 +89,10 @@ class Scaling(Reduction):
 
     def _limit(self, limit: Limit) -> Limit:
         z = self._scales.units if self._scales.point is None else self._scales.point
+        steepness = limit.near(z).steepness or limit.near(self._scales.units).steepness
         return replace(
             limit,
-            steepness=limit.near(z).steepness
-            or limit.near(self._scales.units).steepness,
+            steepness=steepness,
             mapping=self._columns(limit.mapping),
             base=limit.positions(self._centre),
             cap=self._form(limit.cap),

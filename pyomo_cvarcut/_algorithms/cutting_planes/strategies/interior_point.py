@@ -27,6 +27,7 @@ from pyomo_cvarcut._arrays import Indices, Vector
 from pyomo_cvarcut._backends.cost_model import COSTS, Budget
 from pyomo_cvarcut._problem.problem import position_columns
 from pyomo_cvarcut._risk.drawdown import Drawdown
+from pyomo_cvarcut._risk.fixed_kinks import leads
 from pyomo_cvarcut._risk.function import Evaluation
 from pyomo_cvarcut._risk.limit import Limit
 
@@ -156,7 +157,7 @@ def _ties(limit: Limit, evaluation: Evaluation, thresholds: Vector) -> Indices:
     near = np.sort(losses[(losses >= lows.min()) & (losses <= highs.max())])
     ties = np.searchsorted(near, highs, "right") - np.searchsorted(near, lows)
     if limit.risk.has_fixed_kinks:
-        ties[-1] = np.count_nonzero(limit.risk.leads(evaluation) <= reach)
+        ties[-1] = np.count_nonzero(leads(limit.risk, evaluation) <= reach)
     return ties
 
 

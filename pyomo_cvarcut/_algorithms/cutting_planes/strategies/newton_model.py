@@ -12,6 +12,7 @@ of its own solves it.
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
+from operator import mul
 
 import numpy as np
 from scipy import sparse
@@ -55,9 +56,8 @@ class NewtonModel:
 
     def __init__(self, problem: Problem, is_moving: Mask, solve: SolveAside) -> None:
         self._problem, self._solve = problem, solve
-        self._is_position = position_columns(
-            [e for e in problem.limits if e.risk.curve]
-        )
+        curved = [limit for limit in problem.limits if limit.risk.curve]
+        self._is_position = position_columns(curved)
         self._is_fitted = is_moving & self._is_position
         self._fitted_at: Vector | None = None
         self._is_stale = self._was_poor = False
@@ -75,9 +75,7 @@ class NewtonModel:
         ]
         if self._needs_fit(z):
             self._hessians = [self._hessian(limit, check) for limit, check in pairs]
-        terms = [
-            price * each for price, each in zip(prices, self._hessians, strict=True)
-        ]
+        terms = list(map(mul, prices, self._hessians))
         program = self._problem.program
         size = float(power_of_two(program.objective_size(z) / LEAST_OBJECTIVE))
         metric = self._with_ridge(sum(terms[1:], terms[0]))
@@ -87,12 +85,9 @@ class NewtonModel:
             e.limit if e else own for e, (own, _) in zip(tangents, pairs, strict=True)
         )
         is_close = self._length <= CLOSE_STEP * np.linalg.norm(z[self._is_position])
-        start = WarmStart(
-            [*map(_start_of, tangents, self._starts, repeat(is_close))], z
-        )
-        if (
-            found := self._solve(Problem(program, tuple(limits)), start, budget)
-        ) is None:
+        starts = list(map(_start_of, tangents, self._starts, repeat(is_close)))
+        problem = Problem(program, tuple(limits))
+        if (found := self._solve(problem, WarmStart(starts, z), budget)) is None:
             return None
         duals, self._starts = found.duals.scaled(unit), found.starts
         cuts = [

@@ -71,10 +71,8 @@ class NewtonSteps(Strategy):
         matrix = self._master.program.matrix
         cost = COSTS.per_cold_solve + COSTS.conic(Size(*matrix.shape, matrix.nnz))
         for limit in self._workspace.problem.limits:
-            fitted = (
-                0 if limit.has_recourse else starting.is_moving[limit.columns].sum()
-            )
-            own = COSTS.newton_step(limit.risk, int(fitted))
+            fitted = int(starting.is_moving[limit.columns].sum())
+            own = COSTS.newton_step(limit.risk, 0 if limit.has_recourse else fitted)
             cost += own * (1.0 if limit.risk.is_smooth_mean else HINGED_STEP_FACTOR)
         return float(USUAL_NEWTON_STEPS * cost)
 
@@ -82,17 +80,14 @@ class NewtonSteps(Strategy):
         self, limits: Sequence[Limit], starting: StartingEstimate, budget: Budget
     ) -> bool:
         workspace, program = self._workspace, self._master.program
-        self._problem = Problem(
-            program, workspace.problem.limits
-        ).with_integers_relaxed()
+        problem = Problem(program, workspace.problem.limits)
+        self._problem = problem.with_integers_relaxed()
         self._centre = self._first_centre(starting, budget)
         if not self._centre.is_within_domains:
             return False
+        model = NewtonModel(self._problem, starting.is_moving, workspace.solve_aside)
         try:
-            self._run(
-                NewtonModel(self._problem, starting.is_moving, workspace.solve_aside),
-                budget,
-            )
+            self._run(model, budget)
         finally:  # Whatever comes next can go on from there.
             workspace.iterates = starting.iterates = Iterates(*[self._centre.z] * 2)
         if workspace.answer is not None:
@@ -226,9 +221,8 @@ class NewtonSteps(Strategy):
         each = zip(self._problem.limits, self._centre.checks, other.checks, strict=True)
         for limit, one, another in each:
             losses = (one.evaluation.row_losses + another.evaluation.row_losses) / 2
-            checks.append(
-                limit.judge(z, limit.positions(z), limit.risk.summarise(losses))
-            )
+            found = limit.risk.summarise(losses)
+            checks.append(limit.judge(z, limit.positions(z), found))
         return self._with_caps(z, checks)
 
     def _merit(self, point: _Checked, prices: Vector) -> float:
