@@ -127,6 +127,7 @@ class FunctionRecipe:
             own["shape"] = min(own["shape"][0], 200), min(own["shape"][1], 4)
         if (
             own["has_names"]
+            or (own["has_root"] and own["function"] in ORDERS)
             or own["place"] in ("ratio", "slack")
             or own["source"] == "convex"
             or own["shape"][0] < 99

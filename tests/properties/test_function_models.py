@@ -51,3 +51,20 @@ def test_each_root(name, measure):
 @pytest.mark.parametrize("number", range(30))
 def test_drawn_models(number):
     check(FunctionRecipe.drawn(number))
+
+
+FOUND = {
+    "a ratio's duals go with the denominator that was claimed": FunctionRecipe(
+        2161, "square", "mix", "array", "random", "variable", "ratio", "short",
+        size=1e8, shape=(600, 25), has_root=True,
+    ),
+    "a flat cut among proximal steps": FunctionRecipe(
+        2128, "square", "cvar", offset="number", place="slack", bounds="short",
+        unit=1e7, forced="finish", shape=(600, 25),
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FOUND)
+def test_found_by_search(name):
+    check(FOUND[name])

@@ -34,10 +34,18 @@ def verified_optimum(verifier: Verifier, *, reads_scenarios: bool) -> Verified:
     return _by_solving_the_rest(verifier)
 
 
+def _for_point(verifier: Verifier, duals: Duals, z: Vector) -> Duals:
+    """A ratio's are divided by its denominator, which the check may have corrected."""
+    divisor, claimed = verifier.problem.program.denominator, verifier.claim.point
+    if divisor is None or claimed is None or not divisor.form.at(z):
+        return duals
+    return duals.scaled(divisor.form.at(claimed) / divisor.form.at(z))
+
+
 def _by_duals(verifier: Verifier, duals: Duals) -> Verified:
     step, first = verifier.claim.step, None
     for check in verifier.feasible_points():
-        gap = check.against_duals(duals, step)
+        gap = check.against_duals(_for_point(verifier, duals, check.point), step)
         found = replace(verifier.at(check, gap), dual_bound=gap.bound)
         if gap.is_closed:
             return found

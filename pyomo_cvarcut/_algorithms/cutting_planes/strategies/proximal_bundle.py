@@ -183,7 +183,8 @@ class ProximalBundle:
         program, cuts = self._program, self._cuts
         places = np.array([each.place for each in cuts], np.intp)
         rows = np.reshape([c.excess.coefficients for c in cuts], (-1, program.width))
-        units = np.maximum(abs(rows).max(axis=1), 1e-300)
+        units = abs(rows).max(axis=1)
+        units[units == 0] = 1.0
         room = STEP_EASING * self._tolerance * centre.scales[places]
         on_risk = np.array([not each.cut.is_feasibility for each in cuts], bool)
         room = np.where(on_risk, room, -DOMAIN_MARGIN * units)
