@@ -227,9 +227,11 @@ class TestRoots:
         m.gain.set_value(m.mean - pyo.sqrt(m.risk.body))
         with pytest.raises(cc.InputError, match="not provably convex"):
             REFORMULATE.apply_to(m)
-        m.own = cc.ExpectationConstraint(losses=[pyo.sqrt(m.risk.body), m.x[0]])
+        m.own = cc.ExpectationConstraint(
+            losses=[m.x[0]], offset=pyo.sqrt(m.risk.body), function=shortfall
+        )
         m.gain.set_value(m.mean - m.own.body)
-        with pytest.raises(cc.InputError, match="not provably convex"):
+        with pytest.raises(cc.InputError, match="offset is not linear, nor convex"):
             REFORMULATE.apply_to(m)
 
     def test_a_cap_out_of_reach_is_named(self):

@@ -3,6 +3,8 @@
 This is Kelley's cutting-plane method (1960), with a controller in charge of refining.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_cvarcut._algorithms.cutting_planes.controller import Controller
@@ -40,8 +42,10 @@ class Loop:
     ) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         start = warm_start or WarmStart.cold(problem)
+        # A method here would make a cycle, which keeps the working sets in memory.
+        solve_aside = partial(_solve_aside, settings, monitor)
         self.workspace = Workspace(
-            problem, settings, monitor.clock, start, self._solve_aside, incumbent
+            problem, settings, monitor.clock, start, solve_aside, incumbent
         )
         self.master, self.controller = self.workspace.master, Controller(self.workspace)
         self.incumbent = self.workspace.incumbent
@@ -175,20 +179,6 @@ class Loop:
             self.master.set_box(box.grown())
         return self.master.box is not box
 
-    def _solve_aside(
-        self, problem: Problem, start: WarmStart, budget: Budget
-    ) -> AsideOptimum | None:
-        monitor = self.monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
-        loop = Loop(problem, self.settings.on_default_solver(), monitor, start)
-        optimum = None
-        with attempting():
-            optimum = loop.run()[1]
-        budget.spend(COSTS.per_cold_solve + loop.workspace.work)
-        duals = loop.master.duals(optimum.solution) if optimum else None
-        if optimum is None or duals is None or not duals.are_complete:
-            return None
-        return AsideOptimum(optimum.point, duals, loop.workspace.starts(duals.cuts))
-
     def _has_ray(self) -> bool:
         """Whether the problem itself has a direction of endless gain."""
         if self.problem.program.nonlinear is not None:
@@ -206,3 +196,22 @@ class Loop:
         if steepest is None or abs(steepest.point).max() < 0.5:
             return False
         return cone.program.objective(steepest.point) < -LEAST_SLOPE
+
+
+def _solve_aside(
+    settings: Settings,
+    monitor: Monitor,
+    problem: Problem,
+    start: WarmStart,
+    budget: Budget,
+) -> AsideOptimum | None:
+    aside = monitor.aside(MIN_ROUNDS_OF_A_SUBPROBLEM)
+    loop = Loop(problem, settings.on_default_solver(), aside, start)
+    optimum = None
+    with attempting():
+        optimum = loop.run()[1]
+    budget.spend(COSTS.per_cold_solve + loop.workspace.work)
+    duals = loop.master.duals(optimum.solution) if optimum else None
+    if optimum is None or duals is None or not duals.are_complete:
+        return None
+    return AsideOptimum(optimum.point, duals, loop.workspace.starts(duals.cuts))

@@ -7,7 +7,6 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_cvarcut._errors import InputError
 from pyomo_cvarcut._expressions.convex.parts import Part
 from pyomo_cvarcut._expressions.convex.rewriter import Auxiliary
 from pyomo_cvarcut._expressions.sums import Loss, Smooth, Sum
@@ -30,11 +29,6 @@ class ConvexRows:
         needs = (each for each in part.needs if type(each) is Auxiliary)
         added = [each for each in needs if id(each) not in self._variables]
         for each in added:
-            if each.root_of is not None:
-                raise InputError(
-                    f"{each.name} is not provably convex once its block has been "
-                    "reformulated. Use pyomo_cvarcut.solve() on the model as it is."
-                )
             self._variables[id(each)] = own = self._form.term.add()
             own.setlb(each.lb)
         for row in (row for each in added for row in each.rows):
