@@ -234,6 +234,18 @@ class TestRoots:
         with pytest.raises(cc.InputError, match="offset is not linear, nor convex"):
             REFORMULATE.apply_to(m)
 
+    def test_two_roots_whose_names_differ_late(self):
+        m = book(None)
+        m.own = cc.ExpectationConstraint(
+            ["a" * 90 + "1", "a" * 90 + "2"],
+            positions=m.x,
+            profits=lambda m, name: int(name[-1]) * RETURNS,
+            function=semivariance,
+        )
+        m.gain.set_value(-sum(pyo.sqrt(each.body) for each in m.own.values()))
+        least = -cc.solve(book(semivariance)).objective
+        assert -cc.solve(m).objective == close(3 * least**0.5) == -m.gain()
+
     def test_a_cap_out_of_reach_is_named(self):
         m = book(semivariance)
         m.gain.set_value(m.mean)

@@ -91,7 +91,9 @@ class Auxiliary(VarData):
         self.needs: list[Any] = []
 
     def getname(self, *args: Any, **keywords: Any) -> str:
-        return "the term " * (self.root_of is None) + shortened(self.expression)
+        if self.root_of is not None:  # It names a limit, so it has to be unique.
+            return str(self.expression)
+        return f"the term {shortened(self.expression)}"
 
 
 class Rewriter:

@@ -114,11 +114,11 @@ class ModelArrays:
         states = [entry.state for entry in blocks if entry.state.body is not None]
         self._own_bodies = own = {id(state.body): state.body for state in states}
         used |= {key: body for key, body in own.items() if body.has_ub()}
-        under_roots = {key: root.root_of for key, root in roots.items()}
-        for key, body in (under_roots | used | own).items():
+        in_use = used | {key: root.root_of for key, root in roots.items()}
+        for key, body in (in_use | own).items():
             body.check(is_block_active=key in own)
         #: The blocks with a body that nothing uses.
-        self.idle_bodies = [e for e in states if id(e.body) not in {*used, *roots}]
+        self.idle_bodies = [state for state in states if id(state.body) not in in_use]
         #: By the name of the body, which its limit has too.
         self.body_columns: dict[str, int] = {}
         #: By the name of a limit: a body's column, which is this power of its risk.
