@@ -22,6 +22,9 @@ from pyomo_cvarcut._risk.curved_loss import Breach
 from pyomo_cvarcut._risk.function import Cut, Evaluation, RiskFunction
 from pyomo_cvarcut._risk.survey import Survey
 
+#: A scenario's loss is taken to be at most so many times the gross size.
+LARGEST_LOSS = 10.0
+
 
 class LimitCheck(NamedTuple):
     """A limit at one point."""
@@ -161,13 +164,25 @@ class Limit:
         """The typical size of the risk's terms at these positions."""
         return self.steepness * self.survey.gross(x)
 
-    def near(self, z: Vector) -> "Limit":
-        """With the steepness at which its losses at z would fill its room."""
+    def steepness_to_fill(self, z: Vector) -> float:
+        """That at which a curve's losses at z would fill its room."""
         if self.risk.curve is None:
-            return self
+            return self.steepness
         gross = self.survey.gross(self.positions(z))
         room = self.room.gross(z) + abs(self.room.constant)
-        return replace(self, steepness=room / gross if gross else 0.0)
+        return room / gross if gross else 0.0
+
+    def near(self, z: Vector) -> "Limit":
+        """With that steepness, but no more than its function has near those losses.
+
+        The function's constant may fill the room alone, as that of ``exp`` does.
+        """
+        if (curve := self.risk.curve) is None:
+            return self
+        reach = LARGEST_LOSS * self.survey.gross(self.positions(z))
+        slopes = curve.function.tangents(np.array([-reach, reach])).slopes
+        steepest = float(abs(slopes).max()) or np.inf
+        return replace(self, steepness=min(self.steepness_to_fill(z), steepest))
 
     def widened(self, width: int) -> "Limit":
         """Over more columns, on which it does not depend."""

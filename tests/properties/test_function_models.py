@@ -58,6 +58,10 @@ FOUND = {
         2161, "square", "mix", "array", "random", "variable", "ratio", "short",
         size=1e8, shape=(600, 25), has_root=True,
     ),
+    "losses of 0 show no steep function": FunctionRecipe(
+        2527, "exponential", "cvar", "convex", "random", bounds="short",
+        has_cvar=True, size=1e4, shape=(3, 4),
+    ),
     "a flat cut among proximal steps": FunctionRecipe(
         2128, "square", "cvar", offset="number", place="slack", bounds="short",
         unit=1e7, forced="finish", shape=(600, 25),

@@ -125,6 +125,16 @@ def test_the_units_of_money_do_not_matter(wealth):
     assert growth(wealth) == close(growth(1.0))
 
 
+@pytest.mark.parametrize("wealth", [1e13, 1e16])
+@pytest.mark.parametrize("function", [pyo.exp, lambda e: (e + 1) ** 2])
+def test_a_budget_far_below_the_wealth_proves_no_small_book(function, wealth):
+    """The budget is as good as 0, so the best book is long and short of that size."""
+    m = book(lambda loss: function(loss / wealth), bounds=(None, None))
+    plain = book(function, bounds=(None, None))
+    plain.budget.set_value(sum(plain.x.values()) == 0)
+    assert cc.solve(m).objective == close(cc.solve(plain).objective)
+
+
 @pytest.mark.parametrize("name", ["abs", "semivariance", "exp"])
 def test_many_scenarios_and_free_positions(name):
     returns, _ = graded_returns(3000, 30, 0)

@@ -89,7 +89,8 @@ class Scaling(Reduction):
 
     def _limit(self, limit: Limit) -> Limit:
         z = self._scales.units if self._scales.point is None else self._scales.point
-        steepness = limit.near(z).steepness or limit.near(self._scales.units).steepness
+        steepness = limit.steepness_to_fill(z)
+        steepness = steepness or limit.steepness_to_fill(self._scales.units)
         return replace(
             limit,
             steepness=steepness,
