@@ -42,9 +42,9 @@ def least_evar(*size: int, bounds: Bounds = LONG_ONLY) -> Any:
     return with_least_risk(*_invested(*size, bounds), cvarcut.EVaRConstraint)
 
 
-def least_mean(name: str, *size: int, bounds: Bounds = LONG_ONLY) -> Any:
+def least_mean(name: str, *size: int) -> Any:
     """Of one of the ``FUNCTIONS`` of the loss. The gain is the negated risk."""
-    m, returns = _invested(*size, bounds)
+    m, returns = _invested(*size)
     m.risk = cvarcut.ExpectationConstraint(
         positions=m.x, profits=returns, function=FUNCTIONS[name]
     )

@@ -101,7 +101,7 @@ class Limit:
     easing: float = 0.0
     #: Stands in for :attr:`unit`. In the user's units it is 0, which leaves no floor.
     given_unit: float | None = None
-    #: About how much risk goes with one of loss. It is 1 unless the risk has a curve.
+    #: About how much the risk moves per unit of loss. It is 1 unless there is a curve.
     steepness: float = 1.0
 
     @cached_property
@@ -264,7 +264,10 @@ class Limit:
         return self.risk.cut(check.evaluation)
 
     def excess(self, cut: Cut) -> LinearForm:
-        """By how much the cut exceeds the room, or else 0, as a function of z."""
+        """By how much the cut exceeds the room, as a function of z.
+
+        A feasibility cut has no room: it is measured from 0.
+        """
         slopes, constant = weighted_rows(cut.gradient, self.mapping), cut.at(self.base)
         if cut.is_feasibility:
             return LinearForm(slopes, constant)

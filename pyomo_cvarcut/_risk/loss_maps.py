@@ -157,7 +157,7 @@ class LargestLine(LargestEvent):
         return rows
 
     def distances_from_kinks(self, row_losses: Vector, slopes: Vector) -> Vector:
-        """As :meth:`leads` would be if the slope rose evenly from line to line."""
+        """Each loss's distance from its nearest kink, times the mean jump in slope."""
         jumps, gaps = np.diff(slopes).T, abs(np.diff(self._by_line(row_losses), axis=0))
         jumps = jumps.reshape(len(gaps), -1)
         shares = jumps / (jumps.mean(axis=0) + np.finfo(float).tiny)

@@ -84,12 +84,13 @@ class Stages:
     ) -> Checkpoint | None:
         """Or an iterate near it. None if the method fails."""
         tuning, width = self._tuning, _from_sample if is_close else _from_afar
-        self._shares = [kinked_share(e.risk, e.positions(z)) for e in problem.limits]
+        #: For each limit, the share of its scenarios that acts as its tail.
+        self._kinked = [kinked_share(e.risk, e.positions(z)) for e in problem.limits]
         coarse = tuple(map(self._coarsened, problem.limits))
         depth, radius = 0 if is_close else tuning.max_samples, 1.0
         while True:
             # Freed columns can make a sample too small, so its depth is found afresh.
-            deepest = map(self._depth, coarse, self._shares)
+            deepest = map(self._depth, coarse, self._kinked)
             depth = max(depths := [min(depth, each) for each in deepest])
             if (limits := self._sample(coarse, depths)) is None:
                 depth = 0
@@ -132,7 +133,8 @@ class Stages:
                 return continuation.run(
                     start, columns, blocks, accuracy or SAMPLE_ACCURACY
                 )
-            widths = list(map(self._wider, limits, widths, *start[1:]))
+            each = zip(limits, widths, start.evaluations, start.thresholds, strict=True)
+            widths = [self._wider(*of_limit) for of_limit in each]
 
     def _wider(
         self, limit: Limit, width: int, found: Evaluation, thresholds: Vector
@@ -155,13 +157,12 @@ class Stages:
         users = np.zeros(len(ties))
         spare = min(tuning.spare_ranks, SPARE_CELLS // max(1, columns.count))
         spare = 1 + spare // sum(limit.risk.level_count for limit in limits)
-        for limit, kinked in zip(limits, self._shares, strict=True):
+        for limit, kinked in zip(limits, self._kinked, strict=True):
             users[limit.columns] += 1
             own = float((ties / np.maximum(users, 1))[limit.columns].sum())
             share = min(1.0, MAX_LEVELS / limit.risk.level_count) ** 0.67
-            widths.append(
-                int(share * width(kinked * limit.risk.tail_count, own)) + spare
-            )
+            tail = kinked * limit.risk.tail_count
+            widths.append(int(share * width(tail, own)) + spare)
         return widths
 
     def _sample(

@@ -114,7 +114,7 @@ class Definition:
 
     @property
     def function(self) -> SumOfAtoms | None:
-        """At the current values of its Params."""
+        """Each use reads it anew, at the current values of its Params."""
         return None if self.formula is None else self.formula.read()
 
     @property
@@ -210,8 +210,9 @@ class Definition:
 
     def root_of(self, snapshot: Snapshot) -> Snapshot:
         """With the root of its risk, for a function that is a sum of like powers."""
-        assert self.function is not None and self.function.root is not None
-        (norm, order), losses = self.function.root, snapshot.losses
+        function = self.function
+        assert function is not None and function.root is not None
+        (norm, order), losses = function.root, snapshot.losses
         losses = replace(losses, measure=PowerMean(losses.measure, order))
         return snapshot._replace(risk=composed(losses, norm))
 

@@ -42,6 +42,8 @@ class Form(ABC):
         self._caps = state.caps
         self._risk = snapshot.losses
         self._is_curved = bool(snapshot.curved or self._definition.formula)
+        #: 1 if a part of the outcome may be convex, and -1 if it may be concave.
+        self._side = int(self._definition.sign) * self._definition.direction
         self._survey = survey_of(self._risk)
         size = self._survey.column_sizes.max(initial=0.0)
         is_extreme = size and not (self._is_curved or 1e-4 < size < 1e4)
@@ -103,8 +105,7 @@ class Form(ABC):
             return expression
         if not self._is_curved:
             return in_plain_nodes(expression, by_condition)
-        side = int(self._definition.sign) * self._definition.direction
-        return self._convex.linear(self._reader.side(expression, side, name))
+        return self._convex.linear(self._reader.side(expression, self._side, name))
 
     def _losses(self, rows: Indices) -> list[Any]:
         """An expression for the loss of each of the rows."""

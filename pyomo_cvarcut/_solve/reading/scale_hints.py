@@ -70,9 +70,7 @@ def infer_units(arrays: ModelArrays, program: Program, as_expressions: bool) -> 
     rows = [of_rows.of_rows(~is_kink)]
     with_curves = [entry for entry in arrays.blocks if entry.risk.curve is not None]
     rows += [
-        _of_curve(entry, len(lower))
-        if entry in with_curves
-        else _of_block(entry, len(lower))
+        (_of_block if entry.risk.curve is None else _of_curve)(entry, len(lower))
         for entry in arrays.blocks
     ]
     if curved:

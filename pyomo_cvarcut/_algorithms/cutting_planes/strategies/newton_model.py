@@ -45,7 +45,8 @@ SPARE_SHARE, SPARE_COLUMNS = 0.5, 20
 LEAST_ROOM = 1e-7
 #: If less than this share of a step was of use, the next fit has all that it may.
 POOR_SHARE = 0.25
-#: Each column bends by a share more, which moves within a range by this factor.
+#: The ridge is the share by which the Hessian's diagonal is raised. It grows by this
+#: factor after a poor step, and shrinks by it after a full one.
 LEAST_RIDGE, FIRST_RIDGE, MOST_RIDGE, RIDGE_GROWTH = 1e-10, 1e-6, 1e-2, 30.0
 #: A step's objective is at least this large, since solvers have absolute tolerances.
 LEAST_OBJECTIVE = 16.0
@@ -107,7 +108,8 @@ class NewtonModel:
 
     def note_share(self, share: float) -> None:
         """How much of the last step was of use. Less than all shows a poor model."""
-        self._is_stale, self._was_poor = self._is_stale or share < 1, share < POOR_SHARE
+        self._is_stale |= share < 1
+        self._was_poor = share < POOR_SHARE
         factor = (
             RIDGE_GROWTH if self._was_poor else 1 / RIDGE_GROWTH if share == 1 else 1
         )
